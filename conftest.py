@@ -1,0 +1,17 @@
+"""Settings for the tests and the doctests alike."""
+
+import os
+
+# Compilation dominates the run time, and unoptimised code gives the same answers.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+os.environ.setdefault("JAXTRIALS_NO_CACHE", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import hypothesis
+import jax
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+hypothesis.settings.register_profile(
+    "quick", derandomize=True, max_examples=15, deadline=None, database=None
+)
+hypothesis.settings.load_profile("quick")

@@ -1,0 +1,1 @@
+"""One module to a command, or to a family of commands."""

@@ -1,0 +1,1 @@
+"""The estimators for assured allocation, one to a file."""

@@ -1,0 +1,1 @@
+"""Diagnostics, backtests and sensitivity analyses."""

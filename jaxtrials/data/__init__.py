@@ -1,0 +1,1 @@
+"""Trials, allocation rules, validation and data frames."""

@@ -1,0 +1,1 @@
+"""Planning, simulation and randomisation."""

@@ -1,0 +1,1 @@
+"""Solving, variances, the bootstrap and results. Knows no particular model."""

@@ -1,0 +1,109 @@
+"""Paragraphs and tables, rendered as plain text or as HTML."""
+
+import html
+import math
+import textwrap
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_WIDTH = 96
+
+
+class Table(NamedTuple):
+    """Rows of plain values (text, numbers or None) under named columns."""
+
+    columns: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    title: str = ""
+
+
+class Bullets(NamedTuple):
+    """A titled list of sentences. An empty one is not shown."""
+
+    title: str
+    items: Sequence[str]
+
+
+Block = str | Table | Bullets
+
+
+def number(value: Any) -> str:
+    """Format a number to four significant digits, keeping whole numbers whole."""
+    value = float(value)
+    if math.isnan(value):
+        return "n/a"
+    return f"{value:.0f}" if 1e4 <= abs(value) < 1e12 else f"{value + 0.0:.4g}"
+
+
+def cell(value: Any) -> str:
+    """Format one value of a table."""
+    if value is None or isinstance(value, str):
+        return value or ""
+    if np.asarray(value).dtype == bool:
+        return "yes" if value else "no"
+    return number(value)
+
+
+def as_text(blocks: Iterable[Block]) -> str:
+    """Lay blocks out for a terminal."""
+    return "\n\n".join(filter(None, map(_block_text, blocks)))
+
+
+def as_html(blocks: Iterable[Block]) -> str:
+    """Lay blocks out for a page, with all text escaped."""
+    return "\n".join(filter(None, map(_block_html, blocks)))
+
+
+def _block_text(block: Block) -> str:
+    if isinstance(block, str):
+        return _wrap(block)
+    if isinstance(block, Bullets):
+        items = [_wrap(item, "  - ", "    ") for item in block.items]
+        return "\n".join([f"{block.title}:", *items]) if items else ""
+    lines = [list(block.columns), *([cell(value) for value in row] for row in block.rows)]
+    for index, is_text in enumerate(_text_columns(block)):
+        width = max(len(line[index]) for line in lines)
+        for line in lines:
+            line[index] = line[index].ljust(width) if is_text else line[index].rjust(width)
+    title = [f"{block.title}:"] if block.title else []
+    return "\n".join(title + [("  " + "  ".join(line)).rstrip() for line in lines])
+
+
+def _block_html(block: Block) -> str:
+    if isinstance(block, str):
+        return f"<p>{html.escape(block)}</p>"
+    title = f"<h4>{html.escape(block.title)}</h4>" if block.title else ""
+    if isinstance(block, Bullets):
+        items = "".join(f"<li>{html.escape(item)}</li>" for item in block.items)
+        return f"{title}<ul>{items}</ul>" if items else ""
+    sides = ["left" if is_text else "right" for is_text in _text_columns(block)]
+
+    def row(tag: str, values: Sequence[Any]) -> str:
+        cells = (
+            f'<{tag} style="text-align:{side}">{html.escape(cell(value))}</{tag}>'
+            for side, value in zip(sides, values, strict=True)
+        )
+        return f"<tr>{''.join(cells)}</tr>"
+
+    body = "".join(row("td", values) for values in block.rows)
+    return f"{title}<table><thead>{row('th', block.columns)}</thead><tbody>{body}</tbody></table>"
+
+
+def _text_columns(table: Table) -> list[bool]:
+    return [
+        any(isinstance(row[index], str) for row in table.rows)
+        for index in range(len(table.columns))
+    ]
+
+
+def _wrap(text: str, first: str = "", rest: str = "") -> str:
+    return textwrap.fill(
+        text,
+        _WIDTH,
+        initial_indent=first,
+        subsequent_indent=rest,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )

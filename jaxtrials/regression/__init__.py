@@ -1,0 +1,1 @@
+"""Regression equations that the assured and the randomised analyses share."""
