@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxtrials.app.reading import read_table
+from jaxtrials.data.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,7 +34,19 @@ class FileFlags:
     delimiter: Annotated[str | None, _flag("The character between cells, or tab or space.")] = None
     decimal: Annotated[str | None, _flag("The decimal mark: . or ,")] = None
     header_line: Annotated[int | None, _flag("The line of column names, counted from 1.")] = None
-    missing: Annotated[list[str] | None, _flag("A further code for missing. Repeatable.")] = None
+    skip_line: Annotated[list[int] | None, _flag("A line to leave out. Repeatable.")] = None
+    missing: Annotated[
+        list[str] | None, _flag("A code for missing: 999, or weight:999 in one column. Repeatable.")
+    ] = None
+    recode: Annotated[
+        list[str] | None, _flag("A value to replace: '<50=25', or 'crp:<50=25'. Repeatable.")
+    ] = None
+    labels: Annotated[
+        list[str] | None, _flag("A column to read as text, or by its value labels. Repeatable.")
+    ] = None
+    rename: Annotated[
+        list[str] | None, _flag("A new name for the column at a position: 4=after. Repeatable.")
+    ] = None
 
     def read(self, columns: Iterable[str] | None = None) -> pd.DataFrame:
         """Return the named columns of the file, or all of them."""
@@ -46,5 +59,20 @@ class FileFlags:
             delimiter=self.delimiter,
             decimal=self.decimal,
             header_line=self.header_line,
+            skip_lines=self.skip_line or (),
             missing=self.missing or (),
+            recode=_pairs("--recode", self.recode, "'<50=25'"),
+            labels=self.labels or (),
+            rename=_pairs("--rename", self.rename, "4=after"),
         )
+
+
+def _pairs(flag: str, entries: list[str] | None, example: str) -> dict[Any, str]:
+    """Split each entry at its last "=", so that "<=50=25" replaces "<=50"."""
+    pairs = {}
+    for entry in entries or ():
+        old, equals, new = entry.rpartition("=")
+        if not equals or old.rpartition(":")[2] in ("<", ">"):
+            raise InputError(f"{flag} {entry!r} gives no new value. Write it as {flag} {example}.")
+        pairs[old] = new
+    return pairs

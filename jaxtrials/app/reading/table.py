@@ -3,10 +3,16 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from jaxtrials.data.names import find_column
+from jaxtrials.app.reading import codes
+from jaxtrials.app.reading.formats import read_raw
+from jaxtrials.app.reading.numerals import Habit
+from jaxtrials.app.reading.options import Options, option
+from jaxtrials.data.errors import InputError, require_choice
+from jaxtrials.data.names import normalised
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,22 +28,104 @@ def read_table(
     delimiter: str | None = None,
     decimal: str | None = None,
     header_line: int | None = None,
-    missing: Iterable[str] = (),
+    skip_lines: Iterable[int] = (),
+    missing: Iterable[str | float] = (),
+    recode: Mapping[Any, str | float] | None = None,
+    labels: Iterable[str] = (),
+    rename: Mapping[int, str] | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV file."""
+    r"""Read a CSV, TSV, Excel, OpenDocument, Parquet, SAS, Stata or SPSS file.
+
+    The format, encoding, delimiter, decimal mark, sheet and header are found from the file.
+    Whatever is ambiguous raises an `InputError` with the column, the line and the option that
+    settles it. The limits are 500 MB, 5 million rows and 50 million cells.
+
+    Args:
+        path: The file.
+        columns: The columns needed, by default all. Letter case and stray spaces are ignored, they
+            come back under these names, and no other column can be ambiguous.
+        id: The column of patient ids. It is returned as text; none may repeat or be missing.
+        sheet: The name of the workbook's sheet.
+        encoding: The text encoding, such as "cp1250".
+        delimiter: The character between cells, or "tab" or "space".
+        decimal: The decimal mark, "." or ",". The other one may then separate thousands.
+        header_line: The line of column names, counted from 1.
+        skip_lines: Lines to leave out, such as units, totals and footnotes.
+        missing: Codes for missing, besides a blank, NA, N/A, NaN, NULL, #N/A and ".".
+            "999" applies to every column, and "weight:999" to one.
+        recode: Values to replace, as in {"<50": 25}, or {"crp:<50": 25} for one column.
+        labels: Columns to keep as text, as typed. Stata and SPSS files give their value labels.
+        rename: New names for columns by position from 1, as in {4: "weight_after"}.
+
+    Returns:
+        A pandas data frame of numbers (NaN where missing), nullable booleans (from yes/no and
+        TRUE/FALSE) and text, whose commonest spelling stands for those in another letter case.
+        Its index, "line", holds the file's own line or spreadsheet row numbers; for Parquet, SAS,
+        Stata and SPSS it is "row", from 1.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "trial.csv")
+        ...     _ = path.write_text("Pilot study\nArm;SBP\nDrug;141,5\n\ndrug ;N/A\n")
+        ...     frame = read_table(path, columns=["arm", "sbp"])
+        >>> frame.to_dict()
+        {'arm': {3: 'Drug', 5: 'Drug'}, 'sbp': {3: 141.5, 5: nan}}
+    """
     import pandas as pd
 
-    header_line = header_line or 1
-    frame = pd.read_csv(
-        path,
-        sep=delimiter or ",",
-        decimal=decimal or ".",
+    from jaxtrials.app.reading.column import interpret
+
+    needed = None if columns is None else _texts(columns)
+    if needed is not None and id is not None and normalised(id) not in map(normalised, needed):
+        needed += (id,)
+    if decimal is not None:
+        require_choice("decimal (--decimal)", decimal, ".,")
+    options = Options(
+        columns=needed,
+        id=id,
+        sheet=sheet,
         encoding=encoding,
-        skiprows=header_line - 1,
-        na_values=[".", *missing],
-        float_precision="round_trip",
+        delimiter=_delimiter(delimiter),
+        decimal=decimal,
+        header_line=None if header_line is None else _count("header_line", header_line),
+        skip_lines=frozenset(_count("skip_lines", line) for line in _texts(skip_lines)),
+        missing=_texts(missing),
+        recode={
+            str(old): "" if new is None else str(new).strip() for old, new in (recode or {}).items()
+        },
+        labels=_texts(labels),
+        rename={_count("rename", position): name for position, name in (rename or {}).items()},
     )
-    frame.index = pd.Index(frame.index + header_line + 1, name="line")
-    if columns is None:
-        return frame
-    return pd.DataFrame({name: frame[find_column(name, frame.columns)] for name in columns})
+    table = read_raw(Path(path).expanduser(), options)
+    codes.require_known_scopes(table, options)
+    habit = Habit.of(table.sample, table.delimiter)
+    frame = pd.DataFrame(
+        {name: interpret(name, table, habit, options) for name in table.columns},
+        index=pd.RangeIndex(len(table.lines)),
+    )
+    frame.index = pd.Index(table.lines, name=table.unit)
+    return frame
+
+
+def _texts(values: Any) -> tuple[str, ...]:
+    """Take one value for a list of one, so that missing="999" is not three nines."""
+    many = isinstance(values, Iterable) and not isinstance(values, str)
+    return tuple(map(str, values if many else [values]))
+
+
+def _count(name: str, value: object) -> int:
+    if not str(value).isdecimal() or int(str(value)) < 1:
+        raise InputError(f"{option(name, value)} will not do. Give a whole number, counted from 1.")
+    return int(str(value))
+
+
+def _delimiter(delimiter: str | None) -> str | None:
+    if delimiter is None:
+        return None
+    delimiter = {"tab": "\t", r"\t": "\t", "space": " "}.get(delimiter.lower(), delimiter)
+    if len(delimiter) != 1 or delimiter in '"\r\n':
+        raise InputError(
+            f"{option('delimiter', delimiter)} will not do. Give one character, 'tab' or 'space'."
+        )
+    return delimiter

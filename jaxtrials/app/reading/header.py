@@ -1,0 +1,128 @@
+"""Finding the line of column names, and the needed columns in it."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from jaxtrials.app.reading.codes import tidied
+from jaxtrials.app.reading.numerals import is_number
+from jaxtrials.app.reading.options import Cell, Options, option, shown
+from jaxtrials.data.errors import InputError, listing
+from jaxtrials.data.names import find_column, normalised
+
+# A line number and the cells on that line.
+Record = tuple[int, Sequence[Cell]]
+
+SAMPLE_ROWS = 200
+
+
+def is_blank(cells: Sequence[Cell]) -> bool:
+    """Say whether a row holds nothing."""
+    return not any(map(shown, cells))
+
+
+def find_header(sample: Sequence[Record], options: Options) -> int:
+    """Return the position of the header among the first rows that are not blank."""
+    if not sample:
+        raise InputError("The file holds no table. Check that it was saved completely.")
+    if options.header_line is not None:
+        if sample[0][0] != options.header_line:
+            raise InputError(
+                f"Line {options.header_line} holds no column names. The next line with anything "
+                f"on it is {option('header_line', sample[0][0])}."
+            )
+        return 0
+    position = _likeliest(sample, options)
+    line, names = sample[position]
+    width = sum(bool(shown(name)) for name in names)
+    for above, cells in sample[:position]:
+        filled = [text for text in map(shown, cells) if text]
+        full = len(filled) >= min(width, max(3, width / 2)) and not filled[0].endswith(":")
+        if full and any(map(is_number, filled)):
+            raise InputError(
+                f"Line {above} looks like data, but it is above the column names on line {line}. "
+                f"Move the names to the top, or leave out all above them with "
+                f"{option('header_line', line)}."
+            )
+    return position
+
+
+def _likeliest(sample: Sequence[Record], options: Options) -> int:
+    rows = [cells for _, cells in sample]
+    guess = _first_full_row(rows)
+    if options.columns:
+        # One name alone could be a label in a row of data, so it cannot move the header down.
+        reach = len(rows) if len(options.columns) > 1 else guess
+        for position in (guess, *range(reach)):
+            if has_columns(rows[position], options):
+                return position
+    if _is_data(rows[guess], rows[guess + 1 :]):
+        line = sample[guess][0]
+        raise InputError(
+            f"Line {line} ({listing(map(shown, rows[guess]))}) looks like data, not column names. "
+            f"Add a line of names above it, or give the line that has them, as in "
+            f"{option('header_line', line)}."
+        )
+    return guess
+
+
+def _is_data(cells: Sequence[Cell], below: Sequence[Sequence[Cell]]) -> bool:
+    """A header may hold numbers, such as years, but it also has a word above a number."""
+    words = [k for k, cell in enumerate(cells) if tidied(cell, {}) and not is_number(cell)]
+    return any(map(is_number, cells)) and not any(
+        is_number(row[k]) for row in below[:5] for k in words if k < len(row)
+    )
+
+
+def _first_full_row(rows: Sequence[Sequence[Cell]]) -> int:
+    """Pass over titles, export details and group headings, which leave most columns empty."""
+    filled = [{k for k, cell in enumerate(cells) if shown(cell)} for cells in rows]
+    counts = Counter(k for row in filled[len(rows) // 2 :] for k in row)
+    used = {k for k, count in counts.items() if 4 * count > len(rows)} or set(counts)
+    for position, row in enumerate(filled[:-1]):
+        # R and pandas leave their column of row names unnamed, so the first gap does not count.
+        gaps = used - row - {min(used)}
+        if gaps and 2 * len(row & used) <= len(used):
+            continue
+        first = shown(rows[position][min(row)])
+        if len(row) <= 2 and (first.endswith(":") or first.startswith("# ")):
+            continue
+        next_has_numbers = any(map(is_number, rows[position + 1]))
+        if not gaps & filled[position + 1] or next_has_numbers or not any(map(is_number, rows[-1])):
+            return position
+    return 0
+
+
+def has_columns(cells: Sequence[Cell], options: Options) -> bool:
+    """Say whether a row names every needed column."""
+    names = {normalised(name) for name in (*map(shown, cells), *options.rename.values())}
+    return all(normalised(name) in names for name in options.columns or ())
+
+
+def column_names(cells: Sequence[Cell], options: Options) -> list[str]:
+    """Return the header's names, with those of `rename`. An unnamed column is "column 3"."""
+    for position in options.rename:
+        if not 1 <= position <= len(cells):
+            raise InputError(
+                f"rename (--rename) names column {position}, but the columns are numbered "
+                f"from 1 to {len(cells)}."
+            )
+    return [options.rename.get(k, shown(cell) or f"column {k}") for k, cell in enumerate(cells, 1)]
+
+
+def select(names: Sequence[str], options: Options, where: str = "") -> dict[str, int]:
+    """Return the position of each needed column, under the name that the caller used."""
+    counts = Counter(names)
+    for name in (*options.labels, *([options.id] if options.id else [])):
+        find_column(name, counts)
+    chosen = {}
+    for wanted in names if options.columns is None else options.columns:
+        name = wanted if wanted in counts else find_column(wanted, counts)
+        if counts[name] > 1:
+            twins = [k for k, other in enumerate(names, 1) if other == name]
+            new = f"{name}_2"
+            raise InputError(
+                f"Columns {listing(twins)}{where} are each called {name!r}. Give one another name, "
+                f"as in {option('rename', {twins[1]: new}, f'{twins[1]}={new}')}."
+            )
+        chosen[wanted] = names.index(name)
+    return chosen

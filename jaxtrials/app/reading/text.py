@@ -1,0 +1,124 @@
+"""CSV, TSV and other delimited text.
+
+The standard library splits the lines, since it counts them and leaves every cell as it was typed.
+"""
+
+import csv
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+from jaxtrials.app.reading.decoding import decoded_lines
+from jaxtrials.app.reading.grid import gather
+from jaxtrials.app.reading.header import SAMPLE_ROWS, Record, find_header, is_blank
+from jaxtrials.app.reading.options import Options, RawTable, option, shown, skipping
+from jaxtrials.data.errors import InputError
+
+# In order of preference: commas also turn up inside names and numbers.
+_DELIMITERS = "\t;|,"
+
+
+def read_text(content: bytes, options: Options) -> RawTable:
+    """Return the needed columns of a delimited file."""
+    lines = decoded_lines(content, options.encoding)
+    declared = re.fullmatch(r'"?sep=(.)"?[\s,;]*', lines[0], re.IGNORECASE)
+    start = (options.header_line or (2 if declared else 1)) - 1
+    for line in options.skip_lines:
+        if start < line <= len(lines) and lines[line - 1].count('"') % 2 == 0:
+            lines[line - 1] = ""
+    delimiter = options.delimiter or (declared[1] if declared else _sniff(lines, start))
+    if delimiter == " ":
+        lines = [line.strip(" ") for line in lines]
+    sample = _sample(lines, start, delimiter)
+    position = find_header(sample, options)
+    line, names = sample[position]
+    width = _usual_width(sample[position + 1 :]) if sample[position + 1 :] else len(names)
+    if width == len(names) + 1 and all(
+        re.match(r'"\d+"', lines[k - 1]) for k, _ in sample[position + 1 :]
+    ):
+        names = ["", *names]  # R's write.table gives its quoted row numbers no header cell.
+    body = _body(lines, (line, names), width, delimiter, options)
+    return gather((line, names), body, len(lines) - line - 1, options, delimiter)
+
+
+def _records(
+    lines: Sequence[str], start: int, delimiter: str, *, strict: bool
+) -> Iterator[tuple[int, int, list[str]]]:
+    """Yield the first line, last line and cells of each record."""
+    padded_quote = re.compile(rf'" +(?={re.escape(delimiter)}|$)')
+    source = (
+        (padded_quote.sub('"', line) if '" ' in line else line) + "\n"
+        for line in itertools.islice(lines, start, None)
+    )
+    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True, strict=strict)
+    last = start
+    try:
+        for cells in reader:
+            first, last = last + 1, start + reader.line_num
+            yield first, last, cells
+    except csv.Error:
+        if strict:
+            raise _stray_quote(last + 1) from None
+
+
+def _stray_quote(line: int) -> InputError:
+    return InputError(
+        f"Line {line} has a quotation mark that does not close at the end of its cell. "
+        'Remove it, or write it twice ("") inside a quoted cell.'
+    )
+
+
+def _sample(lines: Sequence[str], start: int, delimiter: str) -> list[Record]:
+    records = _records(lines, start, delimiter, strict=False)
+    filled = ((line, cells) for line, _, cells in records if not is_blank(cells))
+    return list(itertools.islice(filled, SAMPLE_ROWS))
+
+
+def _usual_width(records: Sequence[Record]) -> int:
+    counts = Counter(len(cells) for _, cells in records)
+    return max(counts, key=lambda width: (counts[width], width))
+
+
+def _sniff(lines: Sequence[str], start: int) -> str:
+    """Choose the delimiter that gives rows of one width, from the earliest line on."""
+    scores = {}
+    for delimiter in _DELIMITERS:
+        sample = _sample(lines, start, delimiter)
+        if sample and (width := _usual_width(sample[len(sample) // 2 :])) > 1:
+            fits = [len(cells) == width for _, cells in sample]
+            first = fits.index(True)
+            scores[delimiter] = (sum(fits) - fits[first:].count(False) * 2, -first)
+    if scores:
+        return max(scores, key=scores.__getitem__)
+    spaced = _sample([line.strip(" ") for line in lines[start : start + SAMPLE_ROWS]], 0, " ")
+    return " " if len(spaced) > 1 and all(len(cells) > 1 for _, cells in spaced) else ","
+
+
+def _body(
+    lines: Sequence[str], header: Record, usual: int, delimiter: str, options: Options
+) -> Iterator[Record]:
+    """Yield the records below the header, refusing any whose cells may have shifted."""
+    width = len(header[1])
+    named = max(k for k, name in enumerate(header[1], 1) if shown(name))
+    records = _records(lines, header[0] - 1, delimiter, strict=True)
+    for line, last, cells in itertools.islice(records, 1, None):
+        if last > line and all(
+            text.count(delimiter) >= named - 1 for text in lines[line - 1 : last] if text
+        ):
+            raise _stray_quote(line)  # Two stray marks have made whole rows into one cell.
+        if len(cells) != width:
+            if line in options.skip_lines or is_blank(cells):
+                continue
+            if not (named <= len(cells) < width or (len(cells) == usual > width)) or any(
+                map(shown, cells[width:])
+            ):
+                raise InputError(
+                    f"The header on line {header[0]} has {width} cells, but line {line} has "
+                    f"{len(cells)}. Correct it (a cell that holds {delimiter!r} needs quotation "
+                    f"marks), or leave it out with {skipping(line)}. If the layout was misjudged, "
+                    f"give it, as in {option('header_line', header[0])} or "
+                    f"{option('delimiter', ';')}."
+                )
+            cells = (cells + [""] * width)[:width]
+        yield line, cells
