@@ -59,14 +59,16 @@ def _likeliest(sample: Sequence[Record], options: Options) -> int:
         line = sample[guess][0]
         raise InputError(
             f"Line {line} ({listing(map(shown, rows[guess]))}) looks like data, not column names. "
-            f"Add a line of names above it, or give the line that has them, as in "
-            f"{option('header_line', line)}."
+            f"Add a line of names above it, or give the layout, as in "
+            f"{option('header_line', line)} or {option('delimiter', 'space')}."
         )
     return guess
 
 
 def _is_data(cells: Sequence[Cell], below: Sequence[Sequence[Cell]]) -> bool:
     """A header may hold numbers, such as years, but it also has a word above a number."""
+    if all(shown(cell)[:1].isdigit() for cell in cells):
+        return True
     words = [k for k, cell in enumerate(cells) if tidied(cell, {}) and not is_number(cell)]
     return any(map(is_number, cells)) and not any(
         is_number(row[k]) for row in below[:5] for k in words if k < len(row)
@@ -84,7 +86,7 @@ def _first_full_row(rows: Sequence[Sequence[Cell]]) -> int:
         if gaps and 2 * len(row & used) <= len(used):
             continue
         first = shown(rows[position][min(row)])
-        if len(row) <= 2 and (first.endswith(":") or first.startswith("# ")):
+        if len(row) <= 2 and first.endswith(":"):
             continue
         next_has_numbers = any(map(is_number, rows[position + 1]))
         if not gaps & filled[position + 1] or next_has_numbers or not any(map(is_number, rows[-1])):

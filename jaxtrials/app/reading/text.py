@@ -33,6 +33,13 @@ def read_text(content: bytes, options: Options) -> RawTable:
     sample = _sample(lines, start, delimiter)
     position = find_header(sample, options)
     line, names = sample[position]
+    unsplit = all(len(row) == 1 and re.search("[,;\t]", str(row[0])) for _, row in sample)
+    if unsplit and options.delimiter is None:
+        raise InputError(
+            f"Line {line} and those below it are each one quoted cell, as when a spreadsheet "
+            "holds the whole table in its first column. Split it into columns and save it "
+            f"again, or read it as one column with {option('delimiter', ',')}."
+        )
     width = _usual_width(sample[position + 1 :]) if sample[position + 1 :] else len(names)
     if width == len(names) + 1 and all(
         re.match(r'"\d+"', lines[k - 1]) for k, _ in sample[position + 1 :]

@@ -118,6 +118,8 @@ def test_a_doubt_is_named_and_its_option_settles_it(read, content, message, reme
         ("\n" + CLEAN, {"header_line": 1}, "--header-line 2"),
         ("1,Drug,yes,NA\n2,Drug,no,5\n", {}, "Line 1 .* looks like data"),
         ("1,2\nx,y\n3,4\n", {"columns": ["x", "y"]}, "Line 1 .* above .*--header-line 2"),
+        ('"x,y"\n"1,2"\n', {}, "each one quoted cell"),
+        ("x y z\n1 2,5 3\n4 5,5 6\n", {}, "--delimiter space"),
         ("x,y\n1,5,2\n3,5,4\n", {}, "line 2 has 3"),
         ('x,y\n1,"a\n2,b\n', {}, "Line 2 has a quotation mark"),
         ('x,y\n1,"a\n2,b\n3,c"\n4,d\n', {}, "Line 2 has a quotation mark"),
