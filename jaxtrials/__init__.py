@@ -1,5 +1,80 @@
 """Assured-allocation and randomised trials, as estimating equations in JAX."""
 
-from jaxtrials.data.errors import EstimationError, InputError, JaxtrialsError, JaxtrialsWarning
+import importlib
+from typing import TYPE_CHECKING, Any
 
-__all__ = ["EstimationError", "InputError", "JaxtrialsError", "JaxtrialsWarning"]
+from jaxtrials.assured.auxiliary_regression import AuxiliaryRegression
+from jaxtrials.assured.logistic_risk import LogisticRisk
+from jaxtrials.assured.naive_change import NaiveChange
+from jaxtrials.assured.normal_density import NormalDensity
+from jaxtrials.assured.normal_uv import NormalUV
+from jaxtrials.assured.poisson_rate import PoissonRate
+from jaxtrials.assured.poisson_uv import PoissonUV
+from jaxtrials.assured.two_effects import TwoEffects
+from jaxtrials.data.allocation import above, at_or_above, at_or_below, below
+from jaxtrials.data.errors import EstimationError, InputError, JaxtrialsError, JaxtrialsWarning
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine.bootstrap import bootstrap
+from jaxtrials.engine.bootstrap_result import Bootstrap
+from jaxtrials.engine.fit import fit
+from jaxtrials.engine.fit_result import Fit
+from jaxtrials.engine.model import Model
+from jaxtrials.engine.status import Status
+
+if TYPE_CHECKING:
+    from jaxtrials import design, plots, rct
+    from jaxtrials.app.reading import read_table
+    from jaxtrials.app.stored import from_json
+
+# These load on first use. A name is looked up in its module, unless it is the module.
+_LAZY = {
+    "design": "design",
+    "from_json": "app.stored",
+    "plots": "plots",
+    "rct": "rct",
+    "read_table": "app.reading",
+}
+
+__all__ = [
+    "AuxiliaryRegression",
+    "Bootstrap",
+    "EstimationError",
+    "Fit",
+    "InputError",
+    "JaxtrialsError",
+    "JaxtrialsWarning",
+    "LogisticRisk",
+    "Model",
+    "NaiveChange",
+    "NormalDensity",
+    "NormalUV",
+    "PoissonRate",
+    "PoissonUV",
+    "Status",
+    "Trial",
+    "TwoEffects",
+    "above",
+    "at_or_above",
+    "at_or_below",
+    "below",
+    "bootstrap",
+    "design",
+    "fit",
+    "from_json",
+    "plots",
+    "rct",
+    "read_table",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version(__name__)
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = importlib.import_module(f"{__name__}.{_LAZY[name]}")
+    return getattr(module, name, module)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -2,15 +2,16 @@
 
 import abc
 import dataclasses
+import enum
 import json
 import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
-import jax
 import numpy as np
 
+from jaxtrials.data.arrays import is_traced
 from jaxtrials.data.errors import InputError
 from jaxtrials.engine.display import Block, Table, as_html, as_text
 
@@ -30,6 +31,10 @@ class Record(eqx.Module):
     """
 
     kind: ClassVar[str]
+
+    def for_storing(self) -> "Record":
+        """Return the record with anything that is computed on demand filled in."""
+        return self
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -84,8 +89,12 @@ class Result(Record):
     def _repr_html_(self) -> str | None:
         return as_html(self.blocks()) if self._printable() else None
 
+    def is_single(self) -> bool:
+        """Return whether this is one result, and not a batch that `vmap` returned."""
+        return True
+
     def _printable(self) -> bool:
-        return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self))
+        return not is_traced(self) and self.is_single()
 
 
 def decode_result(text: str | Mapping[str, Any]) -> Any:
@@ -121,6 +130,7 @@ def _plain(value: Any) -> Any:
 def _encode(value: Any) -> Any:
     """Encode without loss: every JSON object is tagged, so no text can be taken for a tag."""
     if isinstance(value, Record):
+        value = value.for_storing()
         fields = [f.name for f in dataclasses.fields(value) if f.metadata.get("stored", True)]
         return {"kind": value.kind, "state": {f: _encode(getattr(value, f)) for f in fields}}
     if eqx.is_array(value):
@@ -128,6 +138,8 @@ def _encode(value: Any) -> Any:
             return _encode(value.item())
         items = [_encode(item) for item in value.ravel().tolist()]
         return {"array": items, "shape": list(value.shape), "dtype": str(value.dtype)}
+    if isinstance(value, enum.IntEnum):
+        return int(value)
     if isinstance(value, Mapping):
         return {"dict": {key: _encode(item) for key, item in value.items()}}
     if isinstance(value, list | tuple):

@@ -1,0 +1,194 @@
+"""Regression on x, made valid for any true levels by a second baseline measurement."""
+
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float
+
+from jaxtrials.assured.change import mean_effect
+from jaxtrials.assured.projection import ProjectionModel, Terms
+from jaxtrials.data.arrays import AnyArray, as_scalar
+from jaxtrials.data.errors import InputError
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine import gmm
+from jaxtrials.engine.check import Check
+from jaxtrials.engine.display import number
+from jaxtrials.engine.functions import as_function, columns_of
+from jaxtrials.engine.layout import Params
+from jaxtrials.engine.model import Weights
+from jaxtrials.engine.scaling import mean, variance
+from jaxtrials.engine.solve import Root
+from jaxtrials.engine.status import Status, first_failure
+from jaxtrials.regression.design import standardised
+from jaxtrials.regression.glm import Linear
+from jaxtrials.regression.instruments import Instrumented
+
+if TYPE_CHECKING:
+    from jaxtrials.engine.fit_result import Fit
+
+_WEAK = 10.0
+
+
+class _Data(NamedTuple):
+    terms: Terms
+    regression: Linear
+    columns: Float[Array, "n k"]  # For all patients; the auxiliary comes last if c is estimated.
+    cluster: Array | None
+
+
+class AuxiliaryRegression(ProjectionModel):
+    """Finkelstein, Levin and Robbins's (1996, Eq 10-14) regression of w = y - c x' on x.
+
+    Least squares among standard patients gives a + b x, and the effect is the treated patients'
+    mean of w - a - b x. It assumes E[y - c x' | x] = a + b x on the standard treatment, on both
+    sides of the cutoff. With an auxiliary x' that holds for any distribution of true levels.
+    Without one, w = y, and it holds for normal levels but not in general.
+
+    Args:
+        c: The ratio in which y and x' respond to the true level. None estimates it, with
+            nonlinear functions of x as instruments (ours). That needs E[x' | x] to be curved.
+        transform: x -> a number or a vector, to regress on in place of x.
+        instruments: x -> the instruments for c=None. By default the square and cube of x, or of
+            its transform's first value.
+
+    `variance="model"` gives Eq 14. The trial's covariates, if any, get the slopes "gamma".
+
+    >>> import numpy as np, jaxtrials as jt
+    >>> rng = np.random.default_rng(0)
+    >>> level = rng.exponential(2, 2000)
+    >>> x, again, y = level + rng.normal(size=(3, 2000))  # Simulated; the effect is -3.
+    >>> trial = jt.Trial(x=x, y=y - 3 * (x > 3), auxiliary=again, allocation=jt.above(3))
+    >>> round(float(jt.fit(jt.AuxiliaryRegression(), trial).effect))
+    -3
+    """
+
+    uses: ClassVar[tuple[str, ...]] = ("auxiliary", "covariates")
+
+    c: AnyArray
+    instruments: Any
+
+    def __init__(
+        self,
+        c: float | None = 1.0,
+        *,
+        transform: Callable[..., Any] | None = None,
+        instruments: Callable[..., Any] | None = None,
+    ) -> None:
+        if instruments is not None and c is not None:
+            raise InputError("instruments serve to estimate c. Pass c=None with them.")
+        self.c = None if c is None else as_scalar(c, "c")
+        self.transform = transform
+        self.instruments = as_function(instruments, "instruments")
+
+    def validate(self, trial: Trial) -> None:
+        super().validate(trial)
+        if trial.auxiliary is None and self.c not in (0, 1):
+            raise _needs_auxiliary()
+
+    def prepare(self, trial: Trial) -> _Data:
+        terms = self.terms(trial)
+        if self.c is not None:
+            w = trial.y if trial.auxiliary is None else trial.y - self.c * trial.auxiliary
+            return _Data(terms, Linear(terms.standard_columns, w), terms.design.columns, None)
+        if trial.auxiliary is None:
+            raise _needs_auxiliary()
+        standard, first = 1 - terms.treated, terms.design.columns[:, 1]
+        curved = jnp.stack([first**2, first**3], axis=1)
+        if self.instruments is not None:
+            curved = columns_of(self.instruments, trial.x)
+        curved = standardised(curved, trial.weights * standard).columns[:, 1:]
+        instruments = jnp.concatenate([terms.design.columns, curved], axis=1) * standard[:, None]
+        columns = jnp.concatenate([terms.design.columns, trial.auxiliary[:, None]], axis=1)
+        regression = Instrumented(columns * standard[:, None], trial.y, instruments)
+        return _Data(terms, regression, columns, trial.cluster)
+
+    def start(self, data: _Data) -> Params:
+        return {"coefficients": jnp.zeros(data.columns.shape[1]), "effect": jnp.zeros(())}
+
+    def equations(self, params: Params, data: _Data) -> list[Array]:
+        residual = _residual(params["coefficients"], data) - params["effect"]
+        return [data.regression.terms(params["coefficients"]), data.terms.treated * residual]
+
+    def total(self, params: Params, data: _Data, weights: Weights) -> Array:
+        treated = weights @ self.equations(params, data)[1]
+        return jnp.append(data.regression.total(params["coefficients"], weights), treated)
+
+    def solve(self, data: _Data, weights: Weights, near: Params | None) -> Root:
+        coefficients, status = data.regression.solve(weights, None)
+        effect = mean(_residual(coefficients, data), weights * data.terms.treated)
+        root = {"coefficients": coefficients, "effect": effect}
+        return Root(root, first_failure(data.terms.status(), status))
+
+    def report(self, params: Params, data: _Data, weights: Weights) -> Params:
+        fitted = params["coefficients"]
+        line, estimated = (fitted[:-1], {"c": fitted[-1]}) if self.c is None else (fitted, {})
+        return {"effect": params["effect"], **data.terms.coefficients(line), **estimated}
+
+    def model_cov(self, params: Params, data: _Data, weights: Weights, sensitivity: Array) -> Array:
+        if self.c is None:
+            raise InputError('With c=None there is no model-based variance. Use "sandwich".')
+        regression, fitted = data.regression, params["coefficients"]
+        line = regression.dispersion(fitted, weights) * regression.information(fitted, weights)
+        treated = weights * data.terms.treated
+        size = jnp.sum(treated)
+        of_sum = variance(regression.y, treated) * size**2 / (size - 1)
+        return sensitivity @ block_diag(line, of_sum) @ sensitivity.T
+
+    def statistics(self, params: Params, data: _Data, weights: Weights) -> Params:
+        if not isinstance(regression := data.regression, Instrumented):
+            return {}
+        j_test = gmm.j_statistic(regression.terms, params["coefficients"], weights, data.cluster)
+        return {"identification": regression.first_stage_f(weights), **j_test}
+
+    def meaning(self, trial: Trial) -> str:
+        return mean_effect(trial.source)
+
+    def assumptions(self, trial: Trial) -> list[str]:
+        source = trial.source
+        y, line = source.name("y"), self.linear_in(source)
+        if trial.auxiliary is None:
+            return [
+                f"On the standard treatment, mean {y} is {line}.",
+                "With a noisy x and no auxiliary, that in effect needs normal true levels.",
+            ]
+        c = "c" if self.c is None else number(self.c)
+        w = f"{y} - {c} * {source.name('auxiliary')}"
+        return [f"On the standard treatment, the mean of {w} is {line}."]
+
+    def explain(self, status: Status, trial: Trial) -> str:
+        if status == Status.SINGULAR and self.c is None:
+            return (
+                "c is unidentified: the auxiliary is linear in x, or an instrument repeats a "
+                "term of the regression. Give c, or other instruments."
+            )
+        return super().explain(status, trial)
+
+    def checks(self, fit: "Fit") -> Iterator[Check]:
+        if self.c is not None:
+            return
+        strength = float(fit.statistics["identification"])
+        yield Check(
+            "weak_identification",
+            strength,
+            strength < _WEAK,
+            f"The instruments for c are {'weak' if strength < _WEAK else 'strong'}: their F "
+            f"statistic is {strength:.3g}, where {_WEAK:g} or more is wanted.",
+            "c is unidentified where the auxiliary's mean is linear in x, and then neither the "
+            "estimate nor its interval can be trusted. Give c.",
+            urgent=True,
+        )
+        remedy = "No single c makes the regression straight; try a transform of x."
+        yield from gmm.overidentification_checks(fit.statistics, remedy)
+
+
+def _residual(coefficients: Array, data: _Data) -> Float[Array, " n"]:
+    return data.regression.y - data.columns @ coefficients
+
+
+def _needs_auxiliary() -> InputError:
+    return InputError(
+        "c multiplies the auxiliary measurement, and the trial has none. Give auxiliary= "
+        "(--auxiliary), or leave c out."
+    )

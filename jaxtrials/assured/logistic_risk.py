@@ -1,0 +1,119 @@
+"""Observed against expected risk, from a logistic regression."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array
+
+from jaxtrials.assured.projection import ProjectionModel, Terms
+from jaxtrials.data.rules import Rule, binary_rules
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine.check import Check
+from jaxtrials.engine.layout import Params
+from jaxtrials.engine.model import Weights
+from jaxtrials.engine.scaling import mean, quotient
+from jaxtrials.engine.solve import Root
+from jaxtrials.engine.status import first_failure
+from jaxtrials.regression.glm import Logistic
+
+if TYPE_CHECKING:
+    from jaxtrials.engine.fit_result import Fit
+
+
+class _Data(NamedTuple):
+    terms: Terms
+    regression: Logistic
+
+
+class LogisticRisk(ProjectionModel):
+    """The plan of Finkelstein, Levin and Robbins (1996), carried over to a binary outcome.
+
+    Logistic regression among standard patients gives the risk p = expit(a + b x). The effect is
+    the treated patients' observed risk less their mean p. Also reported: "risk_ratio", and
+    "nnt" = 1 / effect, the number needed to treat, which is negative where the risk falls.
+    It assumes that the log odds on the standard treatment are linear in x, on both sides of the
+    cutoff. `variance="model"` uses binomial variances, given x.
+
+    Args:
+        transform: x -> a number or a vector, to regress on in place of x.
+
+    >>> import numpy as np, jaxtrials as jt
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.normal(size=20_000)
+    >>> y = rng.random(20_000) < np.where(x > 0.5, 0.5, 1) / (1 + np.exp(-x))  # Simulated.
+    >>> fit = jt.fit(jt.LogisticRisk(), jt.Trial(x=x, y=y, allocation=jt.above(0.5)))
+    >>> round(float(fit.params["risk_ratio"]), 1)
+    0.5
+    """
+
+    ratios: ClassVar[tuple[str, ...]] = ("risk_ratio",)
+    reciprocals: ClassVar[tuple[str, ...]] = ("nnt",)
+    uses: ClassVar[tuple[str, ...]] = ("covariates",)
+
+    def rules(self, trial: Trial) -> Iterator[Rule]:
+        yield from binary_rules("y", trial.y)
+
+    def prepare(self, trial: Trial) -> _Data:
+        terms = self.terms(trial)
+        return _Data(terms, Logistic(terms.standard_columns, trial.y))
+
+    def start(self, data: _Data) -> Params:
+        return {"coefficients": jnp.zeros_like(data.regression.columns[0]), "risk": jnp.zeros(())}
+
+    def equations(self, params: Params, data: _Data) -> list[Array]:
+        observed = data.terms.treated * (data.regression.y - params["risk"])
+        return [data.regression.terms(params["coefficients"]), observed]
+
+    def solve(self, data: _Data, weights: Weights, near: Params | None) -> Root:
+        fitted, status = data.regression.solve(weights, near and near["coefficients"])
+        root = {
+            "coefficients": fitted,
+            "risk": mean(data.regression.y, weights * data.terms.treated),
+        }
+        return Root(root, first_failure(data.terms.status(), status))
+
+    def report(self, params: Params, data: _Data, weights: Weights) -> Params:
+        observed, expected = params["risk"], _expected(params, data, weights)
+        return data.terms.coefficients(params["coefficients"]) | {
+            "effect": observed - expected,
+            "observed": observed,
+            "expected": expected,
+            "risk_ratio": observed / expected,
+            "nnt": quotient(jnp.ones(()), observed - expected),
+        }
+
+    def model_cov(self, params: Params, data: _Data, weights: Weights, sensitivity: Array) -> Array:
+        line = data.regression.information(params["coefficients"], weights)
+        observed = (weights @ data.terms.treated) * params["risk"] * (1 - params["risk"])
+        return sensitivity @ block_diag(line, observed) @ sensitivity.T
+
+    def statistics(self, params: Params, data: _Data, weights: Weights) -> Params:
+        return {
+            "expected_events": (weights @ data.terms.treated) * _expected(params, data, weights)
+        }
+
+    def meaning(self, trial: Trial) -> str:
+        return f"the difference in the risk of {trial.source.name('y')}, among the treated,"
+
+    def assumptions(self, trial: Trial) -> list[str]:
+        return [f"On the standard treatment, the log odds are {self.linear_in(trial.source)}."]
+
+    def checks(self, fit: "Fit") -> Iterator[Check]:
+        if (risk := float(fit.params["observed"])) in (0, 1):
+            yield Check(
+                "uniform_outcome",
+                risk,
+                True,
+                f"{'Every' if risk else 'No'} treated patient had the event, so the standard "
+                "error of the risk difference leaves out that arm's uncertainty.",
+                "Report the risk ratio of the outcome that no treated patient had, with its "
+                "one-sided limit.",
+                urgent=True,
+            )
+
+
+def _expected(params: Params, data: _Data, weights: Weights) -> Array:
+    risks = data.regression.mean(params["coefficients"], data.terms.design.columns)
+    return mean(risks, weights * data.terms.treated)

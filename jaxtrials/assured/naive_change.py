@@ -1,0 +1,56 @@
+"""The plain comparison of changes, which regression to the mean makes wrong."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxtrials.assured.change import ChangeModel
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine.check import Check
+from jaxtrials.engine.layout import Params
+from jaxtrials.engine.model import Weights
+from jaxtrials.engine.solve import Root, solve_linear
+
+if TYPE_CHECKING:
+    from jaxtrials.engine.fit_result import Fit
+
+
+class NaiveChange(ChangeModel):
+    """The difference between the arms in mean D = y - x. It is here as a warning.
+
+    With noise of variance sigma^2 in x, it tends to effect - s sigma^2 f(a) / (p (1 - p)), where
+    f(a) is the density of x at the cutoff, p the share treated, and s is +1 where high x is
+    treated (Robbins and Zhang 1989, Eq 21). It is right only if x has no noise.
+
+    >>> import numpy as np, jaxtrials as jt
+    >>> level, noise, later_noise = np.random.default_rng(0).normal(size=(3, 2000))
+    >>> trial = jt.Trial(x=level + noise, y=level + later_noise, allocation=jt.above(1))
+    >>> bool(jt.fit(jt.NaiveChange(), trial).p_value < 0.001)  # Simulated with no effect.
+    True
+    """
+
+    def start(self, data: Trial) -> Params:
+        return {"c": jnp.zeros(()), "effect": jnp.zeros(())}
+
+    def equations(self, params: Params, data: Trial) -> list[Array]:
+        residual = data.y - data.x - params["c"] - data.treated * params["effect"]
+        return [~data.treated * residual, data.treated * residual]
+
+    def solve(self, data: Trial, weights: Weights, near: Params | None) -> Root:
+        return solve_linear(lambda at: self.total(at, data, weights), self.start(data))
+
+    def meaning(self, trial: Trial) -> str:
+        return "the difference between the arms in mean change from baseline"
+
+    def assumptions(self, trial: Trial) -> list[str]:
+        source = trial.source
+        return [f"{source.name('x')} is measured without noise, which is hardly ever so."]
+
+    def naive(self, trial: Trial) -> None:
+        return None
+
+    def checks(self, fit: "Fit") -> Iterator[Check]:
+        sentence = "This is the naive figure: regression to the mean biases it."
+        yield Check("naive", float(fit.effect), True, sentence, "Do not report it as the effect.")

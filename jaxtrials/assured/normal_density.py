@@ -1,0 +1,127 @@
+"""The estimator for normally distributed true levels."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxtrials.assured.change import ChangeModel, as_sigma, constant_shift, normal_noise
+from jaxtrials.data.arrays import AnyArray, as_scalar
+from jaxtrials.data.errors import InputError
+from jaxtrials.data.rules import Rule
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine.layout import Params
+from jaxtrials.engine.model import Weights
+from jaxtrials.engine.scaling import centre_and_scale, mean
+from jaxtrials.engine.solve import Root, solve_linear
+
+
+class _Data(NamedTuple):
+    change: Float[Array, " n"]
+    treated: Bool[Array, " n"]
+    steps: Bool[Array, "n m"]  # Who is on the standard side of each cutoff.
+    x: Float[Array, " n"]  # In standard units, like `cutoffs`.
+    cutoffs: Float[Array, " m"]
+    signed_scale: Array
+
+
+class NormalDensity(ChangeModel):
+    """Robbins and Zhang's (1989, Eq 13-20) estimator, with step functions for u.
+
+    With D = y - x, f the normal density at the mean and variance of all x, and s = +1 where high
+    x is treated, it solves the sums of
+
+        1{standard side of b} (D - c) - s sigma2 f(b)    for b = cutoff and b = second_cutoff
+        D - c - T effect
+
+    It assumes all that `NormalUV` does, and normal true levels too. Otherwise it is biased.
+
+    Args:
+        second_cutoff: A value of x within the standard side, which identifies sigma2.
+        sigma: The noise's standard deviation, if known. Give this or `second_cutoff`.
+
+    >>> import numpy as np, jaxtrials as jt
+    >>> level, noise, later_noise = np.random.default_rng(0).normal(size=(3, 5000))
+    >>> x = 2 * level + noise
+    >>> y = 2 * level + later_noise - 3 * (x > 1)  # Simulated, with an effect of -3.
+    >>> trial = jt.Trial(x=x, y=y, allocation=jt.above(1))
+    >>> round(float(jt.fit(jt.NormalDensity(second_cutoff=-1), trial).effect))
+    -3
+    """
+
+    second_cutoff: AnyArray
+    sigma: AnyArray
+
+    def __init__(self, second_cutoff: float | None = None, sigma: float | None = None) -> None:
+        self.sigma = as_sigma(sigma)
+        if (second_cutoff is None) == (sigma is None):
+            raise InputError(
+                "NormalDensity needs exactly one of sigma (--sigma) and second_cutoff "
+                "(--second-cutoff), a value of x near the middle of the standard arm."
+            )
+        self.second_cutoff = (
+            None if sigma is not None else as_scalar(second_cutoff, "second_cutoff")
+        )
+
+    def rules(self, trial: Trial) -> Iterator[Rule]:
+        yield from super().rules(trial)
+        if self.second_cutoff is not None:
+            beyond = (trial.frequencies * self._beyond_second(trial)).sum()
+            between = (trial.frequencies * (~trial.treated & ~self._beyond_second(trial))).sum()
+            yield Rule(
+                "second_cutoff",
+                (beyond <= 0) | (between <= 0),
+                "does not have standard patients on both sides of it",
+                "Choose a value of x near the middle of the standard arm.",
+            )
+
+    def prepare(self, trial: Trial) -> _Data:
+        steps, cutoffs = [~trial.treated], [trial.allocation.cutoff]
+        if self.second_cutoff is not None:
+            steps.append(self._beyond_second(trial))
+            cutoffs.append(self.second_cutoff)
+        centre, scale = centre_and_scale(trial.x, trial.weights)
+        return _Data(
+            change=trial.y - trial.x,
+            treated=trial.treated,
+            steps=jnp.stack(steps, axis=1),
+            x=(trial.x - centre) / scale,
+            cutoffs=(jnp.stack(cutoffs) - centre) / scale,
+            signed_scale=trial.allocation.sign * scale,
+        )
+
+    def start(self, data: _Data) -> Params:
+        names = ("effect", "c", "sigma2") if self.sigma is None else ("effect", "c")
+        return dict.fromkeys(names, jnp.zeros(()))
+
+    def equations(self, params: Params, data: _Data) -> list[Array]:
+        sigma2 = params["sigma2"] if self.sigma is None else self.sigma**2
+        spread, shifted = params["x_variance"], data.change - params["c"]
+        height = jnp.exp(-((data.cutoffs - params["x_mean"]) ** 2) / (2 * spread))
+        signed_density = height / jnp.sqrt(2 * jnp.pi * spread) / data.signed_scale
+        return [
+            data.steps * shifted[:, None] - sigma2 * signed_density[None],
+            shifted - data.treated * params["effect"],
+            data.x - params["x_mean"],
+            (data.x - params["x_mean"]) ** 2 - spread,
+        ]
+
+    def solve(self, data: _Data, weights: Weights, near: Params | None) -> Root:
+        centre = mean(data.x, weights)
+        normal = {"x_mean": centre, "x_variance": mean(data.x**2, weights) - centre**2}
+        root, status = solve_linear(
+            lambda at: self.total(at | normal, data, weights)[:-2], self.start(data)
+        )
+        return Root(root | normal, status)
+
+    def report(self, params: Params, data: _Data, weights: Weights) -> Params:
+        return {name: params[name] for name in self.start(data)}
+
+    def assumptions(self, trial: Trial) -> list[str]:
+        source = trial.source
+        normal = "The true levels are normally distributed, and every screened patient is here."
+        return [normal_noise(source), constant_shift(source), normal]
+
+    def _beyond_second(self, trial: Trial) -> AnyArray:
+        return trial.allocation.sign * (trial.x - self.second_cutoff) <= 0

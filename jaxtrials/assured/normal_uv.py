@@ -1,0 +1,205 @@
+"""The u,v estimator for a measurement with normal noise."""
+
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxtrials.assured.change import ChangeModel, as_sigma, constant_shift, normal_noise
+from jaxtrials.assured.u_family import Default, Family, Setting
+from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data.errors import InputError
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine import gmm
+from jaxtrials.engine.check import Check
+from jaxtrials.engine.display import number
+from jaxtrials.engine.functions import as_function, as_vector, columns_of
+from jaxtrials.engine.layout import Params
+from jaxtrials.engine.linalg import is_collinear
+from jaxtrials.engine.model import Weights
+from jaxtrials.engine.scaling import mean, variance
+from jaxtrials.engine.solve import Root, solve_linear
+from jaxtrials.engine.status import Status, first_failure
+
+if TYPE_CHECKING:
+    from jaxtrials.engine.fit_result import Fit
+
+_WEAK = 10.0
+
+
+class UVData(NamedTuple):
+    """Each patient's D, T, u(x), u'(x) and drift terms."""
+
+    change: Float[Array, " n"]
+    treated: Bool[Array, " n"]
+    u: Float[Array, "n m"]
+    slope: Float[Array, "n m"]
+    drift: Float[Array, "n k"]
+    cluster: Array | None
+    starts_at_zero: Bool[Array, ""]
+
+
+class NormalUV(ChangeModel):
+    """Robbins and Zhang's (1989, Eq 6-12) estimator, for any distribution of true levels.
+
+    With D = y - x and T = 1 for the treated, it solves the sums of
+
+        u_j(x) (D - c) + sigma2 u_j'(x)     for each u function
+        D - c - T effect
+
+    It assumes that x is the true level plus normal noise of constant variance sigma2, and that
+    on the standard treatment E y is the true level plus c. The effect may vary between patients.
+
+    Args:
+        u: z -> a number or a vector, with u(0) = 0, where z is the distance from the cutoff on
+            the standard side; or a family from `jaxtrials.u`. It takes one function for each
+            of c and, if unknown, sigma2. Further ones are combined by efficient GMM and give a
+            J test. The default u and the GMM are ours, not the paper's.
+        sigma: The noise's standard deviation, if known.
+        drift: x -> the vector g(x), for a shift of c . g(x) in place of c (Remark 5). Include
+            the constant 1 if you want it.
+
+    >>> import numpy as np, jaxtrials as jt
+    >>> level, noise, later_noise = np.random.default_rng(0).normal(size=(3, 5000))
+    >>> x = 2 * level + noise
+    >>> y = 2 * level + later_noise - 3 * (x > 1)  # Simulated, with an effect of -3.
+    >>> trial = jt.Trial(x=x, y=y, allocation=jt.above(1))
+    >>> round(float(jt.fit(jt.NormalUV(u=lambda z: (z, z**2)), trial).effect))
+    -3
+    """
+
+    u: Any
+    sigma: AnyArray
+    drift: Any
+
+    def __init__(
+        self,
+        u: Callable[..., Any] | Family | None = None,
+        sigma: float | None = None,
+        drift: Callable[..., Any] | None = None,
+    ) -> None:
+        self.u = as_function(u, "u")
+        self.sigma = as_sigma(sigma)
+        self.drift = as_function(drift, "drift")
+
+    def u_functions(self, trial: Trial) -> Callable[[Array], Float[Array, " m"]]:
+        """Return z -> the vector of u values, scaled to this trial where u is a family."""
+        u = Default() if self.u is None else self.u
+        if not isinstance(u, Family):
+            return lambda z: as_vector(u(z))
+        spread = jnp.sqrt(variance(trial.x, trial.frequencies))
+        return u.functions(Setting(self._needed(trial), spread, self.sigma))
+
+    def prepare(self, trial: Trial) -> UVData:
+        u, sign = self.u_functions(trial), trial.allocation.sign
+        standard, distance = ~trial.treated, sign * (trial.allocation.cutoff - trial.x)
+        # u need not be defined on the treated side, so the treated borrow a harmless z.
+        typical = jax.lax.stop_gradient(mean(distance, trial.weights * standard))
+        z = jnp.where(standard, distance, typical)
+        values, slopes = jax.jvp(jax.vmap(u), (z,), (jnp.ones_like(z),))
+        if values.shape[1] < (needed := self._needed(trial)):
+            raise InputError(
+                f"NormalUV has too few u functions: {values.shape[1]} for {needed} unknowns. Give "
+                "one for c (or for each drift term) and one for sigma2, or give sigma."
+            )
+        rounding = 100 * jnp.finfo(z.dtype).eps * jnp.abs(u(typical))
+        return UVData(
+            change=trial.y - trial.x,
+            treated=trial.treated,
+            u=jnp.where(standard[:, None], values, 0),
+            slope=jnp.where(standard[:, None], -sign * slopes, 0),
+            drift=columns_of(self.drift or jnp.ones_like, trial.x),
+            cluster=trial.cluster,
+            starts_at_zero=~jnp.any(jnp.abs(u(jnp.zeros(()))) > rounding),
+        )
+
+    def start(self, data: UVData) -> Params:
+        c = jnp.zeros(() if self.drift is None else data.drift.shape[1])
+        noise = {"sigma2": jnp.zeros(())} if self.sigma is None else {}
+        return {"effect": jnp.zeros(()), "c": c, **noise}
+
+    def equations(self, params: Params, data: UVData) -> list[Array]:
+        return [
+            self._moments(params, data),
+            _shifted(params, data) - data.treated * params["effect"],
+        ]
+
+    def total(self, params: Params, data: UVData, weights: Weights) -> Array:
+        sums = super().total(params, data, weights)
+        if len(sums) == data.drift.shape[1] + (self.sigma is None) + 1:
+            return sums
+        return jnp.append(self._combination(params, data, weights) @ sums[:-1], sums[-1])
+
+    def solve(self, data: UVData, weights: Weights, near: Params | None) -> Root:
+        root, status = solve_linear(lambda at: self.total(at, data, weights), self.start(data))
+        has_spare = data.u.shape[1] > data.drift.shape[1] + (self.sigma is None)
+        repeated = has_spare and jnp.all(jnp.isfinite(data.u)) & is_collinear(data.u, weights)
+        invalid = ~data.starts_at_zero, Status.INVALID_DATA
+        return Root(root, first_failure(invalid, (repeated, Status.SINGULAR), status))
+
+    def statistics(self, params: Params, data: UVData, weights: Weights) -> Params:
+        def moments(at: Params) -> Array:
+            return self._moments(at, data)
+
+        best, shifts = self._combination(params, data, weights), _without_effect(params)
+        strength = gmm.identification(lambda at, w: best @ (w @ moments(at)), shifts, weights)
+        return {
+            "identification": strength,
+            **gmm.j_statistic(moments, shifts, weights, data.cluster),
+        }
+
+    def assumptions(self, trial: Trial) -> list[str]:
+        source = trial.source
+        shift = constant_shift(source)
+        if self.drift is not None:
+            shift = shift.replace("a constant", "a combination of the drift terms")
+        known = [] if self.sigma is None else [f"The noise's sd is exactly {number(self.sigma)}."]
+        return [normal_noise(source), *known, shift]
+
+    def explain(self, status: Status, trial: Trial) -> str:
+        if status == Status.INVALID_DATA:
+            return "u(0) is not 0. Subtract u(0): each u function must vanish at the cutoff."
+        if status == Status.SINGULAR:
+            return (
+                "The equations are singular. Check that no u function or drift term repeats "
+                "another, and that standard patients lie at several distances from the cutoff."
+            )
+        return status.message
+
+    def checks(self, fit: "Fit") -> Iterator[Check]:
+        yield from super().checks(fit)
+        strength = float(fit.statistics["identification"])
+        weak = strength < _WEAK + fit.statistics.get("j_df", 0)
+        yield Check(
+            "weak_identification",
+            strength,
+            bool(weak),
+            f"The u functions identify the effect {'weakly' if weak else 'well'}: their F "
+            f"statistic is {strength:.3g}, where {_WEAK:g} or more is wanted.",
+            "The usual interval may mislead. Give sigma if it is known, or use confidence_set.",
+            urgent=True,
+        )
+        remedy = "The shift may depend on the level, or the noise may not be normal."
+        yield from gmm.overidentification_checks(fit.statistics, remedy)
+
+    def _needed(self, trial: Trial) -> int:
+        terms = jax.eval_shape(lambda x: columns_of(self.drift or jnp.ones_like, x), trial.x[:1])
+        return terms.shape[1] + (self.sigma is None)
+
+    def _moments(self, params: Params, data: UVData) -> Float[Array, "n m"]:
+        sigma2 = params["sigma2"] if self.sigma is None else self.sigma**2
+        return data.u * _shifted(params, data)[:, None] + sigma2 * data.slope
+
+    def _combination(self, params: Params, data: UVData, weights: Weights) -> Array:
+        like = _without_effect(params)
+        return gmm.combination(lambda at: self._moments(at, data), like, data.u, weights)
+
+
+def _shifted(params: Params, data: UVData) -> Float[Array, " n"]:
+    return data.change - jnp.sum(data.drift * jnp.reshape(params["c"], (1, -1)), axis=1)
+
+
+def _without_effect(params: Params) -> Params:
+    return {name: value for name, value in params.items() if name != "effect"}

@@ -1,0 +1,117 @@
+"""Observed against expected events, from a Poisson regression."""
+
+from collections.abc import Iterator
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array
+
+from jaxtrials.assured.projection import ProjectionModel, Terms
+from jaxtrials.data.rules import Rule, count_rules
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine.layout import Params
+from jaxtrials.engine.model import Weights
+from jaxtrials.engine.solve import Root
+from jaxtrials.engine.status import first_failure
+from jaxtrials.regression.glm import Poisson, pearson
+
+
+class _Data(NamedTuple):
+    terms: Terms
+    regression: Poisson
+
+
+class PoissonRate(ProjectionModel):
+    """Finkelstein, Levin and Robbins's (1996, Eq 15-17) rate ratio.
+
+    Poisson regression among standard patients gives mu = exposure exp(a + b x). The effect is
+    observed over expected events among the treated, the root of the sum of T (y - effect mu).
+    It assumes that the log rate on the standard treatment is linear in x, on both sides of the
+    cutoff. The counts need not be Poisson: both the sandwich and the paper's variance
+    (`variance="model"`) allow for overdispersion.
+
+    Args:
+        transform: x -> a number or a vector, to regress on in place of x.
+
+    A trial without `exposure` gives everyone an exposure of 1. Covariates get slopes "gamma".
+
+    >>> import numpy as np, jaxtrials as jt
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.normal(size=5000)
+    >>> y = rng.poisson(np.exp(1 + 0.3 * x) * np.where(x > 0.5, 0.6, 1))  # Simulated.
+    >>> fit = jt.fit(jt.PoissonRate(), jt.Trial(x=x, y=y, allocation=jt.above(0.5)))
+    >>> round(float(fit.effect), 1)
+    0.6
+    """
+
+    ratios: ClassVar[tuple[str, ...]] = ("effect", "expected")
+    uses: ClassVar[tuple[str, ...]] = ("exposure", "covariates")
+
+    def rules(self, trial: Trial) -> Iterator[Rule]:
+        yield from count_rules("y", trial.y)
+        if trial.exposure is not None:
+            remedy = "An event needs time at risk: correct the exposure."
+            broken = (trial.exposure == 0) & (trial.y > 0.5)
+            yield Rule("y", broken, "has events in zero exposure", remedy)
+            at_risk = trial.frequencies * trial.exposure
+            broken = (at_risk * trial.treated).sum() <= 0
+            yield Rule("exposure", broken, "is zero for all treated patients", "Check the column.")
+
+    def prepare(self, trial: Trial) -> _Data:
+        terms = self.terms(trial)
+        exposure = jnp.ones_like(trial.y) if trial.exposure is None else trial.exposure
+        return _Data(terms, Poisson(terms.standard_columns, trial.y, exposure))
+
+    def start(self, data: _Data) -> Params:
+        return {"coefficients": jnp.zeros_like(data.regression.columns[0]), "effect": jnp.ones(())}
+
+    def equations(self, params: Params, data: _Data) -> list[Array]:
+        fitted = params["coefficients"]
+        excess = data.terms.treated * data.regression.y - params["effect"] * _expected(fitted, data)
+        return [data.regression.terms(fitted), excess]
+
+    def solve(self, data: _Data, weights: Weights, near: Params | None) -> Root:
+        fitted, status = data.regression.solve(weights, near and near["coefficients"])
+        observed = weights @ (data.terms.treated * data.regression.y)
+        root = {"coefficients": fitted, "effect": observed / (weights @ _expected(fitted, data))}
+        return Root(root, first_failure(data.terms.status(), status))
+
+    def report(self, params: Params, data: _Data, weights: Weights) -> Params:
+        effect, expected = params["effect"], weights @ _expected(params["coefficients"], data)
+        events = {"effect": effect, "observed": effect * expected, "expected": expected}
+        return events | data.terms.coefficients(params["coefficients"])
+
+    def model_cov(self, params: Params, data: _Data, weights: Weights, sensitivity: Array) -> Array:
+        regression, fitted = data.regression, params["coefficients"]
+        line = regression.dispersion(fitted, weights) * regression.information(fitted, weights)
+        means = params["effect"] * _expected(fitted, data)
+        observed = pearson(regression.y - means, means, weights, 1) * (weights @ means)
+        return sensitivity @ block_diag(line, jnp.nan_to_num(observed)) @ sensitivity.T
+
+    def statistics(self, params: Params, data: _Data, weights: Weights) -> Params:
+        dispersion = data.regression.dispersion(params["coefficients"], weights)
+        expected = weights @ _expected(params["coefficients"], data)
+        # Overdispersed events come in clumps, and it is the clumps that may all be absent.
+        return {"dispersion": dispersion, "expected_events": expected / jnp.maximum(dispersion, 1)}
+
+    def meaning(self, trial: Trial) -> str:
+        return f"the rate ratio of {trial.source.name('y')}, new to standard among the treated,"
+
+    def assumptions(self, trial: Trial) -> list[str]:
+        return [
+            f"On the standard treatment, the log rate is {self.linear_in(trial.source)}.",
+            "The expected number of events is proportional to the exposure.",
+        ]
+
+    def naive(self, trial: Trial) -> tuple[str, float]:
+        exposure = np.ones_like(trial.y) if trial.exposure is None else trial.exposure
+        arms = trial.frequencies * np.stack([trial.treated, ~trial.treated])
+        new, standard = (arms @ trial.y) / (arms @ exposure)
+        return "the crude rate ratio", float(new / standard)
+
+
+def _expected(coefficients: Array, data: _Data) -> Array:
+    """Return each treated patient's mean on the standard treatment, and 0 for the others."""
+    return data.terms.treated * data.regression.mean(coefficients, data.terms.design.columns)

@@ -1,0 +1,125 @@
+"""A constant shift in each arm, with the same noise at both visits."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxtrials.assured.change import ChangeModel, normal_noise
+from jaxtrials.data.errors import require_choice
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine.layout import Params
+from jaxtrials.engine.model import Weights
+from jaxtrials.engine.scaling import centre_and_scale
+from jaxtrials.engine.solve import Root, solve_newton
+from jaxtrials.engine.status import Status, first_failure
+
+
+class _Data(NamedTuple):
+    """D about its arm's mean, and v = x - cutoff, both in units of D's spread."""
+
+    arms: Float[Array, "n 2"]
+    change: Float[Array, " n"]
+    offset: Float[Array, " n"]
+    sign: Array
+    centres: Float[Array, " 2"]
+    scale: Array
+
+
+class TwoEffects(ChangeModel):
+    """Levin, Robbins and Zhang's (2002) model: shifts c_standard and c_new, and one sigma2.
+
+    With d = y - x less the shift of the patient's arm, and v = x - cutoff, both methods solve
+    the sum of d^2 - 2 sigma2, and one equation for each arm:
+
+    - "uv" (the paper's Eq 1-7): v d + sigma2. It takes the smaller root of a quadratic, which
+      in a sample may have none.
+    - "conditional" (ours): (1 - T) d - k and T d + k over all patients, from conditioning on
+      x + y - c, where k = s w phi((2 v + d) / w), w = sqrt(2 sigma2), and s = +1 where high x
+      is treated. It is the more precise.
+
+    The effect is c_new - c_standard. Both assume normal noise of the same variance in x and y,
+    and an effect that is the same for everyone, and both are biased where that fails.
+
+    >>> import numpy as np, jaxtrials as jt
+    >>> level, noise, later_noise = np.random.default_rng(0).normal(size=(3, 2000))
+    >>> x = 2 * level + noise
+    >>> y = 2 * level + later_noise - 3 * (x > 1)  # Simulated, with an effect of -3.
+    >>> trial = jt.Trial(x=x, y=y, allocation=jt.above(1))
+    >>> round(float(jt.fit(jt.TwoEffects(method="conditional"), trial).effect))
+    -3
+    """
+
+    method: str = eqx.field(static=True, default="uv")
+
+    def __check_init__(self) -> None:
+        require_choice("method", self.method, ("uv", "conditional"))
+
+    def prepare(self, trial: Trial) -> _Data:
+        arms, change = (
+            jnp.stack([~trial.treated, trial.treated], 1).astype(float),
+            trial.y - trial.x,
+        )
+        centres = jnp.stack([centre_and_scale(change, trial.weights * arm)[0] for arm in arms.T])
+        centred = change - arms @ centres
+        scale = centre_and_scale(centred, trial.weights)[1]
+        offset, sign = trial.x - trial.allocation.cutoff, jnp.asarray(trial.allocation.sign, float)
+        return _Data(arms, centred / scale, offset / scale, sign, centres, scale)
+
+    def start(self, data: _Data) -> Params:
+        return {"shifts": jnp.zeros(2), "sigma2": jnp.asarray(0.5, float)}
+
+    def equations(self, params: Params, data: _Data) -> list[Array]:
+        d, sigma2 = data.change - data.arms @ params["shifts"], params["sigma2"]
+        if self.method == "uv":
+            return [data.arms * (data.offset * d + sigma2)[:, None], d**2 - 2 * sigma2]
+        width = jnp.sqrt(2 * sigma2)
+        height = jnp.exp(-(((2 * data.offset + d) / width) ** 2) / 2) / (2 * jnp.pi) ** 0.5
+        k = data.sign * width * height
+        return [data.arms[:, 0] * d - k, data.arms[:, 1] * d + k, d**2 - 2 * sigma2]
+
+    def solve(self, data: _Data, weights: Weights, near: Params | None) -> Root:
+        if self.method == "uv":
+            return _smaller_root(data, weights)
+        start = self.start(data) if near is None else near
+        return solve_newton(lambda at: self.total(at, data, weights), start, warm=near is not None)
+
+    def report(self, params: Params, data: _Data, weights: Weights) -> Params:
+        standard, new = data.centres + data.scale * params["shifts"]
+        sigma2 = data.scale**2 * params["sigma2"]
+        return {"effect": new - standard, "c_standard": standard, "c_new": new, "sigma2": sigma2}
+
+    def assumptions(self, trial: Trial) -> list[str]:
+        source = trial.source
+        return [
+            normal_noise(source),
+            f"{source.name('y')} is the true level, plus a shift that is the same for everyone in "
+            "an arm, plus noise of that same variance. The estimate leans hard on this.",
+        ]
+
+    def explain(self, status: Status, trial: Trial) -> str:
+        if status != Status.NO_ROOT:
+            return status.message
+        return (
+            "The quadratic for sigma2 has no real root (its discriminant is negative), so there "
+            "is no estimate. The noise may differ between visits, or the trial may be small. Try "
+            "NormalUV, which does not need equal noise."
+        )
+
+
+def _smaller_root(data: _Data, weights: Weights) -> Root:
+    """Solve Eq 6, A - 2 B t + C t^2 = 0, where each arm's shift is a + b t (Eq 4, 5)."""
+    d, v = data.change, data.offset
+    terms = jnp.stack([jnp.ones_like(d), v, v * d, d, d**2], axis=1)
+    sums = jnp.tensordot(weights, terms[:, :, None] * data.arms[:, None, :], 1)
+    size, sum_v, sum_vd, sum_d, sum_dd = sums / jnp.sum(sums[0])
+    a, b = sum_vd / sum_v, size / sum_v
+    constant = jnp.sum(sum_dd - 2 * a * sum_d + a**2 * size)
+    linear = 1 + jnp.sum(b * (sum_d - a * size))
+    discriminant = linear**2 - constant * jnp.sum(b**2 * size)
+    sigma2 = constant / (linear + jnp.sqrt(discriminant))
+    status = first_failure(
+        (jnp.any(sum_v == 0), Status.SINGULAR), (~(discriminant > 0), Status.NO_ROOT)
+    )
+    return Root({"shifts": a + b * sigma2, "sigma2": sigma2}, status)

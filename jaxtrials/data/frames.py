@@ -1,0 +1,135 @@
+"""From the columns of a data frame to the fields of a trial."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxtrials.data.arrays import AnyArray, as_numbers
+from jaxtrials.data.columns import (
+    Columns,
+    distinct,
+    has_label,
+    label_key,
+    missing_in,
+    unknown_label,
+)
+from jaxtrials.data.errors import InputError, listing
+from jaxtrials.data.formula import Formula
+from jaxtrials.data.source import Source
+
+
+def read_fields(
+    frame: Any,
+    names: dict[str, str],
+    covariates: str | Sequence[str] | None,
+    arms: tuple[str | None, Any, Any],
+    positive: Any,
+) -> tuple[dict[str, AnyArray], Source]:
+    """Return the complete rows of the columns in `names`, by field, and what was left out."""
+    columns = Columns(frame)
+    fields = {field: columns[name] for field, name in names.items()}
+    formula = Formula(covariates) if covariates is not None and len(covariates) else None
+    used = {names[field]: values for field, values in fields.items()}
+    used |= {name: columns[name] for name in formula.columns} if formula else {}
+    source = Source(row_word=columns.row_word, row_labels=columns.row_labels)
+
+    arm, standard, new = arms
+    wanted = np.ones(len(fields["y"]), bool)
+    if arm is not None:
+        if "treated" in names:
+            raise InputError("Give either treated or arm, not both.")
+        used[arm], names = columns[arm], names | {"treated": arm}
+        in_standard, fields["treated"], labels = _arms(used[arm], arm, standard, new)
+        wanted = in_standard | fields["treated"] | missing_in(used[arm])
+        source = dataclasses.replace(source, arms=labels)
+    elif standard is not None or new is not None:
+        raise InputError("standard and new are labels of a column; name it with arm (--arm).")
+
+    gaps = {name: missing_in(values) & wanted for name, values in used.items()}
+    incomplete = functools.reduce(np.logical_or, gaps.values())
+    missing = tuple((str(name), int(gap.sum())) for name, gap in gaps.items() if gap.any())
+    keep = wanted & ~incomplete
+    if not keep.any():
+        counts = listing(f"{name!r} misses {count}" for name, count in missing)
+        raise InputError(f"No complete row is left ({counts or 'no rows'}). Check the columns.")
+    source = dataclasses.replace(
+        source.subset(keep),
+        columns=tuple((field, str(name)) for field, name in names.items()),
+        missing=missing,
+        n_dropped=int(incomplete.sum()),
+        n_other_arms=int((~wanted).sum()),
+    )
+    fields = {field: values[keep] for field, values in fields.items()}
+    if positive is not None:
+        fields["y"] = _binary(fields["y"], names["y"], positive)
+    if formula:
+        kept = {name: _covariate(columns, name, keep, formula, source) for name in formula.columns}
+        fields["covariates"], made, terms = formula.matrix(kept)
+        source = dataclasses.replace(source, covariates=made, terms=terms)
+    return fields, source
+
+
+def _arms(
+    values: AnyArray, column: str, standard: Any, new: Any
+) -> tuple[AnyArray, AnyArray, tuple[str, str]]:
+    if standard is None:
+        raise InputError(
+            f"Say which label of column {column!r} is the standard arm, with standard= "
+            f"(--standard). It holds {listing(map(repr, distinct(values)), 8)}."
+        )
+    in_standard = has_label(values, standard)
+    if not in_standard.any():
+        raise unknown_label(values, standard, column)
+    if new is None:
+        others = distinct(values[~in_standard])
+        if len({label_key(label) for label in others}) != 1:
+            raise InputError(
+                f"Say which label of column {column!r} is the new arm, with new= (--new). "
+                f"Besides the standard it holds {listing(map(repr, others), 8) or 'nothing'}."
+            )
+        new = others[0]
+    in_new = has_label(values, new)
+    if not in_new.any():
+        raise unknown_label(values, new, column)
+    if (in_new & in_standard).any():
+        raise InputError(f"standard and new both name arm {new!r}. Give two different labels.")
+    return in_standard, in_new, (str(standard), str(new))
+
+
+def _binary(values: AnyArray, column: str, positive: Any) -> AnyArray:
+    labels = distinct(values)
+    if len({label_key(label) for label in labels}) > 2:
+        raise InputError(
+            f"Column {column!r} (y) has more than two values: {listing(map(repr, labels))}. "
+            "A binary outcome has two; recode it."
+        )
+    counts = has_label(values, positive)
+    if not counts.any():
+        raise unknown_label(values, positive, column)
+    return counts
+
+
+def _covariate(
+    columns: Columns, name: str, keep: AnyArray, formula: Formula, source: Source
+) -> Any:
+    """Return a column as numbers or as a factor that has only the levels in use."""
+    import pandas as pd
+
+    values, declared = columns[name][keep], columns.categories(name)
+    if values.dtype != object:
+        return values if values.dtype.kind in "iu" and name in formula.factors else values * 1.0
+    levels = distinct(values)
+    if declared is not None:
+        return pd.Categorical(values, [level for level in declared if level in levels])
+    numeric = [isinstance(level, int | float) or _reads_as_number(level) for level in levels]
+    if name not in formula.factors and 2 * sum(numeric) > len(levels):
+        # Mostly numbers: a stray "<50" must not turn a measurement into a factor.
+        return as_numbers(values, f"Column {name!r} (a covariate)", source.rows)
+    return pd.Categorical(values.astype(str))
+
+
+def _reads_as_number(label: Any) -> bool:
+    return isinstance(label_key(label), float) and any(map(str.isdigit, str(label)))

@@ -1,0 +1,113 @@
+"""Rules on the data, written once: errors for concrete data, a status under a transformation."""
+
+import functools
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtrials.data.arrays import AnyArray, is_traced
+from jaxtrials.data.errors import InputError
+from jaxtrials.data.source import Source
+
+if TYPE_CHECKING:
+    from jaxtrials.data.trial import Trial
+
+SMALLEST_ARM = 3
+NUMERIC_FIELDS = ("x", "y", "auxiliary", "exposure", "event", "covariates", "weights")
+
+
+class Rule(NamedTuple):
+    """The rows of `field` that have a `problem`, and the `remedy`."""
+
+    field: str
+    broken: AnyArray
+    problem: str
+    remedy: str
+
+
+def enforce(rules: Iterable[Rule], source: Source) -> None:
+    """Raise an `InputError` for the first broken rule. Traced values are left to `any_broken`."""
+    for field, broken, problem, remedy in rules:
+        if isinstance(broken, np.ndarray | np.bool_) and broken.any():
+            where = f" in {source.rows(broken)}" if broken.ndim else ""
+            raise InputError(f"{source.mention(field)} {problem}{where}. {remedy}")
+
+
+def any_broken(rules: Iterable[Rule]) -> AnyArray:
+    """Return whether any rule is broken, in a way that can be traced."""
+    return functools.reduce(jnp.logical_or, (jnp.any(rule.broken) for rule in rules), False)
+
+
+def trial_rules(trial: "Trial") -> Iterator[Rule]:
+    """Yield the rules that hold whatever the model."""
+    for field in NUMERIC_FIELDS:
+        if (values := getattr(trial, field)) is not None:
+            remedy = "Remove those rows, or use Trial.from_frame, which drops and counts them."
+            yield Rule(field, values != values, "has missing values", remedy)
+            yield Rule(field, abs(values) == np.inf, "is infinite", "Correct or remove those rows.")
+    if trial.weights is not None:
+        remedy = "Weights are frequencies: how many patients each row stands for."
+        yield Rule("weights", trial.weights < -slack(trial.weights), "is negative", remedy)
+    if trial.exposure is not None:
+        remedy = "Exposure is each patient's time at risk."
+        yield Rule("exposure", trial.exposure < 0, "is negative", remedy)
+    if trial.event is not None:
+        remedy = (
+            "Use 1 for an event and 0 for censoring. If 2 is an event and 1 is not, subtract 1."
+        )
+        yield Rule("event", (trial.event != 0) & (trial.event != 1), "is not 0 or 1", remedy)
+    if trial.allocation is not None:
+        cutoff = trial.allocation.cutoff
+        # Rounding to float32 may have moved a patient who is this close across the cutoff.
+        clear_of_cutoff = abs(trial.x - cutoff) > 1e-6 * abs(cutoff)
+        yield contradiction((trial.treated != trial.allocation.treats(trial.x)) & clear_of_cutoff)
+
+
+def contradiction(broken: AnyArray) -> Rule:
+    """Return the rule that the recorded treatment follows the allocation."""
+    remedy = (
+        "Check the cutoff and its direction. To cut a randomised trial down by the rule, "
+        "use backtest."
+    )
+    return Rule("treated", broken, "contradicts the allocation rule", remedy)
+
+
+def slack(values: AnyArray) -> float:
+    """Return how far values may stray: none if concrete, a little for finite differences."""
+    return 0.01 if is_traced(values) else 0.0
+
+
+def count_rules(field: str, values: AnyArray) -> Iterator[Rule]:
+    """Yield the rules for a column of counts."""
+    remedy = "This model needs counts: whole numbers from 0 up."
+    yield Rule(field, values < -slack(values), "is negative", remedy)
+    yield Rule(field, abs(values - values.round()) > slack(values), "is fractional", remedy)
+
+
+def binary_rules(field: str, values: AnyArray) -> Iterator[Rule]:
+    """Yield the rule for an outcome of 0 and 1."""
+    broken = (abs(values) > slack(values)) & (abs(values - 1) > slack(values))
+    remedy = (
+        "A binary outcome has two values. Recode it, or name the one that counts with "
+        "positive= (--positive)."
+    )
+    yield Rule(field, broken, "is not 0 or 1", remedy)
+
+
+def require_arms(trial: "Trial") -> None:
+    """Raise an `InputError` where a concrete trial has an empty or tiny arm."""
+    for arm, size in (("standard", trial.n_standard), ("new", trial.n_new)):
+        if size >= SMALLEST_ARM:
+            continue
+        message = f"The {arm} arm has {size:g} patients, and needs at least {SMALLEST_ARM}."
+        if trial.allocation is not None:
+            name = trial.source.name("x")
+            message += (
+                f" The rule treats {trial.allocation.describe(name)}, and {name} runs from "
+                f"{np.min(trial.x):g} to {np.max(trial.x):g}: check the cutoff."
+            )
+        if trial.weights is not None:
+            message += " Weights count patients, so do not scale them to sum to 1."
+        raise InputError(message)

@@ -1,0 +1,249 @@
+"""The data of one trial."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtrials.data.allocation import Allocation
+from jaxtrials.data.arrays import AnyArray, as_numbers, is_missing, is_traced
+from jaxtrials.data.errors import InputError
+from jaxtrials.data.rules import NUMERIC_FIELDS, Rule, contradiction, enforce, trial_rules
+from jaxtrials.data.source import Source
+
+ROW_FIELDS = (*NUMERIC_FIELDS, "cluster", "treated")
+
+
+class Trial(eqx.Module):
+    """One row for each patient, and the rule that gave out the treatments.
+
+    Args:
+        x: The baseline measurement on which patients were allocated.
+        y: The outcome: a measurement, a count, 0 or 1, or a time.
+        allocation: `above(cutoff)` or a sibling. Without it the trial is a randomised one,
+            `treated` gives the arms, and `x` may be left out.
+        auxiliary: A second baseline measurement, taken independently of x.
+        exposure: Time at risk, for counts.
+        event: 1 where the time `y` ends in an event, 0 where it is censored.
+        covariates: Further baseline variables, one column each.
+        weights: How many patients each row stands for.
+        cluster: Labels of groups whose patients are not independent.
+        treated: The recorded treatment, which must agree with the rule.
+
+    Who is treated is settled here, and is held fixed under differentiation.
+
+    >>> import jaxtrials as jt
+    >>> trial = jt.Trial(x=[130, 140, 150], y=[133, 138, 139], allocation=jt.above(145))
+    >>> trial.treated.tolist()
+    [False, False, True]
+    """
+
+    x: AnyArray
+    y: AnyArray
+    allocation: Any
+    auxiliary: AnyArray
+    exposure: AnyArray
+    event: AnyArray
+    covariates: AnyArray
+    weights: AnyArray
+    cluster: AnyArray
+    treated: AnyArray
+    source: Source = eqx.field(static=True)
+
+    def __init__(
+        self,
+        x: Any = None,
+        y: Any = None,
+        allocation: Allocation | None = None,
+        *,
+        auxiliary: Any = None,
+        exposure: Any = None,
+        event: Any = None,
+        covariates: Any = None,
+        weights: Any = None,
+        cluster: Any = None,
+        treated: Any = None,
+        _source: Source | None = None,
+    ) -> None:
+        self.source = source = _source or Source()
+        self.allocation = allocation
+        _require_essentials(x, y, allocation, treated)
+        given = (x, y, auxiliary, exposure, event, covariates, weights)
+        for field, values in zip(NUMERIC_FIELDS, given, strict=True):
+            setattr(self, field, _column(field, values, source))
+        self.cluster = _cluster_codes(cluster, source)
+        self.treated = recorded = _column("treated", treated, source)
+        _require_equal_lengths({field: getattr(self, field) for field in ROW_FIELDS}, source)
+
+        if recorded is not None:
+            remedy = "Use 1 or True for the new treatment; from a frame, name the arms' labels."
+            broken = (recorded != 0) & (recorded != 1)
+            enforce([Rule("treated", broken, "is not 0 or 1", remedy)], source)
+            self.treated = recorded == 1
+        elif allocation is not None:
+            self.treated = _by_rule(allocation, x, self.x)
+        enforce(trial_rules(self), source)
+        if recorded is not None and allocation is not None:
+            enforce([contradiction(self.treated != _by_rule(allocation, x, self.x))], source)
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: Any,
+        *,
+        y: str,
+        x: str | None = None,
+        allocation: Allocation | None = None,
+        auxiliary: str | None = None,
+        exposure: str | None = None,
+        event: str | None = None,
+        covariates: str | Sequence[str] | None = None,
+        weights: str | None = None,
+        cluster: str | None = None,
+        treated: str | None = None,
+        arm: str | None = None,
+        standard: Any = None,
+        new: Any = None,
+        positive: Any = None,
+    ) -> "Trial":
+        """Take a trial from the named columns of a pandas or polars frame, or of a dict.
+
+        Rows that miss any of the columns are dropped, and counted in every result.
+
+        Args:
+            covariates: Column names, or a formula such as "age + C(site)".
+            treated: A column of 0 and 1. For other labels, use `arm`.
+            arm: A column of arm labels, of which `standard` and `new` name two. Rows of other
+                arms are left out and counted. `new` may be omitted where there are only two.
+            positive: The label of `y` that counts as 1.
+
+        >>> import jaxtrials as jt
+        >>> frame = {"before": [130, 140, 150], "after": [133, None, 139]}
+        >>> jt.Trial.from_frame(frame, x="before", y="after", allocation=jt.above(145)).n_dropped
+        1
+        """
+        from jaxtrials.data.frames import read_fields
+
+        given = (x, y, auxiliary, exposure, event, None, weights, cluster, treated)
+        columns = {f: name for f, name in zip(ROW_FIELDS, given, strict=True) if name is not None}
+        fields, source = read_fields(frame, columns, covariates, (arm, standard, new), positive)
+        return cls(**fields, allocation=allocation, _source=source)
+
+    def replace(self, **changes: Any) -> "Trial":
+        """Return a validated copy with some fields changed.
+
+        A new `x` or `allocation` settles anew who is treated.
+        """
+        fields = {field: getattr(self, field) for field in (*ROW_FIELDS, "allocation")} | changes
+        if fields["allocation"] is not None and changes.keys() & {"x", "allocation"}:
+            fields["treated"] = changes.get("treated")
+        source = self.source
+        if "covariates" in changes:
+            source = dataclasses.replace(source, covariates=(), terms=())
+        return Trial(**fields, _source=source)
+
+    def subset(self, keep: AnyArray) -> "Trial":
+        """Return the rows where the concrete boolean mask `keep` holds."""
+        keep = np.asarray(keep)
+        if keep.dtype != bool or keep.shape != self.y.shape:
+            raise InputError(f"keep must be {len(self.y)} booleans, one for each row.")
+        rows = {f: v[keep] for f in ROW_FIELDS if (v := getattr(self, f)) is not None}
+        return Trial(**rows, allocation=self.allocation, _source=self.source.subset(keep))
+
+    @property
+    def frequencies(self) -> AnyArray:
+        """The weights, or ones where there are none."""
+        return np.ones(self.y.shape) if self.weights is None else self.weights
+
+    @property
+    def n_new(self) -> AnyArray:
+        """The number of patients on the new treatment."""
+        return _count(self.treated, self.weights)
+
+    @property
+    def n_standard(self) -> AnyArray:
+        """The number of patients on the standard treatment."""
+        return _count(~self.treated, self.weights)
+
+    @property
+    def n_dropped(self) -> int:
+        """The number of rows that `from_frame` dropped for missing values."""
+        return self.source.n_dropped
+
+
+def unchecked(trial: Trial, **changes: Any) -> Trial:
+    """Return a copy with fields changed, for values that are already known to be valid."""
+    copy = object.__new__(Trial)
+    vars(copy).update(vars(trial), **changes)
+    return copy
+
+
+def _count(mask: AnyArray, weights: AnyArray) -> AnyArray:
+    return mask.sum(-1) if weights is None else (weights * mask).sum(-1)
+
+
+def _require_essentials(x: Any, y: Any, allocation: Any, treated: Any) -> None:
+    if y is None:
+        raise InputError("A trial needs the outcome y.")
+    if allocation is None and treated is None:
+        raise InputError(
+            "A trial needs an allocation, such as allocation=jt.above(145), or, if it was "
+            "randomised, each patient's arm."
+        )
+    if allocation is not None and not isinstance(allocation, Allocation):
+        raise InputError(
+            f"allocation is {allocation!r}. Give a rule: jt.above(cutoff), jt.at_or_above, "
+            "jt.below or jt.at_or_below."
+        )
+    if allocation is not None and x is None:
+        raise InputError("A trial with an allocation rule needs x, on which the rule acts.")
+
+
+def _column(field: str, values: Any, source: Source) -> AnyArray:
+    if values is None:
+        return None
+    array = as_numbers(values, source.mention(field), source.rows)
+    if field == "covariates" and array.ndim in (1, 2):
+        return array[:, None] if array.ndim == 1 else array
+    if array.ndim != 1:
+        raise InputError(
+            f"{source.mention(field)} has shape {array.shape}. Give one entry for each patient; "
+            "for many trials, use jax.vmap."
+        )
+    return array
+
+
+def _cluster_codes(labels: Any, source: Source) -> AnyArray:
+    if labels is None:
+        return None
+    if is_traced(labels):
+        return jnp.unique(labels, size=len(labels), return_inverse=True)[1]
+    labels = np.asarray(labels)
+    if labels.ndim != 1:
+        raise InputError(f"cluster has shape {labels.shape}. Give one label for each patient.")
+    if labels.dtype.kind not in "biu":
+        missing = np.array([is_missing(label) for label in labels.tolist()], bool)
+        remedy = "Give every patient a cluster."
+        enforce([Rule("cluster", missing, "has missing values", remedy)], source)
+    keys = labels.astype(str) if labels.dtype == object else labels
+    return np.unique(keys, return_inverse=True)[1].astype(np.int32)
+
+
+def _require_equal_lengths(columns: dict[str, AnyArray], source: Source) -> None:
+    lengths = {source.name(f): len(v) for f, v in columns.items() if v is not None}
+    if len(set(lengths.values())) > 1:
+        sizes = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise InputError(f"The columns have unequal lengths: {sizes}. Give one row a patient.")
+    if not len(columns["y"]):
+        raise InputError("The trial has no patients. Check the data that was passed.")
+
+
+def _by_rule(allocation: Allocation, given: Any, x: AnyArray) -> AnyArray:
+    is_float32 = str(getattr(given, "dtype", "")).lower() == "float32"
+    if is_float32 and not is_traced((given, allocation)):
+        # In float64, a float32 0.1 would lie above a cutoff of 0.1.
+        allocation = allocation.moved_to(float(np.float32(allocation.cutoff)))
+    return allocation.treats(x)

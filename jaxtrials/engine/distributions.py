@@ -1,0 +1,64 @@
+"""Tail areas and quantiles, for concrete and traced values alike."""
+
+import math
+import statistics
+from types import ModuleType
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtrials.data.arrays import AnyArray, is_traced
+from jaxtrials.data.errors import InputError
+
+
+def array_module(*values: Any) -> ModuleType:
+    """Return `jax.numpy` for traced values, and otherwise NumPy, which keeps float64."""
+    return jnp if is_traced(values) else np
+
+
+def critical_value(level: float, df: float | None = None) -> float:
+    """Return the two-sided normal quantile, or the t quantile on `df` degrees of freedom."""
+    if not 0 < level < 1:
+        raise InputError(f"The confidence level is {level}. Give a fraction, such as 0.95.")
+    if df is None:
+        return statistics.NormalDist().inv_cdf((1 + level) / 2)
+    from scipy.special import stdtrit
+
+    return float(stdtrit(df, (1 + level) / 2))
+
+
+def normal_cdf(z: AnyArray) -> AnyArray:
+    """Return P(Z <= z)."""
+    if is_traced(z):
+        from jax.scipy.special import ndtr
+
+        return ndtr(z)
+    return np.vectorize(math.erfc, otypes=[float])(-np.asarray(z) / math.sqrt(2))[()] / 2
+
+
+def normal_quantile(probability: AnyArray) -> AnyArray:
+    """Return the z with P(Z <= z) = probability."""
+    return _special(probability).ndtri(probability)
+
+
+def two_sided_p(statistic: AnyArray, df: float | None = None) -> AnyArray:
+    """Return the two-sided p-value of a normal or t statistic."""
+    if df is None:
+        return 2 * normal_cdf(-abs(statistic))
+    return _special(statistic).betainc(df / 2, 0.5, df / (df + statistic**2))
+
+
+def chi_squared_p(statistic: AnyArray, df: AnyArray) -> AnyArray:
+    """Return the upper tail area of a chi-squared statistic."""
+    return _special(statistic).gammaincc(df / 2, statistic / 2)
+
+
+def _special(value: AnyArray) -> Any:
+    if is_traced(value):
+        import jax.scipy.special
+
+        return jax.scipy.special
+    import scipy.special
+
+    return scipy.special

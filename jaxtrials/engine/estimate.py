@@ -1,0 +1,104 @@
+"""From a model and weights to estimates and their influence values. Pure JAX throughout."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from jaxtrials.data.errors import InputError
+from jaxtrials.data.trial import Trial, unchecked
+from jaxtrials.engine.layout import Params, flatten
+from jaxtrials.engine.linalg import inverse, is_singular
+from jaxtrials.engine.model import Model, Weights, as_floats
+from jaxtrials.engine.solve import Root, implicit, linearise
+from jaxtrials.engine.status import Status, first_failure
+
+
+class Influence(NamedTuple):
+    """The derivatives of the reported parameters in the weights, and in the equations' sums."""
+
+    values: Float[Array, "p n"]
+    sensitivity: Float[Array, "p q"]
+    status: Array
+
+
+def find_root(
+    model: Model, data: Any, weights: Weights, near: Params | None, *, differentiable: bool
+) -> Root:
+    """Solve the model's equations. Derivatives come from the equations, not from the solver."""
+    if not differentiable:
+        return Root(*model.solve(data, weights, near))
+    frozen, *arguments = constant((model, data, weights, near))
+    params, status = constant(frozen.solve(*arguments))
+    model, data, weights = constant_unless(status == Status.OK, (model, data, weights))
+    return Root(implicit(lambda at: model.total(at, data, weights), params), status)
+
+
+def reported(model: Model, params: Params, data: Any, weights: Weights) -> Params:
+    """Return the model's report, which must hold the effect."""
+    report = as_floats(model.report(params, data, weights))
+    if "effect" not in report:
+        raise InputError(
+            f'{type(model).__name__} reports {sorted(report)}. Name one parameter "effect".'
+        )
+    return report
+
+
+def point_estimates(
+    model: Model, data: Any, weights: Weights, near: Params | None, *, differentiable: bool
+) -> tuple[Float[Array, " p"], Root]:
+    """Return the flat report, which is NaN on failure, and the root."""
+    params, status = find_root(model, data, weights, near, differentiable=differentiable)
+    if differentiable:
+        model, data, weights = constant_unless(status == Status.OK, (model, data, weights))
+    estimates = flatten(reported(model, params, data, weights))
+    status = first_failure(status, (~jnp.isfinite(estimates[0]), Status.NOT_FINITE))
+    return nan_unless(status == Status.OK, estimates), Root(params, status)
+
+
+def influence(model: Model, trial: Trial, params: Params) -> Influence:
+    """Differentiate the report in the weights, by the implicit function theorem.
+
+    For equations that are a plain sum this is -A^-1 psi_i, the bread and filling of the
+    sandwich. Taking it as a derivative also counts whatever `prepare` estimated from the data.
+    """
+    root, unravel = ravel_pytree(params)
+
+    def both(flat: Array, weights: Weights) -> tuple[Array, Array]:
+        data, at = model.prepare(unchecked(trial, weights=weights)), unravel(flat)
+        return model.total(at, data, weights), flatten(reported(model, at, data, weights))
+
+    _, slopes = linearise(lambda flat: jnp.concatenate(both(flat, trial.weights)), root)
+    bread, report_slopes = slopes[: root.size], slopes[root.size :]
+    inverted = inverse(bread)
+    sensitivity = -report_slopes @ inverted
+
+    def linearised_report(weights: Weights) -> Array:
+        total, report = both(root, weights)
+        return report + sensitivity @ total
+
+    status = first_failure((is_singular(bread, inverted), Status.SINGULAR))
+    return Influence(jax.jacrev(linearised_report)(trial.weights), sensitivity, status)
+
+
+def constant(tree: Any) -> Any:
+    """Stop gradients through every array of a pytree."""
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, tree)
+
+
+def constant_unless(ok: Array, tree: Any) -> Any:
+    """Stop gradients where a fit failed, so that its NaN cannot reach those of other fits."""
+
+    def gate(leaf: Any) -> Any:
+        is_float = eqx.is_inexact_array(leaf)
+        return jnp.where(ok, leaf, jax.lax.stop_gradient(leaf)) if is_float else leaf
+
+    return jax.tree.map(gate, tree)
+
+
+def nan_unless(ok: Array, tree: Any) -> Any:
+    """Replace every value by NaN where a fit failed."""
+    return jax.tree.map(lambda leaf: jnp.where(ok, leaf, jnp.nan), tree)

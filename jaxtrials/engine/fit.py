@@ -1,0 +1,182 @@
+"""Fitting a model to a trial."""
+
+import dataclasses
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtrials.data.arrays import AnyArray, is_traced
+from jaxtrials.data.errors import EstimationError, InputError, require_choice, warn
+from jaxtrials.data.rules import SMALLEST_ARM, any_broken, enforce, require_arms, trial_rules
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine.estimate import constant_unless, find_root, influence, nan_unless, reported
+from jaxtrials.engine.fit_result import Fit, Inputs
+from jaxtrials.engine.functions import refreshed
+from jaxtrials.engine.layout import Layout, Params, flatten, layout_of
+from jaxtrials.engine.model import Model
+from jaxtrials.engine.padding import bucket, for_compiling
+from jaxtrials.engine.precision import Boxed, compiled, transforming, working_precision
+from jaxtrials.engine.screening import urgent_checks
+from jaxtrials.engine.status import Status, first_failure
+from jaxtrials.engine.variance import jackknife, sandwich
+
+VARIANCES = ("sandwich", "model", "jackknife")
+
+
+def fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
+    """Solve the model's equations on a trial, and estimate the variance.
+
+    With concrete data this validates, computes in float64, returns NumPy values, and raises on
+    failure. Under `jit`, `grad` or `vmap` it is pure, follows the caller's precision, and
+    reports failure by `status`, with NaN estimates. Derivatives hold fixed who is treated, and
+    the order of event times.
+
+    Args:
+        variance: "sandwich" is A^-1 B A^-T, with A the equations' Jacobian and B their sum of
+            squares over patients or clusters (Stefanski and Boos 2002). "model" trusts the
+            model's own distribution, where it has one. "jackknife" refits without each patient
+            or cluster in turn.
+
+    Raises:
+        InputError: The data or the options are unusable.
+        EstimationError: No estimate exists.
+
+    >>> import numpy as np, jaxtrials as jt
+    >>> level, noise, later_noise = np.random.default_rng(0).normal(size=(3, 2000))
+    >>> x = 2 * level + noise
+    >>> y = 2 * level + later_noise - 3 * (x > 1)  # Simulated, with an effect of -3.
+    >>> result = jt.fit(jt.NormalUV(sigma=1), jt.Trial(x=x, y=y, allocation=jt.above(1)))
+    >>> low, high = result.conf_int(0.95)
+    >>> bool(low < -3 < high)
+    True
+    """
+    _require_arguments(model, trial, variance)
+    traced = transforming()
+    model = refreshed(model)
+    if not traced:
+        enforce(itertools.chain(trial_rules(trial), model.rules(trial)), trial.source)
+        require_arms(trial)
+    clusters = _count_clusters(trial)
+    with working_precision():
+        if not traced:
+            model.validate(trial)
+        rows, sized = for_compiling(trial, traced=traced), model.sized(trial, resampling=False)
+        units = 0
+        if variance == "jackknife":
+            units = (
+                bucket(int(np.asarray(trial.cluster).max()) + 1, 16) if clusters else len(rows.y)
+            )
+        found = _solve(sized, rows, variance, units, traced)
+        if not traced:
+            if np.asarray(found.status) and (surer := sized.fallback()):
+                found = _solve(surer, rows, variance, units, traced)
+            found = jax.tree.map(lambda array: np.asarray(array)[()], found)
+    status = found.status if traced else Status(found.status)
+    if not traced and status != Status.OK:
+        error = InputError if status == Status.INVALID_DATA else EstimationError
+        with working_precision():
+            raise error(f"{type(model).__name__}: {model.explain(status, trial)}")
+
+    result = Fit(
+        estimates=found.estimates,
+        cov=found.cov,
+        status=status,
+        n_standard=trial.n_standard,
+        n_new=trial.n_new,
+        statistics=found.statistics,
+        layout=found.layout.value,
+        ratios=model.ratios,
+        reciprocals=model.reciprocals,
+        variance=variance,
+        df=float(clusters - 1) if clusters else model.degrees_of_freedom(trial, variance),
+        inputs=Inputs(Boxed(model), trial, found.root, found.influence[:, : len(trial.y)]),
+    )
+    if not traced:
+        for check in urgent_checks(result):
+            warn(check.advice)
+    return result
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Static:
+    value: Layout
+
+
+class _Found(NamedTuple):
+    estimates: AnyArray
+    cov: AnyArray
+    influence: AnyArray
+    statistics: Params
+    root: Params
+    status: AnyArray
+    layout: _Static
+
+
+@compiled
+def _solve(model: Model, trial: Trial, variance: str, units: int, traced: bool) -> _Found:
+    root, status = find_root(
+        model, model.prepare(trial), trial.weights, None, differentiable=traced
+    )
+    if traced:
+        broken = any_broken(itertools.chain(trial_rules(trial), model.rules(trial)))
+        # Half a patient of slack lets finite differences in the weights through.
+        broken |= jnp.minimum(trial.n_standard, trial.n_new) < SMALLEST_ARM - 0.5
+        status = first_failure((broken, Status.INVALID_DATA), status)
+        model, trial, root = constant_unless(status == Status.OK, (model, trial, root))
+    data, weights = model.prepare(trial), trial.weights
+    report = reported(model, root, data, weights)
+    slopes = influence(model, trial, root)
+    status = first_failure(status, slopes.status)
+
+    if variance == "model":
+        cov = model.model_cov(root, data, weights, slopes.sensitivity)
+    elif variance == "jackknife":
+        cov, refits = jackknife(model, trial, root, units=units, differentiable=traced)
+        status = first_failure(status, refits)
+    else:
+        cov = sandwich(slopes.values, weights, trial.cluster)
+
+    estimates = flatten(report)
+    status = first_failure(status, (~jnp.isfinite(estimates[0] + cov[0, 0]), Status.NOT_FINITE))
+    numbers = estimates, cov, slopes.values, model.statistics(root, data, weights)
+    if traced:
+        numbers = nan_unless(status == Status.OK, numbers)
+    return _Found(*numbers, root, status, _Static(layout_of(report)))
+
+
+def _require_arguments(model: Model, trial: Trial, variance: str) -> None:
+    if not isinstance(model, Model) or not isinstance(trial, Trial):
+        raise InputError(
+            f"Expected a model and a trial, not {type(model).__name__} and "
+            f"{type(trial).__name__}. Call it as fit(jt.NormalUV(), jt.Trial(...))."
+        )
+    require_choice("variance", variance, VARIANCES)
+    if trial.y.ndim != 1:
+        raise InputError("This is a batch of trials. Fit them with jax.vmap.")
+    if model.needs_allocation and trial.allocation is None:
+        raise InputError(
+            f"{type(model).__name__} needs a trial with an allocation rule, such as "
+            "allocation=jt.above(145). For a randomised trial use jt.rct or jt.backtest."
+        )
+    if variance == "model" and trial.cluster is not None:
+        raise InputError('variance="model" ignores clusters. Use "sandwich" or "jackknife".')
+
+
+def _count_clusters(trial: Trial) -> int | None:
+    """Return the number of clusters where it is known, having checked that it is enough."""
+    if trial.cluster is None or is_traced(trial.cluster):
+        return None
+    present = np.ones(len(trial.y), bool) if is_traced(trial.weights) else trial.frequencies > 0
+    cluster, present = np.asarray(trial.cluster), np.asarray(present)
+    if not transforming():
+        for arm, members in (("standard", ~trial.treated), ("new", trial.treated)):
+            if len(np.unique(cluster[present & members])) < 2:
+                raise InputError(
+                    f"All of the {arm} arm is in one cluster of {trial.source.name('cluster')}, "
+                    "so its variance cannot be estimated. Use finer clusters, or none."
+                )
+    return len(np.unique(cluster[present]))

@@ -1,0 +1,34 @@
+"""Weighted moments, and centring and scaling so that units never matter."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+def mean(values: Float[Array, "n ..."], weights: Float[Array, " n"]) -> Array:
+    """Return the weighted mean over rows."""
+    return weights @ values / jnp.sum(weights)
+
+
+def variance(values: Float[Array, "n ..."], weights: Float[Array, " n"]) -> Array:
+    """Return the weighted variance over rows, with divisor n."""
+    return mean((values - mean(values, weights)[None]) ** 2, weights)
+
+
+def centre_and_scale(
+    values: Float[Array, "n ..."], weights: Float[Array, " n"]
+) -> tuple[Array, Array]:
+    """Return the mean and the standard deviation, as constants for a change of units.
+
+    No estimate depends on them, so no gradient need flow. A constant column gets a scale of
+    infinity, which makes it exactly zero rather than magnified rounding error.
+    """
+    values, weights = jax.lax.stop_gradient((values, weights))
+    centre, spread = mean(values, weights), jnp.sqrt(variance(values, weights))
+    constant = spread <= 64 * jnp.finfo(spread.dtype).eps * jnp.abs(centre)
+    return centre, jnp.where(constant, jnp.inf, spread)
+
+
+def quotient(top: Array, bottom: Array, otherwise: float = jnp.inf) -> Array:
+    """Divide, giving `otherwise` and a finite gradient where `bottom` is zero."""
+    return jnp.where(bottom == 0, otherwise, top / jnp.where(bottom == 0, 1, bottom))

@@ -1,0 +1,60 @@
+"""SplitMix64 (Steele, Lea and Flood 2014), a counter-based generator that passes BigCrush.
+
+Output j of a stream is a fixed function of its seed and j, so draws vectorise, and they do not
+change with JAX's version or settings. It is several times as fast here as JAX's Threefry.
+A seed is two 32-bit words, the high one first.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, UInt32
+
+_GAMMA = 0x9E3779B97F4A7C15
+_ROUNDS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
+_LAST_SHIFT = 31
+
+_Words = tuple[Array, Array]
+
+
+def substream_seed(seed: UInt32[Array, " 2"], index: Array) -> UInt32[Array, " 2"]:
+    """Return the seed of replicate `index`: that output of the stream of `seed`."""
+    return _outputs(seed, index.astype(jnp.uint32)[None])[0, ::-1]
+
+
+def stream(seed: UInt32[Array, " 2"], start: Array | int, size: int) -> UInt32[Array, " size"]:
+    """Return `size` random words from word `start` on, both even. Each output gives two."""
+    positions = jnp.asarray(start // 2, jnp.uint32) + jnp.arange(size // 2, dtype=jnp.uint32)
+    return _outputs(seed, positions).ravel()
+
+
+def _outputs(seed: Array, positions: Array) -> UInt32[Array, "n 2"]:
+    """Return the outputs at `positions`, each as its low word and its high word."""
+    if jnp.result_type(int) == jnp.int32:
+        return _outputs_in_32_bits(seed, positions)
+    high, low = seed.astype(jnp.uint64)
+    state = (high << 32 | low) + (positions.astype(jnp.uint64) + 1) * np.uint64(_GAMMA)
+    for shift, multiplier in _ROUNDS:
+        state = (state ^ state >> shift) * np.uint64(multiplier)
+    return jax.lax.bitcast_convert_type(state ^ state >> _LAST_SHIFT, jnp.uint32)
+
+
+def _outputs_in_32_bits(seed: Array, positions: Array) -> Array:
+    """Give the same outputs where JAX has no 64-bit integers."""
+    high, low = _times((jnp.zeros_like(positions), positions + 1), _GAMMA)
+    state = high + seed[0] + (low + seed[1] < low), low + seed[1]
+    for shift, multiplier in _ROUNDS:
+        state = _times(_xor_shifted(state, shift), multiplier)
+    return jnp.stack(_xor_shifted(state, _LAST_SHIFT)[::-1], axis=-1)
+
+
+def _xor_shifted(state: _Words, shift: int) -> _Words:
+    high, low = state
+    return high ^ high >> shift, low ^ (low >> shift | high << (32 - shift))
+
+
+def _times(state: _Words, constant: int) -> _Words:
+    high, low = state
+    upper, lower = map(np.uint32, divmod(constant, 2**32))
+    carry = jax.lax.mulhi(low, jnp.full_like(low, lower))
+    return high * lower + low * upper + carry, low * lower

@@ -1,0 +1,84 @@
+"""How a fit ended."""
+
+import enum
+
+import jax.numpy as jnp
+
+from jaxtrials.data.arrays import AnyArray
+
+
+class Status(enum.IntEnum):
+    """`OK`, or the reason why there is no estimate. The numbers are fixed.
+
+    >>> Status(2).name
+    'NOT_CONVERGED'
+    """
+
+    OK = 0
+    INVALID_DATA = 1
+    NOT_CONVERGED = 2
+    SINGULAR = 3
+    NO_ROOT = 4
+    NOT_FINITE = 5
+    COLLINEAR = 6
+    SEPARATED = 7
+    NO_EVENTS = 8
+    BOUND_TOO_SMALL = 9
+    IMPRECISE = 10
+    JACKKNIFE_FAILED = 11
+
+    @property
+    def message(self) -> str:
+        """The cause and its remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The equations were solved.",
+    Status.INVALID_DATA: (
+        "The data or the options break a rule of the model. Fit once outside jit, grad and vmap "
+        "to see which."
+    ),
+    Status.NOT_CONVERGED: (
+        "Newton's method did not converge, so the equations may have no root. Try a simpler "
+        "model, or other starting values."
+    ),
+    Status.SINGULAR: (
+        "The equations are singular: these data cannot tell the parameters apart. Remove repeated "
+        "or collinear terms, and check that x varies within each arm."
+    ),
+    Status.NO_ROOT: "The equations have no real root for these data. Try another model.",
+    Status.NOT_FINITE: (
+        "The equations gave a value that is not finite. Check that every function given to the "
+        "model is defined, with its derivative, over the whole range of the data."
+    ),
+    Status.COLLINEAR: (
+        "The terms of the regression are collinear, or one is constant, among the patients that "
+        "it is fitted to. Remove the repeated or constant term."
+    ),
+    Status.SEPARATED: (
+        "There is separation: some combination of the terms predicts the outcome perfectly, so a "
+        "coefficient is infinite. Remove or coarsen that term."
+    ),
+    Status.NO_EVENTS: (
+        "There are no events among the standard patients, so their risk cannot be modelled. "
+        "Check the coding of the outcome."
+    ),
+    Status.BOUND_TOO_SMALL: (
+        "The data exceed a static size given to the model. Raise the bound, or leave it out."
+    ),
+    Status.IMPRECISE: "The fast method lost too many digits on these data. Use the general one.",
+    Status.JACKKNIFE_FAILED: (
+        "No estimate exists once a single patient or cluster is left out, so the jackknife has "
+        "no variance and the fit is fragile. Try a simpler model."
+    ),
+}
+
+
+def first_failure(*outcomes: AnyArray | tuple[AnyArray, Status]) -> AnyArray:
+    """Return the first status that is not OK. Each outcome is a status, or (failed, status)."""
+    result = jnp.int32(Status.OK)
+    for outcome in reversed(outcomes):
+        failed, code = outcome if isinstance(outcome, tuple) else (outcome != 0, outcome)
+        result = jnp.where(failed, jnp.asarray(code, jnp.int32), result)
+    return result

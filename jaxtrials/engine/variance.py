@@ -1,0 +1,61 @@
+"""The sandwich and the jackknife."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxtrials.data.trial import Trial, unchecked
+from jaxtrials.engine.estimate import point_estimates
+from jaxtrials.engine.layout import Params
+from jaxtrials.engine.model import Model, Weights
+from jaxtrials.engine.replicates import batch_size
+from jaxtrials.engine.status import Status, first_failure
+
+
+def independent_units(
+    influence: Float[Array, "p n"], weights: Weights, cluster: Int[Array, " n"] | None
+) -> tuple[Float[Array, "p n"], Weights]:
+    """Return the centred influence of each patient or cluster, and how often each occurs."""
+    if cluster is not None:
+        sums = jax.ops.segment_sum((influence * weights[None]).T, cluster, len(weights))
+        occupied = jax.ops.segment_sum(weights, cluster, len(weights)) > 0
+        influence, weights = sums.T, occupied.astype(weights.dtype)
+    # The mean is zero already, but for reported totals such as a count of events.
+    return influence - (influence @ weights / jnp.sum(weights))[:, None], weights
+
+
+def sandwich(
+    influence: Float[Array, "p n"], weights: Weights, cluster: Int[Array, " n"] | None
+) -> Float[Array, "p p"]:
+    """Return the sum of squared influence values over patients, or over clusters."""
+    centred, counts = independent_units(influence, weights, cluster)
+    return (centred * counts[None]) @ centred.T
+
+
+def jackknife(
+    model: Model, trial: Trial, root: Params, *, units: int, differentiable: bool
+) -> tuple[Float[Array, "p p"], Array]:
+    """Refit without each of `units` patients or clusters; return the covariance and a status."""
+    weights, rows = trial.weights, len(trial.weights)
+
+    def without(unit: Array) -> tuple[Array, Array, Array]:
+        if trial.cluster is None:
+            removed = jnp.where(jnp.arange(rows) == unit, jnp.minimum(weights, 1), 0)
+            # A row of weight 3 is three patients, each left out in turn.
+            count = jnp.where(weights[unit] > 0, jnp.maximum(weights[unit], 1), 0)
+        else:
+            removed = jnp.where(trial.cluster == unit, weights, 0)
+            count = (jnp.sum(removed) > 0).astype(weights.dtype)
+        rest = weights - removed
+        data = model.prepare(unchecked(trial, weights=rest))
+        estimates, found = point_estimates(model, data, rest, root, differentiable=differentiable)
+        return estimates, count, found.status
+
+    batch = min(units, batch_size(model.cost(rows)))
+    estimates, counts, statuses = jax.lax.map(without, jnp.arange(units), batch_size=batch)
+    # A parameter at infinity, such as a number needed to treat, must not spoil the others.
+    estimates = jnp.where(jnp.isinf(estimates), jnp.nan, estimates)
+    total = jnp.sum(counts)
+    failed = jnp.any((statuses != Status.OK) & (counts > 0))
+    cov = (total - 1) / total * sandwich(estimates.T, counts, None)
+    return cov, first_failure((failed, Status.JACKKNIFE_FAILED))

@@ -1,0 +1,140 @@
+"""Linear, Poisson and logistic regression: sum_i w_i z_i (y_i - mean(z_i' b)) = 0."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxtrials.engine.linalg import is_collinear
+from jaxtrials.engine.model import Weights
+from jaxtrials.engine.scaling import quotient
+from jaxtrials.engine.solve import Root, solve_linear, solve_newton
+from jaxtrials.engine.status import Status, first_failure
+
+Coefficients = Float[Array, " k"]
+
+
+class Regression(eqx.Module):
+    """A regression with its canonical link. The first column is the intercept.
+
+    A row of zeros in `columns` takes no part, which is how one arm is left out.
+    """
+
+    columns: Float[Array, "n k"]
+    y: Float[Array, " n"]
+
+    @abc.abstractmethod
+    def response(self, predictor: Array) -> Array:
+        """Return each patient's mean from the linear predictor."""
+
+    @abc.abstractmethod
+    def solve(self, weights: Weights, near: Coefficients | None) -> Root:
+        """Return the coefficients and a status."""
+
+    def mean(self, coefficients: Coefficients, columns: Array | None = None) -> Array:
+        """Return the fitted means, or the means at other values of the columns."""
+        columns = self.columns if columns is None else columns
+        return self.response(columns @ coefficients)
+
+    def terms(self, coefficients: Coefficients) -> Float[Array, "n k"]:
+        """Return each patient's estimating function."""
+        return self.columns * (self.y - self.mean(coefficients))[:, None]
+
+    def total(self, coefficients: Coefficients, weights: Weights) -> Coefficients:
+        """Return the weighted sum of `terms`."""
+        return (weights * (self.y - self.mean(coefficients))) @ self.columns
+
+    def information(self, coefficients: Coefficients, weights: Weights) -> Float[Array, "k k"]:
+        """Return the covariance of `total` at a dispersion of 1."""
+        return -jax.jacfwd(self.total)(coefficients, weights)
+
+    def variances(self, coefficients: Coefficients) -> Array:
+        """Return each patient's variance at a dispersion of 1: the slope of the response."""
+        predictor = self.columns @ coefficients
+        return jax.jvp(self.response, (predictor,), (jnp.ones_like(predictor),))[1]
+
+    def dispersion(self, coefficients: Coefficients, weights: Weights) -> Array:
+        """Return Pearson's statistic over its degrees of freedom."""
+        residuals, fitted_to = self.y - self.mean(coefficients), weights * self.columns[:, 0]
+        return pearson(residuals, self.variances(coefficients), fitted_to, len(coefficients))
+
+
+class Linear(Regression):
+    """Least squares."""
+
+    def response(self, predictor: Array) -> Array:
+        return predictor
+
+    def total(self, coefficients: Coefficients, weights: Weights) -> Coefficients:
+        # At fixed coefficients this is one matrix product for a whole batch of weights.
+        return weights @ self.terms(coefficients)
+
+    def solve(self, weights: Weights, near: Coefficients | None) -> Root:
+        root, status = solve_linear(lambda at: self.total(at, weights), self.columns[0])
+        return Root(root, jnp.where(status == Status.SINGULAR, Status.COLLINEAR, status))
+
+
+class _Likelihood(Regression):
+    """A regression whose likelihood may have its maximum at infinity."""
+
+    @abc.abstractmethod
+    def intercept(self, weights: Weights) -> Array:
+        """Return the intercept of the model with no other term."""
+
+    def solve(self, weights: Weights, near: Coefficients | None) -> Root:
+        fitted_to = weights * self.columns[:, 0]
+        start = near
+        if start is None:
+            start = jnp.zeros_like(self.columns[0]).at[0].set(self.intercept(fitted_to))
+        root, status = solve_newton(
+            lambda at: self.total(at, weights), start, warm=near is not None
+        )
+        # The likelihood is concave, so with independent columns only separation can stop Newton.
+        # A replicate skips the test of the columns, and may call collinearity separation.
+        collinear = near is None and is_collinear(self.columns, weights * self.informative())
+        return Root(
+            root,
+            first_failure(
+                (weights @ (self.columns[:, 0] * self.y) <= 0, Status.NO_EVENTS),
+                (collinear, Status.COLLINEAR),
+                (status != Status.OK, Status.SEPARATED),
+            ),
+        )
+
+    def informative(self) -> Array | bool:
+        """Return the rows that can say anything about the coefficients."""
+        return True
+
+
+class Poisson(_Likelihood):
+    """E y = exposure exp(z' b). An exposure of zero is allowed, so there is no log offset."""
+
+    exposure: Float[Array, " n"]
+
+    def response(self, predictor: Array) -> Array:
+        # An overflow in a row of weight zero would turn the sum into NaN.
+        ceiling = 0.5 * jnp.log(jnp.finfo(predictor.dtype).max)
+        return self.exposure * jnp.exp(jnp.minimum(predictor, ceiling))
+
+    def intercept(self, weights: Weights) -> Array:
+        return jnp.log((weights @ self.y) / (weights @ self.exposure))
+
+    def informative(self) -> Array:
+        return self.exposure > 0
+
+
+class Logistic(_Likelihood):
+    """E y = 1 / (1 + exp(-z' b))."""
+
+    def response(self, predictor: Array) -> Array:
+        return jax.nn.sigmoid(predictor)
+
+    def intercept(self, weights: Weights) -> Array:
+        return jnp.log((weights @ self.y) / (weights @ (1 - self.y)))
+
+
+def pearson(residuals: Array, variances: Array, weights: Weights, fitted: int) -> Array:
+    """Return sum(residual^2 / variance) / (n - fitted), over the patients who can vary."""
+    return weights @ quotient(residuals**2, variances, 0) / (weights @ (variances > 0) - fitted)
