@@ -1,9 +1,12 @@
 """Settings for the tests and the doctests alike."""
 
+import importlib.metadata
 import os
 
 # Compilation dominates the run time, and unoptimised code gives the same answers.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("JAXTRIALS_NO_CACHE", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
