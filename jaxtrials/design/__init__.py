@@ -1,1 +1,41 @@
 """Planning, simulation and randomisation."""
+
+from jaxtrials.design.comparison import SchemeComparison, compare_schemes
+from jaxtrials.design.lists import RandomisationList, randomisation_list, read_list
+from jaxtrials.design.logs import Assignment, RandomisationLog, randomise_patient, read_log
+from jaxtrials.design.means import detectable_effect_means, power_means, sample_size_means
+from jaxtrials.design.minimisation import Minimisation
+from jaxtrials.design.power import TrialSize
+from jaxtrials.design.proportions import (
+    detectable_effect_proportions,
+    power_proportions,
+    sample_size_proportions,
+)
+from jaxtrials.design.rerandomise import RandomisationTest, randomisation_test
+from jaxtrials.design.schemes import BiasedCoin, PermutedBlocks, Simple, Urn
+
+__all__ = [
+    "Assignment",
+    "BiasedCoin",
+    "Minimisation",
+    "PermutedBlocks",
+    "RandomisationList",
+    "RandomisationLog",
+    "RandomisationTest",
+    "SchemeComparison",
+    "Simple",
+    "TrialSize",
+    "Urn",
+    "compare_schemes",
+    "detectable_effect_means",
+    "detectable_effect_proportions",
+    "power_means",
+    "power_proportions",
+    "randomisation_list",
+    "randomisation_test",
+    "randomise_patient",
+    "read_list",
+    "read_log",
+    "sample_size_means",
+    "sample_size_proportions",
+]
