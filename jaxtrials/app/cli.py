@@ -15,7 +15,10 @@ from jaxtrials.app.grouping import with_groups
 from jaxtrials.data.errors import JaxtrialsError, JaxtrialsWarning
 
 # Each command is the function of its name in this module of `commands`.
-_COMMANDS: dict[str, str] = {}
+_COMMANDS: dict[str, str] = {
+    "sample-size": "sample_size",
+    "randomize": "randomize",
+}
 
 
 def build(names: Sequence[str] = tuple(_COMMANDS)) -> typer.Typer:
