@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxtrials.assured.auxiliary_regression import AuxiliaryRegression
+from jaxtrials.assured.discrete_cox import DiscreteCox
 from jaxtrials.assured.logistic_risk import LogisticRisk
 from jaxtrials.assured.naive_change import NaiveChange
 from jaxtrials.assured.normal_density import NormalDensity
@@ -25,19 +26,27 @@ if TYPE_CHECKING:
     from jaxtrials import design, plots, rct
     from jaxtrials.app.reading import read_table
     from jaxtrials.app.stored import from_json
+    from jaxtrials.assured import u
+    from jaxtrials.assured.search.cross_fitted import CrossFitted
+    from jaxtrials.assured.search.search_u import search_u
 
 # These load on first use. A name is looked up in its module, unless it is the module.
 _LAZY = {
+    "CrossFitted": "assured.search.cross_fitted",
     "design": "design",
     "from_json": "app.stored",
     "plots": "plots",
     "rct": "rct",
     "read_table": "app.reading",
+    "search_u": "assured.search.search_u",
+    "u": "assured.u",
 }
 
 __all__ = [
     "AuxiliaryRegression",
     "Bootstrap",
+    "CrossFitted",
+    "DiscreteCox",
     "EstimationError",
     "Fit",
     "InputError",
@@ -64,6 +73,8 @@ __all__ = [
     "plots",
     "rct",
     "read_table",
+    "search_u",
+    "u",
 ]
 
 

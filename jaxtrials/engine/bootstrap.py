@@ -23,6 +23,7 @@ def bootstrap(
     key: Array,
     replicates: int = 2000,
     within_arms: bool = False,
+    variance: str = "sandwich",
     batch_size: int | None = None,
     mesh: Mesh | None = None,
 ) -> Bootstrap:
@@ -37,6 +38,7 @@ def bootstrap(
         key: A JAX key, such as `jax.random.key(0)`.
         within_arms: Keep the size of each arm fixed. In an assured design the sizes are random,
             and the u,v estimators draw on that, so the default lets them vary.
+        variance: That of the fit to the whole trial, which is `.fit` of the result.
         batch_size: Replicates to vectorise at once. The default suits the processor's cache.
         mesh: Devices to spread the replicates over, in one process or several.
 
@@ -53,7 +55,7 @@ def bootstrap(
     require_count("replicates", replicates, 2)
     if batch_size is not None:
         require_count("batch_size", batch_size, 1)
-    seed, fitted, traced = seed_of(key), fit(model, trial), transforming()
+    seed, fitted, traced = seed_of(key), fit(model, trial, variance=variance), transforming()
     if not traced:
         require_resamplable(trial, within_arms=within_arms)
     resampling = Resampling(int(replicates), bool(within_arms), batch_size, mesh)

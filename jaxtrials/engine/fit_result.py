@@ -88,12 +88,12 @@ class Fit(Result):
 
     @property
     def stderr(self) -> Params:
-        """Every standard error, by name. That of a ratio of 0, or of an infinite value, is NaN."""
+        """Every standard error, by name. It is NaN for a ratio of 0 or a value not finite."""
         xp, params = array_module(self.cov, self.estimates), self.params
         variances = unflatten(self.layout, xp.diagonal(self.cov, axis1=-2, axis2=-1))
         errors = {}
         for name, value in params.items():
-            undefined = xp.isinf(value) | ((value == 0) & (name in self.ratios))
+            undefined = ~xp.isfinite(value) | ((value == 0) & (name in self.ratios))
             errors[name] = xp.where(undefined, xp.nan, xp.sqrt(xp.abs(variances[name])))[()]
         return errors
 

@@ -60,13 +60,14 @@ class Model(eqx.Module):
     def start(self, data: Any) -> Params:
         """Return a starting value for each parameter, by name."""
 
-    @abc.abstractmethod
     def equations(self, params: Params, data: Any) -> Sequence[Array]:
         """Return each patient's terms: arrays of shape (n,) or (n, k), a column to a parameter.
 
         A row may depend on that patient only. The engine applies weights and may add rows of
         weight zero, so a mean over patients belongs among the parameters, or in `prepare`.
+        A model whose equations are no sum over patients writes `total` and `solve` instead.
         """
+        raise InputError(f"{type(self).__name__} needs a method equations(self, params, data).")
 
     def prepare(self, trial: Trial) -> Any:
         """Return the `data` that the other methods get; by default, the trial.

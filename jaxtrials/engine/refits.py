@@ -13,7 +13,7 @@ from jaxtyping import Array
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.trial import Trial, unchecked
 from jaxtrials.engine.draws import Urn, fill_urn, resample
-from jaxtrials.engine.estimate import influence, nan_unless, point_estimates
+from jaxtrials.engine.estimate import find_root, influence, nan_unless, point_estimates
 from jaxtrials.engine.fit_result import Fit
 from jaxtrials.engine.layout import Params
 from jaxtrials.engine.model import Model, Weights
@@ -98,7 +98,10 @@ def refit(
 def standard_errors(refit: Refit) -> Array:
     """Return a replicate's own sandwich standard errors."""
     model, trial, _, weights, root = refit
-    values = influence(model, unchecked(trial, weights=weights), root).values
+    drawn = unchecked(trial, weights=weights)
+    # `influence` prepares the replicate afresh, in its own units, so it needs its own root.
+    root, _ = find_root(model, model.prepare(drawn), weights, root, differentiable=True)
+    values = influence(model, drawn, root).values
     if trial.cluster is None:
         return jnp.sqrt(jnp.diag(sandwich(values, weights, None)))
     # A cluster drawn twice is two clusters, not one of twice the size.

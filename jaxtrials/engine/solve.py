@@ -50,13 +50,19 @@ class _Iterate(NamedTuple):
 
 
 def solve_newton(
-    total: Callable[[Any], Array], start: Any, *, scale: Array | float = 1.0, warm: bool = False
+    total: Callable[[Any], Array],
+    start: Any,
+    *,
+    scale: Array | float = 1.0,
+    flat_below: Array | float = 0.0,
+    warm: bool = False,
 ) -> Root:
     """Solve total(params) = 0 by Newton's method, halving steps that do not bring the root nearer.
 
     A step is judged by the natural monotonicity test (Deuflhard 2004), which does not depend on
     the equations' units. Convergence is judged by the size of the step beside `scale` and the
     parameters, never by the residual: that also vanishes as a parameter runs off to infinity.
+    A slope under `flat_below` counts as singular; SINGULAR is returned only if the start is so.
     With `warm`, the first evaluation stands outside the loop, so that a batch can share it.
     """
     flat, unravel = ravel_pytree(start)
@@ -66,9 +72,10 @@ def solve_newton(
         value, jacobian = linearise(lambda at: total(unravel(at)), point)
         inverted = inverse(jacobian)
         step = -_times(inverted, value)
+        is_flat = jnp.max(jnp.abs(inverted)) * flat_below > 1
         status = first_failure(
             (~_finite(value, jacobian), Status.NOT_FINITE),
-            (is_singular(jacobian, inverted), Status.SINGULAR),
+            (is_singular(jacobian, inverted) | is_flat, Status.SINGULAR),
             (jnp.any(jnp.abs(step) > tolerance * (jnp.abs(point) + scale)), Status.NOT_CONVERGED),
         )
         units = jnp.abs(old.point) + scale + jnp.finfo(flat.dtype).tiny

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxtrials.engine.linalg import is_collinear
 from jaxtrials.engine.model import Weights
 from jaxtrials.engine.scaling import quotient
 from jaxtrials.engine.solve import Root, solve_linear, solve_newton
@@ -91,21 +90,7 @@ class _Likelihood(Regression):
         root, status = solve_newton(
             lambda at: self.total(at, weights), start, warm=near is not None
         )
-        # The likelihood is concave, so with independent columns only separation can stop Newton.
-        # A replicate skips the test of the columns, and may call collinearity separation.
-        collinear = near is None and is_collinear(self.columns, weights * self.informative())
-        return Root(
-            root,
-            first_failure(
-                (weights @ (self.columns[:, 0] * self.y) <= 0, Status.NO_EVENTS),
-                (collinear, Status.COLLINEAR),
-                (status != Status.OK, Status.SEPARATED),
-            ),
-        )
-
-    def informative(self) -> Array | bool:
-        """Return the rows that can say anything about the coefficients."""
-        return True
+        return Root(root, likelihood_status(status, events=fitted_to @ self.y))
 
 
 class Poisson(_Likelihood):
@@ -121,9 +106,6 @@ class Poisson(_Likelihood):
     def intercept(self, weights: Weights) -> Array:
         return jnp.log((weights @ self.y) / (weights @ self.exposure))
 
-    def informative(self) -> Array:
-        return self.exposure > 0
-
 
 class Logistic(_Likelihood):
     """E y = 1 / (1 + exp(-z' b))."""
@@ -132,7 +114,18 @@ class Logistic(_Likelihood):
         return jax.nn.sigmoid(predictor)
 
     def intercept(self, weights: Weights) -> Array:
-        return jnp.log((weights @ self.y) / (weights @ (1 - self.y)))
+        # Where all have the event, a finite start lets Newton find the separation.
+        return jnp.log((weights @ self.y) / jnp.maximum(weights @ (1 - self.y), 0.5))
+
+
+def likelihood_status(status: Array, *, events: Array) -> Array:
+    """Name the cause of Newton's failure on a concave likelihood."""
+    return first_failure(
+        (events <= 0, Status.NO_EVENTS),
+        (status == Status.SINGULAR, Status.COLLINEAR),
+        (status == Status.NOT_CONVERGED, Status.SEPARATED),
+        status,
+    )
 
 
 def pearson(residuals: Array, variances: Array, weights: Weights, fitted: int) -> Array:

@@ -1,0 +1,259 @@
+"""Observed against projected survival, from the exact discrete Cox model."""
+
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxtrials.assured.cox_curve import survival_curve
+from jaxtrials.assured.cox_projection import CoxData
+from jaxtrials.assured.cox_sizes import Sizes, infer_sizes
+from jaxtrials.assured.projection import ProjectionModel
+from jaxtrials.data.arrays import AnyArray, as_scalar
+from jaxtrials.data.errors import InputError
+from jaxtrials.data.rules import Rule
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine.check import Check
+from jaxtrials.engine.display import number
+from jaxtrials.engine.functions import as_function, columns_of
+from jaxtrials.engine.layout import Params, flatten
+from jaxtrials.engine.model import Weights
+from jaxtrials.engine.replicates import require_count
+from jaxtrials.engine.scaling import centre_and_scale
+from jaxtrials.engine.solve import Root
+from jaxtrials.engine.status import Status, first_failure
+from jaxtrials.regression import kaplan_meier
+from jaxtrials.regression.cox import Cox
+from jaxtrials.regression.risk_sets import risk_sets, with_tolerance
+
+if TYPE_CHECKING:
+    from jaxtrials.engine.fit_result import Fit
+
+_EXPLANATIONS = {
+    Status.COLLINEAR: (
+        "A covariate is constant within the standard arm's risk sets, or terms are collinear, or "
+        "a term of the time basis is zero at every event time. Remove it, or move the knot."
+    ),
+    Status.SEPARATED: (
+        "The likelihood is monotone (separation): those who fail always have the most extreme "
+        "value of some term, so its coefficient is infinite. Remove or coarsen that term."
+    ),
+    Status.BOUND_TOO_SMALL: "The data exceed event_times or max_ties. Raise it, or leave it out.",
+    Status.INVALID_DATA: "The time basis is not finite at some event time. Use one that is.",
+}
+
+
+class DiscreteCox(ProjectionModel):
+    """Finkelstein, Levin and Robbins's (1996, Eq 18-29) projection of survival.
+
+    Among standard patients, the log odds of failing at event time k are
+
+        alpha_k + (beta . time_basis(t_k)) X + gamma . covariates,      X = transform(x)
+
+    beta and gamma maximise the exact conditional likelihood (R's ties="exact"). The
+    "counterfactual" is the treated patients' mean survival under that model, "observed" is
+    their Kaplan-Meier survival, and the effect is observed less counterfactual at `horizon`.
+    "rmst_difference" does the same for the area under the curves. `fit.curve` has every time up
+    to the horizon. It assumes that the model holds beyond the cutoff, and that censoring is
+    independent of outcome. `variance="model"` is Eq 24 plus Greenwood's formula; the sandwich
+    (ours) also counts the sampling of the treated patients' x.
+
+    y is the time. Times that agree to 8 digits are tied. Weights must be whole numbers.
+
+    Args:
+        horizon: The time at which survival is compared.
+        transform: x -> X, a number or a vector.
+        time_basis: t -> a vector, such as (1, max(0, t - knot)). By default beta is constant.
+        event_times: A bound on either arm's distinct event times, which saves work where times
+            are traced. Without it the bound is the number of patients.
+        max_ties: A bound on the events at one time. Up to 128, it selects a much faster method
+            under a transformation. Data or replicates beyond a bound get a failure status.
+
+    >>> import numpy as np, jaxtrials as jt
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.normal(size=250)
+    >>> month = rng.geometric(np.where(x > 0.5, 0.01, 0.05 * np.exp(0.3 * x)))  # Simulated.
+    >>> trial = jt.Trial(x, np.minimum(month, 24), jt.above(0.5), event=month <= 24)
+    >>> bool(jt.fit(jt.DiscreteCox(horizon=12), trial).conf_int()[0] > 0)
+    True
+    """
+
+    uses: ClassVar[tuple[str, ...]] = ("event", "covariates")
+
+    horizon: AnyArray
+    time_basis: Any
+    event_times: int | None = eqx.field(static=True)
+    max_ties: int | None = eqx.field(static=True)
+    sizes: Any = eqx.field(repr=False)
+
+    def __init__(
+        self,
+        horizon: float,
+        transform: Callable[..., Any] | None = None,
+        time_basis: Callable[..., Any] | None = None,
+        *,
+        event_times: int | None = None,
+        max_ties: int | None = None,
+    ) -> None:
+        for name, bound in (("event_times", event_times), ("max_ties", max_ties)):
+            if bound is not None:
+                require_count(name, bound, 1)
+        self.horizon = as_scalar(horizon, "horizon", positive=True)
+        self.transform = transform
+        self.time_basis = as_function(time_basis, "time_basis")
+        self.event_times, self.max_ties, self.sizes = event_times, max_ties, None
+
+    def rules(self, trial: Trial) -> Iterator[Rule]:
+        yield Rule("y", trial.y < 0, "is negative", "Times run from 0, the start of treatment.")
+        if trial.weights is not None:
+            remedy = "The exact likelihood counts patients, so weights must be whole numbers."
+            yield Rule("weights", trial.weights != trial.weights.round(), "is fractional", remedy)
+        reaches = (with_tolerance(trial.y) >= self.horizon) & (trial.frequencies > 0)
+        for arm, members in (("standard", ~trial.treated), ("new", trial.treated)):
+            broken = ~(reaches & members).any() & members.any()
+            remedy = "Choose a horizon to which both arms were followed."
+            yield Rule("The horizon", broken, f"is past the {arm} arm's follow-up", remedy)
+
+    def sized(self, trial: Trial, *, resampling: bool) -> "DiscreteCox":
+        if trial.event is None:
+            raise InputError(
+                "DiscreteCox needs event= (--event): 1 where y ends in an event, 0 if censored."
+            )
+        sizes = infer_sizes(trial, self.event_times, self.max_ties, resampling=resampling)
+        return self._with(sizes)
+
+    def fallback(self) -> "DiscreteCox | None":
+        return self._with(self.sizes._replace(ties=0, slots=0)) if self.sizes.ties else None
+
+    def cost(self, rows: int) -> int:
+        per_patient = self.sizes.standard_times * (1 if self.sizes.ties else 16)
+        return max(rows, self.sizes.standard * per_patient)
+
+    def prepare(self, trial: Trial) -> CoxData:
+        sizes, (raw, from_x) = self.sizes, self.raw_terms(trial)
+        standard = risk_sets(trial, ~trial.treated, sizes.standard, sizes.standard_times)
+        new = risk_sets(trial, trial.treated, sizes.new, sizes.new_times)
+        centre, scale = centre_and_scale(raw, trial.weights * ~trial.treated)
+        columns = (raw - centre[None]) / scale[None]
+        basis, basis_scale = None, jnp.ones(1)
+        if self.time_basis is not None:
+            real = jnp.isfinite(standard.times)
+            basis = columns_of(self.time_basis, jnp.where(real, standard.times, self.horizon))
+            basis = jnp.where(real[:, None], basis, 0)
+            size = jax.lax.stop_gradient(jnp.max(jnp.abs(basis), axis=0))
+            basis_scale = jnp.where(size > 0, size, 1)
+            basis = basis / basis_scale[None]
+        own, theirs = (jnp.where(s.present[:, None], columns[s.rows], 0) for s in (standard, new))
+        cox = Cox(standard, own, basis, from_x, sizes.ties, sizes.slots)
+        return CoxData(cox, new, theirs, centre, scale, basis_scale)
+
+    def start(self, data: CoxData) -> Params:
+        return {"coefficients": data.cox.zeros()}
+
+    def total(self, params: Params, data: CoxData, weights: Weights) -> Array:
+        return data.cox.score(params["coefficients"], weights)
+
+    def solve(self, data: CoxData, weights: Weights, near: Params | None) -> Root:
+        cox = data.cox
+        coefficients, status = cox.solve(weights, near and near["coefficients"])
+        inputs = [cox.columns, data.new_columns, 0.0 if cox.basis is None else cox.basis]
+        too_many = cox.sets.overflows | data.new.overflows
+        too_many |= jnp.max(cox.sets.counts(weights)[0]) > (self.max_ties or jnp.inf)
+        status = first_failure(
+            (~jnp.isfinite(sum(map(jnp.sum, inputs))), Status.INVALID_DATA),
+            (too_many, Status.BOUND_TOO_SMALL),
+            status,
+        )
+        return Root({"coefficients": coefficients}, status)
+
+    def report(self, params: Params, data: CoxData, weights: Weights) -> Params:
+        fitted = params["coefficients"]
+        alphas, hazards = data.alphas(fitted, weights), kaplan_meier.hazards(data.new, weights)
+        return self._summaries(fitted, alphas, hazards, data, weights)
+
+    def model_cov(
+        self, params: Params, data: CoxData, weights: Weights, sensitivity: Array
+    ) -> Array:
+        fitted = params["coefficients"]
+        information = -jax.jacfwd(data.cox.score)(fitted, weights)
+        in_alphas, in_hazards = jax.jacrev(
+            lambda *hazards: flatten(self._summaries(fitted, *hazards, data, weights)), (0, 1)
+        )(data.alphas(fitted, weights), kaplan_meier.hazards(data.new, weights))
+        return (
+            sensitivity @ information @ sensitivity.T
+            + in_alphas * data.alpha_variances(fitted, weights)[None] @ in_alphas.T
+            + in_hazards * kaplan_meier.hazard_variances(data.new, weights)[None] @ in_hazards.T
+        )
+
+    def curve(self, fit: "Fit", replicate: Callable[..., Any] | None) -> Any:
+        return survival_curve(fit, replicate)
+
+    def meaning(self, trial: Trial) -> str:
+        return f"the gain in survival to time {number(self.horizon)}, among the treated,"
+
+    def assumptions(self, trial: Trial) -> list[str]:
+        slope = "is constant" if self.time_basis is None else "follows the time basis"
+        return [
+            f"On the standard treatment, the log odds of an event are {self.linear_in(trial.source)}.",
+            f"The slope of that line {slope} over time.",
+            "Censoring says nothing about when the event would have come.",
+        ]
+
+    def naive(self, trial: Trial) -> tuple[str, float]:
+        times, time = np.unique(trial.y, return_inverse=True)
+
+        def survival(weights: np.ndarray) -> float:
+            at_risk = np.cumsum(np.bincount(time, weights)[::-1])[::-1]
+            hazards = np.bincount(time, weights * trial.event) / np.maximum(at_risk, 1)
+            return float(np.prod(1 - hazards[times <= with_tolerance(self.horizon)]))
+
+        new, standard = (
+            survival(trial.frequencies * arm) for arm in (trial.treated, ~trial.treated)
+        )
+        return "the difference in Kaplan-Meier survival", new - standard
+
+    def explain(self, status: Status, trial: Trial) -> str:
+        general = super().explain(status, trial)
+        if general != status.message and status == Status.INVALID_DATA:
+            return general
+        return _EXPLANATIONS.get(status, status.message) + general.removeprefix(status.message)
+
+    def checks(self, fit: "Fit") -> Iterator[Check]:
+        for name in ("observed", "counterfactual"):
+            if (survival := float(fit.params[name])) <= 0 or survival >= 1 - 1e-12:
+                yield Check(
+                    "uniform_outcome",
+                    survival,
+                    True,
+                    f"The {name} survival at the horizon is {survival:.0f}, so the standard error "
+                    "leaves out that arm's uncertainty.",
+                    "Choose a horizon by which each arm has both events and survivors.",
+                    urgent=True,
+                )
+
+    def _with(self, sizes: Sizes) -> "DiscreteCox":
+        return eqx.tree_at(
+            lambda model: model.sizes, self, sizes, is_leaf=lambda leaf: leaf is None
+        )
+
+    def _summaries(
+        self, fitted: Array, alphas: Array, hazards: Array, data: CoxData, weights: Weights
+    ) -> Params:
+        seen = kaplan_meier.product_limit(hazards)
+        projected = data.projected(fitted, alphas, weights, data.treated(weights))
+        observed = data.new.step_at(seen, self.horizon)
+        counterfactual = data.cox.sets.step_at(projected, self.horizon)
+        areas = data.new.area(seen, self.horizon), data.cox.sets.area(projected, self.horizon)
+        beta, gamma = data.cox.split(fitted)
+        beta = beta / data.scale[: len(beta), None] / data.basis_scale[None]
+        return {
+            "effect": observed - counterfactual,
+            "observed": observed,
+            "counterfactual": counterfactual,
+            "rmst_difference": areas[0] - areas[1],
+            "beta": beta[0] if len(beta) == 1 else beta,
+        } | ({"gamma": gamma / data.scale[len(beta) :]} if gamma.size else {})
