@@ -16,8 +16,11 @@ from jaxtrials.data.errors import JaxtrialsError, JaxtrialsWarning
 
 # Each command is the function of its name in this module of `commands`.
 _COMMANDS: dict[str, str] = {
+    "demo": "demo",
+    "analyze": "analyze",
     "sample-size": "sample_size",
     "randomize": "randomize",
+    "rct": "rct",
 }
 
 

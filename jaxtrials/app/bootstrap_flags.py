@@ -1,0 +1,68 @@
+"""The flags of the variance and the bootstrap."""
+
+import dataclasses
+import secrets
+import sys
+from typing import Annotated, Any
+
+import jax
+import typer
+from jaxtyping import Array
+
+from jaxtrials.data.errors import InputError
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine.bootstrap import bootstrap
+from jaxtrials.engine.bootstrap_result import Bootstrap
+from jaxtrials.engine.fit import fit
+from jaxtrials.engine.fit_result import Fit
+from jaxtrials.engine.model import Model
+
+_SEEDS = 2**32
+
+
+def _option(text: str, *names: str, **settings: Any) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel="Inference", **settings)
+
+
+@dataclasses.dataclass(frozen=True)
+class BootstrapFlags:
+    """How the uncertainty is to be measured."""
+
+    variance: Annotated[str, _option("sandwich, model or jackknife.")] = "sandwich"
+    bootstrap: Annotated[int | None, _option("Replicates to run.", metavar="N")] = None
+    seed: Annotated[int | None, _option("By default, one is drawn and shown.")] = None
+    within_arms: Annotated[bool, _option("Resample within arms.", "--within-arms")] = False
+
+    def __post_init__(self) -> None:
+        if self.bootstrap is None and self.within_arms:
+            raise InputError("--within-arms is an option of the bootstrap. Add --bootstrap 2000.")
+        if self.bootstrap is not None:
+            object.__setattr__(self, "seed", settled_seed(self.seed))
+
+    @property
+    def key(self) -> Array | None:
+        """The bootstrap's key, if there is to be a bootstrap."""
+        return None if self.bootstrap is None else jax.random.key(settled_seed(self.seed))
+
+    def run(self, model: Model, trial: Trial) -> Fit | Bootstrap:
+        """Fit the model, with a bootstrap if one was asked for."""
+        if self.bootstrap is None or self.key is None:
+            return fit(model, trial, variance=self.variance)
+        return bootstrap(
+            model,
+            trial,
+            replicates=self.bootstrap,
+            key=self.key,
+            within_arms=self.within_arms,
+            variance=self.variance,
+        )
+
+
+def settled_seed(seed: int | None) -> int:
+    """Return the user's seed, or draw one from the system and say which."""
+    if seed is None:
+        seed = secrets.randbelow(_SEEDS)
+        print(f"Drew --seed {seed}; give it to repeat this run.", file=sys.stderr)
+    if not 0 <= seed < _SEEDS:
+        raise InputError(f"--seed is {seed}. Give a whole number from 0 to {_SEEDS - 1}.")
+    return seed

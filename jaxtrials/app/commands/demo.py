@@ -1,0 +1,41 @@
+"""`jaxtrials demo`."""
+
+from typing import Annotated
+
+import numpy as np
+import typer
+
+import jaxtrials as jt
+from jaxtrials.app.bootstrap_flags import settled_seed
+from jaxtrials.engine.display import Table, as_text
+
+_PATIENTS, _CUTOFF, _NOISE, _EFFECT = 4000, 145, 8, -8
+
+
+def demo(seed: Annotated[int, typer.Option(help="Seed of the simulation.")] = 0) -> None:
+    """Analyse a simulated trial whose true effect is known."""
+    trial = _simulated_trial(settled_seed(seed))
+    naive, uv = jt.fit(jt.NaiveChange(), trial), jt.fit(jt.NormalUV(), trial)
+    story = (
+        f"A simulated blood-pressure trial of {_PATIENTS} patients. Their true pressures have two "
+        f"peaks, each reading has noise of sd {_NOISE}, and everyone who screens above {_CUTOFF} "
+        "is assured the new drug. Those patients would have read lower next time anyway, so the "
+        "naive comparison of changes flatters the drug."
+    )
+    rows = [
+        ("the truth", _EFFECT, None, None),
+        ("naive comparison", naive.effect, *naive.conf_int()),
+        ("u,v estimate", uv.effect, *uv.conf_int()),
+    ]
+    table = Table(("", "effect", "low", "high"), rows, "The drug's effect, with 95% intervals")
+    print(as_text([story, table, *uv.blocks()]))
+
+
+def _simulated_trial(seed: int) -> jt.Trial:
+    rng = np.random.default_rng(seed)
+    hypertensive = rng.random(_PATIENTS) < 0.4
+    level = rng.normal(np.where(hypertensive, 152, 125), np.where(hypertensive, 8, 6))
+    screening, followup = rng.normal(level, _NOISE, (2, _PATIENTS))
+    followup += _EFFECT * (screening > _CUTOFF) - 2  # Everyone's pressure drifts down by 2.
+    frame = {"screening": screening, "followup": followup}
+    return jt.Trial.from_frame(frame, x="screening", y="followup", allocation=jt.above(_CUTOFF))
