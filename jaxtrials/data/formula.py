@@ -35,6 +35,8 @@ class Formula:
 
     def __init__(self, terms: str | Sequence[str]) -> None:
         self.columns: list[str] = []
+        self.levels: dict[str, Any] = {}  # Each factor's levels, once `matrix` has seen data.
+        self._spec: Any = None
         if isinstance(terms, str):
             self.text, self._safe = terms, self._translate(terms.strip())
         else:
@@ -45,7 +47,10 @@ class Formula:
     def matrix(
         self, values: Mapping[str, Any]
     ) -> tuple[AnyArray, tuple[str, ...], tuple[str, ...]]:
-        """Return the columns other than the intercept, their names, and the term of each."""
+        """Return the columns other than the intercept, their names, and the term of each.
+
+        The first call fixes the levels, centres and knots, so later ones code new patients alike.
+        """
         import formulaic
         import pandas as pd
 
@@ -53,13 +58,25 @@ class Formula:
         try:
             # Values that are not finite are reported, with their rows, when the trial is made.
             with np.errstate(all="ignore"):
-                built = formulaic.model_matrix(self._safe, data, context=_MATHS, na_action="ignore")
+                if self._spec is None:
+                    built = formulaic.model_matrix(
+                        self._safe, data, context=_MATHS, na_action="ignore"
+                    )
+                else:
+                    built = self._spec.get_model_matrix(data, context=_MATHS)
         except (formulaic.errors.FormulaicError, SyntaxError, TypeError, ValueError) as error:
             reason = self._restore(str(error).splitlines()[0])
             raise InputError(f"The formula {self.text!r} cannot be used: {reason}") from error
         spec = built.model_spec
         if spec.column_names[:1] != ("Intercept",):
             raise InputError(f"The formula {self.text!r} removes the intercept. Leave it in.")
+        if self._spec is None:
+            self._spec = spec
+            for name in self.columns:
+                if isinstance(values[name], pd.Categorical):
+                    self.levels[name] = values[name].unique().sort_values()
+                elif name in self.factors:
+                    self.levels[name] = np.unique(values[name])
         terms = [str(term) for term, indices in spec.term_indices.items() for _ in indices]
         return (
             np.asarray(built, float)[:, 1:],

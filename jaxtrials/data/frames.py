@@ -42,7 +42,7 @@ def read_fields(
         if "treated" in names:
             raise InputError("Give either treated or arm, not both.")
         used[arm], names = columns[arm], names | {"treated": arm}
-        in_standard, fields["treated"], labels = _arms(used[arm], arm, standard, new)
+        in_standard, fields["treated"], labels = split_arms(used[arm], arm, standard, new)
         wanted = in_standard | fields["treated"] | missing_in(used[arm])
         source = dataclasses.replace(source, arms=labels)
     elif standard is not None or new is not None:
@@ -66,15 +66,16 @@ def read_fields(
     if positive is not None:
         fields["y"] = _binary(fields["y"], names["y"], positive)
     if formula:
-        kept = {name: _covariate(columns, name, keep, formula, source) for name in formula.columns}
+        kept = {name: covariate(columns, name, keep, formula, source) for name in formula.columns}
         fields["covariates"], made, terms = formula.matrix(kept)
-        source = dataclasses.replace(source, covariates=made, terms=terms)
+        source = dataclasses.replace(source, covariates=made, terms=terms, formula=formula)
     return fields, source
 
 
-def _arms(
+def split_arms(
     values: AnyArray, column: str, standard: Any, new: Any
 ) -> tuple[AnyArray, AnyArray, tuple[str, str]]:
+    """Return who is in the standard arm, who is in the new one, and the two labels."""
     if standard is None:
         raise InputError(
             f"Say which label of column {column!r} is the standard arm, with standard= "
@@ -112,9 +113,7 @@ def _binary(values: AnyArray, column: str, positive: Any) -> AnyArray:
     return counts
 
 
-def _covariate(
-    columns: Columns, name: str, keep: AnyArray, formula: Formula, source: Source
-) -> Any:
+def covariate(columns: Columns, name: str, keep: AnyArray, formula: Formula, source: Source) -> Any:
     """Return a column as numbers or as a factor that has only the levels in use."""
     import pandas as pd
 

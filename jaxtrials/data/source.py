@@ -22,6 +22,7 @@ class Source:
     n_other_arms: int = 0
     row_word: str = "row"
     row_labels: Any = dataclasses.field(default=None, compare=False, repr=False)
+    formula: Any = dataclasses.field(default=None, compare=False, repr=False)
 
     def name(self, field: str) -> str:
         """Return the user's name for a field of the trial."""
