@@ -67,6 +67,14 @@ def survival_trial(seed=0, n=N):
     return jt.Trial(x, np.minimum(month, end), jt.above(0.5), event=month <= end)
 
 
+def randomised_trial(binary, seed=0, n=N):
+    rng = np.random.default_rng(seed)
+    x, age, noise = rng.normal(size=(3, n))
+    treated = rng.random(n) < 0.5
+    y = 0.6 * x + 0.3 * age - 0.5 * treated + noise
+    return jt.Trial(x, y > 0 if binary else y, covariates=age, treated=treated)
+
+
 def powers_1_2(z):
     return z, z**2
 
@@ -120,5 +128,15 @@ CATALOGUE = {
         lambda k: (jt.PoissonRate(), {"x": k, "covariates": k, "exposure": abs(k)}, 1),
     ),
     "logistic-risk": Entry(jt.LogisticRisk(), binary_trial(), in_x(jt.LogisticRisk())),
+    "rct-linear": Entry(
+        jt.rct.LinearRegression(),
+        randomised_trial(binary=False),
+        in_all(lambda k: jt.rct.LinearRegression()),
+    ),
+    "rct-logistic": Entry(
+        jt.rct.LogisticRegression(),
+        randomised_trial(binary=True),
+        in_x(jt.rct.LogisticRegression()),
+    ),
     "discrete-cox": Entry(KNOTTED, survival_trial(), in_x(KNOTTED), smooth=("x",)),
 }

@@ -1,0 +1,162 @@
+"""The table of baseline characteristics."""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data.columns import Columns, missing_in
+from jaxtrials.data.errors import InputError
+from jaxtrials.data.formula import Formula
+from jaxtrials.data.frames import covariate, split_arms
+from jaxtrials.data.source import Source
+from jaxtrials.engine.display import Block, Table, number
+from jaxtrials.engine.result import Result
+
+_COLUMNS = (
+    "variable",
+    "level",
+    *(
+        f"{figure}_{arm}"
+        for arm in ("standard", "new")
+        for figure in ("n", "mean", "sd", "missing")
+    ),
+    "standardised_difference",
+)
+_NAME = r"\s*(?:`[^`]+`|[^\W\d][\w.]*)\s*"
+_TERM = rf"(?:\s*C\s*\({_NAME}\)\s*|{_NAME})"
+
+
+class BaselineTable(Result):
+    """One row for each measurement, and one for each level of a factor.
+
+    In `to_frame`, a level's "n" counts the patients who have it and its "mean" is their share of
+    those with a value.
+    """
+
+    kind: ClassVar[str] = "baseline_table"
+
+    rows: tuple[tuple[Any, ...], ...]
+    arms: tuple[str, str]
+    n_standard: int
+    n_new: int
+    n_dropped: int
+    n_other_arms: int
+
+    def table(self) -> Table:
+        return Table(_COLUMNS, self.rows)
+
+    def blocks(self) -> list[Block]:
+        lines = [
+            (
+                name if level is None else f"{name} = {level}",
+                *(_cell(level, *figures[start : start + 3]) for start in (0, 4)),
+                difference,
+                f"{figures[3]}, {figures[7]}" if figures[3] + figures[7] else "",
+            )
+            for name, level, *figures, difference in self.rows
+        ]
+        standard, new = f"{self.arms[0]} ({self.n_standard})", f"{self.arms[1]} ({self.n_new})"
+        note = "A standardised difference is new less standard, in standard deviations."
+        if self.n_dropped:
+            note += f" Rows with no arm were left out: {self.n_dropped}."
+        if self.n_other_arms:
+            note += f" Rows of other arms were left out: {self.n_other_arms}."
+        columns = ("variable", standard, new, "std. difference", "missing")
+        return [Table(columns, lines, "Baseline, as mean (sd) or count (%)"), note]
+
+    def headline(self) -> dict[str, Any]:
+        sizes = {"n_standard": self.n_standard, "n_new": self.n_new, "n_dropped": self.n_dropped}
+        return {"analysis": "baseline-table", **sizes, **super().headline()}
+
+
+def baseline_table(
+    frame: Any, *, arm: str, standard: Any = None, new: Any = None, covariates: str | Sequence[str]
+) -> BaselineTable:
+    """Describe each arm at baseline, with standardised differences.
+
+    The difference is (mean new - mean standard) / sqrt((var new + var standard) / 2), where a
+    level's variance is p (1 - p) (Austin 2009). There are no p-values, since under randomisation
+    any imbalance is chance. Each variable uses all patients who have it.
+
+    Args:
+        covariates: Column names, or a sum such as "age + C(site)". Text, categories, 0 and 1,
+            and any column in C() are counted by level.
+
+    >>> import jaxtrials as jt
+    >>> frame = {"age": [50, 60, 70, 55, 65, 75], "arm": ["Placebo"] * 3 + ["Drug"] * 3}
+    >>> table = jt.rct.baseline_table(frame, arm="arm", standard="Placebo", covariates="age")
+    >>> table.to_frame()["standardised_difference"].tolist()
+    [0.5]
+    """
+    formula, columns = Formula(covariates), Columns(frame)
+    is_sum = not isinstance(covariates, str) or re.fullmatch(rf"{_TERM}(?:\+{_TERM})*", covariates)
+    if not is_sum or not formula.columns:
+        raise InputError(
+            f"A baseline table describes columns as they are, so it cannot use {covariates!r}. "
+            'Give their names, as in "age + C(site)".'
+        )
+    in_standard, in_new, labels = split_arms(columns[arm], arm, standard, new)
+    rows = [
+        row
+        for name in formula.columns
+        for row in _describe(columns, name, formula, in_standard, in_new)
+    ]
+    no_arm = missing_in(columns[arm])
+    return BaselineTable(
+        rows=tuple(rows),
+        arms=labels,
+        n_standard=int(in_standard.sum()),
+        n_new=int(in_new.sum()),
+        n_dropped=int(no_arm.sum()),
+        n_other_arms=int((~(in_standard | in_new | no_arm)).sum()),
+    )
+
+
+def _describe(
+    columns: Columns, name: str, formula: Formula, in_standard: AnyArray, in_new: AnyArray
+) -> list[tuple[Any, ...]]:
+    import pandas as pd
+
+    keep = (in_standard | in_new) & ~missing_in(columns[name])
+    source = Source(row_word=columns.row_word, row_labels=columns.row_labels).subset(keep)
+    values = covariate(columns, name, keep, formula, source) if keep.any() else np.zeros(0)
+    arms = [(own[keep], int((own & ~keep).sum())) for own in (in_standard, in_new)]
+
+    def row(level: str | None, figures: AnyArray) -> tuple[Any, ...]:
+        first, second = ((*_moments(figures[own], level), missing) for own, missing in arms)
+        gap, spread = second[1] - first[1], math.hypot(first[2], second[2]) / math.sqrt(2)
+        # Without any spread, a gap is infinite and no gap is none.
+        return str(name), level, *first, *second, gap / spread if spread else gap and gap * math.inf
+
+    if isinstance(values, pd.Categorical):
+        return [row(_label(level), np.asarray(values == level)) for level in values.categories]
+    if np.isinf(values).any():
+        where = source.rows(np.isinf(values))
+        raise InputError(f"Column {name!r} is infinite in {where}. Correct it or leave it blank.")
+    if keep.any() and (name in formula.factors or np.isin(values, (0, 1)).all()):
+        as_given = dict(zip(values.tolist(), columns[name][keep].tolist(), strict=True))
+        return [row(_label(as_given[level]), values == level) for level in sorted(as_given)]
+    return [row(None, values)]
+
+
+def _moments(values: AnyArray, level: str | None) -> tuple[int, float, float]:
+    ddof = int(level is None)
+    # Measured from the first value, a constant column has exactly no spread.
+    origin = float(values[0]) if ddof and len(values) else 0.0
+    mean = origin + float(np.mean(values - origin)) if len(values) else math.nan
+    sd = float(np.std(values - origin, ddof=ddof)) if len(values) > ddof else math.nan
+    return len(values) if level is None else int(values.sum()), mean, sd
+
+
+def _label(level: Any) -> str:
+    return str(int(level) if isinstance(level, float) and level.is_integer() else level)
+
+
+def _cell(level: str | None, n: int, mean: float, sd: float) -> str:
+    if math.isnan(mean):
+        return "n/a"
+    return f"{number(mean)} ({number(sd)})" if level is None else f"{n} ({mean:.1%})"
