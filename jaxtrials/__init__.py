@@ -29,10 +29,12 @@ if TYPE_CHECKING:
     from jaxtrials.assured import u
     from jaxtrials.assured.search.cross_fitted import CrossFitted
     from jaxtrials.assured.search.search_u import search_u
+    from jaxtrials.checks.backtest import backtest
 
 # These load on first use. A name is looked up in its module, unless it is the module.
 _LAZY = {
     "CrossFitted": "assured.search.cross_fitted",
+    "backtest": "checks.backtest",
     "design": "design",
     "from_json": "app.stored",
     "plots": "plots",
@@ -65,6 +67,7 @@ __all__ = [
     "above",
     "at_or_above",
     "at_or_below",
+    "backtest",
     "below",
     "bootstrap",
     "design",

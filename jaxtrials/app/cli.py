@@ -18,6 +18,7 @@ from jaxtrials.data.errors import JaxtrialsError, JaxtrialsWarning
 _COMMANDS: dict[str, str] = {
     "demo": "demo",
     "analyze": "analyze",
+    "backtest": "backtest",
     "sample-size": "sample_size",
     "randomize": "randomize",
     "rct": "rct",

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 from jaxtrials.data.errors import listing
+from jaxtrials.data.source import Source
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check
 from jaxtrials.engine.display import Block, Bullets, number
@@ -68,10 +69,15 @@ def describe_patients(trial: Trial) -> str:
     rule = (
         f", given where {trial.allocation.describe(source.name('x'))}" if trial.allocation else ""
     )
-    text = (
+    return (
         f"{number(trial.n_standard)} patients had the standard treatment{standard} and "
-        f"{number(trial.n_new)} the new one{new}{rule}."
+        f"{number(trial.n_new)} the new one{new}{rule}.{describe_left_out(source)}"
     )
+
+
+def describe_left_out(source: Source) -> str:
+    """Return sentences on the rows that were left out, each after a space."""
+    text = ""
     if source.n_dropped:
         gaps = listing((f"{count} in {column}" for column, count in source.missing), 10)
         rows = "1 row was" if source.n_dropped == 1 else f"{source.n_dropped} rows were"

@@ -1,0 +1,279 @@
+"""Trying a model on data where the answer is known."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array
+
+from jaxtrials.assured.change import ChangeModel
+from jaxtrials.assured.discrete_cox import DiscreteCox
+from jaxtrials.assured.naive_change import NaiveChange
+from jaxtrials.assured.u_family import UModel
+from jaxtrials.checks import support
+from jaxtrials.checks.backtest_result import Backtest, BacktestRow
+from jaxtrials.checks.randomised import Contrast, arm_level, contrast, fitted_contrast
+from jaxtrials.data.allocation import Allocation
+from jaxtrials.data.arrays import AnyArray, as_scalar
+from jaxtrials.data.columns import Columns
+from jaxtrials.data.errors import InputError, JaxtrialsError, require_choice, warn
+from jaxtrials.data.rules import SMALLEST_ARM
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine.account import describe_left_out, describe_patients
+from jaxtrials.engine.bootstrap import bootstrap
+from jaxtrials.engine.bootstrap_result import Bootstrap
+from jaxtrials.engine.check import TEST_LEVEL
+from jaxtrials.engine.display import number
+from jaxtrials.engine.distributions import critical_value, two_sided_p
+from jaxtrials.engine.draws import seed_of
+from jaxtrials.engine.fit import VARIANCES, fit
+from jaxtrials.engine.fit_result import Fit
+from jaxtrials.engine.model import Model
+from jaxtrials.engine.replicates import require_count
+
+_COLUMNS = {"auxiliary", "exposure", "event", "covariates", "weights", "cluster", "positive"}
+
+
+class _Study(NamedTuple):
+    """All the patients, and how each row of the backtest is to be made."""
+
+    whole: Trial
+    x: AnyArray  # In the frame's own precision, on which the rule acts.
+    is_cohort: bool
+    arm_ratio: float
+    randomised: Model | None
+    analyse: Callable[[Model, Trial], Fit | Bootstrap]
+
+
+def backtest(
+    models: support.Models,
+    frame: Any,
+    *,
+    x: str,
+    y: str,
+    allocation: Allocation | Sequence[Allocation],
+    arm: str | None = None,
+    standard: Any = None,
+    new: Any = None,
+    arm_ratio: float = 1.0,
+    randomised: Model | None = None,
+    variance: str = "sandwich",
+    replicates: int | None = None,
+    key: Array | None = None,
+    within_arms: bool = False,
+    **columns: Any,
+) -> Backtest:
+    """Cut a randomised trial down to what a rule would have given, and compare the answers.
+
+    The model sees new-arm patients beyond the cutoff and standard-arm patients short of it. The
+    randomised answer compares the two arms beyond the cutoff. The two share patients, so the
+    variance of their gap is the sandwich of the difference in their influence values (ours).
+    Finkelstein, Levin and Robbins (1996) ask for such a validation before a model is relied on.
+
+    Args:
+        models: One model, a list, or a dict that names them.
+        allocation: One rule or a list. With one model and one rule a failed fit raises; with
+            more, it is a row that says why.
+        arm, standard, new: The column of arms, and their labels. Without `arm` the frame is an
+            untreated cohort: everyone is kept, and the true effect is null.
+        arm_ratio: New to standard patients, as randomised: 2 for a 2:1 trial. The u,v models
+            draw on the share of patients beyond the cutoff, so their arms are weighted by this.
+        randomised: A model to fit to the two arms beyond the cutoff, for a model of your own
+            whose effect is not a difference or ratio of means or rates.
+        variance: That of each fit. The gap and the randomised answer always have the sandwich.
+        replicates, key, within_arms: Bootstrap each fit, as `bootstrap` does.
+        columns: auxiliary, exposure, event, covariates, weights, cluster and positive, as in
+            `Trial.from_frame`.
+
+    >>> import numpy as np, jaxtrials as jt
+    >>> level, noise, later_noise = np.random.default_rng(0).normal(size=(3, 400))
+    >>> arm = np.arange(400) % 2  # Simulated, with an effect of -3.
+    >>> frame = {"arm": arm, "before": level + noise, "after": level + later_noise - 3 * arm}
+    >>> result = jt.backtest(
+    ...     [jt.NormalUV(sigma=1), jt.NaiveChange()], frame, x="before", y="after",
+    ...     allocation=jt.above(0), arm="arm", standard=0, new=1)
+    >>> [row.missed for row in result.rows]
+    [False, True]
+    """
+    support.require_concrete("backtest")
+    chosen, rules = support.named(models), _rules(allocation)
+    if unknown := columns.keys() - _COLUMNS:
+        raise InputError(f"backtest has no argument {min(unknown)!r}. Name the arms with arm=.")
+    if arm is None and (arm_ratio != 1 or randomised is not None):
+        raise InputError("arm_ratio and randomised need a randomised trial. Give arm (--arm).")
+    labels = {"arm": arm, "standard": standard, "new": new}
+    whole = Trial.from_frame(
+        frame, x=x, y=y, allocation=rules[0] if arm is None else None, **labels, **columns
+    )
+    study = _Study(
+        whole,
+        whole.x.astype(np.float32) if Columns(frame)[x].dtype == np.float32 else whole.x,
+        arm is None,
+        float(as_scalar(arm_ratio, "arm_ratio", positive=True)),
+        randomised,
+        _analysis(variance, replicates, key, within_arms),
+    )
+    notes = _balance_notes(study) if any(map(_needs_balance, chosen.values())) else ()
+    alone, rows = len(chosen) == len(rules) == 1, []
+    for rule in rules:
+        for name, model in chosen.items():
+            heading = name, rule.describe(x), float(rule.cutoff), "effect" in model.ratios
+            try:
+                with contextlib.nullcontext() if alone else support.quietly():
+                    rows.append(BacktestRow(*heading, **_figures(study, model, rule)))
+            except JaxtrialsError as error:
+                if alone:
+                    raise
+                rows.append(BacktestRow(*heading, failure=str(error)))
+    return Backtest(tuple(rows), study.is_cohort, _patients(study), whole.n_dropped, notes)
+
+
+def _rules(allocation: Any) -> list[Allocation]:
+    rules = list(allocation) if isinstance(allocation, list | tuple) else [allocation]
+    if not rules or not all(isinstance(rule, Allocation) for rule in rules):
+        raise InputError(
+            f"allocation is {allocation!r}. Give a rule such as jt.above(145), or a list of them."
+        )
+    return rules
+
+
+def _analysis(
+    variance: str, replicates: int | None, key: Array | None, within_arms: bool
+) -> Callable[[Model, Trial], Fit | Bootstrap]:
+    require_choice("variance", variance, VARIANCES)
+    if replicates is None and key is None and not within_arms:
+        return functools.partial(fit, variance=variance)
+    if replicates is None or key is None:
+        raise InputError("A bootstrap needs both replicates= and key=jax.random.key(0).")
+    require_count("replicates", replicates, 2)
+    seed_of(key)  # A bad key is the caller's error, and not one row's failure.
+    return functools.partial(
+        bootstrap, replicates=replicates, key=key, within_arms=within_arms, variance=variance
+    )
+
+
+def _figures(study: _Study, model: Model, rule: Allocation) -> dict[str, Any]:
+    whole = study.whole
+    beyond = Trial(study.x, whole.y, rule).treated
+    kept = np.ones_like(beyond) if study.is_cohort else beyond == whole.treated
+    if not kept.any():
+        raise InputError("The rule contradicts every patient's arm. Check it, and the labels.")
+    trial = whole.subset(kept).replace(x=study.x[kept], allocation=rule)
+    balanced = _balanced(trial, study.arm_ratio) if _needs_balance(model) else trial
+    analysis = study.analyse(model, balanced)
+    found = analysis.fit if isinstance(analysis, Bootstrap) else analysis
+    answer = _answer(study, model, beyond)
+
+    ours, theirs = np.zeros((2, len(whole.y)))
+    scale = 1 if balanced is trial else balanced.frequencies / np.maximum(trial.frequencies, 1e-300)
+    ours[kept], theirs[beyond] = found.influence["effect"] * scale, answer.influence
+    effect, is_ratio = float(found.effect), "effect" in model.ratios
+    error = support.standard_error(theirs, whole)
+    margin = critical_value(0.95, support.degrees_of_freedom(whole)) * error
+    limits = answer.effect - margin, answer.effect + margin
+    gap, gap_se = effect - answer.effect, support.standard_error(ours - theirs, whole)
+    counterfactual = answer.new - effect
+    if is_ratio:
+        gap = gap_se = counterfactual = np.nan
+        limits = np.nan, np.nan
+    if is_ratio and min(effect, answer.effect) > 0:
+        gap, counterfactual = float(np.log(effect / answer.effect)), answer.new / effect
+        gap_se = support.standard_error(ours / effect - theirs / answer.effect, whole)
+        limits = tuple(answer.effect * np.exp(np.array([-margin, margin]) / answer.effect))
+    flags = [check.name for check in found.account.checks if check.flagged]
+    if _needs_balance(model) and _is_unbalanced(study):
+        flags.append("unequal_arms")
+    return {
+        "analysis": analysis,
+        "effect": effect,
+        "se": float(found.se),
+        "conf_int": tuple(map(float, found.conf_int())),
+        "quantity": answer.quantity,
+        "randomised": answer.effect,
+        "randomised_se": error,
+        "randomised_conf_int": tuple(map(float, limits)),
+        "counterfactual": counterfactual,
+        "randomised_standard": answer.standard,
+        "gap": gap,
+        "gap_se": gap_se,
+        "n_standard": float(trial.n_standard),
+        "n_new": float(trial.n_new),
+        "n_set_aside": float(whole.frequencies @ ~kept),
+        "flags": tuple(flags),
+    }
+
+
+def _answer(study: _Study, model: Model, beyond: AnyArray) -> Contrast:
+    """Return what the patients beyond the cutoff say without any model."""
+    side = study.whole.subset(beyond)
+    if study.is_cohort:
+        null, nothing = float("effect" in model.ratios), np.zeros(len(side.y))
+        if side.event is not None and not isinstance(model, DiscreteCox):
+            return Contrast("the model's effect", np.nan, np.nan, null, nothing)
+        quantity, level = arm_level(model, side.replace(allocation=None, treated=nothing + 1))
+        seen, _ = level(side.frequencies)
+        return Contrast(quantity, seen, seen, null, nothing)
+    if side.n_standard < SMALLEST_ARM:
+        raise InputError(
+            f"Only {side.n_standard:g} standard patients lie beyond the cutoff, so there is no "
+            "randomised answer. Move the cutoff; or, if the rule gave out the treatments, use "
+            "analyze."
+        )
+    if study.randomised is None:
+        return contrast(model, side)
+    if ("effect" in study.randomised.ratios) != ("effect" in model.ratios):
+        raise InputError("The model and randomised= must both give ratios, or both differences.")
+    return fitted_contrast(study.randomised, side)
+
+
+def _needs_balance(model: Model) -> bool:
+    model = support.inner(model)
+    return isinstance(model, ChangeModel | UModel) and not isinstance(model, NaiveChange)
+
+
+def _balanced(trial: Trial, arm_ratio: float) -> Trial:
+    """Weight the larger arm down, so that both sides are the same share of their patients."""
+    if arm_ratio == 1:
+        return trial
+    if trial.weights is not None and trial.cluster is None:
+        raise InputError("arm_ratio cannot be combined with weights. Give one row a patient.")
+    shares = np.where(trial.treated, 1, arm_ratio) / max(1, arm_ratio)
+    # These weights are no frequencies. With each patient as a cluster the sandwich squares them.
+    cluster = np.arange(len(shares)) if trial.cluster is None else trial.cluster
+    return trial.replace(weights=trial.frequencies * shares, cluster=cluster)
+
+
+def _is_unbalanced(study: _Study) -> bool:
+    whole, share = study.whole, study.arm_ratio / (1 + study.arm_ratio)
+    excess = whole.treated - share
+    error = support.standard_error(excess, whole)
+    z = whole.frequencies @ excess / error if error else 0.0
+    return not study.is_cohort and bool(two_sided_p(z) < TEST_LEVEL)
+
+
+def _balance_notes(study: _Study) -> tuple[str, ...]:
+    notes = []
+    if study.arm_ratio != 1:
+        notes.append(
+            f"For the u,v models the larger arm is weighted down by the ratio "
+            f"{number(study.arm_ratio)} to 1, and a fit's own summary counts weighted patients."
+        )
+    if _is_unbalanced(study):
+        notes.append(
+            f"The arms are in the ratio {study.whole.n_new / study.whole.n_standard:.3g} to 1, "
+            f"not {number(study.arm_ratio)} to 1, and that alone biases the u,v models. Give the "
+            "randomisation ratio, new to standard, with arm_ratio= (--arm-ratio)."
+        )
+        warn(notes[-1])
+    return tuple(notes)
+
+
+def _patients(study: _Study) -> str:
+    if not study.is_cohort:
+        return describe_patients(study.whole)
+    return (
+        f"{number(study.whole.frequencies.sum())} patients are taken as an untreated cohort, so "
+        f"the true effect is null.{describe_left_out(study.whole.source)}"
+    )

@@ -1,0 +1,156 @@
+"""The result of `backtest`."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxtrials.engine.account import CAVEAT
+from jaxtrials.engine.bootstrap_result import Bootstrap
+from jaxtrials.engine.display import Block, Bullets, Table, number
+from jaxtrials.engine.fit_result import Fit
+from jaxtrials.engine.result import Record, Result
+
+_MISS = 2.0
+_NO_INTERVAL = (np.nan, np.nan)
+
+
+class BacktestRow(Record):
+    """One model at one cutoff. Where `failure` says why there is no answer, the numbers are NaN.
+
+    Attributes:
+        analysis: The fit to the patients whom the rule keeps, or its bootstrap.
+        randomised: The comparison of the two arms beyond the cutoff, in `quantity`. In an
+            untreated cohort it is the true effect: 0, or a ratio of 1.
+        counterfactual: The `quantity` on the standard treatment, according to the model.
+        randomised_standard: The same, as seen in the standard patients beyond the cutoff.
+        gap: The estimate less the randomised answer; for a ratio, the difference of their logs.
+        flags: The names of the quick checks that fired.
+    """
+
+    kind: ClassVar[str] = "backtest_row"
+
+    model: str
+    rule: str
+    cutoff: float
+    is_ratio: bool
+    failure: str | None = None
+    analysis: Fit | Bootstrap | None = None
+    effect: float = np.nan
+    se: float = np.nan
+    conf_int: tuple[float, float] = _NO_INTERVAL
+    quantity: str = ""
+    randomised: float = np.nan
+    randomised_se: float = np.nan
+    randomised_conf_int: tuple[float, float] = _NO_INTERVAL
+    counterfactual: float = np.nan
+    randomised_standard: float = np.nan
+    gap: float = np.nan
+    gap_se: float = np.nan
+    n_standard: float = np.nan
+    n_new: float = np.nan
+    n_set_aside: float = np.nan
+    flags: tuple[str, ...] = ()
+
+    @property
+    def missed(self) -> bool | None:
+        """Whether the gap is beyond two of its standard errors, or None if it has none."""
+        return None if np.isnan(self.gap_se) else bool(abs(self.gap) > _MISS * self.gap_se)
+
+    def plain(self) -> dict[str, Any]:
+        """Return the row's figures by name."""
+        figures = {name: value for name, value in vars(self).items() if name != "analysis"}
+        return figures | {"missed": self.missed}
+
+
+class Backtest(Result):
+    """Estimates from a trial cut down by a rule, beside the answers that the whole trial gives.
+
+    Attributes:
+        rows: One for each allocation and model.
+        is_cohort: Whether nobody had the new treatment, so that the true effect is null.
+    """
+
+    kind: ClassVar[str] = "backtest"
+
+    rows: tuple[BacktestRow, ...]
+    is_cohort: bool
+    patients: str
+    n_dropped: int
+    notes: tuple[str, ...] = ()
+
+    def table(self) -> Table:
+        names = ("model", "rule", "effect", "se", "randomised", "randomised_se", "gap", "gap_se")
+        rows = [
+            (*(getattr(row, name) for name in names), row.missed, ", ".join(row.flags), row.failure)
+            for row in self.rows
+        ]
+        return Table((*names, "missed", "flags", "failure"), rows)
+
+    def headline(self) -> dict[str, Any]:
+        shared = {"n_dropped": self.n_dropped, "rows": [row.plain() for row in self.rows]}
+        if len(self.rows) > 1 or (analysis := self.rows[0].analysis) is None:
+            return shared
+        row = self.rows[0].plain()
+        return row | analysis.headline() | {"flags": row["flags"]} | shared
+
+    def blocks(self) -> list[Block]:
+        opening = [f"Backtest: {self.patients}", Bullets("Note", self.notes)]
+        if len(self.rows) == 1 and (analysis := self.rows[0].analysis) is not None:
+            details = [b for b in analysis.blocks() if not (isinstance(b, str) and CAVEAT in b)]
+            return [*opening, *self._one(self.rows[0]), *details]
+        return [*opening, *self._several()]
+
+    def _one(self, row: BacktestRow) -> list[Block]:
+        answer = "truth" if self.is_cohort else "randomised"
+        figures = [
+            (row.model, row.effect, row.se, *row.conf_int),
+            (answer, row.randomised, row.randomised_se, *row.randomised_conf_int),
+        ]
+        title = f"The effect where {row.rule}, with 95% intervals"
+        blocks: list[Block] = [Table(("answer", "effect", "se", "low", "high"), figures, title)]
+        sentences = []
+        if not self.is_cohort:
+            sentences.append(
+                f"The rule keeps {number(row.n_standard + row.n_new)} patients and sets aside "
+                f"{number(row.n_set_aside)}. The randomised answer compares the two arms where "
+                f"{row.rule}, in {row.quantity}."
+            )
+        if not np.isnan(row.counterfactual):
+            shown = "{:.3f}".format if row.quantity.startswith("survival") else number
+            sentences.append(
+                f"On the standard treatment, the model's counterfactual {row.quantity} is "
+                f"{shown(row.counterfactual)}, beside the "
+                f"{'observed' if self.is_cohort else answer} {shown(row.randomised_standard)}."
+            )
+        return [*blocks, " ".join(sentences), _verdict(row)]
+
+    def _several(self) -> list[Block]:
+        columns, rows, _ = self.table()
+        answered = [row for row in self.rows if row.failure is None]
+        misses, judged = sum(bool(row.missed) for row in answered), len(answered)
+        compared = dict.fromkeys(
+            f"{row.model}: the ratio in {row.quantity}; its gap is on the log scale."
+            if row.is_ratio
+            else f"{row.model}: the difference in {row.quantity}."
+            for row in answered
+        )
+        failures = [f"{row.model}, {row.rule}: {row.failure}" for row in self.rows if row.failure]
+        return [
+            Table(columns[:-1], [row[:-1] for row in rows]),
+            Bullets("No answer", failures),
+            Bullets("What is compared", list(compared)),
+            f"{misses} of the {judged} estimates miss: the gap is beyond two of its standard "
+            "errors, which befalls a right model about 1 time in 20. Prefer a model with no "
+            "misses and a small gap_se, since a wide one can hide a large bias.",
+        ]
+
+
+def _verdict(row: BacktestRow) -> str:
+    if row.missed is None:
+        return "A ratio of 0 has no logarithm, so the gap is not measured. Compare the intervals."
+    scale = " on the log scale" if row.is_ratio else ""
+    gap = f"The gap is {number(row.gap)}{scale}, with standard error {number(row.gap_se)}."
+    if row.missed:
+        return f"{gap} That is beyond two standard errors: the model misses on these data."
+    bias = number(abs(row.gap) + _MISS * row.gap_se)
+    return f"{gap} That is within two standard errors, though a bias up to {bias} is not ruled out."
