@@ -30,17 +30,25 @@ if TYPE_CHECKING:
     from jaxtrials.assured.search.cross_fitted import CrossFitted
     from jaxtrials.assured.search.search_u import search_u
     from jaxtrials.checks.backtest import backtest
+    from jaxtrials.checks.compare import compare
+    from jaxtrials.checks.confidence_set import confidence_set
+    from jaxtrials.checks.diagnose import diagnose
+    from jaxtrials.checks.sensitivity import sensitivity
 
 # These load on first use. A name is looked up in its module, unless it is the module.
 _LAZY = {
     "CrossFitted": "assured.search.cross_fitted",
     "backtest": "checks.backtest",
+    "compare": "checks.compare",
+    "confidence_set": "checks.confidence_set",
     "design": "design",
+    "diagnose": "checks.diagnose",
     "from_json": "app.stored",
     "plots": "plots",
     "rct": "rct",
     "read_table": "app.reading",
     "search_u": "assured.search.search_u",
+    "sensitivity": "checks.sensitivity",
     "u": "assured.u",
 }
 
@@ -70,13 +78,17 @@ __all__ = [
     "backtest",
     "below",
     "bootstrap",
+    "compare",
+    "confidence_set",
     "design",
+    "diagnose",
     "fit",
     "from_json",
     "plots",
     "rct",
     "read_table",
     "search_u",
+    "sensitivity",
     "u",
 ]
 

@@ -1,21 +1,21 @@
 """The u,v estimator for a measurement with normal noise."""
 
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxtrials.assured.change import ChangeModel, as_sigma, constant_shift, normal_noise
-from jaxtrials.assured.u_family import Default, Family, Setting
+from jaxtrials.assured.u_family import Family, Setting, UModel
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine import gmm
 from jaxtrials.engine.check import Check
 from jaxtrials.engine.display import number
-from jaxtrials.engine.functions import as_function, as_vector, columns_of
+from jaxtrials.engine.functions import as_function, columns_of
 from jaxtrials.engine.layout import Params
 from jaxtrials.engine.linalg import is_collinear
 from jaxtrials.engine.model import Weights
@@ -41,7 +41,7 @@ class UVData(NamedTuple):
     starts_at_zero: Bool[Array, ""]
 
 
-class NormalUV(ChangeModel):
+class NormalUV(ChangeModel, UModel):
     """Robbins and Zhang's (1989, Eq 6-12) estimator, for any distribution of true levels.
 
     With D = y - x and T = 1 for the treated, it solves the sums of
@@ -70,6 +70,8 @@ class NormalUV(ChangeModel):
     -3
     """
 
+    u_columns: ClassVar[tuple[str, ...]] = ("u", "slope")
+
     u: Any
     sigma: AnyArray
     drift: Any
@@ -84,17 +86,16 @@ class NormalUV(ChangeModel):
         self.sigma = as_sigma(sigma)
         self.drift = as_function(drift, "drift")
 
-    def u_functions(self, trial: Trial) -> Callable[[Array], Float[Array, " m"]]:
-        """Return z -> the vector of u values, scaled to this trial where u is a family."""
-        u = Default() if self.u is None else self.u
-        if not isinstance(u, Family):
-            return lambda z: as_vector(u(z))
+    def distance(self, trial: Trial) -> Float[Array, " n"]:
+        return trial.allocation.sign * (trial.allocation.cutoff - trial.x)
+
+    def setting(self, trial: Trial) -> Setting:
         spread = jnp.sqrt(variance(trial.x, trial.frequencies))
-        return u.functions(Setting(self._needed(trial), spread, self.sigma))
+        return Setting(self._needed(trial), spread, self.sigma)
 
     def prepare(self, trial: Trial) -> UVData:
-        u, sign = self.u_functions(trial), trial.allocation.sign
-        standard, distance = ~trial.treated, sign * (trial.allocation.cutoff - trial.x)
+        u, sign = self.u_of_distance(trial), trial.allocation.sign
+        standard, distance = ~trial.treated, self.distance(trial)
         # u need not be defined on the treated side, so the treated borrow a harmless z.
         typical = jax.lax.stop_gradient(mean(distance, trial.weights * standard))
         z = jnp.where(standard, distance, typical)
@@ -130,7 +131,7 @@ class NormalUV(ChangeModel):
         sums = super().total(params, data, weights)
         if len(sums) == data.drift.shape[1] + (self.sigma is None) + 1:
             return sums
-        return jnp.append(self._combination(params, data, weights) @ sums[:-1], sums[-1])
+        return jnp.append(self.combination(params, data, weights) @ sums[:-1], sums[-1])
 
     def solve(self, data: UVData, weights: Weights, near: Params | None) -> Root:
         root, status = solve_linear(lambda at: self.total(at, data, weights), self.start(data))
@@ -143,7 +144,7 @@ class NormalUV(ChangeModel):
         def moments(at: Params) -> Array:
             return self._moments(at, data)
 
-        best, shifts = self._combination(params, data, weights), _without_effect(params)
+        best, shifts = self.combination(params, data, weights), _without_effect(params)
         strength = gmm.identification(lambda at, w: best @ (w @ moments(at)), shifts, weights)
         return {
             "identification": strength,
@@ -192,7 +193,7 @@ class NormalUV(ChangeModel):
         sigma2 = params["sigma2"] if self.sigma is None else self.sigma**2
         return data.u * _shifted(params, data)[:, None] + sigma2 * data.slope
 
-    def _combination(self, params: Params, data: UVData, weights: Weights) -> Array:
+    def combination(self, params: Params, data: UVData, weights: Weights) -> Array:
         like = _without_effect(params)
         return gmm.combination(lambda at: self._moments(at, data), like, data.u, weights)
 

@@ -10,14 +10,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtrials.assured.change import mean_effect
+from jaxtrials.assured.u_family import Family, Functions, Setting, UModel
 from jaxtrials.data.arrays import as_scalar
 from jaxtrials.data.errors import InputError, require_choice
 from jaxtrials.data.rules import Rule, count_rules, slack
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.functions import as_function, columns_of
+from jaxtrials.engine.functions import as_function, as_vector, columns_of
 from jaxtrials.engine.layout import Params
-from jaxtrials.engine.model import Model, Weights, arm_difference
-from jaxtrials.engine.scaling import centre_and_scale, mean, quotient
+from jaxtrials.engine.model import Weights, arm_difference
+from jaxtrials.engine.scaling import centre_and_scale, mean, quotient, variance
 from jaxtrials.engine.solve import Root, solve_bracketed
 from jaxtrials.engine.status import Status, first_failure
 
@@ -41,7 +42,7 @@ class _Data(NamedTuple):
     multiplier: Float[Array, " n"]  # x, and exactly 0 where the count is 0.
 
 
-class PoissonUV(Model):
+class PoissonUV(UModel):
     """Finkelstein, Levin and Robbins's (1996, Eq 2-9) estimator, for any distribution of levels.
 
     With A the standard side and m = a x g(x - 1; b), it solves the sums of
@@ -55,7 +56,8 @@ class PoissonUV(Model):
 
     Args:
         g: "constant" for g = 1, "saturating" for 1 - exp(-b x) with b > 0, or a function g(x, b).
-        u: x -> one value for constant g and two otherwise, in place of the paper's u_j.
+        u: x -> one value for constant g and two otherwise, in place of the paper's u_j; or
+            a family from `jaxtrials.u`, whose z is the distance from the nearest treated count.
         bracket: (low, high), where to look for b. By default a function's b is sought from
             1e-6 to 1e6, and then among the negatives of those.
 
@@ -71,6 +73,7 @@ class PoissonUV(Model):
 
     uses: ClassVar[tuple[str, ...]] = ()
     needs_allocation: ClassVar[bool] = True
+    u_columns: ClassVar[tuple[str, ...]] = ("u", "previous_u")
 
     form: str = eqx.field(static=True)
     g: Any
@@ -81,7 +84,7 @@ class PoissonUV(Model):
         self,
         g: str | Callable[..., Any] = "constant",
         *,
-        u: Callable[..., Any] | None = None,
+        u: Callable[..., Any] | Family | None = None,
         bracket: tuple[float, float] | None = None,
     ) -> None:
         if not callable(g):
@@ -98,8 +101,22 @@ class PoissonUV(Model):
         remedy = "This model needs an outcome that is a count, or a multiple of one."
         yield Rule("y", trial.y < -slack(trial.y), "is negative", remedy)
 
+    def distance(self, trial: Trial) -> Float[Array, " n"]:
+        return trial.allocation.sign * (_nearest_treated(trial) - trial.x)
+
+    def setting(self, trial: Trial) -> Setting:
+        spread = jnp.sqrt(variance(trial.x, trial.frequencies))
+        return Setting(1 + (self.form != "constant"), spread, None)
+
+    def u_of_distance(self, trial: Trial) -> Functions:
+        u, edge = self.u_functions(trial), _nearest_treated(trial)
+        return lambda z: as_vector(u(edge - trial.allocation.sign * z))
+
     def u_functions(self, trial: Trial) -> Callable[[Array], Any]:
         """Return x -> the u values on the standard side."""
+        if isinstance(self.u, Family):
+            u, edge = self.u.scaled_to(self.setting(trial)), _nearest_treated(trial)
+            return lambda x: u(trial.allocation.sign * (edge - x))
         if self.u is not None:
             return self.u
         if self.form == "constant":
@@ -212,5 +229,11 @@ class PoissonUV(Model):
 
         grid = jnp.asarray(_SATURATING_GRID if self.form == "saturating" else _GENERAL_GRID)
         if self.bracket is not None:
-            grid = jnp.linspace(*self.bracket, 17)
+            grid = jnp.linspace(self.bracket[0], self.bracket[1], 17)
         return solve_bracketed(gap, grid)
+
+
+def _nearest_treated(trial: Trial) -> Array:
+    """Return the treated count next to the standard side, where a family's u is 0."""
+    count = jnp.round(trial.allocation.cutoff)
+    return jnp.where(trial.allocation.treats(count), count, count + trial.allocation.sign)

@@ -1,0 +1,1 @@
+"""The gradient search for the best u, and cross-fitting for honest inference after it."""

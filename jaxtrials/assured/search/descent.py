@@ -1,0 +1,196 @@
+"""The compiled loop of a search, which runs several splits of one trial side by side."""
+
+import dataclasses
+import functools
+import itertools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxtrials.assured.search.objective import Objective, objective_for, roughness
+from jaxtrials.assured.search.split import deal
+from jaxtrials.assured.u_family import Family, UModel
+from jaxtrials.data.arrays import as_scalar
+from jaxtrials.data.errors import InputError
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine.precision import Boxed, compiled, transforming
+from jaxtrials.engine.progress import progress
+from jaxtrials.engine.replicates import require_count
+
+STEPS, PATIENCE, SMOOTHNESS = 500, 50, 1.0
+_LEARNING_RATE = 0.03
+# The loop returns to Python this often, in rows times steps, for the progress bar and Ctrl-C.
+_CALL_CELLS = 2**20
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """How to search. See `search_u`."""
+
+    optimiser: Any
+    steps: int
+    patience: int
+    smoothness: float
+
+    def __post_init__(self) -> None:
+        require_count("steps", self.steps, 1)
+        require_count("patience", self.patience, 1)
+        if as_scalar(self.smoothness, "smoothness") < 0:
+            raise InputError(f"smoothness is {self.smoothness}. Give 0 or more.")
+        is_optimiser = hasattr(self.optimiser, "init") and hasattr(self.optimiser, "update")
+        if self.optimiser is not None and not is_optimiser:
+            raise InputError(
+                f"optimiser is {self.optimiser!r}. Give one from optax, such as optax.adam(0.01)."
+            )
+
+
+class Descent(NamedTuple):
+    """The state of the loop. All but `step` have a first axis with one entry for each split."""
+
+    step: Array
+    parameters: Any
+    optimiser_state: Any
+    best: Any
+    best_step: Array
+    best_loss: Array
+    history: Float[Array, "splits steps 2"]  # The penalised loss, and the held-out one.
+
+
+class Splits(NamedTuple):
+    """Each row's share in each part, and its weights in training and in stopping."""
+
+    shares: Float[Array, "parts n"]
+    training: Float[Array, "splits n"]
+    held_out: Float[Array, "splits n"]
+
+
+def require_searchable(model: Any) -> None:
+    """Raise an `InputError` unless the model has a u with parameters."""
+    if not isinstance(model, UModel):
+        raise InputError(
+            f"Only NormalUV and PoissonUV have a u to search, not {type(model).__name__}. Give "
+            "a model such as jt.NormalUV(u=jt.u.Spline())."
+        )
+    leaves = jax.tree.leaves(model.u)
+    if not isinstance(model.u, Family) and not any(map(eqx.is_inexact_array, leaves)):
+        raise InputError(
+            f"This u has no parameters to search. Give {type(model).__name__} a family, such as "
+            "u=jt.u.Spline(), or an Equinox module with arrays of its own."
+        )
+
+
+def descend(
+    model: UModel, trial: Trial, seed: Array, options: Options, parts: int, cross: bool
+) -> tuple[Objective, Splits, Descent]:
+    """Search once, or with `cross` once without each part. Call within `working_precision`.
+
+    One part is held out to stop each search, and the rest train it.
+    """
+    box, splits, state = _begin(model, trial, seed, options, parts, cross)
+    objective, evaluations = box.open(), options.steps + 1
+    if transforming():
+        return objective, splits, _advance(objective, splits, state, options, np.int32(evaluations))
+    stride = max(1, _CALL_CELLS // splits.training.size)
+    with progress("Searching for u", evaluations) as advance:
+        for until in itertools.count(stride, stride):
+            state = _advance(objective, splits, state, options, np.int32(until))
+            if int(state.step) < until:
+                return objective, splits, state
+            advance(stride)
+    raise AssertionError
+
+
+@functools.cache
+def _default_optimiser() -> Any:
+    import optax
+
+    return optax.adam(_LEARNING_RATE)
+
+
+def _optimiser(options: Options) -> Any:
+    import optax
+
+    return optax.with_extra_args_support(options.optimiser or _default_optimiser())
+
+
+@compiled
+def _begin(
+    model: UModel, trial: Trial, seed: Array, options: Options, parts: int, cross: bool
+) -> tuple[Boxed, Splits, Descent]:
+    objective, shares = objective_for(model, trial), deal(trial, seed, parts)
+    if cross:
+        stops, left_out = np.roll(np.eye(parts), 1, axis=1), np.eye(parts)
+    else:
+        stops, left_out = np.eye(1, parts), np.zeros((1, parts))
+    weighted = shares * trial.weights[None]
+    splits = Splits(shares, (1 - stops - left_out) @ weighted, stops @ weighted)
+
+    def first(_: Array) -> tuple[Any, ...]:
+        start, history = objective.start, jnp.full((options.steps + 1, 2), jnp.nan)
+        return start, _optimiser(options).init(start), start, jnp.int32(0), jnp.zeros(()), history
+
+    return Boxed(objective), splits, Descent(jnp.int32(0), *jax.vmap(first)(splits.training))
+
+
+@compiled
+def _advance(
+    objective: Objective, splits: Splits, state: Descent, options: Options, until: Array
+) -> Descent:
+    trial, optimiser = objective.trial, _optimiser(options)
+    starting_data = objective.model.prepare(trial)
+    starting_u = jax.vmap(lambda w: objective.effective_u(objective.model, starting_data, w))(
+        splits.training
+    )
+
+    def is_searching(state: Descent) -> Array:
+        return state.step - state.best_step <= options.patience
+
+    def step(state: Descent, training: Array, held_out: Array, start: Array) -> Descent:
+        def losses(parameters: Any) -> tuple[Array, Array]:
+            model = objective.model_at(parameters)
+            data = model.prepare(trial)
+            # Like a prior, the penalty gives way as patients are added.
+            rough = roughness(objective.effective_u(model, data, training), start)
+            penalty = options.smoothness * rough / jnp.sum(training)
+            loss = jnp.log(objective.variance(model, data, training)) + penalty
+            return loss, jnp.log(objective.variance(model, data, held_out))
+
+        (loss, check), slopes = jax.value_and_grad(losses, has_aux=True)(state.parameters)
+        updates, optimiser_state = optimiser.update(
+            slopes,
+            state.optimiser_state,
+            state.parameters,
+            value=loss,
+            grad=slopes,
+            value_fn=lambda parameters: losses(parameters)[0],
+        )
+        moved = eqx.apply_updates(state.parameters, updates)
+        # A loss that is NaN is never better, so a search that breaks down keeps what it had.
+        better = (state.step == 0) | ((check < state.best_loss) & jnp.isfinite(loss + check))
+        best, best_step, best_loss = jax.tree.map(
+            functools.partial(jnp.where, better & is_searching(state)),
+            (state.parameters, state.step, check),
+            (state.best, state.best_step, state.best_loss),
+        )
+        return Descent(
+            step=state.step + 1,
+            parameters=moved.projected() if isinstance(moved, Family) else moved,
+            optimiser_state=optimiser_state,
+            best=best,
+            best_step=best_step,
+            best_loss=best_loss,
+            history=state.history.at[state.step].set(jnp.stack([loss, check])),
+        )
+
+    axes = Descent(None, 0, 0, 0, 0, 0, 0)  # type: ignore[arg-type]
+    each = jax.vmap(step, (axes, 0, 0, 0), axes)
+    return jax.lax.while_loop(
+        lambda at: (at.step < jnp.minimum(until, options.steps + 1)) & jnp.any(is_searching(at)),
+        lambda at: each(at, splits.training, splits.held_out, starting_u),
+        state,
+    )

@@ -1,0 +1,154 @@
+"""The search for the u that gives the effect its least variance."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxtrials.assured.search import descent
+from jaxtrials.assured.search.objective import Objective
+from jaxtrials.assured.search.result import Search
+from jaxtrials.assured.u_family import UModel
+from jaxtrials.data.errors import EstimationError, InputError, warn
+from jaxtrials.data.rules import enforce, require_arms, trial_rules
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine.draws import seed_of
+from jaxtrials.engine.functions import refreshed
+from jaxtrials.engine.padding import padded
+from jaxtrials.engine.precision import Boxed, compiled, delivered, transforming, working_precision
+from jaxtrials.engine.status import Status
+from jaxtrials.engine.variance import sandwich
+
+_PARTS = 5
+
+
+def search_u(
+    model: UModel,
+    trial: Trial | Callable[[Array], Trial],
+    *,
+    key: Array,
+    optimiser: Any = None,
+    steps: int = descent.STEPS,
+    patience: int = descent.PATIENCE,
+    smoothness: float = descent.SMOOTHNESS,
+) -> Search:
+    """Move the parameters of the model's u so as to lower the variance of the effect.
+
+    On a random four fifths of the patients, n of them, it minimises
+
+        log(n Var(effect)) + smoothness roughness / n
+
+    where Var is the sandwich variance, and roughness is the mean squared second derivative of
+    the change in u. The step that does best on the other fifth is kept. The method is ours:
+    Robbins and Zhang (1989, Remark 1) left the choice of u open.
+
+    The found u is fitted to these patients' noise, so fit it to others. To search and to
+    estimate on one trial, use `CrossFitted`.
+
+    Args:
+        model: `NormalUV` or `PoissonUV`, with a family from `jaxtrials.u` as its u, or with an
+            Equinox module of your own.
+        trial: A trial; a population, as a trial whose weights count the patients of each kind;
+            or a simulator, key -> trial. Tens of thousands of patients are best.
+        key: Splits the patients, and drives the simulator.
+        optimiser: Any from optax. By default, `optax.adam(0.03)`.
+        steps: The most steps to take.
+        patience: Stop after this many steps without a new best among the held-out patients.
+        smoothness: The weight of the penalty.
+
+    >>> import jax, jaxtrials as jt
+    >>> def simulate(key):
+    ...     level, noise, later_noise = jax.random.normal(key, (3, 20_000))
+    ...     x, y = 2 * level + noise, 2 * level + 3 * later_noise
+    ...     return jt.Trial(x=x, y=y, allocation=jt.above(1))
+    >>> model = jt.NormalUV(u=jt.u.Spline(), sigma=1)
+    >>> search = jt.search_u(model, simulate, key=jax.random.key(0))
+    >>> search.gain > 0.1
+    True
+    """
+    if transforming():
+        raise InputError(
+            "search_u runs its own compiled loop. Call it outside jit, grad and vmap, and pass "
+            "its model in; or fit CrossFitted, which works inside them."
+        )
+    descent.require_searchable(model)
+    options, seed = descent.Options(optimiser, steps, patience, smoothness), seed_of(key)
+    model, is_simulated = refreshed(model), callable(trial)
+    with working_precision():
+        patients = _usable(model, trial(key) if callable(trial) else trial)
+        objective, splits, state = descent.descend(
+            model, padded(patients), seed, options, _PARTS, cross=False
+        )
+        if (status := Status(int(objective.status))) != Status.OK:
+            error = InputError if status == Status.INVALID_DATA else EstimationError
+            reason = model.explain(status, patients)
+            raise error(f"{type(model).__name__} has no fit to start the search from. {reason}")
+        found, outcome = delivered(_outcome(objective, splits, state))
+    history = np.asarray(state.history)[0, : int(state.step)]
+    _require_finite(history)
+    best_step = int(np.asarray(state.best_step)[0])
+    return Search(
+        loss=history[:, 0],
+        held_out_loss=history[:, 1],
+        best_step=best_step,
+        variance_before=float(np.exp(history[0, 1])),
+        variance_after=float(np.exp(history[best_step, 1])),
+        is_simulated=is_simulated,
+        found=found,
+        **{name: value if value.ndim else float(value) for name, value in outcome.items()},
+    )
+
+
+def _usable(model: UModel, trial: Any) -> Trial:
+    if not isinstance(trial, Trial) or trial.y.ndim != 1:
+        raise InputError(
+            f"search_u got {type(trial).__name__} for its patients. Give one jt.Trial, or a "
+            "function that takes a key and returns one."
+        )
+    if trial.allocation is None:
+        raise InputError("search_u needs a trial with an allocation rule, such as jt.above(145).")
+    enforce(itertools.chain(trial_rules(trial), model.rules(trial)), trial.source)
+    require_arms(trial)
+    return trial
+
+
+def _require_finite(history: np.ndarray) -> None:
+    broken = np.flatnonzero(~np.isfinite(history).all(axis=1))
+    if broken.size and not broken[0]:
+        raise EstimationError(
+            "The effect has no variance to lower once a fifth of the patients are held out: "
+            "there are too few patients or clusters. Use the model without a search."
+        )
+    if broken.size:
+        warn(
+            f"The search's loss was not finite at step {broken[0]}. The best u with a finite "
+            "loss is kept; try an optimiser with smaller steps."
+        )
+
+
+@compiled
+def _outcome(
+    objective: Objective, splits: descent.Splits, state: descent.Descent
+) -> tuple[Boxed, dict[str, Array]]:
+    trial, held_out = objective.trial, splits.held_out[0]
+    before, after = objective.model, objective.model_at(jax.tree.map(lambda a: a[0], state.best))
+    data_before, data_after = before.prepare(trial), after.prepare(trial)
+
+    def ratio(weights: Array) -> Array:
+        remaining = objective.variance(after, data_after, weights)
+        return remaining / objective.variance(before, data_before, weights)
+
+    return Boxed(after), {
+        "gain_se": jnp.sqrt(
+            sandwich(jax.grad(ratio)(held_out)[None], held_out, trial.cluster)[0, 0]
+        ),
+        "z": objective.z,
+        "u_before": objective.effective_u(before, data_before, trial.weights),
+        "u_after": objective.effective_u(after, data_after, trial.weights),
+        "n_training": jnp.sum(splits.training),
+        "n_held_out": jnp.sum(held_out),
+    }

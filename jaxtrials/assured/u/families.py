@@ -1,0 +1,182 @@
+"""Families of u functions whose parameters a search can move. All but the powers are ours."""
+
+from collections.abc import Callable, Sequence
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxtrials.assured.u_family import Family, Functions, Setting, replaced, saturating
+from jaxtrials.data.arrays import AnyArray, as_scalar, is_traced
+from jaxtrials.data.errors import InputError
+from jaxtrials.engine.draws import seed_of
+from jaxtrials.engine.replicates import require_count
+
+
+class Powers(Family):
+    """u_j(z) = z^p_j, as in Robbins and Zhang (1989), with z in units of the sd of x.
+
+    Args:
+        exponents: The p_j, which a search moves. Each is at least 1, since a smaller one has an
+            infinite slope at the cutoff. By default 1, 2, ..., as many as the model needs.
+
+    >>> import jaxtrials as jt
+    >>> jt.NormalUV(u=jt.u.Powers((1, 2))).u.exponents.tolist()
+    [1.0, 2.0]
+    """
+
+    exponents: AnyArray
+
+    def __init__(self, exponents: Sequence[float] | float | None = None) -> None:
+        self.scales = None
+        if exponents is None or is_traced(exponents):
+            self.exponents = None if exponents is None else jnp.ravel(jnp.asarray(exponents, float))
+            return
+        given = np.atleast_1d(np.asarray(exponents, object))
+        self.exponents = np.array([as_scalar(power, "An exponent") for power in given])
+        if not len(given) or min(self.exponents) < 1 or len(set(self.exponents)) < len(given):
+            raise InputError(
+                f"exponents is {exponents!r}. Give different numbers of at least 1, such as (1, 2)."
+            )
+
+    def functions(self, setting: Setting) -> Functions:
+        powers = self._exponents(setting)
+
+        def u(z: Array) -> Array:
+            t = z / setting.spread
+            # At the cutoff the logarithm is of no use, and only these powers have derivatives
+            # of the first three orders that are finite and not zero.
+            on_cutoff = sum(jnp.where(powers == whole, t**whole, 0) for whole in (1, 2, 3))
+            return jnp.where(t > 0, jnp.exp(powers * jnp.log(jnp.where(t > 0, t, 1))), on_cutoff)
+
+        return u
+
+    def pinned(self, setting: Setting) -> Self:
+        return replaced(super().pinned(setting), exponents=self._exponents(setting))
+
+    def projected(self) -> Self:
+        return replaced(self, exponents=jnp.maximum(self.exponents, 1))
+
+    def _exponents(self, setting: Setting) -> Array:
+        given = self.exponents
+        return jnp.arange(1.0, setting.needed + 1) if given is None else jnp.asarray(given)
+
+
+class Saturating(Family):
+    """v, z v, z^2 v, ..., with v = 1 - exp(-z / (stretch h)), as many as the model needs.
+
+    h is sigma / sqrt(2) where sigma is known, and otherwise half the standard deviation of x.
+
+    Args:
+        stretch: A search moves its logarithm. At 1 this is the default u of `NormalUV`.
+
+    >>> import jaxtrials as jt
+    >>> float(jt.NormalUV(u=jt.u.Saturating()).u.log_stretch)
+    0.0
+    """
+
+    log_stretch: AnyArray
+
+    def __init__(self, *, stretch: float = 1.0) -> None:
+        stretch = as_scalar(stretch, "stretch", positive=True)
+        self.scales = None
+        self.log_stretch = jnp.log(stretch) if is_traced(stretch) else np.log(stretch)
+
+    def functions(self, setting: Setting) -> Functions:
+        width = setting.width * jnp.exp(self.log_stretch)
+        return lambda z: saturating(z, width, setting)
+
+
+class Spline(Family):
+    """The default functions of `NormalUV`, with s(t) - s(0) added to the first.
+
+    s is a cubic spline in t = z / (z + h), with h as in `Saturating`, so its knots crowd towards
+    the cutoff and it is bounded beyond the data. It starts at zero. One free function is enough:
+    to first order, the effect's estimate depends on a single combination of the functions.
+
+    Args:
+        pieces: The number of cubic pieces, of equal length in t.
+
+    >>> import jaxtrials as jt
+    >>> jt.NormalUV(u=jt.u.Spline(pieces=5)).u.coefficients.shape
+    (7,)
+    """
+
+    coefficients: AnyArray
+
+    def __init__(self, *, pieces: int = 10) -> None:
+        require_count("pieces", pieces, 1)
+        self.scales = None
+        self.coefficients = np.zeros(pieces + 2)
+
+    def functions(self, setting: Setting) -> Functions:
+        pieces = len(self.coefficients) - 2
+
+        def spline(t: Array) -> Array:
+            # Each coefficient is the height of a smooth step, which is a sum of B-splines. A
+            # step changes the slope in one place only, and the variance is mostly in the slope.
+            along = jnp.clip(t * pieces + 2 - jnp.arange(pieces + 2), 0, 3)
+            cubes = [jnp.maximum(along - knot, 0) ** 3 for knot in range(3)]
+            return (cubes[0] - 3 * cubes[1] + 3 * cubes[2]) @ self.coefficients * (2 / pieces)
+
+        return _default_plus(lambda t: spline(t) / 6, setting)
+
+
+class MLP(Family):
+    """The default functions of `NormalUV`, with s(t) - s(0) added to the first.
+
+    s is a network of tanh layers in t = z / (z + h), with h as in `Saturating`. Its last layer
+    starts at zero.
+
+    Args:
+        width: The number of units in each hidden layer.
+        depth: The number of hidden layers.
+        key: Draws the starting weights; by default, `jax.random.key(0)`.
+
+    >>> import jaxtrials as jt
+    >>> jt.NormalUV(u=jt.u.MLP(width=4, depth=2)).u.output.tolist()
+    [0.0, 0.0, 0.0, 0.0]
+    """
+
+    hidden: tuple[tuple[AnyArray, AnyArray], ...]
+    output: AnyArray
+
+    def __init__(self, *, width: int = 12, depth: int = 1, key: Array | None = None) -> None:
+        require_count("width", width, 1)
+        require_count("depth", depth, 1)
+        if is_traced(key):
+            raise InputError("MLP draws its starting weights at once. Make it outside jit or vmap.")
+        rng = np.random.default_rng([0, 0] if key is None else seed_of(key))
+        # The first layer's steps are spread over the range of t, so that every part can bend.
+        slopes = rng.uniform(2, 5, width)
+        centres = 2 * (np.arange(width) + rng.uniform(size=width)) / width - 1
+        later = [
+            (rng.normal(size=(width, width)) / width**0.5, np.zeros(width))
+            for _ in range(depth - 1)
+        ]
+        self.scales = None
+        self.hidden = ((slopes[:, None], -slopes * centres), *later)
+        self.output = np.zeros(width)
+
+    def functions(self, setting: Setting) -> Functions:
+        def network(t: Array) -> Array:
+            units = (2 * t - 1)[None]
+            for matrix, bias in self.hidden:
+                units = jnp.tanh(jnp.sum(matrix * units[None], axis=1) + bias)
+            return units @ self.output / len(self.output)
+
+        return _default_plus(network, setting)
+
+
+def _default_plus(change: Callable[[Array], Array], setting: Setting) -> Functions:
+    first = jnp.arange(setting.needed) == 0
+
+    def u(z: Array) -> Array:
+        added = change(z / (z + setting.width)) - change(jnp.zeros_like(setting.width))
+        # The two calls may round differently, and u(0) must be exactly 0. Its slope is kept.
+        added -= jnp.where(z == 0, jax.lax.stop_gradient(added), 0)
+        return saturating(z, setting.width, setting) + jnp.where(first, added, 0)
+
+    return u
