@@ -36,7 +36,6 @@ if TYPE_CHECKING:
 class _Folds(NamedTuple):
     """What the searches found on one trial."""
 
-    scales: Any
     parameters: Any  # Those of u, with a first axis for the folds.
     footing: Float[Array, "folds m m"]
     shares: Float[Array, "folds n"]
@@ -53,7 +52,7 @@ class CrossFitted(Model):
 
     Each u_k is first recombined so that its equations have the same Jacobian as the starting
     u's. Every u gives unbiased equations, so the usual variances hold in large trials. They, the
-    bootstrap and all derivatives hold the found functions fixed. This use of it is ours.
+    bootstrap and all derivatives hold fixed what the searches found. This use of it is ours.
 
     Args:
         model: `NormalUV` or `PoissonUV` with a family as its u; by default
@@ -115,7 +114,7 @@ class CrossFitted(Model):
         assert found is not None
         u = self.model.u
         if isinstance(u, Family):
-            u = replaced(u.pinned(self.model.setting(trial)), scales=found.scales)
+            u = u.pinned(self.model.setting(trial))
 
         def in_fold(parameters: Any, footing: Array, share: Array) -> dict[str, Array]:
             data = replaced(self.model, u=with_parameters(u, parameters)).prepare(trial)
@@ -192,4 +191,4 @@ def _on_common_footing(
     best = jax.tree.map(
         lambda new, old: jnp.where(usable, new, old[None]), state.best, objective.start
     )
-    return _Folds(getattr(start.u, "scales", None), best, jax.vmap(footing)(best), splits.shares)
+    return _Folds(best, jax.vmap(footing)(best), splits.shares)

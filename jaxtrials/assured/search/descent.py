@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,6 +16,7 @@ from jaxtrials.assured.u_family import Family, UModel
 from jaxtrials.data.arrays import as_scalar
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
+from jaxtrials.engine.estimate import constant
 from jaxtrials.engine.precision import Boxed, compiled, transforming
 from jaxtrials.engine.progress import progress
 from jaxtrials.engine.replicates import require_count
@@ -58,7 +58,11 @@ class Descent(NamedTuple):
     best: Any
     best_step: Array
     best_loss: Array
+    starting_u: Float[Array, "splits z"]
     history: Float[Array, "splits steps 2"]  # The penalised loss, and the held-out one.
+
+
+_SPLIT_AXES = Descent._make([None] + [0] * (len(Descent._fields) - 1))
 
 
 class Splits(NamedTuple):
@@ -95,14 +99,13 @@ def descend(
     objective, evaluations = box.open(), options.steps + 1
     if transforming():
         return objective, splits, _advance(objective, splits, state, options, np.int32(evaluations))
-    stride = max(1, _CALL_CELLS // splits.training.size)
+    stride, until = max(1, _CALL_CELLS // splits.training.size), 0
     with progress("Searching for u", evaluations) as advance:
-        for until in itertools.count(stride, stride):
+        while int(state.step) == until:
+            until += stride
             state = _advance(objective, splits, state, options, np.int32(until))
-            if int(state.step) < until:
-                return objective, splits, state
             advance(stride)
-    raise AssertionError
+    return objective, splits, state
 
 
 @functools.cache
@@ -130,11 +133,22 @@ def _begin(
     weighted = shares * trial.weights[None]
     splits = Splits(shares, (1 - stops - left_out) @ weighted, stops @ weighted)
 
-    def first(_: Array) -> tuple[Any, ...]:
-        start, history = objective.start, jnp.full((options.steps + 1, 2), jnp.nan)
-        return start, _optimiser(options).init(start), start, jnp.int32(0), jnp.zeros(()), history
+    def first(_: Array) -> Descent:
+        start = objective.start
+        return Descent(
+            step=jnp.int32(0),
+            parameters=start,
+            optimiser_state=_optimiser(options).init(start),
+            best=start,
+            best_step=jnp.int32(0),
+            best_loss=jnp.zeros(()),
+            starting_u=jnp.zeros_like(objective.z),
+            history=jnp.full((options.steps + 1, 2), jnp.nan),
+        )
 
-    return Boxed(objective), splits, Descent(jnp.int32(0), *jax.vmap(first)(splits.training))
+    state = jax.vmap(first, out_axes=_SPLIT_AXES)(splits.training)
+    # A weakly typed leaf would leave the loop with another type, and compile it a second time.
+    return Boxed(objective), splits, jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), state)
 
 
 @compiled
@@ -142,32 +156,31 @@ def _advance(
     objective: Objective, splits: Splits, state: Descent, options: Options, until: Array
 ) -> Descent:
     trial, optimiser = objective.trial, _optimiser(options)
-    starting_data = objective.model.prepare(trial)
-    starting_u = jax.vmap(lambda w: objective.effective_u(objective.model, starting_data, w))(
-        splits.training
-    )
 
     def is_searching(state: Descent) -> Array:
         return state.step - state.best_step <= options.patience
 
-    def step(state: Descent, training: Array, held_out: Array, start: Array) -> Descent:
-        def losses(parameters: Any) -> tuple[Array, Array]:
+    def step(state: Descent, training: Array, held_out: Array) -> Descent:
+        def penalised(parameters: Any, start: Array | None) -> tuple[Array, tuple[Array, Array]]:
             model = objective.model_at(parameters)
             data = model.prepare(trial)
+            loss, u = objective.judge(model, data, training)
+            if start is None:
+                start = jnp.where(state.step == 0, jax.lax.stop_gradient(u), state.starting_u)
             # Like a prior, the penalty gives way as patients are added.
-            rough = roughness(objective.effective_u(model, data, training), start)
-            penalty = options.smoothness * rough / jnp.sum(training)
-            loss = jnp.log(objective.variance(model, data, training)) + penalty
-            return loss, jnp.log(objective.variance(model, data, held_out))
+            penalty = options.smoothness * roughness(u, start) / jnp.sum(training)
+            check, _ = objective.judge(*constant((model, data)), held_out)
+            return loss + penalty, (check, start)
 
-        (loss, check), slopes = jax.value_and_grad(losses, has_aux=True)(state.parameters)
+        evaluate = jax.value_and_grad(penalised, has_aux=True)
+        (loss, (check, start)), slopes = evaluate(state.parameters, None)
         updates, optimiser_state = optimiser.update(
             slopes,
             state.optimiser_state,
             state.parameters,
             value=loss,
             grad=slopes,
-            value_fn=lambda parameters: losses(parameters)[0],
+            value_fn=lambda parameters: penalised(parameters, start)[0],
         )
         moved = eqx.apply_updates(state.parameters, updates)
         # A loss that is NaN is never better, so a search that breaks down keeps what it had.
@@ -184,13 +197,13 @@ def _advance(
             best=best,
             best_step=best_step,
             best_loss=best_loss,
+            starting_u=start,
             history=state.history.at[state.step].set(jnp.stack([loss, check])),
         )
 
-    axes = Descent(None, 0, 0, 0, 0, 0, 0)  # type: ignore[arg-type]
-    each = jax.vmap(step, (axes, 0, 0, 0), axes)
+    each = jax.vmap(step, (_SPLIT_AXES, 0, 0), _SPLIT_AXES)
     return jax.lax.while_loop(
         lambda at: (at.step < jnp.minimum(until, options.steps + 1)) & jnp.any(is_searching(at)),
-        lambda at: each(at, splits.training, splits.held_out, starting_u),
+        lambda at: each(at, splits.training, splits.held_out),
         state,
     )

@@ -41,17 +41,17 @@ class Objective(NamedTuple):
         """Return the model whose u has these parameters."""
         return replaced(self.model, u=with_parameters(self.model.u, parameters))
 
-    def variance(self, model: UModel, data: Any, weights: Weights) -> Array:
-        """Return n times the sandwich variance of the effect, among the weighted patients."""
-        row = self._sensitivity(model, data, weights)
-        influence = jax.grad(lambda w: row @ model.total(self.root, data, w))(weights)
-        return jnp.sum(weights) * sandwich(influence[None], weights, self.trial.cluster)[0, 0]
+    def judge(self, model: UModel, data: Any, weights: Weights) -> tuple[Array, Float[Array, " z"]]:
+        """Return the log of n Var(effect) among the weighted patients, and u along `z`.
 
-    def effective_u(self, model: UModel, data: Any, weights: Weights) -> Float[Array, " grid"]:
-        """Return the one combination of the functions on which the effect depends, along z."""
-        row = self._sensitivity(model, data, weights)
+        The variance is the sandwich. u is the one combination of the functions that it rests on.
+        """
+        row = _inverse(self.jacobian(model, data, weights))[0]
+        influence = jax.grad(lambda w: row @ model.total(self.root, data, w))(weights)
+        variance = sandwich(influence[None], weights, self.trial.cluster)[0, 0]
         mix = -row[:-1] @ model.combination(self.root, data, weights) / row[-1]
-        return jax.vmap(model.u_of_distance(self.trial))(self.z) @ mix
+        u = jax.vmap(model.u_of_distance(self.trial))(self.z) @ mix
+        return jnp.log(jnp.sum(weights) * variance), u
 
     def jacobian(self, model: UModel, data: Any, weights: Weights) -> Float[Array, "p p"]:
         """Return the slopes of the equations' sums, in the effect first and then the others."""
@@ -61,9 +61,6 @@ class Objective(NamedTuple):
             return model.total(unravel(flat[1:]) | {"effect": flat[0]}, data, weights)
 
         return jax.jacfwd(total)(jnp.append(self.root["effect"], others))
-
-    def _sensitivity(self, model: UModel, data: Any, weights: Weights) -> Float[Array, " p"]:
-        return inverse(self.jacobian(model, data, weights))[0]
 
 
 def objective_for(model: UModel, trial: Trial) -> Objective:
@@ -88,6 +85,18 @@ def with_parameters(u: Any, parameters: Any) -> Any:
     """Return u with other parameters, and with its own scales."""
     moved = eqx.combine(parameters, _without_scales(u))
     return replaced(moved, scales=u.scales) if isinstance(u, Family) else moved
+
+
+@jax.custom_jvp
+def _inverse(matrix: Array) -> Array:
+    """Invert, with the derivative in closed form: that of the elimination is slow to compile."""
+    return inverse(matrix)
+
+
+@_inverse.defjvp
+def _inverse_jvp(matrix: tuple[Array], change: tuple[Array]) -> tuple[Array, Array]:
+    inverted = _inverse(*matrix)
+    return inverted, -inverted @ change[0] @ inverted
 
 
 def _without_scales(u: Any) -> Any:

@@ -1,5 +1,6 @@
 """The search for the u that gives the effect its least variance."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -52,8 +53,9 @@ def search_u(
     Args:
         model: `NormalUV` or `PoissonUV`, with a family from `jaxtrials.u` as its u, or with an
             Equinox module of your own.
-        trial: A trial; a population, as a trial whose weights count the patients of each kind;
-            or a simulator, key -> trial. Tens of thousands of patients are best.
+        trial: A trial, whose weights may describe a whole population; or a simulator, key ->
+            trial, such as `simulator` of a population in `jaxtrials.design`. Tens of thousands
+            of patients are best.
         key: Splits the patients, and drives the simulator.
         optimiser: Any from optax. By default, `optax.adam(0.03)`.
         steps: The most steps to take.
@@ -107,7 +109,7 @@ def _usable(model: UModel, trial: Any) -> Trial:
     if not isinstance(trial, Trial) or trial.y.ndim != 1:
         raise InputError(
             f"search_u got {type(trial).__name__} for its patients. Give one jt.Trial, or a "
-            "function that takes a key and returns one."
+            "function key -> trial such as population.simulator(n=50_000, allocation=rule)."
         )
     if trial.allocation is None:
         raise InputError("search_u needs a trial with an allocation rule, such as jt.above(145).")
@@ -135,20 +137,22 @@ def _outcome(
     objective: Objective, splits: descent.Splits, state: descent.Descent
 ) -> tuple[Boxed, dict[str, Array]]:
     trial, held_out = objective.trial, splits.held_out[0]
-    before, after = objective.model, objective.model_at(jax.tree.map(lambda a: a[0], state.best))
-    data_before, data_after = before.prepare(trial), after.prepare(trial)
+    best = jax.tree.map(lambda leaf: leaf[0], state.best)
 
-    def ratio(weights: Array) -> Array:
-        remaining = objective.variance(after, data_after, weights)
-        return remaining / objective.variance(before, data_before, weights)
+    def judge(parameters: Any) -> tuple[Array, Array, Array]:
+        model = objective.model_at(parameters)
+        on = functools.partial(objective.judge, model, model.prepare(trial))
+        (loss, _), influence = jax.value_and_grad(on, has_aux=True)(held_out)
+        return loss, influence, on(trial.weights)[1]
 
-    return Boxed(after), {
-        "gain_se": jnp.sqrt(
-            sandwich(jax.grad(ratio)(held_out)[None], held_out, trial.cluster)[0, 0]
-        ),
+    both = jax.tree.map(lambda *leaves: jnp.stack(leaves), objective.start, best)
+    losses, influences, u = jax.lax.map(judge, both)
+    of_log_ratio = sandwich(jnp.diff(influences, axis=0), held_out, trial.cluster)[0, 0]
+    return Boxed(objective.model_at(best)), {
+        "gain_se": jnp.exp(losses[1] - losses[0]) * jnp.sqrt(of_log_ratio),
         "z": objective.z,
-        "u_before": objective.effective_u(before, data_before, trial.weights),
-        "u_after": objective.effective_u(after, data_after, trial.weights),
+        "u_before": u[0],
+        "u_after": u[1],
         "n_training": jnp.sum(splits.training),
         "n_held_out": jnp.sum(held_out),
     }
