@@ -1,0 +1,136 @@
+"""`jaxtrials plan`."""
+
+import dataclasses
+from typing import Annotated, Any
+
+import jax
+from typer import Option
+
+from jaxtrials import design
+from jaxtrials.app.bootstrap_flags import settled_seed
+from jaxtrials.app.model_flags import ModelFlag, ModelFlags
+from jaxtrials.app.output import JsonFlag, show
+from jaxtrials.data.allocation import Allocation
+from jaxtrials.data.errors import InputError, listing, require_choice
+
+_OUTCOMES = {
+    "measurement": design.MeasurementPopulation,
+    "count": design.CountPopulation,
+    "rate": design.RatePopulation,
+    "binary": design.BinaryPopulation,
+    "survival": design.SurvivalPopulation,
+}
+# --sigma is what the model is told, so the truth goes by another name.
+_FLAG_OF = {"sigma": "noise", "sigma_y": "outcome_noise", "a": "scale", "b": "saturation"}
+_FIELD_OF = {flag: field for field, flag in _FLAG_OF.items()}
+
+
+def _truth(text: str, *names: str, **settings: Any) -> Any:
+    return Option(*names, help=text, rich_help_panel="Population", show_default=False, **settings)
+
+
+def _rule(sign: str) -> Any:
+    text = f"Treat x {sign} CUTOFF. Repeat it to compare cutoffs."
+    return Option(help=text, metavar="CUTOFF", rich_help_panel="Allocation")
+
+
+@dataclasses.dataclass(frozen=True)
+class PopulationFlags:
+    """The truth from which trials are simulated."""
+
+    outcome: Annotated[str, _truth(f"One of: {', '.join(_OUTCOMES)}.")]
+    levels: Annotated[
+        list[str],
+        _truth("Normal true levels. Repeat it for more peaks.", metavar="MEAN,SD[,WEIGHT]"),
+    ]
+    log_levels: Annotated[bool, _truth("--levels is on the log scale.", "--log-levels")] = False
+    noise: Annotated[float | None, _truth("The true sd of the noise in x.")] = None
+    effect: Annotated[float | None, _truth("measurement: the effect on the mean.")] = None
+    outcome_noise: Annotated[float | None, _truth("measurement: the sd of y's noise.")] = None
+    shift: Annotated[float | None, _truth("measurement: everyone's change.")] = None
+    auxiliary: Annotated[bool | None, _truth("measurement: a second x.", "--auxiliary")] = None
+    rate_ratio: Annotated[float | None, _truth("count, rate: new over standard.")] = None
+    scale: Annotated[float | None, _truth("count: a, mean y over the level (1).")] = None
+    saturation: Annotated[float | None, _truth("count: b, in 1 - exp(-b x).")] = None
+    odds_ratio: Annotated[float | None, _truth("binary, survival: new over standard.")] = None
+    rate: Annotated[float | None, _truth("rate: on the standard treatment, at --at.")] = None
+    risk: Annotated[float | None, _truth("binary: on the standard treatment, at --at.")] = None
+    hazard: Annotated[float | None, _truth("survival: the risk in a period, at --at.")] = None
+    at: Annotated[float | None, _truth("The level at which that holds (0).")] = None
+    slope: Annotated[float | None, _truth("Log rate or log odds for a unit of level.")] = None
+    frailty: Annotated[float | None, _truth("rate: patients' coefficient of variation.")] = None
+    exposure: Annotated[float | None, _truth("rate: the mean time at risk (1).")] = None
+    exposure_spread: Annotated[float | None, _truth("rate: its relative half-range.")] = None
+    follow_up: Annotated[int | None, _truth("survival: the number of periods.")] = None
+    censoring: Annotated[float | None, _truth("survival: the loss in a period.")] = None
+
+    def population(self) -> design.Population:
+        """Build the population. A flag that it lacks, or would not use, is an error."""
+        require_choice("--outcome", self.outcome, _OUTCOMES)
+        kind: Any = _OUTCOMES[self.outcome]
+        fields = {field.name: field.default for field in dataclasses.fields(kind)}
+        given = {_FIELD_OF.get(name, name): v for name, v in vars(self).items() if v is not None}
+        del given["outcome"], given["log_levels"]
+        if idle := [name for name in given if name not in fields]:
+            raise InputError(
+                f"{_flags(idle)} has no part in a {self.outcome} outcome. Leave it out."
+            )
+        if lacking := [n for n, v in fields.items() if v is dataclasses.MISSING and n not in given]:
+            raise InputError(f"A {self.outcome} outcome needs {_flags(lacking)}.")
+        given["levels"] = self._levels()
+        try:
+            return kind(**given)
+        except InputError as error:
+            name, _, rest = str(error).partition(" ")
+            raise InputError(f"{_flags([name])} {rest}") from None
+
+    def _levels(self) -> design.NormalMixture:
+        try:
+            columns = list(zip(*(map(float, p.split(",")) for p in self.levels), strict=True))
+        except ValueError:
+            columns = []
+        if len(columns) not in (2, 3):
+            raise InputError(
+                f"--levels has {listing(map(repr, self.levels))}. Give MEAN,SD for each peak, or "
+                "MEAN,SD,WEIGHT for each."
+            )
+        return design.NormalMixture(*columns, log=self.log_levels)
+
+
+def plan(
+    truth: PopulationFlags,
+    options: ModelFlags,
+    model: ModelFlag = None,
+    above: Annotated[list[float] | None, _rule(">")] = None,
+    at_or_above: Annotated[list[float] | None, _rule(">=")] = None,
+    below: Annotated[list[float] | None, _rule("<")] = None,
+    at_or_below: Annotated[list[float] | None, _rule("<=")] = None,
+    power: Annotated[float | None, Option(help="The power wanted; 0.8 by default.")] = None,
+    n: Annotated[int | None, Option(help="Patients in all, to find the power.")] = None,
+    alpha: Annotated[float, Option(help="The two-sided significance level.")] = 0.05,
+    dropout: Annotated[float, Option(help="The fraction expected to be lost.")] = 0.0,
+    replicates: Annotated[int, Option(help="Trials that check the answer; 0 for none.")] = 2000,
+    seed: Annotated[int, Option(help="Seed of those trials.")] = 0,
+    as_json: JsonFlag = False,
+) -> None:
+    """Size an assured-allocation trial, find its power, or compare cutoffs."""
+    cutoffs = {"above": above, "at_or_above": at_or_above, "below": below}
+    cutoffs["at_or_below"] = at_or_below
+    rules = [Allocation(rule, cutoff) for rule, given in cutoffs.items() for cutoff in given or ()]
+    if not rules:
+        raise InputError(f"Say who gets the new treatment, with one of {_flags(list(cutoffs))}.")
+    population, analysis = truth.population(), options.only_model(model)
+    if truth.auxiliary and "auxiliary" not in analysis.uses:
+        raise InputError(f"--auxiliary would be ignored by {listing(model or ())}. Leave it out.")
+    settings: dict[str, Any] = {"power": power, "n": n, "alpha": alpha, "dropout": dropout}
+    if replicates:
+        settings |= {"key": jax.random.key(settled_seed(seed)), "replicates": replicates}
+    if len(rules) == 1:
+        show(design.plan(analysis, population, allocation=rules[0], **settings), as_json=as_json)
+    else:
+        compared = design.compare_cutoffs(analysis, population, allocations=rules, **settings)
+        show(compared, as_json=as_json)
+
+
+def _flags(fields: list[str]) -> str:
+    return listing(f"--{_FLAG_OF.get(name, name).replace('_', '-')}" for name in fields)
