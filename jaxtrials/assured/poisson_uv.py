@@ -1,7 +1,7 @@
 """The u,v estimator for a baseline count."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from jaxtrials.data.arrays import as_scalar
 from jaxtrials.data.errors import InputError, require_choice
 from jaxtrials.data.rules import Rule, count_rules, slack
 from jaxtrials.data.trial import Trial
+from jaxtrials.engine.check import Check
 from jaxtrials.engine.functions import as_function, as_vector, columns_of
 from jaxtrials.engine.layout import Params
 from jaxtrials.engine.model import Weights, arm_difference
@@ -22,6 +23,10 @@ from jaxtrials.engine.scaling import centre_and_scale, mean, quotient, variance
 from jaxtrials.engine.solve import Root, solve_bracketed
 from jaxtrials.engine.status import Status, first_failure
 
+if TYPE_CHECKING:
+    from jaxtrials.engine.fit_result import Fit
+
+_WEAK = 10.0
 # From a g that is linear over any counts to one that has saturated at a count of 1.
 _SATURATING_GRID = np.geomspace(1e-9, 30, 24)
 # Positive values first; the NaN keeps the two runs from forming a bracket.
@@ -210,6 +215,19 @@ class PoissonUV(UModel):
         return (
             "The equation for b (Eq 6) has no root: no b lets g follow how the outcome varies "
             'with x among standard patients. Try g="constant", another g, or another bracket.'
+        )
+
+    def checks(self, fit: "Fit") -> Iterator[Check]:
+        if self.form != "saturating" or not fit.stderr["b"] > 0:
+            return
+        strength = float(fit.params["b"] / fit.stderr["b"]) ** 2
+        yield Check(
+            "weak_identification",
+            strength,
+            strength < _WEAK,
+            f"The standard arm identifies b {'weakly' if strength < _WEAK else 'well'}: (b / se)^2 "
+            f"is {strength:.3g}, where {_WEAK:g} or more is wanted.",
+            "The usual interval may mislead. Use confidence_set.",
         )
 
     def _shape(self, b: Array | None, data: _Data) -> Float[Array, " n"]:

@@ -94,7 +94,7 @@ class Backtest(Result):
         return row | analysis.headline() | {"flags": row["flags"]} | shared
 
     def blocks(self) -> list[Block]:
-        opening = [f"Backtest: {self.patients}", Bullets("Note", self.notes)]
+        opening: list[Block] = [f"Backtest: {self.patients}", Bullets("Note", self.notes)]
         if len(self.rows) == 1 and (analysis := self.rows[0].analysis) is not None:
             details = [b for b in analysis.blocks() if not (isinstance(b, str) and CAVEAT in b)]
             return [*opening, *self._one(self.rows[0]), *details]

@@ -81,19 +81,24 @@ def quiet_fit(model: Model, trial: Trial, variance: str = "sandwich") -> Fit:
         return fit(model, trial, variance=variance)
 
 
-def covariance(influence: AnyArray, trial: Trial) -> AnyArray:
-    """Return the sandwich of influence values, a row to a patient, with weights and clusters."""
-    values, counts = influence.reshape(len(influence), -1), trial.frequencies
-    if trial.cluster is not None:
-        sums = [np.bincount(trial.cluster, counts * column) for column in values.T]
-        values, counts = np.stack(sums, 1), 1.0 * (np.bincount(trial.cluster, counts) > 0)
-    centred = values - counts @ values / counts.sum()
-    return (centred.T * counts) @ centred
+def second_moments(terms: AnyArray, trial: Trial) -> AnyArray:
+    """Return the sum of squares of per-patient terms, over weighted patients or over clusters."""
+    values, counts = _units(terms, trial)
+    return (values.T * counts) @ values
 
 
 def standard_error(influence: AnyArray, trial: Trial) -> float:
-    """Return the standard error of one estimate from its influence values."""
-    return float(np.sqrt(covariance(influence, trial)[0, 0]))
+    """Return the sandwich standard error of one estimate, from its influence values."""
+    values, counts = _units(influence, trial)
+    return float(np.sqrt(counts @ (values[:, 0] - np.average(values[:, 0], weights=counts)) ** 2))
+
+
+def _units(terms: AnyArray, trial: Trial) -> tuple[AnyArray, AnyArray]:
+    values, weights = terms.reshape(len(terms), -1), trial.frequencies
+    if trial.cluster is None:
+        return values, weights
+    sums = [np.bincount(trial.cluster, weights * column) for column in values.T]
+    return np.stack(sums, 1), 1.0 * (np.bincount(trial.cluster, weights) > 0)
 
 
 def degrees_of_freedom(trial: Trial) -> float | None:

@@ -6,7 +6,8 @@ from jaxtrials.engine.result import Record
 
 # No model has more than five checks that are tests, so together they fire by chance in at most
 # about 5% of trials that meet its assumptions.
-TEST_LEVEL = 0.01
+FALSE_ALARMS = 0.05
+TEST_LEVEL = FALSE_ALARMS / 5
 
 
 class Check(Record):

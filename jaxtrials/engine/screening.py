@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check
 from jaxtrials.engine.display import number
 
@@ -13,6 +14,8 @@ if TYPE_CHECKING:
 
 _FEW_PATIENTS = 10
 _FEW_CLUSTERS = 20
+# Under the models, fewer than 1 in 100 simulated trials of 200 patients pass either of these:
+# see benchmarks/diagnostics.py.
 _LARGE_PULL = 0.7
 _FAR_BEYOND = 1.0
 
@@ -23,7 +26,8 @@ def cheap_checks(fit: "Fit") -> Iterator[Check]:
     yield from _no_variation(fit)
     yield from _sample_size(fit)
     if fit.trial.allocation is not None:
-        yield _reach(fit)
+        trial = fit.trial
+        yield reach(trial, trial.allocation.sign * trial.x, trial.source.name("x"))
     if fit.se > 0:
         yield _single_patients(fit)
 
@@ -55,19 +59,21 @@ def _sample_size(fit: "Fit") -> Iterator[Check]:
         yield Check("small_arm", smaller, True, sentence, "Large-sample intervals are unreliable.")
 
 
-def _reach(fit: "Fit") -> Check:
-    """Compare how far the treated lie beyond the standard arm with that arm's own spread."""
-    trial, weights = fit.trial, fit.trial.frequencies
-    x, standard = trial.allocation.sign * trial.x, weights * ~trial.treated
-    low, high = np.quantile(x, [0.025, 1], weights=standard, method="inverted_cdf")
+def reach(trial: Trial, x: np.ndarray, name: str) -> Check:
+    """Compare how far the treated lie beyond the standard arm with that arm's own range.
+
+    `x` rises towards the treated side. The range leaves out the farthest 2.5% of the arm.
+    """
+    weights = trial.frequencies
+    low, high = np.quantile(x, [0.025, 1], weights=weights * ~trial.treated, method="inverted_cdf")
     beyond = np.average(x, weights=weights * trial.treated) - high
-    reach = float(beyond / (high - low)) if high > low else np.inf
+    ranges = float(beyond / (high - low)) if high > low else np.inf
     return Check(
         "extrapolation",
-        reach,
-        reach > _FAR_BEYOND,
-        f"The average treated patient lies beyond the standard arm by {reach:.2g} times that "
-        f"arm's range of {trial.source.name('x')}.",
+        ranges,
+        ranges > _FAR_BEYOND,
+        f"The average treated patient lies beyond the standard arm by {ranges:.2g} times that "
+        f"arm's range of {name}.",
         "So far out, the estimate rests on the model's form alone: see the sensitivity analysis.",
     )
 

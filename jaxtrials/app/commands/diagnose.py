@@ -1,0 +1,36 @@
+"""`jaxtrials diagnose`."""
+
+import dataclasses
+from typing import Annotated, Any
+
+import typer
+
+import jaxtrials as jt
+from jaxtrials.app.file_flags import FileFlags
+from jaxtrials.app.model_flags import ModelFlag, ModelFlags
+from jaxtrials.app.output import JsonFlag, show
+from jaxtrials.app.trial_flags import TrialFlags
+
+
+def _varied(name: str) -> Any:
+    text = f"A value of {name} to assume, in place of the default range. Repeatable."
+    return typer.Option(help=text, metavar="VALUE", rich_help_panel="Sensitivity")
+
+
+def diagnose(
+    file: FileFlags,
+    columns: TrialFlags,
+    *,
+    model: ModelFlag = None,
+    options: ModelFlags,
+    vary_sigma: Annotated[list[float] | None, _varied("sigma")] = None,
+    vary_c: Annotated[list[float] | None, _varied("c")] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Check a model's assumptions on a trial, and show how the effect depends on them."""
+    chosen, trial = options.only_model(model, columns), columns.trial(file)
+    result = jt.diagnose(chosen, trial)
+    if result.fit is not None:
+        varied = jt.sensitivity(chosen, trial, sigma=vary_sigma or None, c=vary_c or None)
+        result = dataclasses.replace(result, sensitivity=varied)
+    show(result, as_json=as_json)

@@ -1,0 +1,181 @@
+"""Every model that applies to a trial, side by side."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxtrials.assured.auxiliary_regression import AuxiliaryRegression
+from jaxtrials.assured.discrete_cox import DiscreteCox
+from jaxtrials.assured.logistic_risk import LogisticRisk
+from jaxtrials.assured.naive_change import NaiveChange
+from jaxtrials.assured.normal_density import NormalDensity
+from jaxtrials.assured.normal_uv import NormalUV
+from jaxtrials.assured.poisson_rate import PoissonRate
+from jaxtrials.assured.poisson_uv import PoissonUV
+from jaxtrials.assured.two_effects import TwoEffects
+from jaxtrials.checks import support
+from jaxtrials.checks.diagnose import Diagnosis, diagnose
+from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data.errors import InputError
+from jaxtrials.data.rules import require_arms
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine.account import CAVEAT, describe_patients
+from jaxtrials.engine.display import Block, Bullets, Table
+from jaxtrials.engine.model import Model
+from jaxtrials.engine.result import Record, Result
+
+_COLUMNS = ("model", "scale", "effect", "se", "low", "high", "flags", "failure")
+_ALIKE = 3.0
+
+
+class ComparisonRow(Record):
+    """One model's answer, with its `diagnosis`, or in `failure` why it has none."""
+
+    kind: ClassVar[str] = "model_comparison_row"
+
+    model: str
+    is_ratio: bool
+    diagnosis: Diagnosis | None
+    failure: str | None
+
+    def plain(self) -> dict[str, Any]:
+        """Return the row's figures by name."""
+        fit = self.diagnosis and self.diagnosis.fit
+        figures = (fit.effect, fit.se, *fit.conf_int()) if fit else (np.nan,) * 4
+        flags = self.diagnosis.flags if self.diagnosis else []
+        scale = "ratio" if self.is_ratio else "difference"
+        return dict(zip(_COLUMNS, (self.model, scale, *figures, flags, self.failure), strict=True))
+
+
+class ModelComparison(Result):
+    """Several models' answers on one trial. `left_out` says which were not tried, and why."""
+
+    kind: ClassVar[str] = "model_comparison"
+
+    rows: tuple[ComparisonRow, ...]
+    patients: str
+    n_dropped: int
+    left_out: tuple[str, ...] = ()
+
+    def table(self) -> Table:
+        rows = [row.plain() for row in self.rows]
+        joined = [list((row | {"flags": ", ".join(row["flags"])}).values()) for row in rows]
+        return Table(_COLUMNS, joined, "With 95% intervals, and the checks that fired")
+
+    def headline(self) -> dict[str, Any]:
+        rows = [row.plain() for row in self.rows]
+        return {"rows": rows, "n_dropped": self.n_dropped, "left_out": self.left_out}
+
+    def blocks(self) -> list[Block]:
+        columns, rows, title = self.table()
+        return [
+            self.patients,
+            Table(columns[:-1], [row[:-1] for row in rows], title),
+            Bullets("No estimate", [f"{r.model}: {r.failure}" for r in self.rows if r.failure]),
+            Bullets("Left out", self.left_out),
+            "Where the models disagree, the answer rests on their assumptions. Do not choose one "
+            f"by its estimate or by its small standard error. {CAVEAT}",
+        ]
+
+
+def compare(
+    trial: Trial,
+    *,
+    models: support.Models | None = None,
+    sigma: float | None = None,
+    horizon: float | None = None,
+    transform: Callable[..., Any] | None = None,
+    time_basis: Callable[..., Any] | None = None,
+) -> ModelComparison:
+    """Fit and diagnose every model that suits the kind of outcome. A failure is a row.
+
+    Censored times get `DiscreteCox`, and an outcome of 0 and 1 `LogisticRisk`. Whole numbers
+    get `PoissonRate`, and `PoissonUV` if x is a count too. Without an exposure, numbers get
+    `AuxiliaryRegression`, and the normal models where x and y are alike in size and spread.
+
+    Args:
+        models: A list, or a dict that names them, in place of that choice.
+        sigma: Adds the normal models for this known sd of the noise.
+        horizon, transform, time_basis: Passed to the models that take them.
+
+    >>> import numpy as np, jaxtrials as jt
+    >>> x, noise = np.random.default_rng(0).normal(size=(2, 250))
+    >>> trial = jt.Trial(x=x, y=x + 2 * noise > 0, allocation=jt.above(0.5))  # Simulated.
+    >>> [row.model for row in jt.compare(trial).rows]
+    ['LogisticRisk']
+    """
+    support.require_concrete("compare")
+    if not isinstance(trial, Trial) or trial.allocation is None:
+        raise InputError("compare needs a Trial with an allocation rule, as compare(trial).")
+    require_arms(trial)
+    options = {"sigma": sigma, "horizon": horizon, "transform": transform, "time_basis": time_basis}
+    left_out: tuple[str, ...] = ()
+    if models is None:
+        models, left_out = applicable(trial, **options)
+    elif any(value is not None for value in options.values()):
+        raise InputError("Give either models, or options from which to build them; not both.")
+    rows = tuple(_row(name, model, trial) for name, model in support.named(models).items())
+    return ModelComparison(rows, describe_patients(trial), trial.n_dropped, left_out)
+
+
+def applicable(
+    trial: Trial,
+    *,
+    sigma: Any = None,
+    horizon: Any = None,
+    transform: Any = None,
+    time_basis: Any = None,
+) -> tuple[list[Model], tuple[str, ...]]:
+    """Return the models that suit a trial, and sentences on any that were left out."""
+    models: list[Model] = []
+    left_out = []
+    if trial.event is not None:
+        if horizon is None:
+            raise InputError("Censored times need horizon= (--horizon), the time of comparison.")
+        models.append(DiscreteCox(horizon, transform))
+        models += [DiscreteCox(horizon, transform, time_basis)] if time_basis else []
+    elif horizon is not None or time_basis is not None:
+        raise InputError("A horizon or a time basis needs censored times. Give event= (--event).")
+    elif trial.exposure is not None:
+        models.append(PoissonRate(transform=transform))
+    elif np.isin(trial.y, (0, 1)).all():
+        models.append(LogisticRisk(transform=transform))
+    else:
+        if _measure_one_level(trial):
+            middle = support.quantile(trial.x, 0.5, trial.frequencies * ~trial.treated)
+            models += [NormalUV(), NormalDensity(middle), TwoEffects(), TwoEffects("conditional")]
+            models += [] if sigma is None else [NormalUV(sigma=sigma), NormalDensity(sigma=sigma)]
+            models.append(NaiveChange())
+        else:
+            x, y = trial.source.name("x"), trial.source.name("y")
+            left_out.append(f"The normal models: {x} and {y} differ too much in size or spread.")
+        models.append(AuxiliaryRegression(transform=transform))
+        if trial.auxiliary is not None:
+            models.append(AuxiliaryRegression(None, transform=transform))
+        if _counts(trial.y):
+            models.append(PoissonRate(transform=transform))
+            models += [PoissonUV(), PoissonUV("saturating")] if _counts(trial.x) else []
+    if sigma is not None and not any(isinstance(model, NormalUV) for model in models):
+        raise InputError("No model that takes sigma suits this trial. Leave it out.")
+    return models, tuple(left_out)
+
+
+def _row(name: str, model: Model, trial: Trial) -> ComparisonRow:
+    is_ratio = "effect" in model.ratios
+    try:
+        found = diagnose(model, trial)
+    except InputError as error:
+        return ComparisonRow(name, is_ratio, None, str(error))
+    return ComparisonRow(name, is_ratio, found, None if found.fit else found.checks[0].sentence)
+
+
+def _counts(values: AnyArray) -> bool:
+    return bool(np.all((values >= 0) & (values == values.round())))
+
+
+def _measure_one_level(trial: Trial) -> bool:
+    weights = trial.frequencies
+    x, y = np.sqrt(np.diag(np.cov(trial.x, trial.y, aweights=weights, ddof=0)))
+    shift = np.average(trial.y - trial.x, weights=weights * ~trial.treated)
+    return bool(max(x, y, abs(shift)) < _ALIKE * min(x, y))
