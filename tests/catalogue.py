@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 import jaxtrials as jt
 
@@ -105,11 +106,14 @@ def measurement(model_for, **options):
 
 
 KNOTTED = jt.DiscreteCox(horizon=18, time_basis=knot_at_10)
+# Derivatives hold the searches fixed. Steps by sign are locally constant, so differences do too.
+BY_SIGNS = jt.CrossFitted(optimiser=optax.sign_sgd(0.02), steps=10)
 WITH_AUXILIARY = ("x", "y", "auxiliary", "weights")
 
 CATALOGUE = {
     "normal-uv": measurement(lambda k: jt.NormalUV()),
     "normal-uv-gmm-drift": measurement(lambda k: jt.NormalUV(powers_1_2_3, abs(k), line)),
+    "cross-fitted": measurement(lambda k: BY_SIGNS, smooth=("y",)),
     "normal-density": measurement(lambda k: jt.NormalDensity(second_cutoff=-k)),
     "two-effects-uv": measurement(lambda k: jt.TwoEffects()),
     "two-effects-conditional": measurement(lambda k: jt.TwoEffects("conditional")),

@@ -153,7 +153,11 @@ class CrossFitted(Model):
         return self.model.meaning(trial)
 
     def assumptions(self, trial: Trial) -> Sequence[str]:
-        return self.model.assumptions(trial)
+        search = (
+            f"The trial is large enough for the search for u, cross-fitted in {self.folds} folds, "
+            "to add no variance of its own."
+        )
+        return [*self.model.assumptions(trial), search]
 
     def naive(self, trial: Trial) -> tuple[str, float] | None:
         return self.model.naive(trial)

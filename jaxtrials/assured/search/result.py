@@ -79,8 +79,8 @@ class Search(Result):
             blocks.append("A gain this small may be chance, as those patients chose the step.")
         if not self.is_simulated:
             blocks.append(
-                "Fit this model to other patients. On the same ones its standard error is too "
-                "small: use CrossFitted there."
+                "Fit this model to other patients. On the same ones its standard error can be "
+                "too small: use CrossFitted there."
             )
         return blocks
 

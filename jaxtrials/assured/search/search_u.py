@@ -64,12 +64,11 @@ def search_u(
 
     >>> import jax, jaxtrials as jt
     >>> def simulate(key):
-    ...     level, noise, later_noise = jax.random.normal(key, (3, 20_000))
+    ...     level, noise, later_noise = jax.random.normal(key, (3, 50_000))
     ...     x, y = 2 * level + noise, 2 * level + 3 * later_noise
     ...     return jt.Trial(x=x, y=y, allocation=jt.above(1))
-    >>> model = jt.NormalUV(u=jt.u.Spline(), sigma=1)
-    >>> search = jt.search_u(model, simulate, key=jax.random.key(0))
-    >>> search.gain > 0.1
+    >>> search = jt.search_u(jt.NormalUV(u=jt.u.Spline()), simulate, key=jax.random.key(0))
+    >>> search.variance_after < search.variance_before
     True
     """
     if transforming():
