@@ -78,7 +78,9 @@ class MonthlyCox(jt.DiscreteCox):
     """Array sizes that suit every simulated trial, so that each n is compiled once."""
 
     def sized(self, trial, *, resampling):
-        return self._with(Sizes(len(trial.y), len(trial.y), 24, 24, ties=0, slots=0))
+        return self._with(
+            Sizes(len(trial.y), len(trial.y), 24, 24, ties=len(trial.y) // 25 + 16, slots=0)
+        )
 
 
 on_normal, on_two_peaks = partial(measured, normal), partial(measured, two_peaks)

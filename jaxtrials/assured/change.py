@@ -76,7 +76,7 @@ def _on_cutoff(trial: Trial) -> Check:
         "on_cutoff",
         share,
         count >= _MANY_ON_CUTOFF and share >= _SHARE_ON_CUTOFF,
-        f"{number(count)} patients ({share:.1%}) sit exactly on the cutoff.",
+        f"Of the patients, {number(count)} ({share:.1%}) sit exactly on the cutoff.",
         f"The theory takes {trial.source.name('x')} as continuous. If it is rounded, put the "
         "cutoff halfway between the last standard value and the first treated one.",
         urgent=True,

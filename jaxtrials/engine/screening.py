@@ -40,7 +40,10 @@ def urgent_checks(fit: "Fit") -> list[Check]:
 
 def _no_variation(fit: "Fit") -> Iterator[Check]:
     effect, variance = fit.estimates[0], fit.cov[0, 0]
-    if variance <= (1e-12 * effect) ** 2 and not (effect == 0 and "effect" in fit.ratios):
+    is_ratio = "effect" in fit.ratios
+    # An effect of 0 is itself rounding error, whose size is set by the outcome's.
+    rounding = 0 if is_ratio or fit.trial.event is not None else 1e-14 * np.abs(fit.trial.y).max()
+    if variance <= max(1e-12 * abs(effect), rounding) ** 2 and not (effect == 0 and is_ratio):
         sentence = "The model fits every patient exactly, so the standard error means nothing."
         remedy = "Check that the outcome is not a copy of another column."
         yield Check("no_variation", 0.0, True, sentence, remedy, urgent=True)

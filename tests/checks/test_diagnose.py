@@ -135,6 +135,10 @@ def test_one_wild_patient_is_named():
     assert f"(row {row})" in check.sentence
 
 
+def test_an_outcome_that_copies_the_baseline_is_named_though_its_effect_is_zero():
+    assert "no_variation" in jt.diagnose(LINE, TRIAL.replace(y=TRIAL.x)).flags
+
+
 def test_extrapolation_is_measured_along_the_transform_too():
     x = np.append(np.geomspace(0.01, 10, 100), np.linspace(30, 100, 100))
     trial = jt.Trial(x, np.random.default_rng(0).normal(size=200), jt.below(20))
