@@ -183,7 +183,7 @@ class _Projection:
         self.in_coefficients = jax.jacfwd(
             lambda at: data.projected(at, data.alphas(at, weights), weights, patients)
         )(fitted)
-        self.coefficient_cov = inverse(-jax.jacfwd(data.cox.score)(fitted, weights))
+        self.coefficient_cov = inverse(-data.cox.linearised(fitted, weights)[1])
 
     def model_cov(self) -> Float[Array, "K K"]:
         """Return Eq 24, with Eq 27 as a diagonal plus a term of low rank."""
@@ -197,15 +197,15 @@ class _Projection:
         """Return the derivative in each weight; if `sampled`, in those of the treated too."""
         cox, new, weights = self.data.cox, self.data.new, self.weights
 
-        def alpha_slopes(risk_set: RiskSet) -> tuple[Array, Array]:
-            return jax.grad(lambda w, d: RiskSet(risk_set.predictor, w, d).alpha(), (0, 1))(
-                *risk_set[1:]
-            )
+        def alpha_slopes(risk_set: RiskSet, alpha: Array) -> tuple[Array, Array]:
+            of_data, of_alpha = jax.grad(RiskSet.excess, (0, 1), allow_int=True)(risk_set, alpha)
+            return -of_data.weights / of_alpha, -of_data.events / of_alpha
 
-        in_at_risk, in_events = cox.each_time(alpha_slopes, self.fitted, weights)
+        slopes = cox.slopes(self.fitted)
+        in_at_risk, in_events = cox.each_time(alpha_slopes, slopes, weights, self.alphas)
         number, reach = jnp.arange(1, len(in_events) + 1)[:, None], cox.sets.reach[None]
         fails = (reach == number) & cox.sets.event[None]
-        of_alphas = in_at_risk * (reach >= number) + in_events[:, None] * fails
+        of_alphas = in_at_risk + in_events[:, None] * fails
         of_coefficients = self.coefficient_cov @ jax.jacrev(cox.score, 1)(self.fitted, weights)
         total = self.in_coefficients @ of_coefficients
         total = total.at[:, cox.sets.rows].add(self.in_alphas @ of_alphas * cox.sets.present[None])

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxtrials.engine.linalg import combined
 from jaxtrials.engine.model import Weights
+from jaxtrials.engine.scaling import quotient
 from jaxtrials.regression import kaplan_meier
 from jaxtrials.regression.cox import Cox, RiskSet
 from jaxtrials.regression.glm import Coefficients
@@ -36,16 +38,15 @@ class CoxData(NamedTuple):
         return Patients(self.new_columns, own / jnp.sum(own))
 
     def alphas(self, coefficients: Coefficients, weights: Weights) -> Float[Array, " K"]:
-        """Return the reference log odds; 0 stands in where none or all of a risk set fail."""
-        return self.cox.each_time(RiskSet.alpha, coefficients, weights)
+        """Return the reference log odds at these coefficients."""
+        return self.cox.alphas(self.cox.slopes(coefficients), weights)
 
     def alpha_variances(self, coefficients: Coefficients, weights: Weights) -> Float[Array, " K"]:
         """Return 1 / W_k, the variance of each alpha at fixed coefficients (Eq 27)."""
-        return self.cox.each_time(
-            lambda risk_set: 1 / jax.grad(risk_set.expected)(risk_set.alpha()),
-            coefficients,
-            weights,
-        )
+        alphas = self.alphas(coefficients, weights)
+        slopes = self.cox.slopes(coefficients)
+        information = self.cox.each_time(jax.grad(RiskSet.expected, 1), slopes, weights, alphas)
+        return quotient(jnp.ones(()), information, 0)
 
     def survives(self, weights: Weights) -> tuple[Array, Array]:
         """Return the times that have an alpha, and those before any whole risk set has failed."""
@@ -58,15 +59,16 @@ class CoxData(NamedTuple):
     ) -> Float[Array, " K"]:
         """Return the patients' mean survival on the standard treatment after each event time."""
         mixed, alive = self.survives(weights)
-        constant = jnp.exp(patients.columns @ coefficients) if self.cox.basis is None else None
+        slopes, varies = self.cox.slopes(coefficients), self.cox.basis is not None
+        constant = jnp.exp(combined(patients.columns, slopes[0]))
 
         def step(survival: Array, time: tuple[Array, Array]) -> tuple[Array, Array]:
-            reference, slopes = time
-            ratios = jnp.exp(patients.columns @ slopes) if constant is None else constant
+            reference, own_slopes = time
+            ratios = jnp.exp(combined(patients.columns, own_slopes)) if varies else constant
             survival = survival / (1 + reference * ratios)
             return survival, patients.shares @ survival
 
-        times = mixed * jnp.exp(alphas), self.cox.slopes(coefficients)
+        times = mixed * jnp.exp(alphas), slopes if varies else None
         return alive * jax.lax.scan(step, jnp.ones_like(patients.shares), times)[1]
 
     def curves(self, coefficients: Coefficients, weights: Weights) -> tuple[Array, Array]:

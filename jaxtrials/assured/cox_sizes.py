@@ -13,6 +13,7 @@ from jaxtrials.engine.precision import transforming
 _LARGEST_POWER = 128  # 128^128 still fits in a float64.
 _MOST_CANCELLATION = 10.0
 _SMALL_TRIAL = 256
+_FEW_TIMES = 32
 
 
 class Sizes(NamedTuple):
@@ -31,7 +32,7 @@ def infer_sizes(
 ) -> Sizes:
     """Return sizes from whatever is concrete, and bounds that cannot be exceeded for the rest."""
     rows, traced = len(trial.y), transforming()
-    # Small trials all get one set of sizes, and so one compilation.
+    # Small trials get one of two sets of sizes, and so share compilations.
     small = not traced and not resampling and rows <= _SMALL_TRIAL
     arms = [np.ones(rows, bool)] * 2
     if not is_traced(trial.treated):
@@ -40,8 +41,9 @@ def infer_sizes(
     times = [min(event_times or count, count) for count in patients]
     if event_times is None and not is_traced((trial.y, trial.event)):
         y, event = np.asarray(trial.y), np.asarray(trial.event) == 1
-        least = _SMALL_TRIAL if rows <= _SMALL_TRIAL and not traced else 8
-        times = [bucket(len(np.unique(y[arm & event])), least) for arm in arms]
+        times = [bucket(len(np.unique(y[arm & event])), 8) for arm in arms]
+        if rows <= _SMALL_TRIAL and not traced:
+            times = [_FEW_TIMES if max(times) <= _FEW_TIMES else _SMALL_TRIAL] * 2
 
     ties, slots = 0, 0
     if not traced:

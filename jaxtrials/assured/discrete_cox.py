@@ -130,7 +130,7 @@ class DiscreteCox(ProjectionModel):
         return self._with(self.sizes._replace(ties=0, slots=0)) if self.sizes.ties else None
 
     def cost(self, rows: int) -> int:
-        per_patient = self.sizes.standard_times * (1 if self.sizes.ties else 16)
+        per_patient = self.sizes.standard_times * (1 if self.sizes.ties else 20)
         return max(rows, self.sizes.standard * per_patient)
 
     def prepare(self, trial: Trial) -> CoxData:
@@ -179,7 +179,7 @@ class DiscreteCox(ProjectionModel):
         self, params: Params, data: CoxData, weights: Weights, sensitivity: Array
     ) -> Array:
         fitted = params["coefficients"]
-        information = -jax.jacfwd(data.cox.score)(fitted, weights)
+        information = -data.cox.linearised(fitted, weights)[1]
         in_alphas, in_hazards = jax.jacrev(
             lambda *hazards: flatten(self._summaries(fitted, *hazards, data, weights)), (0, 1)
         )(data.alphas(fitted, weights), kaplan_meier.hazards(data.new, weights))
@@ -198,7 +198,7 @@ class DiscreteCox(ProjectionModel):
     def assumptions(self, trial: Trial) -> list[str]:
         slope = "is constant" if self.time_basis is None else "follows the time basis"
         return [
-            f"On the standard treatment, the log odds of an event are {self.linear_in(trial.source)}.",
+            f"On the standard treatment, the log hazard odds are {self.linear_in(trial.source)}.",
             f"The slope of that line {slope} over time.",
             "Censoring says nothing about when the event would have come.",
         ]

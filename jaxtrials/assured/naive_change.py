@@ -11,7 +11,7 @@ from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check
 from jaxtrials.engine.layout import Params
 from jaxtrials.engine.model import Weights
-from jaxtrials.engine.solve import Root, solve_linear
+from jaxtrials.engine.solve import Root, solve_linear_sum
 
 if TYPE_CHECKING:
     from jaxtrials.engine.fit_result import Fit
@@ -39,7 +39,7 @@ class NaiveChange(ChangeModel):
         return [~data.treated * residual, data.treated * residual]
 
     def solve(self, data: Trial, weights: Weights, near: Params | None) -> Root:
-        return solve_linear(lambda at: self.total(at, data, weights), self.start(data))
+        return solve_linear_sum(lambda at: self.equations(at, data), self.start(data), weights)
 
     def meaning(self, trial: Trial) -> str:
         return "the difference between the arms in mean change from baseline"

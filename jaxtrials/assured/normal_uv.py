@@ -17,10 +17,10 @@ from jaxtrials.engine.check import Check
 from jaxtrials.engine.display import number
 from jaxtrials.engine.functions import as_function, columns_of
 from jaxtrials.engine.layout import Params
-from jaxtrials.engine.linalg import is_collinear
+from jaxtrials.engine.linalg import combined, is_collinear
 from jaxtrials.engine.model import Weights
 from jaxtrials.engine.scaling import mean, variance
-from jaxtrials.engine.solve import Root, solve_linear
+from jaxtrials.engine.solve import Root, solve_linear, solve_linear_sum
 from jaxtrials.engine.status import Status, first_failure
 
 if TYPE_CHECKING:
@@ -129,14 +129,20 @@ class NormalUV(ChangeModel, UModel):
 
     def total(self, params: Params, data: UVData, weights: Weights) -> Array:
         sums = super().total(params, data, weights)
-        if len(sums) == data.drift.shape[1] + (self.sigma is None) + 1:
+        if not self._has_spare(data):
             return sums
         return jnp.append(self.combination(params, data, weights) @ sums[:-1], sums[-1])
 
     def solve(self, data: UVData, weights: Weights, near: Params | None) -> Root:
-        root, status = solve_linear(lambda at: self.total(at, data, weights), self.start(data))
-        has_spare = data.u.shape[1] > data.drift.shape[1] + (self.sigma is None)
-        repeated = has_spare and jnp.all(jnp.isfinite(data.u)) & is_collinear(data.u, weights)
+        like, has_spare = self.start(data), self._has_spare(data)
+        if has_spare or near is None:
+            root, status = solve_linear(lambda at: self.total(at, data, weights), like)
+        else:
+            root, status = solve_linear_sum(lambda at: self.equations(at, data), like, weights)
+        # A replicate skips this test where it can, since it costs as much as the estimate.
+        repeated = (has_spare or near is None) and jnp.all(jnp.isfinite(data.u)) & is_collinear(
+            data.u, weights
+        )
         invalid = ~data.starts_at_zero, Status.INVALID_DATA
         return Root(root, first_failure(invalid, (repeated, Status.SINGULAR), status))
 
@@ -189,6 +195,9 @@ class NormalUV(ChangeModel, UModel):
         terms = jax.eval_shape(lambda x: columns_of(self.drift or jnp.ones_like, x), trial.x[:1])
         return terms.shape[1] + (self.sigma is None)
 
+    def _has_spare(self, data: UVData) -> bool:
+        return data.u.shape[1] > data.drift.shape[1] + (self.sigma is None)
+
     def _moments(self, params: Params, data: UVData) -> Float[Array, "n m"]:
         sigma2 = params["sigma2"] if self.sigma is None else self.sigma**2
         return data.u * _shifted(params, data)[:, None] + sigma2 * data.slope
@@ -199,7 +208,7 @@ class NormalUV(ChangeModel, UModel):
 
 
 def _shifted(params: Params, data: UVData) -> Float[Array, " n"]:
-    return data.change - jnp.sum(data.drift * jnp.reshape(params["c"], (1, -1)), axis=1)
+    return data.change - combined(data.drift, jnp.ravel(params["c"]))
 
 
 def _without_effect(params: Params) -> Params:

@@ -72,6 +72,10 @@ class PoissonRate(ProjectionModel):
         excess = data.terms.treated * data.regression.y - params["effect"] * _expected(fitted, data)
         return [data.regression.terms(fitted), excess]
 
+    def total(self, params: Params, data: _Data, weights: Weights) -> Array:
+        excess = weights @ self.equations(params, data)[1]
+        return jnp.append(data.regression.total(params["coefficients"], weights), excess)
+
     def solve(self, data: _Data, weights: Weights, near: Params | None) -> Root:
         fitted, status = data.regression.solve(weights, near and near["coefficients"])
         observed = weights @ (data.terms.treated * data.regression.y)

@@ -5,6 +5,7 @@ import operator
 import equinox as eqx
 
 from jaxtrials.data.arrays import AnyArray, as_scalar
+from jaxtrials.data.value import Value
 
 _RULES = {
     "above": (operator.gt, ">"),
@@ -14,7 +15,7 @@ _RULES = {
 }
 
 
-class Allocation(eqx.Module):
+class Allocation(Value):
     """A rule on the baseline measurement x. Make one with `above` or its three siblings."""
 
     rule: str = eqx.field(static=True)

@@ -16,6 +16,8 @@ AnyArray: TypeAlias = Any
 
 def is_traced(tree: Any) -> bool:
     """Return whether any value in `tree` belongs to a JAX transformation."""
+    if isinstance(tree, np.ndarray | float):
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 

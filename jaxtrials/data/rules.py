@@ -43,7 +43,10 @@ def any_broken(rules: Iterable[Rule]) -> AnyArray:
 def trial_rules(trial: "Trial") -> Iterator[Rule]:
     """Yield the rules that hold whatever the model."""
     for field in NUMERIC_FIELDS:
-        if (values := getattr(trial, field)) is not None:
+        values = getattr(trial, field)
+        if values is not None and not (
+            isinstance(values, np.ndarray) and np.isfinite(values).all()
+        ):
             remedy = "Remove those rows, or use Trial.from_frame, which drops and counts them."
             yield Rule(field, values != values, "has missing values", remedy)
             yield Rule(field, abs(values) == np.inf, "is infinite", "Correct or remove those rows.")
@@ -61,8 +64,9 @@ def trial_rules(trial: "Trial") -> Iterator[Rule]:
     if trial.allocation is not None:
         cutoff = trial.allocation.cutoff
         # Rounding to float32 may have moved a patient who is this close across the cutoff.
-        clear_of_cutoff = abs(trial.x - cutoff) > 1e-6 * abs(cutoff)
-        yield contradiction((trial.treated != trial.allocation.treats(trial.x)) & clear_of_cutoff)
+        margin = 1e-6 * abs(cutoff)
+        clear = (trial.x < cutoff - margin) | (trial.x > cutoff + margin)
+        yield contradiction((trial.treated != trial.allocation.treats(trial.x)) & clear)
 
 
 def contradiction(broken: AnyArray) -> Rule:
@@ -82,8 +86,10 @@ def slack(values: AnyArray) -> float:
 def count_rules(field: str, values: AnyArray) -> Iterator[Rule]:
     """Yield the rules for a column of counts."""
     remedy = "This model needs counts: whole numbers from 0 up."
-    yield Rule(field, values < -slack(values), "is negative", remedy)
-    yield Rule(field, abs(values - values.round()) > slack(values), "is fractional", remedy)
+    margin = slack(values)
+    yield Rule(field, values < -margin, "is negative", remedy)
+    fractional = abs(values - values.round()) > margin if margin else values != values.round()
+    yield Rule(field, fractional, "is fractional", remedy)
 
 
 def binary_rules(field: str, values: AnyArray) -> Iterator[Rule]:

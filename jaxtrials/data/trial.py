@@ -13,11 +13,12 @@ from jaxtrials.data.arrays import AnyArray, as_numbers, is_missing, is_traced
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.rules import NUMERIC_FIELDS, Rule, contradiction, enforce, trial_rules
 from jaxtrials.data.source import Source
+from jaxtrials.data.value import Value
 
 ROW_FIELDS = (*NUMERIC_FIELDS, "cluster", "treated")
 
 
-class Trial(eqx.Module):
+class Trial(Value):
     """One row for each patient, and the rule that gave out the treatments.
 
     Args:
@@ -68,15 +69,16 @@ class Trial(eqx.Module):
         treated: Any = None,
         _source: Source | None = None,
     ) -> None:
-        self.source = source = _source or Source()
-        self.allocation = allocation
+        source = _source or Source()
         _require_essentials(x, y, allocation, treated)
-        given = (x, y, auxiliary, exposure, event, covariates, weights)
-        for field, values in zip(NUMERIC_FIELDS, given, strict=True):
-            setattr(self, field, _column(field, values, source))
-        self.cluster = _cluster_codes(cluster, source)
-        self.treated = recorded = _column("treated", treated, source)
-        _require_equal_lengths({field: getattr(self, field) for field in ROW_FIELDS}, source)
+        given = zip(
+            NUMERIC_FIELDS, (x, y, auxiliary, exposure, event, covariates, weights), strict=True
+        )
+        columns = {field: _column(field, values, source) for field, values in given}
+        columns["cluster"] = _cluster_codes(cluster, source)
+        columns["treated"] = recorded = _column("treated", treated, source)
+        _require_equal_lengths(columns, source)
+        vars(self).update(columns, allocation=allocation, source=source)
 
         if recorded is not None:
             remedy = "Use 1 or True for the new treatment; from a frame, name the arms' labels."
@@ -242,7 +244,8 @@ def _require_equal_lengths(columns: dict[str, AnyArray], source: Source) -> None
 
 
 def _by_rule(allocation: Allocation, given: Any, x: AnyArray) -> AnyArray:
-    is_float32 = str(getattr(given, "dtype", "")).lower() == "float32"
+    dtype = getattr(given, "dtype", None)  # NumPy's, or that of a pandas or polars series.
+    is_float32 = dtype == np.float32 if isinstance(dtype, np.dtype) else str(dtype) == "Float32"
     if is_float32 and not is_traced((given, allocation)):
         # In float64, a float32 0.1 would lie above a cutoff of 0.1.
         allocation = allocation.moved_to(float(np.float32(allocation.cutoff)))

@@ -90,10 +90,13 @@ class Bootstrap(Result):
         """Each parameter's BCa acceleration: a sixth of the skewness of its influence sum."""
         if self.resampling is None:
             return self.stored_acceleration
-        trial = self.fit.trial
+        return self._moments[1]
+
+    @on_demand
+    def _moments(self) -> tuple[AnyArray, AnyArray]:
+        trial, values = self.fit.trial, self.fit.live().influence
         with working_precision():
-            values = self.fit.live().influence
-            return delivered(_acceleration(values, trial.frequencies, trial.cluster))
+            return delivered(_influence_moments(values, trial.frequencies, trial.cluster))
 
     @on_demand
     def _errors(self) -> AnyArray:
@@ -146,7 +149,8 @@ class Bootstrap(Result):
                     spread = xp.where(xp.any(values == 0), xp.nanstd(values) / estimate, spread)
                 low, high = (unscale(scale(estimate) + side * z * spread) for side in (-1, 1))
             else:
-                se, errors = xp.sqrt(self.fit.cov[column, column]), self._errors[:, column]
+                # The pivot is the sandwich's, whichever variance the fit has.
+                errors, se = self._errors[:, column], self._moments[0][column]
                 if is_ratio:
                     se, errors = se / estimate, errors / values
                 pivoted = intervals.studentized(scale(estimate), se, scale(values), errors, level)
@@ -205,6 +209,10 @@ class Bootstrap(Result):
 
 
 @compiled
-def _acceleration(influence: AnyArray, weights: AnyArray, cluster: AnyArray) -> AnyArray:
+def _influence_moments(
+    influence: AnyArray, weights: AnyArray, cluster: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    """Return the sandwich standard errors and the BCa accelerations."""
     centred, counts = independent_units(influence, weights, cluster)
-    return jnp.nan_to_num(centred**3 @ counts / (6 * (centred**2 @ counts) ** 1.5))
+    errors = jnp.sqrt(centred**2 @ counts)
+    return errors, jnp.nan_to_num(centred**3 @ counts / (6 * errors**3))

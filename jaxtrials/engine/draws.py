@@ -1,5 +1,6 @@
 """Resampling counts that depend on the key and the replicate's index, and on nothing else."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +12,7 @@ from jaxtyping import Array, Float, UInt32
 from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.splitmix import stream, substream_seed
+from jaxtrials.engine.splitmix import substream_seed, words
 
 _MOST_PATIENTS = 2**31 - 1
 
@@ -80,39 +81,57 @@ def require_resamplable(trial: Trial, *, within_arms: bool) -> None:
 def resample(urn: Urn, seed: UInt32[Array, " 2"], index: Array) -> Float[Array, " n"]:
     """Return one replicate's weights: multinomial counts of as many units as there are."""
     seed, rows = substream_seed(seed, index), urn.rows
-    size = rows + rows % 2
+    tally = _tally(rows)
     if urn.edges is None:
-        counts = _tally(jnp.zeros(rows, jnp.int32), _units(urn, seed, size))
+        counts = tally(_units(urn, seed))
     else:
         # The weights may stand for more patients than there are rows, so draw a block at a time.
         counts = jax.lax.fori_loop(
             0,
-            jnp.ceil(jnp.round(urn.total) / size).astype(jnp.int32),
-            lambda block, counts: _tally(counts, _weighted_units(urn, seed, block * size, size)),
+            jnp.ceil(jnp.round(urn.total) / rows).astype(jnp.int32),
+            lambda block, counts: counts + tally(_weighted_units(urn, seed, block * rows)),
             jnp.zeros(rows, jnp.int32),
         )
     weights = (counts if urn.place is None else counts[urn.place]).astype(float)
     return weights if urn.scale is None else weights * urn.scale
 
 
-def _tally(counts: Array, units: Array) -> Array:
-    return counts.at[units].add(1, mode="drop", wrap_negative_indices=False)
+def _tally(places: int) -> Callable[[Array], Array]:
+    """Return a function that counts how often each place occurs, and ignores negative ones."""
+
+    @jax.custom_batching.custom_vmap
+    def tally(units: Array) -> Array:
+        counts = jnp.zeros(places, jnp.int32)
+        return counts.at[units].add(1, mode="drop", wrap_negative_indices=False)
+
+    @tally.def_vmap
+    def _(size: int, _: Any, units: Array) -> tuple[Array, bool]:
+        def flat(shifted: Array) -> Array:
+            return _tally(size * places)(shifted.ravel()).reshape(size, places)
+
+        # XLA stops vectorising the generator once it is fused with a scatter's indexing, and runs
+        # eight times slower. One flat scatter, behind a condition that always holds, keeps it apart.
+        starts = places * jnp.arange(size, dtype=units.dtype)[:, None]
+        shifted = jnp.where(units < 0, -1, units + starts)
+        return jax.lax.cond(shifted[0, 0] >= -1, flat, flat, shifted), True
+
+    return tally
 
 
-def _units(urn: Urn, seed: Array, size: int) -> Array:
+def _units(urn: Urn, seed: Array) -> Array:
     """Map 32 random bits to a unit by multiplying and shifting (Lemire 2019)."""
-    draw, total = jnp.arange(size, dtype=jnp.uint32), urn.total.astype(jnp.uint32)
+    draw, total = jnp.arange(urn.rows, dtype=jnp.uint32), urn.total.astype(jnp.uint32)
     first = total if urn.first is None else urn.first.astype(jnp.uint32)
     offset, count = jnp.where(draw < first, 0, first), jnp.where(draw < first, first, total - first)
-    units = offset + jax.lax.mulhi(stream(seed, 0, size), count)
-    return jnp.where(draw < total, units, size).astype(jnp.int32)
+    units = offset + jax.lax.mulhi(words(seed, draw), count)
+    return jnp.where(draw < total, units.astype(jnp.int32), -1)
 
 
-def _weighted_units(urn: Urn, seed: Array, start: Array, size: int) -> Array:
-    draw, first = start + jnp.arange(size), urn.total if urn.first is None else urn.first
+def _weighted_units(urn: Urn, seed: Array, start: Array) -> Array:
+    draw, first = start + jnp.arange(urn.rows), urn.total if urn.first is None else urn.first
     early = draw < jnp.round(first)
     offset, mass = jnp.where(early, 0, first), jnp.where(early, first, urn.total - first)
     below_one = 1 - jnp.finfo(mass.dtype).eps
-    uniform = jnp.minimum(stream(seed, start, size).astype(float) * 2.0**-32, below_one)
+    uniform = jnp.minimum(words(seed, draw).astype(float) * 2.0**-32, below_one)
     units = jnp.searchsorted(urn.edges, offset + uniform * mass, side="right")
-    return jnp.where(draw < jnp.round(urn.total), units, size).astype(jnp.int32)
+    return jnp.where(draw < jnp.round(urn.total), units, -1).astype(jnp.int32)

@@ -13,13 +13,15 @@ from jaxtrials.data.trial import Trial, unchecked
 from jaxtrials.engine.layout import Params, flatten
 from jaxtrials.engine.linalg import inverse, is_singular
 from jaxtrials.engine.model import Model, Weights, as_floats
-from jaxtrials.engine.solve import Root, implicit, linearise
+from jaxtrials.engine.precision import Boxed, compiled
+from jaxtrials.engine.solve import Root, implicit
 from jaxtrials.engine.status import Status, first_failure
 
 
 class Influence(NamedTuple):
-    """The derivatives of the reported parameters in the weights, and in the equations' sums."""
+    """The report, with its derivatives in the weights and in the equations' sums."""
 
+    report: Params
     values: Float[Array, "p n"]
     sensitivity: Float[Array, "p q"]
     status: Array
@@ -67,21 +69,28 @@ def influence(model: Model, trial: Trial, params: Params) -> Influence:
     """
     root, unravel = ravel_pytree(params)
 
-    def both(flat: Array, weights: Weights) -> tuple[Array, Array]:
-        data, at = model.prepare(unchecked(trial, weights=weights)), unravel(flat)
-        return model.total(at, data, weights), flatten(reported(model, at, data, weights))
+    def prepared(weights: Weights) -> Any:
+        return prepare(model, unchecked(trial, weights=weights)).open()
 
-    _, slopes = linearise(lambda flat: jnp.concatenate(both(flat, trial.weights)), root)
-    bread, report_slopes = slopes[: root.size], slopes[root.size :]
+    def total(flat: Array, weights: Weights) -> Array:
+        return model.total(unravel(flat), prepared(weights), weights)
+
+    def flat_report(flat: Array, weights: Weights) -> tuple[Array, Params]:
+        report = reported(model, unravel(flat), prepared(weights), weights)
+        return flatten(report), report
+
+    bread, filling = jax.jacrev(total, (0, 1))(root, trial.weights)
+    (in_root, direct), report = jax.jacrev(flat_report, (0, 1), has_aux=True)(root, trial.weights)
     inverted = inverse(bread)
-    sensitivity = -report_slopes @ inverted
-
-    def linearised_report(weights: Weights) -> Array:
-        total, report = both(root, weights)
-        return report + sensitivity @ total
-
+    sensitivity = -in_root @ inverted
     status = first_failure((is_singular(bread, inverted), Status.SINGULAR))
-    return Influence(jax.jacrev(linearised_report)(trial.weights), sensitivity, status)
+    return Influence(report, direct + sensitivity @ filling, sensitivity, status)
+
+
+@compiled
+def prepare(model: Model, trial: Trial) -> Boxed:
+    """Return `model.prepare(trial)`, which is traced once however often a fit needs it."""
+    return Boxed(model.prepare(trial))
 
 
 def constant(tree: Any) -> Any:

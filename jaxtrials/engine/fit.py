@@ -12,7 +12,7 @@ from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.errors import EstimationError, InputError, require_choice, warn
 from jaxtrials.data.rules import SMALLEST_ARM, any_broken, enforce, require_arms, trial_rules
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.estimate import constant_unless, find_root, influence, nan_unless, reported
+from jaxtrials.engine.estimate import constant_unless, find_root, influence, nan_unless, prepare
 from jaxtrials.engine.fit_result import Fit, Inputs
 from jaxtrials.engine.functions import refreshed
 from jaxtrials.engine.layout import Layout, Params, flatten, layout_of
@@ -20,7 +20,7 @@ from jaxtrials.engine.model import Model
 from jaxtrials.engine.padding import bucket, for_compiling
 from jaxtrials.engine.precision import Boxed, compiled, transforming, working_precision
 from jaxtrials.engine.screening import urgent_checks
-from jaxtrials.engine.status import Status, first_failure
+from jaxtrials.engine.status import WORTH_RETRYING, Status, first_failure
 from jaxtrials.engine.variance import jackknife, sandwich
 
 VARIANCES = ("sandwich", "model", "jackknife")
@@ -71,7 +71,7 @@ def fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
             )
         found = _solve(sized, rows, variance, units, traced)
         if not traced:
-            if np.asarray(found.status) and (surer := sized.fallback()):
+            if np.asarray(found.status) in WORTH_RETRYING and (surer := sized.fallback()):
                 found = _solve(surer, rows, variance, units, traced)
             found = jax.tree.map(lambda array: np.asarray(array)[()], found)
     status = found.status if traced else Status(found.status)
@@ -118,18 +118,15 @@ class _Found(NamedTuple):
 
 @compiled
 def _solve(model: Model, trial: Trial, variance: str, units: int, traced: bool) -> _Found:
-    root, status = find_root(
-        model, model.prepare(trial), trial.weights, None, differentiable=traced
-    )
+    data = prepare(model, trial).open()
+    root, status = find_root(model, data, trial.weights, None, differentiable=traced)
     if traced:
         broken = any_broken(itertools.chain(trial_rules(trial), model.rules(trial)))
         # Half a patient of slack lets finite differences in the weights through.
         broken |= jnp.minimum(trial.n_standard, trial.n_new) < SMALLEST_ARM - 0.5
         status = first_failure((broken, Status.INVALID_DATA), status)
-        model, trial, root = constant_unless(status == Status.OK, (model, trial, root))
-    data, weights = model.prepare(trial), trial.weights
-    report = reported(model, root, data, weights)
-    slopes = influence(model, trial, root)
+        model, trial, data, root = constant_unless(status == Status.OK, (model, trial, data, root))
+    weights, slopes = trial.weights, influence(model, trial, root)
     status = first_failure(status, slopes.status)
 
     if variance == "model":
@@ -140,12 +137,12 @@ def _solve(model: Model, trial: Trial, variance: str, units: int, traced: bool) 
     else:
         cov = sandwich(slopes.values, weights, trial.cluster)
 
-    estimates = flatten(report)
+    estimates = flatten(slopes.report)
     status = first_failure(status, (~jnp.isfinite(estimates[0] + cov[0, 0]), Status.NOT_FINITE))
     numbers = estimates, cov, slopes.values, model.statistics(root, data, weights)
     if traced:
         numbers = nan_unless(status == Status.OK, numbers)
-    return _Found(*numbers, root, status, _Static(layout_of(report)))
+    return _Found(*numbers, root, status, _Static(layout_of(slopes.report)))
 
 
 def _require_arguments(model: Model, trial: Trial, variance: str) -> None:

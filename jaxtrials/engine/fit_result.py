@@ -16,7 +16,7 @@ from jaxtrials.engine.account import Account, describe, fit_blocks
 from jaxtrials.engine.display import Block, Table
 from jaxtrials.engine.distributions import array_module, critical_value, two_sided_p
 from jaxtrials.engine.intervals import reciprocal
-from jaxtrials.engine.layout import Layout, Params, flat_names, unflatten
+from jaxtrials.engine.layout import Layout, Params, entry, flat_names, unflatten
 from jaxtrials.engine.memo import on_demand
 from jaxtrials.engine.precision import Boxed, delivered, working_precision
 from jaxtrials.engine.result import Result, unstored
@@ -64,12 +64,12 @@ class Fit(Result):
     @property
     def effect(self) -> AnyArray:
         """New against standard, averaged over the treated patients."""
-        return self.params["effect"]
+        return entry(self.layout, "effect", self.estimates)
 
     @property
     def se(self) -> AnyArray:
         """The effect's standard error, on the natural scale even for a ratio."""
-        return self.stderr["effect"]
+        return self._error("effect")
 
     @property
     def ok(self) -> AnyArray:
@@ -89,13 +89,7 @@ class Fit(Result):
     @property
     def stderr(self) -> Params:
         """Every standard error, by name. It is NaN for a ratio of 0 or a value not finite."""
-        xp, params = array_module(self.cov, self.estimates), self.params
-        variances = unflatten(self.layout, xp.diagonal(self.cov, axis1=-2, axis2=-1))
-        errors = {}
-        for name, value in params.items():
-            undefined = ~xp.isfinite(value) | ((value == 0) & (name in self.ratios))
-            errors[name] = xp.where(undefined, xp.nan, xp.sqrt(xp.abs(variances[name])))[()]
-        return errors
+        return {name: self._error(name) for name, _ in self.layout}
 
     @property
     def influence(self) -> Params:
@@ -238,6 +232,12 @@ class Fit(Result):
 
     def is_single(self) -> bool:
         return self.estimates.ndim == 1
+
+    def _error(self, name: str) -> AnyArray:
+        xp, value = array_module(self.cov, self.estimates), entry(self.layout, name, self.estimates)
+        variance = entry(self.layout, name, self.cov.diagonal(axis1=-2, axis2=-1))
+        undefined = ~xp.isfinite(value) | ((value == 0) & (name in self.ratios))
+        return xp.where(undefined, xp.nan, xp.sqrt(xp.abs(variance)))[()]
 
     def _events_expected(self) -> tuple[AnyArray, AnyArray]:
         """Return the mean and the gamma shape of the treated patients' expected events.

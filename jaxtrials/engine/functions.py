@@ -1,8 +1,10 @@
 """Plain functions as fields of a model."""
 
+import contextlib
 import functools
 import inspect
 from collections.abc import Callable
+from types import CodeType
 from typing import Any
 
 import equinox as eqx
@@ -76,13 +78,20 @@ def _free_values(value: Any, depth: int) -> tuple[Any, ...]:
     if eqx.is_array(value) and not jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         return (hash(np.asarray(value).tobytes()),)
     if inspect.isfunction(value):
-        free = inspect.getclosurevars(value)
-        parts = [*free.nonlocals.values(), *free.globals.values()]
+        parts = [value.__globals__.get(name) for name in _global_names(value.__code__)]
+        for cell in value.__closure__ or ():
+            with contextlib.suppress(ValueError):  # A variable that has no value yet.
+                parts.append(cell.cell_contents)
     elif isinstance(value, functools.partial):
         parts = [value.func, *value.args, *value.keywords.values()]
     else:
         parts = [leaf for leaf in _contents(value) if leaf is not value]
     return tuple(_free_values(part, depth - 1) for part in parts) if depth else ()
+
+
+def _global_names(code: CodeType) -> list[str]:
+    nested = [constant for constant in code.co_consts if isinstance(constant, CodeType)]
+    return [*code.co_names, *(name for inner in nested for name in _global_names(inner))]
 
 
 def _contents(value: Any) -> list[Any]:

@@ -24,14 +24,20 @@ def flatten(params: Mapping[str, AnyArray]) -> AnyArray:
     return jnp.concatenate([jnp.ravel(params[name]) for name, _ in layout_of(params)])
 
 
+def entry(layout: Layout, name: str, values: AnyArray) -> AnyArray:
+    """Take one parameter from the last axis of `values`."""
+    start = 0
+    for other, shape in layout:
+        if other == name:
+            part = values[..., start : start + math.prod(shape)]
+            return part.reshape(values.shape[:-1] + shape)[()]
+        start += math.prod(shape)
+    raise KeyError(name)
+
+
 def unflatten(layout: Layout, values: AnyArray) -> Params:
     """Split the last axis of `values` by name."""
-    params, start = {}, 0
-    for name, shape in layout:
-        stop = start + math.prod(shape)
-        params[name] = values[..., start:stop].reshape(values.shape[:-1] + shape)[()]
-        start = stop
-    return params
+    return {name: entry(layout, name, values) for name, _ in layout}
 
 
 def flat_names(layout: Layout) -> tuple[str, ...]:

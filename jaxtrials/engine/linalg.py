@@ -1,19 +1,38 @@
 """Inverting the small matrices of estimating equations, whatever their units."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 
+@jax.jit
 def inverse(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
-    """Invert by Gauss-Jordan elimination with scaled partial pivoting.
+    """Invert a small matrix, in a form that vectorises over a batch.
 
-    `jnp.linalg.inv` calls LAPACK once for each matrix of a batch, which costs more than the
-    rest of a bootstrap replicate. This form vectorises over the batch.
+    `jnp.linalg.inv` calls LAPACK once for each matrix of a batch, which costs more than the rest
+    of a bootstrap replicate.
     """
-    size = len(matrix)
-    if size == 1:
+    if len(matrix) == 1:
         return 1 / matrix
+    if len(matrix) == 2:
+        (a, b), (c, d) = matrix
+        return matrix[::-1, ::-1].T * np.array([[1, -1], [-1, 1]]) / (a * d - b * c)
+    inverted = _gauss_jordan(jax.lax.stop_gradient(matrix))
+    # Differentiating the linear system compiles much faster than differentiating the loop.
+    return jax.lax.custom_linear_solve(
+        lambda columns: matrix @ columns,
+        jnp.eye(len(matrix), dtype=matrix.dtype),
+        solve=lambda _, columns: inverted @ columns,
+        transpose_solve=lambda _, columns: inverted.T @ columns,
+    )
+
+
+def _gauss_jordan(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    """Invert by elimination with scaled partial pivoting."""
+    size = len(matrix)
     rows = jnp.arange(size)[:, None]
 
     def eliminate(k: Array, table: Array) -> Array:
@@ -23,7 +42,7 @@ def inverse(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
         table = jnp.where(chosen, table[k][None], table)
         return jnp.where(rows == k, pivot_row, table - table[:, k, None] * pivot_row)
 
-    scale = jax.lax.stop_gradient(jnp.max(jnp.abs(matrix), axis=1, keepdims=True))
+    scale = jnp.max(jnp.abs(matrix), axis=1, keepdims=True)
     table = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1) / scale
     return jax.lax.fori_loop(0, size, eliminate, table)[:, size:]
 
@@ -48,4 +67,14 @@ def cross_product(
     left: Float[Array, "n j"], right: Float[Array, "n k"], weights: Float[Array, " n"]
 ) -> Float[Array, "j k"]:
     """Return left' diag(weights) right."""
+    if left.shape[1] * right.shape[1] <= 16:
+        # One product for a whole batch of weights; wider ones would take too much memory so.
+        return jnp.tensordot(weights, left[:, :, None] * right[:, None, :], 1)
     return (left * weights[:, None]).T @ right
+
+
+def combined(columns: Float[Array, "n k"], coefficients: Float[Array, " k"]) -> Float[Array, " n"]:
+    """Return columns @ coefficients. Written out for a few columns, it fuses with what follows."""
+    if not 0 < len(coefficients) <= 4:
+        return columns @ coefficients
+    return functools.reduce(jnp.add, (columns[:, j] * b for j, b in enumerate(coefficients)))

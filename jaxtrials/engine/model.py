@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.rules import Rule
 from jaxtrials.data.trial import Trial
+from jaxtrials.data.value import Value
 from jaxtrials.engine.check import Check
 from jaxtrials.engine.layout import Params
 from jaxtrials.engine.linalg import inverse
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 Weights = Float[Array, " n"]
 
 
-class Model(eqx.Module):
+class Model(Value):
     """A set of estimating equations, sum_i w_i psi(params; patient i) = 0.
 
     A subclass writes `start` and `equations`, and gets solving, variances, the bootstrap and

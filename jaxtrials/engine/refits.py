@@ -20,7 +20,7 @@ from jaxtrials.engine.model import Model, Weights
 from jaxtrials.engine.padding import for_compiling
 from jaxtrials.engine.precision import compiled, transforming, working_precision
 from jaxtrials.engine.replicates import run_replicates
-from jaxtrials.engine.status import Status, first_failure
+from jaxtrials.engine.status import WORTH_RETRYING, Status, first_failure
 from jaxtrials.engine.variance import sandwich
 
 
@@ -84,13 +84,10 @@ def refit(
 
         sized = fit.model.sized(trial, resampling=True)
         results = run(sized, np.arange(resampling.replicates))
-        if (
-            not traced
-            and (surer := sized.fallback())
-            and (failed := np.flatnonzero(results[1])).size
-        ):
-            retried = jax.tree.leaves(run(surer, failed))
-            for array, values in zip(jax.tree.leaves(results), retried, strict=True):
+        if not traced and (surer := sized.fallback()):
+            failed = np.flatnonzero(np.isin(results[1], WORTH_RETRYING))
+            retried = jax.tree.leaves(run(surer, failed)) if failed.size else []
+            for array, values in zip(jax.tree.leaves(results), retried, strict=False):
                 array[failed] = values
     return results
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxtrials.data.arrays import is_traced
 from jaxtrials.data.errors import InputError
+from jaxtrials.data.value import Value
 from jaxtrials.engine.display import Block, Table, as_html, as_text
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ FORMAT_VERSION = 1
 _KINDS: dict[str, type["Record"]] = {}
 
 
-class Record(eqx.Module):
+class Record(Value):
     """A value that can be stored as JSON, under the name `kind`.
 
     Fields hold numbers, text, arrays, tuples, dicts with text keys, and other records. The kind

@@ -1,6 +1,7 @@
 """Finding the roots of estimating equations, and differentiating them implicitly."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -31,13 +32,30 @@ def linearise(function: Callable[[Array], Array], point: Array) -> tuple[Array, 
 def solve_linear(total: Callable[[Any], Array], like: Any) -> Root:
     """Solve equations that are linear in the parameters, which have the structure of `like`."""
     zeros, unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, like))
-    value, jacobian = linearise(lambda flat: total(unravel(flat)), zeros)
+    step, status = _linear_root(*linearise(lambda flat: total(unravel(flat)), zeros))
+    return Root(unravel(step), status)
+
+
+def solve_linear_sum(terms: Callable[[Any], Sequence[Array]], like: Any, weights: Array) -> Root:
+    """Like `solve_linear`, for a weighted sum of per-patient terms of shape (n,) or (n, m).
+
+    The terms and their slopes do not depend on the weights, so a whole batch of replicates is
+    one matrix product.
+    """
+    zeros, unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, like))
+    values, slopes = linearise(lambda flat: jnp.column_stack(terms(unravel(flat))), zeros)
+    sums = jnp.tensordot(weights, jnp.concatenate([values[..., None], slopes], axis=-1), 1)
+    step, status = _linear_root(sums[:, 0], sums[:, 1:])
+    return Root(unravel(step), status)
+
+
+def _linear_root(value: Array, jacobian: Array) -> Root:
     inverted = inverse(jacobian)
     status = first_failure(
         (~_finite(value, jacobian), Status.NOT_FINITE),
         (is_singular(jacobian, inverted), Status.SINGULAR),
     )
-    return Root(unravel(-_times(inverted, value)), status)
+    return Root(-_times(inverted, value), status)
 
 
 class _Iterate(NamedTuple):
@@ -56,6 +74,7 @@ def solve_newton(
     scale: Array | float = 1.0,
     flat_below: Array | float = 0.0,
     warm: bool = False,
+    linearised: Callable[[Array], tuple[Array, Array]] | None = None,
 ) -> Root:
     """Solve total(params) = 0 by Newton's method, halving steps that do not bring the root nearer.
 
@@ -64,12 +83,14 @@ def solve_newton(
     parameters, never by the residual: that also vanishes as a parameter runs off to infinity.
     A slope under `flat_below` counts as singular; SINGULAR is returned only if the start is so.
     With `warm`, the first evaluation stands outside the loop, so that a batch can share it.
+    `linearised` is a faster way to the value and the Jacobian at a flat vector, if there is one.
     """
     flat, unravel = ravel_pytree(start)
     tolerance = jnp.finfo(flat.dtype).eps ** 0.4
+    evaluate = linearised or functools.partial(linearise, lambda at: total(unravel(at)))
 
     def advance(old: _Iterate, point: Array) -> _Iterate:
-        value, jacobian = linearise(lambda at: total(unravel(at)), point)
+        value, jacobian = evaluate(point)
         inverted = inverse(jacobian)
         step = -_times(inverted, value)
         is_flat = jnp.max(jnp.abs(inverted)) * flat_below > 1

@@ -19,33 +19,34 @@ _Words = tuple[Array, Array]
 
 def substream_seed(seed: UInt32[Array, " 2"], index: Array) -> UInt32[Array, " 2"]:
     """Return the seed of replicate `index`: that output of the stream of `seed`."""
-    return _outputs(seed, index.astype(jnp.uint32)[None])[0, ::-1]
+    return jnp.stack(_output(seed, index.astype(jnp.uint32)))
 
 
-def stream(seed: UInt32[Array, " 2"], start: Array | int, size: int) -> UInt32[Array, " size"]:
-    """Return `size` random words from word `start` on, both even. Each output gives two."""
-    positions = jnp.asarray(start // 2, jnp.uint32) + jnp.arange(size // 2, dtype=jnp.uint32)
-    return _outputs(seed, positions).ravel()
+def words(seed: UInt32[Array, " 2"], positions: Array) -> UInt32[Array, " n"]:
+    """Return the random words at `positions`. Each output gives two, its low word first."""
+    positions = positions.astype(jnp.uint32)
+    high, low = _output(seed, positions >> 1)
+    return jnp.where(positions & 1, high, low)
 
 
-def _outputs(seed: Array, positions: Array) -> UInt32[Array, "n 2"]:
-    """Return the outputs at `positions`, each as its low word and its high word."""
+def _output(seed: Array, position: Array) -> _Words:
     if jnp.result_type(int) == jnp.int32:
-        return _outputs_in_32_bits(seed, positions)
+        return _output_in_32_bits(seed, position)
     high, low = seed.astype(jnp.uint64)
-    state = (high << 32 | low) + (positions.astype(jnp.uint64) + 1) * np.uint64(_GAMMA)
+    state = (high << 32 | low) + (position.astype(jnp.uint64) + 1) * np.uint64(_GAMMA)
     for shift, multiplier in _ROUNDS:
         state = (state ^ state >> shift) * np.uint64(multiplier)
-    return jax.lax.bitcast_convert_type(state ^ state >> _LAST_SHIFT, jnp.uint32)
+    state ^= state >> _LAST_SHIFT
+    return (state >> 32).astype(jnp.uint32), state.astype(jnp.uint32)
 
 
-def _outputs_in_32_bits(seed: Array, positions: Array) -> Array:
-    """Give the same outputs where JAX has no 64-bit integers."""
-    high, low = _times((jnp.zeros_like(positions), positions + 1), _GAMMA)
+def _output_in_32_bits(seed: Array, position: Array) -> _Words:
+    """Give the same output where JAX has no 64-bit integers."""
+    high, low = _times((jnp.zeros_like(position), position + 1), _GAMMA)
     state = high + seed[0] + (low + seed[1] < low), low + seed[1]
     for shift, multiplier in _ROUNDS:
         state = _times(_xor_shifted(state, shift), multiplier)
-    return jnp.stack(_xor_shifted(state, _LAST_SHIFT)[::-1], axis=-1)
+    return _xor_shifted(state, _LAST_SHIFT)
 
 
 def _xor_shifted(state: _Words, shift: int) -> _Words:

@@ -3,6 +3,7 @@
 import enum
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxtrials.data.arrays import AnyArray
 
@@ -32,6 +33,9 @@ class Status(enum.IntEnum):
         """The cause and its remedy."""
         return _MESSAGES[self]
 
+
+# The failures of a fast method, on which `Model.fallback` may succeed.
+WORTH_RETRYING = (Status.BOUND_TOO_SMALL, Status.IMPRECISE)
 
 _MESSAGES = {
     Status.OK: "The equations were solved.",
@@ -77,8 +81,8 @@ _MESSAGES = {
 
 def first_failure(*outcomes: AnyArray | tuple[AnyArray, Status]) -> AnyArray:
     """Return the first status that is not OK. Each outcome is a status, or (failed, status)."""
-    result = jnp.int32(Status.OK)
+    result: AnyArray = np.int32(Status.OK)
     for outcome in reversed(outcomes):
         failed, code = outcome if isinstance(outcome, tuple) else (outcome != 0, outcome)
-        result = jnp.where(failed, jnp.asarray(code, jnp.int32), result)
+        result = jnp.where(failed, np.int32(code) if isinstance(code, int) else code, result)
     return result

@@ -11,6 +11,8 @@ from jaxtrials.engine.model import Model, Weights
 from jaxtrials.engine.replicates import batch_size
 from jaxtrials.engine.status import Status, first_failure
 
+_FEW_PARAMETERS = 6
+
 
 def independent_units(
     influence: Float[Array, "p n"], weights: Weights, cluster: Int[Array, " n"] | None
@@ -29,7 +31,10 @@ def sandwich(
 ) -> Float[Array, "p p"]:
     """Return the sum of squared influence values over patients, or over clusters."""
     centred, counts = independent_units(influence, weights, cluster)
-    return (centred * counts[None]) @ centred.T
+    if len(centred) > _FEW_PARAMETERS:
+        return (centred * counts[None]) @ centred.T
+    # XLA's matrix product is slow where the result is tiny and the sum is long.
+    return jax.lax.map(lambda row: centred @ (row * counts), centred)
 
 
 def jackknife(

@@ -10,8 +10,10 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
+from jaxtrials.data.value import Value
+from jaxtrials.engine.linalg import combined
 from jaxtrials.engine.model import Weights
-from jaxtrials.engine.solve import Root, implicit, solve_newton
+from jaxtrials.engine.solve import Root, linearise, solve_newton
 from jaxtrials.engine.status import Status, first_failure
 from jaxtrials.regression import symmetric
 from jaxtrials.regression.glm import Coefficients, likelihood_status
@@ -19,31 +21,40 @@ from jaxtrials.regression.risk_sets import RiskSets
 
 _BLOCK_CELLS = 2**16
 
+Slopes = Float[Array, "#K q"]
+
 
 class RiskSet(NamedTuple):
-    """One event time: each patient's log odds ratio and weight at risk, and the events."""
+    """One event time: every patient's log odds ratio and weight, who is at risk, and the events."""
 
     predictor: Float[Array, " m"]
     weights: Float[Array, " m"]
+    at_risk: Bool[Array, " m"]
     events: Array
+
+    def total(self, values: Float[Array, " m"]) -> Array:
+        """Sum over those at risk. With the weights kept apart, all times are one matrix product."""
+        return jnp.where(self.at_risk, values, 0) @ self.weights
 
     def expected(self, alpha: Array) -> Array:
         """Return the expected number of events at reference log odds `alpha`."""
         odds = jnp.exp(alpha) * jnp.exp(self.predictor)
-        return self.weights @ (odds / (1 + odds))
+        return self.total(odds / (1 + odds))
 
-    def alpha(self) -> Array:
-        """Return the reference log odds at which the expected events are those seen."""
-        held = jax.lax.stop_gradient(self)
-        at_risk = jnp.sum(held.weights)
-        mean_odds = held.weights @ jnp.exp(held.predictor) / at_risk
-        start = jnp.log(held.events / (at_risk - held.events) / mean_odds)
-        root, status = solve_newton(lambda at: (held.expected(at) - held.events)[None], start)
-        root = jnp.where(status == Status.OK, root, jnp.nan)
-        return implicit(lambda at: (self.expected(at) - self.events)[None], root)
+    def excess(self, alpha: Array) -> Array:
+        """Return the expected events less those seen, which is zero at the best alpha."""
+        return self.expected(alpha) - self.events
+
+    def solve(self) -> Array:
+        """Return the best alpha, starting from that of patients who are all alike."""
+        size = self.total(jnp.ones_like(self.weights))
+        mean_odds = self.total(jnp.exp(self.predictor)) / size
+        start = jnp.log(self.events / (size - self.events) / mean_odds)
+        root, status = solve_newton(lambda at: self.excess(at)[None], start)
+        return jnp.where(status == Status.OK, root, jnp.nan)
 
 
-class Cox(eqx.Module):
+class Cox(Value):
     """The log odds of failing at event time k are alpha_k + columns . slopes_k.
 
     The first `varying` columns have slopes beta @ basis_k, and the rest have constant slopes.
@@ -68,13 +79,14 @@ class Cox(eqx.Module):
         extra = 0 if self.basis is None else self.varying * (self.basis.shape[1] - 1)
         return jnp.zeros(self.columns.shape[1] + extra)
 
-    def slopes(self, coefficients: Coefficients) -> Float[Array, "K q"]:
-        """Return the columns' slopes at each event time."""
+    def slopes(self, coefficients: Coefficients) -> Slopes:
+        """Return the columns' slopes: a row for each event time, or one row if all are constant."""
+        if self.basis is None:
+            return coefficients[None]
         beta, constant = self.split(coefficients)
-        times = len(self.sets.times)
-        varying = jnp.tile(beta.T, (times, 1)) if self.basis is None else self.basis @ beta.T
-        return jnp.concatenate([varying, jnp.tile(constant, (times, 1))], axis=1)
+        return jnp.concatenate([self.basis @ beta.T, jnp.tile(constant, (len(self.basis), 1))], 1)
 
+    @jax.jit
     def informative(self, weights: Weights) -> tuple[Bool[Array, " K"], Float[Array, " K"]]:
         """Return the times at which some fail and some survive, and the events at those."""
         failing, at_risk = self.sets.counts(weights)
@@ -82,29 +94,48 @@ class Cox(eqx.Module):
         return mixed, jnp.where(mixed, failing, 0)
 
     def each_time(
-        self, function: Callable[[RiskSet], Any], coefficients: Coefficients, weights: Weights
+        self, function: Callable[..., Any], slopes: Slopes, weights: Weights, *more: Array
     ) -> Any:
-        """Apply a function to each informative risk set, a block at a time; others give zero."""
+        """Apply a function to each informative risk set, and to its entry of each of `more`.
+
+        The other times give zero.
+        """
         (mixed, events), own = self.informative(weights), self.sets.weights(weights)
-        slopes, rows = self.slopes(coefficients), len(own)
 
         def at_time(k: Array) -> Any:
-            predictor = self.columns @ (coefficients if self.basis is None else slopes[k])
+            predictor = combined(self.columns, slopes[0 if self.basis is None else k])
             # Other times get a stand-in risk set, on which every function is finite.
-            at_risk = jnp.where(mixed[k], own * (self.sets.reach > k), 1)
-            value = function(RiskSet(predictor, at_risk, jnp.where(mixed[k], events[k], 1)))
+            at_risk = (self.sets.reach > k) | ~mixed[k]
+            risk_set = RiskSet(predictor, own, at_risk, jnp.where(mixed[k], events[k], 0.5))
+            value = function(risk_set, *(values[k] for values in more))
             return jax.tree.map(lambda leaf: jnp.where(mixed[k], leaf, 0), value)
 
-        return _in_blocks(at_time, jnp.isfinite(self.sets.times), rows)
+        return _in_blocks(at_time, jnp.isfinite(self.sets.times), len(own))
 
-    def log_likelihood(self, coefficients: Coefficients, weights: Weights) -> Array:
-        """Return the sum over times of the failing patients' predictors, less log e_d."""
+    @jax.jit
+    def alphas(self, slopes: Slopes, weights: Weights) -> Float[Array, " K"]:
+        """Return the reference log odds; 0 stands in where none or all of a risk set fail."""
+        mixed, _ = self.informative(weights)
+
+        def equations(alphas: Array) -> Array:
+            return jnp.where(mixed, self.each_time(RiskSet.excess, slopes, weights, alphas), alphas)
+
+        def divide(linear: Callable[[Array], Array], value: Array) -> Array:
+            return value / linear(jnp.ones(len(mixed)))  # Each equation has one alpha in it.
+
+        found = _solve_alphas(*jax.lax.stop_gradient((self, slopes, weights)))
+        return jax.lax.custom_root(equations, found, lambda _, at: at, divide)
+
+    def log_likelihoods(self, slopes: Slopes, weights: Weights) -> Float[Array, " K"]:
+        """Return, for each time, the failing patients' predictors less log e_d."""
         if self.ties:
             events = self.informative(weights)[1]
-            denominators = symmetric.log_by_power_sums(self._powers(coefficients, weights), events)
+            denominators = symmetric.log_by_power_sums(self._powers(slopes, weights), events)
         else:
-            denominators = self.each_time(_log_denominator, coefficients, weights)
-        return self._numerator(coefficients, weights) - jnp.sum(denominators)
+            # Any tilt gives the same value, so no gradient need flow through it.
+            tilts = _solve_alphas(*jax.lax.stop_gradient((self, slopes, weights)))
+            denominators = self.each_time(_log_denominator, slopes, weights, tilts)
+        return jnp.sum(self._failing(weights) * slopes, axis=1) - denominators
 
     def score(self, coefficients: Coefficients, weights: Weights) -> Coefficients:
         """Return the gradient of the log-likelihood, at whole-number weights.
@@ -113,9 +144,22 @@ class Cox(eqx.Module):
         profiled out has one, and differs by a term that vanishes as risk sets grow. So the score
         takes its value from the first, and its slope in the weights from the second.
         """
-        gradient = jax.jacfwd if len(coefficients) <= 2 else jax.grad
-        exact = gradient(self.log_likelihood)(coefficients, jax.lax.stop_gradient(weights))
-        return exact + _slope_in_weights(self, coefficients, weights)
+        slopes, pull_back = jax.vjp(self.slopes, coefficients)
+        exact = self._in_slopes(slopes, jax.lax.stop_gradient(weights))
+        return pull_back(exact + _slope_in_weights(self, slopes, weights))[0]
+
+    @jax.jit
+    def linearised(self, coefficients: Coefficients, weights: Weights) -> tuple[Array, Array]:
+        """Return the score and its Jacobian.
+
+        A time's term depends on that time's slopes only, so one pass for each column serves
+        however many coefficients the time basis has.
+        """
+        slopes, chain = linearise(self.slopes, coefficients)
+        shift = jnp.zeros(slopes.shape[1])
+        first, second = linearise(lambda by: self._in_slopes(slopes + by[None], weights), shift)
+        score = jnp.einsum("kq,kqp->p", first, chain)
+        return score, jnp.einsum("kqp,kqr,krs->ps", chain, second, chain)
 
     def solve(self, weights: Weights, near: Coefficients | None) -> Root:
         """Maximise the likelihood."""
@@ -124,61 +168,83 @@ class Cox(eqx.Module):
             lambda at: self.score(at, weights),
             self.zeros() if near is None else near,
             flat_below=jnp.finfo(events.dtype).eps ** 0.6 * jnp.sum(events),
+            linearised=lambda at: self.linearised(at, weights),
         )
         status = likelihood_status(status, events=self.sets.weights(weights) @ self.sets.event)
         if self.ties:
             too_many = jnp.max(events) > self.ties
             too_many |= self.basis is not None and jnp.sum(events) > self.slots
-            precise = symmetric.is_precise(self._powers(root, weights), events)
+            precise = symmetric.is_precise(self._powers(self.slopes(root), weights), events)
             status = first_failure(
-                (too_many, Status.BOUND_TOO_SMALL), status, (~precise, Status.IMPRECISE)
+                (too_many, Status.BOUND_TOO_SMALL), (~precise, Status.IMPRECISE), status
             )
         return Root(root, status)
 
-    def profile_score(self, coefficients: Coefficients, weights: Weights) -> Coefficients:
-        """Return the logistic likelihood's gradient in the coefficients, at the best alphas."""
+    def profile_gradient(self, slopes: Slopes, weights: Weights) -> Slopes:
+        """Return the logistic likelihood's gradient in the slopes, at the best alphas."""
 
-        def slope_gradient(risk_set: RiskSet) -> Array:
-            alpha = risk_set.alpha()
-            in_predictor = jax.grad(lambda at: jax.nn.softplus(alpha + at) @ risk_set.weights)
+        def expected(risk_set: RiskSet, alpha: Array) -> Array:
+            in_predictor = jax.grad(lambda at: risk_set.total(jax.nn.softplus(alpha + at)))
             return in_predictor(risk_set.predictor) @ self.columns
 
-        expected = self.each_time(slope_gradient, coefficients, weights)
-        return jax.grad(
-            lambda at: self._numerator(at, weights) - jnp.sum(expected * self.slopes(at))
-        )(coefficients)
+        alphas = self.alphas(slopes, weights)
+        return self._pooled(
+            self._failing(weights) - self.each_time(expected, slopes, weights, alphas)
+        )
 
-    def _numerator(self, coefficients: Coefficients, weights: Weights) -> Array:
+    @jax.jit
+    def _in_slopes(self, slopes: Slopes, weights: Weights) -> Slopes:
+        """Return the log-likelihood's gradient, by forward mode while the columns are few."""
+        if slopes.shape[1] > 2:
+            return jax.grad(lambda at: jnp.sum(self.log_likelihoods(at, weights)))(slopes)
+        shift = jnp.zeros(slopes.shape[1])
+        return self._pooled(
+            jax.jacfwd(lambda by: self.log_likelihoods(slopes + by[None], weights))(shift)
+        )
+
+    def _pooled(self, by_time: Float[Array, "K q"]) -> Slopes:
+        return jnp.sum(by_time, axis=0, keepdims=True) if self.basis is None else by_time
+
+    def _failing(self, weights: Weights) -> Float[Array, "K q"]:
         sums = self.sets.over_events(self.sets.weights(weights)[:, None] * self.columns)
-        return jnp.sum(self.informative(weights)[0][:, None] * sums * self.slopes(coefficients))
+        return self.informative(weights)[0][:, None] * sums
 
-    def _powers(self, coefficients: Coefficients, weights: Weights) -> Float[Array, "K D"]:
+    def _powers(self, slopes: Slopes, weights: Weights) -> Float[Array, "K D"]:
         """Return each risk set's sums of the odds to the powers 1, ..., d."""
         own, orders = self.sets.weights(weights), jnp.arange(1, self.ties + 1)
-        ceiling = 0.92 * jnp.log(jnp.finfo(own.dtype).max)  # `is_precise` notices this cap.
         if self.basis is None:
-            exponents = (self.columns @ coefficients)[:, None] * orders[None]
-            return self.sets.over_risk_sets(own[:, None] * jnp.exp(jnp.minimum(exponents, ceiling)))
+            exponents = combined(self.columns, slopes[0])[:, None] * orders[None]
+            return self.sets.over_risk_sets(own[:, None] * _capped_exp(exponents))
 
         # A time with d events needs d sums, so there is one slot for each event.
-        events, slopes = self.informative(weights)[1].astype(int), self.slopes(coefficients)
+        events = self.informative(weights)[1].astype(int)
         ends, slots = jnp.cumsum(events), jnp.arange(self.slots)
         time = jnp.minimum(jnp.sum(ends[None] <= slots[:, None], axis=1), len(ends) - 1)
         power = jnp.where(slots < ends[-1], slots - (ends - events)[time] + 1, 0)
         scaled = power[:, None] * slopes[time]
 
         def in_slot(slot: Array) -> Array:
-            odds = jnp.exp(jnp.minimum(self.columns @ scaled[slot], ceiling))
-            return jnp.sum(jnp.where(self.sets.reach > time[slot], own, 0) * odds)
+            odds = _capped_exp(combined(self.columns, scaled[slot]))
+            return jnp.where(self.sets.reach > time[slot], odds, 0) @ own
 
         sums = _in_blocks(in_slot, jnp.ones(self.slots, bool), len(own))
         return sums[jnp.minimum((ends - events)[:, None] + orders[None] - 1, self.slots - 1)]
 
 
-def _log_denominator(risk_set: RiskSet) -> Array:
-    tilt = jax.lax.stop_gradient(risk_set).alpha()  # Any tilt gives the same value.
-    tilted = symmetric.log_by_fourier(risk_set.predictor + tilt, risk_set.weights, risk_set.events)
-    return tilted - risk_set.events * tilt
+@jax.jit
+def _solve_alphas(cox: Cox, slopes: Slopes, weights: Weights) -> Float[Array, " K"]:
+    return cox.each_time(RiskSet.solve, slopes, weights)
+
+
+def _capped_exp(exponents: Array) -> Array:
+    """Stay finite for powers that are not needed. `is_precise` notices a cap on one that is."""
+    ceiling = 0.92 * jnp.log(jnp.finfo(exponents.dtype).max)
+    return jnp.exp(jnp.where(exponents > ceiling, ceiling, exponents))
+
+
+def _log_denominator(risk_set: RiskSet, tilt: Array) -> Array:
+    predictor, weights, at_risk, events = risk_set
+    return symmetric.log_by_fourier(predictor + tilt, weights * at_risk, events) - events * tilt
 
 
 def _in_blocks(function: Callable[[Array], Any], wanted: Bool[Array, " K"], rows: int) -> Any:
@@ -201,15 +267,15 @@ def _in_blocks(function: Callable[[Array], Any], wanted: Bool[Array, " K"], rows
 
 
 @jax.custom_jvp
-def _slope_in_weights(cox: Cox, coefficients: Coefficients, weights: Weights) -> Coefficients:
-    """Zero, with the profile score's derivative in the weights."""
-    return jnp.zeros_like(coefficients)
+def _slope_in_weights(cox: Cox, slopes: Slopes, weights: Weights) -> Slopes:
+    """Zero, with the profile gradient's derivative in the weights."""
+    return jnp.zeros_like(slopes)
 
 
 @functools.partial(_slope_in_weights.defjvp, symbolic_zeros=True)
 def _(primals: tuple[Cox, Array, Array], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    (cox, coefficients, weights), change = primals, tangents[2]
+    (cox, slopes, weights), change = primals, tangents[2]
     zero = _slope_in_weights(*primals)
     if isinstance(change, SymbolicZero):
         return zero, jnp.zeros_like(zero)
-    return zero, jax.jvp(lambda at: cox.profile_score(coefficients, at), (weights,), (change,))[1]
+    return zero, jax.jvp(lambda at: cox.profile_gradient(slopes, at), (weights,), (change,))[1]

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxtrials.engine.linalg import combined, cross_product
 from jaxtrials.engine.model import Weights
 from jaxtrials.engine.scaling import quotient
-from jaxtrials.engine.solve import Root, solve_linear, solve_newton
+from jaxtrials.engine.solve import Root, solve_linear_sum, solve_newton
 from jaxtrials.engine.status import Status, first_failure
 
 Coefficients = Float[Array, " k"]
@@ -35,7 +36,7 @@ class Regression(eqx.Module):
     def mean(self, coefficients: Coefficients, columns: Array | None = None) -> Array:
         """Return the fitted means, or the means at other values of the columns."""
         columns = self.columns if columns is None else columns
-        return self.response(columns @ coefficients)
+        return self.response(combined(columns, coefficients))
 
     def terms(self, coefficients: Coefficients) -> Float[Array, "n k"]:
         """Return each patient's estimating function."""
@@ -46,12 +47,12 @@ class Regression(eqx.Module):
         return (weights * (self.y - self.mean(coefficients))) @ self.columns
 
     def information(self, coefficients: Coefficients, weights: Weights) -> Float[Array, "k k"]:
-        """Return the covariance of `total` at a dispersion of 1."""
-        return -jax.jacfwd(self.total)(coefficients, weights)
+        """Return the covariance of `total` at a dispersion of 1, which is minus its Jacobian."""
+        return cross_product(self.columns, self.columns, weights * self.variances(coefficients))
 
     def variances(self, coefficients: Coefficients) -> Array:
         """Return each patient's variance at a dispersion of 1: the slope of the response."""
-        predictor = self.columns @ coefficients
+        predictor = combined(self.columns, coefficients)
         return jax.jvp(self.response, (predictor,), (jnp.ones_like(predictor),))[1]
 
     def dispersion(self, coefficients: Coefficients, weights: Weights) -> Array:
@@ -66,12 +67,8 @@ class Linear(Regression):
     def response(self, predictor: Array) -> Array:
         return predictor
 
-    def total(self, coefficients: Coefficients, weights: Weights) -> Coefficients:
-        # At fixed coefficients this is one matrix product for a whole batch of weights.
-        return weights @ self.terms(coefficients)
-
     def solve(self, weights: Weights, near: Coefficients | None) -> Root:
-        root, status = solve_linear(lambda at: self.total(at, weights), self.columns[0])
+        root, status = solve_linear_sum(lambda at: [self.terms(at)], self.columns[0], weights)
         return Root(root, jnp.where(status == Status.SINGULAR, Status.COLLINEAR, status))
 
 
@@ -88,7 +85,10 @@ class _Likelihood(Regression):
         if start is None:
             start = jnp.zeros_like(self.columns[0]).at[0].set(self.intercept(fitted_to))
         root, status = solve_newton(
-            lambda at: self.total(at, weights), start, warm=near is not None
+            lambda at: self.total(at, weights),
+            start,
+            warm=near is not None,
+            linearised=lambda at: (self.total(at, weights), -self.information(at, weights)),
         )
         return Root(root, likelihood_status(status, events=fitted_to @ self.y))
 
@@ -101,7 +101,7 @@ class Poisson(_Likelihood):
     def response(self, predictor: Array) -> Array:
         # An overflow in a row of weight zero would turn the sum into NaN.
         ceiling = 0.5 * jnp.log(jnp.finfo(predictor.dtype).max)
-        return self.exposure * jnp.exp(jnp.minimum(predictor, ceiling))
+        return self.exposure * jnp.exp(jnp.where(predictor > ceiling, ceiling, predictor))
 
     def intercept(self, weights: Weights) -> Array:
         return jnp.log((weights @ self.y) / (weights @ self.exposure))

@@ -24,7 +24,7 @@ class Instrumented(Linear):
 
     def total(self, coefficients: Coefficients, weights: Weights) -> Coefficients:
         best = gmm.combination(self.terms, coefficients, self.instruments, weights)
-        return best @ super().total(coefficients, weights)
+        return best @ (weights @ self.terms(coefficients))
 
     def solve(self, weights: Weights, near: Coefficients | None) -> Root:
         root, status = solve_linear(lambda at: self.total(at, weights), self.columns[0])

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-_NODES = 16
+_NODES = 20
 
 
 def log_by_fourier(
@@ -19,7 +19,7 @@ def log_by_fourier(
     e_d is prod (1 + r_i) times P(d) under the Poisson-binomial law with p = r / (1 + r), and P(d)
     is the mean of the characteristic function over M points of the unit circle. That mean also
     holds P(d + M), P(d - M), ..., and points far from 1 add nothing. With M as set here both
-    errors are below 1e-12, so 16 points and their mirror images suffice whatever d is.
+    errors are below 1e-12, so 20 points and their mirror images suffice whatever d is.
     """
     p, q = jax.nn.sigmoid(log_odds)[None], jax.nn.sigmoid(-log_odds)[None]
     spread = jnp.sqrt(jax.lax.stop_gradient((p * q)[0] @ weights))
@@ -67,12 +67,16 @@ def _scaled(power_sums: Array, events: Array) -> tuple[Array, Array]:
 
 
 def _recursion(signed: Float[Array, "K D"], events: Float[Array, " K"]) -> Float[Array, " K"]:
-    """Run j e_j = sum_i signed_i e_(j - i) up to j = d, holding e_(j-1), e_(j-2), ... in a row."""
+    """Run j e_j = sum_i signed_i e_(j - i) up to j = d.
 
-    def step(history: Array, order: Array) -> tuple[Array, None]:
-        latest = jnp.sum(signed * history, axis=1, keepdims=True) / order
-        shifted = jnp.concatenate([latest, history[:, :-1]], axis=1)
-        return jnp.where(order <= events[:, None], shifted, history), None
+    Each e_j, once known, is added into the sums of all later ones, so no step needs a reduction.
+    """
+    signed = signed.T
 
-    orders = jnp.arange(1, signed.shape[1] + 1, dtype=float)
-    return jax.lax.scan(step, jnp.zeros_like(signed).at[:, 0].set(1), orders)[0][:, 0]
+    def step(sums: Array, order: Array) -> tuple[Array, Array]:
+        latest = sums[0] / order
+        return jnp.pad(sums[1:], ((0, 1), (0, 0))) + signed * latest[None], latest
+
+    orders = jnp.arange(1, len(signed) + 1, dtype=float)
+    _, values = jax.lax.scan(step, signed, orders)
+    return jnp.sum(jnp.where(orders[:, None] == events[None], values, 0), axis=0) + (events == 0)

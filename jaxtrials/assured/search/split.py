@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt32
 
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.splitmix import stream
+from jaxtrials.engine.splitmix import words
 
 _DRAWS = 16
 
@@ -23,8 +23,8 @@ def deal(trial: Trial, seed: UInt32[Array, " 2"], parts: int) -> Float[Array, "p
     rank = jnp.maximum(jnp.cumsum(size > 0) - 1, 0)[group]
     patients = jnp.where((size > 0) & (trial.cluster is None), size, 1)[group]
 
-    words = stream(seed, 0, rows * _DRAWS).reshape(rows, _DRAWS)[rank]
-    drawn = (words % parts)[None] == jnp.arange(parts, dtype=words.dtype)[:, None, None]
+    bits = words(seed, _DRAWS * rank[:, None] + jnp.arange(_DRAWS)[None])
+    drawn = (bits % parts)[None] == jnp.arange(parts, dtype=bits.dtype)[:, None, None]
     counted = jnp.clip(patients[:, None] - jnp.arange(_DRAWS)[None], 0, 1)
     dealt = jnp.minimum(patients, _DRAWS)
     shares = jnp.sum(drawn * counted[None], axis=2) / dealt[None]
