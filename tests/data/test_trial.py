@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+
+import jaxtrials as jt
+
+X, Y = [1.0, 2.0, 3.0, 4.0], [2.0, 1.0, 5.0, 3.0]
+
+
+@pytest.mark.parametrize(
+    ("rule", "treated"),
+    [
+        (jt.above, [0, 0, 1, 1]),
+        (jt.at_or_above, [0, 1, 1, 1]),
+        (jt.below, [1, 0, 0, 0]),
+        (jt.at_or_below, [1, 1, 0, 0]),
+    ],
+)
+def test_each_rule_places_the_patient_on_the_cutoff(rule, treated):
+    assert jt.Trial(X, Y, rule(2)).treated.tolist() == treated
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"y": [1, 2, 3]}, "unequal lengths: x has 4, y has 3"),
+        ({"y": [1, np.inf, 3, -np.inf]}, "y is infinite in rows 1, 3"),
+        ({"x": [1, 2, np.nan, 4]}, "x has missing values in row 2"),
+        ({"x": [1, 2, None, 4]}, "x has missing values in row 2"),
+        ({"y": np.ma.array(Y, mask=[0, 1, 0, 0])}, "y has missing values in row 1"),
+        ({"y": [1, "<5", 3, 4]}, "y has text among its numbers, such as '<5', in row 1"),
+        ({"y": np.ones((4, 2))}, r"shape \(4, 2\)"),
+        ({"y": np.arange(4).astype("datetime64[D]")}, "Convert them"),
+        ({"treated": [0, 1, 1, 1]}, "treated contradicts the allocation rule in row 1"),
+        ({"treated": [1, 1, 2, 2]}, "treated is not 0 or 1 in rows 2, 3"),
+        ({"weights": [1, -1, 1, 1]}, "weights is negative in row 1"),
+        ({"exposure": [1, -1, 1, 1]}, "exposure is negative in row 1"),
+        ({"event": [1, 2, 1, 2]}, "event is not 0 or 1 in rows 1, 3.*subtract 1"),
+        ({"cluster": ["a", None, "b", "b"]}, "cluster has missing values in row 1"),
+        ({"allocation": 2}, "Give a rule"),
+        ({"allocation": None}, "needs an allocation"),
+        ({"x": [], "y": []}, "no patients"),
+    ],
+)
+def test_bad_input_names_the_field_and_the_rows(changes, message):
+    with pytest.raises(jt.InputError, match=message):
+        jt.Trial(**{"x": X, "y": Y, "allocation": jt.above(2)} | changes)
+
+
+@pytest.mark.parametrize("cutoff", [np.nan, np.inf, "2", [1, 2], None])
+def test_a_cutoff_is_one_finite_number(cutoff):
+    with pytest.raises(jt.InputError, match="cutoff"):
+        jt.above(cutoff)
+
+
+def test_a_float32_value_on_the_cutoff_stays_on_it():
+    trial = jt.Trial(np.float32([0.05, 0.1, 0.2]), [1, 2, 3], jt.above(0.1))
+    assert trial.treated.tolist() == [False, False, True]
+
+
+def test_a_trial_keeps_its_own_copy_of_the_data():
+    x = np.array(X)
+    trial = jt.Trial(x, Y, jt.above(2))
+    x[0] = 99
+    assert trial.x[0] == 1
+
+
+def test_a_new_rule_settles_anew_who_is_treated():
+    trial = jt.Trial(X, Y, jt.above(2)).replace(allocation=jt.above(3))
+    assert (trial.n_standard, trial.n_new) == (3, 1)
+
+
+def test_a_subset_remembers_the_original_rows():
+    trial = jt.Trial(X, Y, jt.above(2)).subset(np.array([False, True, False, True]))
+    with pytest.raises(jt.InputError, match="row 3"):
+        trial.replace(y=[1, np.inf])

@@ -1,0 +1,78 @@
+"""Replicates over several devices and processes, and lowered for a GPU."""
+
+import ipaddress
+import json
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxtrials as jt
+from jaxtrials.engine import progress
+from tests.catalogue import CATALOGUE, measurement_trial
+from tests.engine.mesh_worker import replicates
+
+WORKER, KEY = Path(__file__).with_name("mesh_worker.py"), jax.random.key(0)
+
+
+def assert_workers_match_one_device(*argument_lists):
+    workers = [
+        subprocess.Popen([sys.executable, WORKER, *map(str, arguments)], stdout=subprocess.PIPE)
+        for arguments in argument_lists
+    ]
+    try:
+        for worker in workers:
+            found = json.loads(worker.communicate(timeout=240)[0].splitlines()[-1])
+            assert found["devices"] == 4
+            np.testing.assert_allclose(found["effects"], replicates(), rtol=1e-10)
+    finally:
+        for worker in workers:
+            worker.kill()
+            worker.communicate()
+
+
+def test_several_devices_give_the_replicates_of_one():
+    assert_workers_match_one_device([4])
+
+
+def test_two_processes_give_the_replicates_of_one():
+    # The processes exchange results at the address of the host's name.
+    if not ipaddress.ip_address(socket.gethostbyname(socket.gethostname())).is_loopback:
+        pytest.skip("This host's name is not a loopback address.")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    assert_workers_match_one_device([2, port, 0], [2, port, 1])
+
+
+@pytest.mark.parametrize("entry", CATALOGUE.values(), ids=CATALOGUE)
+def test_fit_and_bootstrap_lower_for_cuda_with_no_host_callback(entry, x64):
+    def analysis(y):
+        boot = jt.bootstrap(entry.model, entry.trial.replace(y=y), replicates=8, key=KEY)
+        return boot.fit.effect, boot.fit.se, boot.conf_int()
+
+    exported = jax.export.export(jax.jit(analysis), platforms=["cuda"])(entry.trial.y)
+    assert exported.platforms == ("cuda",)
+    assert "callback" not in exported.mlir_module().replace("no_host_callback", "")
+
+
+def test_a_long_run_shows_progress_on_a_terminal_and_stops_on_an_interrupt(monkeypatch, capsys):
+    def run(count):
+        return jt.bootstrap(jt.NaiveChange(), measurement_trial(), replicates=count, key=KEY)
+
+    run(2)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    threading.Timer(0.7, signal.raise_signal, [signal.SIGINT]).start()
+    started = time.monotonic()
+    with pytest.raises(KeyboardInterrupt):
+        run(10_000_000)
+    assert time.monotonic() - started < 20  # The whole run would take minutes.
+    assert "Bootstrap" in capsys.readouterr().err
