@@ -1,0 +1,1 @@
+"""jaxtrials beside its peers: `python -m benchmarks.speed [WORKLOAD ...]`."""

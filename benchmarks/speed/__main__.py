@@ -1,0 +1,175 @@
+"""Run each workload beside its peers, check that the answers agree, and print Markdown."""
+
+import json
+import math
+import os
+import platform
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.speed import timing, trials
+
+HERE = Path(__file__).parent
+# label, data, replicates, and the peers: a function with its arguments, or "R".
+WORKLOADS = {
+    "uv_bootstrap": (
+        "NormalUV, n = 1,000, 10,000 replicates",
+        lambda: trials.measurements(1000),
+        10_000,
+        {f"SciPy, batch {batch}": ("uv_scipy", batch) for batch in (10, 25, 50, 100, 400)},
+    ),
+    "rate_bootstrap": (
+        "PoissonRate, n = 1,000, 2,000 replicates",
+        lambda: trials.rates(1000),
+        2000,
+        {"statsmodels GLM": ("rate_statsmodels",), "R glm.fit": "R"},
+    ),
+    "cox_bootstrap": (
+        "DiscreteCox with a knot, ACTG 175, 500 replicates",
+        trials.actg_175,
+        500,
+        {"R coxph with tt()": "R"},
+    ),
+    **{
+        f"rate_fit-{n}": (
+            f"One PoissonRate fit, n = {n:,}",
+            lambda n=n: trials.rates(n),
+            None,
+            {f"delicatessen, {s}": ("rate_delicatessen", s) for s in ("lm", "hybr")},
+        )
+        for n in (1000, 1_000_000)
+    },
+    "cox_fit": (
+        "One exact Cox fit, n = 5,000, whole months",
+        lambda: trials.survival(5000),
+        None,
+        {"R coxph": "R"},
+    ),
+}
+
+
+def require_agreement(ours, theirs, replicates):
+    for name, value in theirs["answers"].items():
+        # Two bootstrap standard errors differ by about 1 / sqrt(replicates), relatively.
+        tolerance = 5 / replicates**0.5 if name == "spread" else 1e-5
+        if not math.isclose(value, ours["answers"][name], rel_tol=tolerance):
+            sys.exit(f"The answers differ: {ours['answers']} against {theirs['answers']}")
+
+
+def row(label, ours, peer, theirs):
+    first, warm = (timing.duration(ours[key]) for key in ("first", "warm"))
+    ratio = theirs["warm"] / ours["warm"]
+    memory = f"{ours['megabytes']:.0f} / {theirs['megabytes']:.0f}"
+    cells = (
+        label,
+        first,
+        warm,
+        peer,
+        timing.duration(theirs["warm"]),
+        f"{ratio:.2g}x" if ratio < 10 else f"{ratio:.0f}x",
+        memory,
+    )
+    print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def compare(name, folder):
+    label, make, replicates, peers = WORKLOADS[name]
+    function, count = name.split("-")[0], [replicates] if replicates else []
+    if make is trials.actg_175 and not trials.ACTG_175.exists():
+        print(f"| {label} | skipped: set JAXTRIALS_DATA to a folder that has actg175.csv |")
+        return
+    data = make()
+    np.savez(folder / "data.npz", **data)
+
+    def contender(target, *arguments):
+        arguments = map(json.dumps, (*count, *arguments))
+        return timing.python_module(
+            "benchmarks.speed.contender", target, folder / "data.npz", *arguments
+        )
+
+    ours, found = contender(f"ours.{function}"), {}
+    for peer, how in peers.items():
+        if how != "R":
+            found[peer] = contender(f"peers.{how[0]}", *how[1:])
+        elif timing.has_r():
+            pd.DataFrame(data).to_csv(folder / "data.csv", index=False)
+            command = [
+                "Rscript",
+                HERE / "peers.R",
+                function,
+                folder / "data.csv",
+                str(replicates or 0),
+            ]
+            found[peer] = timing.in_subprocess(command)
+        else:
+            print(f"| {label} | {peer} skipped: install r-base-core and r-cran-survival |")
+    shown = dict([min(found.items(), key=lambda item: item[1]["warm"])]) if found else {}
+    if replicates:
+        shown["NumPy by hand"] = found["NumPy by hand"] = contender(f"by_hand.{function}")
+    for theirs in found.values():
+        require_agreement(ours, theirs, replicates)
+    for peer, theirs in shown.items():
+        row(label, ours, peer, theirs)
+
+
+def whole_process(command, environment):
+    times = []
+    for _ in range(5):
+        started = time.perf_counter()
+        with subprocess.Popen(
+            command, stdout=subprocess.PIPE, env=os.environ | environment
+        ) as child:
+            answers, usage = json.loads(child.stdout.read()), os.wait4(child.pid, 0)[2]
+        times.append(time.perf_counter() - started)
+    return {
+        "first": times[0],
+        "warm": statistics.median(times),
+        "megabytes": usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 1024),
+        "answers": answers,
+    }
+
+
+def compare_commands(folder):
+    file = folder / "rates.csv"
+    pd.DataFrame(trials.rates(1000)).to_csv(file, index=False)
+    flags = "--x x --y y --exposure exposure --above 0.5 --model poisson-rate --json"
+    command = [Path(sys.executable).with_name("jaxtrials"), "analyze", file, *flags.split()]
+    # Both sides get compiled Python files, as an installed package has.
+    python = {"PYTHONDONTWRITEBYTECODE": "", "JAXTRIALS_NO_CACHE": ""}
+    theirs = whole_process([sys.executable, HERE / "statsmodels_script.py", file], python)
+    for state, environment in (
+        ("nothing cached", {"JAXTRIALS_NO_CACHE": "1"}),
+        ("cached", {"XDG_CACHE_HOME": str(folder)}),
+    ):
+        ours = whole_process(command, python | environment)
+        require_agreement(ours, theirs, None)
+        row(f"`jaxtrials analyze`, whole process, {state}", ours, "statsmodels script", theirs)
+
+
+def main():
+    device = timing.in_subprocess(
+        [sys.executable, "-c", "import jax, json; print(json.dumps(jax.devices()[0].device_kind))"]
+    )
+    versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "scipy", "statsmodels"))
+    print(f"{device}, {os.cpu_count()} cores, Python {platform.python_version()}, {versions}\n")
+    print(
+        "| Workload | First call | Warm | Fastest peer | Its time | Speed-up | Peak MB, ours / its |"
+    )
+    print("|---|--:|--:|---|--:|--:|--:|")
+    with tempfile.TemporaryDirectory() as folder:
+        for name in sys.argv[1:] or ["command", *WORKLOADS]:
+            if name == "command":
+                compare_commands(Path(folder))
+            else:
+                compare(name, Path(folder))
+
+
+main()

@@ -1,0 +1,57 @@
+"""Timing one contender, in a process of its own so that first calls and memory are its own."""
+
+import json
+import resource
+import shutil
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+_SECONDS = 3.0
+
+
+def measure(run):
+    """Return the first call's time, the median warm time, the peak memory and the answers."""
+    started = time.perf_counter()
+    answers = run()
+    first, warm = time.perf_counter() - started, []
+    while len(warm) < 3 or (sum(warm) < _SECONDS and len(warm) < 2000):
+        started = time.perf_counter()
+        run()
+        warm.append(time.perf_counter() - started)
+    return {
+        "first": first,
+        "warm": statistics.median(warm),
+        "megabytes": peak_megabytes(),
+        "answers": {name: float(value) for name, value in answers.items()},
+    }
+
+
+def peak_megabytes():
+    status = Path("/proc/self/status")
+    if status.exists():  # Unlike ru_maxrss, this does not inherit the parent's peak.
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def in_subprocess(command, **options):
+    """Run a command that prints one JSON object last, and return that."""
+    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, **options)
+    return json.loads(output.stdout.splitlines()[-1])
+
+
+def python_module(module, *arguments, **options):
+    return in_subprocess([sys.executable, "-m", module, *map(str, arguments)], **options)
+
+
+def has_r():
+    check = ["Rscript", "-e", "library(survival)"]
+    return (
+        bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True).returncode
+    )
+
+
+def duration(seconds):
+    return f"{seconds:.2f} s" if seconds >= 1 else f"{seconds * 1e3:.3g} ms"
