@@ -73,6 +73,12 @@ def variance_by_quadrature(model, population, sigma_y):
     return (of_c - w2) / (1 - mass.sum()) ** 2
 
 
+def least_variance(population, sigma_y, sigma):
+    f, rule = functools.partial(density, population), jt.above(CUTOFF)
+    options = {"sigma": 1, "sigma_y": sigma_y, "sigma_known": sigma is not None}
+    return jt.u.optimum(f, rule, limits=(-15, 20), **options).variance
+
+
 def row(*cells):
     print("| " + " | ".join(cells) + " |", flush=True)
 
@@ -90,14 +96,7 @@ def optimum():
         for population in POPULATIONS:
             simulate = functools.partial(measurements, population, sigma_y)
             for sigma in (1, None):
-                best = jt.u.optimum(
-                    functools.partial(density, population),
-                    jt.above(CUTOFF),
-                    limits=(-15, 20),
-                    sigma=1,
-                    sigma_y=sigma_y,
-                    sigma_known=bool(sigma),
-                ).variance
+                best = least_variance(population, sigma_y, sigma)
                 found = [searched(jt.NormalUV(u=u(), sigma=sigma), simulate) for u in families]
                 excess = fresh_variances([jt.NormalUV(sigma=sigma), *found], simulate) / best - 1
                 cells = [f"{value:+.1%}" for value in excess.mean(0)] + [""] * (2 - len(found))
@@ -109,6 +108,18 @@ def optimum():
                 )
                 largest_error = max(largest_error, *excess.std(0, ddof=1) / FRESH_SAMPLES**0.5)
     print(f"The largest Monte Carlo standard error is {largest_error:.1%}.")
+
+
+def repeats():
+    """The Spline's excess by quadrature over 20 more searches: normal levels, sigma unknown."""
+    header("sigma_y", "Median", "Largest")
+    for sigma_y in (1, 3):
+        trials = (measurements("normal", sigma_y, SEARCHED, (2, index)) for index in range(20))
+        spline = jt.NormalUV(u=jt.u.Spline())
+        found = (jt.search_u(spline, trial, key=jax.random.key(0)).model for trial in trials)
+        variances = np.array([variance_by_quadrature(m, "normal", sigma_y) for m in found])
+        excess = variances / least_variance("normal", sigma_y, None) - 1
+        row(str(sigma_y), f"{np.median(excess):+.2%}", f"{excess.max():+.2%}")
 
 
 def with_level(x):
@@ -177,7 +188,7 @@ def coverage():
 
 
 def main():
-    parts = {part.__name__: part for part in (optimum, gains, coverage)}
+    parts = {part.__name__: part for part in (optimum, repeats, gains, coverage)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="|".join(parts))
     names = parser.parse_args().parts or list(parts)

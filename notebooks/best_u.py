@@ -8,7 +8,6 @@
 # %%
 import jax
 import matplotlib.pyplot as plt
-import numpy as np
 from scipy.stats import norm
 
 import jaxtrials as jt
@@ -38,17 +37,9 @@ best = jt.u.optimum(
 print(best)
 
 figure, (shape, history) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
-shown = best.z <= search.z.max()
-shape.plot(best.z[shown], best.u[shown], color="0.8", linewidth=6, label="exact optimum")
-shape.plot(search.z, search.u_before, "--", label="default u")
-shape.plot(search.z, search.u_after, label="found")
-shape.set(xlabel="distance from the cutoff, z", ylabel="u", xlim=(0, 5), ylim=(-2, 4))
-shape.legend()
-history.plot(np.exp(search.loss), label="training, with the penalty")
-history.plot(np.exp(search.held_out_loss), label="held out")
-history.axvline(search.best_step, color="0.5", linestyle=":", label="step kept")
-history.set(xlabel="step", ylabel="n Var(effect)")
-history.legend()
+jt.plots.u_functions(best, ax=shape)
+jt.plots.u_functions(search, ax=shape).set(xlim=(0, 5), ylim=(-2, 4))
+jt.plots.search(search, ax=history)
 
 # %% [markdown]
 # The u was fixed before the trial's data existed, so the trial is analysed in the usual way. To

@@ -169,7 +169,7 @@ def _advance(
                 start = jnp.where(state.step == 0, jax.lax.stop_gradient(u), state.starting_u)
             # Like a prior, the penalty gives way as patients are added.
             penalty = options.smoothness * roughness(u, start) / jnp.sum(training)
-            check, _ = objective.judge(*constant((model, data)), held_out)
+            check, _ = objective.judge(constant(model), constant(data), held_out)
             return loss + penalty, (check, start)
 
         evaluate = jax.value_and_grad(penalised, has_aux=True)
