@@ -64,10 +64,8 @@ def main():
             for pair in zip(*sizes, strict=True)
         )
         times = " to ".join(timing.duration(case["seconds"]) for case in (small, large))
-        ratio = large["seconds"] / small["seconds"]
-        print(
-            f"| {label} | {rows} | {replicates} | {times} | {ratio:.1f} | {large['megabytes']:.0f} |"
-        )
+        ratio, peak = large["seconds"] / small["seconds"], large["megabytes"]
+        print(f"| {label} | {rows} | {replicates} | {times} | {ratio:.1f} | {peak:.0f} |")
 
 
 if __name__ == "__main__":

@@ -160,9 +160,7 @@ def main():
     )
     versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "scipy", "statsmodels"))
     print(f"{device}, {os.cpu_count()} cores, Python {platform.python_version()}, {versions}\n")
-    print(
-        "| Workload | First call | Warm | Fastest peer | Its time | Speed-up | Peak MB, ours / its |"
-    )
+    print("| Workload | First call | Warm | Peer | Its time | Speed-up | Peak MB, ours / its |")
     print("|---|--:|--:|---|--:|--:|--:|")
     with tempfile.TemporaryDirectory() as folder:
         for name in sys.argv[1:] or ["command", *WORKLOADS]:

@@ -1,6 +1,6 @@
 """Projecting a Cox fit of the standard arm onto other patients (FLR Eq 20, 22)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -62,7 +62,7 @@ class CoxData(NamedTuple):
         slopes, varies = self.cox.slopes(coefficients), self.cox.basis is not None
         constant = jnp.exp(combined(patients.columns, slopes[0]))
 
-        def step(survival: Array, time: tuple[Array, Array]) -> tuple[Array, Array]:
+        def step(survival: Array, time: Any) -> tuple[Array, Array]:
             reference, own_slopes = time
             ratios = jnp.exp(combined(patients.columns, own_slopes)) if varies else constant
             survival = survival / (1 + reference * ratios)

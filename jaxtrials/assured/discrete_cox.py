@@ -82,6 +82,7 @@ class DiscreteCox(ProjectionModel):
     True
     """
 
+    probabilities: ClassVar[tuple[str, ...]] = ("observed", "counterfactual")
     uses: ClassVar[tuple[str, ...]] = ("event", "covariates")
 
     horizon: AnyArray
@@ -159,7 +160,7 @@ class DiscreteCox(ProjectionModel):
 
     def solve(self, data: CoxData, weights: Weights, near: Params | None) -> Root:
         cox = data.cox
-        coefficients, status = cox.solve(weights, near and near["coefficients"])
+        coefficients, status = cox.solve(weights, near["coefficients"] if near else None)
         inputs = [cox.columns, data.new_columns, 0.0 if cox.basis is None else cox.basis]
         too_many = cox.sets.overflows | data.new.overflows
         too_many |= jnp.max(cox.sets.counts(weights)[0]) > (self.max_ties or jnp.inf)
@@ -181,7 +182,10 @@ class DiscreteCox(ProjectionModel):
         fitted = params["coefficients"]
         information = -data.cox.linearised(fitted, weights)[1]
         in_alphas, in_hazards = jax.jacrev(
-            lambda *hazards: flatten(self._summaries(fitted, *hazards, data, weights)), (0, 1)
+            lambda alphas, hazards: flatten(
+                self._summaries(fitted, alphas, hazards, data, weights)
+            ),
+            (0, 1),
         )(data.alphas(fitted, weights), kaplan_meier.hazards(data.new, weights))
         return (
             sensitivity @ information @ sensitivity.T

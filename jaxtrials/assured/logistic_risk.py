@@ -50,6 +50,7 @@ class LogisticRisk(ProjectionModel):
 
     ratios: ClassVar[tuple[str, ...]] = ("risk_ratio",)
     reciprocals: ClassVar[tuple[str, ...]] = ("nnt",)
+    probabilities: ClassVar[tuple[str, ...]] = ("observed", "expected")
     uses: ClassVar[tuple[str, ...]] = ("covariates",)
 
     def rules(self, trial: Trial) -> Iterator[Rule]:
@@ -67,7 +68,7 @@ class LogisticRisk(ProjectionModel):
         return [data.regression.terms(params["coefficients"]), observed]
 
     def solve(self, data: _Data, weights: Weights, near: Params | None) -> Root:
-        fitted, status = data.regression.solve(weights, near and near["coefficients"])
+        fitted, status = data.regression.solve(weights, near["coefficients"] if near else None)
         root = {
             "coefficients": fitted,
             "risk": mean(data.regression.y, weights * data.terms.treated),

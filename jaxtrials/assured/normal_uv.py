@@ -140,11 +140,10 @@ class NormalUV(ChangeModel, UModel):
         else:
             root, status = solve_linear_sum(lambda at: self.equations(at, data), like, weights)
         # A replicate skips this test where it can, since it costs as much as the estimate.
-        repeated = (has_spare or near is None) and jnp.all(jnp.isfinite(data.u)) & is_collinear(
-            data.u, weights
-        )
+        repeated = (has_spare or near is None) and is_collinear(data.u, weights)
         invalid = ~data.starts_at_zero, Status.INVALID_DATA
-        return Root(root, first_failure(invalid, (repeated, Status.SINGULAR), status))
+        undefined = ~jnp.isfinite(jnp.sum(data.u)), Status.NOT_FINITE
+        return Root(root, first_failure(invalid, undefined, (repeated, Status.SINGULAR), status))
 
     def statistics(self, params: Params, data: UVData, weights: Weights) -> Params:
         def moments(at: Params) -> Array:

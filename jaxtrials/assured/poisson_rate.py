@@ -77,7 +77,7 @@ class PoissonRate(ProjectionModel):
         return jnp.append(data.regression.total(params["coefficients"], weights), excess)
 
     def solve(self, data: _Data, weights: Weights, near: Params | None) -> Root:
-        fitted, status = data.regression.solve(weights, near and near["coefficients"])
+        fitted, status = data.regression.solve(weights, near["coefficients"] if near else None)
         observed = weights @ (data.terms.treated * data.regression.y)
         root = {"coefficients": fitted, "effect": observed / (weights @ _expected(fitted, data))}
         return Root(root, first_failure(data.terms.status(), status))

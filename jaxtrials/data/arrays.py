@@ -33,7 +33,7 @@ def as_numbers(values: Any, what: str, rows: Callable[[AnyArray], str]) -> AnyAr
     if is_traced(values):
         return jnp.asarray(values, float)
     if np.ma.isMaskedArray(values):
-        values = np.where(np.ma.getmaskarray(values), None, values.data)
+        values = values.tolist()  # Masked entries become None.
     try:
         array = np.asarray(values)
     except ValueError as error:

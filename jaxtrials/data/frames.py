@@ -97,7 +97,12 @@ def split_arms(
         raise unknown_label(values, new, column)
     if (in_new & in_standard).any():
         raise InputError(f"standard and new both name arm {new!r}. Give two different labels.")
-    return in_standard, in_new, (str(standard), str(new))
+    return in_standard, in_new, (_spelled(standard), _spelled(new))
+
+
+def _spelled(label: Any) -> str:
+    """A file's yes and no are read as booleans, and go back to being words."""
+    return ("yes" if label else "no") if isinstance(label, bool) else str(label)
 
 
 def _binary(values: AnyArray, column: str, positive: Any) -> AnyArray:

@@ -1,9 +1,9 @@
 """Rules on the data, written once: errors for concrete data, a status under a transformation."""
 
-import functools
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -30,14 +30,14 @@ class Rule(NamedTuple):
 def enforce(rules: Iterable[Rule], source: Source) -> None:
     """Raise an `InputError` for the first broken rule. Traced values are left to `any_broken`."""
     for field, broken, problem, remedy in rules:
-        if isinstance(broken, np.ndarray | np.bool_) and broken.any():
+        if not isinstance(broken, jax.core.Tracer) and (broken := np.asarray(broken)).any():
             where = f" in {source.rows(broken)}" if broken.ndim else ""
             raise InputError(f"{source.mention(field)} {problem}{where}. {remedy}")
 
 
 def any_broken(rules: Iterable[Rule]) -> AnyArray:
     """Return whether any rule is broken, in a way that can be traced."""
-    return functools.reduce(jnp.logical_or, (jnp.any(rule.broken) for rule in rules), False)
+    return jnp.any(jnp.array([jnp.any(rule.broken) for rule in rules]))
 
 
 def trial_rules(trial: "Trial") -> Iterator[Rule]:

@@ -1,5 +1,6 @@
 """The nonparametric bootstrap, as weights on the rows."""
 
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
@@ -8,12 +9,14 @@ from jaxtrials.data.trial import Trial
 from jaxtrials.engine.bootstrap_result import Bootstrap
 from jaxtrials.engine.draws import require_resamplable, seed_of
 from jaxtrials.engine.fit import fit
+from jaxtrials.engine.fit_result import Fit
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.precision import transforming
 from jaxtrials.engine.refits import Resampling, refit
 from jaxtrials.engine.replicates import require_count
 
 _NOTABLE_FAILURES = 0.01
+_NOTABLE_SHARE = 0.1
 
 
 def bootstrap(
@@ -57,7 +60,12 @@ def bootstrap(
         require_count("batch_size", batch_size, 1)
     seed, fitted, traced = seed_of(key), fit(model, trial, variance=variance), transforming()
     if not traced:
-        require_resamplable(trial, within_arms=within_arms)
+        require_resamplable(fitted.trial, within_arms=within_arms)
+        if within_arms and (share := _share_from_arm_sizes(fitted)) > _NOTABLE_SHARE:
+            warn(
+                f"Chance in the sizes of the arms makes {share:.0%} of this estimate's variance, "
+                "and resampling within arms leaves that out. Leave out within_arms (--within-arms)."
+            )
     resampling = Resampling(int(replicates), bool(within_arms), batch_size, mesh)
     estimates, status = refit(fitted, seed, resampling, None)
     result = Bootstrap(
@@ -73,3 +81,11 @@ def bootstrap(
     if not traced and result.n_failed > _NOTABLE_FAILURES * replicates:
         warn(f"{result.failures()} Intervals from the rest may be too narrow.")
     return result
+
+
+def _share_from_arm_sizes(fitted: Fit) -> float:
+    """Return the share of the influence values' sum of squares that lies between the arms."""
+    trial, influence = fitted.trial, fitted.live().influence[0]
+    arms = trial.frequencies * np.stack([~trial.treated, trial.treated])
+    between = np.sum((arms @ influence) ** 2 / arms.sum(axis=1))
+    return float(between / total) if (total := trial.frequencies @ influence**2) else 0.0

@@ -17,7 +17,7 @@ from jaxtrials.engine.splitmix import substream_seed, words
 _MOST_PATIENTS = 2**31 - 1
 
 
-def seed_of(key: Any) -> UInt32[Array, " 2"]:
+def seed_of(key: Any) -> AnyArray:
     """Return the 64 bits of a JAX key, as two words."""
     dtype, shape = getattr(key, "dtype", np.dtype(object)), getattr(key, "shape", None)
     if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
@@ -110,7 +110,7 @@ def _tally(places: int) -> Callable[[Array], Array]:
             return _tally(size * places)(shifted.ravel()).reshape(size, places)
 
         # XLA stops vectorising the generator once it is fused with a scatter's indexing, and runs
-        # eight times slower. One flat scatter, behind a condition that always holds, keeps it apart.
+        # eight times slower. A flat scatter, behind a condition that always holds, keeps it apart.
         starts = places * jnp.arange(size, dtype=units.dtype)[:, None]
         shifted = jnp.where(units < 0, -1, units + starts)
         return jax.lax.cond(shifted[0, 0] >= -1, flat, flat, shifted), True

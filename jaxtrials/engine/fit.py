@@ -18,7 +18,7 @@ from jaxtrials.engine.functions import refreshed
 from jaxtrials.engine.layout import Layout, Params, flatten, layout_of
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.padding import bucket, for_compiling
-from jaxtrials.engine.precision import Boxed, compiled, transforming, working_precision
+from jaxtrials.engine.precision import Boxed, compiled, in_float64, transforming, working_precision
 from jaxtrials.engine.screening import urgent_checks
 from jaxtrials.engine.status import WORTH_RETRYING, Status, first_failure
 from jaxtrials.engine.variance import jackknife, sandwich
@@ -57,6 +57,7 @@ def fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
     traced = transforming()
     model = refreshed(model)
     if not traced:
+        model, trial = in_float64(model), in_float64(trial)
         enforce(itertools.chain(trial_rules(trial), model.rules(trial)), trial.source)
         require_arms(trial)
     clusters = _count_clusters(trial)
@@ -90,6 +91,7 @@ def fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
         layout=found.layout.value,
         ratios=model.ratios,
         reciprocals=model.reciprocals,
+        probabilities=model.probabilities,
         variance=variance,
         df=float(clusters - 1) if clusters else model.degrees_of_freedom(trial, variance),
         inputs=Inputs(Boxed(model), trial, found.root, found.influence[:, : len(trial.y)]),

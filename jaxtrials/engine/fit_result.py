@@ -15,7 +15,7 @@ from jaxtrials.data.trial import Trial
 from jaxtrials.engine.account import Account, describe, fit_blocks
 from jaxtrials.engine.display import Block, Table
 from jaxtrials.engine.distributions import array_module, critical_value, two_sided_p
-from jaxtrials.engine.intervals import reciprocal
+from jaxtrials.engine.intervals import on_logit_scale, reciprocal
 from jaxtrials.engine.layout import Layout, Params, entry, flat_names, unflatten
 from jaxtrials.engine.memo import on_demand
 from jaxtrials.engine.precision import Boxed, delivered, working_precision
@@ -56,6 +56,7 @@ class Fit(Result):
     variance: str = eqx.field(static=True)
     df: float | None = eqx.field(static=True)
     reciprocals: tuple[str, ...] = eqx.field(static=True, default=())
+    probabilities: tuple[str, ...] = eqx.field(static=True, default=())
     is_derived: bool = eqx.field(static=True, default=False)
     stored_account: Account | None = None
     stored_curve: Any = None
@@ -88,7 +89,7 @@ class Fit(Result):
 
     @property
     def stderr(self) -> Params:
-        """Every standard error, by name. It is NaN for a ratio of 0 or a value not finite."""
+        """Every standard error, by name. It is NaN for a value at the edge of its range."""
         return {name: self._error(name) for name, _ in self.layout}
 
     @property
@@ -146,6 +147,8 @@ class Fit(Result):
         if name in self.reciprocals:
             return reciprocal(*self.conf_int(level))
         value, margin = self.params[name], critical_value(level, self.df) * self.stderr[name]
+        if name in self.probabilities:
+            return on_logit_scale(value, margin)
         if name not in self.ratios:
             return value - margin, value + margin
         xp = array_module(value, margin)
@@ -237,6 +240,8 @@ class Fit(Result):
         xp, value = array_module(self.cov, self.estimates), entry(self.layout, name, self.estimates)
         variance = entry(self.layout, name, self.cov.diagonal(axis1=-2, axis2=-1))
         undefined = ~xp.isfinite(value) | ((value == 0) & (name in self.ratios))
+        if name != "effect":  # Such as a risk of 0. An effect that cannot vary gets a warning.
+            undefined |= variance == 0
         return xp.where(undefined, xp.nan, xp.sqrt(xp.abs(variance)))[()]
 
     def _events_expected(self) -> tuple[AnyArray, AnyArray]:

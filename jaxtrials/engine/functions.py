@@ -55,9 +55,8 @@ def refreshed(tree: Any) -> Any:
     leaves, structure = jax.tree.flatten(tree, is_leaf=is_function)
     if not any(map(is_function, leaves)):
         return tree
-    return structure.unflatten(
-        [as_function(leaf.function, "") if is_function(leaf) else leaf for leaf in leaves]
-    )
+    renewed = [as_function(leaf.function, "") if is_function(leaf) else leaf for leaf in leaves]
+    return jax.tree.unflatten(structure, renewed)
 
 
 def as_vector(value: Any) -> Float[Array, " k"]:

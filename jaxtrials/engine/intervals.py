@@ -25,6 +25,16 @@ def reciprocal(low: AnyArray, high: AnyArray) -> Interval:
         ]
 
 
+def on_logit_scale(probability: AnyArray, margin: AnyArray) -> Interval:
+    """Return probability +- margin, as it is by the delta method for the log odds."""
+    xp, rest = array_module(probability, margin), 1 - probability
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        factor = xp.exp(margin / (probability * rest))
+        return probability / (probability + rest * factor), probability / (
+            probability + rest / factor
+        )
+
+
 def percentile(replicates: AnyArray, level: float) -> Interval:
     """Return the central quantiles of the replicates."""
     xp = array_module(replicates)

@@ -50,6 +50,8 @@ class Model(Value):
     """The parameters whose intervals and p-values come from the log scale."""
     reciprocals: ClassVar[tuple[str, ...]] = ()
     """The parameters that equal 1 / effect, whose intervals come from inverting the effect's."""
+    probabilities: ClassVar[tuple[str, ...]] = ()
+    """The parameters whose intervals come from the logit scale."""
     uses: ClassVar[tuple[str, ...]] = ("auxiliary", "exposure", "event", "covariates")
     """The optional fields of a trial that the model reads. A summary names any others."""
     needs_allocation: ClassVar[bool] = False
@@ -170,7 +172,7 @@ class Model(Value):
 
 def as_columns(terms: Sequence[Array] | Array, rows: int) -> list[Array]:
     """Return the terms of `Model.equations`, each with shape (rows, k)."""
-    arrays = [terms] if eqx.is_array(terms) else list(terms)
+    arrays: list[Any] = [terms] if eqx.is_array(terms) else list(terms)
     if any(jnp.shape(term)[:1] != (rows,) for term in arrays):
         shapes = [jnp.shape(term) for term in arrays]
         raise InputError(

@@ -49,6 +49,21 @@ def delivered(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[()] if eqx.is_array(leaf) else leaf, tree)
 
 
+def in_float64(tree: Any) -> Any:
+    """Return a concrete trial or model that has been through JAX with NumPy values again."""
+
+    def is_foreign(leaf: Any) -> bool:
+        return type(leaf) is float or (isinstance(leaf, jax.Array) and leaf.dtype.name[:3] != "key")
+
+    def convert(leaf: Any) -> Any:
+        array = np.asarray(leaf)
+        return array.astype(np.float64 if array.dtype.kind == "f" else array.dtype)[()]
+
+    if not any(map(is_foreign, jax.tree.leaves(tree))):
+        return tree
+    return jax.tree.map(lambda leaf: convert(leaf) if is_foreign(leaf) else leaf, tree)
+
+
 @jax.tree_util.register_pytree_node_class
 class Boxed:
     """Any pytree in a form that `jax.jit` takes and returns: numbers dynamic, the rest static."""
@@ -58,7 +73,7 @@ class Boxed:
         numeric = [isinstance(leaf, float) or eqx.is_array(leaf) for leaf in leaves]
         self.numbers = [leaf if n else None for leaf, n in zip(leaves, numeric, strict=True)]
         others = tuple(None if n else leaf for leaf, n in zip(leaves, numeric, strict=True))
-        self.static = structure, others
+        self.static: Any = structure, others
 
     def open(self) -> Any:
         """Return the pytree."""

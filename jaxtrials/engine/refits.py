@@ -50,7 +50,7 @@ Statistic = Callable[[Refit], Any]
 
 class _Job(NamedTuple):
     model: Model
-    trial: Trial
+    trial: Any  # Only where a statistic needs it.
     data: Any
     urn: Urn
     root: Params

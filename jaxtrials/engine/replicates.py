@@ -68,14 +68,15 @@ def run_replicates(
     if mesh is not None:  # Host arrays are the same on every process, so JAX replicates them.
         arguments = jax.tree.map(lambda a: _on_host(a) if eqx.is_array(a) else a, arguments)
 
-    def run(call: np.ndarray) -> Any:
+    def run(call: np.ndarray, count: int = per_call) -> Any:
         # One shape serves any number of replicates: only `per_call` of the batches are run.
         grid = np.zeros((devices, capacity, batch), np.uint32)
         grid[:, :per_call] = call
         with jax.enable_x64(True):  # The setting is local to each thread.
-            results = _run_batches(replicate, arguments, grid, np.int32(per_call), mesh)
+            results = _run_batches(replicate, arguments, grid, np.int32(count), mesh)
             return jax.tree.map(lambda array: np.asarray(array)[:, :per_call], results)
 
+    run(calls[0], 0)  # Compiles once, and here, where Ctrl-C and errors reach the caller.
     pool, parts = ThreadPoolExecutor(workers), []
     try:
         with progress(label, len(calls)) as advance:

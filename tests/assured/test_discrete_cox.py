@@ -44,7 +44,8 @@ def test_ties_far_beyond_rs_reach(k, beta, se):
 def test_the_estimate_is_the_exact_one_and_survival_is_zero_once_all_have_failed():
     fit = plain(with_treated(*SIX), horizon=3)
     np.testing.assert_allclose(fit.params["beta"], [1.759071], rtol=1e-6)
-    assert fit.params["counterfactual"] == fit.stderr["counterfactual"] == 0
+    assert fit.params["counterfactual"] == 0
+    assert np.isnan(fit.stderr["counterfactual"])  # Never an interval of no width.
     assert np.isfinite(fit.cov).all()
 
 

@@ -82,6 +82,8 @@ def test_risk_ratio_and_number_needed_to_treat():
     np.testing.assert_allclose(fit.params["nnt"], 1 / (observed - expected))
     np.testing.assert_allclose(fit.stderr["nnt"], fit.se / fit.effect**2)
     np.testing.assert_allclose(fit.conf_int(0.2, name="nnt"), 1 / np.array(fit.conf_int(0.2))[::-1])
+    low, high = fit.conf_int(1 - 1e-9, name="expected")
+    assert 0 < low < expected < high < 1
     assert fit.conf_int(1 - 1e-9, name="nnt") == (-np.inf, np.inf)
     np.testing.assert_allclose(jt.fit(RISK, RISKS, variance="model").se, fit.se, rtol=0.1)
 
@@ -92,7 +94,7 @@ def test_no_treated_events_give_a_ratio_of_zero_with_a_one_sided_limit():
     exact = stats.chi2.ppf(0.975, 2) / 2 / fit.params["expected"]  # Were the projection known.
     assert fit.effect == low == 0
     assert exact < high < 2 * exact
-    assert np.isnan(fit.se)
+    assert np.isnan([fit.se, *fit.conf_int(name="observed")]).all()
     assert 0 < fit.p_value < 1e-6
     assert boot.conf_int() == boot.conf_int(method="bca") == (low, high)
     assert "one-sided" in boot.summary()

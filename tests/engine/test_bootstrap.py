@@ -133,3 +133,13 @@ def test_clustered_replicates_agree_with_the_clustered_sandwich():
 def test_bad_options(options, message):
     with pytest.raises(jt.InputError, match=message):
         boot(**options)
+
+
+def test_resampling_within_arms_warns_where_the_estimate_draws_on_their_sizes():
+    x, y = np.random.default_rng(0).normal(size=(2, 240))  # All of x is noise.
+    trial = jt.Trial(x, 0.1 * y, jt.above(0))
+    boot(trial=trial, within_arms=True)  # A comparison of means does not.
+    model = jt.NormalUV(sigma=0.95)
+    with pytest.warns(jt.JaxtrialsWarning, match="sizes of the arms"):
+        within = boot(model, trial, within_arms=True, replicates=10_000)
+    assert within.se < 0.97 * boot(model, trial, replicates=10_000).se

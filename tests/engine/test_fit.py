@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -242,3 +243,12 @@ def test_the_summary_has_the_effect_the_naive_figure_the_assumptions_and_the_dro
     assert "&lt;after&gt;" in fit._repr_html_()
     assert "<after>" not in fit._repr_html_()
     assert fit.to_frame().set_index("parameter").se["c"] == fit.stderr["c"]
+
+
+def test_a_trial_that_has_been_through_jax_is_still_validated():
+    trial = jax.tree.map(jnp.asarray, rate_trial())
+    assert jt.fit(jt.PoissonRate(), trial).effect == pytest.approx(
+        jt.fit(jt.PoissonRate(), rate_trial()).effect, rel=1e-5
+    )
+    with pytest.raises(jt.InputError, match="y is negative"):
+        jt.fit(jt.PoissonRate(), eqx.tree_at(lambda t: t.y, trial, -trial.y))

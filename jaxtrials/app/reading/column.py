@@ -41,7 +41,9 @@ class _Column:
         return np.bincount(self.positions + 1, minlength=len(self.values) + 1)[1:]
 
     def lines(self, *chosen: int) -> list[int]:
-        return [self.table.lines[row] for row in np.flatnonzero(np.isin(self.positions, chosen))]
+        return [
+            self.table.lines[int(row)] for row in np.flatnonzero(np.isin(self.positions, chosen))
+        ]
 
     def has(self, k: int) -> str:
         where = f"{self.table.unit} {listing(self.lines(k))}"
@@ -132,7 +134,7 @@ def _labels(column: _Column, *, merge: bool) -> pd.Series:
         keys = [unicodedata.normalize("NFKC", text).casefold().removesuffix(".") for text in texts]
         commonest: dict[str, str] = {}
         decorated = [text.casefold() != key for text, key in zip(texts, keys, strict=True)]
-        for k in np.lexsort((decorated, -column.counts())):
+        for k in np.lexsort((np.array(decorated), -column.counts())):
             commonest.setdefault(keys[k], texts[k])
         texts = [commonest[key] for key in keys]
     return pd.Series(column.spread(texts, object))
@@ -146,7 +148,7 @@ def _require_one_row_each(column: _Column, ids: pd.Series) -> None:
             f"Fill it in, or leave the {unit} out with {skipping(*absent[:5])}."
         )
     if len(repeated := ids[ids.duplicated()]):
-        twins = [lines[row] for row in np.flatnonzero(ids == repeated.iloc[0])]
+        twins = [lines[int(row)] for row in np.flatnonzero(ids == repeated.iloc[0])]
         raise InputError(
             f"Column {column.name!r} has the id {repeated.iloc[0]!r} on {unit}s {listing(twins)} "
             f"(repeats in all: {len(repeated)}). Correct it, or leave a {unit} out with "

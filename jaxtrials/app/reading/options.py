@@ -58,7 +58,7 @@ def as_cell(value: object) -> Cell:
     if isinstance(value, bool):
         return "TRUE" if value else "FALSE"
     if isinstance(value, int | decimal.Decimal):
-        return float(value) if abs(value) <= 2**53 else str(value)
+        return float(value) if -(2**53) <= value <= 2**53 else str(value)
     if isinstance(value, bytes):
         return value.decode("utf-8", "backslashreplace")
     return "" if value is None else str(value).removesuffix(" 00:00:00")
