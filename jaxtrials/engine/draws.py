@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, UInt32
 from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.splitmix import substream_seed, words
+from jaxtrials.engine.splitmix import high_word, substream_seed, words
 
 _MOST_PATIENTS = 2**31 - 1
 
@@ -123,7 +123,7 @@ def _units(urn: Urn, seed: Array) -> Array:
     draw, total = jnp.arange(urn.rows, dtype=jnp.uint32), urn.total.astype(jnp.uint32)
     first = total if urn.first is None else urn.first.astype(jnp.uint32)
     offset, count = jnp.where(draw < first, 0, first), jnp.where(draw < first, first, total - first)
-    units = offset + jax.lax.mulhi(words(seed, draw), count)
+    units = offset + high_word(words(seed, draw), count)
     return jnp.where(draw < total, units.astype(jnp.int32), -1)
 
 

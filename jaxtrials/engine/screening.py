@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 _FEW_PATIENTS = 10
 _FEW_CLUSTERS = 20
-# Under the models, fewer than 1 in 100 simulated trials of 200 patients pass either of these:
+# Under the models, fewer than 1 in 100 simulated trials of 200 patients exceed either of these:
 # see benchmarks/diagnostics.py.
 _LARGE_PULL = 0.7
 _FAR_BEYOND = 1.0

@@ -5,7 +5,6 @@ change with JAX's version or settings. It is several times as fast here as JAX's
 A seed is two 32-bit words, the high one first.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
@@ -27,6 +26,15 @@ def words(seed: UInt32[Array, " 2"], positions: Array) -> UInt32[Array, " n"]:
     positions = positions.astype(jnp.uint32)
     high, low = _output(seed, positions >> 1)
     return jnp.where(positions & 1, high, low)
+
+
+def high_word(left: Array, right: Array) -> Array:
+    """Return the upper 32 bits of a product. `lax.mulhi` fails to compile inside `shard_map`."""
+    if jnp.result_type(int) == jnp.int64:
+        return (left.astype(jnp.uint64) * right.astype(jnp.uint64) >> 32).astype(jnp.uint32)
+    (a, b), (c, d) = ((value >> 16, value & 0xFFFF) for value in (left, right))
+    middle = a * d + (b * d >> 16)
+    return a * c + (middle >> 16) + (b * c + (middle & 0xFFFF) >> 16)
 
 
 def _output(seed: Array, position: Array) -> _Words:
@@ -57,5 +65,4 @@ def _xor_shifted(state: _Words, shift: int) -> _Words:
 def _times(state: _Words, constant: int) -> _Words:
     high, low = state
     upper, lower = map(np.uint32, divmod(constant, 2**32))
-    carry = jax.lax.mulhi(low, jnp.full_like(low, lower))
-    return high * lower + low * upper + carry, low * lower
+    return high * lower + low * upper + high_word(low, jnp.asarray(lower)), low * lower

@@ -2,12 +2,11 @@
 
 import ipaddress
 import json
+import re
 import signal
 import socket
 import subprocess
 import sys
-import threading
-import time
 from pathlib import Path
 
 import jax
@@ -16,6 +15,7 @@ import pytest
 
 import jaxtrials as jt
 from jaxtrials.engine import progress
+from jaxtrials.engine import replicates as runner
 from tests.catalogue import CATALOGUE, measurement_trial
 from tests.engine.mesh_worker import replicates
 
@@ -60,19 +60,31 @@ def test_fit_and_bootstrap_lower_for_cuda_with_no_host_callback(entry, x64):
 
     exported = jax.export.export(jax.jit(analysis), platforms=["cuda"])(entry.trial.y)
     assert exported.platforms == ("cuda",)
-    assert "callback" not in exported.mlir_module().replace("no_host_callback", "")
+    assert not re.search(
+        r"custom_call @\w*callback|stablehlo\.(send|outfeed)", exported.mlir_module()
+    )
 
 
-def test_a_long_run_shows_progress_on_a_terminal_and_stops_on_an_interrupt(monkeypatch, capsys):
-    def run(count):
-        return jt.bootstrap(jt.NaiveChange(), measurement_trial(), replicates=count, key=KEY)
-
-    run(2)
+@pytest.mark.parametrize("on_terminal", [True, False])
+def test_a_long_run_shows_progress_on_a_terminal_only(on_terminal, monkeypatch, capsys):
+    monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    threading.Timer(0.7, signal.raise_signal, [signal.SIGINT]).start()
-    started = time.monotonic()
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: on_terminal)
+    jt.bootstrap(jt.NaiveChange(), measurement_trial(), replicates=100, key=KEY)
+    assert ("Bootstrap" in capsys.readouterr().err) == on_terminal
+
+
+def test_an_interrupt_abandons_the_remaining_replicates(monkeypatch):
+    calls, run_batches = [], runner._run_batches
+
+    def interrupting(*arguments):
+        calls.append(None)
+        if len(calls) == 3:
+            signal.raise_signal(signal.SIGINT)
+        return run_batches(*arguments)
+
+    monkeypatch.setattr(runner, "_run_batches", interrupting)
+    monkeypatch.setattr(runner, "_cores", lambda: 2)
     with pytest.raises(KeyboardInterrupt):
-        run(10_000_000)
-    assert time.monotonic() - started < 20  # The whole run would take minutes.
-    assert "Bootstrap" in capsys.readouterr().err
+        jt.bootstrap(jt.NaiveChange(), measurement_trial(), replicates=1_000_000, key=KEY)
+    assert len(calls) < 20  # Of about 250.
