@@ -1,0 +1,125 @@
+"""What all plots share: the axes, the styles, and labels that stay plain text."""
+
+from __future__ import annotations
+
+import itertools
+import textwrap
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxtrials.data.arrays import AnyArray, is_traced
+from jaxtrials.data.errors import InputError
+from jaxtrials.engine.bootstrap_result import Bootstrap
+from jaxtrials.engine.fit_result import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+SIZE = (7.0, 4.6)
+# A dark blue and a light orange, which differ in grey too.
+STANDARD, NEW, INK, FAINT = "#08519c", "#e08214", "black", "0.55"
+# Otherwise a column named $x_1$ would be typeset, and one named $\x$ would raise.
+VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
+    """Return `ax`, or the axes of a new pyplot figure."""
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(figsize=size, layout="constrained")[1]
+
+
+def finish(ax: Axes, x: str, y: str, *, columns: int = 2) -> Axes:
+    """Label the axes, and put the legend above them, where it hides nothing."""
+    ax.set_xlabel(wrapped(x, 70), **VERBATIM)
+    ax.set_ylabel(wrapped(y, 48), **VERBATIM)
+    ax.spines[["top", "right"]].set_visible(False)
+    if ax.get_legend_handles_labels()[0]:
+        legend = ax.legend(
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            ncols=columns,
+            frameon=False,
+            fontsize="small",
+            handlelength=2.6,
+            borderaxespad=0.2,
+        )
+        for text in legend.get_texts():
+            text.set(**VERBATIM)
+    return ax
+
+
+def wrapped(text: str, width: int) -> str:
+    """Break a long label into lines."""
+    return textwrap.fill(text, width, break_on_hyphens=False)
+
+
+def line_styles() -> Iterator[dict[str, Any]]:
+    """Yield styles for any number of lines, the first 30 of them distinct."""
+    dashes = ("-", "--", ":", "-.", (0, (8, 2)), (0, (5, 1, 1, 1, 1, 1)))
+    colours = (STANDARD, NEW, INK, "#1b9e77", "#7b3294")
+    for dash, colour in zip(itertools.cycle(dashes), itertools.cycle(colours)):
+        yield {"linestyle": dash, "color": colour}
+
+
+def vertical_interval(
+    ax: Axes, x: AnyArray, y: AnyArray, limits: tuple[AnyArray, AnyArray], **style: Any
+) -> None:
+    """Draw points with their limits."""
+    ax.vlines(x, *limits, color=style["color"], linewidth=1.5, zorder=style.get("zorder", 2))
+    ax.plot(x, y, linestyle="none", **style)
+
+
+def ratio_axis(ax: Axes, name: str) -> None:
+    """Give the axis "x" or "y" a log scale with plain numbers. Call it once all is drawn."""
+    from matplotlib import ticker
+
+    ax.set(**{f"{name}scale": "log"})
+    axis = getattr(ax, f"{name}axis")
+    low, high = sorted(axis.get_view_interval())
+    if high / low < 5:
+        axis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10]))
+    else:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high / low < 1000 else (1,)))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def require(plot: str, result: Any, kinds: Any, wanted: str) -> None:
+    """Raise an `InputError` unless the result is one concrete result of the `kinds`."""
+    if not isinstance(result, kinds):
+        raise InputError(f"plots.{plot} cannot draw a {type(result).__name__}. Give it {wanted}.")
+    if is_traced(result) or not result.is_single():
+        raise InputError(f"plots.{plot} draws one result. Call it outside jit, grad and vmap.")
+
+
+def fit_of(plot: str, result: Fit | Bootstrap) -> Fit:
+    """Return a model's own fit, with an estimate."""
+    require(plot, result, Fit | Bootstrap, "the result of fit or bootstrap")
+    found = result.fit if isinstance(result, Bootstrap) else result
+    if not found.ok or found.is_derived:
+        raise InputError(f"plots.{plot} needs a model's own estimate, and this fit holds none.")
+    return found
+
+
+def effect_label(fit: Fit) -> str:
+    """Say what a fit's effect is."""
+    return fit.account.meaning.removeprefix("the ").rstrip(",")
+
+
+def equal_groups(values: AnyArray, weights: AnyArray, count: int) -> AnyArray:
+    """Number up to `count` groups of about equal weight, in order.
+
+    Equal values stay together, and a group that this leaves under half its share joins another.
+    """
+    _, place = np.unique(values, return_inverse=True)
+    mass = np.bincount(place, weights)
+    middle = (np.cumsum(mass) - mass / 2) / mass.sum()
+    group = np.unique((middle * count).astype(int), return_inverse=True)[1]
+    while (sizes := np.bincount(group, mass)).min() < mass.sum() / count / 2:
+        group = group - (group >= max(1, int(sizes.argmin())))
+    return group[place]

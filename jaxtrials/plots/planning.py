@@ -1,0 +1,119 @@
+"""Plots for planning a trial."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data.errors import require_choice
+from jaxtrials.design.comparison import SchemeComparison
+from jaxtrials.design.plan_result import CutoffComparison, Plan
+from jaxtrials.design.power import TrialSize
+from jaxtrials.engine.display import number
+from jaxtrials.engine.distributions import critical_value
+from jaxtrials.plots import canvas
+from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_POINTS = 100
+
+
+def power(result: TrialSize | Plan, *, against: str = "n_total", ax: Axes | None = None) -> Axes:
+    """Draw power against "n_total" or "effect", with the planned trial marked.
+
+    A plan adds its simulated power, if it has one. Against the size it also adds the randomised
+    trial that screens as many patients and takes those beyond the cutoff.
+    """
+    canvas.require("power", result, TrialSize | Plan, "a plan, or a sample size")
+    require_choice("against", against, ("n_total", "effect"))
+    ax, by_size, planned = canvas.axes(ax), against == "n_total", getattr(result, against)
+    least = 4 / (1 - result.test.dropout)
+    values = np.linspace(least, 2.5 * planned, _POINTS) if by_size else _effects(result)
+    label = "assured design, by the formula" if isinstance(result, Plan) else None
+    powers = result.power_at(n_total=values) if by_size else result.power_at(effect=values)
+    ax.plot(values, powers, color=STANDARD, label=label)
+    label = f"{result.n_total} patients, effect {number(result.effect)}: power {result.power:.3f}"
+    ax.plot(planned, result.power, "o", color=STANDARD, label=label)
+    if result.target_power is not None:
+        ax.axhline(result.target_power, color=FAINT, linewidth=1, linestyle=":")
+    name = "patients in all" if by_size else "effect"
+    if isinstance(result, Plan):
+        if by_size:
+            name = "patients screened"
+            randomised = result.power_at(n_total=values * result.share_treated, randomised=True)
+            ax.plot(values, randomised, "--", color=NEW, label="randomised beyond the cutoff")
+        if (check := result.simulation) is not None:
+            found, margin = (
+                check.power["sandwich"],
+                critical_value(0.95) * check.power_se["sandwich"],
+            )
+            limits = found - margin, found + margin
+            label = "assured design, simulated"
+            canvas.vertical_interval(ax, planned, found, limits, marker="s", color=INK, label=label)
+        if result.is_biased:
+            name += f" ({result.model} is biased here, so this power misleads)"
+    ax.set_ylim(0, 1.02)
+    return canvas.finish(ax, name, "power")
+
+
+def _effects(result: TrialSize | Plan) -> AnyArray:
+    """Return effects from none to twice that planned, as far as a proportion can go."""
+    steps = np.linspace(0, 2, _POINTS)
+    if isinstance(result, Plan) and result.is_ratio:
+        return result.effect**steps
+    standard = result.test.standard
+    effects = result.effect * steps
+    return effects if standard is None else np.clip(effects, -standard, 1 - standard)
+
+
+def patients_needed(result: CutoffComparison, *, ax: Axes | None = None) -> Axes:
+    """Draw the size of each cutoff's design, beside the randomised trial of equal power.
+
+    Where the size was given and not solved for, each cutoff's power is written by its point.
+    """
+    canvas.require("patients_needed", result, CutoffComparison, "the result of compare_cutoffs")
+    ax, plans = canvas.axes(ax), sorted(result.plans, key=lambda plan: plan.cutoff)
+    cutoffs = [plan.cutoff for plan in plans]
+    for field, style, colour, label in (
+        ("n_total", "o-", STANDARD, "assured design"),
+        ("n_screened", "s--", NEW, "randomised trial: screened"),
+        ("n_randomised", "^:", INK, "randomised trial: randomised"),
+    ):
+        ax.plot(cutoffs, [getattr(plan, field) for plan in plans], style, color=colour, label=label)
+    target = plans[0].target_power
+    for plan in plans:
+        notes = [f"power {plan.power:.2f}"] * (target is None) + ["biased"] * plan.is_biased
+        if notes:
+            ax.annotate(
+                ", ".join(notes),
+                (plan.cutoff, plan.n_total),
+                (0, 7),
+                textcoords="offset points",
+                horizontalalignment="center",
+                fontsize="small",
+            )
+    ax.margins(0.07)
+    ax.set_ylim(bottom=0)
+    name = "patients" if target is None else f"patients for power {target:g}, by the formula"
+    return canvas.finish(ax, "cutoff", name, columns=3)
+
+
+def imbalance(result: SchemeComparison, *, summary: str = "mean", ax: Axes | None = None) -> Axes:
+    """Draw each scheme's imbalance as patients arrive: its "mean" or "max" over the trials."""
+    canvas.require("imbalance", result, SchemeComparison, "the result of compare_schemes")
+    require_choice("summary", summary, ("mean", "max"))
+    ax = canvas.axes(ax)
+    for run, style in zip(result.runs, canvas.line_styles(), strict=False):
+        label = canvas.wrapped(run.name, 90)
+        # A legend leaves out any label that starts with an underscore.
+        label = f" {label}" if label.startswith("_") else label
+        ax.plot(np.arange(1, result.n + 1), getattr(run, f"{summary}_path"), label=label, **style)
+    ax.set_ylim(bottom=0)
+    ax.locator_params(axis="x", integer=True)
+    name = f"{'mean' if summary == 'mean' else 'largest'} imbalance in {result.replicates} trials"
+    short = max(len(run.name) for run in result.runs) < 40
+    return canvas.finish(ax, "patients randomised", name, columns=2 if short else 1)

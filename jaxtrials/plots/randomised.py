@@ -1,0 +1,135 @@
+"""Plots of the analysis of a randomised trial."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxtrials.data.errors import InputError, require_choice
+from jaxtrials.engine.distributions import critical_value, normal_quantile
+from jaxtrials.plots import canvas
+from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
+from jaxtrials.rct import Calibration, LinearAnalysis, LogisticAnalysis, Proportions, Roc
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_ARMS = (("standard", "o", STANDARD), ("new", "^", NEW))
+
+
+def arms(
+    result: LinearAnalysis | LogisticAnalysis | Proportions, *, ax: Axes | None = None
+) -> Axes:
+    """Draw each arm's mean or risk with its interval, standardised over any covariates."""
+    canvas.require("arms", result, LinearAnalysis | LogisticAnalysis | Proportions, "an analysis")
+    quantity = name = "mean" if isinstance(result, LinearAnalysis) else "risk"
+    labels = ("standard", "new")
+    if not isinstance(result, Proportions) and result.fit.inputs is not None:
+        trial = result.fit.trial
+        labels = trial.source.arms
+        adjusted = "" if trial.covariates is None else "adjusted "
+        name = f"{adjusted}{'mean' if quantity == 'mean' else 'risk of'} {trial.source.name('y')}"
+    ax, ticks = canvas.axes(ax), []
+    for place, ((arm, marker, colour), label) in enumerate(zip(_ARMS, labels, strict=True)):
+        key = f"{quantity}_{arm}"
+        limits = result.conf_int(name=key)
+        canvas.vertical_interval(ax, place, result.params[key], limits, marker=marker, color=colour)
+        role = arm if label == arm else f"{label} ({arm})"
+        ticks.append(f"{canvas.wrapped(role, 35)}\n{getattr(result, f'n_{arm}'):.0f} patients")
+    ax.set_xticks([0, 1], ticks, **canvas.VERBATIM)
+    ax.set_xlim(-0.6, 1.6)
+    if quantity == "risk":
+        ax.set_ylim(0, min(1.02, ax.get_ylim()[1]))
+    return canvas.finish(ax, "", f"{name} (95% intervals)")
+
+
+def residuals(
+    result: LinearAnalysis | LogisticAnalysis, *, against: str = "fitted", ax: Axes | None = None
+) -> Axes:
+    """Draw standardised residuals against the "fitted" values or against "normal" quantiles.
+
+    A logistic analysis gets mean residuals in groups of like risk, since single ones take two
+    values. About 95% of the groups should lie within the limits drawn.
+    """
+    wanted = "the result of t_test, ancova or logistic"
+    canvas.require("residuals", result, LinearAnalysis | LogisticAnalysis, wanted)
+    is_linear = isinstance(result, LinearAnalysis)
+    require_choice("against", against, ("fitted", "normal") if is_linear else ("fitted",))
+    trial, ax = result.fit.trial, canvas.axes(ax)
+    if isinstance(result, LogisticAnalysis):
+        return _binned(result, ax)
+    values, places = result.standardised_residuals, result.fitted
+    defined, name = np.isfinite(values), f"fitted {trial.source.name('y')}"
+    if against == "normal":
+        places, name = np.full(len(values), np.nan), "normal quantile"
+        ranks = np.argsort(np.argsort(values[defined]))
+        places[defined] = normal_quantile((ranks + 0.5) / max(1, len(ranks)))
+        ax.axline((0, 0), slope=1, color=FAINT, linewidth=1)
+    else:
+        ax.axhline(0, color=FAINT, linewidth=1)
+    for (arm, marker, colour), label in zip(_ARMS, trial.source.arms, strict=True):
+        own = defined & (trial.treated == (arm == "new"))
+        ax.plot(
+            places[own],
+            values[own],
+            marker,
+            color=colour,
+            markersize=5 if len(values) < 500 else 3,
+            alpha=0.75,
+            label=arm if label == arm else f"{arm} ({label})",
+        )
+    if not defined.all():
+        name += f" (not drawn: {np.sum(~defined)} fitted exactly)"
+    return canvas.finish(ax, name, "standardised residual")
+
+
+def _binned(result: LogisticAnalysis, ax: Axes) -> Axes:
+    risks = result.fitted
+    group = canvas.equal_groups(risks, np.ones(len(risks)), round(len(risks) ** 0.5))
+    sizes = np.bincount(group)
+    places, means = (np.bincount(group, values) / sizes for values in (risks, result.residuals))
+    margin = critical_value(0.95) * np.sqrt(np.bincount(group, risks * (1 - risks))) / sizes
+    ax.axhline(0, color=FAINT, linewidth=1)
+    ax.plot(places, means, "o", color=STANDARD, label="a group of like risk")
+    ax.plot(places, margin, "--", color=INK, linewidth=1, label="95% limits if the model is right")
+    ax.plot(places, -margin, "--", color=INK, linewidth=1)
+    name = result.fit.trial.source.name("y")
+    return canvas.finish(ax, f"fitted risk of {name}", "observed less fitted risk")
+
+
+def roc(result: Roc | LogisticAnalysis, *, ax: Axes | None = None) -> Axes:
+    """Draw the ROC curve, with the area under it."""
+    canvas.require("roc", result, Roc | LogisticAnalysis, "the result of roc or logistic")
+    curve = result if isinstance(result, Roc) else result.roc
+    if curve.sensitivity is None:
+        raise InputError("A stored result holds the area and not the curve. Compute it again.")
+    ax, (low, high) = canvas.axes(ax), curve.conf_int()
+    label = f"area {curve.auc:.3f} (95% interval {low:.3f} to {high:.3f})"
+    ax.plot(1 - curve.specificity, curve.sensitivity, color=STANDARD, label=label)
+    ax.plot([0, 1], [0, 1], ":", color=FAINT, label="chance")
+    ax.set(xlim=(-0.01, 1.01), ylim=(-0.01, 1.01), aspect="equal")
+    return canvas.finish(ax, "1 - specificity", f"sensitivity{_naming(' for', result)}", columns=1)
+
+
+def calibration(result: Calibration | LogisticAnalysis, *, ax: Axes | None = None) -> Axes:
+    """Draw each group's observed risk, with Wilson's interval, against its predicted risk."""
+    wanted = "the result of calibration or logistic"
+    canvas.require("calibration", result, Calibration | LogisticAnalysis, wanted)
+    groups = result if isinstance(result, Calibration) else result.calibration
+    ax, limits = canvas.axes(ax), groups.conf_int()
+    top = min(1, 1.05 * max(limits[1].max(), groups.predicted.max()))
+    ax.plot([0, top], [0, top], ":", color=FAINT, label="perfect calibration")
+    label = "a group, with its 95% interval"
+    canvas.vertical_interval(
+        ax, groups.predicted, groups.observed, limits, marker="o", color=STANDARD, label=label
+    )
+    ax.set(xlim=(-0.02 * top, 1.02 * top), ylim=(-0.02 * top, 1.02 * top), aspect="equal")
+    name = _naming(" of", result)
+    return canvas.finish(ax, f"predicted risk{name}", f"observed risk{name}", columns=1)
+
+
+def _naming(joint: str, result: Roc | Calibration | LogisticAnalysis) -> str:
+    if isinstance(result, LogisticAnalysis) and result.fit.inputs is not None:
+        return f"{joint} {result.fit.trial.source.name('y')}"
+    return ""

@@ -1,0 +1,79 @@
+"""Plots of u functions, and of the search for them."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxtrials.assured.search.result import Search
+from jaxtrials.assured.u.exact import Optimum
+from jaxtrials.assured.u_family import UModel
+from jaxtrials.data.errors import InputError
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine.fit_result import Fit
+from jaxtrials.engine.padding import padded
+from jaxtrials.engine.precision import compiled, delivered, working_precision
+from jaxtrials.plots import canvas
+from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_DISTANCE = "z, the distance from the cutoff on the standard side"
+
+
+def u_functions(result: Search | Optimum | Fit, *, ax: Axes | None = None) -> Axes:
+    """Draw u against the distance from the cutoff.
+
+    A search gives its u before and after, and `u.optimum` the exact best, on one scale: draw
+    both on one `ax` to compare them. A fit gives each of its functions, scaled to a size of 1.
+    """
+    wanted = "a search, an optimum, or a fit of NormalUV or PoissonUV"
+    canvas.require("u_functions", result, Search | Optimum | Fit, wanted)
+    if isinstance(result, Fit):
+        return _of_fit(result, ax)
+    ax = canvas.axes(ax)
+    if isinstance(result, Optimum):
+        ax.plot(result.z, result.u, color="0.8", linewidth=6, zorder=1, label="exact optimum")
+    else:
+        ax.plot(result.z, result.u_before, "--", color=NEW, label="starting u")
+        ax.plot(result.z, result.u_after, color=STANDARD, label="u found")
+    return canvas.finish(ax, _DISTANCE, "u", columns=3)
+
+
+def _of_fit(fit: Fit, ax: Axes | None) -> Axes:
+    if not isinstance(fit.model, UModel):
+        raise InputError(
+            f"{type(fit.model).__name__} has no single set of u functions. Give a fit of NormalUV "
+            "or PoissonUV, or a search."
+        )
+    with working_precision():
+        z, values = delivered(_along_standard_side(fit.model, padded(fit.trial)))
+    ax = canvas.axes(ax)
+    ax.axhline(0, color=FAINT, linewidth=1)
+    for place, (column, style) in enumerate(zip(values.T, canvas.line_styles(), strict=False), 1):
+        ax.plot(z, column / (np.nanmax(np.abs(column)) or 1), label=f"u{place}", **style)
+    name = f"{_DISTANCE}, in {fit.trial.source.name('x')}"
+    return canvas.finish(ax, name, "u, over its largest size", columns=6)
+
+
+@compiled
+def _along_standard_side(model: UModel, trial: Trial) -> tuple[Array, Array]:
+    present = ~trial.treated & (trial.weights > 0)
+    z = jnp.linspace(0, 1, 200) * jnp.max(jnp.where(present, model.distance(trial), 0))
+    return z, jax.vmap(model.u_of_distance(trial))(z)
+
+
+def search(result: Search, *, ax: Axes | None = None) -> Axes:
+    """Draw n Var(effect) at each step of a search, on the training and held-out patients."""
+    canvas.require("search", result, Search, "the result of search_u")
+    ax = canvas.axes(ax)
+    ax.plot(np.exp(result.loss), "--", color=NEW, label="training, with the penalty")
+    ax.plot(np.exp(result.held_out_loss), color=STANDARD, label="held out")
+    ax.axvline(result.best_step, color=INK, linestyle=":", label="step kept")
+    ax.locator_params(axis="x", integer=True)
+    return canvas.finish(ax, "step", "n Var(effect)", columns=3)
