@@ -46,7 +46,7 @@ def run(arguments: Sequence[str]) -> int:
         warnings.simplefilter("default", JaxtrialsWarning)
         warnings.showwarning = _show_warning
         try:
-            build(names)(list(arguments), prog_name="jaxtrials")
+            build(names)(list(arguments), prog_name="jaxtrials", obj=tuple(arguments))
         except (JaxtrialsError, OSError) as error:
             print(f"Error: {error}", file=sys.stderr)
             return 1

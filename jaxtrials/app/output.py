@@ -1,9 +1,15 @@
 """How commands hand over a result."""
 
-from typing import Annotated
+import dataclasses
+import hashlib
+import shlex
+import sys
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
+from jaxtrials.data.errors import InputError
 from jaxtrials.engine.result import Result
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
@@ -12,3 +18,76 @@ JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object in
 def show(result: Result, *, as_json: bool) -> None:
     """Print a result to standard output."""
     print(result.to_json() if as_json else result.summary())
+
+
+@dataclasses.dataclass(frozen=True)
+class ReportFlags:
+    """The --report of a command that reads FILE. Its path is checked before the command runs."""
+
+    context: typer.Context
+    report: Annotated[
+        Path | None,
+        typer.Option(help="Also write a self-contained HTML report.", metavar="OUT.html"),
+    ] = None
+
+    def __post_init__(self) -> None:
+        if self.report is not None:
+            _require_writable(self.report.expanduser(), self._source)
+            vars(self)["_as_found"] = _version(self._source)
+
+    def write(self, result: Result, *, seed: int | None = None) -> None:
+        """Write the report, if one was asked for. `seed` is the run's, whether given or drawn."""
+        if self.report is None:
+            return
+        source, given, digest = self._source, self.context.params, None
+        if source.is_file():
+            with source.open("rb") as stream:
+                digest = hashlib.file_digest(stream, "sha256").hexdigest()
+        if _version(source) != vars(self)["_as_found"]:
+            raise InputError(
+                f"{source.name} changed during the analysis, so no report was written. Run again."
+            )
+        from jaxtrials.app.report.page import Origin, render
+
+        name, *arguments = self.context.obj
+        drawn = [] if seed is None or given.get("seed") is not None else ["--seed", str(seed)]
+        command = shlex.join(["jaxtrials", name, *drawn, *arguments])
+        origin = Origin(command, source.name, digest, seed)
+        page = render(result, origin, _outcome(given))
+        # A file's name may hold bytes that are no text.
+        self.report.expanduser().write_text(page, "utf-8", errors="backslashreplace")
+        print(f"Wrote {self.report}", file=sys.stderr)
+
+    @property
+    def _source(self) -> Path:
+        return Path(self.context.params["file"]).expanduser()
+
+
+def _outcome(flags: dict[str, Any]) -> str | None:
+    column = flags.get("y") or flags.get("outcome")
+    if flags.get("event"):
+        return f"survival ({column})"
+    return f"{column} = {flags['positive']}" if flags.get("positive") else column
+
+
+def _version(path: Path) -> tuple[int, int] | None:
+    return (path.stat().st_size, path.stat().st_mtime_ns) if path.is_file() else None
+
+
+def _require_writable(path: Path, source: Path) -> None:
+    if path.exists() and source.exists() and path.samefile(source):
+        raise InputError(f"--report {path} would overwrite the data. Choose another name.")
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"--report {path} does not end in .html. Give a name such as out.html.")
+    if path.exists() and not path.is_file():
+        raise InputError(f"--report {path} is not a file. Choose another name.")
+    existed = path.exists()
+    try:
+        path.open("a").close()
+    except OSError as error:
+        raise InputError(
+            f"--report {path} cannot be written ({error.strerror}). Choose a folder that exists, "
+            "and that you may write to."
+        ) from error
+    if not existed:
+        path.resolve().unlink()

@@ -3,7 +3,7 @@
 from jaxtrials.app.bootstrap_flags import BootstrapFlags
 from jaxtrials.app.file_flags import FileFlags
 from jaxtrials.app.model_flags import ModelFlag, ModelFlags
-from jaxtrials.app.output import JsonFlag, show
+from jaxtrials.app.output import JsonFlag, ReportFlags, show
 from jaxtrials.app.trial_flags import TrialFlags
 
 
@@ -15,7 +15,10 @@ def analyze(
     options: ModelFlags,
     inference: BootstrapFlags,
     as_json: JsonFlag = False,
+    report: ReportFlags,
 ) -> None:
     """Estimate the effect in an assured-allocation trial."""
     chosen = options.only_model(model, columns)
-    show(inference.run(chosen, columns.trial(file)), as_json=as_json)
+    result = inference.run(chosen, columns.trial(file))
+    show(result, as_json=as_json)
+    report.write(result, seed=inference.seed)

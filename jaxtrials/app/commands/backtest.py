@@ -8,7 +8,7 @@ import jaxtrials as jt
 from jaxtrials.app.bootstrap_flags import BootstrapFlags
 from jaxtrials.app.file_flags import FileFlags
 from jaxtrials.app.model_flags import ModelFlag, ModelFlags
-from jaxtrials.app.output import JsonFlag, show
+from jaxtrials.app.output import JsonFlag, ReportFlags, show
 from jaxtrials.app.trial_flags import TrialFlags
 
 ArmRatio = Annotated[
@@ -26,6 +26,7 @@ def backtest(
     options: ModelFlags,
     inference: BootstrapFlags,
     as_json: JsonFlag = False,
+    report: ReportFlags,
 ) -> None:
     """Cut a randomised trial down by a rule, and set the estimate beside the randomised answer.
 
@@ -44,3 +45,4 @@ def backtest(
         **columns.keywords(),
     )
     show(result, as_json=as_json)
+    report.write(result, seed=inference.seed)

@@ -7,7 +7,7 @@ import typer
 import jaxtrials as jt
 from jaxtrials.app.file_flags import FileFlags
 from jaxtrials.app.model_flags import MODELS, ModelFlags
-from jaxtrials.app.output import JsonFlag, show
+from jaxtrials.app.output import JsonFlag, ReportFlags, show
 from jaxtrials.app.trial_flags import TrialFlags
 from jaxtrials.data.errors import InputError, listing
 
@@ -30,20 +30,22 @@ def compare(
     model: ChosenModels = None,
     options: ModelFlags,
     as_json: JsonFlag = False,
+    report: ReportFlags,
 ) -> None:
     """Show every model that applies to a trial, with the checks that each one fails."""
+    given = [name for name, value in vars(options).items() if value is not None]
     if model:
         models = options.models(model, columns)
-        show(jt.compare(columns.trial(file), models=models), as_json=as_json)
-        return
-    given = [name for name, value in vars(options).items() if value is not None]
-    if own := [f"--{name.replace('_', '-')}" for name in given if name not in _SHARED_OPTIONS]:
+        result = jt.compare(columns.trial(file), models=models)
+    elif own := [f"--{name.replace('_', '-')}" for name in given if name not in _SHARED_OPTIONS]:
         raise InputError(f"{listing(own)} belongs to one model. Name the models with --model.")
-    result = jt.compare(
-        columns.trial(file),
-        sigma=options.sigma,
-        horizon=options.horizon,
-        transform=options.transform(),
-        time_basis=options.time_basis(),
-    )
+    else:
+        result = jt.compare(
+            columns.trial(file),
+            sigma=options.sigma,
+            horizon=options.horizon,
+            transform=options.transform(),
+            time_basis=options.time_basis(),
+        )
     show(result, as_json=as_json)
+    report.write(result)

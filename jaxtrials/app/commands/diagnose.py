@@ -8,7 +8,7 @@ import typer
 import jaxtrials as jt
 from jaxtrials.app.file_flags import FileFlags
 from jaxtrials.app.model_flags import ModelFlag, ModelFlags
-from jaxtrials.app.output import JsonFlag, show
+from jaxtrials.app.output import JsonFlag, ReportFlags, show
 from jaxtrials.app.trial_flags import TrialFlags
 
 
@@ -26,6 +26,7 @@ def diagnose(
     vary_sigma: Annotated[list[float] | None, _varied("sigma")] = None,
     vary_c: Annotated[list[float] | None, _varied("c")] = None,
     as_json: JsonFlag = False,
+    report: ReportFlags,
 ) -> None:
     """Check a model's assumptions on a trial, and show how the effect depends on them."""
     chosen, trial = options.only_model(model, columns), columns.trial(file)
@@ -34,3 +35,4 @@ def diagnose(
         varied = jt.sensitivity(chosen, trial, sigma=vary_sigma or None, c=vary_c or None)
         result = dataclasses.replace(result, sensitivity=varied)
     show(result, as_json=as_json)
+    report.write(result)

@@ -9,7 +9,7 @@ from typer import Option
 import jaxtrials.rct as analyses
 from jaxtrials.app.bootstrap_flags import settled_seed
 from jaxtrials.app.file_flags import FileFlags
-from jaxtrials.app.output import JsonFlag, show
+from jaxtrials.app.output import JsonFlag, ReportFlags, show
 from jaxtrials.data.columns import Columns, distinct, label_key
 from jaxtrials.data.errors import InputError, require_choice
 from jaxtrials.data.formula import Formula
@@ -49,9 +49,15 @@ class RctFlags:
     seed: Annotated[int | None, _flag("The bootstrap's. By default, drawn and shown.")] = None
 
 
-def rct(file: FileFlags, flags: RctFlags, as_json: JsonFlag = False) -> None:
+def rct(
+    file: FileFlags, flags: RctFlags, as_json: JsonFlag = False, *, report: ReportFlags
+) -> None:
     """Analyse a randomised trial: a continuous or binary outcome, and the baseline table."""
-    show(analyse(file, flags), as_json=as_json)
+    if flags.bootstrap is not None:
+        flags = dataclasses.replace(flags, seed=settled_seed(flags.seed))
+    result = analyse(file, flags)
+    show(result, as_json=as_json)
+    report.write(result, seed=flags.seed)
 
 
 def analyse(file: FileFlags, flags: RctFlags) -> Result:

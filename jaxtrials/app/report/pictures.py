@@ -1,0 +1,114 @@
+"""The plots of a report, each drawn on a figure of its own, without pyplot."""
+
+import base64
+import io
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from matplotlib.figure import Figure
+
+from jaxtrials import plots
+from jaxtrials.assured.discrete_cox import DiscreteCox
+from jaxtrials.checks.backtest_result import Backtest
+from jaxtrials.checks.compare import ModelComparison
+from jaxtrials.checks.diagnose import Diagnosis
+from jaxtrials.data.errors import JaxtrialsError, warn
+from jaxtrials.engine.bootstrap_result import Bootstrap
+from jaxtrials.engine.fit_result import Fit
+from jaxtrials.plots.canvas import SIZE
+from jaxtrials.plots.estimates import forest_size
+from jaxtrials.rct import LinearAnalysis, LogisticAnalysis, Proportions
+from jaxtrials.rct.analysis import Analysis
+
+_DOTS_PER_INCH = 130
+_CUTOFF = (
+    "The response against the baseline measurement. The two diamonds are the treated patients as "
+    "observed, and as projected on the standard treatment; the effect compares them. The bar is "
+    "the projection at each end of the effect's 95% interval. A line is drawn only where the "
+    "model estimates one, and any shading is its pointwise 95% band."
+)
+_BOOTSTRAP = "The effect in each bootstrap replicate."
+
+
+class Picture(NamedTuple):
+    """A PNG image in base 64. Without one, the caption says why there is none."""
+
+    caption: str
+    png: str | None
+
+
+def of_fit(result: Fit | Bootstrap) -> list[Picture]:
+    """Return the plots of an assured-allocation trial."""
+    fit = result.fit if isinstance(result, Bootstrap) else result
+    drawn = []
+    if isinstance(fit.model, DiscreteCox):
+        drawn += [
+            _draw(plots.survival, result, "The treated patients' observed and projected survival."),
+            _draw(plots.survival_gain, result, "The gain in survival over time."),
+        ]
+    drawn.append(_draw(plots.cutoff, result, _CUTOFF))
+    if isinstance(result, Bootstrap):
+        drawn.append(_draw(plots.bootstrap, result, _BOOTSTRAP))
+    return drawn
+
+
+def of_diagnosis(found: Diagnosis) -> list[Picture]:
+    """Return the plots of a sensitivity analysis, if the diagnosis has one."""
+    if (varied := found.sensitivity) is None:
+        return []
+    captions = {"counterfactual": "The effect if the projection were off."}
+    captions |= {name: f"The effect if {name} were known." for name in varied.curves}
+    return [_draw(plots.sensitivity, varied, text, name=name) for name, text in captions.items()]
+
+
+def forests(result: Backtest | ModelComparison) -> list[Picture]:
+    """Return a forest plot for each scale on which some model has an estimate."""
+    ratios = dict.fromkeys(row.is_ratio for row in result.rows if row.failure is None)
+    caption = "Each estimate, as a {}. In brackets are the checks that fired."
+    if isinstance(result, Backtest):
+        caption = "Each estimate, as a {}. In brackets are misses and the quick checks that fired."
+    return [
+        _draw(plots.forest, result, caption.format(scale), forest_size(result), scale=scale)
+        for scale in ("ratio" if is_ratio else "difference" for is_ratio in ratios)
+    ]
+
+
+def of_analysis(result: Analysis | Proportions) -> list[Picture]:
+    """Return the plots of a randomised trial."""
+    caption = "Each arm's outcome. Judge the effect by its own interval, not by the overlap here."
+    drawn = [_draw(plots.arms, result, caption, (SIZE[0], 3.6))]
+    if isinstance(result, LinearAnalysis):
+        drawn += [
+            _draw(plots.residuals, result, "Residuals, which should show no curve and no funnel."),
+            _draw(plots.residuals, result, "Normal residuals follow the line.", against="normal"),
+        ]
+    # Without covariates the fitted risks are the arms' own, and these would show nothing.
+    if isinstance(result, LogisticAnalysis) and result.fit.trial.covariates is not None:
+        fitted = "on the patients fitted, which flatters the model"
+        drawn += [
+            _draw(plots.residuals, result, "Residuals in groups, which should show no pattern."),
+            _draw(plots.roc, result, f"The ROC curve, {fitted}."),
+            _draw(plots.calibration, result, f"Calibration, {fitted}."),
+        ]
+    if result.bootstrap is not None:
+        drawn.append(_draw(plots.bootstrap, result.bootstrap, _BOOTSTRAP))
+    return drawn
+
+
+def _draw(
+    plot: Callable[..., Any],
+    result: Any,
+    caption: str,
+    size: tuple[float, float] = SIZE,
+    **options: Any,
+) -> Picture:
+    figure, image = Figure(figsize=size, layout="constrained"), io.BytesIO()
+    try:
+        plot(result, ax=figure.subplots(), **options)
+    except JaxtrialsError as error:
+        warn(message := f"The {plot.__name__} plot could not be drawn. {error}")
+        return Picture(message, None)
+    figure.savefig(
+        image, format="png", dpi=_DOTS_PER_INCH, facecolor="white", metadata={"Software": None}
+    )
+    return Picture(caption, base64.b64encode(image.getvalue()).decode())
