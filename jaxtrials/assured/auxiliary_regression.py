@@ -11,6 +11,7 @@ from jaxtrials.assured.change import mean_effect
 from jaxtrials.assured.projection import ProjectionModel, Terms
 from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.errors import InputError
+from jaxtrials.data.rules import Rule
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine import gmm
 from jaxtrials.engine.check import Check
@@ -29,13 +30,18 @@ if TYPE_CHECKING:
     from jaxtrials.engine.fit_result import Fit
 
 _WEAK = 10.0
+_NEEDS_AUXILIARY = (
+    "multiplies the auxiliary measurement, and the trial has none",
+    "Give auxiliary= (--auxiliary), or leave c out.",
+)
 
 
 class _Data(NamedTuple):
     terms: Terms
     regression: Linear
     columns: Float[Array, "n k"]  # For all patients; the auxiliary comes last if c is estimated.
-    cluster: Array | None
+    cluster: Array | None = None
+    auxiliary: Any = None  # Its `Design`, if c is estimated.
 
 
 class AuxiliaryRegression(ProjectionModel):
@@ -82,27 +88,27 @@ class AuxiliaryRegression(ProjectionModel):
         self.transform = transform
         self.instruments = as_function(instruments, "instruments")
 
-    def validate(self, trial: Trial) -> None:
-        super().validate(trial)
-        if trial.auxiliary is None and self.c not in (0, 1):
-            raise _needs_auxiliary()
+    def rules(self, trial: Trial) -> Iterator[Rule]:
+        if trial.auxiliary is None and self.c is not None:
+            yield Rule("c", (abs(self.c) > 0.01) & (abs(self.c - 1) > 0.01), *_NEEDS_AUXILIARY)
 
     def prepare(self, trial: Trial) -> _Data:
         terms = self.terms(trial)
         if self.c is not None:
             w = trial.y if trial.auxiliary is None else trial.y - self.c * trial.auxiliary
-            return _Data(terms, Linear(terms.standard_columns, w), terms.design.columns, None)
+            return _Data(terms, Linear(terms.standard_columns, w), terms.design.columns)
         if trial.auxiliary is None:
-            raise _needs_auxiliary()
+            raise InputError("c {}. {}".format(*_NEEDS_AUXILIARY))
         standard, first = 1 - terms.treated, terms.design.columns[:, 1]
         curved = jnp.stack([first**2, first**3], axis=1)
         if self.instruments is not None:
             curved = columns_of(self.instruments, trial.x)
         curved = standardised(curved, trial.weights * standard).columns[:, 1:]
         instruments = jnp.concatenate([terms.design.columns, curved], axis=1) * standard[:, None]
-        columns = jnp.concatenate([terms.design.columns, trial.auxiliary[:, None]], axis=1)
+        auxiliary = standardised(trial.auxiliary[:, None], trial.weights * standard)
+        columns = jnp.concatenate([terms.design.columns, auxiliary.columns[:, 1:]], axis=1)
         regression = Instrumented(columns * standard[:, None], trial.y, instruments)
-        return _Data(terms, regression, columns, trial.cluster)
+        return _Data(terms, regression, columns, trial.cluster, auxiliary)
 
     def start(self, data: _Data) -> Params:
         return {"coefficients": jnp.zeros(data.columns.shape[1]), "effect": jnp.zeros(())}
@@ -123,8 +129,11 @@ class AuxiliaryRegression(ProjectionModel):
 
     def report(self, params: Params, data: _Data, weights: Weights) -> Params:
         fitted = params["coefficients"]
-        line, estimated = (fitted[:-1], {"c": fitted[-1]}) if self.c is None else (fitted, {})
-        return {"effect": params["effect"], **data.terms.coefficients(line), **estimated}
+        if self.c is not None:
+            return {"effect": params["effect"], **data.terms.coefficients(fitted)}
+        intercept, c = data.auxiliary.natural(jnp.stack([fitted[0], fitted[-1]]))
+        line = data.terms.coefficients(fitted[:-1].at[0].set(intercept))
+        return {"effect": params["effect"], "c": c[0], **line}
 
     def model_cov(self, params: Params, data: _Data, weights: Weights, sensitivity: Array) -> Array:
         if self.c is None:
@@ -185,10 +194,3 @@ class AuxiliaryRegression(ProjectionModel):
 
 def _residual(coefficients: Array, data: _Data) -> Float[Array, " n"]:
     return data.regression.y - data.columns @ coefficients
-
-
-def _needs_auxiliary() -> InputError:
-    return InputError(
-        "c multiplies the auxiliary measurement, and the trial has none. Give auxiliary= "
-        "(--auxiliary), or leave c out."
-    )

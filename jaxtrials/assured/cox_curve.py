@@ -1,6 +1,6 @@
 """The whole survival curves of a Cox fit, and their covariance (FLR Eq 21-27)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -10,10 +10,11 @@ from jaxtyping import Array, Float
 
 from jaxtrials.assured.cox_projection import CoxData, Patients
 from jaxtrials.assured.curve_result import Curve, PatientCurve, band_quantiles, band_scale
-from jaxtrials.data.errors import InputError
+from jaxtrials.data.errors import InputError, listing
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.distributions import array_module
 from jaxtrials.engine.fit_result import Inputs
+from jaxtrials.engine.functions import require_unchanged
 from jaxtrials.engine.linalg import inverse
 from jaxtrials.engine.model import Weights
 from jaxtrials.engine.padding import for_compiling
@@ -34,6 +35,11 @@ _NAMES = ("observed", "counterfactual", "effect")
 
 def survival_curve(fit: "Fit", replicate: Callable[..., Any] | None) -> Curve:
     """Return the curves of a fit, with errors from its variance or from bootstrap replicates."""
+    if not transforming() and not (fit.is_single() and fit.ok):
+        raise InputError(
+            "A failed fit, or a batch of fits, has no curve. Take `fit.curve` inside the "
+            "transformation, where it is NaN on failure."
+        )
     variance = "model" if fit.variance == "model" else "sandwich"
     found = _run(_treated_curves, fit.live(), variance)
     if replicate is not None:
@@ -62,6 +68,14 @@ def patient_curve(curve: Curve, x: float, covariates: Any) -> PatientCurve:
     if curve.inputs is None:
         raise InputError("A stored curve holds no model. Fit again to project for one patient.")
     trial = curve.inputs.trial
+    if isinstance(covariates, Mapping) != ((formula := trial.source.formula) is not None):
+        wanted = f"a dict with {listing(formula.columns)}" if formula else "an array, if any"
+        raise InputError(f"Give this patient's covariates as the trial had them: {wanted}.")
+    if formula:
+        from jaxtrials.data.columns import Columns
+        from jaxtrials.data.frames import coded_alike
+
+        covariates = coded_alike(Columns({k: [v] for k, v in covariates.items()}), formula)[0]
     patient = Trial(
         x=[x], y=[0], treated=[1], covariates=None if covariates is None else [covariates]
     )
@@ -70,12 +84,17 @@ def patient_curve(curve: Curve, x: float, covariates: Any) -> PatientCurve:
         raise InputError(f"This fit needs {needed[1] if needed else 'no'} values for covariates.")
     variance = "model" if curve.variance == "model" else "sandwich"
     found = _distinct_times(_run(_one_curve, curve.inputs, variance, patient))
-    if not transforming() and not np.isfinite(found["survival"]).all():
+    if transforming():
+        found = jax.tree.map(
+            lambda leaf: jnp.where(jnp.isnan(curve.effect[-1]), jnp.nan, leaf), found
+        )
+    elif not np.isfinite(found["survival"]).all():
         raise InputError(f"The transform is not finite at x = {x}. Choose another x.")
     return PatientCurve(**found, variance=variance, df=curve.df)
 
 
 def _run(function: Callable[..., Any], inputs: Inputs, *arguments: Any) -> dict[str, Any]:
+    require_unchanged(inputs.model.open())
     model = inputs.model.open().sized(inputs.trial, resampling=False)
     if model.sizes.standard_times + model.sizes.new_times > _MOST_TIMES:
         raise InputError(

@@ -38,7 +38,7 @@ def infer_sizes(
     if not is_traced(trial.treated):
         arms = [~np.asarray(trial.treated), np.asarray(trial.treated)]
     patients = [_SMALL_TRIAL if small else bucket(arm.sum(), 8) for arm in arms]
-    times = [min(event_times or count, count) for count in patients]
+    times = [min(event_times, bucket(rows)) if event_times else count for count in patients]
     if event_times is None and not is_traced((trial.y, trial.event)):
         y, event = np.asarray(trial.y), np.asarray(trial.event) == 1
         times = [bucket(len(np.unique(y[arm & event])), 8) for arm in arms]

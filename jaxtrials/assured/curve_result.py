@@ -69,7 +69,10 @@ class Curve(Result):
         return self._about_effect(xp.maximum(constant, pointwise) * band_scale(self.se))
 
     def at(self, x: float, *, covariates: Any = None) -> "PatientCurve":
-        """Return the survival on the standard treatment of one patient with this x."""
+        """Return the survival on the standard treatment of one patient with this x.
+
+        `covariates` is a dict of raw values if the trial came from a frame, and otherwise a row.
+        """
         from jaxtrials.assured.cox_curve import patient_curve
 
         return patient_curve(self, x, covariates)

@@ -33,6 +33,7 @@ from jaxtrials.regression.risk_sets import risk_sets, with_tolerance
 if TYPE_CHECKING:
     from jaxtrials.engine.fit_result import Fit
 
+_FEW_AT_RISK = 5
 _EXPLANATIONS = {
     Status.COLLINEAR: (
         "A covariate is constant within the standard arm's risk sets, or terms are collinear, or "
@@ -227,6 +228,12 @@ class DiscreteCox(ProjectionModel):
         return _EXPLANATIONS.get(status, status.message) + general.removeprefix(status.message)
 
     def checks(self, fit: "Fit") -> Iterator[Check]:
+        trial = fit.trial
+        followed = trial.frequencies * (with_tolerance(trial.y) >= self.horizon)
+        fewest = float(min(followed @ trial.treated, followed @ ~trial.treated))
+        sentence = f"Patients followed to the horizon, in the arm with fewer: {number(fewest)}."
+        remedy = "The interval is unreliable with so few. Choose an earlier horizon."
+        yield Check("few_at_risk", fewest, fewest < _FEW_AT_RISK, sentence, remedy)
         for name in ("observed", "counterfactual"):
             if (survival := float(fit.params[name])) <= 0 or survival >= 1 - 1e-12:
                 yield Check(

@@ -19,7 +19,7 @@ from jaxtrials.engine.functions import as_function, columns_of
 from jaxtrials.engine.layout import Params
 from jaxtrials.engine.linalg import combined, is_collinear
 from jaxtrials.engine.model import Weights
-from jaxtrials.engine.scaling import mean, variance
+from jaxtrials.engine.scaling import mean, orthogonaliser, variance
 from jaxtrials.engine.solve import Root, solve_linear, solve_linear_sum
 from jaxtrials.engine.status import Status, first_failure
 
@@ -37,6 +37,7 @@ class UVData(NamedTuple):
     u: Float[Array, "n m"]
     slope: Float[Array, "n m"]
     drift: Float[Array, "n k"]
+    to_drift: Float[Array, "k k"] | None  # From slopes on `drift` to those on the user's terms.
     cluster: Array | None
     starts_at_zero: Bool[Array, ""]
 
@@ -106,12 +107,17 @@ class NormalUV(ChangeModel, UModel):
                 "one for c (or for each drift term) and one for sigma2, or give sigma."
             )
         rounding = 100 * jnp.finfo(z.dtype).eps * jnp.abs(u(typical))
+        drift, to_drift = columns_of(self.drift or jnp.ones_like, trial.x), None
+        if drift.shape[1] > 1:
+            to_drift = orthogonaliser(drift, trial.weights)
+            drift = drift @ to_drift
         return UVData(
             change=trial.y - trial.x,
             treated=trial.treated,
             u=jnp.where(standard[:, None], values, 0),
             slope=jnp.where(standard[:, None], -sign * slopes, 0),
-            drift=columns_of(self.drift or jnp.ones_like, trial.x),
+            drift=drift,
+            to_drift=to_drift,
             cluster=trial.cluster,
             starts_at_zero=~jnp.any(jnp.abs(u(jnp.zeros(()))) > rounding),
         )
@@ -144,6 +150,9 @@ class NormalUV(ChangeModel, UModel):
         invalid = ~data.starts_at_zero, Status.INVALID_DATA
         undefined = ~jnp.isfinite(jnp.sum(data.u)), Status.NOT_FINITE
         return Root(root, first_failure(invalid, undefined, (repeated, Status.SINGULAR), status))
+
+    def report(self, params: Params, data: UVData, weights: Weights) -> Params:
+        return params if data.to_drift is None else params | {"c": data.to_drift @ params["c"]}
 
     def statistics(self, params: Params, data: UVData, weights: Weights) -> Params:
         def moments(at: Params) -> Array:

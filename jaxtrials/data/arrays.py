@@ -28,6 +28,12 @@ def is_missing(value: Any) -> bool:
     return value is None or type(value).__name__ == "NAType" or bool(value != value)
 
 
+def as_labels(values: Any) -> AnyArray:
+    """Return an array in which a NaN among text is still missing, and not the text "nan"."""
+    array = np.asarray(values)
+    return np.asarray(values, object) if array.dtype.kind in "US" else array
+
+
 def as_numbers(values: Any, what: str, rows: Callable[[AnyArray], str]) -> AnyArray:
     """Return floats, with NaN for missing values. `rows` words a mask for an error message."""
     if is_traced(values):

@@ -7,9 +7,10 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from narwhals.exceptions import DuplicateError
 
-from jaxtrials.data.arrays import AnyArray, is_missing
+from jaxtrials.data.arrays import AnyArray, as_labels, is_missing
 from jaxtrials.data.errors import InputError, listing
 from jaxtrials.data.names import find_column, normalised
+from jaxtrials.data.source import Source
 
 _TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 
@@ -20,7 +21,7 @@ class Columns:
     def __init__(self, frame: Any) -> None:
         self.row_word, self.row_labels = "row", None
         if isinstance(frame, Mapping):
-            self._frame: Any = {name: np.asarray(values) for name, values in frame.items()}
+            self._frame: Any = {name: as_labels(values) for name, values in frame.items()}
             self.names = list(frame)
             if len({values.shape for values in self._frame.values()}) > 1:
                 raise InputError("The columns have unequal lengths. Give one row a patient.")
@@ -38,6 +39,11 @@ class Columns:
         if (index := nw.maybe_get_index(self._frame)) is not None:
             self.row_labels = index.to_numpy()
             self.row_word = "line" if index.name == "line" else "row"
+
+    @property
+    def source(self) -> Source:
+        """How messages refer to this frame's rows."""
+        return Source(row_word=self.row_word, row_labels=self.row_labels)
 
     def __getitem__(self, name: str) -> AnyArray:
         """Return numbers and booleans as they are, and labels as objects with None if missing."""

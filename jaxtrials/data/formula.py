@@ -64,7 +64,13 @@ class Formula:
                     )
                 else:
                     built = self._spec.get_model_matrix(data, context=_MATHS)
-        except (formulaic.errors.FormulaicError, SyntaxError, TypeError, ValueError) as error:
+        except (
+            formulaic.errors.FormulaicError,
+            LookupError,
+            SyntaxError,
+            TypeError,
+            ValueError,
+        ) as error:
             reason = self._restore(str(error).splitlines()[0])
             raise InputError(f"The formula {self.text!r} cannot be used: {reason}") from error
         spec = built.model_spec
@@ -85,7 +91,8 @@ class Formula:
         )
 
     def _translate(self, text: str) -> str:
-        pieces, position = [], 0
+        pieces: list[str] = []
+        position, in_call = 0, [False]  # For each open bracket, whether it is within a function.
         while position < len(text):
             token = _TOKEN.match(text, position)
             if token is None or token["function"] not in (None, *_FUNCTIONS):
@@ -97,6 +104,15 @@ class Formula:
                 )
             name = token["quoted"] or token["name"]
             piece = self._alias(name) if name else token[token.lastgroup or 0].replace("^", "**")
+            if piece == "(":
+                in_call.append(in_call[-1] or (pieces or [""])[-1] in _FUNCTIONS)
+            elif piece == ")" and len(in_call) > 1:
+                in_call.pop()
+            elif token["power"] and not in_call[-1] and pieces[-1:] != [")"]:
+                raise InputError(
+                    f"In the formula {text!r}, a bare power means interactions, and would add "
+                    "nothing. To square a column, write I(age^2)."
+                )
             pieces.append(piece)
             position = token.end()
         return " ".join(pieces).replace(" (", "(").replace("( ", "(").replace(" )", ")")

@@ -34,7 +34,7 @@ def read_fields(
     formula = Formula(covariates) if covariates is not None and len(covariates) else None
     used = {names[field]: values for field, values in fields.items()}
     used |= {name: columns[name] for name in formula.columns} if formula else {}
-    source = Source(row_word=columns.row_word, row_labels=columns.row_labels)
+    source = columns.source
 
     arm, standard, new = arms
     wanted = np.ones(len(fields["y"]), bool)
@@ -68,6 +68,7 @@ def read_fields(
     if formula:
         kept = {name: covariate(columns, name, keep, formula, source) for name in formula.columns}
         fields["covariates"], made, terms = formula.matrix(kept)
+        _require_finite(fields["covariates"], formula, source)
         source = dataclasses.replace(source, covariates=made, terms=terms, formula=formula)
     return fields, source
 
@@ -133,6 +134,42 @@ def covariate(columns: Columns, name: str, keep: AnyArray, formula: Formula, sou
         # Mostly numbers: a stray "<50" must not turn a measurement into a factor.
         return as_numbers(values, f"Column {name!r} (a covariate)", source.rows)
     return pd.Categorical(values.astype(str))
+
+
+def coded_alike(given: Columns, formula: Formula) -> AnyArray:
+    """Return the covariates of new patients, coded as the formula coded the trial's."""
+    values = {name: new_values(given, name, formula.levels.get(name)) for name in formula.columns}
+    values |= {name: levels[values[name]] for name, levels in formula.levels.items()}
+    matrix = formula.matrix(values)[0]
+    _require_finite(matrix, formula, given.source)
+    return matrix
+
+
+def new_values(given: Columns, name: str, levels: Any) -> AnyArray:
+    """Return a column of new patients as numbers, or as positions among the trial's levels."""
+    values, rows = given[name], given.source.rows
+    if (gaps := missing_in(values)).any():
+        raise InputError(f"Column {name!r} is missing in {rows(gaps)}. Fill it in.")
+    if levels is None:
+        return as_numbers(values, f"Column {name!r}", rows)
+    # An exact match comes first, since "01" and "1" may be two levels.
+    alike = {label_key(label): position for position, label in enumerate(levels)}
+    exact = {str(label): position for position, label in enumerate(levels)}
+    found = np.array([exact.get(str(v), alike.get(label_key(v), -1)) for v in values], int)
+    if (found < 0).any():
+        raise InputError(
+            f"Column {name!r} has {values[found < 0].tolist()[0]!r} in {rows(found < 0)}, which "
+            f"the trial did not have. Choose from {listing(levels, 12)}."
+        )
+    return found
+
+
+def _require_finite(matrix: AnyArray, formula: Formula, source: Source) -> None:
+    if (broken := ~np.isfinite(matrix)).any():
+        raise InputError(
+            f"A covariate of {formula.text!r} is not finite in {source.rows(broken)}. Check its "
+            "values, and that the formula's functions suit them."
+        )
 
 
 def _reads_as_number(label: Any) -> bool:

@@ -69,6 +69,17 @@ def trial_rules(trial: "Trial") -> Iterator[Rule]:
         yield contradiction((trial.treated != trial.allocation.treats(trial.x)) & clear)
 
 
+def cluster_rules(trial: "Trial") -> Iterator[Rule]:
+    """Yield the rule that each arm has more than one cluster."""
+    if trial.cluster is None:
+        return
+    for arm, members in (("standard", ~trial.treated), ("new", trial.treated)):
+        members = members & (trial.frequencies > 0)
+        alone = ~(members & (trial.cluster != trial.cluster[members.argmax()])).any()
+        remedy = "Its variance cannot be estimated: use finer clusters, or none."
+        yield Rule("cluster", alone, f"has all of the {arm} arm in one cluster", remedy)
+
+
 def contradiction(broken: AnyArray) -> Rule:
     """Return the rule that the recorded treatment follows the allocation."""
     remedy = (

@@ -11,7 +11,7 @@ from jaxtrials.data.errors import listing
 
 @dataclasses.dataclass(frozen=True)
 class Source:
-    """Column names, row labels and what was left out. It takes no part in any computation."""
+    """Column names, row labels and what was left out."""
 
     columns: tuple[tuple[str, str], ...] = ()
     arms: tuple[str, str] = ("standard", "new")
@@ -20,6 +20,7 @@ class Source:
     missing: tuple[tuple[str, int], ...] = ()
     n_dropped: int = 0
     n_other_arms: int = 0
+    n_clusters: int | None = None  # Kept here so that it stays known under `jit`.
     row_word: str = "row"
     row_labels: Any = dataclasses.field(default=None, compare=False, repr=False)
     formula: Any = dataclasses.field(default=None, compare=False, repr=False)

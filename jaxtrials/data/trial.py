@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrials.data.allocation import Allocation
-from jaxtrials.data.arrays import AnyArray, as_numbers, is_missing, is_traced
+from jaxtrials.data.arrays import AnyArray, as_labels, as_numbers, is_missing, is_traced
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.rules import NUMERIC_FIELDS, Rule, contradiction, enforce, trial_rules
 from jaxtrials.data.source import Source
@@ -78,6 +78,10 @@ class Trial(Value):
         columns["cluster"] = _cluster_codes(cluster, source)
         columns["treated"] = recorded = _column("treated", treated, source)
         _require_equal_lengths(columns, source)
+        if allocation is not None:
+            columns["x"] = _snapped(columns["x"], x, allocation)
+        if cluster is not None and not is_traced(cluster):
+            source = dataclasses.replace(source, n_clusters=_count_clusters(columns))
         vars(self).update(columns, allocation=allocation, source=source)
 
         if recorded is not None:
@@ -86,10 +90,10 @@ class Trial(Value):
             enforce([Rule("treated", broken, "is not 0 or 1", remedy)], source)
             self.treated = recorded == 1
         elif allocation is not None:
-            self.treated = _by_rule(allocation, x, self.x)
+            self.treated = allocation.treats(self.x)
         enforce(trial_rules(self), source)
         if recorded is not None and allocation is not None:
-            enforce([contradiction(self.treated != _by_rule(allocation, x, self.x))], source)
+            enforce([contradiction(self.treated != allocation.treats(self.x))], source)
 
     @classmethod
     def from_frame(
@@ -143,6 +147,8 @@ class Trial(Value):
         if fields["allocation"] is not None and changes.keys() & {"x", "allocation"}:
             fields["treated"] = changes.get("treated")
         source = self.source
+        if "cluster" in changes:
+            source = dataclasses.replace(source, n_clusters=None)
         if "covariates" in changes:
             source = dataclasses.replace(source, covariates=(), terms=())
         return Trial(**fields, _source=source)
@@ -181,6 +187,13 @@ def unchecked(trial: Trial, **changes: Any) -> Trial:
     copy = object.__new__(Trial)
     vars(copy).update(vars(trial), **changes)
     return copy
+
+
+def _count_clusters(columns: dict[str, AnyArray]) -> int:
+    cluster, weights = columns["cluster"], columns["weights"]
+    return len(
+        np.unique(cluster if weights is None or is_traced(weights) else cluster[weights > 0])
+    )
 
 
 def _count(mask: AnyArray, weights: AnyArray) -> AnyArray:
@@ -223,7 +236,7 @@ def _cluster_codes(labels: Any, source: Source) -> AnyArray:
         return None
     if is_traced(labels):
         return jnp.unique(labels, size=len(labels), return_inverse=True)[1]
-    labels = np.asarray(labels)
+    labels = as_labels(labels)
     if labels.ndim != 1:
         raise InputError(f"cluster has shape {labels.shape}. Give one label for each patient.")
     if labels.dtype.kind not in "biu":
@@ -243,10 +256,10 @@ def _require_equal_lengths(columns: dict[str, AnyArray], source: Source) -> None
         raise InputError("The trial has no patients. Check the data that was passed.")
 
 
-def _by_rule(allocation: Allocation, given: Any, x: AnyArray) -> AnyArray:
+def _snapped(x: AnyArray, given: Any, allocation: Allocation) -> AnyArray:
+    """Put back on the cutoff those whom float32 moved off it: a float32 0.1 lies above 0.1."""
     dtype = getattr(given, "dtype", None)  # NumPy's, or that of a pandas or polars series.
     is_float32 = dtype == np.float32 if isinstance(dtype, np.dtype) else str(dtype) == "Float32"
-    if is_float32 and not is_traced((given, allocation)):
-        # In float64, a float32 0.1 would lie above a cutoff of 0.1.
-        allocation = allocation.moved_to(float(np.float32(allocation.cutoff)))
-    return allocation.treats(x)
+    if not is_float32 or is_traced((x, allocation)):
+        return x
+    return np.where(x == np.float32(allocation.cutoff), allocation.cutoff, x)

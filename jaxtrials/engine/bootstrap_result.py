@@ -13,7 +13,7 @@ from jaxtrials.data.errors import InputError, require_choice, warn
 from jaxtrials.engine import intervals
 from jaxtrials.engine.display import Block, Table, number
 from jaxtrials.engine.distributions import array_module, critical_value
-from jaxtrials.engine.fit_result import Fit
+from jaxtrials.engine.fit_result import Fit, storable_curve
 from jaxtrials.engine.layout import Params, unflatten
 from jaxtrials.engine.memo import on_demand
 from jaxtrials.engine.precision import compiled, delivered, working_precision
@@ -201,7 +201,7 @@ class Bootstrap(Result):
 
     def for_storing(self) -> "Bootstrap":
         return dataclasses.replace(
-            self, stored_acceleration=self.acceleration, stored_curve=self.curve
+            self, stored_acceleration=self.acceleration, stored_curve=storable_curve(self)
         )
 
     def is_single(self) -> bool:

@@ -8,9 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrials.data.arrays import AnyArray, is_traced
+from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import EstimationError, InputError, require_choice, warn
-from jaxtrials.data.rules import SMALLEST_ARM, any_broken, enforce, require_arms, trial_rules
+from jaxtrials.data.rules import (
+    SMALLEST_ARM,
+    any_broken,
+    cluster_rules,
+    enforce,
+    require_arms,
+    trial_rules,
+)
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.estimate import constant_unless, find_root, influence, nan_unless, prepare
 from jaxtrials.engine.fit_result import Fit, Inputs
@@ -60,16 +67,15 @@ def fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
         model, trial = in_float64(model), in_float64(trial)
         enforce(itertools.chain(trial_rules(trial), model.rules(trial)), trial.source)
         require_arms(trial)
-    clusters = _count_clusters(trial)
+        enforce(cluster_rules(trial), trial.source)
+    clusters = None if trial.cluster is None else trial.source.n_clusters
     with working_precision():
         if not traced:
             model.validate(trial)
         rows, sized = for_compiling(trial, traced=traced), model.sized(trial, resampling=False)
         units = 0
         if variance == "jackknife":
-            units = (
-                bucket(int(np.asarray(trial.cluster).max()) + 1, 16) if clusters else len(rows.y)
-            )
+            units = bucket(trial.cluster.max() + 1, 16) if clusters and not traced else len(rows.y)
         found = _solve(sized, rows, variance, units, traced)
         if not traced:
             if np.asarray(found.status) in WORTH_RETRYING and (surer := sized.fallback()):
@@ -123,7 +129,7 @@ def _solve(model: Model, trial: Trial, variance: str, units: int, traced: bool) 
     data = prepare(model, trial).open()
     root, status = find_root(model, data, trial.weights, None, differentiable=traced)
     if traced:
-        broken = any_broken(itertools.chain(trial_rules(trial), model.rules(trial)))
+        broken = any_broken([*trial_rules(trial), *model.rules(trial), *cluster_rules(trial)])
         # Half a patient of slack lets finite differences in the weights through.
         broken |= jnp.minimum(trial.n_standard, trial.n_new) < SMALLEST_ARM - 0.5
         status = first_failure((broken, Status.INVALID_DATA), status)
@@ -131,15 +137,15 @@ def _solve(model: Model, trial: Trial, variance: str, units: int, traced: bool) 
     weights, slopes = trial.weights, influence(model, trial, root)
     status = first_failure(status, slopes.status)
 
+    estimates = flatten(slopes.report)
     if variance == "model":
         cov = model.model_cov(root, data, weights, slopes.sensitivity)
     elif variance == "jackknife":
-        cov, refits = jackknife(model, trial, root, units=units, differentiable=traced)
+        cov, refits = jackknife(model, trial, root, estimates, units=units, differentiable=traced)
         status = first_failure(status, refits)
     else:
         cov = sandwich(slopes.values, weights, trial.cluster)
 
-    estimates = flatten(slopes.report)
     status = first_failure(status, (~jnp.isfinite(estimates[0] + cov[0, 0]), Status.NOT_FINITE))
     numbers = estimates, cov, slopes.values, model.statistics(root, data, weights)
     if traced:
@@ -163,19 +169,3 @@ def _require_arguments(model: Model, trial: Trial, variance: str) -> None:
         )
     if variance == "model" and trial.cluster is not None:
         raise InputError('variance="model" ignores clusters. Use "sandwich" or "jackknife".')
-
-
-def _count_clusters(trial: Trial) -> int | None:
-    """Return the number of clusters where it is known, having checked that it is enough."""
-    if trial.cluster is None or is_traced(trial.cluster):
-        return None
-    present = np.ones(len(trial.y), bool) if is_traced(trial.weights) else trial.frequencies > 0
-    cluster, present = np.asarray(trial.cluster), np.asarray(present)
-    if not transforming():
-        for arm, members in (("standard", ~trial.treated), ("new", trial.treated)):
-            if len(np.unique(cluster[present & members])) < 2:
-                raise InputError(
-                    f"All of the {arm} arm is in one cluster of {trial.source.name('cluster')}, "
-                    "so its variance cannot be estimated. Use finer clusters, or none."
-                )
-    return len(np.unique(cluster[present]))

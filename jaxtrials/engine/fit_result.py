@@ -10,17 +10,27 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.errors import InputError, require_choice
+from jaxtrials.data.errors import InputError, require_choice, warn
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.account import Account, describe, fit_blocks
 from jaxtrials.engine.display import Block, Table
 from jaxtrials.engine.distributions import array_module, critical_value, two_sided_p
+from jaxtrials.engine.functions import as_function
 from jaxtrials.engine.intervals import on_logit_scale, reciprocal
 from jaxtrials.engine.layout import Layout, Params, entry, flat_names, unflatten
 from jaxtrials.engine.memo import on_demand
 from jaxtrials.engine.precision import Boxed, delivered, working_precision
 from jaxtrials.engine.result import Result, unstored
 from jaxtrials.engine.status import Status
+
+
+def storable_curve(result: Any) -> Any:
+    """Return the curve of a fit or a bootstrap, or None where it cannot be had."""
+    try:
+        return result.curve
+    except InputError as error:
+        warn(f"The result is stored without its curves. {error}")
+        return None
 
 
 class Inputs(NamedTuple):
@@ -166,8 +176,10 @@ class Fit(Result):
         interval and p-value come from the log scale.
         """
 
+        traceable = as_function(function, "function")
+
         def value_of(estimates: AnyArray) -> AnyArray:
-            return jnp.asarray(function(unflatten(self.layout, estimates)), float)
+            return jnp.asarray(traceable(unflatten(self.layout, estimates)), float)
 
         with working_precision():
             estimates = jnp.asarray(self.estimates)
@@ -231,7 +243,9 @@ class Fit(Result):
         }
 
     def for_storing(self) -> "Fit":
-        return dataclasses.replace(self, stored_account=self.account, stored_curve=self.curve)
+        return dataclasses.replace(
+            self, stored_account=self.account, stored_curve=storable_curve(self)
+        )
 
     def is_single(self) -> bool:
         return self.estimates.ndim == 1

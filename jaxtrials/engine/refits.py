@@ -15,6 +15,7 @@ from jaxtrials.data.trial import Trial, unchecked
 from jaxtrials.engine.draws import Urn, fill_urn, resample
 from jaxtrials.engine.estimate import find_root, influence, nan_unless, point_estimates
 from jaxtrials.engine.fit_result import Fit
+from jaxtrials.engine.functions import require_unchanged
 from jaxtrials.engine.layout import Params
 from jaxtrials.engine.model import Model, Weights
 from jaxtrials.engine.padding import for_compiling
@@ -65,6 +66,8 @@ def refit(
 ) -> tuple[Any, AnyArray]:
     """Return each replicate's estimates, or `statistic`, with NaN on failure, and its status."""
     traced, trial = transforming(), fit.trial
+    if statistic:  # These replicates are run on demand, perhaps long after the first.
+        require_unchanged(fit.model)
     with working_precision():
         rows = for_compiling(trial, traced=traced)
 

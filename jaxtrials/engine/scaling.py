@@ -32,3 +32,19 @@ def centre_and_scale(
 def quotient(top: Array, bottom: Array, otherwise: float = jnp.inf) -> Array:
     """Divide, giving `otherwise` and a finite gradient where `bottom` is zero."""
     return jnp.where(bottom == 0, otherwise, top / jnp.where(bottom == 0, 1, bottom))
+
+
+def orthogonaliser(
+    columns: Float[Array, "n k"], weights: Float[Array, " n"]
+) -> Float[Array, "k k"]:
+    """Return the constant T that makes columns @ T orthogonal, by Gram-Schmidt.
+
+    A column that only repeats earlier ones becomes exactly zero, rather than rounding error.
+    """
+    columns, weights = jax.lax.stop_gradient((columns, weights))
+    change, sizes = jnp.eye(columns.shape[1]), weights @ columns**2
+    for j in range(columns.shape[1] - 1):
+        products = (weights * columns[:, j]) @ columns
+        slopes = quotient(products, products[j], 0) * (jnp.arange(len(change)) > j)
+        columns, change = (part - jnp.outer(part[:, j], slopes) for part in (columns, change))
+    return change * (weights @ columns**2 > sizes * (1e3 * jnp.finfo(sizes.dtype).eps) ** 2)[None]

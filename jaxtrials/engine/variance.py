@@ -9,6 +9,7 @@ from jaxtrials.engine.estimate import point_estimates
 from jaxtrials.engine.layout import Params
 from jaxtrials.engine.model import Model, Weights
 from jaxtrials.engine.replicates import batch_size
+from jaxtrials.engine.scaling import quotient
 from jaxtrials.engine.status import Status, first_failure
 
 _FEW_PARAMETERS = 6
@@ -38,29 +39,33 @@ def sandwich(
 
 
 def jackknife(
-    model: Model, trial: Trial, root: Params, *, units: int, differentiable: bool
+    model: Model, trial: Trial, root: Params, whole: Array, *, units: int, differentiable: bool
 ) -> tuple[Float[Array, "p p"], Array]:
-    """Refit without each of `units` patients or clusters; return the covariance and a status."""
+    """Refit without each of `units` patients or clusters; return the covariance and a status.
+
+    `whole` is the estimates from all of them.
+    """
     weights, rows = trial.weights, len(trial.weights)
 
     def without(unit: Array) -> tuple[Array, Array, Array]:
         if trial.cluster is None:
             removed = jnp.where(jnp.arange(rows) == unit, jnp.minimum(weights, 1), 0)
             # A row of weight 3 is three patients, each left out in turn.
-            count = jnp.where(weights[unit] > 0, jnp.maximum(weights[unit], 1), 0)
+            count = weights[unit]
         else:
             removed = jnp.where(trial.cluster == unit, weights, 0)
             count = (jnp.sum(removed) > 0).astype(weights.dtype)
         rest = weights - removed
         data = model.prepare(unchecked(trial, weights=rest))
         estimates, found = point_estimates(model, data, rest, root, differentiable=differentiable)
-        return estimates, count, found.status
+        # Leaving out a quarter of a patient has a quarter of the effect.
+        return quotient(estimates - whole, jnp.minimum(count, 1), 0), count, found.status
 
     batch = min(units, batch_size(model.cost(rows)))
-    estimates, counts, statuses = jax.lax.map(without, jnp.arange(units), batch_size=batch)
+    shifts, counts, statuses = jax.lax.map(without, jnp.arange(units), batch_size=batch)
     # A parameter at infinity, such as a number needed to treat, must not spoil the others.
-    estimates = jnp.where(jnp.isinf(estimates), jnp.nan, estimates)
+    shifts = jnp.where(jnp.isinf(shifts), jnp.nan, shifts)
     total = jnp.sum(counts)
     failed = jnp.any((statuses != Status.OK) & (counts > 0))
-    cov = (total - 1) / total * sandwich(estimates.T, counts, None)
+    cov = (total - 1) / total * sandwich(shifts.T, counts, None)
     return cov, first_failure((failed, Status.JACKKNIFE_FAILED))

@@ -4,9 +4,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxtrials.data.arrays import AnyArray, as_numbers
-from jaxtrials.data.columns import Columns, label_key, missing_in
-from jaxtrials.data.errors import InputError, listing, warn
+from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data.columns import Columns
+from jaxtrials.data.errors import warn
+from jaxtrials.data.frames import coded_alike, new_values
 from jaxtrials.data.source import Source
 from jaxtrials.engine.distributions import critical_value
 from jaxtrials.rct.adjusted import Data, linear_predictor
@@ -42,8 +43,8 @@ class Predictor(NamedTuple):
         from scipy.special import expit
 
         z, given, design = critical_value(level), Columns(frame), self.data.design
-        where = Source(row_word=given.row_word, row_labels=given.row_labels)
-        terms = _terms(given, self.source, where)
+        where = given.source
+        terms = _terms(given, self.source)
         columns = np.column_stack([np.ones(len(terms)), (terms - design.centre) / design.scale])
         free = ~self.support.aliased
         root = np.linalg.qr(design.columns[:, free] * np.sqrt(self.information_weights())[:, None])
@@ -70,32 +71,8 @@ class Predictor(NamedTuple):
         return np.where(one == zero, np.nan, one < zero)
 
 
-def _terms(given: Columns, source: Source, where: Source) -> AnyArray:
+def _terms(given: Columns, source: Source) -> AnyArray:
     """Return the covariates and the arm of new patients, coded as they were in the trial."""
-
-    def column(name: str, levels: Any) -> AnyArray:
-        values = given[name]
-        if (gaps := missing_in(values)).any():
-            raise InputError(f"Column {name!r} is missing in {where.rows(gaps)}. Fill it in.")
-        if levels is None:
-            return as_numbers(values, f"Column {name!r}", where.rows)
-        # An exact match comes first, since "01" and "1" may be two levels.
-        alike = {label_key(label): position for position, label in enumerate(levels)}
-        exact = {str(label): position for position, label in enumerate(levels)}
-        found = np.array([exact.get(str(v), alike.get(label_key(v), -1)) for v in values], int)
-        if (found < 0).any():
-            raise InputError(
-                f"Column {name!r} has {values[found < 0].tolist()[0]!r} in {where.rows(found < 0)}"
-                f", which the trial did not have. Choose from {listing(levels, 12)}."
-            )
-        return found
-
-    parts = [column(source.name("treated"), source.arms)]
-    if (formula := source.formula) is not None:
-        values = {name: column(name, formula.levels.get(name)) for name in formula.columns}
-        values |= {name: levels[values[name]] for name, levels in formula.levels.items()}
-        parts.insert(0, formula.matrix(values)[0])
-    terms = np.column_stack(parts).astype(float)
-    if (broken := ~np.isfinite(terms)).any():
-        raise InputError(f"A covariate is not finite in {where.rows(broken)}. Check its values.")
-    return terms
+    arm = new_values(given, source.name("treated"), source.arms)
+    coded = [] if source.formula is None else [coded_alike(given, source.formula)]
+    return np.column_stack([*coded, arm]).astype(float)

@@ -67,7 +67,10 @@ def test_the_fast_route_hands_over_where_it_would_lose_digits():
 def test_covariates_and_a_time_basis_maximise_the_enumerated_likelihood():
     rng = np.random.default_rng(2)
     x, age, time = rng.normal(size=24), rng.normal(size=24), rng.integers(1, 19, 24) * 1.25
-    trial = jt.Trial(x, time, jt.above(0.9), event=rng.random(24) < 0.8, covariates=age)
+    frame = {"x": x, "t": time, "event": rng.random(24) < 0.8, "age": np.exp(age)}
+    trial = jt.Trial.from_frame(
+        frame, x="x", y="t", event="event", allocation=jt.above(0.9), covariates="log(age)"
+    )
 
     def negative_log_likelihood(b):
         total = 0
@@ -79,9 +82,15 @@ def test_covariates_and_a_time_basis_maximise_the_enumerated_likelihood():
             total += logsumexp([sum(chosen) for chosen in subsets]) - failing.sum()
         return total
 
-    fit = jt.fit(jt.DiscreteCox(5, time_basis=knot_at_10), trial)
+    fit = jt.fit(jt.DiscreteCox(12, time_basis=knot_at_10), trial)
     best = minimize(negative_log_likelihood, np.zeros(3), jac="3-point", tol=1e-9).x
     np.testing.assert_allclose([*fit.params["beta"], *fit.params["gamma"]], best, rtol=1e-5)
+    assert "few_at_risk" in [check.name for check in fit.account.checks if check.flagged]
+    curves = [
+        fit.curve.at(x[i], covariates={"age": frame["age"][i]}) for i in np.flatnonzero(x > 0.9)
+    ]
+    projected = np.mean([curve.survival[-1] for curve in curves])
+    np.testing.assert_allclose(projected, fit.params["counterfactual"])
 
 
 class Paper:
@@ -224,6 +233,8 @@ def test_with_traced_times_a_bound_that_is_too_small_is_a_status(x64):
     for time in (np.ceil(TRIAL.y / 10) * 10, TRIAL.y + np.linspace(0, 0.5, 240)):
         assert run(time).status == jt.Status.BOUND_TOO_SMALL
         assert np.isnan(run(time).effect)
+    with pytest.raises(jt.InputError, match="failed fit"):
+        _ = run(time).curve
 
 
 @pytest.mark.parametrize(

@@ -68,15 +68,16 @@ def test_the_naive_figure_tends_to_its_stated_limit():
 
 
 @pytest.mark.parametrize(
-    "model", [UV, jt.TwoEffects(), jt.TwoEffects("conditional"), jt.AuxiliaryRegression(0.9)]
+    "model", [UV, jt.TwoEffects(), jt.TwoEffects("conditional"), jt.AuxiliaryRegression(None)]
 )
+@pytest.mark.filterwarnings("ignore:The instruments for c are weak")
 def test_large_integers_and_large_offsets_lose_nothing(model):
-    x, y = np.round(SMALL.x * 1000), np.round(SMALL.y * 1000)
-    plain = jt.fit(model, jt.Trial(x, y, jt.above(1000), auxiliary=y[::-1]))
-    x32, y32 = (np.int32(values + 50_000) for values in (x, y))
-    integers = jt.fit(model, jt.Trial(x32, y32, jt.above(51_000), auxiliary=y32[::-1]))
-    x, y = 10_000 + x / 1e4, 10_000 + y / 1e4
-    offset = jt.fit(model, jt.Trial(x, y, jt.above(10_000 + 1000 / 1e4), auxiliary=y[::-1]))
+    def fit_after(change):
+        x, y, again = (change(np.round(1000 * v)) for v in (SMALL.x, SMALL.y, SMALL.auxiliary))
+        return jt.fit(model, jt.Trial(x, y, jt.above(change(1000)), auxiliary=again))
+
+    plain, integers = fit_after(lambda v: v), fit_after(lambda v: np.int32(v + 50_000))
+    offset = fit_after(lambda v: 10_000 + v / 1e4)
     expected = plain.effect, plain.se
     np.testing.assert_allclose((integers.effect, integers.se), expected, rtol=1e-9)
     np.testing.assert_allclose((offset.effect * 1e4, offset.se * 1e4), expected, rtol=1e-7)
@@ -119,6 +120,11 @@ def test_a_constant_score_of_x_is_reported_as_weak_identification():
         (lambda: jt.NormalDensity(second_cutoff=2), jt.InputError, "both sides"),
         (lambda: jt.TwoEffects("ml"), jt.InputError, "'uv', 'conditional'"),
         (lambda: jt.NormalUV(lambda z: (z, 3 * z)), jt.EstimationError, "singular"),
+        (
+            lambda: jt.NormalUV(None, 1, lambda x: (1, x, 0.1 * x + 3)),
+            jt.EstimationError,
+            "singular",
+        ),
         (lambda: jt.NormalUV(lambda z: (z, z / 3), 1), jt.EstimationError, "singular"),
         (lambda: jt.NormalUV(lambda z: jnp.maximum(z - 99, 0), 1), jt.EstimationError, "singular"),
     ],

@@ -61,7 +61,14 @@ def test_a_formula_cannot_run_code(template, tmp_path):
 
 @pytest.mark.parametrize(
     ("formula", "message"),
-    [("age - 1", "intercept"), ("x ~ age", "Leave out the outcome"), ("(age", "cannot be used")],
+    [
+        ("age - 1", "intercept"),
+        ("x ~ age", "Leave out the outcome"),
+        ("(age", "cannot be used"),
+        ("C(site, 1)", "cannot be used"),
+        ("age + age^2", r"I\(age\^2\)"),
+        ("log(age - 30)", "not finite in rows"),
+    ],
 )
 def test_unusable_formulas(formula, message):
     with pytest.raises(jt.InputError, match=message):

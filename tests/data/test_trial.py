@@ -73,3 +73,18 @@ def test_a_subset_remembers_the_original_rows():
     trial = jt.Trial(X, Y, jt.above(2)).subset(np.array([False, True, False, True]))
     with pytest.raises(jt.InputError, match="row 3"):
         trial.replace(y=[1, np.inf])
+
+
+def test_a_float32_value_on_the_cutoff_stays_there_in_copies():
+    trial = jt.Trial(np.float32([1, 2.7, 3]), [1, 2, 3], jt.above(2.7))
+    for copy in (trial.replace(y=[3, 2, 1]), trial.replace(allocation=jt.above(2.7))):
+        assert copy.treated.tolist() == [False, False, True]
+
+
+def test_a_nan_among_text_labels_is_missing():
+    labels = ["a", np.nan, "b", "b"]
+    with pytest.raises(jt.InputError, match="cluster has missing values in row 1"):
+        jt.Trial(X, Y, jt.above(2), cluster=labels)
+    frame = {"x": X, "site": labels}
+    trial = jt.Trial.from_frame(frame, x="x", y="x", allocation=jt.above(2), cluster="site")
+    assert trial.n_dropped == 1

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import types
 
 import equinox as eqx
 import jax
@@ -10,7 +11,7 @@ import statsmodels.api as sm
 
 import jaxtrials as jt
 from jaxtrials.engine.precision import _warn_of_float32
-from tests.catalogue import measurement_trial, powers_1_2, rate_trial
+from tests.catalogue import line, measurement_trial, powers_1_2, rate_trial
 
 TRIAL = measurement_trial()
 NAIVE, UV = jt.NaiveChange(), jt.NormalUV(powers_1_2)
@@ -63,6 +64,8 @@ def test_derive_is_the_delta_method():
         [-1, 1]
     )
     np.testing.assert_allclose(derived.conf_int(), np.exp(limits), rtol=1e-10)
+    with pytest.raises(jt.InputError, match=r"jax\.numpy"):
+        fit.derive(lambda params: np.exp(params["effect"]))
     np.testing.assert_allclose(np.sum(derived.influence["effect"] ** 2), derived.se**2)
 
 
@@ -185,15 +188,25 @@ def test_second_derivatives_and_jvp_match_finite_differences(x64):
     np.testing.assert_allclose((up - down)[:2] / 2e-6, centre[1:], rtol=1e-6)
 
 
-@pytest.mark.parametrize("model", [jt.NormalUV(), jt.AuxiliaryRegression(), jt.TwoEffects()])
+@pytest.mark.parametrize(
+    "model",
+    [
+        jt.NormalUV(),
+        jt.NormalUV(sigma=8, drift=line),
+        jt.AuxiliaryRegression(None),
+        jt.TwoEffects(),
+    ],
+)
 def test_float32_warns_once_and_stays_within_a_hundredth_of_a_standard_error(model):
     small = measurement_trial(n=2000)
-    x, y = 300 + 8 * small.x, 300 + 8 * small.y
+    trial = jt.Trial(
+        300 + 8 * small.x, 300 + 8 * small.y, jt.above(308), auxiliary=300 + 8 * small.auxiliary
+    )
     _warn_of_float32.cache_clear()
     with pytest.warns(jt.JaxtrialsWarning, match="float32.*jax_enable_x64"):
-        narrow = jax.jit(lambda x, y: jt.fit(model, jt.Trial(x, y, jt.above(308))))(x, y)
+        narrow = jax.jit(jt.fit)(model, trial)
     jax.eval_shape(lambda y: jt.fit(NAIVE, TRIAL.replace(y=y)), TRIAL.y)  # A warning would fail.
-    wide = jt.fit(model, jt.Trial(x, y, jt.above(308)))
+    wide = jt.fit(model, trial)
     assert narrow.effect.dtype == np.float32
     assert abs(float(narrow.effect) - wide.effect) < 0.01 * wide.se
     np.testing.assert_allclose(narrow.se, wide.se, rtol=1e-3)
@@ -213,13 +226,13 @@ def test_nearby_sizes_share_a_compilation():
 
 
 def test_a_function_whose_free_variable_changed_is_not_served_from_the_cache():
-    def u(z):
-        return z**power
-
-    model, effects = jt.NormalUV(u, sigma=1), []
-    for power in (1, 2):  # noqa: B007
-        effects.append(jt.fit(model, TRIAL).effect)
-    assert abs(effects[0] - effects[1]) > 0.01
+    settings = types.SimpleNamespace(power=1)
+    model = jt.NormalUV(lambda z: z**settings.power, sigma=1)
+    first = jt.bootstrap(model, TRIAL, replicates=20, key=jax.random.key(0))
+    settings.power = 2
+    assert abs(jt.fit(model, TRIAL).effect - first.effect) > 0.01
+    with pytest.raises(jt.InputError, match="has changed since the fit"):
+        first.conf_int(method="studentized")
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():
@@ -252,3 +265,15 @@ def test_a_trial_that_has_been_through_jax_is_still_validated():
     )
     with pytest.raises(jt.InputError, match="y is negative"):
         jt.fit(jt.PoissonRate(), eqx.tree_at(lambda t: t.y, trial, -trial.y))
+
+
+def test_the_jackknife_of_fractional_weights_is_near_the_sandwich():
+    trial = TRIAL.replace(weights=np.full(240, 0.25))
+    jackknife = jt.fit(NAIVE, trial, variance="jackknife")
+    np.testing.assert_allclose(jackknife.se, jt.fit(NAIVE, trial).se, rtol=0.02)
+
+
+def test_under_jit_clusters_keep_their_degrees_of_freedom_and_their_guard(x64):
+    run, trial = jax.jit(jt.fit), TRIAL.replace(cluster=np.arange(240) % 2)
+    np.testing.assert_allclose(run(NAIVE, trial).conf_int(), jt.fit(NAIVE, trial).conf_int())
+    assert run(NAIVE, TRIAL.replace(cluster=TRIAL.treated)).status == jt.Status.INVALID_DATA
