@@ -1,6 +1,6 @@
 """Bias, coverage and failure rates by simulation, as Markdown.
 
-    python -m benchmarks.coverage [PART ...] [--only TEXT] [--trials N] [--store FOLDER]
+    python -m benchmarks.coverage [PART ...] [OPTIONS]
 
 The parts are small (n = 200), large (n = 1,000), two-effects, recovery and curves.
 """
@@ -116,40 +116,40 @@ PARTS = {
     "small": [
         row("NormalUV()", "two peaks", 200, REFITS),
         row("NormalUV()", "normal", 200, REFITS),
-        row("NormalUV(sigma=1)", "two peaks", 200, REFITS),
-        row("NormalDensity(sigma=1)", "normal", 200, REFITS),
+        row("NormalUV(sigma=1)", "two peaks", 200, BOOTSTRAP),
+        row("NormalDensity(sigma=1)", "normal", 200, BOOTSTRAP),
         row('TwoEffects("uv")', "two peaks", 200, REFITS),
-        row('TwoEffects("conditional")', "two peaks", 200, REFITS),
-        row("AuxiliaryRegression()", "two peaks, auxiliary", 200, REFITS),
-        row("AuxiliaryRegression(c=None)", "two peaks, auxiliary", 200, REFITS),
-        row("PoissonUV()", "counts", 200, REFITS),
-        row("PoissonRate()", "rates", 200, REFITS),
+        row('TwoEffects("conditional")', "two peaks", 200, BOOTSTRAP),
+        row("AuxiliaryRegression()", "two peaks, auxiliary", 200, BOOTSTRAP),
+        row("AuxiliaryRegression(c=None)", "two peaks, auxiliary", 200, BOOTSTRAP),
+        row("PoissonUV()", "counts", 200, BOOTSTRAP),
+        row('PoissonUV("saturating")', "saturating counts", 200, BOOTSTRAP, 1000),
+        row("PoissonRate()", "rates", 200, BOOTSTRAP),
         row("LogisticRisk()", "binary", 200, REFITS),
         row("LogisticRisk()", "binary, two peaks", 200, BOOTSTRAP),
-        row('PoissonUV("saturating")', "saturating counts", 200, BOOTSTRAP, 1000),
         row("DiscreteCox(12)", "monthly", 200, BOOTSTRAP, 1000),
         row("NaiveChange()", "two peaks", 200),
     ],
     "large": [
         row("NormalUV()", "two peaks", 1000, BOOTSTRAP),
         row("NormalUV()", "normal", 1000, BOOTSTRAP),
-        row("NormalUV(sigma=1)", "two peaks", 1000, BOOTSTRAP),
-        row("NormalDensity(sigma=1)", "normal", 1000, BOOTSTRAP),
-        row('TwoEffects("uv")', "two peaks", 1000, BOOTSTRAP),
-        row('TwoEffects("conditional")', "two peaks", 1000, BOOTSTRAP, 1000),
-        row("AuxiliaryRegression()", "two peaks, auxiliary", 1000, BOOTSTRAP),
-        row("AuxiliaryRegression(c=None)", "two peaks, auxiliary", 1000, BOOTSTRAP),
-        row("PoissonUV()", "counts", 1000, BOOTSTRAP),
+        row("NormalUV(sigma=1)", "two peaks", 1000),
+        row("NormalDensity(sigma=1)", "normal", 1000),
+        row('TwoEffects("uv")', "two peaks", 1000, BOOTSTRAP, 1000),
+        row('TwoEffects("conditional")', "two peaks", 1000),
+        row("AuxiliaryRegression()", "two peaks, auxiliary", 1000, BOOTSTRAP, 1000),
+        row("AuxiliaryRegression(c=None)", "two peaks, auxiliary", 1000),
+        row("PoissonUV()", "counts", 1000, BOOTSTRAP, 1000),
+        row('PoissonUV("saturating")', "saturating counts", 1000),
         row("PoissonRate()", "rates", 1000, BOOTSTRAP, 1000),
         row("LogisticRisk()", "binary", 1000, BOOTSTRAP, 1000),
         row("LogisticRisk()", "binary, two peaks", 1000),
-        row('PoissonUV("saturating")', "saturating counts", 1000),
         row("DiscreteCox(12)", "monthly", 1000),
         row("NaiveChange()", "two peaks", 1000),
     ],
     "two-effects": [
         row(model, population, n)
-        for population in ("two peaks", "normal", "normal, noisy")
+        for population in ("normal", "normal, noisy")
         for n in (200, 1000)
         for model in ('TwoEffects("uv")', 'TwoEffects("conditional")')
     ],
@@ -197,6 +197,8 @@ def simulated(case, intervals, trials, options):
 
 def cells(case, options):
     """Return a row's text, by column."""
+    if options.all_intervals:
+        case = row(case.model, case.population, case.n, REFITS)
     runs = [simulated(case, *run, options) for run in case.runs.items()]
     first = runs[0]
     text = {
@@ -224,8 +226,8 @@ class CurveCase(NamedTuple):
 
 
 CURVES = [
-    CurveCase("monthly", jt.DiscreteCox(12, event_times=12, max_ties=64), (1, 3, 6, 12), TRIALS),
-    CurveCase("daily", jt.DiscreteCox(365, event_times=100, max_ties=8), (30, 91, 182, 365), 1000),
+    CurveCase("monthly", jt.DiscreteCox(12, event_times=12, max_ties=64), (1, 3, 6, 12), 2000),
+    CurveCase("daily", jt.DiscreteCox(365, event_times=100, max_ties=8), (30, 91, 182, 365), 400),
 ]
 
 
@@ -276,7 +278,7 @@ def curve_cells(case, options):
             "pointwise": ", ".join(f"{100 * share:.1f}" for share in pointwise),
             "band": f"{100 * band:.1f}",
         }
-        for variance, (*pointwise, band) in shares.items()
+        for variance, (*pointwise, band) in sorted(shares.items(), reverse=True)
     ]
 
 
@@ -294,6 +296,7 @@ def main(arguments=None):
     parser.add_argument("parts", nargs="*", metavar="PART")
     parser.add_argument("--only", default="", help="Run the rows whose name holds this text.")
     parser.add_argument("--trials", type=int, default=TRIALS, help="At most this many a row.")
+    parser.add_argument("--all-intervals", action="store_true", help="Fill in every column.")
     parser.add_argument("--store", type=Path, help="Keep finished runs here, and reuse them.")
     options = parser.parse_args(arguments)
     if unknown := set(options.parts) - {*PARTS, "curves"}:

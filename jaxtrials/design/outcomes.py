@@ -92,10 +92,11 @@ class CountPopulation(Population):
 
     with g = 1 - exp(-b x), or g = 1 without `b`. The effect is a difference in mean count.
 
-    >>> import jaxtrials as jt
+    >>> import jax, jaxtrials as jt
     >>> patients = CountPopulation(jt.design.NormalMixture(1, 0.5, log=True), rate_ratio=0.5)
-    >>> round(patients.true_effect(jt.above(3), model=jt.PoissonRate()), 6)
-    0.5
+    >>> trial = patients.trial(jax.random.key(0), n=2000, allocation=jt.above(3))
+    >>> round(float(trial.x.mean()))  # exp(1 + 0.5^2 / 2)
+    3
     """
 
     rate_ratio: AnyArray = _number("rate_ratio", "above 0")

@@ -96,12 +96,13 @@ def simulate(
     names = tuple("studentized" if name == "studentised" else name for name in names)
     for name in names or [None]:
         require_choice("An interval", name, (*VARIANCES, *METHODS))
+    resamples = whole("bootstrap_replicates", bootstrap_replicates, 19, 10**6)
     study = Study(
         whole("n", n, 2 * SMALLEST_ARM, 10**7),
         whole("replicates", replicates, 2, 10**7),
         common_options(alpha, 2, 0)[0],
         tuple(dict.fromkeys(names)),
-        whole("bootstrap_replicates", bootstrap_replicates, 19, 10**6),
+        resamples if set(names) & set(METHODS) else 0,
     )
     require_model(model)
     seed = seed_of(key)
@@ -123,7 +124,7 @@ def run_study(
     """Simulate, given the population's census."""
     truth, truth_se = everyone.truth(allocation)
     model, population = refreshed((model, population))
-    resamples = study.bootstrap_replicates if set(study.intervals) & set(METHODS) else 0
+    resamples = study.bootstrap_replicates
     with working_precision():
         # A traced fit has only a status to give, so a mismatch is best named beforehand.
         large = everyone.trial(allocation)

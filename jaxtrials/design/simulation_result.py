@@ -130,7 +130,7 @@ class Simulation(Result):
                 )
         if failed := int(self.failed_refits[self.ok].sum()):
             share = failed / (self.bootstrap_replicates * self.ok.sum())
-            notes.append(f"{failed} bootstrap replicates ({share:.2%}) had no estimate.")
+            notes.append(f"{failed} bootstrap replicates ({100 * share:.2g}%) had no estimate.")
         return notes
 
     def table(self) -> Table:

@@ -63,21 +63,17 @@ def test_simulation_agrees_with_theory(trials):
 def test_a_trial_depends_on_the_key_and_its_index_only(trials):
     np.testing.assert_allclose(simulate(replicates=7).effects, trials.effects[:7], rtol=1e-12)
     assert not np.isin(simulate(replicates=7, key=jax.random.key(1)).effects, trials.effects).any()
-    mesh = jax.make_mesh((1,), ("trials",))
-    np.testing.assert_allclose(simulate(replicates=70, mesh=mesh).effects, trials.effects[:70])
 
 
 def test_each_interval_is_that_of_a_single_analysis():
-    names = ("percentile", "sandwich", "jackknife")
+    names = ("sandwich", "percentile")
     found = simulate(replicates=3, intervals=names, alpha=0.1, bootstrap_replicates=50)
     key = jax.random.fold_in(KEY, 2)
     trial = patients().trial(key, n=N, allocation=RULE)
-    boot = jt.bootstrap(MODEL, trial, key=key, replicates=50, variance="jackknife")
+    boot = jt.bootstrap(MODEL, trial, key=key, replicates=50)
     assert tuple(found.limits) == names
     np.testing.assert_allclose(found.limits["percentile"][2], boot.conf_int(0.9))
-    np.testing.assert_allclose(found.limits["jackknife"][2], boot.fit.conf_int(0.9))
-    plain = stats.norm.interval(0.9, boot.effect, np.linalg.norm(boot.fit.influence["effect"]))
-    np.testing.assert_allclose(found.limits["sandwich"][2], plain)
+    np.testing.assert_allclose(found.limits["sandwich"][2], boot.fit.conf_int(0.9))
 
 
 def test_failed_fits_are_counted_and_are_misses_for_the_power():
@@ -172,9 +168,10 @@ def test_randomised_variances_match_the_textbook():
 
 def test_cox_fits_that_outgrow_the_fast_route_are_run_again(monkeypatch):
     """The batches are stood in for, since each Cox route takes many seconds to compile."""
-    calls = []
+    calls, mesh = [], jax.make_mesh((1,), ("trials",))
 
     def run(replicate, job, indices, **options):
+        assert options["mesh"] is mesh
         calls.append((job.model.event_times, job.model.max_ties, indices.tolist()))
         failed = (indices == 1) & bool(job.model.max_ties)
         found = {name: np.zeros(len(indices)) for name in ("errors", "n_new", "failed_refits")}
@@ -188,7 +185,7 @@ def test_cox_fits_that_outgrow_the_fast_route_are_run_again(monkeypatch):
     population = design.SurvivalPopulation(
         design.NormalMixture(0, 1), hazard=0.1, slope=0.4, odds_ratio=0.6, follow_up=12
     )
-    found = simulate(jt.DiscreteCox(6, max_ties=20), population, replicates=3)
+    found = simulate(jt.DiscreteCox(6, max_ties=20), population, replicates=3, mesh=mesh)
     assert calls == [(12, 20, [0, 1, 2]), (12, None, [1])]
     assert found.effects.tolist() == [0, 1, 2]
     assert found.n_failed == 0

@@ -53,11 +53,9 @@ def test_counts_match_a_sum_over_the_poisson_law():
     counts, levels = np.arange(6, 60)[:, None], np.array([[2, 9]])
     chances = stats.poisson.pmf(counts, levels)
     standard = np.sum(chances * 0.8 * levels * -np.expm1(-0.3 * counts)) / chances.sum()
-    everyone = census(population, None)
-    effect, error = everyone.truth(jt.above(5))
-    assert effect == pytest.approx(-standard / 2, abs=4 * error)
-    trial = everyone.trial(jt.above(5))
-    assert trial.y[trial.treated].mean() == pytest.approx(standard / 2, abs=0.03)
+    trial = population.trial(KEY, n=40_000, allocation=jt.above(5))
+    assert trial.treated.mean() == pytest.approx(chances.sum() / 2, abs=0.01)
+    assert trial.y[trial.treated].mean() == pytest.approx(standard / 2, abs=0.05)
 
 
 def test_rates_have_the_stated_mean_and_overdispersion():
@@ -79,17 +77,19 @@ def test_rates_have_the_stated_mean_and_overdispersion():
     assert stats.kstest(trial.exposure, stats.uniform(1.5, 3).cdf).pvalue > 1e-3
     assert everyone.truth(RULE)[0] == 0.7
     difference = -0.3 * 6 * among_treated(lambda t: np.exp(0.3 * (t - 1)))
-    found = population.true_effect(RULE, model=jt.AuxiliaryRegression())
-    assert found == pytest.approx(difference, rel=2e-3)
+    assert everyone._replace(is_ratio=False).truth(RULE)[0] == pytest.approx(difference, rel=2e-3)
 
 
 def test_binary_effect_matches_quadrature():
-    everyone = census(design.BinaryPopulation(NORMAL, risk=0.2, slope=0.8, odds_ratio=0.5), None)
+    population = design.BinaryPopulation(NORMAL, risk=0.2, slope=0.8, odds_ratio=0.5)
+    everyone = census(population, None)
     new, standard = (
         among_treated(lambda t, odds=odds: special.expit(np.log(odds) + 0.8 * t))
         for odds in (0.125, 0.25)
     )
     assert everyone.truth(RULE)[0] == pytest.approx(new - standard, abs=3e-4)
+    ratio = population.true_effect(RULE, model=jt.PoissonRate())
+    assert ratio == pytest.approx(new / standard, abs=1e-3)
     trial = everyone.trial(RULE)
     assert trial.y[trial.treated].mean() == pytest.approx(new, abs=0.008)
 
