@@ -18,8 +18,8 @@ from jaxtrials.design.population import Census
 
 KEY = jax.random.key(0)
 RULE = jt.above(1)
-MODEL = jt.NormalUV(u=lambda z: z, sigma=1)
-N = 202  # The size that PATIENTS need, so that plans and simulations share one compilation.
+MODEL = jt.NormalUV(sigma=1)
+N = 200
 
 
 def patients(effect=-1.0, sd=2.0):
@@ -31,13 +31,20 @@ def simulate(model=MODEL, population=None, **options):
     return design.simulate(model, population or patients(), **options)
 
 
-def theory(cutoff):
-    """Return n Var(effect) for u = z, known sigma = 1 and x ~ N(0, 5)."""
-    x = stats.norm(0, 5**0.5)
-    u, squared = (
-        integrate.quad(lambda t, k=k: (cutoff - t) ** k * x.pdf(t), -30, cutoff)[0] for k in (1, 2)
+def moments(cutoff, sigma=1):
+    """Return E u, E u^2, E du/dz, E (du/dz)^2 and P(treated), for the default u and x ~ N(0, 5)."""
+    x, rate = stats.norm(0, 5**0.5), 2**0.5 / sigma
+    none, once, twice = (
+        integrate.quad(lambda z, k=k: np.exp(-k * rate * z) * x.pdf(cutoff - z), 0, 30)[0]
+        for k in range(3)
     )
-    return ((2 * squared + x.cdf(cutoff)) / u**2 - 2) / x.sf(cutoff) ** 2
+    return none - once, none - 2 * once + twice, rate * once, rate**2 * twice, x.sf(cutoff)
+
+
+def theory(cutoff):
+    """Return n Var(effect) where both noises have an sd of 1."""
+    u, squared, _, slope_squared, treated = moments(cutoff)
+    return ((2 * squared + slope_squared) / u**2 - 2) / treated**2
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +62,10 @@ def test_simulation_agrees_with_theory(trials):
     assert abs(trials.bias) < 4 * trials.bias_se
     assert N * trials.sd**2 == pytest.approx(theory(1), rel=0.12)
     assert trials.coverage["sandwich"] == pytest.approx(0.95, abs=0.02)
-    assert trials.power["sandwich"] == pytest.approx(0.8, abs=0.05)
+    power = stats.norm.cdf((N / theory(1)) ** 0.5 - 1.96)
+    assert trials.power["sandwich"] == pytest.approx(power, abs=0.05)  # The formula is asymptotic.
+    wald = np.abs(trials.effects / trials.errors) > stats.norm.isf(0.025)
+    assert trials.power["sandwich"] == pytest.approx(wald.mean())
     assert trials.bias_se == pytest.approx(stats.sem(trials.effects))
     assert trials.notes() == []
 
@@ -90,10 +100,10 @@ def test_failed_fits_are_counted_and_are_misses_for_the_power():
 
 
 def test_a_wrong_model_is_reported():
-    wrong = jt.NormalUV(u=MODEL.u, sigma=0.5)
-    # Understating sigma^2 by 0.75 shifts c by 0.75 P(standard) / E u.
-    x = stats.norm(0, 5**0.5)
-    bias = -0.75 * x.cdf(1) / (x.cdf(1) + 5 * x.pdf(1)) / x.sf(1)
+    wrong = jt.NormalUV(sigma=0.5)
+    # Understating sigma^2 by 0.75 shifts c by 0.75 E du/dz / E u.
+    u, _, slope, _, treated = moments(1, sigma=0.5)
+    bias = -0.75 * slope / u / treated
     assert "not that of a valid test" in simulate(wrong).notes()[0]
     with pytest.warns(jt.JaxtrialsWarning, match="biased"):
         found = design.plan(wrong, patients(), allocation=RULE)
@@ -101,7 +111,6 @@ def test_a_wrong_model_is_reported():
 
 
 def test_plan_agrees_with_theory(planned):
-    assert theory(1) == pytest.approx(25.48, abs=0.005)
     assert planned.variance == pytest.approx(theory(1), abs=4 * planned.variance_se)
     assert planned.variance_se < 0.01 * planned.variance
     exact = planned.variance * (stats.norm.isf(0.025) + stats.norm.ppf(0.8)) ** 2
