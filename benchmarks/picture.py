@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import jaxtrials as jt
-from jaxtrials.app.commands.demo import _simulated_trial
+from jaxtrials.app.commands.demo import simulated_trial
 
 PATH = Path(__file__).parents[1] / "docs" / "cutoff.png"
 
 
 def main():
-    fit = jt.fit(jt.NormalUV(), _simulated_trial(seed=0))
+    fit = jt.fit(jt.NormalUV(), simulated_trial(seed=0))
     figure, image = Figure(figsize=(7, 4.6), layout="constrained"), io.BytesIO()
     ax = jt.plots.cutoff(fit, ax=figure.subplots())
     x, observed = (values[fit.trial.treated].mean() for values in (fit.trial.x, fit.trial.y))

@@ -7,8 +7,6 @@
 
 # %%
 import jax
-import matplotlib.pyplot as plt
-import numpy as np
 
 import jaxtrials as jt
 
@@ -33,15 +31,7 @@ model = jt.NormalUV()
 # %%
 rules = [jt.above(cutoff) for cutoff in (135, 140, 145, 150, 155)]
 cutoffs = jt.design.compare_cutoffs(model, patients, allocations=rules, power=0.9)
-table = cutoffs.to_frame()
-
-figure, axes = plt.subplots(figsize=(6, 3.5), layout="constrained")
-places = [found.cutoff for found in cutoffs.plans]
-axes.plot(places, table["n_total"], "o-", label="assured design")
-axes.plot(places, table["n_screened"], "s--", label="randomised trial: screened")
-axes.plot(places, table["n_randomised"], "^:", label="randomised trial: randomised")
-axes.set(xlabel="cutoff (mmHg)", ylabel="patients for power 0.9", ylim=0)
-axes.legend()
+jt.plots.patients_needed(cutoffs)
 
 # %% [markdown]
 # ## Find the size, and check it
@@ -58,15 +48,7 @@ print(plan.summary())
 # that one in its turn, call `plan` with `n=plan.n_suggested`.
 
 # %%
-sizes = np.linspace(50, 1200, 100)
-figure, axes = plt.subplots(figsize=(6, 3.5), layout="constrained")
-axes.plot(sizes, plan.power_at(n_total=sizes), label="assured design, by the formula")
-randomised = plan.power_at(n_total=sizes * plan.share_treated, randomised=True)
-axes.plot(sizes, randomised, "--", label="randomised beyond the cutoff")
-power, error = plan.simulation.power["sandwich"], plan.simulation.power_se["sandwich"]
-axes.errorbar(plan.n_total, power, 2 * error, fmt="k.", label="assured design, simulated")
-axes.set(xlabel="patients screened", ylabel="power", ylim=(0, 1))
-axes.legend()
+jt.plots.power(plan)
 
 # %% [markdown]
 # ## What if the model is wrong?

@@ -16,6 +16,7 @@ from jaxtrials.engine.model import Model, arm_difference
 if TYPE_CHECKING:
     from jaxtrials.engine.fit_result import Fit
 
+_MANY_PATIENTS = 1000
 _MANY_ON_CUTOFF = 5
 _SHARE_ON_CUTOFF = 0.02
 
@@ -46,6 +47,16 @@ class ChangeModel(Model):
 def mean_effect(source: Source) -> str:
     """Say what a difference in means is."""
     return f"the new treatment's effect on mean {source.name('y')}, among the treated,"
+
+
+def needs_many_patients(trial: Trial) -> list[str]:
+    """Caution against the normal interval, for models where it is too narrow in small trials."""
+    if trial.n_standard + trial.n_new >= _MANY_PATIENTS:
+        return []
+    return [
+        "The trial is large enough for a normal interval. With 200 patients this model's covers "
+        "only about 90%, so report the bootstrap's percentile interval (--bootstrap 2000)."
+    ]
 
 
 def normal_noise(source: Source) -> str:

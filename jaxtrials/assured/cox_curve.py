@@ -95,7 +95,7 @@ def patient_curve(curve: Curve, x: float, covariates: Any) -> PatientCurve:
 
 def _run(function: Callable[..., Any], inputs: Inputs, *arguments: Any) -> dict[str, Any]:
     require_unchanged(inputs.model.open())
-    model = inputs.model.open().sized(inputs.trial, resampling=False)
+    model = inputs.sized.open()
     if model.sizes.standard_times + model.sizes.new_times > _MOST_TIMES:
         raise InputError(
             f"The curves' covariance would span over {_MOST_TIMES} event times. Round the times "
@@ -103,8 +103,7 @@ def _run(function: Callable[..., Any], inputs: Inputs, *arguments: Any) -> dict[
         )
     with working_precision():
         trial = for_compiling(inputs.trial, traced=transforming())
-        # The general route, since the fit itself may have needed it.
-        found = function(model.fallback() or model, trial, inputs.root["coefficients"], *arguments)
+        found = function(model, trial, inputs.root["coefficients"], *arguments)
         return delivered(found)
 
 

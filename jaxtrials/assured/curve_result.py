@@ -149,6 +149,7 @@ def _survival_limits(
     # the nearest informative time is worth.
     worth = xp.where(inside, safe * (1 - safe) / xp.where(inside, errors, 1) ** 2, patients)
     first, last = worth[xp.argmax(inside)], worth[::-1][xp.argmax(inside[::-1])]
+    last = xp.minimum(last, patients)  # A survival of nearly 0 has a tiny error, and is not sure.
     tail, ended = (1 - level) / 2, survival <= 0
     low = xp.where(inside, safe**power, xp.where(ended, 0, survival * tail ** (1 / first)))
     return low, xp.where(inside, safe ** (1 / power), xp.where(ended, 1 - tail ** (1 / last), 1))

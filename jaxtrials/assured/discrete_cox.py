@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxtrials.assured.change import needs_many_patients
 from jaxtrials.assured.cox_curve import survival_curve
 from jaxtrials.assured.cox_projection import CoxData
 from jaxtrials.assured.cox_sizes import Sizes, infer_sizes
@@ -206,6 +207,7 @@ class DiscreteCox(ProjectionModel):
             f"On the standard treatment, the log hazard odds are {self.linear_in(trial.source)}.",
             f"The slope of that line {slope} over time.",
             "Censoring says nothing about when the event would have come.",
+            *needs_many_patients(trial),
         ]
 
     def naive(self, trial: Trial) -> tuple[str, float]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
+from jaxtrials.assured.change import needs_many_patients
 from jaxtrials.assured.projection import ProjectionModel, Terms
 from jaxtrials.data.rules import Rule, binary_rules
 from jaxtrials.data.trial import Trial
@@ -99,7 +100,10 @@ class LogisticRisk(ProjectionModel):
         return f"the difference in the risk of {trial.source.name('y')}, among the treated,"
 
     def assumptions(self, trial: Trial) -> list[str]:
-        return [f"On the standard treatment, the log odds are {self.linear_in(trial.source)}."]
+        return [
+            f"On the standard treatment, the log odds are {self.linear_in(trial.source)}.",
+            *needs_many_patients(trial),
+        ]
 
     def checks(self, fit: "Fit") -> Iterator[Check]:
         if (risk := float(fit.params["observed"])) in (0, 1):

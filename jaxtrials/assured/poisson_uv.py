@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtrials.assured.change import mean_effect
+from jaxtrials.assured.change import mean_effect, needs_many_patients
 from jaxtrials.assured.u_family import Family, Functions, Setting, UModel
 from jaxtrials.data.arrays import as_scalar
 from jaxtrials.data.errors import InputError, require_choice
@@ -202,6 +202,7 @@ class PoissonUV(UModel):
             f"{x} is a Poisson count about the patient's true level, with no further noise.",
             f"On the standard treatment, mean {y} is a{factor[self.form]} times the true level, "
             "with the same a on both sides of the cutoff.",
+            *([] if self.form == "constant" else needs_many_patients(trial)),
         ]
 
     def naive(self, trial: Trial) -> tuple[str, float]:

@@ -79,7 +79,7 @@ def fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
         found = _solve(sized, rows, variance, units, traced)
         if not traced:
             if np.asarray(found.status) in WORTH_RETRYING and (surer := sized.fallback()):
-                found = _solve(surer, rows, variance, units, traced)
+                sized, found = surer, _solve(surer, rows, variance, units, traced)
             found = jax.tree.map(lambda array: np.asarray(array)[()], found)
     status = found.status if traced else Status(found.status)
     if not traced and status != Status.OK:
@@ -100,7 +100,9 @@ def fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
         probabilities=model.probabilities,
         variance=variance,
         df=float(clusters - 1) if clusters else model.degrees_of_freedom(trial, variance),
-        inputs=Inputs(Boxed(model), trial, found.root, found.influence[:, : len(trial.y)]),
+        inputs=Inputs(
+            Boxed(model), Boxed(sized), trial, found.root, found.influence[:, : len(trial.y)]
+        ),
     )
     if not traced:
         for check in urgent_checks(result):

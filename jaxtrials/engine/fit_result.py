@@ -37,6 +37,7 @@ class Inputs(NamedTuple):
     """What a live fit keeps and a stored one does not: code, and patient-level data."""
 
     model: Boxed
+    sized: Boxed  # The form of the model that found the root.
     trial: Trial
     root: Params
     influence: AnyArray

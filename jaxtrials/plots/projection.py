@@ -128,7 +128,7 @@ def _survival(fit: Fit) -> Projection:
         return survival if followed or survival == 0 else np.nan
 
     def survival_of(patients: Trial) -> AnyArray:
-        model, root = fit.model.sized(trial, resampling=False), fit.live().root
+        model, root = fit.live().sized.open(), fit.live().root
         with working_precision():
             found = _at_horizon(model, padded(trial), root["coefficients"], padded(patients))
             return np.asarray(found)[: len(patients.y)]

@@ -14,7 +14,7 @@ _PATIENTS, _CUTOFF, _NOISE, _EFFECT = 4000, 145, 8, -8
 
 def demo(seed: Annotated[int, typer.Option(help="Seed of the simulation.")] = 0) -> None:
     """Analyse a simulated trial whose true effect is known."""
-    trial = _simulated_trial(settled_seed(seed))
+    trial = simulated_trial(settled_seed(seed))
     naive, uv = jt.fit(jt.NaiveChange(), trial), jt.fit(jt.NormalUV(), trial)
     story = (
         f"A simulated blood-pressure trial of {_PATIENTS} patients. Their true pressures have two "
@@ -31,7 +31,8 @@ def demo(seed: Annotated[int, typer.Option(help="Seed of the simulation.")] = 0)
     print(as_text([story, table, *uv.blocks()]))
 
 
-def _simulated_trial(seed: int) -> jt.Trial:
+def simulated_trial(seed: int) -> jt.Trial:
+    """Return the demo's trial."""
     rng = np.random.default_rng(seed)
     hypertensive = rng.random(_PATIENTS) < 0.4
     level = rng.normal(np.where(hypertensive, 152, 125), np.where(hypertensive, 8, 6))

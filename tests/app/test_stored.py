@@ -1,0 +1,63 @@
+"""Results stored by a released version must open, whole, in every later one."""
+
+import gzip
+import json
+from pathlib import Path
+
+import pytest
+
+import jaxtrials as jt
+from jaxtrials.engine.result import _KINDS, FORMAT_VERSION
+
+FILES = sorted((Path(__file__).parent / "stored_results").glob("*.json.gz"))
+
+
+def refuse(constant):
+    raise AssertionError(f"{constant} is not JSON")
+
+
+def text_of(path):
+    return gzip.decompress(path.read_bytes()).decode()
+
+
+def assert_holds(now, then):
+    """Later versions may add keys, and may round differently."""
+    if isinstance(then, dict):
+        for key, value in then.items():
+            assert_holds(now[key], value)
+    elif isinstance(then, list):
+        for new, old in zip(now, then, strict=True):
+            assert_holds(new, old)
+    else:
+        assert now == (pytest.approx(then, rel=1e-9, abs=1e-12) if type(then) is float else then)
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.name)
+def test_a_stored_result_opens_with_every_key_and_number(path):
+    result = jt.from_json(text_of(path))
+    stored = json.loads(text_of(path), parse_constant=refuse)
+    assert_holds(json.loads(result.to_json()), stored | {"format_version": FORMAT_VERSION})
+    assert result.summary()
+    assert "<" in result._repr_html_()
+    assert len(result.to_frame().columns)
+
+
+def test_every_kind_of_result_has_a_stored_example():
+    jt.from_json(text_of(FILES[0]))  # Imports every kind.
+    stored = "".join(map(text_of, FILES))
+    own = [kind for kind, cls in _KINDS.items() if cls.__module__.startswith("jaxtrials")]
+    assert [kind for kind in own if f'"kind": "{kind}"' not in stored] == []
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('{"format_version": 999}', "Upgrade jaxtrials"),
+        ('{"format_version": 1, "kind": "fit", "state": {}}', "not a whole jaxtrials result"),
+        ('{"effect": 1', "not a whole jaxtrials result"),
+        ("[]", "not a whole jaxtrials result"),
+    ],
+)
+def test_anything_else_is_refused(text, message):
+    with pytest.raises(jt.InputError, match=message):
+        jt.from_json(text)
