@@ -31,6 +31,7 @@ from jaxtrials.engine.status import WORTH_RETRYING, Status, first_failure
 from jaxtrials.engine.variance import jackknife, sandwich
 
 VARIANCES = ("sandwich", "model", "jackknife")
+_SMALL = 20_000
 
 
 def fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
@@ -76,10 +77,11 @@ def fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
         units = 0
         if variance == "jackknife":
             units = bucket(trial.cluster.max() + 1, 16) if clusters and not traced else len(rows.y)
-        found = _solve(sized, rows, variance, units, traced)
+        solve = _solve_small if len(rows.y) <= _SMALL else _solve_large
+        found = solve(sized, rows, variance, units, traced)
         if not traced:
             if np.asarray(found.status) in WORTH_RETRYING and (surer := sized.fallback()):
-                sized, found = surer, _solve(surer, rows, variance, units, traced)
+                sized, found = surer, solve(surer, rows, variance, units, traced)
             found = jax.tree.map(lambda array: np.asarray(array)[()], found)
     status = found.status if traced else Status(found.status)
     if not traced and status != Status.OK:
@@ -126,7 +128,6 @@ class _Found(NamedTuple):
     layout: _Static
 
 
-@compiled
 def _solve(model: Model, trial: Trial, variance: str, units: int, traced: bool) -> _Found:
     data = prepare(model, trial).open()
     root, status = find_root(model, data, trial.weights, None, differentiable=traced)
@@ -153,6 +154,9 @@ def _solve(model: Model, trial: Trial, variance: str, units: int, traced: bool) 
     if traced:
         numbers = nan_unless(status == Status.OK, numbers)
     return _Found(*numbers, root, status, _Static(layout_of(slopes.report)))
+
+
+_solve_small, _solve_large = compiled(_solve, work="small"), compiled(_solve)
 
 
 def _require_arguments(model: Model, trial: Trial, variance: str) -> None:

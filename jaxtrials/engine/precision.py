@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrials.data.errors import warn
+from jaxtrials.engine.tuning import options_for
 
 
 def transforming() -> bool:
@@ -91,10 +92,11 @@ class Boxed:
         return box
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], *, work: str = "general") -> Callable[..., Any]:
     """Compile a function of any pytrees, with every float in the working precision.
 
     This is `equinox.filter_jit` with floats promoted, and with less work on each call.
+    `work` chooses among the options in `tuning`.
     """
 
     def promote(leaf: Any) -> Any:
@@ -105,5 +107,11 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         return function(*jax.tree.map(promote, box).open())
 
     run.__name__ = function.__name__
-    jitted = jax.jit(run)
-    return functools.wraps(function)(lambda *arguments: jitted(Boxed(arguments)))
+    nested = jax.jit(run)  # Within a transformation, the caller's compiler options hold.
+    outermost = functools.cache(lambda: jax.jit(run, compiler_options=options_for(work)))
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return (nested if transforming() else outermost())(Boxed(arguments))
+
+    return call

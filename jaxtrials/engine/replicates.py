@@ -88,7 +88,7 @@ def run_replicates(
     return _joined(parts, len(indices), np)
 
 
-@compiled
+@functools.partial(compiled, work="replicates")
 def _run_batches(
     replicate: Replicate, arguments: Any, grid: Array, count: Array | None, mesh: Mesh | None
 ) -> Any:

@@ -1,0 +1,36 @@
+"""XLA options for the library's own programs. They change speed, and no setting of the user's."""
+
+import functools
+from typing import Any
+
+import jax
+
+# YNNPACK's kernels are several times slower on long, thin products and on small sums.
+_PLAIN_KERNELS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# Where they still exist, the older emitters compile a third faster, but scatter more slowly.
+_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+_ONE_THREAD = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "general": {**_PLAIN_KERNELS, **_QUICK_TO_COMPILE},
+    # Too little work to be worth waking a second thread.
+    "small": {**_PLAIN_KERNELS, **_QUICK_TO_COMPILE, **_ONE_THREAD},
+    # Run many times over, by threads that already keep every core busy.
+    "replicates": {**_PLAIN_KERNELS, **_ONE_THREAD},
+}
+
+
+def options_for(work: str) -> dict[str, Any]:
+    """Return the options for a kind of work, less any that this version of XLA does not know."""
+    return {name: value for name, value in _OPTIONS[work].items() if _is_known(name, value)}
+
+
+@functools.cache
+def _is_known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
