@@ -133,7 +133,7 @@ class DiscreteCox(ProjectionModel):
         return self._with(self.sizes._replace(ties=0, slots=0)) if self.sizes.ties else None
 
     def cost(self, rows: int) -> int:
-        per_patient = self.sizes.standard_times * (1 if self.sizes.ties else 20)
+        per_patient = self.sizes.standard_times * (8 if self.sizes.ties else 80)
         return max(rows, self.sizes.standard * per_patient)
 
     def prepare(self, trial: Trial) -> CoxData:

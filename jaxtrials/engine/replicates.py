@@ -19,7 +19,7 @@ from jaxtrials.engine.progress import progress
 
 # A batch this large stays in a core's cache, and a call this large takes a fraction of a second.
 _BATCH_CELLS = 2**16
-_CALL_CELLS = 2**22
+_CALL_CELLS = 2**25
 _ACCELERATOR_FACTOR = 2**8
 
 Replicate = Callable[[Any, Array], Any]
@@ -28,7 +28,9 @@ Replicate = Callable[[Any, Array], Any]
 def batch_size(cost: int) -> int:
     """Return how many replicates to vectorise at once, given the numbers that each holds."""
     factor = 1 if jax.default_backend() == "cpu" else _ACCELERATOR_FACTOR
-    return max(1, min(64 * factor, _BATCH_CELLS * factor // cost))
+    in_cache = min(64 * factor, _BATCH_CELLS * factor // cost)
+    # Beyond the cache, a few replicates can still share each pass over the data.
+    return max(1, in_cache, min(4, 8 * _BATCH_CELLS // cost))
 
 
 def require_count(name: str, value: Any, least: int) -> None:

@@ -7,6 +7,8 @@ import jax
 
 # YNNPACK's kernels are several times slower on long, thin products and on small sums.
 _PLAIN_KERNELS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# Reusing buffers matters more than running kernels side by side: it more than halves the memory.
+_LEAST_MEMORY = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 # Where they still exist, the older emitters compile a third faster, but scatter more slowly.
 _QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
 _ONE_THREAD = {
@@ -14,11 +16,11 @@ _ONE_THREAD = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 _OPTIONS: dict[str, dict[str, Any]] = {
-    "general": {**_PLAIN_KERNELS, **_QUICK_TO_COMPILE},
+    "general": {**_PLAIN_KERNELS, **_LEAST_MEMORY, **_QUICK_TO_COMPILE},
     # Too little work to be worth waking a second thread.
-    "small": {**_PLAIN_KERNELS, **_QUICK_TO_COMPILE, **_ONE_THREAD},
+    "small": {**_PLAIN_KERNELS, **_LEAST_MEMORY, **_QUICK_TO_COMPILE, **_ONE_THREAD},
     # Run many times over, by threads that already keep every core busy.
-    "replicates": {**_PLAIN_KERNELS, **_ONE_THREAD},
+    "replicates": {**_PLAIN_KERNELS, **_LEAST_MEMORY, **_ONE_THREAD},
 }
 
 
