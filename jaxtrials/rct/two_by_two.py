@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Array
@@ -14,7 +14,7 @@ from jaxtrials.engine.account import describe_patients
 from jaxtrials.engine.bootstrap_result import Bootstrap
 from jaxtrials.engine.display import Block, Bullets, Table, number
 from jaxtrials.engine.distributions import chi_squared_p, critical_value
-from jaxtrials.engine.result import Record, Result
+from jaxtrials.engine.result import Result
 from jaxtrials.rct import counts
 from jaxtrials.rct.analysis import read_trial, require_resampling, run, table_keys
 from jaxtrials.rct.baseline import BaselineTable
@@ -31,10 +31,8 @@ _METHODS = {
 _FEW_EXPECTED = 5
 
 
-class TableTest(Record):
+class TableTest(NamedTuple):
     """A test of equal risks. The statistic has one degree of freedom; Fisher's test has none."""
-
-    kind: ClassVar[str] = "table_test"
 
     statistic: float | None
     p_value: float

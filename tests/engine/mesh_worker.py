@@ -1,4 +1,4 @@
-"""A bootstrap over all devices of all processes: mesh_worker.py DEVICES [PORT PROCESS]."""
+"""A bootstrap and a simulation over every device: mesh_worker.py DEVICES [PORT PROCESS]."""
 
 import json
 import sys
@@ -14,7 +14,12 @@ def replicates(**options):
     x = rng.normal(size=200)
     trial = jt.Trial(x, rng.poisson(np.exp(1 + 0.3 * x)), jt.above(0.5))
     key = jax.random.key(0)
-    return jt.bootstrap(jt.PoissonRate(), trial, replicates=333, key=key, **options).effects
+    boot = jt.bootstrap(jt.PoissonRate(), trial, replicates=333, key=key, **options)
+    levels = jt.design.NormalMixture([0], [2])
+    patients = jt.design.MeasurementPopulation(levels, sigma=1, effect=-1)
+    study = {"n": 100, "allocation": jt.above(1), "key": key, "replicates": 50}
+    simulation = jt.design.simulate(jt.NaiveChange(), patients, **study, **options)
+    return np.append(boot.effects, simulation.effects)
 
 
 if __name__ == "__main__":
