@@ -187,7 +187,7 @@ class Proportions(Result):
             "params": self.params,
             "stderr": self.stderr,
             "conf_ints": {name: self.conf_int(name=name) for name in _METHODS},
-            "tests": {name: dataclasses.asdict(test) for name, test in self.tests.items()},
+            "tests": {name: test._asdict() for name, test in self.tests.items()},
             "nnt": self.nnt,
             "nnt_set": self.nnt_set(),
             "flags": list(self._flags()),

@@ -46,7 +46,7 @@ class Objective(NamedTuple):
 
         The variance is the sandwich. u is the one combination of the functions that it rests on.
         """
-        row = _inverse(self.jacobian(model, data, weights))[0]
+        row = inverse(self.jacobian(model, data, weights))[0]
         influence = jax.grad(lambda w: row @ model.total(self.root, data, w))(weights)
         variance = sandwich(influence[None], weights, self.trial.cluster)[0, 0]
         mix = -row[:-1] @ model.combination(self.root, data, weights) / row[-1]
@@ -85,18 +85,6 @@ def with_parameters(u: Any, parameters: Any) -> Any:
     """Return u with other parameters, and with its own scales."""
     moved = eqx.combine(parameters, _without_scales(u))
     return replaced(moved, scales=u.scales) if isinstance(u, Family) else moved
-
-
-@jax.custom_jvp
-def _inverse(matrix: Array) -> Array:
-    """Invert, with the derivative in closed form: that of the elimination is slow to compile."""
-    return inverse(matrix)
-
-
-@_inverse.defjvp
-def _inverse_jvp(matrix: tuple[Array], change: tuple[Array]) -> tuple[Array, Array]:
-    inverted = _inverse(*matrix)
-    return inverted, -inverted @ change[0] @ inverted
 
 
 def _without_scales(u: Any) -> Any:
