@@ -125,7 +125,7 @@ def test_a_doubt_is_named_and_its_option_settles_it(read, content, message, reme
         ('x,y\n1,"a\n2,b\n3,c"\n4,d\n', {}, "Line 2 has a quotation mark"),
         ("x,y\n", {}, "no rows of data"),
         ("", {}, "no table"),
-        (gzip.compress(b"x,y\n1,2\n"), {}, "compressed"),
+        (gzip.compress(b"x,y\n1,2\n", mtime=0), {}, "compressed"),
         ("<html><table>", {}, "HTML"),
         (b"PK\x03\x04 cut short", {}, "cannot be read as a workbook"),
     ],
