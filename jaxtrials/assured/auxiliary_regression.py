@@ -14,7 +14,7 @@ from jaxtrials.data.errors import InputError
 from jaxtrials.data.rules import Rule
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine import gmm
-from jaxtrials.engine.check import Check
+from jaxtrials.engine.check import WEAK_F, Check
 from jaxtrials.engine.display import number
 from jaxtrials.engine.functions import as_function, columns_of
 from jaxtrials.engine.layout import Params
@@ -29,7 +29,6 @@ from jaxtrials.regression.instruments import Instrumented
 if TYPE_CHECKING:
     from jaxtrials.engine.fit_result import Fit
 
-_WEAK = 10.0
 _NEEDS_AUXILIARY = (
     "multiplies the auxiliary measurement, and the trial has none",
     "Give auxiliary= (--auxiliary), or leave c out.",
@@ -181,9 +180,9 @@ class AuxiliaryRegression(ProjectionModel):
         yield Check(
             "weak_identification",
             strength,
-            strength < _WEAK,
-            f"The instruments for c are {'weak' if strength < _WEAK else 'strong'}: their F "
-            f"statistic is {strength:.3g}, where {_WEAK:g} or more is wanted.",
+            strength < WEAK_F,
+            f"The instruments for c are {'weak' if strength < WEAK_F else 'strong'}: their F "
+            f"statistic is {strength:.3g}, where {WEAK_F:g} or more is wanted.",
             "c is unidentified where the auxiliary's mean is linear in x, and then neither the "
             "estimate nor its interval can be trusted. Give c.",
             urgent=True,

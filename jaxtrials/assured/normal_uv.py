@@ -13,7 +13,7 @@ from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine import gmm
-from jaxtrials.engine.check import Check
+from jaxtrials.engine.check import WEAK_F, Check
 from jaxtrials.engine.display import number
 from jaxtrials.engine.functions import as_function, columns_of
 from jaxtrials.engine.layout import Params
@@ -25,8 +25,6 @@ from jaxtrials.engine.status import Status, first_failure
 
 if TYPE_CHECKING:
     from jaxtrials.engine.fit_result import Fit
-
-_WEAK = 10.0
 
 
 class UVData(NamedTuple):
@@ -186,13 +184,13 @@ class NormalUV(ChangeModel, UModel):
     def checks(self, fit: "Fit") -> Iterator[Check]:
         yield from super().checks(fit)
         strength = float(fit.statistics["identification"])
-        weak = strength < _WEAK + fit.statistics.get("j_df", 0)
+        weak = strength < WEAK_F + fit.statistics.get("j_df", 0)
         yield Check(
             "weak_identification",
             strength,
             bool(weak),
             f"The u functions identify the effect {'weakly' if weak else 'well'}: their F "
-            f"statistic is {strength:.3g}, where {_WEAK:g} or more is wanted.",
+            f"statistic is {strength:.3g}, where {WEAK_F:g} or more is wanted.",
             "The usual interval may mislead. Give sigma if it is known, or use confidence_set.",
             urgent=True,
         )

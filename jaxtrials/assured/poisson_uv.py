@@ -15,7 +15,7 @@ from jaxtrials.data.arrays import as_scalar
 from jaxtrials.data.errors import InputError, require_choice
 from jaxtrials.data.rules import Rule, count_rules, slack
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.check import Check
+from jaxtrials.engine.check import WEAK_F, Check
 from jaxtrials.engine.functions import as_function, as_vector, columns_of
 from jaxtrials.engine.layout import Params
 from jaxtrials.engine.model import Weights, arm_difference
@@ -26,7 +26,6 @@ from jaxtrials.engine.status import Status, first_failure
 if TYPE_CHECKING:
     from jaxtrials.engine.fit_result import Fit
 
-_WEAK = 10.0
 # From a g that is linear over any counts to one that has saturated at a count of 1.
 _SATURATING_GRID = np.geomspace(1e-9, 30, 24)
 # Positive values first; the NaN keeps the two runs from forming a bracket.
@@ -225,9 +224,9 @@ class PoissonUV(UModel):
         yield Check(
             "weak_identification",
             strength,
-            strength < _WEAK,
-            f"The standard arm identifies b {'weakly' if strength < _WEAK else 'well'}: (b / se)^2 "
-            f"is {strength:.3g}, where {_WEAK:g} or more is wanted.",
+            strength < WEAK_F,
+            f"The standard arm identifies b {'weakly' if strength < WEAK_F else 'well'}: "
+            f"(b / se)^2 is {strength:.3g}, where {WEAK_F:g} or more is wanted.",
             "The usual interval may mislead. Use confidence_set.",
         )
 

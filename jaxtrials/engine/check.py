@@ -8,6 +8,8 @@ from jaxtrials.engine.result import Record
 # about 5% of trials that meet its assumptions.
 FALSE_ALARMS = 0.05
 TEST_LEVEL = FALSE_ALARMS / 5
+# An F statistic below this means weak identification.
+WEAK_F = 10.0
 
 
 class Check(Record):
