@@ -11,8 +11,8 @@ from functools import partial
 import numpy as np
 
 import jaxtrials as jt
-from jaxtrials.assured.cox_sizes import Sizes
-from jaxtrials.checks.support import quiet_fit, quietly
+from jaxtrials.assured.survival.cox_sizes import Sizes
+from jaxtrials.checks.naming import quiet_fit, quietly
 
 EFFECT = -1.0
 

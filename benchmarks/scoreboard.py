@@ -16,7 +16,7 @@ import pandas as pd
 
 import jaxtrials as jt
 from jaxtrials.checks.compare import applicable
-from jaxtrials.checks.support import quietly
+from jaxtrials.checks.naming import quietly
 
 PERCENTILES = (50, 70)
 

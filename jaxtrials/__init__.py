@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxtrials import moved  # noqa: F401
 from jaxtrials.assured.auxiliary_regression import AuxiliaryRegression
 from jaxtrials.assured.discrete_cox import DiscreteCox
 from jaxtrials.assured.logistic_risk import LogisticRisk
@@ -15,11 +16,11 @@ from jaxtrials.assured.two_effects import TwoEffects
 from jaxtrials.data.allocation import above, at_or_above, at_or_below, below
 from jaxtrials.data.errors import EstimationError, InputError, JaxtrialsError, JaxtrialsWarning
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.bootstrap import bootstrap
-from jaxtrials.engine.bootstrap_result import Bootstrap
 from jaxtrials.engine.fit import fit
-from jaxtrials.engine.fit_result import Fit
 from jaxtrials.engine.model import Model
+from jaxtrials.engine.resampling.bootstrap import bootstrap
+from jaxtrials.engine.results.bootstrap import Bootstrap
+from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.status import Status
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from jaxtrials.app.reading import read_table
     from jaxtrials.app.stored import from_json
     from jaxtrials.assured import u
-    from jaxtrials.assured.search.cross_fitted import CrossFitted
+    from jaxtrials.assured.cross_fitted import CrossFitted
     from jaxtrials.assured.search.search_u import search_u
     from jaxtrials.checks.backtest import backtest
     from jaxtrials.checks.compare import compare
@@ -37,7 +38,7 @@ if TYPE_CHECKING:
 
 # These load on first use. A name is looked up in its module, unless it is the module.
 _LAZY = {
-    "CrossFitted": "assured.search.cross_fitted",
+    "CrossFitted": "assured.cross_fitted",
     "backtest": "checks.backtest",
     "compare": "checks.compare",
     "confidence_set": "checks.confidence_set",

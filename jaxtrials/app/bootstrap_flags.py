@@ -11,11 +11,11 @@ from jaxtyping import Array
 
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.bootstrap import bootstrap
-from jaxtrials.engine.bootstrap_result import Bootstrap
 from jaxtrials.engine.fit import fit
-from jaxtrials.engine.fit_result import Fit
 from jaxtrials.engine.model import Model
+from jaxtrials.engine.resampling.bootstrap import bootstrap
+from jaxtrials.engine.results.bootstrap import Bootstrap
+from jaxtrials.engine.results.fit import Fit
 
 _SEEDS = 2**32
 

@@ -9,9 +9,9 @@ import typer
 
 import jaxtrials as jt
 from jaxtrials.app.trial_flags import TrialFlags
+from jaxtrials.data.arguments import whole
 from jaxtrials.data.errors import InputError, listing, require_choice
 from jaxtrials.engine.model import Model
-from jaxtrials.engine.replicates import require_count
 
 # Each model's name, with the options that it takes.
 MODELS = {
@@ -135,7 +135,7 @@ class ModelFlags:
 def _powers(degree: int | None, flag: str, lowest: int) -> Callable[..., Any] | None:
     if degree is None:
         return None
-    require_count(flag, degree, 1)
+    whole(flag, degree)
     return lambda x: [x**power for power in range(lowest, degree + 1)]
 
 

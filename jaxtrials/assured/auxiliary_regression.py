@@ -7,27 +7,27 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from jaxtrials.assured.change import mean_effect
-from jaxtrials.assured.projection import ProjectionModel, Terms
+from jaxtrials.assured.parts.change_model import mean_effect
+from jaxtrials.assured.parts.projection import ProjectionModel, Terms
 from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.rules import Rule
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine import gmm
 from jaxtrials.engine.check import WEAK_F, Check
-from jaxtrials.engine.display import number
-from jaxtrials.engine.functions import as_function, columns_of
-from jaxtrials.engine.layout import Params
 from jaxtrials.engine.model import Weights
-from jaxtrials.engine.scaling import mean, variance
-from jaxtrials.engine.solve import Root
+from jaxtrials.engine.numerics import gmm
+from jaxtrials.engine.numerics.layout import Params
+from jaxtrials.engine.numerics.scaling import mean, variance
+from jaxtrials.engine.numerics.solve import Root
+from jaxtrials.engine.results.display import number
+from jaxtrials.engine.runtime.functions import as_function, columns_of
 from jaxtrials.engine.status import Status, first_failure
 from jaxtrials.regression.design import standardised
 from jaxtrials.regression.glm import Linear
 from jaxtrials.regression.instruments import Instrumented
 
 if TYPE_CHECKING:
-    from jaxtrials.engine.fit_result import Fit
+    from jaxtrials.engine.results.fit import Fit
 
 _NEEDS_AUXILIARY = (
     "multiplies the auxiliary measurement, and the trial has none",

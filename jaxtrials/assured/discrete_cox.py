@@ -9,30 +9,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxtrials.assured.change import needs_many_patients
-from jaxtrials.assured.cox_curve import survival_curve
-from jaxtrials.assured.cox_projection import CoxData
-from jaxtrials.assured.cox_sizes import Sizes, infer_sizes
-from jaxtrials.assured.projection import ProjectionModel
+from jaxtrials.assured.parts.change_model import needs_many_patients
+from jaxtrials.assured.parts.projection import ProjectionModel
+from jaxtrials.assured.survival.cox_curve import survival_curve
+from jaxtrials.assured.survival.cox_projection import CoxData
+from jaxtrials.assured.survival.cox_sizes import Sizes, infer_sizes
+from jaxtrials.data.arguments import whole
 from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.rules import Rule
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check
-from jaxtrials.engine.display import number
-from jaxtrials.engine.functions import as_function, columns_of
-from jaxtrials.engine.layout import Params, flatten
 from jaxtrials.engine.model import Weights
-from jaxtrials.engine.replicates import require_count
-from jaxtrials.engine.scaling import centre_and_scale
-from jaxtrials.engine.solve import Root
+from jaxtrials.engine.numerics.layout import Params, flatten
+from jaxtrials.engine.numerics.scaling import centre_and_scale
+from jaxtrials.engine.numerics.solve import Root
+from jaxtrials.engine.results.display import number
+from jaxtrials.engine.runtime.functions import as_function, columns_of
 from jaxtrials.engine.status import Status, first_failure
 from jaxtrials.regression import kaplan_meier
 from jaxtrials.regression.cox import Cox
 from jaxtrials.regression.risk_sets import risk_sets, with_tolerance
 
 if TYPE_CHECKING:
-    from jaxtrials.engine.fit_result import Fit
+    from jaxtrials.engine.results.fit import Fit
 
 _FEW_AT_RISK = 5
 _EXPLANATIONS = {
@@ -102,13 +102,12 @@ class DiscreteCox(ProjectionModel):
         event_times: int | None = None,
         max_ties: int | None = None,
     ) -> None:
-        for name, bound in (("event_times", event_times), ("max_ties", max_ties)):
-            if bound is not None:
-                require_count(name, bound, 1)
         self.horizon = as_scalar(horizon, "horizon", positive=True)
         self.transform = transform
         self.time_basis = as_function(time_basis, "time_basis")
-        self.event_times, self.max_ties, self.sizes = event_times, max_ties, None
+        self.event_times = None if event_times is None else whole("event_times", event_times)
+        self.max_ties = None if max_ties is None else whole("max_ties", max_ties)
+        self.sizes = None
 
     def rules(self, trial: Trial) -> Iterator[Rule]:
         yield Rule("y", trial.y < 0, "is negative", "Times run from 0, the start of treatment.")

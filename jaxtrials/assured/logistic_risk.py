@@ -7,20 +7,20 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
-from jaxtrials.assured.change import needs_many_patients
-from jaxtrials.assured.projection import ProjectionModel, Terms
+from jaxtrials.assured.parts.change_model import needs_many_patients
+from jaxtrials.assured.parts.projection import ProjectionModel, Terms
 from jaxtrials.data.rules import Rule, binary_rules
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check
-from jaxtrials.engine.layout import Params
 from jaxtrials.engine.model import Weights
-from jaxtrials.engine.scaling import mean, quotient
-from jaxtrials.engine.solve import Root
+from jaxtrials.engine.numerics.layout import Params
+from jaxtrials.engine.numerics.scaling import mean, quotient
+from jaxtrials.engine.numerics.solve import Root
 from jaxtrials.engine.status import first_failure
 from jaxtrials.regression.glm import Logistic
 
 if TYPE_CHECKING:
-    from jaxtrials.engine.fit_result import Fit
+    from jaxtrials.engine.results.fit import Fit
 
 
 class _Data(NamedTuple):

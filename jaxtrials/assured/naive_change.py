@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxtrials.assured.change import ChangeModel
+from jaxtrials.assured.parts.change_model import ChangeModel
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check
-from jaxtrials.engine.layout import Params
 from jaxtrials.engine.model import Weights
-from jaxtrials.engine.solve import Root, solve_linear_sum
+from jaxtrials.engine.numerics.layout import Params
+from jaxtrials.engine.numerics.solve import Root, solve_linear_sum
 
 if TYPE_CHECKING:
-    from jaxtrials.engine.fit_result import Fit
+    from jaxtrials.engine.results.fit import Fit
 
 
 class NaiveChange(ChangeModel):

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxtrials.assured.change import ChangeModel, as_sigma, constant_shift, normal_noise
+from jaxtrials.assured.parts.change_model import ChangeModel, as_sigma, constant_shift, normal_noise
 from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.rules import Rule
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.layout import Params
 from jaxtrials.engine.model import Weights
-from jaxtrials.engine.scaling import centre_and_scale, mean
-from jaxtrials.engine.solve import Root, solve_linear
+from jaxtrials.engine.numerics.layout import Params
+from jaxtrials.engine.numerics.scaling import centre_and_scale, mean
+from jaxtrials.engine.numerics.solve import Root, solve_linear
 
 
 class _Data(NamedTuple):

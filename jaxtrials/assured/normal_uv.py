@@ -7,24 +7,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxtrials.assured.change import ChangeModel, as_sigma, constant_shift, normal_noise
-from jaxtrials.assured.u_family import Family, Setting, UModel
+from jaxtrials.assured.parts.change_model import ChangeModel, as_sigma, constant_shift, normal_noise
+from jaxtrials.assured.u.interface import Family, Setting, UModel
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine import gmm
 from jaxtrials.engine.check import WEAK_F, Check
-from jaxtrials.engine.display import number
-from jaxtrials.engine.functions import as_function, columns_of
-from jaxtrials.engine.layout import Params
-from jaxtrials.engine.linalg import combined, is_collinear
 from jaxtrials.engine.model import Weights
-from jaxtrials.engine.scaling import mean, orthogonaliser, variance
-from jaxtrials.engine.solve import Root, solve_linear, solve_linear_sum
+from jaxtrials.engine.numerics import gmm
+from jaxtrials.engine.numerics.layout import Params
+from jaxtrials.engine.numerics.linalg import combined, is_collinear
+from jaxtrials.engine.numerics.scaling import mean, orthogonaliser, variance
+from jaxtrials.engine.numerics.solve import Root, solve_linear, solve_linear_sum
+from jaxtrials.engine.results.display import number
+from jaxtrials.engine.runtime.functions import as_function, columns_of
 from jaxtrials.engine.status import Status, first_failure
 
 if TYPE_CHECKING:
-    from jaxtrials.engine.fit_result import Fit
+    from jaxtrials.engine.results.fit import Fit
 
 
 class UVData(NamedTuple):

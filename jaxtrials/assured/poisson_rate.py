@@ -8,12 +8,12 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
-from jaxtrials.assured.projection import ProjectionModel, Terms
+from jaxtrials.assured.parts.projection import ProjectionModel, Terms
 from jaxtrials.data.rules import Rule, count_rules
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.layout import Params
 from jaxtrials.engine.model import Weights
-from jaxtrials.engine.solve import Root
+from jaxtrials.engine.numerics.layout import Params
+from jaxtrials.engine.numerics.solve import Root
 from jaxtrials.engine.status import first_failure
 from jaxtrials.regression.glm import Poisson, pearson
 

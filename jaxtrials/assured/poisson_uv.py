@@ -9,22 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtrials.assured.change import mean_effect, needs_many_patients
-from jaxtrials.assured.u_family import Family, Functions, Setting, UModel
+from jaxtrials.assured.parts.change_model import mean_effect, needs_many_patients
+from jaxtrials.assured.u.interface import Family, Functions, Setting, UModel
 from jaxtrials.data.arrays import as_scalar
 from jaxtrials.data.errors import InputError, require_choice
 from jaxtrials.data.rules import Rule, count_rules, slack
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import WEAK_F, Check
-from jaxtrials.engine.functions import as_function, as_vector, columns_of
-from jaxtrials.engine.layout import Params
 from jaxtrials.engine.model import Weights, arm_difference
-from jaxtrials.engine.scaling import centre_and_scale, mean, quotient, variance
-from jaxtrials.engine.solve import Root, solve_bracketed
+from jaxtrials.engine.numerics.layout import Params
+from jaxtrials.engine.numerics.scaling import centre_and_scale, mean, quotient, variance
+from jaxtrials.engine.numerics.solve import Root, solve_bracketed
+from jaxtrials.engine.runtime.functions import as_function, as_vector, columns_of
 from jaxtrials.engine.status import Status, first_failure
 
 if TYPE_CHECKING:
-    from jaxtrials.engine.fit_result import Fit
+    from jaxtrials.engine.results.fit import Fit
 
 # From a g that is linear over any counts to one that has saturated at a count of 1.
 _SATURATING_GRID = np.geomspace(1e-9, 30, 24)

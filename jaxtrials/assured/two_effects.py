@@ -6,13 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxtrials.assured.change import ChangeModel, normal_noise
+from jaxtrials.assured.parts.change_model import ChangeModel, normal_noise
 from jaxtrials.data.errors import require_choice
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.layout import Params
 from jaxtrials.engine.model import Weights
-from jaxtrials.engine.scaling import centre_and_scale
-from jaxtrials.engine.solve import Root, solve_newton
+from jaxtrials.engine.numerics.layout import Params
+from jaxtrials.engine.numerics.scaling import centre_and_scale
+from jaxtrials.engine.numerics.solve import Root, solve_newton
 from jaxtrials.engine.status import Status, first_failure
 
 

@@ -8,30 +8,30 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array
 
-from jaxtrials.assured.change import ChangeModel
 from jaxtrials.assured.discrete_cox import DiscreteCox
 from jaxtrials.assured.naive_change import NaiveChange
-from jaxtrials.assured.u_family import UModel
-from jaxtrials.checks import support
+from jaxtrials.assured.parts.change_model import ChangeModel
+from jaxtrials.assured.u.interface import UModel
+from jaxtrials.checks import naming as support
 from jaxtrials.checks.backtest_result import Backtest, BacktestRow
 from jaxtrials.checks.randomised import Contrast, arm_level, contrast, fitted_contrast
 from jaxtrials.data.allocation import Allocation
+from jaxtrials.data.arguments import whole
 from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.columns import Columns
 from jaxtrials.data.errors import InputError, JaxtrialsError, require_choice, warn
 from jaxtrials.data.rules import SMALLEST_ARM
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.account import describe_left_out, describe_patients
-from jaxtrials.engine.bootstrap import bootstrap
-from jaxtrials.engine.bootstrap_result import Bootstrap
 from jaxtrials.engine.check import TEST_LEVEL
-from jaxtrials.engine.display import number
-from jaxtrials.engine.distributions import critical_value, two_sided_p
-from jaxtrials.engine.draws import seed_of
 from jaxtrials.engine.fit import VARIANCES, fit
-from jaxtrials.engine.fit_result import Fit
 from jaxtrials.engine.model import Model
-from jaxtrials.engine.replicates import require_count
+from jaxtrials.engine.numerics.distributions import critical_value, two_sided_p
+from jaxtrials.engine.resampling.bootstrap import bootstrap
+from jaxtrials.engine.resampling.draws import seed_of
+from jaxtrials.engine.results.bootstrap import Bootstrap
+from jaxtrials.engine.results.display import number
+from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.results.fit_summary import describe_left_out, describe_patients
 
 _COLUMNS = {"auxiliary", "exposure", "event", "covariates", "weights", "cluster", "positive"}
 
@@ -147,7 +147,7 @@ def _analysis(
         return functools.partial(fit, variance=variance)
     if replicates is None or key is None:
         raise InputError("A bootstrap needs both replicates= and key=jax.random.key(0).")
-    require_count("replicates", replicates, 2)
+    whole("replicates", replicates, 2)
     seed_of(key)  # A bad key is the caller's error, and not one row's failure.
     return functools.partial(
         bootstrap, replicates=replicates, key=key, within_arms=within_arms, variance=variance

@@ -4,11 +4,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxtrials.engine.account import CAVEAT
-from jaxtrials.engine.bootstrap_result import Bootstrap
-from jaxtrials.engine.display import Block, Bullets, Table, number
-from jaxtrials.engine.fit_result import Fit
-from jaxtrials.engine.result import Record, Result
+from jaxtrials.engine.results.base import Record, Result
+from jaxtrials.engine.results.bootstrap import Bootstrap
+from jaxtrials.engine.results.display import Block, Bullets, Table, number
+from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.results.fit_summary import CAVEAT
 
 _MISS = 2.0
 _NO_INTERVAL = (np.nan, np.nan)

@@ -14,16 +14,16 @@ from jaxtrials.assured.normal_uv import NormalUV
 from jaxtrials.assured.poisson_rate import PoissonRate
 from jaxtrials.assured.poisson_uv import PoissonUV
 from jaxtrials.assured.two_effects import TwoEffects
-from jaxtrials.checks import support
+from jaxtrials.checks import naming as support
 from jaxtrials.checks.diagnose import Diagnosis, diagnose
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.rules import require_arms
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.account import CAVEAT, describe_patients
-from jaxtrials.engine.display import Block, Bullets, Table
 from jaxtrials.engine.model import Model
-from jaxtrials.engine.result import Record, Result
+from jaxtrials.engine.results.base import Record, Result
+from jaxtrials.engine.results.display import Block, Bullets, Table
+from jaxtrials.engine.results.fit_summary import CAVEAT, describe_patients
 
 _COLUMNS = ("model", "scale", "effect", "se", "low", "high", "flags", "failure")
 _ALIKE = 3.0

@@ -8,17 +8,17 @@ import numpy as np
 from jaxtrials.assured.auxiliary_regression import AuxiliaryRegression
 from jaxtrials.assured.normal_uv import NormalUV
 from jaxtrials.assured.poisson_uv import PoissonUV
-from jaxtrials.checks import support
-from jaxtrials.checks.moments import linearised
+from jaxtrials.checks import naming as support
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import EstimationError, InputError, require_fraction
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.display import Block, Table, number
-from jaxtrials.engine.fit_result import Fit
-from jaxtrials.engine.layout import Params
 from jaxtrials.engine.model import Model
-from jaxtrials.engine.precision import working_precision
-from jaxtrials.engine.result import Result
+from jaxtrials.engine.numerics.layout import Params
+from jaxtrials.engine.numerics.moment_tests import linearised
+from jaxtrials.engine.results.base import Result
+from jaxtrials.engine.results.display import Block, Table, number
+from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.runtime.precision import working_precision
 
 INVERTIBLE = (NormalUV, PoissonUV, AuxiliaryRegression)
 # The effect is estimate + se tan(angle), so that infinity is a point like any other.

@@ -8,26 +8,28 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxtrials.assured.auxiliary_regression import AuxiliaryRegression
-from jaxtrials.assured.change import ChangeModel
 from jaxtrials.assured.discrete_cox import DiscreteCox
 from jaxtrials.assured.naive_change import NaiveChange
 from jaxtrials.assured.normal_density import NormalDensity
+from jaxtrials.assured.parts import regression_checks, uv_checks
+from jaxtrials.assured.parts.change_model import ChangeModel
+from jaxtrials.assured.parts.projection import ProjectionModel
 from jaxtrials.assured.poisson_uv import PoissonUV
-from jaxtrials.assured.projection import ProjectionModel
 from jaxtrials.assured.two_effects import TwoEffects
-from jaxtrials.checks import baseline_checks, regression_checks, support, uv_checks
+from jaxtrials.checks import heaping as baseline_checks
+from jaxtrials.checks import naming as support
 from jaxtrials.checks.confidence_set import INVERTIBLE, ConfidenceSet, inverted
-from jaxtrials.checks.moments import NotCheckable, evaluated
 from jaxtrials.checks.placebo import Placebo, placebo_check, placebos
 from jaxtrials.checks.sensitivity import Sensitivity
 from jaxtrials.data.errors import EstimationError
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.account import CAVEAT, describe_patients
 from jaxtrials.engine.check import FALSE_ALARMS, Check
-from jaxtrials.engine.display import Block, Bullets, Table, number
-from jaxtrials.engine.fit_result import Fit
 from jaxtrials.engine.model import Model
-from jaxtrials.engine.result import Result
+from jaxtrials.engine.numerics.moment_tests import NotCheckable, evaluated
+from jaxtrials.engine.results.base import Result
+from jaxtrials.engine.results.display import Block, Bullets, Table, number
+from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.results.fit_summary import CAVEAT, describe_patients
 from jaxtrials.engine.screening import reach
 
 _Plan = Iterator[tuple[str, Callable[[], Check]]]

@@ -5,23 +5,23 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxtrials.assured.change import ChangeModel
 from jaxtrials.assured.discrete_cox import DiscreteCox
 from jaxtrials.assured.logistic_risk import LogisticRisk
 from jaxtrials.assured.normal_density import NormalDensity
+from jaxtrials.assured.parts.change_model import ChangeModel
+from jaxtrials.assured.parts.projection import ProjectionModel
 from jaxtrials.assured.poisson_uv import PoissonUV
-from jaxtrials.assured.projection import ProjectionModel
-from jaxtrials.checks import support
-from jaxtrials.checks.moments import NotCheckable
+from jaxtrials.checks import naming as support
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError, JaxtrialsError
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import TEST_LEVEL, Check
-from jaxtrials.engine.display import number
-from jaxtrials.engine.distributions import two_sided_p
-from jaxtrials.engine.fit_result import Fit
 from jaxtrials.engine.model import Model
-from jaxtrials.engine.result import Record
+from jaxtrials.engine.numerics.distributions import two_sided_p
+from jaxtrials.engine.numerics.moment_tests import NotCheckable
+from jaxtrials.engine.results.base import Record
+from jaxtrials.engine.results.display import number
+from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.screening import urgent_checks
 
 _SHARES = (0.25, 0.5)

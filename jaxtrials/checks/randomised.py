@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtrials.assured.change import ChangeModel
 from jaxtrials.assured.discrete_cox import DiscreteCox
 from jaxtrials.assured.logistic_risk import LogisticRisk
+from jaxtrials.assured.parts.change_model import ChangeModel
 from jaxtrials.assured.poisson_rate import PoissonRate
-from jaxtrials.checks.support import inner, quiet_fit
+from jaxtrials.checks.naming import inner, quiet_fit
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import EstimationError, InputError
 from jaxtrials.data.rules import enforce
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.display import number
 from jaxtrials.engine.model import Model
+from jaxtrials.engine.results.display import number
 from jaxtrials.regression.risk_sets import with_tolerance
 
 # From weights to an arm's figure, and that figure's derivative in each row's weight.

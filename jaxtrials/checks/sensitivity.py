@@ -6,19 +6,19 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxtrials.assured.auxiliary_regression import AuxiliaryRegression
-from jaxtrials.assured.change import ChangeModel
 from jaxtrials.assured.normal_density import NormalDensity
 from jaxtrials.assured.normal_uv import NormalUV
-from jaxtrials.assured.u_family import Family
-from jaxtrials.checks import support
+from jaxtrials.assured.parts.change_model import ChangeModel
+from jaxtrials.assured.u.interface import Family
+from jaxtrials.checks import naming as support
 from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.errors import EstimationError, InputError, require_fraction
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.display import Block, Table, number
-from jaxtrials.engine.distributions import critical_value
-from jaxtrials.engine.fit_result import Fit
 from jaxtrials.engine.model import Model
-from jaxtrials.engine.result import Record, Result
+from jaxtrials.engine.numerics.distributions import critical_value
+from jaxtrials.engine.results.base import Record, Result
+from jaxtrials.engine.results.display import Block, Table, number
+from jaxtrials.engine.results.fit import Fit
 
 _STEPS = np.linspace(-1, 1, 9)
 _Point = tuple[float, float, float, float]  # The effect, its standard error and its limits.

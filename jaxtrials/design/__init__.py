@@ -1,31 +1,40 @@
 """Planning, simulation and randomisation."""
 
-from jaxtrials.design.comparison import SchemeComparison, compare_schemes
-from jaxtrials.design.levels import NormalMixture
-from jaxtrials.design.lists import RandomisationList, randomisation_list, read_list
-from jaxtrials.design.logs import Assignment, RandomisationLog, randomise_patient, read_log
-from jaxtrials.design.means import detectable_effect_means, power_means, sample_size_means
-from jaxtrials.design.minimisation import Minimisation
-from jaxtrials.design.outcomes import (
+from jaxtrials.design.planning.asymptotic import compare_cutoffs, plan
+from jaxtrials.design.planning.levels import NormalMixture
+from jaxtrials.design.planning.outcomes import (
     BinaryPopulation,
     CountPopulation,
     MeasurementPopulation,
     RatePopulation,
     SurvivalPopulation,
 )
-from jaxtrials.design.plan_result import CutoffComparison, Plan
-from jaxtrials.design.planning import compare_cutoffs, plan
-from jaxtrials.design.population import Population
-from jaxtrials.design.power import TrialSize
-from jaxtrials.design.proportions import (
+from jaxtrials.design.planning.plan_result import CutoffComparison, Plan
+from jaxtrials.design.planning.population import Population
+from jaxtrials.design.planning.simulation import simulate
+from jaxtrials.design.planning.simulation_result import Simulation
+from jaxtrials.design.randomisation.comparison import SchemeComparison, compare_schemes
+from jaxtrials.design.randomisation.lists import RandomisationList, randomisation_list, read_list
+from jaxtrials.design.randomisation.logs import (
+    Assignment,
+    RandomisationLog,
+    randomise_patient,
+    read_log,
+)
+from jaxtrials.design.randomisation.minimisation import Minimisation
+from jaxtrials.design.randomisation.rerandomise import RandomisationTest, randomisation_test
+from jaxtrials.design.randomisation.schemes import BiasedCoin, PermutedBlocks, Simple, Urn
+from jaxtrials.design.sample_size.means import (
+    detectable_effect_means,
+    power_means,
+    sample_size_means,
+)
+from jaxtrials.design.sample_size.power import TrialSize
+from jaxtrials.design.sample_size.proportions import (
     detectable_effect_proportions,
     power_proportions,
     sample_size_proportions,
 )
-from jaxtrials.design.rerandomise import RandomisationTest, randomisation_test
-from jaxtrials.design.schemes import BiasedCoin, PermutedBlocks, Simple, Urn
-from jaxtrials.design.simulation import simulate
-from jaxtrials.design.simulation_result import Simulation
 
 __all__ = [
     "Assignment",

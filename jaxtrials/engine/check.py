@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from jaxtrials.engine.result import Record
+from jaxtrials.engine.results.base import Record
 
 # No model has more than five checks that are tests, so together they fire by chance in at most
 # about 5% of trials that meet its assumptions.

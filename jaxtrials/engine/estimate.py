@@ -10,11 +10,11 @@ from jaxtyping import Array, Float
 
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial, unchecked
-from jaxtrials.engine.layout import Params, flatten
-from jaxtrials.engine.linalg import inverse, is_singular
 from jaxtrials.engine.model import Model, Weights, as_floats
-from jaxtrials.engine.precision import Boxed, compiled
-from jaxtrials.engine.solve import Root, implicit
+from jaxtrials.engine.numerics.layout import Params, flatten
+from jaxtrials.engine.numerics.linalg import inverse, is_singular
+from jaxtrials.engine.numerics.solve import Root, implicit
+from jaxtrials.engine.runtime.precision import Boxed, compiled
 from jaxtrials.engine.status import Status, first_failure
 
 

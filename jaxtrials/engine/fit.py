@@ -20,12 +20,18 @@ from jaxtrials.data.rules import (
 )
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.estimate import constant_unless, find_root, influence, nan_unless, prepare
-from jaxtrials.engine.fit_result import Fit, Inputs
-from jaxtrials.engine.functions import refreshed
-from jaxtrials.engine.layout import Layout, Params, flatten, layout_of
 from jaxtrials.engine.model import Model
-from jaxtrials.engine.padding import bucket, for_compiling
-from jaxtrials.engine.precision import Boxed, compiled, in_float64, transforming, working_precision
+from jaxtrials.engine.numerics.layout import Layout, Params, flatten, layout_of
+from jaxtrials.engine.results.fit import Fit, Inputs
+from jaxtrials.engine.runtime.functions import refreshed
+from jaxtrials.engine.runtime.padding import bucket, for_compiling
+from jaxtrials.engine.runtime.precision import (
+    Boxed,
+    compiled,
+    in_float64,
+    transforming,
+    working_precision,
+)
 from jaxtrials.engine.screening import urgent_checks
 from jaxtrials.engine.status import WORTH_RETRYING, Status, first_failure
 from jaxtrials.engine.variance import jackknife, sandwich

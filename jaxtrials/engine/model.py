@@ -16,13 +16,13 @@ from jaxtrials.data.rules import Rule
 from jaxtrials.data.trial import Trial
 from jaxtrials.data.value import Value
 from jaxtrials.engine.check import Check
-from jaxtrials.engine.layout import Params
-from jaxtrials.engine.linalg import inverse
-from jaxtrials.engine.solve import Root, solve_newton
+from jaxtrials.engine.numerics.layout import Params
+from jaxtrials.engine.numerics.linalg import inverse
+from jaxtrials.engine.numerics.solve import Root, solve_newton
 from jaxtrials.engine.status import Status
 
 if TYPE_CHECKING:
-    from jaxtrials.engine.fit_result import Fit
+    from jaxtrials.engine.results.fit import Fit
 
 Weights = Float[Array, " n"]
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check
-from jaxtrials.engine.display import number
+from jaxtrials.engine.results.display import number
 
 if TYPE_CHECKING:
-    from jaxtrials.engine.fit_result import Fit
+    from jaxtrials.engine.results.fit import Fit
 
 _FEW_PATIENTS = 10
 _FEW_CLUSTERS = 20

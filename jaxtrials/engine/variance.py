@@ -6,10 +6,10 @@ from jaxtyping import Array, Float, Int
 
 from jaxtrials.data.trial import Trial, unchecked
 from jaxtrials.engine.estimate import point_estimates
-from jaxtrials.engine.layout import Params
 from jaxtrials.engine.model import Model, Weights
-from jaxtrials.engine.replicates import batch_size
-from jaxtrials.engine.scaling import quotient
+from jaxtrials.engine.numerics.layout import Params
+from jaxtrials.engine.numerics.scaling import quotient
+from jaxtrials.engine.resampling.replicates import batch_size
 from jaxtrials.engine.status import Status, first_failure
 
 _FEW_PARAMETERS = 6

@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.errors import InputError
-from jaxtrials.engine.bootstrap_result import Bootstrap
-from jaxtrials.engine.fit_result import Fit
+from jaxtrials.engine.results.bootstrap import Bootstrap
+from jaxtrials.engine.results.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

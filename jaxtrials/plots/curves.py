@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxtrials.assured.curve_result import Curve
+from jaxtrials.assured.survival.curves import Curve
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError
-from jaxtrials.engine.bootstrap_result import Bootstrap
-from jaxtrials.engine.fit_result import Fit
+from jaxtrials.engine.results.bootstrap import Bootstrap
+from jaxtrials.engine.results.fit import Fit
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
 

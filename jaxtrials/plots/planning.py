@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import require_choice
-from jaxtrials.design.comparison import SchemeComparison
-from jaxtrials.design.plan_result import CutoffComparison, Plan
-from jaxtrials.design.power import TrialSize
-from jaxtrials.engine.display import number
-from jaxtrials.engine.distributions import critical_value
+from jaxtrials.design.planning.plan_result import CutoffComparison, Plan
+from jaxtrials.design.randomisation.comparison import SchemeComparison
+from jaxtrials.design.sample_size.power import TrialSize
+from jaxtrials.engine.numerics.distributions import critical_value
+from jaxtrials.engine.results.display import number
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
 

@@ -9,24 +9,24 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxtrials.assured.auxiliary_regression import AuxiliaryRegression
-from jaxtrials.assured.change import ChangeModel
-from jaxtrials.assured.cox_projection import Patients
 from jaxtrials.assured.discrete_cox import DiscreteCox
 from jaxtrials.assured.logistic_risk import LogisticRisk
 from jaxtrials.assured.naive_change import NaiveChange
+from jaxtrials.assured.parts.change_model import ChangeModel
 from jaxtrials.assured.poisson_rate import PoissonRate
 from jaxtrials.assured.poisson_uv import PoissonUV
-from jaxtrials.checks.moments import evaluated
+from jaxtrials.assured.survival.cox_projection import Patients
+from jaxtrials.checks.naming import inner
 from jaxtrials.checks.randomised import arm_level
-from jaxtrials.checks.support import inner
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.display import number
-from jaxtrials.engine.distributions import critical_value
-from jaxtrials.engine.fit_result import Fit
-from jaxtrials.engine.functions import require_unchanged
-from jaxtrials.engine.padding import padded
-from jaxtrials.engine.precision import compiled, working_precision
+from jaxtrials.engine.numerics.distributions import critical_value
+from jaxtrials.engine.numerics.moment_tests import evaluated
+from jaxtrials.engine.results.display import number
+from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.runtime.functions import require_unchanged
+from jaxtrials.engine.runtime.padding import padded
+from jaxtrials.engine.runtime.precision import compiled, working_precision
 from jaxtrials.regression.risk_sets import with_tolerance
 
 # From values of x to the response, and then its lower and upper limits where it has them.

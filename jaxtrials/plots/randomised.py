@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxtrials.data.errors import InputError, require_choice
-from jaxtrials.engine.distributions import critical_value, normal_quantile
+from jaxtrials.engine.numerics.distributions import critical_value, normal_quantile
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
 from jaxtrials.rct import Calibration, LinearAnalysis, LogisticAnalysis, Proportions, Roc

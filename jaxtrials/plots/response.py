@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxtrials.assured.change import ChangeModel
 from jaxtrials.assured.naive_change import NaiveChange
-from jaxtrials.checks.support import inner
+from jaxtrials.assured.parts.change_model import ChangeModel
+from jaxtrials.checks.naming import inner
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.bootstrap_result import Bootstrap
-from jaxtrials.engine.fit_result import Fit
+from jaxtrials.engine.results.bootstrap import Bootstrap
+from jaxtrials.engine.results.fit import Fit
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
 from jaxtrials.plots.projection import Projection, projection

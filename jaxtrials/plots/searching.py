@@ -11,12 +11,12 @@ from jaxtyping import Array
 
 from jaxtrials.assured.search.result import Search
 from jaxtrials.assured.u.exact import Optimum
-from jaxtrials.assured.u_family import UModel
+from jaxtrials.assured.u.interface import UModel
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.fit_result import Fit
-from jaxtrials.engine.padding import padded
-from jaxtrials.engine.precision import compiled, delivered, working_precision
+from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.runtime.padding import padded
+from jaxtrials.engine.runtime.precision import compiled, delivered, working_precision
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
 

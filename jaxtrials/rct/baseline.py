@@ -13,8 +13,8 @@ from jaxtrials.data.errors import InputError
 from jaxtrials.data.formula import Formula
 from jaxtrials.data.frames import covariate, split_arms
 from jaxtrials.data.source import Source
-from jaxtrials.engine.display import Block, Table, number
-from jaxtrials.engine.result import Result
+from jaxtrials.engine.results.base import Result
+from jaxtrials.engine.results.display import Block, Table, number
 
 _COLUMNS = (
     "variable",

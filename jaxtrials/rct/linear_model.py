@@ -12,11 +12,11 @@ from jaxtrials.data.arrays import is_traced
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import TEST_LEVEL, Check
-from jaxtrials.engine.display import number
-from jaxtrials.engine.layout import Params
 from jaxtrials.engine.model import Weights
-from jaxtrials.engine.scaling import mean, quotient, variance
-from jaxtrials.rct.adjusted import (
+from jaxtrials.engine.numerics.layout import Params
+from jaxtrials.engine.numerics.scaling import mean, quotient, variance
+from jaxtrials.engine.results.display import number
+from jaxtrials.rct.adjusted_model import (
     AdjustedModel,
     Data,
     covariate_names,
@@ -24,11 +24,11 @@ from jaxtrials.rct.adjusted import (
     natural,
     standardised_means,
 )
-from jaxtrials.rct.diagnostics import f_tail
+from jaxtrials.rct.linear_diagnostics import f_tail
 from jaxtrials.regression.glm import Linear
 
 if TYPE_CHECKING:
-    from jaxtrials.engine.fit_result import Fit
+    from jaxtrials.engine.results.fit import Fit
 
 _SE_RATIO = 1.1
 _PATIENTS_PER_COEFFICIENT = 10

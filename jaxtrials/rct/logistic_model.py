@@ -17,12 +17,12 @@ from jaxtrials.data.formula import Formula
 from jaxtrials.data.rules import Rule, binary_rules
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check
-from jaxtrials.engine.display import number
-from jaxtrials.engine.layout import Params
 from jaxtrials.engine.model import Weights
-from jaxtrials.engine.scaling import mean
+from jaxtrials.engine.numerics.layout import Params
+from jaxtrials.engine.numerics.scaling import mean
+from jaxtrials.engine.results.display import number
 from jaxtrials.engine.status import Status
-from jaxtrials.rct.adjusted import (
+from jaxtrials.rct.adjusted_model import (
     AdjustedModel,
     Data,
     covariate_names,
@@ -33,11 +33,11 @@ from jaxtrials.rct.adjusted import (
     natural,
     standardised_means,
 )
-from jaxtrials.rct.support import Support, find_levels, null_space, separate
+from jaxtrials.rct.separation import Support, find_levels, null_space, separate
 from jaxtrials.regression.glm import Logistic
 
 if TYPE_CHECKING:
-    from jaxtrials.engine.fit_result import Fit
+    from jaxtrials.engine.results.fit import Fit
 
 _EVENTS_PER_COEFFICIENT = 5
 _USE_PROPORTIONS = "Compare the risks with jt.rct.proportions (--analysis proportions)."

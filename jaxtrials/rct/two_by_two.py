@@ -10,16 +10,16 @@ from jaxtyping import Array
 from jaxtrials.data.errors import InputError, require_choice, warn
 from jaxtrials.data.rules import binary_rules, enforce
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.account import describe_patients
-from jaxtrials.engine.bootstrap_result import Bootstrap
-from jaxtrials.engine.display import Block, Bullets, Table, number
-from jaxtrials.engine.distributions import chi_squared_p, critical_value
-from jaxtrials.engine.result import Result
-from jaxtrials.rct import counts
-from jaxtrials.rct.analysis import read_trial, require_resampling, run, table_keys
+from jaxtrials.engine.numerics.distributions import chi_squared_p, critical_value
+from jaxtrials.engine.results.base import Result
+from jaxtrials.engine.results.bootstrap import Bootstrap
+from jaxtrials.engine.results.display import Block, Bullets, Table, number
+from jaxtrials.engine.results.fit_summary import describe_patients
+from jaxtrials.rct import proportion_intervals as counts
 from jaxtrials.rct.baseline import BaselineTable
-from jaxtrials.rct.counts import Count, Interval
 from jaxtrials.rct.linear_model import LinearRegression
+from jaxtrials.rct.proportion_intervals import Count, Interval
+from jaxtrials.rct.regression_analysis import read_trial, require_resampling, run, table_keys
 
 _METHODS = {
     "effect": ("newcombe", "wald"),

@@ -11,9 +11,9 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
 from jaxtrials.data.value import Value
-from jaxtrials.engine.linalg import combined
 from jaxtrials.engine.model import Weights
-from jaxtrials.engine.solve import Root, linearise, solve_newton
+from jaxtrials.engine.numerics.linalg import combined
+from jaxtrials.engine.numerics.solve import Root, linearise, solve_newton
 from jaxtrials.engine.status import Status, first_failure
 from jaxtrials.regression import symmetric
 from jaxtrials.regression.glm import Coefficients, likelihood_status

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxtrials.engine.scaling import centre_and_scale
+from jaxtrials.engine.numerics.scaling import centre_and_scale
 
 
 class Design(NamedTuple):

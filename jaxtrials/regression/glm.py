@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxtrials.engine.linalg import combined, cross_product
 from jaxtrials.engine.model import Weights
-from jaxtrials.engine.scaling import quotient
-from jaxtrials.engine.solve import Root, solve_linear_sum, solve_newton
+from jaxtrials.engine.numerics.linalg import combined, cross_product
+from jaxtrials.engine.numerics.scaling import quotient
+from jaxtrials.engine.numerics.solve import Root, solve_linear_sum, solve_newton
 from jaxtrials.engine.status import Status, first_failure
 
 Coefficients = Float[Array, " k"]

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxtrials.engine import gmm
-from jaxtrials.engine.linalg import is_collinear
 from jaxtrials.engine.model import Weights
-from jaxtrials.engine.solve import Root, solve_linear
+from jaxtrials.engine.numerics import gmm
+from jaxtrials.engine.numerics.linalg import is_collinear
+from jaxtrials.engine.numerics.solve import Root, solve_linear
 from jaxtrials.engine.status import Status, first_failure
 from jaxtrials.regression.glm import Coefficients, Linear
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxtrials.engine.model import Weights
-from jaxtrials.engine.scaling import quotient
+from jaxtrials.engine.numerics.scaling import quotient
 from jaxtrials.regression.risk_sets import RiskSets
 
 

@@ -7,9 +7,9 @@ import pytest
 import jaxtrials as jt
 from benchmarks.search import EFFECT, counts, measurements
 from jaxtrials.assured.search import descent
-from jaxtrials.assured.u_family import replaced
-from jaxtrials.engine.padding import padded
-from jaxtrials.engine.precision import compiled
+from jaxtrials.assured.u.interface import replaced
+from jaxtrials.engine.runtime.padding import padded
+from jaxtrials.engine.runtime.precision import compiled
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxtrials.JaxtrialsWarning")
 MODEL = jt.CrossFitted()

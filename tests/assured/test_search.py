@@ -14,8 +14,8 @@ import jaxtrials as jt
 from benchmarks.search import counts, density, measurements, variance_by_quadrature
 from jaxtrials.assured.search.objective import objective_for
 from jaxtrials.assured.search.split import deal
-from jaxtrials.engine.padding import padded
-from jaxtrials.engine.precision import compiled
+from jaxtrials.engine.runtime.padding import padded
+from jaxtrials.engine.runtime.precision import compiled
 from tests.catalogue import measurement_trial
 
 KEY = jax.random.key(0)

@@ -8,7 +8,7 @@ import pytest
 from scipy.interpolate import BSpline
 
 import jaxtrials as jt
-from jaxtrials.assured.u_family import Family, Setting
+from jaxtrials.assured.u.interface import Family, Setting
 from tests.catalogue import count_trial, line, measurement_trial, powers_1_2
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxtrials.JaxtrialsWarning")

@@ -2,7 +2,7 @@ import pytest
 
 import jaxtrials as jt
 from jaxtrials.checks.compare import applicable
-from jaxtrials.checks.support import named
+from jaxtrials.checks.naming import named
 from tests import catalogue
 
 TRIAL = catalogue.measurement_trial().replace(auxiliary=None)

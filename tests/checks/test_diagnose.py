@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxtrials as jt
 from benchmarks import diagnostics as simulated
-from jaxtrials.checks import regression_checks
+from jaxtrials.assured.parts import regression_checks
 from jaxtrials.checks.placebo import placebos
 from jaxtrials.engine.check import Check
 from tests import catalogue

@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 import jaxtrials as jt
-from jaxtrials.engine.bootstrap_result import METHODS
-from jaxtrials.engine.draws import fill_urn, resample
+from jaxtrials.engine.resampling.draws import fill_urn, resample
+from jaxtrials.engine.results.bootstrap import METHODS
 from tests.catalogue import measurement_trial, rate_trial
 
 KEY, NAIVE = jax.random.key(3), jt.NaiveChange()

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxtrials import Status
-from jaxtrials.engine.linalg import inverse, is_singular
-from jaxtrials.engine.solve import implicit, solve_bracketed, solve_newton
+from jaxtrials.engine.numerics.linalg import inverse, is_singular
+from jaxtrials.engine.numerics.solve import implicit, solve_bracketed, solve_newton
 
 pytestmark = pytest.mark.usefixtures("x64")
 

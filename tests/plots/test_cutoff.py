@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import jaxtrials as jt
-from jaxtrials.engine.precision import Boxed
+from jaxtrials.engine.runtime.precision import Boxed
 from jaxtrials.plots.canvas import equal_groups
 from tests import catalogue
 from tests.plots.drawn import band_at, bars, draw, labels, line

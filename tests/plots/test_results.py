@@ -11,12 +11,12 @@ from scipy import stats
 from statsmodels.stats.proportion import proportion_confint
 
 import jaxtrials as jt
-from jaxtrials.assured.curve_result import Curve
 from jaxtrials.assured.search.result import Search
+from jaxtrials.assured.survival.curves import Curve
 from jaxtrials.checks.backtest_result import Backtest, BacktestRow
 from jaxtrials.checks.sensitivity import Sensitivity, SensitivityCurve
-from jaxtrials.design.comparison import SchemeComparison
-from jaxtrials.design.power import PlannedTest
+from jaxtrials.design.randomisation.comparison import SchemeComparison
+from jaxtrials.design.sample_size.power import PlannedTest
 from tests import catalogue
 from tests.plots.drawn import band_at, bars, draw, labels, line
 

@@ -7,7 +7,7 @@ import typer
 
 import jaxtrials as jt
 from jaxtrials.app.bootstrap_flags import settled_seed
-from jaxtrials.engine.display import Table, as_text
+from jaxtrials.engine.results.display import Table, as_text
 
 _PATIENTS, _CUTOFF, _NOISE, _EFFECT = 4000, 145, 8, -8
 

@@ -10,9 +10,9 @@ from typer import Argument, Option
 from jaxtrials import design
 from jaxtrials.app.output import JsonFlag, show
 from jaxtrials.data.errors import InputError, require_choice
-from jaxtrials.design import storage
-from jaxtrials.design.rule import Scheme
-from jaxtrials.engine.result import Result
+from jaxtrials.design.randomisation import storage
+from jaxtrials.design.randomisation.rule import Scheme
+from jaxtrials.engine.results.base import Result
 
 # Each scheme's class, and its flags beside --arms and --ratio.
 _SCHEMES: dict[str, tuple[Any, tuple[str, ...]]] = {

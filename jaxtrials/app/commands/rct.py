@@ -14,7 +14,7 @@ from jaxtrials.data.columns import Columns, distinct, label_key
 from jaxtrials.data.errors import InputError, require_choice
 from jaxtrials.data.formula import Formula
 from jaxtrials.engine.fit import VARIANCES
-from jaxtrials.engine.result import Result
+from jaxtrials.engine.results.base import Result
 
 # Each analysis, and the flags that only some analyses take.
 _ANALYSES: dict[str, tuple[Any, tuple[str, ...]]] = {

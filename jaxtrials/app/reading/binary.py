@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxtrials.app.reading.header import column_names, select
-from jaxtrials.app.reading.options import Cell, Options, RawTable, as_cell, option, require_size
+from jaxtrials.app.reading.request import Cell, Options, RawTable, as_cell, option, require_size
 from jaxtrials.data.errors import InputError
 
 

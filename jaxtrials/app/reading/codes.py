@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from jaxtrials.app.reading.numerals import is_plain
-from jaxtrials.app.reading.options import Cell, Options, RawTable, option, shown
+from jaxtrials.app.reading.request import Cell, Options, RawTable, option, shown
 from jaxtrials.data.names import find_column, normalised
 
 # "None" is absent on purpose: it is a grade of severity. ".a" is SAS's and Stata's.

@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxtrials.app.reading import codes
 from jaxtrials.app.reading.numerals import Habit, Readings, evident_numbers, readings
-from jaxtrials.app.reading.options import Cell, Options, RawTable, option, shown, skipping
+from jaxtrials.app.reading.request import Cell, Options, RawTable, option, shown, skipping
 from jaxtrials.data.errors import InputError, listing
 from jaxtrials.data.names import normalised
 

@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from jaxtrials.app.reading.options import option, require_size
+from jaxtrials.app.reading.request import option, require_size
 from jaxtrials.data.errors import InputError
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from jaxtrials.app.reading import binary
-from jaxtrials.app.reading.options import MAX_BYTES, Options, RawTable, option, require_size
+from jaxtrials.app.reading.request import MAX_BYTES, Options, RawTable, option, require_size
 from jaxtrials.app.reading.text import read_text
 from jaxtrials.data.errors import InputError
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 from jaxtrials.app.reading.header import SAMPLE_ROWS, Record, column_names, is_blank, select
 from jaxtrials.app.reading.numerals import readings
-from jaxtrials.app.reading.options import (
+from jaxtrials.app.reading.request import (
     Cell,
     Options,
     RawTable,

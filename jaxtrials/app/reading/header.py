@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from jaxtrials.app.reading.codes import tidied
 from jaxtrials.app.reading.numerals import is_number
-from jaxtrials.app.reading.options import Cell, Options, option, shown
+from jaxtrials.app.reading.request import Cell, Options, option, shown
 from jaxtrials.data.errors import InputError, listing
 from jaxtrials.data.names import find_column, normalised
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from jaxtrials.app.reading.options import Cell, shown
+from jaxtrials.app.reading.request import Cell, shown
 
 # A cell's value if the decimal mark is a point, and if it is a comma. None: not a number that way.
 Readings = tuple[float | None, float | None]

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from jaxtrials.app.reading import codes
 from jaxtrials.app.reading.formats import read_raw
 from jaxtrials.app.reading.numerals import Habit
-from jaxtrials.app.reading.options import Options, option
+from jaxtrials.app.reading.request import Options, option
 from jaxtrials.data.errors import InputError, require_choice
 from jaxtrials.data.names import normalised
 

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from jaxtrials.app.reading.decoding import decoded_lines
 from jaxtrials.app.reading.grid import gather
 from jaxtrials.app.reading.header import SAMPLE_ROWS, Record, find_header, is_blank
-from jaxtrials.app.reading.options import Options, RawTable, option, shown, skipping
+from jaxtrials.app.reading.request import Options, RawTable, option, shown, skipping
 from jaxtrials.data.errors import InputError
 
 # In order of preference: commas also turn up inside names and numbers.

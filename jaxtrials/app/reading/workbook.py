@@ -14,7 +14,7 @@ import python_calamine as calamine
 from jaxtrials.app.reading import xlsx
 from jaxtrials.app.reading.grid import gather
 from jaxtrials.app.reading.header import SAMPLE_ROWS, Record, find_header, has_columns, is_blank
-from jaxtrials.app.reading.options import (
+from jaxtrials.app.reading.request import (
     Cell,
     Options,
     RawTable,

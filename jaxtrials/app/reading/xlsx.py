@@ -6,7 +6,7 @@ import zipfile
 from collections.abc import Iterator
 from xml.etree import ElementTree
 
-from jaxtrials.app.reading.options import require_size
+from jaxtrials.app.reading.request import require_size
 
 _UNCALCULATED = "#UNCALCULATED"
 

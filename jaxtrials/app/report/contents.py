@@ -9,13 +9,13 @@ from jaxtrials.app.report.pictures import Picture
 from jaxtrials.checks.backtest_result import Backtest
 from jaxtrials.checks.compare import ModelComparison
 from jaxtrials.checks.diagnose import Diagnosis, diagnose
-from jaxtrials.engine.account import CAVEAT
-from jaxtrials.engine.bootstrap_result import Bootstrap
-from jaxtrials.engine.display import Block, Bullets
-from jaxtrials.engine.fit_result import Fit
-from jaxtrials.engine.result import Result
+from jaxtrials.engine.results.base import Result
+from jaxtrials.engine.results.bootstrap import Bootstrap
+from jaxtrials.engine.results.display import Block, Bullets
+from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.results.fit_summary import CAVEAT
 from jaxtrials.rct import BaselineTable, Proportions
-from jaxtrials.rct.analysis import Analysis
+from jaxtrials.rct.regression_analysis import Analysis
 
 _ASSUMES, _DOUBT = "The model assumes", "Reasons for doubt"
 _TWO_PROPORTIONS = ("The arms were randomised.", "The patients are independent.")

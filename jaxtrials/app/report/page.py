@@ -10,8 +10,8 @@ import jinja2
 
 from jaxtrials.app.report.contents import Contents, contents_of
 from jaxtrials.data.errors import warn
-from jaxtrials.engine.display import as_html
-from jaxtrials.engine.result import Result
+from jaxtrials.engine.results.base import Result
+from jaxtrials.engine.results.display import as_html
 
 _PACKAGES = ("jaxtrials", "jax", "jaxlib", "equinox", "numpy", "scipy", "pandas", "matplotlib")
 

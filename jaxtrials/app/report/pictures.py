@@ -13,12 +13,12 @@ from jaxtrials.checks.backtest_result import Backtest
 from jaxtrials.checks.compare import ModelComparison
 from jaxtrials.checks.diagnose import Diagnosis
 from jaxtrials.data.errors import JaxtrialsError, warn
-from jaxtrials.engine.bootstrap_result import Bootstrap
-from jaxtrials.engine.fit_result import Fit
+from jaxtrials.engine.results.bootstrap import Bootstrap
+from jaxtrials.engine.results.fit import Fit
 from jaxtrials.plots.canvas import SIZE
 from jaxtrials.plots.estimates import forest_size
 from jaxtrials.rct import LinearAnalysis, LogisticAnalysis, Proportions
-from jaxtrials.rct.analysis import Analysis
+from jaxtrials.rct.regression_analysis import Analysis
 
 _DOTS_PER_INCH = 130
 _CUTOFF = (

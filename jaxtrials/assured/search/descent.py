@@ -12,14 +12,14 @@ from jaxtyping import Array, Float
 
 from jaxtrials.assured.search.objective import Objective, objective_for, roughness
 from jaxtrials.assured.search.split import deal
-from jaxtrials.assured.u_family import Family, UModel
+from jaxtrials.assured.u.interface import Family, UModel
+from jaxtrials.data.arguments import whole
 from jaxtrials.data.arrays import as_scalar
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.estimate import constant
-from jaxtrials.engine.precision import Boxed, compiled, transforming
-from jaxtrials.engine.progress import progress
-from jaxtrials.engine.replicates import require_count
+from jaxtrials.engine.runtime.precision import Boxed, compiled, transforming
+from jaxtrials.engine.runtime.progress import progress
 
 STEPS, PATIENCE, SMOOTHNESS = 500, 50, 1.0
 _LEARNING_RATE = 0.03
@@ -38,8 +38,7 @@ class Options:
     smoothness: float
 
     def __post_init__(self) -> None:
-        require_count("steps", self.steps, 1)
-        require_count("patience", self.patience, 1)
+        vars(self).update({name: whole(name, vars(self)[name]) for name in ("steps", "patience")})
         if as_scalar(self.smoothness, "smoothness") < 0:
             raise InputError(f"smoothness is {self.smoothness}. Give 0 or more.")
         is_optimiser = hasattr(self.optimiser, "init") and hasattr(self.optimiser, "update")

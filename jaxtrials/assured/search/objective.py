@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxtrials.assured.u_family import Family, UModel, replaced
+from jaxtrials.assured.u.interface import Family, UModel, replaced
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.estimate import find_root
-from jaxtrials.engine.layout import Params
-from jaxtrials.engine.linalg import inverse
 from jaxtrials.engine.model import Weights
+from jaxtrials.engine.numerics.layout import Params
+from jaxtrials.engine.numerics.linalg import inverse
 from jaxtrials.engine.variance import sandwich
 
 _GRID = 41

@@ -6,9 +6,9 @@ import equinox as eqx
 
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError
-from jaxtrials.engine.display import Block, Table, number
-from jaxtrials.engine.precision import Boxed
-from jaxtrials.engine.result import Result, unstored
+from jaxtrials.engine.results.base import Result, unstored
+from jaxtrials.engine.results.display import Block, Table, number
+from jaxtrials.engine.runtime.precision import Boxed
 
 
 class Search(Result):

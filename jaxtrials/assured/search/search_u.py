@@ -13,14 +13,20 @@ from jaxtyping import Array
 from jaxtrials.assured.search import descent
 from jaxtrials.assured.search.objective import Objective
 from jaxtrials.assured.search.result import Search
-from jaxtrials.assured.u_family import UModel
+from jaxtrials.assured.u.interface import UModel
 from jaxtrials.data.errors import EstimationError, InputError, warn
 from jaxtrials.data.rules import enforce, require_arms, trial_rules
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.draws import seed_of
-from jaxtrials.engine.functions import refreshed
-from jaxtrials.engine.padding import padded
-from jaxtrials.engine.precision import Boxed, compiled, delivered, transforming, working_precision
+from jaxtrials.engine.resampling.draws import seed_of
+from jaxtrials.engine.runtime.functions import refreshed
+from jaxtrials.engine.runtime.padding import padded
+from jaxtrials.engine.runtime.precision import (
+    Boxed,
+    compiled,
+    delivered,
+    transforming,
+    working_precision,
+)
 from jaxtrials.engine.status import Status
 from jaxtrials.engine.variance import sandwich
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt32
 
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.splitmix import words
+from jaxtrials.engine.resampling.splitmix import words
 
 _DRAWS = 16
 

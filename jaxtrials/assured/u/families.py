@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxtrials.assured.u_family import Family, Functions, Setting, replaced, saturating
+from jaxtrials.assured.u.interface import Family, Functions, Setting, replaced, saturating
+from jaxtrials.data.arguments import whole
 from jaxtrials.data.arrays import AnyArray, as_scalar, is_traced
 from jaxtrials.data.errors import InputError
-from jaxtrials.engine.draws import seed_of
-from jaxtrials.engine.replicates import require_count
+from jaxtrials.engine.resampling.draws import seed_of
 
 
 class Powers(Family):
@@ -107,9 +107,8 @@ class Spline(Family):
     coefficients: AnyArray
 
     def __init__(self, *, pieces: int = 10) -> None:
-        require_count("pieces", pieces, 1)
         self.scales = None
-        self.coefficients = np.zeros(pieces + 2)
+        self.coefficients = np.zeros(whole("pieces", pieces) + 2)
 
     def functions(self, setting: Setting) -> Functions:
         pieces = len(self.coefficients) - 2
@@ -144,8 +143,7 @@ class MLP(Family):
     output: AnyArray
 
     def __init__(self, *, width: int = 12, depth: int = 1, key: Array | None = None) -> None:
-        require_count("width", width, 1)
-        require_count("depth", depth, 1)
+        width, depth = whole("width", width), whole("depth", depth)
         if is_traced(key):
             raise InputError("MLP draws its starting weights at once. Make it outside jit or vmap.")
         rng = np.random.default_rng([0, 0] if key is None else seed_of(key))

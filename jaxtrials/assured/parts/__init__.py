@@ -1,0 +1,1 @@
+"""What families of models share, with their checks."""

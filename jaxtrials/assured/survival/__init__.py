@@ -1,0 +1,1 @@
+"""Survival curves, and the projection and array sizes of the Cox model."""

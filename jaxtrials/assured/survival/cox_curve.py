@@ -1,0 +1,259 @@
+"""The whole survival curves of a Cox fit, and their covariance (FLR Eq 21-27)."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxtrials.assured.survival.cox_projection import CoxData, Patients
+from jaxtrials.assured.survival.curves import Curve, PatientCurve, band_quantiles, band_scale
+from jaxtrials.data.errors import InputError, listing
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine.model import Weights
+from jaxtrials.engine.numerics.distributions import array_module
+from jaxtrials.engine.numerics.linalg import inverse
+from jaxtrials.engine.resampling.refits import Refit
+from jaxtrials.engine.results.fit import Inputs
+from jaxtrials.engine.runtime.functions import require_unchanged
+from jaxtrials.engine.runtime.padding import for_compiling
+from jaxtrials.engine.runtime.precision import compiled, delivered, transforming, working_precision
+from jaxtrials.engine.variance import sandwich
+from jaxtrials.regression import kaplan_meier
+from jaxtrials.regression.cox import RiskSet
+from jaxtrials.regression.risk_sets import with_tolerance
+
+if TYPE_CHECKING:
+    from jaxtrials.engine.results.fit import Fit
+
+_MOST_TIMES = 10_000
+_BAND_DRAWS = 4000
+_NAMES = ("observed", "counterfactual", "effect")
+
+
+def survival_curve(fit: "Fit", replicate: Callable[..., Any] | None) -> Curve:
+    """Return the curves of a fit, with errors from its variance or from bootstrap replicates."""
+    if not transforming() and not (fit.is_single() and fit.ok):
+        raise InputError(
+            "A failed fit, or a batch of fits, has no curve. Take `fit.curve` inside the "
+            "transformation, where it is NaN on failure."
+        )
+    variance = "model" if fit.variance == "model" else "sandwich"
+    found = _run(_treated_curves, fit.live(), variance)
+    if replicate is not None:
+        variance = "bootstrap"
+        values, _ = replicate(_replicate_curves)
+        xp = array_module(values)
+        found["stderr"] = {name: xp.nanstd(values[name], axis=0, ddof=1) for name in _NAMES}
+        deviations = abs(values["effect"] - found["effect"][None])
+        scale = band_scale(found["stderr"]["effect"])
+        found["quantiles"] = band_quantiles(xp.max(deviations / scale[None], axis=1))
+    if transforming():
+        found = jax.tree.map(lambda leaf: jnp.where(fit.ok, leaf, jnp.nan), found)
+    quantiles = found.pop("quantiles")
+    return Curve(
+        **_distinct_times(found),
+        band_quantiles=quantiles,
+        n_new=fit.n_new,
+        variance=variance,
+        df=fit.df,
+        inputs=fit.live(),
+    )
+
+
+def patient_curve(curve: Curve, x: float, covariates: Any) -> PatientCurve:
+    """Return one patient's survival on the standard treatment (Eq 20, 28)."""
+    if curve.inputs is None:
+        raise InputError("A stored curve holds no model. Fit again to project for one patient.")
+    trial = curve.inputs.trial
+    if isinstance(covariates, Mapping) != ((formula := trial.source.formula) is not None):
+        wanted = f"a dict with {listing(formula.columns)}" if formula else "an array, if any"
+        raise InputError(f"Give this patient's covariates as the trial had them: {wanted}.")
+    if formula:
+        from jaxtrials.data.columns import Columns
+        from jaxtrials.data.frames import coded_alike
+
+        covariates = coded_alike(Columns({k: [v] for k, v in covariates.items()}), formula)[0]
+    patient = Trial(
+        x=[x], y=[0], treated=[1], covariates=None if covariates is None else [covariates]
+    )
+    needed = None if trial.covariates is None else (1, trial.covariates.shape[1])
+    if getattr(patient.covariates, "shape", None) != needed:
+        raise InputError(f"This fit needs {needed[1] if needed else 'no'} values for covariates.")
+    variance = "model" if curve.variance == "model" else "sandwich"
+    found = _distinct_times(_run(_one_curve, curve.inputs, variance, patient))
+    if transforming():
+        found = jax.tree.map(
+            lambda leaf: jnp.where(jnp.isnan(curve.effect[-1]), jnp.nan, leaf), found
+        )
+    elif not np.isfinite(found["survival"]).all():
+        raise InputError(f"The transform is not finite at x = {x}. Choose another x.")
+    return PatientCurve(**found, variance=variance, df=curve.df)
+
+
+def _run(function: Callable[..., Any], inputs: Inputs, *arguments: Any) -> dict[str, Any]:
+    require_unchanged(inputs.model.open())
+    model = inputs.sized.open()
+    if model.sizes.standard_times + model.sizes.new_times > _MOST_TIMES:
+        raise InputError(
+            f"The curves' covariance would span over {_MOST_TIMES} event times. Round the times "
+            "more coarsely or, under a transformation, give event_times."
+        )
+    with working_precision():
+        trial = for_compiling(inputs.trial, traced=transforming())
+        found = function(model, trial, inputs.root["coefficients"], *arguments)
+        return delivered(found)
+
+
+def _distinct_times(found: dict[str, Any]) -> dict[str, Any]:
+    """Drop repeats of a time. Under a transformation they stay, to keep the length static."""
+    if transforming():
+        return found
+    last = np.append(found["time"][1:] > with_tolerance(found["time"][:-1]), True)
+    return jax.tree.map(lambda values: values[last], found)
+
+
+def _times(data: CoxData, horizon: Array) -> Array:
+    """Return both arms' event times in order, with the horizon in place of any later ones."""
+    times = jnp.concatenate([data.new.times, data.cox.sets.times, horizon[None]])
+    return jnp.sort(jnp.where(times < horizon, times, horizon))
+
+
+def _on_times(data: CoxData, times: Array, observed: Array, projected: Array) -> dict[str, Array]:
+    seen, expected = data.new.step_at(observed, times), data.cox.sets.step_at(projected, times)
+    return dict(zip(_NAMES, (seen, expected, seen - expected), strict=True))
+
+
+def _replicate_curves(refit: Refit) -> dict[str, Array]:
+    model: Any = refit.model
+    curves = refit.data.curves(refit.root["coefficients"], refit.weights)
+    return _on_times(refit.data, _times(refit.data, model.horizon), *curves)
+
+
+@compiled
+def _treated_curves(model: Any, trial: Trial, fitted: Array, variance: str) -> dict[str, Any]:
+    data, weights = model.prepare(trial), trial.weights
+    times = _times(data, model.horizon)
+    projection = _Projection(data, fitted, weights, data.treated(weights))
+    hazards = kaplan_meier.hazards(data.new, weights)
+
+    if variance == "model":
+        in_hazards = jax.jacfwd(kaplan_meier.product_limit)(hazards)
+        greenwood = (
+            in_hazards * kaplan_meier.hazard_variances(data.new, weights)[None] @ in_hazards.T
+        )
+        cov = jax.scipy.linalg.block_diag(greenwood, projection.model_cov())
+    else:
+        observed = jax.jacrev(
+            lambda at: kaplan_meier.product_limit(kaplan_meier.hazards(data.new, at))
+        )
+        influence = jnp.concatenate([observed(weights), projection.influence(sampled=True)])
+        cov = sandwich(influence, weights, trial.cluster)
+
+    # Before an arm's first event its curve is 1, whose variance is the row of zeros put first.
+    cov, passed = jnp.pad(cov, (1, 0)), data.cox.sets.passed(times)
+    seen, expected = data.new.passed(times), jnp.where(passed > 0, passed + len(hazards), 0)
+    of_effect = (cov[seen] - cov[expected])[:, seen] - (cov[seen] - cov[expected])[:, expected]
+    variances = cov[seen, seen], cov[expected, expected], jnp.diag(of_effect)
+    return {
+        "time": times,
+        **_on_times(data, times, kaplan_meier.product_limit(hazards), projection.mean),
+        "stderr": dict(zip(_NAMES, map(_root, variances), strict=True)),
+        "reference_hazard": _reference_hazard(data, projection, times),
+        "quantiles": _simulated_quantiles(jax.lax.stop_gradient(of_effect)),
+    }
+
+
+@compiled
+def _one_curve(model: Any, trial: Trial, fitted: Array, variance: str, patient: Trial) -> Any:
+    data = model.prepare(trial)
+    columns = (model.raw_terms(patient)[0] - data.centre[None]) / data.scale[None]
+    projection = _Projection(data, fitted, trial.weights, Patients(columns, jnp.ones(1)))
+    if variance == "model":
+        cov = projection.model_cov()
+    else:
+        cov = sandwich(projection.influence(sampled=False), trial.weights, trial.cluster)
+    times, sets = _times(data, model.horizon), data.cox.sets
+    error = jnp.append(0, _root(jnp.diag(cov)))[sets.passed(times)]
+    return {"time": times, "survival": sets.step_at(projection.mean, times), "se": error}
+
+
+class _Projection:
+    """A mean projected curve, with its derivatives in the alphas and in the coefficients."""
+
+    def __init__(self, data: CoxData, fitted: Array, weights: Weights, patients: Patients) -> None:
+        self.data, self.fitted, self.weights, self.patients = data, fitted, weights, patients
+        self.alphas = data.alphas(fitted, weights)
+        mixed, alive = data.survives(weights)
+        predictors = data.cox.slopes(fitted) @ patients.columns.T
+
+        def log_steps(alphas: Array) -> Float[Array, "K m"]:
+            return -jax.nn.softplus(alphas[:, None] + predictors) * mixed[:, None]
+
+        # Step k depends on alpha_k alone, so one pass gives every slope. The chain rule through
+        # the running product is then a matrix product, where `jacfwd` would take K passes.
+        steps, slopes = jax.jvp(log_steps, (self.alphas,), (jnp.ones_like(self.alphas),))
+        self.each = jnp.exp(jnp.cumsum(steps, axis=0)) * alive[:, None]
+        self.mean = self.each @ patients.shares
+        self.in_alphas = jnp.tril(self.each * patients.shares[None] @ slopes.T)
+        self.in_coefficients = jax.jacfwd(
+            lambda at: data.projected(at, data.alphas(at, weights), weights, patients)
+        )(fitted)
+        self.coefficient_cov = inverse(-data.cox.linearised(fitted, weights)[1])
+
+    def model_cov(self) -> Float[Array, "K K"]:
+        """Return Eq 24, with Eq 27 as a diagonal plus a term of low rank."""
+        variances = self.data.alpha_variances(self.fitted, self.weights)
+        return (
+            self.in_alphas * variances[None] @ self.in_alphas.T
+            + self.in_coefficients @ self.coefficient_cov @ self.in_coefficients.T
+        )
+
+    def influence(self, *, sampled: bool) -> Float[Array, "K n"]:
+        """Return the derivative in each weight; if `sampled`, in those of the treated too."""
+        cox, new, weights = self.data.cox, self.data.new, self.weights
+
+        def alpha_slopes(risk_set: RiskSet, alpha: Array) -> tuple[Array, Array]:
+            of_data, of_alpha = jax.grad(RiskSet.excess, (0, 1), allow_int=True)(risk_set, alpha)
+            return -of_data.weights / of_alpha, -of_data.events / of_alpha
+
+        slopes = cox.slopes(self.fitted)
+        in_at_risk, in_events = cox.each_time(alpha_slopes, slopes, weights, self.alphas)
+        number, reach = jnp.arange(1, len(in_events) + 1)[:, None], cox.sets.reach[None]
+        fails = (reach == number) & cox.sets.event[None]
+        of_alphas = in_at_risk + in_events[:, None] * fails
+        of_coefficients = self.coefficient_cov @ jax.jacrev(cox.score, 1)(self.fitted, weights)
+        total = self.in_coefficients @ of_coefficients
+        total = total.at[:, cox.sets.rows].add(self.in_alphas @ of_alphas * cox.sets.present[None])
+        if sampled:
+            of_mean = (self.each - self.mean[:, None]) / jnp.sum(new.weights(weights))
+            total = total.at[:, new.rows].add(of_mean * new.present[None])
+        return total
+
+
+def _reference_hazard(data: CoxData, projection: _Projection, times: Array) -> Array:
+    """Return the hazard at each time where X and all covariates are 0."""
+    sets, (mixed, _) = data.cox.sets, data.survives(projection.weights)
+    at_zero = data.cox.slopes(projection.fitted) @ (-data.centre / data.scale)
+    crude = kaplan_meier.hazards(sets, projection.weights)  # 0 or 1 where there is no alpha.
+    hazards = jnp.where(mixed, jax.nn.sigmoid(projection.alphas + at_zero), crude)
+    latest = jnp.maximum(sets.passed(times) - 1, 0)
+    is_event_time = (sets.passed(times) > 0) & (times <= with_tolerance(sets.times[latest]))
+    return jnp.where(is_event_time, hazards[latest], 0)
+
+
+def _simulated_quantiles(cov: Float[Array, "J J"]) -> Array:
+    """Return quantiles of the largest scaled deviation of a normal curve with this covariance."""
+    scale = band_scale(_root(jnp.diag(cov)))
+    # Repeated times make the matrix singular; a trace of independent noise mends that.
+    jitter = jnp.finfo(cov.dtype).eps ** 0.5 * jnp.eye(len(cov))
+    factor = jnp.linalg.cholesky(cov / jnp.outer(scale, scale) + jitter)
+    noise = jax.random.normal(jax.random.key(0), (len(cov), _BAND_DRAWS), cov.dtype)
+    return band_quantiles(jnp.max(jnp.abs(factor @ noise), axis=0))
+
+
+def _root(variances: Array) -> Array:
+    """Take square roots, with a finite gradient at 0."""
+    return jnp.where(variances > 0, jnp.sqrt(jnp.where(variances > 0, variances, 1)), 0)

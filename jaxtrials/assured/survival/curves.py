@@ -1,0 +1,163 @@
+"""Survival curves as results: pointwise intervals, and a simultaneous band."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import numpy as np
+
+from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data.errors import require_choice, require_fraction
+from jaxtrials.engine.numerics.distributions import array_module, critical_value
+from jaxtrials.engine.numerics.intervals import Interval
+from jaxtrials.engine.results.base import Result, unstored
+from jaxtrials.engine.results.display import Block, Table
+
+_LEVELS = np.linspace(0, 1, 401)
+_ROWS_SHOWN = 12
+
+
+class Curve(Result):
+    """The treated patients' survival at each event time up to the horizon, and at the horizon.
+
+    Attributes:
+        observed: Their Kaplan-Meier curve on the new treatment.
+        counterfactual: Their projected curve on the standard treatment.
+        effect: Observed less counterfactual.
+        stderr: The standard errors of those three, by name.
+        reference_hazard: The standard treatment's hazard where X and any covariates are 0.
+        variance: "sandwich", "model" or "bootstrap". A jackknife fit's curve has the sandwich.
+
+    Under a transformation the length is static, so times may repeat.
+    """
+
+    kind: ClassVar[str] = "curve"
+
+    time: AnyArray
+    observed: AnyArray
+    counterfactual: AnyArray
+    effect: AnyArray
+    stderr: dict[str, AnyArray]
+    reference_hazard: AnyArray
+    band_quantiles: AnyArray
+    n_new: AnyArray
+    variance: str = eqx.field(static=True)
+    df: float | None = eqx.field(static=True)
+    inputs: Any = unstored()
+
+    @property
+    def se(self) -> AnyArray:
+        """The standard error of the effect at each time."""
+        return self.stderr["effect"]
+
+    def conf_int(self, level: float = 0.95, *, name: str = "effect") -> Interval:
+        """Return pointwise limits. Those of a survival curve come from the log-log scale."""
+        require_choice("name", name, self.stderr)
+        if name == "effect":
+            return self._about_effect(critical_value(level, self.df) * self.se)
+        return _survival_limits(getattr(self, name), self.stderr[name], level, self.df, self.n_new)
+
+    def band(self, level: float = 0.95) -> Interval:
+        """Return limits that hold the effect at all times at once (ours).
+
+        The half-width is a constant times `band_scale`. The constant is a quantile of the largest
+        scaled deviation, over bootstrap replicates or over 4,000 fixed normal draws.
+        """
+        xp, pointwise = array_module(self.band_quantiles), critical_value(level, self.df)
+        constant = (
+            xp.interp(level, _LEVELS, self.band_quantiles) * pointwise / critical_value(level)
+        )
+        return self._about_effect(xp.maximum(constant, pointwise) * band_scale(self.se))
+
+    def at(self, x: float, *, covariates: Any = None) -> "PatientCurve":
+        """Return the survival on the standard treatment of one patient with this x.
+
+        `covariates` is a dict of raw values if the trial came from a frame, and otherwise a row.
+        """
+        from jaxtrials.assured.survival.cox_curve import patient_curve
+
+        return patient_curve(self, x, covariates)
+
+    def table(self) -> Table:
+        names = ("time", "observed", "counterfactual", "effect", "se")
+        columns = [getattr(self, name) for name in names] + [*self.conf_int(), *self.band()]
+        return Table(
+            (*names, "low", "high", "band_low", "band_high"), list(zip(*columns, strict=True))
+        )
+
+    def blocks(self) -> list[Block]:
+        return [
+            _abridged(self.table(), f"Survival of the treated, with 95% {self.variance} limits")
+        ]
+
+    def is_single(self) -> bool:
+        return self.time.ndim == 1
+
+    def _about_effect(self, margin: AnyArray) -> Interval:
+        xp = array_module(self.effect, margin)
+        return xp.maximum(self.effect - margin, -1), xp.minimum(self.effect + margin, 1)
+
+
+class PatientCurve(Result):
+    """One patient's projected survival on the standard treatment."""
+
+    kind: ClassVar[str] = "patient_curve"
+
+    time: AnyArray
+    survival: AnyArray
+    se: AnyArray
+    variance: str = eqx.field(static=True)
+    df: float | None = eqx.field(static=True)
+
+    def conf_int(self, level: float = 0.95) -> Interval:
+        """Return pointwise limits, from the log-log scale."""
+        return _survival_limits(self.survival, self.se, level, self.df, 1)
+
+    def table(self) -> Table:
+        rows = zip(self.time, self.survival, self.se, *self.conf_int(), strict=True)
+        return Table(("time", "survival", "se", "low", "high"), list(rows))
+
+    def blocks(self) -> list[Block]:
+        return [_abridged(self.table(), f"Projected survival, with 95% {self.variance} limits")]
+
+    def is_single(self) -> bool:
+        return self.time.ndim == 1
+
+
+def band_scale(errors: AnyArray) -> AnyArray:
+    """Return the standard errors, raised to at least half of that at the horizon.
+
+    Early errors rest on a few events, and a band in proportion to them would cover too seldom.
+    """
+    return array_module(errors).maximum(errors, errors[-1] / 2 + 1e-15)
+
+
+def band_quantiles(maxima: AnyArray) -> AnyArray:
+    """Summarise draws of the largest scaled deviation, so that a band of any level can be had."""
+    return array_module(maxima).nanquantile(maxima, _LEVELS)
+
+
+def _survival_limits(
+    survival: AnyArray, errors: AnyArray, level: float, df: float | None, patients: AnyArray
+) -> Interval:
+    require_fraction("level", level)
+    xp = array_module(survival, errors)
+    inside = (survival > 0) & (survival < 1 - 1e-12) & (errors > 0)
+    safe = xp.where(inside, survival, 0.5)
+    with np.errstate(over="ignore"):
+        power = xp.exp(critical_value(level, df) * errors / (safe * -xp.log(safe)))
+    # At 1 and at 0 there is no variance, so take the exact binomial limit for as many patients as
+    # the nearest informative time is worth.
+    worth = xp.where(inside, safe * (1 - safe) / xp.where(inside, errors, 1) ** 2, patients)
+    first, last = worth[xp.argmax(inside)], worth[::-1][xp.argmax(inside[::-1])]
+    last = xp.minimum(last, patients)  # A survival of nearly 0 has a tiny error, and is not sure.
+    tail, ended = (1 - level) / 2, survival <= 0
+    low = xp.where(inside, safe**power, xp.where(ended, 0, survival * tail ** (1 / first)))
+    return low, xp.where(inside, safe ** (1 / power), xp.where(ended, 1 - tail ** (1 / last), 1))
+
+
+def _abridged(table: Table, title: str) -> Table:
+    count = len(table.rows)
+    if count <= _ROWS_SHOWN:
+        return table._replace(title=title)
+    rows = [table.rows[round(place)] for place in np.linspace(0, count - 1, _ROWS_SHOWN)]
+    return Table(table.columns, rows, f"{title} ({_ROWS_SHOWN} of {count} times)")

@@ -1,0 +1,114 @@
+"""The interface of u functions that scale themselves to the data, and the default one."""
+
+import abc
+import copy
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine.model import Model, Weights
+from jaxtrials.engine.numerics.layout import Params
+from jaxtrials.engine.runtime.functions import as_vector
+
+Functions = Callable[[Array], Float[Array, " m"]]
+
+
+class Setting(NamedTuple):
+    """What a family may adapt to.
+
+    Attributes:
+        needed: How many functions the model needs.
+        spread: The standard deviation of x.
+        sigma: The standard deviation of the noise in x, where it is known.
+    """
+
+    needed: int
+    spread: Array
+    sigma: Array | None
+
+    @property
+    def width(self) -> Array:
+        """The distance over which the default u rises."""
+        return self.spread / 2 if self.sigma is None else self.sigma / 2**0.5
+
+
+class Family(eqx.Module):
+    """u functions of z, the distance from the cutoff, with u(0) = 0.
+
+    Attributes:
+        scales: None while the family takes its scale from each trial. A search pins the spread
+            and sigma here, so that what it found is the same function of z on any data.
+    """
+
+    scales: tuple[AnyArray, AnyArray] | None = eqx.field(default=None, kw_only=True)
+
+    @abc.abstractmethod
+    def functions(self, setting: Setting) -> Functions:
+        """Return z -> at least `setting.needed` values."""
+
+    def scaled_to(self, setting: Setting) -> Functions:
+        """Return the functions, on the pinned scale if there is one."""
+        return self.functions(Setting(setting.needed, *self.scales) if self.scales else setting)
+
+    def pinned(self, setting: Setting) -> Self:
+        """Return the family with its scale fixed, and with every parameter explicit."""
+        return replaced(self, scales=self.scales or (setting.spread, setting.sigma))
+
+    def projected(self) -> Self:
+        """Return the nearest family whose parameters are allowed, after a step of a search."""
+        return self
+
+
+class Default(Family):
+    """v, z v, z^2 v, ..., with v = 1 - exp(-z / h).
+
+    h is sigma / sqrt(2) where sigma is known, and otherwise half the standard deviation of x.
+    """
+
+    def functions(self, setting: Setting) -> Functions:
+        return lambda z: saturating(z, setting.width, setting)
+
+
+def saturating(z: Array, width: Array, setting: Setting) -> Float[Array, " m"]:
+    """Return v, z v, z^2 v, ..., with v = 1 - exp(-z / width) and z in units of the spread."""
+    rise = -jnp.expm1(-z / width)
+    return jnp.stack([rise * (z / setting.spread) ** j for j in range(setting.needed)])
+
+
+def replaced(module: Any, **changes: Any) -> Any:
+    """Return a copy of a module with fields changed, without running its constructor."""
+    changed = copy.copy(module)
+    vars(changed).update(changes)
+    return changed
+
+
+class UModel(Model):
+    """A model whose u is a free choice. Its equations are linear in u, with the effect's last."""
+
+    u: eqx.AbstractVar[Any]
+    u_columns: ClassVar[tuple[str, ...]]
+    """The fields of the prepared data that are linear in u, with a column for each function."""
+
+    @abc.abstractmethod
+    def distance(self, trial: Trial) -> Float[Array, " n"]:
+        """Return each patient's z, which is positive within the standard side."""
+
+    @abc.abstractmethod
+    def setting(self, trial: Trial) -> Setting:
+        """Return what a family adapts to in this trial."""
+
+    def u_of_distance(self, trial: Trial) -> Functions:
+        """Return z -> the vector of u values, scaled to this trial where u is a family."""
+        u = Default() if self.u is None else self.u
+        if isinstance(u, Family):
+            return u.scaled_to(self.setting(trial))
+        return lambda z: as_vector(u(z))
+
+    def combination(self, params: Params, data: Any, weights: Weights) -> Float[Array, "k m"]:
+        """Return the matrix that turns the m functions' equations into the k that are solved."""
+        return jnp.eye(data.u.shape[1])

@@ -1,0 +1,33 @@
+"""Checks of the plain numbers and lists that are passed as options."""
+
+import math
+import numbers
+from collections.abc import Iterable, Set
+from typing import Any
+
+from jaxtrials.data.errors import InputError
+
+
+def real(name: str, value: Any) -> float:
+    """Return a finite number."""
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{name} is {value!r}. Give one finite number.")
+    return float(value)
+
+
+def whole(name: str, value: Any, low: int = 1, high: int = 10**9) -> int:
+    """Return a whole number between `low` and `high`."""
+    number = real(name, value)
+    if not number.is_integer() or not low <= number <= high:
+        most = f" and at most {high:,}" if number > high else ""
+        raise InputError(f"{name} is {value}. Give a whole number of at least {low}{most}.")
+    return int(number)
+
+
+def ordered(name: str, values: Any) -> tuple[Any, ...]:
+    """Return the items of a list. A set is refused, as its order changes from run to run."""
+    if isinstance(values, str | bytes | Set) or not isinstance(values, Iterable):
+        raise InputError(f"{name} is {values!r}. Give a list or a tuple.")
+    return tuple(values)

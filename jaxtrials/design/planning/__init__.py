@@ -1,0 +1,1 @@
+"""The size, power and cutoff of an assured design, from simulated populations."""

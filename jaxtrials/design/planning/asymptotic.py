@@ -1,0 +1,214 @@
+"""The size, power and cutoff of an assured design, from the asymptotic variance."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array
+
+from jaxtrials.data.allocation import Allocation
+from jaxtrials.data.arguments import ordered, whole
+from jaxtrials.data.errors import EstimationError, InputError, warn
+from jaxtrials.data.rules import SMALLEST_ARM
+from jaxtrials.design.planning.equal_power import randomised_variance
+from jaxtrials.design.planning.outcomes import SurvivalPopulation
+from jaxtrials.design.planning.plan_result import CutoffComparison, Plan
+from jaxtrials.design.planning.population import Census, Population, census, require_model
+from jaxtrials.design.planning.simulation import Study, run_study
+from jaxtrials.design.sample_size.power import PlannedTest
+from jaxtrials.design.sample_size.sizing import common_options, solve_size
+from jaxtrials.engine.model import Model
+from jaxtrials.engine.resampling.draws import seed_of
+
+# (patients, trials). Smaller survival trials keep their ties within reach of the fast likelihood.
+_LARGE = (16_384, 16)
+_LARGE_SURVIVAL = (4096, 64)
+_LARGE_SEED = np.array([0x6C617267, 0x65000000], np.uint32)
+_MOST_SIMULATED = 200_000
+
+
+class _Request(NamedTuple):
+    model: Model
+    population: Population
+    everyone: Census
+    test: PlannedTest
+    power: float | None
+    n: int | None
+    replicates: int
+    seed: Any
+    mesh: Mesh | None
+
+
+def plan(
+    model: Model,
+    population: Population,
+    *,
+    allocation: Allocation,
+    power: float | None = None,
+    n: int | None = None,
+    alpha: float = 0.05,
+    dropout: float = 0.0,
+    key: Array | None = None,
+    replicates: int = 2000,
+    mesh: Mesh | None = None,
+) -> Plan:
+    """Return the patients that an assured design needs, or with `n` the power that it has.
+
+        n = V (z_{alpha/2} + z_{1-power})^2 / effect^2 / (1 - dropout)
+
+    V is n Var(effect), the mean sandwich variance of large simulated trials with 262,144 patients
+    in all. A ratio is taken on the log scale. The formula assumes that the model is unbiased in
+    this population, and there is a warning where those trials show that it is not. The method is
+    ours. The result also sizes the randomised trial of equal power.
+
+    Args:
+        power: The power wanted of a two-sided test, 0.8 by default.
+        n: The patients recruited, over both arms.
+        dropout: The fraction lost at random.
+        key: With a key, `replicates` simulated trials of the planned size check the answer.
+        mesh: Devices to spread the simulated trials over.
+
+    >>> import jaxtrials as jt
+    >>> levels = jt.design.NormalMixture(135, 15)
+    >>> patients = jt.design.MeasurementPopulation(levels, sigma=8, effect=-5)
+    >>> found = plan(jt.NormalUV(sigma=8), patients, allocation=jt.above(145), power=0.9)
+    >>> round(found.n_total, -2), round(found.n_randomised, -2)
+    (500, 200)
+    """
+    request = _request(model, population, power, n, alpha, dropout, key, replicates, mesh)
+    found = _asymptotic(request, allocation)
+    _warn_if_biased([found])
+    return _confirmed(request, allocation, found)
+
+
+def compare_cutoffs(
+    model: Model,
+    population: Population,
+    *,
+    allocations: Sequence[Allocation],
+    power: float | None = None,
+    n: int | None = None,
+    alpha: float = 0.05,
+    dropout: float = 0.0,
+    key: Array | None = None,
+    replicates: int = 2000,
+    mesh: Mesh | None = None,
+) -> CutoffComparison:
+    """Return the `plan` of each allocation, all made from the same simulated patients.
+
+    The best needs the fewest patients, or with `n` has the most power. With a `key`, simulation
+    checks that one. Each cutoff treats other patients, so the effect may differ between them.
+
+    >>> import jaxtrials as jt
+    >>> levels = jt.design.NormalMixture(135, 15)
+    >>> patients = jt.design.MeasurementPopulation(levels, sigma=8, effect=-5)
+    >>> rules = [jt.above(cutoff) for cutoff in (110, 140, 170)]
+    >>> compare_cutoffs(jt.NormalUV(sigma=8), patients, allocations=rules).best.rule
+    'x > 140'
+    """
+    rules = ordered("allocations", allocations)
+    if not rules:
+        raise InputError("allocations is empty. Give rules such as [jt.above(140), jt.above(150)].")
+    request = _request(model, population, power, n, alpha, dropout, key, replicates, mesh)
+    for rule in rules:
+        request.everyone.share(rule)
+    plans = [_asymptotic(request, rule) for rule in rules]
+    _warn_if_biased(plans)
+    best = CutoffComparison(tuple(plans)).best_index
+    plans[best] = _confirmed(request, rules[best], plans[best])
+    return CutoffComparison(tuple(plans))
+
+
+def _request(
+    model: Model,
+    population: Population,
+    power: float | None,
+    n: int | None,
+    alpha: float,
+    dropout: float,
+    key: Array | None,
+    replicates: int,
+    mesh: Mesh | None,
+) -> _Request:
+    # Two equal arms with an sd of 1 have n Var = 4, so an sd of sqrt(V) / 2 stands for any V.
+    test = PlannedTest("normal", *common_options(alpha, 2, dropout), sd=1.0)
+    if n is None:
+        power = 0.8 if power is None else power
+        solve_size(test, 1.0, power, 1.0)  # Checks the power before anything is compiled.
+    elif power is not None:
+        raise InputError("Give power to find the size, or n to find the power, but not both.")
+    else:
+        n = whole("n", n, 2 * SMALLEST_ARM)
+    require_model(model)
+    replicates, seed = whole("replicates", replicates, 2, 10**7), None
+    if key is not None:
+        seed = seed_of(key)
+    everyone = census(population, model)
+    return _Request(model, population, everyone, test, power, n, replicates, seed, mesh)
+
+
+def _asymptotic(request: _Request, allocation: Allocation) -> Plan:
+    model, population, everyone, test, power, n, *_ = request
+    effect = everyone.truth(allocation)[0]
+    distance = float(np.log(effect)) if everyone.is_ratio else effect
+    if n is None and distance == 0:
+        raise InputError(
+            "No sample size can detect an effect of zero. Give the population the smallest effect "
+            "that would matter, or give n to see the false-alarm rate."
+        )
+    size, trials = _LARGE_SURVIVAL if isinstance(population, SurvivalPopulation) else _LARGE
+    study = Study(size, trials, test.alpha)
+    large = run_study(model, population, everyone, allocation, study, _LARGE_SEED, request.mesh)
+    errors = large.errors / large.effects.clip(1e-300) if everyone.is_ratio else large.errors
+    variances = size * errors[np.isfinite(errors)] ** 2
+    if len(variances) <= trials / 2 or not variances.mean() > 0:
+        raise EstimationError(
+            f"Trials of {size} patients that treat {allocation.describe()} mostly give no variance "
+            f"to plan from. {large.failures()} Try another model or cutoff, or use simulate."
+        )
+    variance = float(variances.mean())
+    if n is None:
+        own = dataclasses.replace(test, sd=variance**0.5 / 2)
+        analysed = np.ceil(2 * solve_size(own, distance, power or 0, 1.0).n_exact)
+        n = int(np.ceil(max(analysed, 2 * SMALLEST_ARM) / (1 - test.dropout) - 1e-9))
+    horizon = getattr(model, "horizon", None)
+    return Plan(
+        model=type(model).__name__,
+        rule=allocation.describe(),
+        cutoff=float(allocation.cutoff),
+        test=test,
+        effect=effect,
+        is_ratio=everyone.is_ratio,
+        share_treated=everyone.share(allocation),
+        variance=variance,
+        variance_se=float(variances.std(ddof=1) / np.sqrt(len(variances))),
+        randomised_variance=randomised_variance(everyone, allocation, horizon),
+        bias=large.bias,
+        bias_se=large.bias_se,
+        large_failed=trials - len(variances),
+        n_total=n,
+        target_power=None if power is None else float(power),
+    )
+
+
+def _confirmed(request: _Request, allocation: Allocation, found: Plan) -> Plan:
+    if request.seed is None:
+        return found
+    analysed = round(found.n_total * (1 - request.test.dropout))
+    if analysed > _MOST_SIMULATED:
+        warn(f"Trials of {analysed} patients were not simulated, for the time it would take.")
+        return found
+    study = Study(max(1, analysed), request.replicates, request.test.alpha)
+    setting = request.model, request.population, request.everyone, allocation
+    simulation = run_study(*setting, study, request.seed, request.mesh)
+    return dataclasses.replace(found, simulation=simulation)
+
+
+def _warn_if_biased(plans: Sequence[Plan]) -> None:
+    if rules := [found.rule for found in plans if found.is_biased]:
+        warn(
+            f"{plans[0].model} is biased in this population when treating {' or '.join(rules)}, "
+            "so no size makes its test valid. Choose a model that suits the population."
+        )

@@ -1,0 +1,250 @@
+"""A population for each type of outcome."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxtrials.data.arguments import whole
+from jaxtrials.data.arrays import AnyArray, as_scalar, is_traced
+from jaxtrials.data.errors import InputError
+from jaxtrials.design.planning.population import Column, Fields, Population, Treated
+from jaxtrials.engine.model import Model
+from jaxtrials.engine.runtime.functions import as_function
+
+_RANGES: dict[str, Callable[[float], bool]] = {
+    "": lambda value: True,
+    "above 0": lambda value: value > 0,
+    "from 0 up": lambda value: value >= 0,
+    "strictly between 0 and 1": lambda value: 0 < value < 1,
+    "from 0 to below 1": lambda value: 0 <= value < 1,
+}
+
+
+def _number(name: str, within: str = "", default: Any = dataclasses.MISSING) -> Any:
+    """Declare a keyword that holds one checked number, or None if that is its default."""
+
+    def checked(value: Any) -> AnyArray:
+        if value is None and default is None:
+            return None
+        value = as_scalar(value, name)
+        if not is_traced(value) and not _RANGES[within](value):
+            raise InputError(f"{name} is {value:g}. Give a number {within}.")
+        return value
+
+    return eqx.field(default=default, kw_only=True, converter=checked)
+
+
+def _as_effect(effect: Any) -> Any:
+    return as_function(effect, "effect") if callable(effect) else as_scalar(effect, "effect")
+
+
+class MeasurementPopulation(Population):
+    """A measurement before and after treatment, as in Robbins and Zhang (1989).
+
+        x = level + sigma e1,      y = level + shift + T effect + sigma_y e2
+
+    with standard normal e1 and e2, and T = 1 for the treated.
+
+    Args:
+        effect: A number, or a function of the level.
+        sigma_y: By default, sigma.
+        auxiliary: Take a second, independent baseline measurement like x.
+
+    >>> import jax, jaxtrials as jt
+    >>> patients = MeasurementPopulation(jt.design.NormalMixture(135, 15), sigma=8, effect=-5)
+    >>> patients.true_effect(jt.above(145))
+    -5.0
+    >>> patients.trial(jax.random.key(0), n=200, allocation=jt.above(145)).y.shape
+    (200,)
+    """
+
+    sigma: AnyArray = _number("sigma", "from 0 up")
+    effect: Any = eqx.field(kw_only=True, converter=_as_effect)
+    sigma_y: AnyArray = _number("sigma_y", "from 0 up", None)
+    shift: AnyArray = _number("shift", default=0.0)
+    auxiliary: bool = eqx.field(default=False, kw_only=True, static=True)
+
+    def baseline(self, key: Array, levels: Column) -> Column:
+        return levels + self.sigma * jax.random.normal(key, levels.shape)
+
+    def outcome(self, key: Array, levels: Column, x: Column, treated: Treated) -> Fields:
+        later, again = jax.random.normal(key, (2, len(levels)))
+        sigma_y = self.sigma if self.sigma_y is None else self.sigma_y
+        auxiliary = {"auxiliary": levels + self.sigma * again} if self.auxiliary else {}
+        return {"y": self.expected(levels, x, treated) + sigma_y * later, **auxiliary}
+
+    def expected(self, levels: Column, x: Column, treated: Treated) -> Column:
+        effect = jax.vmap(self.effect)(levels) if callable(self.effect) else self.effect
+        return levels + self.shift + treated * effect
+
+
+class CountPopulation(Population):
+    """A count before and after treatment, as in Finkelstein, Levin and Robbins (1996, Eq 2).
+
+        x ~ Poisson(level),      y ~ Poisson(a level g(x) rate_ratio^T)
+
+    with g = 1 - exp(-b x), or g = 1 without `b`. The effect is a difference in mean count.
+
+    >>> import jax, jaxtrials as jt
+    >>> patients = CountPopulation(jt.design.NormalMixture(1, 0.5, log=True), rate_ratio=0.5)
+    >>> trial = patients.trial(jax.random.key(0), n=2000, allocation=jt.above(3))
+    >>> round(float(trial.x.mean()))  # exp(1 + 0.5^2 / 2)
+    3
+    """
+
+    rate_ratio: AnyArray = _number("rate_ratio", "above 0")
+    a: AnyArray = _number("a", "above 0", 1.0)
+    b: AnyArray = _number("b", "above 0", None)
+
+    def baseline(self, key: Array, levels: Column) -> Column:
+        return jax.random.poisson(key, levels)
+
+    def outcome(self, key: Array, levels: Column, x: Column, treated: Treated) -> Fields:
+        return {"y": jax.random.poisson(key, self.expected(levels, x, treated))}
+
+    def expected(self, levels: Column, x: Column, treated: Treated) -> Column:
+        g = 1 if self.b is None else -jnp.expm1(-self.b * x)
+        return self.a * levels * g * jnp.where(treated, self.rate_ratio, 1)
+
+    def _require_levels(self, levels: np.ndarray) -> None:
+        super()._require_levels(levels)
+        if np.any(levels < 0):
+            raise InputError(
+                "Some true levels are negative, and a count's mean cannot be. Use positive ones, "
+                "such as NormalMixture(..., log=True) (--log-levels)."
+            )
+
+
+class _RiskPopulation(Population):
+    """Risk is log-linear in the level. With `sigma` above 0, x measures that level with noise."""
+
+    slope: AnyArray = _number("slope")
+    at: AnyArray = _number("at", default=0.0)
+    sigma: AnyArray = _number("sigma", "from 0 up", 0.0)
+
+    def baseline(self, key: Array, levels: Column) -> Column:
+        return levels + self.sigma * jax.random.normal(key, levels.shape)
+
+    def _log_ratio(self, levels: Column, treated: Treated, ratio: AnyArray) -> Column:
+        return self.slope * (levels - self.at) + treated * jnp.log(ratio)
+
+
+class RatePopulation(_RiskPopulation):
+    """Events in a time at risk. The effect is `rate_ratio`.
+
+        x = level + sigma e
+        y ~ Poisson(exposure frailty rate exp(slope (level - at)) rate_ratio^T)
+
+    Args:
+        frailty: The coefficient of variation of a lognormal factor of mean 1: overdispersion.
+        exposure, exposure_spread: Times at risk are uniform on exposure (1 +- exposure_spread).
+
+    >>> import jaxtrials as jt
+    >>> patients = RatePopulation(jt.design.NormalMixture(0, 1), rate=2, slope=0.3, rate_ratio=0.7)
+    >>> patients.true_effect(jt.above(0.5))
+    0.7
+    """
+
+    is_ratio: ClassVar[bool] = True
+
+    rate: AnyArray = _number("rate", "above 0")
+    rate_ratio: AnyArray = _number("rate_ratio", "above 0")
+    frailty: AnyArray = _number("frailty", "from 0 up", 0.0)
+    exposure: AnyArray = _number("exposure", "above 0", 1.0)
+    exposure_spread: AnyArray = _number("exposure_spread", "from 0 to below 1", 0.0)
+
+    def outcome(self, key: Array, levels: Column, x: Column, treated: Treated) -> Fields:
+        for_patient, for_events = jax.random.split(key)
+        frail, stay = jax.random.normal(for_patient, (2, len(levels)))
+        log_variance = jnp.log1p(self.frailty**2)
+        frailty = jnp.exp(jnp.sqrt(log_variance) * frail - log_variance / 2)
+        share = 1 + self.exposure_spread * jax.lax.erf(stay / math.sqrt(2))
+        y = jax.random.poisson(for_events, self.expected(levels, x, treated) * frailty * share)
+        return {"y": y, "exposure": self.exposure * share}
+
+    def expected(self, levels: Column, x: Column, treated: Treated) -> Column:
+        ratio = jnp.exp(self._log_ratio(levels, treated, self.rate_ratio))
+        return self.exposure * self.rate * ratio
+
+
+class BinaryPopulation(_RiskPopulation):
+    """An event that happens or does not. The effect is a difference in risk.
+
+        x = level + sigma e,      odds of y = odds(risk) exp(slope (level - at)) odds_ratio^T
+
+    >>> import jaxtrials as jt
+    >>> patients = BinaryPopulation(jt.design.NormalMixture(0, 1), risk=0.5, slope=0, odds_ratio=3)
+    >>> patients.true_effect(jt.above(0.5))
+    0.25
+    """
+
+    risk: AnyArray = _number("risk", "strictly between 0 and 1")
+    odds_ratio: AnyArray = _number("odds_ratio", "above 0")
+
+    def outcome(self, key: Array, levels: Column, x: Column, treated: Treated) -> Fields:
+        return {"y": jax.random.bernoulli(key, self.expected(levels, x, treated))}
+
+    def expected(self, levels: Column, x: Column, treated: Treated) -> Column:
+        log_ratio = self._log_ratio(levels, treated, self.odds_ratio)
+        return jax.nn.sigmoid(jax.scipy.special.logit(self.risk) + log_ratio)
+
+
+class SurvivalPopulation(_RiskPopulation):
+    """Times to an event, in whole periods such as months or days. In each period,
+
+        odds of the event = odds(hazard) exp(slope (level - at)) odds_ratio^T
+
+    and x = level + sigma e. The effect is the gain in survival to the model's horizon, or
+    without a model to the end of follow-up.
+
+    Args:
+        follow_up: The number of periods, after which everyone is censored.
+        censoring: The chance of being lost at the end of each period.
+
+    >>> import jaxtrials as jt
+    >>> levels = jt.design.NormalMixture(0, 1)
+    >>> patients = SurvivalPopulation(levels, hazard=0.5, slope=0, odds_ratio=1 / 3, follow_up=2)
+    >>> patients.true_effect(jt.above(0.5))  # 0.75^2 - 0.5^2
+    0.3125
+    """
+
+    hazard: AnyArray = _number("hazard", "strictly between 0 and 1")
+    odds_ratio: AnyArray = _number("odds_ratio", "above 0")
+    follow_up: int = eqx.field(
+        kw_only=True, static=True, converter=lambda periods: whole("follow_up", periods, 1, 10**5)
+    )
+    censoring: AnyArray = _number("censoring", "from 0 to below 1", 0.0)
+
+    def outcome(self, key: Array, levels: Column, x: Column, treated: Treated) -> Fields:
+        # The whole part of an exponential time is geometric.
+        to_event, to_loss = jax.random.exponential(key, (2, len(levels)))
+        fails = 1 + jnp.floor(to_event / self._intensity(levels, treated))
+        leaves = jnp.fmin(1 + jnp.floor(to_loss / abs(jnp.log1p(-self.censoring))), self.follow_up)
+        return {"y": jnp.minimum(fails, leaves), "event": fails <= leaves}
+
+    def expected(self, levels: Column, x: Column, treated: Treated) -> Column:
+        return jnp.exp(-self.follow_up * self._intensity(levels, treated))
+
+    def _intensity(self, levels: Column, treated: Treated) -> Column:
+        log_ratio = self._log_ratio(levels, treated, self.odds_ratio)
+        return jax.nn.softplus(jax.scipy.special.logit(self.hazard) + log_ratio)
+
+    def _judged_by(self, model: Model) -> Population:
+        if "event" not in model.uses:
+            raise InputError(
+                f"{type(model).__name__} would take censored times for outcomes. Use DiscreteCox."
+            )
+        horizon = float(getattr(model, "horizon", self.follow_up))
+        if not 1 <= horizon <= self.follow_up:
+            raise InputError(
+                f"The model's horizon is {horizon:g}, and the population is followed over periods "
+                f"1 to {self.follow_up}. Choose a horizon among those."
+            )
+        return dataclasses.replace(self, follow_up=int(horizon))

@@ -1,0 +1,205 @@
+"""What all populations share: simulating a trial, and knowing its true effect."""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxtrials.data.allocation import Allocation
+from jaxtrials.data.arguments import whole
+from jaxtrials.data.arrays import AnyArray, is_traced
+from jaxtrials.data.errors import InputError
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine.model import Model
+from jaxtrials.engine.resampling.draws import seed_of
+from jaxtrials.engine.runtime.functions import as_function, refreshed
+from jaxtrials.engine.runtime.precision import compiled, delivered, transforming, working_precision
+
+Column = Float[Array, " n"]
+Treated = Bool[Array, " n"]
+Fields = dict[str, AnyArray]
+
+_CENSUS = 2**19
+_FOLLOWED = 2**17
+_FEWEST = 100
+
+
+def _as_sampler(levels: Any) -> Any:
+    if not callable(levels):
+        raise InputError(
+            f"levels is {levels!r}. Give jt.design.NormalMixture(means, sds), or any function "
+            "(key, n) -> levels."
+        )
+    return as_function(levels, "levels")
+
+
+class Population(eqx.Module):
+    """Patients whose true levels come from `levels`, a sampler `(key, n) -> levels`.
+
+    A subclass writes `baseline`, `outcome` and `expected` in `jax.numpy`, and can then be
+    simulated and planned for like the populations that are provided.
+    """
+
+    is_ratio: ClassVar[bool] = False
+    """Whether the effect, where no model is named, is a ratio of means and not a difference."""
+
+    levels: Any = eqx.field(converter=_as_sampler)
+
+    @abc.abstractmethod
+    def baseline(self, key: Array, levels: Column) -> Column:
+        """Draw x, on which patients are allocated."""
+
+    @abc.abstractmethod
+    def outcome(self, key: Array, levels: Column, x: Column, treated: Treated) -> Fields:
+        """Draw "y", and any other fields of a `Trial`."""
+
+    @abc.abstractmethod
+    def expected(self, levels: Column, x: Column, treated: Treated) -> Column:
+        """Return each patient's mean outcome on that treatment."""
+
+    def trial(self, key: Array, *, n: int, allocation: Allocation) -> Trial:
+        """Simulate a trial of `n` patients. This works under `jit` and `vmap` too."""
+        require_allocation(allocation)
+        with working_precision():
+            drawn = _patients(refreshed(self), seed_of(key), whole("n", n), allocation)
+            levels, fields = delivered(drawn)
+        if not transforming():
+            self._require_levels(levels)
+        return Trial(**fields, allocation=allocation)
+
+    def simulator(self, *, n: int, allocation: Allocation) -> Callable[[Array], Trial]:
+        """Return the function key -> trial, which `search_u` takes."""
+        return functools.partial(self.trial, n=n, allocation=allocation)
+
+    def true_effect(self, allocation: Allocation, *, model: Model | None = None) -> float:
+        """Return the effect among the treated, on the scale that `model` reports if it is given.
+
+        It is the mean of `expected` on each treatment, over those that the rule treats among a
+        fixed sample of 524,288 patients. So it is exact where the effect is the same for all.
+        """
+        return census(self, model).truth(allocation)[0]
+
+    def _judged_by(self, model: Model) -> "Population":
+        """Return the population whose `expected` is what the model estimates."""
+        return self
+
+    def _require_levels(self, levels: np.ndarray) -> None:
+        if not np.isfinite(levels).all():
+            raise InputError("levels drew values that are not finite. Check its parameters.")
+
+
+class Census(NamedTuple):
+    """A large fixed sample. Each pair is (standard, new); only the first patients have outcomes."""
+
+    x: np.ndarray
+    expected: tuple[np.ndarray, np.ndarray]
+    outcomes: tuple[Fields, Fields]
+    is_ratio: bool
+
+    def share(self, allocation: Allocation) -> float:
+        """Return the share of patients who are treated."""
+        require_allocation(allocation)
+        treated = allocation.treats(self.x)
+        if not _FEWEST <= treated[:_FOLLOWED].sum() <= _FOLLOWED - _FEWEST:
+            low, high = np.quantile(self.x, [0.01, 0.99])
+            raise InputError(
+                f"The rule {allocation.describe()} treats {treated.mean():.2%} of this population, "
+                f"whose x mostly runs from {low:.4g} to {high:.4g}. Move the cutoff."
+            )
+        return float(treated.mean())
+
+    def truth(self, allocation: Allocation) -> tuple[float, float]:
+        """Return the effect among the treated, and its Monte Carlo error."""
+        self.share(allocation)
+        standard, new = (means[allocation.treats(self.x)] for means in self.expected)
+        if self.is_ratio:
+            effect = new.mean() / standard.mean()
+            terms = (new - effect * standard) / standard.mean()
+        else:
+            effect, terms = np.mean(new - standard), new - standard
+        # Twelve digits give back an effect that is the same for all, without rounding error.
+        return float(f"{effect:.12g}"), float(terms.std() / np.sqrt(len(terms)))
+
+    def trial(self, allocation: Allocation, n: int = _FOLLOWED) -> Trial:
+        """Return the trial of the first `n` patients, or of all who have outcomes."""
+        rows = slice(min(n, _FOLLOWED))
+        (standard, new), treated = self.outcomes, allocation.treats(self.x[rows])
+        fields = {f: np.where(treated.T, new[f][rows].T, standard[f][rows].T).T for f in new}
+        return Trial(x=self.x[rows], **fields, allocation=allocation)
+
+
+def census(population: Population, model: Model | None) -> Census:
+    """Draw the sample from which a population's truths are taken."""
+    if transforming():
+        raise InputError("This function cannot run under jit, grad or vmap. Call it directly.")
+    if not isinstance(population, Population):
+        raise InputError(
+            f"population is {population!r}. Give one such as jt.design.MeasurementPopulation(...)."
+        )
+    if model is not None:
+        require_model(model)
+    population = refreshed(population)
+    judged = population if model is None else population._judged_by(model)
+    with working_precision():
+        levels, x, expected, outcomes = delivered(_census(population, judged))
+    population._require_levels(levels)
+    if not np.isfinite(expected).all():
+        raise InputError("Some patients' mean outcome is not finite. Check the slope and units.")
+    is_ratio = population.is_ratio if model is None else "effect" in model.ratios
+    return Census(x, expected, outcomes, is_ratio)
+
+
+def require_allocation(allocation: Any) -> None:
+    """Raise an `InputError` unless this is an allocation rule."""
+    if not isinstance(allocation, Allocation):
+        raise InputError(f"allocation is {allocation!r}. Give a rule such as jt.above(145).")
+
+
+def require_model(model: Any) -> None:
+    """Raise an `InputError` unless this is a model."""
+    if not isinstance(model, Model):
+        raise InputError(f"model is {model!r}. Give one such as jt.NormalUV().")
+
+
+def key_from(seed: AnyArray) -> Array:
+    """Return the key with these two words, whichever generator JAX has as its default."""
+    return jax.random.wrap_key_data(jnp.asarray(seed, jnp.uint32), impl="threefry2x32")
+
+
+def _screened(population: Population, seed: AnyArray, n: int) -> tuple[Column, Column, Array]:
+    for_levels, for_x, for_outcome = jax.random.split(key_from(seed), 3)
+    levels = population.levels(for_levels, n)
+    if not is_traced(levels) or jnp.shape(levels) != (n,):
+        raise InputError(
+            "levels(key, n) must draw n numbers with jax.random, from the key that it is given."
+        )
+    levels = jnp.asarray(levels, float)
+    return levels, jnp.asarray(population.baseline(for_x, levels), float), for_outcome
+
+
+@compiled
+def _patients(
+    population: Population, seed: AnyArray, n: int, allocation: Allocation
+) -> tuple[Column, Fields]:
+    levels, x, key = _screened(population, seed, n)
+    return levels, {"x": x, **population.outcome(key, levels, x, allocation.treats(x))}
+
+
+@compiled
+def _census(population: Population, judged: Population) -> Any:
+    levels, x, key = _screened(population, np.array([0x63656E73, 0x75730000]), _CENSUS)
+
+    def on(treated: Array) -> tuple[Column, Fields]:
+        everyone, first = jnp.full(_CENSUS, treated), slice(_FOLLOWED)
+        outcomes = population.outcome(key, levels[first], x[first], everyone[first])
+        return judged.expected(levels, x, everyone), outcomes
+
+    both = jax.lax.map(on, jnp.array([False, True]))
+    standard, new = (jax.tree.map(lambda leaf, arm=arm: leaf[arm], both) for arm in (0, 1))
+    return levels, x, (standard[0], new[0]), (standard[1], new[1])

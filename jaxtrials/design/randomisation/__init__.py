@@ -1,0 +1,1 @@
+"""Schemes, lists and logs, and tests by re-randomising."""

@@ -1,0 +1,75 @@
+"""Running a scheme many times in JAX, by the same rule that makes real lists."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtrials.data.errors import InputError
+from jaxtrials.design.randomisation.rule import Scheme
+from jaxtrials.engine.runtime.precision import compiled, transforming, working_precision
+from jaxtrials.engine.runtime.progress import progress
+
+_BATCH_NUMBERS = 2**21
+
+
+def run_scheme(scheme: Scheme, levels: Any, bits: Any) -> tuple[Any, Any]:
+    """Allocate patients with these level numbers (patients, factors), from two random words each.
+
+    Return each patient's arm number, and the chance that an informed guess at it was right.
+    """
+    slot_arms = jnp.asarray(scheme._slot_arms)
+    membership = slot_arms[None, :] == jnp.arange(len(scheme.arms))[:, None]
+
+    def allocate(state: Any, patient: Any) -> tuple[Any, Any]:
+        (counts, ends), (rows, words) = state, patient
+        own = counts[rows]
+        step = scheme._step(jnp, own, ends[rows[0]], lambda purpose, total: words[purpose] % total)
+        chances = (membership * step.odds[None, :]).sum(axis=1) / step.odds.sum()
+        ranks = scheme._guess(jnp, own, chances)
+        guessed = jnp.mean(chances, where=ranks == ranks.max())
+        state = counts.at[rows, step.slot].add(1), ends.at[rows[0]].set(step.block_end)
+        return state, (slot_arms[step.slot], guessed)
+
+    counts = jnp.zeros((scheme._n_tallies, len(slot_arms)), "int64")
+    patients = scheme._tallies(jnp, levels), bits
+    return jax.lax.scan(allocate, (counts, counts[:, 0]), patients)[1]
+
+
+def in_batches(
+    run: Callable[[Any], Any], key: Any, replicates: int, shape: tuple[int, int], numbers_each: int
+) -> Iterator[Any]:
+    """Yield `run(bits)` as NumPy values, for batches of bounded memory.
+
+    Each replicate gets random 63-bit words of this shape. They depend on its number alone, so the
+    batch size changes no result.
+    """
+    if transforming():
+        raise InputError("This function cannot run under jit, grad or vmap. Call it directly.")
+    key = _typed(key)
+    size = max(1, min(replicates, _BATCH_NUMBERS // numbers_each))
+    with progress("Randomising", replicates) as advance:
+        for first in range(0, replicates, size):
+            wanted = min(size, replicates - first)
+            with working_precision():
+                batch = run(_bits(key, np.arange(first, first + size), shape))
+            yield jax.tree.map(lambda leaf, wanted=wanted: np.asarray(leaf)[:wanted], batch)
+            advance(wanted)
+
+
+# Compiled apart from the schemes, because the generator is the slowest part to compile.
+@compiled
+def _bits(key: Any, numbers: Any, shape: tuple[int, int]) -> Any:
+    words = jax.vmap(lambda n: jax.random.bits(jax.random.fold_in(key, n), shape, "uint64"))
+    return (words(numbers) >> 1).astype("int64")
+
+
+def _typed(key: Any) -> Any:
+    if isinstance(key, jax.Array | np.ndarray):
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(jnp.asarray(key))
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return key
+    raise InputError(f"key is {key!r}. Give one JAX key, such as jax.random.key(0).")

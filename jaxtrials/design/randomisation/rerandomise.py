@@ -1,0 +1,222 @@
+"""The randomisation test: compare the trial with others that its own scheme could have made."""
+
+import functools
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtrials.data.arguments import whole
+from jaxtrials.data.errors import EstimationError, InputError, listing, require_choice, warn
+from jaxtrials.design.randomisation.labels import position_of
+from jaxtrials.design.randomisation.patients import Patients
+from jaxtrials.design.randomisation.replay import in_batches, run_scheme
+from jaxtrials.design.randomisation.rule import Scheme, require_scheme
+from jaxtrials.engine.results.base import Result
+from jaxtrials.engine.results.display import Block, Bullets, Table
+from jaxtrials.engine.runtime.precision import compiled
+
+_SIDES: dict[str, Callable[[Any], Any]] = {
+    "two-sided": np.abs,
+    "greater": np.positive,
+    "less": np.negative,
+}
+
+
+class RandomisationTest(Result):
+    """The observed difference in means, its p-value, and the `effects` of the re-runs.
+
+    A re-run that leaves an arm without an outcome has no difference: its effect is NaN.
+    """
+
+    kind: ClassVar[str] = "randomisation_test"
+    scheme: Scheme
+    standard: str
+    new: str
+    alternative: str
+    effect: float
+    p_value: float
+    effects: np.ndarray
+    n_standard: int
+    n_new: int
+    n_missing: int
+
+    @property
+    def replicates(self) -> int:
+        """The number of re-runs that the p-value rests on."""
+        return int(np.isfinite(self.effects).sum())
+
+    @property
+    def monte_carlo_se(self) -> float:
+        """The standard error of the p-value that comes from using finitely many re-runs."""
+        return math.sqrt(self.p_value * (1 - self.p_value) / self.replicates)
+
+    def headline(self) -> dict[str, Any]:
+        names = ("effect", "p_value", "monte_carlo_se", "replicates", "n_standard", "n_new")
+        return {name: getattr(self, name) for name in names}
+
+    def table(self) -> Table:
+        values = self.headline()
+        return Table(tuple(values), [tuple(values.values())])
+
+    def blocks(self) -> list[Block]:
+        notes = []
+        if self.n_missing:
+            notes.append(_missing_note(self.n_missing))
+        if empty := len(self.effects) - self.replicates:
+            notes.append(f"{empty} re-runs left an arm without an outcome, and are not counted.")
+        if len(self.scheme.arms) > 2:
+            notes.append("The null hypothesis is that all arms are alike, not only these two.")
+        return [
+            f"Randomisation test ({self.alternative}) of the mean outcome, {self.new} less "
+            f"{self.standard}, re-running {self.scheme.describe()}.",
+            self.table(),
+            Bullets("Notes", notes),
+        ]
+
+
+def randomisation_test(
+    frame: Any,
+    *,
+    scheme: Scheme,
+    outcome: str,
+    arm: str,
+    standard: Any,
+    key: Any,
+    new: Any = None,
+    order: str | None = None,
+    replicates: int = 10_000,
+    alternative: str = "two-sided",
+) -> RandomisationTest:
+    """Test that treatment changed nobody's outcome, by running the trial's scheme again.
+
+        p = (1 + re-runs at least as extreme as the trial) / (1 + re-runs)
+
+    The statistic is the mean outcome of `new` less that of `standard`; two-sided, its absolute
+    value. Outcomes, factors and the order of arrival stay fixed, and no model is assumed. Give
+    every randomised patient, in order of arrival or with that `order` as a column. One whose
+    outcome is missing keeps their place in the sequence. `new` is needed with several arms.
+
+    >>> import jax
+    >>> from jaxtrials.design import PermutedBlocks
+    >>> frame = {"arm": list("ABBAABAB"), "y": [1, 5, 6, 2, 1, 7, 3, 5]}
+    >>> test = randomisation_test(
+    ...     frame, scheme=PermutedBlocks(lengths=4, arms=["A", "B"]),
+    ...     outcome="y", arm="arm", standard="A", key=jax.random.key(0),
+    ... )
+    >>> test.effect, abs(test.p_value - 2 / 36) < 0.01
+    (4.0, True)
+    """
+    require_scheme(scheme)
+    require_choice("alternative", alternative, _SIDES)
+    replicates = whole("replicates", replicates, 1, 10**8)
+    compared = _compared(scheme, standard, new)
+    patients = Patients(frame)
+    arrival = _arrival(patients, order)
+    arms = patients.codes(arm, scheme.arms)[arrival]
+    levels = patients.levels(scheme._factors)[arrival]
+    y = _outcomes(patients, outcome)[arrival]
+    _require_possible(scheme, levels, arms, arrival)
+    seen = ~np.isnan(y)
+    groups = [seen & (arms == index) for index in compared]
+    for index, group in zip(compared, groups, strict=True):
+        if not group.any():
+            raise EstimationError(f"Arm {scheme.arms[index]!r} has no outcome to compare.")
+    if not seen.all():
+        warn(_missing_note(int((~seen).sum())))
+    # Centring keeps ties exact when outcomes are large beside their spread.
+    centred = np.where(seen, y - np.median(y[seen]), 0.0)
+    effect = float(centred[groups[1]].mean() - centred[groups[0]].mean())
+
+    run = functools.partial(_differences, scheme, levels, centred, seen, np.array(compared))
+    size = 4 * patients.n + scheme._n_tallies * len(scheme._slot_arms)
+    effects = np.concatenate(list(in_batches(run, key, replicates, (patients.n, 2), size)))
+    usable, side = effects[np.isfinite(effects)], _SIDES[alternative]
+    if not len(usable):
+        raise EstimationError("Every re-run left an arm without an outcome. Use more replicates.")
+    # The same difference, summed in another order, must still count as a tie.
+    extreme = side(usable) >= side(effect) - 1e-10 * np.abs(centred).max()
+    return RandomisationTest(
+        scheme=scheme,
+        standard=scheme.arms[compared[0]],
+        new=scheme.arms[compared[1]],
+        alternative=alternative,
+        effect=effect,
+        p_value=(1 + int(extreme.sum())) / (1 + len(usable)),
+        effects=effects,
+        n_standard=int(groups[0].sum()),
+        n_new=int(groups[1].sum()),
+        n_missing=int((~seen).sum()),
+    )
+
+
+@compiled
+def _differences(scheme: Scheme, levels: Any, y: Any, seen: Any, compared: Any, bits: Any) -> Any:
+    def difference(words: Any) -> Any:
+        arms, _ = run_scheme(scheme, levels, words)
+        standard, new = (jnp.mean(y, where=seen & (arms == compared[i])) for i in (0, 1))
+        return new - standard
+
+    return jax.vmap(difference)(bits)
+
+
+def _missing_note(count: int) -> str:
+    return f"{count} patients have no outcome. They are randomised again but join neither mean."
+
+
+def _compared(scheme: Scheme, standard: Any, new: Any) -> tuple[int, int]:
+    first = position_of("standard", standard, scheme.arms)
+    if new is None and len(scheme.arms) > 2:
+        raise InputError(f"The scheme has the arms {listing(scheme.arms)}. Name one as new.")
+    second = 1 - first if new is None else position_of("new", new, scheme.arms)
+    if first == second:
+        raise InputError(f"standard and new are both {standard!r}. Name two different arms.")
+    return first, second
+
+
+def _arrival(patients: Patients, order: str | None) -> Any:
+    if order is None:
+        return np.arange(patients.n)
+    values = patients.complete(order)
+    if any(isinstance(value, str) for value in values) or len(set(values)) < len(values):
+        raise InputError(
+            f"Column {order!r} has text or ties, so it does not fix the order of arrival. Give "
+            "distinct numbers or times."
+        )
+    return np.array(sorted(range(patients.n), key=values.__getitem__))
+
+
+def _outcomes(patients: Patients, name: str) -> Any:
+    values = patients.values(name)
+    for value in values:
+        if value is not None and not (
+            isinstance(value, numbers.Real | np.bool_) and math.isfinite(value)
+        ):
+            raise InputError(
+                f"Column {name!r} holds {value!r}. Give finite numbers, with 0 and 1 for a "
+                "binary outcome."
+            )
+    return np.array([np.nan if value is None else value for value in values], float)
+
+
+def _require_possible(scheme: Scheme, levels: Any, arms: Any, arrival: Any) -> None:
+    """Refuse a sequence that the scheme cannot produce, as when rows have been sorted."""
+    if len(scheme._slot_arms) > len(scheme.arms):
+        return  # The rule depends on shares of arms, which the data do not show.
+    counts = np.zeros((scheme._n_tallies, len(scheme.arms)), "int64")
+    ends: dict[int, set[int]] = {}
+    for rows, arm, row in zip(scheme._tallies(np, levels), arms, arrival, strict=True):
+        own = counts[rows]
+        options = {e for end in ends.get(rows[0], {0}) for e in scheme._possible_ends(own, end)}
+        ends[rows[0]] = {end for end in options if scheme._odds(np, own, end)[arm] > 0}
+        if not ends[rows[0]]:
+            raise InputError(
+                f"The scheme could not have put the patient in row {row + 1} (counting from 1) in "
+                f"arm {scheme.arms[arm]!r}. Give the scheme that was used and every randomised "
+                "patient, in order of arrival, with the arm and levels they had at randomisation."
+            )
+        counts[rows, arm] += 1

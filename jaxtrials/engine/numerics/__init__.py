@@ -1,0 +1,1 @@
+"""Solvers, linear algebra, distributions and tests, free of any model."""

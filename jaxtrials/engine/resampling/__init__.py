@@ -1,0 +1,1 @@
+"""The bootstrap: its draws, its refits, and running many replicates."""

@@ -1,0 +1,137 @@
+"""Resampling counts that depend on the key and the replicate's index, and on nothing else."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, UInt32
+
+from jaxtrials.data.arrays import AnyArray, is_traced
+from jaxtrials.data.errors import InputError
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine.resampling.splitmix import high_word, substream_seed, words
+
+_MOST_PATIENTS = 2**31 - 1
+
+
+def seed_of(key: Any) -> AnyArray:
+    """Return the 64 bits of a JAX key, as two words."""
+    dtype, shape = getattr(key, "dtype", np.dtype(object)), getattr(key, "shape", None)
+    if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        key = jax.random.key_data(key)
+    elif dtype != np.uint32 or shape != (2,):
+        raise InputError(f"key is {key!r}. Give one JAX key, such as key=jax.random.key(0).")
+    return (key if is_traced(key) else np.asarray(key))[-2:]
+
+
+class Urn(eqx.Module):
+    """What is drawn from: patients or clusters, in one stratum or in two.
+
+    Attributes:
+        first, total: The number of units in the first stratum, and in both.
+        edges: With frequency weights, their running sum in the order of the strata.
+        place: Each row's position among the units, where that is not the row's own.
+        scale: With clusters, the weight that each row has for one draw of its cluster.
+    """
+
+    first: AnyArray
+    total: AnyArray
+    edges: AnyArray
+    place: AnyArray
+    scale: AnyArray
+    rows: int = eqx.field(static=True)
+
+
+def fill_urn(trial: Trial, *, weighted: bool, within_arms: bool) -> Urn:
+    """Return the urn of a trial whose weights are explicit. Rows of weight zero are never drawn."""
+    weights, rows = trial.weights, len(trial.weights)
+    mass, treated, unit = weights, trial.treated, None
+    if trial.cluster is not None:
+        unit = trial.cluster
+        mass = (jax.ops.segment_sum(weights, unit, rows) > 0).astype(weights.dtype)
+        treated = jax.ops.segment_sum(weights * trial.treated, unit, rows) > 0
+    total = jnp.sum(mass)
+    first = jnp.sum(mass * ~treated) if within_arms else None
+    if unit is not None or within_arms:
+        order = jnp.argsort(jnp.where(mass > 0, treated & within_arms, 2), stable=True)
+        mass, place = mass[order], jnp.argsort(order)
+        unit = place if unit is None else place[unit]
+    by_weight = weighted and trial.cluster is None
+    edges = jnp.cumsum(mass) if by_weight else None
+    return Urn(first, total, edges, unit, None if trial.cluster is None else weights, rows)
+
+
+def require_resamplable(trial: Trial, *, within_arms: bool) -> None:
+    """Raise an `InputError` where a concrete trial cannot be resampled as asked."""
+    if trial.n_standard + trial.n_new > _MOST_PATIENTS:
+        raise InputError("The weights add up to over 2e9 patients. Use the sandwich variance.")
+    if within_arms and trial.cluster is not None:
+        present = trial.frequencies > 0
+        arms = (trial.cluster[present & side] for side in (trial.treated, ~trial.treated))
+        if np.intersect1d(*arms).size:
+            raise InputError(
+                "Some clusters have patients in both arms, so they cannot be resampled within "
+                "arms. Leave out within_arms (--within-arms)."
+            )
+
+
+def resample(urn: Urn, seed: UInt32[Array, " 2"], index: Array) -> Float[Array, " n"]:
+    """Return one replicate's weights: multinomial counts of as many units as there are."""
+    seed, rows = substream_seed(seed, index), urn.rows
+    tally = _tally(rows)
+    if urn.edges is None:
+        counts = tally(_units(urn, seed))
+    else:
+        # The weights may stand for more patients than there are rows, so draw a block at a time.
+        counts = jax.lax.fori_loop(
+            0,
+            jnp.ceil(jnp.round(urn.total) / rows).astype(jnp.int32),
+            lambda block, counts: counts + tally(_weighted_units(urn, seed, block * rows)),
+            jnp.zeros(rows, jnp.int32),
+        )
+    weights = (counts if urn.place is None else counts[urn.place]).astype(float)
+    return weights if urn.scale is None else weights * urn.scale
+
+
+def _tally(places: int) -> Callable[[Array], Array]:
+    """Return a function that counts how often each place occurs, and ignores negative ones."""
+
+    @jax.custom_batching.custom_vmap
+    def tally(units: Array) -> Array:
+        counts = jnp.zeros(places, jnp.int32)
+        return counts.at[units].add(1, mode="drop", wrap_negative_indices=False)
+
+    @tally.def_vmap
+    def _(size: int, _: Any, units: Array) -> tuple[Array, bool]:
+        def flat(shifted: Array) -> Array:
+            return _tally(size * places)(shifted.ravel()).reshape(size, places)
+
+        # XLA stops vectorising the generator once it is fused with a scatter's indexing, and runs
+        # eight times slower. A flat scatter, behind a condition that always holds, keeps it apart.
+        starts = places * jnp.arange(size, dtype=units.dtype)[:, None]
+        shifted = jnp.where(units < 0, -1, units + starts)
+        return jax.lax.cond(shifted[0, 0] >= -1, flat, flat, shifted), True
+
+    return tally
+
+
+def _units(urn: Urn, seed: Array) -> Array:
+    """Map 32 random bits to a unit by multiplying and shifting (Lemire 2019)."""
+    draw, total = jnp.arange(urn.rows, dtype=jnp.uint32), urn.total.astype(jnp.uint32)
+    first = total if urn.first is None else urn.first.astype(jnp.uint32)
+    offset, count = jnp.where(draw < first, 0, first), jnp.where(draw < first, first, total - first)
+    units = offset + high_word(words(seed, draw), count)
+    return jnp.where(draw < total, units.astype(jnp.int32), -1)
+
+
+def _weighted_units(urn: Urn, seed: Array, start: Array) -> Array:
+    draw, first = start + jnp.arange(urn.rows), urn.total if urn.first is None else urn.first
+    early = draw < jnp.round(first)
+    offset, mass = jnp.where(early, 0, first), jnp.where(early, first, urn.total - first)
+    below_one = 1 - jnp.finfo(mass.dtype).eps
+    uniform = jnp.minimum(words(seed, draw).astype(float) * 2.0**-32, below_one)
+    units = jnp.searchsorted(urn.edges, offset + uniform * mass, side="right")
+    return jnp.where(draw < jnp.round(urn.total), units, -1).astype(jnp.int32)

@@ -1,0 +1,128 @@
+"""Refitting a model under each replicate's weights."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array
+
+from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data.trial import Trial, unchecked
+from jaxtrials.engine.estimate import find_root, influence, nan_unless, point_estimates
+from jaxtrials.engine.model import Model, Weights
+from jaxtrials.engine.numerics.layout import Params
+from jaxtrials.engine.resampling.draws import Urn, fill_urn, resample
+from jaxtrials.engine.resampling.replicates import run_replicates
+from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.runtime.functions import require_unchanged
+from jaxtrials.engine.runtime.padding import for_compiling
+from jaxtrials.engine.runtime.precision import compiled, transforming, working_precision
+from jaxtrials.engine.status import WORTH_RETRYING, Status, first_failure
+from jaxtrials.engine.variance import sandwich
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Resampling:
+    """The options of a bootstrap, kept so that the same replicates can be run again."""
+
+    replicates: int
+    within_arms: bool
+    batch_size: int | None
+    mesh: Mesh | None
+
+
+class Refit(NamedTuple):
+    """One solved replicate, from which a statistic is taken."""
+
+    model: Model
+    trial: Trial
+    data: Any
+    weights: Weights
+    root: Params
+
+
+Statistic = Callable[[Refit], Any]
+
+
+class _Job(NamedTuple):
+    model: Model
+    trial: Any  # Only where a statistic needs it.
+    data: Any
+    urn: Urn
+    root: Params
+    seed: Array
+    status: AnyArray
+    statistic: Statistic | None
+    traced: bool
+
+
+def refit(
+    fit: Fit, seed: Array, resampling: Resampling, statistic: Statistic | None
+) -> tuple[Any, AnyArray]:
+    """Return each replicate's estimates, or `statistic`, with NaN on failure, and its status."""
+    traced, trial = transforming(), fit.trial
+    if statistic:  # These replicates are run on demand, perhaps long after the first.
+        require_unchanged(fit.model)
+    with working_precision():
+        rows = for_compiling(trial, traced=traced)
+
+        def run(model: Model, indices: np.ndarray) -> tuple[Any, AnyArray]:
+            data, urn = _set_up(model, rows, trial.weights is not None, resampling.within_arms)
+            status = fit.status if traced else None
+            job = _Job(model, rows, data, urn, fit.live().root, seed, status, statistic, traced)
+            return run_replicates(
+                _replicate,
+                job if statistic else job._replace(trial=None),
+                indices,
+                cost=model.cost(len(rows.y)),
+                label="Bootstrap",
+                batch=resampling.batch_size,
+                mesh=resampling.mesh,
+            )
+
+        sized = fit.model.sized(trial, resampling=True)
+        results = run(sized, np.arange(resampling.replicates))
+        if not traced and (surer := sized.fallback()):
+            failed = np.flatnonzero(np.isin(results[1], WORTH_RETRYING))
+            retried = jax.tree.leaves(run(surer, failed)) if failed.size else []
+            for array, values in zip(jax.tree.leaves(results), retried, strict=False):
+                array[failed] = values
+    return results
+
+
+def standard_errors(refit: Refit) -> Array:
+    """Return a replicate's own sandwich standard errors."""
+    model, trial, _, weights, root = refit
+    drawn = unchecked(trial, weights=weights)
+    # `influence` prepares the replicate afresh, in its own units, so it needs its own root.
+    root, _ = find_root(model, model.prepare(drawn), weights, root, differentiable=True)
+    values = influence(model, drawn, root).values
+    if trial.cluster is None:
+        return jnp.sqrt(jnp.diag(sandwich(values, weights, None)))
+    # A cluster drawn twice is two clusters, not one of twice the size.
+    draws = jnp.where(weights > 0, weights / jnp.where(weights > 0, trial.weights, 1), 0)
+    sums = jax.ops.segment_sum((values * trial.weights[None]).T, trial.cluster, len(weights))
+    counts = jnp.zeros_like(weights).at[trial.cluster].max(draws)
+    return jnp.sqrt(jnp.diag(sandwich(sums.T, counts, None)))
+
+
+@compiled
+def _set_up(model: Model, trial: Trial, weighted: bool, within_arms: bool) -> tuple[Any, Urn]:
+    return model.prepare(trial), fill_urn(trial, weighted=weighted, within_arms=within_arms)
+
+
+def _replicate(job: _Job, index: Array) -> tuple[Any, Array]:
+    weights = resample(job.urn, job.seed, index)
+    values, (root, status) = point_estimates(
+        job.model, job.data, weights, job.root, differentiable=job.traced
+    )
+    if job.statistic:
+        values = job.statistic(Refit(job.model, job.trial, job.data, weights, root))
+    if job.status is not None:
+        status = first_failure(job.status, status)
+    return nan_unless(status == Status.OK, values), status

@@ -1,0 +1,139 @@
+"""Running many replicates in bounded memory: in batches, on all cores, or over a mesh."""
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array
+
+from jaxtrials.data.errors import InputError
+from jaxtrials.engine.runtime.precision import Boxed, compiled, transforming
+from jaxtrials.engine.runtime.progress import progress
+
+# A batch this large stays in a core's cache, and a call this large takes a fraction of a second.
+_BATCH_CELLS = 2**16
+_CALL_CELLS = 2**25
+_ACCELERATOR_FACTOR = 2**8
+
+Replicate = Callable[[Any, Array], Any]
+
+
+def batch_size(cost: int) -> int:
+    """Return how many replicates to vectorise at once, given the numbers that each holds."""
+    factor = 1 if jax.default_backend() == "cpu" else _ACCELERATOR_FACTOR
+    in_cache = min(64 * factor, _BATCH_CELLS * factor // cost)
+    # Beyond the cache, a few replicates can still share each pass over the data.
+    return max(1, in_cache, min(4, 8 * _BATCH_CELLS // cost))
+
+
+def run_replicates(
+    replicate: Replicate,
+    arguments: Any,
+    indices: np.ndarray,
+    *,
+    cost: int,
+    label: str,
+    batch: int | None = None,
+    mesh: Mesh | None = None,
+) -> Any:
+    """Return `replicate(arguments, index)` for each index, stacked along a first axis.
+
+    Call this within `working_precision`. `replicate` must be a module-level function, so that
+    its compiled code is found again. Concrete results are NumPy arrays.
+    """
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise InputError(f"mesh is {mesh!r}. Make one with jax.make_mesh.")
+    batch = batch or batch_size(cost)
+    devices = 1 if mesh is None else mesh.size
+    batches = -(-len(indices) // (batch * devices))
+    if transforming():
+        grid = np.resize(indices, (devices, batches, batch)).astype(np.uint32)
+        return _joined([_run_batches(replicate, arguments, grid, None, mesh)], len(indices), jnp)
+
+    workers = _cores() if mesh is None and jax.default_backend() == "cpu" else 1
+    capacity = max(1, min(64, _CALL_CELLS // (batch * cost)))
+    per_call = -(-batches // (workers * -(-batches // (workers * capacity))))
+    calls = np.resize(indices, (-(-batches // per_call), devices, per_call, batch))
+    if mesh is not None:  # Host arrays are the same on every process, so JAX replicates them.
+        arguments = jax.tree.map(lambda a: _on_host(a) if eqx.is_array(a) else a, arguments)
+
+    def run(call: np.ndarray, count: int = per_call) -> Any:
+        # One shape serves any number of replicates: only `per_call` of the batches are run.
+        grid = np.zeros((devices, capacity, batch), np.uint32)
+        grid[:, :per_call] = call
+        with jax.enable_x64(True):  # The setting is local to each thread.
+            results = _run_batches(replicate, arguments, grid, np.int32(count), mesh)
+            return jax.tree.map(lambda array: np.asarray(array)[:, :per_call], results)
+
+    run(calls[0], 0)  # Compiles once, and here, where Ctrl-C and errors reach the caller.
+    pool, parts = ThreadPoolExecutor(workers), []
+    try:
+        with progress(label, len(calls)) as advance:
+            for part in pool.map(run, calls):
+                parts.append(part)
+                advance(1)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return _joined(parts, len(indices), np)
+
+
+@functools.partial(compiled, work="replicates")
+def _run_batches(
+    replicate: Replicate, arguments: Any, grid: Array, count: Array | None, mesh: Mesh | None
+) -> Any:
+    """Run a grid of indices with axes (device, batch, replicate), up to `count` batches each."""
+
+    def on_device(box: Boxed, grid: Array, count: Array | None) -> Any:
+        one_batch = jax.vmap(functools.partial(replicate, box.open()))
+        if count is None:
+            results = jax.lax.map(one_batch, grid[0])
+        else:
+            results = _map_first(one_batch, grid[0], count)
+        if mesh is None:
+            return jax.tree.map(lambda array: array[None], results)
+        return jax.lax.all_gather(results, mesh.axis_names)
+
+    if mesh is None:
+        return on_device(Boxed(arguments), grid, count)
+    mesh = Mesh(mesh.devices, mesh.axis_names)  # With automatic axes, whatever the caller's are.
+    whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
+    sharded = jax.shard_map(
+        on_device, mesh=mesh, in_specs=(whole, split, whole), out_specs=whole, check_vma=False
+    )
+    return sharded(Boxed(arguments), grid, count)
+
+
+def _map_first(function: Callable[[Array], Any], grid: Array, count: Array) -> Any:
+    """Like `lax.map` over the first `count` rows, where `count` need not be static."""
+    function = jax.jit(function)  # So that it is traced once, for its shapes and for the loop.
+    shapes = jax.eval_shape(function, grid[0])
+    empty = jax.tree.map(lambda shape: jnp.zeros((len(grid), *shape.shape), shape.dtype), shapes)
+
+    def fill(row: Array, results: Any) -> Any:
+        return jax.tree.map(lambda old, new: old.at[row].set(new), results, function(grid[row]))
+
+    return jax.lax.fori_loop(0, count, fill, empty)
+
+
+def _joined(parts: list[Any], count: int, xp: Any) -> Any:
+    def join(*arrays: Any) -> Any:
+        return xp.concatenate([array.reshape(-1, *array.shape[3:]) for array in arrays])[:count]
+
+    return jax.tree.map(join, *parts)
+
+
+def _on_host(array: Any) -> np.ndarray:
+    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        raise TypeError("Pass jax.random.key_data(key): a typed key has no host form.")
+    return np.asarray(array)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,1 @@
+"""What the engine returns, and how any result prints and is stored."""

@@ -1,0 +1,164 @@
+"""What every result can do: print, become a data frame, and travel as JSON."""
+
+import abc
+import dataclasses
+import enum
+import json
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import equinox as eqx
+import numpy as np
+
+from jaxtrials.data.arrays import is_traced
+from jaxtrials.data.errors import InputError
+from jaxtrials.data.value import Value
+from jaxtrials.engine.results.display import Block, Table, as_html, as_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT_VERSION = 1
+_KINDS: dict[str, type["Record"]] = {}
+
+
+class Record(Value):
+    """A value that can be stored as JSON, under the name `kind`.
+
+    Fields hold numbers, text, arrays, tuples, dicts with text keys, and other records. The kind
+    and the field names are the stored format: a new field needs a default, and a renamed one a
+    migration. A field made by `unstored` is left out and reads back as None.
+    """
+
+    kind: ClassVar[str]
+
+    def for_storing(self) -> "Record":
+        """Return the record with anything that is computed on demand filled in."""
+        return self
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "kind" in vars(cls):
+            _KINDS[cls.kind] = cls
+
+
+def unstored() -> Any:
+    """Declare a field that JSON leaves out, such as a function or patient-level data."""
+    return eqx.field(default=None, metadata={"stored": False})
+
+
+class Result(Record):
+    """The base of all results. A subclass writes `blocks`, `table` and `headline`."""
+
+    @abc.abstractmethod
+    def blocks(self) -> list[Block]:
+        """Return the paragraphs, lists and tables that describe this result."""
+
+    @abc.abstractmethod
+    def table(self) -> Table:
+        """Return the main table, which `to_frame` converts."""
+
+    def headline(self) -> dict[str, Any]:
+        """Return the top-level JSON keys, for programs to read. By default, the table's rows."""
+        columns, rows, _ = self.table()
+        return {"rows": [dict(zip(columns, row, strict=True)) for row in rows]}
+
+    def summary(self) -> str:
+        """Describe the result in plain text."""
+        return as_text(self.blocks())
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return the main table as a pandas data frame."""
+        import pandas as pd
+
+        columns, rows, _ = self.table()
+        values = [[v.item() if eqx.is_array(v) else v for v in row] for row in rows]
+        return pd.DataFrame(values, columns=list(columns))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return plain Python values. Outside "state", a number that is not finite is None."""
+        return {"format_version": FORMAT_VERSION, **_plain(self.headline()), **_encode(self)}
+
+    def to_json(self) -> str:
+        """Return strict JSON, which `jaxtrials.from_json` reads back."""
+        return json.dumps(self.to_dict(), allow_nan=False)
+
+    def __repr__(self) -> str:
+        return self.summary() if self._printable() else eqx.tree_pformat(self)
+
+    def _repr_html_(self) -> str | None:
+        return as_html(self.blocks()) if self._printable() else None
+
+    def is_single(self) -> bool:
+        """Return whether this is one result, and not a batch that `vmap` returned."""
+        return True
+
+    def _printable(self) -> bool:
+        return not is_traced(self) and self.is_single()
+
+
+def decode_result(text: str | Mapping[str, Any]) -> Any:
+    """Rebuild a result from its JSON or its dict. Its class must have been imported."""
+    try:
+        stored = json.loads(text) if isinstance(text, str | bytes) else text
+        version = stored["format_version"]
+        if version > FORMAT_VERSION:
+            raise InputError(
+                f"This result has format version {version}, and this jaxtrials reads up to "
+                f"{FORMAT_VERSION}. Upgrade jaxtrials."
+            )
+        return _decode({"kind": stored["kind"], "state": stored["state"]})
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"This is not a whole jaxtrials result ({error!r}). "
+            "Pass the text that to_json() or --json wrote."
+        ) from error
+
+
+def _plain(value: Any) -> Any:
+    if eqx.is_array(value):
+        return _plain(value.tolist())
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _encode(value: Any) -> Any:
+    """Encode without loss: every JSON object is tagged, so no text can be taken for a tag."""
+    if isinstance(value, Record):
+        value = value.for_storing()
+        fields = [f.name for f in dataclasses.fields(value) if f.metadata.get("stored", True)]
+        return {"kind": value.kind, "state": {f: _encode(getattr(value, f)) for f in fields}}
+    if eqx.is_array(value):
+        if value.ndim == 0:
+            return _encode(value.item())
+        items = [_encode(item) for item in value.ravel().tolist()]
+        return {"array": items, "shape": list(value.shape), "dtype": str(value.dtype)}
+    if isinstance(value, enum.IntEnum):
+        return int(value)
+    if isinstance(value, Mapping):
+        return {"dict": {key: _encode(item) for key, item in value.items()}}
+    if isinstance(value, list | tuple):
+        return [_encode(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": str(value)}
+    return value
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return tuple(_decode(item) for item in value)
+    if not isinstance(value, Mapping):
+        return value
+    if "kind" in value:
+        return _KINDS[value["kind"]](**{k: _decode(v) for k, v in value["state"].items()})
+    if "array" in value:
+        return np.array(_decode(value["array"]), value["dtype"]).reshape(value["shape"])
+    if "dict" in value:
+        return {key: _decode(item) for key, item in value["dict"].items()}
+    return float(value["float"])

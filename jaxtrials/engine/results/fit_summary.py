@@ -1,0 +1,127 @@
+"""Putting a fit into words."""
+
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from jaxtrials.data.errors import listing
+from jaxtrials.data.source import Source
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine.check import Check
+from jaxtrials.engine.results.base import Record
+from jaxtrials.engine.results.display import Block, Bullets, number
+from jaxtrials.engine.screening import cheap_checks
+from jaxtrials.engine.status import Status
+
+if TYPE_CHECKING:
+    from jaxtrials.engine.results.fit import Fit
+
+_OPTIONAL_FIELDS = ("auxiliary", "exposure", "event", "covariates")
+CAVEAT = (
+    "No check can prove the extrapolation, since no patient beyond the cutoff had the standard "
+    "treatment. Backtest the model on an earlier trial if you can."
+)
+
+
+class Account(Record):
+    """All that a summary says beyond the numbers, in a form that outlives the model and data."""
+
+    kind: ClassVar[str] = "account"
+
+    model: str
+    patients: str
+    meaning: str
+    assumptions: tuple[str, ...]
+    naive: tuple[str, float] | None
+    checks: tuple[Check, ...]
+    n_dropped: int
+    is_assured: bool
+
+
+def describe(fit: "Fit") -> Account:
+    """Gather the words for a concrete fit."""
+    model, trial = fit.model, fit.trial
+    patients = describe_patients(trial)
+    unused = [f for f in _OPTIONAL_FIELDS if getattr(trial, f) is not None and f not in model.uses]
+    if unused:
+        patients += f" This model does not use the trial's {listing(unused)}."
+    is_assured = trial.allocation is not None
+    examined = bool(fit.ok) and not fit.is_derived
+    return Account(
+        model=type(model).__name__,
+        patients=patients,
+        meaning=model.meaning(trial),
+        assumptions=tuple(model.assumptions(trial)),
+        naive=model.naive(trial) if examined and is_assured else None,
+        checks=tuple(cheap_checks(fit)) if examined else (),
+        n_dropped=trial.n_dropped,
+        is_assured=is_assured,
+    )
+
+
+def describe_patients(trial: Trial) -> str:
+    """Say who is in each arm, and who was left out."""
+    source = trial.source
+    standard, new = (
+        f" ({label})" if "treated" in dict(source.columns) and label != role else ""
+        for label, role in zip(source.arms, ("standard", "new"), strict=True)
+    )
+    rule = (
+        f", given where {trial.allocation.describe(source.name('x'))}" if trial.allocation else ""
+    )
+    return (
+        f"{number(trial.n_standard)} patients had the standard treatment{standard} and "
+        f"{number(trial.n_new)} the new one{new}{rule}.{describe_left_out(source)}"
+    )
+
+
+def describe_left_out(source: Source) -> str:
+    """Return sentences on the rows that were left out, each after a space."""
+    text = ""
+    if source.n_dropped:
+        gaps = listing((f"{count} in {column}" for column, count in source.missing), 10)
+        rows = "1 row was" if source.n_dropped == 1 else f"{source.n_dropped} rows were"
+        text += f" {rows} dropped for missing values ({gaps})."
+    if source.n_other_arms:
+        text += f" Rows of other arms were left out: {source.n_other_arms}."
+    return text
+
+
+def fit_blocks(fit: "Fit") -> list[Block]:
+    """Lay out the summary of a fit."""
+    account = fit.account
+    opening = f"{account.model}: {account.patients}"
+    if not fit.ok:
+        return [opening, f"There is no estimate. {Status(int(fit.status)).message}"]
+    if fit.is_derived:
+        return [opening, "A function of the parameters, by the delta method.", fit.table()]
+    blocks: list[Block] = [opening, _effect_sentence(fit)]
+    if account.naive:
+        label, value = account.naive
+        blocks.append(
+            f"For contrast, {label} between the arms is {number(value)}. That naive figure "
+            "ignores how patients were allocated, and does not estimate the effect."
+        )
+    flags = [check.advice for check in account.checks if check.flagged]
+    blocks += [
+        Bullets("Reasons for doubt", flags),
+        fit.table(),
+        Bullets("The model assumes", account.assumptions),
+    ]
+    if account.is_assured:
+        blocks.append(("" if flags else "None of the quick checks found a problem. ") + CAVEAT)
+    return blocks
+
+
+def _effect_sentence(fit: "Fit") -> str:
+    low, high = fit.conf_int()
+    meaning = fit.account.meaning
+    p_value = "< 0.0001" if fit.p_value < 1e-4 else f"= {fit.p_value:.2g}"
+    if np.isnan(fit.se):
+        error = "no treated patient had an event, so this is a one-sided 97.5% limit"
+    else:
+        error = f"{fit.variance} standard error {number(fit.se)}"
+    return (
+        f"{meaning[0].upper()}{meaning[1:]} is estimated at {number(fit.effect)} "
+        f"(95% interval {number(low)} to {number(high)}; {error}; p {p_value})."
+    )

@@ -1,0 +1,1 @@
+"""How code meets JAX: precision, compiling, padding and users' functions."""

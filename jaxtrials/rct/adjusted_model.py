@@ -1,0 +1,182 @@
+"""What the regressions of an outcome on the arm and on baseline covariates have in common."""
+
+import abc
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data.errors import InputError, listing
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine.model import Model, Weights
+from jaxtrials.engine.numerics.layout import Params
+from jaxtrials.engine.numerics.scaling import mean
+from jaxtrials.engine.numerics.solve import Root
+from jaxtrials.engine.runtime.padding import padded
+from jaxtrials.engine.runtime.precision import compiled, delivered, working_precision
+from jaxtrials.engine.status import Status, first_failure
+from jaxtrials.rct.separation import Levels, Support, null_space, pinned
+from jaxtrials.regression.design import Design, standardised
+from jaxtrials.regression.glm import Regression
+
+
+class Data(NamedTuple):
+    """The design's columns are the intercept, the covariates and, last, the arm."""
+
+    design: Design
+    regression: Regression
+    weights: Weights
+    shift: Array  # What was taken from the outcome.
+    levels: Levels | None = None
+    members: Array | None = None
+
+
+class AdjustedModel(Model):
+    """sum_i w_i z_i (y_i - mean(z_i' b)) = 0, with z = (1, x, covariates, treated)."""
+
+    uses: ClassVar[tuple[str, ...]] = ("covariates",)
+
+    @abc.abstractmethod
+    def prepare(self, trial: Trial) -> Data: ...
+
+    def support(self, data: Data, weights: Weights) -> Support:
+        """Return the patients and the columns that take part under these weights."""
+        null = null_space(data.design.columns, weights)
+        return Support(jnp.ones(len(weights), bool), null, jnp.zeros(0, jnp.int32))
+
+    def start(self, data: Data) -> Params:
+        return {"coefficients": jnp.zeros_like(data.design.columns[0])}
+
+    def equations(self, params: Params, data: Data) -> list[Array]:
+        kept = self.support(data, data.weights).kept
+        return [data.regression.terms(params["coefficients"]) * kept[:, None]]
+
+    def total(self, params: Params, data: Data, weights: Weights) -> Array:
+        support = self.support(data, weights)
+        regression, weights = pinned(data.regression, weights * support.kept, support.aliased)
+        return regression.total(params["coefficients"], weights)
+
+    def solve(self, data: Data, weights: Weights, near: Params | None) -> Root:
+        support = self.support(data, weights)
+        regression, counts = pinned(data.regression, weights * support.kept, support.aliased)
+        start = None if near is None else near["coefficients"]
+        coefficients, status = regression.solve(counts, start)
+        # A replicate may lack a level. In the whole trial a redundant column is a mistake.
+        redundant = near is None and jnp.any(null_space(data.design.columns, weights) != 0)
+        status = first_failure(
+            (redundant, Status.COLLINEAR),
+            (support.aliased[-1] & jnp.any(support.rounds != 0), Status.SEPARATED),
+            (support.aliased[-1], Status.COLLINEAR),
+            status,
+        )
+        return Root({"coefficients": coefficients}, status)
+
+    def validate(self, trial: Trial) -> None:
+        patients, fitted = trial.frequencies.sum(), 2 + len(covariate_names(trial))
+        if patients <= fitted:
+            raise InputError(
+                f"There are {patients:g} patients for {fitted} coefficients. Use fewer "
+                "covariates, or factors with fewer levels."
+            )
+
+    def explain(self, status: Status, trial: Trial) -> str:
+        if status != Status.COLLINEAR:
+            return status.message
+        columns = examine(self, trial)[0].design.columns
+        with working_precision():
+            null = delivered(compiled(null_space)(columns, padded(trial).weights))
+        names = np.array(["the intercept", *covariate_names(trial), "the arm"])
+        for column in np.flatnonzero(null.diagonal())[:1]:
+            others = names[1:column][abs(null[1:column, column]) > 1e-6]
+            if not len(others):
+                return f"The covariate {names[column]} is constant. Leave it out."
+            return (
+                f"The terms are collinear: {names[column]} follows from {listing(others)}. "
+                "Leave one of these covariates out."
+            )
+        return status.message
+
+    def assumptions(self, trial: Trial) -> list[str]:
+        if trial.allocation is not None:
+            return ["The arms were not randomised, so the regression holds across the cutoff."]
+        sentences = ["The arms were randomised."]
+        if covariate_names(trial):
+            sentences.append("The covariates were measured before treatment and chosen in advance.")
+        if trial.n_dropped:
+            sentences.append("Being dropped is unrelated to the outcome, given the model's terms.")
+        return sentences
+
+
+def covariates_of(trial: Trial) -> Array:
+    """Return x, where there is one, and the covariates, as one matrix."""
+    x = None if trial.x is None else trial.x[:, None]
+    parts = [part for part in (x, trial.covariates) if part is not None]
+    return jnp.concatenate([jnp.zeros((len(trial.y), 0)), *parts], axis=1)
+
+
+def design_of(trial: Trial) -> Design:
+    """Return the design of a trial whose weights are explicit."""
+    arm = trial.treated[:, None].astype(float)
+    return standardised(jnp.concatenate([covariates_of(trial), arm], axis=1), trial.weights)
+
+
+def covariate_names(trial: Trial) -> tuple[str, ...]:
+    """Return the name of each column of `covariates_of`."""
+    return _labels(trial, trial.source.covariates)
+
+
+def covariate_terms(trial: Trial) -> tuple[str, ...]:
+    """Return the term of the formula that made each column of `covariates_of`."""
+    return _labels(trial, trial.source.terms)
+
+
+def natural(coefficients: Array, data: Data, support: Support) -> tuple[Array, Params]:
+    """Return the arm's coefficient, then the others, which are NaN where they have no estimate."""
+    design = data.design
+    intercept, slopes = design.natural(coefficients)
+    at_zero = jnp.concatenate([jnp.ones(1), -design.centre / design.scale])
+    known = support.determines(jnp.eye(len(coefficients)).at[0].set(at_zero))
+    others = {"intercept": jnp.where(known[0], intercept + data.shift, jnp.nan)}
+    if len(slopes) > 1:
+        others["slopes"] = jnp.where(known[1:-1], slopes[:-1], jnp.nan)
+    return slopes[-1], others
+
+
+def standardised_means(
+    coefficients: Array, data: Data, support: Support, weights: Weights
+) -> tuple[Array, Array]:
+    """Return the mean prediction over all patients, were all on the standard or all on the new."""
+    design, regression = data.design, data.regression
+
+    def under(arm: float) -> Array:
+        columns = design.columns.at[:, -1].set((arm - design.centre[-1]) / design.scale[-1])
+        # In a separated level the prediction is the outcome seen, whichever the arm.
+        predicted = jnp.where(support.kept, regression.mean(coefficients, columns), regression.y)
+        return mean(predicted, weights) + data.shift
+
+    return under(0.0), under(1.0)
+
+
+def examine(model: AdjustedModel, trial: Trial) -> tuple[Data, Support]:
+    """Return the model's view of a concrete trial in NumPy, with the rows that `padded` adds."""
+    with working_precision():
+        return delivered(_examine(model.sized(trial, resampling=False), padded(trial)))
+
+
+def linear_predictor(columns: AnyArray, coefficients: AnyArray) -> AnyArray:
+    """Multiply row by row, so that like patients tie exactly, as a matrix product may not."""
+    return (columns * coefficients[None]).sum(axis=1)
+
+
+@compiled
+def _examine(model: AdjustedModel, trial: Trial) -> tuple[Data, Support]:
+    data = model.prepare(trial)
+    return data, model.support(data, trial.weights)
+
+
+def _labels(trial: Trial, given: tuple[str, ...]) -> tuple[str, ...]:
+    count = 0 if trial.covariates is None else trial.covariates.shape[1]
+    labels = given or tuple(f"covariates[{j}]" for j in range(count))
+    return labels if trial.x is None else (trial.source.name("x"), *labels)

@@ -1,0 +1,148 @@
+"""The analysis of a binary outcome with covariates."""
+
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+from jaxtyping import Array
+
+from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data.errors import InputError
+from jaxtrials.engine.results.base import unstored
+from jaxtrials.engine.results.display import Block, number
+from jaxtrials.rct.adjusted_model import examine
+from jaxtrials.rct.calibration_curve import Calibration, grouped
+from jaxtrials.rct.linear_diagnostics import Inflation, inflation
+from jaxtrials.rct.logistic_model import LogisticRegression
+from jaxtrials.rct.logistic_prediction import Predictor
+from jaxtrials.rct.proportion_intervals import Interval, nnt_sentence, reciprocal_of, reciprocal_set
+from jaxtrials.rct.regression_analysis import Analysis, Covariates, all_terms, read_trial, run
+from jaxtrials.rct.roc_curve import Roc, roc
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_GROUPS = 10
+
+
+class LogisticAnalysis(Analysis):
+    """The result of `logistic`. The effect is the adjusted odds ratio.
+
+    Attributes:
+        roc, calibration: Of the fitted risks, on the patients that they were fitted to.
+        fitted, residuals: The risk, and the outcome less the risk, for each patient of
+            `fit.trial`; not stored.
+    """
+
+    kind: ClassVar[str] = "logistic_analysis"
+
+    inflation: Inflation
+    roc: Roc
+    calibration: Calibration
+    fitted: AnyArray = unstored()
+    residuals: AnyArray = unstored()
+    _predictor: Predictor | None = unstored()
+
+    @property
+    def vif(self) -> dict[str, float]:
+        """Each term's variance inflation factor; for a term of several columns, its GVIF."""
+        return self.inflation.gvif
+
+    @property
+    def nnt(self) -> float:
+        """The number needed to treat: 1 / the standardised risk difference."""
+        return reciprocal_of(self.params["risk_difference"])
+
+    def nnt_set(self, level: float = 0.95) -> tuple[Interval, ...]:
+        """Return the risk difference's interval inverted: one (low, high), or two if it holds 0."""
+        return reciprocal_set(*self.conf_int(level, name="risk_difference"))
+
+    def predict(self, frame: Any, *, level: float = 0.95) -> "pd.DataFrame":
+        """Return "risk", "low" and "high" for each row of a frame with the arm and the covariates.
+
+        The interval is the classical one for the log odds, whichever variance the fit has.
+        """
+        if self._predictor is None:
+            raise InputError("A stored result holds no model and cannot predict. Fit again.")
+        return self._predictor.predict(frame, level)
+
+    def blocks(self) -> list[Block]:
+        figures = {name: number(value) for name, value in (self.params | self.statistics).items()}
+        low, high = self.conf_int(name="risk_difference")
+        details = [
+            f"Standardised to all patients, the risk is {figures['risk_new']} on the new treatment "
+            f"and {figures['risk_standard']} on the standard: a difference of "
+            f"{figures['risk_difference']} (95% interval {number(low)} to {number(high)}).",
+            nnt_sentence(self.nnt, self.nnt_set()),
+            *self.inflation.blocks(),
+            f"The deviance is {figures['deviance']}, against {figures['null_deviance']} with no "
+            "terms. What follows is measured on the patients fitted, which flatters the model.",
+            *self.roc.blocks(),
+            *self.calibration.blocks(),
+        ]
+        return self.laid_out("Logistic regression", details)
+
+    def headline(self) -> dict[str, Any]:
+        return super().headline() | {
+            "analysis": "logistic",
+            "measure": "odds_ratio",
+            "conf_ints": {name: self.conf_int(name=name) for name in self.params},
+            "nnt": self.nnt,
+            "nnt_set": self.nnt_set(),
+            "vif": self.vif,
+            "roc": self.roc.headline(),
+            "calibration": self.calibration.headline(),
+        }
+
+
+def logistic(
+    frame: Any,
+    *,
+    outcome: str,
+    arm: str,
+    standard: Any = None,
+    new: Any = None,
+    positive: Any = None,
+    covariates: Covariates = None,
+    variance: str = "model",
+    replicates: int | None = None,
+    key: Array | None = None,
+) -> LogisticAnalysis:
+    """Fit logit P(event) = intercept + log(effect) T + slopes' covariates.
+
+    See Oughton (2025, sections 6.3 and 6.4), and `LogisticRegression` for the parameters and the
+    assumptions. `positive` is the outcome's label that counts as the event, and is not needed for
+    0 and 1. The other arguments are those of `ancova`.
+
+    A covariate's level in which all patients have one outcome gives a warning that names it.
+
+    Raises:
+        EstimationError: The treatment separates the outcomes, so the odds ratio is 0 or infinite.
+
+    >>> import jaxtrials as jt
+    >>> frame = {
+    ...     "improved": [1] * 38 + [0] * 17 + [1] * 17 + [0] * 35,
+    ...     "arm": ["Streptomycin"] * 55 + ["Control"] * 52,
+    ... }
+    >>> result = jt.rct.logistic(frame, outcome="improved", arm="arm", standard="Control")
+    >>> round(float(result.effect), 3), round(float(result.params["risk_difference"]), 3)
+    (4.602, 0.364)
+    """
+    arms = (arm, standard, new)
+    trial = read_trial(frame, outcome, arms, covariates=covariates, positive=positive)
+    fit, bootstrap = run(LogisticRegression(), trial, variance, replicates, key)
+    data, support = examine(fit.model, trial)
+    predictor = Predictor(data, support, fit.live().root["coefficients"], trial.source)
+    fitted, free = predictor.fitted()[: len(trial.y)], ~np.asarray(support.aliased)
+    terms = [term for term, is_free in zip(all_terms(trial), free[1:], strict=True) if is_free]
+    columns = data.design.columns[:, free][:, 1:]
+    return LogisticAnalysis(
+        fit=fit,
+        bootstrap=bootstrap,
+        baseline_table=None,
+        inflation=inflation(columns, predictor.information_weights(), terms),
+        roc=roc(trial.y, fitted),
+        calibration=grouped(trial.y == 1, fitted, _GROUPS, fitted=int(free.sum())),
+        fitted=fitted,
+        residuals=trial.y - fitted,
+        _predictor=predictor,
+    )
