@@ -5,6 +5,7 @@ python -m benchmarks.diagnostics [false-alarms] [power] [weak] [gap] [--trials N
 
 import argparse
 import collections
+import warnings
 import zlib
 from functools import partial
 
@@ -12,7 +13,7 @@ import numpy as np
 
 import jaxtrials as jt
 from jaxtrials.assured.survival.cox_sizes import Sizes
-from jaxtrials.checks.naming import quiet_fit, quietly
+from jaxtrials.engine.fit import quiet_fit
 
 EFFECT = -1.0
 
@@ -214,7 +215,7 @@ def gap(trials):
         (x, y), arm = normal(rng, 1000) + rng.normal(size=(2, 1000)), rng.integers(2, size=1000)
         frame = {"x": x, "y": y + EFFECT * arm, "arm": arm}
         columns = {"x": "x", "y": "y", "arm": "arm", "standard": 0, "new": 1}
-        with quietly():
+        with warnings.catch_warnings(action="ignore", category=jt.JaxtrialsWarning):
             rows += jt.backtest(models, frame, allocation=jt.above(0), **columns).rows
     for name in models:
         own = [r for r in rows if r.model == name and r.failure is None]

@@ -8,6 +8,7 @@ FOLDER holds the CSV files named in `studies`, which are not distributed with th
 import argparse
 import collections
 import dataclasses
+import warnings
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -16,7 +17,6 @@ import pandas as pd
 
 import jaxtrials as jt
 from jaxtrials.checks.compare import applicable
-from jaxtrials.checks.naming import quietly
 
 PERCENTILES = (50, 70)
 
@@ -104,7 +104,7 @@ def results(study):
         for model in models:
             options = {"allocation": rule, "arm_ratio": study.arm_ratio, **study.columns}
             try:
-                with quietly():
+                with warnings.catch_warnings(action="ignore", category=jt.JaxtrialsWarning):
                     (found,) = jt.backtest(model, study.frame, **options).rows
             except jt.JaxtrialsError:
                 yield percentiles, short_name(model), rule.describe(study.columns["x"]), None, []

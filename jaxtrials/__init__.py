@@ -4,94 +4,89 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxtrials import moved  # noqa: F401
-from jaxtrials.assured.auxiliary_regression import AuxiliaryRegression
-from jaxtrials.assured.discrete_cox import DiscreteCox
-from jaxtrials.assured.logistic_risk import LogisticRisk
-from jaxtrials.assured.naive_change import NaiveChange
-from jaxtrials.assured.normal_density import NormalDensity
-from jaxtrials.assured.normal_uv import NormalUV
-from jaxtrials.assured.poisson_rate import PoissonRate
-from jaxtrials.assured.poisson_uv import PoissonUV
-from jaxtrials.assured.two_effects import TwoEffects
-from jaxtrials.data.allocation import above, at_or_above, at_or_below, below
-from jaxtrials.data.errors import EstimationError, InputError, JaxtrialsError, JaxtrialsWarning
-from jaxtrials.data.trial import Trial
-from jaxtrials.engine.fit import fit
-from jaxtrials.engine.model import Model
-from jaxtrials.engine.resampling.bootstrap import bootstrap
-from jaxtrials.engine.results.bootstrap import Bootstrap
-from jaxtrials.engine.results.fit import Fit
-from jaxtrials.engine.status import Status
+from jaxtrials.assured.registry import *  # noqa: F403
+from jaxtrials.assured.survival.curves import Curve as Curve, PatientCurve as PatientCurve
+from jaxtrials.data.allocation import (
+    Allocation as Allocation,
+    above as above,
+    at_or_above as at_or_above,
+    at_or_below as at_or_below,
+    below as below,
+)
+from jaxtrials.data.errors import (
+    EstimationError as EstimationError,
+    InputError as InputError,
+    JaxtrialsError as JaxtrialsError,
+    JaxtrialsWarning as JaxtrialsWarning,
+)
+from jaxtrials.data.rules import Rule as Rule
+from jaxtrials.data.trial import Trial as Trial
+from jaxtrials.engine.check import Check as Check, NotCheckable as NotCheckable
+from jaxtrials.engine.declarations import (
+    Counterfactual as Counterfactual,
+    Flag as Flag,
+    Variation as Variation,
+)
+from jaxtrials.engine.equations import equations as equations
+from jaxtrials.engine.fit import fit as fit
+from jaxtrials.engine.model import Model as Model
+from jaxtrials.engine.resampling.bootstrap import bootstrap as bootstrap
+from jaxtrials.engine.results.base import Result as Result
+from jaxtrials.engine.results.bootstrap import Bootstrap as Bootstrap
+from jaxtrials.engine.results.fit import Fit as Fit
+from jaxtrials.engine.status import Status as Status
 
 if TYPE_CHECKING:
-    from jaxtrials import design, plots, rct
-    from jaxtrials.app.reading import read_table
-    from jaxtrials.app.stored import from_json
-    from jaxtrials.assured import u
-    from jaxtrials.assured.cross_fitted import CrossFitted
-    from jaxtrials.assured.search.search_u import search_u
-    from jaxtrials.checks.backtest import backtest
-    from jaxtrials.checks.compare import compare
-    from jaxtrials.checks.confidence_set import confidence_set
-    from jaxtrials.checks.diagnose import diagnose
-    from jaxtrials.checks.sensitivity import sensitivity
+    from jaxtrials import design as design, plots as plots, rct as rct
+    from jaxtrials.app.reading import read_table as read_table
+    from jaxtrials.app.stored import from_json as from_json
+    from jaxtrials.assured import u as u
+    from jaxtrials.assured.search.result import Search as Search
+    from jaxtrials.assured.search.search_u import search_u as search_u
+    from jaxtrials.checks.backtest import backtest as backtest
+    from jaxtrials.checks.backtest_result import Backtest as Backtest, BacktestRow as BacktestRow
+    from jaxtrials.checks.compare import (
+        ComparisonRow as ComparisonRow,
+        ModelComparison as ModelComparison,
+        compare as compare,
+    )
+    from jaxtrials.checks.confidence_set import (
+        ConfidenceSet as ConfidenceSet,
+        confidence_set as confidence_set,
+    )
+    from jaxtrials.checks.diagnose import Diagnosis as Diagnosis, diagnose as diagnose
+    from jaxtrials.checks.placebo import Placebo as Placebo
+    from jaxtrials.checks.sensitivity import (
+        Sensitivity as Sensitivity,
+        SensitivityCurve as SensitivityCurve,
+        sensitivity as sensitivity,
+    )
 
 # These load on first use. A name is looked up in its module, unless it is the module.
-_LAZY = {
-    "CrossFitted": "assured.cross_fitted",
-    "backtest": "checks.backtest",
-    "compare": "checks.compare",
-    "confidence_set": "checks.confidence_set",
+_LAZY_MODULES = {
     "design": "design",
-    "diagnose": "checks.diagnose",
-    "from_json": "app.stored",
     "plots": "plots",
     "rct": "rct",
-    "read_table": "app.reading",
-    "search_u": "assured.search.search_u",
-    "sensitivity": "checks.sensitivity",
-    "u": "assured.u",
+    "app.reading": "read_table",
+    "app.stored": "from_json",
+    "assured.u": "u",
+    "assured.search.result": "Search",
+    "assured.search.search_u": "search_u",
+    "checks.backtest": "backtest",
+    "checks.backtest_result": "Backtest BacktestRow",
+    "checks.compare": "compare ModelComparison ComparisonRow",
+    "checks.confidence_set": "confidence_set ConfidenceSet",
+    "checks.diagnose": "diagnose Diagnosis",
+    "checks.placebo": "Placebo",
+    "checks.sensitivity": "sensitivity Sensitivity SensitivityCurve",
 }
-
-__all__ = [
-    "AuxiliaryRegression",
-    "Bootstrap",
-    "CrossFitted",
-    "DiscreteCox",
-    "EstimationError",
-    "Fit",
-    "InputError",
-    "JaxtrialsError",
-    "JaxtrialsWarning",
-    "LogisticRisk",
-    "Model",
-    "NaiveChange",
-    "NormalDensity",
-    "NormalUV",
-    "PoissonRate",
-    "PoissonUV",
-    "Status",
-    "Trial",
-    "TwoEffects",
-    "above",
-    "at_or_above",
-    "at_or_below",
-    "backtest",
-    "below",
-    "bootstrap",
-    "compare",
-    "confidence_set",
-    "design",
-    "diagnose",
-    "fit",
-    "from_json",
-    "plots",
-    "rct",
-    "read_table",
-    "search_u",
-    "sensitivity",
-    "u",
+_LAZY = {name: module for module, names in _LAZY_MODULES.items() for name in names.split()}
+_EAGER = [
+    name
+    for name, value in globals().items()
+    if getattr(value, "__module__", "").startswith("jaxtrials.")
 ]
+__all__ = sorted([*_EAGER, *_LAZY])
 
 
 def __getattr__(name: str) -> Any:

@@ -30,7 +30,7 @@ model = jt.NormalUV()
 
 # %%
 rules = [jt.above(cutoff) for cutoff in (135, 140, 145, 150, 155)]
-cutoffs = jt.design.compare_cutoffs(model, patients, allocations=rules, power=0.9)
+cutoffs = jt.design.compare_cutoffs(model, patients, allocation=rules, power=0.9)
 jt.plots.patients_needed(cutoffs)
 
 # %% [markdown]

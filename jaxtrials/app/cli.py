@@ -14,7 +14,7 @@ import typer
 from jaxtrials.app.grouping import with_groups
 from jaxtrials.data.errors import JaxtrialsError, JaxtrialsWarning
 
-# Each command is the function of its name in this module of `commands`.
+# Each command is the function of this name, in the module of this name, of `commands`.
 _COMMANDS: dict[str, str] = {
     "demo": "demo",
     "analyze": "analyze",
@@ -24,17 +24,19 @@ _COMMANDS: dict[str, str] = {
     "plan": "plan",
     "sample-size": "sample_size",
     "randomize": "randomize",
+    "randomise": "randomize",
     "rct": "rct",
 }
 
 
-def build(names: Sequence[str] = tuple(_COMMANDS)) -> typer.Typer:
+def build(names: Sequence[str] = tuple(_COMMANDS), arguments: Sequence[str] = ()) -> typer.Typer:
     """Assemble the application from the named commands."""
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback(help="Plan and analyse assured-allocation and randomised trials.")(lambda: None)
     for name in names:
         module = importlib.import_module(f"jaxtrials.app.commands.{_COMMANDS[name]}")
-        app.command(name)(with_groups(getattr(module, name.replace("-", "_"))))
+        command = with_groups(getattr(module, _COMMANDS[name]), arguments)
+        app.command(name, hidden=name == "randomise")(command)
     return app
 
 
@@ -46,7 +48,7 @@ def run(arguments: Sequence[str]) -> int:
         warnings.simplefilter("default", JaxtrialsWarning)
         warnings.showwarning = _show_warning
         try:
-            build(names)(list(arguments), prog_name="jaxtrials", obj=tuple(arguments))
+            build(names, arguments)(list(arguments), prog_name="jaxtrials", obj=tuple(arguments))
         except (JaxtrialsError, OSError) as error:
             print(f"Error: {error}", file=sys.stderr)
             return 1

@@ -1,33 +1,46 @@
 """Regression on x, made valid for any true levels by a second baseline measurement."""
 
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from jaxtrials.assured.parts.change_model import mean_effect
+from jaxtrials.assured.parts import regression_checks
+from jaxtrials.assured.parts.flags import DEGREE, LOG, typed_number
+from jaxtrials.assured.parts.outcomes import mean_effect, outcome_of
 from jaxtrials.assured.parts.projection import ProjectionModel, Terms
 from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.rules import Rule
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import WEAK_F, Check
+from jaxtrials.engine.declarations import Counterfactual, Flag, Variation
 from jaxtrials.engine.model import Weights
 from jaxtrials.engine.numerics import gmm
 from jaxtrials.engine.numerics.layout import Params
 from jaxtrials.engine.numerics.scaling import mean, variance
 from jaxtrials.engine.numerics.solve import Root
 from jaxtrials.engine.results.display import number
+from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.runtime.functions import as_function, columns_of
 from jaxtrials.engine.status import Status, first_failure
 from jaxtrials.regression.design import standardised
 from jaxtrials.regression.glm import Linear
 from jaxtrials.regression.instruments import Instrumented
 
-if TYPE_CHECKING:
-    from jaxtrials.engine.results.fit import Fit
+
+def equations(w: Array, T: Array, Z: Array, beta: Array, effect: Array, V: Array) -> list[Array]:
+    """Eq 10-13, with w = y - c x' and Z = (1, x, covariates). V is Z, or else the instruments."""
+    residual = w - Z @ beta
+    return [
+        V * ((1 - T) * residual)[:, None],
+        T * (residual - effect),
+    ]
+
 
 _NEEDS_AUXILIARY = (
     "multiplies the auxiliary measurement, and the trial has none",
@@ -70,6 +83,10 @@ class AuxiliaryRegression(ProjectionModel):
     """
 
     uses: ClassVar[tuple[str, ...]] = ("auxiliary", "covariates")
+    flags: ClassVar[tuple[Flag, ...]] = (
+        *(LOG, DEGREE),
+        Flag("c", str, "The auxiliary's multiplier: a number (1), or estimate."),
+    )
 
     c: AnyArray
     instruments: Any
@@ -113,8 +130,17 @@ class AuxiliaryRegression(ProjectionModel):
         return {"coefficients": jnp.zeros(data.columns.shape[1]), "effect": jnp.zeros(())}
 
     def equations(self, params: Params, data: _Data) -> list[Array]:
-        residual = _residual(params["coefficients"], data) - params["effect"]
-        return [data.regression.terms(params["coefficients"]), data.terms.treated * residual]
+        regression, line = data.regression, (data.columns, params["coefficients"])
+        V = regression.instruments if isinstance(regression, Instrumented) else data.columns
+        return equations(regression.y, data.terms.treated, *line, params["effect"], V)
+
+    def patient_terms(self, params: Params, data: _Data, trial: Trial) -> list[Array]:
+        (Z, beta), w, regression = self.line(params, trial), data.regression.y, data.regression
+        V = Z
+        if isinstance(regression, Instrumented):
+            w, V = trial.y - params["c"] * trial.auxiliary, regression.instruments
+            V = V @ gmm.combination(regression.terms, data.columns[0], V, trial.weights).T
+        return equations(w, data.terms.treated, Z, beta, params["effect"], V)
 
     def total(self, params: Params, data: _Data, weights: Weights) -> Array:
         treated = weights @ self.equations(params, data)[1]
@@ -122,7 +148,7 @@ class AuxiliaryRegression(ProjectionModel):
 
     def solve(self, data: _Data, weights: Weights, near: Params | None) -> Root:
         coefficients, status = data.regression.solve(weights, None)
-        effect = mean(_residual(coefficients, data), weights * data.terms.treated)
+        effect = mean(data.regression.y - data.columns @ coefficients, weights * data.terms.treated)
         root = {"coefficients": coefficients, "effect": effect}
         return Root(root, first_failure(data.terms.status(), status))
 
@@ -150,6 +176,46 @@ class AuxiliaryRegression(ProjectionModel):
         j_test = gmm.j_statistic(regression.terms, params["coefficients"], weights, data.cluster)
         return {"identification": regression.first_stage_f(weights), **j_test}
 
+    def estimand(self, trial: Trial) -> str:
+        return "mean"
+
+    def counterfactual(self, fit: Fit) -> Counterfactual:
+        trial, c, response = fit.trial, self._c(fit), None
+        if trial.auxiliary is not None:
+            factor, name = "" if abs(c) == 1 else f"{number(abs(c))} * ", trial.source.name
+            label = f"{name('y')} {'-' if c >= 0 else '+'} {factor}{name('auxiliary')}"
+            response = label, trial.y - c * trial.auxiliary
+        # The points move with an estimated c, so a band would mislead.
+        return Counterfactual(lambda *at: jnp.dot(*self.line(*at)), self.c is not None, response)
+
+    def tests(self, fit: Fit) -> dict[str, Callable[[], Check]]:
+        if self.c is None:  # An estimated c uses up the curvature, and has its own J test.
+            return {}
+        straight = partial(regression_checks.lack_of_fit, self, fit, "identity", self.c)
+        if fit.trial.auxiliary is not None or np.size(fit.params["b"]) > 1:
+            return {"lack_of_fit": straight}
+        bend = partial(regression_checks.bend_from_levels, fit)
+        return {"lack_of_fit": straight, "normal_levels": bend}
+
+    def variations(self, fit: Fit) -> Iterator[Variation]:
+        if fit.trial.auxiliary is not None:
+            c, meaning = self._c(fit), f"the multiplier of {fit.trial.source.name('auxiliary')}"
+            assuming = partial(AuxiliaryRegression, transform=self.transform)
+            yield Variation("c", meaning, c, c + np.linspace(-0.5, 0.5, 9), assuming)
+
+    def nonlinear(self, fit: Fit) -> Params:
+        return {}
+
+    @classmethod
+    def candidates(cls, trial: Trial, options: Mapping[str, Any]) -> Iterator[Self]:
+        if outcome_of(trial) == "measurement":
+            for c in (1.0,) if trial.auxiliary is None else (1.0, None):
+                yield cls(c, transform=options["transform"])
+
+    @classmethod
+    def from_flags(cls, c: str = "1", **given: Any) -> Self:
+        return super().from_flags(c=None if c == "estimate" else typed_number(c, "--c"), **given)
+
     def meaning(self, trial: Trial) -> str:
         return mean_effect(trial.source)
 
@@ -173,7 +239,7 @@ class AuxiliaryRegression(ProjectionModel):
             )
         return super().explain(status, trial)
 
-    def checks(self, fit: "Fit") -> Iterator[Check]:
+    def checks(self, fit: Fit) -> Iterator[Check]:
         if self.c is not None:
             return
         strength = float(fit.statistics["identification"])
@@ -190,6 +256,5 @@ class AuxiliaryRegression(ProjectionModel):
         remedy = "No single c makes the regression straight; try a transform of x."
         yield from gmm.overidentification_checks(fit.statistics, remedy)
 
-
-def _residual(coefficients: Array, data: _Data) -> Float[Array, " n"]:
-    return data.regression.y - data.columns @ coefficients
+    def _c(self, fit: Fit) -> float:
+        return float(fit.params["c"] if self.c is None else self.c)

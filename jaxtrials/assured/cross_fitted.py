@@ -1,7 +1,8 @@
 """Honest inference after a search for u on the trial's own patients."""
 
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+import functools
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -10,27 +11,23 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtrials.assured.normal_uv import NormalUV
+from jaxtrials.assured.parts.flags import DRIFT, SIGMA
 from jaxtrials.assured.search import descent
 from jaxtrials.assured.search.objective import Objective, with_parameters
 from jaxtrials.assured.u.families import Spline
-from jaxtrials.assured.u.interface import Family, UModel, replaced
+from jaxtrials.assured.u.interface import Family, UModel
 from jaxtrials.data.arguments import whole
 from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.rules import Rule
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.check import Check
+from jaxtrials.data.value import replaced
+from jaxtrials.engine.declarations import Flag
 from jaxtrials.engine.estimate import constant
-from jaxtrials.engine.model import Model, Weights
-from jaxtrials.engine.numerics.layout import Params
+from jaxtrials.engine.model import Model
 from jaxtrials.engine.numerics.linalg import cross_product, inverse
-from jaxtrials.engine.numerics.solve import Root
 from jaxtrials.engine.resampling.draws import seed_of
 from jaxtrials.engine.runtime.padding import for_compiling
 from jaxtrials.engine.runtime.precision import compiled, transforming
 from jaxtrials.engine.status import Status
-
-if TYPE_CHECKING:
-    from jaxtrials.engine.results.fit import Fit
 
 
 class _Folds(NamedTuple):
@@ -39,6 +36,14 @@ class _Folds(NamedTuple):
     parameters: Any  # Those of u, with a first axis for the folds.
     footing: Float[Array, "folds m m"]
     shares: Float[Array, "folds n"]
+
+
+def _of_model(name: str) -> Any:
+    @functools.wraps(getattr(Model, name), updated=())
+    def method(self: "CrossFitted", *given: Any, **named: Any) -> Any:
+        return getattr(self.model, name)(*given, **named)
+
+    return method
 
 
 class CrossFitted(Model):
@@ -73,6 +78,8 @@ class CrossFitted(Model):
 
     uses: ClassVar[tuple[str, ...]] = ()
     needs_allocation: ClassVar[bool] = True
+    whole_cohort: ClassVar[bool] = True
+    flags: ClassVar[tuple[Flag, ...]] = (SIGMA, DRIFT)
 
     model: UModel
     seed: AnyArray
@@ -124,32 +131,17 @@ class CrossFitted(Model):
         pooled = {name: jnp.sum(values, axis=0) for name, values in columns.items()}
         return self.model.prepare(trial)._replace(**pooled)
 
-    def start(self, data: Any) -> Params:
-        return self.model.start(data)
+    # All else is as in the model whose u is searched.
+    start, equations, total, solve = map(_of_model, ("start", "equations", "total", "solve"))
+    patient_terms, report, statistics = map(_of_model, ("patient_terms", "report", "statistics"))
+    rules, validate, explain, checks = map(_of_model, ("rules", "validate", "explain", "checks"))
+    meaning, naive, estimand = map(_of_model, ("meaning", "naive", "estimand"))
+    diagnostics, variations = map(_of_model, ("diagnostics", "variations"))
+    for_placebo, nonlinear = map(_of_model, ("for_placebo", "nonlinear"))
 
-    def equations(self, params: Params, data: Any) -> Sequence[Array]:
-        return self.model.equations(params, data)
-
-    def total(self, params: Params, data: Any, weights: Weights) -> Array:
-        return self.model.total(params, data, weights)
-
-    def solve(self, data: Any, weights: Weights, near: Params | None) -> Root:
-        return self.model.solve(data, weights, near)
-
-    def report(self, params: Params, data: Any, weights: Weights) -> Params:
-        return self.model.report(params, data, weights)
-
-    def statistics(self, params: Params, data: Any, weights: Weights) -> Params:
-        return self.model.statistics(params, data, weights)
-
-    def rules(self, trial: Trial) -> Iterable[Rule]:
-        return self.model.rules(trial)
-
-    def validate(self, trial: Trial) -> None:
-        self.model.validate(trial)
-
-    def meaning(self, trial: Trial) -> str:
-        return self.model.meaning(trial)
+    @classmethod
+    def from_flags(cls, **given: Any) -> Self:
+        return cls(NormalUV.from_flags(u=Spline(), **given))
 
     def assumptions(self, trial: Trial) -> Sequence[str]:
         search = (
@@ -157,15 +149,6 @@ class CrossFitted(Model):
             "to add no variance of its own."
         )
         return [*self.model.assumptions(trial), search]
-
-    def naive(self, trial: Trial) -> tuple[str, float] | None:
-        return self.model.naive(trial)
-
-    def explain(self, status: Status, trial: Trial) -> str:
-        return self.model.explain(status, trial)
-
-    def checks(self, fit: "Fit") -> Iterable[Check]:
-        return self.model.checks(fit)
 
 
 @compiled

@@ -1,38 +1,45 @@
-"""Observed against projected survival, from the exact discrete Cox model."""
+"""Observed against projected survival, from the exact discrete Cox model.
 
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, ClassVar
+Its equation is the score of a likelihood over risk sets, and so no sum over patients. It is in
+`regression/cox.py` (Eq 18-19), and the projection is in `survival/cox_projection.py` (Eq 20-22).
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
-from jaxtrials.assured.parts.change_model import needs_many_patients
+from jaxtrials.assured.parts import regression_checks
+from jaxtrials.assured.parts.flags import DEGREE, HORIZON, KNOT, LOG
+from jaxtrials.assured.parts.outcomes import needs_many_patients
 from jaxtrials.assured.parts.projection import ProjectionModel
-from jaxtrials.assured.survival.cox_curve import survival_curve
+from jaxtrials.assured.survival.cox_curve import at_horizon, patient_curve, survival_curve
 from jaxtrials.assured.survival.cox_projection import CoxData
-from jaxtrials.assured.survival.cox_sizes import Sizes, infer_sizes
+from jaxtrials.assured.survival.cox_sizes import LARGEST_POWER, infer_sizes
+from jaxtrials.assured.survival.curves import Curve
 from jaxtrials.data.arguments import whole
 from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.rules import Rule
 from jaxtrials.data.trial import Trial
+from jaxtrials.data.value import replaced
 from jaxtrials.engine.check import Check
-from jaxtrials.engine.model import Weights
+from jaxtrials.engine.declarations import Counterfactual, Flag
+from jaxtrials.engine.model import Model, Weights
 from jaxtrials.engine.numerics.layout import Params, flatten
 from jaxtrials.engine.numerics.scaling import centre_and_scale
 from jaxtrials.engine.numerics.solve import Root
 from jaxtrials.engine.results.display import number
+from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.runtime.functions import as_function, columns_of
 from jaxtrials.engine.status import Status, first_failure
 from jaxtrials.regression import kaplan_meier
 from jaxtrials.regression.cox import Cox
 from jaxtrials.regression.risk_sets import risk_sets, with_tolerance
-
-if TYPE_CHECKING:
-    from jaxtrials.engine.results.fit import Fit
 
 _FEW_AT_RISK = 5
 _EXPLANATIONS = {
@@ -86,6 +93,7 @@ class DiscreteCox(ProjectionModel):
 
     probabilities: ClassVar[tuple[str, ...]] = ("observed", "counterfactual")
     uses: ClassVar[tuple[str, ...]] = ("event", "covariates")
+    flags: ClassVar[tuple[Flag, ...]] = (HORIZON, KNOT, LOG, DEGREE)
 
     horizon: AnyArray
     time_basis: Any
@@ -126,10 +134,17 @@ class DiscreteCox(ProjectionModel):
                 "DiscreteCox needs event= (--event): 1 where y ends in an event, 0 if censored."
             )
         sizes = infer_sizes(trial, self.event_times, self.max_ties, resampling=resampling)
-        return self._with(sizes)
+        return replaced(self, sizes=sizes)
 
     def fallback(self) -> "DiscreteCox | None":
-        return self._with(self.sizes._replace(ties=0, slots=0)) if self.sizes.ties else None
+        return (
+            replaced(self, sizes=self.sizes._replace(ties=0, slots=0)) if self.sizes.ties else None
+        )
+
+    def bounded(self, typical: Trial, times: int | None) -> list[Model]:
+        ties = self.max_ties or self.sized(typical, resampling=True).sizes.ties
+        routes = [ties, None] if 0 < ties <= LARGEST_POWER else [None]
+        return [replaced(self, event_times=self.event_times or times, max_ties=t) for t in routes]
 
     def cost(self, rows: int) -> int:
         per_patient = self.sizes.standard_times * (8 if self.sizes.ties else 80)
@@ -194,8 +209,31 @@ class DiscreteCox(ProjectionModel):
             + in_hazards * kaplan_meier.hazard_variances(data.new, weights)[None] @ in_hazards.T
         )
 
-    def curve(self, fit: "Fit", replicate: Callable[..., Any] | None) -> Any:
+    def curve(self, fit: Fit, replicate: Callable[..., Any] | None) -> Any:
         return survival_curve(fit, replicate)
+
+    def patient_curve(self, curve: Curve, patient: Trial) -> dict[str, AnyArray]:
+        """Return one patient's times, survival and standard errors, for `Curve.at`."""
+        return patient_curve(curve, patient)
+
+    def estimand(self, trial: Trial) -> str:
+        return "survival"
+
+    def counterfactual(self, fit: Fit) -> Counterfactual:
+        # `curve.at` would give a band too, but at the cost of a sandwich for each x.
+        return Counterfactual(lambda _, patients: at_horizon(fit.live(), patients), has_band=False)
+
+    def tests(self, fit: Fit) -> dict[str, Callable[[], Check]]:
+        return {
+            "lack_of_fit": partial(regression_checks.cox_lack_of_fit, fit),
+            "proportional_odds": partial(regression_checks.proportional_odds, fit),
+        }
+
+    @classmethod
+    def candidates(cls, trial: Trial, options: Mapping[str, Any]) -> Iterator[Self]:
+        if trial.event is not None:
+            for basis in dict.fromkeys([None, options["time_basis"]]):
+                yield cls(options["horizon"], options["transform"], basis)
 
     def meaning(self, trial: Trial) -> str:
         return f"the gain in survival to time {number(self.horizon)}, among the treated,"
@@ -210,15 +248,9 @@ class DiscreteCox(ProjectionModel):
         ]
 
     def naive(self, trial: Trial) -> tuple[str, float]:
-        times, time = np.unique(trial.y, return_inverse=True)
-
-        def survival(weights: np.ndarray) -> float:
-            at_risk = np.cumsum(np.bincount(time, weights)[::-1])[::-1]
-            hazards = np.bincount(time, weights * trial.event) / np.maximum(at_risk, 1)
-            return float(np.prod(1 - hazards[times <= with_tolerance(self.horizon)]))
-
         new, standard = (
-            survival(trial.frequencies * arm) for arm in (trial.treated, ~trial.treated)
+            kaplan_meier.survival_at(trial, trial.frequencies * arm, self.horizon)[0]
+            for arm in (trial.treated, ~trial.treated)
         )
         return "the difference in Kaplan-Meier survival", new - standard
 
@@ -228,7 +260,7 @@ class DiscreteCox(ProjectionModel):
             return general
         return _EXPLANATIONS.get(status, status.message) + general.removeprefix(status.message)
 
-    def checks(self, fit: "Fit") -> Iterator[Check]:
+    def checks(self, fit: Fit) -> Iterator[Check]:
         trial = fit.trial
         followed = trial.frequencies * (with_tolerance(trial.y) >= self.horizon)
         fewest = float(min(followed @ trial.treated, followed @ ~trial.treated))
@@ -246,11 +278,6 @@ class DiscreteCox(ProjectionModel):
                     "Choose a horizon by which each arm has both events and survivors.",
                     urgent=True,
                 )
-
-    def _with(self, sizes: Sizes) -> "DiscreteCox":
-        return eqx.tree_at(
-            lambda model: model.sizes, self, sizes, is_leaf=lambda leaf: leaf is None
-        )
 
     def _summaries(
         self, fitted: Array, alphas: Array, hazards: Array, data: CoxData, weights: Weights

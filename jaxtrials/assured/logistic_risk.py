@@ -1,26 +1,41 @@
 """Observed against expected risk, from a logistic regression."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
-from jaxtrials.assured.parts.change_model import needs_many_patients
+from jaxtrials.assured.parts import regression_checks
+from jaxtrials.assured.parts.outcomes import (
+    needs_many_patients,
+    outcome_of,
+)
 from jaxtrials.assured.parts.projection import ProjectionModel, Terms
 from jaxtrials.data.rules import Rule, binary_rules
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check
+from jaxtrials.engine.declarations import Counterfactual
 from jaxtrials.engine.model import Weights
 from jaxtrials.engine.numerics.layout import Params
+from jaxtrials.engine.numerics.linalg import combined
 from jaxtrials.engine.numerics.scaling import mean, quotient
 from jaxtrials.engine.numerics.solve import Root
+from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.status import first_failure
 from jaxtrials.regression.glm import Logistic
 
-if TYPE_CHECKING:
-    from jaxtrials.engine.results.fit import Fit
+
+def equations(y: Array, T: Array, Z: Array, beta: Array, effect: Array) -> list[Array]:
+    """With T = 1 for the treated, and Z = (1, x, covariates)."""
+    p = jax.nn.sigmoid(combined(Z, beta))
+    return [
+        Z * ((1 - T) * (y - p))[:, None],
+        T * (y - p - effect),
+    ]
 
 
 class _Data(NamedTuple):
@@ -52,6 +67,7 @@ class LogisticRisk(ProjectionModel):
     ratios: ClassVar[tuple[str, ...]] = ("risk_ratio",)
     reciprocals: ClassVar[tuple[str, ...]] = ("nnt",)
     probabilities: ClassVar[tuple[str, ...]] = ("observed", "expected")
+    aliases: ClassVar[tuple[tuple[str, str], ...]] = (("counterfactual", "expected"),)
     uses: ClassVar[tuple[str, ...]] = ("covariates",)
 
     def rules(self, trial: Trial) -> Iterator[Rule]:
@@ -65,8 +81,14 @@ class LogisticRisk(ProjectionModel):
         return {"coefficients": jnp.zeros_like(data.regression.columns[0]), "risk": jnp.zeros(())}
 
     def equations(self, params: Params, data: _Data) -> list[Array]:
-        observed = data.terms.treated * (data.regression.y - params["risk"])
-        return [data.regression.terms(params["coefficients"]), observed]
+        # The treated patients' risk is solved for in place of the effect: its model variance is
+        # binomial, and independent of the line's.
+        y, T = data.regression.y, data.terms.treated
+        line = equations(y, T, data.terms.design.columns, params["coefficients"], jnp.zeros(()))[0]
+        return [line, T * (y - params["risk"])]
+
+    def patient_terms(self, params: Params, data: _Data, trial: Trial) -> list[Array]:
+        return equations(trial.y, data.terms.treated, *self.line(params, trial), params["effect"])
 
     def solve(self, data: _Data, weights: Weights, near: Params | None) -> Root:
         fitted, status = data.regression.solve(weights, near["coefficients"] if near else None)
@@ -96,6 +118,19 @@ class LogisticRisk(ProjectionModel):
             "expected_events": (weights @ data.terms.treated) * _expected(params, data, weights)
         }
 
+    def estimand(self, trial: Trial) -> str:
+        return "risk"
+
+    def counterfactual(self, fit: Fit) -> Counterfactual:
+        return Counterfactual(lambda *given: jax.nn.sigmoid(jnp.dot(*self.line(*given))))
+
+    def tests(self, fit: Fit) -> dict[str, Callable[[], Check]]:
+        return {"lack_of_fit": partial(regression_checks.lack_of_fit, self, fit, "logit")}
+
+    @classmethod
+    def candidates(cls, trial: Trial, options: Mapping[str, Any]) -> Iterator[Self]:
+        yield from [cls(transform=options["transform"])] if outcome_of(trial) == "binary" else []
+
     def meaning(self, trial: Trial) -> str:
         return f"the difference in the risk of {trial.source.name('y')}, among the treated,"
 
@@ -105,7 +140,7 @@ class LogisticRisk(ProjectionModel):
             *needs_many_patients(trial),
         ]
 
-    def checks(self, fit: "Fit") -> Iterator[Check]:
+    def checks(self, fit: Fit) -> Iterator[Check]:
         if (risk := float(fit.params["observed"])) in (0, 1):
             yield Check(
                 "uniform_outcome",

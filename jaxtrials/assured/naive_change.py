@@ -1,20 +1,25 @@
 """The plain comparison of changes, which regression to the mean makes wrong."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxtrials.assured.parts.change_model import ChangeModel
+from jaxtrials.assured.normal_uv import NormalUV
+from jaxtrials.assured.parts.change_model import ChangeModel, measures_one_level
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check
-from jaxtrials.engine.model import Weights
+from jaxtrials.engine.declarations import Counterfactual
+from jaxtrials.engine.model import Diagnostics, Model, Weights
 from jaxtrials.engine.numerics.layout import Params
 from jaxtrials.engine.numerics.solve import Root, solve_linear_sum
+from jaxtrials.engine.results.fit import Fit
 
-if TYPE_CHECKING:
-    from jaxtrials.engine.results.fit import Fit
+
+def equations(D: Array, T: Array, *, c: Array, effect: Array) -> list[Array]:
+    """Each arm's mean of D = y - x, where T = 1 for the treated."""
+    return [(1 - T) * (D - c), T * (D - c - effect)]
 
 
 class NaiveChange(ChangeModel):
@@ -31,15 +36,29 @@ class NaiveChange(ChangeModel):
     True
     """
 
+    whole_cohort: ClassVar[bool] = False
+
     def start(self, data: Trial) -> Params:
         return {"c": jnp.zeros(()), "effect": jnp.zeros(())}
 
     def equations(self, params: Params, data: Trial) -> list[Array]:
-        residual = data.y - data.x - params["c"] - data.treated * params["effect"]
-        return [~data.treated * residual, data.treated * residual]
+        return equations(data.y - data.x, data.treated.astype(float), **params)
 
     def solve(self, data: Trial, weights: Weights, near: Params | None) -> Root:
         return solve_linear_sum(lambda at: self.equations(at, data), self.start(data), weights)
+
+    def counterfactual(self, fit: Fit) -> Counterfactual:
+        return Counterfactual(lambda params, patients: patients.x + params["c"], has_band=False)
+
+    def diagnostics(self, trial: Trial, fit: Fit | None) -> Diagnostics:
+        return {}
+
+    def assuming(self, sigma: float) -> Model:
+        return NormalUV(sigma=sigma)
+
+    @classmethod
+    def candidates(cls, trial: Trial, options: Mapping[str, Any]) -> Iterator[Self]:
+        yield from [cls()] if measures_one_level(trial) else []
 
     def meaning(self, trial: Trial) -> str:
         return "the difference between the arms in mean change from baseline"
@@ -51,6 +70,6 @@ class NaiveChange(ChangeModel):
     def naive(self, trial: Trial) -> None:
         return None
 
-    def checks(self, fit: "Fit") -> Iterator[Check]:
+    def checks(self, fit: Fit) -> Iterator[Check]:
         sentence = "This is the naive figure: regression to the mean biases it."
         yield Check("naive", float(fit.effect), True, sentence, "Do not report it as the effect.")

@@ -1,20 +1,43 @@
 """The estimator for normally distributed true levels."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxtrials.assured.parts.change_model import ChangeModel, as_sigma, constant_shift, normal_noise
+from jaxtrials.assured import normal_uv
+from jaxtrials.assured.parts import regression_checks, uv_checks
+from jaxtrials.assured.parts.change_model import (
+    ChangeModel,
+    as_sigma,
+    constant_shift,
+    measures_one_level,
+    normal_noise,
+)
+from jaxtrials.assured.parts.flags import SIGMA
 from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.rules import Rule
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.model import Weights
+from jaxtrials.data.value import replaced
+from jaxtrials.engine.declarations import Flag
+from jaxtrials.engine.model import Diagnostics, Model, Weights
 from jaxtrials.engine.numerics.layout import Params
-from jaxtrials.engine.numerics.scaling import centre_and_scale, mean
+from jaxtrials.engine.numerics.scaling import centre_and_scale, mean, quantile
 from jaxtrials.engine.numerics.solve import Root, solve_linear
+from jaxtrials.engine.results.fit import Fit
+
+
+def equations(
+    D: Array, T: Array, steps: Array, sf: Array, *, c: Array, sigma2: Array, effect: Array
+) -> list[Array]:
+    """Eq 13-20. For each cutoff b, `steps` is 1 on its standard side and `sf` is s f(b)."""
+    return [
+        steps * (D - c)[:, None] - sigma2 * sf[None],
+        D - c - T * effect,
+    ]
 
 
 class _Data(NamedTuple):
@@ -49,6 +72,11 @@ class NormalDensity(ChangeModel):
     >>> round(float(jt.fit(jt.NormalDensity(second_cutoff=-1), trial).effect))
     -3
     """
+
+    flags: ClassVar[tuple[Flag, ...]] = (
+        SIGMA,
+        Flag("second_cutoff", float, "An x on the standard side."),
+    )
 
     second_cutoff: AnyArray
     sigma: AnyArray
@@ -97,19 +125,18 @@ class NormalDensity(ChangeModel):
 
     def equations(self, params: Params, data: _Data) -> list[Array]:
         sigma2 = params["sigma2"] if self.sigma is None else self.sigma**2
-        spread, shifted = params["x_variance"], data.change - params["c"]
+        D, T, steps, *_ = data
+        spread, centred = params["x_variance"], data.x - params["x_mean"]
         height = jnp.exp(-((data.cutoffs - params["x_mean"]) ** 2) / (2 * spread))
-        signed_density = height / jnp.sqrt(2 * jnp.pi * spread) / data.signed_scale
-        return [
-            data.steps * shifted[:, None] - sigma2 * signed_density[None],
-            shifted - data.treated * params["effect"],
-            data.x - params["x_mean"],
-            (data.x - params["x_mean"]) ** 2 - spread,
-        ]
+        sf = height / jnp.sqrt(2 * jnp.pi * spread) / data.signed_scale
+        own = equations(D, T, steps, sf, c=params["c"], sigma2=sigma2, effect=params["effect"])
+        return [*own, centred, centred**2 - spread]
+
+    def patient_terms(self, params: Params, data: _Data, trial: Trial) -> list[Array]:
+        return self.equations(params | _normal(data, trial.weights), data)[:2]
 
     def solve(self, data: _Data, weights: Weights, near: Params | None) -> Root:
-        centre = mean(data.x, weights)
-        normal = {"x_mean": centre, "x_variance": mean(data.x**2, weights) - centre**2}
+        normal = _normal(data, weights)
         root, status = solve_linear(
             lambda at: self.total(at | normal, data, weights)[:-2], self.start(data)
         )
@@ -118,6 +145,25 @@ class NormalDensity(ChangeModel):
     def report(self, params: Params, data: _Data, weights: Weights) -> Params:
         return {name: params[name] for name in self.start(data)}
 
+    def diagnostics(self, trial: Trial, fit: Fit | None) -> Diagnostics:
+        normal = partial(regression_checks.normal_levels, trial)
+        return uv_checks.normal_diagnostics(
+            normal_uv.equations, self, trial, fit, normal_levels=normal
+        )
+
+    def assuming(self, sigma: float) -> Model:
+        return replaced(self, second_cutoff=None, sigma=as_sigma(sigma))
+
+    def for_placebo(self, moved: Trial) -> Model:
+        # A second cutoff close to the false one would identify nothing.
+        return self if self.sigma is not None else replaced(self, second_cutoff=_middle(moved))
+
+    @classmethod
+    def candidates(cls, trial: Trial, options: Mapping[str, Any]) -> Iterator[Self]:
+        if measures_one_level(trial):
+            yield cls(_middle(trial))
+            yield from [] if options["sigma"] is None else [cls(sigma=options["sigma"])]
+
     def assumptions(self, trial: Trial) -> list[str]:
         source = trial.source
         normal = "The true levels are normally distributed, and every screened patient is here."
@@ -125,3 +171,12 @@ class NormalDensity(ChangeModel):
 
     def _beyond_second(self, trial: Trial) -> AnyArray:
         return trial.allocation.sign * (trial.x - self.second_cutoff) <= 0
+
+
+def _normal(data: _Data, weights: Weights) -> Params:
+    centre = mean(data.x, weights)
+    return {"x_mean": centre, "x_variance": mean(data.x**2, weights) - centre**2}
+
+
+def _middle(trial: Trial) -> float:
+    return quantile(trial.x, 0.5, trial.frequencies * ~trial.treated)

@@ -1,30 +1,50 @@
 """The u,v estimator for a measurement with normal noise."""
 
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxtrials.assured.parts.change_model import ChangeModel, as_sigma, constant_shift, normal_noise
+from jaxtrials.assured.parts import uv_checks
+from jaxtrials.assured.parts.change_model import (
+    ChangeModel,
+    as_sigma,
+    constant_shift,
+    measures_one_level,
+    normal_noise,
+)
+from jaxtrials.assured.parts.flags import DRIFT, SIGMA, typed_number, with_functions
+from jaxtrials.assured.parts.outcomes import outcome_of
 from jaxtrials.assured.u.interface import Family, Setting, UModel
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
+from jaxtrials.data.value import replaced
 from jaxtrials.engine.check import WEAK_F, Check
-from jaxtrials.engine.model import Weights
+from jaxtrials.engine.declarations import Flag
+from jaxtrials.engine.model import Diagnostics, Model, Weights
 from jaxtrials.engine.numerics import gmm
 from jaxtrials.engine.numerics.layout import Params
 from jaxtrials.engine.numerics.linalg import combined, is_collinear
+from jaxtrials.engine.numerics.moment_tests import evaluated
 from jaxtrials.engine.numerics.scaling import mean, orthogonaliser, variance
 from jaxtrials.engine.numerics.solve import Root, solve_linear, solve_linear_sum
 from jaxtrials.engine.results.display import number
+from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.runtime.functions import as_function, columns_of
 from jaxtrials.engine.status import Status, first_failure
 
-if TYPE_CHECKING:
-    from jaxtrials.engine.results.fit import Fit
+
+def equations(
+    D: Array, T: Array, u: Array, du: Array, *, c: Array, sigma2: Array, effect: Array
+) -> list[Array]:
+    """Eq 6-12, with D = y - x and T = 1 for the treated. u and du/dx have a column a function."""
+    return [
+        u * (D - c)[:, None] + sigma2 * du,
+        D - c - T * effect,
+    ]
 
 
 class UVData(NamedTuple):
@@ -70,6 +90,10 @@ class NormalUV(ChangeModel, UModel):
     """
 
     u_columns: ClassVar[tuple[str, ...]] = ("u", "slope")
+    flags: ClassVar[tuple[Flag, ...]] = (
+        *(SIGMA, DRIFT),
+        Flag("powers", str, "u = z^k for each k, as in 1,2."),
+    )
 
     u: Any
     sigma: AnyArray
@@ -126,10 +150,15 @@ class NormalUV(ChangeModel, UModel):
         return {"effect": jnp.zeros(()), "c": c, **noise}
 
     def equations(self, params: Params, data: UVData) -> list[Array]:
-        return [
-            self._moments(params, data),
-            _shifted(params, data) - data.treated * params["effect"],
-        ]
+        D, T, u, du, drift, *_ = data
+        c = combined(drift, jnp.ravel(params["c"]))
+        sigma2 = params["sigma2"] if self.sigma is None else self.sigma**2
+        return equations(D, T, u, du, c=c, sigma2=sigma2, effect=params["effect"])
+
+    def patient_terms(self, params: Params, data: UVData, trial: Trial) -> list[Array]:
+        given = data._replace(drift=columns_of(self.drift or jnp.ones_like, trial.x))
+        moments, last = self.equations(params, given)
+        return [moments @ self.combination(self.start(data), data, trial.weights).T, last]
 
     def total(self, params: Params, data: UVData, weights: Weights) -> Array:
         sums = super().total(params, data, weights)
@@ -181,7 +210,7 @@ class NormalUV(ChangeModel, UModel):
             )
         return status.message
 
-    def checks(self, fit: "Fit") -> Iterator[Check]:
+    def checks(self, fit: Fit) -> Iterator[Check]:
         yield from super().checks(fit)
         strength = float(fit.statistics["identification"])
         weak = strength < WEAK_F + fit.statistics.get("j_df", 0)
@@ -197,6 +226,36 @@ class NormalUV(ChangeModel, UModel):
         remedy = "The shift may depend on the level, or the noise may not be normal."
         yield from gmm.overidentification_checks(fit.statistics, remedy)
 
+    def diagnostics(self, trial: Trial, fit: Fit | None) -> Diagnostics:
+        return uv_checks.normal_diagnostics(equations, self, trial, fit)
+
+    def shift_terms(self, trial: Trial) -> AnyArray:
+        return super().shift_terms(trial) if self.drift is None else evaluated(self.drift, trial.x)
+
+    def assuming(self, sigma: float) -> Model:
+        # A family's parameters may be shaped for an unknown sigma.
+        return replaced(
+            self, u=None if isinstance(self.u, Family) else self.u, sigma=as_sigma(sigma)
+        )
+
+    def nonlinear(self, fit: Fit) -> Params:
+        return {}
+
+    @classmethod
+    def candidates(cls, trial: Trial, options: Mapping[str, Any]) -> Iterator[Self | str]:
+        if measures_one_level(trial):
+            yield from (cls(sigma=sigma) for sigma in dict.fromkeys([None, options["sigma"]]))
+        elif outcome_of(trial) == "measurement":
+            x, y = trial.source.name("x"), trial.source.name("y")
+            yield f"The normal models: {x} and {y} differ too much in size or spread."
+
+    @classmethod
+    def from_flags(cls, powers: str | None = None, **given: Any) -> Self:
+        if powers is not None:
+            exponents = [typed_number(power, "--powers") for power in powers.split(",")]
+            given["u"] = lambda z: [z**power for power in exponents]
+        return cls(**with_functions(**given))
+
     def _needed(self, trial: Trial) -> int:
         terms = jax.eval_shape(lambda x: columns_of(self.drift or jnp.ones_like, x), trial.x[:1])
         return terms.shape[1] + (self.sigma is None)
@@ -205,16 +264,11 @@ class NormalUV(ChangeModel, UModel):
         return data.u.shape[1] > data.drift.shape[1] + (self.sigma is None)
 
     def _moments(self, params: Params, data: UVData) -> Float[Array, "n m"]:
-        sigma2 = params["sigma2"] if self.sigma is None else self.sigma**2
-        return data.u * _shifted(params, data)[:, None] + sigma2 * data.slope
+        return self.equations(params | {"effect": 0.0}, data)[0]
 
     def combination(self, params: Params, data: UVData, weights: Weights) -> Array:
         like = _without_effect(params)
         return gmm.combination(lambda at: self._moments(at, data), like, data.u, weights)
-
-
-def _shifted(params: Params, data: UVData) -> Float[Array, " n"]:
-    return data.change - combined(data.drift, jnp.ravel(params["c"]))
 
 
 def _without_effect(params: Params) -> Params:

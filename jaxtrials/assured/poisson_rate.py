@@ -1,21 +1,40 @@
 """Observed against expected events, from a Poisson regression."""
 
-from collections.abc import Iterator
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
+from jaxtrials.assured.parts import regression_checks
+from jaxtrials.assured.parts.outcomes import (
+    are_counts,
+    outcome_of,
+)
 from jaxtrials.assured.parts.projection import ProjectionModel, Terms
 from jaxtrials.data.rules import Rule, count_rules
 from jaxtrials.data.trial import Trial
+from jaxtrials.engine.check import Check
+from jaxtrials.engine.declarations import Counterfactual
 from jaxtrials.engine.model import Weights
 from jaxtrials.engine.numerics.layout import Params
+from jaxtrials.engine.numerics.linalg import combined
 from jaxtrials.engine.numerics.solve import Root
+from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.status import first_failure
-from jaxtrials.regression.glm import Poisson, pearson
+from jaxtrials.regression.glm import Poisson, bounded_exp, pearson
+
+
+def equations(y: Array, t: Array, T: Array, Z: Array, beta: Array, effect: Array) -> list[Array]:
+    """Eq 15-17, with t the exposure, T = 1 for the treated, and Z = (1, x, covariates)."""
+    mu = t * bounded_exp(combined(Z, beta))
+    return [
+        Z * ((1 - T) * (y - mu))[:, None],
+        T * (y - effect * mu),
+    ]
 
 
 class _Data(NamedTuple):
@@ -47,6 +66,7 @@ class PoissonRate(ProjectionModel):
     """
 
     ratios: ClassVar[tuple[str, ...]] = ("effect", "expected")
+    aliases: ClassVar[tuple[tuple[str, str], ...]] = (("counterfactual", "expected"),)
     uses: ClassVar[tuple[str, ...]] = ("exposure", "covariates")
 
     def rules(self, trial: Trial) -> Iterator[Rule]:
@@ -68,9 +88,13 @@ class PoissonRate(ProjectionModel):
         return {"coefficients": jnp.zeros_like(data.regression.columns[0]), "effect": jnp.ones(())}
 
     def equations(self, params: Params, data: _Data) -> list[Array]:
-        fitted = params["coefficients"]
-        excess = data.terms.treated * data.regression.y - params["effect"] * _expected(fitted, data)
-        return [data.regression.terms(fitted), excess]
+        line = data.terms.design.columns, params["coefficients"]
+        y, t = data.regression.y, data.regression.exposure
+        return equations(y, t, data.terms.treated, *line, params["effect"])
+
+    def patient_terms(self, params: Params, data: _Data, trial: Trial) -> list[Array]:
+        t, T = data.regression.exposure, data.terms.treated
+        return equations(trial.y, t, T, *self.line(params, trial), params["effect"])
 
     def total(self, params: Params, data: _Data, weights: Weights) -> Array:
         excess = weights @ self.equations(params, data)[1]
@@ -99,6 +123,21 @@ class PoissonRate(ProjectionModel):
         expected = weights @ _expected(params["coefficients"], data)
         # Overdispersed events come in clumps, and it is the clumps that may all be absent.
         return {"dispersion": dispersion, "expected_events": expected / jnp.maximum(dispersion, 1)}
+
+    def estimand(self, trial: Trial) -> str:
+        return "rate"
+
+    def counterfactual(self, fit: Fit) -> Counterfactual:
+        return Counterfactual(lambda *given: jnp.exp(jnp.dot(*self.line(*given))))
+
+    def tests(self, fit: Fit) -> dict[str, Callable[[], Check]]:
+        return {"lack_of_fit": partial(regression_checks.lack_of_fit, self, fit, "log")}
+
+    @classmethod
+    def candidates(cls, trial: Trial, options: Mapping[str, Any]) -> Iterator[Self]:
+        outcome = outcome_of(trial)
+        if outcome == "count" or (outcome == "measurement" and are_counts(trial.y)):
+            yield cls(transform=options["transform"])
 
     def meaning(self, trial: Trial) -> str:
         return f"the rate ratio of {trial.source.name('y')}, new to standard among the treated,"

@@ -1,7 +1,8 @@
 """The u,v estimator for a baseline count."""
 
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -9,28 +10,45 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtrials.assured.parts.change_model import mean_effect, needs_many_patients
+from jaxtrials.assured.parts import uv_checks
+from jaxtrials.assured.parts.outcomes import (
+    are_counts,
+    mean_effect,
+    needs_many_patients,
+    outcome_of,
+)
 from jaxtrials.assured.u.interface import Family, Functions, Setting, UModel
 from jaxtrials.data.arrays import as_scalar
 from jaxtrials.data.errors import InputError, require_choice
 from jaxtrials.data.rules import Rule, count_rules, slack
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import WEAK_F, Check
-from jaxtrials.engine.model import Weights, arm_difference
+from jaxtrials.engine.declarations import Flag, Variation
+from jaxtrials.engine.model import Diagnostics, Weights, arm_difference
 from jaxtrials.engine.numerics.layout import Params
 from jaxtrials.engine.numerics.scaling import centre_and_scale, mean, quotient, variance
 from jaxtrials.engine.numerics.solve import Root, solve_bracketed
+from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.runtime.functions import as_function, as_vector, columns_of
 from jaxtrials.engine.status import Status, first_failure
 
-if TYPE_CHECKING:
-    from jaxtrials.engine.results.fit import Fit
+
+def equations(
+    y: Array, T: Array, m: Array, u: Array, u_1: Array, T_1: Array, *, effect: Array
+) -> list[Array]:
+    """Eq 2-9, with m = a x g(x - 1; b). u is 0 for the treated; _1 marks a value at x - 1."""
+    return [
+        u * y[:, None] - u_1 * m[:, None],
+        T * (y - effect) - T_1 * m,
+    ]
+
 
 # From a g that is linear over any counts to one that has saturated at a count of 1.
 _SATURATING_GRID = np.geomspace(1e-9, 30, 24)
 # Positive values first; the NaN keeps the two runs from forming a bracket.
 _MAGNITUDES = np.geomspace(1e-6, 1e6, 41)
 _GENERAL_GRID = np.concatenate([_MAGNITUDES, [np.nan], -_MAGNITUDES[::-1], _MAGNITUDES[:1]])
+_VALUES_OF_B = 81
 
 
 class _Data(NamedTuple):
@@ -78,6 +96,8 @@ class PoissonUV(UModel):
     uses: ClassVar[tuple[str, ...]] = ()
     needs_allocation: ClassVar[bool] = True
     u_columns: ClassVar[tuple[str, ...]] = ("u", "previous_u")
+    whole_cohort: ClassVar[bool] = True
+    flags: ClassVar[tuple[Flag, ...]] = (Flag("g", str, "constant (default) or saturating."),)
 
     form: str = eqx.field(static=True)
     g: Any
@@ -160,10 +180,8 @@ class PoissonUV(UModel):
 
     def equations(self, params: Params, data: _Data) -> list[Array]:
         m = params["a"] * self._shape(params.get("b"), data)
-        return [
-            data.u * data.y[:, None] - data.previous_u * m[:, None],
-            data.treated * (data.y - params["effect"]) - m * data.previous_treated,
-        ]
+        previous = data.previous_u, data.previous_treated
+        return equations(data.y, data.treated, m, data.u, *previous, effect=params["effect"])
 
     def solve(self, data: _Data, weights: Weights, near: Params | None) -> Root:
         seen = weights @ (data.u * data.y[:, None])
@@ -191,6 +209,34 @@ class PoissonUV(UModel):
             "ratio_to_baseline": quotient(counterfactual, baseline),
         }
 
+    def estimand(self, trial: Trial) -> str:
+        return "mean"
+
+    def diagnostics(self, trial: Trial, fit: Fit | None) -> Diagnostics:
+        return (
+            {"overidentification": partial(uv_checks.count_overidentification, self, fit)}
+            if fit
+            else {}
+        )
+
+    def variations(self, fit: Fit) -> Iterable[Variation]:
+        return ()
+
+    def nonlinear(self, fit: Fit) -> Params:
+        if self.form == "constant":
+            return {}
+        b, se, steps = fit.params["b"], fit.stderr["b"], np.linspace(-1, 1, _VALUES_OF_B)
+        grid = b + se * np.sinh(6 * steps)
+        if self.form == "saturating":
+            unit = min(se / b, 1)
+            grid = b * np.exp(unit * np.sinh(np.arcsinh(12 / unit) * steps))
+        return {"b": np.unique(np.clip(grid, *sorted(self.bracket))) if self.bracket else grid}
+
+    @classmethod
+    def candidates(cls, trial: Trial, options: Mapping[str, Any]) -> Iterator[Self]:
+        if outcome_of(trial) == "measurement" and are_counts(trial.x) and are_counts(trial.y):
+            yield from (cls(), cls("saturating"))
+
     def meaning(self, trial: Trial) -> str:
         return mean_effect(trial.source)
 
@@ -217,7 +263,7 @@ class PoissonUV(UModel):
             'with x among standard patients. Try g="constant", another g, or another bracket.'
         )
 
-    def checks(self, fit: "Fit") -> Iterator[Check]:
+    def checks(self, fit: Fit) -> Iterator[Check]:
         if self.form != "saturating" or not fit.stderr["b"] > 0:
             return
         strength = float(fit.params["b"] / fit.stderr["b"]) ** 2

@@ -1,19 +1,36 @@
 """A constant shift in each arm, with the same noise at both visits."""
 
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtrials.assured.parts.change_model import ChangeModel, normal_noise
+from jaxtrials.assured import normal_uv
+from jaxtrials.assured.parts import uv_checks
+from jaxtrials.assured.parts.change_model import ChangeModel, measures_one_level, normal_noise
+from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import require_choice
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.model import Weights
+from jaxtrials.engine.declarations import Flag
+from jaxtrials.engine.model import Diagnostics, Model, Weights
 from jaxtrials.engine.numerics.layout import Params
 from jaxtrials.engine.numerics.scaling import centre_and_scale
 from jaxtrials.engine.numerics.solve import Root, solve_newton
+from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.status import Status, first_failure
+
+
+def equations(d: Array, T: Array, v: Array, s: Array, sigma2: Array, method: str) -> list[Array]:
+    """Eq 1-7, or ours. d is y - x less the shift of the patient's arm, and v = x - cutoff."""
+    if method == "uv":
+        return [(1 - T) * (v * d + sigma2), T * (v * d + sigma2), d**2 - 2 * sigma2]
+    w = jnp.sqrt(2 * sigma2)
+    k = s * w * jnp.exp(-(((2 * v + d) / w) ** 2) / 2) / (2 * jnp.pi) ** 0.5
+    return [(1 - T) * d - k, T * d + k, d**2 - 2 * sigma2]
 
 
 class _Data(NamedTuple):
@@ -51,6 +68,9 @@ class TwoEffects(ChangeModel):
     -3
     """
 
+    shift_names: ClassVar[tuple[str, ...]] = ("c_standard", "c_new")
+    flags: ClassVar[tuple[Flag, ...]] = (Flag("method", str, "uv (default) or conditional."),)
+
     method: str = eqx.field(static=True, default="uv")
 
     def __check_init__(self) -> None:
@@ -71,13 +91,13 @@ class TwoEffects(ChangeModel):
         return {"shifts": jnp.zeros(2), "sigma2": jnp.asarray(0.5, float)}
 
     def equations(self, params: Params, data: _Data) -> list[Array]:
-        d, sigma2 = data.change - data.arms @ params["shifts"], params["sigma2"]
-        if self.method == "uv":
-            return [data.arms * (data.offset * d + sigma2)[:, None], d**2 - 2 * sigma2]
-        width = jnp.sqrt(2 * sigma2)
-        height = jnp.exp(-(((2 * data.offset + d) / width) ** 2) / 2) / (2 * jnp.pi) ** 0.5
-        k = data.sign * width * height
-        return [data.arms[:, 0] * d - k, data.arms[:, 1] * d + k, d**2 - 2 * sigma2]
+        d, s = data.change - data.arms @ params["shifts"], data.sign
+        return equations(d, data.arms[:, 1], data.offset, s, params["sigma2"], self.method)
+
+    def patient_terms(self, params: Params, data: _Data, trial: Trial) -> list[Array]:
+        T, v = data.arms[:, 1], trial.x - trial.allocation.cutoff
+        d = trial.y - trial.x - params["c_standard"] - T * params["effect"]
+        return equations(d, T, v, data.sign, params["sigma2"], self.method)
 
     def solve(self, data: _Data, weights: Weights, near: Params | None) -> Root:
         if self.method == "uv":
@@ -89,6 +109,21 @@ class TwoEffects(ChangeModel):
         standard, new = data.centres + data.scale * params["shifts"]
         sigma2 = data.scale**2 * params["sigma2"]
         return {"effect": new - standard, "c_standard": standard, "c_new": new, "sigma2": sigma2}
+
+    def diagnostics(self, trial: Trial, fit: Fit | None) -> Diagnostics:
+        given = normal_uv.equations, self, trial
+        equal = partial(uv_checks.noise_between_visits, *given)
+        return uv_checks.normal_diagnostics(*given, fit, noise_between_visits=equal)
+
+    def shift_terms(self, trial: Trial) -> AnyArray:
+        return 1.0 * np.stack([~trial.treated, trial.treated], 1)
+
+    def assuming(self, sigma: float) -> Model:
+        return normal_uv.NormalUV(sigma=sigma)
+
+    @classmethod
+    def candidates(cls, trial: Trial, options: Mapping[str, Any]) -> Iterator[Self]:
+        yield from (cls("uv"), cls("conditional")) if measures_one_level(trial) else ()
 
     def assumptions(self, trial: Trial) -> list[str]:
         source = trial.source

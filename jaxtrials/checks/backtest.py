@@ -1,30 +1,26 @@
 """Trying a model on data where the answer is known."""
 
-import contextlib
 import functools
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array
 
-from jaxtrials.assured.discrete_cox import DiscreteCox
-from jaxtrials.assured.naive_change import NaiveChange
-from jaxtrials.assured.parts.change_model import ChangeModel
-from jaxtrials.assured.u.interface import UModel
-from jaxtrials.checks import naming as support
 from jaxtrials.checks.backtest_result import Backtest, BacktestRow
+from jaxtrials.checks.naming import Models, named
 from jaxtrials.checks.randomised import Contrast, arm_level, contrast, fitted_contrast
 from jaxtrials.data.allocation import Allocation
 from jaxtrials.data.arguments import whole
 from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.columns import Columns
-from jaxtrials.data.errors import InputError, JaxtrialsError, require_choice, warn
-from jaxtrials.data.rules import SMALLEST_ARM
-from jaxtrials.data.trial import Trial
+from jaxtrials.data.errors import InputError, JaxtrialsError, JaxtrialsWarning, require_choice, warn
+from jaxtrials.data.rules import SMALLEST_ARM, enforce
+from jaxtrials.data.trial import Trial, unchecked
 from jaxtrials.engine.check import TEST_LEVEL
 from jaxtrials.engine.fit import VARIANCES, fit
-from jaxtrials.engine.model import Model
+from jaxtrials.engine.model import Model, estimand_of
 from jaxtrials.engine.numerics.distributions import critical_value, two_sided_p
 from jaxtrials.engine.resampling.bootstrap import bootstrap
 from jaxtrials.engine.resampling.draws import seed_of
@@ -32,6 +28,8 @@ from jaxtrials.engine.results.bootstrap import Bootstrap
 from jaxtrials.engine.results.display import number
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.results.fit_summary import describe_left_out, describe_patients
+from jaxtrials.engine.runtime.precision import require_concrete
+from jaxtrials.engine.variance import degrees_of_freedom, standard_error
 
 _COLUMNS = {"auxiliary", "exposure", "event", "covariates", "weights", "cluster", "positive"}
 
@@ -48,7 +46,7 @@ class _Study(NamedTuple):
 
 
 def backtest(
-    models: support.Models,
+    models: Models,
     frame: Any,
     *,
     x: str,
@@ -81,7 +79,7 @@ def backtest(
         arm_ratio: New to standard patients, as randomised: 2 for a 2:1 trial. The u,v models
             draw on the share of patients beyond the cutoff, so their arms are weighted by this.
         randomised: A model to fit to the two arms beyond the cutoff, for a model of your own
-            whose effect is not a difference or ratio of means or rates.
+            whose effect is none of the estimands. It can be spelled `randomized`.
         variance: That of each fit. The gap and the randomised answer always have the sandwich.
         replicates, key, within_arms: Bootstrap each fit, as `bootstrap` does.
         columns: auxiliary, exposure, event, covariates, weights, cluster and positive, as in
@@ -97,8 +95,9 @@ def backtest(
     >>> [row.missed for row in result.rows]
     [False, True]
     """
-    support.require_concrete("backtest")
-    chosen, rules = support.named(models), _rules(allocation)
+    require_concrete("backtest")
+    randomised = columns.pop("randomized", randomised)
+    chosen, rules = named(models), _rules(allocation)
     if unknown := columns.keys() - _COLUMNS:
         raise InputError(f"backtest has no argument {min(unknown)!r}. Name the arms with arm=.")
     if arm is None and (arm_ratio != 1 or randomised is not None):
@@ -115,13 +114,20 @@ def backtest(
         randomised,
         _analysis(variance, replicates, key, within_arms),
     )
-    notes = _balance_notes(study) if any(map(_needs_balance, chosen.values())) else ()
+    notes = _balance_notes(study) if any(model.whole_cohort for model in chosen.values()) else ()
+    for name, model in chosen.items():
+        if model.estimand(whole) is None and randomised is None:
+            notes += (f"Not checked: {name} declares no estimand, so see what is compared.",)
+        if model.whole_cohort is None and (arm_ratio != 1 or _is_unbalanced(study)):
+            notes += (f"Not checked: whether unequal arms bias {name}. Declare `whole_cohort`.",)
     alone, rows = len(chosen) == len(rules) == 1, []
     for rule in rules:
         for name, model in chosen.items():
             heading = name, rule.describe(x), float(rule.cutoff), "effect" in model.ratios
             try:
-                with contextlib.nullcontext() if alone else support.quietly():
+                with warnings.catch_warnings(
+                    action=None if alone else "ignore", category=JaxtrialsWarning
+                ):
                     rows.append(BacktestRow(*heading, **_figures(study, model, rule)))
             except JaxtrialsError as error:
                 if alone:
@@ -161,29 +167,29 @@ def _figures(study: _Study, model: Model, rule: Allocation) -> dict[str, Any]:
     if not kept.any():
         raise InputError("The rule contradicts every patient's arm. Check it, and the labels.")
     trial = whole.subset(kept).replace(x=study.x[kept], allocation=rule)
-    balanced = _balanced(trial, study.arm_ratio) if _needs_balance(model) else trial
+    balanced = _balanced(trial, study.arm_ratio) if model.whole_cohort else trial
     analysis = study.analyse(model, balanced)
     found = analysis.fit if isinstance(analysis, Bootstrap) else analysis
-    answer = _answer(study, model, beyond)
+    answer = _answer(study, model, rule, beyond)
 
     ours, theirs = np.zeros((2, len(whole.y)))
     scale = 1 if balanced is trial else balanced.frequencies / np.maximum(trial.frequencies, 1e-300)
     ours[kept], theirs[beyond] = found.influence["effect"] * scale, answer.influence
     effect, is_ratio = float(found.effect), "effect" in model.ratios
-    error = support.standard_error(theirs, whole)
-    margin = critical_value(0.95, support.degrees_of_freedom(whole)) * error
+    error = standard_error(theirs, whole)
+    margin = critical_value(0.95, degrees_of_freedom(whole)) * error
     limits = answer.effect - margin, answer.effect + margin
-    gap, gap_se = effect - answer.effect, support.standard_error(ours - theirs, whole)
+    gap, gap_se = effect - answer.effect, standard_error(ours - theirs, whole)
     counterfactual = answer.new - effect
     if is_ratio:
         gap = gap_se = counterfactual = np.nan
         limits = np.nan, np.nan
     if is_ratio and min(effect, answer.effect) > 0:
         gap, counterfactual = float(np.log(effect / answer.effect)), answer.new / effect
-        gap_se = support.standard_error(ours / effect - theirs / answer.effect, whole)
+        gap_se = standard_error(ours / effect - theirs / answer.effect, whole)
         limits = tuple(answer.effect * np.exp(np.array([-margin, margin]) / answer.effect))
     flags = [check.name for check in found.account.checks if check.flagged]
-    if _needs_balance(model) and _is_unbalanced(study):
+    if model.whole_cohort and _is_unbalanced(study):
         flags.append("unequal_arms")
     return {
         "analysis": analysis,
@@ -205,12 +211,13 @@ def _figures(study: _Study, model: Model, rule: Allocation) -> dict[str, Any]:
     }
 
 
-def _answer(study: _Study, model: Model, beyond: AnyArray) -> Contrast:
+def _answer(study: _Study, model: Model, rule: Allocation, beyond: AnyArray) -> Contrast:
     """Return what the patients beyond the cutoff say without any model."""
     side = study.whole.subset(beyond)
+    estimand = estimand_of(model, side)
     if study.is_cohort:
         null, nothing = float("effect" in model.ratios), np.zeros(len(side.y))
-        if side.event is not None and not isinstance(model, DiscreteCox):
+        if side.event is not None and estimand != "survival":
             return Contrast("the model's effect", np.nan, np.nan, null, nothing)
         quantity, level = arm_level(model, side.replace(allocation=None, treated=nothing + 1))
         seen, _ = level(side.frequencies)
@@ -221,16 +228,13 @@ def _answer(study: _Study, model: Model, beyond: AnyArray) -> Contrast:
             "randomised answer. Move the cutoff; or, if the rule gave out the treatments, use "
             "analyze."
         )
+    if estimand in ("rate", "risk", "survival"):  # The fit saw only some of these patients.
+        enforce(model.rules(unchecked(side, allocation=rule)), side.source)
     if study.randomised is None:
         return contrast(model, side)
     if ("effect" in study.randomised.ratios) != ("effect" in model.ratios):
         raise InputError("The model and randomised= must both give ratios, or both differences.")
     return fitted_contrast(study.randomised, side)
-
-
-def _needs_balance(model: Model) -> bool:
-    model = support.inner(model)
-    return isinstance(model, ChangeModel | UModel) and not isinstance(model, NaiveChange)
 
 
 def _balanced(trial: Trial, arm_ratio: float) -> Trial:
@@ -248,7 +252,7 @@ def _balanced(trial: Trial, arm_ratio: float) -> Trial:
 def _is_unbalanced(study: _Study) -> bool:
     whole, share = study.whole, study.arm_ratio / (1 + study.arm_ratio)
     excess = whole.treated - share
-    error = support.standard_error(excess, whole)
+    error = standard_error(excess, whole)
     z = whole.frequencies @ excess / error if error else 0.0
     return not study.is_cohort and bool(two_sided_p(z) < TEST_LEVEL)
 

@@ -1,22 +1,14 @@
 """Every model that applies to a trial, side by side."""
 
+import collections
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxtrials.assured.auxiliary_regression import AuxiliaryRegression
-from jaxtrials.assured.discrete_cox import DiscreteCox
-from jaxtrials.assured.logistic_risk import LogisticRisk
-from jaxtrials.assured.naive_change import NaiveChange
-from jaxtrials.assured.normal_density import NormalDensity
-from jaxtrials.assured.normal_uv import NormalUV
-from jaxtrials.assured.poisson_rate import PoissonRate
-from jaxtrials.assured.poisson_uv import PoissonUV
-from jaxtrials.assured.two_effects import TwoEffects
-from jaxtrials.checks import naming as support
+from jaxtrials.assured.registry import MODELS
 from jaxtrials.checks.diagnose import Diagnosis, diagnose
-from jaxtrials.data.arrays import AnyArray
+from jaxtrials.checks.naming import Models, named
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.rules import require_arms
 from jaxtrials.data.trial import Trial
@@ -24,9 +16,9 @@ from jaxtrials.engine.model import Model
 from jaxtrials.engine.results.base import Record, Result
 from jaxtrials.engine.results.display import Block, Bullets, Table
 from jaxtrials.engine.results.fit_summary import CAVEAT, describe_patients
+from jaxtrials.engine.runtime.precision import require_concrete
 
 _COLUMNS = ("model", "scale", "effect", "se", "low", "high", "flags", "failure")
-_ALIKE = 3.0
 
 
 class ComparisonRow(Record):
@@ -80,15 +72,17 @@ class ModelComparison(Result):
 
 
 def compare(
-    trial: Trial,
-    *,
-    models: support.Models | None = None,
+    *given: Any,
+    models: Models | None = None,
+    trial: Trial | None = None,
     sigma: float | None = None,
     horizon: float | None = None,
     transform: Callable[..., Any] | None = None,
     time_basis: Callable[..., Any] | None = None,
 ) -> ModelComparison:
     """Fit and diagnose every model that suits the kind of outcome. A failure is a row.
+
+    Call it as `compare(trial)`, or as `compare(models, trial)`.
 
     Censored times get `DiscreteCox`, and an outcome of 0 and 1 `LogisticRisk`. Whole numbers
     get `PoissonRate`, and `PoissonUV` if x is a count too. Without an exposure, numbers get
@@ -105,9 +99,12 @@ def compare(
     >>> [row.model for row in jt.compare(trial).rows]
     ['LogisticRisk']
     """
-    support.require_concrete("compare")
-    if not isinstance(trial, Trial) or trial.allocation is None:
+    require_concrete("compare")
+    values: list[Any] = [*given, *(value for value in (models, trial) if value is not None)]
+    trials = [value for value in values if isinstance(value, Trial)]
+    if len(trials) != 1 or len(values) > 2 or (trial := trials[0]).allocation is None:
         raise InputError("compare needs a Trial with an allocation rule, as compare(trial).")
+    models = next((value for value in values if value is not trial), None)
     require_arms(trial)
     options = {"sigma": sigma, "horizon": horizon, "transform": transform, "time_basis": time_basis}
     left_out: tuple[str, ...] = ()
@@ -115,50 +112,23 @@ def compare(
         models, left_out = applicable(trial, **options)
     elif any(value is not None for value in options.values()):
         raise InputError("Give either models, or options from which to build them; not both.")
-    rows = tuple(_row(name, model, trial) for name, model in support.named(models).items())
+    rows = tuple(_row(name, model, trial) for name, model in named(models).items())
     return ModelComparison(rows, describe_patients(trial), trial.n_dropped, left_out)
 
 
-def applicable(
-    trial: Trial,
-    *,
-    sigma: Any = None,
-    horizon: Any = None,
-    transform: Any = None,
-    time_basis: Any = None,
-) -> tuple[list[Model], tuple[str, ...]]:
+def applicable(trial: Trial, **options: Any) -> tuple[list[Model], tuple[str, ...]]:
     """Return the models that suit a trial, and sentences on any that were left out."""
-    models: list[Model] = []
-    left_out = []
-    if trial.event is not None:
-        if horizon is None:
-            raise InputError("Censored times need horizon= (--horizon), the time of comparison.")
-        models.append(DiscreteCox(horizon, transform))
-        models += [DiscreteCox(horizon, transform, time_basis)] if time_basis else []
-    elif horizon is not None or time_basis is not None:
+    options = collections.defaultdict(lambda: None, options)
+    if trial.event is not None and options["horizon"] is None:
+        raise InputError("Censored times need horizon= (--horizon), the time of comparison.")
+    if trial.event is None and (options["horizon"] is not None or options["time_basis"]):
         raise InputError("A horizon or a time basis needs censored times. Give event= (--event).")
-    elif trial.exposure is not None:
-        models.append(PoissonRate(transform=transform))
-    elif np.isin(trial.y, (0, 1)).all():
-        models.append(LogisticRisk(transform=transform))
-    else:
-        if _measure_one_level(trial):
-            middle = support.quantile(trial.x, 0.5, trial.frequencies * ~trial.treated)
-            models += [NormalUV(), NormalDensity(middle), TwoEffects(), TwoEffects("conditional")]
-            models += [] if sigma is None else [NormalUV(sigma=sigma), NormalDensity(sigma=sigma)]
-            models.append(NaiveChange())
-        else:
-            x, y = trial.source.name("x"), trial.source.name("y")
-            left_out.append(f"The normal models: {x} and {y} differ too much in size or spread.")
-        models.append(AuxiliaryRegression(transform=transform))
-        if trial.auxiliary is not None:
-            models.append(AuxiliaryRegression(None, transform=transform))
-        if _counts(trial.y):
-            models.append(PoissonRate(transform=transform))
-            models += [PoissonUV(), PoissonUV("saturating")] if _counts(trial.x) else []
-    if sigma is not None and not any(isinstance(model, NormalUV) for model in models):
-        raise InputError("No model that takes sigma suits this trial. Leave it out.")
-    return models, tuple(left_out)
+    found = [each for kind in MODELS.values() for each in kind.candidates(trial, options)]
+    models = [each for each in found if not isinstance(each, str)]
+    for name, value in options.items():
+        if value is not None and all(vars(model).get(name) is None for model in models):
+            raise InputError(f"No model that takes {name} suits this trial. Leave it out.")
+    return models, tuple(each for each in found if isinstance(each, str))
 
 
 def _row(name: str, model: Model, trial: Trial) -> ComparisonRow:
@@ -168,14 +138,3 @@ def _row(name: str, model: Model, trial: Trial) -> ComparisonRow:
     except InputError as error:
         return ComparisonRow(name, is_ratio, None, str(error))
     return ComparisonRow(name, is_ratio, found, None if found.fit else found.checks[0].sentence)
-
-
-def _counts(values: AnyArray) -> bool:
-    return bool(np.all((values >= 0) & (values == values.round())))
-
-
-def _measure_one_level(trial: Trial) -> bool:
-    weights = trial.frequencies
-    x, y = np.sqrt(np.diag(np.cov(trial.x, trial.y, aweights=weights, ddof=0)))
-    shift = np.average(trial.y - trial.x, weights=weights * ~trial.treated)
-    return bool(max(x, y, abs(shift)) < _ALIKE * min(x, y))

@@ -5,26 +5,22 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxtrials.assured.auxiliary_regression import AuxiliaryRegression
-from jaxtrials.assured.normal_uv import NormalUV
-from jaxtrials.assured.poisson_uv import PoissonUV
-from jaxtrials.checks import naming as support
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import EstimationError, InputError, require_fraction
 from jaxtrials.data.trial import Trial
+from jaxtrials.engine.fit import quiet_fit
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.numerics.layout import Params
 from jaxtrials.engine.numerics.moment_tests import linearised
 from jaxtrials.engine.results.base import Result
 from jaxtrials.engine.results.display import Block, Table, number
 from jaxtrials.engine.results.fit import Fit
-from jaxtrials.engine.runtime.precision import working_precision
+from jaxtrials.engine.runtime.precision import require_concrete, working_precision
+from jaxtrials.engine.variance import second_moments
 
-INVERTIBLE = (NormalUV, PoissonUV, AuxiliaryRegression)
 # The effect is estimate + se tan(angle), so that infinity is a point like any other.
 _ANGLES = np.linspace(-np.pi / 2, np.pi / 2, 181)
 _PLAIN_STEPS, _STEPS = 2, 10
-_VALUES_OF_B = 81
 
 
 class ConfidenceSet(Result):
@@ -94,17 +90,18 @@ def confidence_set(model: Model, trial: Trial, *, level: float = 0.95) -> Confid
     >>> -3 in found, found.bounded
     (True, True)
     """
-    support.require_concrete("confidence_set")
+    require_concrete("confidence_set")
     require_fraction("level", level)
-    if isinstance(model, Model) and not isinstance(support.inner(model), INVERTIBLE):
+    fit = quiet_fit(model, trial)
+    if (nonlinear := model.nonlinear(fit)) is None:
         raise InputError(
-            f"confidence_set takes NormalUV, PoissonUV and AuxiliaryRegression, not "
-            f"{type(model).__name__}. Use the fit's conf_int, or the bootstrap."
+            "confidence_set takes NormalUV, PoissonUV, AuxiliaryRegression and any model that "
+            f"declares `nonlinear`, not {type(model).__name__}. Use conf_int, or the bootstrap."
         )
-    return inverted(support.quiet_fit(model, trial), level)
+    return inverted(fit, level, nonlinear)
 
 
-def inverted(fit: Fit, level: float) -> ConfidenceSet:
+def inverted(fit: Fit, level: float, nonlinear: Params) -> ConfidenceSet:
     """Return the confidence set of a fit."""
     from scipy.optimize import brentq
     from scipy.special import chdtri
@@ -114,7 +111,7 @@ def inverted(fit: Fit, level: float) -> ConfidenceSet:
         raise EstimationError(
             "The model fits every patient exactly, so there is no test to invert."
         )
-    statistic, df = _profile(fit)
+    statistic, df = _profile(fit, nonlinear)
     critical = chdtri(df, 1 - level)
 
     def excess(angle: float) -> float:
@@ -131,44 +128,28 @@ def inverted(fit: Fit, level: float) -> ConfidenceSet:
     return ConfidenceSet(pieces, float(level), effect, (float(low), float(high)))
 
 
-def _profile(fit: Fit) -> tuple[Callable[[AnyArray], AnyArray], int]:
+def _profile(fit: Fit, nonlinear: Params) -> tuple[Callable[[AnyArray], AnyArray], int]:
     """Return the statistic as a function of the angle, and its degrees of freedom."""
     trial, root = fit.trial, fit.live().root
     with working_precision():
         model = fit.model.sized(trial, resampling=False)
     names = np.array([name for name in sorted(root) for _ in range(np.size(root[name]))])
     sums, squares = [], []
-    for at in _expansion_points(fit):
+    for at in [root | {name: v} for name, grid in nonlinear.items() for v in grid] or [root]:
         terms, slopes = linearised(model, trial, at)
-        # But for b the equations are linear, so they are these columns times a vector.
-        on_effect, on_others = names == "effect", ~np.isin(names, ("effect", "b"))
+        # But for that one the equations are linear, so they are these columns times a vector.
+        on_effect, on_others = names == "effect", ~np.isin(names, ("effect", *nonlinear))
         parts = [terms[..., None], fit.se * slopes[..., on_effect], slopes[..., on_others]]
         if np.isfinite(columns := np.concatenate(parts, axis=2)).all():
             sums.append(np.tensordot(trial.frequencies, columns, 1))
-            squares.append(support.second_moments(columns, trial).reshape(columns.shape[1:] * 2))
+            squares.append(second_moments(columns, trial).reshape(columns.shape[1:] * 2))
     stacked = np.stack(sums), np.stack(squares)
     df = terms.shape[1] - len(names) + 1
-    return lambda angles: _least_over_b(_least(*stacked, angles)), df
-
-
-def _expansion_points(fit: Fit) -> list[Params]:
-    """Return the root, or for a g with a parameter, the root with b on a grid about it."""
-    model: Any = support.inner(fit.model)
-    root = fit.live().root
-    if not isinstance(model, PoissonUV) or "b" not in root:
-        return [root]
-    b, se, steps = root["b"], fit.stderr["b"], np.linspace(-1, 1, _VALUES_OF_B)
-    grid = b + se * np.sinh(6 * steps)
-    if model.form == "saturating":
-        unit = min(se / b, 1)
-        grid = b * np.exp(unit * np.sinh(np.arcsinh(12 / unit) * steps))
-    if model.bracket is not None:
-        grid = np.unique(np.clip(grid, min(model.bracket), max(model.bracket)))
-    return [root | {"b": value} for value in grid]
+    return lambda angles: _least_on_grid(_least(*stacked, angles)), df
 
 
 def _least(sums: AnyArray, squares: AnyArray, angles: AnyArray) -> AnyArray:
-    """Minimise g' V^-1 g over the linear parameters by Gauss-Newton, for each b and angle."""
+    """Minimise g' V^-1 g over the linear parameters by Gauss-Newton, at each point and angle."""
     count, m, k = sums.shape
     at = np.zeros((count, len(angles), k))
     at[..., 0], at[..., 1] = np.cos(angles), np.sin(angles)
@@ -196,7 +177,7 @@ def _inverse(matrices: AnyArray) -> AnyArray:
     return np.linalg.inv(matrices / units + 1e-13 * np.eye(scale.shape[-1])) / units
 
 
-def _least_over_b(values: AnyArray) -> AnyArray:
+def _least_on_grid(values: AnyArray) -> AnyArray:
     """Return the least along the first axis, refined by a parabola through its neighbours."""
     best, least = values.argmin(0), values.min(0)
     inside, columns = (best > 0) & (best < len(values) - 1), np.arange(values.shape[1])

@@ -1,38 +1,26 @@
 """Every check that applies to a model, judged together."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxtrials.assured.auxiliary_regression import AuxiliaryRegression
-from jaxtrials.assured.discrete_cox import DiscreteCox
-from jaxtrials.assured.naive_change import NaiveChange
-from jaxtrials.assured.normal_density import NormalDensity
-from jaxtrials.assured.parts import regression_checks, uv_checks
-from jaxtrials.assured.parts.change_model import ChangeModel
-from jaxtrials.assured.parts.projection import ProjectionModel
-from jaxtrials.assured.poisson_uv import PoissonUV
-from jaxtrials.assured.two_effects import TwoEffects
-from jaxtrials.checks import heaping as baseline_checks
-from jaxtrials.checks import naming as support
-from jaxtrials.checks.confidence_set import INVERTIBLE, ConfidenceSet, inverted
+from jaxtrials.checks.confidence_set import ConfidenceSet, inverted
+from jaxtrials.checks.heaping import heaping
 from jaxtrials.checks.placebo import Placebo, placebo_check, placebos
 from jaxtrials.checks.sensitivity import Sensitivity
 from jaxtrials.data.errors import EstimationError
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.check import FALSE_ALARMS, Check
-from jaxtrials.engine.model import Model
-from jaxtrials.engine.numerics.moment_tests import NotCheckable, evaluated
+from jaxtrials.engine.check import FALSE_ALARMS, Check, NotCheckable
+from jaxtrials.engine.fit import quiet_fit
+from jaxtrials.engine.model import Model, unvouched
 from jaxtrials.engine.results.base import Result
 from jaxtrials.engine.results.display import Block, Bullets, Table, number
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.results.fit_summary import CAVEAT, describe_patients
-from jaxtrials.engine.screening import reach
-
-_Plan = Iterator[tuple[str, Callable[[], Check]]]
+from jaxtrials.engine.runtime.precision import require_concrete
 
 
 class Diagnosis(Result):
@@ -104,8 +92,8 @@ def diagnose(model: Model, trial: Trial) -> Diagnosis:
     Each significance test fires below p = 0.01, or 0.05 over their number if that is smaller, so
     that together they fire in at most about 5% of trials that meet the model's assumptions. The
     other checks have thresholds set by simulation. Where no estimate exists, the flag is
-    "no_estimate". A model of your own gets its `checks`, the placebo cutoffs, and the checks on
-    heaping, extrapolation and influential patients. The checks are ours, not the papers'.
+    "no_estimate". Every model gets its own `checks` and `diagnostics`, the placebo cutoffs, and
+    the checks on heaping, extrapolation and influential patients. They are ours, not the papers'.
 
     >>> import numpy as np, jaxtrials as jt
     >>> level, noise, later_noise = np.random.default_rng(0).normal(size=(3, 2000))
@@ -115,75 +103,46 @@ def diagnose(model: Model, trial: Trial) -> Diagnosis:
     >>> "noise_between_visits" in jt.diagnose(jt.TwoEffects("conditional"), trial).flags
     True
     """
-    support.require_concrete("diagnose")
+    require_concrete("diagnose")
     fit, checks, skipped = None, [], {}
     false_cutoffs: tuple[Placebo, ...] = ()
     try:
-        fit = support.quiet_fit(model, trial)
+        fit = quiet_fit(model, trial)
     except EstimationError as error:
         remedy = "Compare other models."
         checks.append(Check("no_estimate", np.nan, True, str(error), remedy))
     else:
-        checks += [_on_model_scale(check, fit) for check in fit.account.checks]
+        checks += fit.account.checks
     present = {check.name for check in checks}
+    if doubt := unvouched(model, trial):
+        skipped["uses"] = doubt
     if trial.allocation is not None and not present & {"no_variation", "naive"}:
-        plan = list(_without_fit(support.inner(model), trial))
+        if (own := model.diagnostics(trial, fit)) is None:
+            skipped["assumptions"] = "the model declares no `diagnostics`, such as lack_of_fit"
+        plan: dict[str, Callable[[], Check]] = {"heaping": partial(heaping, trial), **(own or {})}
         if fit is not None:
             false_cutoffs = placebos(fit)
-            plan += [*_with_fit(fit), ("placebo", partial(placebo_check, false_cutoffs))]
-        for name, run in plan:
+            plan["placebo"] = partial(placebo_check, false_cutoffs)
+        for name, run in plan.items():
             try:
-                checks += [] if name in present else [run()]
+                found = run()
             except NotCheckable as reason:
                 skipped[name] = str(reason)
+            else:  # It takes the place of a quick check of the same name.
+                checks = [found if check.name == name else check for check in checks]
+                checks += [] if name in present else [found]
     checks = _judged_together(checks)
     weak = any(check.flagged and check.name == "weak_identification" for check in checks)
     robust = None
-    if fit is not None and weak and isinstance(support.inner(model), INVERTIBLE):
-        robust = None if "no_variation" in present else inverted(fit, 0.95)
+    if (
+        fit
+        and weak
+        and "no_variation" not in present
+        and (grid := model.nonlinear(fit)) is not None
+    ):
+        robust = inverted(fit, 0.95, grid)
     name, patients = type(model).__name__, describe_patients(trial)
     return Diagnosis(name, patients, tuple(checks), skipped, fit, false_cutoffs, robust)
-
-
-def _without_fit(model: Model, trial: Trial) -> _Plan:
-    """Yield the checks that need no estimate, and so may explain why there is none."""
-    yield "heaping", partial(baseline_checks.heaping, trial)
-    if isinstance(model, ChangeModel) and not isinstance(model, NaiveChange):
-        yield "overidentification", partial(uv_checks.normal_overidentification, model, trial)
-    if isinstance(model, TwoEffects):
-        yield "noise_between_visits", partial(uv_checks.noise_between_visits, model, trial)
-    if isinstance(model, NormalDensity):
-        yield "normal_levels", partial(baseline_checks.normal_levels, trial)
-
-
-def _with_fit(fit: Fit) -> _Plan:
-    model = support.inner(fit.model)
-    if isinstance(model, ChangeModel):
-        yield "noise_with_level", partial(uv_checks.noise_with_level, fit)
-    elif isinstance(model, PoissonUV):
-        yield "overidentification", partial(uv_checks.count_overidentification, fit)
-    elif isinstance(model, DiscreteCox):
-        yield "lack_of_fit", partial(regression_checks.cox_lack_of_fit, fit)
-        yield "proportional_odds", partial(regression_checks.proportional_odds, fit)
-    elif isinstance(model, ProjectionModel) and "c" not in fit.params:
-        # An estimated c uses up the curvature, and has its own J test.
-        yield "lack_of_fit", partial(regression_checks.lack_of_fit, fit)
-        alone = isinstance(model, AuxiliaryRegression) and fit.trial.auxiliary is None
-        if alone and np.size(fit.params["b"]) == 1:
-            yield "normal_levels", partial(regression_checks.bend_from_levels, fit)
-
-
-def _on_model_scale(check: Check, fit: Fit) -> Check:
-    """Measure the extrapolation also along the transform, since that is where the line runs."""
-    model, trial = fit.model, fit.trial
-    if check.name != "extrapolation" or not isinstance(model, ProjectionModel):
-        return check
-    if (columns := evaluated(model.transform, trial.x)).shape[1] > 1:
-        return check
-    new, standard = (columns[arm, 0].mean() for arm in (trial.treated, ~trial.treated))
-    name = f"the transform of {trial.source.name('x')}"
-    transformed = reach(trial, np.sign(new - standard) * columns[:, 0], name)
-    return transformed if transformed.statistic > check.statistic else check
 
 
 def _judged_together(checks: list[Check]) -> list[Check]:

@@ -1,14 +1,11 @@
-"""Checks on the distribution of the baseline measurement."""
+"""The check that patients were not nudged across the cutoff."""
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
 
-from jaxtrials.checks.naming import quantile
-from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.check import Check
-from jaxtrials.engine.numerics.distributions import normal_cdf
-from jaxtrials.engine.numerics.moment_tests import NotCheckable, moment_test
+from jaxtrials.engine.check import Check, NotCheckable
+from jaxtrials.engine.numerics.moment_tests import moment_test
+from jaxtrials.engine.numerics.scaling import quantile
 from jaxtrials.engine.results.display import number
 
 _FEWEST_NEAR = 20
@@ -41,24 +38,4 @@ def heaping(trial: Trial) -> Check:
         "Values may have been rounded or nudged across the cutoff, or one arm may have lost more "
         "patients. Check how x was recorded, and that every screened patient is here.",
         f" Within {width:.3g} of it lie {standard} standard and {new} treated patients.",
-    )
-
-
-def normal_levels(trial: Trial) -> Check:
-    """Test that x is normal, by Neyman's (1937) smooth test of order 4."""
-    weights = trial.frequencies
-    centred = trial.x - np.average(trial.x, weights=weights)
-    z = centred / np.sqrt(np.average(centred**2, weights=weights))
-
-    def terms(z: AnyArray) -> AnyArray:
-        return legvander(2 * normal_cdf(z) - 1, 4)[:, 1:]
-
-    # A change of the mean or the variance moves the sums by their covariance with its score.
-    nodes, masses = np.polynomial.hermite_e.hermegauss(60)
-    free = (terms(nodes).T * masses) @ np.stack([nodes, nodes**2 - 1], 1)
-    exact = np.diag(weights.sum() / np.array([3, 5, 7, 9])) if trial.cluster is None else None
-    return moment_test(terms(z), trial, free, exact).check(
-        "normal_levels",
-        f"{trial.source.name('x')} is normally distributed",
-        "NormalDensity is biased unless the true levels are normal. Use NormalUV.",
     )

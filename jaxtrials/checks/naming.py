@@ -1,22 +1,13 @@
-"""What the checks share: names for models, quiet fits, and variances from influence values."""
+"""Distinct names for several models, as rows of a table."""
 
-import contextlib
 import dataclasses
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
-import numpy as np
-
-from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.errors import InputError, JaxtrialsWarning
-from jaxtrials.data.trial import Trial
-from jaxtrials.engine.fit import fit
+from jaxtrials.data.errors import InputError
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.results.display import number
-from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.runtime.functions import Function
-from jaxtrials.engine.runtime.precision import transforming
 
 Models: TypeAlias = Model | Sequence[Model] | Mapping[str, Model]
 
@@ -52,67 +43,3 @@ def _label(model: Model) -> str:
         elif isinstance(value, int | float) and name not in _UNREMARKABLE:
             options.append(f"{name}={number(value)}")
     return type(model).__name__ + (f"({', '.join(options)})" if options else "")
-
-
-def inner(model: Model) -> Model:
-    """Return the model whose assumptions a wrapper, such as `CrossFitted`, takes over."""
-    from jaxtrials.assured.cross_fitted import CrossFitted
-
-    return model.model if isinstance(model, CrossFitted) else model
-
-
-def require_concrete(name: str) -> None:
-    """Raise an `InputError` inside a JAX transformation."""
-    if transforming():
-        raise InputError(f"{name} needs concrete data. Call it outside jit, grad and vmap.")
-
-
-@contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """Hold back the warnings of fits whose findings the caller reports as flags."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", JaxtrialsWarning)
-        yield
-
-
-def quiet_fit(model: Model, trial: Trial, variance: str = "sandwich") -> Fit:
-    """Fit without warnings."""
-    with quietly():
-        return fit(model, trial, variance=variance)
-
-
-def second_moments(terms: AnyArray, trial: Trial) -> AnyArray:
-    """Return the sum of squares of per-patient terms, over weighted patients or over clusters."""
-    values, counts = _units(terms, trial)
-    return (values.T * counts) @ values
-
-
-def standard_error(influence: AnyArray, trial: Trial) -> float:
-    """Return the sandwich standard error of one estimate, from its influence values."""
-    values, counts = _units(influence, trial)
-    return float(np.sqrt(counts @ (values[:, 0] - np.average(values[:, 0], weights=counts)) ** 2))
-
-
-def _units(terms: AnyArray, trial: Trial) -> tuple[AnyArray, AnyArray]:
-    values, weights = terms.reshape(len(terms), -1), trial.frequencies
-    if trial.cluster is None:
-        return values, weights
-    sums = [np.bincount(trial.cluster, weights * column) for column in values.T]
-    return np.stack(sums, 1), 1.0 * (np.bincount(trial.cluster, weights) > 0)
-
-
-def degrees_of_freedom(trial: Trial) -> float | None:
-    """Return one less than the number of clusters, or None without clusters."""
-    if trial.cluster is None:
-        return None
-    return float(len(np.unique(trial.cluster[trial.frequencies > 0])) - 1)
-
-
-def quantile(values: AnyArray, levels: Any, weights: AnyArray) -> AnyArray:
-    """Return quantiles that are among the values, under frequency weights."""
-    return np.quantile(values, levels, weights=weights, method="inverted_cdf")
-
-
-def p_text(p_value: float) -> str:
-    """Return "p = 0.03" or "p < 0.0001"."""
-    return "p < 0.0001" if p_value < 1e-4 else f"p = {p_value:.2g}"

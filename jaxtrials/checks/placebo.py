@@ -5,24 +5,20 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxtrials.assured.discrete_cox import DiscreteCox
-from jaxtrials.assured.logistic_risk import LogisticRisk
-from jaxtrials.assured.normal_density import NormalDensity
-from jaxtrials.assured.parts.change_model import ChangeModel
-from jaxtrials.assured.parts.projection import ProjectionModel
-from jaxtrials.assured.poisson_uv import PoissonUV
-from jaxtrials.checks import naming as support
+from jaxtrials.checks.randomised import arm_level, mean_of
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError, JaxtrialsError
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.check import TEST_LEVEL, Check
+from jaxtrials.engine.check import TEST_LEVEL, Check, NotCheckable
+from jaxtrials.engine.fit import quiet_fit
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.numerics.distributions import two_sided_p
-from jaxtrials.engine.numerics.moment_tests import NotCheckable
+from jaxtrials.engine.numerics.scaling import quantile
 from jaxtrials.engine.results.base import Record
-from jaxtrials.engine.results.display import number
+from jaxtrials.engine.results.display import number, p_text
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.screening import urgent_checks
+from jaxtrials.engine.variance import degrees_of_freedom, standard_error
 
 _SHARES = (0.25, 0.5)
 _FEWEST_PATIENTS = 15
@@ -68,7 +64,7 @@ def placebo_check(found: tuple[Placebo, ...]) -> Check:
         worst.effect,
         p_value < TEST_LEVEL,
         f"At the false cutoff {worst.rule}, where there is no effect, the model finds "
-        f"{number(worst.effect)} (standard error {number(worst.se)}; {support.p_text(p_value)}, "
+        f"{number(worst.effect)} (standard error {number(worst.se)}; {p_text(p_value)}, "
         "allowing for the number of cutoffs tried).",
         "A model that cannot predict one part of the standard arm from the rest should not be "
         "trusted beyond it. Compare other models.",
@@ -81,27 +77,27 @@ def _cutoffs(fit: Fit) -> Iterator[float]:
     trial, sign = fit.trial, fit.trial.allocation.sign
     x, standard = sign * trial.x, trial.frequencies * ~trial.treated
     # A survival model is compiled anew for each split of the patients, so it gets one.
-    shares = np.array([np.mean(_SHARES)] if isinstance(fit.model, DiscreteCox) else _SHARES)
-    for last in np.unique(support.quantile(x, 1 - shares, standard))[::-1]:
+    shares = np.array([np.mean(_SHARES)] if fit.model.estimand(trial) == "survival" else _SHARES)
+    for last in np.unique(quantile(x, 1 - shares, standard))[::-1]:
         moved = standard * (x > last)
         if min(moved.sum(), standard.sum() - moved.sum()) >= _FEWEST_PATIENTS:
             yield float(sign * (last + x[moved > 0].min()) / 2)
 
 
 def _placebo(fit: Fit, cutoff: float) -> Placebo:
-    model, trial = support.inner(fit.model), fit.trial
+    model, trial = fit.model, fit.trial
     moved = trial.replace(allocation=trial.allocation.moved_to(cutoff))
-    if isinstance(model, ChangeModel | PoissonUV):
+    if model.whole_cohort:
         effect, error, z = _on_whole_cohort(fit, moved)
-    elif isinstance(model, ProjectionModel) or model.ratios or _events(trial) is not None:
+    elif model.whole_cohort is not None or model.ratios or _events(trial) is not None:
         effect, error, z = _on_standard_arm(fit, moved)
-    else:
+    else:  # The whole cohort suits a difference in means, whatever it draws on.
         try:
             effect, error, z = _on_whole_cohort(fit, moved)
         except InputError:  # The model's own rules refuse a shifted outcome.
             effect, error, z = _on_standard_arm(fit, moved)
     rule = moved.allocation.describe(trial.source.name("x"))
-    p_value = float(two_sided_p(z, support.degrees_of_freedom(trial)))
+    p_value = float(two_sided_p(z, degrees_of_freedom(trial)))
     return Placebo(rule, cutoff, effect, error, p_value)
 
 
@@ -114,11 +110,12 @@ def _on_standard_arm(fit: Fit, moved: Trial) -> _Estimate:
         others = np.inf if _events(trial) is None else np.min(sides @ (1 - events))
         if min(np.min(sides @ events), others) < _FEWEST_EVENTS:
             raise NotCheckable
-    found = _trusted_fit(fit.model, trial)
+    found = _trusted_fit(fit.model.for_placebo(trial), trial)
     effect, influence = float(found.effect), found.influence["effect"]
-    if isinstance(fit.model, LogisticRisk | DiscreteCox):
+    if fit.model.estimand(trial) in ("risk", "survival") and "effect" not in fit.ratios:
         # A projected risk is far from normal, and its log odds much less so.
-        seen, on_seen = found.params["observed"], found.influence["observed"]
+        seen, on_seen = arm_level(fit.model, trial)[1](trial.frequencies * trial.treated)
+        on_seen = on_seen * trial.treated
         risks, slopes = np.array([seen, seen - effect]), np.stack([on_seen, on_seen - influence])
         if not np.all((risks > 0) & (risks < 1)):
             raise NotCheckable
@@ -132,7 +129,7 @@ def _on_standard_arm(fit: Fit, moved: Trial) -> _Estimate:
 
 
 def _z(estimate: float, influence: AnyArray, trial: Trial) -> float:
-    if not (error := support.standard_error(influence, trial)) > 0:
+    if not (error := standard_error(influence, trial)) > 0:
         raise NotCheckable
     return float(estimate / error)
 
@@ -143,27 +140,33 @@ def _on_whole_cohort(fit: Fit, moved: Trial) -> _Estimate:
     The u,v identities hold over a whole population. The standard arm alone is cut off at the
     real cutoff, and would show regression to the mean as an effect.
     """
-    model, treated = support.inner(fit.model), fit.trial.treated
-    name = "counterfactual" if isinstance(model, PoissonUV) else "effect"
-    if isinstance(model, NormalDensity) and model.sigma is None:
-        # A second cutoff close to the false one would identify nothing.
-        model = NormalDensity(support.quantile(moved.x, 0.5, moved.frequencies * ~moved.treated))
+    model, trial, treated = fit.model.for_placebo(moved), fit.trial, fit.trial.treated
+    value, on_value = fit.effect, fit.influence["effect"]
+    # A mean that is no change, such as a count's, may not be shifted below 0. So it is replaced.
+    if is_mean := model.estimand(trial) == "mean" and "effect" not in fit.ratios:
+        seen, on_seen = mean_of(trial.y, np.ones_like(trial.y))(trial.frequencies * treated)
+        value, on_value = seen - value, on_seen * treated - on_value
 
     def refit(value: float) -> Fit:
-        restored = value if name == "counterfactual" else moved.y - value
-        return _trusted_fit(model, moved.replace(y=np.where(treated, restored, moved.y)))
+        restored = (
+            value if is_mean else trial.y / value if "effect" in fit.ratios else trial.y - value
+        )
+        return _trusted_fit(model, moved.replace(y=np.where(treated, restored, trial.y)))
 
-    value, step = fit.params[name], 1e-4 * fit.stderr[name]
-    if not step > 0:
+    if not (step := 1e-4 * standard_error(on_value, trial)) > 0:
         raise NotCheckable
     found = refit(value)
     slope = (refit(value + step).effect - found.effect) / step
-    effect, influence = float(found.effect), found.influence["effect"] + slope * fit.influence[name]
-    return effect, support.standard_error(influence, moved), _z(effect, influence, moved)
+    effect, influence = float(found.effect), found.influence["effect"] + slope * on_value
+    return (
+        effect,
+        standard_error(influence, moved),
+        _z(effect - ("effect" in fit.ratios), influence, moved),
+    )
 
 
 def _trusted_fit(model: Model, trial: Trial) -> Fit:
-    found = support.quiet_fit(model, trial)
+    found = quiet_fit(model, trial)
     if _IN_DOUBT & {check.name for check in urgent_checks(found)}:
         raise NotCheckable
     return found

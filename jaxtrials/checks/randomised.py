@@ -1,22 +1,18 @@
 """The plain comparison of two randomised arms that estimates what a model estimates."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxtrials.assured.discrete_cox import DiscreteCox
-from jaxtrials.assured.logistic_risk import LogisticRisk
-from jaxtrials.assured.parts.change_model import ChangeModel
-from jaxtrials.assured.poisson_rate import PoissonRate
-from jaxtrials.checks.naming import inner, quiet_fit
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import EstimationError, InputError
-from jaxtrials.data.rules import enforce
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.model import Model
+from jaxtrials.engine.fit import quiet_fit
+from jaxtrials.engine.model import Model, estimand_of
 from jaxtrials.engine.results.display import number
-from jaxtrials.regression.risk_sets import with_tolerance
+from jaxtrials.regression.kaplan_meier import survival_at
 
 # From weights to an arm's figure, and that figure's derivative in each row's weight.
 Level = Callable[[AnyArray], tuple[float, AnyArray]]
@@ -58,25 +54,24 @@ def fitted_contrast(randomised: Model, trial: Trial) -> Contrast:
 
 def arm_level(model: Model, trial: Trial) -> tuple[str, Level]:
     """Return what is compared between the arms, in words and as a function."""
-    model, y, ones = inner(model), trial.source.name("y"), np.ones_like(trial.y)
-    if isinstance(model, DiscreteCox | LogisticRisk | PoissonRate):
-        enforce(model.rules(trial), trial.source)  # The fit sees only some of these patients.
-    if isinstance(model, DiscreteCox):
-        return f"survival to time {number(model.horizon)}", _survival(trial, model.horizon)
-    if trial.event is not None and "event" in model.uses:
+    estimand, y, ones = estimand_of(model, trial), trial.source.name("y"), np.ones_like(trial.y)
+    if estimand == "survival":
+        level = functools.partial(survival_at, trial, horizon=model.compared_at)
+        return f"survival to time {number(model.compared_at)}", level
+    if estimand is None and trial.event is not None and "event" in model.uses:
         raise InputError(
-            f"What {type(model).__name__} estimates from censored times is not known. Give "
-            "randomised=, a model that compares two randomised arms on the same scale."
+            f"What {type(model).__name__} estimates from censored times is not known. Declare its "
+            "estimand, or give randomised=, a model that compares two arms on the same scale."
         )
-    if isinstance(model, LogisticRisk):
-        return f"risk of {y}", _quotient(trial.y, ones)
-    if trial.exposure is not None and "exposure" in model.uses:
-        return f"rate of {y}", _quotient(trial.y, trial.exposure)
+    if estimand == "risk":
+        return f"risk of {y}", mean_of(trial.y, ones)
+    if estimand in ("rate", None) and trial.exposure is not None and "exposure" in model.uses:
+        return f"rate of {y}", mean_of(trial.y, trial.exposure)
     change = trial.y - trial.x
     steadier = _spread(change, trial) < _spread(trial.y, trial)
-    if isinstance(model, ChangeModel) or (steadier and "effect" not in model.ratios):
-        return f"mean change from {trial.source.name('x')} to {y}", _quotient(change, ones)
-    return f"mean {y}", _quotient(trial.y, ones)
+    if estimand == "change" or (steadier and "effect" not in model.ratios):
+        return f"mean change from {trial.source.name('x')} to {y}", mean_of(change, ones)
+    return f"mean {y}", mean_of(trial.y, ones)
 
 
 def _spread(values: AnyArray, trial: Trial) -> float:
@@ -85,28 +80,13 @@ def _spread(values: AnyArray, trial: Trial) -> float:
     return sum(w @ (values - w @ values / w.sum()) ** 2 for w in arms if w.any())
 
 
-def _quotient(above: AnyArray, below: AnyArray) -> Level:
+def mean_of(above: AnyArray, below: AnyArray) -> Level:
+    """Return the level that is one weighted sum over another."""
+
     def level(weights: AnyArray) -> tuple[float, AnyArray]:
         if (total := weights @ below) <= 0:
             raise EstimationError("One arm has no exposure beyond the cutoff. Move the cutoff.")
         value = float(weights @ above / total)
         return value, (above - value * below) / total
-
-    return level
-
-
-def _survival(trial: Trial, horizon: AnyArray) -> Level:
-    """Kaplan-Meier survival, whose influence values give Greenwood's variance."""
-    times, time = np.unique(trial.y, return_inverse=True)
-    opens = np.append(True, times[1:] > with_tolerance(times[:-1]))
-    time, counted = (np.cumsum(opens) - 1)[time], times[opens] <= with_tolerance(horizon)
-
-    def level(weights: AnyArray) -> tuple[float, AnyArray]:
-        at_risk = np.cumsum(np.bincount(time, weights)[::-1])[::-1]
-        failing = np.bincount(time, weights * trial.event) * counted
-        hazard = np.divide(failing, at_risk, out=np.zeros_like(failing), where=at_risk > 0)
-        survival, left = float(np.prod(1 - hazard)), at_risk - failing
-        share = np.divide(counted, left, out=np.zeros_like(left), where=left > 0)
-        return survival, survival * (np.cumsum(hazard * share)[time] - trial.event * share[time])
 
     return level

@@ -1,26 +1,21 @@
 """How the conclusion depends on what cannot be checked."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxtrials.assured.auxiliary_regression import AuxiliaryRegression
-from jaxtrials.assured.normal_density import NormalDensity
-from jaxtrials.assured.normal_uv import NormalUV
-from jaxtrials.assured.parts.change_model import ChangeModel
-from jaxtrials.assured.u.interface import Family
-from jaxtrials.checks import naming as support
 from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.errors import EstimationError, InputError, require_fraction
 from jaxtrials.data.trial import Trial
+from jaxtrials.engine.declarations import Variation
+from jaxtrials.engine.fit import quiet_fit
 from jaxtrials.engine.model import Model
-from jaxtrials.engine.numerics.distributions import critical_value
 from jaxtrials.engine.results.base import Record, Result
 from jaxtrials.engine.results.display import Block, Table, number
 from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.runtime.precision import require_concrete
 
-_STEPS = np.linspace(-1, 1, 9)
 _Point = tuple[float, float, float, float]  # The effect, its standard error and its limits.
 
 
@@ -52,7 +47,7 @@ class Sensitivity(Result):
     Attributes:
         tipping_point: The amount to add to the counterfactual, or for a ratio the factor to
             multiply it by, at which the interval's nearer limit is exactly null.
-        curves: By name, "sigma" and "c" where the model has them.
+        curves: By name, one for each of the model's `variations`.
     """
 
     kind: ClassVar[str] = "sensitivity"
@@ -63,6 +58,7 @@ class Sensitivity(Result):
     is_ratio: bool
     tipping_point: float
     curves: dict[str, SensitivityCurve]
+    is_declared: bool = True
 
     def table(self) -> Table:
         rows = [(name, *row) for name, curve in self.curves.items() for row in curve.rows()]
@@ -81,7 +77,8 @@ class Sensitivity(Result):
             )
             for name, curve in self.curves.items()
         ]
-        return [self._tipping(), *tables]
+        unchecked = "Not checked: the model's own assumptions, as it declares no `variations`."
+        return [self._tipping(), *tables, *([] if self.is_declared else [unchecked])]
 
     def _tipping(self) -> str:
         (low, high), null = self.conf_int, int(self.is_ratio)
@@ -111,8 +108,9 @@ def sensitivity(
     sigma: Sequence[float] | None = None,
     c: Sequence[float] | None = None,
     level: float = 0.95,
+    **others: Sequence[float] | None,
 ) -> Sensitivity:
-    """Say how far the counterfactual must be off to change the conclusion, and vary sigma and c.
+    """Say how far the counterfactual must be off to change the conclusion, and vary assumptions.
 
     The effect is observed less counterfactual, so an error of e in the counterfactual moves the
     whole interval by e; for a ratio, a factor does the same. That part suits any model (ours).
@@ -123,6 +121,7 @@ def sensitivity(
         c: For the normal models, values of the shift on the standard treatment, which give an
             effect of sum(y - x - c) / n_new; by default within half an sd of y - x of the fitted
             c. For `AuxiliaryRegression`, values of its multiplier; by default its own +- 1/2.
+        others: Values for any other of the model's `variations`, by name.
 
     >>> import numpy as np, jaxtrials as jt
     >>> level, noise, later_noise = np.random.default_rng(0).normal(size=(3, 250))
@@ -133,96 +132,40 @@ def sensitivity(
     >>> bool(np.all(found.curves["sigma"].high < 0))
     True
     """
-    support.require_concrete("sensitivity")
+    require_concrete("sensitivity")
     require_fraction("level", level)
-    fit = support.quiet_fit(model, trial)
-    curves = {}
-    for name, given, make in (("sigma", sigma, _sigma_curve), ("c", c, _c_curve)):
-        if (curve := make(fit, _values(name, given), level)) is not None:
-            curves[name] = curve
-        elif given is not None:
-            raise InputError(
-                f"{type(model).__name__} has no single {name} to vary on this trial. Leave it out."
-            )
+    fit = quiet_fit(model, trial)
+    declared, given = model.variations(fit), {"sigma": sigma, "c": c, **others}
+    curves = {v.name: _curve(v, given.get(v.name), trial, level) for v in declared or ()}
+    if idle := [
+        name for name, values in given.items() if values is not None and name not in curves
+    ]:
+        raise InputError(
+            f"{type(model).__name__} has no single {idle[0]} to vary on this trial. Leave it out."
+        )
     effect, _, low, high = _point(fit, level)
     is_ratio = "effect" in model.ratios
     tipping = low if effect > is_ratio else high
-    return Sensitivity(effect, (low, high), float(level), is_ratio, tipping, curves)
+    return Sensitivity(
+        effect, (low, high), float(level), is_ratio, tipping, curves, declared is not None
+    )
 
 
-def _values(name: str, given: Any) -> AnyArray:
-    if given is None:
-        return None
-    if np.ndim(given) != 1 or not len(given):
+def _curve(variation: Variation, given: Any, trial: Trial, level: float) -> SensitivityCurve:
+    name, meaning, fitted, values, assuming = variation
+    if given is not None and (np.ndim(given) != 1 or not len(given)):
         raise InputError(f"{name} is {given!r}. Give a list of values.")
-    return np.array([as_scalar(value, name, positive=name == "sigma") for value in given])
+    values = np.array([as_scalar(value, name) for value in (values if given is None else given)])
 
-
-def _sigma_curve(fit: Fit, values: AnyArray, level: float) -> SensitivityCurve | None:
-    model, trial = support.inner(fit.model), fit.trial
-    if not isinstance(model, ChangeModel):
-        return None
-    u, drift = getattr(model, "u", None), getattr(model, "drift", None)
-
-    def assuming(sigma: float) -> Model:
-        if isinstance(model, NormalDensity):
-            return NormalDensity(sigma=sigma)
-        # A family's parameters may be shaped for an unknown sigma.
-        return NormalUV(None if isinstance(u, Family) else u, sigma, drift)
-
-    known, sigma2 = getattr(model, "sigma", None), fit.params.get("sigma2", 0.0)
-    fitted = known or (np.sqrt(sigma2) if sigma2 >= 0 else np.nan)
-    if values is None:
-        values = _sd(trial.x, trial.frequencies) * (0.5 + 0.4 * _STEPS)
-    meaning = f"the sd of the noise in {trial.source.name('x')}"
-    return _curve("sigma", meaning, fitted, values, _refits(assuming, trial, level))
-
-
-def _c_curve(fit: Fit, values: AnyArray, level: float) -> SensitivityCurve | None:
-    model, trial = support.inner(fit.model), fit.trial
-    if isinstance(model, AuxiliaryRegression) and trial.auxiliary is not None:
-        fitted = fit.params["c"] if model.c is None else model.c
-        refit = _refits(lambda c: AuxiliaryRegression(c, transform=model.transform), trial, level)
-        values = fitted + _STEPS / 2 if values is None else values
-        return _curve(
-            "c", f"the multiplier of {trial.source.name('auxiliary')}", fitted, values, refit
-        )
-    if not isinstance(model, ChangeModel) or getattr(model, "drift", None) is not None:
-        return None
-    change, fitted = trial.y - trial.x, fit.params["c" if "c" in fit.params else "c_standard"]
-
-    def at(c: float) -> _Point:
-        effect = trial.frequencies @ (change - c) / trial.n_new
-        se = support.standard_error((change - c - trial.treated * effect) / trial.n_new, trial)
-        margin = critical_value(level, fit.df) * se
-        return effect, se, effect - margin, effect + margin
-
-    if values is None:
-        values = fitted + _sd(change, trial.frequencies * ~trial.treated) * _STEPS / 2
-    return _curve("c", "the mean change on the standard treatment", fitted, values, at)
-
-
-def _refits(assuming: Callable[..., Model], trial: Trial, level: float) -> Callable[..., _Point]:
     def at(value: float) -> _Point:
         try:
-            return _point(support.quiet_fit(assuming(value), trial), level)
+            return _point(quiet_fit(assuming(value), trial), level)
         except EstimationError:
             return np.nan, np.nan, np.nan, np.nan
 
-    return at
-
-
-def _curve(
-    name: str, meaning: str, fitted: Any, values: AnyArray, at: Callable[..., _Point]
-) -> SensitivityCurve:
-    points = np.array([at(value) for value in values], float)
-    return SensitivityCurve(name, meaning, float(fitted), values, *points.T)
+    return SensitivityCurve(name, meaning, float(fitted), values, *np.array([*map(at, values)]).T)
 
 
 def _point(fit: Fit, level: float) -> _Point:
     low, high = fit.conf_int(level)
     return float(fit.effect), float(fit.se), float(low), float(high)
-
-
-def _sd(values: AnyArray, weights: AnyArray) -> float:
-    return float(np.sqrt(np.cov(values, aweights=weights, ddof=0)))

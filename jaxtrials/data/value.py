@@ -1,5 +1,8 @@
 """The base of trials, models and results."""
 
+import copy
+from typing import Any
+
 import equinox as eqx
 
 
@@ -11,3 +14,10 @@ class Value(eqx.Module):
     """
 
     __getattribute__ = object.__getattribute__
+
+
+def replaced(module: Any, **changes: Any) -> Any:
+    """Return a copy of a module with fields changed, without running its constructor."""
+    changed = copy.copy(module)
+    vars(changed).update(changes)
+    return changed

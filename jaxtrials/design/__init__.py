@@ -74,3 +74,10 @@ __all__ = [
     "sample_size_proportions",
     "simulate",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """Find a name that is spelled with "randomiz"."""
+    if (spelled := name.replace("andomiz", "andomis")) not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return globals()[spelled]

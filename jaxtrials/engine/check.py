@@ -12,6 +12,10 @@ TEST_LEVEL = FALSE_ALARMS / 5
 WEAK_F = 10.0
 
 
+class NotCheckable(Exception):
+    """A check cannot be run on these data. The message says why, as a clause."""
+
+
 class Check(Record):
     """A check on a fit.
 

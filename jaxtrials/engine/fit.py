@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.errors import EstimationError, InputError, require_choice, warn
+from jaxtrials.data.errors import (
+    EstimationError,
+    InputError,
+    JaxtrialsWarning,
+    require_choice,
+    warn,
+)
 from jaxtrials.data.rules import (
     SMALLEST_ARM,
     any_broken,
@@ -67,14 +74,10 @@ def fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
     >>> bool(low < -3 < high)
     True
     """
-    _require_arguments(model, trial, variance)
-    traced = transforming()
-    model = refreshed(model)
-    if not traced:
-        model, trial = in_float64(model), in_float64(trial)
-        enforce(itertools.chain(trial_rules(trial), model.rules(trial)), trial.source)
-        require_arms(trial)
-        enforce(cluster_rules(trial), trial.source)
+    require_choice("variance", variance, VARIANCES)
+    (model, trial), traced = admitted(model, trial), transforming()
+    if variance == "model" and trial.cluster is not None:
+        raise InputError('variance="model" ignores clusters. Use "sandwich" or "jackknife".')
     clusters = None if trial.cluster is None else trial.source.n_clusters
     with working_precision():
         if not traced:
@@ -106,6 +109,7 @@ def fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
         ratios=model.ratios,
         reciprocals=model.reciprocals,
         probabilities=model.probabilities,
+        aliases=model.aliases,
         variance=variance,
         df=float(clusters - 1) if clusters else model.degrees_of_freedom(trial, variance),
         inputs=Inputs(
@@ -165,13 +169,13 @@ def _solve(model: Model, trial: Trial, variance: str, units: int, traced: bool) 
 _solve_small, _solve_large = compiled(_solve, work="small"), compiled(_solve)
 
 
-def _require_arguments(model: Model, trial: Trial, variance: str) -> None:
+def admitted(model: Model, trial: Trial) -> tuple[Model, Trial]:
+    """Return a model and a trial that suit each other, with concrete values in float64."""
     if not isinstance(model, Model) or not isinstance(trial, Trial):
         raise InputError(
             f"Expected a model and a trial, not {type(model).__name__} and "
             f"{type(trial).__name__}. Call it as fit(jt.NormalUV(), jt.Trial(...))."
         )
-    require_choice("variance", variance, VARIANCES)
     if trial.y.ndim != 1:
         raise InputError("This is a batch of trials. Fit them with jax.vmap.")
     if model.needs_allocation and trial.allocation is None:
@@ -179,5 +183,16 @@ def _require_arguments(model: Model, trial: Trial, variance: str) -> None:
             f"{type(model).__name__} needs a trial with an allocation rule, such as "
             "allocation=jt.above(145). For a randomised trial use jt.rct or jt.backtest."
         )
-    if variance == "model" and trial.cluster is not None:
-        raise InputError('variance="model" ignores clusters. Use "sandwich" or "jackknife".')
+    model = refreshed(model)
+    if not transforming():
+        model, trial = in_float64(model), in_float64(trial)
+        enforce(itertools.chain(trial_rules(trial), model.rules(trial)), trial.source)
+        require_arms(trial)
+        enforce(cluster_rules(trial), trial.source)
+    return model, trial
+
+
+def quiet_fit(model: Model, trial: Trial) -> Fit:
+    """Fit without warnings, for a caller that reports the findings itself."""
+    with warnings.catch_warnings(action="ignore", category=JaxtrialsWarning):
+        return fit(model, trial)

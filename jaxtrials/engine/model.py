@@ -1,8 +1,9 @@
 """The base of all models."""
 
 import abc
-from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+import inspect
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -11,11 +12,12 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxtrials.data.errors import InputError
+from jaxtrials.data.errors import InputError, listing, require_choice
 from jaxtrials.data.rules import Rule
 from jaxtrials.data.trial import Trial
 from jaxtrials.data.value import Value
 from jaxtrials.engine.check import Check
+from jaxtrials.engine.declarations import ESTIMANDS, Counterfactual, Flag, Variation
 from jaxtrials.engine.numerics.layout import Params
 from jaxtrials.engine.numerics.linalg import inverse
 from jaxtrials.engine.numerics.solve import Root, solve_newton
@@ -25,14 +27,17 @@ if TYPE_CHECKING:
     from jaxtrials.engine.results.fit import Fit
 
 Weights = Float[Array, " n"]
+Diagnostics = Mapping[str, Callable[[], Check]]
+OPTIONAL_FIELDS = ("auxiliary", "exposure", "event", "covariates")
 
 
 class Model(Value):
     """A set of estimating equations, sum_i w_i psi(params; patient i) = 0.
 
     A subclass writes `start` and `equations`, and gets solving, variances, the bootstrap and
-    gradients. All other methods are optional. The sandwich variance assumes independent patients,
-    or clusters, and equations that are smooth in the parameters (Stefanski and Boos 2002).
+    gradients. All else is optional, and what it leaves undeclared is reported as not checked.
+    The sandwich variance assumes independent patients, or clusters, and equations that are
+    smooth in the parameters (Stefanski and Boos 2002).
 
     >>> import jaxtrials as jt
     >>> class TreatedMean(jt.Model):
@@ -52,8 +57,14 @@ class Model(Value):
     """The parameters that equal 1 / effect, whose intervals come from inverting the effect's."""
     probabilities: ClassVar[tuple[str, ...]] = ()
     """The parameters whose intervals come from the logit scale."""
-    uses: ClassVar[tuple[str, ...]] = ("auxiliary", "exposure", "event", "covariates")
-    """The optional fields of a trial that the model reads. A summary names any others."""
+    aliases: ClassVar[tuple[tuple[str, str], ...]] = ()
+    """Pairs of a second name and the parameter that it stands for."""
+    uses: ClassVar[tuple[str, ...]] = OPTIONAL_FIELDS
+    """The optional fields of a trial that the model reads. Until it says, none is vouched for."""
+    whole_cohort: ClassVar[bool | None] = None
+    """Whether it draws on the share of patients on each side of the cutoff, as u,v models do."""
+    flags: ClassVar[tuple[Flag, ...]] = ()
+    """Its options on the command line, which `from_flags` receives."""
     needs_allocation: ClassVar[bool] = False
     """Whether the model refuses a trial without an allocation rule."""
 
@@ -81,8 +92,7 @@ class Model(Value):
 
     def total(self, params: Params, data: Any, weights: Weights) -> Array:
         """Return the weighted sums that are set to zero."""
-        terms = as_columns(self.equations(params, data), len(weights))
-        return weights @ jnp.concatenate(terms, axis=1)
+        return weights @ as_columns(self.equations(params, data), len(weights))
 
     def solve(self, data: Any, weights: Weights, near: Params | None) -> Root:
         """Return the root and a status. `near` is the full-data root, in a replicate."""
@@ -90,7 +100,7 @@ class Model(Value):
         flat, unravel = ravel_pytree(start)
         # How far single patients pull each parameter gives its unit, where that is tiny.
         jacobian = jax.jacfwd(lambda at: self.total(unravel(at), data, weights))(flat)
-        terms = jnp.concatenate(as_columns(self.equations(start, data), len(weights)), axis=1)
+        terms = as_columns(self.equations(start, data), len(weights))
         if not jacobian.shape[0] == terms.shape[1] == flat.size:
             raise InputError(
                 f"{type(self).__name__} has {terms.shape[1]} equations for {flat.size} "
@@ -105,6 +115,17 @@ class Model(Value):
         """Return what users see, in their units, from the root. One entry is "effect"."""
         return params
 
+    def patient_terms(self, params: Params, data: Any, trial: Trial) -> Sequence[Array]:
+        """Return `equations` at parameters in the units of `report`, for `jaxtrials.equations`."""
+        name = type(self).__name__
+        if type(self).equations is Model.equations:
+            raise InputError(f"{name} is no sum over patients. See `fit.influence` instead.")
+        start = as_floats(self.start(data))
+        report = self.report(start, data, trial.weights)
+        if any(report.get(key) is not value for key, value in start.items()):
+            raise InputError(f"{name} reports other units than it solves in. Write patient_terms.")
+        return self.equations({key: params[key] for key in start}, data)
+
     def model_cov(self, params: Params, data: Any, weights: Weights, sensitivity: Array) -> Array:
         """Return the covariance of the report under the model's own distribution.
 
@@ -115,7 +136,11 @@ class Model(Value):
         )
 
     def statistics(self, params: Params, data: Any, weights: Weights) -> Params:
-        """Return figures that need no standard error, for `fit.statistics` and `checks`."""
+        """Return figures that need no standard error, for `fit.statistics` and `checks`.
+
+        "expected_events" on the standard treatment gives a ratio of 0 its one-sided limit, with
+        the relative error of the parameter "counterfactual".
+        """
         return {}
 
     def curve(self, fit: "Fit", replicate: Callable[..., Any] | None) -> Any:
@@ -142,6 +167,62 @@ class Model(Value):
     def fallback(self) -> "Model | None":
         """Return a slower, surer form of a sized model, to be tried where this one fails."""
         return None
+
+    def bounded(self, typical: Trial, times: int | None) -> Sequence["Model"]:
+        """Return the model for traced trials like this one, then any to try where that fails."""
+        return (self,)
+
+    # What the model tells the other verbs.
+
+    def estimand(self, trial: Trial) -> str | None:
+        """Return what the effect compares: "mean", "change", "rate", "risk" or "survival".
+
+        It is their ratio if "effect" is in `ratios`, and otherwise their difference. "change" is
+        the mean of y - x, and survival is to the model's field `horizon`.
+        """
+        return None
+
+    @property
+    def compared_at(self) -> Any:
+        """The field `horizon`, in a model that has one."""
+        return getattr(self, "horizon", None)
+
+    def counterfactual(self, fit: "Fit") -> Counterfactual | None:
+        """Return the curve on the standard treatment, if the model estimates one."""
+        return None
+
+    def diagnostics(self, trial: Trial, fit: "Fit | None") -> Diagnostics | None:
+        """Return the slower checks of its assumptions by name, to be run by `diagnose`.
+
+        `fit` is None where there is no estimate. A check may raise `NotCheckable`.
+        """
+        return None
+
+    def variations(self, fit: "Fit") -> Iterable[Variation] | None:
+        """Return the assumptions that `sensitivity` is to vary."""
+        return None
+
+    def for_placebo(self, moved: Trial) -> "Model":
+        """Return the model to fit to this trial, whose cutoff is a false one."""
+        return self
+
+    def nonlinear(self, fit: "Fit") -> Params | None:
+        """For `confidence_set`: {} if `equations` is linear, else a grid for the one that isn't."""
+        return None
+
+    @classmethod
+    def candidates(cls, trial: Trial, options: Mapping[str, Any]) -> Iterable["Self | str"]:
+        """Yield the forms that suit a trial, given `compare`'s options, or why one is left out."""
+        return ()
+
+    @classmethod
+    def from_flags(cls, **given: Any) -> Self:
+        """Build the model from those of its `flags` that were given."""
+        wanted = inspect.signature(cls).parameters.values()
+        if lacking := [p.name for p in wanted if p.default is p.empty and p.name not in given]:
+            flags = listing(f"--{name.replace('_', '-')}" for name in lacking)
+            raise InputError(f"{cls.__name__} needs {flags}. Give it; a model lists it in `flags`.")
+        return cls(**given)
 
     # Words, and checks that are cheap enough for every summary.
 
@@ -170,8 +251,25 @@ class Model(Value):
         return None
 
 
-def as_columns(terms: Sequence[Array] | Array, rows: int) -> list[Array]:
-    """Return the terms of `Model.equations`, each with shape (rows, k)."""
+def estimand_of(model: Model, trial: Trial) -> str | None:
+    """Return what the model declares that it estimates, checked."""
+    if (estimand := model.estimand(trial)) is not None:
+        require_choice(f"The estimand of {type(model).__name__}", estimand, ESTIMANDS)
+    if estimand == "survival" and (model.compared_at is None or trial.event is None):
+        raise InputError("Survival needs a model with a field horizon, and event= (--event).")
+    return estimand
+
+
+def unvouched(model: Model, trial: Trial) -> str | None:
+    """Return a clause on the trial's optional fields, if the model does not declare `uses`."""
+    given = [field for field in OPTIONAL_FIELDS if getattr(trial, field) is not None]
+    if model.uses is not OPTIONAL_FIELDS or not given:
+        return None
+    return f"the model does not declare `uses`, so it may ignore the trial's {listing(given)}"
+
+
+def as_columns(terms: Sequence[Array] | Array, rows: int) -> Float[Array, "n k"]:
+    """Return the terms of `Model.equations` side by side."""
     arrays: list[Any] = [terms] if eqx.is_array(terms) else list(terms)
     if any(jnp.shape(term)[:1] != (rows,) for term in arrays):
         shapes = [jnp.shape(term) for term in arrays]
@@ -179,7 +277,7 @@ def as_columns(terms: Sequence[Array] | Array, rows: int) -> list[Array]:
             f"equations returned shapes {shapes}. Return a list of arrays with one row for each "
             "patient; the engine does the summing."
         )
-    return [jnp.asarray(term, float).reshape(rows, -1) for term in arrays]
+    return jnp.concatenate([jnp.asarray(term, float).reshape(rows, -1) for term in arrays], axis=1)
 
 
 def as_floats(params: Params) -> Params:

@@ -2,8 +2,10 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Float
 
+from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.trial import Trial, unchecked
 from jaxtrials.engine.estimate import point_estimates
 from jaxtrials.engine.model import Model, Weights
@@ -16,26 +18,52 @@ _FEW_PARAMETERS = 6
 
 
 def independent_units(
-    influence: Float[Array, "p n"], weights: Weights, cluster: Int[Array, " n"] | None
+    influence: Float[Array, "p n"], weights: Weights, cluster: AnyArray, *, centre: bool = True
 ) -> tuple[Float[Array, "p n"], Weights]:
     """Return the centred influence of each patient or cluster, and how often each occurs."""
     if cluster is not None:
-        sums = jax.ops.segment_sum((influence * weights[None]).T, cluster, len(weights))
-        occupied = jax.ops.segment_sum(weights, cluster, len(weights)) > 0
-        influence, weights = sums.T, occupied.astype(weights.dtype)
+        occupied = _by_cluster(weights, cluster) > 0
+        influence = _by_cluster((influence * weights[None]).T, cluster).T
+        weights = occupied.astype(weights.dtype)
     # The mean is zero already, but for reported totals such as a count of events.
-    return influence - (influence @ weights / jnp.sum(weights))[:, None], weights
+    return influence - (influence @ weights / weights.sum())[
+        :, None
+    ] if centre else influence, weights
 
 
 def sandwich(
-    influence: Float[Array, "p n"], weights: Weights, cluster: Int[Array, " n"] | None
+    influence: Float[Array, "p n"], weights: Weights, cluster: AnyArray, *, centre: bool = True
 ) -> Float[Array, "p p"]:
-    """Return the sum of squared influence values over patients, or over clusters."""
-    centred, counts = independent_units(influence, weights, cluster)
-    if len(centred) > _FEW_PARAMETERS:
-        return (centred * counts[None]) @ centred.T
+    """Return the sum of squared influence values over patients or clusters, in NumPy or JAX."""
+    values, counts = independent_units(influence, weights, cluster, centre=centre)
+    if len(values) > _FEW_PARAMETERS or not is_traced(values):
+        return (values * counts[None]) @ values.T
     # XLA's matrix product is slow where the result is tiny and the sum is long.
-    return jax.lax.map(lambda row: centred @ (row * counts), centred)
+    return jax.lax.map(lambda row: values @ (row * counts), values)
+
+
+def second_moments(terms: AnyArray, trial: Trial) -> AnyArray:
+    """Return the sandwich about zero of terms that have a row for each patient."""
+    return sandwich(terms.reshape(len(terms), -1).T, trial.frequencies, trial.cluster, centre=False)
+
+
+def standard_error(influence: AnyArray, trial: Trial) -> float:
+    """Return the sandwich standard error of one estimate, from its influence values."""
+    return float(np.sqrt(sandwich(influence[None], trial.frequencies, trial.cluster)[0, 0]))
+
+
+def degrees_of_freedom(trial: Trial) -> float | None:
+    """Return one less than the number of clusters, or None without clusters."""
+    if trial.cluster is None:
+        return None
+    return float(len(np.unique(trial.cluster[trial.frequencies > 0])) - 1)
+
+
+def _by_cluster(values: AnyArray, cluster: AnyArray) -> AnyArray:
+    if is_traced((values, cluster)):
+        return jax.ops.segment_sum(values, cluster, len(values))
+    np.add.at(sums := np.zeros((cluster.max() + 1, *values.shape[1:])), cluster, values)
+    return sums
 
 
 def jackknife(

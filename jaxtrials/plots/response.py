@@ -6,9 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxtrials.assured.naive_change import NaiveChange
-from jaxtrials.assured.parts.change_model import ChangeModel
-from jaxtrials.checks.naming import inner
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
@@ -33,7 +30,8 @@ def cutoff(result: Fit | Bootstrap, *, ax: Axes | None = None) -> Axes:
     on the standard treatment. The effect is the difference, or the ratio, and the bar is the
     projection at each end of the fit's interval. Regression models add their line. The u,v
     models estimate no line, so none is drawn. The cross of a normal model is the naive
-    projection, which adds the standard arm's mean change. A model of your own gets the data alone.
+    projection, which adds the standard arm's mean change. What is drawn follows the model's
+    `estimand` and `counterfactual`.
     """
     fit = canvas.fit_of("cutoff", result)
     trial = fit.trial
@@ -88,7 +86,7 @@ def _draw_arm(ax: Axes, trial: Trial, projected: Projection, is_new: bool) -> No
         zorder=4,
         label=f"{arm} treatment, in groups",
     )
-    if projected.expected is not None:
+    if projected.expected is not None and projected.line is None:
         expected = [_mean(projected.expected, members, projected) for members in groups]
         label = f"{'projected' if is_new else 'fitted'} for each group's covariates"
         ax.plot(places, expected, ".--" if is_new else ".-", label=label, **_FITTED)
@@ -117,8 +115,9 @@ def _draw_means(ax: Axes, fit: Fit, projected: Projection) -> None:
         middle, *limits = observed - effects
     elif observed > 0:
         middle, *limits = observed / np.where(effects > 0, effects, np.nan)
-    else:
-        middle, limits = fit.params["expected"] / (treated @ projected.exposure), [np.nan] * 2
+    else:  # A ratio of 0 says nothing of its denominator.
+        each = projected.expected
+        middle, limits = np.nan if each is None else _mean(each, treated, projected), [np.nan] * 2
     style: dict[str, Any] = {"marker": "D", "markersize": 7, "color": INK, "zorder": 6}
     ax.plot(x, observed, linestyle="none", label="the treated, observed", **style)
     canvas.vertical_interval(
@@ -130,8 +129,7 @@ def _draw_means(ax: Axes, fit: Fit, projected: Projection) -> None:
         label="the treated, projected on standard",
         **style | {"zorder": 5},
     )
-    model = inner(fit.model)
-    if isinstance(model, ChangeModel) and not isinstance(model, NaiveChange):
+    if fit.model.estimand(trial) == "change" and fit.account.naive:
         change = np.average(trial.y - trial.x, weights=trial.frequencies * ~trial.treated)
         label = "the treated, projected naively"
         ax.plot(x, x + change, "x", color=INK, markersize=7, zorder=7, label=label)

@@ -4,19 +4,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jaxtrials.assured.search.result import Search
 from jaxtrials.assured.u.exact import Optimum
-from jaxtrials.assured.u.interface import UModel
-from jaxtrials.data.errors import InputError
-from jaxtrials.data.trial import Trial
+from jaxtrials.assured.u.interface import along_standard_side
 from jaxtrials.engine.results.fit import Fit
-from jaxtrials.engine.runtime.padding import padded
-from jaxtrials.engine.runtime.precision import compiled, delivered, working_precision
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
 
@@ -46,26 +39,13 @@ def u_functions(result: Search | Optimum | Fit, *, ax: Axes | None = None) -> Ax
 
 
 def _of_fit(fit: Fit, ax: Axes | None) -> Axes:
-    if not isinstance(fit.model, UModel):
-        raise InputError(
-            f"{type(fit.model).__name__} has no single set of u functions. Give a fit of NormalUV "
-            "or PoissonUV, or a search."
-        )
-    with working_precision():
-        z, values = delivered(_along_standard_side(fit.model, padded(fit.trial)))
+    z, values = along_standard_side(fit.model, fit.trial)
     ax = canvas.axes(ax)
     ax.axhline(0, color=FAINT, linewidth=1)
     for place, (column, style) in enumerate(zip(values.T, canvas.line_styles(), strict=False), 1):
         ax.plot(z, column / (np.nanmax(np.abs(column)) or 1), label=f"u{place}", **style)
     name = f"{_DISTANCE}, in {fit.trial.source.name('x')}"
     return canvas.finish(ax, name, "u, over its largest size", columns=6)
-
-
-@compiled
-def _along_standard_side(model: UModel, trial: Trial) -> tuple[Array, Array]:
-    present = ~trial.treated & (trial.weights > 0)
-    z = jnp.linspace(0, 1, 200) * jnp.max(jnp.where(present, model.distance(trial), 0))
-    return z, jax.vmap(model.u_of_distance(trial))(z)
 
 
 def search(result: Search, *, ax: Axes | None = None) -> Axes:

@@ -1,6 +1,7 @@
 """What the regressions of an outcome on the arm and on baseline covariates have in common."""
 
 import abc
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -20,6 +21,11 @@ from jaxtrials.engine.status import Status, first_failure
 from jaxtrials.rct.separation import Levels, Support, null_space, pinned
 from jaxtrials.regression.design import Design, standardised
 from jaxtrials.regression.glm import Regression
+
+
+def equations(y: Array, Z: Array, beta: Array, mean: Callable[[Array], Array]) -> list[Array]:
+    """With Z = (1, x, covariates, treated), and `mean` the inverse of the link."""
+    return [Z * (y - mean(Z @ beta))[:, None]]
 
 
 class Data(NamedTuple):
@@ -50,8 +56,15 @@ class AdjustedModel(Model):
         return {"coefficients": jnp.zeros_like(data.design.columns[0])}
 
     def equations(self, params: Params, data: Data) -> list[Array]:
-        kept = self.support(data, data.weights).kept
-        return [data.regression.terms(params["coefficients"]) * kept[:, None]]
+        Z = data.design.columns * self.support(data, data.weights).kept[:, None]
+        return equations(data.regression.y, Z, params["coefficients"], data.regression.response)
+
+    def patient_terms(self, params: Params, data: Data, trial: Trial) -> list[Array]:
+        Z = jnp.column_stack([jnp.ones_like(trial.y), covariates_of(trial), trial.treated])
+        slopes = params["slopes"] if Z.shape[1] > 2 else jnp.zeros(0)
+        on_arm = jnp.log(params["effect"]) if "effect" in self.ratios else params["effect"]
+        beta = jnp.hstack([params["intercept"], slopes, on_arm])
+        return equations(trial.y, Z, beta, data.regression.response)
 
     def total(self, params: Params, data: Data, weights: Weights) -> Array:
         support = self.support(data, weights)

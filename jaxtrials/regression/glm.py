@@ -99,9 +99,7 @@ class Poisson(_Likelihood):
     exposure: Float[Array, " n"]
 
     def response(self, predictor: Array) -> Array:
-        # An overflow in a row of weight zero would turn the sum into NaN.
-        ceiling = 0.5 * jnp.log(jnp.finfo(predictor.dtype).max)
-        return self.exposure * jnp.exp(jnp.where(predictor > ceiling, ceiling, predictor))
+        return self.exposure * bounded_exp(predictor)
 
     def intercept(self, weights: Weights) -> Array:
         return jnp.log((weights @ self.y) / (weights @ self.exposure))
@@ -116,6 +114,12 @@ class Logistic(_Likelihood):
     def intercept(self, weights: Weights) -> Array:
         # Where all have the event, a finite start lets Newton find the separation.
         return jnp.log((weights @ self.y) / jnp.maximum(weights @ (1 - self.y), 0.5))
+
+
+def bounded_exp(predictor: Array) -> Array:
+    """Stop short of overflow, which in a row of weight zero would turn a sum into NaN."""
+    ceiling = 0.5 * jnp.log(jnp.finfo(predictor.dtype).max)
+    return jnp.exp(jnp.where(predictor > ceiling, ceiling, predictor))
 
 
 def likelihood_status(status: Array, *, events: Array) -> Array:

@@ -62,9 +62,17 @@ def test_a_formula_and_an_exposure_reach_the_model(analyze):
 
 def test_every_named_model_is_built_from_its_flags():
     flags = ModelFlags(
-        sigma=2, powers="1,3", drift=1, c="estimate", horizon=9, knot=4, log=True, degree=2
+        list(MODELS),
+        sigma=2,
+        powers="1,3",
+        drift=1,
+        c="estimate",
+        horizon=9,
+        knot=4,
+        log=True,
+        degree=2,
     )
-    models = dict(zip(MODELS, flags.models(list(MODELS)), strict=True))
+    models = dict(zip(MODELS, flags.models(), strict=True))
     assert len({type(model) for model in models.values()}) == len(MODELS)
     uv, cox = models["normal-uv"], models["discrete-cox"]
     assert (uv.u(2.0), uv.drift(5.0), uv.sigma) == ([2, 8], [1, 5], 2)

@@ -7,7 +7,7 @@ import pytest
 import jaxtrials as jt
 from benchmarks.search import EFFECT, counts, measurements
 from jaxtrials.assured.search import descent
-from jaxtrials.assured.u.interface import replaced
+from jaxtrials.data.value import replaced
 from jaxtrials.engine.runtime.padding import padded
 from jaxtrials.engine.runtime.precision import compiled
 

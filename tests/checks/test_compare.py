@@ -53,3 +53,12 @@ def test_models_get_distinct_names():
 def test_bad_input(trial, options, message):
     with pytest.raises(jt.InputError, match=message):
         jt.compare(trial, **options)
+
+
+def test_the_models_may_come_first_as_in_the_other_verbs():
+    model, trial = jt.LogisticRisk(), catalogue.binary_trial()
+    expected = jt.compare(trial, models=[model]).summary()
+    assert jt.compare([model], trial).summary() == expected
+    assert jt.compare(model, trial=trial).summary() == expected
+    with pytest.raises(jt.InputError, match="needs a Trial"):
+        jt.compare([model])

@@ -5,8 +5,7 @@ import sys
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import jaxtrials as jt

@@ -51,7 +51,7 @@ def test_every_name_and_argument_remains():
     now = surface.names()
     assert [name for name in RELEASED["names"] if name not in now] == []
     found = {n: list(breaks(then, now[n])) for n, then in RELEASED["names"].items() if then}
-    # The order of the other verbs, compare(models, trial), is tested with compare.
+    # It takes its trial first or second, and tests/checks/test_compare.py tries both.
     found["jt.compare"] = [way for way in found["jt.compare"] if way != "trial has moved"]
     assert {name: ways for name, ways in found.items() if ways} == {}
 

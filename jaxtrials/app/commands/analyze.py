@@ -2,7 +2,7 @@
 
 from jaxtrials.app.bootstrap_flags import BootstrapFlags
 from jaxtrials.app.file_flags import FileFlags
-from jaxtrials.app.model_flags import ModelFlag, ModelFlags
+from jaxtrials.app.model_flags import ModelFlags
 from jaxtrials.app.output import JsonFlag, ReportFlags, show
 from jaxtrials.app.trial_flags import TrialFlags
 
@@ -11,14 +11,13 @@ def analyze(
     file: FileFlags,
     columns: TrialFlags,
     *,
-    model: ModelFlag = None,
     options: ModelFlags,
     inference: BootstrapFlags,
     as_json: JsonFlag = False,
     report: ReportFlags,
 ) -> None:
     """Estimate the effect in an assured-allocation trial."""
-    chosen = options.only_model(model, columns)
+    chosen = options.only_model(columns)
     result = inference.run(chosen, columns.trial(file))
     show(result, as_json=as_json)
     report.write(result, seed=inference.seed)

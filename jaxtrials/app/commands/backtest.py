@@ -7,7 +7,7 @@ import typer
 import jaxtrials as jt
 from jaxtrials.app.bootstrap_flags import BootstrapFlags
 from jaxtrials.app.file_flags import FileFlags
-from jaxtrials.app.model_flags import ModelFlag, ModelFlags
+from jaxtrials.app.model_flags import ModelFlags
 from jaxtrials.app.output import JsonFlag, ReportFlags, show
 from jaxtrials.app.trial_flags import TrialFlags
 
@@ -22,7 +22,6 @@ def backtest(
     columns: TrialFlags,
     *,
     arm_ratio: ArmRatio = 1.0,
-    model: ModelFlag = None,
     options: ModelFlags,
     inference: BootstrapFlags,
     as_json: JsonFlag = False,
@@ -32,7 +31,7 @@ def backtest(
 
     --model and the cutoff can be repeated. Without --arm the file is an untreated cohort.
     """
-    models, allocations = options.models(model, columns), columns.allocations()
+    models, allocations = options.models(columns), columns.allocations()
     result = jt.backtest(
         models,
         columns.frame(file),

@@ -8,7 +8,7 @@ from typer import Option
 
 from jaxtrials import design
 from jaxtrials.app.bootstrap_flags import settled_seed
-from jaxtrials.app.model_flags import ModelFlag, ModelFlags
+from jaxtrials.app.model_flags import ModelFlags
 from jaxtrials.app.output import JsonFlag, show
 from jaxtrials.data.allocation import Allocation
 from jaxtrials.data.errors import InputError, listing, require_choice
@@ -100,7 +100,6 @@ class PopulationFlags:
 def plan(
     truth: PopulationFlags,
     options: ModelFlags,
-    model: ModelFlag = None,
     above: Annotated[list[float] | None, _rule(">")] = None,
     at_or_above: Annotated[list[float] | None, _rule(">=")] = None,
     below: Annotated[list[float] | None, _rule("<")] = None,
@@ -119,16 +118,16 @@ def plan(
     rules = [Allocation(rule, cutoff) for rule, given in cutoffs.items() for cutoff in given or ()]
     if not rules:
         raise InputError(f"Say who gets the new treatment, with one of {_flags(list(cutoffs))}.")
-    population, analysis = truth.population(), options.only_model(model)
+    population, analysis = truth.population(), options.only_model()
     if truth.auxiliary and "auxiliary" not in analysis.uses:
-        raise InputError(f"--auxiliary would be ignored by {listing(model or ())}. Leave it out.")
+        raise InputError(f"--auxiliary would be ignored by {listing(options.names)}. Leave it out.")
     settings: dict[str, Any] = {"power": power, "n": n, "alpha": alpha, "dropout": dropout}
     if replicates:
         settings |= {"key": jax.random.key(settled_seed(seed)), "replicates": replicates}
     if len(rules) == 1:
         show(design.plan(analysis, population, allocation=rules[0], **settings), as_json=as_json)
     else:
-        compared = design.compare_cutoffs(analysis, population, allocations=rules, **settings)
+        compared = design.compare_cutoffs(analysis, population, allocation=rules, **settings)
         show(compared, as_json=as_json)
 
 

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 from matplotlib.figure import Figure
 
 from jaxtrials import plots
-from jaxtrials.assured.discrete_cox import DiscreteCox
 from jaxtrials.checks.backtest_result import Backtest
 from jaxtrials.checks.compare import ModelComparison
 from jaxtrials.checks.diagnose import Diagnosis
@@ -41,7 +40,7 @@ def of_fit(result: Fit | Bootstrap) -> list[Picture]:
     """Return the plots of an assured-allocation trial."""
     fit = result.fit if isinstance(result, Bootstrap) else result
     drawn = []
-    if isinstance(fit.model, DiscreteCox):
+    if fit.model.estimand(fit.trial) == "survival":
         drawn += [
             _draw(plots.survival, result, "The treated patients' observed and projected survival."),
             _draw(plots.survival_gain, result, "The gain in survival over time."),

@@ -1,22 +1,28 @@
 """What the models of a change from baseline, D = y - x, have in common."""
 
+import abc
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
+from jaxtyping import Array
 
+from jaxtrials.assured.parts.outcomes import mean_effect, outcome_of
 from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.rules import Rule
 from jaxtrials.data.source import Source
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check
-from jaxtrials.engine.model import Model, arm_difference
+from jaxtrials.engine.declarations import Variation
+from jaxtrials.engine.model import Model, Weights, arm_difference
+from jaxtrials.engine.numerics.layout import Params
+from jaxtrials.engine.numerics.solve import Root, solve_linear
 from jaxtrials.engine.results.display import number
 
 if TYPE_CHECKING:
     from jaxtrials.engine.results.fit import Fit
 
-_MANY_PATIENTS = 1000
+_ALIKE = 3.0
 _MANY_ON_CUTOFF = 5
 _SHARE_ON_CUTOFF = 0.02
 
@@ -26,6 +32,25 @@ class ChangeModel(Model):
 
     uses: ClassVar[tuple[str, ...]] = ()
     needs_allocation: ClassVar[bool] = True
+    whole_cohort: ClassVar[bool] = True
+    shift_names: ClassVar[tuple[str, ...]] = ("c",)
+    """The parameters that are shifts: the standard arm's, then any of the treated."""
+
+    @property
+    def known_sigma(self) -> AnyArray:
+        """The field `sigma`, in a model that has one."""
+        return getattr(self, "sigma", None)
+
+    def shift_terms(self, trial: Trial) -> AnyArray:
+        """Return the columns that the shifts multiply."""
+        return np.ones((len(trial.y), 1))
+
+    @abc.abstractmethod
+    def assuming(self, sigma: float) -> Model:
+        """Return the nearest model that takes this sigma as known."""
+
+    def estimand(self, trial: Trial) -> str:
+        return "change"
 
     def meaning(self, trial: Trial) -> str:
         return mean_effect(trial.source)
@@ -35,28 +60,46 @@ class ChangeModel(Model):
         return "the difference in mean change from baseline", change
 
     def rules(self, trial: Trial) -> Iterator[Rule]:
-        if (sigma := getattr(self, "sigma", None)) is not None:
+        if (sigma := self.known_sigma) is not None:
             yield Rule("sigma", ~(sigma > 0), "is not positive", "Give the noise's sd.")
 
     def checks(self, fit: "Fit") -> Iterator[Check]:
         yield _on_cutoff(fit.trial)
-        sigma = getattr(self, "sigma", None)
+        sigma = self.known_sigma
         yield _noise_variance(fit.params["sigma2"] if sigma is None else sigma**2, fit.trial)
 
+    def variations(self, fit: "Fit") -> Iterator[Variation]:
+        trial, sigma2, steps = fit.trial, fit.params.get("sigma2", 0.0), np.linspace(-1, 1, 9)
+        sigma = self.known_sigma or (np.sqrt(sigma2) if sigma2 >= 0 else np.nan)
+        values = _sd(trial.x, trial.frequencies) * (0.5 + 0.4 * steps)
+        meaning = f"the sd of the noise in {trial.source.name('x')}"
+        yield Variation("sigma", meaning, sigma, values, self.assuming)
+        if np.ndim(c := fit.params[self.shift_names[0]]) == 0:
+            values = c + _sd(trial.y - trial.x, trial.frequencies * ~trial.treated) * steps / 2
+            yield Variation(
+                "c", "the mean change on the standard treatment", c, values, _KnownShift
+            )
 
-def mean_effect(source: Source) -> str:
-    """Say what a difference in means is."""
-    return f"the new treatment's effect on mean {source.name('y')}, among the treated,"
+
+class _KnownShift(Model):
+    c: float
+
+    def start(self, data: Trial) -> Params:
+        return {"effect": 0.0}
+
+    def equations(self, params: Params, data: Trial) -> list[Array]:
+        return [data.y - data.x - self.c - data.treated * params["effect"]]
+
+    def solve(self, data: Trial, weights: Weights, near: Params | None) -> Root:
+        return solve_linear(lambda at: self.total(at, data, weights), self.start(data))
 
 
-def needs_many_patients(trial: Trial) -> list[str]:
-    """Caution against the normal interval, for models where it is too narrow in small trials."""
-    if trial.n_standard + trial.n_new >= _MANY_PATIENTS:
-        return []
-    return [
-        "The trial is large enough for a normal interval. With 200 patients this model's covers "
-        "only about 90%, so report the bootstrap's percentile interval (--bootstrap 2000)."
-    ]
+def measures_one_level(trial: Trial) -> bool:
+    """Return whether x and y are measurements alike in size and spread."""
+    weights = trial.frequencies
+    x, y = _sd(trial.x, weights), _sd(trial.y, weights)
+    shift = np.average(trial.y - trial.x, weights=weights * ~trial.treated)
+    return outcome_of(trial) == "measurement" and max(x, y, abs(shift)) < _ALIKE * min(x, y)
 
 
 def normal_noise(source: Source) -> str:
@@ -95,9 +138,7 @@ def _on_cutoff(trial: Trial) -> Check:
 
 
 def _noise_variance(sigma2: float, trial: Trial) -> Check:
-    weights = trial.frequencies
-    total = np.average((trial.x - np.average(trial.x, weights=weights)) ** 2, weights=weights)
-    name = trial.source.name("x")
+    total, name = _sd(trial.x, trial.frequencies) ** 2, trial.source.name("x")
     if sigma2 < 0:
         finding = "negative, which no variance can be"
     else:
@@ -111,3 +152,7 @@ def _noise_variance(sigma2: float, trial: Trial) -> Check:
         "repeated measurements, or compare other models.",
         urgent=True,
     )
+
+
+def _sd(values: AnyArray, weights: AnyArray) -> float:
+    return float(np.sqrt(np.cov(values, aweights=weights, ddof=0)))

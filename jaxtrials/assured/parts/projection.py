@@ -1,6 +1,7 @@
 """What the models share that fit the standard arm by regression and project it onto the treated."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -8,12 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxtrials.assured.parts.flags import (
+    DEGREE,
+    LOG,
+    with_functions,
+)
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.source import Source
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.model import Model
+from jaxtrials.engine.check import Check
+from jaxtrials.engine.declarations import Flag, Variation
+from jaxtrials.engine.model import Diagnostics, Model
 from jaxtrials.engine.numerics.layout import Params
+from jaxtrials.engine.numerics.moment_tests import evaluated
+from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.runtime.functions import as_function, columns_of
+from jaxtrials.engine.screening import reach
 from jaxtrials.engine.status import Status
 from jaxtrials.regression.design import Design, standardised
 
@@ -42,6 +53,8 @@ class ProjectionModel(Model):
     """A regression on a transform of x, and on the trial's covariates."""
 
     needs_allocation: ClassVar[bool] = True
+    whole_cohort: ClassVar[bool] = False
+    flags: ClassVar[tuple[Flag, ...]] = (LOG, DEGREE)
 
     transform: Any = eqx.field(
         default=None, kw_only=True, converter=lambda function: as_function(function, "transform")
@@ -59,6 +72,29 @@ class ProjectionModel(Model):
         design = standardised(raw, trial.weights * ~trial.treated)
         fitted = jnp.where(trial.treated[:, None], 0, design.columns)
         return Terms(design, fitted, trial.treated.astype(float), from_x)
+
+    def line(self, params: Params, trial: Trial) -> tuple[Float[Array, "n k"], Float[Array, " k"]]:
+        """Return Z = (1, x, covariates) and beta = (a, b, gamma), in the user's units."""
+        raw = self.raw_terms(trial)[0]
+        names = ("a", "b") if trial.covariates is None else ("a", "b", "gamma")
+        beta = jnp.concatenate([jnp.ravel(params[name]) for name in names])
+        return jnp.concatenate([jnp.ones((len(raw), 1)), raw], axis=1), beta
+
+    def diagnostics(self, trial: Trial, fit: Fit | None) -> Diagnostics:
+        return (
+            {} if fit is None else {"extrapolation": lambda: self._reach(trial)} | self.tests(fit)
+        )
+
+    def tests(self, fit: Fit) -> dict[str, Callable[[], Check]]:
+        """Return the tests of the regression's form."""
+        return {}
+
+    def variations(self, fit: Fit) -> Iterable[Variation]:
+        return ()
+
+    @classmethod
+    def from_flags(cls, **given: Any) -> Self:
+        return super().from_flags(**with_functions(**given))
 
     def validate(self, trial: Trial) -> None:
         further = 0 if trial.covariates is None else trial.covariates.shape[1]
@@ -89,6 +125,16 @@ class ProjectionModel(Model):
         x = source.name("x") if self.transform is None else f"the transform of {source.name('x')}"
         further = f" and {', '.join(dict.fromkeys(source.terms))}" if source.terms else ""
         return f"linear in {x}{further}, and the same line holds beyond the cutoff"
+
+    def _reach(self, trial: Trial) -> Check:
+        """Measure the extrapolation also along the transform, since that is where the line runs."""
+        name, columns = trial.source.name("x"), evaluated(self.transform, trial.x)
+        found = [reach(trial, trial.allocation.sign * trial.x, name)]
+        if columns.shape[1] == 1:
+            new, standard = (columns[arm, 0].mean() for arm in (trial.treated, ~trial.treated))
+            along = np.sign(new - standard) * columns[:, 0]
+            found.append(reach(trial, along, f"the transform of {name}"))
+        return max(found, key=lambda check: check.statistic)
 
     def _redundant_term(self, trial: Trial) -> str:
         raw, from_x = self.raw_terms(trial)

@@ -3,17 +3,17 @@
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 
-from jaxtrials.assured.logistic_risk import LogisticRisk
-from jaxtrials.assured.poisson_rate import PoissonRate
-from jaxtrials.checks.heaping import normal_levels
-from jaxtrials.checks.naming import p_text, quantile, second_moments
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.check import TEST_LEVEL, Check
+from jaxtrials.engine.check import TEST_LEVEL, Check, NotCheckable
 from jaxtrials.engine.numerics.distributions import normal_cdf
-from jaxtrials.engine.numerics.moment_tests import NotCheckable, evaluated, moment_test
+from jaxtrials.engine.numerics.moment_tests import evaluated, moment_test
+from jaxtrials.engine.numerics.scaling import quantile
+from jaxtrials.engine.results.display import p_text
 from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.variance import second_moments
 from jaxtrials.regression.risk_sets import with_tolerance
 
 _KNOTS = (0.05, 0.35, 0.65, 0.95)  # Harrell's (2015) quantiles for four knots.
@@ -24,24 +24,26 @@ _CURVED = (
 )
 
 
-def lack_of_fit(fit: Fit) -> Check:
-    """Test a linear, Poisson or logistic regression against one with a spline in x added."""
-    model: Any = fit.model
+def lack_of_fit(model: Any, fit: Fit, link: str, c: float = 0.0) -> Check:
+    """Test a linear, Poisson or logistic regression against one with a spline in x added.
+
+    `link` is "identity", "log" or "logit", and `c` multiplies an auxiliary that is taken from y.
+    """
     trial, params = _standard_arm(fit.trial), fit.params
     of_x, further = _terms(model, trial)
     predictor = params["a"] + of_x @ np.ravel(params["b"]) + further @ params.get("gamma", [])
     y, mean, variance = trial.y, predictor, np.ones_like(predictor)
-    if isinstance(model, LogisticRisk):
+    if link == "logit":
         mean = _expit(predictor)
         variance = mean * (1 - mean)
-    elif isinstance(model, PoissonRate):
+    elif link == "log":
         mean = variance = np.exp(predictor) * (1 if trial.exposure is None else trial.exposure)
     elif trial.auxiliary is not None:
-        y = y - model.c * trial.auxiliary
+        y = y - c * trial.auxiliary
     own = np.column_stack([np.ones_like(y), _standardised(np.column_stack([of_x, further]))])
     columns = np.column_stack([own, _spline(trial, of_x)])
     information = (columns.T * trial.frequencies * variance) @ columns
-    exact = isinstance(model, LogisticRisk) and trial.cluster is None
+    exact = link == "logit" and trial.cluster is None
     test = moment_test(
         columns * (y - mean)[:, None],
         trial,
@@ -49,6 +51,26 @@ def lack_of_fit(fit: Fit) -> Check:
         information if exact else None,
     )
     return test.check("lack_of_fit", _straight(trial), _CURVED)
+
+
+def normal_levels(trial: Trial) -> Check:
+    """Test that x is normal, by Neyman's (1937) smooth test of order 4."""
+    weights = trial.frequencies
+    centred = trial.x - np.average(trial.x, weights=weights)
+    z = centred / np.sqrt(np.average(centred**2, weights=weights))
+
+    def terms(z: AnyArray) -> AnyArray:
+        return legvander(2 * normal_cdf(z) - 1, 4)[:, 1:]
+
+    # A change of the mean or the variance moves the sums by their covariance with its score.
+    nodes, masses = np.polynomial.hermite_e.hermegauss(60)
+    free = (terms(nodes).T * masses) @ np.stack([nodes, nodes**2 - 1], 1)
+    exact = np.diag(weights.sum() / np.array([3, 5, 7, 9])) if trial.cluster is None else None
+    return moment_test(terms(z), trial, free, exact).check(
+        "normal_levels",
+        f"{trial.source.name('x')} is normally distributed",
+        "NormalDensity is biased unless the true levels are normal. Use NormalUV.",
+    )
 
 
 def bend_from_levels(fit: Fit) -> Check:

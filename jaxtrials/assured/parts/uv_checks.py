@@ -1,35 +1,44 @@
 """Checks of the u,v models, from identities that hold for u functions the fit did not use."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import polynomial
 
-from jaxtrials.assured.two_effects import TwoEffects
-from jaxtrials.checks.naming import inner, quantile
+from jaxtrials.assured.parts.change_model import ChangeModel
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.check import Check
+from jaxtrials.engine.check import Check, NotCheckable
 from jaxtrials.engine.model import Model
-from jaxtrials.engine.numerics.moment_tests import (
-    ChiSquared,
-    NotCheckable,
-    evaluated,
-    linear_gmm,
-    linearised,
-    moment_test,
-)
+from jaxtrials.engine.numerics.moment_tests import ChiSquared, linear_gmm, linearised, moment_test
+from jaxtrials.engine.numerics.scaling import quantile
 from jaxtrials.engine.results.display import number
 from jaxtrials.engine.results.fit import Fit
+
+Equations = Callable[..., list[AnyArray]]  # Those of `NormalUV`, which all normal models imply.
 
 _SPARE = 2
 _LINEARISATIONS = 2
 _INFLATION = 10.0  # From simulated trials of 100 to 1,000 patients.
 
 
-def normal_overidentification(model: Model, trial: Trial) -> Check:
+def normal_diagnostics(
+    equations: Equations, model: ChangeModel, trial: Trial, fit: Fit | None, **own: Any
+) -> dict[str, Callable[[], Check]]:
+    """Return the checks that all normal models have, with a model's `own`."""
+    plan = {"overidentification": partial(_overidentification, equations, model, trial), **own}
+    if fit is None:
+        return plan
+    if "j_statistic" in fit.statistics:  # The model's own spare functions have been tested.
+        del plan["overidentification"]
+    return plan | {"noise_with_level": partial(_noise_with_level, model, fit)}
+
+
+def _overidentification(equations: Equations, model: ChangeModel, trial: Trial) -> Check:
     """Test that u (D - c) + sigma2 u' has mean zero for more u functions than unknowns."""
-    constant, slopes = _normal_moments(model, trial)
+    constant, slopes = _normal_moments(equations, model, trial)
     root = linear_gmm(constant, slopes, trial)
     test = moment_test(constant + slopes @ root, trial, np.tensordot(trial.frequencies, slopes, 1))
     test = _corrected(test, constant.shape[1], trial)
@@ -40,7 +49,7 @@ def normal_overidentification(model: Model, trial: Trial) -> Check:
     return test.check("overidentification", "further u functions give the same answer", remedy)
 
 
-def count_overidentification(fit: Fit) -> Check:
+def count_overidentification(model: Model, fit: Fit) -> Check:
     """Test the equations of `PoissonUV` for more u functions than it has unknowns."""
     trial, root = fit.trial, fit.live().root
     rule, count = trial.allocation, np.round(trial.allocation.cutoff)
@@ -52,7 +61,7 @@ def count_overidentification(fit: Fit) -> Check:
         "u": _rising(z, width, powers),
         "previous_u": _rising(previous * (trial.x >= 1), width, powers),
     }
-    terms, slopes = linearised(inner(fit.model), trial, root, columns)
+    terms, slopes = linearised(model, trial, root, columns)
     # The effect has the last equation to itself, and is the last of the names.
     test = moment_test(terms[:, :-1], trial, np.tensordot(trial.frequencies, slopes, 1)[:-1, :-1])
     remedy = (
@@ -62,10 +71,10 @@ def count_overidentification(fit: Fit) -> Check:
     return test.check("overidentification", "further u functions give the same answer", remedy)
 
 
-def noise_between_visits(model: TwoEffects, trial: Trial) -> Check:
+def noise_between_visits(equations: Equations, model: ChangeModel, trial: Trial) -> Check:
     """Test E d^2 = 2 sigma2, by how much it adds to the J of the u,v equations for x alone."""
-    constant, slopes = _normal_moments(model, trial)
-    weights, arms, change = trial.frequencies, _drift(model, trial), trial.y - trial.x
+    constant, slopes = _normal_moments(equations, model, trial)
+    weights, arms, change = trial.frequencies, model.shift_terms(trial), trial.y - trial.x
     root = unequal = linear_gmm(constant, slopes, trial)
     for _ in range(_LINEARISATIONS):
         d = change - arms @ root[:2]
@@ -87,19 +96,15 @@ def noise_between_visits(model: TwoEffects, trial: Trial) -> Check:
     )
 
 
-def noise_with_level(fit: Fit) -> Check:
+def _noise_with_level(model: ChangeModel, fit: Fit) -> Check:
     """Test E u (d^2 - w2) = sigma^4 E u'', where u(0) = u'(0) = 0 and w2 is the variance of d.
 
     This is Stein's identity applied twice. Unlike the spread of d against x, it holds for any
     distribution of true levels.
     """
-    model: Any = inner(fit.model)
     trial, weights = fit.trial, fit.trial.frequencies
-    names, drift = ["c"], _drift(model, trial)
-    if isinstance(model, TwoEffects):
-        names = ["c_standard", "c_new"]
+    names, drift, known = model.shift_names, model.shift_terms(trial), model.known_sigma
     d = trial.y - trial.x - drift @ np.hstack([fit.params[name] for name in names])
-    known = getattr(model, "sigma", None)
     sigma2 = fit.params["sigma2"] if known is None else known**2
     u, bend = (_u_functions(model, trial, (2, 4), order) for order in (0, 2))
     raw = u * d[:, None] ** 2 - sigma2**2 * bend
@@ -129,28 +134,24 @@ def _corrected(test: ChiSquared, equations: int, trial: Trial) -> ChiSquared:
     return test._replace(statistic=test.statistic / factor)
 
 
-def _normal_moments(model: Any, trial: Trial) -> tuple[AnyArray, AnyArray]:
+def _normal_moments(equations: Equations, model: ChangeModel, trial: Trial) -> tuple[Any, Any]:
     """Return the u,v equations as a constant and slopes in the shifts and, last, sigma2."""
-    drift, sigma = _drift(model, trial), getattr(model, "sigma", None)
-    count = 3 if isinstance(model, TwoEffects) else drift.shape[1] + (sigma is None) + _SPARE
-    u, slope = (_u_functions(model, trial, range(1, count + 1), order) for order in (0, 1))
-    constant, slopes = u * (trial.y - trial.x)[:, None], -u[:, :, None] * drift[:, None, :]
-    if sigma is not None:
-        return constant + sigma**2 * slope, slopes
-    return constant, np.concatenate([slopes, slope[:, :, None]], axis=2)
+    drift, sigma = model.shift_terms(trial), model.known_sigma
+    count = 3 if len(model.shift_names) > 1 else drift.shape[1] + (sigma is None) + _SPARE
+    u, du = (_u_functions(model, trial, range(1, count + 1), order) for order in (0, 1))
+
+    def at(D: AnyArray, c: AnyArray, sigma2: float) -> AnyArray:
+        return equations(D, trial.treated, u, du, c=c, sigma2=sigma2, effect=0)[0]
+
+    zero = np.zeros_like(trial.y)
+    slopes = [at(zero, term, 0) for term in drift.T] + ([] if sigma else [at(zero, zero, 1)])
+    return at(trial.y - trial.x, zero, (sigma or 0) ** 2), np.stack(slopes, axis=2)
 
 
-def _drift(model: Any, trial: Trial) -> AnyArray:
-    if isinstance(model, TwoEffects):
-        return 1.0 * np.stack([~trial.treated, trial.treated], 1)
-    drift = getattr(model, "drift", None)
-    return np.ones((len(trial.y), 1)) if drift is None else evaluated(drift, trial.x)
-
-
-def _u_functions(model: Model, trial: Trial, powers: Any, order: int) -> AnyArray:
+def _u_functions(model: ChangeModel, trial: Trial, powers: Any, order: int) -> AnyArray:
     """Return a derivative in x of u functions on each side where the model's shift is constant."""
     sides = [(~trial.treated, -trial.allocation.sign)]
-    if isinstance(model, TwoEffects):
+    if len(model.shift_names) > 1:
         sides.append((trial.treated, trial.allocation.sign))
     z, columns = np.abs(trial.x - trial.allocation.cutoff), []
     for members, direction in sides:

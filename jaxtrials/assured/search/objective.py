@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxtrials.assured.u.interface import Family, UModel, replaced
+from jaxtrials.assured.u.interface import Family, UModel
 from jaxtrials.data.trial import Trial
+from jaxtrials.data.value import replaced
 from jaxtrials.engine.estimate import find_root
 from jaxtrials.engine.model import Weights
 from jaxtrials.engine.numerics.layout import Params

@@ -1,6 +1,6 @@
 """The whole survival curves of a Cox fit, and their covariance (FLR Eq 21-27)."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtrials.assured.survival.cox_projection import CoxData, Patients
-from jaxtrials.assured.survival.curves import Curve, PatientCurve, band_quantiles, band_scale
-from jaxtrials.data.errors import InputError, listing
+from jaxtrials.assured.survival.curves import Curve, band_quantiles, band_scale
+from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.model import Weights
 from jaxtrials.engine.numerics.distributions import array_module
@@ -18,7 +19,7 @@ from jaxtrials.engine.numerics.linalg import inverse
 from jaxtrials.engine.resampling.refits import Refit
 from jaxtrials.engine.results.fit import Inputs
 from jaxtrials.engine.runtime.functions import require_unchanged
-from jaxtrials.engine.runtime.padding import for_compiling
+from jaxtrials.engine.runtime.padding import for_compiling, padded
 from jaxtrials.engine.runtime.precision import compiled, delivered, transforming, working_precision
 from jaxtrials.engine.variance import sandwich
 from jaxtrials.regression import kaplan_meier
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
     from jaxtrials.engine.results.fit import Fit
 
 _MOST_TIMES = 10_000
-_BAND_DRAWS = 4000
+_BAND_DRAWS, _BATCH = 4000, 256
 _NAMES = ("observed", "counterfactual", "effect")
 
 
@@ -63,34 +64,19 @@ def survival_curve(fit: "Fit", replicate: Callable[..., Any] | None) -> Curve:
     )
 
 
-def patient_curve(curve: Curve, x: float, covariates: Any) -> PatientCurve:
+def patient_curve(curve: Curve, patient: Trial) -> dict[str, Any]:
     """Return one patient's survival on the standard treatment (Eq 20, 28)."""
-    if curve.inputs is None:
-        raise InputError("A stored curve holds no model. Fit again to project for one patient.")
-    trial = curve.inputs.trial
-    if isinstance(covariates, Mapping) != ((formula := trial.source.formula) is not None):
-        wanted = f"a dict with {listing(formula.columns)}" if formula else "an array, if any"
-        raise InputError(f"Give this patient's covariates as the trial had them: {wanted}.")
-    if formula:
-        from jaxtrials.data.columns import Columns
-        from jaxtrials.data.frames import coded_alike
-
-        covariates = coded_alike(Columns({k: [v] for k, v in covariates.items()}), formula)[0]
-    patient = Trial(
-        x=[x], y=[0], treated=[1], covariates=None if covariates is None else [covariates]
-    )
-    needed = None if trial.covariates is None else (1, trial.covariates.shape[1])
-    if getattr(patient.covariates, "shape", None) != needed:
-        raise InputError(f"This fit needs {needed[1] if needed else 'no'} values for covariates.")
     variance = "model" if curve.variance == "model" else "sandwich"
-    found = _distinct_times(_run(_one_curve, curve.inputs, variance, patient))
-    if transforming():
-        found = jax.tree.map(
-            lambda leaf: jnp.where(jnp.isnan(curve.effect[-1]), jnp.nan, leaf), found
-        )
-    elif not np.isfinite(found["survival"]).all():
-        raise InputError(f"The transform is not finite at x = {x}. Choose another x.")
-    return PatientCurve(**found, variance=variance, df=curve.df)
+    return _distinct_times(_run(_one_curve, curve.inputs, variance, patient)) | {
+        "variance": variance
+    }
+
+
+def at_horizon(inputs: Inputs, patients: Trial) -> AnyArray:
+    """Return each patient's survival to the horizon on the standard treatment."""
+    fitted = inputs.sized.open(), padded(inputs.trial), inputs.root["coefficients"]
+    with working_precision():
+        return np.asarray(_at_horizon(*fitted, padded(patients)))[: len(patients.y)]
 
 
 def _run(function: Callable[..., Any], inputs: Inputs, *arguments: Any) -> dict[str, Any]:
@@ -178,6 +164,19 @@ def _one_curve(model: Any, trial: Trial, fitted: Array, variance: str, patient: 
     times, sets = _times(data, model.horizon), data.cox.sets
     error = jnp.append(0, _root(jnp.diag(cov)))[sets.passed(times)]
     return {"time": times, "survival": sets.step_at(projection.mean, times), "se": error}
+
+
+@compiled
+def _at_horizon(model: Any, trial: Trial, fitted: Array, patients: Trial) -> Array:
+    data, weights = model.prepare(trial), trial.weights
+    alphas = data.alphas(fitted, weights)
+
+    def survival(columns: Array) -> Array:
+        curve = data.projected(fitted, alphas, weights, Patients(columns[None], jnp.ones(1)))
+        return data.cox.sets.step_at(curve, model.horizon)
+
+    columns = (model.raw_terms(patients)[0] - data.centre[None]) / data.scale[None]
+    return jax.lax.map(survival, columns, batch_size=_BATCH)
 
 
 class _Projection:

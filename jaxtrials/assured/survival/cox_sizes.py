@@ -10,7 +10,7 @@ from jaxtrials.data.trial import Trial
 from jaxtrials.engine.runtime.padding import bucket
 from jaxtrials.engine.runtime.precision import transforming
 
-_LARGEST_POWER = 128  # 128^128 still fits in a float64.
+LARGEST_POWER = 128  # 128^128 still fits in a float64.
 _MOST_CANCELLATION = 10.0
 _SMALL_TRIAL = 256
 _FEW_TIMES = 32
@@ -49,7 +49,7 @@ def infer_sizes(
     if not traced:
         ties, slots = _power_sum_sizes(trial, resampling=resampling, least=16 if small else 4)
         slots = max(slots, _SMALL_TRIAL if small and ties else 0)
-    elif max_ties is not None and max_ties <= _LARGEST_POWER:
+    elif max_ties is not None and max_ties <= LARGEST_POWER:
         # Under a transformation a failed fit cannot be retried, so the fast route is by request.
         ties = max_ties
         slots = min(ties * times[0], rows) if trial.weights is None else ties * times[0]
@@ -68,6 +68,6 @@ def _power_sum_sizes(trial: Trial, *, resampling: bool, least: int) -> tuple[int
         largest, total = largest + 4 * largest**0.5 + 3, total + 4 * total**0.5
     # About d^2 / n natural logs of precision are lost, for d events among n.
     cancellation = np.max(events**2 / np.maximum(surviving + events / 2, 1))
-    if largest > _LARGEST_POWER or cancellation > _MOST_CANCELLATION:
+    if largest > LARGEST_POWER or cancellation > _MOST_CANCELLATION:
         return 0, 0
     return bucket(math.ceil(largest), least), bucket(math.ceil(total), 8)

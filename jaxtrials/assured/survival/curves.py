@@ -1,16 +1,20 @@
 """Survival curves as results: pointwise intervals, and a simultaneous band."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
 from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.errors import require_choice, require_fraction
+from jaxtrials.data.errors import InputError, listing, require_choice, require_fraction
+from jaxtrials.data.trial import Trial
 from jaxtrials.engine.numerics.distributions import array_module, critical_value
 from jaxtrials.engine.numerics.intervals import Interval
 from jaxtrials.engine.results.base import Result, unstored
 from jaxtrials.engine.results.display import Block, Table
+from jaxtrials.engine.runtime.precision import transforming
 
 _LEVELS = np.linspace(0, 1, 401)
 _ROWS_SHOWN = 12
@@ -73,9 +77,16 @@ class Curve(Result):
 
         `covariates` is a dict of raw values if the trial came from a frame, and otherwise a row.
         """
-        from jaxtrials.assured.survival.cox_curve import patient_curve
-
-        return patient_curve(self, x, covariates)
+        if self.inputs is None:
+            raise InputError("A stored curve holds no model. Fit again to project for one patient.")
+        patient = _patient(self.inputs.trial, x, covariates)
+        found = self.inputs.model.open().patient_curve(self, patient)
+        if transforming():
+            failed = jnp.isnan(self.effect[-1])
+            found |= {n: jnp.where(failed, jnp.nan, found[n]) for n in ("time", "survival", "se")}
+        elif not np.isfinite(found["survival"]).all():
+            raise InputError(f"The transform is not finite at x = {x}. Choose another x.")
+        return PatientCurve(**found, df=self.df)
 
     def table(self) -> Table:
         names = ("time", "observed", "counterfactual", "effect", "se")
@@ -134,6 +145,24 @@ def band_scale(errors: AnyArray) -> AnyArray:
 def band_quantiles(maxima: AnyArray) -> AnyArray:
     """Summarise draws of the largest scaled deviation, so that a band of any level can be had."""
     return array_module(maxima).nanquantile(maxima, _LEVELS)
+
+
+def _patient(trial: Trial, x: float, covariates: Any) -> Trial:
+    if isinstance(covariates, Mapping) != ((formula := trial.source.formula) is not None):
+        wanted = f"a dict with {listing(formula.columns)}" if formula else "an array, if any"
+        raise InputError(f"Give this patient's covariates as the trial had them: {wanted}.")
+    if formula:
+        from jaxtrials.data.columns import Columns
+        from jaxtrials.data.frames import coded_alike
+
+        covariates = coded_alike(Columns({k: [v] for k, v in covariates.items()}), formula)[0]
+    patient = Trial(
+        x=[x], y=[0], treated=[1], covariates=None if covariates is None else [covariates]
+    )
+    needed = None if trial.covariates is None else (1, trial.covariates.shape[1])
+    if getattr(patient.covariates, "shape", None) != needed:
+        raise InputError(f"This fit needs {needed[1] if needed else 'no'} values for covariates.")
+    return patient
 
 
 def _survival_limits(

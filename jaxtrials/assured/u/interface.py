@@ -1,19 +1,23 @@
 """The interface of u functions that scale themselves to the data, and the default one."""
 
 import abc
-import copy
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
+from jaxtrials.data.value import replaced
 from jaxtrials.engine.model import Model, Weights
 from jaxtrials.engine.numerics.layout import Params
 from jaxtrials.engine.runtime.functions import as_vector
+from jaxtrials.engine.runtime.padding import padded
+from jaxtrials.engine.runtime.precision import compiled, delivered, working_precision
 
 Functions = Callable[[Array], Float[Array, " m"]]
 
@@ -80,13 +84,6 @@ def saturating(z: Array, width: Array, setting: Setting) -> Float[Array, " m"]:
     return jnp.stack([rise * (z / setting.spread) ** j for j in range(setting.needed)])
 
 
-def replaced(module: Any, **changes: Any) -> Any:
-    """Return a copy of a module with fields changed, without running its constructor."""
-    changed = copy.copy(module)
-    vars(changed).update(changes)
-    return changed
-
-
 class UModel(Model):
     """A model whose u is a free choice. Its equations are linear in u, with the effect's last."""
 
@@ -112,3 +109,21 @@ class UModel(Model):
     def combination(self, params: Params, data: Any, weights: Weights) -> Float[Array, "k m"]:
         """Return the matrix that turns the m functions' equations into the k that are solved."""
         return jnp.eye(data.u.shape[1])
+
+
+def along_standard_side(model: Model, trial: Trial) -> tuple[AnyArray, AnyArray]:
+    """Return distances from the cutoff out to the farthest standard patient, and u at each."""
+    if not isinstance(model, UModel):
+        raise InputError(
+            f"{type(model).__name__} has no single set of u functions. Give a fit of NormalUV "
+            "or PoissonUV, or a search."
+        )
+    with working_precision():
+        return delivered(_along_standard_side(model, padded(trial)))
+
+
+@compiled
+def _along_standard_side(model: UModel, trial: Trial) -> tuple[Array, Array]:
+    present = ~trial.treated & (trial.weights > 0)
+    z = jnp.linspace(0, 1, 200) * jnp.max(jnp.where(present, model.distance(trial), 0))
+    return z, jax.vmap(model.u_of_distance(trial))(z)

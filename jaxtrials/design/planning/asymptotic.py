@@ -87,7 +87,8 @@ def compare_cutoffs(
     model: Model,
     population: Population,
     *,
-    allocations: Sequence[Allocation],
+    allocation: Sequence[Allocation] | None = None,
+    allocations: Sequence[Allocation] | None = None,
     power: float | None = None,
     n: int | None = None,
     alpha: float = 0.05,
@@ -100,17 +101,21 @@ def compare_cutoffs(
 
     The best needs the fewest patients, or with `n` has the most power. With a `key`, simulation
     checks that one. Each cutoff treats other patients, so the effect may differ between them.
+    `allocations` is another name for `allocation`.
 
     >>> import jaxtrials as jt
     >>> levels = jt.design.NormalMixture(135, 15)
     >>> patients = jt.design.MeasurementPopulation(levels, sigma=8, effect=-5)
     >>> rules = [jt.above(cutoff) for cutoff in (110, 140, 170)]
-    >>> compare_cutoffs(jt.NormalUV(sigma=8), patients, allocations=rules).best.rule
+    >>> compare_cutoffs(jt.NormalUV(sigma=8), patients, allocation=rules).best.rule
     'x > 140'
     """
-    rules = ordered("allocations", allocations)
+    if (allocation is None) == (allocations is None):
+        raise InputError("Give the rules once, as allocation=[jt.above(140), jt.above(150)].")
+    given = allocations if allocation is None else allocation
+    rules = (given,) if isinstance(given, Allocation) else ordered("allocation", given)
     if not rules:
-        raise InputError("allocations is empty. Give rules such as [jt.above(140), jt.above(150)].")
+        raise InputError("allocation is empty. Give rules such as [jt.above(140), jt.above(150)].")
     request = _request(model, population, power, n, alpha, dropout, key, replicates, mesh)
     for rule in rules:
         request.everyone.share(rule)
@@ -173,7 +178,6 @@ def _asymptotic(request: _Request, allocation: Allocation) -> Plan:
         own = dataclasses.replace(test, sd=variance**0.5 / 2)
         analysed = np.ceil(2 * solve_size(own, distance, power or 0, 1.0).n_exact)
         n = int(np.ceil(max(analysed, 2 * SMALLEST_ARM) / (1 - test.dropout) - 1e-9))
-    horizon = getattr(model, "horizon", None)
     return Plan(
         model=type(model).__name__,
         rule=allocation.describe(),
@@ -184,7 +188,7 @@ def _asymptotic(request: _Request, allocation: Allocation) -> Plan:
         share_treated=everyone.share(allocation),
         variance=variance,
         variance_se=float(variances.std(ddof=1) / np.sqrt(len(variances))),
-        randomised_variance=randomised_variance(everyone, allocation, horizon),
+        randomised_variance=randomised_variance(everyone, allocation, model.compared_at),
         bias=large.bias,
         bias_se=large.bias_se,
         large_failed=trials - len(variances),

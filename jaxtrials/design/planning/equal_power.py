@@ -3,7 +3,9 @@
 import numpy as np
 
 from jaxtrials.data.allocation import Allocation
+from jaxtrials.data.trial import Trial
 from jaxtrials.design.planning.population import Census, Fields
+from jaxtrials.regression.kaplan_meier import survival_at
 
 
 def randomised_variance(everyone: Census, allocation: Allocation, horizon: float | None) -> float:
@@ -26,19 +28,10 @@ def randomised_variance(everyone: Census, allocation: Allocation, horizon: float
 def _influence(arm: Fields, is_ratio: bool, horizon: float | None) -> np.ndarray:
     y = arm["y"]
     if "event" in arm:
-        return _survival_influence(y, arm["event"], np.inf if horizon is None else horizon)
+        patients, ones = Trial(y=y, event=arm["event"], treated=y < 0), np.ones(len(y))
+        return len(y) * survival_at(patients, ones, np.inf if horizon is None else horizon)[1]
     if not is_ratio:
         return y - y.mean()
     exposure = arm.get("exposure", np.ones_like(y))
     with np.errstate(invalid="ignore"):  # An arm without events has no log rate.
         return y / y.mean() - exposure / exposure.mean()
-
-
-def _survival_influence(y: np.ndarray, event: np.ndarray, horizon: float) -> np.ndarray:
-    """Return influence values whose variance is n times Greenwood's."""
-    times, place = np.unique(y, return_inverse=True)
-    at_risk = np.cumsum(np.bincount(place)[::-1])[::-1]
-    failing = np.bincount(place, event) * (times <= horizon)
-    hazards = failing / at_risk
-    steps = (times <= horizon) * len(y) / np.maximum(at_risk - failing, 1)
-    return -np.prod(1 - hazards) * (event * steps[place] - np.cumsum(hazards * steps)[place])

@@ -241,7 +241,7 @@ class SurvivalPopulation(_RiskPopulation):
             raise InputError(
                 f"{type(model).__name__} would take censored times for outcomes. Use DiscreteCox."
             )
-        horizon = float(getattr(model, "horizon", self.follow_up))
+        horizon = float(self.follow_up if model.compared_at is None else model.compared_at)
         if not 1 <= horizon <= self.follow_up:
             raise InputError(
                 f"The model's horizon is {horizon:g}, and the population is followed over periods "

@@ -106,11 +106,13 @@ class Plan(Result):
         effect: ArrayLike | None = None,
         n_total: ArrayLike | None = None,
         randomised: bool = False,
+        randomized: bool = False,
     ) -> Any:
         """Return the power at other effects or sizes, at the same variance. Arrays broadcast.
 
         With `randomised` it is the randomised trial's, and `n_total` counts those randomised.
         """
+        randomised = randomised or randomized
         planned = self.n_randomised if randomised else self.n_total
         total = np.asarray(planned if n_total is None else n_total, float)
         effect = np.asarray(self.effect if effect is None else effect, float)

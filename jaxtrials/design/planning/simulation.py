@@ -10,7 +10,6 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from jaxtrials.assured.discrete_cox import DiscreteCox
 from jaxtrials.data.allocation import Allocation
 from jaxtrials.data.arguments import ordered, whole
 from jaxtrials.data.arrays import AnyArray
@@ -28,10 +27,9 @@ from jaxtrials.engine.resampling.replicates import batch_size, run_replicates
 from jaxtrials.engine.results.bootstrap import METHODS
 from jaxtrials.engine.runtime.functions import refreshed
 from jaxtrials.engine.runtime.precision import working_precision
-from jaxtrials.engine.status import Status
+from jaxtrials.engine.status import WORTH_RETRYING, Status
 
 _NOTABLE_FAILURES = 0.01
-_LARGEST_FAST_TIE = 128
 
 
 @jax.tree_util.register_static
@@ -130,8 +128,8 @@ def run_study(
         large = everyone.trial(allocation)
         enforce(model.rules(large), large.source)
         model.validate(large)
-        sized = model.sized(everyone.trial(allocation, study.n), resampling=True)
-        cost = sized.cost(study.n)
+        typical = everyone.trial(allocation, study.n)
+        cost = model.sized(typical, resampling=True).cost(study.n)
         batch = -(-resamples // -(-resamples // batch_size(cost))) if resamples else 1
         refits = batch_size(cost) if "jackknife" in study.intervals else batch
 
@@ -142,10 +140,11 @@ def run_study(
                 _replicate, job, indices, cost=cost * refits, label=label, mesh=mesh
             )
 
-        fast, sure = _routes(model, sized, population)
+        times = population.follow_up if isinstance(population, SurvivalPopulation) else None
+        fast, *surer = model.bounded(typical, times)
         found = run(fast, np.arange(study.replicates))
-        again = np.flatnonzero(np.isin(found["status"], [Status.BOUND_TOO_SMALL, Status.IMPRECISE]))
-        if sure is not None and again.size:
+        again = np.flatnonzero(np.isin(found["status"], WORTH_RETRYING))
+        for sure in surer if again.size else ():
             retried = jax.tree.leaves(run(sure, again))
             for array, values in zip(jax.tree.leaves(found), retried, strict=True):
                 array[again] = values
@@ -168,25 +167,6 @@ def run_study(
             reason = "An arm may be too small: raise n, or fit one simulated trial to see why."
         raise EstimationError(f"{result.failures()} {reason}")
     return result
-
-
-def _routes(model: Model, sized: Any, population: Population) -> tuple[Model, Model | None]:
-    """Return the model to run, and one for the trials on which its shortcut fails.
-
-    A concrete Cox fit reads its array sizes from the data. Here a typical trial supplies them.
-    """
-    if type(model) is not DiscreteCox or not isinstance(population, SurvivalPopulation):
-        return model, None
-    times = model.event_times or population.follow_up
-
-    def bounded(ties: int | None) -> Model:
-        parts = float(model.horizon), model.transform, model.time_basis
-        return DiscreteCox(*parts, event_times=times, max_ties=ties)
-
-    ties = model.max_ties or sized.sizes.ties
-    if not ties or ties > _LARGEST_FAST_TIE:
-        return bounded(None), None
-    return bounded(ties), bounded(None)
 
 
 def _replicate(job: _Job, index: Array) -> dict[str, Any]:

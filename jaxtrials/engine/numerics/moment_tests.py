@@ -3,28 +3,24 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from jaxtrials.checks.naming import p_text, second_moments
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.check import TEST_LEVEL, Check
+from jaxtrials.engine.check import TEST_LEVEL, Check, NotCheckable
 from jaxtrials.engine.model import Model, as_columns
 from jaxtrials.engine.numerics.distributions import chi_squared_p
 from jaxtrials.engine.numerics.layout import Params
 from jaxtrials.engine.numerics.solve import linearise
+from jaxtrials.engine.results.display import p_text
 from jaxtrials.engine.runtime.functions import columns_of
 from jaxtrials.engine.runtime.padding import bucket, padded
 from jaxtrials.engine.runtime.precision import compiled, working_precision
+from jaxtrials.engine.variance import second_moments
 
 _NEGLIGIBLE = 1e-11
-
-
-class NotCheckable(Exception):
-    """The data are too few for a check. The message says in what way."""
 
 
 class ChiSquared(NamedTuple):
@@ -116,10 +112,10 @@ def linearised(
 def _linearised(
     model: Model, trial: Trial, root: Params, columns: dict[str, Array]
 ) -> tuple[Array, Array]:
-    data = model.prepare(trial)._replace(**columns)
-    flat, unravel = ravel_pytree(root)
+    data, (flat, unravel) = model.prepare(trial), ravel_pytree(root)
+    data = data._replace(**columns) if columns else data
 
     def terms(at: Array) -> Array:
-        return jnp.concatenate(as_columns(model.equations(unravel(at), data), len(trial.y)), axis=1)
+        return as_columns(model.equations(unravel(at), data), len(trial.y))
 
     return linearise(terms, flat)

@@ -1,8 +1,13 @@
 """Weighted moments, and centring and scaling so that units never matter."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
+
+from jaxtrials.data.arrays import AnyArray
 
 
 def mean(values: Float[Array, "n ..."], weights: Float[Array, " n"]) -> Array:
@@ -48,3 +53,8 @@ def orthogonaliser(
         slopes = quotient(products, products[j], 0) * (jnp.arange(len(change)) > j)
         columns, change = (part - jnp.outer(part[:, j], slopes) for part in (columns, change))
     return change * (weights @ columns**2 > sizes * (1e3 * jnp.finfo(sizes.dtype).eps) ** 2)[None]
+
+
+def quantile(values: AnyArray, levels: Any, weights: AnyArray) -> AnyArray:
+    """Return quantiles that are among the values, under frequency weights."""
+    return np.quantile(values, levels, weights=weights, method="inverted_cdf")

@@ -37,6 +37,11 @@ class Record(Value):
         """Return the record with anything that is computed on demand filled in."""
         return self
 
+    if not TYPE_CHECKING:  # A type checker would take it to allow any name.
+
+        def __getattr__(self, name: str) -> Any:
+            return object.__getattribute__(self, name.replace("randomiz", "randomis"))
+
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if "kind" in vars(cls):

@@ -12,7 +12,7 @@ from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.errors import InputError, require_choice, warn
 from jaxtrials.engine.numerics import intervals
 from jaxtrials.engine.numerics.distributions import array_module, critical_value
-from jaxtrials.engine.numerics.layout import Params, unflatten
+from jaxtrials.engine.numerics.layout import Params
 from jaxtrials.engine.resampling.refits import Resampling, refit, standard_errors
 from jaxtrials.engine.results.base import Result, unstored
 from jaxtrials.engine.results.display import Block, Table, number
@@ -58,7 +58,7 @@ class Bootstrap(Result):
     @property
     def params(self) -> Params:
         """Each replicate's parameters, by name."""
-        return unflatten(self.fit.layout, self.estimates)
+        return self.fit.by_name(self.estimates)
 
     @property
     def ok(self) -> AnyArray:
@@ -118,6 +118,7 @@ class Bootstrap(Result):
         """
         method = "studentized" if method == "studentised" else method
         require_choice("method", method, METHODS)
+        name = dict(self.fit.aliases).get(name, name)
         require_choice("name", name, self.fit.names)
         z, column = critical_value(level, self.fit.df), self.fit.names.index(name)
         if not self.is_single():

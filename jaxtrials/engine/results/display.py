@@ -37,6 +37,11 @@ def number(value: Any) -> str:
     return f"{value:.0f}" if 1e4 <= abs(value) < 1e12 else f"{value + 0.0:.4g}"
 
 
+def p_text(p_value: float) -> str:
+    """Return "p = 0.03" or "p < 0.0001"."""
+    return "p < 0.0001" if p_value < 1e-4 else f"p = {p_value:.2g}"
+
+
 def cell(value: Any) -> str:
     """Format one value of a table."""
     if value is None or isinstance(value, str):

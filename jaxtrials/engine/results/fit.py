@@ -68,6 +68,7 @@ class Fit(Result):
     df: float | None = eqx.field(static=True)
     reciprocals: tuple[str, ...] = eqx.field(static=True, default=())
     probabilities: tuple[str, ...] = eqx.field(static=True, default=())
+    aliases: tuple[tuple[str, str], ...] = eqx.field(static=True, default=(), kw_only=True)
     is_derived: bool = eqx.field(static=True, default=False)
     stored_account: Account | None = None
     stored_curve: Any = None
@@ -96,17 +97,17 @@ class Fit(Result):
     @property
     def params(self) -> Params:
         """Every estimate, by name."""
-        return unflatten(self.layout, self.estimates)
+        return self.by_name(self.estimates)
 
     @property
     def stderr(self) -> Params:
         """Every standard error, by name. It is NaN for a value at the edge of its range."""
-        return {name: self._error(name) for name, _ in self.layout}
+        return self._aliased({name: self._error(name) for name, _ in self.layout})
 
     @property
     def influence(self) -> Params:
         """The derivative of each parameter in each row's weight, by name, with rows first."""
-        return unflatten(self.layout, self.live().influence.swapaxes(-1, -2))
+        return self.by_name(self.live().influence.swapaxes(-1, -2))
 
     @property
     def model(self) -> Any:
@@ -154,6 +155,7 @@ class Fit(Result):
         runs from 0 to the ratio at which seeing none has probability (1 - level) / 2. A number
         needed to treat is unbounded where the effect's interval holds 0.
         """
+        name = dict(self.aliases).get(name, name)
         require_choice("name", name, dict(self.layout))
         if name in self.reciprocals:
             return reciprocal(*self.conf_int(level))
@@ -180,13 +182,13 @@ class Fit(Result):
         traceable = as_function(function, "function")
 
         def value_of(estimates: AnyArray) -> AnyArray:
-            return jnp.asarray(traceable(unflatten(self.layout, estimates)), float)
+            return jnp.asarray(traceable(self.by_name(estimates)), float)
 
         with working_precision():
             estimates = jnp.asarray(self.estimates)
             value = value_of(estimates)
             slopes = jax.jacfwd(value_of)(estimates).reshape(value.size, -1)
-            errors = jnp.concatenate([jnp.ravel(error) for error in self.stderr.values()])
+            errors = jnp.concatenate([jnp.ravel(self._error(name)) for name, _ in self.layout])
             known = ~jnp.isnan(errors)
             cov = slopes @ jnp.where(jnp.outer(known, known), self.cov, 0) @ slopes.T
             unknown = jnp.any((slopes != 0) & ~known[None], axis=1)
@@ -202,10 +204,15 @@ class Fit(Result):
             statistics={},
             layout=(("effect", value.shape),),
             ratios=("effect",) if ratio else (),
+            aliases=(),
             is_derived=True,
             stored_curve=None,
             inputs=inputs,
         )
+
+    def by_name(self, values: AnyArray) -> Params:
+        """Split the last axis of `values`, which is in the order of `names`."""
+        return self._aliased(unflatten(self.layout, values))
 
     def live(self) -> Inputs:
         """Return the model and the data, which a fit read from JSON does not have."""
@@ -216,7 +223,7 @@ class Fit(Result):
     def table(self) -> Table:
         """Return each parameter with its standard error and 95% interval."""
         params, stderr = self.params, self.stderr
-        parts = [(params[n], stderr[n], *self.conf_int(name=n)) for n in params]
+        parts = [(params[n], stderr[n], *self.conf_int(name=n)) for n, _ in self.layout]
         columns = [np.concatenate([np.ravel(part) for part in c]) for c in zip(*parts, strict=True)]
         rows = list(zip(self.names, *columns, strict=True))
         return Table(("parameter", "estimate", "se", "low", "high"), rows, "With 95% intervals")
@@ -251,6 +258,9 @@ class Fit(Result):
     def is_single(self) -> bool:
         return self.estimates.ndim == 1
 
+    def _aliased(self, values: Params) -> Params:
+        return values | {alias: values[name] for alias, name in self.aliases}
+
     def _error(self, name: str) -> AnyArray:
         xp, value = array_module(self.cov, self.estimates), entry(self.layout, name, self.estimates)
         variance = entry(self.layout, name, self.cov.diagonal(axis1=-2, axis2=-1))
@@ -266,5 +276,6 @@ class Fit(Result):
         """
         if "expected_events" not in self.statistics:
             return np.nan, np.nan
-        shape = (self.params["expected"] / self.stderr["expected"]) ** 2
+        name = "counterfactual" if "counterfactual" in self.params else "expected"  # As stored.
+        shape = (self.params[name] / self.stderr[name]) ** 2
         return self.statistics["expected_events"], shape

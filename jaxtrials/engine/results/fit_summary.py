@@ -8,15 +8,15 @@ from jaxtrials.data.errors import listing
 from jaxtrials.data.source import Source
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check
+from jaxtrials.engine.model import OPTIONAL_FIELDS, unvouched
 from jaxtrials.engine.results.base import Record
-from jaxtrials.engine.results.display import Block, Bullets, number
+from jaxtrials.engine.results.display import Block, Bullets, number, p_text
 from jaxtrials.engine.screening import cheap_checks
 from jaxtrials.engine.status import Status
 
 if TYPE_CHECKING:
     from jaxtrials.engine.results.fit import Fit
 
-_OPTIONAL_FIELDS = ("auxiliary", "exposure", "event", "covariates")
 CAVEAT = (
     "No check can prove the extrapolation, since no patient beyond the cutoff had the standard "
     "treatment. Backtest the model on an earlier trial if you can."
@@ -42,9 +42,11 @@ def describe(fit: "Fit") -> Account:
     """Gather the words for a concrete fit."""
     model, trial = fit.model, fit.trial
     patients = describe_patients(trial)
-    unused = [f for f in _OPTIONAL_FIELDS if getattr(trial, f) is not None and f not in model.uses]
+    unused = [f for f in OPTIONAL_FIELDS if getattr(trial, f) is not None and f not in model.uses]
     if unused:
         patients += f" This model does not use the trial's {listing(unused)}."
+    if doubt := unvouched(model, trial):
+        patients += f" Not checked: {doubt}."
     is_assured = trial.allocation is not None
     examined = bool(fit.ok) and not fit.is_derived
     return Account(
@@ -116,12 +118,11 @@ def fit_blocks(fit: "Fit") -> list[Block]:
 def _effect_sentence(fit: "Fit") -> str:
     low, high = fit.conf_int()
     meaning = fit.account.meaning
-    p_value = "< 0.0001" if fit.p_value < 1e-4 else f"= {fit.p_value:.2g}"
     if np.isnan(fit.se):
         error = "no treated patient had an event, so this is a one-sided 97.5% limit"
     else:
         error = f"{fit.variance} standard error {number(fit.se)}"
     return (
         f"{meaning[0].upper()}{meaning[1:]} is estimated at {number(fit.effect)} "
-        f"(95% interval {number(low)} to {number(high)}; {error}; p {p_value})."
+        f"(95% interval {number(low)} to {number(high)}; {error}; {p_text(fit.p_value)})."
     )

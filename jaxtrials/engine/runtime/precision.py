@@ -11,7 +11,7 @@ import jax.extend
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrials.data.errors import warn
+from jaxtrials.data.errors import InputError, warn
 from jaxtrials.engine.runtime.tuning import options_for
 
 
@@ -20,6 +20,12 @@ def transforming() -> bool:
     state = jax.extend.core.get_opaque_trace_state()
     with jax.core.eval_context():
         return bool(state != jax.extend.core.get_opaque_trace_state())
+
+
+def require_concrete(name: str) -> None:
+    """Raise an `InputError` inside a JAX transformation."""
+    if transforming():
+        raise InputError(f"{name} needs concrete data. Call it outside jit, grad and vmap.")
 
 
 def working_precision() -> contextlib.AbstractContextManager[Any]:

@@ -5,8 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from scipy import integrate, stats
 from statsmodels.duration.survfunc import SurvfuncRight
 from statsmodels.stats.power import NormalIndPower
@@ -171,7 +170,7 @@ def test_randomised_variances_match_the_textbook():
 
     y, event = rng.integers(1, 9, 500).astype(float), rng.integers(0, 2, 500).astype(float)
     greenwood = SurvfuncRight(y, event).surv_prob_se[4]
-    values = equal_power._survival_influence(y, event, 5.5)
+    values = equal_power._influence({"y": y, "event": event}, False, 5.5)
     assert np.sqrt(values.var() / 500) == pytest.approx(greenwood)
 
 
@@ -220,7 +219,7 @@ def plan(model=MODEL, population=None, **options):
         (lambda: plan(power=0.9, n=100), "not both"),
         (lambda: plan(population="normal"), "MeasurementPopulation"),
         (lambda: design.compare_cutoffs(MODEL, patients(), allocations=[]), "empty"),
-        (lambda: design.compare_cutoffs(MODEL, patients(), allocations=[1, 2]), "jt.above"),
+        (lambda: design.compare_cutoffs(MODEL, patients(), allocation=[1, 2]), "jt.above"),
     ],
 )
 def test_bad_input_is_named(call, message):

@@ -2,8 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from scipy import integrate, stats
 from statsmodels.stats.power import NormalIndPower, TTestIndPower
 from statsmodels.stats.proportion import proportion_effectsize
@@ -163,7 +162,7 @@ def test_json_round_trip():
         ({"power": 80}, "fraction"),
         ({"alpha": 0.95}, "such as 0.05"),
         ({"sd": 0}, "above zero"),
-        ({"sides": 3}, "from 1 to 2"),
+        ({"sides": 3}, "at least 1 and at most 2"),
         ({"ratio": 0}, "ratio"),
         ({"dropout": 1}, "dropout"),
         ({"method": "z"}, "Choose one"),

@@ -1,0 +1,22 @@
+"""The models that `jaxtrials`, `compare` and the command line offer, in the order shown."""
+
+import re
+
+from jaxtrials.assured.auxiliary_regression import AuxiliaryRegression
+from jaxtrials.assured.cross_fitted import CrossFitted
+from jaxtrials.assured.discrete_cox import DiscreteCox
+from jaxtrials.assured.logistic_risk import LogisticRisk
+from jaxtrials.assured.naive_change import NaiveChange
+from jaxtrials.assured.normal_density import NormalDensity
+from jaxtrials.assured.normal_uv import NormalUV
+from jaxtrials.assured.poisson_rate import PoissonRate
+from jaxtrials.assured.poisson_uv import PoissonUV
+from jaxtrials.assured.two_effects import TwoEffects
+from jaxtrials.engine.model import Model
+
+_KINDS: tuple[type[Model], ...] = (
+    *(NormalUV, CrossFitted, NormalDensity, TwoEffects, NaiveChange, AuxiliaryRegression),
+    *(PoissonRate, PoissonUV, LogisticRisk, DiscreteCox),
+)
+# By their names on the command line, where NormalUV is normal-uv.
+MODELS = {re.sub("(?<=[a-z])(?=[A-Z])", "-", kind.__name__).lower(): kind for kind in _KINDS}
