@@ -8,22 +8,8 @@ import numpy as np
 
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError
-
-_MATHS = {name: getattr(np, name) for name in ("log", "log1p", "log2", "log10", "exp", "sqrt")}
-_FUNCTIONS = ("C", "I", "bs", "center", "poly", "scale", *_MATHS)
-# formulaic evaluates terms as Python, so it sees only these tokens, with column names replaced.
-_TOKEN = re.compile(
-    r"""\s*(?:
-        `(?P<quoted>[^`]+)`
-      | (?P<power>(?:\*\*|\^)\s*\d(?:\.\d+)?(?![\d.]|\s*(?:\*\*|\^)))
-      | (?P<number>\d+\.?\d*(?![\w.]))
-      | (?:np\.)?(?P<function>[^\W\d][\w.]*)\s*(?=\()
-      | (?P<keyword>(?:df|degree)\s*=(?!=))
-      | (?P<name>[^\W\d][\w.]*)
-      | (?P<symbol>[<>=]=|[-+/:(),<>]|\*(?!\s*\*))
-    )""",
-    re.VERBOSE,
-)
+from jaxtrials.data.formula_terms import Parser, Term, alias
+from jaxtrials.data.formula_values import Evaluator, Factor, spelled, typed
 
 
 class Formula:
@@ -36,13 +22,17 @@ class Formula:
     def __init__(self, terms: str | Sequence[str]) -> None:
         self.columns: list[str] = []
         self.levels: dict[str, Any] = {}  # Each factor's levels, once `matrix` has seen data.
-        self._spec: Any = None
+        self._learned: dict[str, Any] = {}
+        self._terms: list[Term]
         if isinstance(terms, str):
-            self.text, self._safe = terms, self._translate(terms.strip())
+            parsed = Parser(terms, self.columns)
+            self.text, self._terms, self._squared = terms, parsed.terms, parsed.squared
         else:
-            self.text = " + ".join(map(str, terms))
-            self._safe = " + ".join(map(self._alias, terms))
-        self.factors = {self.columns[int(i)] for i in re.findall(r"C\(_v(\d+)_\)", self._safe)}
+            self.text, self._squared = " + ".join(map(str, terms)), []
+            self._terms = [(alias(name, self.columns),) for name in dict.fromkeys(terms)]
+        self._variables = list(dict.fromkeys(code for term in self._terms for code in term))
+        wrapped = re.findall(r"C\(_v(\d+)_\)", " ".join(self._variables))
+        self.factors = {self.columns[int(index)] for index in wrapped}
 
     def matrix(
         self, values: Mapping[str, Any]
@@ -51,76 +41,80 @@ class Formula:
 
         The first call fixes the levels, centres and knots, so later ones code new patients alike.
         """
-        import formulaic
         import pandas as pd
 
-        data = pd.DataFrame({self._alias(name): values[name] for name in self.columns})
-        try:
-            # Values that are not finite are reported, with their rows, when the trial is made.
-            with np.errstate(all="ignore"):
-                if self._spec is None:
-                    built = formulaic.model_matrix(
-                        self._safe, data, context=_MATHS, na_action="ignore"
-                    )
-                else:
-                    built = self._spec.get_model_matrix(data, context=_MATHS)
-        except (
-            formulaic.errors.FormulaicError,
-            LookupError,
-            SyntaxError,
-            TypeError,
-            ValueError,
-        ) as error:
-            reason = self._restore(str(error).splitlines()[0])
-            raise InputError(f"The formula {self.text!r} cannot be used: {reason}") from error
-        spec = built.model_spec
-        if spec.column_names[:1] != ("Intercept",):
-            raise InputError(f"The formula {self.text!r} removes the intercept. Leave it in.")
-        if self._spec is None:
-            self._spec = spec
+        if not self.columns:
+            raise InputError(
+                f"The formula {self.text!r} names no column. Name one, or leave the covariates out."
+            )
+        learned = dict(self._learned)
+        evaluator = Evaluator(self.text, {name: values[name] for name in self.columns}, learned)
+        variables = {code: evaluator.variable(code) for code in self._variables}
+        for code in self._squared:
+            if isinstance(value := variables.get(code), np.ndarray) and value.dtype != bool:
+                name = typed(code, self.columns)
+                raise InputError(
+                    f"The formula {self.text!r} cannot be used: outside a function, {name} times "
+                    f"itself is only {name}. For its square, write I({name}^2)."
+                )
+        matrix, names, terms = self._coded(variables, len(evaluator.undefined))
+        # Values that are not finite are reported, with their rows, when the trial is made.
+        matrix[evaluator.undefined] = np.nan
+        if not self._learned:
+            self._learned = learned
             for name in self.columns:
                 if isinstance(values[name], pd.Categorical):
                     self.levels[name] = values[name].unique().sort_values()
                 elif name in self.factors:
                     self.levels[name] = np.unique(values[name])
+        return matrix, names, terms
+
+    def _coded(
+        self, variables: dict[str, Any], n: int
+    ) -> tuple[AnyArray, tuple[str, ...], tuple[str, ...]]:
+        """Have formulaic choose the contrasts and multiply out. It sees none of the user's text."""
+        import formulaic
+        import pandas as pd
+
+        given: dict[str, Any] = {}
+        suffixes: dict[str, str] = {}
+        for index, (code, value) in enumerate(variables.items()):
+            key = f"f{index}"
+            # As in R a boolean is a factor, so that smoker:age has a slope for non-smokers too.
+            boolean = not isinstance(value, Factor) and value.dtype == bool and value.shape[1] == 1
+            if boolean:
+                value = Factor(value[:, 0].astype(int), [False, True])
+            if isinstance(value, Factor):
+                positions = range(len(value.levels))
+                given[key] = pd.Series(pd.Categorical.from_codes(value.codes, positions))
+                for position, level in enumerate(value.levels):
+                    suffixes[f"{key}[{position}]"] = f"[{level}]"
+                    suffixes[f"{key}[T.{position}]"] = "" if boolean else f"[T.{level}]"
+            elif value.shape[1] > 1 or code.startswith(("poly(", "bs(")):
+                given[key] = dict(enumerate(value.astype(float).T, 1))
+            else:
+                given[key] = value[:, 0].astype(float)
+
+        def named(label: str) -> str:
+            return re.sub(
+                r"f(\d+)(\[[^]]*\])?",
+                lambda part: (
+                    spelled(self._variables[int(part[1])], self.columns)
+                    + suffixes.get(part[0], part[2] or "")
+                ),
+                label,
+            )
+
+        keys = dict(zip(variables, given, strict=True))
+        text = " + ".join(":".join(keys[code] for code in term) for term in self._terms)
+        with np.errstate(all="ignore"):
+            built = formulaic.model_matrix(
+                text, pd.DataFrame(index=range(n)), context=given, na_action="ignore"
+            )
+        spec = built.model_spec
         terms = [str(term) for term, indices in spec.term_indices.items() for _ in indices]
         return (
-            np.asarray(built, float)[:, 1:],
-            tuple(map(self._restore, spec.column_names[1:])),
-            tuple(map(self._restore, terms[1:])),
+            np.array(built, float)[:, 1:],
+            tuple(map(named, spec.column_names[1:])),
+            tuple(map(named, terms[1:])),
         )
-
-    def _translate(self, text: str) -> str:
-        pieces: list[str] = []
-        position, in_call = 0, [False]  # For each open bracket, whether it is within a function.
-        while position < len(text):
-            token = _TOKEN.match(text, position)
-            if token is None or token["function"] not in (None, *_FUNCTIONS):
-                raise InputError(
-                    f"The formula {text!r} cannot be read at {text[position:].strip()[:20]!r}. "
-                    "A formula has column names (in `backticks` if they hold spaces or signs), "
-                    f"numbers, + - * / : **, and the functions {', '.join(_FUNCTIONS)}. "
-                    "Leave out the outcome and the ~."
-                )
-            name = token["quoted"] or token["name"]
-            piece = self._alias(name) if name else token[token.lastgroup or 0].replace("^", "**")
-            if piece == "(":
-                in_call.append(in_call[-1] or (pieces or [""])[-1] in _FUNCTIONS)
-            elif piece == ")" and len(in_call) > 1:
-                in_call.pop()
-            elif token["power"] and not in_call[-1] and pieces[-1:] != [")"]:
-                raise InputError(
-                    f"In the formula {text!r}, a bare power means interactions, and would add "
-                    "nothing. To square a column, write I(age^2)."
-                )
-            pieces.append(piece)
-            position = token.end()
-        return " ".join(pieces).replace(" (", "(").replace("( ", "(").replace(" )", ")")
-
-    def _alias(self, name: str) -> str:
-        if name not in self.columns:
-            self.columns.append(name)
-        return f"_v{self.columns.index(name)}_"
-
-    def _restore(self, text: str) -> str:
-        return re.sub(r"_v(\d+)_", lambda alias: str(self.columns[int(alias[1])]), text)
