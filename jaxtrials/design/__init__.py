@@ -23,6 +23,7 @@ from jaxtrials.design.randomisation.logs import (
 )
 from jaxtrials.design.randomisation.minimisation import Minimisation
 from jaxtrials.design.randomisation.rerandomise import RandomisationTest, randomisation_test
+from jaxtrials.design.randomisation.restore import restore_file
 from jaxtrials.design.randomisation.schemes import BiasedCoin, PermutedBlocks, Simple, Urn
 from jaxtrials.design.sample_size.means import (
     detectable_effect_means,
@@ -70,6 +71,7 @@ __all__ = [
     "randomise_patient",
     "read_list",
     "read_log",
+    "restore_file",
     "sample_size_means",
     "sample_size_proportions",
     "simulate",

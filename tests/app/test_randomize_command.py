@@ -59,6 +59,18 @@ def test_minimisation(randomize):
     assert "A log of 2 patients" in randomize("--check")
 
 
+def test_check_restores_a_log_and_allocation_goes_on(randomize, tmp_path):
+    randomize("--scheme blocks --start --id 001")
+    randomize("--id 4857773456123")
+    log = tmp_path / "trial.csv"
+    original = log.read_text()
+    log.write_text(original.replace(",001,", ",1,").replace("4857773456123", "4.85777E+12"))
+    assert "--check --original" in randomize("--id 003", code=1)
+    assert json.loads(randomize("--check --original 4857773456123 --json"))
+    assert log.read_text() == original
+    assert json.loads(randomize("--id 003 --json"))["number"] == 3
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
@@ -75,6 +87,7 @@ def test_minimisation(randomize):
         ("--id 1 --scheme minimisation --start", "at least one"),
         ("--id 1 --scheme blocks", "--start"),
         ("--check", "no file"),
+        ("--id 1 --original 01", "Give --check"),
     ],
 )
 def test_errors_write_nothing(randomize, tmp_path, flags, message):

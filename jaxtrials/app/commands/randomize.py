@@ -10,7 +10,6 @@ from typer import Argument, Option
 from jaxtrials import design
 from jaxtrials.app.output import JsonFlag, show
 from jaxtrials.data.errors import InputError, require_choice
-from jaxtrials.design.randomisation import storage
 from jaxtrials.design.randomisation.rule import Scheme
 from jaxtrials.engine.results.base import Result
 
@@ -78,8 +77,13 @@ def randomize(
     level: Annotated[list[str] | None, _log("The patient's level: sex=F. Repeatable.")] = None,
     start: Annotated[bool, _log("Begin a new log with this patient.", "--start")] = False,
     check: Annotated[
-        bool, Option("--check", help="Verify a list or log, and describe it.")
+        bool,
+        Option("--check", help="Verify a list or log, and undo what a spreadsheet did to it."),
     ] = False,
+    original: Annotated[
+        list[str] | None,
+        Option(help="With --check: an id, seed or label that a spreadsheet lost. Repeatable."),
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Write a randomisation list (--n), or allocate the next patient in a log (--id)."""
@@ -89,6 +93,8 @@ def randomize(
         )
     if patient is None and (level or start):
         raise InputError("--level and --start are for allocating one patient. Give --id with them.")
+    if original and not check:
+        raise InputError("--original is for restoring a file. Give --check with it.")
     scheme = flags.build()
     result: Result
     if patient is not None:
@@ -103,9 +109,11 @@ def randomize(
         result.write(file)
     else:
         if scheme is not None or seed is not None:
-            raise InputError("--check takes the scheme and seed from the file. Leave them out.")
-        is_log = storage.read(file)[0][0][-1] != "format_version"
-        result = design.read_log(file) if is_log else design.read_list(file)
+            raise InputError(
+                "--check takes the scheme and seed from the file. Leave them out, or give a seed "
+                "that a spreadsheet has rounded as --original."
+            )
+        result = design.restore_file(file, originals=original or ())
     show(result, as_json=as_json)
     if patient is None and not as_json:
         print(f"\n{file} agrees with its scheme and seed." if check else f"\nWritten to {file}.")

@@ -2,21 +2,24 @@
 
 import itertools
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
 from jaxtrials.data.arguments import whole
 from jaxtrials.data.errors import InputError
-from jaxtrials.design.randomisation import storage
+from jaxtrials.design.randomisation import recovery, storage
 from jaxtrials.design.randomisation.allocator import Allocator, seed_text
+from jaxtrials.design.randomisation.list_proof import prove_list
 from jaxtrials.design.randomisation.minimisation import Minimisation
 from jaxtrials.design.randomisation.rule import Scheme, require_scheme
 from jaxtrials.design.randomisation.schemes import PermutedBlocks
+from jaxtrials.design.randomisation.sheets import Sheet
+from jaxtrials.design.randomisation.storage import LIST_STORED
 from jaxtrials.engine.results.base import Result
 from jaxtrials.engine.results.display import Block, Table
 
 _MOST_ROWS = 10**6
-_STORED = ("list_length", *storage.PROVENANCE)
 
 
 class RandomisationList(Result):
@@ -38,10 +41,10 @@ class RandomisationList(Result):
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write the list as CSV, with its scheme and seed. An existing file is never replaced."""
         record = [str(self.n), *storage.provenance(self.scheme, self.seed)]
-        storage.create(Path(path), self._stored(record))
+        storage.create(Path(path), storage.encoded(self._stored(record)))
 
     def _stored(self, record: list[str]) -> storage.Rows:
-        return [[*self.columns, *_STORED], *([*map(str, row), *record] for row in self.rows)]
+        return [[*self.columns, *LIST_STORED], *([*map(str, row), *record] for row in self.rows)]
 
     def headline(self) -> dict[str, Any]:
         return {"seed": self.seed, "n": self.n, **super().headline()}
@@ -82,7 +85,7 @@ def randomisation_list(
     n, seed = whole("n", n, 1, _MOST_ROWS // scheme._n_tallies), seed_text(seed)
     in_blocks = isinstance(scheme, PermutedBlocks)
     own = ("position", "arm", "block") if in_blocks else ("position", "arm")
-    columns = storage.header((), scheme, (*own, *_STORED))[: -len(_STORED)]
+    columns = storage.header((), scheme, (*own, *LIST_STORED))[: -len(LIST_STORED)]
     allocator, rows = Allocator(scheme, seed), []
     for levels in itertools.product(*(range(len(choices)) for _, choices in scheme._factors)):
         block = 0
@@ -96,18 +99,32 @@ def randomisation_list(
 def read_list(path: str | os.PathLike[str]) -> RandomisationList:
     """Read a stored list, and check every row against its recorded scheme and seed."""
     path = Path(path)
-    rows, scheme, seed = storage.read(path)
-    if tuple(rows[0][-len(_STORED) :]) != _STORED:
-        raise InputError(
-            f"{path} does not have the columns of a list. Read a log with read_log, or restore "
-            "the file from a copy."
-        )
-    length = rows[1][-len(_STORED)]
+    with recovery.explaining(path, "list", prove):
+        return list_of(path, *storage.read(path))
+
+
+def list_of(path: Path, rows: storage.Rows, scheme: Scheme, seed: str) -> RandomisationList:
+    """Return the list that these rows of a file make, after the same checks as `read_list`."""
+    if tuple(rows[0][-len(LIST_STORED) :]) != LIST_STORED:
+        raise storage.edited(path, "its columns have changed")
+    length = rows[1][-len(LIST_STORED)]
     if not length.isdecimal() or int(length) * scheme._n_tallies != len(rows) - 1:
         raise storage.edited(path, "rows have been added or removed")
+    if not seed.strip():
+        raise storage.unreadable(path)
     result = randomisation_list(scheme, n=int(length), seed=seed)
-    expected = result._stored(rows[1][-len(_STORED) :])
+    expected = result._stored(rows[1][-len(LIST_STORED) :])
     for line, (found, wanted) in enumerate(zip(rows, expected, strict=True), 1):
         if found != wanted:
             raise storage.edited(path, f"line {line} is not what its scheme and seed give")
     return result
+
+
+def prove(sheet: Sheet, originals: Sequence[str]) -> recovery.Proof:
+    """Match a saved list with the one that its scheme and seed give."""
+
+    def stored(scheme: Scheme, n: int, seed: str) -> storage.Rows:
+        made = randomisation_list(scheme, n=n, seed=seed)
+        return made._stored([str(n), *storage.provenance(scheme, made.seed)])
+
+    return prove_list(sheet, originals, stored)

@@ -1,26 +1,23 @@
 """Allocating patients as they arrive, in a log that is checked each time it is read."""
 
-import contextlib
 import datetime
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, ClassVar
 
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.names import normalised
-from jaxtrials.design.randomisation import storage
-from jaxtrials.design.randomisation.allocator import Allocator, digest, seed_text
+from jaxtrials.design.randomisation import recovery, storage
+from jaxtrials.design.randomisation.allocator import Allocator, seed_text
 from jaxtrials.design.randomisation.labels import label, position_of
+from jaxtrials.design.randomisation.locking import locked
+from jaxtrials.design.randomisation.log_proof import prove_log
 from jaxtrials.design.randomisation.minimisation import by_factor
 from jaxtrials.design.randomisation.rule import Scheme, require_scheme
+from jaxtrials.design.randomisation.storage import LOG_AFTER, LOG_BEFORE, LOG_STORED, checksum
 from jaxtrials.engine.results.base import Result
 from jaxtrials.engine.results.display import Block, Table
-
-_LOCK_SECONDS = 60.0
-_BEFORE = ("number", "id")
-_STORED = (*storage.PROVENANCE, "check", "seal")
-_AFTER = ("arm", "time", *_STORED)
 
 
 class Assignment(Result):
@@ -37,7 +34,7 @@ class Assignment(Result):
 
     def table(self) -> Table:
         row = (self.number, self.id, *self.levels.values(), self.arm)
-        return Table((*_BEFORE, *self.levels, "arm"), [row])
+        return Table((*LOG_BEFORE, *self.levels, "arm"), [row])
 
     def blocks(self) -> list[Block]:
         return [f"Patient {self.id} is allocated to {self.arm}.", self.table()]
@@ -64,7 +61,7 @@ class RandomisationLog(Result):
     def blocks(self) -> list[Block]:
         arms, names = self.arms, self.scheme.arms
         balance = [("all", "", *(arms.count(arm) for arm in names))]
-        for column, (factor, levels) in enumerate(self.scheme._factors, len(_BEFORE)):
+        for column, (factor, levels) in enumerate(self.scheme._factors, len(LOG_BEFORE)):
             seen = [(row[column], arm) for row, arm in zip(self.rows, arms, strict=True)]
             balance += [(factor, v, *(seen.count((v, arm)) for arm in names)) for v in levels]
         return [
@@ -115,27 +112,27 @@ def randomise_patient(
                 "start=True (--start)."
             )
         seed = seed_text(seed)
-        rows = [storage.header(_BEFORE, scheme, _AFTER)]
+        rows = [storage.header(LOG_BEFORE, scheme, LOG_AFTER)]
         record = storage.provenance(scheme, seed)
         assignment = _append(rows, record, scheme, Allocator(scheme, seed), patient, levels)
-        storage.create(path, rows)
+        storage.create(path, storage.encoded(rows))
         return assignment
     if not path.is_file():
         raise InputError(
             f"There is no log {path}. Check the name. For the trial's first patient, give the "
             "scheme and start=True (--start)."
         )
-    with _locked(path):
-        rows, recorded, recorded_seed, allocator = _replay(path)
+    with locked(path):
+        rows, recorded, recorded_seed, allocator = _read(path)
         if scheme is not None and scheme != recorded:
             raise InputError(
-                f"The scheme differs from the log's, which is {rows[1][-len(_STORED)]}. A scheme "
-                "cannot change during a trial: leave it out to use the log's."
+                f"The scheme differs from the log's, which is {rows[1][-len(LOG_STORED)]}. A "
+                "scheme cannot change during a trial: leave it out to use the log's."
             )
         if seed is not None and seed_text(seed) != recorded_seed:
             raise InputError("The seed differs from the log's. Leave it out to use the log's.")
         _refuse_repeat(rows, patient)
-        record = rows[1][-len(_STORED) : -2]
+        record = rows[1][-len(LOG_STORED) : -2]
         assignment = _append(rows, record, recorded, allocator, patient, levels)
         storage.replace(path, rows)
     return assignment
@@ -143,26 +140,21 @@ def randomise_patient(
 
 def read_log(path: str | os.PathLike[str]) -> RandomisationLog:
     """Read a log, and check its rows against their hashes and its arms against its seed."""
-    rows, scheme, seed, _ = _replay(Path(path))
-    columns, *patients = (row[: -len(_STORED)] for row in rows)
+    rows, scheme, seed, _ = _read(Path(path))
+    return _result(rows, scheme, seed)
+
+
+def log_of(path: Path, rows: storage.Rows, scheme: Scheme, seed: str) -> RandomisationLog:
+    """Return the log that these rows of a file make, after the same checks as `read_log`."""
+    _replay(path, rows, scheme, seed)
+    return _result(rows, scheme, seed)
+
+
+def _result(rows: storage.Rows, scheme: Scheme, seed: str) -> RandomisationLog:
+    columns, *patients = (row[: -len(LOG_STORED)] for row in rows)
     return RandomisationLog(
         scheme, seed, tuple(columns), tuple((int(row[0]), *row[1:]) for row in patients)
     )
-
-
-@contextlib.contextmanager
-def _locked(path: Path) -> Iterator[None]:
-    import filelock
-
-    try:
-        # The system releases this lock when its holder dies, so a crash leaves none behind.
-        with filelock.FileLock(f"{path}.lock", timeout=_LOCK_SECONDS):
-            yield
-    except filelock.Timeout:
-        raise InputError(
-            f"Another program has held {path} for {_LOCK_SECONDS:g} seconds, so nobody was "
-            "allocated. Try again when it has finished."
-        ) from None
 
 
 def _append(
@@ -180,31 +172,34 @@ def _append(
     arm, _ = allocator.allocate(codes)
     number, now = len(rows), datetime.datetime.now(datetime.UTC)
     cells = [str(number), patient, *named.values(), arm, f"{now:%Y-%m-%dT%H:%M:%SZ}", *record]
-    check = _hash(rows[-1][-2], *cells)
+    check = checksum(rows[-1][-2], *cells)
     if number > 1:
         rows[-1][-1] = ""
     # Only the last row is sealed, which is how the loss of rows from the end shows.
-    rows.append([*cells, check, _hash(check, "seal")])
+    rows.append([*cells, check, checksum(check, "seal")])
     return Assignment(patient, arm, number, named)
 
 
-def _replay(path: Path) -> tuple[storage.Rows, Scheme, str, Allocator]:
-    rows, scheme, seed = storage.read(path)
-    if "list_length" in rows[0] and "seal" not in rows[0]:
-        raise InputError(f"{path} is a list made in advance, not a log. Give the log's name.")
-    if rows[0] != storage.header(_BEFORE, scheme, _AFTER):
+def _read(path: Path) -> tuple[storage.Rows, Scheme, str, Allocator]:
+    with recovery.explaining(path, "log", prove_log):
+        rows, scheme, seed = storage.read(path)
+        return rows, scheme, seed, _replay(path, rows, scheme, seed)
+
+
+def _replay(path: Path, rows: storage.Rows, scheme: Scheme, seed: str) -> Allocator:
+    if rows[0] != storage.header(LOG_BEFORE, scheme, LOG_AFTER):
         raise storage.edited(path, "its columns have changed")
     allocator = Allocator(scheme, seed)
     for line, row in enumerate(rows[1:], 2):
-        if len(row) != len(rows[0]) or row[-2] != _hash(rows[line - 2][-2], *row[:-2]):
+        if len(row) != len(rows[0]) or row[-2] != checksum(rows[line - 2][-2], *row[:-2]):
             raise storage.edited(path, f"line {line} has changed, or one before it is missing")
-        given = zip(scheme._factors, row[len(_BEFORE) : -len(_AFTER)], strict=True)
+        given = zip(scheme._factors, row[len(LOG_BEFORE) : -len(LOG_AFTER)], strict=True)
         codes = [position_of(name, level, choices) for (name, choices), level in given]
-        if allocator.allocate(codes)[0] != row[-len(_AFTER)]:
+        if allocator.allocate(codes)[0] != row[-len(LOG_AFTER)]:
             raise storage.edited(path, f"the arm on line {line} is not what the seed gives")
-    if rows[-1][-1] != _hash(rows[-1][-2], "seal") or any(row[-1] for row in rows[1:-1]):
+    if rows[-1][-1] != checksum(rows[-1][-2], "seal") or any(row[-1] for row in rows[1:-1]):
         raise storage.edited(path, "its last patients are missing, or its seal has changed")
-    return rows, scheme, seed, allocator
+    return allocator
 
 
 def _refuse_repeat(rows: storage.Rows, patient: str) -> None:
@@ -213,14 +208,10 @@ def _refuse_repeat(rows: storage.Rows, patient: str) -> None:
         if _identity(row[1]) == wanted:
             raise InputError(
                 f"Patient {row[1]} is already in the log as number {row[0]}, allocated to "
-                f"{row[-len(_AFTER)]}. Nobody is randomised twice: check the id."
+                f"{row[-len(LOG_AFTER)]}. Nobody is randomised twice: check the id."
             )
 
 
 def _identity(patient: str) -> str:
     # Most readers of the log would take 007 and 7 for one patient.
     return patient.lstrip("0") if patient.isdecimal() else normalised(patient)
-
-
-def _hash(*parts: str) -> str:
-    return "h" + digest(parts)[:16]

@@ -7,26 +7,35 @@ import io
 import json
 import os
 import secrets
-import shutil
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from jaxtrials.data.errors import InputError, listing
 from jaxtrials.data.names import normalised
+from jaxtrials.design.randomisation.allocator import digest
 from jaxtrials.design.randomisation.minimisation import Minimisation
 from jaxtrials.design.randomisation.rule import Scheme
 from jaxtrials.design.randomisation.schemes import BiasedCoin, PermutedBlocks, Simple, Urn
 
 FORMAT_VERSION = 1
 PROVENANCE = ("scheme", "seed", "format_version")
+# A list ends with these columns. A log has these before and after the scheme's own.
+LIST_STORED = ("list_length", *PROVENANCE)
+LOG_BEFORE = ("number", "id")
+LOG_STORED = (*PROVENANCE, "check", "seal")
+LOG_AFTER = ("arm", "time", *LOG_STORED)
 Rows = list[list[str]]
 
 _SCHEMES = {s.kind: s for s in (Simple, PermutedBlocks, BiasedCoin, Urn, Minimisation)}
 # What starts a formula, in ASCII and full width, and the apostrophe that guards one.
-_GUARDED = tuple("=+-@\uff1d\uff0b\uff0d\uff20'")
+GUARDED = tuple("=+-@\uff1d\uff0b\uff0d\uff20'")
 # The csv module reads no longer cell by default.
 _LONGEST_CELL = 131_072
+
+
+class AlteredError(InputError):
+    """A file is not as it was written. `recovery` can say how."""
 
 
 def provenance(scheme: Scheme, seed: str) -> list[str]:
@@ -46,76 +55,132 @@ def header(before: Sequence[str], scheme: Scheme, after: Sequence[str]) -> list[
     return [*before, *names, *after]
 
 
-def read(path: Path) -> tuple[Rows, Scheme, str]:
-    """Return a stored file's rows, header first, with its scheme and seed."""
+def checksum(*parts: str) -> str:
+    """Return a log's check or seal. The letter keeps it text in a spreadsheet."""
+    return "h" + digest(parts)[:16]
+
+
+def parse_scheme(text: str) -> Scheme | None:
+    """Return the scheme that a cell records, if it is one."""
     try:
-        with path.open(encoding="utf-8-sig", newline="") as file:
-            lines = csv.reader(file, strict=True)
-            rows = [[cell.removeprefix("'") for cell in line] for line in lines if line]
-        first = dict(zip(rows[0], rows[1], strict=True))
-        version = int(first["format_version"])
-        if version <= FORMAT_VERSION:
-            fields = json.loads(first["scheme"])
-            return rows, _SCHEMES[fields.pop("kind")](**fields), first["seed"]
+        fields = json.loads(text)
+        return _SCHEMES[fields.pop("kind")](**fields)
+    except (AttributeError, LookupError, TypeError, ValueError):
+        return None
+
+
+def content(path: Path) -> bytes:
+    """Return a file's bytes."""
+    try:
+        return path.read_bytes()
     except FileNotFoundError:
         raise InputError(f"There is no file {path}. Check the name and the folder.") from None
-    except (csv.Error, AttributeError, LookupError, TypeError, ValueError) as error:
+
+
+def read(path: Path) -> tuple[Rows, Scheme, str]:
+    """Return a stored file's rows, header first, with its scheme and seed."""
+    stored = content(path)
+    try:
+        file = io.StringIO(stored.decode().removeprefix("\ufeff"), newline="")
+        lines = csv.reader(file, strict=True)
+        rows = [[cell.removeprefix("'") for cell in line] for line in lines if line]
+        first = dict(zip(rows[0], rows[1], strict=True))
+        version, text, seed = int(first["format_version"]), first["scheme"], first["seed"]
+    except (csv.Error, LookupError, ValueError) as error:
+        raise unreadable(path) from error
+    require_version(path, version)
+    if (scheme := parse_scheme(text)) is None:
+        raise unreadable(path)
+    return rows, scheme, seed
+
+
+def require_version(path: Path, version: int) -> None:
+    """Refuse a file from a later release."""
+    if version > FORMAT_VERSION:
         raise InputError(
-            f"{path} has no readable scheme, seed and format version. Either jaxtrials did not "
-            "write it, or it has been edited: restore it from a copy."
-        ) from error
-    raise InputError(
-        f"{path} has format version {version}, and this jaxtrials reads up to {FORMAT_VERSION}. "
-        "Upgrade jaxtrials."
+            f"{path} has format version {version}, and this jaxtrials reads up to "
+            f"{FORMAT_VERSION}. Upgrade jaxtrials."
+        )
+
+
+def unreadable(path: Path) -> AlteredError:
+    """Return the error for a file that does not say how it was made."""
+    return AlteredError(
+        f"{path} has no readable scheme, seed and format version. Either jaxtrials did not "
+        "write it, or it has been edited: restore it from a copy."
     )
 
 
-def edited(path: Path, what: str) -> InputError:
-    """Return the error for a file that is no longer as it was written."""
-    return InputError(
-        f"{path} has been edited: {what}. Restore it from a copy. Saving it from a spreadsheet "
-        "can be enough to change it."
+def edited(path: Path, what: str, remedy: str = "Restore it from a copy") -> AlteredError:
+    """Return the error for a change that no spreadsheet makes by itself."""
+    return AlteredError(f"{path} has been edited: {what}. {remedy}.")
+
+
+def encoded(rows: Rows) -> bytes:
+    """Return rows as they are stored."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(
+        [f"'{cell}" if cell.startswith(GUARDED) else cell for cell in row] for row in rows
     )
+    return text.getvalue().encode()
 
 
-def create(path: Path, rows: Rows) -> None:
-    """Write a new file, and refuse if the name is taken."""
+def create(path: Path, data: bytes, like: Path | None = None) -> None:
+    """Write a new file with the permissions of `like`, and refuse if the name is taken."""
     if not path.parent.is_dir():
         raise InputError(f"There is no folder {path.parent}. Create it, or choose another.")
     try:
-        with _draft(path, rows) as draft:
+        with _draft(path, data, like) as draft:
             try:
                 os.link(draft, path)  # Unlike a rename, this fails if the name is taken.
             except OSError:
                 # Some file systems have no links. Opening with "x" refuses a taken name too.
-                _write(path, rows)
+                _write(path, data, like)
     except FileExistsError:
         raise InputError(
             f"{path} already exists, and is never overwritten. Choose another name."
         ) from None
 
 
+def writable(path: Path) -> bool:
+    """A rename would get round a read-only file, which is how a closed trial's log is kept."""
+    allowed = os.access(path, os.W_OK) and os.access(path.parent, os.W_OK)
+    return allowed and bool(path.stat().st_mode & 0o222)
+
+
+def share(descriptor: int, like: Path, keep: int = 0) -> None:
+    """Give an open file the group and permissions of another, with the mode bits `keep` too."""
+    if sys.platform != "win32":
+        wanted = like.stat()
+        # Only root may choose the owner, and some file systems have no owners or modes.
+        for owner in (-1, wanted.st_uid):
+            with contextlib.suppress(OSError):
+                os.fchown(descriptor, owner, wanted.st_gid)
+        with contextlib.suppress(OSError):
+            os.fchmod(descriptor, (wanted.st_mode | keep) & 0o777)
+
+
 def replace(path: Path, rows: Rows) -> None:
     """Swap a file for its next version in one step. The caller holds the lock."""
     refusal = InputError(
-        f"{path} cannot be written, so nobody was allocated. Close it in any other program, "
-        "check its permissions, and try again."
+        f"{path} cannot be written, so it is unchanged and nobody was allocated. Close it in any "
+        "other program, check that you may write to it and replace files in its folder, and try "
+        "again."
     )
-    # A rename would get round a read-only file, which is how a closed trial's log is kept.
-    if not os.access(path, os.W_OK) or not path.stat().st_mode & 0o222:
+    if not writable(path):
         raise refusal
     try:
-        with _draft(path, rows, like=path) as draft:
+        with _draft(path, encoded(rows), like=path) as draft:
             os.replace(draft, path)
     except PermissionError as error:
         raise refusal from error
 
 
 @contextlib.contextmanager
-def _draft(path: Path, rows: Rows, like: Path | None = None) -> Iterator[Path]:
+def _draft(path: Path, data: bytes, like: Path | None) -> Iterator[Path]:
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
     try:
-        _write(draft, rows, like)
+        _write(draft, data, like)
         yield draft
     finally:
         draft.unlink(missing_ok=True)
@@ -129,17 +194,10 @@ def _draft(path: Path, rows: Rows, like: Path | None = None) -> Iterator[Path]:
                 os.close(folder)
 
 
-def _write(path: Path, rows: Rows, like: Path | None = None) -> None:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(
-        [f"'{cell}" if cell.startswith(_GUARDED) else cell for cell in row] for row in rows
-    )
+def _write(path: Path, data: bytes, like: Path | None = None) -> None:
     with path.open("xb") as file:
         if like is not None:
-            shutil.copymode(like, path)
-            if sys.platform != "win32":
-                with contextlib.suppress(OSError):
-                    os.chown(path, -1, like.stat().st_gid)
-        file.write(text.getvalue().encode())
+            share(file.fileno(), like)
+        file.write(data)
         file.flush()
         os.fsync(file.fileno())

@@ -2,6 +2,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import filelock
@@ -12,13 +13,12 @@ from jaxtrials import InputError
 from jaxtrials.design import (
     Minimisation,
     PermutedBlocks,
-    logs,
     randomisation_list,
     randomise_patient,
     read_list,
     read_log,
-    storage,
 )
+from jaxtrials.design.randomisation import locking, storage
 from jaxtrials.engine.results.base import decode_result
 
 STORED = Path(__file__).parent / "stored" / "log-format-1.csv"
@@ -85,7 +85,7 @@ def test_two_writers_that_crash_lose_nothing(log):
 
 
 def test_a_held_lock_times_out(log, monkeypatch):
-    monkeypatch.setattr(logs, "_LOCK_SECONDS", 0.05)
+    monkeypatch.setattr(locking, "_SECONDS", 0.05)
     with filelock.FileLock(f"{log.resolve()}.lock"), pytest.raises(InputError, match="nobody"):
         randomise_patient(log, **NEXT)
 
@@ -112,6 +112,46 @@ def test_permissions_and_links_are_respected(log):
     with pytest.raises(InputError, match="cannot be written"):
         randomise_patient(log, **NEXT | {"id": "P14"})
     assert len(read_log(log).rows) == 13
+
+
+ACCOUNTS = """
+import os, sys
+from jaxtrials.design import randomise_patient
+
+for number, account in enumerate([61001, 61002, 61001, 61002]):
+    if not os.fork():
+        os.setgroups([61000])
+        os.setgid(account)
+        os.setuid(account)
+        os.umask(0o022)
+        randomise_patient(sys.argv[1], id=number, levels={"age": ">50", "nodes": "+"})
+        os._exit(0)
+    assert os.wait()[1] == 0
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32" or os.geteuid() != 0, reason="changes account")
+@pytest.mark.parametrize("old_lock", [False, True])
+def test_two_accounts_share_a_log(old_lock):
+    # Other accounts cannot enter pytest's own folders.
+    with tempfile.TemporaryDirectory() as folder:
+        log = Path(shutil.copyfile(STORED, f"{folder}/log.csv"))
+        for path, mode in ((log.parent, 0o770), (log, 0o660)):
+            os.chown(path, 61001, 61000)
+            path.chmod(mode)
+        if old_lock:
+            Path(f"{log}.lock").touch()
+            os.chmod(f"{log}.lock", 0o644)
+        subprocess.run([sys.executable, "-c", ACCOUNTS, log], check=True, timeout=120)
+        assert len(read_log(log).rows) == 16
+        assert (log.stat().st_mode & 0o777, log.stat().st_gid) == (0o660, 61000)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="POSIX permissions")
+def test_the_lock_is_as_writable_as_the_log(log):
+    log.chmod(0o666)
+    randomise_patient(log, **NEXT)
+    assert Path(f"{log}.lock").stat().st_mode & 0o777 == 0o666
 
 
 def test_a_log_of_blocks_follows_the_list(tmp_path):
@@ -187,8 +227,8 @@ def test_an_edited_log_is_refused(log, edit):
 def test_a_swapped_arm_shows_even_with_its_hashes_redone(log):
     *_, previous, last = rows = storage.read(log)[0]
     last[4] = "Talc"
-    last[-2] = logs._hash(previous[-2], *last[:-2])
-    last[-1] = logs._hash(last[-2], "seal")
+    last[-2] = storage.checksum(previous[-2], *last[:-2])
+    last[-1] = storage.checksum(last[-2], "seal")
     storage.replace(log, rows)
     with pytest.raises(InputError, match="arm on line 13"):
         read_log(log)
