@@ -27,8 +27,9 @@ class Formula:
         if isinstance(terms, str):
             parsed = Parser(terms, self.columns)
             self.text, self._terms, self._squared = terms, parsed.terms, parsed.squared
+            self._misread = parsed.misread
         else:
-            self.text, self._squared = " + ".join(map(str, terms)), []
+            self.text, self._squared, self._misread = " + ".join(map(str, terms)), [], None
             self._terms = [(alias(name, self.columns),) for name in dict.fromkeys(terms)]
         self._variables = list(dict.fromkeys(code for term in self._terms for code in term))
         wrapped = re.findall(r"C\(_v(\d+)_\)", " ".join(self._variables))
@@ -43,6 +44,8 @@ class Formula:
         """
         import pandas as pd
 
+        if self._misread:
+            raise self._misread
         if not self.columns:
             raise InputError(
                 f"The formula {self.text!r} names no column. Name one, or leave the covariates out."

@@ -41,19 +41,21 @@ class Parser:
     """Expands a formula to `terms`. Columns get aliases, so no name is ever read as code.
 
     `squared` holds the variables that were multiplied by themselves. That adds nothing to a
-    factor, and would lose the square of a number.
+    factor, and would lose the square of a number. `misread` is the error for a minus that removes
+    nothing. It waits for the matrix, since a caller that takes only sums has better advice.
     """
 
     def __init__(self, text: str, columns: list[str]) -> None:
         self._text, self._columns = text, columns
         self.squared: list[str] = []
+        self.misread: InputError | None = None
         self._tokens, self._at = self._scan(text.strip()), 0
         self._require_brackets_paired()
         terms = self._sum([()]) if self._tokens else []
         if self._next().text:
             raise self._misplaced()
         self.terms = [term for term in terms if term]
-        if columns and not self.terms:
+        if columns and not self.terms and not self.misread:
             raise self._refusal("it removes every term. Leave the covariates out instead")
 
     def _scan(self, text: str) -> list[_Token]:
@@ -104,7 +106,7 @@ class Parser:
                 raise self._refusal("it removes the intercept. Leave it in")
             removed = set(map(frozenset, part))
             if not removed & set(map(frozenset, terms)):
-                raise self._refusal(
+                self.misread = self.misread or self._refusal(
                     f"a minus removes a term, and {self._since(first)} is not among those before "
                     f"it. To subtract, write I({self._since(previous)}). A name with a hyphen goes "
                     "in `backticks`"

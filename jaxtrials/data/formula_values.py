@@ -80,9 +80,8 @@ class Evaluator:
         if not isinstance(value, Factor | np.ndarray):
             raise self._refusal(node, "names no column. Leave it out")
         if isinstance(value, Factor) and len(value.levels) < 2 and not self.undefined.any():
-            raise self._refusal(
-                node, f"is {listing(map(repr, value.levels))} for every patient. Leave it out"
-            )
+            inner = node.args[0] if isinstance(node, ast.Call) else node
+            raise self._refusal(inner, f"is constant ({value.levels[0]!r}). Leave it out")
         return value
 
     def _value(self, node: ast.expr) -> Any:
@@ -208,7 +207,7 @@ class Evaluator:
         if "scale" not in state:
             state["scale"] = settings.get("scale", np.sqrt((x**2).sum(axis=0) / (len(x) - 1)))
             if not np.ptp(x, axis=0).all():
-                raise self._refusal(node.args[0], "is the same for every patient. Leave it out")
+                raise self._refusal(node.args[0], "is constant. Leave it out")
         return x / state["scale"]
 
     def _settings(self, node: ast.Call, name: str) -> dict[str, float]:

@@ -236,7 +236,7 @@ def test_labels_are_not_numbers(name):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("age + town", "town is 'York' for every patient"),
+        ("age + town", "town is constant"),
         ("age + I(2)", "names no column"),
         ("age - age", "removes every term"),
         ("0 + age", "intercept"),
