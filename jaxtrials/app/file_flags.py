@@ -16,8 +16,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def _flag(help: str) -> Any:
-    return typer.Option(help=help, rich_help_panel="Reading the file", show_default=False)
+def _flag(help: str, metavar: str | None = None) -> Any:
+    return typer.Option(
+        help=help, metavar=metavar, rich_help_panel="Reading the file", show_default=False
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +30,22 @@ class FileFlags:
         Path,
         typer.Argument(metavar="FILE", help="A CSV, TSV, Excel, Parquet, SAS, Stata or SPSS file."),
     ]
-    id: Annotated[str | None, _flag("The column of patient ids, none of which may repeat.")] = None
+    id: Annotated[
+        str | None, _flag("The column of patient ids. It joins sheets, and pairs visits.")
+    ] = None
+    where: Annotated[
+        list[str] | None,
+        _flag("Rows to use: 'visit=Week 12', 'site!=Hull' or 'age>=65'. Repeatable.", "CONDITION"),
+    ] = None
+    visit: Annotated[
+        str | None,
+        _flag(
+            "The column of visits, to pair by --id: sbp.Week12 is then sbp at Week 12.", "COLUMN"
+        ),
+    ] = None
+    fill_down: Annotated[
+        list[str] | None, _flag("A column whose blanks take the value above. Repeatable.", "COLUMN")
+    ] = None
     sheet: Annotated[str | None, _flag("The name of the workbook's sheet.")] = None
     encoding: Annotated[str | None, _flag("The text encoding, such as cp1250.")] = None
     delimiter: Annotated[str | None, _flag("The character between cells, or tab or space.")] = None
@@ -39,7 +56,8 @@ class FileFlags:
         list[str] | None, _flag("A code for missing: 999, or weight:999 in one column. Repeatable.")
     ] = None
     recode: Annotated[
-        list[str] | None, _flag("A value to replace: '<50=25', or 'crp:<50=25'. Repeatable.")
+        list[str] | None,
+        _flag("A value to replace: '<50=25', 'crp:<50=25' or '* kg=*'. Repeatable."),
     ] = None
     labels: Annotated[
         list[str] | None, _flag("A column to read as text, or by its value labels. Repeatable.")
@@ -64,6 +82,9 @@ class FileFlags:
             recode=_pairs("--recode", self.recode, "'<50=25'"),
             labels=self.labels or (),
             rename=_pairs("--rename", self.rename, "4=after"),
+            where=self.where or (),
+            visit=self.visit,
+            fill_down=self.fill_down or (),
         )
 
 

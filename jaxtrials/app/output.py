@@ -67,7 +67,7 @@ def _outcome(flags: dict[str, Any]) -> str | None:
     column = flags.get("y") or flags.get("outcome")
     if flags.get("event"):
         return f"survival ({column})"
-    return f"{column} = {flags['positive']}" if flags.get("positive") else column
+    return f"{column} = {' or '.join(flags['positive'])}" if flags.get("positive") else column
 
 
 def _version(path: Path) -> tuple[int, int] | None:

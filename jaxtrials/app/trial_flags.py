@@ -40,7 +40,9 @@ class TrialFlags:
     arm: Annotated[str | None, _column("The recorded arm.")] = None
     standard: Annotated[str | None, _column("The standard arm's label.", "LABEL")] = None
     new: Annotated[str | None, _column("The new arm's label.", "LABEL")] = None
-    positive: Annotated[str | None, _column("The label of y that is an event.", "LABEL")] = None
+    positive: Annotated[
+        list[str] | None, _column("A label of y that is an event. Repeatable.", "LABEL")
+    ] = None
     auxiliary: Annotated[str | None, _column("A second baseline measurement.")] = None
     exposure: Annotated[str | None, _column("Time at risk, for counts.")] = None
     event: Annotated[str | None, _column("1 for an event, 0 for censoring.")] = None

@@ -1,10 +1,15 @@
 """Who gets the new treatment."""
 
 import operator
+from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
 
-from jaxtrials.data.arrays import AnyArray, as_scalar
+from jaxtrials.data.arrays import AnyArray, as_scalar, is_traced
+from jaxtrials.data.precision import NARROW, precision_of
 from jaxtrials.data.value import Value
 
 _RULES = {
@@ -13,6 +18,9 @@ _RULES = {
     "below": (operator.lt, "<"),
     "at_or_below": (operator.le, "<="),
 }
+# Room for a mean or a difference of decimals, which loses digits: 140.3 - 140 is not 0.3.
+_ROUNDING = 3e-13
+_SINGLE = 2.0**-23
 
 
 class Allocation(Value):
@@ -31,8 +39,53 @@ class Allocation(Value):
         return 1 if self.rule.endswith("above") else -1
 
     def treats(self, x: AnyArray) -> AnyArray:
-        """Return whether the rule gives the new treatment at each x."""
+        """Return whether the rule gives the new treatment at each x.
+
+        An x that equals the cutoff but for rounding is on the cutoff.
+
+        >>> bool(above(6.3).treats((6.2 + 6.4) / 2))
+        False
+        """
+        given, on = self.compares(x), self._is_on_cutoff(x, None)
+        if type(given).__module__.startswith("polars"):
+            on = type(given)(on)
+        return given | on if self.rule.startswith("at_or") else given & ~on
+
+    def compares(self, x: AnyArray) -> AnyArray:
+        """Return the bare comparison, which is all that a trial's x needs, as it is `snapped`."""
         return _RULES[self.rule][0](x, self.cutoff)
+
+    def snapped(self, x: AnyArray, precision: str | None = None) -> AnyArray:
+        """Return x, once stored in `precision`, with those on the cutoff put exactly on it."""
+        on = self._is_on_cutoff(x, precision)
+        if is_traced(x) or is_traced(self.cutoff):
+            return x + jax.lax.stop_gradient(jnp.where(on, self.cutoff - x, 0))
+        return np.where(on, self.cutoff, x)
+
+    def _is_on_cutoff(self, x: AnyArray, precision: str | None) -> AnyArray:
+        found = {precision, precision_of(x), precision_of(self.cutoff)}
+        xp: Any = jnp if is_traced(x) or is_traced(self.cutoff) else np
+        x, cutoff = xp.asarray(x, float), xp.asarray(self.cutoff, float)
+        if xp is jnp:
+            x, cutoff = jax.lax.stop_gradient((x, cutoff))
+            found.add(precision_of(x))
+        elif found <= {None, "float32"} and cutoff.ndim == 0 and cutoff != 0:
+            gaps = abs(x - cutoff)
+            if not gaps[gaps <= 2 * _SINGLE * abs(cutoff)].any():
+                return gaps == 0  # The usual case, and many times quicker.
+        precision = next((name for name in NARROW if name in found), None)
+        with np.errstate(all="ignore"):
+            # A cutoff of zero has no size of its own to measure rounding by.
+            size = xp.where(xp.isfinite(x), abs(x), 0).sum() / max(x.size, 1)
+            # Half precision is too coarse for any allowance beyond its own rounding.
+            share = _SINGLE if "float32" in found else _ROUNDING
+            room = xp.where(cutoff == 0, _ROUNDING * size, share * abs(cutoff))
+            on = (abs(x - cutoff) <= room) & ((x != xp.round(x)) | (cutoff != xp.round(cutoff)))
+            narrow = jnp.dtype(precision or "float32")
+            alike = x.astype(narrow) == cutoff.astype(narrow)
+            if precision is None:
+                alike &= _was_single(x, xp) | _was_single(cutoff, xp)
+            return on | (x == cutoff) | (alike & xp.isfinite(cutoff.astype(narrow)))
 
     def moved_to(self, cutoff: float) -> "Allocation":
         """Return the same rule at another cutoff."""
@@ -41,6 +94,12 @@ class Allocation(Value):
     def describe(self, name: str = "x") -> str:
         """Return the rule as text, such as "x > 145"."""
         return f"{name} {_RULES[self.rule][1]} {float(self.cutoff):.10g}"
+
+
+def _was_single(value: AnyArray, xp: Any) -> AnyArray:
+    """Say whether a number is like 0.10000000149, a float32 that was widened bit for bit."""
+    is_round = value * 1024 == xp.round(value * 1024)
+    return (value.astype(np.float32).astype(value.dtype) == value) & ~is_round
 
 
 def above(cutoff: float) -> Allocation:

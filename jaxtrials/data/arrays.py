@@ -1,14 +1,18 @@
 """Turning what users pass into arrays, without guessing."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtrials.data.cells import answers, as_cell, means_missing, shown
+from jaxtrials.data.doubts import remedy_for_text
 from jaxtrials.data.errors import InputError
+from jaxtrials.data.numerals import Habit, readings
+from jaxtrials.data.precision import precision_of, widened
 
 # NumPy where the data are concrete, JAX under a transformation.
 AnyArray: TypeAlias = Any
@@ -28,53 +32,98 @@ def is_missing(value: Any) -> bool:
     return value is None or type(value).__name__ == "NAType" or bool(value != value)
 
 
+def shared_index(columns: Mapping[Any, Any]) -> Any:
+    """Return the index of those columns that are pandas objects, which must all have the same."""
+    indexed = [(name, values.index) for name, values in columns.items() if hasattr(values, "iloc")]
+    for name, index in indexed[1:]:
+        if len(index) == len(indexed[0][1]) and not index.equals(indexed[0][1]):
+            raise mispaired(indexed[0][0], name)
+    return indexed[0][1] if indexed else None
+
+
+def mispaired(first: Any, second: Any) -> InputError:
+    """Return the error for two columns whose rows are labelled differently."""
+    return InputError(
+        f"{first} and {second} have different indexes, so their rows may not be the same "
+        "patients. Take them from one frame, or line them up with .reindex(). If they are in the "
+        "same order already, pass .to_numpy()."
+    )
+
+
 def as_labels(values: Any) -> AnyArray:
     """Return an array in which a NaN among text is still missing, and not the text "nan"."""
+    if np.ma.isMaskedArray(values):
+        values = values.tolist()  # Masked entries become None.
     array = np.asarray(values)
-    return np.asarray(values, object) if array.dtype.kind in "US" else array
+    return np.asarray(values, object) if array.dtype.kind in "UST" else array
 
 
 def as_numbers(values: Any, what: str, rows: Callable[[AnyArray], str]) -> AnyArray:
     """Return floats, with NaN for missing values. `rows` words a mask for an error message."""
     if is_traced(values):
-        return jnp.asarray(values, float)
-    if np.ma.isMaskedArray(values):
-        values = values.tolist()  # Masked entries become None.
+        values = jnp.asarray(values)
+        return widened(values, precision_of(values))
     try:
-        array = np.asarray(values)
+        array = as_labels(values)
     except ValueError as error:
         raise InputError(f"{what} is ragged. Give each patient the same entries.") from error
-    if array.dtype.kind in "biuf":
-        return array.astype(np.float64)
-    if array.dtype.kind not in "OUS":
+    precision = precision_of(values) or precision_of(array)
+    if array.dtype == object:
+        array = _parsed(array, what, rows)
+    elif array.dtype.kind not in "biuf" and precision is None:
         raise InputError(f"{what} holds {array.dtype} values. Convert them to real numbers.")
-    parsed = [_number(value) for value in array.ravel().tolist()]
-    text = np.array([number is None for number in parsed], bool).reshape(array.shape)
-    if text.any():
-        raise InputError(
-            f"{what} has text among its numbers, such as {array[text].tolist()[0]!r}, in "
-            f"{rows(text)}. Correct it or leave it blank; for an outcome with two labels, name "
-            "the one that counts with positive= (--positive)."
-        )
-    return np.array(parsed, np.float64).reshape(array.shape)
+    return widened(array, precision)
 
 
 def as_scalar(value: Any, name: str, *, positive: bool = False) -> AnyArray:
     """Return an option as one finite float that JAX can differentiate."""
     if is_traced(value):
-        return jnp.asarray(value, float)
+        value = jnp.asarray(value)
+        return widened(value, precision_of(value))
     is_number = np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
     if not is_number or not math.isfinite(value) or (positive and value <= 0):
         kind = "positive" if positive else "finite"
         raise InputError(f"{name} is {value!r}. Give one {kind} number.")
-    return np.float64(value)
+    precision = precision_of(value)
+    return np.float64(widened(value, precision) if precision else value)
 
 
-def _number(value: Any) -> float | None:
+def _parsed(array: AnyArray, what: str, rows: Callable[[AnyArray], str]) -> AnyArray:
+    """Read objects as the cells of a comma-separated file would be read."""
+    given = list(map(_cell, array.ravel().tolist()))
+    cells = [cell for cell in dict.fromkeys(given) if cell != ""]
+    numbers: Any = answers(cells)
+    if numbers is None:
+        pairs = list(map(readings, cells))
+        text = [cell for cell, pair in zip(cells, pairs, strict=True) if pair == (None, None)]
+        mark = "." if text else Habit.of(cells, ",").decimal_mark(cells, pairs)
+        if isinstance(mark, int):
+            raise InputError(
+                f"{what} has {cells[mark]!r} in {rows(_among(given, [cells[mark]], array))}, which "
+                "is ambiguous. Convert the column to numbers."
+            )
+        numbers = [pair[mark == ","] for pair in pairs]
+        if text := text or [cell for cell, n in zip(cells, numbers, strict=True) if n is None]:
+            raise InputError(
+                f"{what} has text among its numbers, such as {text[0]!r}, in "
+                f"{rows(_among(given, text, array))}. {remedy_for_text(cells)}"
+            )
+    values = dict(zip(cells, numbers, strict=True))
+    return np.array([values.get(cell, math.nan) for cell in given], float).reshape(array.shape)
+
+
+def _among(given: list[Any], cells: list[Any], array: AnyArray) -> AnyArray:
+    chosen = set(cells)
+    return np.array([cell in chosen for cell in given]).reshape(array.shape)
+
+
+def _cell(value: Any) -> Any:
     if is_missing(value):
-        return math.nan
-    try:
-        # Python would read "1_000" as a number; in a data file it is a label.
-        return None if isinstance(value, str) and "_" in value else float(value)
-    except (TypeError, ValueError):
-        return None
+        return ""
+    if not isinstance(value, str | bytes):
+        try:
+            return float(value)
+        except (TypeError, ValueError):
+            pass
+    text = shown(as_cell(value))
+    return "" if means_missing(text) else text

@@ -1,44 +1,44 @@
 """Reading columns from any kind of data frame."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 from narwhals.exceptions import DuplicateError
 
-from jaxtrials.data.arrays import AnyArray, as_labels, is_missing
-from jaxtrials.data.errors import InputError, listing
-from jaxtrials.data.names import find_column, normalised
+from jaxtrials.data.arrays import AnyArray, as_labels, is_missing, shared_index
+from jaxtrials.data.cells import is_spreadsheet_error
+from jaxtrials.data.errors import InputError
+from jaxtrials.data.labels import Label, cleaned, distinct, merger_notes
+from jaxtrials.data.names import find_column
+from jaxtrials.data.precision import precision_of, widened
+from jaxtrials.data.provenance import ROW_WORDS, Provenance
 from jaxtrials.data.source import Source
-
-_TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 
 
 class Columns:
-    """A pandas or polars frame, an Arrow table or a dict, seen as named NumPy columns."""
+    """A pandas or polars frame, an Arrow table or a dict, seen as named NumPy columns.
+
+    `columns[name]` is a column as it was given. `values` and `labels` clean it as a file's is.
+    """
 
     def __init__(self, frame: Any) -> None:
-        self.row_word, self.row_labels = "row", None
+        self._native, self.provenance = frame, Provenance.of(frame)
+        self.notes: list[str] = []  # On the cleaning that has been done.
+        self._cleaned: dict[tuple[Any, ...], AnyArray] = {}
         if isinstance(frame, Mapping):
-            self._frame: Any = {name: as_labels(values) for name, values in frame.items()}
+            self._frame: Any = {name: _series(values) for name, values in frame.items()}
             self.names = list(frame)
             if len({values.shape for values in self._frame.values()}) > 1:
                 raise InputError("The columns have unequal lengths. Give one row a patient.")
-            return
-        try:
-            self._frame = nw.from_native(frame, eager_only=True)
-        except DuplicateError as error:
-            raise InputError(f"Two columns have one name; rename one. {error}") from error
-        except TypeError as error:
-            raise InputError(
-                f"Expected a pandas or polars data frame, not {type(frame).__name__}. Read a "
-                "file with jt.read_table, and collect a lazy frame first."
-            ) from error
-        self.names = list(self._frame.columns)
-        if (index := nw.maybe_get_index(self._frame)) is not None:
-            self.row_labels = index.to_numpy()
-            self.row_word = "line" if index.name == "line" else "row"
+            index = shared_index(frame)
+        else:
+            self._frame = _table(frame)
+            self.names = list(self._frame.columns)
+            index = nw.maybe_get_index(self._frame)
+        self.row_labels = None if index is None else index.to_numpy()
+        self.row_word = index.name if index is not None and index.name in ROW_WORDS else "row"
 
     @property
     def source(self) -> Source:
@@ -47,51 +47,92 @@ class Columns:
 
     def __getitem__(self, name: str) -> AnyArray:
         """Return numbers and booleans as they are, and labels as objects with None if missing."""
-        column = self._frame[find_column(name, self.names)]
+        column = self._frame[self.find(name)]
         if isinstance(column, np.ndarray):
-            if column.dtype.kind in "biuf":
+            if column.dtype.kind in "biuf" or precision_of(column):
                 return column
         elif column.dtype.is_numeric() and column.dtype != nw.Decimal:
             return column.to_numpy()
-        values = column.tolist() if isinstance(column, np.ndarray) else column.to_list()
+        if not isinstance(column, np.ndarray):
+            values = column.to_list()
+        elif column.dtype.kind in "mM":  # As a list, nanoseconds would be plain integers.
+            values = [None if np.isnat(value) else str(value) for value in column]
+        else:
+            values = column.tolist()
         return np.array([None if is_missing(value) else value for value in values], object)
+
+    def find(self, name: str) -> Any:
+        """Return a column's own name."""
+        return find_column(name, self.names)
+
+    def values(self, name: str, named: Collection[Any] = ()) -> AnyArray:
+        """Return a column with one spelling of each label, and its numbers in full precision."""
+        key = name, *(label for label in named if label is not None)
+        if key not in self._cleaned:
+            self._cleaned[key] = self._clean(name, named)
+        return self._cleaned[key]
+
+    def _clean(self, name: str, named: Collection[Any]) -> AnyArray:
+        values, precision = self[name], self.precision(name)
+        if precision and (values.dtype != object or not any(isinstance(v, str) for v in values)):
+            return widened(values, precision)
+        if values.dtype != object or self._is_exact(name):
+            return values
+        values, merged = cleaned(values, named)
+        self.notes += merger_notes(name, merged)
+        for label in distinct(values):
+            if isinstance(label, str) and is_spreadsheet_error(label):
+                raise InputError(
+                    f"Column {name!r} has {label!r} in {self.source.rows(values == label)}: a "
+                    "spreadsheet error. Correct it or leave it blank."
+                )
+        return values
+
+    def labels(self, name: str, named: Collection[Any] = ()) -> AnyArray:
+        """Return `values`, with a file's value labels in place of their codes."""
+        values = self.values(name, named)
+        if not (labels := self.value_labels(name)):
+            return values
+        found = (None if is_missing(v) else labels.get(v, v) for v in values.tolist())
+        return np.fromiter(found, object, len(values))
+
+    def value_labels(self, name: str) -> dict[Any, Label]:
+        """Return the labels that an SPSS or Stata file gave to a column's values."""
+        return self.provenance.labels(self._native, self.find(name))
+
+    def precision(self, name: str) -> str | None:
+        """Return the precision in which a column was stored, if it is less than double."""
+        own = self.find(name)
+        column = self._frame[own]
+        given = self._native[own] if isinstance(column, np.ndarray) else column.to_native()
+        return precision_of(given) or self.provenance.precisions.get(own)
 
     def categories(self, name: str) -> list[Any] | None:
         """Return the levels of a categorical column in their declared order, or else None."""
-        column = self._frame[find_column(name, self.names)]
+        column = self._frame[self.find(name)]
         declared = not isinstance(column, np.ndarray) and column.dtype in (nw.Categorical, nw.Enum)
         return column.cat.get_categories().to_list() if declared else None
 
-
-def missing_in(values: AnyArray) -> AnyArray:
-    """Return where a column from `Columns` has no value."""
-    if values.dtype != object:
-        return values != values
-    return np.array([value is None for value in values], bool)
-
-
-def distinct(values: AnyArray) -> list[Any]:
-    """Return the values that occur in a column from `Columns`, in order of appearance."""
-    return list(dict.fromkeys(values[~missing_in(values)].tolist()))
+    def _is_exact(self, name: str) -> bool:
+        """Say whether someone has spelled the labels out, so that "AA" and "Aa" are two."""
+        column = self._frame[self.find(name)]
+        if self.find(name) in self.provenance.exact:
+            return True
+        return not isinstance(column, np.ndarray) and nw.is_ordered_categorical(column)
 
 
-def label_key(label: Any) -> float | str:
-    """Return what a label is compared by, so that "0", 0, 0.0 and "No" are all alike."""
-    text = normalised(label)
+def _series(values: Any) -> Any:
+    series = nw.from_native(values, series_only=True, pass_through=True)
+    return series if isinstance(series, nw.Series) else as_labels(values)
+
+
+def _table(frame: Any) -> Any:
     try:
-        return text if "_" in text else float(text)
-    except ValueError:
-        return _TRUTH.get(text, text)
-
-
-def has_label(values: AnyArray, label: Any) -> AnyArray:
-    """Return where a column holds `label`, as a person would read it."""
-    key = label_key(label)
-    matches = {value for value in distinct(values) if label_key(value) == key}
-    return np.array([value in matches for value in values.tolist()], bool)
-
-
-def unknown_label(values: AnyArray, label: Any, column: str) -> InputError:
-    """Return the error for a label that a column does not hold."""
-    found = listing(map(repr, distinct(values)), 8)
-    return InputError(f"Column {column!r} has no value {label!r}. Choose from {found}.")
+        return nw.from_native(frame, eager_only=True)
+    except DuplicateError as error:
+        raise InputError(f"Two columns have one name; rename one. {error}") from error
+    except TypeError as error:
+        raise InputError(
+            f"Expected a pandas or polars data frame, not {type(frame).__name__}. Read a "
+            "file with jt.read_table, and collect a lazy frame first."
+        ) from error

@@ -2,23 +2,31 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence, Set
 from typing import Any
 
 import numpy as np
 
+from jaxtrials.data import doubts
 from jaxtrials.data.arrays import AnyArray, as_numbers
-from jaxtrials.data.columns import (
-    Columns,
+from jaxtrials.data.columns import Columns
+from jaxtrials.data.covariates import coded_alike, covariate, require_finite
+from jaxtrials.data.errors import InputError, listing, warn
+from jaxtrials.data.formula import Formula
+from jaxtrials.data.labels import (
+    Label,
     distinct,
     has_label,
     label_key,
     missing_in,
+    numbered,
+    spelled,
     unknown_label,
 )
-from jaxtrials.data.errors import InputError, listing
-from jaxtrials.data.formula import Formula
+from jaxtrials.data.names import option
 from jaxtrials.data.source import Source
+
+__all__ = ["coded_alike", "read_fields", "speak_doubts", "split_arms"]
 
 
 def read_fields(
@@ -29,25 +37,58 @@ def read_fields(
     positive: Any,
 ) -> tuple[dict[str, AnyArray], Source]:
     """Return the complete rows of the columns in `names`, by field, and what was left out."""
-    columns = Columns(frame)
-    fields = {field: columns[name] for field, name in names.items()}
+    columns, (arm, standard, new) = Columns(frame), arms
+    many = isinstance(positive, Set) or np.ndim(positive) > 0
+    events = list(positive) if many else [positive]
     formula = Formula(covariates) if covariates is not None and len(covariates) else None
-    used = {names[field]: values for field, values in fields.items()}
-    used |= {name: columns[name] for name in formula.columns} if formula else {}
+    used = {name: columns.values(name, events if f == "y" else ()) for f, name in names.items()}
+    used |= {name: columns.values(name) for name in formula.columns} if formula else {}
+    fields = {field: used[name] for field, name in names.items()}
     source = columns.source
 
-    arm, standard, new = arms
     wanted = np.ones(len(fields["y"]), bool)
     if arm is not None:
         if "treated" in names:
             raise InputError("Give either treated or arm, not both.")
-        used[arm], names = columns[arm], names | {"treated": arm}
-        in_standard, fields["treated"], labels = split_arms(used[arm], arm, standard, new)
+        used[arm] = columns.labels(arm, (standard, new))
+        in_standard, fields["treated"], labels = split_arms(used[arm], arm, standard, new, source)
         wanted = in_standard | fields["treated"] | missing_in(used[arm])
         source = dataclasses.replace(source, arms=labels)
     elif standard is not None or new is not None:
         raise InputError("standard and new are labels of a column; name it with arm (--arm).")
 
+    keep, source = _complete_rows(used, wanted, source)
+    grouping = {names.get("cluster"), arm}
+    speak_doubts(columns, [name for name in used if name not in grouping], keep)
+    _speak_of_layout(columns, {n: v for n, v in used.items() if n != arm}, names, keep)
+    source = dataclasses.replace(
+        source,
+        columns=tuple(
+            (field, str(name))
+            for field, name in (names | ({} if arm is None else {"treated": arm})).items()
+        ),
+        precision=columns.precision(names["x"]) if "x" in names else None,
+    )
+    fields = {field: values[keep] for field, values in fields.items()}
+    for field, name in names.items():
+        if field == "cluster":
+            fields[field] = numbered(fields[field])
+        elif field == "y" and positive is not None:
+            fields[field] = _events(columns, name, keep, events)
+        else:
+            _speak_of_labels(columns, field, name, keep)
+    if formula:
+        kept = {name: covariate(columns, name, keep, formula, source) for name in formula.columns}
+        fields["covariates"], made, terms = formula.matrix(kept)
+        require_finite(fields["covariates"], formula, source)
+        source = dataclasses.replace(source, covariates=made, terms=terms, formula=formula)
+    return fields, source.noting(*columns.provenance.notes, *columns.notes)
+
+
+def _complete_rows(
+    used: dict[str, AnyArray], wanted: AnyArray, source: Source
+) -> tuple[AnyArray, Source]:
+    """Return the wanted rows that miss no value, and a source that counts the others."""
     gaps = {name: missing_in(values) & wanted for name, values in used.items()}
     incomplete = functools.reduce(np.logical_or, gaps.values())
     missing = tuple((str(name), int(gap.sum())) for name, gap in gaps.items() if gap.any())
@@ -55,28 +96,25 @@ def read_fields(
     if not keep.any():
         counts = listing(f"{name!r} misses {count}" for name, count in missing)
         raise InputError(f"No complete row is left ({counts or 'no rows'}). Check the columns.")
-    source = dataclasses.replace(
+    return keep, dataclasses.replace(
         source.subset(keep),
-        columns=tuple((field, str(name)) for field, name in names.items()),
         missing=missing,
         n_dropped=int(incomplete.sum()),
         n_other_arms=int((~wanted).sum()),
     )
-    fields = {field: values[keep] for field, values in fields.items()}
-    if positive is not None:
-        fields["y"] = _binary(fields["y"], names["y"], positive)
-    if formula:
-        kept = {name: covariate(columns, name, keep, formula, source) for name in formula.columns}
-        fields["covariates"], made, terms = formula.matrix(kept)
-        _require_finite(fields["covariates"], formula, source)
-        source = dataclasses.replace(source, covariates=made, terms=terms, formula=formula)
-    return fields, source
 
 
 def split_arms(
-    values: AnyArray, column: str, standard: Any, new: Any
+    values: AnyArray, column: str, standard: Any, new: Any, source: Source
 ) -> tuple[AnyArray, AnyArray, tuple[str, str]]:
     """Return who is in the standard arm, who is in the new one, and the two labels."""
+    blank = missing_in(values)
+    if len(blank) and blank.all():
+        raise InputError(f"Column {column!r} is blank in every row. {doubts.filling(column)}")
+    if len(blank) and (doubt := doubts.block_doubt(column, blank, source.rows)):
+        if (~blank).sum() == len(distinct(values)):
+            raise InputError(doubt)
+        warn(doubt)
     if standard is None:
         raise InputError(
             f"Say which label of column {column!r} is the standard arm, with standard= "
@@ -92,85 +130,117 @@ def split_arms(
                 f"Say which label of column {column!r} is the new arm, with new= (--new). "
                 f"Besides the standard it holds {listing(map(repr, others), 8) or 'nothing'}."
             )
-        new = others[0]
-    in_new = has_label(values, new)
-    if not in_new.any():
+        new, in_new = others[0], ~in_standard & ~blank
+    elif not (in_new := has_label(values, new)).any():
         raise unknown_label(values, new, column)
     if (in_new & in_standard).any():
         raise InputError(f"standard and new both name arm {new!r}. Give two different labels.")
-    return in_standard, in_new, (_spelled(standard), _spelled(new))
+    return in_standard, in_new, (_arm(values[in_standard], standard), _arm(values[in_new], new))
 
 
-def _spelled(label: Any) -> str:
-    """A file's yes and no are read as booleans, and go back to being words."""
-    return ("yes" if label else "no") if isinstance(label, bool) else str(label)
+def _arm(values: AnyArray, typed: Any) -> str:
+    if isinstance(values[0], Label):
+        return values[0]
+    return spelled(typed) if isinstance(typed, bool) else str(typed)
 
 
-def _binary(values: AnyArray, column: str, positive: Any) -> AnyArray:
+def _events(columns: Columns, name: str, keep: AnyArray, events: list[Any]) -> AnyArray:
+    """Return where the outcome has one of the labels that count, and note which those are."""
+    everyone = columns.labels(name, events)
+    values = everyone[keep]
     labels = distinct(values)
-    if len({label_key(label) for label in labels}) > 2:
-        raise InputError(
-            f"Column {column!r} (y) has more than two values: {listing(map(repr, labels))}. "
-            "A binary outcome has two; recode it."
-        )
-    counts = has_label(values, positive)
-    if not counts.any():
-        raise unknown_label(values, positive, column)
+    keys, counts = set(map(label_key, labels)), np.zeros(len(values), bool)
+    if not events:
+        raise InputError(f"positive is empty. Name a label of column {name!r}.")
+    for event in events:
+        found = has_label(everyone, event)
+        # A yes that nobody had is not a misspelt label.
+        if not found.any() and not (label_key(event) == 1 and keys == {0}):
+            raise unknown_label(values, event, name)
+        counts |= found[keep]
+    if len(events) == 1 and len(keys) > 2:
+        raise _more_than_two(name, values, counts, columns.source.subset(keep))
+    yes, no = (
+        listing(spelled(label, code=True) for label in distinct(values[side])) or "none"
+        for side in (counts, ~counts)
+    )
+    columns.notes.append(f"In {name}, the event is {yes} (against {no}).")
     return counts
 
 
-def covariate(columns: Columns, name: str, keep: AnyArray, formula: Formula, source: Source) -> Any:
-    """Return a column as numbers or as a factor that has only the levels in use."""
-    import pandas as pd
-
-    values, declared = columns[name][keep], columns.categories(name)
-    if values.dtype != object:
-        return values if values.dtype.kind in "iu" and name in formula.factors else values * 1.0
-    levels = distinct(values)
-    if declared is not None:
-        return pd.Categorical(values, [level for level in declared if level in levels])
-    numeric = [isinstance(level, int | float) or _reads_as_number(level) for level in levels]
-    if name not in formula.factors and 2 * sum(numeric) > len(levels):
-        # Mostly numbers: a stray "<50" must not turn a measurement into a factor.
-        return as_numbers(values, f"Column {name!r} (a covariate)", source.rows)
-    return pd.Categorical(values.astype(str))
+def _more_than_two(name: str, values: AnyArray, counts: AnyArray, source: Source) -> InputError:
+    others = sorted(distinct(values[~counts]), key=lambda label: -(values == label).sum())
+    usual, rare = str(spelled(others[0])), spelled(others[-1])
+    code = f"{name}:{rare}"
+    return InputError(
+        f"Column {name!r} (y) has more than two values: {listing(map(repr, distinct(values)), 8)}. "
+        f"Say what each further one means, such as {others[-1]!r} in "
+        f"{source.rows(values == others[-1])}: missing, with {option('missing', [code], code)}; "
+        f"no event, with {option('recode', {code: usual}, f'{code}={usual}')}; or an event too, "
+        "with a list for positive= (repeat --positive), when all the rest count as no event."
+    )
 
 
-def coded_alike(given: Columns, formula: Formula) -> AnyArray:
-    """Return the covariates of new patients, coded as the formula coded the trial's."""
-    values = {name: new_values(given, name, formula.levels.get(name)) for name in formula.columns}
-    values |= {name: levels[values[name]] for name, levels in formula.levels.items()}
-    matrix = formula.matrix(values)[0]
-    _require_finite(matrix, formula, given.source)
-    return matrix
+def speak_doubts(columns: Columns, names: Iterable[str], keep: AnyArray) -> None:
+    """Warn of codes for missing among the numbers, unless `read_table` has, and note them."""
+    origin = columns.provenance
+    for name in names:
+        values, rows = columns.values(name), columns.source.rows
+        if values.dtype == object:
+            try:
+                values = as_numbers(values, name, rows)
+            except InputError:
+                continue  # Labels, or text that will be refused in its own words.
+        doubt = doubts.sentinel_doubt(name, np.where(keep, values, np.nan), rows, from_file=False)
+        spoken = origin.doubts.get(columns.find(name))
+        if doubt and spoken is None:
+            warn(doubt)
+        if doubt and spoken != "":
+            columns.notes.append(doubts.finding(spoken or doubt))
 
 
-def new_values(given: Columns, name: str, levels: Any) -> AnyArray:
-    """Return a column of new patients as numbers, or as positions among the trial's levels."""
-    values, rows = given[name], given.source.rows
-    if (gaps := missing_in(values)).any():
-        raise InputError(f"Column {name!r} is missing in {rows(gaps)}. Fill it in.")
-    if levels is None:
-        return as_numbers(values, f"Column {name!r}", rows)
-    # An exact match comes first, since "01" and "1" may be two levels.
-    alike = {label_key(label): position for position, label in enumerate(levels)}
-    exact = {str(label): position for position, label in enumerate(levels)}
-    found = np.array([exact.get(str(v), alike.get(label_key(v), -1)) for v in values], int)
-    if (found < 0).any():
-        raise InputError(
-            f"Column {name!r} has {values[found < 0].tolist()[0]!r} in {rows(found < 0)}, which "
-            f"the trial did not have. Choose from {listing(levels, 12)}."
-        )
-    return found
+def _speak_of_layout(
+    columns: Columns, used: dict[str, AnyArray], names: dict[str, str], keep: AnyArray
+) -> None:
+    """Warn of labels written once for a block, and of patients who have several rows."""
+    source = columns.source
+    found = [
+        doubts.block_doubt(name, missing_in(values), source.rows)
+        for name, values in used.items()
+        if name != names["y"] and (values.dtype == object or name == names.get("cluster"))
+    ]
+    if "cluster" not in names and not columns.provenance.rows:
+        taken = set(map(columns.find, used))
+        for name in filter(doubts.looks_like_id, columns.names):
+            ids = [None if each != each else each for each in columns[name][keep].tolist()]
+            if name not in taken:
+                rows = source.subset(keep).rows
+                found.append(doubts.repeat_doubt(name, ids, rows))
+    elif "cluster" not in names and columns.provenance.repeats:
+        columns.notes.append(doubts.finding(columns.provenance.repeats))
+    for doubt in filter(None, found):
+        warn(doubt)
+        columns.notes.append(doubts.finding(doubt))
 
 
-def _require_finite(matrix: AnyArray, formula: Formula, source: Source) -> None:
-    if (broken := ~np.isfinite(matrix)).any():
-        raise InputError(
-            f"A covariate of {formula.text!r} is not finite in {source.rows(broken)}. Check its "
-            "values, and that the formula's functions suit them."
-        )
-
-
-def _reads_as_number(label: Any) -> bool:
-    return isinstance(label_key(label), float) and any(map(str.isdigit, str(label)))
+def _speak_of_labels(columns: Columns, field: str, name: str, keep: AnyArray) -> None:
+    """Say which label counts as 1, or warn that a category's codes are taken as amounts."""
+    labels, levels = columns.value_labels(name), distinct(columns[name][keep])
+    if not labels or not set(levels) <= labels.keys() or isinstance(levels[0], str):
+        return
+    if set(levels) <= {0, 1}:
+        role = {"y": "the event", "event": "the event", "treated": "the new arm"}.get(field)
+        if role and 1 in labels:
+            columns.notes.append(f"In {name}, {role} is {spelled(labels[1], code=True)}.")
+        return
+    first = f"{name}:{spelled(labels[min(levels)].code)}"
+    same = spelled(min(levels))
+    events = "name the event with positive= (--positive); " if field == "y" else ""
+    doubt = (
+        f"Column {name!r} ({field}) is a category, with a label for every code "
+        f"({listing((repr(labels[level]) for level in sorted(levels)), 8)}), but its codes are "
+        f"used as amounts. If that is not meant, {events or 'choose another column; '}if it is, "
+        f"say so with {option('recode', {first: same}, f'{first}={same}')}."
+    )
+    warn(doubt)
+    columns.notes.append(doubts.finding(doubt))

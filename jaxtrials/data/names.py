@@ -1,6 +1,7 @@
 """Matching the column names and labels that people type."""
 
 import difflib
+import shlex
 import unicodedata
 from collections.abc import Iterable
 from typing import Any
@@ -11,6 +12,13 @@ from jaxtrials.data.errors import InputError, listing
 def normalised(text: object) -> str:
     """Return text without its letter case and stray spaces."""
     return " ".join(unicodedata.normalize("NFC", str(text)).split()).casefold()
+
+
+def option(name: str, python: object, *flags: object) -> str:
+    """Spell an option both ways, for messages: "sheet='A' (--sheet A)"."""
+    flag = "--" + {"skip_lines": "skip-line"}.get(name, name.replace("_", "-"))
+    typed = " ".join(f"{flag} {shlex.quote(str(value))}" for value in flags or [python])
+    return f"{name}={python!r} ({typed})"
 
 
 def find_column(name: Any, available: Iterable[Any]) -> Any:

@@ -66,7 +66,7 @@ def trial_rules(trial: "Trial") -> Iterator[Rule]:
         # Rounding to float32 may have moved a patient who is this close across the cutoff.
         margin = 1e-6 * abs(cutoff)
         clear = (trial.x < cutoff - margin) | (trial.x > cutoff + margin)
-        yield contradiction((trial.treated != trial.allocation.treats(trial.x)) & clear)
+        yield contradiction((trial.treated != trial.allocation.compares(trial.x)) & clear)
 
 
 def cluster_rules(trial: "Trial") -> Iterator[Rule]:

@@ -21,6 +21,8 @@ class Source:
     n_dropped: int = 0
     n_other_arms: int = 0
     n_clusters: int | None = None  # Kept here so that it stays known under `jit`.
+    notes: tuple[str, ...] = ()  # Sentences for the summary, on how the data were read.
+    precision: str | None = None  # Of x as it was given, if that was less than double.
     row_word: str = "row"
     row_labels: Any = dataclasses.field(default=None, compare=False, repr=False)
     formula: Any = dataclasses.field(default=None, compare=False, repr=False)
@@ -33,6 +35,10 @@ class Source:
         """Return how an error message refers to a field."""
         column = dict(self.columns).get(field)
         return field if column is None else f"Column {column!r} ({field})"
+
+    def noting(self, *notes: str) -> "Source":
+        """Return a copy with more sentences for the summary."""
+        return dataclasses.replace(self, notes=tuple(dict.fromkeys((*self.notes, *notes))))
 
     def rows(self, mask: AnyArray) -> str:
         """Return "rows 3, 8 and 12 more" for the rows where `mask` holds."""

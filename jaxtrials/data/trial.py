@@ -9,8 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrials.data.allocation import Allocation
-from jaxtrials.data.arrays import AnyArray, as_labels, as_numbers, is_missing, is_traced
-from jaxtrials.data.errors import InputError
+from jaxtrials.data.arrays import (
+    AnyArray,
+    as_labels,
+    as_numbers,
+    is_traced,
+    mispaired,
+    shared_index,
+)
+from jaxtrials.data.doubts import sentinel_doubt
+from jaxtrials.data.errors import InputError, warn
+from jaxtrials.data.labels import cleaned, merger_notes, missing_in, numbered
+from jaxtrials.data.precision import precision_of
 from jaxtrials.data.rules import NUMERIC_FIELDS, Rule, contradiction, enforce, trial_rules
 from jaxtrials.data.source import Source
 from jaxtrials.data.value import Value
@@ -34,7 +44,8 @@ class Trial(Value):
         cluster: Labels of groups whose patients are not independent.
         treated: The recorded treatment, which must agree with the rule.
 
-    Who is treated is settled here, and is held fixed under differentiation.
+    Who is treated is settled here, and is held fixed under differentiation. An x that equals
+    the cutoff but for rounding is put on it. Any pandas series must share one index.
 
     >>> import jaxtrials as jt
     >>> trial = jt.Trial(x=[130, 140, 150], y=[133, 138, 139], allocation=jt.above(145))
@@ -69,17 +80,18 @@ class Trial(Value):
         treated: Any = None,
         _source: Source | None = None,
     ) -> None:
-        source = _source or Source()
         _require_essentials(x, y, allocation, treated)
-        given = zip(
-            NUMERIC_FIELDS, (x, y, auxiliary, exposure, event, covariates, weights), strict=True
-        )
-        columns = {field: _column(field, values, source) for field, values in given}
-        columns["cluster"] = _cluster_codes(cluster, source)
-        columns["treated"] = recorded = _column("treated", treated, source)
+        values = (x, y, auxiliary, exposure, event, covariates, weights, cluster, treated)
+        given = dict(zip(ROW_FIELDS, values, strict=True))
+        source = _source_of(given, _source)
+        columns = {f: _column(f, v, source) for f, v in given.items() if f != "cluster"}
+        columns["cluster"], source = _cluster_codes(cluster, source)
+        recorded = columns["treated"]
         _require_equal_lengths(columns, source)
+        if _source is None:
+            _warn_of_sentinels(columns, source)
         if allocation is not None:
-            columns["x"] = _snapped(columns["x"], x, allocation)
+            columns["x"] = allocation.snapped(columns["x"], source.precision)
         if cluster is not None and not is_traced(cluster):
             source = dataclasses.replace(source, n_clusters=_count_clusters(columns))
         vars(self).update(columns, allocation=allocation, source=source)
@@ -90,10 +102,10 @@ class Trial(Value):
             enforce([Rule("treated", broken, "is not 0 or 1", remedy)], source)
             self.treated = recorded == 1
         elif allocation is not None:
-            self.treated = allocation.treats(self.x)
+            self.treated = allocation.compares(self.x)
         enforce(trial_rules(self), source)
         if recorded is not None and allocation is not None:
-            enforce([contradiction(self.treated != allocation.treats(self.x))], source)
+            enforce([contradiction(self.treated != allocation.compares(self.x))], source)
 
     @classmethod
     def from_frame(
@@ -124,7 +136,7 @@ class Trial(Value):
             treated: A column of 0 and 1. For other labels, use `arm`.
             arm: A column of arm labels, of which `standard` and `new` name two. Rows of other
                 arms are left out and counted. `new` may be omitted where there are only two.
-            positive: The label of `y` that counts as 1.
+            positive: The label of `y` that counts as 1, or a list of several.
 
         >>> import jaxtrials as jt
         >>> frame = {"before": [130, 140, 150], "after": [133, None, 139]}
@@ -147,6 +159,9 @@ class Trial(Value):
         if fields["allocation"] is not None and changes.keys() & {"x", "allocation"}:
             fields["treated"] = changes.get("treated")
         source = self.source
+        _require_same_order(changes, source)
+        if "x" in changes:
+            source = dataclasses.replace(source, precision=None)
         if "cluster" in changes:
             source = dataclasses.replace(source, n_clusters=None)
         if "covariates" in changes:
@@ -155,6 +170,7 @@ class Trial(Value):
 
     def subset(self, keep: AnyArray) -> "Trial":
         """Return the rows where the concrete boolean mask `keep` holds."""
+        _require_same_order({"keep": keep}, self.source)
         keep = np.asarray(keep)
         if keep.dtype != bool or keep.shape != self.y.shape:
             raise InputError(f"keep must be {len(self.y)} booleans, one for each row.")
@@ -217,6 +233,32 @@ def _require_essentials(x: Any, y: Any, allocation: Any, treated: Any) -> None:
         raise InputError("A trial with an allocation rule needs x, on which the rule acts.")
 
 
+def _source_of(given: dict[str, Any], known: Source | None) -> Source:
+    source, index = known or Source(), shared_index(given)
+    if index is not None and known is None:
+        source = dataclasses.replace(source, row_labels=index.to_numpy())
+    if precision := precision_of(given["x"]):
+        source = dataclasses.replace(source, precision=precision)
+    return source
+
+
+def _require_same_order(given: dict[str, Any], source: Source) -> None:
+    """Refuse a series that holds the trial's rows in another order."""
+    for name, values in given.items():
+        if hasattr(values, "iloc") and source.row_labels is not None:
+            own, theirs = source.row_labels.tolist(), values.index.tolist()
+            if theirs != own and set(theirs) == set(own):
+                raise mispaired("The trial", name)
+
+
+def _warn_of_sentinels(columns: dict[str, AnyArray], source: Source) -> None:
+    for field in ("x", "y", "auxiliary", "exposure", "covariates"):
+        if isinstance(values := columns[field], np.ndarray):
+            for column in values.reshape(len(values), -1).T if values.size else ():
+                if doubt := sentinel_doubt(field, column, source.rows, from_file=False):
+                    warn(doubt)
+
+
 def _column(field: str, values: Any, source: Source) -> AnyArray:
     if values is None:
         return None
@@ -231,20 +273,20 @@ def _column(field: str, values: Any, source: Source) -> AnyArray:
     return array
 
 
-def _cluster_codes(labels: Any, source: Source) -> AnyArray:
+def _cluster_codes(labels: Any, source: Source) -> tuple[AnyArray, Source]:
     if labels is None:
-        return None
+        return None, source
     if is_traced(labels):
-        return jnp.unique(labels, size=len(labels), return_inverse=True)[1]
-    labels = as_labels(labels)
-    if labels.ndim != 1:
-        raise InputError(f"cluster has shape {labels.shape}. Give one label for each patient.")
-    if labels.dtype.kind not in "biu":
-        missing = np.array([is_missing(label) for label in labels.tolist()], bool)
-        remedy = "Give every patient a cluster."
-        enforce([Rule("cluster", missing, "has missing values", remedy)], source)
-    keys = labels.astype(str) if labels.dtype == object else labels
-    return np.unique(keys, return_inverse=True)[1].astype(np.int32)
+        return jnp.unique(labels, size=len(labels), return_inverse=True)[1], source
+    values = as_labels(labels)
+    if values.ndim != 1:
+        raise InputError(f"cluster has shape {values.shape}. Give one label for each patient.")
+    if values.dtype == object:
+        values, merged = cleaned(values)
+        source = source.noting(*merger_notes("cluster", merged))
+    remedy = "Give every patient a cluster."
+    enforce([Rule("cluster", missing_in(values), "has missing values", remedy)], source)
+    return numbered(values), source
 
 
 def _require_equal_lengths(columns: dict[str, AnyArray], source: Source) -> None:
@@ -254,12 +296,3 @@ def _require_equal_lengths(columns: dict[str, AnyArray], source: Source) -> None
         raise InputError(f"The columns have unequal lengths: {sizes}. Give one row a patient.")
     if not len(columns["y"]):
         raise InputError("The trial has no patients. Check the data that was passed.")
-
-
-def _snapped(x: AnyArray, given: Any, allocation: Allocation) -> AnyArray:
-    """Put back on the cutoff those whom float32 moved off it: a float32 0.1 lies above 0.1."""
-    dtype = getattr(given, "dtype", None)  # NumPy's, or that of a pandas or polars series.
-    is_float32 = dtype == np.float32 if isinstance(dtype, np.dtype) else str(dtype) == "Float32"
-    if not is_float32 or is_traced((x, allocation)):
-        return x
-    return np.where(x == np.float32(allocation.cutoff), allocation.cutoff, x)

@@ -8,11 +8,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.columns import Columns, missing_in
+from jaxtrials.data.columns import Columns
+from jaxtrials.data.covariates import covariate
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.formula import Formula
-from jaxtrials.data.frames import covariate, split_arms
-from jaxtrials.data.source import Source
+from jaxtrials.data.frames import speak_doubts, split_arms
+from jaxtrials.data.labels import missing_in
 from jaxtrials.engine.results.base import Result
 from jaxtrials.engine.results.display import Block, Table, number
 
@@ -45,6 +46,7 @@ class BaselineTable(Result):
     n_new: int
     n_dropped: int
     n_other_arms: int
+    notes: tuple[str, ...] = ()
 
     def table(self) -> Table:
         return Table(_COLUMNS, self.rows)
@@ -66,7 +68,10 @@ class BaselineTable(Result):
         if self.n_other_arms:
             note += f" Rows of other arms were left out: {self.n_other_arms}."
         columns = ("variable", standard, new, "std. difference", "missing")
-        return [Table(columns, lines, "Baseline, as mean (sd) or count (%)"), note]
+        return [
+            Table(columns, lines, "Baseline, as mean (sd) or count (%)"),
+            " ".join([note, *self.notes]),
+        ]
 
     def headline(self) -> dict[str, Any]:
         sizes = {"n_standard": self.n_standard, "n_new": self.n_new, "n_dropped": self.n_dropped}
@@ -99,20 +104,23 @@ def baseline_table(
             f"A baseline table describes columns as they are, so it cannot use {covariates!r}. "
             'Give their names, as in "age + C(site)".'
         )
-    in_standard, in_new, labels = split_arms(columns[arm], arm, standard, new)
+    arms = columns.labels(arm, (standard, new))
+    in_standard, in_new, labels = split_arms(arms, arm, standard, new, columns.source)
+    speak_doubts(columns, formula.columns, in_standard | in_new)
     rows = [
         row
         for name in formula.columns
         for row in _describe(columns, name, formula, in_standard, in_new)
     ]
-    no_arm = missing_in(columns[arm])
+    no_arm = missing_in(arms)
     return BaselineTable(
         rows=tuple(rows),
-        arms=labels,
+        arms=(str(labels[0]), str(labels[1])),
         n_standard=int(in_standard.sum()),
         n_new=int(in_new.sum()),
         n_dropped=int(no_arm.sum()),
         n_other_arms=int((~(in_standard | in_new | no_arm)).sum()),
+        notes=tuple(dict.fromkeys([*columns.provenance.notes, *columns.notes])),
     )
 
 
@@ -121,8 +129,8 @@ def _describe(
 ) -> list[tuple[Any, ...]]:
     import pandas as pd
 
-    keep = (in_standard | in_new) & ~missing_in(columns[name])
-    source = Source(row_word=columns.row_word, row_labels=columns.row_labels).subset(keep)
+    keep = (in_standard | in_new) & ~missing_in(columns.values(name))
+    source = columns.source.subset(keep)
     values = covariate(columns, name, keep, formula, source) if keep.any() else np.zeros(0)
     arms = [(own[keep], int((own & ~keep).sum())) for own in (in_standard, in_new)]
 
@@ -138,7 +146,7 @@ def _describe(
         where = source.rows(np.isinf(values))
         raise InputError(f"Column {name!r} is infinite in {where}. Correct it or leave it blank.")
     if keep.any() and (name in formula.factors or np.isin(values, (0, 1)).all()):
-        as_given = dict(zip(values.tolist(), columns[name][keep].tolist(), strict=True))
+        as_given = dict(zip(values.tolist(), columns.values(name)[keep].tolist(), strict=True))
         return [row(_label(as_given[level]), values == level) for level in sorted(as_given)]
     return [row(None, values)]
 

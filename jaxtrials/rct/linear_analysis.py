@@ -95,6 +95,7 @@ def t_test(
     standard: Any = None,
     new: Any = None,
     baseline: str | None = None,
+    cluster: str | None = None,
     variance: str = "model",
     replicates: int | None = None,
     key: Array | None = None,
@@ -111,7 +112,7 @@ def t_test(
     >>> round(float(result.effect), 3), round(float(result.p_value), 3)
     (5.0, 0.038)
     """
-    trial = read_trial(frame, outcome, (arm, standard, new), baseline=baseline)
+    trial = read_trial(frame, outcome, (arm, standard, new), baseline=baseline, cluster=cluster)
     if baseline is not None:
         columns = (("y", f"{outcome} - {baseline}"), ("treated", str(arm)))
         source = dataclasses.replace(trial.source, columns=columns)
@@ -127,6 +128,7 @@ def ancova(
     standard: Any = None,
     new: Any = None,
     covariates: Covariates = None,
+    cluster: str | None = None,
     variance: str = "model",
     replicates: int | None = None,
     key: Array | None = None,
@@ -142,6 +144,8 @@ def ancova(
         standard: The standard arm's label, which is never guessed.
         new: The new arm's label, needed where there are more than two arms.
         covariates: Column names, or a formula such as "baseline + C(site)".
+        cluster: A column of groups whose patients are not independent, such as wards. The
+            classical variance then gives way to the sandwich over clusters.
         variance: "model" (classical), "sandwich" or "jackknife".
         replicates, key: Give both to add `result.bootstrap`, drawn within arms.
 
@@ -159,7 +163,7 @@ def ancova(
     >>> round(float(result.effect), 3), round(float(result.se), 3)
     (-7.178, 2.964)
     """
-    trial = read_trial(frame, outcome, (arm, standard, new), covariates=covariates)
+    trial = read_trial(frame, outcome, (arm, standard, new), covariates=covariates, cluster=cluster)
     return _analyse(trial, variance, replicates, key)
 
 

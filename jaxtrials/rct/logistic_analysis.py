@@ -103,6 +103,7 @@ def logistic(
     new: Any = None,
     positive: Any = None,
     covariates: Covariates = None,
+    cluster: str | None = None,
     variance: str = "model",
     replicates: int | None = None,
     key: Array | None = None,
@@ -110,8 +111,8 @@ def logistic(
     """Fit logit P(event) = intercept + log(effect) T + slopes' covariates.
 
     See Oughton (2025, sections 6.3 and 6.4), and `LogisticRegression` for the parameters and the
-    assumptions. `positive` is the outcome's label that counts as the event, and is not needed for
-    0 and 1. The other arguments are those of `ancova`.
+    assumptions. `positive` is the outcome's label that counts as the event, or a list of them,
+    and is not needed for 0 and 1. The other arguments are those of `ancova`.
 
     A covariate's level in which all patients have one outcome gives a warning that names it.
 
@@ -128,7 +129,9 @@ def logistic(
     (4.602, 0.364)
     """
     arms = (arm, standard, new)
-    trial = read_trial(frame, outcome, arms, covariates=covariates, positive=positive)
+    trial = read_trial(
+        frame, outcome, arms, covariates=covariates, positive=positive, cluster=cluster
+    )
     fit, bootstrap = run(LogisticRegression(), trial, variance, replicates, key)
     data, support = examine(fit.model, trial)
     predictor = Predictor(data, support, fit.live().root["coefficients"], trial.source)

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.columns import Columns
+from jaxtrials.data.covariates import coded_alike, new_values
 from jaxtrials.data.errors import warn
-from jaxtrials.data.frames import coded_alike, new_values
 from jaxtrials.data.source import Source
 from jaxtrials.engine.numerics.distributions import critical_value
 from jaxtrials.rct.adjusted_model import Data, linear_predictor

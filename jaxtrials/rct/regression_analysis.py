@@ -7,10 +7,9 @@ from typing import Any
 from jaxtyping import Array
 
 from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.columns import Columns, distinct, label_key
+from jaxtrials.data.columns import Columns
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.formula import Formula
-from jaxtrials.data.names import find_column
 from jaxtrials.data.trial import Trial, unchecked
 from jaxtrials.engine.fit import fit
 from jaxtrials.engine.numerics.layout import Params
@@ -123,23 +122,20 @@ def read_trial(
     covariates: Covariates = None,
     baseline: str | None = None,
     positive: Any = None,
+    cluster: str | None = None,
 ) -> Trial:
     """Return the trial in a frame. `arms` is the column, the standard label and the new one."""
     columns, (arm, standard, new) = Columns(frame), arms
     adjusted_for = Formula(covariates).columns if covariates is not None else []
     roles: dict[Any, str] = {}
     named = [("the outcome", outcome), ("the arm", arm), ("the baseline", baseline)]
+    if cluster is not None and columns.find(cluster) == columns.find(outcome):
+        raise InputError(f"Column {cluster!r} is both the outcome and the cluster.")
     for role, name in [*named, *(("a covariate", name) for name in adjusted_for)]:
         if name is not None:
-            first = roles.setdefault(find_column(name, columns.names), role)
+            first = roles.setdefault(columns.find(name), role)
             if first != role:
                 raise InputError(f"Column {name!r} is both {first} and {role}. Give it one role.")
-    # A yes that nobody had is not a misspelt label.
-    no_events = (
-        positive is not None
-        and label_key(positive) == 1
-        and set(map(label_key, distinct(columns[outcome]))) == {0}
-    )
     trial = Trial.from_frame(
         frame,
         y=outcome,
@@ -148,13 +144,19 @@ def read_trial(
         standard=standard,
         new=new,
         covariates=covariates,
-        positive=0 if no_events else positive,
+        positive=positive,
+        cluster=cluster,
     )
     if trial.source.formula is not None:
         for name, levels in trial.source.formula.levels.items():
             if len(levels) < 2:
                 raise InputError(f"The covariate {name} is constant. Leave it out.")
-    return unchecked(trial, y=1 - trial.y) if no_events else trial
+    if cluster is None:
+        return trial
+    note = f"Standard errors allow for {trial.source.n_clusters} clusters ({cluster})."
+    if adjusted_for or set(trial.y.tolist()) <= {0, 1}:
+        note += " Any tests of slopes or of calibration, and any ROC interval, do not."
+    return unchecked(trial, source=trial.source.noting(note))
 
 
 def require_resampling(replicates: int | None, key: Array | None) -> None:
@@ -166,12 +168,17 @@ def require_resampling(replicates: int | None, key: Array | None) -> None:
 def run(
     model: AdjustedModel, trial: Trial, variance: str, replicates: int | None, key: Array | None
 ) -> tuple[Fit, Bootstrap | None]:
-    """Fit the model, and bootstrap it within arms if that is asked for."""
+    """Fit the model, and if asked bootstrap it: within arms, unless a cluster spans them."""
     require_resampling(replicates, key)
+    within_arms = True
+    if trial.cluster is not None:
+        variance = "sandwich" if variance == "model" else variance
+        arms = (set(trial.cluster[own].tolist()) for own in (trial.treated, ~trial.treated))
+        within_arms = not set.intersection(*arms)
     if replicates is None or key is None:
         return _with_named_slopes(fit(model, trial, variance=variance)), None
     resampled = bootstrap(
-        model, trial, replicates=replicates, key=key, within_arms=True, variance=variance
+        model, trial, replicates=replicates, key=key, within_arms=within_arms, variance=variance
     )
     fitted = _with_named_slopes(resampled.fit)
     return fitted, dataclasses.replace(resampled, fit=fitted)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtrials.data.arrays import AnyArray, as_numbers
+from jaxtrials.data.arrays import AnyArray, as_numbers, shared_index
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.rules import Rule, enforce
 from jaxtrials.data.source import Source
@@ -12,7 +12,8 @@ from jaxtrials.data.source import Source
 
 def read_scores(y: Any, scores: Any, name: str) -> tuple[AnyArray, AnyArray]:
     """Return who had the event, and the scores, which messages call `name`."""
-    source = Source()
+    index = shared_index({"y": y, name: scores})
+    source = Source(row_labels=None if index is None else index.to_numpy())
     y, scores = as_numbers(y, "y", source.rows), as_numbers(scores, name, source.rows)
     if y.ndim != 1 or y.shape != scores.shape or not len(y):
         raise InputError(

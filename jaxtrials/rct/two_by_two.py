@@ -226,7 +226,8 @@ def proportions(
     """Compare the arms' risks of a binary outcome (Oughton 2025, sections 6.1 and 6.2).
 
     The effect is p_new - p_standard, for independent patients. `positive` is the outcome's label
-    that counts as the event, and is not needed for 0 and 1. The other arguments are `ancova`'s.
+    that counts as the event, or a list of them, and is not needed for 0 and 1. The other
+    arguments are `ancova`'s. For clusters, use `logistic`.
 
     >>> import jaxtrials as jt
     >>> frame = {"cured": [1, 1, 1, 0, 1, 0, 0, 0], "arm": ["Drug"] * 4 + ["Placebo"] * 4}

@@ -99,3 +99,32 @@ def test_the_standard_arm_is_never_guessed(rct):
     code, _, err = rct("--outcome y", arms="--arm arm")
     assert code == 1
     assert "(--standard)" in err
+
+
+def test_clusters_reach_each_regression(rct):
+    for outcome, model in [("y", jt.rct.LinearRegression), ("event", jt.rct.LogisticRegression)]:
+        trial = jt.Trial.from_frame(FRAME, y=outcome, **ARMS, cluster="site")
+        expected = jt.fit(model(), trial)
+        found = json.loads(rct(f"--outcome {outcome} --cluster site --json")[1])
+        assert [found["se"], *found["conf_int"]] == pytest.approx(
+            [expected.se, *expected.conf_int()]
+        )
+    assert "allow for 3 clusters" in rct("--outcome y --cluster site --bootstrap 400 --seed 1")[1]
+    assert "ignores --cluster" in rct("--outcome y --cluster site --variance model")[2]
+    assert "no part" in rct("--outcome event --cluster site --analysis proportions")[2]
+
+
+def test_several_labels_may_be_the_event(rct, tmp_path):
+    page = tmp_path / "report.html"
+    found = json.loads(rct(f"--outcome site --positive 1 --positive 3 --json --report {page}")[1])
+    assert found["events_new"] + found["events_standard"] == (FRAME.site != 2).sum()
+    assert "site = 1 or 3" in page.read_text()
+
+
+def test_an_arm_written_once_is_filled_down(rct, tmp_path):
+    expected = json.loads(rct("--outcome y --json")[1])["effect"]
+    blocks = FRAME.sort_values("arm")
+    blocks.assign(arm=blocks.arm.mask(blocks.arm.duplicated())).to_csv(tmp_path / "trial.csv")
+    assert f"blank in {len(FRAME) - 2} rows" in rct("--outcome y")[2]
+    found = json.loads(rct("--outcome y --fill-down arm --json")[1])
+    assert found["effect"] == pytest.approx(expected)

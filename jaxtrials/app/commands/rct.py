@@ -10,18 +10,19 @@ import jaxtrials.rct as analyses
 from jaxtrials.app.bootstrap_flags import settled_seed
 from jaxtrials.app.file_flags import FileFlags
 from jaxtrials.app.output import JsonFlag, ReportFlags, show
-from jaxtrials.data.columns import Columns, distinct, label_key
+from jaxtrials.data.columns import Columns
 from jaxtrials.data.errors import InputError, require_choice
 from jaxtrials.data.formula import Formula
+from jaxtrials.data.labels import distinct, label_key
 from jaxtrials.engine.fit import VARIANCES
 from jaxtrials.engine.results.base import Result
 
 # Each analysis, and the flags that only some analyses take.
 _ANALYSES: dict[str, tuple[Any, tuple[str, ...]]] = {
-    "t-test": (analyses.t_test, ("change_from", "variance")),
-    "ancova": (analyses.ancova, ("covariates", "variance")),
+    "t-test": (analyses.t_test, ("change_from", "cluster", "variance")),
+    "ancova": (analyses.ancova, ("covariates", "cluster", "variance")),
     "proportions": (analyses.proportions, ("positive",)),
-    "logistic": (analyses.logistic, ("positive", "covariates", "variance")),
+    "logistic": (analyses.logistic, ("positive", "covariates", "cluster", "variance")),
 }
 
 
@@ -37,14 +38,17 @@ class RctFlags:
     standard: Annotated[str | None, _flag("The standard arm's label; never guessed.")] = None
     new: Annotated[str | None, _flag("The new arm's label, if there are over two arms.")] = None
     outcome: Annotated[str | None, _flag("The column of outcomes.")] = None
-    positive: Annotated[str | None, _flag("The label of a binary outcome's event.")] = None
+    positive: Annotated[list[str] | None, _flag("An outcome that is an event. Repeatable.")] = None
     covariates: Annotated[str | None, _flag("What to adjust for: 'baseline + C(site)'.")] = None
+    cluster: Annotated[str | None, _flag("Groups of dependent patients, such as wards.")] = None
     change_from: Annotated[str | None, _flag("A baseline column to take from the outcome.")] = None
     baseline_table: Annotated[str | None, _flag("Columns to describe: 'age + C(site)'.")] = None
     analysis: Annotated[
         str | None, _flag("t-test, ancova, proportions or logistic; by default, as suits the rest.")
     ] = None
-    variance: Annotated[str | None, _flag("model (the default), sandwich or jackknife.")] = None
+    variance: Annotated[
+        str | None, _flag("model (the default; with --cluster, sandwich), sandwich or jackknife.")
+    ] = None
     bootstrap: Annotated[int | None, _flag("Bootstrap replicates, within arms.", min=2)] = None
     seed: Annotated[int | None, _flag("The bootstrap's. By default, drawn and shown.")] = None
 
@@ -64,7 +68,8 @@ def analyse(file: FileFlags, flags: RctFlags) -> Result:
     """Read the file and return the result that the flags ask for."""
     _require_sense(flags)
     formulas = [Formula(text) for text in (flags.covariates, flags.baseline_table) if text]
-    names = [flags.arm, flags.outcome, flags.change_from, *(n for f in formulas for n in f.columns)]
+    names = [flags.arm, flags.outcome, flags.change_from, flags.cluster]
+    names += [name for formula in formulas for name in formula.columns]
     frame = file.read(dict.fromkeys(name for name in names if name is not None))
     arms: dict[str, Any] = {"arm": flags.arm, "standard": flags.standard, "new": flags.new}
     table = None
@@ -75,7 +80,7 @@ def analyse(file: FileFlags, flags: RctFlags) -> Result:
 
     name = flags.analysis or _suited(frame, flags)
     function, allowed = _ANALYSES[name]
-    options = _given(flags, "positive", "covariates", "change_from", "variance")
+    options = _given(flags, "positive", "covariates", "change_from", "cluster", "variance")
     if name == "proportions" and flags.variance in ("model", "sandwich"):
         del options["variance"]  # For two proportions they are one and the same.
     for option in options:
@@ -98,12 +103,14 @@ def _require_sense(flags: RctFlags) -> None:
         if flags.baseline_table is None:
             raise InputError("Give --outcome to compare the arms, or --baseline-table, or both.")
         options = ("positive", "covariates", "change_from", "analysis", "variance", "bootstrap")
-        for option in _given(flags, *options):
+        for option in _given(flags, *options, "cluster"):
             raise InputError(f"{_spelt(option)} needs --outcome. Give it, or leave both out.")
     if flags.seed is not None and flags.bootstrap is None:
         raise InputError("--seed is for the bootstrap. Add --bootstrap 2000, or leave it out.")
     if flags.covariates is not None and not flags.covariates.strip():
         raise InputError("--covariates is empty. Name some columns, or leave it out.")
+    if flags.cluster is not None and flags.variance == "model":
+        raise InputError("--variance model ignores --cluster. Use sandwich or jackknife.")
     if flags.analysis is not None:
         require_choice("--analysis", flags.analysis, _ANALYSES)
     if flags.variance is not None:
@@ -111,8 +118,9 @@ def _require_sense(flags: RctFlags) -> None:
 
 
 def _suited(frame: Any, flags: RctFlags) -> str:
-    labels = distinct(Columns(frame)[str(flags.outcome)])
-    keys = set(map(label_key, labels))
+    columns, outcome = Columns(frame), str(flags.outcome)
+    keys = set(map(label_key, distinct(columns.values(outcome))))
+    labels = distinct(columns.labels(outcome))
     if flags.positive is None and not keys <= {0, 1}:
         if len(keys) == 2:
             raise InputError(
@@ -120,7 +128,7 @@ def _suited(frame: Any, flags: RctFlags) -> str:
                 "the event with --positive, or compare means with --analysis t-test or ancova."
             )
         return "ancova" if flags.covariates else "t-test"
-    return "logistic" if flags.covariates else "proportions"
+    return "logistic" if flags.covariates or flags.cluster else "proportions"
 
 
 def _given(flags: RctFlags, *names: str) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Parquet, SAS, Stata and SPSS files, whose readers are the extra `files`."""
 
+import dataclasses
 import importlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -7,9 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxtrials.app.reading.header import column_names, select
-from jaxtrials.app.reading.request import Cell, Options, RawTable, as_cell, option, require_size
+from jaxtrials.app.reading.header import column_names, id_columns, select
+from jaxtrials.app.reading.request import Options, RawTable, require_size
+from jaxtrials.data.cells import Cell, as_cell
 from jaxtrials.data.errors import InputError
+from jaxtrials.data.names import option
+from jaxtrials.data.precision import precision_of, widened
 
 
 def read_parquet(path: Path, options: Options) -> RawTable:
@@ -22,14 +26,21 @@ def read_parquet(path: Path, options: Options) -> RawTable:
             names = column_names(stored, options)
             chosen = select(names, options)
             require_size(rows=rows, columns=len(chosen))
-            columns = {}
-            for name, k in chosen.items():
-                twin = stored[:k].count(stored[k])
-                values = file.read(columns=[stored[k]]).column(twin)
-                columns[name] = _cells(values.to_pylist(), values.type == arrow.float32())
+            read = {
+                k: file.read(columns=[stored[k]]).column(stored[:k].count(stored[k]))
+                for k in {*chosen.values(), *id_columns(names, options).values()}
+            }
+            described = (file.schema_arrow.pandas_metadata or {}).get("columns", [])
     except (arrow.ArrowException, OSError) as error:
         raise _damaged("Parquet", error) from None
-    return _table(columns, names, rows, options, {})
+    categorical = {each.get("name") for each in described if each["pandas_type"] == "categorical"}
+    factors = [
+        name
+        for name, k in chosen.items()
+        if stored[k] in categorical or arrow.types.is_dictionary(read[k].type)
+    ]
+    columns = {k: (values.to_pylist(), precision_of(values)) for k, values in read.items()}
+    return dataclasses.replace(_table(columns, names, chosen, rows, options), factors=factors)
 
 
 def read_statistical(path: Path, kind: str, options: Options) -> RawTable:
@@ -45,7 +56,8 @@ def read_statistical(path: Path, kind: str, options: Options) -> RawTable:
         names = column_names(stored, options)
         chosen = select(names, options)
         require_size(rows=meta.number_rows or 0, columns=len(chosen))
-        needed = list({stored[k] for k in chosen.values()}) or stored[:1]
+        positions = {*chosen.values(), *id_columns(names, options).values()}
+        needed = list({stored[k] for k in positions}) or stored[:1]
         data, meta = read(
             str(path), usecols=needed, encoding=options.encoding, output_format="dict"
         )
@@ -53,10 +65,16 @@ def read_statistical(path: Path, kind: str, options: Options) -> RawTable:
         raise _damaged("SAS, Stata or SPSS", error) from None
     rows = len(data[needed[0]])
     require_size(rows=rows, columns=len(chosen))
-    single = {name for name, type in meta.readstat_variable_types.items() if type == "float"}
-    columns = {name: _cells(data[stored[k]], stored[k] in single) for name, k in chosen.items()}
-    labels = {name: meta.variable_value_labels.get(stored[k], {}) for name, k in chosen.items()}
-    return _table(columns, names, rows, options, labels)
+    types = meta.readstat_variable_types
+    columns = {
+        k: (data[stored[k]], "float32" if types[stored[k]] == "float" else None) for k in positions
+    }
+    labels = {
+        name: {as_cell(code): text for code, text in meta.variable_value_labels[stored[k]].items()}
+        for name, k in chosen.items()
+        if stored[k] in meta.variable_value_labels
+    }
+    return dataclasses.replace(_table(columns, names, chosen, rows, options), value_labels=labels)
 
 
 def require_one_whole_member(content: bytes) -> None:
@@ -84,23 +102,30 @@ def _damaged(kind: str, error: Exception) -> InputError:
     return InputError(f"The file cannot be read as {kind} ({error}). {remedy}")
 
 
-def _cells(values: Any, single_precision: bool) -> list[Cell]:
-    if single_precision:
-        # Widened bit for bit, a stored 0.1 would be 0.10000000149, and so above a cutoff of 0.1.
-        values = np.array(values, dtype=np.float32).astype(str).astype(float)
+def _cells(values: Any, precision: str | None) -> list[Cell]:
+    if precision:
+        values = widened(values, precision)
     return list(map(as_cell, values.tolist() if isinstance(values, np.ndarray) else values))
 
 
 def _table(
-    columns: Mapping[str, Sequence[Cell]],
+    read: Mapping[int, tuple[Any, str | None]],
     names: Sequence[str],
+    chosen: Mapping[str, int],
     rows: int,
     options: Options,
-    value_labels: Mapping[str, Mapping[Cell, str]],
 ) -> RawTable:
-    kept = [k for k in range(1, rows + 1) if k not in options.skip_lines]
+    """Return the table of the values and precisions that were `read`, by position."""
+    kept = [k for k in range(rows) if k + 1 not in options.skip_lines]
     if not kept:
         raise InputError("The file has no rows of data.")
-    if len(kept) < rows:
-        columns = {name: [cells[k - 1] for k in kept] for name, cells in columns.items()}
-    return RawTable(columns, names, kept, unit="row", value_labels=value_labels)
+    cells = {k: _cells(*column) for k, column in read.items()}
+    table = RawTable(
+        {name: cells[k] for name, k in chosen.items()},
+        names,
+        list(range(1, rows + 1)),
+        unit="row",
+        precisions={name: precision for name, k in chosen.items() if (precision := read[k][1])},
+        ids={name: cells[k] for name, k in id_columns(names, options).items()},
+    )
+    return table.subset(kept) if len(kept) < rows else table

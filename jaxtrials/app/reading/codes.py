@@ -1,17 +1,48 @@
-"""The codes that stand for missing, and the caller's own `missing` and `recode`."""
+"""The caller's own `missing` and `recode`."""
 
+import dataclasses
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
-from jaxtrials.app.reading.numerals import is_plain
-from jaxtrials.app.reading.request import Cell, Options, RawTable, option, shown
-from jaxtrials.data.names import find_column, normalised
-
-# "None" is absent on purpose: it is a grade of severity. ".a" is SAS's and Stata's.
-_is_missing = re.compile(r"|na|n/a|nan|null|#n/a|#null!|<na>|\.[a-z_]?", re.IGNORECASE).fullmatch
+from jaxtrials.app.reading.request import Options, RawTable
+from jaxtrials.data.cells import Cell, means_missing, shown
+from jaxtrials.data.errors import listing, warn
+from jaxtrials.data.names import find_column, normalised, option
+from jaxtrials.data.numerals import is_number, is_plain
 
 # What to put in place of a cell, by the cell's `key`. None is missing.
 Rules = dict[Cell, Cell | None]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Code:
+    """One entry of `missing` or `recode`."""
+
+    typed: str  # The option that gave it, for messages.
+    column: str | None
+    old: str
+    new: str | None
+
+    def reaches(self, name: str, options: Options) -> bool:
+        if self.column is None:
+            return not options.is_id(name)
+        return normalised(self.column) == normalised(name)
+
+    def rules(self, name: str, table: RawTable) -> Rules:
+        if self.new == "*" and "*" in self.old:
+            return dict(self._numbers_within(table.columns[name]))
+        labels, new = table.value_labels.get(name, {}), self.new or None
+        value: Cell | None = float(new) if new and is_plain(new) and len(new) < 16 else new
+        if isinstance(value, str):
+            value = next(iter(_codes_labelled(value, labels)), value)
+        return dict.fromkeys(map(key, _codes_labelled(self.old, labels) or [self.old]), value)
+
+    def _numbers_within(self, cells: Sequence[Cell]) -> Iterator[tuple[Cell, Cell]]:
+        before, _, after = (re.escape(part.strip()) for part in self.old.partition("*"))
+        for cell in set(cells):
+            found = re.fullmatch(rf"{before} ?(.+?) ?{after}", shown(cell), re.IGNORECASE)
+            if found and is_number(found[1]):
+                yield key(cell), found[1]
 
 
 def key(cell: Cell) -> Cell:
@@ -22,27 +53,54 @@ def key(cell: Cell) -> Cell:
     return float(text) if is_plain(text) and len(text) < 16 else text
 
 
-def rules_for(name: str, table: RawTable, options: Options, *, is_id: bool) -> Rules:
+def _codes_labelled(typed: str, labels: Mapping[Cell, str]) -> list[Cell]:
+    """Return the codes whose label was typed, unless what was typed is itself a code."""
+    if key(typed) in map(key, labels):
+        return []
+    return [code for code, label in labels.items() if key(label) == key(typed)]
+
+
+def _codes(options: Options, names: Sequence[str]) -> list[_Code]:
+    missing = [_Code(option("missing", [c], c), *_scope(c, names), None) for c in options.missing]
+    return missing + [
+        _Code(option("recode", {old: new}, f"{old}={new}"), *_scope(old, names), new)
+        for old, new in options.recode.items()
+    ]
+
+
+def rules_for(name: str, table: RawTable, options: Options) -> Rules:
     """Return the rules for a column: those for all columns, and those written "column:code"."""
-    general: Rules = {}
-    own: Rules = {}
-    for code, new in [*((code, None) for code in options.missing), *options.recode.items()]:
-        value = float(new) if new and is_plain(new) and len(new) < 16 else new or None
-        column, bare = _scope(code, table.names)
-        if column is None:
-            general[key(code)] = value
-        elif normalised(column) == normalised(name):
-            own[key(bare)] = value
-    return own if is_id else general | own
+    rules: Rules = {}
+    for code in sorted(_codes(options, table.names), key=lambda code: code.column is not None):
+        if code.reaches(name, options):
+            rules |= code.rules(name, table)
+    return rules
 
 
-def require_known_scopes(table: RawTable, options: Options) -> None:
-    """Refuse "agee:99", which would otherwise match nothing and leave 99 as an age."""
-    for code in (*options.missing, *options.recode):
-        if ":" in code and _scope(code, table.names)[0] is None:
-            cells = (cell for column in table.columns.values() for cell in set(column))
-            if key(code) not in map(key, cells):
-                find_column(code.partition(":")[0], table.names)
+def speak_of_idle_codes(tables: Sequence[RawTable], options: Options) -> None:
+    """Warn of a code that matches nothing. Refuse "agee:99", which would leave 99 as an age."""
+    for code in _codes(options, tables[0].names):
+        reached = [(n, t) for t in tables for n in t.columns if code.reaches(n, options)]
+        if any(code.rules(n, t).keys() & set(map(key, set(t.columns[n]))) for n, t in reached):
+            continue
+        if code.column is None and re.match(r"[^:]*[^\d:]+[^:]*:", code.old):
+            find_column(code.old.partition(":")[0], tables[0].names)
+        if not reached and code.column is not None:
+            leaving = option("where", f"{code.column}!={code.old}")
+            warn(
+                f"{code.typed} matched nothing, since column {code.column!r} is not used. To "
+                f"leave those rows out, give {leaving}."
+            )
+            continue
+        if code.column is None:
+            cause = f" in the columns {listing((repr(name) for name, _ in reached), 8)}"
+        else:
+            name, table = reached[0]
+            labels = table.value_labels.get(name, {})
+            cells = dict.fromkeys(cell for cell in table.columns[name] if shown(cell))
+            held = (f"{shown(c)} = {labels[c]!r}" if c in labels else repr(shown(c)) for c in cells)
+            cause = f": column {name!r} holds {listing(held, 8)}"
+        warn(f"{code.typed} matched nothing{cause}. Correct it, or leave it out.")
 
 
 def _scope(code: str, names: Sequence[str]) -> tuple[str | None, str]:
@@ -60,7 +118,7 @@ def tidied(cell: Cell, rules: Rules) -> Cell | None:
     if not isinstance(cell, str) or is_plain(cell):
         return cell
     text = shown(cell)
-    return None if _is_missing(text) else text
+    return None if means_missing(text) else text
 
 
 def as_missing(name: str, cell: Cell) -> str:

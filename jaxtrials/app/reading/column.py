@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import re
-import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,15 +11,14 @@ import numpy as np
 import pandas as pd
 
 from jaxtrials.app.reading import codes
-from jaxtrials.app.reading.numerals import Habit, Readings, evident_numbers, readings
-from jaxtrials.app.reading.request import Cell, Options, RawTable, option, shown, skipping
+from jaxtrials.app.reading.request import Options, RawTable, skipping
+from jaxtrials.data.cells import WORDS, Cell, answers, commonest, is_spreadsheet_error, shown
+from jaxtrials.data.doubts import unit_of
 from jaxtrials.data.errors import InputError, listing
-from jaxtrials.data.names import normalised
+from jaxtrials.data.labels import Label
+from jaxtrials.data.names import normalised, option
+from jaxtrials.data.numerals import Habit, Readings, evident_numbers, mostly_numbers, readings
 
-_WORDS = {"yes": True, "true": True, "no": False, "false": False}
-_SHORT = {"y": True, "t": True, "1": True, "n": False, "f": False, "0": False}
-_is_error = re.compile(r"#(?:[A-Z/0]+[!?]|#+|MERGED|UNCALCULATED)|Err:\d+").fullmatch
-_is_bound = re.compile(r"[<>≤≥]=? ?[+-]?[\d.,]+").fullmatch
 _means_missing = re.compile(
     r"missing|unknown|refused|no answer|n/a|(?:do not|don.t) know|"
     r"not (?:done|known|measured|applicable|available|assessed|recorded|answered)",
@@ -53,33 +52,43 @@ class _Column:
         return np.append(np.array(values, dtype=dtype), np.array([None], dtype))[self.positions]
 
 
-def interpret(name: str, table: RawTable, habit: Habit, options: Options) -> Any:
-    """Return the values of a column, or raise an `InputError` that says what is ambiguous."""
-    is_id = options.id is not None and normalised(name) == normalised(options.id)
-    as_labels = normalised(name) in map(normalised, options.labels)
-    rules = codes.rules_for(name, table, options, is_id=is_id)
-    value_labels = table.value_labels.get(name)
-    if not (is_id or as_labels or rules or value_labels):
+def interpret(
+    name: str, table: RawTable, habit: Habit, options: Options
+) -> tuple[Any, dict[Any, Label]]:
+    """Return a column's values and their value labels, or say in an error what is ambiguous."""
+    is_id, as_labels = options.is_id(name), normalised(name) in map(normalised, options.labels)
+    rules = codes.rules_for(name, table, options)
+    if not (is_id or as_labels or rules or table.value_labels.get(name)):
         numbers = evident_numbers(table.columns[name], options.decimal)
         if numbers is not None:
-            return _integers_if_whole(numbers)
+            return _integers_if_whole(numbers), {}
     column = _distinct(name, table, rules)
     for k, value in enumerate(column.values):
-        if isinstance(value, str) and value[0] in "#E" and _is_error(value) and not as_labels:
+        if isinstance(value, str) and is_spreadsheet_error(value) and not as_labels:
             raise _spreadsheet_error(column, k)
-    if value_labels:
-        named = [shown(value_labels.get(value, value)) for value in column.values]
-        if as_labels or all(normalised(label) in _WORDS for label in named):
-            column = dataclasses.replace(column, values=named)
-        elif not is_id:
-            _refuse_undeclared_missing(column, rules)
+    labels = _value_labels(column, rules)
+    if labels:
+        named = [str(labels.get(value, shown(value))) for value in column.values]
+        # Codes cannot stand beside a new label that `recode` has brought in.
+        is_mixed = len({type(value) for value in column.values}) > 1
+        if as_labels or (is_mixed and all(v in labels or type(v) is str for v in column.values)):
+            by_text = {str(label): label for label in labels.values()}
+            return _labels(dataclasses.replace(column, values=named), merge=False), by_text
+        if not is_id and all(normalised(label) in WORDS for label in named):
+            truths = {WORDS[t]: v for v in labels.values() if (t := normalised(v)) in WORDS}
+            return _booleans(column, [WORDS[normalised(label)] for label in named]), truths
     if is_id or as_labels:
-        labels = _labels(column, merge=not as_labels)
-        if is_id:
-            _require_one_row_each(column, labels)
-        return labels
-    if (answers := _answers(column)) is not None:
-        return answers
+        return _labels(column, merge=not as_labels), {}
+    if table.value_labels.get(name):
+        _refuse_undeclared_missing(column, rules)
+    if any(isinstance(code, str) for code in labels.keys() & column.values):
+        return _labels(column, merge=False), labels
+    return _unlabelled(column, habit, options), labels
+
+
+def _unlabelled(column: _Column, habit: Habit, options: Options) -> Any:
+    if (truths := answers(column.values)) is not None:
+        return _booleans(column, truths)
     pairs = list(map(readings, column.values))
     if (None, None) in pairs:
         _refuse_mixture(column, pairs)
@@ -87,6 +96,25 @@ def interpret(name: str, table: RawTable, habit: Habit, options: Options) -> Any
     if _are_identifiers(column.values):
         return _labels(column, merge=False)
     return _integers_if_whole(column.spread(_numbers(column, pairs, habit, options.decimal), float))
+
+
+def _value_labels(column: _Column, rules: codes.Rules) -> dict[Any, Label]:
+    """Return the file's labels by code, but for codes that were recoded and so mean another."""
+    stored = {
+        shown(code) if isinstance(code, str) else code: shown(text)
+        for code, text in column.table.value_labels.get(column.name, {}).items()
+        if codes.key(code) not in rules and shown(text)
+    }
+    # Two hospitals of one name are still two.
+    twice = {t for t, n in Counter(stored.values()).items() if n > 1 and normalised(t) not in WORDS}
+    return {
+        code: Label.of(code, f"{text} ({shown(code)})" if text in twice else text)
+        for code, text in stored.items()
+    }
+
+
+def _booleans(column: _Column, truths: Sequence[bool]) -> Any:
+    return pd.array(column.spread(truths, object), dtype="boolean")
 
 
 def _integers_if_whole(numbers: np.ndarray) -> np.ndarray:
@@ -131,58 +159,23 @@ def _labels(column: _Column, *, merge: bool) -> pd.Series:
     """Return text. With `merge`, the commonest spelling stands for its variants."""
     texts = list(map(shown, column.values))
     if merge:
-        keys = [unicodedata.normalize("NFKC", text).casefold().removesuffix(".") for text in texts]
-        commonest: dict[str, str] = {}
-        decorated = [text.casefold() != key for text, key in zip(texts, keys, strict=True)]
-        for k in np.lexsort((np.array(decorated), -column.counts())):
-            commonest.setdefault(keys[k], texts[k])
-        texts = [commonest[key] for key in keys]
+        texts = [texts[k] for k in commonest(texts, column.counts().tolist())]
     return pd.Series(column.spread(texts, object))
-
-
-def _require_one_row_each(column: _Column, ids: pd.Series) -> None:
-    unit, lines = column.table.unit, column.table.lines
-    if absent := column.lines(-1):
-        raise InputError(
-            f"Column {column.name!r} has no id on {unit} {listing(absent)}. "
-            f"Fill it in, or leave the {unit} out with {skipping(*absent[:5])}."
-        )
-    if len(repeated := ids[ids.duplicated()]):
-        twins = [lines[int(row)] for row in np.flatnonzero(ids == repeated.iloc[0])]
-        raise InputError(
-            f"Column {column.name!r} has the id {repeated.iloc[0]!r} on {unit}s {listing(twins)} "
-            f"(repeats in all: {len(repeated)}). Correct it, or leave a {unit} out with "
-            f"{skipping(twins[1])}. If patients have several rows on purpose, drop id (--id)."
-        )
-
-
-def _answers(column: _Column) -> Any:
-    """Return booleans if the column is yes and no. Letters and digits count only beside words."""
-    words = []
-    for value in column.values:
-        words.append(unicodedata.normalize("NFKC", shown(value)).casefold().removesuffix("."))
-        if words[-1] not in _WORDS and words[-1] not in _SHORT:
-            return None
-    if not _WORDS.keys() & words:
-        return None
-    return pd.array(column.spread([(_WORDS | _SHORT)[w] for w in words], object), dtype="boolean")
 
 
 def _refuse_mixture(column: _Column, pairs: Sequence[Readings]) -> None:
     """Refuse text among numbers, which would otherwise turn a measurement into labels."""
+    if not mostly_numbers(column.values, column.counts()):
+        return
     text = np.array([pair == (None, None) for pair in pairs])
-    if text.all():
-        return
-    numeric = ~text | [bool(_is_bound(shown(value))) for value in column.values]
-    if numeric.mean() < 0.5 and np.average(numeric, weights=column.counts()) < 0.5:
-        return
     k, *others = map(int, np.flatnonzero(text))
     name, value = column.name, column.values[k]
     also = f" (also {listing(repr(column.values[j]) for j in others)})" if others else ""
+    unit = unit_of(value)
+    recoding = codes.as_recoded(name, unit, "*") if unit else codes.as_recoded(name, value)
     raise InputError(
-        f"{column.has(k)}{also}, among numbers. Give it a number with "
-        f"{codes.as_recoded(name, value)}, count it as missing with "
-        f"{codes.as_missing(name, value)}, leave the {column.table.unit} out with "
+        f"{column.has(k)}{also}, among numbers. Give it a number with {recoding}, count it as "
+        f"missing with {codes.as_missing(name, value)}, leave the {column.table.unit} out with "
         f"{skipping(column.lines(k)[0])}, or read the column as labels with "
         f"{option('labels', [name], name)}."
     )
@@ -217,19 +210,11 @@ def _numbers(
 
 
 def _decimal_mark(column: _Column, pairs: Sequence[Readings], habit: Habit) -> str:
-    either: dict[str, int] = {}  # the first value with each mark that could be read both ways
-    for k, (point, comma) in enumerate(pairs):
-        if point is not None and comma is not None and point != comma:
-            either.setdefault("," if abs(point) > abs(comma) else ".", k)
-    settled = {habit.settles(mark, column.values, pairs): k for mark, k in either.items()}
-    if None in settled or len(settled) > 1:
-        k = settled.get(None, min(settled.values()))
-        by_point, by_comma = (shown(value or 0.0) for value in pairs[k])
-        raise InputError(
-            f"{column.has(k)}, which is ambiguous. With {option('decimal', '.')} it is {by_point}; "
-            f"with {option('decimal', ',')} it is {by_comma}."
-        )
-    if settled:
-        return next(iter(settled)) or "."
-    points = sum(comma is None for _, comma in pairs)
-    return "," if sum(point is None for point, _ in pairs) > points else "."
+    mark = habit.decimal_mark(column.values, pairs)
+    if isinstance(mark, str):
+        return mark
+    by_point, by_comma = (shown(value or 0.0) for value in pairs[mark])
+    raise InputError(
+        f"{column.has(mark)}, which is ambiguous. With {option('decimal', '.')} it is {by_point}; "
+        f"with {option('decimal', ',')} it is {by_comma}."
+    )

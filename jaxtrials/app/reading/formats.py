@@ -4,9 +4,10 @@ import re
 from pathlib import Path
 
 from jaxtrials.app.reading import binary
-from jaxtrials.app.reading.request import MAX_BYTES, Options, RawTable, option, require_size
+from jaxtrials.app.reading.request import MAX_BYTES, Options, RawTable, require_size
 from jaxtrials.app.reading.text import read_text
 from jaxtrials.data.errors import InputError
+from jaxtrials.data.names import option
 
 _SIGNATURES = {
     "workbook": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
@@ -31,8 +32,8 @@ _APPLIES_TO = {
 }
 
 
-def read_raw(path: Path, options: Options) -> RawTable:
-    """Return the needed columns of a file of any format."""
+def read_raw(path: Path, options: Options) -> list[RawTable]:
+    """Return the needed columns of a file of any format: a table, or one for each sheet."""
     content = _content(path)
     kind = next((k for k, start in _SIGNATURES.items() if re.match(start, content)), "text")
     for name, kinds in _APPLIES_TO.items():
@@ -42,16 +43,16 @@ def read_raw(path: Path, options: Options) -> RawTable:
         for start, what in _UNREADABLE.items():
             if re.match(start, content):
                 raise InputError(f"{path.name} is {what}. Save the table as CSV or .xlsx.")
-        return read_text(content, options)
+        return [read_text(content, options)]
     if kind == "workbook":
         from jaxtrials.app.reading.workbook import read_workbook
 
         return read_workbook(content, options)
     if kind == "parquet":
-        return binary.read_parquet(path, options)
+        return [binary.read_parquet(path, options)]
     if kind == "xport":
         binary.require_one_whole_member(content)
-    return binary.read_statistical(path, kind, options)
+    return [binary.read_statistical(path, kind, options)]
 
 
 def _content(path: Path) -> bytes:

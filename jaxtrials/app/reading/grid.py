@@ -5,19 +5,19 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
-from jaxtrials.app.reading.header import SAMPLE_ROWS, Record, column_names, is_blank, select
-from jaxtrials.app.reading.numerals import readings
-from jaxtrials.app.reading.request import (
-    Cell,
-    Options,
-    RawTable,
-    option,
-    require_size,
-    shown,
-    skipping,
+from jaxtrials.app.reading.header import (
+    SAMPLE_ROWS,
+    Record,
+    column_names,
+    id_columns,
+    is_blank,
+    select,
 )
+from jaxtrials.app.reading.request import Options, RawTable, require_size, skipping
+from jaxtrials.data.cells import Cell, shown
 from jaxtrials.data.errors import InputError
-from jaxtrials.data.names import normalised
+from jaxtrials.data.names import normalised, option
+from jaxtrials.data.numerals import readings
 
 _TOTAL = (
     r"(?:grand |sub-? ?)?(?:totals?|totale|totaal|sum|summe|somme|gesamt|overall|"
@@ -31,14 +31,26 @@ _is_statistic = re.compile(
 
 
 def gather(
-    header: Record, body: Iterable[Record], rows: int, options: Options, delimiter: str | None
+    header: Record,
+    above: Sequence[Cell],
+    body: Iterable[Record],
+    rows: int,
+    options: Options,
+    delimiter: str | None,
 ) -> RawTable:
-    """Collect the needed columns of `body`: at most `rows` records, as wide as the header."""
-    names = column_names(header[1], options)
-    chosen = select(names, options, f" on line {header[0]}")
+    """Collect the needed columns of `body`: at most `rows` records, as wide as the header.
+
+    `above` is the row over the header, where a header of two rows has its other names.
+    """
+    needed = set(map(normalised, options.columns or ())) - set(map(normalised, header[1]))
+    upper = {k: cell for k, cell in enumerate(above) if normalised(cell) in needed}
+    names = column_names([shown(c) or upper.get(k, c) for k, c in enumerate(header[1])], options)
+    chosen = select(names, options, f" on line {header[0]}", above)
     require_size(rows=rows, columns=len(chosen))
     columns: dict[str, list[Cell]] = {name: [] for name in chosen}
     appends = [(columns[name].append, k) for name, k in chosen.items()]
+    ids: dict[str, list[Cell]] = {name: [] for name in id_columns(names, options)}
+    appends += [(ids[name].append, k) for name, k in id_columns(names, options).items()]
     lines: list[int] = []
     sample: list[Sequence[Cell]] = []
     totals: list[tuple[int, int, str]] = []
@@ -69,7 +81,7 @@ def gather(
             if not shown(header[1][k]) and is_blank(columns[name]):
                 del columns[name]
     evidence = [cell for cells in sample for cell in cells]
-    return RawTable(columns, names, lines, delimiter=delimiter, sample=evidence)
+    return RawTable(columns, names, lines, delimiter=delimiter, sample=evidence, ids=ids)
 
 
 def _refuse_named_totals(

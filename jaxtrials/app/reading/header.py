@@ -1,13 +1,16 @@
 """Finding the line of column names, and the needed columns in it."""
 
+import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from jaxtrials.app.reading.codes import tidied
-from jaxtrials.app.reading.numerals import is_number
-from jaxtrials.app.reading.request import Cell, Options, option, shown
+from jaxtrials.app.reading.request import Options
+from jaxtrials.data.cells import Cell, shown
+from jaxtrials.data.doubts import looks_like_id
 from jaxtrials.data.errors import InputError, listing
-from jaxtrials.data.names import find_column, normalised
+from jaxtrials.data.names import find_column, normalised, option
+from jaxtrials.data.numerals import is_number
 
 # A line number and the cells on that line.
 Record = tuple[int, Sequence[Cell]]
@@ -50,6 +53,8 @@ def _likeliest(sample: Sequence[Record], options: Options) -> int:
     rows = [cells for _, cells in sample]
     guess = _first_full_row(rows)
     if options.columns:
+        if guess and _is_lower_of_two(rows[guess], rows[guess - 1], options):
+            return guess
         # One name alone could be a label in a row of data, so it cannot move the header down.
         reach = len(rows) if len(options.columns) > 1 else guess
         for position in (guess, *range(reach)):
@@ -63,6 +68,12 @@ def _likeliest(sample: Sequence[Record], options: Options) -> int:
             f"{option('header_line', line)} or {option('delimiter', 'space')}."
         )
     return guess
+
+
+def _is_lower_of_two(cells: Sequence[Cell], above: Sequence[Cell], options: Options) -> bool:
+    """Say whether a row has the needed names, once its blanks take the headings above them."""
+    names = [shown(cell) or upper for cell, upper in zip(cells, above, strict=False)]
+    return not any(map(is_number, cells)) and has_columns(names, options)
 
 
 def _is_data(cells: Sequence[Cell], below: Sequence[Sequence[Cell]]) -> bool:
@@ -97,7 +108,29 @@ def _first_full_row(rows: Sequence[Sequence[Cell]]) -> int:
 def has_columns(cells: Sequence[Cell], options: Options) -> bool:
     """Say whether a row names every needed column."""
     names = {normalised(name) for name in (*map(shown, cells), *options.rename.values())}
-    return all(normalised(name) in names for name in options.columns or ())
+    return all(
+        normalised(name) in names or (options.visit and stem(name, names))
+        for name in options.columns or ()
+    )
+
+
+def stem(name: str, columns: Iterable[str]) -> tuple[str, str] | None:
+    """Split "sbp.Week12" into one of `columns` and what follows it: a visit, or a sheet."""
+    known = set(map(normalised, columns))
+    for mark in reversed(list(re.finditer(r"[._ ](?=.)", name))):
+        if normalised(name[: mark.start()]) in known:
+            return name[: mark.start()], name[mark.end() :]
+    return None
+
+
+def squeezed(label: object) -> str:
+    """Return a visit's or a sheet's name as it is matched: "Week 12" and "week_12" are alike."""
+    return re.sub(r"[ _]", "", normalised(label))
+
+
+def id_columns(names: Sequence[str], options: Options) -> dict[str, int]:
+    """Return the position of each column that looks like patient ids, unless one was named."""
+    return {} if options.id else {n: k for k, n in enumerate(names) if looks_like_id(n)}
 
 
 def column_names(cells: Sequence[Cell], options: Options) -> list[str]:
@@ -111,20 +144,41 @@ def column_names(cells: Sequence[Cell], options: Options) -> list[str]:
     return [options.rename.get(k, shown(cell) or f"column {k}") for k, cell in enumerate(cells, 1)]
 
 
-def select(names: Sequence[str], options: Options, where: str = "") -> dict[str, int]:
-    """Return the position of each needed column, under the name that the caller used."""
+def select(
+    names: Sequence[str], options: Options, where: str = "", above: Sequence[Cell] = ()
+) -> dict[str, int]:
+    """Return the position of each needed column, under the name that the caller used.
+
+    `above` is the row over the names, whose headings may tell two of one name apart.
+    """
     counts = Counter(names)
-    for name in (*options.labels, *([options.id] if options.id else [])):
+    for name in filter(None, (*options.labels, *options.fill_down, options.id, options.visit)):
         find_column(name, counts)
     chosen = {}
     for wanted in names if options.columns is None else options.columns:
+        if (
+            options.visit
+            and wanted not in counts
+            and normalised(wanted) not in map(normalised, counts)
+        ):
+            wanted = (stem(wanted, counts) or [wanted])[0]
         name = wanted if wanted in counts else find_column(wanted, counts)
         if counts[name] > 1:
-            twins = [k for k, other in enumerate(names, 1) if other == name]
-            new = f"{name}_2"
-            raise InputError(
-                f"Columns {listing(twins)}{where} are each called {name!r}. Give one another name, "
-                f"as in {option('rename', {twins[1]: new}, f'{twins[1]}={new}')}."
-            )
+            raise _twins(name, names, where, above)
         chosen[wanted] = names.index(name)
     return chosen
+
+
+def _twins(name: str, names: Sequence[str], where: str, above: Sequence[Cell]) -> InputError:
+    twins = [k for k, other in enumerate(names, 1) if other == name]
+    # A heading that spans columns is written over the first of them.
+    headings = [next(filter(None, map(shown, reversed(above[:k]))), "") for k in twins]
+    new, under = {twins[1]: f"{name}_2"}, ""
+    if all(headings) and len(set(headings)) > 1:
+        new = {k: f"{name}_{h.replace(' ', '')}" for k, h in zip(twins, headings, strict=True)}
+        under = f", under {listing(map(repr, headings))}"
+    renaming = option("rename", new, *(f"{k}={each}" for k, each in new.items()))
+    return InputError(
+        f"Columns {listing(twins)}{where} are each called {name!r}{under}. Tell them apart, as in "
+        f"{renaming}."
+    )

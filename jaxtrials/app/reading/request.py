@@ -1,26 +1,20 @@
 """What the caller asked for, the size limits, and what each format's reader hands back."""
 
 import dataclasses
-import decimal
-import shlex
-import unicodedata
 from collections.abc import Mapping, Sequence
 
+from jaxtrials.data.cells import Cell
 from jaxtrials.data.errors import InputError
+from jaxtrials.data.names import normalised, option
 
 MAX_BYTES = 500_000_000
 MAX_ROWS = 5_000_000
 MAX_CELLS = 50_000_000
 
-# A number stored as a number stays one, so no decimal mark can change it. A blank is "".
-Cell = str | float
-
-_INVISIBLE = dict.fromkeys(map(ord, "\x00\x1a\u00ad\u200b\u200e\u200f\u2060\ufeff"))
-
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """The arguments of `read_table`, checked. `columns` includes the id column."""
+    """The arguments of `read_table`, checked. `columns` has all that the options name."""
 
     columns: tuple[str, ...] | None
     id: str | None
@@ -34,6 +28,12 @@ class Options:
     recode: Mapping[str, str]
     labels: tuple[str, ...]
     rename: Mapping[int, str]
+    visit: str | None
+    fill_down: tuple[str, ...]
+
+    def is_id(self, name: str) -> bool:
+        """Say whether a column is the one of patient ids."""
+        return self.id is not None and normalised(name) == normalised(self.id)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,35 +47,21 @@ class RawTable:
     delimiter: str | None = None
     sample: Sequence[Cell] = ()  # from every column, as evidence of the decimal mark
     value_labels: Mapping[str, Mapping[Cell, str]] = dataclasses.field(default_factory=dict)
+    precisions: Mapping[str, str] = dataclasses.field(default_factory=dict)  # if less than double
+    factors: Sequence[str] = ()  # the columns that the file stores as categories
+    # Columns that look like patient ids, whether or not they are needed.
+    ids: Mapping[str, Sequence[Cell]] = dataclasses.field(default_factory=dict)
+    sheet: str | None = None  # only where sheets are joined, with its name for each needed column
+    local_names: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
-
-def as_cell(value: object) -> Cell:
-    """Return a stored value as a cell. Dates and integers that a float would round become text."""
-    if isinstance(value, str):
-        return value
-    if isinstance(value, float):
-        return value if value == value else ""
-    if isinstance(value, bool):
-        return "TRUE" if value else "FALSE"
-    if isinstance(value, int | decimal.Decimal):
-        return float(value) if -(2**53) <= value <= 2**53 else str(value)
-    if isinstance(value, bytes):
-        return value.decode("utf-8", "backslashreplace")
-    return "" if value is None else str(value).removesuffix(" 00:00:00")
-
-
-def shown(cell: Cell) -> str:
-    """Return a cell as text, without stray spaces or invisible characters."""
-    if not isinstance(cell, str):
-        return repr(cell).removesuffix(".0")
-    return " ".join(unicodedata.normalize("NFC", cell).translate(_INVISIBLE).split())
-
-
-def option(name: str, python: object, *flags: object) -> str:
-    """Spell an option both ways, for messages: "sheet='A' (--sheet A)"."""
-    flag = "--" + {"skip_lines": "skip-line"}.get(name, name.replace("_", "-"))
-    typed = " ".join(f"{flag} {shlex.quote(str(value))}" for value in flags or [python])
-    return f"{name}={python!r} ({typed})"
+    def subset(self, rows: Sequence[int]) -> "RawTable":
+        """Return the rows at these positions."""
+        columns, ids = (
+            {name: [cells[k] for k in rows] for name, cells in group.items()}
+            for group in (self.columns, self.ids)
+        )
+        lines = [self.lines[k] for k in rows]
+        return dataclasses.replace(self, columns=columns, ids=ids, lines=lines)
 
 
 def skipping(*lines: int) -> str:

@@ -7,12 +7,11 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxtrials.app.reading import codes
 from jaxtrials.app.reading.formats import read_raw
-from jaxtrials.app.reading.numerals import Habit
-from jaxtrials.app.reading.request import Options, option
+from jaxtrials.app.reading.request import Options
+from jaxtrials.app.reading.where import Condition
 from jaxtrials.data.errors import InputError, require_choice
-from jaxtrials.data.names import normalised
+from jaxtrials.data.names import normalised, option
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,6 +32,9 @@ def read_table(
     recode: Mapping[Any, str | float] | None = None,
     labels: Iterable[str] = (),
     rename: Mapping[int, str] | None = None,
+    where: Iterable[str] = (),
+    visit: str | None = None,
+    fill_down: Iterable[str] = (),
 ) -> pd.DataFrame:
     r"""Read a CSV, TSV, Excel, OpenDocument, Parquet, SAS, Stata or SPSS file.
 
@@ -45,6 +47,7 @@ def read_table(
         columns: The columns needed, by default all. Letter case and stray spaces are ignored, they
             come back under these names, and no other column can be ambiguous.
         id: The column of patient ids. It is returned as text; none may repeat or be missing.
+            Columns on several sheets are joined by it.
         sheet: The name of the workbook's sheet.
         encoding: The text encoding, such as "cp1250".
         delimiter: The character between cells, or "tab" or "space".
@@ -54,14 +57,20 @@ def read_table(
         missing: Codes for missing, besides a blank, NA, N/A, NaN, NULL, #N/A and ".".
             "999" applies to every column, and "weight:999" to one.
         recode: Values to replace, as in {"<50": 25}, or {"crp:<50": 25} for one column.
+            {"* kg": "*"} takes off a unit. A value label stands for its code, as in `missing`.
         labels: Columns to keep as text, as typed. Stata and SPSS files give their value labels.
         rename: New names for columns by position from 1, as in {4: "weight_after"}.
+        where: Conditions that a row must meet, such as "visit=Week 12" or "age>=65". Several with
+            "=" on one column are alternatives.
+        visit: The column of visits, in a file with a row for each. They are paired by `id` into
+            a row for each patient, where the column "sbp.Week12" is sbp at the visit "Week 12".
+        fill_down: Columns whose blank cells take the value above them.
 
     Returns:
         A pandas data frame of numbers (NaN where missing), nullable booleans (from yes/no and
         TRUE/FALSE) and text, whose commonest spelling stands for those in another letter case.
         Its index, "line", holds the file's own line or spreadsheet row numbers; for Parquet, SAS,
-        Stata and SPSS it is "row", from 1.
+        Stata and SPSS it is "row", from 1. Paired visits and joined sheets have "patient id".
 
     Example:
         >>> import pathlib, tempfile
@@ -72,13 +81,19 @@ def read_table(
         >>> frame.to_dict()
         {'arm': {3: 'Drug', 5: 'Drug'}, 'sbp': {3: 141.5, 5: nan}}
     """
-    import pandas as pd
+    from jaxtrials.app.reading.assembly import assemble
 
-    from jaxtrials.app.reading.column import interpret
-
-    needed = None if columns is None else _texts(columns)
-    if needed is not None and id is not None and normalised(id) not in map(normalised, needed):
-        needed += (id,)
+    if isinstance(where, Mapping):
+        where = [f"{column}={each}" for column, value in where.items() for each in _texts(value)]
+    conditions = [Condition.parse(text) for text in _texts(where)]
+    if visit is not None and id is None:
+        raise InputError(f"{option('visit', visit)} pairs the rows by patient. Give id= (--id).")
+    returned = needed = None if columns is None else _texts(columns)
+    if returned is not None:
+        if id is not None and normalised(id) not in map(normalised, returned):
+            returned += (id,)
+        others = [each.column for each in conditions] + ([visit] if visit else [])
+        needed = tuple(dict.fromkeys([*returned, *others]))
     if decimal is not None:
         require_choice("decimal (--decimal)", decimal, ".,")
     options = Options(
@@ -96,16 +111,10 @@ def read_table(
         },
         labels=_texts(labels),
         rename={_count("rename", position): name for position, name in (rename or {}).items()},
+        visit=visit,
+        fill_down=_texts(fill_down),
     )
-    table = read_raw(Path(path).expanduser(), options)
-    codes.require_known_scopes(table, options)
-    habit = Habit.of(table.sample, table.delimiter)
-    frame = pd.DataFrame(
-        {name: interpret(name, table, habit, options) for name in table.columns},
-        index=pd.RangeIndex(len(table.lines)),
-    )
-    frame.index = pd.Index(table.lines, name=table.unit)
-    return frame
+    return assemble(read_raw(Path(path).expanduser(), options), options, conditions, returned)
 
 
 def _texts(values: Any) -> tuple[str, ...]:

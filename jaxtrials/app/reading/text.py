@@ -12,8 +12,10 @@ from collections.abc import Iterator, Sequence
 from jaxtrials.app.reading.decoding import decoded_lines
 from jaxtrials.app.reading.grid import gather
 from jaxtrials.app.reading.header import SAMPLE_ROWS, Record, find_header, is_blank
-from jaxtrials.app.reading.request import Options, RawTable, option, shown, skipping
+from jaxtrials.app.reading.request import Options, RawTable, skipping
+from jaxtrials.data.cells import shown
 from jaxtrials.data.errors import InputError
+from jaxtrials.data.names import option
 
 # In order of preference: commas also turn up inside names and numbers.
 _DELIMITERS = "\t;|,"
@@ -46,7 +48,8 @@ def read_text(content: bytes, options: Options) -> RawTable:
     ):
         names = ["", *names]  # R's write.table gives its quoted row numbers no header cell.
     body = _body(lines, (line, names), width, delimiter, options)
-    return gather((line, names), body, len(lines) - line - 1, options, delimiter)
+    above = sample[position - 1][1] if position else ()
+    return gather((line, names), above, body, len(lines) - line - 1, options, delimiter)
 
 
 def _records(

@@ -1,46 +1,30 @@
 """Excel and OpenDocument workbooks, through calamine."""
 
-import contextlib
 import dataclasses
 import io
 import itertools
 import zipfile
 import zlib
-from collections.abc import Sequence
 from xml.etree import ElementTree
 
 import python_calamine as calamine
 
 from jaxtrials.app.reading import xlsx
 from jaxtrials.app.reading.grid import gather
-from jaxtrials.app.reading.header import SAMPLE_ROWS, Record, find_header, has_columns, is_blank
-from jaxtrials.app.reading.request import (
-    Cell,
-    Options,
-    RawTable,
-    as_cell,
-    option,
-    require_size,
-    shown,
-)
+from jaxtrials.app.reading.header import SAMPLE_ROWS, find_header, is_blank
+from jaxtrials.app.reading.request import Options, RawTable, require_size
+from jaxtrials.app.reading.sheets import Sheet, choose
+from jaxtrials.data.cells import as_cell, shown
 from jaxtrials.data.errors import InputError, listing, warn
 from jaxtrials.data.names import find_column, normalised
 
 _DAMAGED = (calamine.CalamineError, zipfile.BadZipFile, zlib.error, ElementTree.ParseError)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Sheet:
-    name: str
-    rows: list[list[Cell]]
-    sample: list[Record]
-    merged: Sequence[tuple[tuple[int, int], tuple[int, int]]]  # corners, counted from 0
-
-
-def read_workbook(content: bytes, options: Options) -> RawTable:
-    """Return the needed columns of the sheet that holds the data."""
+def read_workbook(content: bytes, options: Options) -> list[RawTable]:
+    """Return the needed columns of the sheet or sheets that hold the data."""
     try:
-        sheet = _choose(_sheets(content, options), options)
+        shares = choose(_sheets(content, options), options)
     except calamine.PasswordError:
         raise InputError("The workbook has a password. Save a copy without one.") from None
     except _DAMAGED as error:
@@ -48,7 +32,34 @@ def read_workbook(content: bytes, options: Options) -> RawTable:
             f"The file cannot be read as a workbook ({error}). If it is a zip archive, unpack it; "
             "otherwise save it again as .xlsx or CSV."
         ) from None
-    line, names = sheet.sample[find_header(sheet.sample, options)]
+    if not shares[0][1]:
+        return [_table(shares[0][0], options)]
+    names = [name for sheet, _ in shares for name in sheet.header(options)[1] if name]
+    for name in (*options.labels, *options.fill_down):
+        find_column(name, set(map(normalised, names)))
+    tables = []
+    for sheet, local in shares:
+        has_visits = options.visit in local
+        own = dataclasses.replace(
+            options,
+            columns=tuple(dict.fromkeys(local.values())),
+            visit=options.visit if has_visits else None,
+            labels=tuple(
+                n for n in options.labels if normalised(n) in map(normalised, local.values())
+            ),
+            fill_down=(),
+        )
+        try:
+            table = _table(sheet, own)
+        except InputError as error:
+            raise InputError(f"On sheet {sheet.name!r}: {error}") from None
+        tables.append(dataclasses.replace(table, names=names, sheet=sheet.name, local_names=local))
+    return tables
+
+
+def _table(sheet: Sheet, options: Options) -> RawTable:
+    position = find_header(sheet.sample, options)
+    line, names = sheet.sample[position]
     spread = []
     for (top, left), (bottom, right) in sheet.merged:
         if line <= top < len(sheet.rows) and left < len(names) and shown(sheet.rows[top][left]):
@@ -57,14 +68,18 @@ def read_workbook(content: bytes, options: Options) -> RawTable:
             if bottom > top:
                 spread.append((top + 1, shown(names[left])))
     body = enumerate(sheet.rows[line:], line + 1)
-    table = gather((line, names), body, len(sheet.rows) - line, options, None)
+    above = sheet.sample[position - 1][1] if position else ()
+    table = gather((line, names), above, body, len(sheet.rows) - line, options, None)
     needed = {normalised(name) for name in table.columns}
     if places := [f"{name!r} on line {k}" for k, name in spread if normalised(name) in needed]:
         warn(f"Merged cells give their value to each row that they span: {listing(places)}.")
+    for k, remark in sheet.remarks.items():
+        if normalised(name := options.rename.get(k + 1, shown(names[k]))) in needed:
+            warn(f"Column {name!r} {remark}.")
     return table
 
 
-def _sheets(content: bytes, options: Options) -> list[_Sheet]:
+def _sheets(content: bytes, options: Options) -> list[Sheet]:
     """Load the sheet that was named, or else all that are visible."""
     archive = zipfile.ZipFile(io.BytesIO(content)) if content.startswith(b"PK") else None
     if archive:
@@ -89,15 +104,20 @@ def _sheets(content: bytes, options: Options) -> list[_Sheet]:
 
 def _load(
     book: calamine.CalamineWorkbook, name: str, archive: zipfile.ZipFile | None, options: Options
-) -> _Sheet:
-    unreadable = []
+) -> Sheet:
+    unreadable, elapsed = [], []
     if archive and (xml := xlsx.sheet_xml(archive, name)):
         xlsx.require_small_area(xml)
         unreadable = xlsx.unreadable_cells(xml, awaiting=xlsx.awaits_calculation(archive))
+        elapsed = xlsx.elapsed_times(xml, archive)
     sheet = book.get_sheet_by_name(name)
     if sheet.end:
         require_size(rows=sheet.end[0], columns=sheet.end[1] + 1)
     rows = [list(map(as_cell, row)) for row in sheet.to_python(skip_empty_area=False)]
+    remarks: dict[int, str] = {}
+    for line, column, amount, remark in elapsed:
+        rows[line - 1][column - 1] = amount
+        remarks |= {column - 1: remark} if remark else {}
     for line, column, text in unreadable:
         rows.extend([] for _ in range(line - len(rows)))
         rows[line - 1].extend([""] * (column - len(rows[line - 1])))
@@ -116,36 +136,4 @@ def _load(
         if line >= (options.header_line or 1) and line not in options.skip_lines
         if not is_blank(row)
     )
-    return _Sheet(name, rows, list(itertools.islice(filled, SAMPLE_ROWS)), merged)
-
-
-def _choose(sheets: list[_Sheet], options: Options) -> _Sheet:
-    """Return the only sheet that can be meant: notes and empty sheets do not compete."""
-    filled = [sheet for sheet in sheets if sheet.sample]
-    if not filled:
-        raise InputError("The workbook holds no table on the sheets that were read.")
-    tables = [
-        sheet
-        for sheet in filled
-        if sum(sum(bool(shown(cell)) for cell in row) > 1 for _, row in sheet.sample) > 1
-    ]
-    matching = [
-        sheet
-        for sheet in (filled if options.columns else tables)
-        if any(has_columns(row, options) for _, row in sheet.sample)
-    ]
-    candidates = matching or tables or filled
-    if len(candidates) == 1:
-        return candidates[0]
-    if options.columns and not matching:
-        names: dict[str, str] = {}
-        for sheet in candidates:
-            with contextlib.suppress(InputError):
-                header = sheet.sample[find_header(sheet.sample, options)][1]
-                names |= {normalised(shown(cell)): shown(cell) for cell in header if shown(cell)}
-        for name in options.columns:
-            find_column(name, [*names.values(), *options.rename.values()])
-    raise InputError(
-        f"The data could be on any of the sheets {listing(repr(s.name) for s in candidates)}. "
-        f"Choose one, as in {option('sheet', candidates[0].name)}."
-    )
+    return Sheet(name, rows, list(itertools.islice(filled, SAMPLE_ROWS)), merged, remarks)

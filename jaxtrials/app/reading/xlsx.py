@@ -1,4 +1,4 @@
-"""What calamine reports as blank in an xlsx sheet: error cells, and formulas without values."""
+"""What calamine does not tell of an xlsx sheet: errors, unworked formulas and units of time."""
 
 import io
 import re
@@ -9,6 +9,7 @@ from xml.etree import ElementTree
 from jaxtrials.app.reading.request import require_size
 
 _UNCALCULATED = "#UNCALCULATED"
+_IN_A_DAY = {"h": ("hours", 24), "m": ("minutes", 1440), "s": ("seconds", 86400)}
 
 
 def sheet_xml(archive: zipfile.ZipFile, name: str) -> bytes | None:
@@ -59,6 +60,37 @@ def unreadable_cells(xml: bytes, *, awaiting: bool) -> list[tuple[int, int, str]
             found.append((row, column, _UNCALCULATED))
     # XlsxWriter, which pandas uses, stores 0 as the value of every formula.
     return found + zeros if awaiting and not calculated else found
+
+
+def elapsed_times(xml: bytes, archive: zipfile.ZipFile) -> list[tuple[int, int, float, str]]:
+    """Return the row, column and amount of each cell in a format such as [m], and any remark.
+
+    Excel stores days. The amount is in the unit in brackets, which is the one that it shows.
+    """
+    if "xl/styles.xml" not in archive.namelist():
+        return []
+    styles = ElementTree.fromstring(archive.read("xl/styles.xml"))
+    formats = {"46": "[h]:mm:ss"}  # The only one that is built in.
+    formats |= {
+        f.get("numFmtId", ""): f.get("formatCode", "") for f in styles.iterfind("{*}numFmts/*")
+    }
+    units = {}
+    for k, style in enumerate(styles.iterfind("{*}cellXfs/*")):
+        code = re.sub(r'"[^"]*"', "", formats.get(style.get("numFmtId", ""), "")).lower()
+        if found := re.search(r"\[([hms])\1*\]", code):
+            units[str(k)] = (*_IN_A_DAY[found[1]], code)
+    cells = []
+    seen: dict[int, tuple[str, int]] = {}
+    for row, column, cell in _cells(xml) if units else ():
+        value = cell.findtext("{*}v")
+        if value and cell.get("s", "0") in units and cell.get("t", "n") == "n":
+            word, factor, code = units[cell.get("s", "0")]
+            # One column has one unit, whatever the formats of its later cells.
+            first = seen.setdefault(column, (word, factor))
+            plain = ":" not in code and word == first[0]
+            remark = "" if plain else f"holds elapsed times ({code}), which are read as {first[0]}"
+            cells.append((row, column, float(f"{float(value) * first[1]:.13g}"), remark))
+    return cells
 
 
 def _cells(xml: bytes) -> Iterator[tuple[int, int, ElementTree.Element]]:

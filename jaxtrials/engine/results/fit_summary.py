@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 from jaxtrials.data.errors import listing
+from jaxtrials.data.labels import spelled
 from jaxtrials.data.source import Source
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check
@@ -65,7 +66,9 @@ def describe_patients(trial: Trial) -> str:
     """Say who is in each arm, and who was left out."""
     source = trial.source
     standard, new = (
-        f" ({label})" if "treated" in dict(source.columns) and label != role else ""
+        f" ({spelled(label, code=True)})"
+        if "treated" in dict(source.columns) and label != role
+        else ""
         for label, role in zip(source.arms, ("standard", "new"), strict=True)
     )
     rule = (
@@ -78,7 +81,7 @@ def describe_patients(trial: Trial) -> str:
 
 
 def describe_left_out(source: Source) -> str:
-    """Return sentences on the rows that were left out, each after a space."""
+    """Return sentences on what was left out and how the data were read, each after a space."""
     text = ""
     if source.n_dropped:
         gaps = listing((f"{count} in {column}" for column, count in source.missing), 10)
@@ -86,7 +89,7 @@ def describe_left_out(source: Source) -> str:
         text += f" {rows} dropped for missing values ({gaps})."
     if source.n_other_arms:
         text += f" Rows of other arms were left out: {source.n_other_arms}."
-    return text
+    return " ".join([text, *source.notes])
 
 
 def fit_blocks(fit: "Fit") -> list[Block]:

@@ -107,6 +107,7 @@ def test_numbers_are_read_to_the_last_bit(read, numbers, mark):
         assert list(read(table([c + padding for c in cells], ";"))["x"]) == [*numbers, 0.5]
 
 
+@pytest.mark.filterwarnings("ignore::jaxtrials.JaxtrialsWarning")
 @settings(reuses_file, max_examples=40)
 @given(
     st.lists(st.from_regex(r"-?[01]{0,4}([.,][05]{0,4})?(e1)?", fullmatch=True), min_size=1),

@@ -164,6 +164,7 @@ def test_a_csv_loads_no_other_reader(tmp_path):
     subprocess.run([sys.executable, "-c", script, tmp_path / "trial.csv"], check=True)
 
 
+@pytest.mark.filterwarnings("ignore:Column .* looks like a patient id")
 def test_real_trials_read_as_pandas_reads_them():
     paths = sorted(shared_path("data").glob("*.csv"))
     assert paths

@@ -7,12 +7,13 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from jaxtrials.app.reading.request import Cell, shown
+from jaxtrials.data.cells import Cell, shown
 
 # A cell's value if the decimal mark is a point, and if it is a comma. None: not a number that way.
 Readings = tuple[float | None, float | None]
 
 _MINUS_AND_APOSTROPHE = str.maketrans("\u2212\u2013\u2019", "--'")
+_is_bound = re.compile(r"[<>≤≥]=? ?[+-]?[\d.,]+").fullmatch
 is_plain = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?").fullmatch
 
 
@@ -79,6 +80,15 @@ def is_number(cell: Cell) -> bool:
     return readings(shown(cell)) != (None, None)
 
 
+def mostly_numbers(cells: Sequence[Cell], counts: Sequence[int] | np.ndarray) -> bool:
+    """Say whether a column's distinct cells are a measurement, even if some are like "<50"."""
+    numbers = np.array(list(map(is_number, cells)), bool)
+    if not numbers.any():
+        return False
+    numeric = numbers | [bool(_is_bound(shown(cell))) for cell in cells]
+    return bool(max(numeric.mean(), np.average(numeric, weights=counts)) >= 0.5)
+
+
 @dataclasses.dataclass(frozen=True)
 class Habit:
     """The decimal marks that a file's unambiguous numbers use, and its delimiter."""
@@ -94,7 +104,21 @@ class Habit:
         marks = {"," if p is None else "." for p, c in pairs if (p is None) != (c is None)}
         return cls(frozenset(marks), delimiter)
 
-    def settles(self, mark: str, cells: Sequence[Cell], pairs: Sequence[Readings]) -> str | None:
+    def decimal_mark(self, cells: Sequence[Cell], pairs: Sequence[Readings]) -> str | int:
+        """Return a column's decimal mark, or else the position of a cell that is ambiguous."""
+        either: dict[str, int] = {}  # the first value with each mark that could be read both ways
+        for k, (point, comma) in enumerate(pairs):
+            if point is not None and comma is not None and point != comma:
+                either.setdefault("," if abs(point) > abs(comma) else ".", k)
+        settled = {self._settles(mark, cells, pairs): k for mark, k in either.items()}
+        if None in settled or len(settled) > 1:
+            return settled.get(None, min(settled.values()))
+        if settled:
+            return next(iter(settled)) or "."
+        points = sum(comma is None for _, comma in pairs)
+        return "," if sum(point is None for point, _ in pairs) > points else "."
+
+    def _settles(self, mark: str, cells: Sequence[Cell], pairs: Sequence[Readings]) -> str | None:
         """Return the decimal mark of a column that holds "1,234" or "1.234", if it is certain.
 
         `mark` is the one in those cells. It separates thousands only on the evidence of a cell

@@ -1,0 +1,199 @@
+"""From the cells of a file to the frame: fill down, choose rows, interpret, pair and join."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxtrials.app.reading import codes, layout, where
+from jaxtrials.app.reading.column import interpret
+from jaxtrials.app.reading.layout import About, Part
+from jaxtrials.app.reading.request import Options, RawTable
+from jaxtrials.data.cells import Cell, shown, spelling
+from jaxtrials.data.doubts import repeat_doubt, sentinel_doubt
+from jaxtrials.data.errors import InputError, warn
+from jaxtrials.data.names import find_column, normalised
+from jaxtrials.data.numerals import Habit
+from jaxtrials.data.provenance import Provenance
+
+
+def assemble(
+    tables: Sequence[RawTable],
+    options: Options,
+    conditions: Sequence[where.Condition],
+    returned: Sequence[str] | None,
+) -> pd.DataFrame:
+    """Return the columns `returned`, or all, with one row for each patient."""
+    tables = [_filled_down(table, options) for table in tables]
+    codes.speak_of_idle_codes(tables, options)
+    parts, late, repeats = [], list(conditions), ""
+    for table in tables:
+        own = [each for each in conditions if _has(table, each.column)]
+        late = [each for each in late if each not in own]
+        with _naming(table.sheet):
+            kept, notes, left_out = _chosen_rows(table, options, own)
+            part = dataclasses.replace(_interpreted(kept, options), notes=notes, left_out=left_out)
+            if options.id is None:
+                repeats = _repeated_ids(kept, part, returned)
+            parts.append(_by_patient(part, table, options, returned, conditions))
+    whole = parts[0] if len(parts) == 1 else layout.joined(parts, _id_in(parts[0], options))
+    if late:
+        columns = {each.column: whole.labelled(each.column) for each in late}
+        keep, note = where.chosen(late, columns, whole.rows)
+        whole = dataclasses.replace(whole, frame=whole.frame[keep], notes=[*whole.notes, note])
+    if returned is not None:
+        whole = whole.named({name: name for name in returned if name in whole.frame})
+    _provenance(whole, repeats).attach(whole.frame)
+    return whole.frame
+
+
+@contextlib.contextmanager
+def _naming(sheet: str | None) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if sheet is None:
+            raise
+        raise InputError(f"On sheet {sheet!r}: {error}") from None
+
+
+def _has(table: RawTable, name: str) -> bool:
+    return normalised(name) in map(normalised, table.columns)
+
+
+def _id_in(part: Part, options: Options) -> str:
+    return next(filter(options.is_id, part.frame.columns))
+
+
+def _filled_down(table: RawTable, options: Options) -> RawTable:
+    columns = dict(table.columns)
+    for name, cells in table.columns.items():
+        if normalised(name) in map(normalised, options.fill_down):
+            series = pd.Series([cell if shown(cell) else None for cell in cells], dtype=object)
+            last = np.maximum.accumulate(np.where(series.notna(), series.index, 0))
+            columns[name] = [cells[k] for k in last]
+    return dataclasses.replace(table, columns=columns)
+
+
+def _chosen_rows(
+    table: RawTable, options: Options, conditions: Sequence[where.Condition]
+) -> tuple[RawTable, list[str], set[str]]:
+    """Apply `where` first, so that nothing in the rows left out can be ambiguous."""
+    if not conditions:
+        return table, [], set()
+    judged = {find_column(each.column, table.columns) for each in conditions}
+    part = _interpreted(table, options, judged)
+    columns = {each.column: part.labelled(each.column) for each in conditions}
+    keep, note = where.chosen(conditions, columns, part.rows)
+    # A -99 that a comparison has taken for an amount would go unseen in the rows that remain.
+    for name in {find_column(c.column, table.columns) for c in conditions if "=" != c.sign != "!="}:
+        _speak_of_sentinels(part, name, table, options, among=~keep)
+    ids = next((cells for name, cells in table.columns.items() if options.is_id(name)), ())
+    gone, stay = (
+        {spelling(shown(each)) for each, kept in zip(ids, keep, strict=False) if kept == side}
+        for side in (False, True)
+    )
+    return table.subset(np.flatnonzero(keep).tolist()), [note], gone - stay
+
+
+def _interpreted(table: RawTable, options: Options, only: Iterable[str] | None = None) -> Part:
+    habit = Habit.of(table.sample, table.delimiter)
+    read = {name: interpret(name, table, habit, options) for name in only or table.columns}
+    frame = pd.DataFrame(
+        {name: values for name, (values, _) in read.items()}, pd.RangeIndex(len(table.lines))
+    )
+    frame.index = pd.Index(table.lines, name=table.unit)
+    about = {
+        name: About(
+            labels,
+            exact=normalised(name) in map(normalised, options.labels),
+            factor=name in table.factors,
+            precision=table.precisions.get(name),
+        )
+        for name, (_, labels) in read.items()
+    }
+    part = Part(frame, about, table.sheet)
+    for name in () if only else read:
+        _speak_of_sentinels(part, name, table, options)
+    return part
+
+
+def _speak_of_sentinels(
+    part: Part, name: str, table: RawTable, options: Options, among: np.ndarray | None = None
+) -> None:
+    if part.frame[name].dtype.kind not in "if":
+        return
+    values, about = part.frame[name].to_numpy(float), part.about[name]
+    where = f" of sheet {table.sheet!r}" if table.sheet else ""
+    doubt = None
+    if sentinel_doubt(name, values, part.rows, from_file=True):
+        # A code that was recoded to, or that has a label in a category, is what it says.
+        settled = [v for v in codes.rules_for(name, table, options).values() if type(v) is float]
+        if about.labels.keys() >= set(part.frame[name].dropna().tolist()):
+            settled += about.labels
+        values = np.where(np.isin(values, settled), np.nan, values)
+        doubt = sentinel_doubt(name, values, lambda mask: part.rows(mask) + where, from_file=True)
+        about.doubt = doubt or ""
+    if doubt and (among is None or not sentinel_doubt(name, values[~among], str, from_file=True)):
+        warn(doubt)
+
+
+def _repeated_ids(table: RawTable, part: Part, returned: Sequence[str] | None) -> str:
+    """Warn of an id that repeats, unless it was asked for, as a cluster is."""
+    asked = set(map(normalised, returned or ()))
+    for name, cells in table.ids.items():
+        if normalised(name) not in asked:
+            keys = {cell: _id_key(cell) for cell in set(cells)}
+            ids = [keys[cell] for cell in cells]
+            if doubt := repeat_doubt(name, ids, part.rows, columns=table.names):
+                warn(doubt)
+                return doubt
+    return ""
+
+
+def _id_key(cell: Cell) -> str | None:
+    tidy = codes.tidied(cell, {})
+    return None if tidy is None else shown(tidy).upper()
+
+
+def _by_patient(
+    part: Part,
+    table: RawTable,
+    options: Options,
+    returned: Sequence[str] | None,
+    conditions: Sequence[where.Condition],
+) -> Part:
+    visit = options.visit if options.visit and _has(table, options.visit) else None
+    if options.id is not None:
+        layout.require_one_row_each(part, options.id, visit)
+    if returned is None:
+        return layout.paired(part, str(options.id), visit, None) if visit else part
+    needed = [*returned, *(c.column for c in conditions if not _has(table, c.column))]
+    local = table.local_names or {name: name for name in needed}
+    names = {name: local[name] for name in needed if name in local}
+    if visit:
+        part = layout.paired(part, str(options.id), visit, list(names.values()))
+    return part.named({new: old for new, old in names.items() if old in part.frame})
+
+
+def _provenance(part: Part, repeats: str) -> Provenance:
+    about, frame = part.about, part.frame
+    found = Provenance(
+        rows=len(frame),
+        notes=part.notes,
+        repeats=repeats,
+        doubts={name: each.doubt for name, each in about.items() if each.doubt is not None},
+        exact=[name for name, each in about.items() if each.exact],
+        factors=[name for name, each in about.items() if each.factor],
+        precisions={name: each.precision for name, each in about.items() if each.precision},
+    )
+    for name, each in about.items():
+        if each.labels:
+            firsts = frame[name].dropna().drop_duplicates()
+            rows = dict(zip(firsts.tolist(), firsts.index.tolist(), strict=True))
+            entries = [[v, label.code, str(label), rows.get(v)] for v, label in each.labels.items()]
+            others = [[v, v, "", row] for v, row in rows.items() if v not in each.labels]
+            found.value_labels[name] = entries + others[:1]
+    return found

@@ -1,0 +1,67 @@
+"""What one typed value means. Files, frames and arrays all go by these rules."""
+
+import decimal
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+# A number stored as a number stays one, so no decimal mark can change it. A blank is "".
+Cell = str | float
+
+WORDS = {"yes": True, "true": True, "no": False, "false": False}
+_ANSWERS = WORDS | {"y": True, "t": True, "1": True, "n": False, "f": False, "0": False}
+_INVISIBLE = dict.fromkeys(map(ord, "\x00\x1a\u00ad\u200b\u200e\u200f\u2060\ufeff"))
+
+# "None" is absent on purpose: it is a grade of severity. ".a" is SAS's and Stata's.
+means_missing = re.compile(r"|na|n/a|nan|null|#n/a|#null!|<na>|\.[a-z_]?", re.IGNORECASE).fullmatch
+is_spreadsheet_error = re.compile(r"#(?:[A-Z/0]+[!?]|#+|MERGED|UNCALCULATED)|Err:\d+").fullmatch
+
+
+def as_cell(value: object) -> Cell:
+    """Return a stored value as a cell. Dates and integers that a float would round become text."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, float):
+        return float(value) if value == value else ""
+    if isinstance(value, bool):
+        return "TRUE" if value else "FALSE"
+    if isinstance(value, int | decimal.Decimal):
+        return float(value) if -(2**53) <= value <= 2**53 else str(value)
+    if isinstance(value, bytes):
+        return value.decode("utf-8", "backslashreplace")
+    return "" if value is None else str(value).removesuffix(" 00:00:00")
+
+
+def shown(cell: Cell) -> str:
+    """Return a cell as text, without stray spaces or invisible characters."""
+    if not isinstance(cell, str):
+        return repr(cell).removesuffix(".0")
+    return " ".join(unicodedata.normalize("NFC", cell).translate(_INVISIBLE).split())
+
+
+def spelling(text: str) -> str:
+    """Return what spellings of one label share: all but letter case and a final full stop."""
+    return unicodedata.normalize("NFKC", text).casefold().removesuffix(".")
+
+
+def answers(cells: Iterable[Cell]) -> list[bool] | None:
+    """Return booleans if all cells are yes or no. Letters and digits count only beside words."""
+    words = []
+    for cell in cells:
+        words.append(spelling(shown(cell)))
+        if words[-1] not in _ANSWERS:
+            return None
+    return [_ANSWERS[word] for word in words] if WORDS.keys() & words else None
+
+
+def commonest(texts: Sequence[str], counts: Iterable[int]) -> list[int]:
+    """Return, for each text, the position of the commonest spelling of the same label."""
+    keys: Sequence[object] = answers(texts) or list(map(spelling, texts))
+    totals = dict.fromkeys(texts, 0)
+    for text, count in zip(texts, counts, strict=True):
+        totals[text] += count
+    ranks = [(-totals[text], text.casefold() != spelling(text)) for text in texts]
+    first: dict[object, int] = {}
+    for k in sorted(range(len(texts)), key=ranks.__getitem__):
+        first.setdefault(keys[k], k)
+    return [first[key] for key in keys]
