@@ -76,9 +76,12 @@ class Columns:
         values, precision = self[name], self.precision(name)
         if precision and (values.dtype != object or not any(isinstance(v, str) for v in values)):
             return widened(values, precision)
-        if values.dtype != object or self._is_exact(name):
+        if values.dtype != object or self.find(name) in self.provenance.exact:
             return values
-        values, merged = cleaned(values, named)
+        # Someone has spelled out the levels of an ordered categorical, so "AA" and "Aa" are two.
+        column = self._frame[self.find(name)]
+        is_ordered = isinstance(column, nw.Series) and column.dtype == nw.Enum
+        values, merged = cleaned(values, named, merge=not is_ordered)
         self.notes += merger_notes(name, merged)
         for label in distinct(values):
             if isinstance(label, str) and is_spreadsheet_error(label):
@@ -112,13 +115,6 @@ class Columns:
         column = self._frame[self.find(name)]
         declared = not isinstance(column, np.ndarray) and column.dtype in (nw.Categorical, nw.Enum)
         return column.cat.get_categories().to_list() if declared else None
-
-    def _is_exact(self, name: str) -> bool:
-        """Say whether someone has spelled the labels out, so that "AA" and "Aa" are two."""
-        column = self._frame[self.find(name)]
-        if self.find(name) in self.provenance.exact:
-            return True
-        return not isinstance(column, np.ndarray) and nw.is_ordered_categorical(column)
 
 
 def _series(values: Any) -> Any:

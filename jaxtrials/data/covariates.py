@@ -11,7 +11,7 @@ from jaxtrials.data.columns import Columns
 from jaxtrials.data.doubts import factor_doubt, finding
 from jaxtrials.data.errors import InputError, listing, warn
 from jaxtrials.data.formula import Formula
-from jaxtrials.data.labels import Label, distinct, meant_by, missing_in, spelled
+from jaxtrials.data.labels import Label, distinct, exactly_meant_by, missing_in, spelled
 from jaxtrials.data.numerals import mostly_numbers
 from jaxtrials.data.source import Source
 
@@ -75,7 +75,7 @@ def new_values(given: Columns, name: str, levels: Any) -> AnyArray:
         values = np.fromiter(
             (a if isinstance(a, str) and a in known else b for a, b in pairs), object
         )
-    meant = {value: meant_by(value, known) for value in distinct(values)}
+    meant = {value: exactly_meant_by(value, known) for value in distinct(values)}
     found = np.array([known.index(meant[v][0]) if meant[v] else -1 for v in values.tolist()], int)
     if (found < 0).any():
         raise InputError(

@@ -27,7 +27,9 @@ class Label(str):
         return f"{shown(self.code)} = {str(self)!r}"
 
 
-def cleaned(values: AnyArray, named: Collection[Any] = ()) -> tuple[AnyArray, dict[str, str]]:
+def cleaned(
+    values: AnyArray, named: Collection[Any] = (), *, merge: bool = True
+) -> tuple[AnyArray, dict[str, str]]:
     """Return objects as a file would give them, and the spellings that gave way to others.
 
     Missing values become None; "NA" and the like do not if the caller has `named` them as labels.
@@ -37,7 +39,9 @@ def cleaned(values: AnyArray, named: Collection[Any] = ()) -> tuple[AnyArray, di
     counts = Counter(given)
     texts = {value: shown(as_cell(value)) for value in counts if value is not None}
     kept = [v for v, text in texts.items() if not means_missing(text) or label_key(v) in wanted]
-    usual = [kept[k] for k in commonest([texts[v] for v in kept], [counts[v] for v in kept])]
+    usual = kept
+    if merge:
+        usual = [kept[k] for k in commonest([texts[v] for v in kept], [counts[v] for v in kept])]
     pairs = list(zip(kept, usual, strict=True))
     becomes = {old: texts[new] if isinstance(new, str) else new for old, new in pairs}
     merged = {texts[old]: texts[new] for old, new in pairs if texts[old] != texts[new]}
@@ -91,9 +95,13 @@ def meant_by(label: Any, levels: Collection[Any]) -> list[Any]:
             return found
         if isinstance(typed, float):  # Then it is no way of saying yes or no.
             return [level for level in levels if _code_key(level) == typed]
-    # An exact match comes first, since "01" and "1", or "AA" and "Aa", may be two levels.
     key = label_key(label)
-    alike = [level for level in levels if label_key(level) == key]
+    return [level for level in levels if label_key(level) == key]
+
+
+def exactly_meant_by(label: Any, levels: Collection[Any]) -> list[Any]:
+    """Return the same, for levels that may differ only as "01" and "1", or "AA" and "Aa", do."""
+    alike = meant_by(label, levels)
     return [level for level in alike if isinstance(level, str) and level == label] or alike
 
 

@@ -31,6 +31,8 @@ WAYS = {
     "dict of series": lambda f, _: dict(f.items()),
     "dict of arrays": lambda f, _: {name: values.to_numpy() for name, values in f.items()},
     "polars": lambda f, _: pl.from_pandas(f),
+    "polars categories": lambda f, _: pl.from_pandas(categorical(f)),
+    "arrow dictionary": lambda f, _: pa.Table.from_pandas(categorical(f)),
     "dict of polars series": lambda f, _: pl.from_pandas(f).to_dict(),
     "arrow": lambda f, _: pa.Table.from_pandas(f),
     "csv": lambda f, folder: through_file(f, folder / "t.csv"),
@@ -90,8 +92,7 @@ def test_narrow_numbers_are_on_the_cutoff(given, dtype):
     whole = jt.Trial.from_frame(frame, x="v", y="y", treated="arm")
     for cutoff, new in [(0.1, 3), (0.3, 2), (0.7, 0)]:
         assert whole.replace(allocation=jt.above(cutoff)).n_new == new
-        if hasattr(frame, "__getitem__"):
-            assert jt.Trial(frame["v"], Y, jt.above(cutoff)).n_new == new
+        assert jt.Trial(frame["v"], Y, jt.above(cutoff)).n_new == new
 
 
 def test_arrays_have_their_labels_cleaned_too_and_say_so():

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxtrials.data.cells import shown
 from jaxtrials.data.errors import InputError, listing, warn
-from jaxtrials.data.labels import Label, distinct, has_label, meant_by, missing_in
+from jaxtrials.data.labels import Label, distinct, exactly_meant_by, meant_by, missing_in
 from jaxtrials.data.names import normalised, option
 from jaxtrials.data.numerals import is_plain
 
@@ -46,7 +46,8 @@ class Condition:
         absent = missing_in(values)
         if self.sign in _ORDER:
             return self._in_order(values) & ~absent
-        equal = has_label(values, self.value) if self.value else absent
+        meant = set(exactly_meant_by(self.value, distinct(values))) if self.value else {None}
+        equal = np.array([value in meant for value in values.tolist()], bool)
         if self.value and not equal.any():
             message = (
                 f"{option('where', str(self))} names a value that column {self.column!r} does not "
