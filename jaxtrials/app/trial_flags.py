@@ -38,7 +38,7 @@ class TrialFlags:
     below: Annotated[list[float] | None, _rule("<")] = None
     at_or_below: Annotated[list[float] | None, _rule("<=")] = None
     arm: Annotated[str | None, _column("The recorded arm.")] = None
-    standard: Annotated[str | None, _column("The standard arm's label.", "LABEL")] = None
+    standard: Annotated[str | None, _column("The standard arm's label or code.", "LABEL")] = None
     new: Annotated[str | None, _column("The new arm's label.", "LABEL")] = None
     positive: Annotated[
         list[str] | None, _column("A label of y that is an event. Repeatable.", "LABEL")

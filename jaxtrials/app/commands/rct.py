@@ -35,7 +35,9 @@ class RctFlags:
     """What to compare, and how."""
 
     arm: Annotated[str, _flag("The column of arms.")]
-    standard: Annotated[str | None, _flag("The standard arm's label; never guessed.")] = None
+    standard: Annotated[str | None, _flag("The standard arm's label or code; never guessed.")] = (
+        None
+    )
     new: Annotated[str | None, _flag("The new arm's label, if there are over two arms.")] = None
     outcome: Annotated[str | None, _flag("The column of outcomes.")] = None
     positive: Annotated[list[str] | None, _flag("An outcome that is an event. Repeatable.")] = None

@@ -123,7 +123,7 @@ def _interpreted(table: RawTable, options: Options, only: Iterable[str] | None =
 def _speak_of_sentinels(
     part: Part, name: str, table: RawTable, options: Options, among: np.ndarray | None = None
 ) -> None:
-    if part.frame[name].dtype.kind not in "if":
+    if part.frame[name].dtype.kind not in "if" or name == options.visit:
         return
     values, about = part.frame[name].to_numpy(float), part.about[name]
     where = f" of sheet {table.sheet!r}" if table.sheet else ""

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from jaxtrials.app.reading.request import Options, RawTable
 from jaxtrials.data.cells import Cell, means_missing, shown
-from jaxtrials.data.errors import listing, warn
+from jaxtrials.data.errors import InputError, listing, warn
 from jaxtrials.data.names import find_column, normalised, option
 from jaxtrials.data.numerals import is_number, is_plain
 
@@ -84,7 +84,11 @@ def speak_of_idle_codes(tables: Sequence[RawTable], options: Options) -> None:
         if any(code.rules(n, t).keys() & set(map(key, set(t.columns[n]))) for n, t in reached):
             continue
         if code.column is None and re.match(r"[^:]*[^\d:]+[^:]*:", code.old):
-            find_column(code.old.partition(":")[0], tables[0].names)
+            try:
+                find_column(code.old.partition(":")[0], tables[0].names)
+            except InputError as error:
+                advice = "Before the colon, name a column as the file does, without visit or sheet."
+                raise InputError(f"{code.typed}: {error} {advice}") from None
         if not reached and code.column is not None:
             leaving = option("where", f"{code.column}!={code.old}")
             warn(

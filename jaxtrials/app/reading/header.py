@@ -162,11 +162,25 @@ def select(
             and normalised(wanted) not in map(normalised, counts)
         ):
             wanted = (stem(wanted, counts) or [wanted])[0]
-        name = wanted if wanted in counts else find_column(wanted, counts)
+        name = wanted if wanted in counts else _find(wanted, counts, options)
         if counts[name] > 1:
             raise _twins(name, names, where, above)
         chosen[wanted] = names.index(name)
     return chosen
+
+
+def _find(name: str, columns: Iterable[str], options: Options) -> str:
+    try:
+        return find_column(name, columns)
+    except InputError as error:
+        if options.visit:
+            raise InputError(f"{error} A column at one visit is written COLUMN.VISIT.") from None
+        if "." in name and (parts := stem(name, columns)):
+            raise InputError(
+                f"{error} If {parts[1]!r} is a visit, pair the rows with id= (--id COLUMN) and "
+                "visit= (--visit COLUMN)."
+            ) from None
+        raise
 
 
 def _twins(name: str, names: Sequence[str], where: str, above: Sequence[Cell]) -> InputError:
