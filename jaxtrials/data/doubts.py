@@ -74,8 +74,9 @@ def _sentinels(values: np.ndarray) -> list[float]:
             beyond, inner = list(outwards[place:]), levels[k - step]
             gap, size = abs(levels[k] - inner), abs(levels[k])
             if counts[beyond].sum() > 1:
-                # A small code could well be a count or a score, so it needs the wider gap.
-                far = gap >= (spread if size > 9 else max(span, 3)) or levels[k] <= -9 < 0 <= inner
+                # One digit is a code only among whole scores, or as a negative among amounts.
+                wide = gap >= max(span, 3) and (levels[k] < 0 or not (levels % 1).any())
+                far = (gap >= spread if size > 9 else wide) or levels[k] <= -9 < 0 <= inner
             else:
                 far = size >= 99 and (gap > 3 * span or levels[k] < 0 <= inner)
             if far:
