@@ -255,7 +255,9 @@ def _warn_of_sentinels(columns: dict[str, AnyArray], source: Source) -> None:
     for field in ("x", "y", "auxiliary", "exposure", "covariates"):
         if isinstance(values := columns[field], np.ndarray):
             for column in values.reshape(len(values), -1).T if values.size else ():
-                if doubt := sentinel_doubt(field, column, source.rows, from_file=False):
+                # Arrays are often made by a program, in which one digit is just a number.
+                doubt = sentinel_doubt(field, column, source.rows, from_file=False)
+                if doubt and np.nanmax(abs(column)) > 9:
                     warn(doubt)
 
 
