@@ -1,178 +1,219 @@
-"""Backtest and diagnose every applicable model on real randomised trials. Prints Markdown.
+"""Score every model, and every check, on real randomised trials cut down by a rule.
 
-    python -m benchmarks.scoreboard FOLDER [--only TEXT]
+    python -m benchmarks.scoreboard [FOLDER] [--checks] [--tuning] [--rows FILE]
 
-FOLDER holds the CSV files named in `studies`, which are not distributed with the project.
+FOLDER, by default ../shared/trials, holds manifest.csv and the trials that it lists. They are not
+distributed with the project, and neither is the file of rows. The tables are printed as Markdown.
 """
 
 import argparse
-import collections
-import dataclasses
+import itertools
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 import jaxtrials as jt
-from jaxtrials.checks.compare import applicable
+from jaxtrials.checks.calibrate import rules_at
+from jaxtrials.engine.variance import standard_error
+from jaxtrials.regression.kaplan_meier import survival_at
 
-PERCENTILES = (50, 70)
-
-
-@dataclasses.dataclass
-class Study:
-    """A trial, the arguments of `backtest`, and +1 where high x is high risk or else -1."""
-
-    name: str
-    frame: pd.DataFrame
-    sign: int
-    columns: dict
-    options: dict = dataclasses.field(default_factory=dict)
-    arm_ratio: float = 1.0
+FOLDER = Path(__file__).parents[2] / "shared" / "trials"
+OUTCOMES = {"same_measure": "measurement", "other_measure": "measurement"}
+FACTORS = 2.0 ** np.arange(-1, 2)  # On each of Smooth's scales, for --tuning.
 
 
-def knot_at_364(t):
-    return 1, jnp.maximum(0, t - 364)
+class Cut(NamedTuple):
+    """A pair's equal arms, a rule, and the randomised answer: for counts, a log rate ratio."""
+
+    trial: str
+    pair: str
+    outcome: str
+    same_measure: bool
+    whole: jt.Trial
+    rule: jt.Allocation
+    horizon: float | None
+    answer: float
+    influence: np.ndarray
+
+    @property
+    def kept(self):
+        return self.rule.treats(self.whole.x) == self.whole.treated
+
+    @property
+    def assured(self):
+        return self.whole.subset(self.kept).replace(allocation=self.rule)
 
 
-def studies(folder):
-    def read(name):
-        return pd.read_csv(folder / f"{name}.csv")
-
-    def columns(x, y, arm, standard, new, **others):
-        return {"x": x, "y": y, "arm": arm, "standard": standard, "new": new, **others}
-
-    actg175, log = read("actg175"), {"transform": jnp.log1p}
-    yield Study("ACTG 175, CD4", actg175, -1, columns("cd40", "cd420", "arms", 0, 1))
-    times = columns("cd40", "days", "arms", 0, 1, event="cens")
-    knotted = log | {"horizon": 900, "time_basis": knot_at_364}
-    yield Study("ACTG 175, survival", actg175, -1, times, knotted)
-    times = columns("cd4", "time", "tx", 0, 1, event="censor")
-    yield Study("ACTG 320, survival", read("actg320"), -1, times, log | {"horizon": 270})
-    depth = columns("BL.PD.avg", "V5.PD.avg", "Group", "C", "T")
-    yield Study("OPT, pocket depth", read("opt"), 1, depth)
-    yield Study(
-        "Acupuncture, headache", read("acupuncture"), 1, columns("pk1", "pk5", "group", 0, 1)
-    )
-    pressure = columns("sbp_0M", "sbp_12M", "allocation", 2, 1)
-    yield Study("PROLOGUE, systolic pressure", read("prologue"), 1, pressure)
-    epilepsy = read("epilepsy_wide").eval("seizures = y1 + y2 + y3 + y4")
-    yield Study("Epilepsy, seizures", epilepsy, 1, columns("base", "seizures", "trt", 0, 1))
-    years = read("skin_cancer").rename(columns={"exposure": "earlier", "y": "cancers"})
-    counts = columns("earlier", "cancers", "trt", 0, 1)
-    yield Study("Skin cancer, first year", years[years.year == 1], 1, counts)
-    totals = years.groupby(["id", "earlier", "trt"]).cancers.agg(cancers="sum", years="size")
-    yield Study("Skin cancer, all years", totals.reset_index(), 1, counts | {"exposure": "years"})
-    earnings = columns("re75", "re78", "treat", 0, 1, auxiliary="re74")
-    yield Study("NSW, earnings", read("nsw_earnings"), -1, earnings, arm_ratio=185 / 260)
-    risk = columns("risk", "outcome", "rx", "0_placebo", "1_indomethacin", positive="1_yes")
-    yield Study("Indomethacin, pancreatitis", read("indo_rct"), 1, risk)
-    strep = read("strep_tb").assign(condition=lambda d: d.baseline_condition.str[0].astype(int))
-    improved = columns("condition", "improved", "arm", "Control", "Streptomycin")
-    yield Study("Streptomycin, improvement", strep, 1, improved)
+def thinned(path, seed):
+    """Read a pair, with the larger arm thinned at random to the size of the smaller."""
+    frame = pd.read_csv(path)
+    frame = frame.groupby("arm").sample(frame.arm.value_counts().min(), random_state=seed)
+    further = {name: frame[name] for name in ("event", "exposure") if name in frame}
+    return jt.Trial(frame.x, frame.y, treated=frame.arm, **further)
 
 
-def rules(x, sign):
-    """Cut just beyond each percentile of risk, or just short of it where nobody is beyond."""
-    values, cutoffs = np.unique(sign * x), {}
-    for percentile in PERCENTILES:
-        at = np.quantile(sign * x, percentile / 100, method="inverted_cdf")
-        last = min(np.searchsorted(values, at), len(values) - 2)
-        cutoffs.setdefault(sign * (values[last] + values[last + 1]) / 2, []).append(percentile)
-    return [((jt.above if sign > 0 else jt.below)(c), at) for c, at in cutoffs.items()]
+def randomised_answer(outcome, whole, beyond, horizon):
+    """Return the effect among the patients `beyond`, and its influence values."""
+    y, influence = whole.y, np.zeros(len(whole.y))
+    if outcome == "measurement":
+        terms = np.column_stack([whole.treated, beyond, whole.x - whole.x[beyond].mean()])[beyond]
+        slopes = np.linalg.pinv(terms)
+        influence[beyond] = slopes[0] * (y[beyond] - terms @ slopes @ y[beyond])
+        return slopes[0] @ y[beyond], influence
+    answer = 0.0
+    for sign, arm in ((1, beyond & whole.treated), (-1, beyond & ~whole.treated)):
+        exposure = np.ones(len(y)) if whole.exposure is None else whole.exposure
+        level = y[arm].sum() / exposure[arm].sum()
+        own = (y - level * exposure) / exposure[arm].sum()
+        if outcome == "survival":
+            level, own = survival_at(whole, 1.0 * arm, horizon)
+        elif outcome == "count":
+            level, own = np.log(level), own / level
+        answer, influence = answer + sign * level, influence + sign * arm * own
+    return answer, influence
 
 
-def short_name(model):
-    name = type(model).__name__
-    if isinstance(model, jt.AuxiliaryRegression) and model.c is None:
-        return f"{name}, c estimated"
-    if getattr(model, "time_basis", None) is not None:
-        return f"{name}, knot"
-    variant = getattr(model, "method", None) or getattr(model, "form", None)
-    return f"{name}, {variant}" if variant else name
-
-
-def results(study):
-    """Yield (percentiles, model, rule, backtest row or None, flags) for each cutoff and model."""
-    whole = jt.Trial.from_frame(study.frame, **study.columns)
-    for rule, percentiles in rules(whole.x, study.sign):
-        cut = whole.subset(whole.treated == rule.treats(whole.x)).replace(allocation=rule)
-        models, _ = applicable(cut, **study.options)
-        models += [jt.CrossFitted()] if isinstance(models[0], jt.NormalUV) else []
-        for model in models:
-            options = {"allocation": rule, "arm_ratio": study.arm_ratio, **study.columns}
-            try:
-                with warnings.catch_warnings(action="ignore", category=jt.JaxtrialsWarning):
-                    (found,) = jt.backtest(model, study.frame, **options).rows
-            except jt.JaxtrialsError:
-                yield percentiles, short_name(model), rule.describe(study.columns["x"]), None, []
+def cuts(folder=FOLDER, seed=0):
+    """Yield each pair cut near the 50th and 70th percentiles of risk, where it is large enough."""
+    for pair in pd.read_csv(folder / "manifest.csv").itertuples():
+        whole, outcome = thinned(folder / pair.file, seed), OUTCOMES.get(pair.kind, pair.kind)
+        for rule in rules_at(whole, "above" if pair.risk_side == "high" else "below", (50, 70)):
+            beyond, new = rule.treats(whole.x), whole.treated
+            groups = [~beyond & ~new, beyond & new, beyond & ~new]
+            events = whole.y if whole.event is None else whole.event
+            few_events = outcome != "measurement" and min(events @ g for g in groups[:2]) < 3
+            if min(map(sum, groups)) < 10 or len(set(whole.x[groups[0]])) < 3 or few_events:
                 continue
-            flags = jt.diagnose(model, found.analysis.trial).flags
-            flags = list(dict.fromkeys([*flags, *found.flags]))
-            yield percentiles, short_name(model), found.rule, found, flags
+            horizon = None
+            if outcome == "survival":
+                horizon = min(np.quantile(whole.y[group], 0.8) for group in groups)
+            answer = randomised_answer(outcome, whole, beyond, horizon)
+            same = pair.kind == "same_measure"
+            yield Cut(pair.trial, pair.file, outcome, same, whole, rule, horizon, *answer)
 
 
-def row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+def models_for(cut):
+    trial, own = cut.assured, {"Smooth": jt.Smooth(cut.outcome, cut.horizon)}
+    if cut.outcome == "measurement":
+        own["AuxiliaryRegression"] = jt.AuxiliaryRegression()
+    if cut.same_measure:
+        middle = np.median(trial.x[~trial.treated])
+        normal = jt.NormalUV(), jt.NormalDensity(middle), jt.TwoEffects(), jt.NaiveChange()
+        own |= {type(model).__name__: model for model in normal}
+        own["TwoEffects, conditional"] = jt.TwoEffects("conditional")
+        if all(np.all((v >= 0) & (v == v.round())) for v in (cut.whole.x, cut.whole.y)):
+            own["PoissonUV"] = jt.PoissonUV()
+    others = {"binary": jt.LogisticRisk, "count": jt.PoissonRate}
+    if cut.outcome in others:
+        own[others[cut.outcome].__name__] = others[cut.outcome]()
+    return own | ({"DiscreteCox": jt.DiscreteCox(cut.horizon)} if cut.horizon else {})
 
 
-def heading(*cells):
+def scored(fit, cut, kept):
+    """Return whether a fit to the patients `kept` misses, its error, and its relative width."""
+    unit = fit.effect if cut.outcome == "count" else 1
+    gap = (np.log(fit.effect) if cut.outcome == "count" else fit.effect) - cut.answer
+    on_gap = -cut.influence
+    on_gap[kept] += fit.influence["effect"] / unit
+    gap_se = np.hypot(standard_error(on_gap, cut.whole), fit.extrapolation_sd / unit)
+    size = cut.whole.y.std() if cut.outcome == "measurement" else 1
+    return {
+        "missed": float(abs(gap) > 1.96 * gap_se),
+        "error": min(abs(gap) / size, 2),
+        "width": fit.se / unit / standard_error(cut.influence, cut.whole),
+        "loss": np.log(gap_se / size) + (gap / gap_se) ** 2 / 2,
+    }
+
+
+def row(cut, name, model, checks=False):
+    heading = {"trial": cut.trial, "pair": cut.pair, "rule": cut.rule.describe()}
+    heading |= {"outcome": cut.outcome, "model": name}
+    try:
+        fit = jt.fit(model, cut.assured)
+    except jt.JaxtrialsError as error:
+        return heading | {"failure": str(error)}
+    found = jt.diagnose(model, cut.assured).checks if checks else ()
+    return heading | scored(fit, cut, cut.kept) | {f"?{c.name}": c.flagged for c in found}
+
+
+def summary(rows):
+    """Return the figures of some rows. Each trial counts once in the misses and the error."""
+    answered = rows.dropna(subset="error")
+    by_trial = answered.groupby("trial")[["missed", "error"]].mean().mean()
+    return pd.Series(
+        {
+            "trials": answered.trial.nunique(),
+            "cuts": len(rows),
+            "no estimate": len(rows) - len(answered),
+            "missed": f"{by_trial.missed:.1%}",
+            "error": f"{by_trial.error:.3f}",
+            "width": f"{answered.width.median():.2f}",
+        }
+    )
+
+
+def flag_rates(rows):
+    """Return how often each check fired on the misses, and on the other estimates."""
+    names = [column for column in rows if column.startswith("?")]
+    flags = rows.melt("missed", names, "check").dropna().astype({"value": float})
+    rates = flags.groupby(["check", "missed"]).value.agg(lambda v: f"{v.mean():.0%} of {len(v)}")
+    return rates.unstack().rename(columns={0: "others", 1: "misses"}, index=lambda name: name[1:])
+
+
+def left_out_of_tuning(everything):
+    """Score each trial at the scales, on a grid about Smooth's own, that suit the others best."""
+    rows = []
+    for cut, factors in itertools.product(everything, itertools.product(FACTORS, repeat=2)):
+        usual = jt.Smooth(cut.outcome, cut.horizon).scales()
+        scales = {name: usual[name] * by for name, by in zip(usual, factors, strict=True)}
+        model = jt.Smooth(cut.outcome, cut.horizon, **scales)
+        rows.append(row(cut, "Smooth, left out", model) | {"factors": str(factors)})
+    rows = pd.DataFrame(rows)
+    for _, family in rows.groupby(rows.outcome == "measurement"):
+        losses = family.groupby(["trial", "factors"]).loss.mean().unstack()
+        for trial in losses.index:
+            best = losses.drop(trial).mean().idxmin()
+            yield family[(family.trial == trial) & (family.factors == best)]
+
+
+def show(frame):
+    frame = frame.reset_index()
+    for line in [frame.columns, ["---"] * frame.shape[1], *frame.to_numpy()]:
+        print("|", " | ".join(map(str, line)), "|")
     print()
-    row(*cells)
-    row(*["---"] * len(cells))
-
-
-def with_error(value, se):
-    decimals = int(np.clip(1 - np.floor(np.log10(se)), 0, 4)) if 0 < se < np.inf else 2
-    return f"{value:.{decimals}f} ± {se:.{decimals}f}"
-
-
-def totals(by_model):
-    counts = ("Rows", "No estimate", "Misses", "Unflagged misses", "Others", "Others flagged")
-    heading("Model", *counts, "Median se over randomised se")
-    serious = [pair for name, pairs in by_model.items() if name != "NaiveChange" for pair in pairs]
-    for name, pairs in (*sorted(by_model.items()), ("All but NaiveChange", serious)):
-        answered = [(found, flags) for found, flags in pairs if found is not None]
-        misses = [flags for found, flags in answered if found.missed]
-        others = [flags for found, flags in answered if not found.missed]
-        widths = [found.se / found.randomised_se for found, _ in answered]
-        row(
-            name,
-            *(len(pairs), len(pairs) - len(answered)),
-            *(len(misses), sum(not flags for flags in misses)),
-            *(len(others), sum(map(bool, others))),
-            f"{np.nanmedian(widths):.1f}" if widths else "",
-        )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--only", default="", help="Run the trials whose names hold this text.")
-    arguments = parser.parse_args()
-    by_model = collections.defaultdict(list)
-    for study in studies(arguments.folder):
-        if arguments.only not in study.name:
-            continue
-        print(f"\n#### {study.name}")
-        heading("Rule (percentile)", "Model", "Estimate", "Randomised", "Gap / se", "Flags")
-        for percentiles, name, rule, found, flags in results(study):
-            by_model[name].append((found, flags))
-            where = f"{rule} ({', '.join(map(str, percentiles))})"
-            if found is None:
-                row(where, name, "none", "", "", "")
-                continue
-            ratio = " (ratio)" if found.is_ratio else ""
-            gap = f"{found.gap / found.gap_se:.1f}"
-            row(
-                *(where, name, with_error(found.effect, found.se) + ratio),
-                with_error(found.randomised, found.randomised_se),
-                f"**{gap}**" if found.missed else gap,
-                ", ".join(flags),
-            )
-    totals(by_model)
+    parser.add_argument("folder", nargs="?", type=Path, default=FOLDER)
+    parser.add_argument("--checks", action="store_true", help="run diagnose on every estimate")
+    parser.add_argument("--tuning", action="store_true", help="retune Smooth without each trial")
+    parser.add_argument("--seed", type=int, default=0, help="of the thinning")
+    parser.add_argument("--rows", type=Path, default=Path("build/scoreboard.csv"))
+    given = parser.parse_args()
+    warnings.simplefilter("ignore", jt.JaxtrialsWarning)
+    everything = list(cuts(given.folder, given.seed))
+    rows = pd.DataFrame(
+        row(cut, name, model, given.checks)
+        for cut in everything
+        for name, model in models_for(cut).items()
+    )
+    rows = pd.concat([rows, *(left_out_of_tuning(everything) if given.tuning else ())])
+    given.rows.parent.mkdir(exist_ok=True)
+    rows.to_csv(given.rows, index=False)
+    show(rows.groupby(["outcome", "model"]).apply(summary))
+    others = rows[rows.outcome != "measurement"]
+    show(
+        others.groupby(others.model.where(others.model.str[:6] == "Smooth", "papers")).apply(
+            summary
+        )
+    )
+    if given.checks:
+        show(flag_rates(rows[~rows.model.str.match("Smooth|Naive")]))
+        show(flag_rates(rows[rows.model == "NormalUV"]))
 
 
 if __name__ == "__main__":

@@ -35,6 +35,7 @@ from jaxtrials.engine.results.base import Result as Result
 from jaxtrials.engine.results.bootstrap import Bootstrap as Bootstrap
 from jaxtrials.engine.results.fit import Fit as Fit
 from jaxtrials.engine.status import Status as Status
+from jaxtrials.engine.wrapper import WithAllowance as WithAllowance
 
 if TYPE_CHECKING:
     from jaxtrials import design as design, plots as plots, rct as rct
@@ -45,6 +46,8 @@ if TYPE_CHECKING:
     from jaxtrials.assured.search.search_u import search_u as search_u
     from jaxtrials.checks.backtest import backtest as backtest
     from jaxtrials.checks.backtest_result import Backtest as Backtest, BacktestRow as BacktestRow
+    from jaxtrials.checks.calibrate import calibrate as calibrate
+    from jaxtrials.checks.calibrate_result import CalibratedModel as CalibratedModel
     from jaxtrials.checks.compare import (
         ComparisonRow as ComparisonRow,
         ModelComparison as ModelComparison,
@@ -74,6 +77,8 @@ _LAZY_MODULES = {
     "assured.search.search_u": "search_u",
     "checks.backtest": "backtest",
     "checks.backtest_result": "Backtest BacktestRow",
+    "checks.calibrate": "calibrate",
+    "checks.calibrate_result": "CalibratedModel",
     "checks.compare": "compare ModelComparison ComparisonRow",
     "checks.confidence_set": "confidence_set ConfidenceSet",
     "checks.diagnose": "diagnose Diagnosis",

@@ -143,4 +143,19 @@ CATALOGUE = {
         in_x(jt.rct.LogisticRegression()),
     ),
     "discrete-cox": Entry(KNOTTED, survival_trial(), in_x(KNOTTED), smooth=("x",)),
+    "smooth": measurement(lambda k: jt.Smooth(bend=0.3, heterogeneity=0.1), smooth=WITH_AUXILIARY),
+    "smooth-binary": Entry(jt.Smooth(), binary_trial(), in_x(jt.Smooth()), smooth=("weights",)),
+    "smooth-count": Entry(
+        jt.Smooth(),
+        rate_trial(),
+        lambda k: (jt.Smooth(), {"x": k, "covariates": k, "exposure": abs(k)}, 1),
+        smooth=("y", "covariates", "weights"),
+    ),
+    "smooth-survival": Entry(
+        jt.Smooth(horizon=18.5),
+        survival_trial(),
+        lambda k: (jt.Smooth(horizon=18.5 * abs(k)), {"x": k, "y": abs(k)}, 1),
+        smooth=("y", "weights"),
+    ),
+    "with-allowance": measurement(lambda k: jt.WithAllowance(jt.NaiveChange(), 0.1)),
 }

@@ -3,36 +3,38 @@
 import dataclasses
 import functools
 import inspect
-from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
-
-from jaxtrials.data.errors import InputError
 
 
 def with_groups(command: Callable[..., None], arguments: Sequence[str] = ()) -> Callable[..., None]:
     """Show typer each field of a group as a flag, and hand `command` the whole.
 
-    A group is a dataclass, or a class whose `parameters` depend on the arguments.
+    A group is a dataclass, or a class whose `parameters` depend on the arguments and on the
+    names that are taken.
     """
-    groups: dict[str, tuple[Any, list[inspect.Parameter]]] = {}
-    flags = []
-    for name, parameter in inspect.signature(command, eval_str=True).parameters.items():
-        group: Any = parameter.annotation
-        if dataclasses.is_dataclass(group) and callable(group):
-            groups[name] = group, [*inspect.signature(group, eval_str=True).parameters.values()]
-        elif hasattr(group, "parameters"):
-            groups[name] = group, [*group.parameters(arguments)]
-        own = groups[name][1] if name in groups else [parameter]
-        flags += [flag.replace(kind=inspect.Parameter.KEYWORD_ONLY) for flag in own]
-    if twice := [n for n, count in Counter(flag.name for flag in flags).items() if count > 1]:
-        raise InputError(f"The command has a flag named {twice[0]} already. Rename the model's.")
+    parameters = inspect.signature(command, eval_str=True).parameters
+    groups: dict[str, Any] = {name: parameter.annotation for name, parameter in parameters.items()}
+    fields = {
+        name: [*inspect.signature(groups[name], eval_str=True).parameters.values()]
+        for name in groups
+        if dataclasses.is_dataclass(groups[name])
+    }
+    taken = {flag.name for name in groups for flag in fields.get(name, [parameters[name]])}
+    for name, group in groups.items():
+        if inspect.isclass(group) and hasattr(group, "parameters"):
+            fields[name] = [*group.parameters(arguments, taken)]
+    flags = [
+        flag.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        for name in groups
+        for flag in fields.get(name, [parameters[name]])
+    ]
 
     @functools.wraps(command)
     def run(**values: Any) -> None:
         built = {
-            name: group(**{f.name: values.pop(f.name) for f in own})
-            for name, (group, own) in groups.items()
+            name: groups[name](**{f.name: values.pop(f.name) for f in own})
+            for name, own in fields.items()
         }
         command(**values, **built)
 

@@ -6,13 +6,13 @@ import inspect
 import itertools
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Annotated, Any
 
 import typer
 
 from jaxtrials.app.trial_flags import TrialFlags
-from jaxtrials.assured.registry import MODELS
+from jaxtrials.assured.registry import DEFAULT, MODELS
 from jaxtrials.data.errors import InputError, listing, require_choice
 from jaxtrials.engine.declarations import Flag
 from jaxtrials.engine.model import OPTIONAL_FIELDS, Model
@@ -22,34 +22,33 @@ class ModelFlags:
     """The `names` given to --model, and the options that were `given`."""
 
     def __init__(self, model: list[str] | None, **options: Any) -> None:
-        self.names = model or []
+        self.names, self.is_default = model or [DEFAULT], not model
         self.given = {name: value for name, value in options.items() if value is not None}
 
     @staticmethod
-    def parameters(arguments: Sequence[str]) -> Iterator[inspect.Parameter]:
+    def parameters(arguments: Sequence[str], taken: Collection[str]) -> Iterator[inspect.Parameter]:
         """Yield --model, and the flags of the registry's models and of any that it names."""
         words = [word for argument in arguments for word in argument.split("=", 1)]
         own = [b for a, b in itertools.pairwise(words) if a == "--model" and ":" in b]
-        text = f"One of: {', '.join(MODELS)}; or your own, as package.module:Class."
+        text = f"By default {DEFAULT}. One of {', '.join(MODELS)}; or package.module:Class."
         yield _parameter("model", list[str], text, metavar="NAME")
         takers: dict[str, tuple[Flag, list[str]]] = {}
         for name in dict.fromkeys([*MODELS, *own]):
             for flag in _kind(name).flags:
+                if flag.name in taken and name in own:
+                    raise InputError(
+                        f"The command has {spelled(flag.name)} already. Rename {name}'s."
+                    )
                 first, names = takers.setdefault(flag.name, (flag, []))
                 if first.type is not flag.type:
                     raise InputError(f"{name} gives --{flag.name} another type. Rename its flag.")
                 names.append(name)
         for flag, names in takers.values():
-            yield _parameter(flag.name, flag.type, f"{flag.help} For {', '.join(names)}.")
+            if flag.name not in taken:  # Such as plan's --outcome, which Smooth then infers.
+                yield _parameter(flag.name, flag.type, f"{flag.help} For {', '.join(names)}.")
 
     def models(self, columns: TrialFlags | None = None) -> list[Model]:
         """Build the named models. A flag that none of them would use is an error."""
-        if not self.names:
-            raise InputError(
-                f"Choose a model with --model: {', '.join(MODELS)}. There is no default, since a "
-                "model whose assumptions fail can be precise and wrong; `jaxtrials compare` shows "
-                "all that apply."
-            )
         models, taken = [], set()
         for kind in map(_kind, self.names):
             own = {flag.name for flag in kind.flags}
@@ -58,7 +57,8 @@ class ModelFlags:
         given = [*self.given, *(f for f in OPTIONAL_FIELDS if getattr(columns, f, None))]
         if idle := [spelled(name) for name in given if name not in taken]:
             ignoring = listing(self.names)
-            raise InputError(f"{listing(idle)} would be ignored by {ignoring}. Leave it out.")
+            remedy = "Leave it out, or choose a --model." if self.is_default else "Leave it out."
+            raise InputError(f"{listing(idle)} would be ignored by {ignoring}. {remedy}")
         return models
 
     def only_model(self, columns: TrialFlags | None = None) -> Model:

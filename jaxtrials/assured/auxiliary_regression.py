@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxtrials.assured.parts import regression_checks
 from jaxtrials.assured.parts.flags import DEGREE, LOG, typed_number
-from jaxtrials.assured.parts.outcomes import mean_effect, outcome_of
+from jaxtrials.assured.parts.outcomes import outcome_of
 from jaxtrials.assured.parts.projection import ProjectionModel, Terms
 from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.errors import InputError
@@ -82,6 +82,7 @@ class AuxiliaryRegression(ProjectionModel):
     -3
     """
 
+    missed: ClassVar[tuple[int, int]] = 0, 0
     uses: ClassVar[tuple[str, ...]] = ("auxiliary", "covariates")
     flags: ClassVar[tuple[Flag, ...]] = (
         *(LOG, DEGREE),
@@ -215,9 +216,6 @@ class AuxiliaryRegression(ProjectionModel):
     @classmethod
     def from_flags(cls, c: str = "1", **given: Any) -> Self:
         return super().from_flags(c=None if c == "estimate" else typed_number(c, "--c"), **given)
-
-    def meaning(self, trial: Trial) -> str:
-        return mean_effect(trial.source)
 
     def assumptions(self, trial: Trial) -> list[str]:
         source = trial.source

@@ -1,6 +1,5 @@
 """Honest inference after a search for u on the trial's own patients."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -22,12 +21,12 @@ from jaxtrials.data.trial import Trial
 from jaxtrials.data.value import replaced
 from jaxtrials.engine.declarations import Flag
 from jaxtrials.engine.estimate import constant
-from jaxtrials.engine.model import Model
 from jaxtrials.engine.numerics.linalg import cross_product, inverse
 from jaxtrials.engine.resampling.draws import seed_of
 from jaxtrials.engine.runtime.padding import for_compiling
 from jaxtrials.engine.runtime.precision import compiled, transforming
 from jaxtrials.engine.status import Status
+from jaxtrials.engine.wrapper import Wrapper
 
 
 class _Folds(NamedTuple):
@@ -38,15 +37,7 @@ class _Folds(NamedTuple):
     shares: Float[Array, "folds n"]
 
 
-def _of_model(name: str) -> Any:
-    @functools.wraps(getattr(Model, name), updated=())
-    def method(self: "CrossFitted", *given: Any, **named: Any) -> Any:
-        return getattr(self.model, name)(*given, **named)
-
-    return method
-
-
-class CrossFitted(Model):
+class CrossFitted(Wrapper):
     """A u,v model in which each patient's u was searched for among other patients.
 
     The patients, or clusters, are dealt at random into folds. For each fold k, the search of
@@ -76,9 +67,6 @@ class CrossFitted(Model):
     True
     """
 
-    uses: ClassVar[tuple[str, ...]] = ()
-    needs_allocation: ClassVar[bool] = True
-    whole_cohort: ClassVar[bool] = True
     flags: ClassVar[tuple[Flag, ...]] = (SIGMA, DRIFT)
 
     model: UModel
@@ -130,14 +118,6 @@ class CrossFitted(Model):
         columns = jax.vmap(in_fold)(found.parameters, found.footing, found.shares)
         pooled = {name: jnp.sum(values, axis=0) for name, values in columns.items()}
         return self.model.prepare(trial)._replace(**pooled)
-
-    # All else is as in the model whose u is searched.
-    start, equations, total, solve = map(_of_model, ("start", "equations", "total", "solve"))
-    patient_terms, report, statistics = map(_of_model, ("patient_terms", "report", "statistics"))
-    rules, validate, explain, checks = map(_of_model, ("rules", "validate", "explain", "checks"))
-    meaning, naive, estimand = map(_of_model, ("meaning", "naive", "estimand"))
-    diagnostics, variations = map(_of_model, ("diagnostics", "variations"))
-    for_placebo, nonlinear = map(_of_model, ("for_placebo", "nonlinear"))
 
     @classmethod
     def from_flags(cls, **given: Any) -> Self:

@@ -15,7 +15,12 @@ from jaxtyping import Array
 
 from jaxtrials.assured.parts import regression_checks
 from jaxtrials.assured.parts.flags import DEGREE, HORIZON, KNOT, LOG
-from jaxtrials.assured.parts.outcomes import needs_many_patients
+from jaxtrials.assured.parts.outcomes import (
+    crude_survival_gain,
+    few_at_risk,
+    needs_many_patients,
+    survival_rules,
+)
 from jaxtrials.assured.parts.projection import ProjectionModel
 from jaxtrials.assured.survival.cox_curve import at_horizon, patient_curve, survival_curve
 from jaxtrials.assured.survival.cox_projection import CoxData
@@ -33,15 +38,13 @@ from jaxtrials.engine.model import Model, Weights
 from jaxtrials.engine.numerics.layout import Params, flatten
 from jaxtrials.engine.numerics.scaling import centre_and_scale
 from jaxtrials.engine.numerics.solve import Root
-from jaxtrials.engine.results.display import number
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.runtime.functions import as_function, columns_of
 from jaxtrials.engine.status import Status, first_failure
 from jaxtrials.regression import kaplan_meier
 from jaxtrials.regression.cox import Cox
-from jaxtrials.regression.risk_sets import risk_sets, with_tolerance
+from jaxtrials.regression.risk_sets import risk_sets
 
-_FEW_AT_RISK = 5
 _EXPLANATIONS = {
     Status.COLLINEAR: (
         "A covariate is constant within the standard arm's risk sets, or terms are collinear, or "
@@ -91,6 +94,7 @@ class DiscreteCox(ProjectionModel):
     True
     """
 
+    missed: ClassVar[tuple[int, int]] = 0, 0
     probabilities: ClassVar[tuple[str, ...]] = ("observed", "counterfactual")
     uses: ClassVar[tuple[str, ...]] = ("event", "covariates")
     flags: ClassVar[tuple[Flag, ...]] = (HORIZON, KNOT, LOG, DEGREE)
@@ -118,15 +122,10 @@ class DiscreteCox(ProjectionModel):
         self.sizes = None
 
     def rules(self, trial: Trial) -> Iterator[Rule]:
-        yield Rule("y", trial.y < 0, "is negative", "Times run from 0, the start of treatment.")
+        yield from survival_rules(trial, self.horizon)
         if trial.weights is not None:
             remedy = "The exact likelihood counts patients, so weights must be whole numbers."
             yield Rule("weights", trial.weights != trial.weights.round(), "is fractional", remedy)
-        reaches = (with_tolerance(trial.y) >= self.horizon) & (trial.frequencies > 0)
-        for arm, members in (("standard", ~trial.treated), ("new", trial.treated)):
-            broken = ~(reaches & members).any() & members.any()
-            remedy = "Choose a horizon to which both arms were followed."
-            yield Rule("The horizon", broken, f"is past the {arm} arm's follow-up", remedy)
 
     def sized(self, trial: Trial, *, resampling: bool) -> "DiscreteCox":
         if trial.event is None:
@@ -235,9 +234,6 @@ class DiscreteCox(ProjectionModel):
             for basis in dict.fromkeys([None, options["time_basis"]]):
                 yield cls(options["horizon"], options["transform"], basis)
 
-    def meaning(self, trial: Trial) -> str:
-        return f"the gain in survival to time {number(self.horizon)}, among the treated,"
-
     def assumptions(self, trial: Trial) -> list[str]:
         slope = "is constant" if self.time_basis is None else "follows the time basis"
         return [
@@ -248,11 +244,7 @@ class DiscreteCox(ProjectionModel):
         ]
 
     def naive(self, trial: Trial) -> tuple[str, float]:
-        new, standard = (
-            kaplan_meier.survival_at(trial, trial.frequencies * arm, self.horizon)[0]
-            for arm in (trial.treated, ~trial.treated)
-        )
-        return "the difference in Kaplan-Meier survival", new - standard
+        return crude_survival_gain(trial, self.horizon)
 
     def explain(self, status: Status, trial: Trial) -> str:
         general = super().explain(status, trial)
@@ -261,12 +253,7 @@ class DiscreteCox(ProjectionModel):
         return _EXPLANATIONS.get(status, status.message) + general.removeprefix(status.message)
 
     def checks(self, fit: Fit) -> Iterator[Check]:
-        trial = fit.trial
-        followed = trial.frequencies * (with_tolerance(trial.y) >= self.horizon)
-        fewest = float(min(followed @ trial.treated, followed @ ~trial.treated))
-        sentence = f"Patients followed to the horizon, in the arm with fewer: {number(fewest)}."
-        remedy = "The interval is unreliable with so few. Choose an earlier horizon."
-        yield Check("few_at_risk", fewest, fewest < _FEW_AT_RISK, sentence, remedy)
+        yield few_at_risk(fit.trial, self.horizon)
         for name in ("observed", "counterfactual"):
             if (survival := float(fit.params[name])) <= 0 or survival >= 1 - 1e-12:
                 yield Check(

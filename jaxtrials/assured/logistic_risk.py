@@ -64,6 +64,7 @@ class LogisticRisk(ProjectionModel):
     0.5
     """
 
+    missed: ClassVar[tuple[int, int]] = 0, 0
     ratios: ClassVar[tuple[str, ...]] = ("risk_ratio",)
     reciprocals: ClassVar[tuple[str, ...]] = ("nnt",)
     probabilities: ClassVar[tuple[str, ...]] = ("observed", "expected")
@@ -130,9 +131,6 @@ class LogisticRisk(ProjectionModel):
     @classmethod
     def candidates(cls, trial: Trial, options: Mapping[str, Any]) -> Iterator[Self]:
         yield from [cls(transform=options["transform"])] if outcome_of(trial) == "binary" else []
-
-    def meaning(self, trial: Trial) -> str:
-        return f"the difference in the risk of {trial.source.name('y')}, among the treated,"
 
     def assumptions(self, trial: Trial) -> list[str]:
         return [

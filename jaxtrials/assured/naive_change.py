@@ -36,6 +36,7 @@ class NaiveChange(ChangeModel):
     True
     """
 
+    missed: ClassVar[tuple[int, int]] = 0, 0
     whole_cohort: ClassVar[bool] = False
 
     def start(self, data: Trial) -> Params:

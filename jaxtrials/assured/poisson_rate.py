@@ -5,17 +5,18 @@ from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
 from jaxtrials.assured.parts import regression_checks
 from jaxtrials.assured.parts.outcomes import (
     are_counts,
+    crude_rate_ratio,
     outcome_of,
+    rate_rules,
 )
 from jaxtrials.assured.parts.projection import ProjectionModel, Terms
-from jaxtrials.data.rules import Rule, count_rules
+from jaxtrials.data.rules import Rule
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check
 from jaxtrials.engine.declarations import Counterfactual
@@ -65,19 +66,13 @@ class PoissonRate(ProjectionModel):
     0.6
     """
 
+    missed: ClassVar[tuple[int, int]] = 0, 0
     ratios: ClassVar[tuple[str, ...]] = ("effect", "expected")
     aliases: ClassVar[tuple[tuple[str, str], ...]] = (("counterfactual", "expected"),)
     uses: ClassVar[tuple[str, ...]] = ("exposure", "covariates")
 
     def rules(self, trial: Trial) -> Iterator[Rule]:
-        yield from count_rules("y", trial.y)
-        if trial.exposure is not None:
-            remedy = "An event needs time at risk: correct the exposure."
-            broken = (trial.exposure == 0) & (trial.y > 0.5)
-            yield Rule("y", broken, "has events in zero exposure", remedy)
-            at_risk = trial.frequencies * trial.exposure
-            broken = (at_risk * trial.treated).sum() <= 0
-            yield Rule("exposure", broken, "is zero for all treated patients", "Check the column.")
+        return rate_rules(trial)
 
     def prepare(self, trial: Trial) -> _Data:
         terms = self.terms(trial)
@@ -139,9 +134,6 @@ class PoissonRate(ProjectionModel):
         if outcome == "count" or (outcome == "measurement" and are_counts(trial.y)):
             yield cls(transform=options["transform"])
 
-    def meaning(self, trial: Trial) -> str:
-        return f"the rate ratio of {trial.source.name('y')}, new to standard among the treated,"
-
     def assumptions(self, trial: Trial) -> list[str]:
         return [
             f"On the standard treatment, the log rate is {self.linear_in(trial.source)}.",
@@ -149,10 +141,7 @@ class PoissonRate(ProjectionModel):
         ]
 
     def naive(self, trial: Trial) -> tuple[str, float]:
-        exposure = np.ones_like(trial.y) if trial.exposure is None else trial.exposure
-        arms = trial.frequencies * np.stack([trial.treated, ~trial.treated])
-        new, standard = (arms @ trial.y) / (arms @ exposure)
-        return "the crude rate ratio", float(new / standard)
+        return crude_rate_ratio(trial)
 
 
 def _expected(coefficients: Array, data: _Data) -> Array:

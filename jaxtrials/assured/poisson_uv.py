@@ -13,10 +13,10 @@ from jaxtyping import Array, Float
 from jaxtrials.assured.parts import uv_checks
 from jaxtrials.assured.parts.outcomes import (
     are_counts,
-    mean_effect,
     needs_many_patients,
     outcome_of,
 )
+from jaxtrials.assured.parts.published import PublishedModel
 from jaxtrials.assured.u.interface import Family, Functions, Setting, UModel
 from jaxtrials.data.arrays import as_scalar
 from jaxtrials.data.errors import InputError, require_choice
@@ -64,7 +64,7 @@ class _Data(NamedTuple):
     multiplier: Float[Array, " n"]  # x, and exactly 0 where the count is 0.
 
 
-class PoissonUV(UModel):
+class PoissonUV(PublishedModel, UModel):
     """Finkelstein, Levin and Robbins's (1996, Eq 2-9) estimator, for any distribution of levels.
 
     With A the standard side and m = a x g(x - 1; b), it solves the sums of
@@ -93,8 +93,8 @@ class PoissonUV(UModel):
     2
     """
 
+    missed: ClassVar[tuple[int, int]] = 0, 0
     uses: ClassVar[tuple[str, ...]] = ()
-    needs_allocation: ClassVar[bool] = True
     u_columns: ClassVar[tuple[str, ...]] = ("u", "previous_u")
     whole_cohort: ClassVar[bool] = True
     flags: ClassVar[tuple[Flag, ...]] = (Flag("g", str, "constant (default) or saturating."),)
@@ -236,9 +236,6 @@ class PoissonUV(UModel):
     def candidates(cls, trial: Trial, options: Mapping[str, Any]) -> Iterator[Self]:
         if outcome_of(trial) == "measurement" and are_counts(trial.x) and are_counts(trial.y):
             yield from (cls(), cls("saturating"))
-
-    def meaning(self, trial: Trial) -> str:
-        return mean_effect(trial.source)
 
     def assumptions(self, trial: Trial) -> list[str]:
         x, y = trial.source.name("x"), trial.source.name("y")

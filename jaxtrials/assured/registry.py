@@ -11,12 +11,28 @@ from jaxtrials.assured.normal_density import NormalDensity
 from jaxtrials.assured.normal_uv import NormalUV
 from jaxtrials.assured.poisson_rate import PoissonRate
 from jaxtrials.assured.poisson_uv import PoissonUV
+from jaxtrials.assured.smooth import Smooth
 from jaxtrials.assured.two_effects import TwoEffects
+from jaxtrials.data.trial import Trial
 from jaxtrials.engine.model import Model
 
 _KINDS: tuple[type[Model], ...] = (
     *(NormalUV, CrossFitted, NormalDensity, TwoEffects, NaiveChange, AuxiliaryRegression),
-    *(PoissonRate, PoissonUV, LogisticRisk, DiscreteCox),
+    *(PoissonRate, PoissonUV, LogisticRisk, DiscreteCox, Smooth),
 )
 # By their names on the command line, where NormalUV is normal-uv.
 MODELS = {re.sub("(?<=[a-z])(?=[A-Z])", "-", kind.__name__).lower(): kind for kind in _KINDS}
+DEFAULT = "smooth"
+
+
+def yardstick(model: Model, trial: Trial) -> Model | None:
+    """Return the Smooth whose effect is on this model's scale, if there is one."""
+    outcome = {
+        ("mean", False): "measurement",
+        ("change", False): "measurement",
+        ("risk", False): "binary",
+        ("rate", True): "count",
+        ("survival", False): "survival",
+    }.get((model.estimand(trial) or "", "effect" in model.ratios))
+    horizon = model.compared_at if outcome == "survival" else None
+    return None if outcome is None else Smooth(outcome, horizon)

@@ -10,17 +10,15 @@ from jaxtyping import Array
 
 from jaxtrials.checks.backtest_result import Backtest, BacktestRow
 from jaxtrials.checks.naming import Models, named
-from jaxtrials.checks.randomised import Contrast, arm_level, contrast, fitted_contrast
+from jaxtrials.checks.randomised import known_answer
 from jaxtrials.data.allocation import Allocation
 from jaxtrials.data.arguments import whole
-from jaxtrials.data.arrays import AnyArray, as_scalar
-from jaxtrials.data.columns import Columns
+from jaxtrials.data.arrays import as_scalar
 from jaxtrials.data.errors import InputError, JaxtrialsError, JaxtrialsWarning, require_choice, warn
-from jaxtrials.data.rules import SMALLEST_ARM, enforce
-from jaxtrials.data.trial import Trial, unchecked
+from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import TEST_LEVEL
 from jaxtrials.engine.fit import VARIANCES, fit
-from jaxtrials.engine.model import Model, estimand_of
+from jaxtrials.engine.model import Model
 from jaxtrials.engine.numerics.distributions import critical_value, two_sided_p
 from jaxtrials.engine.resampling.bootstrap import bootstrap
 from jaxtrials.engine.resampling.draws import seed_of
@@ -38,7 +36,6 @@ class _Study(NamedTuple):
     """All the patients, and how each row of the backtest is to be made."""
 
     whole: Trial
-    x: AnyArray  # In the frame's own precision, on which the rule acts.
     is_cohort: bool
     arm_ratio: float
     randomised: Model | None
@@ -67,7 +64,8 @@ def backtest(
 
     The model sees new-arm patients beyond the cutoff and standard-arm patients short of it. The
     randomised answer compares the two arms beyond the cutoff. The two share patients, so the
-    variance of their gap is the sandwich of the difference in their influence values (ours).
+    variance of their gap is the sandwich of the difference in their influence values, with
+    any allowance that the model makes for extrapolation (ours).
     Finkelstein, Levin and Robbins (1996) ask for such a validation before a model is relied on.
 
     Args:
@@ -106,9 +104,9 @@ def backtest(
     whole = Trial.from_frame(
         frame, x=x, y=y, allocation=rules[0] if arm is None else None, **labels, **columns
     )
+    chosen = {name: model.settled(whole) for name, model in chosen.items()}
     study = _Study(
         whole,
-        whole.x.astype(np.float32) if Columns(frame)[x].dtype == np.float32 else whole.x,
         arm is None,
         float(as_scalar(arm_ratio, "arm_ratio", positive=True)),
         randomised,
@@ -162,24 +160,25 @@ def _analysis(
 
 def _figures(study: _Study, model: Model, rule: Allocation) -> dict[str, Any]:
     whole = study.whole
-    beyond = Trial(study.x, whole.y, rule).treated
+    beyond = whole.replace(allocation=rule).treated
     kept = np.ones_like(beyond) if study.is_cohort else beyond == whole.treated
     if not kept.any():
         raise InputError("The rule contradicts every patient's arm. Check it, and the labels.")
-    trial = whole.subset(kept).replace(x=study.x[kept], allocation=rule)
-    balanced = _balanced(trial, study.arm_ratio) if model.whole_cohort else trial
-    analysis = study.analyse(model, balanced)
+    trial = whole.subset(kept).replace(allocation=rule)
+    weighted = _balanced(trial, study.arm_ratio) if model.whole_cohort else trial
+    analysis = study.analyse(model, weighted)
     found = analysis.fit if isinstance(analysis, Bootstrap) else analysis
-    answer = _answer(study, model, rule, beyond)
+    answer = known_answer(model, whole.subset(beyond), rule, study.is_cohort, study.randomised)
 
     ours, theirs = np.zeros((2, len(whole.y)))
-    scale = 1 if balanced is trial else balanced.frequencies / np.maximum(trial.frequencies, 1e-300)
+    scale = 1 if weighted is trial else weighted.frequencies / np.maximum(trial.frequencies, 1e-300)
     ours[kept], theirs[beyond] = found.influence["effect"] * scale, answer.influence
     effect, is_ratio = float(found.effect), "effect" in model.ratios
     error = standard_error(theirs, whole)
     margin = critical_value(0.95, degrees_of_freedom(whole)) * error
     limits = answer.effect - margin, answer.effect + margin
-    gap, gap_se = effect - answer.effect, standard_error(ours - theirs, whole)
+    allowance = float(found.extrapolation_sd)
+    gap, gap_se = effect - answer.effect, np.hypot(standard_error(ours - theirs, whole), allowance)
     counterfactual = answer.new - effect
     if is_ratio:
         gap = gap_se = counterfactual = np.nan
@@ -187,6 +186,7 @@ def _figures(study: _Study, model: Model, rule: Allocation) -> dict[str, Any]:
     if is_ratio and min(effect, answer.effect) > 0:
         gap, counterfactual = float(np.log(effect / answer.effect)), answer.new / effect
         gap_se = standard_error(ours / effect - theirs / answer.effect, whole)
+        gap_se = np.hypot(gap_se, allowance / effect)
         limits = tuple(answer.effect * np.exp(np.array([-margin, margin]) / answer.effect))
     flags = [check.name for check in found.account.checks if check.flagged]
     if model.whole_cohort and _is_unbalanced(study):
@@ -203,38 +203,12 @@ def _figures(study: _Study, model: Model, rule: Allocation) -> dict[str, Any]:
         "counterfactual": counterfactual,
         "randomised_standard": answer.standard,
         "gap": gap,
-        "gap_se": gap_se,
+        "gap_se": float(gap_se),
         "n_standard": float(trial.n_standard),
         "n_new": float(trial.n_new),
         "n_set_aside": float(whole.frequencies @ ~kept),
         "flags": tuple(flags),
     }
-
-
-def _answer(study: _Study, model: Model, rule: Allocation, beyond: AnyArray) -> Contrast:
-    """Return what the patients beyond the cutoff say without any model."""
-    side = study.whole.subset(beyond)
-    estimand = estimand_of(model, side)
-    if study.is_cohort:
-        null, nothing = float("effect" in model.ratios), np.zeros(len(side.y))
-        if side.event is not None and estimand != "survival":
-            return Contrast("the model's effect", np.nan, np.nan, null, nothing)
-        quantity, level = arm_level(model, side.replace(allocation=None, treated=nothing + 1))
-        seen, _ = level(side.frequencies)
-        return Contrast(quantity, seen, seen, null, nothing)
-    if side.n_standard < SMALLEST_ARM:
-        raise InputError(
-            f"Only {side.n_standard:g} standard patients lie beyond the cutoff, so there is no "
-            "randomised answer. Move the cutoff; or, if the rule gave out the treatments, use "
-            "analyze."
-        )
-    if estimand in ("rate", "risk", "survival"):  # The fit saw only some of these patients.
-        enforce(model.rules(unchecked(side, allocation=rule)), side.source)
-    if study.randomised is None:
-        return contrast(model, side)
-    if ("effect" in study.randomised.ratios) != ("effect" in model.ratios):
-        raise InputError("The model and randomised= must both give ratios, or both differences.")
-    return fitted_contrast(study.randomised, side)
 
 
 def _balanced(trial: Trial, arm_ratio: float) -> Trial:

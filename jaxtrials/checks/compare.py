@@ -84,9 +84,10 @@ def compare(
 
     Call it as `compare(trial)`, or as `compare(models, trial)`.
 
-    Censored times get `DiscreteCox`, and an outcome of 0 and 1 `LogisticRisk`. Whole numbers
-    get `PoissonRate`, and `PoissonUV` if x is a count too. Without an exposure, numbers get
-    `AuxiliaryRegression`, and the normal models where x and y are alike in size and spread.
+    Every trial gets `Smooth`. Censored times get `DiscreteCox`, and an outcome of 0 and 1
+    `LogisticRisk`. Whole numbers get `PoissonRate`, and `PoissonUV` if x is a count too. Without an
+    exposure, numbers get `AuxiliaryRegression`, and the normal models where x and y are alike in
+    size and spread.
 
     Args:
         models: A list, or a dict that names them, in place of that choice.
@@ -97,7 +98,7 @@ def compare(
     >>> x, noise = np.random.default_rng(0).normal(size=(2, 250))
     >>> trial = jt.Trial(x=x, y=x + 2 * noise > 0, allocation=jt.above(0.5))  # Simulated.
     >>> [row.model for row in jt.compare(trial).rows]
-    ['LogisticRisk']
+    ['LogisticRisk', 'Smooth']
     """
     require_concrete("compare")
     values: list[Any] = [*given, *(value for value in (models, trial) if value is not None)]
@@ -132,9 +133,9 @@ def applicable(trial: Trial, **options: Any) -> tuple[list[Model], tuple[str, ..
 
 
 def _row(name: str, model: Model, trial: Trial) -> ComparisonRow:
-    is_ratio = "effect" in model.ratios
     try:
-        found = diagnose(model, trial)
+        found = diagnose(model := model.settled(trial), trial)
     except InputError as error:
-        return ComparisonRow(name, is_ratio, None, str(error))
+        return ComparisonRow(name, "effect" in model.ratios, None, str(error))
+    is_ratio = "effect" in model.ratios
     return ComparisonRow(name, is_ratio, found, None if found.fit else found.checks[0].sentence)

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from jaxtrials.checks.against_smooth import against_smooth
 from jaxtrials.checks.confidence_set import ConfidenceSet, inverted
 from jaxtrials.checks.heaping import heaping
 from jaxtrials.checks.placebo import Placebo, placebo_check, placebos
@@ -14,13 +15,17 @@ from jaxtrials.checks.sensitivity import Sensitivity
 from jaxtrials.data.errors import EstimationError
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import FALSE_ALARMS, Check, NotCheckable
-from jaxtrials.engine.fit import quiet_fit
+from jaxtrials.engine.fit import admitted, quiet_fit
 from jaxtrials.engine.model import Model, unvouched
 from jaxtrials.engine.results.base import Result
 from jaxtrials.engine.results.display import Block, Bullets, Table, number
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.results.fit_summary import CAVEAT, describe_patients
 from jaxtrials.engine.runtime.precision import require_concrete
+
+_LEADING = "against_smooth"
+# On real trials these fired on sound estimates about as often as on misses.
+_NOTES: tuple[str, ...] = ()
 
 
 class Diagnosis(Result):
@@ -51,6 +56,11 @@ class Diagnosis(Result):
         """The names of the checks that fired. It is empty when nothing is suspect."""
         return [check.name for check in self.checks if check.flagged]
 
+    @property
+    def doubts(self) -> list[Check]:
+        """The checks that fired and bear on the verdict. The other flags are notes."""
+        return [check for check in self.checks if check.flagged and check.name not in _NOTES]
+
     def table(self) -> Table:
         names = ("name", "statistic", "p_value", "flagged", "sentence", "remedy")
         return Table(names, [[getattr(check, name) for name in names] for check in self.checks])
@@ -59,27 +69,34 @@ class Diagnosis(Result):
         estimate = self.fit.headline() if self.fit else {"model": self.model, "effect": None}
         return estimate | {
             "flags": self.flags,
+            "doubts": [check.name for check in self.doubts],
             "checks": super().headline()["rows"],
             "skipped": self.skipped,
             "confidence_set": self.confidence_set and self.confidence_set.headline(),
             "sensitivity": self.sensitivity and self.sensitivity.headline(),
         }
 
+    def verdict(self) -> str:
+        """Say what the effect is, how it compares with Smooth's, and whether to doubt it."""
+        if self.fit is None:
+            return "There is no estimate."
+        low, high = map(number, self.fit.conf_int())
+        beside = [c.sentence for c in self.checks if c.name == _LEADING and not c.flagged]
+        count = f"{len(self.doubts) or 'None'} of the {len(self.checks)} checks"
+        finding = f"{count} {'give' if len(self.doubts) > 1 else 'gives'} reason to doubt it."
+        effect = f"The effect is {number(self.fit.effect)} (95% interval {low} to {high})."
+        return " ".join([effect, finding, *beside])
+
     def blocks(self) -> list[Block]:
-        count = f"{len(self.flags) or 'None'} of the {len(self.checks)} checks fired."
-        if self.fit is not None:
-            low, high = map(number, self.fit.conf_int())
-            count = (
-                f"The effect is {number(self.fit.effect)} (95% interval {low} to {high}). {count}"
-            )
-        flagged = [f"{check.name}: {check.advice}" for check in self.checks if check.flagged]
-        passed = [f"{check.name}: {check.sentence}" for check in self.checks if not check.flagged]
+        notes = [check for check in self.checks if check.flagged and check.name in _NOTES]
+        passed = [check for check in self.checks if not check.flagged and check.name != _LEADING]
         return [
             f"{self.model}: {self.patients}",
-            count,
-            Bullets("Reasons for doubt", flagged),
+            self.verdict(),
+            Bullets("Reasons for doubt", [f"{c.name}: {c.advice}" for c in self.doubts]),
             *(self.confidence_set.blocks() if self.confidence_set else []),
-            Bullets("Passed", passed),
+            Bullets("Notes on the assumptions", [f"{c.name}: {c.advice}" for c in notes]),
+            Bullets("Passed", [f"{check.name}: {check.sentence}" for check in passed]),
             Bullets("Not checked", [f"{name}: {why}." for name, why in self.skipped.items()]),
             *(self.sensitivity.blocks() if self.sensitivity else []),
             CAVEAT,
@@ -89,6 +106,8 @@ class Diagnosis(Result):
 def diagnose(model: Model, trial: Trial) -> Diagnosis:
     """Run each check that applies. Passing them all cannot prove the extrapolation.
 
+    "against_smooth" leads: on real trials it best told the misses from the rest. Checks that did
+    not are still among the `flags`, but are shown as notes, and are left out of `doubts`.
     Each significance test fires below p = 0.01, or 0.05 over their number if that is smaller, so
     that together they fire in at most about 5% of trials that meet the model's assumptions. The
     other checks have thresholds set by simulation. Where no estimate exists, the flag is
@@ -104,7 +123,7 @@ def diagnose(model: Model, trial: Trial) -> Diagnosis:
     True
     """
     require_concrete("diagnose")
-    fit, checks, skipped = None, [], {}
+    (model, trial), fit, checks, skipped = admitted(model, trial), None, [], {}
     false_cutoffs: tuple[Placebo, ...] = ()
     try:
         fit = quiet_fit(model, trial)
@@ -122,6 +141,8 @@ def diagnose(model: Model, trial: Trial) -> Diagnosis:
         plan: dict[str, Callable[[], Check]] = {"heaping": partial(heaping, trial), **(own or {})}
         if fit is not None:
             false_cutoffs = placebos(fit)
+            if fit.extrapolation_cov is None:
+                plan[_LEADING] = partial(against_smooth, fit)
             plan["placebo"] = partial(placebo_check, false_cutoffs)
         for name, run in plan.items():
             try:
@@ -131,7 +152,7 @@ def diagnose(model: Model, trial: Trial) -> Diagnosis:
             else:  # It takes the place of a quick check of the same name.
                 checks = [found if check.name == name else check for check in checks]
                 checks += [] if name in present else [found]
-    checks = _judged_together(checks)
+    checks = sorted(_judged_together(checks), key=lambda check: check.name != _LEADING)
     weak = any(check.flagged and check.name == "weak_identification" for check in checks)
     robust = None
     if (

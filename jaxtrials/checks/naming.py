@@ -11,7 +11,7 @@ from jaxtrials.engine.runtime.functions import Function
 
 Models: TypeAlias = Model | Sequence[Model] | Mapping[str, Model]
 
-_UNREMARKABLE = ("folds", "options", "seed", "sizes", "found", "event_times", "max_ties")
+_UNREMARKABLE = ("folds", "options", "seed", "found", "event_times", "max_ties")
 
 
 def named(models: Models) -> dict[str, Model]:
@@ -36,6 +36,8 @@ def _label(model: Model) -> str:
     options = []
     for field in dataclasses.fields(model):
         name, value = field.name, getattr(model, field.name)
+        if not field.repr:
+            continue
         if isinstance(value, str):
             options.append(value)
         elif isinstance(value, Function):

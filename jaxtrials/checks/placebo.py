@@ -112,6 +112,7 @@ def _on_standard_arm(fit: Fit, moved: Trial) -> _Estimate:
             raise NotCheckable
     found = _trusted_fit(fit.model.for_placebo(trial), trial)
     effect, influence = float(found.effect), found.influence["effect"]
+    allowance = found.extrapolation_sd
     if fit.model.estimand(trial) in ("risk", "survival") and "effect" not in fit.ratios:
         # A projected risk is far from normal, and its log odds much less so.
         seen, on_seen = arm_level(fit.model, trial)[1](trial.frequencies * trial.treated)
@@ -120,16 +121,24 @@ def _on_standard_arm(fit: Fit, moved: Trial) -> _Estimate:
         if not np.all((risks > 0) & (risks < 1)):
             raise NotCheckable
         log_odds, on_log_odds = np.log(risks / (1 - risks)), slopes.T / (risks * (1 - risks))
-        z = _z(log_odds[0] - log_odds[1], on_log_odds[:, 0] - on_log_odds[:, 1], trial)
+        on_gap, allowance = (
+            on_log_odds[:, 0] - on_log_odds[:, 1],
+            allowance / (risks[1] * (1 - risks[1])),
+        )
+        z = _z(log_odds[0] - log_odds[1], on_gap, trial, allowance)
     elif "effect" in fit.ratios:
-        z = _z(np.log(effect), influence / effect, trial) if effect > 0 else np.inf
+        z = (
+            _z(np.log(effect), influence / effect, trial, allowance / effect)
+            if effect > 0
+            else np.inf
+        )
     else:
-        z = _z(effect, influence, trial)
+        z = _z(effect, influence, trial, allowance)
     return effect, float(found.se), z
 
 
-def _z(estimate: float, influence: AnyArray, trial: Trial) -> float:
-    if not (error := standard_error(influence, trial)) > 0:
+def _z(estimate: float, influence: AnyArray, trial: Trial, allowance: float) -> float:
+    if not (error := np.hypot(standard_error(influence, trial), allowance)) > 0:
         raise NotCheckable
     return float(estimate / error)
 
@@ -158,11 +167,8 @@ def _on_whole_cohort(fit: Fit, moved: Trial) -> _Estimate:
     found = refit(value)
     slope = (refit(value + step).effect - found.effect) / step
     effect, influence = float(found.effect), found.influence["effect"] + slope * on_value
-    return (
-        effect,
-        standard_error(influence, moved),
-        _z(effect - ("effect" in fit.ratios), influence, moved),
-    )
+    z = _z(effect - ("effect" in fit.ratios), influence, moved, found.extrapolation_sd)
+    return effect, float(np.hypot(standard_error(influence, moved), found.extrapolation_sd)), z
 
 
 def _trusted_fit(model: Model, trial: Trial) -> Fit:

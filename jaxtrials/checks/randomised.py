@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtrials.data.allocation import Allocation
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import EstimationError, InputError
-from jaxtrials.data.trial import Trial
+from jaxtrials.data.rules import SMALLEST_ARM, enforce
+from jaxtrials.data.trial import Trial, unchecked
 from jaxtrials.engine.fit import quiet_fit
 from jaxtrials.engine.model import Model, estimand_of
 from jaxtrials.engine.results.display import number
@@ -26,6 +28,33 @@ class Contrast(NamedTuple):
     new: float
     effect: float
     influence: AnyArray
+
+
+def known_answer(
+    model: Model, side: Trial, rule: Allocation, is_cohort: bool, randomised: Model | None = None
+) -> Contrast:
+    """Return what the patients beyond the cutoff say without any model."""
+    estimand = estimand_of(model, side)
+    if is_cohort:
+        null, nothing = float("effect" in model.ratios), np.zeros(len(side.y))
+        if side.event is not None and estimand != "survival":
+            return Contrast("the model's effect", np.nan, np.nan, null, nothing)
+        quantity, level = arm_level(model, side.replace(allocation=None, treated=nothing + 1))
+        seen, _ = level(side.frequencies)
+        return Contrast(quantity, seen, seen, null, nothing)
+    if side.n_standard < SMALLEST_ARM:
+        raise InputError(
+            f"Only {side.n_standard:g} standard patients lie beyond the cutoff, so there is no "
+            "randomised answer. Move the cutoff; or, if the rule gave out the treatments, use "
+            "analyze."
+        )
+    if estimand in ("rate", "risk", "survival"):  # The fit saw only some of these patients.
+        enforce(model.rules(unchecked(side, allocation=rule)), side.source)
+    if randomised is None:
+        return contrast(model, side)
+    if ("effect" in randomised.ratios) != ("effect" in model.ratios):
+        raise InputError("The model and randomised= must both give ratios, or both differences.")
+    return fitted_contrast(randomised, side)
 
 
 def contrast(model: Model, trial: Trial) -> Contrast:

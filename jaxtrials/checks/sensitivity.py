@@ -1,5 +1,6 @@
 """How the conclusion depends on what cannot be checked."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -22,7 +23,8 @@ _Point = tuple[float, float, float, float]  # The effect, its standard error and
 class SensitivityCurve(Record):
     """The effect at each assumed value of the parameter `name`; NaN where there is none.
 
-    `fitted` is the value in the model as given, whether estimated or assumed.
+    `fitted` is the value in the model as given, whether estimated or assumed. `lost_at` is the
+    nearest value at which an interval that excludes no effect comes to reach it, or else NaN.
     """
 
     kind: ClassVar[str] = "sensitivity_curve"
@@ -35,6 +37,7 @@ class SensitivityCurve(Record):
     se: AnyArray
     low: AnyArray
     high: AnyArray
+    lost_at: float = np.nan
 
     def rows(self) -> list[tuple[Any, ...]]:
         """Return (value, effect, se, low, high) for each value."""
@@ -66,17 +69,19 @@ class Sensitivity(Result):
 
     def headline(self) -> dict[str, Any]:
         names = ("effect", "conf_int", "level", "is_ratio", "tipping_point")
-        return {name: getattr(self, name) for name in names} | super().headline()
+        lost_at = {"lost_at": {name: curve.lost_at for name, curve in self.curves.items()}}
+        return {name: getattr(self, name) for name in names} | lost_at | super().headline()
 
     def blocks(self) -> list[Block]:
-        tables = [
-            Table(
-                (name, "effect", "se", "low", "high"),
-                curve.rows(),
-                f"The effect if {name}, {curve.meaning}, were known",
-            )
-            for name, curve in self.curves.items()
-        ]
+        tables: list[Block] = []
+        for name, curve in self.curves.items():
+            title = f"The effect at other values of {name}, {curve.meaning}"
+            tables.append(Table((name, "effect", "se", "low", "high"), curve.rows(), title))
+            if np.isfinite(curve.lost_at):
+                lost, fitted = number(curve.lost_at), number(curve.fitted)
+                tables.append(f"The finding is lost at {name} = {lost}; the model has {fitted}.")
+            elif np.all(curve.low > self.is_ratio) or np.all(curve.high < self.is_ratio):
+                tables.append(f"The finding holds at all these values of {name}.")
         unchecked = "Not checked: the model's own assumptions, as it declares no `variations`."
         return [self._tipping(), *tables, *([] if self.is_declared else [unchecked])]
 
@@ -121,7 +126,8 @@ def sensitivity(
         c: For the normal models, values of the shift on the standard treatment, which give an
             effect of sum(y - x - c) / n_new; by default within half an sd of y - x of the fitted
             c. For `AuxiliaryRegression`, values of its multiplier; by default its own +- 1/2.
-        others: Values for any other of the model's `variations`, by name.
+        others: Values for any other of the model's `variations`, by name, such as the `bend`
+            and `heterogeneity` of `Smooth`; by default, from a quarter to 64 times its own.
 
     >>> import numpy as np, jaxtrials as jt
     >>> level, noise, later_noise = np.random.default_rng(0).normal(size=(3, 250))
@@ -135,8 +141,8 @@ def sensitivity(
     require_concrete("sensitivity")
     require_fraction("level", level)
     fit = quiet_fit(model, trial)
-    declared, given = model.variations(fit), {"sigma": sigma, "c": c, **others}
-    curves = {v.name: _curve(v, given.get(v.name), trial, level) for v in declared or ()}
+    declared, given = fit.model.variations(fit), {"sigma": sigma, "c": c, **others}
+    curves = {v.name: _curve(v, given.get(v.name), fit, level) for v in declared or ()}
     if idle := [
         name for name, values in given.items() if values is not None and name not in curves
     ]:
@@ -144,14 +150,14 @@ def sensitivity(
             f"{type(model).__name__} has no single {idle[0]} to vary on this trial. Leave it out."
         )
     effect, _, low, high = _point(fit, level)
-    is_ratio = "effect" in model.ratios
+    is_ratio = "effect" in fit.ratios
     tipping = low if effect > is_ratio else high
     return Sensitivity(
         effect, (low, high), float(level), is_ratio, tipping, curves, declared is not None
     )
 
 
-def _curve(variation: Variation, given: Any, trial: Trial, level: float) -> SensitivityCurve:
+def _curve(variation: Variation, given: Any, fit: Fit, level: float) -> SensitivityCurve:
     name, meaning, fitted, values, assuming = variation
     if given is not None and (np.ndim(given) != 1 or not len(given)):
         raise InputError(f"{name} is {given!r}. Give a list of values.")
@@ -159,11 +165,28 @@ def _curve(variation: Variation, given: Any, trial: Trial, level: float) -> Sens
 
     def at(value: float) -> _Point:
         try:
-            return _point(quiet_fit(assuming(value), trial), level)
+            return _point(quiet_fit(assuming(value), fit.trial), level)
         except EstimationError:
             return np.nan, np.nan, np.nan, np.nan
 
-    return SensitivityCurve(name, meaning, float(fitted), values, *np.array([*map(at, values)]).T)
+    points, null = np.array([*map(at, values)]), float("effect" in fit.ratios)
+    side = np.sign(fit.effect - null)
+
+    def margin(point: Any) -> float:
+        """Return how far the interval's nearer limit is from no effect, on the estimate's side."""
+        return float(side * (point[2 if side > 0 else 3] - null))
+
+    (effect, se, low, high), lost_at = points.T, np.nan
+    if margin(_point(fit, level)) > 0 and np.isfinite(fitted):
+        lost = values[[margin(point) <= 0 for point in points]]
+        # The model that is told its own fitted value may be another, and may have lost it there.
+        if lost.size and fitted != 0 and margin(at(fitted)) > 0:
+            from scipy.optimize import brentq
+
+            nearest = lost[np.argmin(abs(lost - fitted))]
+            with contextlib.suppress(ValueError):  # No estimate exists somewhere between.
+                lost_at = brentq(lambda v: margin(at(v)), fitted, nearest, rtol=1e-6, xtol=1e-300)
+    return SensitivityCurve(name, meaning, float(fitted), values, effect, se, low, high, lost_at)
 
 
 def _point(fit: Fit, level: float) -> _Point:

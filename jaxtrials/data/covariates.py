@@ -29,6 +29,9 @@ def covariate(columns: Columns, name: str, keep: AnyArray, formula: Formula, sou
         if not (is_factor or values.dtype == object or set(levels) <= {0, 1}):
             positions = np.searchsorted(sorted(levels), values)
             return pd.Categorical.from_codes(positions, pd.Index(named, dtype=object))
+    # As a factor, a boolean keeps the slope of both its levels in a term such as smoker:age.
+    if all(isinstance(level, bool) for level in levels) and not labels:
+        return values.astype(bool)
     stored = columns.find(name) in (*columns.provenance.exact, *columns.provenance.factors)
     if values.dtype != object:
         if stored and not is_factor:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtrials.data import doubts
 from jaxtrials.data.arrays import AnyArray, as_numbers
 from jaxtrials.data.columns import Columns
-from jaxtrials.data.covariates import coded_alike, covariate, require_finite
+from jaxtrials.data.covariates import covariate, require_finite
 from jaxtrials.data.errors import InputError, listing, warn
 from jaxtrials.data.formula import Formula
 from jaxtrials.data.labels import (
@@ -25,8 +25,6 @@ from jaxtrials.data.labels import (
 )
 from jaxtrials.data.names import option
 from jaxtrials.data.source import Source
-
-__all__ = ["coded_alike", "read_fields", "speak_doubts", "split_arms"]
 
 
 def read_fields(

@@ -94,6 +94,14 @@ def slack(values: AnyArray) -> float:
     return 0.01 if is_traced(values) else 0.0
 
 
+def count_up_to_three(values: AnyArray, among: AnyArray) -> AnyArray:
+    """Return how many distinct values some rows have, counting no further than 3."""
+    count, values = 0, jnp.asarray(values) if is_traced(among) else values
+    for _ in range(3):
+        count, among = count + among.any() * 1, among & (values != values[among.argmax()])
+    return count
+
+
 def count_rules(field: str, values: AnyArray) -> Iterator[Rule]:
     """Yield the rules for a column of counts."""
     remedy = "This model needs counts: whole numbers from 0 up."

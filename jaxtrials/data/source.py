@@ -21,6 +21,7 @@ class Source:
     n_dropped: int = 0
     n_other_arms: int = 0
     n_clusters: int | None = None  # Kept here so that it stays known under `jit`.
+    is_binary: bool = False  # Whether y has two values; likewise.
     notes: tuple[str, ...] = ()  # Sentences for the summary, on how the data were read.
     precision: str | None = None  # Of x as it was given, if that was less than double.
     row_word: str = "row"

@@ -94,6 +94,8 @@ class Trial(Value):
             columns["x"] = allocation.snapped(columns["x"], source.precision)
         if cluster is not None and not is_traced(cluster):
             source = dataclasses.replace(source, n_clusters=_count_clusters(columns))
+        if (is_binary := _is_binary(y, columns["y"], source)) != source.is_binary:
+            source = dataclasses.replace(source, is_binary=is_binary)
         vars(self).update(columns, allocation=allocation, source=source)
 
         if recorded is not None:
@@ -210,6 +212,13 @@ def _count_clusters(columns: dict[str, AnyArray]) -> int:
     return len(
         np.unique(cluster if weights is None or is_traced(weights) else cluster[weights > 0])
     )
+
+
+def _is_binary(given: Any, y: AnyArray, source: Source) -> bool:
+    if is_traced(y):
+        return source.is_binary or getattr(given, "dtype", None) == np.bool_
+    low, high = y.min(), y.max()
+    return bool(((y == low) | (y == high)).all() and (low < high or low in (0, 1)))
 
 
 def _count(mask: AnyArray, weights: AnyArray) -> AnyArray:

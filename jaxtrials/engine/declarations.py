@@ -17,11 +17,15 @@ class Counterfactual(NamedTuple):
         mean: (params, patients) -> each patient's mean, rate, risk or survival, in `jax.numpy`.
         has_band: Whether its uncertainty is that of `params`, so that a band can be drawn.
         response: The name and values of what is modelled, where that is not y itself.
+        new: Like `mean`, on the new treatment, if the model has that curve too.
+        basis: A fit to take `params` and the band from, in place of the model's own.
     """
 
     mean: Callable[[Params, Trial], AnyArray]
     has_band: bool = True
     response: tuple[str, AnyArray] | None = None
+    new: Callable[[Params, Trial], AnyArray] | None = None
+    basis: Any = None
 
 
 class Variation(NamedTuple):

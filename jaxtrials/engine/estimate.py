@@ -1,5 +1,6 @@
 """From a model and weights to estimates and their influence values. Pure JAX throughout."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,6 +17,8 @@ from jaxtrials.engine.numerics.linalg import inverse, is_singular
 from jaxtrials.engine.numerics.solve import Root, implicit
 from jaxtrials.engine.runtime.precision import Boxed, compiled
 from jaxtrials.engine.status import Status, first_failure
+
+_FEW_ROWS, _MANY_CELLS = 8, 2**17
 
 
 class Influence(NamedTuple):
@@ -79,12 +82,21 @@ def influence(model: Model, trial: Trial, params: Params) -> Influence:
         report = reported(model, unravel(flat), prepared(weights), weights)
         return flatten(report), report
 
-    bread, filling = jax.jacrev(total, (0, 1))(root, trial.weights)
-    (in_root, direct), report = jax.jacrev(flat_report, (0, 1), has_aux=True)(root, trial.weights)
+    (bread, filling), _ = _jacobians(lambda *at: (total(*at), None), root, trial.weights)
+    (in_root, direct), report = _jacobians(flat_report, root, trial.weights)
     inverted = inverse(bread)
     sensitivity = -in_root @ inverted
     status = first_failure((is_singular(bread, inverted), Status.SINGULAR))
     return Influence(report, direct + sensitivity @ filling, sensitivity, status)
+
+
+def _jacobians(function: Callable[..., Any], root: Array, weights: Weights) -> Any:
+    """Like `jax.jacrev` with `has_aux`, but a row at a time where all would fill the memory."""
+    value, pull_back, extra = jax.vjp(function, root, weights, has_aux=True)
+    rows = jnp.eye(len(value), dtype=value.dtype)
+    if len(value) > _FEW_ROWS and len(value) * len(weights) > _MANY_CELLS:
+        return jax.lax.map(pull_back, rows), extra
+    return jax.vmap(pull_back)(rows), extra
 
 
 @compiled

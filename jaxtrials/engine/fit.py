@@ -41,7 +41,7 @@ from jaxtrials.engine.runtime.precision import (
 )
 from jaxtrials.engine.screening import urgent_checks
 from jaxtrials.engine.status import WORTH_RETRYING, Status, first_failure
-from jaxtrials.engine.variance import jackknife, sandwich
+from jaxtrials.engine.variance import extrapolation_cov, jackknife, sandwich
 
 VARIANCES = ("sandwich", "model", "jackknife")
 _SMALL = 20_000
@@ -59,7 +59,7 @@ def fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
         variance: "sandwich" is A^-1 B A^-T, with A the equations' Jacobian and B their sum of
             squares over patients or clusters (Stefanski and Boos 2002). "model" trusts the
             model's own distribution, where it has one. "jackknife" refits without each patient
-            or cluster in turn.
+            or cluster in turn. A model's allowance for extrapolation is added to any of them.
 
     Raises:
         InputError: The data or the options are unusable.
@@ -101,6 +101,7 @@ def fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
     result = Fit(
         estimates=found.estimates,
         cov=found.cov,
+        extrapolation_cov=found.extrapolation_cov,
         status=status,
         n_standard=trial.n_standard,
         n_new=trial.n_new,
@@ -131,6 +132,7 @@ class _Static:
 class _Found(NamedTuple):
     estimates: AnyArray
     cov: AnyArray
+    extrapolation_cov: AnyArray
     influence: AnyArray
     statistics: Params
     root: Params
@@ -159,8 +161,10 @@ def _solve(model: Model, trial: Trial, variance: str, units: int, traced: bool) 
     else:
         cov = sandwich(slopes.values, weights, trial.cluster)
 
+    if (unsettled := extrapolation_cov(model, trial, data, slopes)) is not None:
+        cov = cov + unsettled
     status = first_failure(status, (~jnp.isfinite(estimates[0] + cov[0, 0]), Status.NOT_FINITE))
-    numbers = estimates, cov, slopes.values, model.statistics(root, data, weights)
+    numbers = estimates, cov, unsettled, slopes.values, model.statistics(root, data, weights)
     if traced:
         numbers = nan_unless(status == Status.OK, numbers)
     return _Found(*numbers, root, status, _Static(layout_of(slopes.report)))
@@ -183,7 +187,7 @@ def admitted(model: Model, trial: Trial) -> tuple[Model, Trial]:
             f"{type(model).__name__} needs a trial with an allocation rule, such as "
             "allocation=jt.above(145). For a randomised trial use jt.rct or jt.backtest."
         )
-    model = refreshed(model)
+    model = refreshed(model).settled(trial)
     if not transforming():
         model, trial = in_float64(model), in_float64(trial)
         enforce(itertools.chain(trial_rules(trial), model.rules(trial)), trial.source)

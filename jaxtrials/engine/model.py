@@ -59,6 +59,8 @@ class Model(Value):
     """The parameters whose intervals come from the logit scale."""
     aliases: ClassVar[tuple[tuple[str, str], ...]] = ()
     """Pairs of a second name and the parameter that it stands for."""
+    unlisted: ClassVar[tuple[str, ...]] = ()
+    """The parameters that are too many, or too technical, for the summary's table."""
     uses: ClassVar[tuple[str, ...]] = OPTIONAL_FIELDS
     """The optional fields of a trial that the model reads. Until it says, none is vouched for."""
     whole_cohort: ClassVar[bool | None] = None
@@ -135,6 +137,17 @@ class Model(Value):
             f'{type(self).__name__} has no model-based variance. Use "sandwich" or "jackknife".'
         )
 
+    def allowance(self, report: Params, trial: Trial) -> Array | None:
+        """Return the sd of the effect's error that no data can settle, if the model counts one.
+
+        It joins `se` and every interval. The trial has explicit weights, and is traced.
+        """
+        return None
+
+    def penalty(self, data: Any) -> Array | None:
+        """Return the precision of a prior that `total` includes, which also gives an allowance."""
+        return None
+
     def statistics(self, params: Params, data: Any, weights: Weights) -> Params:
         """Return figures that need no standard error, for `fit.statistics` and `checks`.
 
@@ -155,6 +168,10 @@ class Model(Value):
 
     def validate(self, trial: Trial) -> None:
         """Raise an `InputError` for what `rules` cannot say. Called with concrete data only."""
+
+    def settled(self, trial: Trial) -> "Model":
+        """Return the model with any choice that it leaves to the data made for this trial."""
+        return self
 
     def sized(self, trial: Trial, *, resampling: bool) -> "Model":
         """Return the model with any static array sizes fixed for this trial."""
@@ -202,6 +219,10 @@ class Model(Value):
         """Return the assumptions that `sensitivity` is to vary."""
         return None
 
+    def scales(self) -> Params:
+        """Return the positive fields that `calibrate` is to tune, with their present values."""
+        return {}
+
     def for_placebo(self, moved: Trial) -> "Model":
         """Return the model to fit to this trial, whose cutoff is a false one."""
         return self
@@ -229,6 +250,10 @@ class Model(Value):
     def meaning(self, trial: Trial) -> str:
         """Return what the effect is, as a noun phrase."""
         return "the effect of the new treatment"
+
+    def remarks(self, trial: Trial) -> Sequence[str]:
+        """Return anything else that a reader should know, for just below the estimate."""
+        return ()
 
     def assumptions(self, trial: Trial) -> Sequence[str]:
         """Return what must hold for the estimate to be right."""

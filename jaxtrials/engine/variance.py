@@ -1,4 +1,6 @@
-"""The sandwich and the jackknife."""
+"""The sandwich, the jackknife, and the allowance for extrapolation."""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.trial import Trial, unchecked
-from jaxtrials.engine.estimate import point_estimates
+from jaxtrials.engine.estimate import Influence, point_estimates
 from jaxtrials.engine.model import Model, Weights
 from jaxtrials.engine.numerics.layout import Params
 from jaxtrials.engine.numerics.scaling import quotient
@@ -64,6 +66,19 @@ def _by_cluster(values: AnyArray, cluster: AnyArray) -> AnyArray:
         return jax.ops.segment_sum(values, cluster, len(values))
     np.add.at(sums := np.zeros((cluster.max() + 1, *values.shape[1:])), cluster, values)
     return sums
+
+
+def extrapolation_cov(model: Model, trial: Trial, data: Any, slopes: Influence) -> AnyArray:
+    """Return the covariance of the errors that the data cannot settle, if the model counts any.
+
+    A penalty P pulls the estimates by sensitivity P coefficients. Were the true coefficients
+    drawn from its prior, that error would have the covariance sensitivity P sensitivity'.
+    """
+    precision, sd = model.penalty(data), model.allowance(slopes.report, trial)
+    if precision is None and sd is None:
+        return None
+    cov = jnp.zeros((len(slopes.values),) * 2).at[0, 0].set(0.0 if sd is None else jnp.square(sd))
+    return cov if precision is None else cov + slopes.sensitivity @ precision @ slopes.sensitivity.T
 
 
 def jackknife(

@@ -56,10 +56,12 @@ def survival_gain(result: Fit | Bootstrap | Curve, *, ax: Axes | None = None) ->
 
 
 def _curve_of(plot: str, result: Fit | Bootstrap | Curve) -> tuple[Curve, str]:
-    canvas.require(plot, result, Fit | Bootstrap | Curve, "a fit or bootstrap of DiscreteCox")
+    canvas.require(plot, result, Fit | Bootstrap | Curve, "a fit or bootstrap of censored times")
     curve = result if isinstance(result, Curve) else result.curve
     if curve is None:
-        raise InputError(f"plots.{plot} needs curves over time. Fit DiscreteCox.")
+        raise InputError(
+            f"plots.{plot} needs curves over time. Fit Smooth or DiscreteCox to times."
+        )
     columns = {} if curve.inputs is None else dict(curve.inputs.trial.source.columns)
     return curve, columns.get("y", "time")
 

@@ -171,8 +171,7 @@ def sensitivity(
     """Draw the effect and its interval against an assumption.
 
     Args:
-        name: "counterfactual", for an error in the projection; or "sigma" or "c", where the
-            model has them.
+        name: "counterfactual", for an error in the projection; or one of the result's `curves`.
     """
     canvas.require("sensitivity", result, Sensitivity, "the result of sensitivity")
     require_choice("name", name, ("counterfactual", *result.curves))
@@ -200,6 +199,10 @@ def sensitivity(
     if name == "counterfactual":
         tipping = f"tipping point, {number(result.tipping_point)}"
         ax.axvline(result.tipping_point, color=NEW, linestyle="--", label=tipping)
+    elif np.isfinite(lost := curve.lost_at):
+        ax.axvline(lost, color=NEW, linestyle="--", label=f"finding lost, {number(lost)}")
+    if marker and values[0] > 0 and values[-1] > 50 * values[0]:
+        canvas.ratio_axis(ax, "x")
     if result.is_ratio and name == "counterfactual":
         canvas.ratio_axis(ax, "x")
         if result.effect > 0:

@@ -9,14 +9,14 @@ import numpy as np
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.model import estimand_of
+from jaxtrials.engine.numerics.layout import Params
 from jaxtrials.engine.results.display import number
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.runtime.functions import require_unchanged
-from jaxtrials.engine.runtime.precision import working_precision
 from jaxtrials.regression.kaplan_meier import survival_at
 from jaxtrials.regression.risk_sets import with_tolerance
 
-# From values of x to the response, and then its lower and upper limits where it has them.
+# From values of x, or groups, to the response, and then its two limits where it has them.
 Line = Callable[[AnyArray], tuple[AnyArray, ...]]
 
 
@@ -27,8 +27,9 @@ class Projection(NamedTuple):
         level: From weights to those patients' observed response; NaN where it is unknown.
         exposure: Each patient's share in a level, beside their weight.
         points: Each patient's response, where one patient's says anything.
-        line: The standard treatment's response, where it is a function of x alone.
-        expected: Each patient's, where the model has a curve.
+        standard, new: Each treatment's response, where the model has that curve: at values of x
+            if it is `of_x_alone`, and otherwise in groups of patients, a row of weights to each.
+        expected: The standard treatment's, always in groups.
         is_known: Whether the effect is known to compare `level` with a counterfactual.
     """
 
@@ -36,8 +37,10 @@ class Projection(NamedTuple):
     level: Callable[[AnyArray], float]
     exposure: AnyArray
     points: AnyArray = None
-    line: Line | None = None
-    expected: AnyArray = None
+    standard: Line | None = None
+    new: Line | None = None
+    of_x_alone: bool = True
+    expected: Line | None = None
     is_known: bool = True
 
 
@@ -60,19 +63,38 @@ def projection(fit: Fit) -> Projection:
         seen = _means(label, values)._replace(points=values, is_known=estimand is not None)
     if curve is None:
         return seen
-    bare = dataclasses.replace(fit, inputs=None)  # A band needs no influence values.
+    # A band needs no influence values.
+    basis = dataclasses.replace(curve.basis or fit, inputs=None)
 
-    def line(x: AnyArray) -> tuple[AnyArray, ...]:
-        patients = Trial(x, np.zeros(len(x)), trial.allocation)
-        found = bare.derive(lambda params: curve.mean(params, patients), ratio=estimand == "rate")
+    def along(function: Callable[[Params], AnyArray]) -> tuple[AnyArray, ...]:
+        found = basis.derive(function, ratio=estimand == "rate")
         if estimand in ("risk", "survival"):
             found = dataclasses.replace(found, probabilities=("effect",))
         return (found.effect, *found.conf_int()) if curve.has_band else (found.effect,)
 
-    of_x_alone = trial.covariates is None or "covariates" not in fit.model.uses
-    with working_precision():
-        expected = np.asarray(curve.mean(fit.params, trial))
-    return seen._replace(line=line if of_x_alone else None, expected=expected)
+    def at_x(mean: Callable[..., AnyArray]) -> Line:
+        def line(x: AnyArray) -> tuple[AnyArray, ...]:
+            patients = Trial(x, np.zeros(len(x)), trial.allocation)
+            return along(lambda params: mean(params, patients))
+
+        return line
+
+    def in_groups(mean: Callable[..., AnyArray]) -> Line:
+        def averages(groups: AnyArray) -> tuple[AnyArray, ...]:
+            shares = groups * seen.exposure / (groups @ seen.exposure)[:, None]
+            return along(lambda params: shares @ mean(params, trial))
+
+        return averages
+
+    further = ["covariates", *(["auxiliary"] if curve.response is None else [])]
+    of_x_alone = all(getattr(trial, f) is None or f not in fit.model.uses for f in further)
+    drawn = at_x if of_x_alone else in_groups
+    return seen._replace(
+        standard=drawn(curve.mean),
+        new=curve.new and drawn(curve.new),
+        of_x_alone=of_x_alone,
+        expected=in_groups(curve.mean),
+    )
 
 
 def _means(label: str, values: AnyArray, exposure: AnyArray = None) -> Projection:

@@ -28,8 +28,9 @@ def cutoff(result: Fit | Bootstrap, *, ax: Axes | None = None) -> Axes:
 
     The filled diamond is the treated patients' response, and the open one their projected response
     on the standard treatment. The effect is the difference, or the ratio, and the bar is the
-    projection at each end of the fit's interval. Regression models add their line. The u,v
-    models estimate no line, so none is drawn. The cross of a normal model is the naive
+    projection at each end of the fit's interval. Regression models add their line, and `Smooth`
+    both curves, with a band that widens beyond the cutoff. The u,v models estimate no line.
+    The cross of a normal model is the naive
     projection, which adds the standard arm's mean change. What is drawn follows the model's
     `estimand` and `counterfactual`.
     """
@@ -40,9 +41,7 @@ def cutoff(result: Fit | Bootstrap, *, ax: Axes | None = None) -> Axes:
     projected, ax = projection(fit), canvas.axes(ax)
     name, edge = trial.source.name("x"), float(trial.allocation.cutoff)
     ax.axvline(edge, color=FAINT, linewidth=1, linestyle=":")
-    for is_new in (False, True):
-        _draw_arm(ax, trial, projected, is_new)
-    bands = [] if projected.line is None else _draw_line(ax, trial, projected)
+    bands = [band for is_new in (False, True) for band in _draw_arm(ax, trial, projected, is_new)]
     if projected.is_known:
         _draw_means(ax, fit, projected)
     low, high = ax.get_ylim()
@@ -55,7 +54,8 @@ def cutoff(result: Fit | Bootstrap, *, ax: Axes | None = None) -> Axes:
     return canvas.finish(ax, f"{name} (new treatment where {rule})", projected.label)
 
 
-def _draw_arm(ax: Axes, trial: Trial, projected: Projection, is_new: bool) -> None:
+def _draw_arm(ax: Axes, trial: Trial, projected: Projection, is_new: bool) -> list[Any]:
+    """Draw an arm's patients and the curves over it, and return any band."""
     arm, colour, marker = ("new", NEW, "^") if is_new else ("standard", STANDARD, "o")
     weights = trial.frequencies * (trial.treated == is_new)
     rows = np.flatnonzero(weights * projected.exposure > 0)
@@ -86,24 +86,20 @@ def _draw_arm(ax: Axes, trial: Trial, projected: Projection, is_new: bool) -> No
         zorder=4,
         label=f"{arm} treatment, in groups",
     )
-    if projected.expected is not None and projected.line is None:
-        expected = [_mean(projected.expected, members, projected) for members in groups]
-        label = f"{'projected' if is_new else 'fitted'} for each group's covariates"
-        ax.plot(places, expected, ".--" if is_new else ".-", label=label, **_FITTED)
-
-
-def _draw_line(ax: Axes, trial: Trial, projected: Projection) -> list[tuple[AnyArray, ...]]:
-    """Draw the line on each side of the cutoff, and return its bands."""
-    assert projected.line is not None
-    edge = float(trial.allocation.cutoff)
-    present, bands = trial.frequencies > 0, []
-    for is_new, label in ((False, "fitted"), (True, "projected")):
-        values = trial.x[present & (trial.treated == is_new)]
-        x = np.linspace(edge, values[np.argmax(np.abs(values - edge))], _LINE_POINTS)
-        middle, *limits = projected.line(x)
-        ax.plot(x, middle, "--" if is_new else "-", label=f"standard treatment, {label}", **_FITTED)
-        bands += [(x, *limits)] if limits else []
-    return bands
+    edge, present = float(trial.allocation.cutoff), trial.x[weights > 0]
+    x, at, suffix, dot = np.array(places), np.array(groups), " for each group's covariates", "."
+    if projected.of_x_alone:
+        x = at = np.linspace(edge, present[np.argmax(np.abs(present - edge))], _LINE_POINTS)
+        suffix = dot = ""
+    if is_new and projected.new is not None:
+        label = f"new treatment, fitted{suffix}"
+        ax.plot(x, projected.new(at)[0], f"{dot}-", label=label, color=NEW, linewidth=2, zorder=3)
+    if projected.standard is None:
+        return []
+    (middle, *limits), how = projected.standard(at), "projected" if is_new else "fitted"
+    label = f"standard treatment, {how}" if projected.of_x_alone else f"{how}{suffix}"
+    ax.plot(x, middle, f"{dot}--" if is_new else f"{dot}-", label=label, **_FITTED)
+    return [(x, *limits)] if limits else []
 
 
 def _draw_means(ax: Axes, fit: Fit, projected: Projection) -> None:
@@ -116,8 +112,8 @@ def _draw_means(ax: Axes, fit: Fit, projected: Projection) -> None:
     elif observed > 0:
         middle, *limits = observed / np.where(effects > 0, effects, np.nan)
     else:  # A ratio of 0 says nothing of its denominator.
-        each = projected.expected
-        middle, limits = np.nan if each is None else _mean(each, treated, projected), [np.nan] * 2
+        middle = projected.expected(treated[None])[0][0] if projected.expected else np.nan
+        limits = [np.nan] * 2
     style: dict[str, Any] = {"marker": "D", "markersize": 7, "color": INK, "zorder": 6}
     ax.plot(x, observed, linestyle="none", label="the treated, observed", **style)
     canvas.vertical_interval(

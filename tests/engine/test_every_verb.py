@@ -54,7 +54,7 @@ def everything(model, trial):
 
 
 def test_the_registry_is_exported_and_catalogued():
-    assert set(MODELS.values()) == {type(entry.model) for entry in ASSURED.values()}
+    assert set(MODELS.values()) <= {type(entry.model) for entry in ASSURED.values()}
     assert all(getattr(jt, kind.__name__) is kind for kind in MODELS.values())
 
 

@@ -23,7 +23,7 @@ def compare(
 
     --model can be repeated, in place of that choice.
     """
-    if options.names:
+    if not options.is_default:
         result = jt.compare(options.models(columns), columns.trial(file))
     elif own := [spelled(name) for name in options.given if name not in _SHARED_OPTIONS]:
         raise InputError(f"{listing(own)} belongs to one model. Name the models with --model.")

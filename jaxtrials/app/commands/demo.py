@@ -15,7 +15,7 @@ _PATIENTS, _CUTOFF, _NOISE, _EFFECT = 4000, 145, 8, -8
 def demo(seed: Annotated[int, typer.Option(help="Seed of the simulation.")] = 0) -> None:
     """Analyse a simulated trial whose true effect is known."""
     trial = simulated_trial(settled_seed(seed))
-    naive, uv = jt.fit(jt.NaiveChange(), trial), jt.fit(jt.NormalUV(), trial)
+    naive, uv, smooth = (jt.fit(m, trial) for m in (jt.NaiveChange(), jt.NormalUV(), jt.Smooth()))
     story = (
         f"A simulated blood-pressure trial of {_PATIENTS} patients. Their true pressures have two "
         f"peaks, each reading has noise of sd {_NOISE}, and everyone who screens above {_CUTOFF} "
@@ -26,9 +26,14 @@ def demo(seed: Annotated[int, typer.Option(help="Seed of the simulation.")] = 0)
         ("the truth", _EFFECT, None, None),
         ("naive comparison", naive.effect, *naive.conf_int()),
         ("u,v estimate", uv.effect, *uv.conf_int()),
+        ("Smooth", smooth.effect, *smooth.conf_int()),
     ]
     table = Table(("", "effect", "low", "high"), rows, "The drug's effect, with 95% intervals")
-    print(as_text([story, table, *uv.blocks()]))
+    moral = (
+        "These patients obey the u,v model exactly, and so it is right. Real ones often do not. "
+        "Smooth assumes less, counts that in its interval, and is the default."
+    )
+    print(as_text([story, table, moral, *smooth.blocks()]))
 
 
 def simulated_trial(seed: int) -> jt.Trial:

@@ -62,7 +62,7 @@ def contents_of(result: Result, outcome: str | None) -> Contents:
 
 def _assured(result: Fit | Bootstrap | None, found: Diagnosis, outcome: str | None) -> Contents:
     title = f"Assured-allocation trial: {found.model}"
-    doubts = [check.advice for check in found.checks if check.flagged]
+    doubts = [check.advice for check in found.doubts]
     checks = [Part(_findings(found))]
     if result is None:
         question = f"What is the new treatment's effect on {outcome}, among the treated?"
@@ -77,7 +77,7 @@ def _assured(result: Fit | Bootstrap | None, found: Diagnosis, outcome: str | No
         _question(fit),
         doubts,
         {
-            "Effect": [Part(_estimate(result))],
+            "Effect": [Part([found.verdict(), *_estimate(result)])],
             "Patients": _patients(found.patients, fit.n_dropped),
             "Assumptions": [Part([Bullets(_ASSUMES, fit.account.assumptions), CAVEAT])],
             "Diagnostics": checks,

@@ -12,6 +12,7 @@ from jaxtrials.checks.backtest_result import Backtest
 from jaxtrials.checks.compare import ModelComparison
 from jaxtrials.checks.diagnose import Diagnosis
 from jaxtrials.data.errors import JaxtrialsError, warn
+from jaxtrials.engine.model import Model
 from jaxtrials.engine.results.bootstrap import Bootstrap
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.plots.canvas import SIZE
@@ -40,7 +41,8 @@ def of_fit(result: Fit | Bootstrap) -> list[Picture]:
     """Return the plots of an assured-allocation trial."""
     fit = result.fit if isinstance(result, Bootstrap) else result
     drawn = []
-    if fit.model.estimand(fit.trial) == "survival":
+    # The base class has no curves, and a model that has them may yet refuse to draw them.
+    if fit.model.estimand(fit.trial) == "survival" and type(fit.model).curve is not Model.curve:
         drawn += [
             _draw(plots.survival, result, "The treated patients' observed and projected survival."),
             _draw(plots.survival_gain, result, "The gain in survival over time."),
@@ -56,7 +58,7 @@ def of_diagnosis(found: Diagnosis) -> list[Picture]:
     if (varied := found.sensitivity) is None:
         return []
     captions = {"counterfactual": "The effect if the projection were off."}
-    captions |= {name: f"The effect if {name} were known." for name in varied.curves}
+    captions |= {name: f"The effect at other values of {name}." for name in varied.curves}
     return [_draw(plots.sensitivity, varied, text, name=name) for name, text in captions.items()]
 
 

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 from jaxtyping import Array
 
-from jaxtrials.assured.parts.outcomes import mean_effect, outcome_of
+from jaxtrials.assured.parts.outcomes import outcome_of
+from jaxtrials.assured.parts.published import PublishedModel
 from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.rules import Rule
 from jaxtrials.data.source import Source
@@ -27,11 +28,10 @@ _MANY_ON_CUTOFF = 5
 _SHARE_ON_CUTOFF = 0.02
 
 
-class ChangeModel(Model):
+class ChangeModel(PublishedModel):
     """A model in which x and y measure one true level, with normal noise in x."""
 
     uses: ClassVar[tuple[str, ...]] = ()
-    needs_allocation: ClassVar[bool] = True
     whole_cohort: ClassVar[bool] = True
     shift_names: ClassVar[tuple[str, ...]] = ("c",)
     """The parameters that are shifts: the standard arm's, then any of the treated."""
@@ -51,9 +51,6 @@ class ChangeModel(Model):
 
     def estimand(self, trial: Trial) -> str:
         return "change"
-
-    def meaning(self, trial: Trial) -> str:
-        return mean_effect(trial.source)
 
     def naive(self, trial: Trial) -> tuple[str, float] | None:
         change = arm_difference(trial, trial.y - trial.x)

@@ -1,12 +1,20 @@
-"""Kinds of outcome: telling them apart, and wording their effects."""
+"""Kinds of outcome: telling them apart, their rules, and wording their effects."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data.rules import Rule, count_rules
 from jaxtrials.data.source import Source
 from jaxtrials.data.trial import Trial
+from jaxtrials.engine.check import Check
+from jaxtrials.engine.results.display import number
+from jaxtrials.regression import kaplan_meier
+from jaxtrials.regression.risk_sets import with_tolerance
 
 _MANY_PATIENTS = 1000
+_FEW_AT_RISK = 5
 
 
 def outcome_of(trial: Trial) -> str:
@@ -23,11 +31,6 @@ def are_counts(values: AnyArray) -> bool:
     return bool(np.all((values >= 0) & (values == values.round())))
 
 
-def mean_effect(source: Source) -> str:
-    """Say what a difference in means is."""
-    return f"the new treatment's effect on mean {source.name('y')}, among the treated,"
-
-
 def needs_many_patients(trial: Trial) -> list[str]:
     """Caution against the normal interval, for models where it is too narrow in small trials."""
     if trial.n_standard + trial.n_new >= _MANY_PATIENTS:
@@ -36,3 +39,63 @@ def needs_many_patients(trial: Trial) -> list[str]:
         "The trial is large enough for a normal interval. With 200 patients this model's covers "
         "only about 90%, so report the bootstrap's percentile interval (--bootstrap 2000)."
     ]
+
+
+def rate_rules(trial: Trial) -> Iterator[Rule]:
+    """Yield the rules for counts in a time at risk."""
+    yield from count_rules("y", trial.y)
+    if trial.exposure is not None:
+        remedy = "An event needs time at risk: correct the exposure."
+        broken = (trial.exposure == 0) & (trial.y > 0.5)
+        yield Rule("y", broken, "has events in zero exposure", remedy)
+        at_risk = trial.frequencies * trial.exposure
+        broken = (at_risk * trial.treated).sum() <= 0
+        yield Rule("exposure", broken, "is zero for all treated patients", "Check the column.")
+
+
+def survival_rules(trial: Trial, horizon: AnyArray) -> Iterator[Rule]:
+    """Yield the rules for times that are compared at a horizon."""
+    yield Rule("y", trial.y < 0, "is negative", "Times run from 0, the start of treatment.")
+    reaches = (with_tolerance(trial.y) >= horizon) & (trial.frequencies > 0)
+    for arm, members in (("standard", ~trial.treated), ("new", trial.treated)):
+        broken = ~(reaches & members).any() & members.any()
+        remedy = "Choose a horizon to which both arms were followed."
+        yield Rule("The horizon", broken, f"is past the {arm} arm's follow-up", remedy)
+
+
+def few_at_risk(trial: Trial, horizon: AnyArray) -> Check:
+    """Count the patients who were followed to the horizon."""
+    followed = trial.frequencies * (with_tolerance(trial.y) >= horizon)
+    fewest = float(min(followed @ trial.treated, followed @ ~trial.treated))
+    sentence = f"Patients followed to the horizon, in the arm with fewer: {number(fewest)}."
+    remedy = "The interval is unreliable with so few. Choose an earlier horizon."
+    return Check("few_at_risk", fewest, fewest < _FEW_AT_RISK, sentence, remedy)
+
+
+def crude_rate_ratio(trial: Trial) -> tuple[str, float]:
+    """Return the naive comparison of counts."""
+    exposure = np.ones_like(trial.y) if trial.exposure is None else trial.exposure
+    arms = trial.frequencies * np.stack([trial.treated, ~trial.treated])
+    new, standard = (arms @ trial.y) / (arms @ exposure)
+    return "the crude rate ratio", float(new / standard)
+
+
+def crude_survival_gain(trial: Trial, horizon: AnyArray) -> tuple[str, float]:
+    """Return the naive comparison of times."""
+    new, standard = (
+        kaplan_meier.survival_at(trial, trial.frequencies * arm, horizon)[0]
+        for arm in (trial.treated, ~trial.treated)
+    )
+    return "the difference in Kaplan-Meier survival", new - standard
+
+
+def effect_in_words(estimand: str, source: Source, horizon: AnyArray = None) -> str:
+    """Say what the effect on a rate, a risk, survival or a mean is."""
+    y = source.name("y")
+    if estimand == "survival":
+        return f"the gain in survival to time {number(horizon)}, among the treated,"
+    if estimand == "rate":
+        return f"the rate ratio of {y}, new to standard among the treated,"
+    if estimand == "risk":
+        return f"the difference in the risk of {y}, among the treated,"
+    return f"the new treatment's effect on mean {y}, among the treated,"

@@ -14,12 +14,13 @@ from jaxtrials.assured.parts.flags import (
     LOG,
     with_functions,
 )
+from jaxtrials.assured.parts.published import PublishedModel
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.source import Source
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check
 from jaxtrials.engine.declarations import Flag, Variation
-from jaxtrials.engine.model import Diagnostics, Model
+from jaxtrials.engine.model import Diagnostics
 from jaxtrials.engine.numerics.layout import Params
 from jaxtrials.engine.numerics.moment_tests import evaluated
 from jaxtrials.engine.results.fit import Fit
@@ -49,10 +50,9 @@ class Terms(eqx.Module):
         return ~jnp.isfinite(jnp.sum(self.design.columns)), Status.INVALID_DATA
 
 
-class ProjectionModel(Model):
+class ProjectionModel(PublishedModel):
     """A regression on a transform of x, and on the trial's covariates."""
 
-    needs_allocation: ClassVar[bool] = True
     whole_cohort: ClassVar[bool] = False
     flags: ClassVar[tuple[Flag, ...]] = (LOG, DEGREE)
 

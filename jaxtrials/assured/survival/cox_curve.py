@@ -9,13 +9,21 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtrials.assured.survival.cox_projection import CoxData, Patients
-from jaxtrials.assured.survival.curves import Curve, band_quantiles, band_scale
+from jaxtrials.assured.survival.curves import (
+    NAMES,
+    Curve,
+    band_quantiles,
+    band_scale,
+    require_curve,
+    simulated_quantiles,
+)
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.model import Weights
 from jaxtrials.engine.numerics.distributions import array_module
 from jaxtrials.engine.numerics.linalg import inverse
+from jaxtrials.engine.numerics.scaling import square_root
 from jaxtrials.engine.resampling.refits import Refit
 from jaxtrials.engine.results.fit import Inputs
 from jaxtrials.engine.runtime.functions import require_unchanged
@@ -30,24 +38,19 @@ if TYPE_CHECKING:
     from jaxtrials.engine.results.fit import Fit
 
 _MOST_TIMES = 10_000
-_BAND_DRAWS, _BATCH = 4000, 256
-_NAMES = ("observed", "counterfactual", "effect")
+_BATCH = 256
 
 
 def survival_curve(fit: "Fit", replicate: Callable[..., Any] | None) -> Curve:
     """Return the curves of a fit, with errors from its variance or from bootstrap replicates."""
-    if not transforming() and not (fit.is_single() and fit.ok):
-        raise InputError(
-            "A failed fit, or a batch of fits, has no curve. Take `fit.curve` inside the "
-            "transformation, where it is NaN on failure."
-        )
+    require_curve(fit)
     variance = "model" if fit.variance == "model" else "sandwich"
     found = _run(_treated_curves, fit.live(), variance)
     if replicate is not None:
         variance = "bootstrap"
         values, _ = replicate(_replicate_curves)
         xp = array_module(values)
-        found["stderr"] = {name: xp.nanstd(values[name], axis=0, ddof=1) for name in _NAMES}
+        found["stderr"] = {name: xp.nanstd(values[name], axis=0, ddof=1) for name in NAMES}
         deviations = abs(values["effect"] - found["effect"][None])
         scale = band_scale(found["stderr"]["effect"])
         found["quantiles"] = band_quantiles(xp.max(deviations / scale[None], axis=1))
@@ -109,7 +112,7 @@ def _times(data: CoxData, horizon: Array) -> Array:
 
 def _on_times(data: CoxData, times: Array, observed: Array, projected: Array) -> dict[str, Array]:
     seen, expected = data.new.step_at(observed, times), data.cox.sets.step_at(projected, times)
-    return dict(zip(_NAMES, (seen, expected, seen - expected), strict=True))
+    return dict(zip(NAMES, (seen, expected, seen - expected), strict=True))
 
 
 def _replicate_curves(refit: Refit) -> dict[str, Array]:
@@ -146,9 +149,9 @@ def _treated_curves(model: Any, trial: Trial, fitted: Array, variance: str) -> d
     return {
         "time": times,
         **_on_times(data, times, kaplan_meier.product_limit(hazards), projection.mean),
-        "stderr": dict(zip(_NAMES, map(_root, variances), strict=True)),
+        "stderr": dict(zip(NAMES, map(square_root, variances), strict=True)),
         "reference_hazard": _reference_hazard(data, projection, times),
-        "quantiles": _simulated_quantiles(jax.lax.stop_gradient(of_effect)),
+        "quantiles": simulated_quantiles(jax.lax.stop_gradient(of_effect)),
     }
 
 
@@ -162,7 +165,7 @@ def _one_curve(model: Any, trial: Trial, fitted: Array, variance: str, patient: 
     else:
         cov = sandwich(projection.influence(sampled=False), trial.weights, trial.cluster)
     times, sets = _times(data, model.horizon), data.cox.sets
-    error = jnp.append(0, _root(jnp.diag(cov)))[sets.passed(times)]
+    error = jnp.append(0, square_root(jnp.diag(cov)))[sets.passed(times)]
     return {"time": times, "survival": sets.step_at(projection.mean, times), "se": error}
 
 
@@ -241,18 +244,3 @@ def _reference_hazard(data: CoxData, projection: _Projection, times: Array) -> A
     latest = jnp.maximum(sets.passed(times) - 1, 0)
     is_event_time = (sets.passed(times) > 0) & (times <= with_tolerance(sets.times[latest]))
     return jnp.where(is_event_time, hazards[latest], 0)
-
-
-def _simulated_quantiles(cov: Float[Array, "J J"]) -> Array:
-    """Return quantiles of the largest scaled deviation of a normal curve with this covariance."""
-    scale = band_scale(_root(jnp.diag(cov)))
-    # Repeated times make the matrix singular; a trace of independent noise mends that.
-    jitter = jnp.finfo(cov.dtype).eps ** 0.5 * jnp.eye(len(cov))
-    factor = jnp.linalg.cholesky(cov / jnp.outer(scale, scale) + jitter)
-    noise = jax.random.normal(jax.random.key(0), (len(cov), _BAND_DRAWS), cov.dtype)
-    return band_quantiles(jnp.max(jnp.abs(factor @ noise), axis=0))
-
-
-def _root(variances: Array) -> Array:
-    """Take square roots, with a finite gradient at 0."""
-    return jnp.where(variances > 0, jnp.sqrt(jnp.where(variances > 0, variances, 1)), 0)

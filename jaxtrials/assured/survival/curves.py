@@ -4,31 +4,37 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError, listing, require_choice, require_fraction
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.numerics.distributions import array_module, critical_value
 from jaxtrials.engine.numerics.intervals import Interval
+from jaxtrials.engine.numerics.scaling import square_root
 from jaxtrials.engine.results.base import Result, unstored
 from jaxtrials.engine.results.display import Block, Table
+from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.runtime.precision import transforming
 
 _LEVELS = np.linspace(0, 1, 401)
-_ROWS_SHOWN = 12
+_ROWS_SHOWN, _BAND_DRAWS = 12, 4000
+NAMES = ("observed", "counterfactual", "effect")
 
 
 class Curve(Result):
-    """The treated patients' survival at each event time up to the horizon, and at the horizon.
+    """The treated patients' survival up to the horizon: at each event time, or for `Smooth` at 40.
 
     Attributes:
-        observed: Their Kaplan-Meier curve on the new treatment.
+        observed: Their curve on the new treatment: Kaplan-Meier's, or for `Smooth` the fitted one.
         counterfactual: Their projected curve on the standard treatment.
         effect: Observed less counterfactual.
         stderr: The standard errors of those three, by name.
-        reference_hazard: The standard treatment's hazard where X and any covariates are 0.
+        reference_hazard: The standard treatment's hazard since the time before, where X and any
+            covariates are 0; for `Smooth`, where all its terms are.
         variance: "sandwich", "model" or "bootstrap". A jackknife fit's curve has the sandwich.
 
     Under a transformation the length is static, so times may repeat.
@@ -147,13 +153,32 @@ def band_quantiles(maxima: AnyArray) -> AnyArray:
     return array_module(maxima).nanquantile(maxima, _LEVELS)
 
 
+def simulated_quantiles(cov: Float[Array, "J J"]) -> Array:
+    """Return quantiles of the largest scaled deviation of a normal curve with this covariance."""
+    scale = band_scale(square_root(jnp.diag(cov)))
+    # Repeated times make the matrix singular; a trace of independent noise mends that.
+    jitter = jnp.finfo(cov.dtype).eps ** 0.5 * jnp.eye(len(cov))
+    factor = jnp.linalg.cholesky(cov / jnp.outer(scale, scale) + jitter)
+    noise = jax.random.normal(jax.random.key(0), (len(cov), _BAND_DRAWS), cov.dtype)
+    return band_quantiles(jnp.max(jnp.abs(factor @ noise), axis=0))
+
+
+def require_curve(fit: Fit) -> None:
+    """Raise an `InputError` unless the fit is one that has a curve."""
+    if not transforming() and not (fit.is_single() and fit.ok):
+        raise InputError(
+            "A failed fit, or a batch of fits, has no curve. Take `fit.curve` inside the "
+            "transformation, where it is NaN on failure."
+        )
+
+
 def _patient(trial: Trial, x: float, covariates: Any) -> Trial:
     if isinstance(covariates, Mapping) != ((formula := trial.source.formula) is not None):
         wanted = f"a dict with {listing(formula.columns)}" if formula else "an array, if any"
         raise InputError(f"Give this patient's covariates as the trial had them: {wanted}.")
     if formula:
         from jaxtrials.data.columns import Columns
-        from jaxtrials.data.frames import coded_alike
+        from jaxtrials.data.covariates import coded_alike
 
         covariates = coded_alike(Columns({k: [v] for k, v in covariates.items()}), formula)[0]
     patient = Trial(

@@ -14,11 +14,12 @@ from jaxtrials.data.errors import EstimationError, InputError, warn
 from jaxtrials.data.rules import SMALLEST_ARM
 from jaxtrials.design.planning.equal_power import randomised_variance
 from jaxtrials.design.planning.outcomes import SurvivalPopulation
-from jaxtrials.design.planning.plan_result import CutoffComparison, Plan
+from jaxtrials.design.planning.plan_result import CutoffComparison, ErrorCurve, Plan
 from jaxtrials.design.planning.population import Census, Population, census, require_model
 from jaxtrials.design.planning.simulation import Study, run_study
 from jaxtrials.design.sample_size.power import PlannedTest
 from jaxtrials.design.sample_size.sizing import common_options, solve_size
+from jaxtrials.engine.fit import quiet_fit
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.resampling.draws import seed_of
 
@@ -26,7 +27,7 @@ from jaxtrials.engine.resampling.draws import seed_of
 _LARGE = (16_384, 16)
 _LARGE_SURVIVAL = (4096, 64)
 _LARGE_SEED = np.array([0x6C617267, 0x65000000], np.uint32)
-_MOST_SIMULATED = 200_000
+_MOST_SIMULATED, _LARGEST = 200_000, 1_000_000
 
 
 class _Request(NamedTuple):
@@ -63,6 +64,10 @@ def plan(
     this population, and there is a warning where those trials show that it is not. The method is
     ours. The result also sizes the randomised trial of equal power.
 
+    With an allowance for extrapolation, as in `Smooth`, V / n gives way to the whole se^2 at
+    each size. That has a floor, so no size may reach the power: see `is_reachable` and
+    `detectable_effect`. The power is then an average over the errors that are allowed for.
+
     Args:
         power: The power wanted of a two-sided test, 0.8 by default.
         n: The patients recruited, over both arms.
@@ -79,7 +84,7 @@ def plan(
     """
     request = _request(model, population, power, n, alpha, dropout, key, replicates, mesh)
     found = _asymptotic(request, allocation)
-    _warn_if_biased([found])
+    _warn_of_doubts([found])
     return _confirmed(request, allocation, found)
 
 
@@ -120,7 +125,7 @@ def compare_cutoffs(
     for rule in rules:
         request.everyone.share(rule)
     plans = [_asymptotic(request, rule) for rule in rules]
-    _warn_if_biased(plans)
+    _warn_of_doubts(plans)
     best = CutoffComparison(tuple(plans)).best_index
     plans[best] = _confirmed(request, rules[best], plans[best])
     return CutoffComparison(tuple(plans))
@@ -151,7 +156,7 @@ def _request(
     if key is not None:
         seed = seed_of(key)
     everyone = census(population, model)
-    return _Request(model, population, everyone, test, power, n, replicates, seed, mesh)
+    return _Request(everyone.model, population, everyone, test, power, n, replicates, seed, mesh)
 
 
 def _asymptotic(request: _Request, allocation: Allocation) -> Plan:
@@ -165,7 +170,7 @@ def _asymptotic(request: _Request, allocation: Allocation) -> Plan:
         )
     size, trials = _LARGE_SURVIVAL if isinstance(population, SurvivalPopulation) else _LARGE
     study = Study(size, trials, test.alpha)
-    large = run_study(model, population, everyone, allocation, study, _LARGE_SEED, request.mesh)
+    large = run_study(population, everyone, allocation, study, _LARGE_SEED, request.mesh)
     errors = large.errors / large.effects.clip(1e-300) if everyone.is_ratio else large.errors
     variances = size * errors[np.isfinite(errors)] ** 2
     if len(variances) <= trials / 2 or not variances.mean() > 0:
@@ -173,8 +178,15 @@ def _asymptotic(request: _Request, allocation: Allocation) -> Plan:
             f"Trials of {size} patients that treat {allocation.describe()} mostly give no variance "
             f"to plan from. {large.failures()} Try another model or cutoff, or use simulate."
         )
-    variance = float(variances.mean())
-    if n is None:
+    variance, curve = float(variances.mean()), _error_curve(request, allocation, size)
+    rough = float(variances.std(ddof=1) / np.sqrt(len(variances))) / variance
+    if curve is not None:
+        own = dataclasses.replace(test, sd=0.5)  # With which the size is (z_alpha + z_power)^2.
+        if n is None:
+            error = abs(distance) / (2 * solve_size(own, 1.0, power or 0, 1.0).n_exact) ** 0.5
+            n = int(np.ceil(np.ceil(curve.size_for(error)) / (1 - test.dropout) - 1e-9))
+        variance = float(curve.variance_at(n * (1 - test.dropout)))
+    elif n is None:
         own = dataclasses.replace(test, sd=variance**0.5 / 2)
         analysed = np.ceil(2 * solve_size(own, distance, power or 0, 1.0).n_exact)
         n = int(np.ceil(max(analysed, 2 * SMALLEST_ARM) / (1 - test.dropout) - 1e-9))
@@ -187,30 +199,63 @@ def _asymptotic(request: _Request, allocation: Allocation) -> Plan:
         is_ratio=everyone.is_ratio,
         share_treated=everyone.share(allocation),
         variance=variance,
-        variance_se=float(variances.std(ddof=1) / np.sqrt(len(variances))),
+        variance_se=rough * variance,
         randomised_variance=randomised_variance(everyone, allocation, model.compared_at),
         bias=large.bias,
         bias_se=large.bias_se,
         large_failed=trials - len(variances),
         n_total=n,
+        error_curve=curve,
         target_power=None if power is None else float(power),
     )
 
 
+def _error_curve(request: _Request, allocation: Allocation, size: int) -> ErrorCurve | None:
+    """Return the standard error at each size, for a model that allows for extrapolation.
+
+    Neither part of it need fall as 1 / sqrt(n). One large trial, weighted down or up, stands
+    for each size.
+    """
+    model, kind = request.model, type(request.model)
+    if kind.allowance is Model.allowance and kind.penalty is Model.penalty:
+        return None
+    trial = request.everyone.trial(allocation, 2 * size)
+    fewest = 2 * SMALLEST_ARM * len(trial.y) / min(trial.n_new, trial.n_standard)
+    sizes = np.geomspace(fewest, _LARGEST, 25)
+
+    def parts(weight: float) -> np.ndarray:
+        found = quiet_fit(model, trial.replace(weights=np.full(len(trial.y), weight)))
+        unit = found.effect if request.everyone.is_ratio else 1
+        return np.array([found.sampling_se, found.extrapolation_sd]) / unit
+
+    try:
+        sampling, allowance = np.array([parts(n / len(trial.y)) for n in sizes]).T
+    except InputError:  # It counts whole patients.
+        at_full_size = parts(1)
+        sampling, allowance = (
+            at_full_size[0] * (len(trial.y) / sizes) ** 0.5,
+            at_full_size[1] + 0 * sizes,
+        )
+    return ErrorCurve(sizes, np.hypot(sampling, allowance), allowance) if allowance.any() else None
+
+
 def _confirmed(request: _Request, allocation: Allocation, found: Plan) -> Plan:
-    if request.seed is None:
+    if request.seed is None or not found.is_reachable:
         return found
     analysed = round(found.n_total * (1 - request.test.dropout))
     if analysed > _MOST_SIMULATED:
         warn(f"Trials of {analysed} patients were not simulated, for the time it would take.")
         return found
     study = Study(max(1, analysed), request.replicates, request.test.alpha)
-    setting = request.model, request.population, request.everyone, allocation
+    setting = request.population, request.everyone, allocation
     simulation = run_study(*setting, study, request.seed, request.mesh)
     return dataclasses.replace(found, simulation=simulation)
 
 
-def _warn_if_biased(plans: Sequence[Plan]) -> None:
+def _warn_of_doubts(plans: Sequence[Plan]) -> None:
+    for found in plans:
+        if not found.is_reachable:
+            warn(f"Treating {found.rule}: {found.shortfall()}")
     if rules := [found.rule for found in plans if found.is_biased]:
         warn(
             f"{plans[0].model} is biased in this population when treating {' or '.join(rules)}, "

@@ -239,7 +239,7 @@ class SurvivalPopulation(_RiskPopulation):
     def _judged_by(self, model: Model) -> Population:
         if "event" not in model.uses:
             raise InputError(
-                f"{type(model).__name__} would take censored times for outcomes. Use DiscreteCox."
+                f"{type(model).__name__} cannot take censored times. Use Smooth or DiscreteCox."
             )
         horizon = float(self.follow_up if model.compared_at is None else model.compared_at)
         if not 1 <= horizon <= self.follow_up:

@@ -10,7 +10,7 @@ from jaxtrials.data.errors import InputError
 from jaxtrials.design.planning.simulation_result import Simulation
 from jaxtrials.design.sample_size.power import PlannedTest
 from jaxtrials.engine.numerics.distributions import critical_value, normal_quantile
-from jaxtrials.engine.results.base import Result
+from jaxtrials.engine.results.base import Record, Result
 from jaxtrials.engine.results.display import Block, Bullets, Table, number
 
 _BIAS_ERRORS = 4  # A t statistic on 15 degrees of freedom passes this once in a thousand.
@@ -23,17 +23,38 @@ _FIGURES = (
 )
 
 
+class ErrorCurve(Record):
+    """The standard error, and its allowance for extrapolation, at each number analysed."""
+
+    kind: ClassVar[str] = "error_curve"
+
+    sizes: np.ndarray
+    se: np.ndarray
+    allowance: np.ndarray
+
+    def variance_at(self, analysed: ArrayLike) -> Any:
+        """Return n se^2. Below the first size it is constant, and beyond the last the se is."""
+        n = np.maximum(analysed, self.sizes[0])
+        return n * np.exp(2 * np.interp(np.log(n), np.log(self.sizes), np.log(self.se)))
+
+    def size_for(self, se: float) -> float:
+        """Return the least size with this standard error, or else the largest that was tried."""
+        falling = np.minimum.accumulate(self.se)
+        return float(np.exp(np.interp(-np.log(se), -np.log(falling), np.log(self.sizes))).round(6))
+
+
 class Plan(Result):
     """The size and power of an assured design, beside the randomised trial of equal power.
 
     Attributes:
-        n_total: The patients to recruit, over both arms.
+        n_total: The patients to recruit, over both arms; unless `is_reachable`, the most tried.
         effect: The true effect among the treated.
         variance, randomised_variance: n Var(effect) in each design; for a ratio, of its logarithm.
         bias: The model's bias in large trials.
         variance_se, bias_se: Monte Carlo errors.
         large_failed: The large trials that gave no variance.
         simulation: Simulated trials of the planned size, if a key was given.
+        error_curve: For a model with an allowance for extrapolation, which `variance` includes.
     """
 
     kind: ClassVar[str] = "plan"
@@ -54,11 +75,40 @@ class Plan(Result):
     n_total: int
     target_power: float | None = None
     simulation: Simulation | None = None
+    error_curve: ErrorCurve | None = None
 
     @property
     def power(self) -> float:
         """The power at `n_total`, from the asymptotic variance."""
         return float(self.power_at())
+
+    @property
+    def is_reachable(self) -> bool:
+        """Whether some size has the power that was asked for."""
+        wanted = self.target_power
+        return wanted is None or self.error_curve is None or self.power > wanted - 1e-3
+
+    @property
+    def extrapolation_sd(self) -> float:
+        """The allowance in the standard error at `n_total`; for a ratio, on the log scale."""
+        curve, analysed = self.error_curve, self.n_total * (1 - self.test.dropout)
+        return 0.0 if curve is None else float(np.interp(analysed, curve.sizes, curve.allowance))
+
+    @property
+    def detectable_effect(self) -> float:
+        """The effect at which `n_total` patients have the power asked for, or else 0.8."""
+        z = critical_value(1 - self.test.alpha) + normal_quantile(self.target_power or 0.8)
+        size = z * math.sqrt(self.variance / (self.n_total * (1 - self.test.dropout)))
+        size = math.copysign(size, self.effect - self.is_ratio)
+        return math.exp(size) if self.is_ratio else size
+
+    def shortfall(self) -> str:
+        """Say that no size reaches the power, and what could be detected."""
+        return (
+            f"No size reaches power {self.target_power:g}: more patients cannot settle the "
+            f"extrapolation. Even {self.n_total} have power {number(self.power)}, and could "
+            f"detect only an effect of {number(self.detectable_effect)} or beyond."
+        )
 
     @property
     def n_new(self) -> int:
@@ -97,8 +147,9 @@ class Plan(Result):
 
     @property
     def is_biased(self) -> bool:
-        """Whether the large trials show that the model is biased in this population."""
-        return abs(self.bias) > _BIAS_ERRORS * self.bias_se
+        """Whether the large trials show that the model is biased here, beyond any allowance."""
+        allowed = 2 * self.extrapolation_sd * (self.effect if self.is_ratio else 1)
+        return abs(self.bias) > _BIAS_ERRORS * self.bias_se + allowed
 
     def power_at(
         self,
@@ -108,7 +159,7 @@ class Plan(Result):
         randomised: bool = False,
         randomized: bool = False,
     ) -> Any:
-        """Return the power at other effects or sizes, at the same variance. Arrays broadcast.
+        """Return the power at other effects or sizes, at the same precision. Arrays broadcast.
 
         With `randomised` it is the randomised trial's, and `n_total` counts those randomised.
         """
@@ -120,7 +171,10 @@ class Plan(Result):
             raise InputError("n_total is not positive and finite. Give numbers of patients.")
         if not np.all(np.isfinite(effect) & ((effect > 0) | (not self.is_ratio))):
             raise InputError("effect is not finite, or a ratio is not positive. Correct it.")
-        sd = math.sqrt(self.randomised_variance if randomised else self.variance) / 2
+        variance = self.randomised_variance if randomised else self.variance
+        if self.error_curve is not None and not randomised:
+            variance = self.error_curve.variance_at(total * (1 - self.test.dropout))
+        sd = np.sqrt(variance) / 2
         size, half = np.abs(np.log(effect) if self.is_ratio else effect) / sd, total / 2
         analysed = half * (1 - self.test.dropout)
         return np.asarray(self.test.power(size, analysed, analysed))[()]
@@ -132,6 +186,11 @@ class Plan(Result):
             notes.append(
                 f"{self.model} is biased here, by {number(self.bias)} (Monte Carlo error "
                 f"{number(self.bias_se)}), so no size makes its test valid. Choose another model."
+            )
+        if self.extrapolation_sd:
+            notes.append(
+                f"The standard error includes {number(self.extrapolation_sd)} for extrapolation. "
+                "The power is an average over such errors, and differs in any one population."
             )
         if self.large_failed:
             notes.append(f"{self.large_failed} of the large simulated trials gave no variance.")
@@ -159,6 +218,8 @@ class Plan(Result):
         answer = f"With {self.n_total} patients the power is {number(self.power)}"
         if self.target_power is not None:
             answer = f"For power {self.target_power:g} the formula gives {self.n_total} patients"
+        if not self.is_reachable:
+            answer = self.shortfall().removesuffix(".")
         scale = "log effect" if self.is_ratio else "effect"
         lost = f" {100 * self.test.dropout:g}% are lost at random." if self.test.dropout else ""
         return [
@@ -174,7 +235,8 @@ class Plan(Result):
 
     def headline(self) -> dict[str, Any]:
         names: tuple[str, ...] = ("model", *_FIGURES, "n_standard", "n_new", "n_suggested")
-        names += ("bias", "bias_se", "is_biased")
+        names += ("bias", "bias_se", "is_biased", "is_reachable", "detectable_effect")
+        names += ("extrapolation_sd",)
         simulated = self.simulation.headline() if self.simulation else None
         figures = {name: getattr(self, name) for name in names}
         return figures | {"simulation": simulated, "notes": self.notes()}
@@ -202,15 +264,15 @@ class CutoffComparison(Result):
     def best_index(self) -> int:
         """The place of `best` among the plans."""
 
-        def rank(found: Plan) -> tuple[bool, float, float]:
+        def rank(found: Plan) -> tuple[bool, int, float, float]:
             distance = math.log(found.effect) if found.is_ratio else found.effect
-            return found.is_biased, -(distance**2) / found.variance, found.variance
+            return found.is_biased, found.n_total, -(distance**2) / found.variance, found.variance
 
         return min(range(len(self.plans)), key=lambda index: rank(self.plans[index]))
 
     @property
     def best(self) -> Plan:
-        """The plan with the most power for each patient. One with a bias comes last."""
+        """The plan with the fewest patients, or the most power. One with a bias comes last."""
         return self.plans[self.best_index]
 
     def table(self) -> Table:

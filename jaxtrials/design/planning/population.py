@@ -101,6 +101,7 @@ class Census(NamedTuple):
     expected: tuple[np.ndarray, np.ndarray]
     outcomes: tuple[Fields, Fields]
     is_ratio: bool
+    model: Any = None  # As settled on these patients.
 
     def share(self, allocation: Allocation) -> float:
         """Return the share of patients who are treated."""
@@ -151,8 +152,10 @@ def census(population: Population, model: Model | None) -> Census:
     population._require_levels(levels)
     if not np.isfinite(expected).all():
         raise InputError("Some patients' mean outcome is not finite. Check the slope and units.")
+    if model is not None:
+        model = model.settled(Trial(x[:_FOLLOWED], **outcomes[0], treated=np.zeros(_FOLLOWED)))
     is_ratio = population.is_ratio if model is None else "effect" in model.ratios
-    return Census(x, expected, outcomes, is_ratio)
+    return Census(x, expected, outcomes, is_ratio, model)
 
 
 def require_allocation(allocation: Any) -> None:

@@ -104,14 +104,13 @@ def simulate(
     )
     require_model(model)
     seed = seed_of(key)
-    result = run_study(model, population, census(population, model), allocation, study, seed, mesh)
+    result = run_study(population, census(population, model), allocation, study, seed, mesh)
     if result.n_failed > _NOTABLE_FAILURES * study.replicates:
         warn(f"{result.failures()} Bias and coverage describe the rest.")
     return result
 
 
 def run_study(
-    model: Model,
     population: Population,
     everyone: Census,
     allocation: Allocation,
@@ -119,9 +118,9 @@ def run_study(
     seed: AnyArray,
     mesh: Mesh | None,
 ) -> Simulation:
-    """Simulate, given the population's census."""
+    """Simulate, given the population's census for a model."""
     truth, truth_se = everyone.truth(allocation)
-    model, population = refreshed((model, population))
+    model, population = refreshed((everyone.model, population))
     resamples = study.bootstrap_replicates
     with working_precision():
         # A traced fit has only a status to give, so a mismatch is best named beforehand.

@@ -35,6 +35,13 @@ def on_logit_scale(probability: AnyArray, margin: AnyArray) -> Interval:
         )
 
 
+def widened(estimate: AnyArray, low: AnyArray, high: AnyArray, margin: AnyArray) -> Interval:
+    """Return the limits with an independent error's margin added to each half, in quadrature."""
+    xp = array_module(estimate, low, high, margin)
+    centre = xp.clip(estimate, low, high)
+    return centre - xp.hypot(centre - low, margin), centre + xp.hypot(high - centre, margin)
+
+
 def percentile(replicates: AnyArray, level: float) -> Interval:
     """Return the central quantiles of the replicates."""
     xp = array_module(replicates)

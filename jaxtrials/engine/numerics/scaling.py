@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtrials.data.arrays import AnyArray
+from jaxtrials.engine.numerics.distributions import array_module
 
 
 def mean(values: Float[Array, "n ..."], weights: Float[Array, " n"]) -> Array:
@@ -37,6 +38,12 @@ def centre_and_scale(
 def quotient(top: Array, bottom: Array, otherwise: float = jnp.inf) -> Array:
     """Divide, giving `otherwise` and a finite gradient where `bottom` is zero."""
     return jnp.where(bottom == 0, otherwise, top / jnp.where(bottom == 0, 1, bottom))
+
+
+def square_root(variances: AnyArray) -> AnyArray:
+    """Take square roots, with 0 for rounding error below 0, and a finite gradient there."""
+    xp, none = array_module(variances), variances <= 0
+    return xp.where(none, 0, xp.sqrt(xp.where(none, 1, variances)))[()]
 
 
 def orthogonaliser(

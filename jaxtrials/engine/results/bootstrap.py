@@ -72,6 +72,18 @@ class Bootstrap(Result):
 
     @property
     def se(self) -> AnyArray:
+        """The standard error: `sampling_se`, with any allowance for extrapolation."""
+        if self.fit.extrapolation_cov is None:
+            return self.sampling_se
+        return (self.sampling_se**2 + self.extrapolation_sd**2) ** 0.5
+
+    @property
+    def extrapolation_sd(self) -> AnyArray:
+        """That of the fit, since resampling cannot show it."""
+        return self.fit.extrapolation_sd
+
+    @property
+    def sampling_se(self) -> AnyArray:
         """The standard deviation of the replicates' effects; NaN for a ratio of 0."""
         xp = array_module(self.estimates)
         degenerate = (self.effect == 0) & ("effect" in self.fit.ratios)
@@ -115,6 +127,7 @@ class Bootstrap(Result):
                 all replicates are equal, it warns and gives the percentile interval.
 
         A ratio's intervals come from the log scale. A ratio of 0 has the fit's one-sided limit.
+        Each half of an interval is widened, in quadrature, by any allowance for extrapolation.
         """
         method = "studentized" if method == "studentised" else method
         require_choice("method", method, METHODS)
@@ -156,6 +169,10 @@ class Bootstrap(Result):
                     se, errors = se / estimate, errors / values
                 pivoted = intervals.studentized(scale(estimate), se, scale(values), errors, level)
                 low, high = map(unscale, pivoted)
+            if self.fit.extrapolation_cov is not None:
+                margin = z * self.fit.allowances[column] / (estimate if is_ratio else 1)
+                wider = intervals.widened(scale(estimate), scale(low), scale(high), margin)
+                low, high = map(unscale, wider)
         if is_ratio:
             limits = self.fit.conf_int(level, name=name)
             low, high = xp.where(estimate == 0, xp.array(limits), xp.array([low, high]))
@@ -186,8 +203,9 @@ class Bootstrap(Result):
     def own_blocks(self) -> list[Block]:
         """Return what the bootstrap adds to the summary of its fit."""
         how = " within arms" if self.within_arms else ""
+        allowed = ", with the allowance for extrapolation" if self.extrapolation_sd else ""
         return [
-            f"Bootstrap{how}: standard error {number(self.se)}. {self.failures()}",
+            f"Bootstrap{how}: standard error {number(self.se)}{allowed}. {self.failures()}",
             self.table(),
         ]
 

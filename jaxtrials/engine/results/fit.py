@@ -15,6 +15,7 @@ from jaxtrials.data.trial import Trial
 from jaxtrials.engine.numerics.distributions import array_module, critical_value, two_sided_p
 from jaxtrials.engine.numerics.intervals import on_logit_scale, reciprocal
 from jaxtrials.engine.numerics.layout import Layout, Params, entry, flat_names, unflatten
+from jaxtrials.engine.numerics.scaling import square_root
 from jaxtrials.engine.results.base import Result, unstored
 from jaxtrials.engine.results.display import Block, Table
 from jaxtrials.engine.results.fit_summary import Account, describe, fit_blocks
@@ -49,6 +50,7 @@ class Fit(Result):
     Attributes:
         estimates: All parameters as one vector, in the order of `names`.
         cov: Their covariance matrix, in the same order.
+        extrapolation_cov: The part of `cov` that allows for extrapolation, or None.
         status: `Status.OK`, or under a transformation the reason for NaN estimates.
         statistics: The model's further figures, such as a J statistic.
         df: The degrees of freedom of t intervals, or None for normal ones.
@@ -69,6 +71,7 @@ class Fit(Result):
     reciprocals: tuple[str, ...] = eqx.field(static=True, default=())
     probabilities: tuple[str, ...] = eqx.field(static=True, default=())
     aliases: tuple[tuple[str, str], ...] = eqx.field(static=True, default=(), kw_only=True)
+    extrapolation_cov: AnyArray = eqx.field(default=None, kw_only=True)
     is_derived: bool = eqx.field(static=True, default=False)
     stored_account: Account | None = None
     stored_curve: Any = None
@@ -83,6 +86,25 @@ class Fit(Result):
     def se(self) -> AnyArray:
         """The effect's standard error, on the natural scale even for a ratio."""
         return self._error("effect")
+
+    @property
+    def extrapolation_sd(self) -> AnyArray:
+        """The part of `se` that allows for extrapolation. It is 0 in a model that counts none."""
+        return entry(self.layout, "effect", self.allowances)
+
+    @property
+    def sampling_se(self) -> AnyArray:
+        """The part of `se` that is chance: se^2 = sampling_se^2 + extrapolation_sd^2."""
+        if self.extrapolation_cov is None:
+            return self.se
+        return square_root(self.se**2 - self.extrapolation_sd**2)
+
+    @property
+    def allowances(self) -> AnyArray:
+        """Each parameter's extrapolation sd, in the order of `names`."""
+        if self.extrapolation_cov is None:
+            return array_module(self.estimates).zeros_like(self.estimates)
+        return square_root(self.extrapolation_cov.diagonal(axis1=-2, axis2=-1))
 
     @property
     def ok(self) -> AnyArray:
@@ -190,17 +212,22 @@ class Fit(Result):
             slopes = jax.jacfwd(value_of)(estimates).reshape(value.size, -1)
             errors = jnp.concatenate([jnp.ravel(self._error(name)) for name, _ in self.layout])
             known = ~jnp.isnan(errors)
-            cov = slopes @ jnp.where(jnp.outer(known, known), self.cov, 0) @ slopes.T
             unknown = jnp.any((slopes != 0) & ~known[None], axis=1)
-            cov = jnp.where(unknown[:, None] | unknown[None], jnp.nan, cov)
+
+            def carried(cov: AnyArray) -> AnyArray:
+                cov = slopes @ jnp.where(jnp.outer(known, known), cov, 0) @ slopes.T
+                return jnp.where(unknown[:, None] | unknown[None], jnp.nan, cov)
+
+            covs = jax.tree.map(carried, (self.cov, self.extrapolation_cov))
             inputs = self.inputs and self.inputs._replace(
                 influence=delivered(slopes @ self.inputs.influence)
             )
-            value, cov = delivered((value, cov))
+            value, (cov, extrapolation_cov) = delivered((value, covs))
         return dataclasses.replace(
             self,
             estimates=value.ravel(),
             cov=cov,
+            extrapolation_cov=extrapolation_cov,
             statistics={},
             layout=(("effect", value.shape),),
             ratios=("effect",) if ratio else (),
@@ -237,6 +264,8 @@ class Fit(Result):
             "model": account.model,
             "effect": self.effect,
             "se": self.se,
+            "sampling_se": self.sampling_se,
+            "extrapolation_sd": self.extrapolation_sd,
             "conf_int": self.conf_int(),
             "p_value": self.p_value,
             "n_standard": self.n_standard,
@@ -248,6 +277,7 @@ class Fit(Result):
             "stderr": self.stderr,
             "statistics": self.statistics,
             "flags": [check.name for check in account.checks if check.flagged],
+            "remarks": account.remarks,
         }
 
     def for_storing(self) -> "Fit":

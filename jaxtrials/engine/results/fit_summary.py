@@ -37,6 +37,8 @@ class Account(Record):
     checks: tuple[Check, ...]
     n_dropped: int
     is_assured: bool
+    remarks: tuple[str, ...] = ()
+    unlisted: tuple[str, ...] = ()
 
 
 def describe(fit: "Fit") -> Account:
@@ -59,6 +61,8 @@ def describe(fit: "Fit") -> Account:
         checks=tuple(cheap_checks(fit)) if examined else (),
         n_dropped=trial.n_dropped,
         is_assured=is_assured,
+        remarks=tuple(model.remarks(trial)),
+        unlisted=model.unlisted,
     )
 
 
@@ -101,6 +105,14 @@ def fit_blocks(fit: "Fit") -> list[Block]:
     if fit.is_derived:
         return [opening, "A function of the parameters, by the delta method.", fit.table()]
     blocks: list[Block] = [opening, _effect_sentence(fit)]
+    if fit.extrapolation_sd:
+        blocks.append(
+            f"That standard error has two parts: {number(fit.sampling_se)} for chance, and "
+            f"{number(fit.extrapolation_sd)} for what the data cannot settle about the standard "
+            "treatment beyond the cutoff. They add in quadrature, and more patients do little "
+            "for the second."
+        )
+    blocks += account.remarks
     if account.naive:
         label, value = account.naive
         blocks.append(
@@ -108,9 +120,11 @@ def fit_blocks(fit: "Fit") -> list[Block]:
             "ignores how patients were allocated, and does not estimate the effect."
         )
     flags = [check.advice for check in account.checks if check.flagged]
+    table = fit.table()
+    listed = [row for row in table.rows if row[0].partition("[")[0] not in account.unlisted]
     blocks += [
         Bullets("Reasons for doubt", flags),
-        fit.table(),
+        table._replace(rows=listed),
         Bullets("The model assumes", account.assumptions),
     ]
     if account.is_assured:

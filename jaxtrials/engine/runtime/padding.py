@@ -18,10 +18,10 @@ def bucket(size: int, smallest: int = 256) -> int:
     return max(smallest, -(-int(size) // step) * step)
 
 
-def padded(trial: Trial) -> Trial:
+def padded(trial: Trial, least: int = 0) -> Trial:
     """Return a concrete trial with explicit weights, and with rows of weight zero appended."""
     rows = len(trial.y)
-    size = bucket(rows)
+    size = bucket(max(rows, least))
 
     def extend(values: np.ndarray) -> np.ndarray:
         longer = np.empty((size, *values.shape[1:]), values.dtype)

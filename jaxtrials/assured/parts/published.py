@@ -1,0 +1,25 @@
+"""What the papers' models share: each takes one shape for the unseen curve as certain."""
+
+from typing import ClassVar
+
+from jaxtrials.assured.parts.outcomes import effect_in_words
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine.model import Model
+
+
+class PublishedModel(Model):
+    """A model of an assured design whose interval counts chance alone."""
+
+    needs_allocation: ClassVar[bool] = True
+    missed: ClassVar[tuple[int, int]]
+    """The percentage of cuts that it missed in benchmarks/scoreboard.py, and of how many trials."""
+
+    def meaning(self, trial: Trial) -> str:
+        return effect_in_words(self.estimand(trial) or "mean", trial.source, self.compared_at)
+
+    def remarks(self, trial: Trial) -> list[str]:
+        percent, trials = self.missed
+        return [
+            f"On {trials} real trials this model missed the randomised answer {percent}% of the "
+            "time. Smooth (--model smooth) allows for the extrapolation."
+        ]
