@@ -1,6 +1,6 @@
 """Score every model, and every check, on real randomised trials cut down by a rule.
 
-    python -m benchmarks.scoreboard [FOLDER] [--checks] [--tuning] [--rows FILE]
+    python -m benchmarks.scoreboard [FOLDER] [--checks] [--tuning] [--only PATTERN] [--rows FILE]
 
 FOLDER, by default ../shared/trials, holds manifest.csv and the trials that it lists. They are not
 distributed with the project, and neither is the file of rows. The tables are printed as Markdown.
@@ -8,6 +8,7 @@ distributed with the project, and neither is the file of rows. The tables are pr
 
 import argparse
 import itertools
+import re
 import warnings
 from pathlib import Path
 from typing import NamedTuple
@@ -30,6 +31,7 @@ class Cut(NamedTuple):
 
     trial: str
     pair: str
+    seed: int
     outcome: str
     same_measure: bool
     whole: jt.Trial
@@ -92,7 +94,7 @@ def cuts(folder=FOLDER, seed=0):
                 horizon = min(np.quantile(whole.y[group], 0.8) for group in groups)
             answer = randomised_answer(outcome, whole, beyond, horizon)
             same = pair.kind == "same_measure"
-            yield Cut(pair.trial, pair.file, outcome, same, whole, rule, horizon, *answer)
+            yield Cut(pair.trial, pair.file, seed, outcome, same, whole, rule, horizon, *answer)
 
 
 def models_for(cut):
@@ -158,13 +160,28 @@ def summary(rows):
 def flag_rates(rows):
     """Return how often each check fired on the misses, and on the other estimates."""
     names = [column for column in rows if column.startswith("?")]
-    flags = rows.melt("missed", names, "check").dropna().astype({"value": float})
+    flags = rows.melt(["missed", "model"], names, "check").dropna().astype({"value": float})
     rates = flags.groupby(["check", "missed"]).value.agg(lambda v: f"{v.mean():.0%} of {len(v)}")
-    return rates.unstack().rename(columns={0: "others", 1: "misses"}, index=lambda name: name[1:])
+    rates = rates.unstack().rename(columns={0: "others", 1: "misses"})
+    rates["odds ratio"] = flags.groupby("check").apply(odds_ratio_within_models).round(1)
+    return rates.rename(index=lambda name: name[1:])
+
+
+def odds_ratio_within_models(flags):
+    """Return the Mantel-Haenszel odds ratio of a miss, given a flag."""
+    cells = flags.groupby(["model", "value", "missed"]).size().unstack([1, 2], fill_value=0)
+    cells = cells.reindex(columns=[(1, 1), (0, 0), (1, 0), (0, 1)], fill_value=0).to_numpy().T
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.sum(cells[0] * cells[1] / cells.sum(0)) / np.sum(
+            cells[2] * cells[3] / cells.sum(0)
+        )
 
 
 def left_out_of_tuning(everything):
-    """Score each trial at the scales, on a grid about Smooth's own, that suit the others best."""
+    """Score each trial at the scales, on a grid about Smooth's own, that suit the others best.
+
+    Those are the scales with the least loss among those that miss 5% at most, or else least.
+    """
     rows = []
     for cut, factors in itertools.product(everything, itertools.product(FACTORS, repeat=2)):
         usual = jt.Smooth(cut.outcome, cut.horizon).scales()
@@ -173,9 +190,11 @@ def left_out_of_tuning(everything):
         rows.append(row(cut, "Smooth, left out", model) | {"factors": str(factors)})
     rows = pd.DataFrame(rows)
     for _, family in rows.groupby(rows.outcome == "measurement"):
-        losses = family.groupby(["trial", "factors"]).loss.mean().unstack()
-        for trial in losses.index:
-            best = losses.drop(trial).mean().idxmin()
+        means = family.groupby(["trial", "factors"])[["missed", "loss"]].mean()
+        for trial in family.trial.unique():
+            others = means.drop(trial).groupby("factors").mean()
+            others["missed"] = others.missed.clip(lower=0.05)
+            best = others.sort_values(["missed", "loss"]).index[0]
             yield family[(family.trial == trial) & (family.factors == best)]
 
 
@@ -191,15 +210,17 @@ def main():
     parser.add_argument("folder", nargs="?", type=Path, default=FOLDER)
     parser.add_argument("--checks", action="store_true", help="run diagnose on every estimate")
     parser.add_argument("--tuning", action="store_true", help="retune Smooth without each trial")
-    parser.add_argument("--seed", type=int, default=0, help="of the thinning")
+    parser.add_argument("--thinnings", type=int, default=5, help="how often to thin each pair")
+    parser.add_argument("--only", default="", help="a pattern for the models' names")
     parser.add_argument("--rows", type=Path, default=Path("build/scoreboard.csv"))
     given = parser.parse_args()
     warnings.simplefilter("ignore", jt.JaxtrialsWarning)
-    everything = list(cuts(given.folder, given.seed))
+    everything = [cut for seed in range(given.thinnings) for cut in cuts(given.folder, seed)]
     rows = pd.DataFrame(
-        row(cut, name, model, given.checks)
+        row(cut, name, model, given.checks and cut.seed == 0)
         for cut in everything
         for name, model in models_for(cut).items()
+        if re.match(given.only, name)
     )
     rows = pd.concat([rows, *(left_out_of_tuning(everything) if given.tuning else ())])
     given.rows.parent.mkdir(exist_ok=True)

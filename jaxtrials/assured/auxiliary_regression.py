@@ -82,7 +82,7 @@ class AuxiliaryRegression(ProjectionModel):
     -3
     """
 
-    missed: ClassVar[tuple[int, int]] = 0, 0
+    missed: ClassVar[tuple[int, int]] = 8, 17
     uses: ClassVar[tuple[str, ...]] = ("auxiliary", "covariates")
     flags: ClassVar[tuple[Flag, ...]] = (
         *(LOG, DEGREE),

@@ -94,7 +94,7 @@ class DiscreteCox(ProjectionModel):
     True
     """
 
-    missed: ClassVar[tuple[int, int]] = 0, 0
+    missed: ClassVar[tuple[int, int]] = 21, 7
     probabilities: ClassVar[tuple[str, ...]] = ("observed", "counterfactual")
     uses: ClassVar[tuple[str, ...]] = ("event", "covariates")
     flags: ClassVar[tuple[Flag, ...]] = (HORIZON, KNOT, LOG, DEGREE)

@@ -64,7 +64,7 @@ class LogisticRisk(ProjectionModel):
     0.5
     """
 
-    missed: ClassVar[tuple[int, int]] = 0, 0
+    missed: ClassVar[tuple[int, int]] = 20, 5
     ratios: ClassVar[tuple[str, ...]] = ("risk_ratio",)
     reciprocals: ClassVar[tuple[str, ...]] = ("nnt",)
     probabilities: ClassVar[tuple[str, ...]] = ("observed", "expected")

@@ -36,7 +36,7 @@ class NaiveChange(ChangeModel):
     True
     """
 
-    missed: ClassVar[tuple[int, int]] = 0, 0
+    missed: ClassVar[tuple[int, int]] = 65, 15
     whole_cohort: ClassVar[bool] = False
 
     def start(self, data: Trial) -> Params:

@@ -89,7 +89,7 @@ class NormalUV(ChangeModel, UModel):
     -3
     """
 
-    missed: ClassVar[tuple[int, int]] = 0, 0
+    missed: ClassVar[tuple[int, int]] = 39, 15
     u_columns: ClassVar[tuple[str, ...]] = ("u", "slope")
     flags: ClassVar[tuple[Flag, ...]] = (
         *(SIGMA, DRIFT),

@@ -66,7 +66,7 @@ class PoissonRate(ProjectionModel):
     0.6
     """
 
-    missed: ClassVar[tuple[int, int]] = 0, 0
+    missed: ClassVar[tuple[int, int]] = 50, 2
     ratios: ClassVar[tuple[str, ...]] = ("effect", "expected")
     aliases: ClassVar[tuple[tuple[str, str], ...]] = (("counterfactual", "expected"),)
     uses: ClassVar[tuple[str, ...]] = ("exposure", "covariates")

@@ -69,7 +69,7 @@ class Smooth(Model):
             there is an event column, binary where y has two values, a count where there is an
             exposure, and otherwise a measurement. Give it where a binary y is traced.
         horizon: For survival, the time of comparison. `fit.curve` has the times up to it.
-        bend, heterogeneity: By default 0.25 and 0.2 sds of a measurement, and 0.4 and 0.3 on
+        bend, heterogeneity: By default 0.25 and 0.2 sds of a measurement, and 0.6 and 0.3 on
             the log or logit scale, where v is the normal score of x's rank.
 
     Covariates and an auxiliary are further linear terms.

@@ -68,7 +68,7 @@ class TwoEffects(ChangeModel):
     -3
     """
 
-    missed: ClassVar[tuple[int, int]] = 0, 0
+    missed: ClassVar[tuple[int, int]] = 38, 15
     shift_names: ClassVar[tuple[str, ...]] = ("c_standard", "c_new")
     flags: ClassVar[tuple[Flag, ...]] = (Flag("method", str, "uv (default) or conditional."),)
 

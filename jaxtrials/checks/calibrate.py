@@ -13,7 +13,14 @@ from jaxtrials.checks.randomised import known_answer
 from jaxtrials.data.allocation import Allocation
 from jaxtrials.data.arguments import ordered
 from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.errors import InputError, JaxtrialsError, listing, require_choice, warn
+from jaxtrials.data.errors import (
+    EstimationError,
+    InputError,
+    JaxtrialsError,
+    listing,
+    require_choice,
+    warn,
+)
 from jaxtrials.data.trial import Trial
 from jaxtrials.data.value import replaced
 from jaxtrials.engine.fit import fit, quiet_fit
@@ -272,4 +279,7 @@ def _descend(trials: list[list[_Judge]], first: AnyArray, prior: float) -> AnyAr
         return float(loss), slope
 
     bounds = [(value - 5, value + 5) for value in first]
-    return minimize(objective, first, jac=True, bounds=bounds, options={"gtol": 1e-3}).x
+    found = minimize(objective, first, jac=True, bounds=bounds, options={"gtol": 1e-3})
+    if not np.isfinite([found.fun, *found.jac]).all():
+        raise EstimationError("Some cut has no estimate, or no gradient, at the scales tried.")
+    return found.x

@@ -24,8 +24,12 @@ from jaxtrials.engine.results.fit_summary import CAVEAT, describe_patients
 from jaxtrials.engine.runtime.precision import require_concrete
 
 _LEADING = "against_smooth"
-# On real trials these fired on sound estimates about as often as on misses.
-_NOTES: tuple[str, ...] = ()
+# On real trials these were under twice as likely to fire on a model's misses as on its other
+# estimates: see benchmarks/scoreboard.py.
+_NOTES = (
+    *("extrapolation", "influential_patient", "lack_of_fit", "noise_with_level"),
+    *("proportional_odds", "weak_identification"),
+)
 
 
 class Diagnosis(Result):

@@ -22,7 +22,7 @@ from jaxtrials.regression.risk_sets import with_tolerance
 
 # Prior sds. A measurement's are in sds of y, and the others' on the scale of the link.
 MEASUREMENT = {"bend": 0.25, "heterogeneity": 0.2}
-OTHERWISE = {"bend": 0.4, "heterogeneity": 0.3}
+OTHERWISE = {"bend": 0.6, "heterogeneity": 0.3}
 _MEASUREMENT_SLOPE, _TWEEDIE = 10.0, 2.0
 _SLOPE, _EFFECT = 0.7, 10.0  # The second only keeps an arm with one outcome finite.
 _PERIOD, _EFFECT_IN_PERIOD = 3.0, 0.3
@@ -50,7 +50,7 @@ def prepared(trial: Trial, outcome: str, scales: Params, horizon: Array | None) 
 
     def precision(effect: float, slope: float, *further: float) -> Array:
         sds = [np.inf, effect, scales["heterogeneity"], *[slope] * (lines - 3)]
-        return 1 / jnp.array([*sds, *[scales["bend"]] * HINGES, *further], float) ** 2
+        return jnp.array([sd**-2.0 for sd in (*sds, *[scales["bend"]] * HINGES, *further)], float)
 
     if outcome == "measurement":
         shift = jax.lax.stop_gradient(mean(trial.y, weights))

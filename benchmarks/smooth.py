@@ -1,0 +1,85 @@
+"""Smooth's coverage in simulated populations, and its cost. Prints Markdown.
+
+python -m benchmarks.smooth [coverage] [cost]
+"""
+
+import sys
+import time
+import warnings
+
+import jax
+import numpy as np
+
+import jaxtrials as jt
+
+SIZES, TRIALS = (400, 1000, 4000), 400
+
+
+def mixture(shares, means, sds):
+    def draw(rng, n):
+        peak = rng.choice(len(shares), n, p=shares)
+        return rng.normal(np.take(means, peak), np.take(sds, peak))
+
+    return draw
+
+
+NORMAL, TWO_PEAKS = mixture([1], [0], [2]), mixture([0.6, 0.4], [-1.5, 2], [0.7, 1])
+# True levels, and the effect at each. Both noises have sd 1, and the cutoff is 1.
+POPULATIONS = {
+    "normal, sd 2": (NORMAL, lambda level: -1 + 0 * level),
+    "two peaks": (TWO_PEAKS, lambda level: -1 + 0 * level),
+    "gamma, shape 2": (lambda rng, n: rng.gamma(2, 1, n), lambda level: -1 + 0 * level),
+    "normal; effect -max(level, 0) / 2": (NORMAL, lambda level: -np.maximum(level, 0) / 2),
+    "two peaks; the same effect": (TWO_PEAKS, lambda level: -np.maximum(level, 0) / 2),
+    "a narrow peak at 0.5": (mixture([0.7, 0.3], [0.5, 0], [0.1, 3]), lambda level: -1 + 0 * level),
+}
+
+
+def simulated(rng, n, levels, effects):
+    level = levels(rng, n)
+    x, y = level + rng.normal(size=(2, n))
+    return jt.Trial(x, y + effects(level) * (x > 1), jt.above(1)), effects(level)[x > 1].mean()
+
+
+def coverage():
+    models = {"Smooth": jt.Smooth(), "NormalUV": jt.NormalUV(), "line": jt.AuxiliaryRegression()}
+    print(f"| Levels | {' | '.join(models)} |\n|---|---|---|---|")
+    for name, population in POPULATIONS.items():
+        rng, covered = np.random.default_rng(0), np.zeros((len(models), len(SIZES)))
+        for column, n in enumerate(SIZES):
+            for trial, truth in (simulated(rng, n, *population) for _ in range(TRIALS)):
+                limits = np.array([jt.fit(model, trial).conf_int() for model in models.values()])
+                covered[:, column] += (limits[:, 0] < truth) & (truth < limits[:, 1])
+        cells = (", ".join(f"{100 * count / TRIALS:.0f}" for count in row) for row in covered)
+        print(f"| {name} | {' | '.join(cells)} |")
+
+
+def least_time(function, repeats=5):
+    function()
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def cost():
+    rng, options = np.random.default_rng(0), {"replicates": 2000, "key": jax.random.key(0)}
+    trial = simulated(rng, 1000, *POPULATIONS["two peaks"])[0]
+    counts = trial.replace(y=rng.poisson(np.exp(0.2 * trial.x)))
+    smooth = least_time(lambda: jt.bootstrap(jt.Smooth(), trial, **options))
+    rate = least_time(lambda: jt.bootstrap(jt.PoissonRate(), counts, **options))
+    print(
+        f"2,000 replicates: Smooth {smooth:.3f} s, PoissonRate {rate:.3f} s, {smooth / rate:.1f}x"
+    )
+    for n in (10**4, 10**5, 10**6):
+        large = simulated(rng, n, *POPULATIONS["two peaks"])[0]
+        print(f"A fit of {n}: {least_time(lambda t=large: jt.fit(jt.Smooth(), t), 2):.3f} s")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", jt.JaxtrialsWarning)
+    for part in (coverage, cost):
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()
