@@ -28,7 +28,7 @@ def _option(text: str, *names: str, **settings: Any) -> Any:
 class BootstrapFlags:
     """How the uncertainty is to be measured."""
 
-    variance: Annotated[str, _option("sandwich, model or jackknife.")] = "sandwich"
+    variance: Annotated[str, _option("sandwich, corrected, model or jackknife.")] = "sandwich"
     bootstrap: Annotated[int | None, _option("Replicates to run.", metavar="N")] = None
     seed: Annotated[int | None, _option("By default, one is drawn and shown.")] = None
     within_arms: Annotated[bool, _option("Resample within arms.", "--within-arms")] = False

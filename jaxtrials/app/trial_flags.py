@@ -15,7 +15,18 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _RULES = ("above", "at_or_above", "below", "at_or_below")
-_COLUMNS = ("x", "y", "arm", "auxiliary", "exposure", "event", "weights", "cluster")
+_COLUMNS = (
+    "x",
+    "y",
+    "arm",
+    "auxiliary",
+    "exposure",
+    "event",
+    "weights",
+    "cluster",
+    "sampling_weights",
+    "received",
+)
 
 
 def _column(text: str, metavar: str = "COLUMN") -> Any:
@@ -49,6 +60,11 @@ class TrialFlags:
     covariates: Annotated[str | None, _column("Such as 'age + C(site)'.", "FORMULA")] = None
     weights: Annotated[str | None, _column("How many patients a row stands for.")] = None
     cluster: Annotated[str | None, _column("Groups of dependent patients.")] = None
+    sampling_weights: Annotated[str | None, _column("1 / the chance of being included.")] = None
+    received: Annotated[str | None, _column("The treatment taken, if not the rule's.")] = None
+    incomplete: Annotated[
+        str | None, _column("drop (default) patients with no outcome, or weight the rest.", "HOW")
+    ] = None
 
     def allocations(self) -> list[Allocation]:
         """Return every rule that was given, of which there must be at least one."""
@@ -71,7 +87,7 @@ class TrialFlags:
 
     def keywords(self) -> dict[str, Any]:
         """Return the arguments of `Trial.from_frame`, but for the allocation."""
-        names = (*_COLUMNS, "standard", "new", "positive", "covariates")
+        names = (*_COLUMNS, "standard", "new", "positive", "covariates", "incomplete")
         return {name: value for name in names if (value := getattr(self, name)) is not None}
 
     def frame(self, file: FileFlags) -> "pd.DataFrame":

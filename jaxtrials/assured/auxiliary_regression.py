@@ -28,6 +28,7 @@ from jaxtrials.engine.results.display import number
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.runtime.functions import as_function, columns_of
 from jaxtrials.engine.status import Status, first_failure
+from jaxtrials.engine.weighting import units_of
 from jaxtrials.regression.design import standardised
 from jaxtrials.regression.glm import Linear
 from jaxtrials.regression.instruments import Instrumented
@@ -52,7 +53,7 @@ class _Data(NamedTuple):
     terms: Terms
     regression: Linear
     columns: Float[Array, "n k"]  # For all patients; the auxiliary comes last if c is estimated.
-    cluster: Array | None = None
+    units: Any = None
     auxiliary: Any = None  # Its `Design`, if c is estimated.
 
 
@@ -125,7 +126,7 @@ class AuxiliaryRegression(ProjectionModel):
         auxiliary = standardised(trial.auxiliary[:, None], trial.weights * standard)
         columns = jnp.concatenate([terms.design.columns, auxiliary.columns[:, 1:]], axis=1)
         regression = Instrumented(columns * standard[:, None], trial.y, instruments)
-        return _Data(terms, regression, columns, trial.cluster, auxiliary)
+        return _Data(terms, regression, columns, units_of(trial), auxiliary)
 
     def start(self, data: _Data) -> Params:
         return {"coefficients": jnp.zeros(data.columns.shape[1]), "effect": jnp.zeros(())}
@@ -174,8 +175,8 @@ class AuxiliaryRegression(ProjectionModel):
     def statistics(self, params: Params, data: _Data, weights: Weights) -> Params:
         if not isinstance(regression := data.regression, Instrumented):
             return {}
-        j_test = gmm.j_statistic(regression.terms, params["coefficients"], weights, data.cluster)
-        return {"identification": regression.first_stage_f(weights), **j_test}
+        j_test = gmm.j_statistic(regression.terms, params["coefficients"], weights, data.units)
+        return {"identification": regression.first_stage_f(weights, data.units), **j_test}
 
     def estimand(self, trial: Trial) -> str:
         return "mean"

@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxtrials.assured.parts import regression_checks
@@ -18,7 +19,6 @@ from jaxtrials.assured.parts.flags import DEGREE, HORIZON, KNOT, LOG
 from jaxtrials.assured.parts.outcomes import (
     crude_survival_gain,
     few_at_risk,
-    needs_many_patients,
     survival_rules,
 )
 from jaxtrials.assured.parts.projection import ProjectionModel
@@ -96,6 +96,7 @@ class DiscreteCox(ProjectionModel):
 
     missed: ClassVar[tuple[int, int]] = 21, 7
     probabilities: ClassVar[tuple[str, ...]] = ("observed", "counterfactual")
+    difference_of: ClassVar[tuple[str, ...]] = probabilities
     uses: ClassVar[tuple[str, ...]] = ("event", "covariates")
     flags: ClassVar[tuple[Flag, ...]] = (HORIZON, KNOT, LOG, DEGREE)
 
@@ -123,6 +124,9 @@ class DiscreteCox(ProjectionModel):
 
     def rules(self, trial: Trial) -> Iterator[Rule]:
         yield from survival_rules(trial, self.horizon)
+        if trial.sampling_weights is not None or trial.seen is not None:
+            remedy = 'Its exact likelihood counts patients. Use Smooth, or incomplete="drop".'
+            yield Rule("DiscreteCox", np.True_, "cannot weight for sampling or for loss", remedy)
         if trial.weights is not None:
             remedy = "The exact likelihood counts patients, so weights must be whole numbers."
             yield Rule("weights", trial.weights != trial.weights.round(), "is fractional", remedy)
@@ -240,7 +244,6 @@ class DiscreteCox(ProjectionModel):
             f"On the standard treatment, the log hazard odds are {self.linear_in(trial.source)}.",
             f"The slope of that line {slope} over time.",
             "Censoring says nothing about when the event would have come.",
-            *needs_many_patients(trial),
         ]
 
     def naive(self, trial: Trial) -> tuple[str, float]:

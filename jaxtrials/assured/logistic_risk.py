@@ -11,7 +11,6 @@ from jaxtyping import Array
 
 from jaxtrials.assured.parts import regression_checks
 from jaxtrials.assured.parts.outcomes import (
-    needs_many_patients,
     outcome_of,
 )
 from jaxtrials.assured.parts.projection import ProjectionModel, Terms
@@ -68,6 +67,7 @@ class LogisticRisk(ProjectionModel):
     ratios: ClassVar[tuple[str, ...]] = ("risk_ratio",)
     reciprocals: ClassVar[tuple[str, ...]] = ("nnt",)
     probabilities: ClassVar[tuple[str, ...]] = ("observed", "expected")
+    difference_of: ClassVar[tuple[str, ...]] = ("observed", "expected")
     aliases: ClassVar[tuple[tuple[str, str], ...]] = (("counterfactual", "expected"),)
     uses: ClassVar[tuple[str, ...]] = ("covariates",)
 
@@ -135,7 +135,6 @@ class LogisticRisk(ProjectionModel):
     def assumptions(self, trial: Trial) -> list[str]:
         return [
             f"On the standard treatment, the log odds are {self.linear_in(trial.source)}.",
-            *needs_many_patients(trial),
         ]
 
     def checks(self, fit: Fit) -> Iterator[Check]:

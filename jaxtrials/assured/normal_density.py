@@ -96,8 +96,8 @@ class NormalDensity(ChangeModel):
     def rules(self, trial: Trial) -> Iterator[Rule]:
         yield from super().rules(trial)
         if self.second_cutoff is not None:
-            beyond = (trial.frequencies * self._beyond_second(trial)).sum()
-            between = (trial.frequencies * (~trial.treated & ~self._beyond_second(trial))).sum()
+            beyond = (trial.mass * self._beyond_second(trial)).sum()
+            between = (trial.mass * (~trial.treated & ~self._beyond_second(trial))).sum()
             yield Rule(
                 "second_cutoff",
                 (beyond <= 0) | (between <= 0),
@@ -180,4 +180,4 @@ def _normal(data: _Data, weights: Weights) -> Params:
 
 
 def _middle(trial: Trial) -> float:
-    return quantile(trial.x, 0.5, trial.frequencies * ~trial.treated)
+    return quantile(trial.x, 0.5, trial.mass * ~trial.treated)

@@ -35,6 +35,7 @@ from jaxtrials.engine.results.display import number
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.runtime.functions import as_function, columns_of
 from jaxtrials.engine.status import Status, first_failure
+from jaxtrials.engine.weighting import units_of
 
 
 def equations(
@@ -56,7 +57,7 @@ class UVData(NamedTuple):
     slope: Float[Array, "n m"]
     drift: Float[Array, "n k"]
     to_drift: Float[Array, "k k"] | None  # From slopes on `drift` to those on the user's terms.
-    cluster: Array | None
+    units: Any
     starts_at_zero: Bool[Array, ""]
 
 
@@ -114,7 +115,7 @@ class NormalUV(ChangeModel, UModel):
         return trial.allocation.sign * (trial.allocation.cutoff - trial.x)
 
     def setting(self, trial: Trial) -> Setting:
-        spread = jnp.sqrt(variance(trial.x, trial.frequencies))
+        spread = jnp.sqrt(variance(trial.x, trial.mass))
         return Setting(self._needed(trial), spread, self.sigma)
 
     def prepare(self, trial: Trial) -> UVData:
@@ -141,7 +142,7 @@ class NormalUV(ChangeModel, UModel):
             slope=jnp.where(standard[:, None], -sign * slopes, 0),
             drift=drift,
             to_drift=to_drift,
-            cluster=trial.cluster,
+            units=units_of(trial),
             starts_at_zero=~jnp.any(jnp.abs(u(jnp.zeros(()))) > rounding),
         )
 
@@ -187,10 +188,12 @@ class NormalUV(ChangeModel, UModel):
             return self._moments(at, data)
 
         best, shifts = self.combination(params, data, weights), _without_effect(params)
-        strength = gmm.identification(lambda at, w: best @ (w @ moments(at)), shifts, weights)
+        strength = gmm.identification(
+            lambda at, w: best @ (w @ moments(at)), shifts, weights, data.units
+        )
         return {
             "identification": strength,
-            **gmm.j_statistic(moments, shifts, weights, data.cluster),
+            **gmm.j_statistic(moments, shifts, weights, data.units),
         }
 
     def assumptions(self, trial: Trial) -> list[str]:
@@ -214,13 +217,14 @@ class NormalUV(ChangeModel, UModel):
     def checks(self, fit: Fit) -> Iterator[Check]:
         yield from super().checks(fit)
         strength = float(fit.statistics["identification"])
-        weak = strength < WEAK_F + fit.statistics.get("j_df", 0)
+        wanted = WEAK_F + float(fit.statistics.get("j_df", 0))  # Spare functions inflate it.
+        weak = strength < wanted
         yield Check(
             "weak_identification",
             strength,
             bool(weak),
             f"The u functions identify the effect {'weakly' if weak else 'well'}: their F "
-            f"statistic is {strength:.3g}, where {WEAK_F:g} or more is wanted.",
+            f"statistic is {strength:.3g}, where {wanted:g} or more is wanted.",
             "The usual interval may mislead. Give sigma if it is known, or use confidence_set.",
             urgent=True,
         )

@@ -129,7 +129,7 @@ class PoissonUV(PublishedModel, UModel):
         return trial.allocation.sign * (_nearest_treated(trial) - trial.x)
 
     def setting(self, trial: Trial) -> Setting:
-        spread = jnp.sqrt(variance(trial.x, trial.frequencies))
+        spread = jnp.sqrt(variance(trial.x, trial.mass))
         return Setting(1 + (self.form != "constant"), spread, None)
 
     def u_of_distance(self, trial: Trial) -> Functions:
@@ -145,7 +145,7 @@ class PoissonUV(PublishedModel, UModel):
             return self.u
         if self.form == "constant":
             return jnp.ones_like
-        centre, _ = centre_and_scale(trial.x, trial.frequencies * ~trial.treated)
+        centre, _ = centre_and_scale(trial.x, trial.mass * ~trial.treated)
         return lambda x: (jnp.ones_like(x), x - centre)  # Spans the same as 1 and x.
 
     def prepare(self, trial: Trial) -> _Data:

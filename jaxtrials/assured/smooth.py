@@ -191,7 +191,7 @@ class Smooth(Model):
     def rules(self, trial: Trial) -> Iterator[Rule]:
         for name, scale in self.scales().items():
             yield Rule(name, scale <= 0, "is not positive", "Give a prior sd.")
-        present = trial.frequencies > 0
+        present = trial.mass > 0
         few = count_up_to_three(trial.x, standard := present & ~trial.treated) < 3
         remedy = "A curve needs more. Move the cutoff, or record x more finely."
         yield Rule("x", few & standard.any(), "has under 3 distinct standard values", remedy)
@@ -236,7 +236,7 @@ class Smooth(Model):
             yield Variation(name, _MEANINGS[name], scale, values, partial(self._with, name))
 
     def checks(self, fit: Fit) -> Iterator[Check]:
-        trial, weights = fit.trial, fit.trial.frequencies
+        trial, weights = fit.trial, fit.trial.mass
         if self.outcome == "survival":
             yield outcomes.few_at_risk(trial, self.horizon)
         for arm, members in (("standard", ~trial.treated), ("new", trial.treated)):

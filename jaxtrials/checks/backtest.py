@@ -18,6 +18,7 @@ from jaxtrials.data.errors import InputError, JaxtrialsError, JaxtrialsWarning, 
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import TEST_LEVEL
 from jaxtrials.engine.fit import VARIANCES, fit
+from jaxtrials.engine.losses import with_chances
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.numerics.distributions import critical_value, two_sided_p
 from jaxtrials.engine.resampling.bootstrap import bootstrap
@@ -29,7 +30,17 @@ from jaxtrials.engine.results.fit_summary import describe_left_out, describe_pat
 from jaxtrials.engine.runtime.precision import require_concrete
 from jaxtrials.engine.variance import degrees_of_freedom, standard_error
 
-_COLUMNS = {"auxiliary", "exposure", "event", "covariates", "weights", "cluster", "positive"}
+_COLUMNS = {
+    "auxiliary",
+    "exposure",
+    "event",
+    "covariates",
+    "weights",
+    "cluster",
+    "positive",
+    "sampling_weights",
+    "incomplete",
+}
 
 
 class _Study(NamedTuple):
@@ -80,8 +91,8 @@ def backtest(
             whose effect is none of the estimands. It can be spelled `randomized`.
         variance: That of each fit. The gap and the randomised answer always have the sandwich.
         replicates, key, within_arms: Bootstrap each fit, as `bootstrap` does.
-        columns: auxiliary, exposure, event, covariates, weights, cluster and positive, as in
-            `Trial.from_frame`.
+        columns: auxiliary, exposure, event, covariates, weights, sampling_weights, cluster,
+            positive and incomplete, as in `Trial.from_frame`.
 
     >>> import numpy as np, jaxtrials as jt
     >>> level, noise, later_noise = np.random.default_rng(0).normal(size=(3, 400))
@@ -104,6 +115,7 @@ def backtest(
     whole = Trial.from_frame(
         frame, x=x, y=y, allocation=rules[0] if arm is None else None, **labels, **columns
     )
+    whole = with_chances(whole)
     chosen = {name: model.settled(whole) for name, model in chosen.items()}
     study = _Study(
         whole,
@@ -171,8 +183,7 @@ def _figures(study: _Study, model: Model, rule: Allocation) -> dict[str, Any]:
     answer = known_answer(model, whole.subset(beyond), rule, study.is_cohort, study.randomised)
 
     ours, theirs = np.zeros((2, len(whole.y)))
-    scale = 1 if weighted is trial else weighted.frequencies / np.maximum(trial.frequencies, 1e-300)
-    ours[kept], theirs[beyond] = found.influence["effect"] * scale, answer.influence
+    ours[kept], theirs[beyond] = found.influence["effect"], answer.influence
     effect, is_ratio = float(found.effect), "effect" in model.ratios
     error = standard_error(theirs, whole)
     margin = critical_value(0.95, degrees_of_freedom(whole)) * error
@@ -212,15 +223,11 @@ def _figures(study: _Study, model: Model, rule: Allocation) -> dict[str, Any]:
 
 
 def _balanced(trial: Trial, arm_ratio: float) -> Trial:
-    """Weight the larger arm down, so that both sides are the same share of their patients."""
+    """Weight the arms, so that both sides are the same share of their patients."""
     if arm_ratio == 1:
         return trial
-    if trial.weights is not None and trial.cluster is None:
-        raise InputError("arm_ratio cannot be combined with weights. Give one row a patient.")
-    shares = np.where(trial.treated, 1, arm_ratio) / max(1, arm_ratio)
-    # These weights are no frequencies. With each patient as a cluster the sandwich squares them.
-    cluster = np.arange(len(shares)) if trial.cluster is None else trial.cluster
-    return trial.replace(weights=trial.frequencies * shares, cluster=cluster)
+    given = 1 if trial.sampling_weights is None else trial.sampling_weights
+    return trial.replace(sampling_weights=given * np.where(trial.treated, 1, arm_ratio))
 
 
 def _is_unbalanced(study: _Study) -> bool:
@@ -235,8 +242,8 @@ def _balance_notes(study: _Study) -> tuple[str, ...]:
     notes = []
     if study.arm_ratio != 1:
         notes.append(
-            f"For the u,v models the larger arm is weighted down by the ratio "
-            f"{number(study.arm_ratio)} to 1, and a fit's own summary counts weighted patients."
+            f"For the u,v models the arms have sampling weights, for their ratio of "
+            f"{number(study.arm_ratio)} to 1."
         )
     if _is_unbalanced(study):
         notes.append(

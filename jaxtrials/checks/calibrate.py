@@ -24,9 +24,10 @@ from jaxtrials.data.errors import (
 from jaxtrials.data.trial import Trial
 from jaxtrials.data.value import replaced
 from jaxtrials.engine.fit import fit, quiet_fit
+from jaxtrials.engine.losses import with_chances
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.results.fit import Fit
-from jaxtrials.engine.runtime.padding import padded
+from jaxtrials.engine.runtime.padding import extended
 from jaxtrials.engine.runtime.precision import (
     Boxed,
     compiled,
@@ -48,7 +49,7 @@ class _Cut(NamedTuple):
 
     kept: Trial
     weights: AnyArray  # Those of the whole trial.
-    shares: AnyArray  # Of each patient's weight that the model sees.
+    is_kept: AnyArray
     answer: AnyArray  # On the log scale for a ratio, like its influence.
     influence: AnyArray
 
@@ -202,23 +203,27 @@ def rules_at(whole: Trial, side: str, percentiles: Sequence[float]) -> list[Allo
 def _cut(model: Model, whole: Trial, rule: Allocation, rows: int) -> _Cut:
     ruled, is_cohort = whole.replace(allocation=rule), not whole.treated.any()
     beyond = ruled.treated
-    shares = 1.0 * ((beyond == whole.treated) | is_cohort)
-    used = [beyond * shares, ~beyond * shares, *([] if is_cohort else [beyond * ~whole.treated])]
+    is_kept = 1.0 * ((beyond == whole.treated) | is_cohort)
+    used = [beyond * is_kept, ~beyond * is_kept, *([] if is_cohort else [beyond * ~whole.treated])]
     if np.min(np.array(used) @ whole.frequencies) < _FEWEST:
         raise InputError(f"A group has under {_FEWEST} patients.")
     if model.whole_cohort and not is_cohort:  # Both sides must be the same share of their patients.
         ratio = whole.n_new / whole.n_standard
-        shares *= np.where(beyond, 1, ratio) / max(1, ratio)
-    answer, influence = known_answer(model, whole.subset(beyond), rule, is_cohort), 0 * shares
+        given = 1 if whole.sampling_weights is None else whole.sampling_weights
+        ruled = ruled.replace(sampling_weights=given * np.where(beyond, 1, ratio))
+    answer, influence = (
+        known_answer(model, with_chances(whole).subset(beyond), rule, is_cohort),
+        0 * is_kept,
+    )
     influence[beyond], effect = answer.influence, np.float64(answer.effect)
     if "effect" in model.ratios:
         if effect <= 0:
             raise InputError("The randomised ratio is 0.")
         influence, effect = influence / effect, np.log(effect)
-    kept = padded(ruled.replace(weights=whole.frequencies * shares), rows)
-    longer = (np.pad(v, (0, len(kept.y) - len(v))) for v in (whole.frequencies, shares, influence))
-    weights, shares, influence = longer
-    return _Cut(kept, weights, shares, effect, influence)
+    kept = extended(ruled.replace(weights=whole.frequencies * is_kept), rows)
+    longer = (np.pad(v, (0, len(kept.y) - len(v))) for v in (whole.frequencies, is_kept, influence))
+    weights, is_kept, influence = longer
+    return _Cut(kept, weights, is_kept, effect, influence)
 
 
 def _gap(found: Fit, cut: _Cut, xp: Any) -> tuple[Array, Array]:
@@ -226,7 +231,7 @@ def _gap(found: Fit, cut: _Cut, xp: Any) -> tuple[Array, Array]:
     effect, unit = (
         (xp.log(found.effect), found.effect) if "effect" in found.ratios else (found.effect, 1)
     )
-    on_gap = found.influence["effect"] * cut.shares / unit - cut.influence
+    on_gap = found.influence["effect"] * cut.is_kept / unit - cut.influence
     variance = sandwich(on_gap[None], cut.weights, cut.kept.cluster)[0, 0]
     return effect - cut.answer, variance + (found.extrapolation_sd / unit) ** 2
 

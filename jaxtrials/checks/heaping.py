@@ -17,8 +17,8 @@ def heaping(trial: Trial) -> Check:
     Where the density is smooth, the log odds that a patient at distance r is on the treated side
     are proportional to r, but for terms in r^3. A jump gives them an intercept.
     """
-    present = trial.frequencies > 0
-    x, weights = trial.allocation.sign * trial.x, trial.frequencies
+    present = trial.mass > 0
+    x, weights = trial.allocation.sign * trial.x, trial.mass
     # The recorded values may be rounded, and then the cutoff is in effect halfway between two.
     edge = (x[present & trial.treated].min() + x[present & ~trial.treated].max()) / 2
     low, first, third, high = quantile(x, [0.02, 0.25, 0.75, 0.98], weights)

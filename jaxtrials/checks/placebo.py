@@ -19,6 +19,7 @@ from jaxtrials.engine.results.display import number, p_text
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.screening import urgent_checks
 from jaxtrials.engine.variance import degrees_of_freedom, standard_error
+from jaxtrials.engine.weighting import with_fixed_shares
 
 _SHARES = (0.25, 0.5)
 _FEWEST_PATIENTS = 15
@@ -75,7 +76,7 @@ def placebo_check(found: tuple[Placebo, ...]) -> Check:
 def _cutoffs(fit: Fit) -> Iterator[float]:
     """Yield cutoffs that lie halfway between two recorded values."""
     trial, sign = fit.trial, fit.trial.allocation.sign
-    x, standard = sign * trial.x, trial.frequencies * ~trial.treated
+    x, standard = sign * trial.x, trial.mass * ~trial.treated
     # A survival model is compiled anew for each split of the patients, so it gets one.
     shares = np.array([np.mean(_SHARES)] if fit.model.estimand(trial) == "survival" else _SHARES)
     for last in np.unique(quantile(x, 1 - shares, standard))[::-1]:
@@ -85,8 +86,8 @@ def _cutoffs(fit: Fit) -> Iterator[float]:
 
 
 def _placebo(fit: Fit, cutoff: float) -> Placebo:
-    model, trial = fit.model, fit.trial
-    moved = trial.replace(allocation=trial.allocation.moved_to(cutoff))
+    model, trial = fit.model, with_fixed_shares(fit.trial)
+    moved = trial.replace(allocation=trial.allocation.moved_to(cutoff), received=None)
     if model.whole_cohort:
         effect, error, z = _on_whole_cohort(fit, moved)
     elif model.whole_cohort is not None or model.ratios or _events(trial) is not None:
@@ -106,7 +107,7 @@ def _on_standard_arm(fit: Fit, moved: Trial) -> _Estimate:
     trial = moved.replace(weights=moved.frequencies * ~fit.trial.treated)
     events = trial.y if "effect" in fit.ratios else _events(trial)
     if events is not None:
-        sides = trial.frequencies * np.stack([trial.treated, ~trial.treated])
+        sides = trial.mass * np.stack([trial.treated, ~trial.treated])
         others = np.inf if _events(trial) is None else np.min(sides @ (1 - events))
         if min(np.min(sides @ events), others) < _FEWEST_EVENTS:
             raise NotCheckable
@@ -115,8 +116,8 @@ def _on_standard_arm(fit: Fit, moved: Trial) -> _Estimate:
     allowance = found.extrapolation_sd
     if fit.model.estimand(trial) in ("risk", "survival") and "effect" not in fit.ratios:
         # A projected risk is far from normal, and its log odds much less so.
-        seen, on_seen = arm_level(fit.model, trial)[1](trial.frequencies * trial.treated)
-        on_seen = on_seen * trial.treated
+        seen, on_seen = arm_level(fit.model, trial)[1](trial.mass * trial.treated)
+        on_seen = on_seen * trial.treated * (1 if trial.shares is None else trial.shares)
         risks, slopes = np.array([seen, seen - effect]), np.stack([on_seen, on_seen - influence])
         if not np.all((risks > 0) & (risks < 1)):
             raise NotCheckable
@@ -153,8 +154,9 @@ def _on_whole_cohort(fit: Fit, moved: Trial) -> _Estimate:
     value, on_value = fit.effect, fit.influence["effect"]
     # A mean that is no change, such as a count's, may not be shifted below 0. So it is replaced.
     if is_mean := model.estimand(trial) == "mean" and "effect" not in fit.ratios:
-        seen, on_seen = mean_of(trial.y, np.ones_like(trial.y))(trial.frequencies * treated)
-        value, on_value = seen - value, on_seen * treated - on_value
+        seen, on_seen = mean_of(trial.y, np.ones_like(trial.y))(trial.mass * treated)
+        on_seen = on_seen * treated * (1 if trial.shares is None else trial.shares)
+        value, on_value = seen - value, on_seen - on_value
 
     def refit(value: float) -> Fit:
         restored = (

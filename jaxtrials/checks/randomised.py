@@ -40,7 +40,7 @@ def known_answer(
         if side.event is not None and estimand != "survival":
             return Contrast("the model's effect", np.nan, np.nan, null, nothing)
         quantity, level = arm_level(model, side.replace(allocation=None, treated=nothing + 1))
-        seen, _ = level(side.frequencies)
+        seen, _ = level(side.mass)
         return Contrast(quantity, seen, seen, null, nothing)
     if side.n_standard < SMALLEST_ARM:
         raise InputError(
@@ -60,9 +60,10 @@ def known_answer(
 def contrast(model: Model, trial: Trial) -> Contrast:
     """Compare the arms of a randomised trial on the scale of the model's effect."""
     quantity, level = arm_level(model, trial)
-    standard, on_standard = level(trial.frequencies * ~trial.treated)
-    new, on_new = level(trial.frequencies * trial.treated)
-    on_standard, on_new = on_standard * ~trial.treated, on_new * trial.treated
+    standard, on_standard = level(trial.mass * ~trial.treated)
+    new, on_new = level(trial.mass * trial.treated)
+    shares = 1 if trial.shares is None else trial.shares
+    on_standard, on_new = on_standard * ~trial.treated * shares, on_new * trial.treated * shares
     if "effect" not in model.ratios:
         return Contrast(quantity, standard, new, new - standard, on_new - on_standard)
     if standard <= 0:
@@ -105,7 +106,7 @@ def arm_level(model: Model, trial: Trial) -> tuple[str, Level]:
 
 def _spread(values: AnyArray, trial: Trial) -> float:
     """Return the sum of squares within arms, which says nothing of the effect."""
-    arms = (trial.frequencies * arm for arm in (trial.treated, ~trial.treated))
+    arms = (trial.mass * arm for arm in (trial.treated, ~trial.treated))
     return sum(w @ (values - w @ values / w.sum()) ** 2 for w in arms if w.any())
 
 

@@ -50,6 +50,8 @@ class Sensitivity(Result):
     Attributes:
         tipping_point: The amount to add to the counterfactual, or for a ratio the factor to
             multiply it by, at which the interval's nearer limit is exactly null.
+        lost_patients: For each arm that lost some, the amount or factor by which their outcome
+            must differ from that of like patients who were seen, for the same to happen.
         curves: By name, one for each of the model's `variations`.
     """
 
@@ -62,13 +64,14 @@ class Sensitivity(Result):
     tipping_point: float
     curves: dict[str, SensitivityCurve]
     is_declared: bool = True
+    lost_patients: dict[str, float] | None = None
 
     def table(self) -> Table:
         rows = [(name, *row) for name, curve in self.curves.items() for row in curve.rows()]
         return Table(("parameter", "value", "effect", "se", "low", "high"), rows)
 
     def headline(self) -> dict[str, Any]:
-        names = ("effect", "conf_int", "level", "is_ratio", "tipping_point")
+        names = ("effect", "conf_int", "level", "is_ratio", "tipping_point", "lost_patients")
         lost_at = {"lost_at": {name: curve.lost_at for name, curve in self.curves.items()}}
         return {name: getattr(self, name) for name in names} | lost_at | super().headline()
 
@@ -83,7 +86,7 @@ class Sensitivity(Result):
             elif np.all(curve.low > self.is_ratio) or np.all(curve.high < self.is_ratio):
                 tables.append(f"The finding holds at all these values of {name}.")
         unchecked = "Not checked: the model's own assumptions, as it declares no `variations`."
-        return [self._tipping(), *tables, *([] if self.is_declared else [unchecked])]
+        return [self._tipping(), *self._lost(), *tables, *([] if self.is_declared else [unchecked])]
 
     def _tipping(self) -> str:
         (low, high), null = self.conf_int, int(self.is_ratio)
@@ -99,6 +102,17 @@ class Sensitivity(Result):
             f"says, the interval would reach {null}; were it {self._off(self.effect)} the model "
             "says, the whole effect would be gone."
         )
+
+    def _lost(self) -> list[str]:
+        (low, high), null = self.conf_int, int(self.is_ratio)
+        change = "just exclude" if low <= null <= high else "reach"
+        return [
+            f"Nothing that befell the lost patients of the {arm} arm could make it {change} {null}."
+            if np.isnan(amount)
+            else f"It would also {change} {null} were the mean outcome of the {arm} arm's "
+            f"lost patients about {self._off(amount)} like patients who were seen had."
+            for arm, amount in (self.lost_patients or {}).items()
+        ]
 
     def _off(self, error: float) -> str:
         if self.is_ratio:
@@ -153,8 +167,29 @@ def sensitivity(
     is_ratio = "effect" in fit.ratios
     tipping = low if effect > is_ratio else high
     return Sensitivity(
-        effect, (low, high), float(level), is_ratio, tipping, curves, declared is not None
+        effect,
+        (low, high),
+        float(level),
+        is_ratio,
+        tipping,
+        curves,
+        declared is not None,
+        _lost_tipping(fit, tipping),
     )
+
+
+def _lost_tipping(fit: Fit, tipping: float) -> dict[str, float] | None:
+    """Invert the change in an arm's mean, which is its share lost times their difference."""
+    found, sizes = {}, (fit.n_standard, fit.n_new)
+    for arm, sign, lost, seen in zip(
+        ("standard", "new"), (1, -1), fit.trial.n_lost, sizes, strict=True
+    ):
+        if lost and "effect" in fit.ratios:
+            factor = 1 + (np.float64(tipping) ** sign - 1) * (lost + seen) / lost
+            found[arm] = float(factor) if factor >= 0 else np.nan
+        elif lost:
+            found[arm] = float(sign * tipping * (lost + seen) / lost)
+    return found or None
 
 
 def _curve(variation: Variation, given: Any, fit: Fit, level: float) -> SensitivityCurve:

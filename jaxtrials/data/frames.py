@@ -24,6 +24,7 @@ from jaxtrials.data.labels import (
     unknown_label,
 )
 from jaxtrials.data.names import option
+from jaxtrials.data.rules import OUTCOME_FIELDS, Rule, enforce
 from jaxtrials.data.source import Source
 
 
@@ -33,8 +34,12 @@ def read_fields(
     covariates: str | Sequence[str] | None,
     arms: tuple[str | None, Any, Any],
     positive: Any,
+    keep_lost: bool = False,
 ) -> tuple[dict[str, AnyArray], Source]:
-    """Return the complete rows of the columns in `names`, by field, and what was left out."""
+    """Return the complete rows of the columns in `names`, by field, and what was left out.
+
+    With `keep_lost`, rows that miss only the outcome stay, and the field "seen" marks the others.
+    """
     columns, (arm, standard, new) = Columns(frame), arms
     many = isinstance(positive, Set) or np.ndim(positive) > 0
     events = list(positive) if many else [positive]
@@ -52,11 +57,24 @@ def read_fields(
         in_standard, fields["treated"], labels = split_arms(used[arm], arm, standard, new, source)
         wanted = in_standard | fields["treated"] | missing_in(used[arm])
         source = dataclasses.replace(source, arms=labels)
-    elif standard is not None or new is not None:
+    taken = names.get("received")
+    if taken and standard is not None and (arm is None or used[taken].dtype == object):
+        used[taken] = columns.labels(taken, (standard, new))
+        had_standard, had_new, _ = split_arms(used[taken], taken, standard, new, source)
+        other = ~had_standard & ~had_new & ~missing_in(used[taken]) & wanted
+        remedy = f"Each patient took {standard} or the new treatment. Recode the rest."
+        enforce([Rule(f"Column {taken!r}", other, "has a third treatment", remedy)], source)
+        fields["received"] = had_new
+    elif arm is None and (standard is not None or new is not None):
         raise InputError("standard and new are labels of a column; name it with arm (--arm).")
 
-    keep, source = _complete_rows(used, wanted, source)
-    grouping = {names.get("cluster"), arm}
+    outcomes = {names[field] for field in OUTCOME_FIELDS if field in names}
+    seen, whole = _complete_rows(used, wanted, source)
+    keep, source = seen, whole
+    if keep_lost and (baseline := {n: v for n, v in used.items() if n not in outcomes}):
+        keep, source = _complete_rows(baseline, wanted, columns.source)
+        source = dataclasses.replace(source, arms=whole.arms)
+    grouping = {names.get("cluster"), arm, taken}
     speak_doubts(columns, [name for name in used if name not in grouping], keep)
     _speak_of_layout(columns, {n: v for n, v in used.items() if n != arm}, names, keep)
     source = dataclasses.replace(
@@ -67,14 +85,22 @@ def read_fields(
         ),
         precision=columns.precision(names["x"]) if "x" in names else None,
     )
-    fields = {field: values[keep] for field, values in fields.items()}
+    rows = {field: seen if field in OUTCOME_FIELDS else keep for field in fields}
+    fields = {field: values[rows[field]] for field, values in fields.items()}
     for field, name in names.items():
         if field == "cluster":
             fields[field] = numbered(fields[field])
         elif field == "y" and positive is not None:
-            fields[field] = _events(columns, name, keep, events)
-        else:
-            _speak_of_labels(columns, field, name, keep)
+            fields[field] = _events(columns, name, seen, events)
+        elif field != "received" or standard is None:
+            _speak_of_labels(columns, field, name, rows[field])
+    if (keep != seen).any():
+        latest = np.maximum(
+            np.cumsum(seen[keep]) - 1, 0
+        )  # Any seen outcome holds a lost one's place.
+        fields |= {f: fields[f][latest] for f in OUTCOME_FIELDS if f in fields} | {
+            "seen": seen[keep]
+        }
     if formula:
         kept = {name: covariate(columns, name, keep, formula, source) for name in formula.columns}
         fields["covariates"], made, terms = formula.matrix(kept)
@@ -227,7 +253,12 @@ def _speak_of_labels(columns: Columns, field: str, name: str, keep: AnyArray) ->
     if not labels or not set(levels) <= labels.keys() or isinstance(levels[0], str):
         return
     if set(levels) <= {0, 1}:
-        role = {"y": "the event", "event": "the event", "treated": "the new arm"}.get(field)
+        role = {
+            "y": "the event",
+            "event": "the event",
+            "treated": "the new arm",
+            "received": "the new treatment",
+        }.get(field)
         if role and 1 in labels:
             columns.notes.append(f"In {name}, {role} is {spelled(labels[1], code=True)}.")
         return

@@ -15,7 +15,11 @@ if TYPE_CHECKING:
     from jaxtrials.data.trial import Trial
 
 SMALLEST_ARM = 3
-NUMERIC_FIELDS = ("x", "y", "auxiliary", "exposure", "event", "covariates", "weights")
+OUTCOME_FIELDS = ("y", "exposure", "event")
+NUMERIC_FIELDS = (
+    *("x", "y", "auxiliary", "exposure", "event", "covariates"),
+    *("weights", "sampling_weights", "received"),
+)
 
 
 class Rule(NamedTuple):
@@ -53,6 +57,14 @@ def trial_rules(trial: "Trial") -> Iterator[Rule]:
     if trial.weights is not None:
         remedy = "Weights are frequencies: how many patients each row stands for."
         yield Rule("weights", trial.weights < -slack(trial.weights), "is negative", remedy)
+    if (sampling := trial.sampling_weights) is not None:
+        remedy = "A sampling weight is the inverse of a patient's chance of being included."
+        yield Rule("sampling_weights", sampling < -slack(sampling), "is negative", remedy)
+    if trial.received is not None:
+        remedy = "Use 1 for the new treatment; for labels, name the standard with standard=."
+        yield Rule(
+            "received", (trial.received != 0) & (trial.received != 1), "is not 0 or 1", remedy
+        )
     if trial.exposure is not None:
         remedy = "Exposure is each patient's time at risk."
         yield Rule("exposure", trial.exposure < 0, "is negative", remedy)
@@ -74,7 +86,7 @@ def cluster_rules(trial: "Trial") -> Iterator[Rule]:
     if trial.cluster is None:
         return
     for arm, members in (("standard", ~trial.treated), ("new", trial.treated)):
-        members = members & (trial.frequencies > 0)
+        members = members & (trial.mass > 0)
         alone = ~(members & (trial.cluster != trial.cluster[members.argmax()])).any()
         remedy = "Its variance cannot be estimated: use finer clusters, or none."
         yield Rule("cluster", alone, f"has all of the {arm} arm in one cluster", remedy)
@@ -83,7 +95,8 @@ def cluster_rules(trial: "Trial") -> Iterator[Rule]:
 def contradiction(broken: AnyArray) -> Rule:
     """Return the rule that the recorded treatment follows the allocation."""
     remedy = (
-        "Check the cutoff and its direction. To cut a randomised trial down by the rule, "
+        "Check the cutoff and its direction. If some patients did not get what the rule said, "
+        "give that column as received= (--received). To cut a randomised trial down by the rule, "
         "use backtest."
     )
     return Rule("treated", broken, "contradicts the allocation rule", remedy)

@@ -20,13 +20,14 @@ class Source:
     missing: tuple[tuple[str, int], ...] = ()
     n_dropped: int = 0
     n_other_arms: int = 0
-    n_clusters: int | None = None  # Kept here so that it stays known under `jit`.
-    is_binary: bool = False  # Whether y has two values; likewise.
+    is_binary: bool = False  # Whether y has two values; kept here to stay known under `jit`.
     notes: tuple[str, ...] = ()  # Sentences for the summary, on how the data were read.
     precision: str | None = None  # Of x as it was given, if that was less than double.
     row_word: str = "row"
     row_labels: Any = dataclasses.field(default=None, compare=False, repr=False)
     formula: Any = dataclasses.field(default=None, compare=False, repr=False)
+    # The trial with the patients who were dropped for want of an outcome, if there were any.
+    with_lost: Any = dataclasses.field(default=None, compare=False, repr=False)
 
     def name(self, field: str) -> str:
         """Return the user's name for a field of the trial."""
@@ -51,4 +52,4 @@ class Source:
     def subset(self, keep: AnyArray) -> "Source":
         """Return the source of the rows where `keep` holds."""
         labels = np.arange(len(keep)) if self.row_labels is None else self.row_labels
-        return dataclasses.replace(self, row_labels=labels[keep])
+        return dataclasses.replace(self, row_labels=labels[keep], with_lost=None)

@@ -1,6 +1,7 @@
 """The data of one trial."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,14 +19,21 @@ from jaxtrials.data.arrays import (
     shared_index,
 )
 from jaxtrials.data.doubts import sentinel_doubt
-from jaxtrials.data.errors import InputError, warn
+from jaxtrials.data.errors import InputError, JaxtrialsWarning, require_choice, warn
 from jaxtrials.data.labels import cleaned, merger_notes, missing_in, numbered
 from jaxtrials.data.precision import precision_of
-from jaxtrials.data.rules import NUMERIC_FIELDS, Rule, contradiction, enforce, trial_rules
+from jaxtrials.data.rules import (
+    NUMERIC_FIELDS,
+    OUTCOME_FIELDS,
+    Rule,
+    contradiction,
+    enforce,
+    trial_rules,
+)
 from jaxtrials.data.source import Source
 from jaxtrials.data.value import Value
 
-ROW_FIELDS = (*NUMERIC_FIELDS, "cluster", "treated")
+ROW_FIELDS = (*NUMERIC_FIELDS, "cluster", "treated", "seen")
 
 
 class Trial(Value):
@@ -41,6 +49,11 @@ class Trial(Value):
         event: 1 where the time `y` ends in an event, 0 where it is censored.
         covariates: Further baseline variables, one column each.
         weights: How many patients each row stands for.
+        sampling_weights: The inverse of each patient's chance of being included. A row is still
+            one patient, so the sandwich squares these, and their scale does not matter.
+        seen: False where the outcome was lost, and may be NaN. The others are weighted by
+            1 / P(seen | arm, x, covariates, auxiliary), from a logistic regression.
+        received: The treatment really taken, where some did not get what the rule said.
         cluster: Labels of groups whose patients are not independent.
         treated: The recorded treatment, which must agree with the rule.
 
@@ -64,6 +77,10 @@ class Trial(Value):
     cluster: AnyArray
     treated: AnyArray
     source: Source = eqx.field(static=True)
+    sampling_weights: AnyArray = None
+    received: AnyArray = None
+    seen: AnyArray = None
+    chance: AnyArray = None  # Of being seen, once a fit has estimated it.
 
     def __init__(
         self,
@@ -78,25 +95,38 @@ class Trial(Value):
         weights: Any = None,
         cluster: Any = None,
         treated: Any = None,
+        sampling_weights: Any = None,
+        received: Any = None,
+        seen: Any = None,
         _source: Source | None = None,
     ) -> None:
         _require_essentials(x, y, allocation, treated)
-        values = (x, y, auxiliary, exposure, event, covariates, weights, cluster, treated)
-        given = dict(zip(ROW_FIELDS, values, strict=True))
+        numbers = (
+            x,
+            y,
+            auxiliary,
+            exposure,
+            event,
+            covariates,
+            weights,
+            sampling_weights,
+            received,
+        )
+        given = dict(zip(ROW_FIELDS, (*numbers, cluster, treated, seen), strict=True))
         source = _source_of(given, _source)
         columns = {f: _column(f, v, source) for f, v in given.items() if f != "cluster"}
         columns["cluster"], source = _cluster_codes(cluster, source)
         recorded = columns["treated"]
         _require_equal_lengths(columns, source)
+        if seen is not None:
+            columns |= _without_lost_outcomes(columns, source)
         if _source is None:
             _warn_of_sentinels(columns, source)
         if allocation is not None:
             columns["x"] = allocation.snapped(columns["x"], source.precision)
-        if cluster is not None and not is_traced(cluster):
-            source = dataclasses.replace(source, n_clusters=_count_clusters(columns))
         if (is_binary := _is_binary(y, columns["y"], source)) != source.is_binary:
             source = dataclasses.replace(source, is_binary=is_binary)
-        vars(self).update(columns, allocation=allocation, source=source)
+        vars(self).update(columns, allocation=allocation, source=source, chance=None)
 
         if recorded is not None:
             remedy = "Use 1 or True for the new treatment; from a frame, name the arms' labels."
@@ -128,6 +158,9 @@ class Trial(Value):
         standard: Any = None,
         new: Any = None,
         positive: Any = None,
+        sampling_weights: str | None = None,
+        received: str | None = None,
+        incomplete: str = "drop",
     ) -> "Trial":
         """Take a trial from the named columns of a pandas or polars frame, or of a dict.
 
@@ -139,6 +172,10 @@ class Trial(Value):
             arm: A column of arm labels, of which `standard` and `new` name two. Rows of other
                 arms are left out and counted. `new` may be omitted where there are only two.
             positive: The label of `y` that counts as 1, or a list of several.
+            received: A column of 0 and 1, or of the labels `standard` and `new`.
+            incomplete: "weight" keeps the patients who miss only the outcome, and weights the
+                others to stand for them. It assumes that, given the arm and the baseline, being
+                lost says nothing of the outcome.
 
         >>> import jaxtrials as jt
         >>> frame = {"before": [130, 140, 150], "after": [133, None, 139]}
@@ -147,10 +184,25 @@ class Trial(Value):
         """
         from jaxtrials.data.frames import read_fields
 
-        given = (x, y, auxiliary, exposure, event, None, weights, cluster, treated)
-        columns = {f: name for f, name in zip(ROW_FIELDS, given, strict=True) if name is not None}
-        fields, source = read_fields(frame, columns, covariates, (arm, standard, new), positive)
-        return cls(**fields, allocation=allocation, _source=source)
+        require_choice("incomplete", incomplete, ("drop", "weight"))
+        given = (x, y, auxiliary, exposure, event, None, weights, sampling_weights, received)
+        pairs = zip(ROW_FIELDS, (*given, cluster, treated, None), strict=True)
+        names, arms = {f: name for f, name in pairs if name is not None}, (arm, standard, new)
+
+        def read(keep_lost: bool) -> "Trial":
+            fields, source = read_fields(frame, names, covariates, arms, positive, keep_lost)
+            return cls(**fields, allocation=allocation, _source=source)
+
+        trial = read(incomplete == "weight")
+        outcomes = {str(names[field]) for field in OUTCOME_FIELDS if field in names}
+        if incomplete == "weight" or not outcomes & dict(trial.source.missing).keys():
+            return trial
+        try:
+            with warnings.catch_warnings(action="ignore", category=JaxtrialsWarning):
+                source = dataclasses.replace(trial.source, with_lost=read(True))
+        except InputError as error:
+            source = trial.source.noting(f"The dropped rows could not be examined. {error}")
+        return unchecked(trial, source=source)
 
     def replace(self, **changes: Any) -> "Trial":
         """Return a validated copy with some fields changed.
@@ -160,15 +212,14 @@ class Trial(Value):
         fields = {field: getattr(self, field) for field in (*ROW_FIELDS, "allocation")} | changes
         if fields["allocation"] is not None and changes.keys() & {"x", "allocation"}:
             fields["treated"] = changes.get("treated")
-        source = self.source
+        source = dataclasses.replace(self.source, with_lost=None)
         _require_same_order(changes, source)
         if "x" in changes:
             source = dataclasses.replace(source, precision=None)
-        if "cluster" in changes:
-            source = dataclasses.replace(source, n_clusters=None)
         if "covariates" in changes:
             source = dataclasses.replace(source, covariates=(), terms=())
-        return Trial(**fields, _source=source)
+        same = self.chance if "seen" not in changes else None
+        return unchecked(Trial(**fields, _source=source), chance=same)
 
     def subset(self, keep: AnyArray) -> "Trial":
         """Return the rows where the concrete boolean mask `keep` holds."""
@@ -177,7 +228,8 @@ class Trial(Value):
         if keep.dtype != bool or keep.shape != self.y.shape:
             raise InputError(f"keep must be {len(self.y)} booleans, one for each row.")
         rows = {f: v[keep] for f in ROW_FIELDS if (v := getattr(self, f)) is not None}
-        return Trial(**rows, allocation=self.allocation, _source=self.source.subset(keep))
+        kept = Trial(**rows, allocation=self.allocation, _source=self.source.subset(keep))
+        return unchecked(kept, chance=None if self.chance is None else self.chance[keep])
 
     @property
     def frequencies(self) -> AnyArray:
@@ -185,33 +237,59 @@ class Trial(Value):
         return np.ones(self.y.shape) if self.weights is None else self.weights
 
     @property
+    def shares(self) -> AnyArray:
+        """How much each patient counts, by sampling and loss; 1 on average, or None if all do."""
+        if self.sampling_weights is None and self.seen is None:
+            return None
+        shares = 1.0 if self.sampling_weights is None else self.sampling_weights
+        if self.seen is not None:
+            shares = shares * self.seen / (1.0 if self.chance is None else self.chance)
+        return shares * (self.frequencies * (shares > 0)).sum() / (self.frequencies * shares).sum()
+
+    @property
+    def mass(self) -> AnyArray:
+        """Each row's weight in an estimate: its frequency times its share."""
+        return self.frequencies if (shares := self.shares) is None else self.frequencies * shares
+
+    @property
+    def has_plain_rows(self) -> bool:
+        """Whether the patients are independent and count alike, as a likelihood assumes."""
+        return self.cluster is None and self.sampling_weights is None and self.seen is None
+
+    @property
     def n_new(self) -> AnyArray:
-        """The number of patients on the new treatment."""
-        return _count(self.treated, self.weights)
+        """The number of patients with an outcome on the new treatment."""
+        return self._count(self.treated)
 
     @property
     def n_standard(self) -> AnyArray:
-        """The number of patients on the standard treatment."""
-        return _count(~self.treated, self.weights)
+        """The number of patients with an outcome on the standard treatment."""
+        return self._count(~self.treated)
+
+    @property
+    def n_lost(self) -> tuple[float, float]:
+        """The standard and the treated patients with no outcome, whether dropped or weighted."""
+        whole = self.source.with_lost or self
+        if whole.seen is None:
+            return 0.0, 0.0
+        lost = whole.frequencies * ~whole.seen
+        return lost @ ~whole.treated, lost @ whole.treated
 
     @property
     def n_dropped(self) -> int:
         """The number of rows that `from_frame` dropped for missing values."""
         return self.source.n_dropped
 
+    def _count(self, mask: AnyArray) -> AnyArray:
+        mask = mask if self.seen is None else mask & self.seen
+        return mask.sum(-1) if self.weights is None else (self.weights * mask).sum(-1)
+
 
 def unchecked(trial: Trial, **changes: Any) -> Trial:
     """Return a copy with fields changed, for values that are already known to be valid."""
-    copy = object.__new__(Trial)
+    copy = object.__new__(type(trial))
     vars(copy).update(vars(trial), **changes)
     return copy
-
-
-def _count_clusters(columns: dict[str, AnyArray]) -> int:
-    cluster, weights = columns["cluster"], columns["weights"]
-    return len(
-        np.unique(cluster if weights is None or is_traced(weights) else cluster[weights > 0])
-    )
 
 
 def _is_binary(given: Any, y: AnyArray, source: Source) -> bool:
@@ -221,8 +299,15 @@ def _is_binary(given: Any, y: AnyArray, source: Source) -> bool:
     return bool(((y == low) | (y == high)).all() and (low < high or low in (0, 1)))
 
 
-def _count(mask: AnyArray, weights: AnyArray) -> AnyArray:
-    return mask.sum(-1) if weights is None else (weights * mask).sum(-1)
+def _without_lost_outcomes(columns: dict[str, AnyArray], source: Source) -> dict[str, AnyArray]:
+    """Return `seen` as booleans, and a seen patient's outcome in place of each lost one."""
+    seen, remedy = columns["seen"], "Use 1 or True where the outcome is known."
+    enforce([Rule("seen", (seen != 0) & (seen != 1), "is not 0 or 1", remedy)], source)
+    enforce([Rule("seen", ~(seen == 1).any(), "is never 1", remedy)], source)
+    xp: Any = jnp if is_traced(columns) else np
+    outcomes = {f: xp.asarray(v) for f in OUTCOME_FIELDS if (v := columns[f]) is not None}
+    filled = {f: xp.where(seen == 1, v, v[seen.argmax()]) for f, v in outcomes.items()}
+    return filled | {"seen": seen == 1}
 
 
 def _require_essentials(x: Any, y: Any, allocation: Any, treated: Any) -> None:

@@ -10,13 +10,15 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxtrials.data.errors import InputError
-from jaxtrials.data.trial import Trial, unchecked
+from jaxtrials.data.trial import Trial
 from jaxtrials.engine.model import Model, Weights, as_floats
 from jaxtrials.engine.numerics.layout import Params, flatten
 from jaxtrials.engine.numerics.linalg import inverse, is_singular
 from jaxtrials.engine.numerics.solve import Root, implicit
 from jaxtrials.engine.runtime.precision import Boxed, compiled
 from jaxtrials.engine.status import Status, first_failure
+from jaxtrials.engine.uptake import has_uptake, with_uptake
+from jaxtrials.engine.weighting import counts_of, recounted
 
 _FEW_ROWS, _MANY_CELLS = 8, 2**17
 
@@ -28,6 +30,8 @@ class Influence(NamedTuple):
     values: Float[Array, "p n"]
     sensitivity: Float[Array, "p q"]
     status: Array
+    scores: Float[Array, "q n"]  # The derivatives of the sums in the weights.
+    inverse_bread: Float[Array, "q q"]
 
 
 def find_root(
@@ -42,24 +46,30 @@ def find_root(
     return Root(implicit(lambda at: model.total(at, data, weights), params), status)
 
 
-def reported(model: Model, params: Params, data: Any, weights: Weights) -> Params:
-    """Return the model's report, which must hold the effect."""
+def reported(model: Model, params: Params, data: Any, weights: Weights, trial: Any) -> Params:
+    """Return the model's report, which must hold the effect. `trial` serves for any uptake."""
     report = as_floats(model.report(params, data, weights))
     if "effect" not in report:
         raise InputError(
             f'{type(model).__name__} reports {sorted(report)}. Name one parameter "effect".'
         )
-    return report
+    return with_uptake(report, trial, weights) if trial and has_uptake(model, trial) else report
 
 
 def point_estimates(
-    model: Model, data: Any, weights: Weights, near: Params | None, *, differentiable: bool
+    model: Model,
+    data: Any,
+    weights: Weights,
+    near: Params | None,
+    trial: Trial | None,
+    *,
+    differentiable: bool,
 ) -> tuple[Float[Array, " p"], Root]:
     """Return the flat report, which is NaN on failure, and the root."""
     params, status = find_root(model, data, weights, near, differentiable=differentiable)
     if differentiable:
         model, data, weights = constant_unless(status == Status.OK, (model, data, weights))
-    estimates = flatten(reported(model, params, data, weights))
+    estimates = flatten(reported(model, params, data, weights, trial))
     status = first_failure(status, (~jnp.isfinite(estimates[0]), Status.NOT_FINITE))
     return nan_unless(status == Status.OK, estimates), Root(params, status)
 
@@ -68,26 +78,26 @@ def influence(model: Model, trial: Trial, params: Params) -> Influence:
     """Differentiate the report in the weights, by the implicit function theorem.
 
     For equations that are a plain sum this is -A^-1 psi_i, the bread and filling of the
-    sandwich. Taking it as a derivative also counts whatever `prepare` estimated from the data.
+    sandwich. Taking it as a derivative also counts whatever `prepare` estimated from the data,
+    and the chances of being seen. The weights here are the counts of patients.
     """
     root, unravel = ravel_pytree(params)
 
-    def prepared(weights: Weights) -> Any:
-        return prepare(model, unchecked(trial, weights=weights)).open()
+    def total(flat: Array, counts: Weights) -> tuple[Array, None]:
+        rows = recounted(trial, counts)
+        return model.total(unravel(flat), prepare(model, rows).open(), rows.weights), None
 
-    def total(flat: Array, weights: Weights) -> Array:
-        return model.total(unravel(flat), prepared(weights), weights)
-
-    def flat_report(flat: Array, weights: Weights) -> tuple[Array, Params]:
-        report = reported(model, unravel(flat), prepared(weights), weights)
+    def flat_report(flat: Array, counts: Weights) -> tuple[Array, Params]:
+        rows = recounted(trial, counts)
+        report = reported(model, unravel(flat), prepare(model, rows).open(), rows.weights, rows)
         return flatten(report), report
 
-    (bread, filling), _ = _jacobians(lambda *at: (total(*at), None), root, trial.weights)
-    (in_root, direct), report = _jacobians(flat_report, root, trial.weights)
+    (bread, filling), _ = _jacobians(total, root, counts_of(trial))
+    (in_root, direct), report = _jacobians(flat_report, root, counts_of(trial))
     inverted = inverse(bread)
     sensitivity = -in_root @ inverted
     status = first_failure((is_singular(bread, inverted), Status.SINGULAR))
-    return Influence(report, direct + sensitivity @ filling, sensitivity, status)
+    return Influence(report, direct + sensitivity @ filling, sensitivity, status, filling, inverted)
 
 
 def _jacobians(function: Callable[..., Any], root: Array, weights: Weights) -> Any:

@@ -26,7 +26,9 @@ from jaxtrials.data.rules import (
     trial_rules,
 )
 from jaxtrials.data.trial import Trial
+from jaxtrials.engine.corrected import corrected
 from jaxtrials.engine.estimate import constant_unless, find_root, influence, nan_unless, prepare
+from jaxtrials.engine.losses import uneven_loss, with_chances
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.numerics.layout import Layout, Params, flatten, layout_of
 from jaxtrials.engine.results.fit import Fit, Inputs
@@ -41,9 +43,10 @@ from jaxtrials.engine.runtime.precision import (
 )
 from jaxtrials.engine.screening import urgent_checks
 from jaxtrials.engine.status import WORTH_RETRYING, Status, first_failure
-from jaxtrials.engine.variance import extrapolation_cov, jackknife, sandwich
+from jaxtrials.engine.variance import degrees_of_freedom, extrapolation_cov, jackknife, sandwich
+from jaxtrials.engine.weighting import counts_of
 
-VARIANCES = ("sandwich", "model", "jackknife")
+VARIANCES = ("sandwich", "model", "jackknife", "corrected")
 _SMALL = 20_000
 
 
@@ -59,7 +62,9 @@ def fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
         variance: "sandwich" is A^-1 B A^-T, with A the equations' Jacobian and B their sum of
             squares over patients or clusters (Stefanski and Boos 2002). "model" trusts the
             model's own distribution, where it has one. "jackknife" refits without each patient
-            or cluster in turn. A model's allowance for extrapolation is added to any of them.
+            or cluster in turn. "corrected" is the sandwich for few patients or clusters: it
+            allows for leverage, and takes t on Satterthwaite's degrees of freedom (Bell and
+            McCaffrey 2002). A model's allowance for extrapolation is added to any of them.
 
     Raises:
         InputError: The data or the options are unusable.
@@ -76,16 +81,19 @@ def fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
     """
     require_choice("variance", variance, VARIANCES)
     (model, trial), traced = admitted(model, trial), transforming()
-    if variance == "model" and trial.cluster is not None:
-        raise InputError('variance="model" ignores clusters. Use "sandwich" or "jackknife".')
-    clusters = None if trial.cluster is None else trial.source.n_clusters
+    if variance == "model" and not (trial.has_plain_rows and trial.received is None):
+        raise InputError(
+            'variance="model" ignores clusters, weights for sampling or loss, and uptake. Use '
+            '"sandwich", "corrected" or "jackknife".'
+        )
     with working_precision():
         if not traced:
             model.validate(trial)
         rows, sized = for_compiling(trial, traced=traced), model.sized(trial, resampling=False)
         units = 0
-        if variance == "jackknife":
-            units = bucket(trial.cluster.max() + 1, 16) if clusters and not traced else len(rows.y)
+        if variance in ("jackknife", "corrected"):
+            known = trial.cluster is not None and not traced
+            units = bucket(trial.cluster.max() + 1, 16) if known else len(rows.y)
         solve = _solve_small if len(rows.y) <= _SMALL else _solve_large
         found = solve(sized, rows, variance, units, traced)
         if not traced:
@@ -112,11 +120,16 @@ def fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
         probabilities=model.probabilities,
         aliases=model.aliases,
         variance=variance,
-        df=float(clusters - 1) if clusters else model.degrees_of_freedom(trial, variance),
+        df=_degrees_of_freedom(model, trial, variance, found.df),
+        difference_of=model.difference_of,
         inputs=Inputs(
             Boxed(model), Boxed(sized), trial, found.root, found.influence[:, : len(trial.y)]
         ),
     )
+    if not traced and trial.source.with_lost and trial.allocation:
+        check = uneven_loss(result, quiet_fit)
+        inputs = result.live()._replace(uneven_loss=Boxed(check) if check else None)
+        result = dataclasses.replace(result, inputs=inputs)
     if not traced:
         for check in urgent_checks(result):
             warn(check.advice)
@@ -135,6 +148,7 @@ class _Found(NamedTuple):
     extrapolation_cov: AnyArray
     influence: AnyArray
     statistics: Params
+    df: AnyArray
     root: Params
     status: AnyArray
     layout: _Static
@@ -149,7 +163,7 @@ def _solve(model: Model, trial: Trial, variance: str, units: int, traced: bool) 
         broken |= jnp.minimum(trial.n_standard, trial.n_new) < SMALLEST_ARM - 0.5
         status = first_failure((broken, Status.INVALID_DATA), status)
         model, trial, data, root = constant_unless(status == Status.OK, (model, trial, data, root))
-    weights, slopes = trial.weights, influence(model, trial, root)
+    weights, slopes, df = trial.weights, influence(model, trial, root), None
     status = first_failure(status, slopes.status)
 
     estimates = flatten(slopes.report)
@@ -158,8 +172,11 @@ def _solve(model: Model, trial: Trial, variance: str, units: int, traced: bool) 
     elif variance == "jackknife":
         cov, refits = jackknife(model, trial, root, estimates, units=units, differentiable=traced)
         status = first_failure(status, refits)
+    elif variance == "corrected":
+        cov, df, enough = corrected(model, trial, root, slopes, units)
+        status = first_failure(status, enough)
     else:
-        cov = sandwich(slopes.values, weights, trial.cluster)
+        cov = sandwich(slopes.values, counts_of(trial), trial.cluster)
 
     if (unsettled := extrapolation_cov(model, trial, data, slopes)) is not None:
         cov = cov + unsettled
@@ -167,10 +184,17 @@ def _solve(model: Model, trial: Trial, variance: str, units: int, traced: bool) 
     numbers = estimates, cov, unsettled, slopes.values, model.statistics(root, data, weights)
     if traced:
         numbers = nan_unless(status == Status.OK, numbers)
-    return _Found(*numbers, root, status, _Static(layout_of(slopes.report)))
+    return _Found(*numbers, df, root, status, _Static(layout_of(slopes.report)))
 
 
 _solve_small, _solve_large = compiled(_solve, work="small"), compiled(_solve)
+
+
+def _degrees_of_freedom(model: Model, trial: Trial, variance: str, found: AnyArray) -> AnyArray:
+    if found is not None:
+        return found if transforming() else float(found)
+    is_clustered = trial.cluster is not None
+    return degrees_of_freedom(trial) if is_clustered else model.degrees_of_freedom(trial, variance)
 
 
 def admitted(model: Model, trial: Trial) -> tuple[Model, Trial]:
@@ -193,7 +217,7 @@ def admitted(model: Model, trial: Trial) -> tuple[Model, Trial]:
         enforce(itertools.chain(trial_rules(trial), model.rules(trial)), trial.source)
         require_arms(trial)
         enforce(cluster_rules(trial), trial.source)
-    return model, trial
+    return model, with_chances(trial)
 
 
 def quiet_fit(model: Model, trial: Trial) -> Fit:

@@ -57,6 +57,8 @@ class Model(Value):
     """The parameters that equal 1 / effect, whose intervals come from inverting the effect's."""
     probabilities: ClassVar[tuple[str, ...]] = ()
     """The parameters whose intervals come from the logit scale."""
+    difference_of: ClassVar[tuple[str, ...]] = ()
+    """Two `probabilities` whose difference is the effect, and give it their interval."""
     aliases: ClassVar[tuple[tuple[str, str], ...]] = ()
     """Pairs of a second name and the parameter that it stands for."""
     unlisted: ClassVar[tuple[str, ...]] = ()
@@ -271,7 +273,7 @@ class Model(Value):
         """Yield findings on a concrete fit."""
         return ()
 
-    def degrees_of_freedom(self, trial: Trial, variance: str) -> float | None:
+    def degrees_of_freedom(self, trial: Trial, variance: str) -> Any:
         """Return the degrees of freedom of t intervals, or None for normal ones."""
         return None
 
@@ -312,6 +314,6 @@ def as_floats(params: Params) -> Params:
 
 def arm_difference(trial: Trial, values: np.ndarray) -> float:
     """Return the mean of `values` among the treated less that among the others."""
-    weights = trial.frequencies
+    weights = trial.mass
     new, standard = weights * trial.treated, weights * ~trial.treated
     return float(np.average(values, weights=new) - np.average(values, weights=standard))

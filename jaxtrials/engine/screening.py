@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.check import Check
+from jaxtrials.engine.check import WEAK_F, Check
+from jaxtrials.engine.corrected import likely_widening
+from jaxtrials.engine.numerics.scaling import quotient
 from jaxtrials.engine.results.display import number
 
 if TYPE_CHECKING:
@@ -14,6 +16,9 @@ if TYPE_CHECKING:
 
 _FEW_PATIENTS = 10
 _FEW_CLUSTERS = 20
+_AMPLE_ARM = 30
+_MUCH_WIDER = 1.15
+_LEAST_CHANCE = 0.1
 # Under the models, fewer than 1 in 100 simulated trials of 200 patients exceed either of these:
 # see benchmarks/diagnostics.py.
 _LARGE_PULL = 0.7
@@ -23,7 +28,7 @@ _FAR_BEYOND = 1.0
 def cheap_checks(fit: "Fit") -> Iterator[Check]:
     """Yield the model's own checks, then the general ones."""
     yield from fit.model.checks(fit)
-    yield from _no_variation(fit)
+    yield from _general(fit)
     yield from _sample_size(fit)
     if fit.trial.allocation is not None:
         trial = fit.trial
@@ -34,8 +39,77 @@ def cheap_checks(fit: "Fit") -> Iterator[Check]:
 
 def urgent_checks(fit: "Fit") -> list[Check]:
     """Return the flagged checks that `fit` raises as warnings."""
-    checks = (*fit.model.checks(fit), *_no_variation(fit))
+    checks = (*fit.model.checks(fit), *_general(fit))
     return [check for check in checks if check.flagged and check.urgent]
+
+
+def _general(fit: "Fit") -> Iterator[Check]:
+    """Yield the checks that can be urgent, whatever the model."""
+    for check in (_no_variation, _small_sample, _weights, _weak_uptake):
+        yield from check(fit)
+    if (lost := fit.live().uneven_loss) is not None:
+        yield lost.open()
+
+
+def _small_sample(fit: "Fit") -> Iterator[Check]:
+    trial, uses = fit.trial, fit.model.uses
+    further = [trial.covariates] if trial.covariates is not None and "covariates" in uses else []
+    ample = min(fit.n_standard, fit.n_new) >= _AMPLE_ARM
+    if fit.variance != "sandwich" or (ample and trial.has_plain_rows and not further):
+        return
+    further += [trial.x] if trial.x is not None and not fit.model.whole_cohort else []
+    widening, df = likely_widening(trial, further, fit.df)
+    units = "patients" if trial.cluster is None else "clusters"
+    yield Check(
+        "small_sample",
+        widening,
+        widening > _MUCH_WIDER,
+        f"The standard error rests, in effect, on about {df + 1:.0f} {units}"
+        + (", so the plain sandwich's interval is too narrow." if widening > _MUCH_WIDER else "."),
+        'Use variance="corrected" (--variance corrected).',
+        urgent=True,
+    )
+
+
+def _weights(fit: "Fit") -> Iterator[Check]:
+    trial = fit.trial
+    if (
+        trial.weights is not None
+        and (off := abs(trial.weights - trial.weights.round()).mean()) > 0.05
+    ):
+        yield Check(
+            "fractional_weights",
+            float(off),
+            True,
+            "The weights are not whole numbers, but each row is counted as that many patients.",
+            "If they are sampling weights the standard error is wrong: give them as "
+            "sampling_weights= (--sampling-weights).",
+            urgent=True,
+        )
+    if trial.chance is not None:
+        least = float(trial.chance[trial.frequencies > 0].min())
+        sentence = f"The largest weight for loss is {1 / least:.3g}."
+        remedy = "Patients like that one were nearly all lost, so few speak for many."
+        yield Check(
+            "large_weights", 1 / least, least < _LEAST_CHANCE, sentence, remedy, urgent=True
+        )
+
+
+def _weak_uptake(fit: "Fit") -> Iterator[Check]:
+    if fit.trial.received is None or "uptake" not in fit.names:
+        return
+    uptake, place = float(fit.params["uptake"]), fit.names.index("uptake")
+    strength = float(quotient(uptake**2, fit.cov[place, place])) if uptake else 0.0
+    yield Check(
+        "weak_uptake",
+        strength,
+        strength < WEAK_F or uptake < 0,
+        f"The rule changes the share who took the new treatment by {number(uptake)}, with an F "
+        f"statistic of {strength:.3g}, where {WEAK_F:g} or more is wanted.",
+        "Check that received is 1 for the new treatment. Judge complier_effect by its interval, "
+        "which is sound but may be unbounded, and not by its standard error.",
+        urgent=True,
+    )
 
 
 def _no_variation(fit: "Fit") -> Iterator[Check]:
@@ -53,7 +127,7 @@ def _sample_size(fit: "Fit") -> Iterator[Check]:
     if fit.trial.cluster is not None:
         clusters = len(np.unique(fit.trial.cluster[fit.trial.frequencies > 0]))
         sentence = f"The variance rests on {clusters} clusters."
-        remedy = 'With so few the sandwich runs small: use variance="jackknife".'
+        remedy = 'With so few the sandwich runs small: use variance="corrected".'
         flagged = clusters < _FEW_CLUSTERS and fit.variance == "sandwich"
         yield Check("few_clusters", float(clusters), flagged, sentence, remedy)
     smaller = float(min(fit.n_standard, fit.n_new))
@@ -67,7 +141,7 @@ def reach(trial: Trial, x: np.ndarray, name: str) -> Check:
 
     `x` rises towards the treated side. The range leaves out the farthest 2.5% of the arm.
     """
-    weights = trial.frequencies
+    weights = trial.mass
     low, high = np.quantile(x, [0.025, 1], weights=weights * ~trial.treated, method="inverted_cdf")
     beyond = np.average(x, weights=weights * trial.treated) - high
     ranges = float(beyond / (high - low)) if high > low else np.inf

@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     BOUND_TOO_SMALL = 9
     IMPRECISE = 10
     JACKKNIFE_FAILED = 11
+    TOO_FEW_UNITS = 12
 
     @property
     def message(self) -> str:
@@ -72,6 +73,10 @@ _MESSAGES = {
         "The data exceed a static size given to the model. Raise the bound, or leave it out."
     ),
     Status.IMPRECISE: "The fast method lost too many digits on these data. Use the general one.",
+    Status.TOO_FEW_UNITS: (
+        "The effect rests on single patients or clusters, whose variance the data cannot show. "
+        "Use fewer terms, or finer clusters."
+    ),
     Status.JACKKNIFE_FAILED: (
         "No estimate exists once a single patient or cluster is left out, so the jackknife has "
         "no variance and the fit is fragile. Try a simpler model."

@@ -8,13 +8,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtrials.data.arrays import AnyArray, is_traced
-from jaxtrials.data.trial import Trial, unchecked
+from jaxtrials.data.trial import Trial
 from jaxtrials.engine.estimate import Influence, point_estimates
 from jaxtrials.engine.model import Model, Weights
-from jaxtrials.engine.numerics.layout import Params
+from jaxtrials.engine.numerics.layout import Params, flatten
 from jaxtrials.engine.numerics.scaling import quotient
 from jaxtrials.engine.resampling.replicates import batch_size
 from jaxtrials.engine.status import Status, first_failure
+from jaxtrials.engine.weighting import Sampled, counts_of, recounted
 
 _FEW_PARAMETERS = 6
 
@@ -23,7 +24,9 @@ def independent_units(
     influence: Float[Array, "p n"], weights: Weights, cluster: AnyArray, *, centre: bool = True
 ) -> tuple[Float[Array, "p n"], Weights]:
     """Return the centred influence of each patient or cluster, and how often each occurs."""
-    if cluster is not None:
+    if isinstance(cluster, Sampled):
+        influence, weights = influence * cluster.shares[None], quotient(weights, cluster.shares, 0)
+    elif cluster is not None:
         occupied = _by_cluster(weights, cluster) > 0
         influence = _by_cluster((influence * weights[None]).T, cluster).T
         weights = occupied.astype(weights.dtype)
@@ -46,7 +49,8 @@ def sandwich(
 
 def second_moments(terms: AnyArray, trial: Trial) -> AnyArray:
     """Return the sandwich about zero of terms that have a row for each patient."""
-    return sandwich(terms.reshape(len(terms), -1).T, trial.frequencies, trial.cluster, centre=False)
+    values = terms.reshape(len(terms), -1).T * (1 if trial.shares is None else trial.shares)
+    return sandwich(values, trial.frequencies, trial.cluster, centre=False)
 
 
 def standard_error(influence: AnyArray, trial: Trial) -> float:
@@ -54,11 +58,12 @@ def standard_error(influence: AnyArray, trial: Trial) -> float:
     return float(np.sqrt(sandwich(influence[None], trial.frequencies, trial.cluster)[0, 0]))
 
 
-def degrees_of_freedom(trial: Trial) -> float | None:
+def degrees_of_freedom(trial: Trial) -> AnyArray:
     """Return one less than the number of clusters, or None without clusters."""
     if trial.cluster is None:
         return None
-    return float(len(np.unique(trial.cluster[trial.frequencies > 0])) - 1)
+    count = (_by_cluster(trial.frequencies, trial.cluster) > 0).sum() - 1.0
+    return count if is_traced(count) else float(count)
 
 
 def _by_cluster(values: AnyArray, cluster: AnyArray) -> AnyArray:
@@ -77,7 +82,10 @@ def extrapolation_cov(model: Model, trial: Trial, data: Any, slopes: Influence) 
     precision, sd = model.penalty(data), model.allowance(slopes.report, trial)
     if precision is None and sd is None:
         return None
-    cov = jnp.zeros((len(slopes.values),) * 2).at[0, 0].set(0.0 if sd is None else jnp.square(sd))
+    moved = jax.tree.map(jnp.zeros_like, slopes.report) | {"effect": 0.0 if sd is None else sd}
+    if {"uptake", "complier_effect"} <= moved.keys():
+        moved["complier_effect"] = quotient(moved["effect"], slopes.report["uptake"], 0)
+    cov = jnp.outer(flatten(moved), flatten(moved))
     return cov if precision is None else cov + slopes.sensitivity @ precision @ slopes.sensitivity.T
 
 
@@ -88,7 +96,7 @@ def jackknife(
 
     `whole` is the estimates from all of them.
     """
-    weights, rows = trial.weights, len(trial.weights)
+    weights, rows = counts_of(trial), len(trial.weights)
 
     def without(unit: Array) -> tuple[Array, Array, Array]:
         if trial.cluster is None:
@@ -98,9 +106,9 @@ def jackknife(
         else:
             removed = jnp.where(trial.cluster == unit, weights, 0)
             count = (jnp.sum(removed) > 0).astype(weights.dtype)
-        rest = weights - removed
-        data = model.prepare(unchecked(trial, weights=rest))
-        estimates, found = point_estimates(model, data, rest, root, differentiable=differentiable)
+        rest = recounted(trial, weights - removed)
+        given = model, model.prepare(rest), rest.weights, root, rest
+        estimates, found = point_estimates(*given, differentiable=differentiable)
         # Leaving out a quarter of a patient has a quarter of the effect.
         return quotient(estimates - whole, jnp.minimum(count, 1), 0), count, found.status
 

@@ -57,7 +57,7 @@ def cutoff(result: Fit | Bootstrap, *, ax: Axes | None = None) -> Axes:
 def _draw_arm(ax: Axes, trial: Trial, projected: Projection, is_new: bool) -> list[Any]:
     """Draw an arm's patients and the curves over it, and return any band."""
     arm, colour, marker = ("new", NEW, "^") if is_new else ("standard", STANDARD, "o")
-    weights = trial.frequencies * (trial.treated == is_new)
+    weights = trial.mass * (trial.treated == is_new)
     rows = np.flatnonzero(weights * projected.exposure > 0)
     if projected.points is not None:
         ax.scatter(
@@ -104,7 +104,7 @@ def _draw_arm(ax: Axes, trial: Trial, projected: Projection, is_new: bool) -> li
 
 def _draw_means(ax: Axes, fit: Fit, projected: Projection) -> None:
     trial = fit.trial
-    treated = trial.frequencies * trial.treated
+    treated = trial.mass * trial.treated
     x, observed = _mean(trial.x, treated, projected), projected.level(treated)
     effects = np.array([fit.effect, *fit.conf_int()[::-1]], float)
     if "effect" not in fit.ratios:
@@ -126,7 +126,7 @@ def _draw_means(ax: Axes, fit: Fit, projected: Projection) -> None:
         **style | {"zorder": 5},
     )
     if fit.model.estimand(trial) == "change" and fit.account.naive:
-        change = np.average(trial.y - trial.x, weights=trial.frequencies * ~trial.treated)
+        change = np.average(trial.y - trial.x, weights=trial.mass * ~trial.treated)
         label = "the treated, projected naively"
         ax.plot(x, x + change, "x", color=INK, markersize=7, zorder=7, label=label)
 

@@ -1,7 +1,7 @@
 """Least squares on the arm and the covariates."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -87,10 +87,9 @@ class LinearRegression(AdjustedModel):
                 f"{trial.source.mention('y')} is the same for every patient. Check the column."
             )
 
-    def degrees_of_freedom(self, trial: Trial, variance: str) -> float | None:
-        if is_traced(trial.weights):
-            return None
-        return float(np.sum(np.asarray(trial.frequencies))) - 2 - len(covariate_names(trial))
+    def degrees_of_freedom(self, trial: Trial, variance: str) -> Any:
+        df = trial.n_standard + trial.n_new - 2.0 - len(covariate_names(trial))
+        return df if is_traced(df) else float(df)
 
     def meaning(self, trial: Trial) -> str:
         adjusted = "adjusted " if covariate_names(trial) else ""
@@ -120,7 +119,7 @@ class LinearRegression(AdjustedModel):
                 each,
                 each < _PATIENTS_PER_COEFFICIENT,
                 f"The sandwich rests on as few as {number(each)} patients for a coefficient.",
-                'With so few it runs small: use variance="jackknife" (--variance jackknife).',
+                'With so few it runs small: use variance="corrected" (--variance corrected).',
             )
 
 

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from jaxtyping import Array
 
 from jaxtrials.data.arrays import AnyArray
@@ -153,7 +154,8 @@ def read_trial(
                 raise InputError(f"The covariate {name} is constant. Leave it out.")
     if cluster is None:
         return trial
-    note = f"Standard errors allow for {trial.source.n_clusters} clusters ({cluster})."
+    clusters = len(np.unique(trial.cluster))
+    note = f"Standard errors allow for {clusters} clusters ({cluster})."
     if adjusted_for or set(trial.y.tolist()) <= {0, 1}:
         note += " Any tests of slopes or of calibration, and any ROC interval, do not."
     return unchecked(trial, source=trial.source.noting(note))

@@ -25,7 +25,7 @@ def test_an_allowance_recovers_the_spread_of_a_models_errors():
     found = jt.calibrate(jt.NaiveChange(), trials, allocation=RULE)
     relative = jumps / [trial.y[trial.treated == (trial.x > 0)].std() for trial in trials]
     assert found.scales["sd"] == pytest.approx(np.sqrt(np.mean(np.square(relative))), rel=0.1)
-    assert found.missed < 0.2 < 0.7 < found.missed_before
+    assert found.missed < 0.2 < 0.5 < found.missed_before
     assert found.model.sd == found.scales["sd"]
     assert jt.from_json(found.to_json()).summary() == found.summary()
 

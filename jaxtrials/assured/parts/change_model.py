@@ -68,11 +68,11 @@ class ChangeModel(PublishedModel):
     def variations(self, fit: "Fit") -> Iterator[Variation]:
         trial, sigma2, steps = fit.trial, fit.params.get("sigma2", 0.0), np.linspace(-1, 1, 9)
         sigma = self.known_sigma or (np.sqrt(sigma2) if sigma2 >= 0 else np.nan)
-        values = _sd(trial.x, trial.frequencies) * (0.5 + 0.4 * steps)
+        values = _sd(trial.x, trial.mass) * (0.5 + 0.4 * steps)
         meaning = f"the sd of the noise in {trial.source.name('x')}"
         yield Variation("sigma", meaning, sigma, values, self.assuming)
         if np.ndim(c := fit.params[self.shift_names[0]]) == 0:
-            values = c + _sd(trial.y - trial.x, trial.frequencies * ~trial.treated) * steps / 2
+            values = c + _sd(trial.y - trial.x, trial.mass * ~trial.treated) * steps / 2
             yield Variation(
                 "c", "the mean change on the standard treatment", c, values, _KnownShift
             )
@@ -93,7 +93,7 @@ class _KnownShift(Model):
 
 def measures_one_level(trial: Trial) -> bool:
     """Return whether x and y are measurements alike in size and spread."""
-    weights = trial.frequencies
+    weights = trial.mass
     x, y = _sd(trial.x, weights), _sd(trial.y, weights)
     shift = np.average(trial.y - trial.x, weights=weights * ~trial.treated)
     return outcome_of(trial) == "measurement" and max(x, y, abs(shift)) < _ALIKE * min(x, y)
@@ -121,7 +121,7 @@ def as_sigma(sigma: float | None) -> AnyArray:
 
 
 def _on_cutoff(trial: Trial) -> Check:
-    count = float(trial.frequencies @ (trial.x == trial.allocation.cutoff))
+    count = float(trial.mass @ (trial.x == trial.allocation.cutoff))
     share = count / float(trial.n_standard + trial.n_new)
     return Check(
         "on_cutoff",
@@ -135,7 +135,7 @@ def _on_cutoff(trial: Trial) -> Check:
 
 
 def _noise_variance(sigma2: float, trial: Trial) -> Check:
-    total, name = _sd(trial.x, trial.frequencies) ** 2, trial.source.name("x")
+    total, name = _sd(trial.x, trial.mass) ** 2, trial.source.name("x")
     if sigma2 < 0:
         finding = "negative, which no variance can be"
     else:

@@ -48,7 +48,7 @@ def rate_rules(trial: Trial) -> Iterator[Rule]:
         remedy = "An event needs time at risk: correct the exposure."
         broken = (trial.exposure == 0) & (trial.y > 0.5)
         yield Rule("y", broken, "has events in zero exposure", remedy)
-        at_risk = trial.frequencies * trial.exposure
+        at_risk = trial.mass * trial.exposure
         broken = (at_risk * trial.treated).sum() <= 0
         yield Rule("exposure", broken, "is zero for all treated patients", "Check the column.")
 
@@ -56,7 +56,7 @@ def rate_rules(trial: Trial) -> Iterator[Rule]:
 def survival_rules(trial: Trial, horizon: AnyArray) -> Iterator[Rule]:
     """Yield the rules for times that are compared at a horizon."""
     yield Rule("y", trial.y < 0, "is negative", "Times run from 0, the start of treatment.")
-    reaches = (with_tolerance(trial.y) >= horizon) & (trial.frequencies > 0)
+    reaches = (with_tolerance(trial.y) >= horizon) & (trial.mass > 0)
     for arm, members in (("standard", ~trial.treated), ("new", trial.treated)):
         broken = ~(reaches & members).any() & members.any()
         remedy = "Choose a horizon to which both arms were followed."
@@ -65,7 +65,7 @@ def survival_rules(trial: Trial, horizon: AnyArray) -> Iterator[Rule]:
 
 def few_at_risk(trial: Trial, horizon: AnyArray) -> Check:
     """Count the patients who were followed to the horizon."""
-    followed = trial.frequencies * (with_tolerance(trial.y) >= horizon)
+    followed = trial.mass * (with_tolerance(trial.y) >= horizon)
     fewest = float(min(followed @ trial.treated, followed @ ~trial.treated))
     sentence = f"Patients followed to the horizon, in the arm with fewer: {number(fewest)}."
     remedy = "The interval is unreliable with so few. Choose an earlier horizon."
@@ -75,7 +75,7 @@ def few_at_risk(trial: Trial, horizon: AnyArray) -> Check:
 def crude_rate_ratio(trial: Trial) -> tuple[str, float]:
     """Return the naive comparison of counts."""
     exposure = np.ones_like(trial.y) if trial.exposure is None else trial.exposure
-    arms = trial.frequencies * np.stack([trial.treated, ~trial.treated])
+    arms = trial.mass * np.stack([trial.treated, ~trial.treated])
     new, standard = (arms @ trial.y) / (arms @ exposure)
     return "the crude rate ratio", float(new / standard)
 
@@ -83,7 +83,7 @@ def crude_rate_ratio(trial: Trial) -> tuple[str, float]:
 def crude_survival_gain(trial: Trial, horizon: AnyArray) -> tuple[str, float]:
     """Return the naive comparison of times."""
     new, standard = (
-        kaplan_meier.survival_at(trial, trial.frequencies * arm, horizon)[0]
+        kaplan_meier.survival_at(trial, trial.mass * arm, horizon)[0]
         for arm in (trial.treated, ~trial.treated)
     )
     return "the difference in Kaplan-Meier survival", new - standard

@@ -138,7 +138,7 @@ class ProjectionModel(PublishedModel):
 
     def _redundant_term(self, trial: Trial) -> str:
         raw, from_x = self.raw_terms(trial)
-        weights = trial.frequencies * ~trial.treated
+        weights = trial.mass * ~trial.treated
         columns = np.asarray(standardised(raw, jnp.asarray(weights)).columns)[weights > 0]
         further = [f"covariate {j + 1}" for j in range(raw.shape[1] - from_x)]
         names = [trial.source.name("x")] * from_x + list(trial.source.covariates or further)

@@ -42,8 +42,8 @@ def lack_of_fit(model: Any, fit: Fit, link: str, c: float = 0.0) -> Check:
         y = y - c * trial.auxiliary
     own = np.column_stack([np.ones_like(y), _standardised(np.column_stack([of_x, further]))])
     columns = np.column_stack([own, _spline(trial, of_x)])
-    information = (columns.T * trial.frequencies * variance) @ columns
-    exact = link == "logit" and trial.cluster is None
+    information = (columns.T * trial.mass * variance) @ columns
+    exact = link == "logit" and trial.has_plain_rows
     test = moment_test(
         columns * (y - mean)[:, None],
         trial,
@@ -55,7 +55,7 @@ def lack_of_fit(model: Any, fit: Fit, link: str, c: float = 0.0) -> Check:
 
 def normal_levels(trial: Trial) -> Check:
     """Test that x is normal, by Neyman's (1937) smooth test of order 4."""
-    weights = trial.frequencies
+    weights = trial.mass
     centred = trial.x - np.average(trial.x, weights=weights)
     z = centred / np.sqrt(np.average(centred**2, weights=weights))
 
@@ -65,7 +65,7 @@ def normal_levels(trial: Trial) -> Check:
     # A change of the mean or the variance moves the sums by their covariance with its score.
     nodes, masses = np.polynomial.hermite_e.hermegauss(60)
     free = (terms(nodes).T * masses) @ np.stack([nodes, nodes**2 - 1], 1)
-    exact = np.diag(weights.sum() / np.array([3, 5, 7, 9])) if trial.cluster is None else None
+    exact = np.diag(weights.sum() / np.array([3, 5, 7, 9])) if trial.has_plain_rows else None
     return moment_test(terms(z), trial, free, exact).check(
         "normal_levels",
         f"{trial.source.name('x')} is normally distributed",
@@ -80,8 +80,8 @@ def bend_from_levels(fit: Fit) -> Check:
     normal f. The p-value is the larger of two: that x is normal, and, one-sided, that y has no
     term in f'/f beside a separate line in each arm. Either would make the regression right.
     """
-    trial = fit.trial.subset(fit.trial.frequencies > 0)
-    weights, (of_x, further) = trial.frequencies, _terms(fit.model, trial)
+    trial = fit.trial.subset(fit.trial.mass > 0)
+    weights, (of_x, further) = trial.mass, _terms(fit.model, trial)
     x = _standardised(of_x)[:, 0]
     knots = np.unique(quantile(x, np.linspace(0.05, 0.95, 5), weights))
     if len(knots) < 3:
@@ -134,7 +134,7 @@ def proportional_odds(fit: Fit) -> Check:
 
 def _cox_test(fit: Fit, trial: Trial, added: AnyArray, *, trend: bool) -> Any:
     """Sum the scores of a logistic regression in each risk set, with its intercept profiled out."""
-    model, weights = fit.model, trial.frequencies
+    model, weights = fit.model, trial.mass
     of_x, further = _terms(model, trial)
     times = np.unique(trial.y[trial.event == 1])
     times = times[np.append(True, times[1:] > with_tolerance(times[:-1]))]
@@ -160,7 +160,7 @@ def _cox_test(fit: Fit, trial: Trial, added: AnyArray, *, trend: bool) -> Any:
         columns -= variance @ columns / variance.sum()
         terms[rows] += columns * (fails - risk)[:, None]
         information += (columns.T * variance) @ columns
-    exact = information if trial.cluster is None else None
+    exact = information if trial.has_plain_rows else None
     return moment_test(terms, trial, information[:, :own], exact)
 
 
@@ -180,7 +180,7 @@ def _risks(predictor: AnyArray, weights: AnyArray, events: float) -> AnyArray:
 def _spline(trial: Trial, of_x: AnyArray) -> AnyArray:
     """Return the curved terms of a natural cubic spline, which are linear in the tails."""
     x = _standardised(of_x if of_x.shape[1] == 1 else trial.x[:, None])[:, 0]
-    knots = np.unique(quantile(x, _KNOTS, trial.frequencies))
+    knots = np.unique(quantile(x, _KNOTS, trial.mass))
     if len(knots) < 3:  # Most patients share a value, so place the knots among distinct ones.
         knots = np.unique(np.quantile(np.unique(x), _KNOTS, method="nearest"))
     if len(knots) < 3:
@@ -196,7 +196,7 @@ def _natural_spline(x: AnyArray, knots: AnyArray, *, derivative: bool = False) -
 
 
 def _standard_arm(trial: Trial) -> Trial:
-    return trial.subset(~trial.treated & (trial.frequencies > 0))
+    return trial.subset(~trial.treated & (trial.mass > 0))
 
 
 def _terms(model: Any, trial: Trial) -> tuple[AnyArray, AnyArray]:

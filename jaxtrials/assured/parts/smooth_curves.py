@@ -26,6 +26,7 @@ from jaxtrials.engine.runtime.padding import for_compiling
 from jaxtrials.engine.runtime.precision import compiled, delivered, transforming, working_precision
 from jaxtrials.engine.status import Status
 from jaxtrials.engine.variance import extrapolation_cov, sandwich
+from jaxtrials.engine.weighting import counts_of, units_of
 from jaxtrials.engine.wrapper import Wrapper
 
 _SHARES = np.arange(1, 41) / 40  # The times of a curve, as shares of the horizon.
@@ -95,7 +96,7 @@ def _curves(model: Any, trial: Trial, root: Params, variance: str, replicates: A
     elif variance == "model":
         cov = model.model_cov(root, data, trial.weights, slopes.sensitivity)
     else:
-        cov = sandwich(slopes.values, trial.weights, trial.cluster)
+        cov = sandwich(slopes.values, counts_of(trial), trial.cluster)
     cov, count = cov + extrapolation_cov(model, trial, data, slopes), len(_SHARES)
     of_effect, of_standard = jnp.diag(cov)[:count], jnp.diag(cov)[count:]
     variances = of_effect + of_standard + 2 * jnp.diag(cov, count), of_standard, of_effect
@@ -116,7 +117,7 @@ def _rows(terms: Terms, patients: Trial, is_new: bool) -> Array:
     return terms.columns(unchecked(patients, treated=np.full(len(patients.x), is_new)))
 
 
-def _with_terms_held(inputs: Inputs, df: float | None) -> tuple[Terms, Fit]:
+def _with_terms_held(inputs: Inputs, df: Any) -> tuple[Terms, Fit]:
     """Return the terms, and a fit whose effect is the coefficients.
 
     The model's own covariance of those counts chance in the terms, which a curve cancels again.
@@ -133,5 +134,5 @@ def _held(model: Any, trial: Trial, beta: Array) -> tuple[Terms, Array, Array]:
     data = model.prepare(trial)
     (regression, _, dispersion), prior = data.penalised, model.penalty(data)
     bread = inverse(data.penalised.information(beta, trial.weights) + prior)
-    filling = sandwich(regression.terms(beta).T / dispersion, trial.weights, trial.cluster)
+    filling = sandwich(regression.terms(beta).T / dispersion, trial.weights, units_of(trial))
     return data.terms, beta.at[0].add(data.shift), bread @ (filling + prior) @ bread

@@ -13,7 +13,7 @@ from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check, NotCheckable
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.numerics.moment_tests import ChiSquared, linear_gmm, linearised, moment_test
-from jaxtrials.engine.numerics.scaling import quantile
+from jaxtrials.engine.numerics.scaling import quantile, quotient
 from jaxtrials.engine.results.display import number
 from jaxtrials.engine.results.fit import Fit
 
@@ -40,7 +40,7 @@ def _overidentification(equations: Equations, model: ChangeModel, trial: Trial) 
     """Test that u (D - c) + sigma2 u' has mean zero for more u functions than unknowns."""
     constant, slopes = _normal_moments(equations, model, trial)
     root = linear_gmm(constant, slopes, trial)
-    test = moment_test(constant + slopes @ root, trial, np.tensordot(trial.frequencies, slopes, 1))
+    test = moment_test(constant + slopes @ root, trial, np.tensordot(trial.mass, slopes, 1))
     test = _corrected(test, constant.shape[1], trial)
     remedy = (
         "The shift may depend on the level, the noise may not be normal, or a given sigma may be "
@@ -55,7 +55,7 @@ def count_overidentification(model: Model, fit: Fit) -> Check:
     rule, count = trial.allocation, np.round(trial.allocation.cutoff)
     edge = count if rule.treats(count) else count + rule.sign
     z, previous = (np.maximum(rule.sign * (edge - x), 0) for x in (trial.x, trial.x - 1))
-    width = np.average(z, weights=trial.frequencies * ~trial.treated)
+    width = np.average(z, weights=trial.mass * ~trial.treated)
     powers = range(1, len(root) + _SPARE)
     columns = {
         "u": _rising(z, width, powers),
@@ -63,7 +63,7 @@ def count_overidentification(model: Model, fit: Fit) -> Check:
     }
     terms, slopes = linearised(model, trial, root, columns)
     # The effect has the last equation to itself, and is the last of the names.
-    test = moment_test(terms[:, :-1], trial, np.tensordot(trial.frequencies, slopes, 1)[:-1, :-1])
+    test = moment_test(terms[:, :-1], trial, np.tensordot(trial.mass, slopes, 1)[:-1, :-1])
     remedy = (
         'g does not follow the outcome: try g="saturating" or another g. Or the baseline count '
         "has more than Poisson noise, and the model does not suit it."
@@ -74,7 +74,7 @@ def count_overidentification(model: Model, fit: Fit) -> Check:
 def noise_between_visits(equations: Equations, model: ChangeModel, trial: Trial) -> Check:
     """Test E d^2 = 2 sigma2, by how much it adds to the J of the u,v equations for x alone."""
     constant, slopes = _normal_moments(equations, model, trial)
-    weights, arms, change = trial.frequencies, model.shift_terms(trial), trial.y - trial.x
+    weights, arms, change = trial.mass, model.shift_terms(trial), trial.y - trial.x
     root = unequal = linear_gmm(constant, slopes, trial)
     for _ in range(_LINEARISATIONS):
         d = change - arms @ root[:2]
@@ -102,7 +102,7 @@ def _noise_with_level(model: ChangeModel, fit: Fit) -> Check:
     This is Stein's identity applied twice. Unlike the spread of d against x, it holds for any
     distribution of true levels.
     """
-    trial, weights = fit.trial, fit.trial.frequencies
+    trial, weights = fit.trial, fit.trial.mass
     names, drift, known = model.shift_names, model.shift_terms(trial), model.known_sigma
     d = trial.y - trial.x - drift @ np.hstack([fit.params[name] for name in names])
     sigma2 = fit.params["sigma2"] if known is None else known**2
@@ -118,6 +118,8 @@ def _noise_with_level(model: ChangeModel, fit: Fit) -> Check:
     if not standard @ upper:
         raise NotCheckable("the data take too few distinct values")
     low, high = (np.sqrt(np.cov(d, aweights=standard * half, ddof=0)) for half in (~upper, upper))
+    if trial.shares is not None:  # The influence values hold the shares already.
+        estimated = quotient(estimated, trial.shares[:, None], 0)
     test = moment_test(terms + estimated, trial, (weights @ u)[:, None])
     return _corrected(test, terms.shape[1], trial).check(
         "noise_with_level",
@@ -130,7 +132,7 @@ def _noise_with_level(model: ChangeModel, fit: Fit) -> Check:
 
 def _corrected(test: ChiSquared, equations: int, trial: Trial) -> ChiSquared:
     """Apply a Bartlett-type factor, since these skewed terms inflate a test in a small trial."""
-    factor = 1 + _INFLATION * equations / float(trial.frequencies.sum())
+    factor = 1 + _INFLATION * equations / float(trial.mass.sum())
     return test._replace(statistic=test.statistic / factor)
 
 
@@ -155,7 +157,7 @@ def _u_functions(model: ChangeModel, trial: Trial, powers: Any, order: int) -> A
         sides.append((trial.treated, trial.allocation.sign))
     z, columns = np.abs(trial.x - trial.allocation.cutoff), []
     for members, direction in sides:
-        if not (width := np.average(z, weights=trial.frequencies * members)):
+        if not (width := np.average(z, weights=trial.mass * members)):
             raise NotCheckable("a whole arm sits on the cutoff")
         columns.append(members[:, None] * direction**order * _rising(z, width, powers, order))
     return np.concatenate(columns, axis=1)

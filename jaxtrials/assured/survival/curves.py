@@ -51,7 +51,7 @@ class Curve(Result):
     band_quantiles: AnyArray
     n_new: AnyArray
     variance: str = eqx.field(static=True)
-    df: float | None = eqx.field(static=True)
+    df: AnyArray
     inputs: Any = unstored()
 
     @property
@@ -123,7 +123,7 @@ class PatientCurve(Result):
     survival: AnyArray
     se: AnyArray
     variance: str = eqx.field(static=True)
-    df: float | None = eqx.field(static=True)
+    df: AnyArray
 
     def conf_int(self, level: float = 0.95) -> Interval:
         """Return pointwise limits, from the log-log scale."""
@@ -191,7 +191,7 @@ def _patient(trial: Trial, x: float, covariates: Any) -> Trial:
 
 
 def _survival_limits(
-    survival: AnyArray, errors: AnyArray, level: float, df: float | None, patients: AnyArray
+    survival: AnyArray, errors: AnyArray, level: float, df: AnyArray, patients: AnyArray
 ) -> Interval:
     require_fraction("level", level)
     xp = array_module(survival, errors)

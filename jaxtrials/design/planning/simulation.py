@@ -76,8 +76,8 @@ def simulate(
         n: The patients in each trial, over both arms.
         replicates: The number of trials.
         alpha: Intervals have level 1 - alpha, and reject where they exclude no effect.
-        intervals: Any of the variances "sandwich", "model" and "jackknife", and the bootstrap's
-            "normal", "percentile", "basic", "bca" and "studentized".
+        intervals: Any of the variances "sandwich", "corrected", "model" and "jackknife",
+            and the bootstrap's "normal", "percentile", "basic", "bca" and "studentized".
         bootstrap_replicates: The size of each trial's bootstrap.
         mesh: Devices to spread the trials over.
 

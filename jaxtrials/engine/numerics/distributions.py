@@ -5,6 +5,7 @@ import statistics
 from types import ModuleType
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -17,15 +18,27 @@ def array_module(*values: Any) -> ModuleType:
     return jnp if is_traced(values) else np
 
 
-def critical_value(level: float, df: float | None = None) -> float:
+def critical_value(level: float, df: AnyArray = None) -> AnyArray:
     """Return the two-sided normal quantile, or the t quantile on `df` degrees of freedom."""
     if not 0 < level < 1:
         raise InputError(f"The confidence level is {level}. Give a fraction, such as 0.95.")
     if df is None:
         return statistics.NormalDist().inv_cdf((1 + level) / 2)
+    if is_traced(df):
+        return _t_quantile(1 - level, jax.lax.stop_gradient(df))
     from scipy.special import stdtrit
 
-    return float(stdtrit(df, (1 + level) / 2))
+    return stdtrit(np.asarray(df, float), (1 + level) / 2)
+
+
+@jax.jit
+def _t_quantile(tails: AnyArray, df: AnyArray) -> AnyArray:
+    """Bisect on the logarithm, since JAX has the t distribution but not its inverse."""
+
+    def halve(step: AnyArray, log_t: AnyArray) -> AnyArray:
+        return log_t + jnp.where(two_sided_p(jnp.exp(log_t), df) > tails, 16.0, -16.0) * 0.5**step
+
+    return jnp.exp(jax.lax.fori_loop(0, 52, halve, jnp.zeros(jnp.shape(df))))
 
 
 def normal_cdf(z: AnyArray) -> AnyArray:
@@ -42,11 +55,12 @@ def normal_quantile(probability: AnyArray) -> AnyArray:
     return _special(probability).ndtri(probability)
 
 
-def two_sided_p(statistic: AnyArray, df: float | None = None) -> AnyArray:
+def two_sided_p(statistic: AnyArray, df: AnyArray = None) -> AnyArray:
     """Return the two-sided p-value of a normal or t statistic."""
     if df is None:
         return 2 * normal_cdf(-abs(statistic))
-    return _special(statistic).betainc(df / 2, 0.5, df / (df + statistic**2))
+    df = jax.lax.stop_gradient(df) if is_traced(df) else df
+    return _special((statistic, df)).betainc(df / 2, 0.5, df / (df + statistic**2))
 
 
 def chi_squared_p(statistic: AnyArray, df: AnyArray) -> AnyArray:
@@ -56,9 +70,9 @@ def chi_squared_p(statistic: AnyArray, df: AnyArray) -> AnyArray:
 
 def _special(value: AnyArray) -> Any:
     if is_traced(value):
-        import jax.scipy.special
+        from jax.scipy import special
 
-        return jax.scipy.special
+        return special
     import scipy.special
 
     return scipy.special

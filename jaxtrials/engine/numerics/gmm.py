@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxtrials.engine.check import TEST_LEVEL, Check
 from jaxtrials.engine.model import Weights
@@ -36,9 +36,7 @@ def combination(
     return slopes.T @ inverse(cross_product(terms, terms, weights))
 
 
-def j_statistic(
-    moments: Moments, params: Any, weights: Weights, cluster: Int[Array, " n"] | None
-) -> Params:
+def j_statistic(moments: Moments, params: Any, weights: Weights, units: Any) -> Params:
     """Return the least weighted square of the moments as a test, if any are spare."""
     flat, unravel = ravel_pytree(params)
     terms = moments(params)
@@ -46,14 +44,16 @@ def j_statistic(
     if not spare:
         return {}
     value, slopes = linearise(lambda at: weights @ moments(unravel(at)), flat)
-    weighting = inverse(sandwich(terms.T, weights, cluster))
+    weighting = inverse(sandwich(terms.T, weights, units))
     left = value - slopes @ inverse(slopes.T @ weighting @ slopes) @ slopes.T @ weighting @ value
     statistic, df = left @ weighting @ left, jnp.asarray(spare, float)
     p_value = chi_squared_p(jax.lax.stop_gradient(statistic), df)
     return {"j_statistic": statistic, "j_df": df, "j_p_value": p_value}
 
 
-def identification(total: Callable[[Any, Weights], Array], params: Any, weights: Weights) -> Array:
+def identification(
+    total: Callable[[Any, Weights], Array], params: Any, weights: Weights, units: Any
+) -> Array:
     """Return the squared ratio of the Jacobian's determinant to its standard error.
 
     The estimate is a ratio with that determinant below, so this plays the part of a first-stage
@@ -66,7 +66,7 @@ def identification(total: Callable[[Any, Weights], Array], params: Any, weights:
 
     value, pull_back = jax.vjp(jacobian, weights)
     (on_log_determinant,) = pull_back(inverse(value).T)
-    return 1 / sandwich(on_log_determinant[None], weights, None)[0, 0]
+    return 1 / sandwich(on_log_determinant[None], weights, units)[0, 0]
 
 
 def overidentification_checks(statistics: Params, remedy: str) -> list[Check]:

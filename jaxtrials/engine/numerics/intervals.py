@@ -1,4 +1,4 @@
-"""Bootstrap confidence intervals (Efron and Tibshirani 1993, chapters 12-14).
+"""Confidence intervals: on other scales, and from a bootstrap (Efron and Tibshirani 1993).
 
 Replicates are NaN where they failed. All functions take concrete or traced values.
 """
@@ -14,6 +14,7 @@ from jaxtrials.engine.numerics.distributions import (
 )
 
 Interval = tuple[AnyArray, AnyArray]
+_ANGLES = 720
 
 
 def reciprocal(low: AnyArray, high: AnyArray) -> Interval:
@@ -33,6 +34,38 @@ def on_logit_scale(probability: AnyArray, margin: AnyArray) -> Interval:
         return probability / (probability + rest * factor), probability / (
             probability + rest / factor
         )
+
+
+def difference_of_risks(risks: AnyArray, cov: AnyArray, critical: AnyArray) -> Interval:
+    """Return the range of p1 - p0 over the ellipse that their log odds' Wald test accepts.
+
+    So it excludes 0 just where the test that the log odds are equal rejects.
+    """
+    xp = array_module(risks, cov, critical)
+    errors = xp.sqrt(xp.stack([cov[..., 0, 0], cov[..., 1, 1]], axis=-1))
+    together = xp.clip(
+        cov[..., :1, 1:] / (errors[..., :1] * errors[..., 1:])[..., None], -1 + 1e-12, 1 - 1e-12
+    )
+    angles = np.linspace(0, 2 * np.pi, _ANGLES, endpoint=False).reshape(*[1] * risks.ndim, -1)
+    turns = xp.concatenate([angles + 0 * together, angles + xp.arccos(together)], axis=-2)
+    margins = xp.asarray(critical)[..., None, None] * errors[..., None] * xp.cos(turns)
+    moved = on_logit_scale(risks[..., None], margins)[1]
+    gaps = moved[..., 0, :] - moved[..., 1, :]
+    return gaps.min(axis=-1), gaps.max(axis=-1)
+
+
+def fieller(values: AnyArray, cov: AnyArray, critical: AnyArray) -> Interval:
+    """Return the quotients r for which top - r bottom passes a Wald test (Fieller 1954).
+
+    Where the bottom might be 0 they are unbounded, and so is this interval.
+    """
+    xp, top, bottom = array_module(values, cov, critical), values[..., 0], values[..., 1]
+    a = bottom**2 - critical**2 * cov[..., 1, 1]
+    b, c = top * bottom - critical**2 * cov[..., 0, 1], top**2 - critical**2 * cov[..., 0, 0]
+    bounded = ~(a <= 0)
+    a, spread = xp.where(bounded, a, 1), xp.sqrt(xp.where(bounded, abs(b**2 - a * c), 1))
+    low, high = (b - spread) / a, (b + spread) / a
+    return xp.where(bounded, low, -xp.inf)[()], xp.where(bounded, high, xp.inf)[()]
 
 
 def widened(estimate: AnyArray, low: AnyArray, high: AnyArray, margin: AnyArray) -> Interval:

@@ -48,7 +48,7 @@ def moment_test(
     for the terms of a likelihood it is the score test. V is the sandwich unless it is given.
     """
     whiten = _whitening(second_moments(terms, trial) if variance is None else variance)
-    value, slopes = whiten @ (trial.frequencies @ terms), whiten @ free
+    value, slopes = whiten @ (trial.mass @ terms), whiten @ free
     slopes = slopes / np.maximum(np.linalg.norm(slopes, axis=0, keepdims=True), 1e-300)
     step, _, rank, _ = np.linalg.lstsq(slopes, value, rcond=1e-7)
     if len(value) <= rank:
@@ -61,7 +61,7 @@ def linear_gmm(
     constant: AnyArray, slopes: AnyArray, trial: Trial, *, start: AnyArray = None
 ) -> AnyArray:
     """Return the iterated GMM estimate for the terms `constant + slopes @ root`."""
-    value, total = trial.frequencies @ constant, np.tensordot(trial.frequencies, slopes, 1)
+    value, total = trial.mass @ constant, np.tensordot(trial.mass, slopes, 1)
     root = np.zeros(slopes.shape[2]) if start is None else start
     for _ in range(3):
         whiten = _whitening(second_moments(constant + np.tensordot(slopes, root, 1), trial))

@@ -35,9 +35,10 @@ def centre_and_scale(
     return centre, jnp.where(constant, jnp.inf, spread)
 
 
-def quotient(top: Array, bottom: Array, otherwise: float = jnp.inf) -> Array:
+def quotient(top: AnyArray, bottom: AnyArray, otherwise: float = jnp.inf) -> AnyArray:
     """Divide, giving `otherwise` and a finite gradient where `bottom` is zero."""
-    return jnp.where(bottom == 0, otherwise, top / jnp.where(bottom == 0, 1, bottom))
+    xp = array_module(top, bottom)
+    return xp.where(bottom == 0, otherwise, top / xp.where(bottom == 0, 1, bottom))
 
 
 def square_root(variances: AnyArray) -> AnyArray:

@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array
 
 from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.trial import Trial, unchecked
+from jaxtrials.data.trial import Trial
 from jaxtrials.engine.estimate import find_root, influence, nan_unless, point_estimates
 from jaxtrials.engine.model import Model, Weights
 from jaxtrials.engine.numerics.layout import Params
@@ -23,6 +23,7 @@ from jaxtrials.engine.runtime.padding import for_compiling
 from jaxtrials.engine.runtime.precision import compiled, transforming, working_precision
 from jaxtrials.engine.status import WORTH_RETRYING, Status, first_failure
 from jaxtrials.engine.variance import sandwich
+from jaxtrials.engine.weighting import counts_of, recounted
 
 
 @jax.tree_util.register_static
@@ -44,6 +45,7 @@ class Refit(NamedTuple):
     data: Any
     weights: Weights
     root: Params
+    counts: Any = None
 
 
 Statistic = Callable[[Refit], Any]
@@ -51,7 +53,7 @@ Statistic = Callable[[Refit], Any]
 
 class _Job(NamedTuple):
     model: Model
-    trial: Any  # Only where a statistic needs it.
+    trial: Any  # Only where a statistic, the shares or the uptake need it.
     data: Any
     urn: Urn
     root: Params
@@ -70,6 +72,7 @@ def refit(
         require_unchanged(fit.model)
     with working_precision():
         rows = for_compiling(trial, traced=traced)
+        is_plain = trial.received is None and trial.sampling_weights is None and trial.seen is None
 
         def run(model: Model, indices: np.ndarray) -> tuple[Any, AnyArray]:
             data, urn = _set_up(model, rows, trial.weights is not None, resampling.within_arms)
@@ -77,7 +80,7 @@ def refit(
             job = _Job(model, rows, data, urn, fit.live().root, seed, status, statistic, traced)
             return run_replicates(
                 _replicate,
-                job if statistic else job._replace(trial=None),
+                job if statistic or not is_plain else job._replace(trial=None),
                 indices,
                 cost=model.cost(len(rows.y)),
                 label="Bootstrap",
@@ -97,16 +100,16 @@ def refit(
 
 def standard_errors(refit: Refit) -> Array:
     """Return a replicate's own sandwich standard errors."""
-    model, trial, _, weights, root = refit
-    drawn = unchecked(trial, weights=weights)
+    model, trial, _, _, root, weights = refit
+    drawn, given = recounted(trial, weights), counts_of(trial)
     # `influence` prepares the replicate afresh, in its own units, so it needs its own root.
-    root, _ = find_root(model, model.prepare(drawn), weights, root, differentiable=True)
+    root, _ = find_root(model, model.prepare(drawn), drawn.weights, root, differentiable=True)
     values = influence(model, drawn, root).values
     if trial.cluster is None:
         return jnp.sqrt(jnp.diag(sandwich(values, weights, None)))
     # A cluster drawn twice is two clusters, not one of twice the size.
-    draws = jnp.where(weights > 0, weights / jnp.where(weights > 0, trial.weights, 1), 0)
-    sums = jax.ops.segment_sum((values * trial.weights[None]).T, trial.cluster, len(weights))
+    draws = jnp.where(weights > 0, weights / jnp.where(weights > 0, given, 1), 0)
+    sums = jax.ops.segment_sum((values * given[None]).T, trial.cluster, len(weights))
     counts = jnp.zeros_like(weights).at[trial.cluster].max(draws)
     return jnp.sqrt(jnp.diag(sandwich(sums.T, counts, None)))
 
@@ -117,12 +120,13 @@ def _set_up(model: Model, trial: Trial, weighted: bool, within_arms: bool) -> tu
 
 
 def _replicate(job: _Job, index: Array) -> tuple[Any, Array]:
-    weights = resample(job.urn, job.seed, index)
+    counts = resample(job.urn, job.seed, index)
+    weights = counts if job.trial is None else recounted(job.trial, counts).weights
     values, (root, status) = point_estimates(
-        job.model, job.data, weights, job.root, differentiable=job.traced
+        job.model, job.data, weights, job.root, job.trial, differentiable=job.traced
     )
     if job.statistic:
-        values = job.statistic(Refit(job.model, job.trial, job.data, weights, root))
+        values = job.statistic(Refit(job.model, job.trial, job.data, weights, root, counts))
     if job.status is not None:
         status = first_failure(job.status, status)
     return nan_unless(status == Status.OK, values), status

@@ -173,9 +173,10 @@ class Bootstrap(Result):
                 margin = z * self.fit.allowances[column] / (estimate if is_ratio else 1)
                 wider = intervals.widened(scale(estimate), scale(low), scale(high), margin)
                 low, high = map(unscale, wider)
-        if is_ratio:
+        if is_ratio or name == "complier_effect":  # Replicates cannot show an unbounded interval.
             limits = self.fit.conf_int(level, name=name)
-            low, high = xp.where(estimate == 0, xp.array(limits), xp.array([low, high]))
+            theirs = estimate == 0 if is_ratio else xp.isinf(limits[0])
+            low, high = xp.where(theirs, xp.array(limits), xp.array([low, high]))
         return low[()], high[()]
 
     def failures(self) -> str:

@@ -13,7 +13,12 @@ from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError, require_choice, warn
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.numerics.distributions import array_module, critical_value, two_sided_p
-from jaxtrials.engine.numerics.intervals import on_logit_scale, reciprocal
+from jaxtrials.engine.numerics.intervals import (
+    difference_of_risks,
+    fieller,
+    on_logit_scale,
+    reciprocal,
+)
 from jaxtrials.engine.numerics.layout import Layout, Params, entry, flat_names, unflatten
 from jaxtrials.engine.numerics.scaling import square_root
 from jaxtrials.engine.results.base import Result, unstored
@@ -42,6 +47,7 @@ class Inputs(NamedTuple):
     trial: Trial
     root: Params
     influence: AnyArray
+    uneven_loss: Boxed | None = None  # A check that took a second fit.
 
 
 class Fit(Result):
@@ -67,11 +73,12 @@ class Fit(Result):
     layout: Layout = eqx.field(static=True)
     ratios: tuple[str, ...] = eqx.field(static=True)
     variance: str = eqx.field(static=True)
-    df: float | None = eqx.field(static=True)
+    df: AnyArray
     reciprocals: tuple[str, ...] = eqx.field(static=True, default=())
     probabilities: tuple[str, ...] = eqx.field(static=True, default=())
     aliases: tuple[tuple[str, str], ...] = eqx.field(static=True, default=(), kw_only=True)
     extrapolation_cov: AnyArray = eqx.field(default=None, kw_only=True)
+    difference_of: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
     is_derived: bool = eqx.field(static=True, default=False)
     stored_account: Account | None = None
     stored_curve: Any = None
@@ -163,6 +170,13 @@ class Fit(Result):
         """Two-sided, against no effect: a difference of 0 or a ratio of 1."""
         xp, effect, se = array_module(self.estimates, self.cov), self.effect, self.se
         with np.errstate(divide="ignore", invalid="ignore"):
+            if self.difference_of:
+                risks, cov, usable = self._risks()
+                slopes = np.reshape([1, -1], (*[1] * (risks.ndim - 1), 2)) / (risks * (1 - risks))
+                log_odds = xp.log(risks / (1 - risks))
+                error = xp.sqrt(xp.einsum("...i,...ij,...j", slopes, cov, slopes))
+                z = xp.where(usable, (log_odds[..., 0] - log_odds[..., 1]) / error, effect / se)
+                return two_sided_p(z[()], self.df)
             if "effect" not in self.ratios:
                 return two_sided_p(effect / se, self.df)
             wald = two_sided_p(xp.log(effect) * effect / se, self.df)
@@ -175,13 +189,26 @@ class Fit(Result):
 
         A ratio's interval comes from the log scale. Where no treated patient had an event, it
         runs from 0 to the ratio at which seeing none has probability (1 - level) / 2. A number
-        needed to treat is unbounded where the effect's interval holds 0.
+        needed to treat is unbounded where the effect's interval holds 0. The complier effect's
+        interval is Fieller's, and that of a difference of two risks comes from their log odds.
         """
         name = dict(self.aliases).get(name, name)
         require_choice("name", name, dict(self.layout))
         if name in self.reciprocals:
             return reciprocal(*self.conf_int(level))
-        value, margin = self.params[name], critical_value(level, self.df) * self.stderr[name]
+        critical = critical_value(level, self.df)
+        if name == "complier_effect" and "uptake" in self.names:
+            return fieller(*self._pair("effect", "uptake"), critical)
+        value, error = self.params[name], self.stderr[name]
+        margin = error * (critical if np.ndim(critical) in (0, error.ndim) else critical[..., None])
+        if name == "effect" and self.difference_of:
+            risks, cov, usable = self._risks()
+            limits, xp = difference_of_risks(risks, cov, critical), array_module(usable, critical)
+            low, high = (
+                xp.where(usable, *both)[()]
+                for both in zip(limits, (value - margin, value + margin), strict=True)
+            )
+            return low, high
         if name in self.probabilities:
             return on_logit_scale(value, margin)
         if name not in self.ratios:
@@ -232,6 +259,7 @@ class Fit(Result):
             layout=(("effect", value.shape),),
             ratios=("effect",) if ratio else (),
             aliases=(),
+            difference_of=(),
             is_derived=True,
             stored_curve=None,
             inputs=inputs,
@@ -287,6 +315,23 @@ class Fit(Result):
 
     def is_single(self) -> bool:
         return self.estimates.ndim == 1
+
+    def _pair(self, *names: str) -> tuple[AnyArray, AnyArray]:
+        """Return two scalar parameters and their covariance."""
+        places = np.array([self.names.index(name) for name in names])
+        return self.estimates[..., places], self.cov[..., places[:, None], places[None]]
+
+    def _risks(self) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """Return the two risks and their covariance, or stand-ins at 0 or 1, and which it is."""
+        risks, cov = self._pair(*self.difference_of)
+        xp, variances = array_module(risks, cov), cov.diagonal(axis1=-2, axis2=-1)
+        usable = ((risks > 0) & (risks < 1 - 1e-12) & (variances > 0)).all(axis=-1)
+        stand_in = xp.broadcast_to(np.eye(2), cov.shape)
+        return (
+            xp.where(usable[..., None], risks, 0.5),
+            xp.where(usable[..., None, None], cov, stand_in),
+            usable,
+        )
 
     def _aliased(self, values: Params) -> Params:
         return values | {alias: values[name] for alias, name in self.aliases}

@@ -81,7 +81,29 @@ def describe_patients(trial: Trial) -> str:
     return (
         f"{number(trial.n_standard)} patients had the standard treatment{standard} and "
         f"{number(trial.n_new)} the new one{new}{rule}.{describe_left_out(source)}"
-    )
+    ) + _describe_departures(trial)
+
+
+def _describe_departures(trial: Trial) -> str:
+    """Return sentences on lost outcomes, sampling and other treatments, each after a space."""
+    text, (standard, new) = "", trial.n_lost
+    if standard + new:
+        shares = standard / (standard + trial.n_standard), new / (new + trial.n_new)
+        how = "" if trial.seen is None else ", and the rest are weighted to stand for them"
+        text += (
+            f" The outcome is missing for {number(standard)} standard ({shares[0]:.0%}) and "
+            f"{number(new)} treated patients ({shares[1]:.0%}){how}."
+        )
+    if trial.sampling_weights is not None:
+        text += " Patients have sampling weights."
+    if trial.received is not None:
+        crossed = trial.frequencies * (trial.received != trial.treated)
+        text += (
+            f" Those are the arms as allocated: {number(crossed @ ~trial.treated)} standard and "
+            f"{number(crossed @ trial.treated)} treated patients took the other treatment. The "
+            "effect is that of the allocation, and not of taking the treatment."
+        )
+    return text
 
 
 def describe_left_out(source: Source) -> str:
@@ -111,6 +133,13 @@ def fit_blocks(fit: "Fit") -> list[Block]:
             f"{number(fit.extrapolation_sd)} for what the data cannot settle about the standard "
             "treatment beyond the cutoff. They add in quadrature, and more patients do little "
             "for the second."
+        )
+    if "complier_effect" in fit.names:
+        low, high = map(number, fit.conf_int(name="complier_effect"))
+        blocks.append(
+            f"Among those who take what they are allocated, the effect of the treatment itself "
+            f"is {number(fit.params['complier_effect'])} (95% interval {low} to {high}), if the "
+            "allocation acts only through it."
         )
     blocks += account.remarks
     if account.naive:

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxtrials.data.source import Source
 from jaxtrials.data.trial import ROW_FIELDS, Trial, unchecked
+from jaxtrials.engine.weighting import weighed
 
 _NO_SOURCE = Source()
 
@@ -18,7 +19,7 @@ def bucket(size: int, smallest: int = 256) -> int:
     return max(smallest, -(-int(size) // step) * step)
 
 
-def padded(trial: Trial, least: int = 0) -> Trial:
+def extended(trial: Trial, least: int = 0) -> Trial:
     """Return a concrete trial with explicit weights, and with rows of weight zero appended."""
     rows = len(trial.y)
     size = bucket(max(rows, least))
@@ -29,14 +30,18 @@ def padded(trial: Trial, least: int = 0) -> Trial:
         longer[:rows], longer[rows:] = values, values[0]
         return longer
 
-    fields = {f: extend(np.asarray(v)) for f in ROW_FIELDS if (v := getattr(trial, f)) is not None}
+    names = (*ROW_FIELDS, "chance")
+    fields = {f: extend(np.asarray(v)) for f in names if (v := getattr(trial, f)) is not None}
     fields["weights"] = np.zeros(size)
     fields["weights"][:rows] = 1 if trial.weights is None else trial.weights
     return unchecked(trial, **fields, source=_NO_SOURCE)
 
 
+def padded(trial: Trial) -> Trial:
+    """Return a concrete trial as compiled code is to see it."""
+    return weighed(extended(trial))
+
+
 def for_compiling(trial: Trial, *, traced: bool) -> Trial:
     """Return a trial with explicit weights, and no names that would force a new compilation."""
-    return (
-        unchecked(trial, weights=trial.frequencies, source=_NO_SOURCE) if traced else padded(trial)
-    )
+    return weighed(unchecked(trial, source=_NO_SOURCE)) if traced else padded(trial)

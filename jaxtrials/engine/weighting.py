@@ -1,0 +1,100 @@
+"""From counts of patients to weights in the equations: sampling weights, and lost outcomes."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data.trial import Trial, unchecked
+from jaxtrials.engine.numerics.linalg import cross_product
+from jaxtrials.engine.numerics.scaling import centre_and_scale, quotient
+from jaxtrials.engine.numerics.solve import implicit, solve_newton
+from jaxtrials.engine.status import Status
+
+_RIDGE = 1e-7  # Gives a group that lost nobody a finite coefficient.
+
+
+class Weighed(Trial):
+    """A trial as compiled code sees it where patients differ in their shares.
+
+    `weights` is the mass, so a model needs to know nothing of this. `counts` is the frequencies.
+    """
+
+    counts: AnyArray = None
+
+    @property
+    def shares(self) -> AnyArray:
+        return quotient(self.weights, self.counts, 0)
+
+    @property
+    def mass(self) -> AnyArray:
+        return self.weights
+
+
+class Sampled(NamedTuple):
+    """In place of the clusters of a sandwich: the weights are counts times these."""
+
+    shares: AnyArray
+
+
+def weighed(trial: Trial) -> Trial:
+    """Return the trial with explicit weights, which are its mass."""
+    if isinstance(trial, Weighed) or (trial.sampling_weights is None and trial.seen is None):
+        return unchecked(trial, weights=trial.frequencies)
+    view = object.__new__(Weighed)
+    vars(view).update(vars(trial), weights=trial.mass, counts=trial.frequencies, chance=None)
+    return view
+
+
+def counts_of(trial: Trial) -> AnyArray:
+    """Return how many patients each row of a `weighed` trial is."""
+    return trial.counts if isinstance(trial, Weighed) else trial.weights
+
+
+def units_of(trial: Trial) -> Any:
+    """Return what a sandwich over `weights` needs to know of a `weighed` trial's patients."""
+    is_sampled = isinstance(trial, Weighed) and trial.cluster is None
+    return Sampled(trial.shares) if is_sampled else trial.cluster
+
+
+def recounted(trial: Trial, counts: Float[Array, " n"]) -> Trial:
+    """Return a `weighed` trial at other counts, with the chances of being seen estimated anew."""
+    if not isinstance(trial, Weighed):
+        return unchecked(trial, weights=counts)
+    plain = object.__new__(Trial)
+    vars(plain).update({k: v for k, v in vars(trial).items() if k != "counts"}, weights=counts)
+    return weighed(plain if trial.seen is None else unchecked(plain, chance=chances(plain)))
+
+
+@jax.jit
+def chances(trial: Trial) -> Float[Array, " n"]:
+    """Return each P(seen | arm, x, covariates, auxiliary), by logistic regression."""
+    weights = trial.frequencies * (1 if trial.sampling_weights is None else trial.sampling_weights)
+    weights = weights * jnp.sum(trial.frequencies) / jnp.sum(weights)
+    given = trial.treated, trial.x, trial.covariates, trial.auxiliary
+    terms = jnp.column_stack([part for part in given if part is not None]).astype(float)
+    centre, scale = centre_and_scale(terms, weights)
+    Z = jnp.column_stack([jnp.ones_like(weights), (terms - centre[None]) / scale[None]])
+
+    def total(beta: Array, Z: Array = Z, weights: Array = weights) -> Array:
+        return (weights * (trial.seen - jax.nn.sigmoid(Z @ beta))) @ Z - _RIDGE * beta
+
+    def linearised(beta: Array) -> tuple[Array, Array]:
+        columns, counts = jax.lax.stop_gradient((Z, weights))
+        spread = jax.nn.sigmoid(columns @ beta) * jax.nn.sigmoid(-columns @ beta)
+        information = cross_product(columns, columns, counts * spread) + _RIDGE * jnp.eye(len(beta))
+        return total(beta, columns, counts), -information
+
+    beta, status = solve_newton(total, jnp.zeros(Z.shape[1]), linearised=linearised)
+    # Where some are never seen, their chance of nearly 0 must not divide their share of 0.
+    chance = jnp.where(trial.seen, jax.nn.sigmoid(Z @ implicit(total, beta)), 1)
+    return jnp.where(status == Status.OK, chance, jnp.nan)
+
+
+def with_fixed_shares(trial: Trial) -> Trial:
+    """Return a concrete trial whose shares stay as they are when its rule or its rows change."""
+    if trial.seen is None:
+        return trial
+    return trial.replace(sampling_weights=trial.shares, seen=None)
