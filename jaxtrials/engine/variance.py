@@ -82,7 +82,8 @@ def extrapolation_cov(model: Model, trial: Trial, data: Any, slopes: Influence) 
     precision, sd = model.penalty(data), model.allowance(slopes.report, trial)
     if precision is None and sd is None:
         return None
-    moved = jax.tree.map(jnp.zeros_like, slopes.report) | {"effect": 0.0 if sd is None else sd}
+    moved = jax.tree.map(jnp.zeros_like, slopes.report)
+    moved["effect"] += 0.0 if sd is None else sd
     if {"uptake", "complier_effect"} <= moved.keys():
         moved["complier_effect"] = quotient(moved["effect"], slopes.report["uptake"], 0)
     cov = jnp.outer(flatten(moved), flatten(moved))

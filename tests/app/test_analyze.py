@@ -84,7 +84,7 @@ def test_every_named_model_is_built_from_its_flags():
 @pytest.mark.parametrize(
     ("flags", "changes", "message"),
     [
-        (BASE, {}, "There is no default"),
+        (f"{BASE} --sigma 1", {}, "--sigma would be ignored by smooth"),
         (f"{BASE} --model normal", {}, "'normal-uv'"),
         (f"{BASE} --model normal-uv --horizon 3", {}, "--horizon would be ignored"),
         (f"{BASE} --model normal-uv --sigma -1", {}, "sigma is -1"),

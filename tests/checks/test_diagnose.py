@@ -50,13 +50,15 @@ def test_the_shape_of_x_is_flagged_only_where_noise_makes_it_bend_the_regression
     noisy = simulated.on_two_peaks(np.random.default_rng(0), 2000, cutoff=0.0)
     assert "normal_levels" in jt.diagnose(LINE, noisy).flags
     assert "normal_levels" in jt.diagnose(LINE, noisy.replace(y=-noisy.y)).flags
-    assert jt.diagnose(LINE, simulated.exact_baseline(np.random.default_rng(0), 2000)).flags == []
+    exact = simulated.exact_baseline(np.random.default_rng(0), 2000)
+    assert set(jt.diagnose(LINE, exact).flags) <= {"against_smooth"}
 
 
 def test_under_the_model_each_test_has_uniform_p_values_and_few_trials_are_flagged():
     rng = np.random.default_rng(0)
     found = [jt.diagnose(KNOWN, simulated.on_two_peaks(rng, 250)) for _ in range(60)]
-    assert np.mean([bool(diagnosis.flags) for diagnosis in found]) <= 0.1
+    # Smooth is itself biased in so small a trial of two peaks, so the gap from it is no test here.
+    assert np.mean([bool(set(d.flags) - {"against_smooth"}) for d in found]) <= 0.1
     for name in ("heaping", "overidentification", "noise_with_level"):
         p_values = [c.p_value for d in found for c in d.checks if c.name == name]
         assert stats.kstest(p_values, "uniform").pvalue > 0.01
@@ -194,3 +196,18 @@ def test_a_model_of_ones_own_gets_the_general_checks_and_its_tests_are_judged_to
 def test_a_transformation_is_refused():
     with pytest.raises(jt.InputError, match="concrete data"):
         jax.jit(lambda: jt.diagnose(KNOWN, TRIAL))()
+
+
+def test_the_gap_from_smooth_leads_and_weak_checks_are_notes():
+    trial = simulated.on_two_peaks(np.random.default_rng(0), 2000, cutoff=0.0)
+    found, smooth = jt.diagnose(LINE, trial), jt.fit(jt.Smooth(), trial)
+    gap = found.fit.influence["effect"] - smooth.influence["effect"]
+    error = np.hypot(gap.std() * 2000**0.5, smooth.extrapolation_sd)
+    assert found.checks[0].statistic == pytest.approx((found.fit.effect - smooth.effect) / error)
+    assert found.flags[0] == found.doubts[0].name == "against_smooth"
+    assert f"{smooth.effect:.4g}" in found.checks[0].sentence
+    assert "lack_of_fit" in set(found.flags) - {check.name for check in found.doubts}
+    text = found.summary()
+    assert text.index("against_smooth") < text.index("Notes on the") < text.index("lack_of_fit")
+    assert "real trials" in found.fit.account.remarks[0]
+    assert "against_smooth" not in [check.name for check in jt.diagnose(jt.Smooth(), trial).checks]

@@ -97,7 +97,7 @@ def test_narrow_numbers_are_on_the_cutoff(given, dtype):
 
 def test_arrays_have_their_labels_cleaned_too_and_say_so():
     trial = jt.Trial(y=Y, treated=["no"] * 3 + ["Yes"] * 3, cluster=SITES)
-    assert (trial.source.n_clusters, trial.treated.tolist()) == (2, ARM)
+    assert (len(set(trial.cluster)), trial.treated.tolist()) == (2, ARM)
     assert "'york' as 'York'" in trial.source.notes[0]
 
 
@@ -107,7 +107,7 @@ def test_labels_that_were_spelled_out_keep_their_letter_case(tmp_path):
     frame.to_csv(tmp_path / "t.csv")
     for each in (frame, jt.read_table(tmp_path / "t.csv", labels="v")):
         trial = jt.Trial.from_frame(each, y="y", treated="arm", covariates="v", cluster="v")
-        assert (trial.source.n_clusters, trial.covariates.shape) == (3, (6, 2))
+        assert (len(set(trial.cluster)), trial.covariates.shape) == (3, (6, 2))
 
 
 def test_categories_of_numbers_are_a_factor_from_parquet_too(tmp_path):

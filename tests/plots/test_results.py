@@ -61,7 +61,7 @@ def test_the_gain_has_a_pointwise_and_a_simultaneous_band():
     pointwise, simultaneous = draw(plots.survival_gain, CURVE).collections
     assert band_at(pointwise, 5)[1] == pytest.approx(0.3 + 1.959964 * 0.05)
     assert band_at(simultaneous, 5)[1] == pytest.approx(0.3 + 3 * 0.05)
-    with pytest.raises(jt.InputError, match="Fit DiscreteCox"):
+    with pytest.raises(jt.InputError, match="Fit Smooth or DiscreteCox"):
         draw(plots.survival, jt.fit(jt.NormalUV(), TRIAL))
 
 
