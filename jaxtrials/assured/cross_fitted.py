@@ -24,7 +24,7 @@ from jaxtrials.engine.estimate import constant
 from jaxtrials.engine.numerics.linalg import cross_product, inverse
 from jaxtrials.engine.resampling.draws import seed_of
 from jaxtrials.engine.runtime.padding import for_compiling
-from jaxtrials.engine.runtime.precision import compiled, transforming
+from jaxtrials.engine.runtime.precision import compiled, delivered, transforming
 from jaxtrials.engine.status import Status
 from jaxtrials.engine.wrapper import Wrapper
 
@@ -101,7 +101,7 @@ class CrossFitted(Wrapper):
         """
         model, rows = constant((self.model, for_compiling(trial, traced=transforming())))
         searched = descent.descend(model, rows, self.seed, self.options, self.folds, cross=True)
-        return replaced(self, found=_on_common_footing(*searched))
+        return replaced(self, found=delivered(_on_common_footing(*searched)))
 
     def prepare(self, trial: Trial) -> Any:
         found = self.found or self.sized(trial, resampling=False).found

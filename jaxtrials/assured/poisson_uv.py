@@ -114,7 +114,7 @@ class PoissonUV(PublishedModel, UModel):
         if not callable(g):
             require_choice("g", g, ("constant", "saturating"))
         self.form = g if isinstance(g, str) else "function"
-        self.g = None if isinstance(g, str) else as_function(g, "g")
+        self.g = None if isinstance(g, str) else as_function(g, "g", arity=2)
         self.u = as_function(u, "u")
         if bracket is not None and (self.form == "constant" or np.shape(bracket) != (2,)):
             raise InputError("bracket is (low, high), for a g that has a parameter b.")

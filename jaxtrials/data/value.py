@@ -1,6 +1,6 @@
 """The base of trials, models and results."""
 
-import copy
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -15,9 +15,24 @@ class Value(eqx.Module):
 
     __getattribute__ = object.__getattribute__
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Unpickle, giving a field its default if it is newer than the pickle."""
+        for field in dataclasses.fields(self):
+            if (value := state.get(field.name, field.default)) is not dataclasses.MISSING:
+                vars(self)[field.name] = value
+
+
+def rebuilt(kind: type[Value], fields: dict[str, Any]) -> Any:
+    """Return a value with these stored fields, without running its constructor."""
+    value = object.__new__(kind)
+    value.__setstate__(fields)
+    if lacking := [f.name for f in dataclasses.fields(value) if f.name not in vars(value)]:
+        raise KeyError(lacking[0])
+    return value
+
 
 def replaced(module: Any, **changes: Any) -> Any:
     """Return a copy of a module with fields changed, without running its constructor."""
-    changed = copy.copy(module)
-    vars(changed).update(changes)
+    changed = object.__new__(type(module))
+    vars(changed).update(vars(module), **changes)
     return changed

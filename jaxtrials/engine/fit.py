@@ -40,6 +40,7 @@ from jaxtrials.engine.runtime.precision import (
     working_precision,
 )
 from jaxtrials.engine.screening import urgent_checks
+from jaxtrials.engine.stamp import keep_account, stamped
 from jaxtrials.engine.status import WORTH_RETRYING, Status, first_failure
 from jaxtrials.engine.variance import extrapolation_cov, jackknife, sandwich
 
@@ -118,6 +119,7 @@ def fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
         ),
     )
     if not traced:
+        keep_account(result, model)
         for check in urgent_checks(result):
             warn(check.advice)
     return result
@@ -193,7 +195,7 @@ def admitted(model: Model, trial: Trial) -> tuple[Model, Trial]:
         enforce(itertools.chain(trial_rules(trial), model.rules(trial)), trial.source)
         require_arms(trial)
         enforce(cluster_rules(trial), trial.source)
-    return model, trial
+    return stamped(model, trial), trial
 
 
 def quiet_fit(model: Model, trial: Trial) -> Fit:

@@ -69,6 +69,10 @@ class Model(Value):
     """Its options on the command line, which `from_flags` receives."""
     needs_allocation: ClassVar[bool] = False
     """Whether the model refuses a trial without an allocation rule."""
+    # See `engine/stamp.py`. The converter sets it in a model that has its own `__init__`.
+    _stamp: Any = eqx.field(
+        default=None, static=True, init=False, repr=False, converter=lambda s: s
+    )
 
     # The equations.
 

@@ -1,5 +1,6 @@
 """The search for u, against the exact optimum and against the engine's own standard error."""
 
+import dataclasses
 import functools
 import warnings
 
@@ -15,7 +16,7 @@ from benchmarks.search import counts, density, measurements, variance_by_quadrat
 from jaxtrials.assured.search.objective import objective_for
 from jaxtrials.assured.search.split import deal
 from jaxtrials.engine.runtime.padding import padded
-from jaxtrials.engine.runtime.precision import compiled
+from jaxtrials.engine.runtime.precision import Boxed, compiled
 from tests.catalogue import measurement_trial
 
 KEY = jax.random.key(0)
@@ -64,8 +65,20 @@ def test_the_result_draws_over_the_optimum_and_survives_json(search, best):
     assert stored.summary() == search.summary()
     assert stored.to_frame().equals(search.to_frame())
     np.testing.assert_array_equal(stored.u_after, search.u_after)
-    with pytest.raises(jt.InputError, match="no model"):
+    assert eqx.tree_equal(stored.model, search.model, typematch=True)
+
+
+def test_a_stored_search_gives_its_u_where_it_cannot_give_its_model(search):
+    model = jt.NormalUV(search.u, drift=lambda x: 1.0)
+    stored = jt.from_json(dataclasses.replace(search, found=Boxed(model)).to_json())
+    assert eqx.tree_equal(stored.u, search.model.u)
+    with pytest.raises(jt.InputError, match=r"no model.*u=search\.u"):
         _ = stored.model
+
+
+def test_a_searched_model_loads_into_the_one_that_it_started_from(search, tmp_path):
+    eqx.tree_serialise_leaves(tmp_path / "model", search.model)
+    assert eqx.tree_equal(eqx.tree_deserialise_leaves(tmp_path / "model", SPLINE), search.model)
 
 
 def test_the_found_u_is_the_same_function_on_other_data(search, x64):

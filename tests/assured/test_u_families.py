@@ -1,5 +1,7 @@
 """The u families: their values, their place in the models, and their derivatives."""
 
+import pickle
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ from scipy.interpolate import BSpline
 
 import jaxtrials as jt
 from jaxtrials.assured.u.interface import Family, Setting
+from jaxtrials.engine.runtime.precision import delivered
 from tests.catalogue import count_trial, line, measurement_trial, powers_1_2
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxtrials.JaxtrialsWarning")
@@ -50,6 +53,30 @@ def test_the_spline_is_scipys_and_a_pinned_scale_ignores_the_data(x64):
     heights = np.cumsum(np.append(0, spline.coefficients)) * 2 / 6
     expected = BSpline(np.arange(-3, 10) / 6, heights, 3)(Z / (Z + 2))
     np.testing.assert_allclose(values[:, 0], expected - expected[0] - np.expm1(-Z / 2), atol=1e-13)
+
+
+@pytest.mark.parametrize("sigma", [0.7, None])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_pinning_keeps_the_structure_and_every_way_of_saving_is_exact(family, sigma, tmp_path, x64):
+    found = shaken(delivered(family().pinned(Setting(2, 2.0, sigma))))
+    assert jax.tree.structure(found) == jax.tree.structure(family())
+    eqx.tree_serialise_leaves(tmp_path / "u", found)
+    loaded = eqx.tree_deserialise_leaves(tmp_path / "u", family())
+    for copied in (loaded, jt.from_json(found.to_json()), pickle.loads(pickle.dumps(found))):
+        assert eqx.tree_equal(copied, found, typematch=True)
+
+
+def test_default_powers_show_only_the_exponents_that_were_set(x64):
+    assert jt.u.Powers().exponents is None
+    assert jt.u.Powers().pinned(Setting(2, 2.0, None)).projected().exponents.tolist() == [1, 2]
+
+
+def test_json_refuses_a_family_that_it_would_bring_back_as_another():
+    class Mine(jt.u.Spline):
+        pass
+
+    with pytest.raises(jt.InputError, match="Use pickle"):
+        Mine().to_json()
 
 
 def test_powers_fit_as_the_plain_functions_do():

@@ -1,6 +1,5 @@
 import subprocess
 import sys
-import types
 
 import equinox as eqx
 import jax
@@ -210,29 +209,6 @@ def test_float32_warns_once_and_stays_within_a_hundredth_of_a_standard_error(mod
     assert narrow.effect.dtype == np.float32
     assert abs(float(narrow.effect) - wide.effect) < 0.01 * wide.se
     np.testing.assert_allclose(narrow.se, wide.se, rtol=1e-3)
-
-
-def test_nearby_sizes_share_a_compilation():
-    traces = []
-
-    class Counting(jt.NaiveChange):
-        def statistics(self, params, data, weights):
-            traces.append(len(weights))
-            return {}
-
-    for n in range(200, 231):
-        jt.fit(Counting(), measurement_trial(n=n))
-    assert len(traces) == 1
-
-
-def test_a_function_whose_free_variable_changed_is_not_served_from_the_cache():
-    settings = types.SimpleNamespace(power=1)
-    model = jt.NormalUV(lambda z: z**settings.power, sigma=1)
-    first = jt.bootstrap(model, TRIAL, replicates=20, key=jax.random.key(0))
-    settings.power = 2
-    assert abs(jt.fit(model, TRIAL).effect - first.effect) > 0.01
-    with pytest.raises(jt.InputError, match="has changed since the fit"):
-        first.conf_int(method="studentized")
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():

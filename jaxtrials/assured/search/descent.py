@@ -18,6 +18,7 @@ from jaxtrials.data.arrays import as_scalar
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.estimate import constant
+from jaxtrials.engine.runtime.pickling import Portable
 from jaxtrials.engine.runtime.precision import Boxed, compiled, transforming
 from jaxtrials.engine.runtime.progress import progress
 
@@ -46,6 +47,9 @@ class Options:
             raise InputError(
                 f"optimiser is {self.optimiser!r}. Give one from optax, such as optax.adam(0.01)."
             )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Options, (Portable(self.optimiser), self.steps, self.patience, self.smoothness)
 
 
 class Descent(NamedTuple):

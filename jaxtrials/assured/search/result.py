@@ -1,14 +1,21 @@
 """The result of `search_u`."""
 
+import dataclasses
 from typing import Any, ClassVar
 
 import equinox as eqx
 
+from jaxtrials.assured.normal_uv import NormalUV
+from jaxtrials.assured.poisson_uv import PoissonUV
+from jaxtrials.assured.u.interface import Family
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError
+from jaxtrials.data.value import rebuilt
 from jaxtrials.engine.results.base import Result, unstored
 from jaxtrials.engine.results.display import Block, Table, number
 from jaxtrials.engine.runtime.precision import Boxed
+
+_MODELS = {"NormalUV": NormalUV, "PoissonUV": PoissonUV}
 
 
 class Search(Result):
@@ -40,13 +47,39 @@ class Search(Result):
     n_held_out: float
     is_simulated: bool = eqx.field(static=True)
     found: Boxed | None = unstored()
+    stored_u: Family | None = None
+    stored_model: dict[str, Any] | None = None  # Its class's name, and its fields but u.
+
+    @property
+    def u(self) -> Any:
+        """The u that was found. JSON keeps it if it is one of the families in `jaxtrials.u`."""
+        if self.found is not None:
+            return self.found.open().u
+        if self.stored_u is None:
+            raise InputError("This stored search holds no model. Search again, with the same key.")
+        return self.stored_u
 
     @property
     def model(self) -> Any:
         """The model with the u that was found, which is the same function of z on any data."""
-        if self.found is None:
-            raise InputError("A stored search holds no model. Search again, with the same key.")
-        return self.found.open()
+        if self.found is not None:
+            return self.found.open()
+        u = self.u
+        if self.stored_model is None:
+            raise InputError(
+                "This stored search holds no model, as JSON cannot keep a function or a class of "
+                "your own. Make the model again, with u=search.u."
+            )
+        return rebuilt(_MODELS[self.stored_model["name"]], self.stored_model["fields"] | {"u": u})
+
+    def for_storing(self) -> "Search":
+        if self.found is None or not (isinstance(u := self.u, Family) and u.is_storable()):
+            return self
+        model = self.model
+        fields = {k: v for k, v in vars(model).items() if k != "u" and not k.startswith("_")}
+        is_plain = type(model) in _MODELS.values() and not any(map(callable, fields.values()))
+        stored = {"name": type(model).__name__, "fields": fields} if is_plain else None
+        return dataclasses.replace(self, stored_u=u, stored_model=stored)
 
     @property
     def gain(self) -> float:

@@ -17,6 +17,7 @@ from jaxtrials.assured.u.interface import UModel
 from jaxtrials.data.errors import EstimationError, InputError, warn
 from jaxtrials.data.rules import enforce, require_arms, trial_rules
 from jaxtrials.data.trial import Trial
+from jaxtrials.data.value import replaced
 from jaxtrials.engine.resampling.draws import seed_of
 from jaxtrials.engine.runtime.functions import refreshed
 from jaxtrials.engine.runtime.padding import padded
@@ -27,6 +28,7 @@ from jaxtrials.engine.runtime.precision import (
     transforming,
     working_precision,
 )
+from jaxtrials.engine.stamp import stamped
 from jaxtrials.engine.status import Status
 from jaxtrials.engine.variance import sandwich
 
@@ -84,11 +86,16 @@ def search_u(
         )
     descent.require_searchable(model)
     options, seed = descent.Options(optimiser, steps, patience, smoothness), seed_of(key)
-    model, is_simulated = refreshed(model), callable(trial)
+    is_simulated = callable(trial)
     with working_precision():
         patients = _usable(model, trial(key) if callable(trial) else trial)
         objective, splits, state = descent.descend(
-            model, padded(patients), seed, options, _PARTS, cross=False
+            stamped(refreshed(model), patients),
+            padded(patients),
+            seed,
+            options,
+            _PARTS,
+            cross=False,
         )
         if (status := Status(int(objective.status))) != Status.OK:
             error = InputError if status == Status.INVALID_DATA else EstimationError
@@ -105,7 +112,7 @@ def search_u(
         variance_before=float(np.exp(history[0, 1])),
         variance_after=float(np.exp(history[best_step, 1])),
         is_simulated=is_simulated,
-        found=found,
+        found=Boxed(replaced(model, u=found.open())),
         **{name: value if value.ndim else float(value) for name, value in outcome.items()},
     )
 
@@ -153,7 +160,7 @@ def _outcome(
     both = jax.tree.map(lambda *leaves: jnp.stack(leaves), objective.start, best)
     losses, influences, u = jax.lax.map(judge, both)
     of_log_ratio = sandwich(jnp.diff(influences, axis=0), held_out, trial.cluster)[0, 0]
-    return Boxed(objective.model_at(best)), {
+    return Boxed(objective.model_at(best).u), {
         "gain_se": jnp.exp(losses[1] - losses[0]) * jnp.sqrt(of_log_ratio),
         "z": objective.z,
         "u_before": u[0],

@@ -1,8 +1,9 @@
 """Families of u functions whose parameters a search can move. All but the powers are ours."""
 
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +15,8 @@ from jaxtrials.data.arrays import AnyArray, as_scalar, is_traced
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.value import replaced
 from jaxtrials.engine.resampling.draws import seed_of
+
+_MOST_POWERS = 16
 
 
 class Powers(Family):
@@ -28,19 +31,41 @@ class Powers(Family):
     [1.0, 2.0]
     """
 
-    exponents: AnyArray
+    kind: ClassVar[str] = "u_powers"
+
+    # The default has room for any model's exponents, so that a search changes no shape. Those
+    # that no search has set are 0.
+    powers: AnyArray
+    as_needed: bool = eqx.field(static=True)
 
     def __init__(self, exponents: Sequence[float] | float | None = None) -> None:
-        self.scales = None
-        if exponents is None or is_traced(exponents):
-            self.exponents = None if exponents is None else jnp.ravel(jnp.asarray(exponents, float))
+        self.as_needed = exponents is None
+        if exponents is None:
+            self.powers = np.zeros(_MOST_POWERS)
+            return
+        if is_traced(exponents):
+            self.powers = jnp.ravel(jnp.asarray(exponents, float))
             return
         given = np.atleast_1d(np.asarray(exponents, object))
-        self.exponents = np.array([as_scalar(power, "An exponent") for power in given])
-        if not len(given) or min(self.exponents) < 1 or len(set(self.exponents)) < len(given):
+        self.powers = np.array([as_scalar(power, "An exponent") for power in given])
+        if not len(given) or min(self.powers) < 1 or len(set(self.powers)) < len(given):
             raise InputError(
                 f"exponents is {exponents!r}. Give different numbers of at least 1, such as (1, 2)."
             )
+
+    @property
+    def exponents(self) -> AnyArray:
+        """Those that were given or found, or else None."""
+        if not self.as_needed:
+            return self.powers
+        found = self.powers[self.powers >= 1]
+        return found if len(found) else None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "exponents" in state:  # As release 89a618f pickled it.
+            state = state | {"as_needed": (given := state["exponents"]) is None}
+            state["powers"] = np.zeros(_MOST_POWERS) if given is None else given
+        super().__setstate__(state)
 
     def functions(self, setting: Setting) -> Functions:
         powers = self._exponents(setting)
@@ -55,14 +80,22 @@ class Powers(Family):
         return u
 
     def pinned(self, setting: Setting) -> Self:
-        return replaced(super().pinned(setting), exponents=self._exponents(setting))
+        powers = self._exponents(setting)
+        return replaced(
+            super().pinned(setting), powers=jnp.asarray(self.powers).at[: len(powers)].set(powers)
+        )
 
     def projected(self) -> Self:
-        return replaced(self, exponents=jnp.maximum(self.exponents, 1))
+        is_unset = self.as_needed & (self.powers == 0)
+        return replaced(self, powers=jnp.where(is_unset, 0, jnp.maximum(self.powers, 1)))
 
     def _exponents(self, setting: Setting) -> Array:
-        given = self.exponents
-        return jnp.arange(1.0, setting.needed + 1) if given is None else jnp.asarray(given)
+        if not self.as_needed:
+            return jnp.asarray(self.powers)
+        if setting.needed > _MOST_POWERS:
+            raise InputError(f"The model needs {setting.needed} powers. Give their exponents.")
+        found = self.powers[: setting.needed]
+        return jnp.where(found > 0.5, found, jnp.arange(1.0, setting.needed + 1))
 
 
 class Saturating(Family):
@@ -78,11 +111,12 @@ class Saturating(Family):
     0.0
     """
 
+    kind: ClassVar[str] = "u_saturating"
+
     log_stretch: AnyArray
 
     def __init__(self, *, stretch: float = 1.0) -> None:
         stretch = as_scalar(stretch, "stretch", positive=True)
-        self.scales = None
         self.log_stretch = jnp.log(stretch) if is_traced(stretch) else np.log(stretch)
 
     def functions(self, setting: Setting) -> Functions:
@@ -105,10 +139,11 @@ class Spline(Family):
     (7,)
     """
 
+    kind: ClassVar[str] = "u_spline"
+
     coefficients: AnyArray
 
     def __init__(self, *, pieces: int = 10) -> None:
-        self.scales = None
         self.coefficients = np.zeros(whole("pieces", pieces) + 2)
 
     def functions(self, setting: Setting) -> Functions:
@@ -140,6 +175,8 @@ class MLP(Family):
     [0.0, 0.0, 0.0, 0.0]
     """
 
+    kind: ClassVar[str] = "u_mlp"
+
     hidden: tuple[tuple[AnyArray, AnyArray], ...]
     output: AnyArray
 
@@ -155,7 +192,6 @@ class MLP(Family):
             (rng.normal(size=(width, width)) / width**0.5, np.zeros(width))
             for _ in range(depth - 1)
         ]
-        self.scales = None
         self.hidden = ((slopes[:, None], -slopes * centres), *later)
         self.output = np.zeros(width)
 

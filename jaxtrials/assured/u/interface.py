@@ -7,17 +7,19 @@ from typing import Any, ClassVar, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
-from jaxtrials.data.value import replaced
+from jaxtrials.data.value import rebuilt, replaced
 from jaxtrials.engine.model import Model, Weights
 from jaxtrials.engine.numerics.layout import Params
+from jaxtrials.engine.results.base import Record, encode_record
 from jaxtrials.engine.runtime.functions import as_vector
 from jaxtrials.engine.runtime.padding import padded
-from jaxtrials.engine.runtime.precision import compiled, delivered, working_precision
+from jaxtrials.engine.runtime.precision import compiled, delivered, in_float64, working_precision
 
 Functions = Callable[[Array], Float[Array, " m"]]
 
@@ -29,27 +31,36 @@ class Setting(NamedTuple):
         needed: How many functions the model needs.
         spread: The standard deviation of x.
         sigma: The standard deviation of the noise in x, where it is known.
+        pinned_width: `width`, where a search has fixed it.
     """
 
     needed: int
     spread: Array
     sigma: Array | None
+    pinned_width: Array | None = None
 
     @property
     def width(self) -> Array:
         """The distance over which the default u rises."""
+        if self.pinned_width is not None:
+            return self.pinned_width
         return self.spread / 2 if self.sigma is None else self.sigma / 2**0.5
 
 
-class Family(eqx.Module):
+def _as_scales(scales: Any) -> tuple[AnyArray, ...]:
+    """Return (spread, sigma) with infinity for None, so that a search changes no structure."""
+    return tuple(np.float64("inf") if s is None else s for s in scales or (None, None))
+
+
+class Family(Record):
     """u functions of z, the distance from the cutoff, with u(0) = 0.
 
     Attributes:
-        scales: None while the family takes its scale from each trial. A search pins the spread
-            and sigma here, so that what it found is the same function of z on any data.
+        scales: Infinite while the family takes its scale from each trial. A search pins the
+            spread and sigma here, so that what it found is the same function of z on any data.
     """
 
-    scales: tuple[AnyArray, AnyArray] | None = eqx.field(default=None, kw_only=True)
+    scales: Any = eqx.field(default=None, kw_only=True, converter=_as_scales)
 
     @abc.abstractmethod
     def functions(self, setting: Setting) -> Functions:
@@ -57,11 +68,46 @@ class Family(eqx.Module):
 
     def scaled_to(self, setting: Setting) -> Functions:
         """Return the functions, on the pinned scale if there is one."""
-        return self.functions(Setting(setting.needed, *self.scales) if self.scales else setting)
+        spread, sigma = self._scales_in(setting)
+        is_known = jnp.isfinite(sigma)
+        sigma = jnp.where(is_known, sigma, 1 if setting.sigma is None else setting.sigma)
+        width = jnp.where(is_known, sigma / 2**0.5, spread / 2)
+        known = None if setting.sigma is None else sigma
+        return self.functions(Setting(setting.needed, spread, known, width))
 
     def pinned(self, setting: Setting) -> Self:
         """Return the family with its scale fixed, and with every parameter explicit."""
-        return replaced(self, scales=self.scales or (setting.spread, setting.sigma))
+        return replaced(self, scales=self._scales_in(setting))
+
+    def to_json(self) -> str:
+        """Return the family as JSON, which `jaxtrials.from_json` reads back exactly.
+
+        >>> import jaxtrials as jt
+        >>> jt.from_json(jt.u.Powers((1, 2.5)).to_json()).exponents.tolist()
+        [1.0, 2.5]
+        """
+        if not self.is_storable():
+            raise InputError(
+                f"{type(self).__name__} is not one of the families in jaxtrials.u, so JSON could "
+                "not bring it back. Use pickle, or equinox.tree_serialise_leaves."
+            )
+        return encode_record(self)
+
+    def is_storable(self) -> bool:
+        """Return whether JSON knows this very class."""
+        return "kind" in vars(type(self))
+
+    @classmethod
+    def restored(cls, state: dict[str, Any]) -> Any:
+        return rebuilt(cls, in_float64(state))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Release 89a618f pickled None for a scale that was not pinned.
+        super().__setstate__(state | {"scales": _as_scales(state.get("scales"))})
+
+    def _scales_in(self, setting: Setting) -> tuple[Array, ...]:
+        pairs = zip(self.scales, _as_scales((setting.spread, setting.sigma)), strict=True)
+        return tuple(jnp.where(jnp.isfinite(self.scales[0]), *pair) for pair in pairs)
 
     def projected(self) -> Self:
         """Return the nearest family whose parameters are allowed, after a step of a search."""

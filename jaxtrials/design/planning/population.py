@@ -36,7 +36,7 @@ def _as_sampler(levels: Any) -> Any:
             f"levels is {levels!r}. Give jt.design.NormalMixture(means, sds), or any function "
             "(key, n) -> levels."
         )
-    return as_function(levels, "levels")
+    return as_function(levels, "levels", arity=None)
 
 
 class Population(eqx.Module):

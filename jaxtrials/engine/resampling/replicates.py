@@ -14,7 +14,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
 from jaxtrials.data.errors import InputError
-from jaxtrials.engine.runtime.precision import Boxed, compiled, transforming
+from jaxtrials.engine.runtime.precision import Boxed, compiled, traced_once, transforming
 from jaxtrials.engine.runtime.progress import progress
 
 # A batch this large stays in a core's cache, and a call this large takes a fraction of a second.
@@ -64,12 +64,14 @@ def run_replicates(
     if mesh is not None:  # Host arrays are the same on every process, so JAX replicates them.
         arguments = jax.tree.map(lambda a: _on_host(a) if eqx.is_array(a) else a, arguments)
 
+    run_batches = traced_once(_run_batches)
+
     def run(call: np.ndarray, count: int = per_call) -> Any:
         # One shape serves any number of replicates: only `per_call` of the batches are run.
         grid = np.zeros((devices, capacity, batch), np.uint32)
         grid[:, :per_call] = call
         with jax.enable_x64(True):  # The setting is local to each thread.
-            results = _run_batches(replicate, arguments, grid, np.int32(count), mesh)
+            results = run_batches(replicate, arguments, grid, np.int32(count), mesh)
             return jax.tree.map(lambda array: np.asarray(array)[:, :per_call], results)
 
     run(calls[0], 0)  # Compiles once, and here, where Ctrl-C and errors reach the caller.

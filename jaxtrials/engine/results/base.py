@@ -9,18 +9,37 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jaxtrials.data.arrays import is_traced
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.value import Value
 from jaxtrials.engine.results.display import Block, Table, as_html, as_text
+from jaxtrials.engine.runtime.memo import computed
 
 if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT_VERSION = 1
 _KINDS: dict[str, type["Record"]] = {}
+
+
+@jax.tree_util.register_pytree_node_class
+class _InOrder(dict[str, Any]):
+    """A dict that keeps its order through JAX, which would sort it and so a table's rows."""
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[str, ...]]:
+        return tuple(self.values()), tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, keys: tuple[str, ...], values: Any) -> "_InOrder":
+        return cls(zip(keys, values, strict=True))
+
+
+def _in_order(mapping: dict[str, Any]) -> dict[str, Any]:
+    items = {k: _in_order(v) if type(v) is dict else v for k, v in mapping.items()}
+    return items if list(items) == sorted(items, key=str) else _InOrder(items)
 
 
 class Record(Value):
@@ -33,9 +52,17 @@ class Record(Value):
 
     kind: ClassVar[str]
 
+    def __check_init__(self) -> None:
+        vars(self).update({k: _in_order(v) for k, v in vars(self).items() if type(v) is dict})
+
     def for_storing(self) -> "Record":
         """Return the record with anything that is computed on demand filled in."""
         return self
+
+    @classmethod
+    def restored(cls, state: dict[str, Any]) -> "Record":
+        """Return the record with these stored fields."""
+        return cls(**state)
 
     if not TYPE_CHECKING:  # A type checker would take it to allow any name.
 
@@ -89,6 +116,14 @@ class Result(Record):
         """Return strict JSON, which `jaxtrials.from_json` reads back."""
         return json.dumps(self.to_dict(), allow_nan=False)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Give a copy what has been computed on demand, which it may be unable to compute."""
+        return vars(self) | {"_computed": dict(computed(self))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        computed(self).update(state.get("_computed", {}))
+
     def __repr__(self) -> str:
         return self.summary() if self._printable() else eqx.tree_pformat(self)
 
@@ -101,6 +136,11 @@ class Result(Record):
 
     def _printable(self) -> bool:
         return not is_traced(self) and self.is_single()
+
+
+def encode_record(record: Record) -> str:
+    """Return a record that is no result as strict JSON, which `decode_result` reads too."""
+    return json.dumps({"format_version": FORMAT_VERSION, **_encode(record)}, allow_nan=False)
 
 
 def decode_result(text: str | Mapping[str, Any]) -> Any:
@@ -161,7 +201,7 @@ def _decode(value: Any) -> Any:
     if not isinstance(value, Mapping):
         return value
     if "kind" in value:
-        return _KINDS[value["kind"]](**{k: _decode(v) for k, v in value["state"].items()})
+        return _KINDS[value["kind"]].restored({k: _decode(v) for k, v in value["state"].items()})
     if "array" in value:
         return np.array(_decode(value["array"]), value["dtype"]).reshape(value["shape"])
     if "dict" in value:

@@ -17,6 +17,7 @@ from jaxtrials.engine.resampling.refits import Resampling, refit, standard_error
 from jaxtrials.engine.results.base import Result, unstored
 from jaxtrials.engine.results.display import Block, Table, number
 from jaxtrials.engine.results.fit import Fit, storable_curve
+from jaxtrials.engine.runtime.functions import unmixed
 from jaxtrials.engine.runtime.memo import on_demand
 from jaxtrials.engine.runtime.precision import compiled, delivered, working_precision
 from jaxtrials.engine.status import Status
@@ -95,7 +96,7 @@ class Bootstrap(Result):
         if self.resampling is None:
             return self.stored_curve
         replicate = functools.partial(refit, self.fit, self.seed, self.resampling)
-        return self.fit.model.curve(self.fit, replicate)
+        return unmixed(self.fit.model, self.fit.model.curve(self.fit, replicate))
 
     @on_demand
     def acceleration(self) -> AnyArray:

@@ -19,7 +19,7 @@ from jaxtrials.engine.numerics.scaling import square_root
 from jaxtrials.engine.results.base import Result, unstored
 from jaxtrials.engine.results.display import Block, Table
 from jaxtrials.engine.results.fit_summary import Account, describe, fit_blocks
-from jaxtrials.engine.runtime.functions import as_function
+from jaxtrials.engine.runtime.functions import as_function, unmixed
 from jaxtrials.engine.runtime.memo import on_demand
 from jaxtrials.engine.runtime.precision import Boxed, delivered, working_precision
 from jaxtrials.engine.status import Status
@@ -151,12 +151,12 @@ class Fit(Result):
         """The curves over time of a survival model, or else None."""
         if self.inputs is None or self.is_derived:
             return self.stored_curve
-        return self.model.curve(self, None)
+        return unmixed(self.model, self.model.curve(self, None))
 
     @on_demand
     def account(self) -> Account:
         """The words of the summary, and the cheap checks."""
-        return self.stored_account or describe(self)
+        return self.stored_account or unmixed(self.model, describe(self))
 
     @property
     def p_value(self) -> AnyArray:

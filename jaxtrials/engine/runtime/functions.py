@@ -1,34 +1,32 @@
 """Plain functions as fields of a model."""
 
-import contextlib
 import dataclasses
-import dis
-import functools
-import inspect
 from collections.abc import Callable
-from types import CodeType
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtrials.data.errors import InputError
+from jaxtrials.data.value import Value, replaced
+from jaxtrials.engine.runtime.boxed import Sealed, sealed
+from jaxtrials.engine.runtime.pickling import Portable
+from jaxtrials.engine.runtime.tracing import Program, is_double, outline, trace, transforming
 
-_LIBRARIES = ("equinox", "jax", "jaxlib", "numpy", "pandas", "scipy")  # Their state is their own.
-_DEPTH = 4  # How far to follow what a function reads.
 _TRACING_ERRORS = (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError)
 
 
-class Function(eqx.Module):
-    """A plain function, held as static so that its model can pass through `jax.jit`."""
+class Function(Value):
+    """A plain function, held as static so that its model can pass through `jax.jit`.
+
+    Attributes:
+        arity: How many single numbers it takes, or None if it takes anything else.
+    """
 
     function: Callable[..., Any] = eqx.field(static=True)
-    # Compiled code is reused for an equal model. A function whose free variables have changed,
-    # as in a loop over a global, must not count as equal.
-    reads: tuple[Any, ...] = eqx.field(static=True, repr=False)
+    arity: int | None = eqx.field(static=True, default=None, repr=False)
 
     def __call__(self, *arguments: Any) -> Any:
         try:
@@ -40,33 +38,133 @@ class Function(eqx.Module):
                 "in place of numpy and math, and jnp.where in place of if and max."
             ) from error
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Function, (Portable(self.function), self.arity)
 
-def as_function(function: Any, name: str) -> Any:
-    """Return None, a module, or a plain function wrapped as one."""
+    def traced(self, *, double: bool) -> tuple[Program, tuple[Any, ...]]:
+        """Return what it computes now, and the values that it reads."""
+        with jax.enable_x64(double):
+            number = jax.ShapeDtypeStruct((), jnp.result_type(float))
+            return trace(self, *[number] * (self.arity or 0), literals=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Computation:
+    """What a function computed, which alone decides whether compiled code serves again."""
+
+    digest: str
+    outputs: str
+    double: bool
+    source: Function = dataclasses.field(compare=False)
+    programs: dict[bool, Program] = dataclasses.field(compare=False, default_factory=dict)
+
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(self.source.function)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_Computation":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Computation, (self.digest, self.outputs, self.double, self.source)
+
+    def program(self) -> Program:
+        """Return the program for the present precision, or else the one first traced."""
+        if self.double not in self.programs:  # A jaxpr is not pickled.
+            if (again := self._again()) is None:
+                raise InputError(
+                    f"The function {self} no longer computes what it did when this result was "
+                    "pickled, or JAX has changed. Fit a new model."
+                )
+            self.programs[self.double] = again
+        first = self.programs[self.double]
+        if self.double and not is_double() and False not in self.programs:
+            single = self.source.traced(double=False)[0] if self._again() else first
+            shapes = [[v.aval.shape for v in p.jaxpr.constvars] for p in (first, single)]
+            self.programs[False] = single if shapes[0] == shapes[1] else first
+        return self.programs.get(is_double(), first)
+
+    def _again(self) -> Program | None:
+        try:
+            program, _ = self.source.traced(double=self.double)
+        except Exception:  # What it reads may since have become anything.
+            return None
+        return program if outline(program.digest) == outline(self.digest) else None
+
+
+class Kept(Function):
+    """A function as it was at one moment. Compiled code takes its values as arguments."""
+
+    function: _Computation = eqx.field(static=True)  # type: ignore[assignment]
+    constants: Sealed | tuple[Any, ...] = eqx.field(default=(), repr=False)
+
+    def __call__(self, *arguments: Any) -> Any:
+        if [jnp.shape(argument) for argument in arguments] != [()] * (self.arity or 0):
+            return self.function.source(*arguments)  # Only a user's own code calls it so.
+        program = self.function.program()
+        with jax.enable_x64(is_double() or program.jaxpr.invars[0].aval.dtype == jnp.float64):
+            values = program(getattr(self.constants, "values", self.constants), *arguments)
+
+        def in_working_precision(value: Array) -> Array:
+            return value.astype(float) if jnp.issubdtype(value.dtype, jnp.floating) else value
+
+        return jax.tree.map(in_working_precision, values)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Kept, (self.function, self.arity, self.constants)
+
+
+def as_function(function: Any, name: str, *, arity: int | None = 1) -> Any:
+    """Return None, a module, or a plain function of `arity` numbers wrapped as one."""
     if function is None or isinstance(function, eqx.Module | jax.tree_util.Partial):
         return function
     if not callable(function) or isinstance(function, type):
         raise InputError(f"{name} is {function!r}. Give a function, or an instance of a module.")
-    return Function(function, _free_values(function, _DEPTH))
+    return Function(function, arity)
 
 
 def refreshed(tree: Any) -> Any:
-    """Return a model whose wrapped functions record the present values of their free variables."""
-    leaves, structure = jax.tree.flatten(tree, is_leaf=_is_function)
-    if not any(map(_is_function, leaves)):
+    """Return a model whose functions keep the values that they read now.
+
+    Those of a fit's own model stay as they were. A stamp is dropped, as it may be out of date.
+    """
+
+    def is_due(node: Any) -> bool:
+        return isinstance(node, Function) or is_stamped(node)
+
+    def renewed(node: Any) -> Any:
+        if not isinstance(node, Function):
+            return refreshed(replaced(node, _stamp=None))
+        if isinstance(node, Kept) or node.arity is None:
+            return node
+        double = is_double() or not transforming()
+        program, constants = node.traced(double=double)
+        outputs = str(program.outputs)
+        computation = _Computation(program.digest, outputs, double, node, {double: program})
+        return Kept(computation, node.arity, sealed(constants))
+
+    leaves, structure = jax.tree.flatten(tree, is_leaf=is_due)
+    if not any(map(is_due, leaves)):
         return tree
-    renewed = [as_function(leaf.function, "") if _is_function(leaf) else leaf for leaf in leaves]
-    return jax.tree.unflatten(structure, renewed)
+    return structure.unflatten([renewed(leaf) if is_due(leaf) else leaf for leaf in leaves])
 
 
 def require_unchanged(model: Any) -> None:
-    """Raise an `InputError` if a function of the model would no longer give what it gave."""
-    for leaf in filter(_is_function, jax.tree.leaves(model, is_leaf=_is_function)):
-        if leaf.reads != _free_values(leaf.function, _DEPTH):
-            raise InputError(
-                "A variable that one of the model's functions reads has changed since the fit, as "
-                "in a loop. Bind its value, as in `lambda t, knot=knot: ...`, and fit again."
-            )
+    """Raise an `InputError` if a user's own class in the model no longer computes what it did."""
+    for node in jax.tree.leaves(model, is_leaf=is_stamped):
+        if is_stamped(node):
+            node._stamp.verify()
+
+
+def unmixed(model: Any, value: Any) -> Any:
+    """Return what a fit's model has just computed, provided that it is still the model fitted."""
+    if value is not None:
+        require_unchanged(model)
+    return value
+
+
+def is_stamped(node: Any) -> bool:
+    """Return whether this is a model that carries a `Stamp`."""
+    return isinstance(node, Value) and getattr(node, "_stamp", None) is not None
 
 
 def as_vector(value: Any) -> Float[Array, " k"]:
@@ -77,50 +175,3 @@ def as_vector(value: Any) -> Float[Array, " k"]:
 def columns_of(function: Callable[[Array], Any], values: Float[Array, " n"]) -> Float[Array, "n k"]:
     """Apply a function of one number to each patient's value."""
     return jax.vmap(lambda value: as_vector(function(value)))(values)
-
-
-def _is_function(node: Any) -> bool:
-    return isinstance(node, Function)
-
-
-def _free_values(value: Any, depth: int) -> tuple[Any, ...]:
-    if isinstance(value, jax.core.Tracer):
-        return (id(value), _Held(value))
-    if isinstance(value, int | float | str):
-        return (repr(value),)
-    if eqx.is_array(value) and not jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        return (hash(np.asarray(value).tobytes()),)
-    return tuple(_free_values(part, depth - 1) for part in _parts(value)) if depth else ()
-
-
-@dataclasses.dataclass(frozen=True)
-class _Held:
-    """Keeps an object alive, so that no other can take its id."""
-
-    value: Any = dataclasses.field(compare=False)
-
-
-def _parts(value: Any) -> list[Any]:
-    owner = value if inspect.isfunction(value) or inspect.isclass(value) else type(value)
-    if inspect.ismodule(value) or str(owner.__module__).partition(".")[0] in _LIBRARIES:
-        return []
-    if inspect.isfunction(value):
-        parts = [value.__globals__.get(name) for name in _global_names(value.__code__)]
-        for cell in value.__closure__ or ():
-            with contextlib.suppress(ValueError):  # A variable that has no value yet.
-                parts.append(cell.cell_contents)
-        return parts
-    if inspect.ismethod(value):
-        return [value.__func__, value.__self__]
-    if isinstance(value, functools.partial):
-        return [value.func, *value.args, *value.keywords.values()]
-    if isinstance(value, dict | list | tuple):
-        return list(value.values() if isinstance(value, dict) else value)
-    return [part for name, part in getattr(value, "__dict__", {}).items() if name[:2] != "__"]
-
-
-@functools.lru_cache(maxsize=256)
-def _global_names(code: CodeType) -> list[str]:
-    own = [step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"]
-    nested = [constant for constant in code.co_consts if isinstance(constant, CodeType)]
-    return [*own, *(name for inner in nested for name in _global_names(inner))]

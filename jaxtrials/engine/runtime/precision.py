@@ -7,19 +7,14 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.extend
 import jax.numpy as jnp
 import numpy as np
 
 from jaxtrials.data.errors import InputError, warn
+from jaxtrials.engine.runtime.boxed import Boxed as Boxed
+from jaxtrials.engine.runtime.programs import Runner, runner
+from jaxtrials.engine.runtime.tracing import transforming as transforming
 from jaxtrials.engine.runtime.tuning import options_for
-
-
-def transforming() -> bool:
-    """Return whether the caller is inside `jit`, `grad`, `vmap` or the like."""
-    state = jax.extend.core.get_opaque_trace_state()
-    with jax.core.eval_context():
-        return bool(state != jax.extend.core.get_opaque_trace_state())
 
 
 def require_concrete(name: str) -> None:
@@ -71,53 +66,39 @@ def in_float64(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: convert(leaf) if is_foreign(leaf) else leaf, tree)
 
 
-@jax.tree_util.register_pytree_node_class
-class Boxed:
-    """Any pytree in a form that `jax.jit` takes and returns: numbers dynamic, the rest static."""
-
-    def __init__(self, tree: Any) -> None:
-        leaves, structure = jax.tree.flatten(tree)
-        numeric = [isinstance(leaf, float) or eqx.is_array(leaf) for leaf in leaves]
-        self.numbers = [leaf if n else None for leaf, n in zip(leaves, numeric, strict=True)]
-        others = tuple(None if n else leaf for leaf, n in zip(leaves, numeric, strict=True))
-        self.static: Any = structure, others
-
-    def open(self) -> Any:
-        """Return the pytree."""
-        structure, others = self.static
-        pairs = zip(self.numbers, others, strict=True)
-        return structure.unflatten([number if other is None else other for number, other in pairs])
-
-    def tree_flatten(self) -> tuple[list[Any], Any]:
-        return self.numbers, self.static
-
-    @classmethod
-    def tree_unflatten(cls, static: Any, numbers: Any) -> "Boxed":
-        box = object.__new__(cls)
-        box.numbers, box.static = list(numbers), static
-        return box
-
-
-def compiled(function: Callable[..., Any], *, work: str = "general") -> Callable[..., Any]:
-    """Compile a function of any pytrees, with every float in the working precision.
-
-    This is `equinox.filter_jit` with floats promoted, and with less work on each call.
-    `work` chooses among the options in `tuning`.
-    """
+def promoted(tree: Any) -> Any:
+    """Return a tree with every array of floats in the working precision."""
 
     def promote(leaf: Any) -> Any:
         is_float = eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
         return jnp.asarray(leaf, float) if is_float else leaf
 
+    return jax.tree.map(promote, tree)
+
+
+def compiled(function: Callable[..., Any], *, work: str = "general") -> Callable[..., Any]:
+    """Compile a function of any pytrees, with every float in the working precision.
+
+    This is `equinox.filter_jit` with floats promoted, with less work on each call, and with a
+    user's code known by what it computes. `work` chooses among the options in `tuning`.
+    """
+
     def run(box: Boxed) -> Any:
-        return function(*jax.tree.map(promote, box).open())
+        return function(*promoted(box).open())
 
     run.__name__ = function.__name__
-    nested = jax.jit(run)  # Within a transformation, the caller's compiler options hold.
-    outermost = functools.cache(lambda: jax.jit(run, compiler_options=options_for(work)))
+    options = functools.partial(options_for, work)
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        return (nested if transforming() else outermost())(Boxed(arguments))
+    def call(*arguments: Any, held: list[Runner] | None = None) -> Any:
+        box, held = Boxed(arguments), [] if held is None else held
+        if not held:  # Within a transformation, the caller's compiler options hold.
+            held.append(runner(run, box, None if transforming() else options))
+        return held[0](box.numbers)
 
     return call
+
+
+def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a `compiled` function for one loop, in which only the numbers given to it change."""
+    return functools.partial(function, held=[])

@@ -1,0 +1,119 @@
+"""Finding compiled code again, and keeping no more than a bounded amount of it."""
+
+import functools
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from jaxtrials.engine.runtime.boxed import Boxed
+from jaxtrials.engine.runtime.functions import Function, Kept, is_stamped, require_unchanged
+from jaxtrials.engine.runtime.tracing import is_double, trace
+
+Runner = Callable[[list[Any]], Any]  # Takes the numbers of a box.
+
+
+class Recent:
+    """A cache of the values last used."""
+
+    def __init__(self, size: int) -> None:
+        self.size, self.lock = size, threading.Lock()
+        self.entries: OrderedDict[Any, tuple[Any, Any]] = OrderedDict()
+
+    def get(self, key: Any) -> Any:
+        """Return the value, or None."""
+        with self.lock:
+            if (entry := self.entries.get(key)) is None:
+                return None
+            self.entries.move_to_end(entry[0])  # The very key, which is quick to compare.
+            return entry[1]
+
+    def put(self, key: Any, value: Any) -> Any:
+        """Keep the value, and return it."""
+        with self.lock:
+            self.entries.setdefault(key, (key, value))
+            while len(self.entries) > self.size:
+                self.entries.popitem(last=False)
+        return value
+
+
+# A fit's program takes some 200 of the 65,530 memory maps that Linux allows a process. The
+# library's own are kept apart, so that a run of new functions does not push them out.
+BUILT_IN, USERS = Recent(256), Recent(48)
+
+
+def runner(run: Callable[[Boxed], Any], box: Boxed, options: Callable[[], Any] | None) -> Runner:
+    """Return compiled code for `run` on boxes like this one, with any options for XLA."""
+    types = tuple((getattr(n, "shape", None), getattr(n, "dtype", None)) for n in box.numbers)
+    key: Any = run, options, is_double(), box.static, types
+    try:
+        if found := BUILT_IN.get(key) or USERS.get(key):
+            return found  # type: ignore[no-any-return]
+    except (TypeError, ValueError):  # A user's model holds something that cannot be compared.
+        key = None
+    static, tree = box.static, box.open()
+
+    def on_numbers(numbers: list[Any]) -> Any:
+        return run(Boxed.tree_unflatten(static, numbers))
+
+    def jitted(function: Callable[..., Any]) -> Any:
+        function.__name__ = run.__name__
+        return jax.jit(function, compiler_options=options and options())
+
+    if key and not own_code(tree):
+        has_functions = any(map(_is_kept, jax.tree.leaves(tree, is_leaf=_is_kept)))
+        return (USERS if has_functions else BUILT_IN).put(key, jitted(on_numbers))  # type: ignore[no-any-return]
+
+    # A user's class can read anything, so the code is known by the trace of the whole.
+    require_unchanged(tree)
+    program, constants = trace(on_numbers, box.numbers)
+    flat = program._replace(outputs=jax.tree.structure([0] * program.outputs.num_leaves))
+    name, outputs = (program.digest, options, is_double()), program.outputs
+    code = USERS.get(name) or USERS.put(name, jitted(lambda *given: flat(*given)))
+
+    def with_constants(numbers: list[Any]) -> Any:
+        return outputs.unflatten(code(constants, numbers))
+
+    is_lasting = not any(isinstance(constant, jax.core.Tracer) for constant in constants)
+    if key and is_lasting and not unstamped_code(tree):
+        USERS.put(key, with_constants)
+    return with_constants
+
+
+def own_code(tree: Any) -> list[Any]:
+    """Return the outermost parts of a tree that run a user's code, apart from `Kept` functions."""
+    return [*filter(is_own, jax.tree.leaves(tree, is_leaf=is_own))]
+
+
+def unstamped_code(tree: Any) -> list[Any]:
+    """Return those parts of `own_code` for which no stamp vouches."""
+    parts = jax.tree.leaves(tree, is_leaf=lambda node: is_stamped(node) or is_own(node))
+    # A search holds the parameters of a model's u, as modules of the same class, beside it.
+    stamped = {type(part) for part in own_code([*filter(is_stamped, parts)])} - {Function}
+    return [
+        part
+        for part in parts
+        if is_own(part)
+        and not is_stamped(part)
+        and not (isinstance(part, eqx.Module) and type(part) in stamped)
+    ]
+
+
+def is_own(node: Any) -> bool:
+    """Return whether this is a function or a module that the library did not write."""
+    if isinstance(node, eqx.Module):
+        return type(node) is Function or not _is_ours(type(node))
+    if isinstance(node, functools.partial):
+        return is_own(node.func) or any(map(is_own, (*node.args, *node.keywords.values())))
+    return callable(node) and not _is_ours(node)
+
+
+def _is_ours(code: Any) -> bool:
+    return str(getattr(code, "__module__", "")).partition(".")[0] == "jaxtrials"
+
+
+def _is_kept(node: Any) -> bool:
+    return isinstance(node, Kept)
