@@ -44,7 +44,7 @@ class Stamp:
                 )
 
 
-def stamped(model: Model, trial: Trial) -> Model:
+def stamped(model: Any, trial: Trial) -> Any:
     """Return a refreshed model with a stamp, if it holds a user's own code."""
     if not own_code(model):
         return model

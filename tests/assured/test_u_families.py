@@ -131,7 +131,7 @@ def test_gradients_in_each_familys_parameters_match_finite_differences(x64):
         way = np.random.default_rng(index).normal(size=np.shape(slope))
         moved = ([*leaves[:index], leaves[index] + h * way, *leaves[index + 1 :]] for h in (H, -H))
         up, down = (float(figure((structure.unflatten(point), x))[0]) for point in moved)
-        assert up != down
+        assert (up == down) == np.all(leaves[index] < -100)  # Only a scale that is not pinned.
         np.testing.assert_allclose(np.vdot(slope, way), (up - down) / (2 * H), rtol=1e-5)
 
 

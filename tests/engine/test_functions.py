@@ -15,7 +15,7 @@ import jaxtrials as jt
 from jaxtrials.engine.runtime import programs
 from jaxtrials.engine.runtime.functions import as_function, columns_of, refreshed
 from jaxtrials.engine.runtime.precision import compiled
-from tests.catalogue import measurement_trial
+from tests.catalogue import CATALOGUE, measurement_trial
 
 TRIAL, KEY, Z = measurement_trial(), jax.random.key(0), np.linspace(0.0, 2, 5)
 READ = types.SimpleNamespace(slope=None)
@@ -170,6 +170,16 @@ def test_gradients_reach_what_a_closure_or_a_class_reads(x64):
     in_power = (power_effect(1.5 + 1e-6) - power_effect(1.5 - 1e-6)) / 2e-6
     found = jax.jit(jax.jacrev(effects))(1.5)
     np.testing.assert_allclose(found, [-contrast(TRIAL.x), in_power], rtol=1e-6)
+
+
+def test_curves_come_from_the_functions_that_were_fitted():
+    def fitted():
+        return jt.fit(jt.DiscreteCox(model.horizon, time_basis=lambda t: (1, basis(t))), trial)
+
+    model, trial = CATALOGUE["discrete-cox"].model, CATALOGUE["discrete-cox"].trial
+    basis = jnp.log1p
+    first, expected, basis = fitted(), fitted().curve.effect, jnp.sqrt
+    np.testing.assert_array_equal(first.curve.effect, expected)
 
 
 def test_a_callback_made_anew_is_never_taken_for_another():

@@ -84,8 +84,7 @@ def roughness(u: Float[Array, " grid"], start: Float[Array, " grid"]) -> Array:
 
 def with_parameters(u: Any, parameters: Any) -> Any:
     """Return u with other parameters, and with its own scales."""
-    moved = eqx.combine(parameters, _without_scales(u))
-    return replaced(moved, scales=u.scales) if isinstance(u, Family) else moved
+    return eqx.combine(parameters, u)
 
 
 def _without_scales(u: Any) -> Any:

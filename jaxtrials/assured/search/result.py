@@ -15,7 +15,7 @@ from jaxtrials.engine.results.base import Result, unstored
 from jaxtrials.engine.results.display import Block, Table, number
 from jaxtrials.engine.runtime.precision import Boxed
 
-_MODELS = {"NormalUV": NormalUV, "PoissonUV": PoissonUV}
+_MODELS: dict[str, Any] = {"NormalUV": NormalUV, "PoissonUV": PoissonUV}
 
 
 class Search(Result):

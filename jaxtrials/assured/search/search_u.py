@@ -105,6 +105,7 @@ def search_u(
     history = np.asarray(state.history)[0, : int(state.step)]
     _require_finite(history)
     best_step = int(np.asarray(state.best_step)[0])
+    figures: dict[str, Any] = {k: v if v.ndim else float(v) for k, v in outcome.items()}
     return Search(
         loss=history[:, 0],
         held_out_loss=history[:, 1],
@@ -113,7 +114,7 @@ def search_u(
         variance_after=float(np.exp(history[best_step, 1])),
         is_simulated=is_simulated,
         found=Boxed(replaced(model, u=found.open())),
-        **{name: value if value.ndim else float(value) for name, value in outcome.items()},
+        **figures,
     )
 
 

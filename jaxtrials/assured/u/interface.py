@@ -22,6 +22,8 @@ from jaxtrials.engine.runtime.padding import padded
 from jaxtrials.engine.runtime.precision import compiled, delivered, in_float64, working_precision
 
 Functions = Callable[[Array], Float[Array, " m"]]
+# Finite, for an optimiser that is given every leaf, and too far below 0 for one to pin it.
+_UNPINNED = np.float64(-1000)
 
 
 class Setting(NamedTuple):
@@ -48,15 +50,15 @@ class Setting(NamedTuple):
 
 
 def _as_scales(scales: Any) -> tuple[AnyArray, ...]:
-    """Return (spread, sigma) with infinity for None, so that a search changes no structure."""
-    return tuple(np.float64("inf") if s is None else s for s in scales or (None, None))
+    """Return (spread, sigma) with a number for None, so that a search changes no structure."""
+    return tuple(_UNPINNED if s is None else s for s in scales or (None, None))
 
 
 class Family(Record):
     """u functions of z, the distance from the cutoff, with u(0) = 0.
 
     Attributes:
-        scales: Infinite while the family takes its scale from each trial. A search pins the
+        scales: Negative while the family takes its scale from each trial. A search pins the
             spread and sigma here, so that what it found is the same function of z on any data.
     """
 
@@ -69,7 +71,7 @@ class Family(Record):
     def scaled_to(self, setting: Setting) -> Functions:
         """Return the functions, on the pinned scale if there is one."""
         spread, sigma = self._scales_in(setting)
-        is_known = jnp.isfinite(sigma)
+        is_known = sigma > 0
         sigma = jnp.where(is_known, sigma, 1 if setting.sigma is None else setting.sigma)
         width = jnp.where(is_known, sigma / 2**0.5, spread / 2)
         known = None if setting.sigma is None else sigma
@@ -107,7 +109,7 @@ class Family(Record):
 
     def _scales_in(self, setting: Setting) -> tuple[Array, ...]:
         pairs = zip(self.scales, _as_scales((setting.spread, setting.sigma)), strict=True)
-        return tuple(jnp.where(jnp.isfinite(self.scales[0]), *pair) for pair in pairs)
+        return tuple(jnp.where(self.scales[0] > 0, *pair) for pair in pairs)
 
     def projected(self) -> Self:
         """Return the nearest family whose parameters are allowed, after a step of a search."""

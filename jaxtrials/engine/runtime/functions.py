@@ -52,14 +52,13 @@ class Function(Value):
 class _Computation:
     """What a function computed, which alone decides whether compiled code serves again."""
 
-    digest: str
-    outputs: str
-    double: bool
+    digest: str = dataclasses.field(repr=False)
+    outputs: str = dataclasses.field(repr=False)
+    double: bool = dataclasses.field(repr=False)
     source: Function = dataclasses.field(compare=False)
-    programs: dict[bool, Program] = dataclasses.field(compare=False, default_factory=dict)
-
-    def __repr__(self) -> str:
-        return eqx.tree_pformat(self.source.function)
+    programs: dict[bool, Program] = dataclasses.field(
+        compare=False, repr=False, default_factory=dict
+    )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "_Computation":
         return self
@@ -72,7 +71,7 @@ class _Computation:
         if self.double not in self.programs:  # A jaxpr is not pickled.
             if (again := self._again()) is None:
                 raise InputError(
-                    f"The function {self} no longer computes what it did when this result was "
+                    f"{self.source} no longer computes what it did when this result was "
                     "pickled, or JAX has changed. Fit a new model."
                 )
             self.programs[self.double] = again
@@ -100,9 +99,9 @@ class Kept(Function):
     def __call__(self, *arguments: Any) -> Any:
         if [jnp.shape(argument) for argument in arguments] != [()] * (self.arity or 0):
             return self.function.source(*arguments)  # Only a user's own code calls it so.
-        program = self.function.program()
+        program, held = self.function.program(), self.constants
         with jax.enable_x64(is_double() or program.jaxpr.invars[0].aval.dtype == jnp.float64):
-            values = program(getattr(self.constants, "values", self.constants), *arguments)
+            values = program(held.values if isinstance(held, Sealed) else held, *arguments)
 
         def in_working_precision(value: Array) -> Array:
             return value.astype(float) if jnp.issubdtype(value.dtype, jnp.floating) else value
@@ -145,7 +144,9 @@ def refreshed(tree: Any) -> Any:
     leaves, structure = jax.tree.flatten(tree, is_leaf=is_due)
     if not any(map(is_due, leaves)):
         return tree
-    return structure.unflatten([renewed(leaf) if is_due(leaf) else leaf for leaf in leaves])
+    return jax.tree.unflatten(
+        structure, [renewed(leaf) if is_due(leaf) else leaf for leaf in leaves]
+    )
 
 
 def require_unchanged(model: Any) -> None:

@@ -27,7 +27,7 @@ class Portable:
 def _by_code(value: Any) -> bytes:
     import cloudpickle
 
-    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    class Pickler(cloudpickle.Pickler):
         def reducer_override(self, part: Any) -> Any:
             # A module's class that was rebuilt from its code would be a pytree without fields.
             by_name = isinstance(part, type) and issubclass(part, eqx.Module)

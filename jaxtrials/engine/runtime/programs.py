@@ -40,9 +40,9 @@ class Recent:
         return value
 
 
-# A fit's program takes some 200 of the 65,530 memory maps that Linux allows a process. The
+# A program takes up to some 250 of the 65,530 memory maps that Linux allows a process. The
 # library's own are kept apart, so that a run of new functions does not push them out.
-BUILT_IN, USERS = Recent(256), Recent(48)
+BUILT_IN, USERS = Recent(192), Recent(48)
 
 
 def runner(run: Callable[[Boxed], Any], box: Boxed, options: Callable[[], Any] | None) -> Runner:
@@ -51,7 +51,7 @@ def runner(run: Callable[[Boxed], Any], box: Boxed, options: Callable[[], Any] |
     key: Any = run, options, is_double(), box.static, types
     try:
         if found := BUILT_IN.get(key) or USERS.get(key):
-            return found  # type: ignore[no-any-return]
+            return found
     except (TypeError, ValueError):  # A user's model holds something that cannot be compared.
         key = None
     static, tree = box.static, box.open()
@@ -65,7 +65,7 @@ def runner(run: Callable[[Boxed], Any], box: Boxed, options: Callable[[], Any] |
 
     if key and not own_code(tree):
         has_functions = any(map(_is_kept, jax.tree.leaves(tree, is_leaf=_is_kept)))
-        return (USERS if has_functions else BUILT_IN).put(key, jitted(on_numbers))  # type: ignore[no-any-return]
+        return (USERS if has_functions else BUILT_IN).put(key, jitted(on_numbers))
 
     # A user's class can read anything, so the code is known by the trace of the whole.
     require_unchanged(tree)

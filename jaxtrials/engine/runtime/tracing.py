@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
@@ -19,7 +20,7 @@ class Program(NamedTuple):
     """A traced function without its constants. Those with one digest compute the same."""
 
     digest: str
-    jaxpr: Jaxpr
+    jaxpr: Any
     outputs: Any  # Their tree structure.
     literals: int  # How many of the last constants were numbers written in Python.
 
@@ -103,14 +104,18 @@ def _key_type(kind: str) -> Any:
     return jax.eval_shape(lambda: jax.random.key(0, impl=kind)).dtype
 
 
+def _number(literal: Any) -> np.ndarray:
+    return np.array(literal.val, literal.aval.dtype)
+
+
 def _without_literals(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Any]]:
     new_variable, variables, numbers = jax.extend.core.gensym(), [], []
 
     def lifted(atom: Any) -> Any:
-        if not isinstance(atom, Literal) or atom.aval.dtype == jax.dtypes.float0:
+        if not isinstance(atom, Literal) or _number(atom).dtype == jax.dtypes.float0:
             return atom
         variables.append(new_variable(atom.aval))
-        numbers.append(np.asarray(atom.val, atom.aval.dtype))
+        numbers.append(_number(atom))
         return variables[-1]
 
     steps = [step.replace(invars=[*map(lifted, step.invars)]) for step in jaxpr.eqns]
@@ -128,12 +133,12 @@ def _digest(jaxpr: Jaxpr, *, rules: bool = True) -> str:
     return digest
 
 
-def _lines(jaxpr: Jaxpr, rules: bool) -> Iterator[str]:
+def _lines(jaxpr: Any, rules: bool) -> Iterator[str]:
     places: dict[Any, int] = {}
 
     def name(atom: Any) -> str:
         if isinstance(atom, Literal):
-            return f"{atom.aval.dtype}:{_text(np.asarray(atom.val), rules)}"
+            return _text(_number(atom), rules)
         return str(places.setdefault(atom, len(places)))
 
     for variables in (jaxpr.constvars, jaxpr.invars):
@@ -178,7 +183,8 @@ _NO_NAMES = jax.extend.core.DebugInfo("a derivative", "rule", None, None)
 def _text(value: Any, rules: bool) -> str:
     if isinstance(value, ClosedJaxpr | Jaxpr):
         constants = list(getattr(value, "consts", ()))
-        return f"{_digest(getattr(value, 'jaxpr', value), rules=rules)} {_text(constants, rules)}"
+        inner: Any = getattr(value, "jaxpr", value)
+        return f"{_digest(inner, rules=rules)} {_text(constants, rules)}"
     if isinstance(value, tuple | list):
         return f"({','.join(_text(part, rules) for part in value)})"
     if isinstance(value, jax.core.Tracer):
