@@ -65,6 +65,11 @@ def test_results_that_hold_their_data(make):
     assert_survives(make())
 
 
+def test_a_result_cannot_be_changed():
+    with pytest.raises(AttributeError, match="cannot assign"):
+        jt.fit(jt.NaiveChange(), TRIAL).df = 3
+
+
 def test_an_optimiser_is_pickled_by_its_code():
     options = pickle.loads(pickle.dumps(jt.CrossFitted(optimiser=optax.sgd(0.5)))).options
     assert options.optimiser.update(1.0, options.optimiser.init(0.0))[0] == -0.5

@@ -53,7 +53,9 @@ class Record(Value):
     kind: ClassVar[str]
 
     def __check_init__(self) -> None:
-        vars(self).update({k: _in_order(v) for k, v in vars(self).items() if type(v) is dict})
+        for name, value in self.__dict__.items():
+            if type(value) is dict:
+                self.__dict__[name] = _in_order(value)
 
     def for_storing(self) -> "Record":
         """Return the record with anything that is computed on demand filled in."""
@@ -65,6 +67,13 @@ class Record(Value):
         return cls(**state)
 
     if not TYPE_CHECKING:  # A type checker would take it to allow any name.
+
+        def __setattr__(self, name: str, value: Any) -> None:
+            # Equinox's checks on each field's first value would be a twentieth of a small fit.
+            if name in self.__dataclass_fields__ and name not in self.__dict__:
+                self.__dict__[name] = value
+            else:
+                super().__setattr__(name, value)
 
         def __getattr__(self, name: str) -> Any:
             return object.__getattribute__(self, name.replace("randomiz", "randomis"))

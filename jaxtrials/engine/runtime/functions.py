@@ -128,7 +128,7 @@ def refreshed(tree: Any) -> Any:
     """
 
     def is_due(node: Any) -> bool:
-        return isinstance(node, Function) or is_stamped(node)
+        return Function in type(node).__mro__ or is_stamped(node)
 
     def renewed(node: Any) -> Any:
         if not isinstance(node, Function):
@@ -165,7 +165,8 @@ def unmixed(model: Any, value: Any) -> Any:
 
 def is_stamped(node: Any) -> bool:
     """Return whether this is a model that carries a `Stamp`."""
-    return isinstance(node, Value) and getattr(node, "_stamp", None) is not None
+    # `isinstance` is slow for abstract classes, and every fit asks this of every node.
+    return hasattr(type(node), "_stamp") and node._stamp is not None
 
 
 def as_vector(value: Any) -> Float[Array, " k"]:

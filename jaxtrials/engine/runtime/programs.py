@@ -104,7 +104,7 @@ def unstamped_code(tree: Any) -> list[Any]:
 
 def is_own(node: Any) -> bool:
     """Return whether this is a function or a module that the library did not write."""
-    if isinstance(node, eqx.Module):
+    if eqx.Module in type(node).__mro__:
         return type(node) is Function or not _is_ours(type(node))
     if isinstance(node, functools.partial):
         return is_own(node.func) or any(map(is_own, (*node.args, *node.keywords.values())))

@@ -1,5 +1,6 @@
 """What a function computes: its jaxpr, a digest of that, and its constants set apart."""
 
+import functools
 import hashlib
 import re
 import weakref
@@ -67,9 +68,13 @@ def _hashed(text: str) -> str:
 
 def transforming() -> bool:
     """Return whether the caller is inside `jit`, `grad`, `vmap` or the like."""
-    state = jax.extend.core.get_opaque_trace_state()
+    return bool(jax.extend.core.get_opaque_trace_state() != _untransformed())
+
+
+@functools.cache
+def _untransformed() -> Any:
     with jax.core.eval_context():
-        return bool(state != jax.extend.core.get_opaque_trace_state())
+        return jax.extend.core.get_opaque_trace_state()
 
 
 def is_double() -> bool:
@@ -149,6 +154,8 @@ def _lines(jaxpr: Any, rules: bool) -> Iterator[str]:
             # The rules are Python functions, and so are known by what they compute in turn.
             options = {k: v for k, v in options.items() if isinstance(v, ClosedJaxpr | Jaxpr | int)}
             options["rule"] = _derivative(step) if rules else None
+        if step.primitive.name == "custom_vmap_call":
+            options.pop("rule", None)  # It is only a faster way to the same values.
         inputs, outputs = [*map(name, step.invars)], [*map(name, step.outvars)]
         yield f"{outputs} = {step.primitive.name} {_text(sorted(options.items()), rules)} {inputs}"
     yield str([*map(name, jaxpr.outvars)])
