@@ -89,16 +89,31 @@ def compiled(function: Callable[..., Any], *, work: str = "general") -> Callable
     run.__name__ = function.__name__
     options = functools.partial(options_for, work)
 
-    @functools.wraps(function)
-    def call(*arguments: Any, held: list[Runner] | None = None) -> Any:
-        box, held = Boxed(arguments), [] if held is None else held
-        if not held:  # Within a transformation, the caller's compiler options hold.
-            held.append(runner(run, box, None if transforming() else options))
-        return held[0](box.numbers)
+    def find(box: Boxed) -> Runner:
+        # Within a transformation, the caller's compiler options hold.
+        return runner(run, box, None if transforming() else options)
 
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return find(box := Boxed(arguments))(box.numbers)
+
+    vars(call)["find"] = find
     return call
 
 
 def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Return a `compiled` function for one loop, in which only the numbers given to it change."""
-    return functools.partial(function, held=[])
+    """Return a function for one loop, in which only the numbers given to it change.
+
+    A `compiled` one would otherwise trace a user's population again at every call.
+    """
+    if (find := getattr(function, "find", None)) is None:
+        return function
+    found: list[Runner] = []
+
+    def call(*arguments: Any) -> Any:
+        box = Boxed(arguments)
+        if not found:
+            found.append(find(box))
+        return found[0](box.numbers)
+
+    return call

@@ -162,7 +162,7 @@ def _lines(jaxpr: Any, rules: bool) -> Iterator[str]:
 
 
 def _derivative(step: JaxprEqn) -> str:
-    inputs = [jax.extend.core.gensym()(atom.aval) for atom in step.invars]
+    inputs: list[Any] = [jax.extend.core.gensym()(atom.aval) for atom in step.invars]
     alone = Jaxpr([], inputs, step.outvars, [step.replace(invars=inputs)], step.effects, _NO_NAMES)
     is_float = [jnp.issubdtype(variable.aval.dtype, jnp.inexact) for variable in inputs]
     moving = [i for i in range(step.params.get("num_consts", 0), len(inputs)) if is_float[i]]
