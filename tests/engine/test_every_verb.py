@@ -83,7 +83,9 @@ def test_a_renamed_copy_behaves_as_the_original(name, monkeypatch):
         return text.replace("\\n", " ").replace(type(model).__name__, "Renamed").split()
 
     assert tokens(words) == tokens(expected_words)
-    np.testing.assert_equal(drawn, expected_drawn)
+    assert drawn.keys() == expected_drawn.keys()
+    for label, values in drawn.items():  # A user's constants are arguments, and round otherwise.
+        np.testing.assert_allclose(values, expected_drawn[label], rtol=1e-11, atol=1e-13)
 
 
 @pytest.mark.parametrize("name", CATALOGUE)
