@@ -42,6 +42,7 @@ from jaxtrials.engine.runtime.precision import (
     working_precision,
 )
 from jaxtrials.engine.screening import urgent_checks
+from jaxtrials.engine.stamp import keep_account, stamped
 from jaxtrials.engine.status import WORTH_RETRYING, Status, first_failure
 from jaxtrials.engine.variance import degrees_of_freedom, extrapolation_cov, jackknife, sandwich
 from jaxtrials.engine.weighting import counts_of
@@ -131,6 +132,7 @@ def fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
         inputs = result.live()._replace(uneven_loss=Boxed(check) if check else None)
         result = dataclasses.replace(result, inputs=inputs)
     if not traced:
+        keep_account(result, model)
         for check in urgent_checks(result):
             warn(check.advice)
     return result
@@ -217,7 +219,8 @@ def admitted(model: Model, trial: Trial) -> tuple[Model, Trial]:
         enforce(itertools.chain(trial_rules(trial), model.rules(trial)), trial.source)
         require_arms(trial)
         enforce(cluster_rules(trial), trial.source)
-    return model, with_chances(trial)
+    trial = with_chances(trial)
+    return stamped(model, trial), trial
 
 
 def quiet_fit(model: Model, trial: Trial) -> Fit:
