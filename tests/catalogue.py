@@ -38,6 +38,12 @@ def measurement_trial(seed=0, n=N, effect=-1.0):
     return jt.Trial(x, y + 0.5 + effect * (x > 1), jt.above(1), auxiliary=auxiliary)
 
 
+def fuzzy_trial(seed=0, n=N):
+    trial = measurement_trial(seed, n)
+    crossed = np.random.default_rng(seed + 1).random(n) < 0.1
+    return trial.replace(auxiliary=None, received=trial.treated != crossed)
+
+
 def count_trial(seed=0, n=N):
     rng = np.random.default_rng(seed)
     level = rng.uniform(2, 25, n)
@@ -156,6 +162,11 @@ CATALOGUE = {
         survival_trial(),
         lambda k: (jt.Smooth(horizon=18.5 * abs(k)), {"x": k, "y": abs(k)}, 1),
         smooth=("y", "weights"),
+    ),
+    # Derivatives hold a chosen bandwidth fixed, and differences do not.
+    "at-cutoff": measurement(lambda k: jt.AtCutoff(), smooth=()),
+    "at-cutoff-fuzzy": Entry(
+        jt.AtCutoff(3), fuzzy_trial(), in_all(lambda k: jt.AtCutoff(3 * abs(k)))
     ),
     "with-allowance": measurement(lambda k: jt.WithAllowance(jt.NaiveChange(), 0.1)),
 }

@@ -2,6 +2,7 @@
 
 import re
 
+from jaxtrials.assured.at_cutoff import AtCutoff
 from jaxtrials.assured.auxiliary_regression import AuxiliaryRegression
 from jaxtrials.assured.cross_fitted import CrossFitted
 from jaxtrials.assured.discrete_cox import DiscreteCox
@@ -18,7 +19,7 @@ from jaxtrials.engine.model import Model
 
 _KINDS: tuple[type[Model], ...] = (
     *(NormalUV, CrossFitted, NormalDensity, TwoEffects, NaiveChange, AuxiliaryRegression),
-    *(PoissonRate, PoissonUV, LogisticRisk, DiscreteCox, Smooth),
+    *(PoissonRate, PoissonUV, LogisticRisk, DiscreteCox, Smooth, AtCutoff),
 )
 # By their names on the command line, where NormalUV is normal-uv.
 MODELS = {re.sub("(?<=[a-z])(?=[A-Z])", "-", kind.__name__).lower(): kind for kind in _KINDS}

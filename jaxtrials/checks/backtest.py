@@ -10,16 +10,17 @@ from jaxtyping import Array
 
 from jaxtrials.checks.backtest_result import Backtest, BacktestRow
 from jaxtrials.checks.naming import Models, named
-from jaxtrials.checks.randomised import known_answer
+from jaxtrials.checks.randomised import Contrast, known_answer
 from jaxtrials.data.allocation import Allocation
 from jaxtrials.data.arguments import whole
 from jaxtrials.data.arrays import as_scalar
 from jaxtrials.data.errors import InputError, JaxtrialsError, JaxtrialsWarning, require_choice, warn
+from jaxtrials.data.rules import SMALLEST_ARM
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import TEST_LEVEL
 from jaxtrials.engine.fit import VARIANCES, fit
 from jaxtrials.engine.losses import with_chances
-from jaxtrials.engine.model import Model
+from jaxtrials.engine.model import Model, bandwidth_of
 from jaxtrials.engine.numerics.distributions import critical_value, two_sided_p
 from jaxtrials.engine.resampling.bootstrap import bootstrap
 from jaxtrials.engine.resampling.draws import seed_of
@@ -76,7 +77,8 @@ def backtest(
     The model sees new-arm patients beyond the cutoff and standard-arm patients short of it. The
     randomised answer compares the two arms beyond the cutoff. The two share patients, so the
     variance of their gap is the sandwich of the difference in their influence values, with
-    any allowance that the model makes for extrapolation (ours).
+    any allowance that the model makes for extrapolation (ours). For an effect at the cutoff, the
+    randomised answer is the gap there between each arm's line, within the model's bandwidth.
     Finkelstein, Levin and Robbins (1996) ask for such a validation before a model is relied on.
 
     Args:
@@ -126,7 +128,9 @@ def backtest(
     )
     notes = _balance_notes(study) if any(model.whole_cohort for model in chosen.values()) else ()
     for name, model in chosen.items():
-        if model.estimand(whole) is None and randomised is None:
+        if model.is_local:
+            notes += (f"{name} and its known answer are effects at the cutoff, not beyond it.",)
+        elif model.estimand(whole) is None and randomised is None:
             notes += (f"Not checked: {name} declares no estimand, so see what is compared.",)
         if model.whole_cohort is None and (arm_ratio != 1 or _is_unbalanced(study)):
             notes += (f"Not checked: whether unequal arms bias {name}. Declare `whole_cohort`.",)
@@ -180,10 +184,14 @@ def _figures(study: _Study, model: Model, rule: Allocation) -> dict[str, Any]:
     weighted = _balanced(trial, study.arm_ratio) if model.whole_cohort else trial
     analysis = study.analyse(model, weighted)
     found = analysis.fit if isinstance(analysis, Bootstrap) else analysis
-    answer = known_answer(model, whole.subset(beyond), rule, study.is_cohort, study.randomised)
+    if model.is_local:
+        answer, compared = _at_cutoff(study, rule, bandwidth_of(found)), np.ones_like(beyond)
+    else:
+        answer = known_answer(model, whole.subset(beyond), rule, study.is_cohort, study.randomised)
+        compared = beyond
 
     ours, theirs = np.zeros((2, len(whole.y)))
-    ours[kept], theirs[beyond] = found.influence["effect"], answer.influence
+    ours[kept], theirs[compared] = found.influence["effect"], answer.influence
     effect, is_ratio = float(found.effect), "effect" in model.ratios
     error = standard_error(theirs, whole)
     margin = critical_value(0.95, degrees_of_freedom(whole)) * error
@@ -220,6 +228,36 @@ def _figures(study: _Study, model: Model, rule: Allocation) -> dict[str, Any]:
         "n_set_aside": float(whole.frequencies @ ~kept),
         "flags": tuple(flags),
     }
+
+
+def _at_cutoff(study: _Study, rule: Allocation, bandwidth: float) -> Contrast:
+    """Compare the arms at the cutoff, by a line through each arm's patients on both sides."""
+    if study.randomised is not None:
+        raise InputError(
+            "randomised= compares all the patients beyond the cutoff, which is no answer to an "
+            "effect at the cutoff. Leave it out, or backtest that model apart."
+        )
+    whole, quantity = study.whole, f"mean {study.whole.source.name('y')} at the cutoff"
+    u = np.clip((whole.x - rule.cutoff) / bandwidth, -1, 1)
+    line, shares = np.stack([np.ones_like(u), u]), 1 if whole.shares is None else whole.shares
+
+    def level(arm: np.ndarray) -> tuple[float, np.ndarray]:
+        kernel = arm * shares * (1 - abs(u))
+        near = whole.frequencies * (kernel > 0)
+        if min(near @ (u < 0), near @ (u > 0)) < SMALLEST_ARM:
+            raise InputError(
+                "An arm has too few patients on one side of the cutoff, within the bandwidth, so "
+                "there is no randomised answer. If the rule gave out the treatments, use analyze."
+            )
+        pulls = np.linalg.solve((line * kernel * whole.frequencies) @ line.T, line * kernel)
+        fitted = pulls @ (whole.frequencies * whole.y)
+        return float(fitted[0]), pulls[0] * (whole.y - fitted @ line)
+
+    if study.is_cohort:
+        seen, _ = level(np.ones_like(u))
+        return Contrast(quantity, seen, seen, 0.0, np.zeros_like(u))
+    (standard, on_standard), (new, on_new) = level(~whole.treated), level(whole.treated)
+    return Contrast(quantity, standard, new, new - standard, on_new - on_standard)
 
 
 def _balanced(trial: Trial, arm_ratio: float) -> Trial:

@@ -15,14 +15,18 @@ from jaxtrials.data.trial import Trial
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.results.base import Record, Result
 from jaxtrials.engine.results.display import Block, Bullets, Table
-from jaxtrials.engine.results.fit_summary import CAVEAT, describe_patients
+from jaxtrials.engine.results.fit_summary import CAVEAT, LOCAL_CAVEAT, describe_patients
 from jaxtrials.engine.runtime.precision import require_concrete
 
-_COLUMNS = ("model", "scale", "effect", "se", "low", "high", "flags", "failure")
+_COLUMNS = ("model", "scale", "effect", "se", "low", "high", "flags", "failure", "question")
+LOCAL_HEADING = "A different question: the effect at the cutoff"
 
 
 class ComparisonRow(Record):
-    """One model's answer, with its `diagnosis`, or in `failure` why it has none."""
+    """One model's answer, with its `diagnosis`, or in `failure` why it has none.
+
+    `is_local` marks an effect at the cutoff, which need not agree with the others.
+    """
 
     kind: ClassVar[str] = "model_comparison_row"
 
@@ -30,6 +34,7 @@ class ComparisonRow(Record):
     is_ratio: bool
     diagnosis: Diagnosis | None
     failure: str | None
+    is_local: bool = False
 
     def plain(self) -> dict[str, Any]:
         """Return the row's figures by name."""
@@ -37,7 +42,9 @@ class ComparisonRow(Record):
         figures = (fit.effect, fit.se, *fit.conf_int()) if fit else (np.nan,) * 4
         flags = self.diagnosis.flags if self.diagnosis else []
         scale = "ratio" if self.is_ratio else "difference"
-        return dict(zip(_COLUMNS, (self.model, scale, *figures, flags, self.failure), strict=True))
+        question = "at the cutoff" if self.is_local else "among the treated"
+        values = self.model, scale, *figures, flags, self.failure, question
+        return dict(zip(_COLUMNS, values, strict=True))
 
 
 class ModelComparison(Result):
@@ -60,14 +67,25 @@ class ModelComparison(Result):
         return {"rows": rows, "n_dropped": self.n_dropped, "left_out": self.left_out}
 
     def blocks(self) -> list[Block]:
-        columns, rows, title = self.table()
+        columns, figures, title = self.table()
+
+        def answers(is_local: bool, title: str) -> list[Block]:
+            own = [i for i, row in enumerate(self.rows) if row.is_local == is_local]
+            failed = [f"{r.model}: {r.failure}" for i in own if (r := self.rows[i]).failure]
+            table = Table(columns[:-2], [figures[i][:-2] for i in own], title)
+            return [table, Bullets("No estimate", failed)] if own else []
+
+        verdict = (
+            "Where the models disagree, the answer rests on their assumptions. Do not choose one "
+            f"by its estimate or by its small standard error. {CAVEAT}"
+        )
+        overall, local = answers(False, title), answers(True, LOCAL_HEADING)
         return [
             self.patients,
-            Table(columns[:-1], [row[:-1] for row in rows], title),
-            Bullets("No estimate", [f"{r.model}: {r.failure}" for r in self.rows if r.failure]),
+            *overall,
             Bullets("Left out", self.left_out),
-            "Where the models disagree, the answer rests on their assumptions. Do not choose one "
-            f"by its estimate or by its small standard error. {CAVEAT}",
+            *([verdict] if overall else []),
+            *([*local, LOCAL_CAVEAT] if local else []),
         ]
 
 
@@ -87,7 +105,7 @@ def compare(
     Every trial gets `Smooth`. Censored times get `DiscreteCox`, and an outcome of 0 and 1
     `LogisticRisk`. Whole numbers get `PoissonRate`, and `PoissonUV` if x is a count too. Without an
     exposure, numbers get `AuxiliaryRegression`, and the normal models where x and y are alike in
-    size and spread.
+    size and spread. `AtCutoff` is shown apart, since it answers a different question.
 
     Args:
         models: A list, or a dict that names them, in place of that choice.
@@ -98,7 +116,7 @@ def compare(
     >>> x, noise = np.random.default_rng(0).normal(size=(2, 250))
     >>> trial = jt.Trial(x=x, y=x + 2 * noise > 0, allocation=jt.above(0.5))  # Simulated.
     >>> [row.model for row in jt.compare(trial).rows]
-    ['LogisticRisk', 'Smooth']
+    ['LogisticRisk', 'Smooth', 'AtCutoff']
     """
     require_concrete("compare")
     values: list[Any] = [*given, *(value for value in (models, trial) if value is not None)]
@@ -132,10 +150,17 @@ def applicable(trial: Trial, **options: Any) -> tuple[list[Model], tuple[str, ..
     return models, tuple(each for each in found if isinstance(each, str))
 
 
+def local_models(trial: Trial) -> list[Model | str]:
+    """Return the models of the effect at the cutoff, or for each why it does not suit the trial."""
+    options: dict[str, Any] = collections.defaultdict(lambda: None)
+    kinds = [kind for kind in MODELS.values() if kind.is_local]
+    return [each for kind in kinds for each in kind.candidates(trial, options)]
+
+
 def _row(name: str, model: Model, trial: Trial) -> ComparisonRow:
     try:
         found = diagnose(model := model.settled(trial), trial)
     except InputError as error:
-        return ComparisonRow(name, "effect" in model.ratios, None, str(error))
-    is_ratio = "effect" in model.ratios
-    return ComparisonRow(name, is_ratio, found, None if found.fit else found.checks[0].sentence)
+        return ComparisonRow(name, "effect" in model.ratios, None, str(error), model.is_local)
+    failure = None if found.fit else found.checks[0].sentence
+    return ComparisonRow(name, "effect" in model.ratios, found, failure, model.is_local)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxtrials.checks.against_smooth import against_smooth
 from jaxtrials.checks.confidence_set import ConfidenceSet, inverted
+from jaxtrials.checks.covariate_jump import covariate_jump
 from jaxtrials.checks.heaping import heaping
 from jaxtrials.checks.placebo import Placebo, placebo_check, placebos
 from jaxtrials.checks.sensitivity import Sensitivity
@@ -20,7 +21,7 @@ from jaxtrials.engine.model import Model, unvouched
 from jaxtrials.engine.results.base import Result
 from jaxtrials.engine.results.display import Block, Bullets, Table, number
 from jaxtrials.engine.results.fit import Fit
-from jaxtrials.engine.results.fit_summary import CAVEAT, describe_patients
+from jaxtrials.engine.results.fit_summary import caveat, describe_patients
 from jaxtrials.engine.runtime.precision import require_concrete
 
 _LEADING = "against_smooth"
@@ -42,6 +43,7 @@ class Diagnosis(Result):
         placebos: The estimates at false cutoffs.
         confidence_set: The set by test inversion, where identification is weak.
         sensitivity: Filled in by the command line; from Python, call `sensitivity`.
+        is_local: Whether the effect is that at the cutoff.
     """
 
     kind: ClassVar[str] = "diagnosis"
@@ -54,6 +56,7 @@ class Diagnosis(Result):
     placebos: tuple[Placebo, ...] = ()
     confidence_set: ConfidenceSet | None = None
     sensitivity: Sensitivity | None = None
+    is_local: bool = False
 
     @property
     def flags(self) -> list[str]:
@@ -103,7 +106,7 @@ class Diagnosis(Result):
             Bullets("Passed", [f"{check.name}: {check.sentence}" for check in passed]),
             Bullets("Not checked", [f"{name}: {why}." for name, why in self.skipped.items()]),
             *(self.sensitivity.blocks() if self.sensitivity else []),
-            CAVEAT,
+            caveat(self.is_local),
         ]
 
 
@@ -116,7 +119,8 @@ def diagnose(model: Model, trial: Trial) -> Diagnosis:
     that together they fire in at most about 5% of trials that meet the model's assumptions. The
     other checks have thresholds set by simulation. Where no estimate exists, the flag is
     "no_estimate". Every model gets its own `checks` and `diagnostics`, the placebo cutoffs, and
-    the checks on heaping, extrapolation and influential patients. They are ours, not the papers'.
+    the checks on heaping, jumps in covariates and influential patients; and, unless its effect is
+    that at the cutoff, on extrapolation. They are ours, not the papers'.
 
     >>> import numpy as np, jaxtrials as jt
     >>> level, noise, later_noise = np.random.default_rng(0).normal(size=(3, 2000))
@@ -139,23 +143,27 @@ def diagnose(model: Model, trial: Trial) -> Diagnosis:
     present = {check.name for check in checks}
     if doubt := unvouched(model, trial):
         skipped["uses"] = doubt
+    plan: dict[str, Callable[[], Check]] = {}
     if trial.allocation is not None and not present & {"no_variation", "naive"}:
         if (own := model.diagnostics(trial, fit)) is None:
             skipped["assumptions"] = "the model declares no `diagnostics`, such as lack_of_fit"
-        plan: dict[str, Callable[[], Check]] = {"heaping": partial(heaping, trial), **(own or {})}
+        plan = {"heaping": partial(heaping, trial), **(own or {})}
         if fit is not None:
             false_cutoffs = placebos(fit)
-            if fit.extrapolation_cov is None:
+            if fit.extrapolation_cov is None and not model.is_local:
                 plan[_LEADING] = partial(against_smooth, fit)
-            plan["placebo"] = partial(placebo_check, false_cutoffs)
-        for name, run in plan.items():
-            try:
-                found = run()
-            except NotCheckable as reason:
-                skipped[name] = str(reason)
-            else:  # It takes the place of a quick check of the same name.
-                checks = [found if check.name == name else check for check in checks]
-                checks += [] if name in present else [found]
+            plan["placebo"] = partial(placebo_check, false_cutoffs, model.is_local)
+    has_baseline = trial.covariates is not None or trial.auxiliary is not None
+    if trial.allocation is not None and has_baseline:
+        plan["covariate_jump"] = partial(covariate_jump, trial)
+    for name, run in plan.items():
+        try:
+            found = run()
+        except NotCheckable as reason:
+            skipped[name] = str(reason)
+        else:  # It takes the place of a quick check of the same name.
+            checks = [found if check.name == name else check for check in checks]
+            checks += [] if name in present else [found]
     checks = sorted(_judged_together(checks), key=lambda check: check.name != _LEADING)
     weak = any(check.flagged and check.name == "weak_identification" for check in checks)
     robust = None
@@ -167,7 +175,9 @@ def diagnose(model: Model, trial: Trial) -> Diagnosis:
     ):
         robust = inverted(fit, 0.95, grid)
     name, patients = type(model).__name__, describe_patients(trial)
-    return Diagnosis(name, patients, tuple(checks), skipped, fit, false_cutoffs, robust)
+    return Diagnosis(
+        name, patients, tuple(checks), skipped, fit, false_cutoffs, robust, is_local=model.is_local
+    )
 
 
 def _judged_together(checks: list[Check]) -> list[Check]:

@@ -24,7 +24,7 @@ from jaxtrials.engine.weighting import with_fixed_shares
 _SHARES = (0.25, 0.5)
 _FEWEST_PATIENTS = 15
 _FEWEST_EVENTS = 10
-_IN_DOUBT = {"weak_identification", "uniform_outcome", "no_variation"}
+_IN_DOUBT = {"weak_identification", "uniform_outcome", "no_variation", "few_near"}
 _Estimate = tuple[float, float, float]  # The effect, its standard error, and z.
 
 
@@ -54,7 +54,7 @@ def placebos(fit: Fit) -> tuple[Placebo, ...]:
     return tuple(found)
 
 
-def placebo_check(found: tuple[Placebo, ...]) -> Check:
+def placebo_check(found: tuple[Placebo, ...], is_local: bool = False) -> Check:
     """Return the most extreme placebo, with Bonferroni's correction."""
     if not found:
         raise NotCheckable("the standard arm is too small to identify the model at a false cutoff")
@@ -67,7 +67,9 @@ def placebo_check(found: tuple[Placebo, ...]) -> Check:
         f"At the false cutoff {worst.rule}, where there is no effect, the model finds "
         f"{number(worst.effect)} (standard error {number(worst.se)}; {p_text(p_value)}, "
         "allowing for the number of cutoffs tried).",
-        "A model that cannot predict one part of the standard arm from the rest should not be "
+        "A jump where there is none casts doubt on that at the cutoff. Try a narrower bandwidth."
+        if is_local
+        else "A model that cannot predict one part of the standard arm from the rest should not be "
         "trusted beyond it. Compare other models.",
         p_value,
     )

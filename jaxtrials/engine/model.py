@@ -67,6 +67,11 @@ class Model(Value):
     """The optional fields of a trial that the model reads. Until it says, none is vouched for."""
     whole_cohort: ClassVar[bool | None] = None
     """Whether it draws on the share of patients on each side of the cutoff, as u,v models do."""
+    is_local: ClassVar[bool] = False
+    """Whether the effect is a jump in mean y at the cutoff, and not that among all the treated.
+
+    Such a model has no `estimand`, and its `statistics` give the "bandwidth" of x that it uses.
+    """
     flags: ClassVar[tuple[Flag, ...]] = ()
     """Its options on the command line, which `from_flags` receives."""
     needs_allocation: ClassVar[bool] = False
@@ -223,6 +228,11 @@ class Model(Value):
 
     def scales(self) -> Params:
         """Return the positive fields that `calibrate` is to tune, with their present values."""
+        if self.is_local:
+            raise InputError(
+                f"{type(self).__name__} estimates the effect at the cutoff, so it has no "
+                "extrapolation to calibrate. Use backtest."
+            )
         return {}
 
     def for_placebo(self, moved: Trial) -> "Model":
@@ -285,6 +295,13 @@ def estimand_of(model: Model, trial: Trial) -> str | None:
     if estimand == "survival" and (model.compared_at is None or trial.event is None):
         raise InputError("Survival needs a model with a field horizon, and event= (--event).")
     return estimand
+
+
+def bandwidth_of(fit: "Fit") -> float:
+    """Return how far from the cutoff the fit of a model that `is_local` reaches."""
+    if "bandwidth" not in fit.statistics:
+        raise InputError('A model that is_local must give "bandwidth" among its `statistics`.')
+    return float(fit.statistics["bandwidth"])
 
 
 def unvouched(model: Model, trial: Trial) -> str | None:

@@ -30,7 +30,7 @@ def cheap_checks(fit: "Fit") -> Iterator[Check]:
     yield from fit.model.checks(fit)
     yield from _general(fit)
     yield from _sample_size(fit)
-    if fit.trial.allocation is not None:
+    if fit.trial.allocation is not None and not fit.model.is_local:
         trial = fit.trial
         yield reach(trial, trial.allocation.sign * trial.x, trial.source.name("x"))
     if fit.se > 0:

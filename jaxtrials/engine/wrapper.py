@@ -51,7 +51,7 @@ class Wrapper(Model):
     meaning, assumptions, remarks = map(_passed_on, ("meaning", "assumptions", "remarks"))
     checks, diagnostics, variations = map(_passed_on, ("checks", "diagnostics", "variations"))
     for_placebo, nonlinear = map(_passed_on, ("for_placebo", "nonlinear"))
-    degrees_of_freedom = _passed_on("degrees_of_freedom")
+    degrees_of_freedom, is_local = map(_passed_on, ("degrees_of_freedom", "is_local"))
 
     def inner_fit(self, fit: Fit) -> Fit:
         """Return a fit as the inner model is to see it."""

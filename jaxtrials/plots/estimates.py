@@ -102,6 +102,9 @@ def forest(
     for places, figures, colour in drawn:
         limits = np.clip([own[1:] if own else (np.nan, np.nan) for own in figures], *edges)
         ax.hlines(places, *limits.T, color=colour, linewidth=1.8)
+    if isinstance(result, ModelComparison):
+        for place in np.flatnonzero(np.diff([row.is_local for row in result.rows])):
+            ax.axhline(place + 0.5, color=FAINT, linewidth=1, linestyle="--")
     labels = [_row_label(row, scale) for row in rows]
     ax.set_yticks(range(len(rows)), labels, fontsize="small", **canvas.VERBATIM)
     ax.set_ylim(len(rows) - 0.5, -0.5)
@@ -119,13 +122,14 @@ def _rows(result: Backtest | ModelComparison) -> list[_Row]:
     if isinstance(result, ModelComparison):
         return [
             _Row(
-                row["model"],
+                row["model"] + (" (a different question: at the cutoff)" if own.is_local else ""),
                 row["scale"],
                 None if row["failure"] else (row["effect"], row["low"], row["high"]),
                 None,
                 [] if row["failure"] else row["flags"],
             )
-            for row in (row.plain() for row in result.rows)
+            for own in result.rows
+            for row in [own.plain()]
         ]
     return [
         _Row(
@@ -207,7 +211,7 @@ def sensitivity(
         canvas.ratio_axis(ax, "x")
         if result.effect > 0:
             canvas.ratio_axis(ax, "y")
-    return canvas.finish(ax, label, "effect among the treated")
+    return canvas.finish(ax, label, "effect")
 
 
 def _under_errors(result: Sensitivity) -> tuple[AnyArray, ...]:

@@ -87,7 +87,9 @@ def projection(fit: Fit) -> Projection:
         return averages
 
     further = ["covariates", *(["auxiliary"] if curve.response is None else [])]
-    of_x_alone = all(getattr(trial, f) is None or f not in fit.model.uses for f in further)
+    of_x_alone = fit.model.is_local or all(
+        getattr(trial, f) is None or f not in fit.model.uses for f in further
+    )
     drawn = at_x if of_x_alone else in_groups
     return seen._replace(
         standard=drawn(curve.mean),

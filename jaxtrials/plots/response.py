@@ -9,7 +9,9 @@ import numpy as np
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
+from jaxtrials.engine.model import bandwidth_of
 from jaxtrials.engine.results.bootstrap import Bootstrap
+from jaxtrials.engine.results.display import number
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
@@ -32,7 +34,8 @@ def cutoff(result: Fit | Bootstrap, *, ax: Axes | None = None) -> Axes:
     both curves, with a band that widens beyond the cutoff. The u,v models estimate no line.
     The cross of a normal model is the naive
     projection, which adds the standard arm's mean change. What is drawn follows the model's
-    `estimand` and `counterfactual`.
+    `estimand` and `counterfactual`. `AtCutoff` has each side's curve within its bandwidth, and the
+    jump between them.
     """
     fit = canvas.fit_of("cutoff", result)
     trial = fit.trial
@@ -41,8 +44,12 @@ def cutoff(result: Fit | Bootstrap, *, ax: Axes | None = None) -> Axes:
     projected, ax = projection(fit), canvas.axes(ax)
     name, edge = trial.source.name("x"), float(trial.allocation.cutoff)
     ax.axvline(edge, color=FAINT, linewidth=1, linestyle=":")
-    bands = [band for is_new in (False, True) for band in _draw_arm(ax, trial, projected, is_new)]
-    if projected.is_known:
+    is_local = fit.model.is_local
+    whole = projected._replace(standard=None, new=None) if is_local else projected
+    bands = [band for is_new in (False, True) for band in _draw_arm(ax, trial, whole, is_new)]
+    if is_local:
+        bands = _draw_jump(ax, fit, projected)
+    elif projected.is_known:
         _draw_means(ax, fit, projected)
     low, high = ax.get_ylim()
     # Far from the data a band can be vast, so it does not set the scale.
@@ -100,6 +107,27 @@ def _draw_arm(ax: Axes, trial: Trial, projected: Projection, is_new: bool) -> li
     label = f"standard treatment, {how}" if projected.of_x_alone else f"{how}{suffix}"
     ax.plot(x, middle, f"{dot}--" if is_new else f"{dot}-", label=label, **_FITTED)
     return [(x, *limits)] if limits else []
+
+
+def _draw_jump(ax: Axes, fit: Fit, projected: Projection) -> list[Any]:
+    """Draw each side's curve within the bandwidth and the jump, and return any bands."""
+    if projected.standard is None or projected.new is None:
+        return []
+    trial, edge, bands, ends = fit.trial, float(fit.trial.allocation.cutoff), [], []
+    for arm, curve, style, side in (
+        ("standard", projected.standard, _FITTED, -1),
+        ("new", projected.new, _FITTED | {"color": NEW, "linewidth": 2}, 1),
+    ):
+        side *= trial.allocation.sign
+        reach = min(bandwidth_of(fit), np.max(side * (trial.x[trial.mass > 0] - edge)))
+        x = np.linspace(edge, edge + side * reach, _LINE_POINTS)
+        middle, *limits = curve(x)
+        ax.plot(x, middle, label=f"{arm} treatment, fitted", **style)
+        bands += [(x, *limits)] if limits else []
+        ends.append(middle[0])
+    label = f"the jump at the cutoff, {number(fit.effect)}"
+    ax.plot([edge, edge], ends, "D-", color=INK, markersize=6, linewidth=2, zorder=6, label=label)
+    return bands
 
 
 def _draw_means(ax: Axes, fit: Fit, projected: Projection) -> None:

@@ -1,19 +1,22 @@
 """What a report says about each kind of result."""
 
 import dataclasses
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from jaxtrials.app.report import pictures
 from jaxtrials.app.report.pictures import Picture
 from jaxtrials.checks.backtest_result import Backtest
-from jaxtrials.checks.compare import ModelComparison
+from jaxtrials.checks.compare import LOCAL_HEADING, ModelComparison, local_models
 from jaxtrials.checks.diagnose import Diagnosis, diagnose
+from jaxtrials.data.errors import JaxtrialsError, JaxtrialsWarning
+from jaxtrials.engine.fit import fit as fitted
 from jaxtrials.engine.results.base import Result
 from jaxtrials.engine.results.bootstrap import Bootstrap
 from jaxtrials.engine.results.display import Block, Bullets
 from jaxtrials.engine.results.fit import Fit
-from jaxtrials.engine.results.fit_summary import CAVEAT
+from jaxtrials.engine.results.fit_summary import CAVEAT, LOCAL_CAVEAT, caveat, effect_sentences
 from jaxtrials.rct import BaselineTable, Proportions
 from jaxtrials.rct.regression_analysis import Analysis
 
@@ -65,7 +68,8 @@ def _assured(result: Fit | Bootstrap | None, found: Diagnosis, outcome: str | No
     doubts = [check.advice for check in found.doubts]
     checks = [Part(_findings(found))]
     if result is None:
-        question = f"What is the new treatment's effect on {outcome}, among the treated?"
+        whom = "at the cutoff" if found.is_local else "among the treated"
+        question = f"What is the new treatment's effect on {outcome}, {whom}?"
         sections = {
             "Effect": [Part(["There is no estimate."])],
             "Patients": [Part([found.patients])],
@@ -77,13 +81,36 @@ def _assured(result: Fit | Bootstrap | None, found: Diagnosis, outcome: str | No
         _question(fit),
         doubts,
         {
-            "Effect": [Part([found.verdict(), *_estimate(result)])],
+            "Effect": [Part([found.verdict(), *_estimate(result)]), *_at_cutoff(fit)],
             "Patients": _patients(found.patients, fit.n_dropped),
-            "Assumptions": [Part([Bullets(_ASSUMES, fit.account.assumptions), CAVEAT])],
+            "Assumptions": [
+                Part([Bullets(_ASSUMES, fit.account.assumptions), caveat(found.is_local)])
+            ],
             "Diagnostics": checks,
             "Plots": [Part(pictures=pictures.of_fit(result) + pictures.of_diagnosis(found))],
         },
     )
+
+
+def _at_cutoff(fit: Fit) -> list[Part]:
+    """Return the effect at the cutoff, or why there is none, beside that among all the treated."""
+    if fit.account.is_local or fit.trial.allocation is None:
+        return []
+    blocks: list[Block] = []
+    variance = "corrected" if fit.variance == "corrected" else "sandwich"
+    for model in local_models(fit.trial):
+        if isinstance(model, str):
+            blocks.append(model)
+            continue
+        try:
+            with warnings.catch_warnings(action="ignore", category=JaxtrialsWarning):
+                local = fitted(model, fit.trial, variance=variance)
+        except JaxtrialsError as error:
+            blocks.append(f"It could not be estimated. {error}")
+            continue
+        doubts = [check.advice for check in local.account.checks if check.flagged and check.urgent]
+        blocks += [*effect_sentences(local), *doubts, LOCAL_CAVEAT]
+    return [Part(blocks, heading=LOCAL_HEADING)]
 
 
 def _backtest(result: Backtest, outcome: str | None) -> Contents:
@@ -120,17 +147,19 @@ def _backtest(result: Backtest, outcome: str | None) -> Contents:
 
 def _comparison(result: ModelComparison, outcome: str | None) -> Contents:
     doubts, models = [], []
+    all_local = all(row.is_local for row in result.rows)
     for row in result.rows:
-        if row.diagnosis is None or row.diagnosis.fit is None:
-            doubts.append(f"{row.model}: there is no estimate.")
-        else:
-            doubts += _fired(row.model, row.diagnosis.flags)
-        if row.diagnosis is not None:
-            models.append(_model(row.model, row.diagnosis.fit, row.diagnosis))
+        found, apart = row.diagnosis, row.is_local and not all_local
+        if not apart:
+            failed = [f"{row.model}: there is no estimate."]
+            doubts += _fired(row.model, found.flags) if found and found.fit else failed
+        if found is not None:
+            name = f"{row.model}. {LOCAL_HEADING}" if apart else row.model
+            models.append(_model(name, found.fit, found))
+    whom = "at the cutoff" if all_local else "among the treated"
     return Contents(
         "Assured-allocation trial: models compared",
-        f"What is the new treatment's effect on {outcome} among the treated, and do the models "
-        "agree on it?",
+        f"What is the new treatment's effect on {outcome} {whom}, and do the models agree on it?",
         doubts,
         {
             "Effect": [Part(result.blocks()[1:], pictures.forests(result))],
@@ -227,4 +256,4 @@ def _without(blocks: Iterable[Block], *titles: str) -> list[Block]:
 
 
 def _without_caveat(blocks: Iterable[Block]) -> list[Block]:
-    return [b for b in blocks if not (isinstance(b, str) and CAVEAT in b)]
+    return [b for b in blocks if not (isinstance(b, str) and b.endswith((CAVEAT, LOCAL_CAVEAT)))]

@@ -27,6 +27,10 @@ _CUTOFF = (
     "the projection at each end of the effect's 95% interval. A line is drawn only where the "
     "model estimates one, and any shading is its pointwise 95% band."
 )
+_JUMP = (
+    "The response against the baseline measurement, with each side's curve within the bandwidth "
+    "and its pointwise 95% band. The effect is the jump between the two diamonds."
+)
 _BOOTSTRAP = "The effect in each bootstrap replicate."
 
 
@@ -47,7 +51,7 @@ def of_fit(result: Fit | Bootstrap) -> list[Picture]:
             _draw(plots.survival, result, "The treated patients' observed and projected survival."),
             _draw(plots.survival_gain, result, "The gain in survival over time."),
         ]
-    drawn.append(_draw(plots.cutoff, result, _CUTOFF))
+    drawn.append(_draw(plots.cutoff, result, _JUMP if fit.model.is_local else _CUTOFF))
     if isinstance(result, Bootstrap):
         drawn.append(_draw(plots.bootstrap, result, _BOOTSTRAP))
     return drawn

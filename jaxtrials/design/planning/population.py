@@ -145,6 +145,12 @@ def census(population: Population, model: Model | None) -> Census:
         )
     if model is not None:
         require_model(model)
+        if model.is_local:
+            raise InputError(
+                f"{type(model).__name__} estimates the effect at the cutoff, and plans and "
+                "simulations judge the effect among all the treated. Use another model, or fit "
+                "this one to trials from population.trial."
+            )
     population = refreshed(population)
     judged = population if model is None else population._judged_by(model)
     with working_precision():

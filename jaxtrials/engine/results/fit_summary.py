@@ -9,7 +9,7 @@ from jaxtrials.data.labels import spelled
 from jaxtrials.data.source import Source
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check
-from jaxtrials.engine.model import OPTIONAL_FIELDS, unvouched
+from jaxtrials.engine.model import OPTIONAL_FIELDS, bandwidth_of, unvouched
 from jaxtrials.engine.results.base import Record
 from jaxtrials.engine.results.display import Block, Bullets, number, p_text
 from jaxtrials.engine.screening import cheap_checks
@@ -22,6 +22,15 @@ CAVEAT = (
     "No check can prove the extrapolation, since no patient beyond the cutoff had the standard "
     "treatment. Backtest the model on an earlier trial if you can."
 )
+LOCAL_CAVEAT = (
+    "The effect at the cutoff answers a different question from the effect among all the treated. "
+    "The two differ wherever the effect changes with the baseline measurement."
+)
+
+
+def caveat(is_local: bool) -> str:
+    """Return what no check can settle about an effect at the cutoff, or among all the treated."""
+    return LOCAL_CAVEAT if is_local else CAVEAT
 
 
 class Account(Record):
@@ -39,6 +48,7 @@ class Account(Record):
     is_assured: bool
     remarks: tuple[str, ...] = ()
     unlisted: tuple[str, ...] = ()
+    is_local: bool = False
 
 
 def describe(fit: "Fit") -> Account:
@@ -61,8 +71,20 @@ def describe(fit: "Fit") -> Account:
         checks=tuple(cheap_checks(fit)) if examined else (),
         n_dropped=trial.n_dropped,
         is_assured=is_assured,
-        remarks=tuple(model.remarks(trial)),
+        remarks=(*([_window(fit)] if examined and model.is_local else []), *model.remarks(trial)),
         unlisted=model.unlisted,
+        is_local=model.is_local,
+    )
+
+
+def _window(fit: "Fit") -> str:
+    trial, width = fit.trial, bandwidth_of(fit)
+    inside = abs(trial.x - trial.allocation.cutoff) < width * (1 - 1e-6)
+    near = trial.frequencies * (inside & (trial.mass > 0))
+    return (
+        f"It rests on the {number(near @ ~trial.treated)} standard and "
+        f"{number(near @ trial.treated)} treated patients whose {trial.source.name('x')} is within "
+        f"the bandwidth, {number(width)}, of the cutoff."
     )
 
 
@@ -126,22 +148,7 @@ def fit_blocks(fit: "Fit") -> list[Block]:
         return [opening, f"There is no estimate. {Status(int(fit.status)).message}"]
     if fit.is_derived:
         return [opening, "A function of the parameters, by the delta method.", fit.table()]
-    blocks: list[Block] = [opening, _effect_sentence(fit)]
-    if fit.extrapolation_sd:
-        blocks.append(
-            f"That standard error has two parts: {number(fit.sampling_se)} for chance, and "
-            f"{number(fit.extrapolation_sd)} for what the data cannot settle about the standard "
-            "treatment beyond the cutoff. They add in quadrature, and more patients do little "
-            "for the second."
-        )
-    if "complier_effect" in fit.names:
-        low, high = map(number, fit.conf_int(name="complier_effect"))
-        blocks.append(
-            f"Among those who take what they are allocated, the effect of the treatment itself "
-            f"is {number(fit.params['complier_effect'])} (95% interval {low} to {high}), if the "
-            "allocation acts only through it."
-        )
-    blocks += account.remarks
+    blocks: list[Block] = [opening, *effect_sentences(fit)]
     if account.naive:
         label, value = account.naive
         blocks.append(
@@ -157,8 +164,29 @@ def fit_blocks(fit: "Fit") -> list[Block]:
         Bullets("The model assumes", account.assumptions),
     ]
     if account.is_assured:
-        blocks.append(("" if flags else "None of the quick checks found a problem. ") + CAVEAT)
+        passed = "" if flags else "None of the quick checks found a problem. "
+        blocks.append(passed + caveat(account.is_local))
     return blocks
+
+
+def effect_sentences(fit: "Fit") -> list[str]:
+    """Say what the effect is estimated to be, and what a reader should know of that."""
+    blocks = [_effect_sentence(fit)]
+    if fit.extrapolation_sd:
+        blocks.append(
+            f"That standard error has two parts: {number(fit.sampling_se)} for chance, and "
+            f"{number(fit.extrapolation_sd)} for what the data cannot settle about the standard "
+            "treatment beyond the cutoff. They add in quadrature, and more patients do little "
+            "for the second."
+        )
+    if "complier_effect" in fit.names:
+        low, high = map(number, fit.conf_int(name="complier_effect"))
+        blocks.append(
+            f"Among those who take what they are allocated, the effect of the treatment itself "
+            f"is {number(fit.params['complier_effect'])} (95% interval {low} to {high}), if the "
+            "allocation acts only through it."
+        )
+    return [*blocks, *fit.account.remarks]
 
 
 def _effect_sentence(fit: "Fit") -> str:

@@ -1,0 +1,276 @@
+"""The effect for patients at the cutoff, from the jump between two local regressions."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxtrials.assured.parts.bandwidth import (
+    adjusted,
+    best_bandwidth,
+    distance,
+    further_terms,
+    window,
+)
+from jaxtrials.data.arrays import AnyArray, as_scalar
+from jaxtrials.data.errors import InputError
+from jaxtrials.data.rules import Rule, count_up_to_three
+from jaxtrials.data.trial import Trial, unchecked
+from jaxtrials.data.value import replaced
+from jaxtrials.engine.check import Check
+from jaxtrials.engine.corrected import likely_widening
+from jaxtrials.engine.declarations import Counterfactual, Flag, Variation
+from jaxtrials.engine.model import Diagnostics, Model, Weights
+from jaxtrials.engine.numerics.layout import Params
+from jaxtrials.engine.numerics.linalg import cross_product, inverse, is_singular
+from jaxtrials.engine.numerics.scaling import mean, quotient
+from jaxtrials.engine.numerics.solve import Root
+from jaxtrials.engine.results.display import number
+from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.runtime.padding import for_compiling
+from jaxtrials.engine.runtime.precision import delivered, transforming
+from jaxtrials.engine.status import Status, first_failure
+from jaxtrials.engine.weighting import counts_of
+
+
+def equations(K: Array, X: Array, y: Array, jump: Array, others: Array) -> Array:
+    """Least squares with the weights K. X is T, 1, u and Tu; for quadratics, also u^2 and Tu^2."""
+    return X * (K * (y - X @ jnp.append(jump, others)))[:, None]
+
+
+class Data(NamedTuple):
+    """The kernel, the columns, and y and any `received`, adjusted and less their `levels`."""
+
+    K: Array
+    X: Array
+    outcomes: Array
+    levels: Array
+    slopes: Array
+    bandwidth: Array
+    is_sparse: Array
+
+
+# Each jump, the name of its regression's other coefficients, its outcome, and its columns.
+_REGRESSIONS = (
+    ("conventional", "lines", 0, 4),
+    ("effect", "curves", 0, 6),
+    ("uptake", "uptake_curves", 1, 6),
+)
+_FEWEST, _AMPLE = 5, 500
+_MUCH_WIDER = 1.15
+_INSIDE = 1e-6  # A smaller kernel weight is a patient on the window's edge, but for rounding.
+_REFUSED = {
+    "event": "takes no censored times, since their mean is not seen. Where all were followed to "
+    "one time, give survival to that time as a binary y",
+    "exposure": "takes no exposure, since it compares means and not rates. Give each patient's "
+    "count over exposure as y",
+}
+
+
+class AtCutoff(Model):
+    """The effect for patients at the cutoff: a regression discontinuity, sharp or fuzzy.
+
+    With u = (x - cutoff) / h towards the treated side, and T = 1 for the treated, least squares
+    with the weights max(0, 1 - |u|) fits
+
+        mean y = a + b u + c u^2 + T (effect + d u + e u^2)
+
+    "conventional" is the same jump without u^2. `effect` is that jump corrected for its bias, and
+    the sandwich is the robust variance of Calonico, Cattaneo and Titiunik (2014). With `received`,
+    "uptake" is the jump in the treatment taken, and "complier_effect" is effect / uptake.
+
+    It assumes only that mean y on each treatment is smooth in x at the cutoff. It says nothing of
+    treated patients farther out, on whom the other models report. y is a measurement or binary.
+
+    Covariates and an auxiliary are first taken out of y, with slopes that are fitted beside the
+    lines (Calonico, Cattaneo, Farrell and Titiunik 2019). The sandwich, the bootstrap and
+    derivatives in the weights hold those slopes fixed.
+
+    Args:
+        bandwidth: h, in the units of x. By default it minimises the lines' mean squared error,
+            and is then held fixed in every variance and derivative. It is in `fit.statistics`.
+
+    >>> import numpy as np, jaxtrials as jt
+    >>> x, noise = np.random.default_rng(0).normal(size=(2, 2000))
+    >>> y = np.sin(x) + noise - (3 + x) * (x > 0)  # Simulated, with an effect of -3 at the cutoff.
+    >>> round(float(jt.fit(jt.AtCutoff(), jt.Trial(x=x, y=y, allocation=jt.above(0))).effect))
+    -3
+    """
+
+    needs_allocation: ClassVar[bool] = True
+    whole_cohort: ClassVar[bool] = False
+    is_local: ClassVar[bool] = True
+    uses: ClassVar[tuple[str, ...]] = ("auxiliary", "covariates")
+    unlisted: ClassVar[tuple[str, ...]] = tuple(each[1] for each in _REGRESSIONS)
+    flags: ClassVar[tuple[Flag, ...]] = (
+        Flag("bandwidth", float, "Use patients this near the cutoff; by default, chosen."),
+    )
+
+    bandwidth: AnyArray
+
+    def __init__(self, bandwidth: float | None = None) -> None:
+        given = bandwidth is not None
+        self.bandwidth = as_scalar(bandwidth, "bandwidth", positive=True) if given else None
+
+    def sized(self, trial: Trial, *, resampling: bool) -> Self:
+        if self.bandwidth is not None:
+            return self
+        # Chosen here, and not in `prepare`, so that no refit or derivative chooses it again.
+        chosen = best_bandwidth(for_compiling(trial, traced=transforming()))
+        return replaced(self, bandwidth=delivered(chosen))
+
+    def prepare(self, trial: Trial) -> Data:
+        K, X = window(trial, self.bandwidth)
+        given = jnp.column_stack([each for each in (trial.y, trial.received) if each is not None])
+        levels = jax.lax.stop_gradient(mean(given, trial.weights * K))
+        Z = further_terms(trial)
+        outcomes, slopes = adjusted(given - levels[None], Z, X[:, :4], trial.weights * K)
+        counts = counts_of(trial) * (trial.weights > 0)
+        sparse = [_near(trial, K, counts, arm)[-1] for arm in (~trial.treated, trial.treated)]
+        return Data(K, X, outcomes, levels, slopes[:, 0], self.bandwidth, sparse[0] | sparse[1])
+
+    def start(self, data: Data) -> Params:
+        return _named(data, lambda outcome, size: jnp.zeros(size))
+
+    def equations(self, params: Params, data: Data) -> list[Array]:
+        return [
+            equations(data.K, data.X[:, :size], data.outcomes[:, k], params[jump], params[others])
+            for jump, others, k, size in _regressions(data)
+        ]
+
+    def patient_terms(self, params: Params, data: Data, trial: Trial) -> list[Array]:
+        return self.equations(params, data._replace(outcomes=data.outcomes + data.levels[None]))
+
+    def solve(self, data: Data, weights: Weights, near: Params | None) -> Root:
+        sums = cross_product(data.X, jnp.hstack([data.X, data.outcomes]), weights * data.K)
+        inverses = {size: inverse(sums[:size, :size]) for size in (4, 6)}
+        root = _named(data, lambda outcome, size: inverses[size] @ sums[:size, 6 + outcome])
+        failed = is_singular(sums[:, :6], inverses[6]) | (data.is_sparse & (near is None))
+        return Root(root, first_failure((failed, Status.SINGULAR)))
+
+    def report(self, params: Params, data: Data, weights: Weights) -> Params:
+        found = dict(params)
+        for _, others, k, _ in _regressions(data):
+            found[others] = params[others].at[0].add(data.levels[k])
+        if "uptake" in found:
+            found["complier_effect"] = quotient(found["effect"], found["uptake"])
+        return found
+
+    def statistics(self, params: Params, data: Data, weights: Weights) -> Params:
+        return {"bandwidth": data.bandwidth} | ({"slopes": data.slopes} if data.slopes.size else {})
+
+    def cost(self, rows: int) -> int:
+        return 6 * rows
+
+    def settled(self, trial: Trial) -> Self:
+        if refusal := _refusal(trial):
+            raise InputError(f"{refusal} For the effect among all the treated, use Smooth.")
+        return self
+
+    def rules(self, trial: Trial) -> Iterator[Rule]:
+        if self.bandwidth is not None:
+            yield Rule("bandwidth", self.bandwidth <= 0, "is not positive", "Give a distance in x.")
+
+    def explain(self, status: Status, trial: Trial) -> str:
+        if status != Status.SINGULAR:
+            return status.message
+        x, h = trial.source.name("x"), float(self.sized(trial, resampling=False).bandwidth)
+        K, counts = window(trial, h)[0], trial.frequencies * (trial.mass > 0)
+        standard, new = (number(_near(trial, K, counts, trial.treated == T)[0]) for T in (0, 1))
+        wider = (
+            "" if self.bandwidth is None else "Widen bandwidth= (--bandwidth), or leave it out. "
+        )
+        return (
+            f"Too few patients or distinct values of {x} lie near the cutoff. Within the "
+            f"bandwidth of {number(h)} are {standard} standard and {new} treated patients. Each "
+            f"arm needs {_FEWEST}, at 3 distinct values, one of them in the nearer half. {wider}"
+            "Smooth draws on all the patients."
+        )
+
+    def checks(self, fit: Fit) -> Iterator[Check]:
+        trial = fit.trial
+        K, X = window(trial, fit.statistics["bandwidth"])
+        near = trial.frequencies * (K > _INSIDE)
+        fewer = min(near @ trial.treated, near @ ~trial.treated)
+        if fit.variance != "sandwich" or (fewer >= _AMPLE and trial.has_plain_rows):
+            return
+        shares = K * (1 if trial.shares is None else trial.shares)
+        further = [X[:, 2:], *([] if (Z := further_terms(trial)) is None else [Z])]
+        local = unchecked(trial, sampling_weights=shares, seen=None)
+        widening, df = likely_widening(local, further, fit.df)
+        units, flagged = "patients" if trial.cluster is None else "clusters", widening > _MUCH_WIDER
+        yield Check(
+            "few_near",
+            widening,
+            flagged,
+            f"The jump's standard error rests, in effect, on about {df + 1:.0f} {units} near the "
+            f"cutoff{', so the interval is too narrow' if flagged else ''}.",
+            'Use variance="corrected" (--variance corrected).',
+            urgent=True,
+        )
+
+    def counterfactual(self, fit: Fit) -> Counterfactual:
+        trial, h, response = fit.trial, fit.statistics["bandwidth"], None
+
+        def on(T: float, params: Params, patients: Trial) -> Array:
+            X = window(unchecked(patients, treated=np.full(len(patients.x), T)), h)[1]
+            return X @ jnp.append(params["effect"], params["curves"])
+
+        if (Z := further_terms(trial)) is not None:
+            Z = Z - np.average(Z, axis=0, weights=trial.mass * window(trial, h)[0])
+            response = f"{trial.source.name('y')}, adjusted", trial.y - Z @ fit.statistics["slopes"]
+        return Counterfactual(partial(on, 0.0), response=response, new=partial(on, 1.0))
+
+    def diagnostics(self, trial: Trial, fit: Fit | None) -> Diagnostics:
+        return {}  # Heaping, jumps in covariates and the placebo cutoffs test all that it assumes.
+
+    def variations(self, fit: Fit) -> Iterator[Variation]:
+        h = float(fit.statistics["bandwidth"])
+        meaning = "the distance from the cutoff within which patients are used"
+        yield Variation("bandwidth", meaning, h, h * 2 ** np.linspace(-1, 1, 5), type(self))
+
+    @classmethod
+    def candidates(cls, trial: Trial, options: Mapping[str, Any]) -> Iterator[Self | str]:
+        yield _refusal(trial) or cls()
+
+    def meaning(self, trial: Trial) -> str:
+        y = trial.source.name("y")
+        if trial.source.is_binary and np.isin(trial.y, (0, 1)).all():
+            return f"the difference in the risk of {y}, for patients at the cutoff,"
+        return f"the new treatment's effect on mean {y}, for patients at the cutoff,"
+
+    def assumptions(self, trial: Trial) -> list[str]:
+        x, y = trial.source.name("x"), trial.source.name("y")
+        return [
+            f"Nothing but the treatment changes at the cutoff, and nobody's {x} was nudged across.",
+            f"On each side, mean {y} is close to a quadratic in {x} from the cutoff itself out to "
+            "the bandwidth.",
+        ]
+
+
+def _regressions(data: Data) -> list[tuple[str, str, int, int]]:
+    return [each for each in _REGRESSIONS if each[2] < data.outcomes.shape[1]]
+
+
+def _named(data: Data, coefficients: Any) -> Params:
+    found = {}
+    for jump, others, outcome, size in _regressions(data):
+        values = coefficients(outcome, size)
+        found[jump], found[others] = values[0], values[1:]
+    return found
+
+
+def _near(trial: Trial, K: AnyArray, counts: AnyArray, arm: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Return how many of an arm's patients are in the window, and whether they are too sparse."""
+    inside = arm & (K > _INSIDE) & (counts > 0)
+    count, values = (counts * inside).sum(), count_up_to_three(distance(trial), inside)
+    return count, (count < _FEWEST - 0.5) | (values < 3) | ~(inside & (K >= 0.5)).any()
+
+
+def _refusal(trial: Trial) -> str | None:
+    given = (why for field, why in _REFUSED.items() if getattr(trial, field) is not None)
+    return next((f"AtCutoff {why}." for why in given), None)

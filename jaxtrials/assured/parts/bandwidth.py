@@ -1,0 +1,154 @@
+"""The window of a local regression: its kernel, the covariates' slopes in it, and its width.
+
+Throughout, v is the distance of x from the cutoff towards the treated side.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine.numerics.distributions import array_module
+from jaxtrials.engine.numerics.linalg import cross_product, inverse
+from jaxtrials.engine.numerics.scaling import centre_and_scale, mean
+from jaxtrials.engine.runtime.precision import compiled
+from jaxtrials.engine.variance import sandwich
+from jaxtrials.engine.weighting import counts_of, units_of
+
+_NORMAL_REFERENCE = 2.576  # Silverman's constant for a triangular kernel.
+_ENOUGH = 10  # Distinct values in each arm for a pilot fit, and patients for the last.
+_POWERS = np.arange(5)
+# A polynomial in r is fitted in powers of 2r - 1, which keeps its digits in single precision.
+# These take from it the coefficient of r^j, where j is its degree; and its value at r = 0.
+_LEADING, _AT_CUTOFF = np.diag(2.0**_POWERS), (-1.0) ** _POWERS
+# The degree of each fit whose bandwidth is chosen, the derivative wanted of it, and how to take it.
+_STEPS = np.array([3, 2, 1]), np.array([3, 2, 0]), np.stack([_LEADING[3], _LEADING[2], _AT_CUTOFF])
+
+
+def distance(trial: Trial) -> AnyArray:
+    """Return v."""
+    return trial.allocation.sign * (trial.x - trial.allocation.cutoff)
+
+
+def window(trial: Trial, bandwidth: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Return the triangular weights, and the columns T, 1, u, Tu, u^2 and Tu^2, for u = v / h."""
+    v = distance(trial)
+    xp = array_module(v, bandwidth)
+    u, T = xp.clip(v / bandwidth, -1, 1), 1.0 * trial.treated
+    return 1 - abs(u), xp.stack([T, xp.ones_like(u), u, T * u, u**2, T * u**2], axis=1)
+
+
+def further_terms(trial: Trial) -> AnyArray:
+    """Return the covariates and then the auxiliary, as columns, or None."""
+    given = [part for part in (trial.covariates, trial.auxiliary) if part is not None]
+    return array_module(*given).column_stack(given) if given else None
+
+
+def adjusted(outcomes: Array, Z: Array | None, lines: Array, weights: Array) -> tuple[Array, Array]:
+    """Take from each column of `outcomes` its part in Z, fitted with `lines`; return the slopes."""
+    if Z is None:
+        return outcomes, jnp.zeros((0, outcomes.shape[1]))
+    weights = jax.lax.stop_gradient(weights / jnp.sum(weights))
+    centre, scale = centre_and_scale(Z, weights)
+    Z = (Z - mean(Z, weights)[None]) / scale[None]
+    left = Z - lines @ (
+        inverse(cross_product(lines, lines, weights)) @ cross_product(lines, Z, weights)
+    )
+    # A term that is constant or repeated within the window then adjusts for nothing more.
+    ridge = jnp.finfo(Z.dtype).eps ** (2 / 3) * jnp.eye(len(centre))
+    slopes = inverse(cross_product(left, left, weights) + ridge)
+    slopes = slopes @ cross_product(left, outcomes, weights)
+    return outcomes - Z @ slopes, slopes / scale[:, None]
+
+
+class _Pilot(NamedTuple):
+    """One figure from each arm's polynomial in r = |v| / bandwidth."""
+
+    value: Float[Array, " 2"]
+    bias: Float[Array, " 2"]  # Were the truth r to the next power.
+    influence: Float[Array, " n"]
+
+
+@compiled
+def best_bandwidth(trial: Trial) -> Array:
+    """Return the bandwidth that minimises the mean squared error of the jump between lines.
+
+    For the jump in derivative d between polynomials of degree p, that error is about
+    B^2 h^2(p + 1 - d) + V / h^(2d + 1), where B comes from the next power's coefficients. So
+    quartics over each whole arm give the bandwidth for cubics, those for quadratics, and those for
+    lines (Calonico, Cattaneo and Titiunik 2014). Three times the variance of B is added to B^2,
+    lest a curvature of 0 by chance give a vast bandwidth (Imbens and Kalyanaraman 2012).
+
+    The least widths, and the pilot's use of the mean absolute deviation, are ours.
+    """
+    trial = jax.lax.stop_gradient(trial)
+    v, weights, arms = distance(trial), trial.weights, jnp.stack([~trial.treated, trial.treated])
+    unit = np.sqrt(np.pi / 2) * mean(jnp.abs(v - mean(v, weights)), weights)
+    away, present = jnp.abs(v) / unit, arms & (weights > 0)[None]
+    farthest = jnp.max(jnp.where(present, away[None], 0), axis=1)
+    rungs, within = _nearest_values(away, present, counts_of(trial))
+    has_quartic = jnp.all(jnp.isfinite(rungs[4]))
+    rungs = jnp.where(jnp.isfinite(rungs), rungs, 1.25 * farthest[None])
+
+    def limited(width: Array, least: Array) -> Array:
+        return jnp.fmax(jnp.minimum(width, jnp.max(farthest)), jnp.max(least))
+
+    first = limited(_NORMAL_REFERENCE * jnp.sum(weights) ** -0.2, rungs[_ENOUGH])
+    kernel, columns = window(trial, first * unit)
+    centre, scale = centre_and_scale(trial.y, weights)
+    y = ((trial.y - centre) / scale)[:, None]
+    y = adjusted(y, further_terms(trial), columns[:, :4], weights * kernel)[0][:, 0]
+
+    def by_arm(values: Array) -> Array:
+        return jnp.where(trial.treated, values[1], values[0])
+
+    def pilot(widths: Array, degree: Array, wanted: Array) -> _Pilot:
+        r, used = jnp.minimum(away / by_arm(widths), 1), degree >= _POWERS
+        powers = [(2 * r - 1) ** j for j in range(2 * len(_POWERS) - 1)]
+        shares = arms * (weights * (1 - r))[None]
+        moments = shares @ jnp.stack([*powers, *(y * power for power in powers[:5])], axis=1)
+        gram = jnp.where(
+            jnp.outer(used, used)[None], moments[:, _POWERS[:, None] + _POWERS], np.eye(5)[None]
+        )
+        sides = jnp.stack([moments[:, -5:], jnp.stack([wanted] * 2)], axis=2) * used[None, :, None]
+        solved = jax.vmap(inverse)(gram) @ sides
+        fitted, pull = (sum(by_arm(solved[:, j, k]) * powers[j] for j in range(5)) for k in (0, 1))
+        next_power = r**2 * jnp.where(degree > 1, r, 1) * jnp.where(degree > 2, r, 1)
+        bias = shares @ (pull * next_power)
+        return _Pilot(solved[:, :, 0] @ wanted, bias, (1 - r) * pull * (y - fitted))
+
+    def spread(fit: _Pilot, factors: Array) -> Array:
+        return sandwich((fit.influence * by_arm(factors))[None], weights, units_of(trial))[0, 0]
+
+    def step(widths: Array, stage: tuple[Array, ...]) -> tuple[Array, None]:
+        p, d, wanted, least = stage
+        own = pilot(jnp.stack([first, first]), p, wanted)
+        higher = pilot(widths, p + 1, jnp.asarray(_LEADING)[p + 1])
+        signs = jnp.array([jnp.where(d % 2 == 0, -1.0, 1.0), 1.0])  # r runs backwards in one arm.
+        factors = signs * own.bias / widths ** (p + 1)
+        squared_bias = (factors @ higher.value) ** 2 + 3 * (p < 3) * spread(higher, factors)
+        ratio = (2 * d + 1) * first * spread(own, signs) / (2 * (p + 1 - d) * squared_bias)
+        width = limited(jnp.where(has_quartic, ratio, 0) ** (1 / (2 * p + 3)), least)
+        return jnp.stack([width, width]), None
+
+    # The quadratics need three values in each arm, and enough patients, strictly inside.
+    last = jnp.min(jnp.where(within[3:] >= _ENOUGH, rungs[3:], rungs[-1:]), axis=0)
+    least = jnp.stack([rungs[_ENOUGH], rungs[4], last])
+    widths, _ = jax.lax.scan(step, jnp.maximum(farthest, rungs[5]), (*_STEPS, least))
+    return widths[0] * unit
+
+
+def _nearest_values(away: Array, present: Array, counts: Array) -> tuple[Array, Array]:
+    """Return each arm's nearest distinct distances, then inf; and the patients short of each."""
+    rounding = jnp.finfo(away.dtype).eps ** 0.75
+
+    def following(last: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        beyond = away[None] > last[:, None] + rounding
+        found = jnp.min(jnp.where(present & beyond, away[None], jnp.inf), axis=1)
+        return found, (found, jnp.sum(jnp.where(present & ~beyond, counts[None], 0), axis=1))
+
+    return jax.lax.scan(following, -jnp.ones(2, away.dtype), length=_ENOUGH + 1)[1]

@@ -1,0 +1,67 @@
+"""The check that the patients just either side of the cutoff are alike at baseline."""
+
+import numpy as np
+
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine.check import Check, NotCheckable
+from jaxtrials.engine.numerics.moment_tests import moment_test
+from jaxtrials.engine.variance import second_moments
+
+_FEWEST_NEAR = 10
+_VALUES = 4
+# A covariate that x explains so well is a function of x, and its residuals are no noise.
+_LEAST_LEFT = 0.01
+
+
+def covariate_jump(trial: Trial) -> Check:
+    """Test that no covariate, nor the auxiliary, has a jump in its mean at the cutoff.
+
+    This is the score test for a jump between two local quadratics that otherwise meet there. The
+    residuals are those without a jump, so that a rare category raises no false alarm.
+    """
+    v = trial.allocation.sign * (trial.x - trial.allocation.cutoff)
+    u = np.clip(v / (width := _width(trial, v)), -1, 1)
+    kernel, T = 1 - abs(u), 1.0 * trial.treated
+    if (
+        min((trial.frequencies * (trial.mass * kernel > 0)) @ arm for arm in (T, 1 - T))
+        < _FEWEST_NEAR
+    ):
+        raise NotCheckable("too few patients lie near the cutoff")
+    weights, (names, given) = trial.mass * kernel, _baseline(trial)
+    varies = np.ptp(given[weights > 0], axis=0) > 0
+    values = np.column_stack([T, given - np.average(given, axis=0, weights=weights)])
+    smooth, root = np.column_stack([u**0, u, T * u, u**2, T * u**2]), np.sqrt(weights)[:, None]
+    left = values - smooth @ np.linalg.lstsq(root * smooth, root * values)[0]
+    kept = varies & (weights @ left**2 > _LEAST_LEFT * (weights @ values**2))[1:]
+    if not kept.any():
+        raise NotCheckable("near the cutoff, each covariate is constant or follows from x")
+    terms = (kernel * left[:, 0])[:, None] * left[:, 1:][:, kept]
+    test = moment_test(terms, trial, np.zeros((kept.sum(), 0)))
+    sizes = abs(trial.mass @ terms) / np.sqrt(second_moments(terms, trial).diagonal() + 1e-300)
+    return test.check(
+        "covariate_jump",
+        "the other baseline variables do not jump at the cutoff",
+        "The patients on the two sides differ in more than their treatment. Check how x was "
+        "recorded, who was lost, and that each covariate was measured before treatment.",
+        f" Within {width:.3g} of it, the clearest jump is in {names[kept][sizes.argmax()]}.",
+    )
+
+
+def _width(trial: Trial, v: np.ndarray) -> float:
+    """Return Silverman's width, which is narrow enough for the quadratics' bias not to show."""
+    weights = trial.mass
+    spread = 1.25 * np.average(abs(v - np.average(v, weights=weights)), weights=weights)
+    widths = [2.576 * spread * weights.sum() ** -0.2]
+    for arm in (trial.treated, ~trial.treated):
+        if len(values := np.unique(abs(v[arm & (weights > 0)]))) < _VALUES:
+            raise NotCheckable("an arm has too few distinct values of x")
+        widths.append(values[_VALUES - 1])
+    return float(max(widths))
+
+
+def _baseline(trial: Trial) -> tuple[np.ndarray, np.ndarray]:
+    count = 0 if trial.covariates is None else trial.covariates.shape[1]
+    names = list(trial.source.covariates or (f"covariates[{j}]" for j in range(count)))[:count]
+    names += [] if trial.auxiliary is None else [trial.source.name("auxiliary")]
+    given = [part for part in (trial.covariates, trial.auxiliary) if part is not None]
+    return np.array(names), np.column_stack(given)
