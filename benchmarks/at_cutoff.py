@@ -6,6 +6,7 @@ python -m benchmarks.at_cutoff [speed] [coverage] [alarms]
 import contextlib
 import io
 import sys
+import time
 import warnings
 from functools import partial
 from pathlib import Path
@@ -14,7 +15,6 @@ import numpy as np
 import pandas as pd
 
 import jaxtrials as jt
-from benchmarks.smooth import least_time
 from jaxtrials.checks.covariate_jump import covariate_jump
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
@@ -51,6 +51,16 @@ def peer(trial, **options):
         return rdrobust(trial.y, trial.x, fuzzy=trial.received, **options)
 
 
+def least(run, seconds=0.5):
+    """Return the least time of as many runs as fit in `seconds`, and at least one."""
+    times = []
+    while sum(times) < seconds:
+        start = time.perf_counter()
+        run()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
 def speed():
     trials = real_trials(DATA) if DATA.exists() else {}
     trials |= {f"simulated {n}": curved(np.random.default_rng(0), n) for n in (1000, 100_000)}
@@ -58,6 +68,8 @@ def speed():
     print("|---" * 8 + "|")
     for name, trial in trials.items():
         h = float(jt.fit(jt.AtCutoff(), trial).statistics["bandwidth"])
+        theirs = peer(trial).bws.iloc[0, 0]
+        jt.fit(jt.AtCutoff(h), trial)
         runs = (
             partial(jt.fit, jt.AtCutoff(), trial),
             partial(peer, trial),
@@ -65,8 +77,8 @@ def speed():
             partial(jt.fit, jt.AtCutoff(h), trial),
             partial(peer, trial, h=h, vce="hc0"),
         )
-        times = " | ".join(f"{1000 * least_time(run):.1f}" for run in runs)
-        print(f"| {name} | {h:.4g} | {peer(trial).bws.iloc[0, 0]:.4g} | {times} |")
+        times = " | ".join(f"{1000 * least(run):.1f}" for run in runs)
+        print(f"| {name} | {h:.4g} | {theirs:.4g} | {times} |")
 
 
 def coverage():

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxtrials.assured.parts.bandwidth import (
+    INSIDE,
     adjusted,
     best_bandwidth,
     distance,
@@ -62,7 +63,6 @@ _REGRESSIONS = (
 )
 _FEWEST, _AMPLE = 5, 500
 _MUCH_WIDER = 1.15
-_INSIDE = 1e-6  # A smaller kernel weight is a patient on the window's edge, but for rounding.
 _REFUSED = {
     "event": "takes no censored times, since their mean is not seen. Where all were followed to "
     "one time, give survival to that time as a binary y",
@@ -91,8 +91,9 @@ class AtCutoff(Model):
     derivatives in the weights hold those slopes fixed.
 
     Args:
-        bandwidth: h, in the units of x. By default it minimises the lines' mean squared error,
-            and is then held fixed in every variance and derivative. It is in `fit.statistics`.
+        bandwidth: h, in the units of x. By default it minimises the lines' mean squared error, for
+            y or for `received`, whichever asks for less. It is then held fixed in every variance
+            and derivative, and is in `fit.statistics`.
 
     >>> import numpy as np, jaxtrials as jt
     >>> x, noise = np.random.default_rng(0).normal(size=(2, 2000))
@@ -194,7 +195,7 @@ class AtCutoff(Model):
     def checks(self, fit: Fit) -> Iterator[Check]:
         trial = fit.trial
         K, X = window(trial, fit.statistics["bandwidth"])
-        near = trial.frequencies * (K > _INSIDE)
+        near = trial.frequencies * (K > INSIDE)
         fewer = min(near @ trial.treated, near @ ~trial.treated)
         if fit.variance != "sandwich" or (fewer >= _AMPLE and trial.has_plain_rows):
             return
@@ -266,7 +267,7 @@ def _named(data: Data, coefficients: Any) -> Params:
 
 def _near(trial: Trial, K: AnyArray, counts: AnyArray, arm: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Return how many of an arm's patients are in the window, and whether they are too sparse."""
-    inside = arm & (K > _INSIDE) & (counts > 0)
+    inside = arm & (K > INSIDE) & (counts > 0)
     count, values = (counts * inside).sum(), count_up_to_three(distance(trial), inside)
     return count, (count < _FEWEST - 0.5) | (values < 3) | ~(inside & (K >= 0.5)).any()
 

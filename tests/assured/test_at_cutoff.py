@@ -50,7 +50,7 @@ def test_it_agrees_with_rdrobust_at_a_given_bandwidth(trial, options):
     np.testing.assert_allclose(ours(jt.fit(jt.AtCutoff(H), trial)), theirs(trial, **options), 1e-6)
 
 
-def test_the_corrected_variance_is_rdrobusts_hc2():
+def test_the_corrected_variance_is_near_rdrobusts_hc2():
     fit = jt.fit(jt.AtCutoff(H), TRIAL, variance="corrected")
     np.testing.assert_allclose(fit.se, theirs(TRIAL, vce="hc2")[3], 0.02)
 
@@ -100,7 +100,7 @@ def test_real_trials_give_the_reference_values_and_nearly_rdrobusts_bandwidth():
     found = fit.params["complier_effect"], fit.stderr["complier_effect"]
     np.testing.assert_allclose(found, [-0.22176562, 0.14581722], 1e-6)
     for trial in trials:
-        chosen = jt.AtCutoff().sized(trial, resampling=False).bandwidth
+        chosen = jt.fit(jt.AtCutoff(), trial).statistics["bandwidth"]
         assert chosen == pytest.approx(peer(trial, vce="hc0").bws.iloc[0, 0], rel=0.25)
 
 
@@ -128,6 +128,13 @@ def test_a_discrete_x_gets_a_bandwidth_that_holds_three_values(values):
     fit = jt.fit(jt.AtCutoff(), jt.Trial(x, y, jt.at_or_above(0)))
     assert fit.statistics["bandwidth"] > 3
     assert fit.effect == pytest.approx(2, abs=0.05)
+
+
+def test_a_rule_that_nearly_all_followed_leaves_the_bandwidth_alone():
+    expected = jt.fit(jt.AtCutoff(), TRIAL).statistics["bandwidth"]
+    for crossed in (0, 3):
+        trial = TRIAL.replace(received=TRIAL.treated != (np.arange(N) < crossed))
+        assert jt.fit(jt.AtCutoff(), trial).statistics["bandwidth"] == pytest.approx(expected)
 
 
 def test_a_covariate_that_is_constant_near_the_cutoff_adjusts_for_nothing():
@@ -201,8 +208,10 @@ def test_a_backtest_compares_it_with_the_randomised_answer_at_the_cutoff():
 
 
 def test_what_would_judge_it_against_another_truth_refuses():
-    population = jt.design.MeasurementPopulation(jt.design.NormalMixture([0], [1]), 1, effect=-1)
+    population = jt.design.MeasurementPopulation(
+        jt.design.NormalMixture([0], [1]), sigma=1, effect=-1
+    )
     with pytest.raises(jt.InputError, match="effect at the cutoff"):
         population.true_effect(jt.above(0), model=jt.WithAllowance(jt.AtCutoff(), 0.1))
     with pytest.raises(jt.InputError, match="no extrapolation to calibrate"):
-        jt.calibrate(jt.AtCutoff(), [TRIAL.replace(allocation=None)], allocation=jt.above(0))
+        jt.calibrate(jt.AtCutoff(), [TRIAL.replace(allocation=None)] * 2, allocation=jt.above(0))

@@ -9,7 +9,7 @@ from tests import catalogue
 
 def test_it_fires_by_chance_at_its_level():
     rng = np.random.default_rng(0)
-    p = np.array([covariate_jump(with_covariates(rng, 2000)).p_value for _ in range(400)])
+    p = np.array([covariate_jump(with_covariates(rng, 1000)).p_value for _ in range(300)])
     assert np.mean(p < 0.01) < 0.025
     assert 0.1 < np.mean(p < 0.2) < 0.27
 

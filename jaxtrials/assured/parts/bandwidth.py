@@ -19,14 +19,10 @@ from jaxtrials.engine.runtime.precision import compiled
 from jaxtrials.engine.variance import sandwich
 from jaxtrials.engine.weighting import counts_of, units_of
 
+INSIDE = 1e-6  # A smaller kernel weight is a patient on the window's edge, but for rounding.
 _NORMAL_REFERENCE = 2.576  # Silverman's constant for a triangular kernel.
 _ENOUGH = 10  # Distinct values in each arm for a pilot fit, and patients for the last.
-_POWERS = np.arange(5)
-# A polynomial in r is fitted in powers of 2r - 1, which keeps its digits in single precision.
-# These take from it the coefficient of r^j, where j is its degree; and its value at r = 0.
-_LEADING, _AT_CUTOFF = np.diag(2.0**_POWERS), (-1.0) ** _POWERS
-# The degree of each fit whose bandwidth is chosen, the derivative wanted of it, and how to take it.
-_STEPS = np.array([3, 2, 1]), np.array([3, 2, 0]), np.stack([_LEADING[3], _LEADING[2], _AT_CUTOFF])
+_TERMS = 5  # Those of a quartic.
 
 
 def distance(trial: Trial) -> AnyArray:
@@ -66,7 +62,7 @@ def adjusted(outcomes: Array, Z: Array | None, lines: Array, weights: Array) -> 
 
 
 class _Pilot(NamedTuple):
-    """One figure from each arm's polynomial in r = |v| / bandwidth."""
+    """The value at 0, or the last coefficient, of each arm's polynomial in r = |v| / bandwidth."""
 
     value: Float[Array, " 2"]
     bias: Float[Array, " 2"]  # Were the truth r to the next power.
@@ -75,6 +71,19 @@ class _Pilot(NamedTuple):
 
 @compiled
 def best_bandwidth(trial: Trial) -> Array:
+    """Return the bandwidth for y, or that for `received` if it is narrower and can be judged."""
+    trial = jax.lax.stop_gradient(trial)
+    if trial.received is None:
+        return _least_error(trial, trial.y)
+    for_y, for_uptake = jax.lax.map(
+        lambda outcome: _least_error(trial, outcome), jnp.stack([trial.y, trial.received])
+    )
+    crossed = (trial.received != trial.treated) & (trial.weights > 0)
+    near = counts_of(trial) @ (crossed & (window(trial, for_uptake)[0] > INSIDE))
+    return jnp.where(near >= _ENOUGH, jnp.minimum(for_y, for_uptake), for_y)
+
+
+def _least_error(trial: Trial, outcome: Array) -> Array:
     """Return the bandwidth that minimises the mean squared error of the jump between lines.
 
     For the jump in derivative d between polynomials of degree p, that error is about
@@ -85,7 +94,6 @@ def best_bandwidth(trial: Trial) -> Array:
 
     The least widths, and the pilot's use of the mean absolute deviation, are ours.
     """
-    trial = jax.lax.stop_gradient(trial)
     v, weights, arms = distance(trial), trial.weights, jnp.stack([~trial.treated, trial.treated])
     unit = np.sqrt(np.pi / 2) * mean(jnp.abs(v - mean(v, weights)), weights)
     away, present = jnp.abs(v) / unit, arms & (weights > 0)[None]
@@ -99,20 +107,23 @@ def best_bandwidth(trial: Trial) -> Array:
 
     first = limited(_NORMAL_REFERENCE * jnp.sum(weights) ** -0.2, rungs[_ENOUGH])
     kernel, columns = window(trial, first * unit)
-    centre, scale = centre_and_scale(trial.y, weights)
-    y = ((trial.y - centre) / scale)[:, None]
+    centre, scale = centre_and_scale(outcome, weights)
+    y = ((outcome - centre) / scale)[:, None]
     y = adjusted(y, further_terms(trial), columns[:, :4], weights * kernel)[0][:, 0]
 
     def by_arm(values: Array) -> Array:
         return jnp.where(trial.treated, values[1], values[0])
 
-    def pilot(widths: Array, degree: Array, wanted: Array) -> _Pilot:
-        r, used = jnp.minimum(away / by_arm(widths), 1), degree >= _POWERS
-        powers = [(2 * r - 1) ** j for j in range(2 * len(_POWERS) - 1)]
+    def pilot(widths: Array, degree: Array, is_value: Array | bool) -> _Pilot:
+        # Powers of 2r - 1 keep their digits in single precision, where those of r would not.
+        order = jnp.arange(_TERMS)
+        wanted = jnp.where(is_value, 1 - 2 * (order % 2), (order == degree) * 2**order) * 1.0
+        r, used = jnp.minimum(away / by_arm(widths), 1), degree >= order
+        powers = [(2 * r - 1) ** j for j in range(2 * _TERMS - 1)]
         shares = arms * (weights * (1 - r))[None]
         moments = shares @ jnp.stack([*powers, *(y * power for power in powers[:5])], axis=1)
         gram = jnp.where(
-            jnp.outer(used, used)[None], moments[:, _POWERS[:, None] + _POWERS], np.eye(5)[None]
+            jnp.outer(used, used)[None], moments[:, order[:, None] + order[None]], np.eye(5)[None]
         )
         sides = jnp.stack([moments[:, -5:], jnp.stack([wanted] * 2)], axis=2) * used[None, :, None]
         solved = jax.vmap(inverse)(gram) @ sides
@@ -125,9 +136,9 @@ def best_bandwidth(trial: Trial) -> Array:
         return sandwich((fit.influence * by_arm(factors))[None], weights, units_of(trial))[0, 0]
 
     def step(widths: Array, stage: tuple[Array, ...]) -> tuple[Array, None]:
-        p, d, wanted, least = stage
-        own = pilot(jnp.stack([first, first]), p, wanted)
-        higher = pilot(widths, p + 1, jnp.asarray(_LEADING)[p + 1])
+        p, d, least = stage
+        own = pilot(jnp.stack([first, first]), p, d == 0)
+        higher = pilot(widths, p + 1, False)
         signs = jnp.array([jnp.where(d % 2 == 0, -1.0, 1.0), 1.0])  # r runs backwards in one arm.
         factors = signs * own.bias / widths ** (p + 1)
         squared_bias = (factors @ higher.value) ** 2 + 3 * (p < 3) * spread(higher, factors)
@@ -138,7 +149,8 @@ def best_bandwidth(trial: Trial) -> Array:
     # The quadratics need three values in each arm, and enough patients, strictly inside.
     last = jnp.min(jnp.where(within[3:] >= _ENOUGH, rungs[3:], rungs[-1:]), axis=0)
     least = jnp.stack([rungs[_ENOUGH], rungs[4], last])
-    widths, _ = jax.lax.scan(step, jnp.maximum(farthest, rungs[5]), (*_STEPS, least))
+    degrees, derivatives = jnp.array([[3, 2, 1], [3, 2, 0]])
+    widths, _ = jax.lax.scan(step, jnp.maximum(farthest, rungs[5]), (degrees, derivatives, least))
     return widths[0] * unit
 
 
