@@ -36,7 +36,9 @@ def real_trials(folder):
     )
     read, retirement = jt.Trial.from_frame, retirement.assign(y=np.log(retirement.cn))
     return {
-        "head_start": read(head, x="povrate", y="mortHS", allocation=jt.at_or_above(0)),
+        "head_start": read(
+            head.dropna(subset="mortHS"), x="povrate", y="mortHS", allocation=jt.at_or_above(0)
+        ),
         "transfers": read(transfers, x="Income_Centered", y="Support", allocation=jt.below(0)),
         "retirement": read(
             retirement, x="elig_year", y="y", received="retired", allocation=jt.above(0)

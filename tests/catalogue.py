@@ -163,10 +163,8 @@ CATALOGUE = {
         lambda k: (jt.Smooth(horizon=18.5 * abs(k)), {"x": k, "y": abs(k)}, 1),
         smooth=("y", "weights"),
     ),
-    # Derivatives hold a chosen bandwidth fixed, and differences do not.
-    "at-cutoff": measurement(lambda k: jt.AtCutoff(), smooth=()),
-    "at-cutoff-fuzzy": Entry(
-        jt.AtCutoff(3), fuzzy_trial(), in_all(lambda k: jt.AtCutoff(3 * abs(k)))
-    ),
     "with-allowance": measurement(lambda k: jt.WithAllowance(jt.NaiveChange(), 0.1)),
+    "at-cutoff": Entry(jt.AtCutoff(3), fuzzy_trial(), in_all(lambda k: jt.AtCutoff(3 * abs(k)))),
+    # Derivatives hold a chosen bandwidth fixed, so only that in the allowance matches differences.
+    "at-cutoff-chosen": measurement(lambda k: jt.WithAllowance(jt.AtCutoff(), 0.1), smooth=()),
 }

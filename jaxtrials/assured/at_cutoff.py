@@ -20,7 +20,7 @@ from jaxtrials.assured.parts.bandwidth import (
 from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.rules import Rule, count_up_to_three
-from jaxtrials.data.trial import Trial, unchecked
+from jaxtrials.data.trial import ROW_FIELDS, Trial, unchecked
 from jaxtrials.data.value import replaced
 from jaxtrials.engine.check import Check
 from jaxtrials.engine.corrected import likely_widening
@@ -193,15 +193,17 @@ class AtCutoff(Model):
         )
 
     def checks(self, fit: Fit) -> Iterator[Check]:
-        trial = fit.trial
-        K, X = window(trial, fit.statistics["bandwidth"])
-        near = trial.frequencies * (K > INSIDE)
-        fewer = min(near @ trial.treated, near @ ~trial.treated)
-        if fit.variance != "sandwich" or (fewer >= _AMPLE and trial.has_plain_rows):
+        trial, h = fit.trial, fit.statistics["bandwidth"]
+        rows = np.flatnonzero(abs(distance(trial)) < h * (1 - INSIDE))
+        fields = {f: v[rows] for f in ROW_FIELDS if (v := getattr(trial, f)) is not None}
+        local = unchecked(trial, **fields)
+        is_ample = min(local.n_standard, local.n_new) >= _AMPLE and trial.has_plain_rows
+        if fit.variance != "sandwich" or is_ample:
             return
-        shares = K * (1 if trial.shares is None else trial.shares)
-        further = [X[:, 2:], *([] if (Z := further_terms(trial)) is None else [Z])]
-        local = unchecked(trial, sampling_weights=shares, seen=None)
+        K, X = window(local, h)
+        further = [X[:, 2:], *([] if (Z := further_terms(local)) is None else [Z])]
+        shares = K if trial.shares is None else K * trial.shares[rows]
+        local = unchecked(local, sampling_weights=shares, seen=None)
         widening, df = likely_widening(local, further, fit.df)
         units, flagged = "patients" if trial.cluster is None else "clusters", widening > _MUCH_WIDER
         yield Check(

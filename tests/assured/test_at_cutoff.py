@@ -130,6 +130,13 @@ def test_a_discrete_x_gets_a_bandwidth_that_holds_three_values(values):
     assert fit.effect == pytest.approx(2, abs=0.05)
 
 
+def test_lost_outcomes_are_weighted_for_in_the_bandwidth_and_the_fit():
+    lost = jt.fit(jt.AtCutoff(), TRIAL.replace(seen=Z[:, 0] < 1))
+    weighted = jt.fit(jt.AtCutoff(), TRIAL.replace(sampling_weights=lost.trial.shares))
+    assert lost.effect == pytest.approx(weighted.effect)
+    assert lost.effect != pytest.approx(jt.fit(jt.AtCutoff(), TRIAL.subset(Z[:, 0] < 1)).effect)
+
+
 def test_a_rule_that_nearly_all_followed_leaves_the_bandwidth_alone():
     expected = jt.fit(jt.AtCutoff(), TRIAL).statistics["bandwidth"]
     for crossed in (0, 3):
