@@ -30,8 +30,9 @@ def covariate_jump(trial: Trial) -> Check:
     weights, (names, given) = trial.mass * kernel, _baseline(trial)
     varies = np.ptp(given[weights > 0], axis=0) > 0
     values = np.column_stack([T, given - np.average(given, axis=0, weights=weights)])
-    smooth, root = np.column_stack([u**0, u, T * u, u**2, T * u**2]), np.sqrt(weights)[:, None]
-    left = values - smooth @ np.linalg.lstsq(root * smooth, root * values)[0]
+    smooth = np.stack([np.ones_like(u), u, T * u, u**2, T * u**2])
+    sums = (smooth * weights) @ smooth.T, (smooth * weights) @ values
+    left = values - smooth.T @ np.linalg.lstsq(*sums)[0]
     kept = varies & (weights @ left**2 > _LEAST_LEFT * (weights @ values**2))[1:]
     if not kept.any():
         raise NotCheckable("near the cutoff, each covariate is constant or follows from x")
