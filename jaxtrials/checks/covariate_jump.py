@@ -5,10 +5,12 @@ import numpy as np
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check, NotCheckable
 from jaxtrials.engine.numerics.moment_tests import moment_test
+from jaxtrials.engine.numerics.scaling import quantile
 from jaxtrials.engine.variance import second_moments
 
 _FEWEST_NEAR = 10
 _VALUES = 4
+_NORMAL_REFERENCE = 2.576 / 1.349  # For a triangular kernel, in interquartile ranges.
 # A covariate that x explains so well is a function of x, and its residuals are no noise.
 _LEAST_LEFT = 0.01
 
@@ -51,8 +53,8 @@ def covariate_jump(trial: Trial) -> Check:
 def _width(trial: Trial, v: np.ndarray) -> float:
     """Return Silverman's width, which is narrow enough for the quadratics' bias not to show."""
     weights = trial.mass
-    spread = 1.25 * np.average(abs(v - np.average(v, weights=weights)), weights=weights)
-    widths = [2.576 * spread * weights.sum() ** -0.2]
+    first, third = quantile(v, [0.25, 0.75], weights)
+    widths = [_NORMAL_REFERENCE * (third - first) * weights.sum() ** -0.2]
     for arm in (trial.treated, ~trial.treated):
         if len(values := np.unique(abs(v[arm & (weights > 0)]))) < _VALUES:
             raise NotCheckable("an arm has too few distinct values of x")

@@ -112,6 +112,13 @@ def test_the_chosen_bandwidth_is_near_rdrobusts_and_is_held_fixed():
     assert f"bandwidth, {h:.3g}"[:-1] in " ".join(fit.summary().split())
 
 
+def test_a_long_tail_of_x_does_not_mislead_the_bandwidth():
+    level, noise = np.random.default_rng(0).normal(size=(2, N))
+    trial = jt.Trial(np.expm1(2 * level), 2 * level + 0.3 * noise, jt.at_or_above(0))
+    expected = peer(trial, vce="hc0").bws.iloc[0, 0]
+    assert jt.fit(jt.AtCutoff(), trial).statistics["bandwidth"] == pytest.approx(expected, rel=0.25)
+
+
 def test_the_bandwidth_is_the_same_under_vmap_in_single_precision():
     outcomes = np.stack([TRIAL.y, TRIAL.y + 9 * TRIAL.x**2 * TRIAL.treated])
     fits = jax.jit(jax.vmap(lambda y: jt.fit(jt.AtCutoff(), TRIAL.replace(y=y))))(outcomes)

@@ -21,6 +21,8 @@ from jaxtrials.engine.weighting import counts_of, units_of
 
 INSIDE = 1e-6  # A smaller kernel weight is a patient on the window's edge, but for rounding.
 _NORMAL_REFERENCE = 2.576  # Silverman's constant for a triangular kernel.
+_NORMAL_IQR = 1.349
+_BISECTIONS = 24
 _ENOUGH = 10  # Distinct values in each arm for a pilot fit, and patients for the last.
 _TERMS = 5  # Those of a quartic.
 
@@ -92,7 +94,7 @@ def _least_error(trial: Trial, outcome: Array) -> Array:
     lines (Calonico, Cattaneo and Titiunik 2014). Three times the variance of B is added to B^2,
     lest a curvature of 0 by chance give a vast bandwidth (Imbens and Kalyanaraman 2012).
 
-    The least widths, and the pilot's use of the mean absolute deviation, are ours.
+    The least widths are ours.
     """
     v, weights, arms = distance(trial), trial.weights, jnp.stack([~trial.treated, trial.treated])
     unit = np.sqrt(np.pi / 2) * mean(jnp.abs(v - mean(v, weights)), weights)
@@ -105,7 +107,8 @@ def _least_error(trial: Trial, outcome: Array) -> Array:
     def limited(width: Array, least: Array) -> Array:
         return jnp.fmax(jnp.minimum(width, jnp.max(farthest)), jnp.max(least))
 
-    first = limited(_NORMAL_REFERENCE * jnp.sum(weights) ** -0.2, rungs[_ENOUGH])
+    robust = jnp.minimum(1, _interquartile(v / unit, weights) / _NORMAL_IQR)
+    first = limited(_NORMAL_REFERENCE * robust * jnp.sum(weights) ** -0.2, rungs[_ENOUGH])
     kernel, columns = window(trial, first * unit)
     centre, scale = centre_and_scale(outcome, weights)
     y = ((outcome - centre) / scale)[:, None]
@@ -152,6 +155,22 @@ def _least_error(trial: Trial, outcome: Array) -> Array:
     degrees, derivatives = jnp.array([[3, 2, 1], [3, 2, 0]])
     widths, _ = jax.lax.scan(step, jnp.maximum(farthest, rungs[5]), (degrees, derivatives, least))
     return widths[0] * unit
+
+
+def _interquartile(values: Array, weights: Array) -> Array:
+    """Return the interquartile range, by bisection, since a sort would outlast all the rest."""
+    wanted = jnp.array([0.25, 0.75]) * (1 - 1e-6) * jnp.sum(weights)  # Rounding breaks no tie.
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bracket[0] + bracket[1]) / 2
+        short = jnp.sum(jnp.where(values[None] <= middle[:, None], weights[None], 0), 1) < wanted
+        return jnp.where(short, middle, bracket[0]), jnp.where(short, bracket[1], middle)
+
+    # The values are in mean absolute deviations, so both quartiles lie within 4 of the mean.
+    centre = jnp.full(2, mean(values, weights))
+    low, _ = jax.lax.fori_loop(0, _BISECTIONS, halve, (centre - 4, centre + 4))
+    above = (values[None] > low[:, None]) & (weights > 0)[None]
+    return jnp.diff(jnp.min(jnp.where(above, values[None], jnp.inf), axis=1))[0]
 
 
 def _nearest_values(away: Array, present: Array, counts: Array) -> tuple[Array, Array]:
