@@ -12,6 +12,7 @@ from jaxtrials.data.allocation import (
     at_or_above as at_or_above,
     at_or_below as at_or_below,
     below as below,
+    between as between,
 )
 from jaxtrials.data.errors import (
     EstimationError as EstimationError,

@@ -1,20 +1,23 @@
 """The flags that say which columns make the trial."""
 
 import dataclasses
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from jaxtrials.app.file_flags import FileFlags
-from jaxtrials.data.allocation import Allocation
+from jaxtrials.app.rule_flags import RuleFlags
+from jaxtrials.data.columns import Columns
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.formula import Formula
+from jaxtrials.data.labels import has_label
+from jaxtrials.data.names import find_column
 from jaxtrials.data.trial import Trial
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_RULES = ("above", "at_or_above", "below", "at_or_below")
 _COLUMNS = (
     "x",
     "y",
@@ -27,27 +30,20 @@ _COLUMNS = (
     "sampling_weights",
     "received",
 )
+_EARLIER = "(earlier)"
+_SHARED_WITH_EARLIER = ("encoding", "delimiter", "decimal", "missing", "recode", "labels")
 
 
 def _column(text: str, metavar: str = "COLUMN") -> Any:
     return typer.Option(help=text, metavar=metavar, rich_help_panel="Columns", show_default=False)
 
 
-def _rule(sign: str) -> Any:
-    text = f"The new treatment goes to x {sign} CUTOFF."
-    return typer.Option(help=text, metavar="CUTOFF", rich_help_panel="Allocation")
-
-
 @dataclasses.dataclass(frozen=True)
-class TrialFlags:
+class TrialFlags(RuleFlags):
     """The columns of a trial, and its allocation rule."""
 
     x: Annotated[str, _column("The baseline measurement on which patients are allocated.")]
     y: Annotated[str, _column("The outcome; for survival, the time.")]
-    above: Annotated[list[float] | None, _rule(">")] = None
-    at_or_above: Annotated[list[float] | None, _rule(">=")] = None
-    below: Annotated[list[float] | None, _rule("<")] = None
-    at_or_below: Annotated[list[float] | None, _rule("<=")] = None
     arm: Annotated[str | None, _column("The recorded arm.")] = None
     standard: Annotated[str | None, _column("The standard arm's label or code.", "LABEL")] = None
     new: Annotated[str | None, _column("The new arm's label.", "LABEL")] = None
@@ -65,25 +61,10 @@ class TrialFlags:
     incomplete: Annotated[
         str | None, _column("drop (default) patients with no outcome, or weight the rest.", "HOW")
     ] = None
-
-    def allocations(self) -> list[Allocation]:
-        """Return every rule that was given, of which there must be at least one."""
-        rules = [
-            Allocation(rule, cutoff) for rule in _RULES for cutoff in getattr(self, rule) or ()
-        ]
-        if not rules:
-            raise InputError(
-                "Say who gets the new treatment, with one of --above, --at-or-above, --below and "
-                "--at-or-below."
-            )
-        return rules
-
-    def allocation(self) -> Allocation:
-        """Return the one rule."""
-        first, *others = self.allocations()
-        if others:
-            raise InputError("A trial has one rule and one cutoff. Only backtest takes several.")
-        return first
+    earlier: Annotated[
+        Path | None,
+        _column("An earlier cohort on the standard treatment, with like columns.", "FILE"),
+    ] = None
 
     def keywords(self) -> dict[str, Any]:
         """Return the arguments of `Trial.from_frame`, but for the allocation."""
@@ -92,11 +73,42 @@ class TrialFlags:
 
     def frame(self, file: FileFlags) -> "pd.DataFrame":
         """Read the columns that the flags name."""
-        columns = [column for name in _COLUMNS if (column := getattr(self, name)) is not None]
-        columns += Formula(self.covariates).columns if self.covariates else []
-        return file.read(list(dict.fromkeys(columns)))
+        if self.earlier is not None:
+            raise InputError("This command takes no --earlier. Leave it out.")
+        return file.read(self._columns())
 
     def trial(self, file: FileFlags) -> Trial:
         """Read an assured-allocation trial."""
-        allocation = self.allocation()
-        return Trial.from_frame(self.frame(file), allocation=allocation, **self.keywords())
+        keywords: dict[str, Any] = self.keywords() | {"allocation": self.allocation()}
+        frame = file.read(self._columns())
+        if self.earlier is not None:
+            frame, keywords["earlier"] = self._with_earlier(frame, file, self.earlier), _EARLIER
+        return Trial.from_frame(frame, **keywords)
+
+    def _columns(self, *without: str | None) -> list[str]:
+        columns = [column for name in _COLUMNS if (column := getattr(self, name)) is not None]
+        columns += Formula(self.covariates).columns if self.covariates else []
+        return [column for column in dict.fromkeys(columns) if column not in without]
+
+    def _with_earlier(self, frame: "pd.DataFrame", file: FileFlags, path: Path) -> "pd.DataFrame":
+        """Append the cohort, whose file is read by the same flags but for those of layout."""
+        import pandas as pd
+
+        wanted, arms = self._columns(self.arm, self.received), (self.arm, self.received)
+        own = FileFlags(path, **{name: getattr(file, name) for name in _SHARED_WITH_EARLIER})
+        try:
+            cohort = own.read(wanted)
+        except InputError as error:
+            raise InputError(f"--earlier {path.name}: {error}") from error
+        cohort = cohort.rename(
+            columns={find_column(c, cohort): find_column(c, frame) for c in wanted}
+        )
+        for column in (find_column(name, frame) for name in filter(None, arms)):
+            # The trial's own spelling of the standard arm keeps the column's type.
+            labels = Columns(frame).labels(column, [self.standard or 0])
+            usual = frame[column][has_label(labels, self.standard or 0)]
+            cohort[column] = usual.iloc[0] if len(usual) else self.standard or 0
+        cohort.index = [f"{line} of {path.name}" for line in cohort.index]
+        both = pd.concat([frame.assign(**{_EARLIER: 0}), cohort.assign(**{_EARLIER: 1})])
+        both.attrs, both.index.name = frame.attrs, frame.index.name
+        return both

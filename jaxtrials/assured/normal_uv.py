@@ -92,6 +92,7 @@ class NormalUV(ChangeModel, UModel):
 
     missed: ClassVar[tuple[int, int]] = 39, 15
     u_columns: ClassVar[tuple[str, ...]] = ("u", "slope")
+    designs: ClassVar[tuple[str, ...]] = ("band",)
     flags: ClassVar[tuple[Flag, ...]] = (
         *(SIGMA, DRIFT),
         Flag("powers", str, "u = z^k for each k, as in 1,2."),
@@ -135,11 +136,12 @@ class NormalUV(ChangeModel, UModel):
         if drift.shape[1] > 1:
             to_drift = orthogonaliser(drift, trial.weights)
             drift = drift @ to_drift
+        stands_for = trial.standing_for[:, None]  # Above 1 within a randomised band.
         return UVData(
             change=trial.y - trial.x,
             treated=trial.treated,
-            u=jnp.where(standard[:, None], values, 0),
-            slope=jnp.where(standard[:, None], -sign * slopes, 0),
+            u=jnp.where(standard[:, None], values * stands_for, 0),
+            slope=jnp.where(standard[:, None], -sign * slopes * stands_for, 0),
             drift=drift,
             to_drift=to_drift,
             units=units_of(trial),

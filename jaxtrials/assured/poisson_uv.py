@@ -97,6 +97,7 @@ class PoissonUV(PublishedModel, UModel):
     uses: ClassVar[tuple[str, ...]] = ()
     u_columns: ClassVar[tuple[str, ...]] = ("u", "previous_u")
     whole_cohort: ClassVar[bool] = True
+    designs: ClassVar[tuple[str, ...]] = ("band",)
     flags: ClassVar[tuple[Flag, ...]] = (Flag("g", str, "constant (default) or saturating."),)
 
     form: str = eqx.field(static=True)
@@ -167,10 +168,12 @@ class PoissonUV(PublishedModel, UModel):
             x=trial.x,
             y=trial.y,
             treated=trial.treated.astype(float),
-            u=values,
+            u=values * trial.standing_for[:, None],
             previous=previous,
             previous_u=on_standard_side(previous, previous_treated | (count < 1)),
-            previous_treated=previous_treated.astype(float),
+            previous_treated=jnp.asarray(
+                trial.allocation.probability(trial.allocation.snapped(count - 1)), float
+            ),
             multiplier=jnp.where(count >= 1, trial.x, 0),
         )
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxtrials.assured.parts import outcomes, smooth_curves, smooth_regression
+from jaxtrials.assured.parts.earlier_check import earlier_agrees
 from jaxtrials.assured.parts.flags import HORIZON
 from jaxtrials.assured.parts.smooth_regression import Data, on_both_treatments, response
 from jaxtrials.data.arrays import AnyArray, as_scalar
@@ -27,6 +28,7 @@ from jaxtrials.engine.numerics.solve import Root
 from jaxtrials.engine.results.display import number
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.status import Status, first_failure
+from jaxtrials.regression import contrast
 
 
 def equations(scores: Array, phi: Array, P: Array, beta: Array, n: Array) -> list[Array]:
@@ -41,6 +43,7 @@ _CHOICES = {
     "count": "as a count, since there is an exposure",
     "measurement": "as a measurement",
 }
+_EARLIER = "The earlier cohort's curve has the same shape as the trial's, at any level."
 _MEANINGS = {
     "bend": "the prior sd of the change in the curve's slope",
     "heterogeneity": "the prior sd of the effect's slope in x",
@@ -72,7 +75,8 @@ class Smooth(Model):
         bend, heterogeneity: By default 0.25 and 0.2 sds of a measurement, and 0.6 and 0.3 on
             the log or logit scale, where v is the normal score of x's rank.
 
-    Covariates and an auxiliary are further linear terms.
+    Covariates and an auxiliary are further linear terms. With a randomised band, v is measured from
+    its middle. An earlier cohort shares the curve, with a free shift and a small change of slope.
 
     >>> import numpy as np, jaxtrials as jt
     >>> level, noise, later_noise = np.random.default_rng(0).normal(size=(3, 1000))
@@ -86,6 +90,7 @@ class Smooth(Model):
     needs_allocation: ClassVar[bool] = True
     whole_cohort: ClassVar[bool] = False
     reciprocals: ClassVar[tuple[str, ...]] = ("nnt",)
+    designs: ClassVar[tuple[str, ...]] = ("band", "earlier")
     unlisted: ClassVar[tuple[str, ...]] = ("coefficients",)
     flags: ClassVar[tuple[Flag, ...]] = (
         Flag("outcome", str, f"One of {', '.join(_ESTIMANDS)}; by default, inferred."),
@@ -137,7 +142,7 @@ class Smooth(Model):
     def solve(self, data: Data, weights: Weights, near: Params | None) -> Root:
         root, status = data.penalised.solve(weights, near["coefficients"] if near else None)
         # The priors would share a repeated term's slope out in silence.
-        lines = np.delete(np.arange(4 + len(data.terms.centres)), 2)
+        lines = np.delete(np.arange(data.terms.lines - (data.terms.earlier is not None)), 2)
         repeated = near is None and is_collinear(data.columns[:, lines], weights)
         return Root({"coefficients": root}, first_failure((repeated, Status.COLLINEAR), status))
 
@@ -195,6 +200,9 @@ class Smooth(Model):
         few = count_up_to_three(trial.x, standard := present & ~trial.treated) < 3
         remedy = "A curve needs more. Move the cutoff, or record x more finely."
         yield Rule("x", few & standard.any(), "has under 3 distinct standard values", remedy)
+        if trial.earlier is not None:
+            none = ~(present & trial.earlier).any()
+            yield Rule("earlier", none, "marks no patient", "Leave it out.")
         yield from self._outcome_rules(trial, present)
 
     @property
@@ -228,7 +236,9 @@ class Smooth(Model):
         return smooth_curves.of_patient(curve, patient)
 
     def diagnostics(self, trial: Trial, fit: Fit | None) -> Diagnostics:
-        return {}  # The placebo cutoffs test all that it assumes.
+        if fit is None or trial.earlier is None:
+            return {}  # The placebo cutoffs test all that it assumes.
+        return {"earlier_agrees": partial(earlier_agrees, fit)}
 
     def variations(self, fit: Fit) -> Iterator[Variation]:
         for name, scale in self.scales().items():
@@ -266,8 +276,12 @@ class Smooth(Model):
             f"about as much as bend = {bend} allows.",
             f"The effect changes along {x} by about as much as heterogeneity = {heterogeneity} "
             "allows. So the 95% is an average over real trials, and no guarantee for this one.",
+            *([_EARLIER] if trial.earlier is not None else ()),
             *(censoring if self.outcome == "survival" else ()),
         ]
+
+    def within_band(self, trial: Trial) -> tuple[float, float] | None:
+        return contrast.within_band(self, trial)
 
     def naive(self, trial: Trial) -> tuple[str, float] | None:
         if self.outcome == "survival":

@@ -10,10 +10,10 @@ from jaxtyping import Array
 
 from jaxtrials.checks.backtest_result import Backtest, BacktestRow
 from jaxtrials.checks.naming import Models, named
-from jaxtrials.checks.randomised import Contrast, known_answer
+from jaxtrials.checks.randomised import known_answer
 from jaxtrials.data.allocation import Allocation
 from jaxtrials.data.arguments import whole
-from jaxtrials.data.arrays import as_scalar
+from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.errors import InputError, JaxtrialsError, JaxtrialsWarning, require_choice, warn
 from jaxtrials.data.rules import SMALLEST_ARM
 from jaxtrials.data.trial import Trial
@@ -30,6 +30,7 @@ from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.results.fit_summary import describe_left_out, describe_patients
 from jaxtrials.engine.runtime.precision import require_concrete
 from jaxtrials.engine.variance import degrees_of_freedom, standard_error
+from jaxtrials.regression.contrast import Contrast
 
 _COLUMNS = {
     "auxiliary",
@@ -48,6 +49,7 @@ class _Study(NamedTuple):
     """All the patients, and how each row of the backtest is to be made."""
 
     whole: Trial
+    coins: AnyArray  # Uniform draws, by which a band would have allocated them.
     is_cohort: bool
     arm_ratio: float
     randomised: Model | None
@@ -92,7 +94,8 @@ def backtest(
         randomised: A model to fit to the two arms beyond the cutoff, for a model of your own
             whose effect is none of the estimands. It can be spelled `randomized`.
         variance: That of each fit. The gap and the randomised answer always have the sandwich.
-        replicates, key, within_arms: Bootstrap each fit, as `bootstrap` does.
+        replicates, key, within_arms: Bootstrap each fit, as `bootstrap` does. A band needs the
+            key too: it allocates everyone anew, and keeps those whom it gives their own arm.
         columns: auxiliary, exposure, event, covariates, weights, sampling_weights, cluster,
             positive and incomplete, as in `Trial.from_frame`.
 
@@ -115,16 +118,23 @@ def backtest(
         raise InputError("arm_ratio and randomised need a randomised trial. Give arm (--arm).")
     labels = {"arm": arm, "standard": standard, "new": new}
     whole = Trial.from_frame(
-        frame, x=x, y=y, allocation=rules[0] if arm is None else None, **labels, **columns
+        frame,
+        x=x,
+        y=y,
+        allocation=rules[0].moved_to(rules[0].cutoff) if arm is None else None,
+        **labels,
+        **columns,
     )
     whole = with_chances(whole)
     chosen = {name: model.settled(whole) for name, model in chosen.items()}
+    is_for_band = replicates is None and any(rule.is_band for rule in rules)
     study = _Study(
         whole,
+        _coins(len(whole.y), rules, key),
         arm is None,
         float(as_scalar(arm_ratio, "arm_ratio", positive=True)),
         randomised,
-        _analysis(variance, replicates, key, within_arms),
+        _analysis(variance, replicates, None if is_for_band else key, within_arms),
     )
     notes = _balance_notes(study) if any(model.whole_cohort for model in chosen.values()) else ()
     for name, model in chosen.items():
@@ -159,6 +169,14 @@ def _rules(allocation: Any) -> list[Allocation]:
     return rules
 
 
+def _coins(count: int, rules: list[Allocation], key: Array | None) -> AnyArray:
+    if not any(rule.is_band for rule in rules):
+        return np.zeros(count)
+    if key is None:
+        raise InputError("To cut a trial to a band takes chance. Give key=jax.random.key(0).")
+    return np.random.default_rng(seed_of(key)).random(count)
+
+
 def _analysis(
     variance: str, replicates: int | None, key: Array | None, within_arms: bool
 ) -> Callable[[Model, Trial], Fit | Bootstrap]:
@@ -176,11 +194,12 @@ def _analysis(
 
 def _figures(study: _Study, model: Model, rule: Allocation) -> dict[str, Any]:
     whole = study.whole
-    beyond = whole.replace(allocation=rule).treated
-    kept = np.ones_like(beyond) if study.is_cohort else beyond == whole.treated
+    chance = rule.probability(rule.snapped(whole.x, whole.source.precision))
+    beyond, given = chance > 0, study.coins < chance
+    kept = np.ones_like(beyond) if study.is_cohort else given == whole.treated
     if not kept.any():
         raise InputError("The rule contradicts every patient's arm. Check it, and the labels.")
-    trial = whole.subset(kept).replace(allocation=rule)
+    trial = whole.subset(kept).replace(allocation=rule, treated=given[kept])
     weighted = _balanced(trial, study.arm_ratio) if model.whole_cohort else trial
     analysis = study.analyse(model, weighted)
     found = analysis.fit if isinstance(analysis, Bootstrap) else analysis

@@ -201,6 +201,8 @@ def rules_at(whole: Trial, side: str, percentiles: Sequence[float]) -> list[Allo
 
 
 def _cut(model: Model, whole: Trial, rule: Allocation, rows: int) -> _Cut:
+    if rule.is_band:
+        raise InputError("calibrate takes sharp rules only.")
     ruled, is_cohort = whole.replace(allocation=rule), not whole.treated.any()
     beyond = ruled.treated
     is_kept = 1.0 * ((beyond == whole.treated) | is_cohort)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtrials.assured.registry import MODELS
 from jaxtrials.checks.diagnose import Diagnosis, diagnose
 from jaxtrials.checks.naming import Models, named
-from jaxtrials.data.errors import InputError
+from jaxtrials.data.errors import InputError, listing
 from jaxtrials.data.rules import require_arms
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.model import Model
@@ -144,6 +144,12 @@ def applicable(trial: Trial, **options: Any) -> tuple[list[Model], tuple[str, ..
         raise InputError("A horizon or a time basis needs censored times. Give event= (--event).")
     found = [each for kind in MODELS.values() for each in kind.candidates(trial, options)]
     models = [each for each in found if not isinstance(each, str)]
+    needed = {"band"} if trial.allocation.is_band else set()
+    needed |= set() if trial.earlier is None else {"earlier"}
+    if unfit := dict.fromkeys(type(m).__name__ for m in models if not needed <= set(m.designs)):
+        what = "an earlier cohort" if "earlier" in needed else "a randomised band"
+        found.append(f"{listing(unfit, 20)}: none can use {what}.")
+        models = [model for model in models if needed <= set(model.designs)]
     for name, value in options.items():
         if value is not None and all(vars(model).get(name) is None for model in models):
             raise InputError(f"No model that takes {name} suits this trial. Leave it out.")

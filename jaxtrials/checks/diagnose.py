@@ -14,7 +14,7 @@ from jaxtrials.checks.heaping import heaping
 from jaxtrials.checks.placebo import Placebo, placebo_check, placebos
 from jaxtrials.checks.sensitivity import Sensitivity
 from jaxtrials.data.errors import EstimationError
-from jaxtrials.data.trial import Trial
+from jaxtrials.data.trial import Trial, without_earlier
 from jaxtrials.engine.check import FALSE_ALARMS, Check, NotCheckable
 from jaxtrials.engine.fit import admitted, quiet_fit
 from jaxtrials.engine.model import Model, unvouched
@@ -154,8 +154,8 @@ def diagnose(model: Model, trial: Trial) -> Diagnosis:
                 plan[_LEADING] = partial(against_smooth, fit)
             plan["placebo"] = partial(placebo_check, false_cutoffs, model.is_local)
     has_baseline = trial.covariates is not None or trial.auxiliary is not None
-    if trial.allocation is not None and has_baseline:
-        plan["covariate_jump"] = partial(covariate_jump, trial)
+    if trial.allocation and has_baseline and not (trial.allocation.is_band or trial.hold_arms):
+        plan["covariate_jump"] = partial(covariate_jump, without_earlier(trial))
     for name, run in plan.items():
         try:
             found = run()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxtrials.data.trial import Trial
+from jaxtrials.data.trial import Trial, without_earlier
 from jaxtrials.engine.check import Check, NotCheckable
 from jaxtrials.engine.numerics.moment_tests import moment_test
 from jaxtrials.engine.numerics.scaling import quantile
@@ -17,6 +17,9 @@ def heaping(trial: Trial) -> Check:
     Where the density is smooth, the log odds that a patient at distance r is on the treated side
     are proportional to r, but for terms in r^3. A jump gives them an intercept.
     """
+    if trial.allocation.is_band or trial.hold_arms:
+        raise NotCheckable("no one cutoff on x parts the arms")
+    trial = without_earlier(trial)
     present = trial.mass > 0
     x, weights = trial.allocation.sign * trial.x, trial.mass
     # The recorded values may be rounded, and then the cutoff is in effect halfway between two.

@@ -5,7 +5,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxtrials.checks.randomised import arm_level, mean_of
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError, JaxtrialsError
 from jaxtrials.data.trial import Trial
@@ -20,6 +19,7 @@ from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.screening import urgent_checks
 from jaxtrials.engine.variance import degrees_of_freedom, standard_error
 from jaxtrials.engine.weighting import with_fixed_shares
+from jaxtrials.regression.contrast import arm_level, mean_of
 
 _SHARES = (0.25, 0.5)
 _FEWEST_PATIENTS = 15
@@ -78,7 +78,9 @@ def placebo_check(found: tuple[Placebo, ...], is_local: bool = False) -> Check:
 def _cutoffs(fit: Fit) -> Iterator[float]:
     """Yield cutoffs that lie halfway between two recorded values."""
     trial, sign = fit.trial, fit.trial.allocation.sign
-    x, standard = sign * trial.x, trial.mass * ~trial.treated
+    x, standard = sign * trial.x, trial.mass * _assured_standard(trial)
+    if not standard.any():
+        return
     # A survival model is compiled anew for each split of the patients, so it gets one.
     shares = np.array([np.mean(_SHARES)] if fit.model.estimand(trial) == "survival" else _SHARES)
     for last in np.unique(quantile(x, 1 - shares, standard))[::-1]:
@@ -87,9 +89,17 @@ def _cutoffs(fit: Fit) -> Iterator[float]:
             yield float(sign * (last + x[moved > 0].min()) / 2)
 
 
+def _assured_standard(trial: Trial) -> AnyArray:
+    """Return the trial's own standard patients, short of any band."""
+    short = trial.allocation.probability(trial.x) == 0 if trial.allocation.is_band else True
+    return ~trial.treated & trial.current & short
+
+
 def _placebo(fit: Fit, cutoff: float) -> Placebo:
     model, trial = fit.model, with_fixed_shares(fit.trial)
-    moved = trial.replace(allocation=trial.allocation.moved_to(cutoff), received=None)
+    moved = trial.replace(
+        allocation=trial.allocation.moved_to(cutoff), received=None, earlier=None, hold_arms=False
+    )
     if model.whole_cohort:
         effect, error, z = _on_whole_cohort(fit, moved)
     elif model.whole_cohort is not None or model.ratios or _events(trial) is not None:
@@ -106,7 +116,7 @@ def _placebo(fit: Fit, cutoff: float) -> Placebo:
 
 def _on_standard_arm(fit: Fit, moved: Trial) -> _Estimate:
     # Weights of zero, unlike a subset, let the compiled fit be used again.
-    trial = moved.replace(weights=moved.frequencies * ~fit.trial.treated)
+    trial = moved.replace(weights=moved.frequencies * (~fit.trial.treated & fit.trial.current))
     events = trial.y if "effect" in fit.ratios else _events(trial)
     if events is not None:
         sides = trial.mass * np.stack([trial.treated, ~trial.treated])

@@ -1,33 +1,14 @@
-"""The plain comparison of two randomised arms that estimates what a model estimates."""
-
-import functools
-from collections.abc import Callable
-from typing import NamedTuple
+"""The answer that a randomised trial, or an untreated cohort, gives without any model."""
 
 import numpy as np
 
 from jaxtrials.data.allocation import Allocation
-from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.errors import EstimationError, InputError
+from jaxtrials.data.errors import InputError
 from jaxtrials.data.rules import SMALLEST_ARM, enforce
 from jaxtrials.data.trial import Trial, unchecked
 from jaxtrials.engine.fit import quiet_fit
 from jaxtrials.engine.model import Model, estimand_of
-from jaxtrials.engine.results.display import number
-from jaxtrials.regression.kaplan_meier import survival_at
-
-# From weights to an arm's figure, and that figure's derivative in each row's weight.
-Level = Callable[[AnyArray], tuple[float, AnyArray]]
-
-
-class Contrast(NamedTuple):
-    """New against standard in some `quantity`, with the effect's influence values."""
-
-    quantity: str
-    standard: float
-    new: float
-    effect: float
-    influence: AnyArray
+from jaxtrials.regression.contrast import Contrast, arm_level, contrast
 
 
 def known_answer(
@@ -40,7 +21,7 @@ def known_answer(
         if side.event is not None and estimand != "survival":
             return Contrast("the model's effect", np.nan, np.nan, null, nothing)
         quantity, level = arm_level(model, side.replace(allocation=None, treated=nothing + 1))
-        seen, _ = level(side.mass)
+        seen, _ = level(side.mass * rule.probability(side.x))
         return Contrast(quantity, seen, seen, null, nothing)
     if side.n_standard < SMALLEST_ARM:
         raise InputError(
@@ -50,6 +31,9 @@ def known_answer(
         )
     if estimand in ("rate", "risk", "survival"):  # The fit saw only some of these patients.
         enforce(model.rules(unchecked(side, allocation=rule)), side.source)
+    if rule.is_band:  # Each patient counts by their chance of being among the treated.
+        given = 1 if side.sampling_weights is None else side.sampling_weights
+        side = side.replace(sampling_weights=given * rule.probability(side.x))
     if randomised is None:
         return contrast(model, side)
     if ("effect" in randomised.ratios) != ("effect" in model.ratios):
@@ -57,66 +41,8 @@ def known_answer(
     return fitted_contrast(randomised, side)
 
 
-def contrast(model: Model, trial: Trial) -> Contrast:
-    """Compare the arms of a randomised trial on the scale of the model's effect."""
-    quantity, level = arm_level(model, trial)
-    standard, on_standard = level(trial.mass * ~trial.treated)
-    new, on_new = level(trial.mass * trial.treated)
-    shares = 1 if trial.shares is None else trial.shares
-    on_standard, on_new = on_standard * ~trial.treated * shares, on_new * trial.treated * shares
-    if "effect" not in model.ratios:
-        return Contrast(quantity, standard, new, new - standard, on_new - on_standard)
-    if standard <= 0:
-        raise EstimationError(
-            "No standard patient beyond the cutoff had an event, so there is no randomised ratio. "
-            "Move the cutoff."
-        )
-    ratio = new / standard
-    return Contrast(quantity, standard, new, ratio, (on_new - ratio * on_standard) / standard)
-
-
 def fitted_contrast(randomised: Model, trial: Trial) -> Contrast:
     """Compare the arms by a model of the user's choice."""
     found = quiet_fit(randomised, trial)
     name = f"the effect of {type(randomised).__name__}"
     return Contrast(name, np.nan, np.nan, float(found.effect), found.influence["effect"])
-
-
-def arm_level(model: Model, trial: Trial) -> tuple[str, Level]:
-    """Return what is compared between the arms, in words and as a function."""
-    estimand, y, ones = estimand_of(model, trial), trial.source.name("y"), np.ones_like(trial.y)
-    if estimand == "survival":
-        level = functools.partial(survival_at, trial, horizon=model.compared_at)
-        return f"survival to time {number(model.compared_at)}", level
-    if estimand is None and trial.event is not None and "event" in model.uses:
-        raise InputError(
-            f"What {type(model).__name__} estimates from censored times is not known. Declare its "
-            "estimand, or give randomised=, a model that compares two arms on the same scale."
-        )
-    if estimand == "risk":
-        return f"risk of {y}", mean_of(trial.y, ones)
-    if estimand in ("rate", None) and trial.exposure is not None and "exposure" in model.uses:
-        return f"rate of {y}", mean_of(trial.y, trial.exposure)
-    change = trial.y - trial.x
-    steadier = _spread(change, trial) < _spread(trial.y, trial)
-    if estimand == "change" or (steadier and "effect" not in model.ratios):
-        return f"mean change from {trial.source.name('x')} to {y}", mean_of(change, ones)
-    return f"mean {y}", mean_of(trial.y, ones)
-
-
-def _spread(values: AnyArray, trial: Trial) -> float:
-    """Return the sum of squares within arms, which says nothing of the effect."""
-    arms = (trial.mass * arm for arm in (trial.treated, ~trial.treated))
-    return sum(w @ (values - w @ values / w.sum()) ** 2 for w in arms if w.any())
-
-
-def mean_of(above: AnyArray, below: AnyArray) -> Level:
-    """Return the level that is one weighted sum over another."""
-
-    def level(weights: AnyArray) -> tuple[float, AnyArray]:
-        if (total := weights @ below) <= 0:
-            raise EstimationError("One arm has no exposure beyond the cutoff. Move the cutoff.")
-        value = float(weights @ above / total)
-        return value, (above - value * below) / total
-
-    return level

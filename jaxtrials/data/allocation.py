@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrials.data.arrays import AnyArray, as_scalar, is_traced
+from jaxtrials.data.errors import InputError, require_choice, require_fraction
 from jaxtrials.data.precision import NARROW, precision_of
 from jaxtrials.data.value import Value
 
@@ -24,7 +25,7 @@ _SINGLE = 2.0**-23
 
 
 class Allocation(Value):
-    """A rule on the baseline measurement x. Make one with `above` or its three siblings."""
+    """A rule on the baseline measurement x. Make one with `above`, a sibling, or `between`."""
 
     rule: str = eqx.field(static=True)
     cutoff: AnyArray
@@ -32,6 +33,11 @@ class Allocation(Value):
     def __init__(self, rule: str, cutoff: float) -> None:
         self.rule = rule
         self.cutoff = as_scalar(cutoff, "The cutoff")
+
+    @property
+    def is_band(self) -> bool:
+        """Whether some patients are randomised."""
+        return False
 
     @property
     def sign(self) -> int:
@@ -54,6 +60,10 @@ class Allocation(Value):
     def compares(self, x: AnyArray) -> AnyArray:
         """Return the bare comparison, which is all that a trial's x needs, as it is `snapped`."""
         return _RULES[self.rule][0](x, self.cutoff)
+
+    def probability(self, x: AnyArray) -> AnyArray:
+        """Return the chance of the new treatment at each x of a trial."""
+        return 1.0 * self.compares(x)
 
     def snapped(self, x: AnyArray, precision: str | None = None) -> AnyArray:
         """Return x, once stored in `precision`, with those on the cutoff put exactly on it."""
@@ -88,12 +98,53 @@ class Allocation(Value):
             return on | (x == cutoff) | (alike & xp.isfinite(cutoff.astype(narrow)))
 
     def moved_to(self, cutoff: float) -> "Allocation":
-        """Return the same rule at another cutoff."""
+        """Return the sharp rule with this direction at another cutoff."""
         return Allocation(self.rule, cutoff)
 
     def describe(self, name: str = "x") -> str:
         """Return the rule as text, such as "x > 145"."""
         return f"{name} {_RULES[self.rule][1]} {float(self.cutoff):.10g}"
+
+
+class Band(Allocation):
+    """A rule that randomises from `near` to `cutoff`, and assures all beyond. See `between`.
+
+    `treats` says who is assured the new treatment.
+    """
+
+    near: AnyArray
+    share: AnyArray
+
+    def __init__(self, rule: str, near: float, cutoff: float, share: float) -> None:
+        self.rule, self.near, self.cutoff, self.share = rule, near, cutoff, share
+
+    @property
+    def is_band(self) -> bool:
+        return True
+
+    @property
+    def low(self) -> AnyArray:
+        """The least x that is randomised."""
+        return self.near if self.sign > 0 else self.cutoff
+
+    @property
+    def high(self) -> AnyArray:
+        """The greatest."""
+        return self.cutoff if self.sign > 0 else self.near
+
+    def probability(self, x: AnyArray) -> AnyArray:
+        x = self.snapped(x)
+        return self.compares(x) + self.share * ((x >= self.low) & (x <= self.high))
+
+    def snapped(self, x: AnyArray, precision: str | None = None) -> AnyArray:
+        for edge in (self.near, self.cutoff):
+            x = Allocation(self.rule, edge).snapped(x, precision or precision_of(x))
+        return x
+
+    def describe(self, name: str = "x") -> str:
+        band = f"{float(self.low):.10g} <= {name} <= {float(self.high):.10g}"
+        chance = f"{100 * float(self.share):.3g}%"
+        return f"{super().describe(name)}, and at random ({chance}) where {band}"
 
 
 def _was_single(value: AnyArray, xp: Any) -> AnyArray:
@@ -136,3 +187,24 @@ def at_or_below(cutoff: float) -> Allocation:
     'CD4 <= 300'
     """
     return Allocation("at_or_below", cutoff)
+
+
+def between(low: float, high: float, new: str = "above", share: float = 0.5) -> Band:
+    """Randomise where low <= x <= high, and assure the new treatment on the side `new`.
+
+    Those on the other side get the standard one (Trochim and Cappelleri 1992; Owen and Varian
+    2020). `share` is the chance of the new treatment within the band. A trial with this rule needs
+    each patient's arm, and the effect is still that among all the treated.
+
+    >>> between(140, 160).probability(np.array([130, 140, 160, 170])).tolist()
+    [0.0, 0.5, 0.5, 1.0]
+    """
+    require_choice("new", new, ("above", "below"))
+    low, high, share = as_scalar(low, "low"), as_scalar(high, "high"), as_scalar(share, "share")
+    if not is_traced((low, high)) and low >= high:
+        raise InputError(
+            f"The band runs from {low:g} to {high:g}. Give low < high; for no band, use jt.{new}."
+        )
+    if not is_traced(share):
+        require_fraction("share", share)
+    return Band(new, low, high, share) if new == "above" else Band(new, high, low, share)

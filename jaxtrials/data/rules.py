@@ -73,12 +73,11 @@ def trial_rules(trial: "Trial") -> Iterator[Rule]:
             "Use 1 for an event and 0 for censoring. If 2 is an event and 1 is not, subtract 1."
         )
         yield Rule("event", (trial.event != 0) & (trial.event != 1), "is not 0 or 1", remedy)
-    if trial.allocation is not None:
-        cutoff = trial.allocation.cutoff
-        # Rounding to float32 may have moved a patient who is this close across the cutoff.
-        margin = 1e-6 * abs(cutoff)
-        clear = (trial.x < cutoff - margin) | (trial.x > cutoff + margin)
-        yield contradiction((trial.treated != trial.allocation.compares(trial.x)) & clear)
+    if trial.earlier is not None:
+        remedy = "An earlier cohort had the standard treatment. Correct the arm, or earlier=."
+        yield Rule("earlier", trial.earlier & trial.treated, "is marked as treated", remedy)
+    if trial.allocation is not None and not trial.hold_arms:
+        yield contradiction(trial)
 
 
 def cluster_rules(trial: "Trial") -> Iterator[Rule]:
@@ -92,8 +91,16 @@ def cluster_rules(trial: "Trial") -> Iterator[Rule]:
         yield Rule("cluster", alone, f"has all of the {arm} arm in one cluster", remedy)
 
 
-def contradiction(broken: AnyArray) -> Rule:
-    """Return the rule that the recorded treatment follows the allocation."""
+def contradiction(trial: "Trial", margin: float = 1e-6) -> Rule:
+    """Return the rule that the recorded treatment follows the allocation.
+
+    Rounding to float32 may have moved a patient who is within `margin` across the cutoff.
+    """
+    rule, x = trial.allocation, trial.x
+    broken = abs(rule.probability(x) - trial.treated) == 1
+    for edge in (rule.low, rule.high) if rule.is_band else (rule.cutoff,):
+        broken &= abs(x - edge) > margin * abs(edge) if margin else True
+    broken = broken if trial.earlier is None else broken & ~trial.earlier
     remedy = (
         "Check the cutoff and its direction. If some patients did not get what the rule said, "
         "give that column as received= (--received). To cut a randomised trial down by the rule, "

@@ -33,7 +33,7 @@ from jaxtrials.data.rules import (
 from jaxtrials.data.source import Source
 from jaxtrials.data.value import Value
 
-ROW_FIELDS = (*NUMERIC_FIELDS, "cluster", "treated", "seen")
+ROW_FIELDS = (*NUMERIC_FIELDS, "cluster", "treated", "seen", "earlier")
 
 
 class Trial(Value):
@@ -54,6 +54,8 @@ class Trial(Value):
         seen: False where the outcome was lost, and may be NaN. The others are weighted by
             1 / P(seen | arm, x, covariates, auxiliary), from a logistic regression.
         received: The treatment really taken, where some did not get what the rule said.
+        earlier: True for the rows of an earlier cohort, who had the standard treatment at any x.
+        hold_arms: Keep `treated` as given, though x may no longer agree with the rule.
         cluster: Labels of groups whose patients are not independent.
         treated: The recorded treatment, which must agree with the rule.
 
@@ -80,6 +82,8 @@ class Trial(Value):
     sampling_weights: AnyArray = None
     received: AnyArray = None
     seen: AnyArray = None
+    earlier: AnyArray = None
+    hold_arms: bool = eqx.field(static=True, default=False)
     chance: AnyArray = None  # Of being seen, once a fit has estimated it.
 
     def __init__(
@@ -98,9 +102,11 @@ class Trial(Value):
         sampling_weights: Any = None,
         received: Any = None,
         seen: Any = None,
+        earlier: Any = None,
+        hold_arms: bool = False,
         _source: Source | None = None,
     ) -> None:
-        _require_essentials(x, y, allocation, treated)
+        _require_essentials(x, y, allocation, treated, hold_arms)
         numbers = (
             x,
             y,
@@ -112,12 +118,16 @@ class Trial(Value):
             sampling_weights,
             received,
         )
-        given = dict(zip(ROW_FIELDS, (*numbers, cluster, treated, seen), strict=True))
+        given = dict(zip(ROW_FIELDS, (*numbers, cluster, treated, seen, earlier), strict=True))
         source = _source_of(given, _source)
         columns = {f: _column(f, v, source) for f, v in given.items() if f != "cluster"}
         columns["cluster"], source = _cluster_codes(cluster, source)
         recorded = columns["treated"]
         _require_equal_lengths(columns, source)
+        if earlier is not None:
+            marks, remedy = columns["earlier"], "Use 1 or True for the earlier cohort."
+            enforce([Rule("earlier", (marks != 0) & (marks != 1), "is not 0 or 1", remedy)], source)
+            columns["earlier"] = marks == 1
         if seen is not None:
             columns |= _without_lost_outcomes(columns, source)
         if _source is None:
@@ -127,6 +137,7 @@ class Trial(Value):
         if (is_binary := _is_binary(y, columns["y"], source)) != source.is_binary:
             source = dataclasses.replace(source, is_binary=is_binary)
         vars(self).update(columns, allocation=allocation, source=source, chance=None)
+        self.hold_arms = bool(hold_arms)
 
         if recorded is not None:
             remedy = "Use 1 or True for the new treatment; from a frame, name the arms' labels."
@@ -134,10 +145,11 @@ class Trial(Value):
             enforce([Rule("treated", broken, "is not 0 or 1", remedy)], source)
             self.treated = recorded == 1
         elif allocation is not None:
-            self.treated = allocation.compares(self.x)
+            beyond = allocation.compares(self.x)
+            self.treated = beyond if earlier is None else beyond & ~self.earlier
         enforce(trial_rules(self), source)
-        if recorded is not None and allocation is not None:
-            enforce([contradiction(self.treated != allocation.compares(self.x))], source)
+        if recorded is not None and allocation is not None and not hold_arms:
+            enforce([contradiction(self, margin=0)], source)
 
     @classmethod
     def from_frame(
@@ -160,6 +172,7 @@ class Trial(Value):
         positive: Any = None,
         sampling_weights: str | None = None,
         received: str | None = None,
+        earlier: str | None = None,
         incomplete: str = "drop",
     ) -> "Trial":
         """Take a trial from the named columns of a pandas or polars frame, or of a dict.
@@ -186,7 +199,7 @@ class Trial(Value):
 
         require_choice("incomplete", incomplete, ("drop", "weight"))
         given = (x, y, auxiliary, exposure, event, None, weights, sampling_weights, received)
-        pairs = zip(ROW_FIELDS, (*given, cluster, treated, None), strict=True)
+        pairs = zip(ROW_FIELDS, (*given, cluster, treated, None, earlier), strict=True)
         names, arms = {f: name for f, name in pairs if name is not None}, (arm, standard, new)
 
         def read(keep_lost: bool) -> "Trial":
@@ -207,10 +220,17 @@ class Trial(Value):
     def replace(self, **changes: Any) -> "Trial":
         """Return a validated copy with some fields changed.
 
-        A new `x` or `allocation` settles anew who is treated.
+        A new `x` or `allocation` settles anew who is treated, so patients may cross the cutoff.
+        With `hold_arms=True` they keep their arms, as when x is a score that is being trained.
+        Within a band the arms were random, so they are always kept.
         """
-        fields = {field: getattr(self, field) for field in (*ROW_FIELDS, "allocation")} | changes
-        if fields["allocation"] is not None and changes.keys() & {"x", "allocation"}:
+        fields = {
+            field: getattr(self, field) for field in (*ROW_FIELDS, "allocation", "hold_arms")
+        } | changes
+        is_sharp = fields["allocation"] is not None and not getattr(
+            fields["allocation"], "is_band", False
+        )
+        if is_sharp and not fields["hold_arms"] and changes.keys() & {"x", "allocation", "earlier"}:
             fields["treated"] = changes.get("treated")
         source = dataclasses.replace(self.source, with_lost=None)
         _require_same_order(changes, source)
@@ -228,6 +248,7 @@ class Trial(Value):
         if keep.dtype != bool or keep.shape != self.y.shape:
             raise InputError(f"keep must be {len(self.y)} booleans, one for each row.")
         rows = {f: v[keep] for f in ROW_FIELDS if (v := getattr(self, f)) is not None}
+        rows["hold_arms"] = self.hold_arms
         kept = Trial(**rows, allocation=self.allocation, _source=self.source.subset(keep))
         return unchecked(kept, chance=None if self.chance is None else self.chance[keep])
 
@@ -252,6 +273,19 @@ class Trial(Value):
         return self.frequencies if (shares := self.shares) is None else self.frequencies * shares
 
     @property
+    def current(self) -> AnyArray:
+        """Which rows are of the trial itself, and not of an earlier cohort."""
+        return np.ones(self.y.shape, bool) if self.earlier is None else ~self.earlier
+
+    @property
+    def standing_for(self) -> AnyArray:
+        """How many patients at their x each standard one stands for: 1 / P(standard | x), or 0."""
+        if not self.allocation.is_band:
+            return 1.0 * ~self.treated
+        chance = self.allocation.probability(self.x)
+        return ~self.treated / (1 - chance * (chance < 1))
+
+    @property
     def has_plain_rows(self) -> bool:
         """Whether the patients are independent and count alike, as a likelihood assumes."""
         return self.cluster is None and self.sampling_weights is None and self.seen is None
@@ -264,7 +298,12 @@ class Trial(Value):
     @property
     def n_standard(self) -> AnyArray:
         """The number of patients with an outcome on the standard treatment."""
-        return self._count(~self.treated)
+        return self._count(~self.treated if self.earlier is None else ~self.treated & self.current)
+
+    @property
+    def n_earlier(self) -> AnyArray:
+        """The number of patients with an outcome in an earlier cohort."""
+        return self._count(~self.current)
 
     @property
     def n_lost(self) -> tuple[float, float]:
@@ -283,6 +322,11 @@ class Trial(Value):
     def _count(self, mask: AnyArray) -> AnyArray:
         mask = mask if self.seen is None else mask & self.seen
         return mask.sum(-1) if self.weights is None else (self.weights * mask).sum(-1)
+
+
+def without_earlier(trial: Trial) -> Trial:
+    """Return a concrete trial's own patients."""
+    return trial if trial.earlier is None else trial.subset(trial.current).replace(earlier=None)
 
 
 def unchecked(trial: Trial, **changes: Any) -> Trial:
@@ -310,7 +354,7 @@ def _without_lost_outcomes(columns: dict[str, AnyArray], source: Source) -> dict
     return filled | {"seen": seen == 1}
 
 
-def _require_essentials(x: Any, y: Any, allocation: Any, treated: Any) -> None:
+def _require_essentials(x: Any, y: Any, allocation: Any, treated: Any, hold_arms: bool) -> None:
     if y is None:
         raise InputError("A trial needs the outcome y.")
     if allocation is None and treated is None:
@@ -321,7 +365,11 @@ def _require_essentials(x: Any, y: Any, allocation: Any, treated: Any) -> None:
     if allocation is not None and not isinstance(allocation, Allocation):
         raise InputError(
             f"allocation is {allocation!r}. Give a rule: jt.above(cutoff), jt.at_or_above, "
-            "jt.below or jt.at_or_below."
+            "jt.below, jt.at_or_below or jt.between."
+        )
+    if treated is None and (hold_arms or (allocation is not None and allocation.is_band)):
+        raise InputError(
+            "The rule does not settle every patient's arm here. Give treated=, or arm= (--arm)."
         )
     if allocation is not None and x is None:
         raise InputError("A trial with an allocation rule needs x, on which the rule acts.")

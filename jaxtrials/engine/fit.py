@@ -213,6 +213,18 @@ def admitted(model: Model, trial: Trial) -> tuple[Model, Trial]:
             f"{type(model).__name__} needs a trial with an allocation rule, such as "
             "allocation=jt.above(145). For a randomised trial use jt.rct or jt.backtest."
         )
+    if trial.allocation is not None and trial.allocation.is_band and "band" not in model.designs:
+        raise InputError(f"{type(model).__name__} cannot use a randomised band. Use Smooth.")
+    if trial.earlier is not None and "earlier" not in model.designs:
+        raise InputError(
+            f"{type(model).__name__} cannot use an earlier cohort. Use Smooth, or leave those rows "
+            "and earlier= (--earlier) out."
+        )
+    if trial.hold_arms and (model.whole_cohort or model.is_local):
+        raise InputError(
+            f"{type(model).__name__} needs the x on which patients were allocated, so it cannot "
+            "take hold_arms. Use Smooth or a regression."
+        )
     model = refreshed(model).settled(trial)
     if not transforming():
         model, trial = in_float64(model), in_float64(trial)

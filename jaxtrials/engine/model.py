@@ -72,6 +72,8 @@ class Model(Value):
 
     Such a model has no `estimand`, and its `statistics` give the "bandwidth" of x that it uses.
     """
+    designs: ClassVar[tuple[str, ...]] = ()
+    """What it can use besides a sharp cutoff: a randomised "band", and an "earlier" cohort."""
     flags: ClassVar[tuple[Flag, ...]] = ()
     """Its options on the command line, which `from_flags` receives."""
     needs_allocation: ClassVar[bool] = False
@@ -278,6 +280,10 @@ class Model(Value):
     def naive(self, trial: Trial) -> tuple[str, float] | None:
         """Return a plain comparison of the arms and what it is, for contrast."""
         return f"the difference in mean {trial.source.name('y')}", arm_difference(trial, trial.y)
+
+    def within_band(self, trial: Trial) -> tuple[float, float] | None:
+        """Return the randomised answer within a band, and its standard error."""
+        return None
 
     def explain(self, status: Status, trial: Trial) -> str:
         """Return why there is no estimate, and what to do."""

@@ -57,6 +57,7 @@ def _small_sample(fit: "Fit") -> Iterator[Check]:
     ample = min(fit.n_standard, fit.n_new) >= _AMPLE_ARM
     if fit.variance != "sandwich" or (ample and trial.has_plain_rows and not further):
         return
+    further += [] if trial.earlier is None else [trial.earlier]
     further += [trial.x] if trial.x is not None and not fit.model.whole_cohort else []
     widening, df = likely_widening(trial, further, fit.df)
     units = "patients" if trial.cluster is None else "clusters"

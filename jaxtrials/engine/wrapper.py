@@ -51,6 +51,7 @@ class Wrapper(Model):
     meaning, assumptions, remarks = map(_passed_on, ("meaning", "assumptions", "remarks"))
     checks, diagnostics, variations = map(_passed_on, ("checks", "diagnostics", "variations"))
     for_placebo, nonlinear = map(_passed_on, ("for_placebo", "nonlinear"))
+    designs, within_band = map(_passed_on, ("designs", "within_band"))
     degrees_of_freedom, is_local = map(_passed_on, ("degrees_of_freedom", "is_local"))
 
     def inner_fit(self, fit: Fit) -> Fit:

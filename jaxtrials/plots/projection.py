@@ -74,7 +74,9 @@ def projection(fit: Fit) -> Projection:
 
     def at_x(mean: Callable[..., AnyArray]) -> Line:
         def line(x: AnyArray) -> tuple[AnyArray, ...]:
-            patients = Trial(x, np.zeros(len(x)), trial.allocation)
+            patients = Trial(
+                x, np.zeros(len(x)), trial.allocation.moved_to(trial.allocation.cutoff)
+            )
             return along(lambda params: mean(params, patients))
 
         return line

@@ -32,10 +32,9 @@ def cutoff(result: Fit | Bootstrap, *, ax: Axes | None = None) -> Axes:
     on the standard treatment. The effect is the difference, or the ratio, and the bar is the
     projection at each end of the fit's interval. Regression models add their line, and `Smooth`
     both curves, with a band that widens beyond the cutoff. The u,v models estimate no line.
-    The cross of a normal model is the naive
-    projection, which adds the standard arm's mean change. What is drawn follows the model's
-    `estimand` and `counterfactual`. `AtCutoff` has each side's curve within its bandwidth, and the
-    jump between them.
+    The cross of a normal model is the naive projection, which adds the standard arm's mean change.
+    What is drawn follows the model's `estimand` and `counterfactual`. `AtCutoff` has each side's
+    curve within its bandwidth, and the jump between them. A randomised band is shaded.
     """
     fit = canvas.fit_of("cutoff", result)
     trial = fit.trial
@@ -44,6 +43,12 @@ def cutoff(result: Fit | Bootstrap, *, ax: Axes | None = None) -> Axes:
     projected, ax = projection(fit), canvas.axes(ax)
     name, edge = trial.source.name("x"), float(trial.allocation.cutoff)
     ax.axvline(edge, color=FAINT, linewidth=1, linestyle=":")
+    if trial.allocation.is_band:
+        ends = np.clip([trial.allocation.low, trial.allocation.high], trial.x.min(), trial.x.max())
+        ax.axvspan(*ends, color=NEW, alpha=0.09, linewidth=0, zorder=0, label="randomised")
+    if trial.earlier is not None:
+        _, places, levels = _groups(trial, projected, trial.mass * trial.earlier)
+        ax.plot(places, levels, "s", color=FAINT, zorder=3, label="earlier cohort, in groups")
     is_local = fit.model.is_local
     whole = projected._replace(standard=None, new=None) if is_local else projected
     bands = [band for is_new in (False, True) for band in _draw_arm(ax, trial, whole, is_new)]
@@ -64,7 +69,7 @@ def cutoff(result: Fit | Bootstrap, *, ax: Axes | None = None) -> Axes:
 def _draw_arm(ax: Axes, trial: Trial, projected: Projection, is_new: bool) -> list[Any]:
     """Draw an arm's patients and the curves over it, and return any band."""
     arm, colour, marker = ("new", NEW, "^") if is_new else ("standard", STANDARD, "o")
-    weights = trial.mass * (trial.treated == is_new)
+    weights = trial.mass * (trial.treated == is_new) * trial.current
     rows = np.flatnonzero(weights * projected.exposure > 0)
     if projected.points is not None:
         ax.scatter(
@@ -77,14 +82,10 @@ def _draw_arm(ax: Axes, trial: Trial, projected: Projection, is_new: bool) -> li
             linewidths=0,
             rasterized=len(rows) > _MOST_POINTS,
         )
-    count = int(np.clip(weights.sum() // _GROUP_SIZE, 2, _MOST_GROUPS))
-    group = np.full(len(weights), -1)
-    group[rows] = canvas.equal_groups(trial.x[rows], weights[rows], count)
-    groups = [weights * (group == index) for index in range(group.max() + 1)]
-    places = [_mean(trial.x, members, projected) for members in groups]
+    groups, places, levels = _groups(trial, projected, weights)
     ax.plot(
         places,
-        [projected.level(members) for members in groups],
+        levels,
         marker,
         color=colour,
         markeredgecolor=INK if is_new else "white",
@@ -93,20 +94,44 @@ def _draw_arm(ax: Axes, trial: Trial, projected: Projection, is_new: bool) -> li
         zorder=4,
         label=f"{arm} treatment, in groups",
     )
-    edge, present = float(trial.allocation.cutoff), trial.x[weights > 0]
+    rule, present = trial.allocation, trial.x[weights > 0]
+    edge, end = float(rule.cutoff), rule.sign * (np.max if is_new else np.min)(rule.sign * present)
     x, at, suffix, dot = np.array(places), np.array(groups), " for each group's covariates", "."
     if projected.of_x_alone:
-        x = at = np.linspace(edge, present[np.argmax(np.abs(present - edge))], _LINE_POINTS)
+        edge = float(np.clip(edge, trial.x.min(), trial.x.max()))
+        x = at = np.linspace(edge, end, _LINE_POINTS)
         suffix = dot = ""
     if is_new and projected.new is not None:
         label = f"new treatment, fitted{suffix}"
-        ax.plot(x, projected.new(at)[0], f"{dot}-", label=label, color=NEW, linewidth=2, zorder=3)
+        own = x
+        if rule.is_band and projected.of_x_alone:
+            own = np.linspace(present.min(), present.max(), _LINE_POINTS)
+        ax.plot(
+            own,
+            projected.new(own if projected.of_x_alone else at)[0],
+            f"{dot}-",
+            label=label,
+            color=NEW,
+            linewidth=2,
+            zorder=3,
+        )
     if projected.standard is None:
         return []
     (middle, *limits), how = projected.standard(at), "projected" if is_new else "fitted"
     label = f"standard treatment, {how}" if projected.of_x_alone else f"{how}{suffix}"
     ax.plot(x, middle, f"{dot}--" if is_new else f"{dot}-", label=label, **_FITTED)
     return [(x, *limits)] if limits else []
+
+
+def _groups(trial: Trial, projected: Projection, weights: AnyArray) -> tuple[list[Any], ...]:
+    """Return the weights of groups along x, with each one's mean x and its response."""
+    rows = np.flatnonzero(weights * projected.exposure > 0)
+    count = int(np.clip(weights.sum() // _GROUP_SIZE, 2, _MOST_GROUPS))
+    group = np.full(len(weights), -1)
+    group[rows] = canvas.equal_groups(trial.x[rows], weights[rows], count)
+    groups = [weights * (group == index) for index in range(group.max() + 1)]
+    places = [_mean(trial.x, members, projected) for members in groups]
+    return groups, places, [projected.level(members) for members in groups]
 
 
 def _draw_jump(ax: Axes, fit: Fit, projected: Projection) -> list[Any]:

@@ -21,7 +21,9 @@ NORMAL = {"NormalUV", "NormalDensity", "TwoEffects", "NaiveChange"}
     ],
 )
 def test_the_models_follow_the_kind_of_outcome(trial, options, expected):
-    assert {type(model).__name__ for model in applicable(trial, **options)[0]} == expected
+    local = {"AtCutoff"} if trial.exposure is None and trial.event is None else set()
+    found = {type(model).__name__ for model in applicable(trial, **options)[0]}
+    assert found == expected | {"Smooth"} | local
 
 
 def test_each_row_is_a_diagnosis_and_a_failure_is_a_row():

@@ -2,10 +2,11 @@
 
 from typing import Annotated
 
+import jax
 import typer
 
 import jaxtrials as jt
-from jaxtrials.app.bootstrap_flags import BootstrapFlags
+from jaxtrials.app.bootstrap_flags import BootstrapFlags, settled_seed
 from jaxtrials.app.file_flags import FileFlags
 from jaxtrials.app.model_flags import ModelFlags
 from jaxtrials.app.output import JsonFlag, ReportFlags, show
@@ -32,6 +33,9 @@ def backtest(
     --model and the cutoff can be repeated. Without --arm the file is an untreated cohort.
     """
     models, allocations = options.models(columns), columns.allocations()
+    seed, key = inference.seed, inference.key
+    if key is None and any(rule.is_band for rule in allocations):
+        key = jax.random.key(seed := settled_seed(seed))
     result = jt.backtest(
         models,
         columns.frame(file),
@@ -39,9 +43,9 @@ def backtest(
         arm_ratio=arm_ratio,
         variance=inference.variance,
         replicates=inference.bootstrap,
-        key=inference.key,
+        key=key,
         within_arms=inference.within_arms,
         **columns.keywords(),
     )
     show(result, as_json=as_json)
-    report.write(result, seed=inference.seed)
+    report.write(result, seed=seed)

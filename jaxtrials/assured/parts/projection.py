@@ -54,6 +54,7 @@ class ProjectionModel(PublishedModel):
     """A regression on a transform of x, and on the trial's covariates."""
 
     whole_cohort: ClassVar[bool] = False
+    designs: ClassVar[tuple[str, ...]] = ("band",)
     flags: ClassVar[tuple[Flag, ...]] = (LOG, DEGREE)
 
     transform: Any = eqx.field(

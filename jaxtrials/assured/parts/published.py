@@ -5,6 +5,7 @@ from typing import ClassVar
 from jaxtrials.assured.parts.outcomes import effect_in_words
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.model import Model
+from jaxtrials.regression import contrast
 
 
 class PublishedModel(Model):
@@ -16,6 +17,9 @@ class PublishedModel(Model):
 
     def meaning(self, trial: Trial) -> str:
         return effect_in_words(self.estimand(trial) or "mean", trial.source, self.compared_at)
+
+    def within_band(self, trial: Trial) -> tuple[float, float] | None:
+        return contrast.within_band(self, trial)
 
     def remarks(self, trial: Trial) -> list[str]:
         percent, trials = self.missed

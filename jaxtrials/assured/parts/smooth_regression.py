@@ -46,16 +46,25 @@ class Data(NamedTuple):
 def prepared(trial: Trial, outcome: str, scales: Params, horizon: Array | None) -> Data:
     """Return the regression of a trial whose weights are explicit."""
     terms, Z = terms_of(trial, is_measurement=outcome == "measurement")
-    T, weights, lines, one = Z[:, 1], trial.weights, 4 + len(terms.centres), jnp.ones(())
+    T, weights, lines, one = Z[:, 1], trial.weights, terms.lines, jnp.ones(())
 
     def precision(effect: float, slope: float, *further: float) -> Array:
         sds = [np.inf, effect, scales["heterogeneity"], *[slope] * (lines - 3)]
+        if terms.earlier is not None:
+            # Its level is as free as the effect, and its slope half as free as the effect's.
+            sds[-2:] = (
+                effect,
+                (MEASUREMENT if outcome == "measurement" else OTHERWISE)["heterogeneity"] / 2,
+            )
         return jnp.array([sd**-2.0 for sd in (*sds, *[scales["bend"]] * HINGES, *further)], float)
 
     if outcome == "measurement":
         shift = jax.lax.stop_gradient(mean(trial.y, weights))
         unit, dispersion = _spreads(
-            jnp.column_stack([Z[:, :lines], Z[:, -2:]]), trial.y - shift, weights
+            jnp.column_stack([Z[:, :lines], Z[:, -2:]]),
+            trial.y - shift,
+            weights,
+            [1] if terms.earlier is None else [1, lines - 2],
         )
         prior = precision(np.inf, _MEASUREMENT_SLOPE, _TWEEDIE, *[_MEASUREMENT_SLOPE] * 2) / unit
         return Data(terms, Penalised(Linear(Z, trial.y - shift), prior, dispersion), T, shift)
@@ -107,19 +116,24 @@ def _time_in_periods(shares: Float[Array, " t"]) -> Float[Array, "t J"]:
     return jnp.clip(shares[:, None] - _PERIOD_STARTS[None], 0, lengths[None])
 
 
-def _spreads(lines: Array, y: Float[Array, " n"], weights: Weights) -> tuple[Array, Array]:
-    """Return the variance of y without the treatment's jump, and that about a line in each arm.
+def _spreads(
+    lines: Array, y: Float[Array, " n"], weights: Weights, jumps: list[int]
+) -> tuple[Array, Array]:
+    """Return the variance of y without the `jumps` of the treatment and of an earlier cohort,
+    and that about a line in each group.
 
-    Taking out the jump makes the priors, and so the error, the same for any size of effect.
+    Taking them out makes the priors, and so the error, the same for any size of effect.
     """
     gram, products = cross_product(lines, lines, weights), (weights * y) @ lines
     # A trace of ridge serves an arm whose patients share one x, and a fence that nobody is past.
     gram += jnp.finfo(gram.dtype).eps ** 0.6 * jnp.sum(weights) * jnp.eye(len(gram))
-    parallel = np.array([0, 1, 3, len(gram) - 2, len(gram) - 1])
-    jump = (inverse(gram[np.ix_(parallel, parallel)]) @ products[parallel])[1]
+    parallel = np.array([*jumps, 0, 3, len(gram) - 2, len(gram) - 1])
+    sizes = (inverse(gram[np.ix_(parallel, parallel)]) @ products[parallel])[: len(jumps)]
     residuals = y - lines @ (inverse(gram) @ products)
     least = jnp.finfo(gram.dtype).eps * variance(y, weights)
-    return variance(y - jump * lines[:, 1], weights) + least, mean(residuals**2, weights) + least
+    return variance(y - lines[:, parallel[: len(jumps)]] @ sizes, weights) + least, mean(
+        residuals**2, weights
+    ) + least
 
 
 def _overdispersion(plain: Penalised, weights: Weights) -> Array:

@@ -62,9 +62,18 @@ class Terms(NamedTuple):
     tweedie: Float[Array, " grid"] | None
     centres: Float[Array, " c"]  # Of the covariates and the auxiliary.
     spreads: Float[Array, " c"]
+    earlier: tuple[()] | None  # Whether there are terms for an earlier cohort, statically.
+
+    @property
+    def lines(self) -> int:
+        """The number of terms before the hinges."""
+        return 4 + len(self.centres) + 2 * (self.earlier is not None)
 
     def columns(self, patients: Trial, scaled: Array | None = None) -> Float[Array, "n k"]:
-        """Return 1, T, T v, v, the covariates, the hinges, and a measurement's further terms."""
+        """Return 1, T, T v, v, the covariates, the hinges, and a measurement's further terms.
+
+        With an earlier cohort, marked by E, the covariates end with E and E v.
+        """
         x, T = self.sign * patients.x, patients.treated.astype(float)
         scaled = self.scale(x) if scaled is None else scaled
         v = scaled - self.cutoff
@@ -75,6 +84,9 @@ class Terms(NamedTuple):
             m = (1 - share) * self.tweedie[below] + share * self.tweedie[below + 1]
             further = [m, *self.scale.beyond(x)]
         covariates = (_covariates(patients) - self.centres[None]) / self.spreads[None]
+        if self.earlier is not None:
+            E = jnp.zeros_like(v) if patients.earlier is None else patients.earlier.astype(float)
+            covariates = jnp.column_stack([covariates, E, E * v])
         # Among the treated, a bend at the cutoff looks just like T v, however many they are.
         hinges = jnp.column_stack(
             [(past + jnp.sqrt(past**2 + _ROUNDED**2)) / 2, jnp.where(v > 0, v, 0)]
@@ -91,12 +103,19 @@ def without_treatment(columns: Float[Array, "n k"]) -> Float[Array, "n k"]:
 def terms_of(trial: Trial, *, is_measurement: bool) -> tuple[Terms, Float[Array, "n k"]]:
     """Return the terms that suit a trial with explicit weights, and its patients' rows."""
     sign, weights = jnp.asarray(trial.allocation.sign, float), trial.weights
-    x, cutoff = sign * trial.x, sign * trial.allocation.cutoff
+    x, rule = sign * trial.x, trial.allocation
+    cutoff = sign * ((rule.low + rule.high) / 2 if rule.is_band else rule.cutoff)
+    beyond = (
+        x > cutoff if rule.is_band else trial.treated | (rule.compares(trial.x) & ~trial.current)
+    )
     order = jnp.argsort(x)
     scale: _Standardised | _Scores
     if is_measurement:
-        arms = (weights * arm for arm in (~trial.treated, trial.treated))
+        arms = (weights * arm for arm in (~trial.treated & trial.current, trial.treated))
         low, high = (_quantiles(x[order], arm[order], np.array([0.5]))[0] for arm in arms)
+        if rule.is_band or trial.hold_arms:  # The arms' medians may then be close, or reversed.
+            quartiles = _quantiles(x[order], weights[order], np.array([0.25, 0.75]))
+            low, high = jnp.minimum(low, quartiles[0]), jnp.maximum(high, quartiles[1])
         fences = jnp.stack([low - _FENCE * (high - low), high + _FENCE * (high - low)])
         within = jnp.clip(x, *fences)
         spreads = (jnp.sqrt(variance(values, weights)) for values in (within, x))
@@ -105,7 +124,7 @@ def terms_of(trial: Trial, *, is_measurement: bool) -> tuple[Terms, Float[Array,
     else:
         scale = _Scores(x[order], _normal_scores(x[order], weights[order]))
         scaled = jnp.zeros_like(x).at[order].set(scale.scores)
-        at_cutoff = jax.scipy.special.ndtri(mean(~trial.treated * 1.0, weights))
+        at_cutoff = jax.scipy.special.ndtri(jnp.clip(mean(~beyond * 1.0, weights), 1e-3, 1 - 1e-3))
     knots = _quantiles(scaled[order], weights[order], _DECILES)
     tweedie = _tweedie(scaled, weights) if is_measurement else None
     covariates = _covariates(trial)
@@ -114,7 +133,10 @@ def terms_of(trial: Trial, *, is_measurement: bool) -> tuple[Terms, Float[Array,
     spread = jnp.where(
         varies, jnp.sqrt(jnp.where(varies, variance(covariates, weights), 1)), jnp.inf
     )
-    terms = Terms(sign, scale, at_cutoff, knots, tweedie, mean(covariates, weights), spread)
+    earlier = None if trial.earlier is None else ()
+    terms = Terms(
+        sign, scale, at_cutoff, knots, tweedie, mean(covariates, weights), spread, earlier
+    )
     return terms, terms.columns(trial, scaled)
 
 

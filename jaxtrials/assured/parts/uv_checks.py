@@ -58,7 +58,7 @@ def count_overidentification(model: Model, fit: Fit) -> Check:
     width = np.average(z, weights=trial.mass * ~trial.treated)
     powers = range(1, len(root) + _SPARE)
     columns = {
-        "u": _rising(z, width, powers),
+        "u": _rising(z, width, powers) * trial.standing_for[:, None],
         "previous_u": _rising(previous * (trial.x >= 1), width, powers),
     }
     terms, slopes = linearised(model, trial, root, columns)
@@ -152,7 +152,7 @@ def _normal_moments(equations: Equations, model: ChangeModel, trial: Trial) -> t
 
 def _u_functions(model: ChangeModel, trial: Trial, powers: Any, order: int) -> AnyArray:
     """Return a derivative in x of u functions on each side where the model's shift is constant."""
-    sides = [(~trial.treated, -trial.allocation.sign)]
+    sides = [(trial.standing_for, -trial.allocation.sign)]
     if len(model.shift_names) > 1:
         sides.append((trial.treated, trial.allocation.sign))
     z, columns = np.abs(trial.x - trial.allocation.cutoff), []

@@ -7,9 +7,10 @@ import numpy as np
 from jaxtrials.data.errors import listing
 from jaxtrials.data.labels import spelled
 from jaxtrials.data.source import Source
-from jaxtrials.data.trial import Trial
+from jaxtrials.data.trial import Trial, without_earlier
 from jaxtrials.engine.check import Check
 from jaxtrials.engine.model import OPTIONAL_FIELDS, bandwidth_of, unvouched
+from jaxtrials.engine.numerics.distributions import critical_value
 from jaxtrials.engine.results.base import Record
 from jaxtrials.engine.results.display import Block, Bullets, number, p_text
 from jaxtrials.engine.screening import cheap_checks
@@ -49,6 +50,7 @@ class Account(Record):
     remarks: tuple[str, ...] = ()
     unlisted: tuple[str, ...] = ()
     is_local: bool = False
+    within_band: tuple[float, float] | None = None
 
 
 def describe(fit: "Fit") -> Account:
@@ -61,19 +63,21 @@ def describe(fit: "Fit") -> Account:
     if doubt := unvouched(model, trial):
         patients += f" Not checked: {doubt}."
     is_assured = trial.allocation is not None
+    is_band = is_assured and trial.allocation.is_band
     examined = bool(fit.ok) and not fit.is_derived
     return Account(
         model=type(model).__name__,
         patients=patients,
         meaning=model.meaning(trial),
         assumptions=tuple(model.assumptions(trial)),
-        naive=model.naive(trial) if examined and is_assured else None,
+        naive=model.naive(without_earlier(trial)) if examined and is_assured else None,
         checks=tuple(cheap_checks(fit)) if examined else (),
         n_dropped=trial.n_dropped,
         is_assured=is_assured,
         remarks=(*([_window(fit)] if examined and model.is_local else []), *model.remarks(trial)),
         unlisted=model.unlisted,
         is_local=model.is_local,
+        within_band=model.within_band(trial) if examined and is_band else None,
     )
 
 
@@ -116,6 +120,10 @@ def _describe_departures(trial: Trial) -> str:
             f" The outcome is missing for {number(standard)} standard ({shares[0]:.0%}) and "
             f"{number(new)} treated patients ({shares[1]:.0%}){how}."
         )
+    if trial.earlier is not None:
+        text += f" An earlier cohort of {number(trial.n_earlier)} had the standard treatment."
+    if trial.hold_arms:
+        text += " The arms are held as given, whatever the rule says of the present x."
     if trial.sampling_weights is not None:
         text += " Patients have sampling weights."
     if trial.received is not None:
@@ -185,6 +193,15 @@ def effect_sentences(fit: "Fit") -> list[str]:
             f"Among those who take what they are allocated, the effect of the treatment itself "
             f"is {number(fit.params['complier_effect'])} (95% interval {low} to {high}), if the "
             "allocation acts only through it."
+        )
+    if fit.account.within_band:
+        (effect, se), z = fit.account.within_band, critical_value(0.95)
+        limits = effect + z * se * np.array([-1, 1])
+        if "effect" in fit.ratios:
+            limits = effect * np.exp(z * se / effect * np.array([-1, 1]))
+        blocks.append(
+            f"Within the band alone, the randomised answer, which needs no model, is "
+            f"{number(effect)} (95% interval {number(limits[0])} to {number(limits[1])})."
         )
     return [*blocks, *fit.account.remarks]
 

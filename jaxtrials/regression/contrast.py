@@ -1,0 +1,109 @@
+"""The plain comparison of two randomised arms that estimates what a model estimates."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data.errors import EstimationError, InputError
+from jaxtrials.data.rules import SMALLEST_ARM
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine.model import Model, estimand_of
+from jaxtrials.engine.results.display import number
+from jaxtrials.engine.variance import standard_error
+from jaxtrials.regression.kaplan_meier import survival_at
+from jaxtrials.regression.risk_sets import with_tolerance
+
+# From weights to an arm's figure, and that figure's derivative in each row's weight.
+Level = Callable[[AnyArray], tuple[float, AnyArray]]
+
+
+class Contrast(NamedTuple):
+    """New against standard in some `quantity`, with the effect's influence values."""
+
+    quantity: str
+    standard: float
+    new: float
+    effect: float
+    influence: AnyArray
+
+
+def contrast(model: Model, trial: Trial) -> Contrast:
+    """Compare the arms of a randomised trial on the scale of the model's effect."""
+    quantity, level = arm_level(model, trial)
+    standard, on_standard = level(trial.mass * ~trial.treated)
+    new, on_new = level(trial.mass * trial.treated)
+    shares = 1 if trial.shares is None else trial.shares
+    on_standard, on_new = on_standard * ~trial.treated * shares, on_new * trial.treated * shares
+    if "effect" not in model.ratios:
+        return Contrast(quantity, standard, new, new - standard, on_new - on_standard)
+    if standard <= 0:
+        raise EstimationError(
+            "No standard patient beyond the cutoff had an event, so there is no randomised ratio. "
+            "Move the cutoff."
+        )
+    ratio = new / standard
+    return Contrast(quantity, standard, new, ratio, (on_new - ratio * on_standard) / standard)
+
+
+def within_band(model: Model, trial: Trial) -> tuple[float, float] | None:
+    """Return the contrast among the patients whom a band randomised, and its standard error."""
+    chance = trial.allocation.probability(trial.x)
+    inside = (chance > 0) & (chance < 1) & trial.current & (trial.mass > 0)
+    if (
+        min(trial.frequencies @ (inside & arm) for arm in (trial.treated, ~trial.treated))
+        < SMALLEST_ARM
+    ):
+        return None
+    band = trial.subset(inside)
+    followed = [band.y[arm].max() for arm in (band.treated, ~band.treated)]
+    try:
+        found = contrast(model, band)
+    except EstimationError:
+        return None
+    if model.estimand(trial) == "survival" and with_tolerance(min(followed)) < model.compared_at:
+        return None
+    error = standard_error(found.influence, band)
+    return (float(found.effect), error) if error > 0 else None
+
+
+def arm_level(model: Model, trial: Trial) -> tuple[str, Level]:
+    """Return what is compared between the arms, in words and as a function."""
+    estimand, y, ones = estimand_of(model, trial), trial.source.name("y"), np.ones_like(trial.y)
+    if estimand == "survival":
+        level = functools.partial(survival_at, trial, horizon=model.compared_at)
+        return f"survival to time {number(model.compared_at)}", level
+    if estimand is None and trial.event is not None and "event" in model.uses:
+        raise InputError(
+            f"What {type(model).__name__} estimates from censored times is not known. Declare its "
+            "estimand, or give randomised=, a model that compares two arms on the same scale."
+        )
+    if estimand == "risk":
+        return f"risk of {y}", mean_of(trial.y, ones)
+    if estimand in ("rate", None) and trial.exposure is not None and "exposure" in model.uses:
+        return f"rate of {y}", mean_of(trial.y, trial.exposure)
+    change = trial.y - trial.x
+    steadier = _spread(change, trial) < _spread(trial.y, trial)
+    if estimand == "change" or (steadier and "effect" not in model.ratios):
+        return f"mean change from {trial.source.name('x')} to {y}", mean_of(change, ones)
+    return f"mean {y}", mean_of(trial.y, ones)
+
+
+def _spread(values: AnyArray, trial: Trial) -> float:
+    """Return the sum of squares within arms, which says nothing of the effect."""
+    arms = (trial.mass * arm for arm in (trial.treated, ~trial.treated))
+    return sum(w @ (values - w @ values / w.sum()) ** 2 for w in arms if w.any())
+
+
+def mean_of(above: AnyArray, below: AnyArray) -> Level:
+    """Return the level that is one weighted sum over another."""
+
+    def level(weights: AnyArray) -> tuple[float, AnyArray]:
+        if (total := weights @ below) <= 0:
+            raise EstimationError("One arm has no exposure beyond the cutoff. Move the cutoff.")
+        value = float(weights @ above / total)
+        return value, (above - value * below) / total
+
+    return level
