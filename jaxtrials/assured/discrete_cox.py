@@ -24,7 +24,7 @@ from jaxtrials.assured.parts.outcomes import (
 from jaxtrials.assured.parts.projection import ProjectionModel
 from jaxtrials.assured.survival.cox_curve import at_horizon, patient_curve, survival_curve
 from jaxtrials.assured.survival.cox_projection import CoxData
-from jaxtrials.assured.survival.cox_sizes import LARGEST_POWER, infer_sizes
+from jaxtrials.assured.survival.cox_sizes import infer_sizes
 from jaxtrials.assured.survival.curves import Curve
 from jaxtrials.data.arguments import whole
 from jaxtrials.data.arrays import AnyArray, as_scalar
@@ -82,8 +82,8 @@ class DiscreteCox(ProjectionModel):
         time_basis: t -> a vector, such as (1, max(0, t - knot)). By default beta is constant.
         event_times: A bound on either arm's distinct event times, which saves work where times
             are traced. Without it the bound is the number of patients.
-        max_ties: A bound on the events at one time. Up to 128, it selects a much faster method
-            under a transformation. Data or replicates beyond a bound get a failure status.
+        max_ties: A bound on the events at one time, which need not be given. Data or replicates
+            beyond either bound get a failure status.
 
     >>> import numpy as np, jaxtrials as jt
     >>> rng = np.random.default_rng(0)
@@ -132,22 +132,18 @@ class DiscreteCox(ProjectionModel):
             raise InputError(
                 "DiscreteCox needs event= (--event): 1 where y ends in an event, 0 if censored."
             )
-        sizes = infer_sizes(trial, self.event_times, self.max_ties, resampling=resampling)
+        sizes = infer_sizes(trial, self.event_times, self.max_ties, self.sizes, resampling=resampling)
         return replaced(self, sizes=sizes)
 
     def fallback(self) -> "DiscreteCox | None":
-        return (
-            replaced(self, sizes=self.sizes._replace(ties=0, slots=0)) if self.sizes.ties else None
-        )
+        return None if self.sizes.sure else replaced(self, sizes=self.sizes._replace(sure=True))
 
     def bounded(self, typical: Trial, times: int | None) -> list[Model]:
-        ties = self.max_ties or self.sized(typical, resampling=True).sizes.ties
-        routes = [ties, None] if 0 < ties <= LARGEST_POWER else [None]
-        return [replaced(self, event_times=self.event_times or times, max_ties=t) for t in routes]
+        model = replaced(self.sized(typical, resampling=True), event_times=self.event_times or times)
+        return [replaced(model, max_ties=ties) for ties in dict.fromkeys([self.max_ties, None])]
 
     def cost(self, rows: int) -> int:
-        per_patient = self.sizes.standard_times * (8 if self.sizes.ties else 80)
-        return max(rows, self.sizes.standard * per_patient)
+        return max(rows, 8 * self.sizes.standard * self.sizes.standard_times)
 
     def prepare(self, trial: Trial) -> CoxData:
         sizes, (raw, from_x) = self.sizes, self.raw_terms(trial)
@@ -164,7 +160,7 @@ class DiscreteCox(ProjectionModel):
             basis_scale = jnp.where(size > 0, size, 1)
             basis = basis / basis_scale[None]
         own, theirs = (jnp.where(s.present[:, None], columns[s.rows], 0) for s in (standard, new))
-        cox = Cox(standard, own, basis, from_x, sizes.ties, sizes.slots)
+        cox = Cox(standard, own, basis, from_x, sizes.ties or 1, sizes.slots or 1, sizes.sure)
         return CoxData(cox, new, theirs, centre, scale, basis_scale)
 
     def start(self, data: CoxData) -> Params:

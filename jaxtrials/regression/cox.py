@@ -7,19 +7,21 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
-from jaxtrials.data.value import Value
+from jaxtrials.data.value import Value, replaced
 from jaxtrials.engine.model import Weights
 from jaxtrials.engine.numerics.linalg import combined
 from jaxtrials.engine.numerics.solve import Root, linearise, solve_newton
 from jaxtrials.engine.status import Status, first_failure
 from jaxtrials.regression import symmetric
+from jaxtrials.regression.blocks import in_blocks
 from jaxtrials.regression.glm import Coefficients, likelihood_status
-from jaxtrials.regression.risk_sets import RiskSets
+from jaxtrials.regression.risk_sets import RiskSets, running_sum
 
-_BLOCK_CELLS = 2**16
+_MOST_STEPS = 200
 
 Slopes = Float[Array, "#K q"]
 
@@ -32,42 +34,54 @@ class RiskSet(NamedTuple):
     at_risk: Bool[Array, " m"]
     events: Array
 
-    def total(self, values: Float[Array, " m"]) -> Array:
+    def total(self, values: Float[Array, " m"], columns: Array | None = None) -> Array:
         """Sum over those at risk. With the weights kept apart, all times are one matrix product."""
-        return jnp.where(self.at_risk, values, 0) @ self.weights
+        weights = self.weights if columns is None else self.weights[:, None] * columns
+        return jnp.where(self.at_risk, values, 0) @ weights
 
-    def expected(self, alpha: Array) -> Array:
-        """Return the expected number of events at reference log odds `alpha`."""
-        odds = jnp.exp(alpha) * jnp.exp(self.predictor)
-        return self.total(odds / (1 + odds))
+    def odds(self, alpha: Array) -> Float[Array, " m"]:
+        """Return each patient's odds of failing, at reference log odds `alpha`."""
+        return jnp.exp(alpha) * jnp.exp(self.predictor)
 
-    def excess(self, alpha: Array) -> Array:
-        """Return the expected events less those seen, which is zero at the best alpha."""
-        return self.expected(alpha) - self.events
+    def solve(self, size: Array) -> Array:
+        """Return the alpha at which the events expected of `size` patients are those seen.
 
-    def solve(self) -> Array:
-        """Return the best alpha, starting from that of patients who are all alike."""
-        size = self.total(jnp.ones_like(self.weights))
-        mean_odds = self.total(jnp.exp(self.predictor)) / size
-        start = jnp.log(self.events / (size - self.events) / mean_odds)
-        root, status = solve_newton(lambda at: self.excess(at)[None], start)
-        return jnp.where(status == Status.OK, root, jnp.nan)
+        One over the expected survivors is concave in exp(alpha), and linear if all are alike.
+        So Newton's method climbs from 0 to the root quickly, and needs no safeguard.
+        """
+        ratios, tolerance = jnp.exp(self.predictor), jnp.finfo(size.dtype).eps ** 0.4
+
+        def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            odds, _, count = state
+            survives = 1 / (1 + odds * ratios)
+            expected = odds * self.total(ratios * survives)
+            slope = self.total(ratios * survives * survives)
+            step = (self.events - expected) * (size - expected) / ((size - self.events) * slope)
+            return odds + step, step > tolerance * odds, count + 1
+
+        start = jnp.zeros_like(size), jnp.bool_(True), jnp.int32(0)
+        odds, moving, _ = jax.lax.while_loop(
+            lambda state: state[1] & (state[2] < _MOST_STEPS), advance, start
+        )
+        return jnp.where(moving, jnp.nan, jnp.log(odds))
 
 
 class Cox(Value):
     """The log odds of failing at event time k are alpha_k + columns . slopes_k.
 
     The first `varying` columns have slopes beta @ basis_k, and the rest have constant slopes.
-    Without a basis all are constant. `ties` is the largest tie that power sums are to handle, or
-    0 for the Fourier route, and `slots` bounds the number of events for power sums with a basis.
+    Without a basis all are constant. The likelihood's series has `terms` terms at a time, and
+    with a basis `slots` terms in all. Where they do not suffice, a `sure` model turns to Fourier
+    inversion, and any other fails with the status IMPRECISE but is quicker to compile.
     """
 
     sets: RiskSets
     columns: Float[Array, "m q"]
     basis: Float[Array, "K b"] | None
     varying: int = eqx.field(static=True)
-    ties: int = eqx.field(static=True)
+    terms: int = eqx.field(static=True)
     slots: int = eqx.field(static=True)
+    sure: bool = eqx.field(static=True)
 
     def split(self, coefficients: Coefficients) -> tuple[Float[Array, "v b"], Array]:
         """Return beta, with a row for each varying column, and the constant slopes."""
@@ -94,48 +108,57 @@ class Cox(Value):
         return mixed, jnp.where(mixed, failing, 0)
 
     def each_time(
-        self, function: Callable[..., Any], slopes: Slopes, weights: Weights, *more: Array
+        self,
+        function: Callable[..., Any],
+        slopes: Slopes,
+        weights: Weights,
+        *more: Array,
+        cells: int = 1,
+        only: Bool[Array, " K"] | None = None,
     ) -> Any:
         """Apply a function to each informative risk set, and to its entry of each of `more`.
 
-        The other times give zero.
+        The other times give zero, as do any outside `only`. It holds `cells` numbers a patient.
         """
         (mixed, events), own = self.informative(weights), self.sets.weights(weights)
+        chosen = mixed if only is None else mixed & only
 
-        def at_time(k: Array) -> Any:
-            predictor = combined(self.columns, slopes[0 if self.basis is None else k])
+        def at_time(k: Array, chosen: Array, events: Array, varying: Any, *more: Array) -> Any:
+            predictor = combined(self.columns, slopes[0] if varying is None else varying)
             # Other times get a stand-in risk set, on which every function is finite.
-            at_risk = (self.sets.reach > k) | ~mixed[k]
-            risk_set = RiskSet(predictor, own, at_risk, jnp.where(mixed[k], events[k], 0.5))
-            value = function(risk_set, *(values[k] for values in more))
-            return jax.tree.map(lambda leaf: jnp.where(mixed[k], leaf, 0), value)
+            at_risk = (self.sets.reach > k) | ~chosen
+            risk_set = RiskSet(predictor, own, at_risk, jnp.where(chosen, events, 0.5))
+            return jax.tree.map(lambda leaf: jnp.where(chosen, leaf, 0), function(risk_set, *more))
 
-        return _in_blocks(at_time, jnp.isfinite(self.sets.times), len(own))
+        varying = None if self.basis is None else slopes
+        arguments = jnp.arange(len(mixed)), chosen, events, varying, *more
+        return in_blocks(at_time, arguments, cells * len(own), chosen, rarely=only is not None)
 
-    @jax.jit
     def alphas(self, slopes: Slopes, weights: Weights) -> Float[Array, " K"]:
         """Return the reference log odds; 0 stands in where none or all of a risk set fail."""
-        mixed, _ = self.informative(weights)
+        return _alphas(self, slopes, weights)
 
-        def equations(alphas: Array) -> Array:
-            return jnp.where(mixed, self.each_time(RiskSet.excess, slopes, weights, alphas), alphas)
+    @jax.jit
+    def spread(self, slopes: Slopes, weights: Weights, alphas: Array) -> tuple[Array, Array]:
+        """Return 1 / W_k, the variance of each alpha, and the columns' means (Eq 27)."""
 
-        def divide(linear: Callable[[Array], Array], value: Array) -> Array:
-            return value / linear(jnp.ones(len(mixed)))  # Each equation has one alpha in it.
+        def at_time(risk_set: RiskSet, alpha: Array) -> tuple[Array, Array]:
+            odds = risk_set.odds(alpha)
+            survives = 1 / (1 + odds)
+            sums = risk_set.total(odds * survives * survives, self._design())
+            return 1 / sums[0], sums[1:] / sums[0]
 
-        found = _solve_alphas(*jax.lax.stop_gradient((self, slopes, weights)))
-        return jax.lax.custom_root(equations, found, lambda _, at: at, divide)
+        return self.each_time(at_time, slopes, weights, alphas)
 
-    def log_likelihoods(self, slopes: Slopes, weights: Weights) -> Float[Array, " K"]:
-        """Return, for each time, the failing patients' predictors less log e_d."""
-        if self.ties:
-            events = self.informative(weights)[1]
-            denominators = symmetric.log_by_power_sums(self._powers(slopes, weights), events)
-        else:
-            # Any tilt gives the same value, so no gradient need flow through it.
-            tilts = _solve_alphas(*jax.lax.stop_gradient((self, slopes, weights)))
-            denominators = self.each_time(_log_denominator, slopes, weights, tilts)
-        return jnp.sum(self._failing(weights) * slopes, axis=1) - denominators
+    @jax.jit
+    def residuals(self, slopes: Slopes, weights: Weights, alphas: Array) -> Float[Array, "K 1+q"]:
+        """Return the sums of 1 and of the columns over those who fail, less those expected."""
+
+        def expected(risk_set: RiskSet, alpha: Array) -> Array:
+            odds = risk_set.odds(alpha)
+            return risk_set.total(odds / (1 + odds), self._design())
+
+        return self._failing(weights) - self.each_time(expected, slopes, weights, alphas)
 
     def score(self, coefficients: Coefficients, weights: Weights) -> Coefficients:
         """Return the gradient of the log-likelihood, at whole-number weights.
@@ -144,22 +167,16 @@ class Cox(Value):
         profiled out has one, and differs by a term that vanishes as risk sets grow. So the score
         takes its value from the first, and its slope in the weights from the second.
         """
-        slopes, pull_back = jax.vjp(self.slopes, coefficients)
-        exact = self._in_slopes(slopes, jax.lax.stop_gradient(weights))
-        return pull_back(exact + _slope_in_weights(self, slopes, weights))[0]
+        return self._in_coefficients(_scores(self, self.slopes(coefficients), weights))
 
-    @jax.jit
     def linearised(self, coefficients: Coefficients, weights: Weights) -> tuple[Array, Array]:
-        """Return the score and its Jacobian.
-
-        A time's term depends on that time's slopes only, so one pass for each column serves
-        however many coefficients the time basis has.
-        """
-        slopes, chain = linearise(self.slopes, coefficients)
-        shift = jnp.zeros(slopes.shape[1])
-        first, second = linearise(lambda by: self._in_slopes(slopes + by[None], weights), shift)
-        score = jnp.einsum("kq,kqp->p", first, chain)
-        return score, jnp.einsum("kqp,kqr,krs->ps", chain, second, chain)
+        """Return the score and its Jacobian."""
+        scores, information = self.by_time(self.slopes(coefficients), weights)
+        if self.basis is None:
+            return self._in_coefficients(scores), -jnp.sum(information, axis=0)
+        _, chain = linearise(self.slopes, coefficients)
+        jacobian = -jnp.einsum("kqp,kqr,krs->ps", chain, information, chain)
+        return self._in_coefficients(scores), jacobian
 
     def solve(self, weights: Weights, near: Coefficients | None) -> Root:
         """Maximise the likelihood."""
@@ -170,112 +187,152 @@ class Cox(Value):
             flat_below=jnp.finfo(events.dtype).eps ** 0.6 * jnp.sum(events),
             linearised=lambda at: self.linearised(at, weights),
         )
-        status = likelihood_status(status, events=self.sets.weights(weights) @ self.sets.event)
-        if self.ties:
-            too_many = jnp.max(events) > self.ties
-            too_many |= self.basis is not None and jnp.sum(events) > self.slots
-            precise = symmetric.is_precise(self._powers(self.slopes(root), weights), events)
-            status = first_failure(
-                (too_many, Status.BOUND_TOO_SMALL), (~precise, Status.IMPRECISE), status
-            )
-        return Root(root, status)
-
-    def profile_gradient(self, slopes: Slopes, weights: Weights) -> Slopes:
-        """Return the logistic likelihood's gradient in the slopes, at the best alphas."""
-
-        def expected(risk_set: RiskSet, alpha: Array) -> Array:
-            in_predictor = jax.grad(lambda at: risk_set.total(jax.nn.softplus(alpha + at)))
-            return in_predictor(risk_set.predictor) @ self.columns
-
-        alphas = self.alphas(slopes, weights)
-        return self._pooled(
-            self._failing(weights) - self.each_time(expected, slopes, weights, alphas)
-        )
+        if not self.sure:  # The series alone cannot tell its own failure from the likelihood's.
+            stuck = (status == Status.NOT_CONVERGED) | (status == Status.NOT_FINITE)
+            status = first_failure((stuck, Status.IMPRECISE), status)
+        return Root(root, likelihood_status(status, events=jnp.sum(self.sets.counts(weights)[0])))
 
     @jax.jit
-    def _in_slopes(self, slopes: Slopes, weights: Weights) -> Slopes:
-        """Return the log-likelihood's gradient, by forward mode while the columns are few."""
-        if slopes.shape[1] > 2:
-            return jax.grad(lambda at: jnp.sum(self.log_likelihoods(at, weights)))(slopes)
-        shift = jnp.zeros(slopes.shape[1])
-        return self._pooled(
-            jax.jacfwd(lambda by: self.log_likelihoods(slopes + by[None], weights))(shift)
-        )
+    def by_time(self, slopes: Slopes, weights: Weights) -> tuple[Array, Float[Array, "K q q"]]:
+        """Return each time's exact score and information, in that time's slopes."""
+        weights = jax.lax.stop_gradient(weights)
+        events, design = self.informative(weights)[1], self._design()
+        left, right = np.triu_indices(design.shape[1])
+        places = np.zeros((design.shape[1],) * 2, int)
+        places[left, right] = places[right, left] = np.arange(len(left))
+        values = self.sets.weights(weights)[None] * design.T[left] * design.T[right]
+        if self.basis is None:
+            sums = self._nested_powers(slopes[0], values)
+        else:
+            sums = self._slotted_powers(slopes, values, events)
+        first, second = sums[1 : design.shape[1]], sums[places[1:, 1:]]
+        mean, covariance, precise = symmetric.by_series(sums[0], first, second, events)
 
-    def _pooled(self, by_time: Float[Array, "K q"]) -> Slopes:
-        return jnp.sum(by_time, axis=0, keepdims=True) if self.basis is None else by_time
+        def invert(risk_set: RiskSet, size: Array) -> tuple[Array, Array]:
+            # Any tilt gives the same value, so no gradient need flow through it.
+            tilt = jax.lax.stop_gradient(risk_set).solve(size)
+            predictor, own, at_risk, events = risk_set
+            return symmetric.by_fourier(predictor + tilt, own * at_risk, self.columns, events)
 
-    def _failing(self, weights: Weights) -> Float[Array, "K q"]:
-        sums = self.sets.over_events(self.sets.weights(weights)[:, None] * self.columns)
+        if self.sure:
+            sizes, cells = self._sizes(weights, ~precise), 4 * symmetric.NODES
+            rest = self.each_time(invert, slopes, weights, sizes, cells=cells, only=~precise)
+            mean, covariance = mean + rest[0], covariance + rest[1]
+        else:
+            mean = jnp.where(precise[:, None], mean, jnp.nan)
+        return self._failing(weights)[:, 1:] - mean, covariance
+
+    def _sizes(self, weights: Weights, only: Array | bool = True) -> Float[Array, " K"]:
+        """Return the size of each risk set, or of its stand-in in `each_time`."""
+        chosen, at_risk = self.informative(weights)[0] & only, self.sets.counts(weights)[1]
+        return jnp.where(chosen, at_risk, jnp.sum(self.sets.weights(weights)))
+
+    def _design(self) -> Float[Array, "m 1+q"]:
+        return jnp.pad(self.columns, ((0, 0), (1, 0)), constant_values=1)
+
+    def _in_coefficients(self, scores: Float[Array, "K q"]) -> Coefficients:
+        if self.basis is None:
+            return jnp.sum(scores, axis=0)
+        varying, constant = scores[:, : self.varying], scores[:, self.varying :]
+        return jnp.append(varying.T @ self.basis, jnp.sum(constant, axis=0))
+
+    def _failing(self, weights: Weights) -> Float[Array, "K 1+q"]:
+        sums = self.sets.over_events(self.sets.weights(weights)[:, None] * self._design())
         return self.informative(weights)[0][:, None] * sums
 
-    def _powers(self, slopes: Slopes, weights: Weights) -> Float[Array, "K D"]:
-        """Return each risk set's sums of the odds to the powers 1, ..., d."""
-        own, orders = self.sets.weights(weights), jnp.arange(1, self.ties + 1)
-        if self.basis is None:
-            exponents = combined(self.columns, slopes[0])[:, None] * orders[None]
-            return self.sets.over_risk_sets(own[:, None] * _capped_exp(exponents))
+    def _nested_powers(self, slopes: Array, values: Float[Array, "F m"]) -> Float[Array, "F J K"]:
+        """Sum values times the powers of the odds over each risk set, in one pass for all times."""
+        predictor = combined(self.columns, slopes)
+        predictor = predictor - jnp.max(jax.lax.stop_gradient(predictor))
+        powers = jnp.exp(predictor[:, None] * np.arange(1.0, self.terms + 1)[None])
+        return in_blocks(
+            lambda value: self.sets.over_risk_sets(value[:, None] * powers).T,
+            (values,),
+            powers.size,
+        )
 
-        # A time with d events needs d sums, so there is one slot for each event.
-        events = self.informative(weights)[1].astype(int)
-        ends, slots = jnp.cumsum(events), jnp.arange(self.slots)
-        time = jnp.minimum(jnp.sum(ends[None] <= slots[:, None], axis=1), len(ends) - 1)
-        power = jnp.where(slots < ends[-1], slots - (ends - events)[time] + 1, 0)
+    def _slotted_powers(self, slopes: Slopes, values: Array, events: Array) -> Array:
+        """Do the same where the odds change. A time with d events needs at most d of the slots."""
+        needed = jnp.minimum(jnp.round(events), self.terms)
+        ends, slots = running_sum(needed).astype(int), jnp.arange(self.slots)
+        starts = ends - needed.astype(int)
+        time = jnp.sum(ends[None, :-1] <= slots[:, None], axis=1)
+        power = jnp.where(slots < ends[-1], slots - starts[time] + 1, 0)
         scaled = power[:, None] * slopes[time]
+        low, high = jnp.min(self.columns, axis=0)[None], jnp.max(self.columns, axis=0)[None]
+        ceiling = jax.lax.stop_gradient(jnp.sum(jnp.maximum(scaled * low, scaled * high), axis=1))
 
-        def in_slot(slot: Array) -> Array:
-            odds = _capped_exp(combined(self.columns, scaled[slot]))
-            return jnp.where(self.sets.reach > time[slot], odds, 0) @ own
+        def in_slot(time: Array, scaled: Array, ceiling: Array) -> Array:
+            odds = jnp.exp(combined(self.columns, scaled) - ceiling)
+            return jnp.where(self.sets.reach > time, odds, 0) @ values.T
 
-        sums = _in_blocks(in_slot, jnp.ones(self.slots, bool), len(own))
-        return sums[jnp.minimum((ends - events)[:, None] + orders[None] - 1, self.slots - 1)]
-
-
-@jax.jit
-def _solve_alphas(cox: Cox, slopes: Slopes, weights: Weights) -> Float[Array, " K"]:
-    return cox.each_time(RiskSet.solve, slopes, weights)
-
-
-def _capped_exp(exponents: Array) -> Array:
-    """Stay finite for powers that are not needed. `is_precise` notices a cap on one that is."""
-    ceiling = 0.92 * jnp.log(jnp.finfo(exponents.dtype).max)
-    return jnp.exp(jnp.where(exponents > ceiling, ceiling, exponents))
+        sums = in_blocks(in_slot, (time, scaled, ceiling), len(self.columns), power > 0)
+        places = jnp.minimum(starts[None] + np.arange(self.terms)[:, None], self.slots - 1)
+        # The series finds sums of zero imprecise, as befits a time for which no slots are left.
+        return jnp.where((ends <= self.slots)[None, None], sums.T[:, places], 0)
 
 
-def _log_denominator(risk_set: RiskSet, tilt: Array) -> Array:
-    predictor, weights, at_risk, events = risk_set
-    return symmetric.log_by_fourier(predictor + tilt, weights * at_risk, events) - events * tilt
-
-
-def _in_blocks(function: Callable[[Array], Any], wanted: Bool[Array, " K"], rows: int) -> Any:
-    """Map over 0, ..., K - 1 in bounded memory. A block with nothing wanted gives zeros."""
-    count, batched = len(wanted), jax.vmap(function)
-    blocks = -(-count // max(1, _BLOCK_CELLS // rows))
-    if blocks == 1:
-        return batched(jnp.arange(count))
-    size = -(-count // blocks)
-    indices = jnp.minimum(jnp.arange(blocks * size), count - 1).reshape(blocks, size)
-    batched = jax.jit(batched)
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(batched, indices[0]))
-
-    @functools.partial(jax.checkpoint, prevent_cse=False)
-    def run(block: Array) -> Any:
-        return jax.lax.cond(wanted[block[0]], batched, lambda _: zeros, block)
-
-    results = jax.lax.map(run, indices)
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
+# The derivatives of the alphas and of the scores are written out, since differentiating through
+# their loops makes programs several times slower to compile.
 
 
 @jax.custom_jvp
-def _slope_in_weights(cox: Cox, slopes: Slopes, weights: Weights) -> Slopes:
-    """Zero, with the profile gradient's derivative in the weights."""
-    return jnp.zeros_like(slopes)
+@jax.jit
+def _alphas(cox: Cox, slopes: Slopes, weights: Weights) -> Float[Array, " K"]:
+    return cox.each_time(RiskSet.solve, slopes, weights, cox._sizes(weights), cells=4)
 
 
-@functools.partial(_slope_in_weights.defjvp, symbolic_zeros=True)
+@functools.partial(_alphas.defjvp, symbolic_zeros=True)
 def _(primals: tuple[Cox, Array, Array], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    (cox, slopes, weights), change = primals, tangents[2]
-    zero = _slope_in_weights(*primals)
-    if isinstance(change, SymbolicZero):
-        return zero, jnp.zeros_like(zero)
-    return zero, jax.jvp(lambda at: cox.profile_gradient(slopes, at), (weights,), (change,))[1]
+    (cox, slopes, weights), (of_cox, of_slopes, of_weights) = primals, tangents
+    alphas = _alphas(*primals)
+    variances, means = cox.spread(slopes, weights, alphas)
+
+    def excess(columns: Array, weights: Weights) -> Array:
+        return replaced(cox, columns=columns).residuals(slopes, weights, alphas)[:, 0]
+
+    return alphas, _sum_of_changes(
+        alphas,
+        (lambda at: -jnp.sum(means * at, axis=1), slopes, of_slopes),
+        (lambda at: variances * excess(at, weights), cox.columns, of_cox.columns),
+        (lambda at: variances * excess(cox.columns, at), weights, of_weights),
+    )
+
+
+@jax.custom_jvp
+def _scores(cox: Cox, slopes: Slopes, weights: Weights) -> Float[Array, "K q"]:
+    return cox.by_time(slopes, weights)[0]
+
+
+@functools.partial(_scores.defjvp, symbolic_zeros=True)
+def _(primals: tuple[Cox, Array, Array], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    (cox, slopes, weights), (of_cox, of_slopes, of_weights) = primals, tangents
+    scores = _scores(*primals)
+
+    def in_slopes(at: Slopes) -> Array:
+        return -jnp.sum(cox.by_time(slopes, weights)[1] * at[:, None], axis=2)
+
+    def in_columns(at: Array) -> Array:
+        return replaced(cox, columns=at).by_time(slopes, weights)[0]
+
+    def in_weights(at: Weights) -> Array:
+        alphas = cox.alphas(slopes, weights)
+        residuals = cox.residuals(slopes, at, alphas)
+        return residuals[:, 1:] - residuals[:, :1] * cox.spread(slopes, weights, alphas)[1]
+
+    return scores, _sum_of_changes(
+        scores,
+        (in_slopes, slopes, of_slopes),
+        (in_columns, cox.columns, of_cox.columns),
+        (in_weights, weights, of_weights),
+    )
+
+
+def _sum_of_changes(like: Array, *parts: tuple[Callable[[Array], Array], Array, Any]) -> Array:
+    """Add up the changes in functions of one argument each, tracing only those that move."""
+    changes = [
+        jax.jvp(function, (at,), (change,))[1]
+        for function, at, change in parts
+        if not isinstance(change, SymbolicZero)
+    ]
+    return functools.reduce(jnp.add, changes) if changes else jnp.zeros_like(like)

@@ -16,6 +16,11 @@ def with_tolerance(time: AnyArray) -> AnyArray:
     return time * (1 + max(1e-8, 4 * float(jnp.finfo(time.dtype).eps)))
 
 
+def running_sum(values: Array, *, reverse: bool = False) -> Array:
+    """Return cumulative sums along the first axis."""
+    return jax.lax.cumsum(values, reverse=reverse)
+
+
 class RiskSets(NamedTuple):
     """An arm's patients in order of time, and its K distinct event times.
 
@@ -44,7 +49,7 @@ class RiskSets(NamedTuple):
 
     def over_risk_sets(self, values: Float[Array, "m ..."]) -> Float[Array, "K ..."]:
         """Sum values over the patients at risk at each time. The sets are nested."""
-        return jax.lax.cumsum(self._by_reach(values, self.reach), reverse=True)
+        return running_sum(self._by_reach(values, self.reach), reverse=True)
 
     def counts(self, weights: Weights) -> tuple[Float[Array, " K"], Float[Array, " K"]]:
         """Return the numbers failing and at risk, from the trial's weights."""

@@ -217,15 +217,14 @@ class _Projection:
         """Return the derivative in each weight; if `sampled`, in those of the treated too."""
         cox, new, weights = self.data.cox, self.data.new, self.weights
 
-        def alpha_slopes(risk_set: RiskSet, alpha: Array) -> tuple[Array, Array]:
-            of_data, of_alpha = jax.grad(RiskSet.excess, (0, 1), allow_int=True)(risk_set, alpha)
-            return -of_data.weights / of_alpha, -of_data.events / of_alpha
+        def chances(risk_set: RiskSet, alpha: Array) -> Array:
+            odds = risk_set.odds(alpha)
+            return jnp.where(risk_set.at_risk, odds / (1 + odds), 0)
 
-        slopes = cox.slopes(self.fitted)
-        in_at_risk, in_events = cox.each_time(alpha_slopes, slopes, weights, self.alphas)
-        number, reach = jnp.arange(1, len(in_events) + 1)[:, None], cox.sets.reach[None]
+        expected = cox.each_time(chances, cox.slopes(self.fitted), weights, self.alphas)
+        number, reach = jnp.arange(1, len(expected) + 1)[:, None], cox.sets.reach[None]
         fails = (reach == number) & cox.sets.event[None]
-        of_alphas = in_at_risk + in_events[:, None] * fails
+        of_alphas = (fails - expected) * self.data.alpha_variances(self.fitted, weights)[:, None]
         of_coefficients = self.coefficient_cov @ jax.jacrev(cox.score, 1)(self.fitted, weights)
         total = self.in_coefficients @ of_coefficients
         total = total.at[:, cox.sets.rows].add(self.in_alphas @ of_alphas * cox.sets.present[None])

@@ -8,9 +8,8 @@ from jaxtyping import Array, Float
 
 from jaxtrials.engine.model import Weights
 from jaxtrials.engine.numerics.linalg import combined
-from jaxtrials.engine.numerics.scaling import quotient
 from jaxtrials.regression import kaplan_meier
-from jaxtrials.regression.cox import Cox, RiskSet
+from jaxtrials.regression.cox import Cox
 from jaxtrials.regression.glm import Coefficients
 from jaxtrials.regression.risk_sets import RiskSets
 
@@ -44,9 +43,7 @@ class CoxData(NamedTuple):
     def alpha_variances(self, coefficients: Coefficients, weights: Weights) -> Float[Array, " K"]:
         """Return 1 / W_k, the variance of each alpha at fixed coefficients (Eq 27)."""
         alphas = self.alphas(coefficients, weights)
-        slopes = self.cox.slopes(coefficients)
-        information = self.cox.each_time(jax.grad(RiskSet.expected, 1), slopes, weights, alphas)
-        return quotient(jnp.ones(()), information, 0)
+        return self.cox.spread(self.cox.slopes(coefficients), weights, alphas)[0]
 
     def survives(self, weights: Weights) -> tuple[Array, Array]:
         """Return the times that have an alpha, and those before any whole risk set has failed."""

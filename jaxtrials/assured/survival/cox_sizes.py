@@ -10,14 +10,17 @@ from jaxtrials.data.trial import Trial
 from jaxtrials.engine.runtime.padding import bucket
 from jaxtrials.engine.runtime.precision import transforming
 
-LARGEST_POWER = 128  # 128^128 still fits in a float64.
+_MOST_TERMS, _USUAL_TERMS = 128, 16
 _MOST_CANCELLATION = 10.0
 _SMALL_TRIAL = 256
 _FEW_TIMES = 32
 
 
 class Sizes(NamedTuple):
-    """Places for each arm's patients and event times. `ties` is 0 for the Fourier route."""
+    """Places for each arm's patients and event times, and the options of `Cox`.
+
+    `ties` is the number of terms in the series, and so the largest tie for which it is whole.
+    """
 
     standard: int
     new: int
@@ -25,12 +28,17 @@ class Sizes(NamedTuple):
     new_times: int
     ties: int
     slots: int
+    sure: bool = False
 
 
 def infer_sizes(
-    trial: Trial, event_times: int | None, max_ties: int | None, *, resampling: bool
+    trial: Trial, event_times: int | None, max_ties: int | None, typical: Sizes | None, *, resampling: bool
 ) -> Sizes:
-    """Return sizes from whatever is concrete, and bounds that cannot be exceeded for the rest."""
+    """Return sizes from whatever is concrete, and bounds that cannot be exceeded for the rest.
+
+    The length of the series is a guess that affects only speed. Where times are traced it comes
+    from the sizes of a `typical` trial, if there are any.
+    """
     rows, traced = len(trial.y), transforming()
     # Small trials get one of two sets of sizes, and so share compilations.
     small = not traced and not resampling and rows <= _SMALL_TRIAL
@@ -45,29 +53,37 @@ def infer_sizes(
         if rows <= _SMALL_TRIAL and not traced:
             times = [_FEW_TIMES if max(times) <= _FEW_TIMES else _SMALL_TRIAL] * 2
 
-    ties, slots = 0, 0
-    if not traced:
-        ties, slots = _power_sum_sizes(trial, resampling=resampling, least=16 if small else 4)
-        slots = max(slots, _SMALL_TRIAL if small and ties else 0)
-    elif max_ties is not None and max_ties <= LARGEST_POWER:
-        # Under a transformation a failed fit cannot be retried, so the fast route is by request.
-        ties = max_ties
+    if is_traced((trial.y, trial.event)):
+        ties = max_ties if max_ties and max_ties <= _MOST_TERMS else 2 * _USUAL_TERMS
+        ties = typical.ties if typical else ties
         slots = min(ties * times[0], rows) if trial.weights is None else ties * times[0]
-    return Sizes(patients[0], patients[1], times[0], times[1], ties, slots)
+        return Sizes(patients[0], patients[1], times[0], times[1], ties, slots, sure=True)
+
+    unknown = is_traced(trial.weights)
+    weights = arms[0] * (1.0 if unknown or trial.weights is None else np.asarray(trial.weights))
+    ties, slots, sure = _series(trial, weights, resampling or unknown, _USUAL_TERMS if small else 4)
+    slots = bucket(slots, _SMALL_TRIAL if small else 8)
+    # Under a transformation a failed fit cannot be tried again.
+    return Sizes(patients[0], patients[1], times[0], times[1], ties, slots, sure or traced)
 
 
-def _power_sum_sizes(trial: Trial, *, resampling: bool, least: int) -> tuple[int, int]:
-    """Return the largest tie and the number of events, or zeros where power sums would fail."""
-    weights = trial.frequencies * ~trial.treated
-    _, time = np.unique(trial.y, return_inverse=True)
-    events = np.bincount(time, weights * trial.event)
+def _series(trial: Trial, weights: np.ndarray, redrawn: bool, least: int) -> tuple[int, int, bool]:
+    """Return the terms that one time and all times need, and whether some are beyond a series."""
+    _, time = np.unique(np.asarray(trial.y), return_inverse=True)
+    events = np.bincount(time, weights * np.asarray(trial.event))
     surviving = np.cumsum(np.bincount(time, weights)[::-1])[::-1] - events
-    events = events * (surviving > 0)
-    largest, total = events.max(), events.sum()
-    if resampling:  # The few replicates that exceed these go to the Fourier route.
-        largest, total = largest + 4 * largest**0.5 + 3, total + 4 * total**0.5
-    # About d^2 / n natural logs of precision are lost, for d events among n.
-    cancellation = np.max(events**2 / np.maximum(surviving + events / 2, 1))
-    if largest > LARGEST_POWER or cancellation > _MOST_CANCELLATION:
-        return 0, 0
-    return bucket(math.ceil(largest), least), bucket(math.ceil(total), 8)
+    mixed = (events > 0) & (surviving > 0)
+    events, surviving = events[mixed], surviving[mixed]
+    # Failing is likely, so the terms do not fall, and they cancel by about d^2 / n natural logs.
+    beyond = (events > surviving / 2) & (
+        (events > _MOST_TERMS) | (events**2 > _MOST_CANCELLATION * (surviving + events / 2))
+    )
+    most = events + redrawn * (4 * events**0.5 + 3)
+    # Eleven digits, if nobody's odds are over ten times the mean.
+    enough = 25 / -np.log(np.minimum(10 * most / surviving, 0.9))
+    enough = np.where(events > _USUAL_TERMS, np.maximum(enough, _USUAL_TERMS), enough)
+    needed = np.minimum(most, enough)[~beyond].max(initial=1)
+    terms = bucket(math.ceil(min(needed, _MOST_TERMS)), least)
+    slots = np.minimum(events, terms).sum()
+    slots = min(slots + redrawn * 4 * slots**0.5, terms * len(events))
+    return terms, math.ceil(slots), bool(beyond.any())
