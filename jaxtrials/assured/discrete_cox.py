@@ -24,7 +24,7 @@ from jaxtrials.assured.parts.outcomes import (
 from jaxtrials.assured.parts.projection import ProjectionModel
 from jaxtrials.assured.survival.cox_curve import at_horizon, patient_curve, survival_curve
 from jaxtrials.assured.survival.cox_projection import CoxData
-from jaxtrials.assured.survival.cox_sizes import infer_sizes
+from jaxtrials.assured.survival.cox_sizes import arms_of, infer_sizes
 from jaxtrials.assured.survival.curves import Curve
 from jaxtrials.data.arguments import whole
 from jaxtrials.data.arrays import AnyArray, as_scalar
@@ -42,8 +42,7 @@ from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.runtime.functions import as_function, columns_of
 from jaxtrials.engine.status import Status, first_failure
 from jaxtrials.regression import kaplan_meier
-from jaxtrials.regression.cox import Cox
-from jaxtrials.regression.risk_sets import risk_sets
+from jaxtrials.regression.cox import Cox, Counts
 
 _EXPLANATIONS = {
     Status.COLLINEAR: (
@@ -132,14 +131,17 @@ class DiscreteCox(ProjectionModel):
             raise InputError(
                 "DiscreteCox needs event= (--event): 1 where y ends in an event, 0 if censored."
             )
-        sizes = infer_sizes(trial, self.event_times, self.max_ties, self.sizes, resampling=resampling)
+        sizes = infer_sizes(
+            trial, self.event_times, self.max_ties, self.sizes, resampling=resampling
+        )
         return replaced(self, sizes=sizes)
 
     def fallback(self) -> "DiscreteCox | None":
         return None if self.sizes.sure else replaced(self, sizes=self.sizes._replace(sure=True))
 
     def bounded(self, typical: Trial, times: int | None) -> list[Model]:
-        model = replaced(self.sized(typical, resampling=True), event_times=self.event_times or times)
+        sizes = self.sized(typical, resampling=True).sizes._replace(arms=None)
+        model = replaced(self, sizes=sizes, event_times=self.event_times or times)
         return [replaced(model, max_ties=ties) for ties in dict.fromkeys([self.max_ties, None])]
 
     def cost(self, rows: int) -> int:
@@ -147,8 +149,7 @@ class DiscreteCox(ProjectionModel):
 
     def prepare(self, trial: Trial) -> CoxData:
         sizes, (raw, from_x) = self.sizes, self.raw_terms(trial)
-        standard = risk_sets(trial, ~trial.treated, sizes.standard, sizes.standard_times)
-        new = risk_sets(trial, trial.treated, sizes.new, sizes.new_times)
+        standard, new = sizes.arms or arms_of(trial, sizes)
         centre, scale = centre_and_scale(raw, trial.weights * ~trial.treated)
         columns = (raw - centre[None]) / scale[None]
         basis, basis_scale = None, jnp.ones(1)
@@ -170,11 +171,12 @@ class DiscreteCox(ProjectionModel):
         return data.cox.score(params["coefficients"], weights)
 
     def solve(self, data: CoxData, weights: Weights, near: Params | None) -> Root:
-        cox = data.cox
-        coefficients, status = cox.solve(weights, near["coefficients"] if near else None)
+        cox, counts = data.cox, data.cox.counts(weights)
+        coefficients, status = cox.solve(counts, near["coefficients"] if near else None)
         inputs = [cox.columns, data.new_columns, 0.0 if cox.basis is None else cox.basis]
         too_many = cox.sets.overflows | data.new.overflows
-        too_many |= jnp.max(cox.sets.counts(weights)[0]) > (self.max_ties or jnp.inf)
+        if self.max_ties:
+            too_many |= jnp.max(counts.failing) > self.max_ties
         status = first_failure(
             (~jnp.isfinite(sum(map(jnp.sum, inputs))), Status.INVALID_DATA),
             (too_many, Status.BOUND_TOO_SMALL),
@@ -183,24 +185,24 @@ class DiscreteCox(ProjectionModel):
         return Root({"coefficients": coefficients}, status)
 
     def report(self, params: Params, data: CoxData, weights: Weights) -> Params:
-        fitted = params["coefficients"]
-        alphas, hazards = data.alphas(fitted, weights), kaplan_meier.hazards(data.new, weights)
-        return self._summaries(fitted, alphas, hazards, data, weights)
+        fitted, counts = params["coefficients"], data.cox.counts(weights)
+        alphas, hazards = data.alphas(fitted, counts), kaplan_meier.hazards(data.new, weights)
+        return self._summaries(fitted, alphas, hazards, data, weights, counts)
 
     def model_cov(
         self, params: Params, data: CoxData, weights: Weights, sensitivity: Array
     ) -> Array:
-        fitted = params["coefficients"]
-        information = -data.cox.linearised(fitted, weights)[1]
+        fitted, counts = params["coefficients"], data.cox.counts(weights)
+        information = -data.cox.linearised(fitted, counts)[1]
         in_alphas, in_hazards = jax.jacrev(
             lambda alphas, hazards: flatten(
-                self._summaries(fitted, alphas, hazards, data, weights)
+                self._summaries(fitted, alphas, hazards, data, weights, counts)
             ),
             (0, 1),
-        )(data.alphas(fitted, weights), kaplan_meier.hazards(data.new, weights))
+        )(data.alphas(fitted, counts), kaplan_meier.hazards(data.new, weights))
         return (
             sensitivity @ information @ sensitivity.T
-            + in_alphas * data.alpha_variances(fitted, weights)[None] @ in_alphas.T
+            + in_alphas * data.alpha_variances(fitted, counts)[None] @ in_alphas.T
             + in_hazards * kaplan_meier.hazard_variances(data.new, weights)[None] @ in_hazards.T
         )
 
@@ -263,19 +265,24 @@ class DiscreteCox(ProjectionModel):
                 )
 
     def _summaries(
-        self, fitted: Array, alphas: Array, hazards: Array, data: CoxData, weights: Weights
+        self,
+        fitted: Array,
+        alphas: Array,
+        hazards: Array,
+        data: CoxData,
+        weights: Weights,
+        counts: Counts,
     ) -> Params:
-        seen = kaplan_meier.product_limit(hazards)
-        projected = data.projected(fitted, alphas, weights, data.treated(weights))
-        observed = data.new.step_at(seen, self.horizon)
-        counterfactual = data.cox.sets.step_at(projected, self.horizon)
-        areas = data.new.area(seen, self.horizon), data.cox.sets.area(projected, self.horizon)
+        columns, shares = data.treated(weights)
+        observed, lost = data.observed(hazards, self.horizon)
+        each = data.at_horizon(fitted, alphas, counts, columns, self.horizon)
+        counterfactual, would_lose = each @ shares
         beta, gamma = data.cox.split(fitted)
         beta = beta / data.scale[: len(beta), None] / data.basis_scale[None]
         return {
             "effect": observed - counterfactual,
             "observed": observed,
             "counterfactual": counterfactual,
-            "rmst_difference": areas[0] - areas[1],
+            "rmst_difference": would_lose - lost,
             "beta": beta[0] if len(beta) == 1 else beta,
         } | ({"gamma": gamma / data.scale[len(beta) :]} if gamma.size else {})

@@ -18,16 +18,16 @@ def in_blocks(
     cells: int,
     wanted: Bool[Array, " K"] | None = None,
     *,
-    rarely: bool = False,
+    rare_cost: int = 0,
 ) -> Any:
     """Map over the arguments' first axis, given the numbers that one call holds.
 
-    Entries that are not `wanted` may come back as zeros. If they are `rarely` wanted, it is
-    worth asking even where all fit in one block.
+    Entries that are not `wanted` may come back as zeros. A `rare_cost` says that each call holds
+    that many times more, and is so rarely wanted that even a single block is worth skipping.
     """
     count, batched = len(arguments[0]), jax.vmap(function)
-    blocks = -(-count // max(1, _BLOCK_CELLS // cells))
-    if blocks == 1 and not rarely:
+    blocks = -(-count // max(1, _BLOCK_CELLS // (cells * max(rare_cost, 1))))
+    if blocks == 1 and not rare_cost:
         return batched(*arguments)
     size = -(-count // blocks)
     indices = np.minimum(np.arange(blocks * size), count - 1).reshape(blocks, size)
@@ -42,17 +42,20 @@ def in_blocks(
         shapes = jax.eval_shape(batched, *own)
         return jax.lax.cond(needed, batched, lambda *_: jax.tree.map(jnp.zeros_like, shapes), *own)
 
-    needed = None if wanted is None else _in_any_batch(jnp.any(wanted[indices], axis=1))
+    needed = None if wanted is None else batch_maximum(jnp.any(wanted[indices], axis=1))
     results = jax.lax.map(run, (needed, grouped))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
 
 
 @jax.custom_batching.custom_vmap
-def _in_any_batch(flags: Array) -> Array:
-    """Pool flags over `vmap`, under which a `cond` that varies would run both its branches."""
-    return flags
+def batch_maximum(values: Array) -> Array:
+    """Return flags or counts unchanged, but under `vmap` the largest of the batch.
+
+    A `cond` that varies within a batch runs both its branches, and a loop masks all its state.
+    """
+    return values
 
 
-@_in_any_batch.def_vmap
-def _(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return _in_any_batch(jnp.any(flags, axis=0) if batched[0] else flags), False
+@batch_maximum.def_vmap
+def _(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
+    return batch_maximum(jnp.max(values, axis=0) if batched[0] else values), False

@@ -17,53 +17,32 @@ from jaxtrials.engine.numerics.linalg import combined
 from jaxtrials.engine.numerics.solve import Root, linearise, solve_newton
 from jaxtrials.engine.status import Status, first_failure
 from jaxtrials.regression import symmetric
-from jaxtrials.regression.blocks import in_blocks
+from jaxtrials.regression.blocks import batch_maximum, in_blocks
 from jaxtrials.regression.glm import Coefficients, likelihood_status
-from jaxtrials.regression.risk_sets import RiskSets, running_sum
+from jaxtrials.regression.risk_sets import RiskSets
 
 _MOST_STEPS = 200
+_WINDOW_CELLS = 2**15
 
 Slopes = Float[Array, "#K q"]
 
 
-class RiskSet(NamedTuple):
-    """One event time: every patient's log odds ratio and weight, who is at risk, and the events."""
+class Counts(NamedTuple):
+    """What one set of weights makes of the risk sets.
 
-    predictor: Float[Array, " m"]
+    Attributes:
+        weights: Those of the arm's own patients.
+        mixed: The informative times, at which some fail and some survive.
+        events, totals: The number who fail and the sums of their columns, or 0 at other times.
+        failing, at_risk: The numbers at every time.
+    """
+
     weights: Float[Array, " m"]
-    at_risk: Bool[Array, " m"]
-    events: Array
-
-    def total(self, values: Float[Array, " m"], columns: Array | None = None) -> Array:
-        """Sum over those at risk. With the weights kept apart, all times are one matrix product."""
-        weights = self.weights if columns is None else self.weights[:, None] * columns
-        return jnp.where(self.at_risk, values, 0) @ weights
-
-    def odds(self, alpha: Array) -> Float[Array, " m"]:
-        """Return each patient's odds of failing, at reference log odds `alpha`."""
-        return jnp.exp(alpha) * jnp.exp(self.predictor)
-
-    def solve(self, size: Array) -> Array:
-        """Return the alpha at which the events expected of `size` patients are those seen.
-
-        One over the expected survivors is concave in exp(alpha), and linear if all are alike.
-        So Newton's method climbs from 0 to the root quickly, and needs no safeguard.
-        """
-        ratios, tolerance = jnp.exp(self.predictor), jnp.finfo(size.dtype).eps ** 0.4
-
-        def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            odds, _, count = state
-            survives = 1 / (1 + odds * ratios)
-            expected = odds * self.total(ratios * survives)
-            slope = self.total(ratios * survives * survives)
-            step = (self.events - expected) * (size - expected) / ((size - self.events) * slope)
-            return odds + step, step > tolerance * odds, count + 1
-
-        start = jnp.zeros_like(size), jnp.bool_(True), jnp.int32(0)
-        odds, moving, _ = jax.lax.while_loop(
-            lambda state: state[1] & (state[2] < _MOST_STEPS), advance, start
-        )
-        return jnp.where(moving, jnp.nan, jnp.log(odds))
+    mixed: Bool[Array, " K"]
+    events: Float[Array, " K"]
+    totals: Float[Array, "K q"]
+    failing: Float[Array, " K"]
+    at_risk: Float[Array, " K"]
 
 
 class Cox(Value):
@@ -101,64 +80,54 @@ class Cox(Value):
         return jnp.concatenate([self.basis @ beta.T, jnp.tile(constant, (len(self.basis), 1))], 1)
 
     @jax.jit
-    def informative(self, weights: Weights) -> tuple[Bool[Array, " K"], Float[Array, " K"]]:
-        """Return the times at which some fail and some survive, and the events at those."""
-        failing, at_risk = self.sets.counts(weights)
-        mixed = (failing > 0) & (failing < at_risk)
-        return mixed, jnp.where(mixed, failing, 0)
+    def counts(self, weights: Weights) -> Counts:
+        """Return the sums that depend on the trial's weights alone."""
+        own = self.sets.weights(weights)
+        sums, at_risk = self.sets.tally(own[:, None] * self._design())
+        mixed = (sums[:, 0] > 0) & (sums[:, 0] < at_risk)
+        kept = jnp.where(mixed[:, None], sums, 0)
+        return Counts(own, mixed, kept[:, 0], kept[:, 1:], sums[:, 0], at_risk)
 
     def each_time(
         self,
         function: Callable[..., Any],
         slopes: Slopes,
-        weights: Weights,
+        wanted: Bool[Array, " K"],
         *more: Array,
-        cells: int = 1,
-        only: Bool[Array, " K"] | None = None,
+        **options: Any,
     ) -> Any:
-        """Apply a function to each informative risk set, and to its entry of each of `more`.
+        """Return function(predictor, at_risk, *entries of `more`) at wanted times, and else 0."""
 
-        The other times give zero, as do any outside `only`. It holds `cells` numbers a patient.
-        """
-        (mixed, events), own = self.informative(weights), self.sets.weights(weights)
-        chosen = mixed if only is None else mixed & only
-
-        def at_time(k: Array, chosen: Array, events: Array, varying: Any, *more: Array) -> Any:
+        def at_time(k: Array, wanted: Array, varying: Any, *more: Array) -> Any:
             predictor = combined(self.columns, slopes[0] if varying is None else varying)
-            # Other times get a stand-in risk set, on which every function is finite.
-            at_risk = (self.sets.reach > k) | ~chosen
-            risk_set = RiskSet(predictor, own, at_risk, jnp.where(chosen, events, 0.5))
-            return jax.tree.map(lambda leaf: jnp.where(chosen, leaf, 0), function(risk_set, *more))
+            return function(predictor, (self.sets.reach > k) & wanted, *more)
 
         varying = None if self.basis is None else slopes
-        arguments = jnp.arange(len(mixed)), chosen, events, varying, *more
-        return in_blocks(at_time, arguments, cells * len(own), chosen, rarely=only is not None)
+        arguments = jnp.arange(len(wanted)), wanted, varying, *more
+        return in_blocks(at_time, arguments, len(self.columns), wanted, **options)
 
-    def alphas(self, slopes: Slopes, weights: Weights) -> Float[Array, " K"]:
+    def alphas(self, slopes: Slopes, counts: Counts) -> Float[Array, " K"]:
         """Return the reference log odds; 0 stands in where none or all of a risk set fail."""
-        return _alphas(self, slopes, weights)
+        return _alphas(self, slopes, counts)
 
     @jax.jit
-    def spread(self, slopes: Slopes, weights: Weights, alphas: Array) -> tuple[Array, Array]:
+    def spread(self, slopes: Slopes, counts: Counts, alphas: Array) -> tuple[Array, Array]:
         """Return 1 / W_k, the variance of each alpha, and the columns' means (Eq 27)."""
 
-        def at_time(risk_set: RiskSet, alpha: Array) -> tuple[Array, Array]:
-            odds = risk_set.odds(alpha)
-            survives = 1 / (1 + odds)
-            sums = risk_set.total(odds * survives * survives, self._design())
-            return 1 / sums[0], sums[1:] / sums[0]
+        def at_time(predictor: Array, at_risk: Array, alpha: Array) -> Array:
+            odds = jnp.exp(alpha) * jnp.exp(predictor)
+            return jnp.where(at_risk, odds / (1 + odds) / (1 + odds), 0) @ weighted
 
-        return self.each_time(at_time, slopes, weights, alphas)
+        weighted = counts.weights[:, None] * self._design()
+        sums = self.each_time(at_time, slopes, counts.mixed, alphas)
+        variances = counts.mixed / jnp.where(counts.mixed, sums[:, 0], 1)
+        return variances, sums[:, 1:] * variances[:, None]
 
     @jax.jit
-    def residuals(self, slopes: Slopes, weights: Weights, alphas: Array) -> Float[Array, "K 1+q"]:
-        """Return the sums of 1 and of the columns over those who fail, less those expected."""
-
-        def expected(risk_set: RiskSet, alpha: Array) -> Array:
-            odds = risk_set.odds(alpha)
-            return risk_set.total(odds / (1 + odds), self._design())
-
-        return self._failing(weights) - self.each_time(expected, slopes, weights, alphas)
+    def expected(self, slopes: Slopes, counts: Counts, alphas: Array) -> Float[Array, "K 1+q"]:
+        """Return the expected events and totals. With the weights apart, it is one product."""
+        weighted = counts.weights[:, None] * self._design()
+        return self.each_time(lambda *at: chances(*at) @ weighted, slopes, counts.mixed, alphas)
 
     def score(self, coefficients: Coefficients, weights: Weights) -> Coefficients:
         """Return the gradient of the log-likelihood, at whole-number weights.
@@ -167,65 +136,62 @@ class Cox(Value):
         profiled out has one, and differs by a term that vanishes as risk sets grow. So the score
         takes its value from the first, and its slope in the weights from the second.
         """
-        return self._in_coefficients(_scores(self, self.slopes(coefficients), weights))
+        counts = self.counts(weights)
+        means = _means(self, self.slopes(coefficients), counts)
+        return self._in_coefficients(counts.totals - means)
 
-    def linearised(self, coefficients: Coefficients, weights: Weights) -> tuple[Array, Array]:
+    def linearised(self, coefficients: Coefficients, counts: Counts) -> tuple[Array, Array]:
         """Return the score and its Jacobian."""
-        scores, information = self.by_time(self.slopes(coefficients), weights)
+        means, information = self.moments(self.slopes(coefficients), counts)
         if self.basis is None:
-            return self._in_coefficients(scores), -jnp.sum(information, axis=0)
+            both = jnp.concatenate([(counts.totals - means)[:, None], -information], axis=1)
+            both = jnp.tensordot(counts.mixed.astype(float), both, 1)
+            return both[0], both[1:]
         _, chain = linearise(self.slopes, coefficients)
         jacobian = -jnp.einsum("kqp,kqr,krs->ps", chain, information, chain)
-        return self._in_coefficients(scores), jacobian
+        return self._in_coefficients(counts.totals - means), jacobian
 
-    def solve(self, weights: Weights, near: Coefficients | None) -> Root:
+    def solve(self, counts: Counts, near: Coefficients | None) -> Root:
         """Maximise the likelihood."""
-        events = self.informative(weights)[1]
+        events = jnp.sum(counts.failing)
         root, status = solve_newton(
-            lambda at: self.score(at, weights),
+            lambda at: self.linearised(at, counts)[0],
             self.zeros() if near is None else near,
-            flat_below=jnp.finfo(events.dtype).eps ** 0.6 * jnp.sum(events),
-            linearised=lambda at: self.linearised(at, weights),
+            flat_below=jnp.finfo(events.dtype).eps ** 0.6 * events,
+            linearised=lambda at: self.linearised(at, counts),
         )
         if not self.sure:  # The series alone cannot tell its own failure from the likelihood's.
             stuck = (status == Status.NOT_CONVERGED) | (status == Status.NOT_FINITE)
             status = first_failure((stuck, Status.IMPRECISE), status)
-        return Root(root, likelihood_status(status, events=jnp.sum(self.sets.counts(weights)[0])))
+        return Root(root, likelihood_status(status, events=events))
 
     @jax.jit
-    def by_time(self, slopes: Slopes, weights: Weights) -> tuple[Array, Float[Array, "K q q"]]:
-        """Return each time's exact score and information, in that time's slopes."""
-        weights = jax.lax.stop_gradient(weights)
-        events, design = self.informative(weights)[1], self._design()
+    def moments(self, slopes: Slopes, counts: Counts) -> tuple[Array, Float[Array, "K q q"]]:
+        """Return the exact mean and covariance of each time's totals, given its events."""
+        counts, design = jax.lax.stop_gradient(counts), self._design()
         left, right = np.triu_indices(design.shape[1])
         places = np.zeros((design.shape[1],) * 2, int)
         places[left, right] = places[right, left] = np.arange(len(left))
-        values = self.sets.weights(weights)[None] * design.T[left] * design.T[right]
+        values = counts.weights[None] * design.T[left] * design.T[right]
         if self.basis is None:
             sums = self._nested_powers(slopes[0], values)
         else:
-            sums = self._slotted_powers(slopes, values, events)
+            sums = self._slotted_powers(slopes, values, counts.events)
         first, second = sums[1 : design.shape[1]], sums[places[1:, 1:]]
-        mean, covariance, precise = symmetric.by_series(sums[0], first, second, events)
+        mean, covariance, precise = symmetric.by_series(sums[0], first, second, counts.events)
+        if not self.sure:
+            return jnp.where(precise[:, None], mean, jnp.nan), covariance
 
-        def invert(risk_set: RiskSet, size: Array) -> tuple[Array, Array]:
-            # Any tilt gives the same value, so no gradient need flow through it.
-            tilt = jax.lax.stop_gradient(risk_set).solve(size)
-            predictor, own, at_risk, events = risk_set
-            return symmetric.by_fourier(predictor + tilt, own * at_risk, self.columns, events)
+        def invert(predictor: Array, at_risk: Array, tilt: Array, events: Array) -> Any:
+            weights = counts.weights * at_risk
+            return symmetric.by_fourier(predictor + tilt, weights, self.columns, events)
 
-        if self.sure:
-            sizes, cells = self._sizes(weights, ~precise), 4 * symmetric.NODES
-            rest = self.each_time(invert, slopes, weights, sizes, cells=cells, only=~precise)
-            mean, covariance = mean + rest[0], covariance + rest[1]
-        else:
-            mean = jnp.where(precise[:, None], mean, jnp.nan)
-        return self._failing(weights)[:, 1:] - mean, covariance
-
-    def _sizes(self, weights: Weights, only: Array | bool = True) -> Float[Array, " K"]:
-        """Return the size of each risk set, or of its stand-in in `each_time`."""
-        chosen, at_risk = self.informative(weights)[0] & only, self.sets.counts(weights)[1]
-        return jnp.where(chosen, at_risk, jnp.sum(self.sets.weights(weights)))
+        # Any tilt gives the same value, so no gradient need flow through it.
+        rest = counts._replace(mixed=counts.mixed & ~precise)
+        tilts = _solve_alphas(*jax.lax.stop_gradient((self, slopes)), rest)
+        more = tilts, jnp.where(rest.mixed, counts.events, 0)
+        found = self.each_time(invert, slopes, rest.mixed, *more, rare_cost=4 * symmetric.NODES)
+        return mean + found[0], covariance + found[1]
 
     def _design(self) -> Float[Array, "m 1+q"]:
         return jnp.pad(self.columns, ((0, 0), (1, 0)), constant_values=1)
@@ -235,10 +201,6 @@ class Cox(Value):
             return jnp.sum(scores, axis=0)
         varying, constant = scores[:, : self.varying], scores[:, self.varying :]
         return jnp.append(varying.T @ self.basis, jnp.sum(constant, axis=0))
-
-    def _failing(self, weights: Weights) -> Float[Array, "K 1+q"]:
-        sums = self.sets.over_events(self.sets.weights(weights)[:, None] * self._design())
-        return self.informative(weights)[0][:, None] * sums
 
     def _nested_powers(self, slopes: Array, values: Float[Array, "F m"]) -> Float[Array, "F J K"]:
         """Sum values times the powers of the odds over each risk set, in one pass for all times."""
@@ -254,7 +216,7 @@ class Cox(Value):
     def _slotted_powers(self, slopes: Slopes, values: Array, events: Array) -> Array:
         """Do the same where the odds change. A time with d events needs at most d of the slots."""
         needed = jnp.minimum(jnp.round(events), self.terms)
-        ends, slots = running_sum(needed).astype(int), jnp.arange(self.slots)
+        ends, slots = jnp.cumsum(needed).astype(int), jnp.arange(self.slots)
         starts = ends - needed.astype(int)
         time = jnp.sum(ends[None, :-1] <= slots[:, None], axis=1)
         power = jnp.where(slots < ends[-1], slots - starts[time] + 1, 0)
@@ -272,63 +234,114 @@ class Cox(Value):
         return jnp.where((ends <= self.slots)[None, None], sums.T[:, places], 0)
 
 
-# The derivatives of the alphas and of the scores are written out, since differentiating through
-# their loops makes programs several times slower to compile.
+def chances(predictor: Array, at_risk: Array, alpha: Array) -> Float[Array, " m"]:
+    """Return each patient's chance of failing at one time."""
+    odds = jnp.exp(alpha) * jnp.exp(predictor)
+    return jnp.where(at_risk, odds / (1 + odds), 0)
 
 
-@jax.custom_jvp
 @jax.jit
-def _alphas(cox: Cox, slopes: Slopes, weights: Weights) -> Float[Array, " K"]:
-    return cox.each_time(RiskSet.solve, slopes, weights, cox._sizes(weights), cells=4)
+def _solve_alphas(cox: Cox, slopes: Slopes, counts: Counts) -> Float[Array, " K"]:
+    """Make the expected events equal those seen.
+
+    One over the expected survivors is concave in exp(alpha), and linear if all are alike. So
+    Newton's method climbs from 0 to the root quickly, and needs no safeguard. Each step is taken
+    in a window that opens at the first unsolved time, so that slow times hold back few others.
+    """
+    times, tolerance = len(counts.mixed), jnp.finfo(slopes.dtype).eps ** 0.4
+    width = min(times, max(4, _WINDOW_CELLS // len(cox.columns)))
+
+    def first_of(unsolved: Array) -> Array:
+        return jnp.argmax(jnp.append(batch_maximum(unsolved), True))
+
+    def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, first = state
+        start = jnp.minimum(first, times - width)
+        window = functools.partial(
+            jax.lax.dynamic_slice_in_dim,
+            start_index=start,
+            slice_size=width,
+            allow_negative_indices=False,
+        )
+        (odds, steps_left), events, size = window(table).T, *map(window, known)
+        own = slopes if cox.basis is None else window(slopes)
+        ratios = jnp.exp(jax.vmap(combined, (None, 0))(cox.columns, own))
+        at_risk = cox.sets.reach[None] > start + jnp.arange(width)[:, None]
+        shrunk = jnp.where(at_risk, ratios / (1 + odds[:, None] * ratios), 0)
+        expected = odds * (shrunk @ counts.weights)
+        slope = (shrunk * (1 - odds[:, None] * shrunk)) @ counts.weights
+        step = (events - expected) * (size - expected) / ((size - events) * slope)
+        step = jnp.where(steps_left > 1, step, jnp.where(steps_left > 0, jnp.nan, 0))
+        rows = jnp.stack([odds + step, jnp.where(step > tolerance * odds, steps_left - 1, 0)], 1)
+        table = jax.lax.dynamic_update_slice_in_dim(
+            table, rows, start, 0, allow_negative_indices=False
+        )
+        return table, first_of(table[:, 1] > 0)
+
+    known = counts.events, counts.at_risk
+    table = jnp.where(counts.mixed[:, None], np.array([[0.0, _MOST_STEPS]]), np.array([[1.0, 0]]))
+    state = table, first_of(counts.mixed)
+    return jnp.log(jax.lax.while_loop(lambda at: at[1] < times, advance, state)[0][:, 0])
+
+
+# The derivatives of the alphas and of the exact means are written out, since differentiating
+# through their loops makes programs far slower to compile and to run.
+
+_alphas = jax.custom_jvp(_solve_alphas)
 
 
 @functools.partial(_alphas.defjvp, symbolic_zeros=True)
-def _(primals: tuple[Cox, Array, Array], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    (cox, slopes, weights), (of_cox, of_slopes, of_weights) = primals, tangents
+def _(primals: tuple[Cox, Array, Counts], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    (cox, slopes, counts), (of_cox, of_slopes, of_counts) = primals, tangents
     alphas = _alphas(*primals)
-    variances, means = cox.spread(slopes, weights, alphas)
+    variances, means = cox.spread(slopes, counts, alphas)
 
-    def excess(columns: Array, weights: Weights) -> Array:
-        return replaced(cox, columns=columns).residuals(slopes, weights, alphas)[:, 0]
+    def pull(cox: Cox, counts: Counts) -> Array:
+        return -variances * cox.expected(slopes, counts, alphas)[:, 0]
 
     return alphas, _sum_of_changes(
         alphas,
         (lambda at: -jnp.sum(means * at, axis=1), slopes, of_slopes),
-        (lambda at: variances * excess(at, weights), cox.columns, of_cox.columns),
-        (lambda at: variances * excess(cox.columns, at), weights, of_weights),
+        (lambda at: variances * at, counts.events, of_counts.events),
+        (lambda at: pull(cox, counts._replace(weights=at)), counts.weights, of_counts.weights),
+        (lambda at: pull(replaced(cox, columns=at), counts), cox.columns, of_cox.columns),
     )
 
 
 @jax.custom_jvp
-def _scores(cox: Cox, slopes: Slopes, weights: Weights) -> Float[Array, "K q"]:
-    return cox.by_time(slopes, weights)[0]
+def _means(cox: Cox, slopes: Slopes, counts: Counts) -> Float[Array, "K q"]:
+    """Return the exact means, with the slope in the weights that `Cox.score` describes."""
+    return cox.moments(slopes, counts)[0]
 
 
-@functools.partial(_scores.defjvp, symbolic_zeros=True)
-def _(primals: tuple[Cox, Array, Array], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    (cox, slopes, weights), (of_cox, of_slopes, of_weights) = primals, tangents
-    scores = _scores(*primals)
+@functools.partial(_means.defjvp, symbolic_zeros=True)
+def _(primals: tuple[Cox, Array, Counts], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    (cox, slopes, counts), (of_cox, of_slopes, of_counts) = primals, tangents
+    means = _means(*primals)
 
     def in_slopes(at: Slopes) -> Array:
-        return -jnp.sum(cox.by_time(slopes, weights)[1] * at[:, None], axis=2)
+        return jnp.sum(cox.moments(slopes, counts)[1] * at[:, None], axis=2)
 
     def in_columns(at: Array) -> Array:
-        return replaced(cox, columns=at).by_time(slopes, weights)[0]
+        return replaced(cox, columns=at).moments(slopes, counts)[0]
 
-    def in_weights(at: Weights) -> Array:
-        alphas = cox.alphas(slopes, weights)
-        residuals = cox.residuals(slopes, at, alphas)
-        return residuals[:, 1:] - residuals[:, :1] * cox.spread(slopes, weights, alphas)[1]
+    def in_weights(at: tuple[Array, Array]) -> Array:
+        alphas = cox.alphas(slopes, counts)
+        expected = cox.expected(slopes, counts._replace(weights=at[0]), alphas)
+        excess = (expected[:, 0] - at[1])[:, None]
+        return expected[:, 1:] - excess * cox.spread(slopes, counts, alphas)[1]
 
-    return scores, _sum_of_changes(
-        scores,
+    fixed = isinstance(of_counts.weights, SymbolicZero)
+    of_both = of_counts.weights if fixed else (of_counts.weights, of_counts.events)
+    return means, _sum_of_changes(
+        means,
         (in_slopes, slopes, of_slopes),
         (in_columns, cox.columns, of_cox.columns),
-        (in_weights, weights, of_weights),
+        (in_weights, (counts.weights, counts.events), of_both),
     )
 
 
-def _sum_of_changes(like: Array, *parts: tuple[Callable[[Array], Array], Array, Any]) -> Array:
+def _sum_of_changes(like: Array, *parts: tuple[Callable[[Any], Array], Any, Any]) -> Array:
     """Add up the changes in functions of one argument each, tracing only those that move."""
     changes = [
         jax.jvp(function, (at,), (change,))[1]

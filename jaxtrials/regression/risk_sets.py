@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.model import Weights
 
@@ -14,11 +15,6 @@ from jaxtrials.engine.model import Weights
 def with_tolerance(time: AnyArray) -> AnyArray:
     """Return the latest time that is tied with `time`: within 1e-8 of it, or 5e-7 in float32."""
     return time * (1 + max(1e-8, 4 * float(jnp.finfo(time.dtype).eps)))
-
-
-def running_sum(values: Array, *, reverse: bool = False) -> Array:
-    """Return cumulative sums along the first axis."""
-    return jax.lax.cumsum(values, reverse=reverse)
 
 
 class RiskSets(NamedTuple):
@@ -43,18 +39,22 @@ class RiskSets(NamedTuple):
         """Return the arm's weights, from the trial's."""
         return weights[self.rows] * self.present
 
-    def over_events(self, values: Float[Array, "m ..."]) -> Float[Array, "K ..."]:
-        """Sum values over the patients who fail at each time."""
-        return self._by_reach(values, jnp.where(self.event, self.reach, 0))
+    def tally(self, values: Float[Array, "m c"]) -> tuple[Float[Array, "K c"], Float[Array, " K"]]:
+        """Sum the values over those who fail at each time, and their first column over the set."""
+        places = len(self.times) + 1
+        sums = jax.ops.segment_sum(values, self.reach + places * self.event, 2 * places)
+        censored, failing = sums[1:places], sums[places + 1 :]
+        return failing, jax.lax.cumsum((censored + failing)[:, 0], reverse=True)
 
     def over_risk_sets(self, values: Float[Array, "m ..."]) -> Float[Array, "K ..."]:
         """Sum values over the patients at risk at each time. The sets are nested."""
-        return running_sum(self._by_reach(values, self.reach), reverse=True)
+        leaving = jax.ops.segment_sum(values, self.reach, len(self.times) + 1)[1:]
+        return jax.lax.cumsum(leaving, reverse=True)
 
     def counts(self, weights: Weights) -> tuple[Float[Array, " K"], Float[Array, " K"]]:
         """Return the numbers failing and at risk, from the trial's weights."""
-        own = self.weights(weights)
-        return self.over_events(own), self.over_risk_sets(own)
+        failing, at_risk = self.tally(self.weights(weights)[:, None])
+        return failing[:, 0], at_risk
 
     def step_at(self, survival: Float[Array, " K"], times: Array) -> Array:
         """Evaluate a survival curve, given just after each event time, at any times."""
@@ -65,27 +65,29 @@ class RiskSets(NamedTuple):
         limits = with_tolerance(jax.lax.stop_gradient(times))
         return jnp.searchsorted(self.times, limits, side="right", method="compare_all")
 
-    def area(self, survival: Float[Array, " K"], horizon: Array) -> Array:
-        """Return the area under a survival curve from 0 to `horizon`."""
-        edges = jnp.where(self.times <= with_tolerance(horizon), self.times, horizon)
-        return jnp.append(1, survival) @ jnp.diff(edges, prepend=0, append=horizon)
-
-    def _by_reach(self, values: Array, reach: Array) -> Array:
-        return jax.ops.segment_sum(values, reach, len(self.times) + 1)[1:]
+    def until(self, horizon: Array) -> tuple[Bool[Array, " K"], Float[Array, " K"]]:
+        """Return which event times come by the horizon, and the time then left to it."""
+        reached = self.times <= with_tolerance(horizon)
+        return reached, horizon - jnp.where(reached, self.times, horizon)
 
 
-def risk_sets(trial: Trial, members: Bool[Array, " n"], patients: int, times: int) -> RiskSets:
-    """Return the risk sets of the `members` with weight, in arrays of the two static sizes."""
+def risk_sets(trial: Trial, members: Bool[AnyArray, " n"], patients: int, times: int) -> RiskSets:
+    """Return the risk sets of the `members` with weight, in arrays of the two static sizes.
+
+    NumPy arrays are sorted in NumPy, which is far quicker than XLA and has nothing to compile.
+    """
+    xp = jnp if is_traced((members, trial.y, trial.event, trial.weights)) else np
     members = members & (trial.weights > 0)
-    keys = jax.lax.stop_gradient(jnp.where(members, trial.y, jnp.inf))
-    rows = jnp.argsort(keys)[:patients]
+    keys = xp.where(members, trial.y, xp.inf)
+    rows = xp.argsort(keys, stable=True)[:patients]
     present, ordered = members[rows], keys[rows]
     event = present & (trial.event[rows] == 1)
 
-    opens = jnp.append(True, ordered[1:] > with_tolerance(ordered[:-1]))
-    tie = jnp.cumsum(opens) - 1
-    has_event = jax.ops.segment_sum(event.astype(int), tie, len(rows))[tie] > 0
-    reach = jnp.cumsum(opens & has_event)
-    places = jnp.where(opens & has_event, reach - 1, times)
-    grid = jnp.full(times, jnp.inf).at[places].set(trial.y[rows], mode="drop")
+    opens = xp.append(True, ordered[1:] > with_tolerance(ordered[:-1]))
+    tie = xp.cumsum(opens) - 1
+    size = {} if xp is np else {"length": len(rows)}
+    has_event = xp.bincount(tie, event * 1.0, **size)[tie] > 0
+    reach = xp.cumsum(opens & has_event)
+    first = xp.searchsorted(reach, xp.arange(1, times + 1))
+    grid = xp.append(ordered, xp.inf)[first]
     return RiskSets(rows, present, event, reach, grid, reach[-1] > times)

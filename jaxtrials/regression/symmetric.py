@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxtrials.regression.blocks import batch_maximum
+
 NODES = 20
 
 
@@ -104,28 +106,32 @@ def _ratios(sums: Float[Array, "J K"], events: Float[Array, " K"], lags: int) ->
     ratios to the latest e_k keeps them in range.
     """
     count, limits = len(sums), jnp.finfo(sums.dtype)
-    signed, largest = sums * _orders(count)[1], jnp.max(events)
+    signed, ties = sums * _orders(count)[1], jnp.round(events).astype(jnp.int32)
+    largest = batch_maximum(jnp.max(ties))
 
     def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
         order, ratios = state
-        fall = order / jnp.sum(signed * ratios[:count], axis=0)
+        fall = order.astype(sums.dtype) / jnp.sum(signed * ratios[:count], axis=0)
         moved = jnp.pad(ratios[:-1] * fall[None], ((1, 0), (0, 0)), constant_values=1)
-        return order + 1, jnp.where((order < events + 0.5)[None], moved, ratios)
+        return order + 1, jnp.where((order <= ties)[None], moved, ratios)
 
-    start = jnp.ones((), sums.dtype), jnp.zeros((lags + 1, len(events)), sums.dtype)
-    start = start[0], jnp.pad(start[1][1:], ((1, 0), (0, 0)), constant_values=1)
-    _, ratios = jax.lax.while_loop(lambda at: at[0] < largest + 0.5, advance, start)
+    start = jnp.broadcast_to(jnp.eye(lags + 1, 1, dtype=sums.dtype), (lags + 1, len(events)))
+    _, ratios = jax.lax.while_loop(lambda at: at[0] <= largest, advance, (jnp.int32(1), start))
 
     # The terms sum to d. Large ones magnify rounding, and the last bounds those left out.
     terms = jnp.abs(sums * ratios[1 : count + 1])
     in_range = jnp.abs(ratios[1 : count + 1]) + jnp.abs(ratios[count + 1 : 2 * count + 1])
-    precise = jnp.all((terms <= events[None] * limits.eps**-0.33) & (in_range < limits.max**0.45), 0)
-    precise &= (events < count + 0.5) | (terms[-1] < events * limits.eps**0.68)
+    precise = jnp.all(
+        (terms <= events[None] * limits.eps**-0.33) & (in_range < limits.max**0.45), 0
+    )
+    precise &= (ties <= count) | (terms[-1] < events * limits.eps**0.68)
     return jnp.where(precise[None], ratios, 0)
 
 
 @_ratios.defjvp
-def _(lags: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+def _(
+    lags: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     """Derivatives need only longer lags, so the loop is never differentiated."""
     orders, signs = _orders(len(primals[0]))
     longer, change = _ratios(*primals, lags + len(orders)), tangents[0] * (signs / orders)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtrials.assured.survival.cox_projection import CoxData, Patients
+from jaxtrials.assured.survival.cox_projection import CoxData, Patients, all_fail
 from jaxtrials.assured.survival.curves import (
     NAMES,
     Curve,
@@ -31,14 +31,13 @@ from jaxtrials.engine.runtime.padding import for_compiling, padded
 from jaxtrials.engine.runtime.precision import compiled, delivered, transforming, working_precision
 from jaxtrials.engine.variance import sandwich
 from jaxtrials.regression import kaplan_meier
-from jaxtrials.regression.cox import RiskSet
+from jaxtrials.regression.cox import chances
 from jaxtrials.regression.risk_sets import with_tolerance
 
 if TYPE_CHECKING:
     from jaxtrials.engine.results.fit import Fit
 
 _MOST_TIMES = 10_000
-_BATCH = 256
 
 
 def survival_curve(fit: "Fit", replicate: Callable[..., Any] | None) -> Curve:
@@ -171,15 +170,10 @@ def _one_curve(model: Any, trial: Trial, fitted: Array, variance: str, patient: 
 
 @compiled
 def _at_horizon(model: Any, trial: Trial, fitted: Array, patients: Trial) -> Array:
-    data, weights = model.prepare(trial), trial.weights
-    alphas = data.alphas(fitted, weights)
-
-    def survival(columns: Array) -> Array:
-        curve = data.projected(fitted, alphas, weights, Patients(columns[None], jnp.ones(1)))
-        return data.cox.sets.step_at(curve, model.horizon)
-
+    data = model.prepare(trial)
+    counts = data.cox.counts(trial.weights)
     columns = (model.raw_terms(patients)[0] - data.centre[None]) / data.scale[None]
-    return jax.lax.map(survival, columns, batch_size=_BATCH)
+    return data.at_horizon(fitted, data.alphas(fitted, counts), counts, columns, model.horizon)[0]
 
 
 class _Projection:
@@ -187,8 +181,10 @@ class _Projection:
 
     def __init__(self, data: CoxData, fitted: Array, weights: Weights, patients: Patients) -> None:
         self.data, self.fitted, self.weights, self.patients = data, fitted, weights, patients
-        self.alphas = data.alphas(fitted, weights)
-        mixed, alive = data.survives(weights)
+        self.counts = counts = data.cox.counts(weights)
+        self.alphas = data.alphas(fitted, counts)
+        mixed, alive = counts.mixed, jnp.cumsum(all_fail(counts)) == 0
+        self.variances, _ = data.cox.spread(data.cox.slopes(fitted), counts, self.alphas)
         predictors = data.cox.slopes(fitted) @ patients.columns.T
 
         def log_steps(alphas: Array) -> Float[Array, "K m"]:
@@ -201,30 +197,24 @@ class _Projection:
         self.mean = self.each @ patients.shares
         self.in_alphas = jnp.tril(self.each * patients.shares[None] @ slopes.T)
         self.in_coefficients = jax.jacfwd(
-            lambda at: data.projected(at, data.alphas(at, weights), weights, patients)
+            lambda at: data.projected(at, data.alphas(at, counts), counts, patients)
         )(fitted)
-        self.coefficient_cov = inverse(-data.cox.linearised(fitted, weights)[1])
+        self.coefficient_cov = inverse(-data.cox.linearised(fitted, counts)[1])
 
     def model_cov(self) -> Float[Array, "K K"]:
         """Return Eq 24, with Eq 27 as a diagonal plus a term of low rank."""
-        variances = self.data.alpha_variances(self.fitted, self.weights)
         return (
-            self.in_alphas * variances[None] @ self.in_alphas.T
+            self.in_alphas * self.variances[None] @ self.in_alphas.T
             + self.in_coefficients @ self.coefficient_cov @ self.in_coefficients.T
         )
 
     def influence(self, *, sampled: bool) -> Float[Array, "K n"]:
         """Return the derivative in each weight; if `sampled`, in those of the treated too."""
         cox, new, weights = self.data.cox, self.data.new, self.weights
-
-        def chances(risk_set: RiskSet, alpha: Array) -> Array:
-            odds = risk_set.odds(alpha)
-            return jnp.where(risk_set.at_risk, odds / (1 + odds), 0)
-
-        expected = cox.each_time(chances, cox.slopes(self.fitted), weights, self.alphas)
+        expected = cox.each_time(chances, cox.slopes(self.fitted), self.counts.mixed, self.alphas)
         number, reach = jnp.arange(1, len(expected) + 1)[:, None], cox.sets.reach[None]
         fails = (reach == number) & cox.sets.event[None]
-        of_alphas = (fails - expected) * self.data.alpha_variances(self.fitted, weights)[:, None]
+        of_alphas = (fails - expected) * self.variances[:, None]
         of_coefficients = self.coefficient_cov @ jax.jacrev(cox.score, 1)(self.fitted, weights)
         total = self.in_coefficients @ of_coefficients
         total = total.at[:, cox.sets.rows].add(self.in_alphas @ of_alphas * cox.sets.present[None])
@@ -236,7 +226,7 @@ class _Projection:
 
 def _reference_hazard(data: CoxData, projection: _Projection, times: Array) -> Array:
     """Return the hazard at each time where X and all covariates are 0."""
-    sets, (mixed, _) = data.cox.sets, data.survives(projection.weights)
+    sets, mixed = data.cox.sets, projection.counts.mixed
     at_zero = data.cox.slopes(projection.fitted) @ (-data.centre / data.scale)
     crude = kaplan_meier.hazards(sets, projection.weights)  # 0 or 1 where there is no alpha.
     hazards = jnp.where(mixed, jax.nn.sigmoid(projection.alphas + at_zero), crude)

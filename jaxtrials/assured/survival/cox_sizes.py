@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxtrials.data.arrays import is_traced
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.runtime.padding import bucket
+from jaxtrials.engine.runtime.padding import bucket, padded
 from jaxtrials.engine.runtime.precision import transforming
+from jaxtrials.regression.risk_sets import RiskSets, risk_sets
 
 _MOST_TERMS, _USUAL_TERMS = 128, 16
 _MOST_CANCELLATION = 10.0
@@ -20,6 +21,7 @@ class Sizes(NamedTuple):
     """Places for each arm's patients and event times, and the options of `Cox`.
 
     `ties` is the number of terms in the series, and so the largest tie for which it is whole.
+    `arms` holds the risk sets of a concrete trial, which then need not be compiled.
     """
 
     standard: int
@@ -29,10 +31,24 @@ class Sizes(NamedTuple):
     ties: int
     slots: int
     sure: bool = False
+    arms: tuple[RiskSets, RiskSets] | None = None
+
+
+def arms_of(trial: Trial, sizes: Sizes) -> tuple[RiskSets, RiskSets]:
+    """Return the risk sets of the standard arm and of the treated."""
+    return (
+        risk_sets(trial, ~trial.treated, sizes.standard, sizes.standard_times),
+        risk_sets(trial, trial.treated, sizes.new, sizes.new_times),
+    )
 
 
 def infer_sizes(
-    trial: Trial, event_times: int | None, max_ties: int | None, typical: Sizes | None, *, resampling: bool
+    trial: Trial,
+    event_times: int | None,
+    max_ties: int | None,
+    typical: Sizes | None,
+    *,
+    resampling: bool,
 ) -> Sizes:
     """Return sizes from whatever is concrete, and bounds that cannot be exceeded for the rest.
 
@@ -64,7 +80,8 @@ def infer_sizes(
     ties, slots, sure = _series(trial, weights, resampling or unknown, _USUAL_TERMS if small else 4)
     slots = bucket(slots, _SMALL_TRIAL if small else 8)
     # Under a transformation a failed fit cannot be tried again.
-    return Sizes(patients[0], patients[1], times[0], times[1], ties, slots, sure or traced)
+    sizes = Sizes(patients[0], patients[1], times[0], times[1], ties, slots, sure or traced)
+    return sizes if traced else sizes._replace(arms=arms_of(padded(trial), sizes))
 
 
 def _series(trial: Trial, weights: np.ndarray, redrawn: bool, least: int) -> tuple[int, int, bool]:
