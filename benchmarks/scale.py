@@ -6,14 +6,16 @@ import time
 
 from benchmarks.speed import timing, trials
 
-# label, what is run, and the rows and replicates of a small case and of one ten times its size.
+# label, what is run, and the rows and replicates of a small case and of a larger one.
 CASES = [
     ("NormalUV fit", "uv", (1_000_000, 0), (10_000_000, 0)),
     ("PoissonRate fit", "rate", (1_000_000, 0), (10_000_000, 0)),
     ("NormalUV bootstrap, more rows", "uv", (10_000, 10_000), (100_000, 10_000)),
     ("NormalUV bootstrap, more replicates", "uv", (100_000, 1000), (100_000, 10_000)),
     ("PoissonRate bootstrap, more rows", "rate", (10_000, 10_000), (100_000, 10_000)),
+    ("Cox fit, whole months", "months", (5000, 0), (10_000, 0)),
     ("Cox fit, whole months", "months", (5000, 0), (50_000, 0)),
+    ("Cox bootstrap, whole months", "months", (5000, 200), (50_000, 200)),
     ("Cox fit and curves, whole months", "months+curve", (5000, 0), (50_000, 0)),
     ("Cox fit, 1,000 days", "days", (5000, 0), (50_000, 0)),
 ]

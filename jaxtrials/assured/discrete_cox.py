@@ -42,7 +42,7 @@ from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.runtime.functions import as_function, columns_of
 from jaxtrials.engine.status import Status, first_failure
 from jaxtrials.regression import kaplan_meier
-from jaxtrials.regression.cox import Cox, Counts
+from jaxtrials.regression.cox import Counts, Cox
 
 _EXPLANATIONS = {
     Status.COLLINEAR: (
@@ -137,7 +137,7 @@ class DiscreteCox(ProjectionModel):
         return replaced(self, sizes=sizes)
 
     def fallback(self) -> "DiscreteCox | None":
-        return None if self.sizes.sure else replaced(self, sizes=self.sizes._replace(sure=True))
+        return None if self.sizes.sure else replaced(self, sizes=self.sizes.surer())
 
     def bounded(self, typical: Trial, times: int | None) -> list[Model]:
         sizes = self.sized(typical, resampling=True).sizes._replace(arms=None)
@@ -161,7 +161,8 @@ class DiscreteCox(ProjectionModel):
             basis_scale = jnp.where(size > 0, size, 1)
             basis = basis / basis_scale[None]
         own, theirs = (jnp.where(s.present[:, None], columns[s.rows], 0) for s in (standard, new))
-        cox = Cox(standard, own, basis, from_x, sizes.ties or 1, sizes.slots or 1, sizes.sure)
+        sure = sizes.sure or not sizes.ties  # As in pickles from before the series.
+        cox = Cox(standard, own, basis, from_x, sizes.ties or 1, sizes.slots or 1, sure)
         return CoxData(cox, new, theirs, centre, scale, basis_scale)
 
     def start(self, data: CoxData) -> Params:

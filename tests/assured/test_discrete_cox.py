@@ -4,7 +4,8 @@ import jax
 import numpy as np
 import pytest
 from scipy.optimize import brentq, minimize
-from scipy.special import expit, logsumexp
+from scipy.special import expit, logsumexp, softmax
+from scipy.stats import binom
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import jaxtrials as jt
@@ -62,6 +63,20 @@ def test_the_fast_route_hands_over_where_it_would_lose_digits():
     subsets = np.array([sum(chosen) for chosen in itertools.combinations(x, 4)])
     expected = brentq(lambda b: np.exp(b * subsets - logsumexp(b * subsets)) @ subsets + 39, -5, 0)
     np.testing.assert_allclose(plain(with_treated([1] * 8, event, x)).params["beta"], [expected])
+
+
+@pytest.mark.parametrize("k", [5, 300])
+def test_large_ties_among_many_need_only_a_short_series(k):
+    fit = plain(with_treated([1] * 4, [1, 0, 1, 0], [1, 1, 0, 0], k * np.array([4, 396, 2, 598])))
+    exposed = np.arange(6 * k + 1)
+    ways = binom.logpmf(exposed, 400 * k, 0.5) + binom.logpmf(6 * k - exposed, 600 * k, 0.5)
+    beta = brentq(lambda b: softmax(ways + b * exposed) @ exposed - 4 * k, 0, 3, xtol=1e-14)
+    information = softmax(ways + beta * exposed) @ (exposed - 4 * k) ** 2
+    found = fit.params["beta"], fit.stderr["beta"] ** -2
+    np.testing.assert_allclose(found, [[beta], [information]], rtol=1e-9)
+    sizes = fit.live().sized.open().sizes
+    assert sizes.ties < 6 * k
+    assert not sizes.sure
 
 
 def test_covariates_and_a_time_basis_maximise_the_enumerated_likelihood():
@@ -143,12 +158,13 @@ def test_the_autodiff_gradient_is_eq_25(fit, x64):
     @jax.jit
     def gradient(trial, root):
         data, weights = model.prepare(trial), trial.weights
+        counts = data.cox.counts(weights)
 
         def at_horizon(alphas, root):
-            curve = data.projected(root, alphas, weights, data.treated(weights))
-            return data.cox.sets.step_at(curve, model.horizon)
+            columns, shares = data.treated(weights)
+            return data.at_horizon(root, alphas, counts, columns, model.horizon)[0] @ shares
 
-        return jax.grad(at_horizon, (0, 1))(data.alphas(root, weights), root), data
+        return jax.grad(at_horizon, (0, 1))(data.alphas(root, counts), root), data
 
     weighted = TRIAL.replace(weights=np.ones(240))
     (in_alphas, in_root), data = jax.device_get(gradient(weighted, fit.live().root["coefficients"]))

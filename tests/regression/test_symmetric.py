@@ -1,7 +1,8 @@
-"""Both routes to the exact likelihood's denominator, against enumeration and exact arithmetic."""
+"""Both routes to the exact likelihood's moments, against enumeration and exact arithmetic."""
 
 import itertools
 import math
+from fractions import Fraction
 
 import jax
 import jax.numpy as jnp
@@ -9,52 +10,78 @@ import numpy as np
 import pytest
 from hypothesis import given, settings, strategies as st
 from scipy.optimize import brentq
-from scipy.special import expit, logsumexp
+from scipy.special import expit, softmax
 
-from jaxtrials.regression.symmetric import is_precise, log_by_fourier, log_by_power_sums
+from jaxtrials.regression.symmetric import by_fourier, by_series
+
+TERMS = 12
 
 
 @jax.jit
-def both_routes(log_odds, weights, events, tilt):
-    def powers(at):
-        return (weights @ jnp.exp(at[:, None] * jnp.arange(1, 13)[None]))[None]
+def both_routes(log_odds, weights, x, events, tilt):
+    """Each gives the mean and variance of the failing patients' total x, and the latter's slope."""
 
-    fourier = jax.value_and_grad(
-        lambda at: log_by_fourier(at + tilt, weights, events) - events * tilt
-    )
-    power = jax.value_and_grad(lambda at: log_by_power_sums(powers(at), events[None])[0])
-    return fourier(log_odds), power(log_odds), is_precise(powers(log_odds), events[None])
+    def series(slope):
+        shifted = log_odds - log_odds.max() + slope * x
+        powers = weights[:, None] * jnp.exp(shifted[:, None] * jnp.arange(1, TERMS + 1)[None])
+        sums = [(x**k @ powers).reshape(*[1] * k, TERMS, 1) for k in range(3)]
+        *moments, precise = by_series(*sums, events[None])
+        return jnp.array([moment.sum() for moment in moments]), precise[0]
+
+    def fourier(slope):
+        moments = by_fourier(log_odds + tilt + slope * x, weights, x[:, None], events)
+        return jnp.array([moment.sum() for moment in moments])
+
+    *of_series, precise = jax.jvp(series, (0.0,), (1.0,), has_aux=True)
+    of_fourier = jax.jvp(fourier, (0.0,), (1.0,))
+    return *(jnp.append(value, slope[1]) for value, slope in (of_fourier, of_series)), precise
 
 
-def routes(log_odds, weights, events):
+def routes(log_odds, weights, x, events):
     tilt = brentq(lambda at: weights @ expit(log_odds + at) - events, -99, 99)
     with jax.enable_x64(True):
-        return jax.device_get(both_routes(log_odds, weights * 1.0, np.float64(events), tilt))
+        return jax.device_get(both_routes(log_odds, weights * 1.0, x, np.float64(events), tilt))
+
+
+def cumulants(chances, totals):
+    mean = chances @ totals
+    return [mean, chances @ (totals - mean) ** 2, chances @ (totals - mean) ** 3]
 
 
 @settings(max_examples=100)
 @given(seed=st.integers(0, 2**32 - 1), spread=st.floats(0.01, 4))
-def test_value_and_gradient_equal_enumeration(seed, spread):
+def test_the_moments_equal_enumeration(seed, spread):
     rng = np.random.default_rng(seed)
     log_odds, weights = spread * rng.normal(size=6), rng.permutation([0, 1, 1, 2, 3, 4])
-    events = rng.integers(1, 11)
+    x, events = rng.uniform(-1, 1, 6), rng.integers(1, 11)
     subsets = np.array(list(itertools.combinations(np.repeat(range(6), weights), events)))
-    terms = log_odds[subsets].sum(axis=1)
-    chances = np.exp(terms - logsumexp(terms))
-    gradient = np.bincount(subsets.ravel(), np.repeat(chances, events), 6)
-    fourier, power, precise = routes(log_odds, weights, events)
-    for value, slope in [fourier, power] if precise else [fourier]:
-        np.testing.assert_allclose(value, logsumexp(terms), atol=1e-8)
-        np.testing.assert_allclose(slope, gradient, atol=1e-8)
+    expected = cumulants(softmax(log_odds[subsets].sum(axis=1)), x[subsets].sum(axis=1))
+    fourier, series, precise = routes(log_odds, weights, x, events)
+    for found in [fourier, series] if precise else [fourier]:
+        np.testing.assert_allclose(found[:2], expected[:2], atol=1e-8)
+        np.testing.assert_allclose(found[2], expected[2], atol=1e-6)
     assert precise or events > 2
 
 
-@pytest.mark.parametrize("events", [1, 5, 8, 9, 10, 12, 17, 26, 60, 753, 9990])
-def test_fourier_inversion_is_exact_for_ties_of_any_size(events):
-    weights, log_odds = np.array([4000, 6000, 0, 0, 0, 0]), np.log([3.0, 1, 1, 1, 1, 1])
-    ways = sum(
-        math.comb(4000, k) * 3**k * math.comb(6000, events - k)
-        for k in range(max(0, events - 6000), min(events, 4000) + 1)
-    )
-    (value, _), _, _ = routes(log_odds, weights, events)
-    np.testing.assert_allclose(value, math.log(ways), rtol=1e-13, atol=1e-11)
+@settings(max_examples=200)
+@given(seed=st.integers(0, 2**32 - 1))
+def test_a_series_that_is_cut_short_is_right_or_says_that_it_is_not(seed):
+    rng = np.random.default_rng(seed)
+    weights, x = np.ceil(10 ** rng.uniform(0, 4, 6)), rng.uniform(-1, 1, 6)
+    events = np.ceil((weights.sum() - 1) * 10 ** rng.uniform(-3, 0))
+    fourier, series, precise = routes(rng.uniform(0, 5) * x, weights, x, events)
+    if precise:
+        np.testing.assert_allclose(series[:2], fourier[:2], atol=2e-9 * events)
+
+
+@pytest.mark.parametrize("events", [1, 5, 12, 13, 26, 60, 300, 753, 9990])
+def test_ties_of_any_size_equal_exact_arithmetic(events):
+    weights, x = np.array([4000, 6000, 0, 0, 0, 0]), np.eye(6)[0]
+    totals = np.arange(max(0, events - 6000), min(events, 4000) + 1)
+    ways = [math.comb(4000, k) * 3**k * math.comb(6000, events - k) for k in totals.tolist()]
+    every = sum(ways)
+    expected = cumulants(np.array([float(Fraction(some, every)) for some in ways]), totals)
+    fourier, series, precise = routes(np.log(3) * x, weights, x, events)
+    assert precise or events > 300
+    for found in [fourier, series] if precise else [fourier]:
+        np.testing.assert_allclose(found[:2], expected[:2], rtol=1e-9)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxtrials.engine.model import Weights
 from jaxtrials.engine.numerics.linalg import combined
 from jaxtrials.regression import kaplan_meier
-from jaxtrials.regression.cox import Cox, Counts, Slopes
+from jaxtrials.regression.cox import Counts, Cox, Slopes
 from jaxtrials.regression.glm import Coefficients
 from jaxtrials.regression.risk_sets import RiskSets
 

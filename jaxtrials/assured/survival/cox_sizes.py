@@ -33,6 +33,11 @@ class Sizes(NamedTuple):
     sure: bool = False
     arms: tuple[RiskSets, RiskSets] | None = None
 
+    def surer(self) -> "Sizes":
+        """Return sizes with a longer series, and with Fourier inversion where even that fails."""
+        ties = min(4 * self.ties, _MOST_TERMS)
+        return self._replace(ties=ties, slots=2 * self.slots, sure=True)
+
 
 def arms_of(trial: Trial, sizes: Sizes) -> tuple[RiskSets, RiskSets]:
     """Return the risk sets of the standard arm and of the treated."""
@@ -96,11 +101,10 @@ def _series(trial: Trial, weights: np.ndarray, redrawn: bool, least: int) -> tup
         (events > _MOST_TERMS) | (events**2 > _MOST_CANCELLATION * (surviving + events / 2))
     )
     most = events + redrawn * (4 * events**0.5 + 3)
-    # Eleven digits, if nobody's odds are over ten times the mean.
-    enough = 25 / -np.log(np.minimum(10 * most / surviving, 0.9))
-    enough = np.where(events > _USUAL_TERMS, np.maximum(enough, _USUAL_TERMS), enough)
-    needed = np.minimum(most, enough)[~beyond].max(initial=1)
+    # Eleven digits, if nobody's odds are over 20 times the mean.
+    enough = 25 / -np.log(np.minimum(20 * most / surviving, 0.9))
+    needed = np.minimum(most, np.maximum(enough, _USUAL_TERMS))[~beyond].max(initial=1)
     terms = bucket(math.ceil(min(needed, _MOST_TERMS)), least)
     slots = np.minimum(events, terms).sum()
     slots = min(slots + redrawn * 4 * slots**0.5, terms * len(events))
-    return terms, math.ceil(slots), bool(beyond.any())
+    return terms, math.ceil(slots), bool(beyond.any() or needed > _MOST_TERMS)

@@ -174,8 +174,8 @@ def test_randomised_variances_match_the_textbook():
     assert np.sqrt(values.var() / 500) == pytest.approx(greenwood)
 
 
-def test_cox_fits_that_outgrow_the_fast_route_are_run_again(monkeypatch):
-    """The batches are stood in for, since each Cox route takes many seconds to compile."""
+def test_cox_fits_that_outgrow_max_ties_are_run_again(monkeypatch):
+    """The batches are stood in for, since Cox fits take seconds to compile."""
     calls, mesh = [], jax.make_mesh((1,), ("trials",))
 
     def run(replicate, job, indices, **options):
