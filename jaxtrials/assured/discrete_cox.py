@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from jaxtrials.assured.parts import regression_checks
@@ -160,9 +161,8 @@ class DiscreteCox(ProjectionModel):
             size = jax.lax.stop_gradient(jnp.max(jnp.abs(basis), axis=0))
             basis_scale = jnp.where(size > 0, size, 1)
             basis = basis / basis_scale[None]
-        own, theirs = (jnp.where(s.present[:, None], columns[s.rows], 0) for s in (standard, new))
-        sure = sizes.sure or not sizes.ties  # As in pickles from before the series.
-        cox = Cox(standard, own, basis, from_x, sizes.ties or 1, sizes.slots or 1, sure)
+        own, theirs = (jnp.where(s.present[:, None], s.own(columns), 0) for s in (standard, new))
+        cox = Cox(standard, own, basis, from_x, sizes.ties or 1, sizes.slots or 1, sizes.sure)
         return CoxData(cox, new, theirs, centre, scale, basis_scale)
 
     def start(self, data: CoxData) -> Params:
@@ -174,12 +174,12 @@ class DiscreteCox(ProjectionModel):
     def solve(self, data: CoxData, weights: Weights, near: Params | None) -> Root:
         cox, counts = data.cox, data.cox.counts(weights)
         coefficients, status = cox.solve(counts, near["coefficients"] if near else None)
-        inputs = [cox.columns, data.new_columns, 0.0 if cox.basis is None else cox.basis]
+        inputs, _ = ravel_pytree((cox.columns, data.new_columns, cox.basis))
         too_many = cox.sets.overflows | data.new.overflows
         if self.max_ties:
             too_many |= jnp.max(counts.failing) > self.max_ties
         status = first_failure(
-            (~jnp.isfinite(sum(map(jnp.sum, inputs))), Status.INVALID_DATA),
+            (~jnp.isfinite(jnp.sum(inputs)), Status.INVALID_DATA),
             (too_many, Status.BOUND_TOO_SMALL),
             status,
         )

@@ -103,7 +103,7 @@ class Cox(Value):
             return function(predictor, (self.sets.reach > k) & wanted, *more)
 
         varying = None if self.basis is None else slopes
-        arguments = jnp.arange(len(wanted)), wanted, varying, *more
+        arguments = jnp.arange(len(wanted), dtype=jnp.int32), wanted, varying, *more
         return in_blocks(at_time, arguments, len(self.columns), wanted, **options)
 
     def alphas(self, slopes: Slopes, counts: Counts) -> Float[Array, " K"]:
@@ -178,7 +178,9 @@ class Cox(Value):
         else:
             sums = self._slotted_powers(slopes, values, counts.events)
         first, second = sums[1 : design.shape[1]], sums[places[1:, 1:]]
-        mean, covariance, precise = symmetric.by_series(sums[0], first, second, counts.events)
+        brief = counts.events <= symmetric.STEPS_PER_ROW * len(design)
+        mean, covariance, ok = symmetric.by_series(sums[0], first, second, brief * counts.events)
+        precise = brief & ok
         if not self.sure:
             return jnp.where(precise[:, None], mean, jnp.nan), covariance
 
@@ -266,10 +268,10 @@ def _solve_alphas(cox: Cox, slopes: Slopes, counts: Counts) -> Float[Array, " K"
         (odds, steps_left), events, size = window(table).T, *map(window, known)
         own = slopes if cox.basis is None else window(slopes)
         ratios = jnp.exp(jax.vmap(combined, (None, 0))(cox.columns, own))
-        at_risk = cox.sets.reach[None] > start + jnp.arange(width)[:, None]
-        shrunk = jnp.where(at_risk, ratios / (1 + odds[:, None] * ratios), 0)
-        expected = odds * (shrunk @ counts.weights)
-        slope = (shrunk * (1 - odds[:, None] * shrunk)) @ counts.weights
+        at_risk = cox.sets.reach[None] > (start + jnp.arange(width)[:, None]).astype(jnp.int32)
+        survives = jnp.where(at_risk, 1 / (1 + odds[:, None] * ratios), 0)
+        expected = odds * ((ratios * survives) @ counts.weights)
+        slope = (ratios * survives * survives) @ counts.weights
         step = (events - expected) * (size - expected) / ((size - events) * slope)
         step = jnp.where(steps_left > 1, step, jnp.where(steps_left > 0, jnp.nan, 0))
         rows = jnp.stack([odds + step, jnp.where(step > tolerance * odds, steps_left - 1, 0)], 1)

@@ -18,7 +18,7 @@ def with_tolerance(time: AnyArray) -> AnyArray:
 
 
 class RiskSets(NamedTuple):
-    """An arm's patients in order of time, and its K distinct event times.
+    """An arm's patients, and its K distinct event times.
 
     Attributes:
         rows: Where each of the arm's patients is in the trial.
@@ -37,12 +37,17 @@ class RiskSets(NamedTuple):
 
     def weights(self, weights: Weights) -> Float[Array, " m"]:
         """Return the arm's weights, from the trial's."""
-        return weights[self.rows] * self.present
+        return jnp.where(self.present, self.own(weights), 0)
+
+    def own(self, values: Float[Array, "n ..."]) -> Float[Array, "m ..."]:
+        """Return the arm's rows, without the checks of indices that take time to compile."""
+        places = jnp.asarray(values).at[self.rows]
+        return places.get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     def tally(self, values: Float[Array, "m c"]) -> tuple[Float[Array, "K c"], Float[Array, " K"]]:
         """Sum the values over those who fail at each time, and their first column over the set."""
         places = len(self.times) + 1
-        sums = jax.ops.segment_sum(values, self.reach + places * self.event, 2 * places)
+        sums = jax.ops.segment_sum(values, self.reach + jnp.int32(places) * self.event, 2 * places)
         censored, failing = sums[1:places], sums[places + 1 :]
         return failing, jax.lax.cumsum((censored + failing)[:, 0], reverse=True)
 
@@ -90,4 +95,7 @@ def risk_sets(trial: Trial, members: Bool[AnyArray, " n"], patients: int, times:
     reach = xp.cumsum(opens & has_event)
     first = xp.searchsorted(reach, xp.arange(1, times + 1))
     grid = xp.append(ordered, xp.inf)[first]
-    return RiskSets(rows, present, event, reach, grid, reach[-1] > times)
+    # In the trial's order, rounding within a tie changes not even the order of a sum.
+    order = np.argsort(rows) if xp is np else slice(None)
+    rows, own_reach = (values[order].astype(np.int32) for values in (rows * present, reach))
+    return RiskSets(rows, present[order], event[order], own_reach, grid, reach[-1] > times)

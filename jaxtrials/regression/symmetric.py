@@ -16,6 +16,8 @@ from jaxtyping import Array, Bool, Float
 from jaxtrials.regression.blocks import batch_maximum
 
 NODES = 20
+# The series takes a step for each event, so where weights are vast the inversion is quicker.
+STEPS_PER_ROW = 4
 
 
 def by_series(
@@ -119,12 +121,11 @@ def _ratios(sums: Float[Array, "J K"], events: Float[Array, " K"], lags: int) ->
     _, ratios = jax.lax.while_loop(lambda at: at[0] <= largest, advance, (jnp.int32(1), start))
 
     # The terms sum to d. Large ones magnify rounding, and the last bounds those left out.
-    terms = jnp.abs(sums * ratios[1 : count + 1])
-    in_range = jnp.abs(ratios[1 : count + 1]) + jnp.abs(ratios[count + 1 : 2 * count + 1])
-    precise = jnp.all(
-        (terms <= events[None] * limits.eps**-0.33) & (in_range < limits.max**0.45), 0
-    )
-    precise &= (ties <= count) | (terms[-1] < events * limits.eps**0.68)
+    shares = jnp.abs(sums * ratios[1 : count + 1]) / jnp.maximum(events, 1)[None]
+    is_last = (_orders(count)[0] == count) & (ties > count)[None]
+    small = shares < jnp.where(is_last, limits.eps**0.68, limits.eps**-0.33)
+    sizes = jnp.abs(ratios[1 : count + 1]) + jnp.abs(ratios[count + 1 : 2 * count + 1])
+    precise = jnp.all(small & (sizes < limits.max**0.45), axis=0)
     return jnp.where(precise[None], ratios, 0)
 
 

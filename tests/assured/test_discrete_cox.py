@@ -65,7 +65,7 @@ def test_the_fast_route_hands_over_where_it_would_lose_digits():
     np.testing.assert_allclose(plain(with_treated([1] * 8, event, x)).params["beta"], [expected])
 
 
-@pytest.mark.parametrize("k", [5, 300])
+@pytest.mark.parametrize("k", [5, 150])
 def test_large_ties_among_many_need_only_a_short_series(k):
     fit = plain(with_treated([1] * 4, [1, 0, 1, 0], [1, 1, 0, 0], k * np.array([4, 396, 2, 598])))
     exposed = np.arange(6 * k + 1)
@@ -77,6 +77,12 @@ def test_large_ties_among_many_need_only_a_short_series(k):
     sizes = fit.live().sized.open().sizes
     assert sizes.ties < 6 * k
     assert not sizes.sure
+
+
+def test_a_tie_of_millions_gives_the_odds_ratio_of_its_table():
+    weights = 10**7 * np.array([3, 2, 2, 3])
+    fit = plain(with_treated([1] * 4, [1, 0, 1, 0], [1, 1, 0, 0], weights))
+    np.testing.assert_allclose(fit.params["beta"], [np.log(9 / 4)], rtol=1e-7)
 
 
 def test_covariates_and_a_time_basis_maximise_the_enumerated_likelihood():

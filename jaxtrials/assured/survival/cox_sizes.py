@@ -10,6 +10,7 @@ from jaxtrials.data.trial import Trial
 from jaxtrials.engine.runtime.padding import bucket, padded
 from jaxtrials.engine.runtime.precision import transforming
 from jaxtrials.regression.risk_sets import RiskSets, risk_sets
+from jaxtrials.regression.symmetric import STEPS_PER_ROW
 
 _MOST_TERMS, _USUAL_TERMS = 128, 16
 _MOST_CANCELLATION = 10.0
@@ -30,7 +31,7 @@ class Sizes(NamedTuple):
     new_times: int
     ties: int
     slots: int
-    sure: bool = False
+    sure: bool = True
     arms: tuple[RiskSets, RiskSets] | None = None
 
     def surer(self) -> "Sizes":
@@ -82,14 +83,18 @@ def infer_sizes(
 
     unknown = is_traced(trial.weights)
     weights = arms[0] * (1.0 if unknown or trial.weights is None else np.asarray(trial.weights))
-    ties, slots, sure = _series(trial, weights, resampling or unknown, _USUAL_TERMS if small else 4)
+    ties, slots, sure = _series(
+        trial, weights, resampling or unknown, _USUAL_TERMS if small else 4, patients[0]
+    )
     slots = bucket(slots, _SMALL_TRIAL if small else 8)
     # Under a transformation a failed fit cannot be tried again.
     sizes = Sizes(patients[0], patients[1], times[0], times[1], ties, slots, sure or traced)
     return sizes if traced else sizes._replace(arms=arms_of(padded(trial), sizes))
 
 
-def _series(trial: Trial, weights: np.ndarray, redrawn: bool, least: int) -> tuple[int, int, bool]:
+def _series(
+    trial: Trial, weights: np.ndarray, redrawn: bool, least: int, rows: int
+) -> tuple[int, int, bool]:
     """Return the terms that one time and all times need, and whether some are beyond a series."""
     _, time = np.unique(np.asarray(trial.y), return_inverse=True)
     events = np.bincount(time, weights * np.asarray(trial.event))
@@ -101,6 +106,7 @@ def _series(trial: Trial, weights: np.ndarray, redrawn: bool, least: int) -> tup
         (events > _MOST_TERMS) | (events**2 > _MOST_CANCELLATION * (surviving + events / 2))
     )
     most = events + redrawn * (4 * events**0.5 + 3)
+    beyond |= most > STEPS_PER_ROW * rows
     # Eleven digits, if nobody's odds are over 20 times the mean.
     enough = 25 / -np.log(np.minimum(20 * most / surviving, 0.9))
     needed = np.minimum(most, np.maximum(enough, _USUAL_TERMS))[~beyond].max(initial=1)
