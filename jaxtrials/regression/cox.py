@@ -265,7 +265,8 @@ def _solve_alphas(cox: Cox, slopes: Slopes, counts: Counts) -> Float[Array, " K"
             slice_size=width,
             allow_negative_indices=False,
         )
-        (odds, steps_left), events, size = window(table).T, *map(window, known)
+        odds, steps_left = window(table).T
+        events, size = window(counts.events), window(counts.at_risk)
         own = slopes if cox.basis is None else window(slopes)
         ratios = jnp.exp(jax.vmap(combined, (None, 0))(cox.columns, own))
         at_risk = cox.sets.reach[None] > (start + jnp.arange(width)[:, None]).astype(jnp.int32)
@@ -280,7 +281,6 @@ def _solve_alphas(cox: Cox, slopes: Slopes, counts: Counts) -> Float[Array, " K"
         )
         return table, first_of(table[:, 1] > 0)
 
-    known = counts.events, counts.at_risk
     table = jnp.where(counts.mixed[:, None], np.array([[0.0, _MOST_STEPS]]), np.array([[1.0, 0]]))
     state = table, first_of(counts.mixed)
     return jnp.log(jax.lax.while_loop(lambda at: at[1] < times, advance, state)[0][:, 0])

@@ -1,4 +1,4 @@
-"""The static array sizes of a Cox fit, and the route to its likelihood."""
+"""The static array sizes of a Cox fit, and the length of its likelihood's series."""
 
 import math
 from typing import NamedTuple
@@ -86,7 +86,7 @@ def infer_sizes(
     ties, slots, sure = _series(
         trial, weights, resampling or unknown, _USUAL_TERMS if small else 4, patients[0]
     )
-    slots = bucket(slots, _SMALL_TRIAL if small else 8)
+    slots = bucket(ties * times[0] if unknown else slots, _SMALL_TRIAL if small else 8)
     # Under a transformation a failed fit cannot be tried again.
     sizes = Sizes(patients[0], patients[1], times[0], times[1], ties, slots, sure or traced)
     return sizes if traced else sizes._replace(arms=arms_of(padded(trial), sizes))
