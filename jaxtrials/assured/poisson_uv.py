@@ -93,7 +93,7 @@ class PoissonUV(PublishedModel, UModel):
     2
     """
 
-    missed: ClassVar[tuple[int, int]] = 0, 0
+    missed: ClassVar[tuple[int, int]] = 41, 8
     uses: ClassVar[tuple[str, ...]] = ()
     u_columns: ClassVar[tuple[str, ...]] = ("u", "previous_u")
     whole_cohort: ClassVar[bool] = True
@@ -114,7 +114,7 @@ class PoissonUV(PublishedModel, UModel):
         if not callable(g):
             require_choice("g", g, ("constant", "saturating"))
         self.form = g if isinstance(g, str) else "function"
-        self.g = None if isinstance(g, str) else as_function(g, "g")
+        self.g = None if isinstance(g, str) else as_function(g, "g", arity=2)
         self.u = as_function(u, "u")
         if bracket is not None and (self.form == "constant" or np.shape(bracket) != (2,)):
             raise InputError("bracket is (low, high), for a g that has a parameter b.")
@@ -129,7 +129,7 @@ class PoissonUV(PublishedModel, UModel):
         return trial.allocation.sign * (_nearest_treated(trial) - trial.x)
 
     def setting(self, trial: Trial) -> Setting:
-        spread = jnp.sqrt(variance(trial.x, trial.frequencies))
+        spread = jnp.sqrt(variance(trial.x, trial.mass))
         return Setting(1 + (self.form != "constant"), spread, None)
 
     def u_of_distance(self, trial: Trial) -> Functions:
@@ -145,7 +145,7 @@ class PoissonUV(PublishedModel, UModel):
             return self.u
         if self.form == "constant":
             return jnp.ones_like
-        centre, _ = centre_and_scale(trial.x, trial.frequencies * ~trial.treated)
+        centre, _ = centre_and_scale(trial.x, trial.mass * ~trial.treated)
         return lambda x: (jnp.ones_like(x), x - centre)  # Spans the same as 1 and x.
 
     def prepare(self, trial: Trial) -> _Data:

@@ -69,7 +69,7 @@ class Smooth(Model):
             there is an event column, binary where y has two values, a count where there is an
             exposure, and otherwise a measurement. Give it where a binary y is traced.
         horizon: For survival, the time of comparison. `fit.curve` has the times up to it.
-        bend, heterogeneity: By default 0.25 and 0.2 sds of a measurement, and 0.4 and 0.3 on
+        bend, heterogeneity: By default 0.25 and 0.2 sds of a measurement, and 0.6 and 0.3 on
             the log or logit scale, where v is the normal score of x's rank.
 
     Covariates and an auxiliary are further linear terms.
@@ -191,7 +191,7 @@ class Smooth(Model):
     def rules(self, trial: Trial) -> Iterator[Rule]:
         for name, scale in self.scales().items():
             yield Rule(name, scale <= 0, "is not positive", "Give a prior sd.")
-        present = trial.frequencies > 0
+        present = trial.mass > 0
         few = count_up_to_three(trial.x, standard := present & ~trial.treated) < 3
         remedy = "A curve needs more. Move the cutoff, or record x more finely."
         yield Rule("x", few & standard.any(), "has under 3 distinct standard values", remedy)
@@ -236,7 +236,7 @@ class Smooth(Model):
             yield Variation(name, _MEANINGS[name], scale, values, partial(self._with, name))
 
     def checks(self, fit: Fit) -> Iterator[Check]:
-        trial, weights = fit.trial, fit.trial.frequencies
+        trial, weights = fit.trial, fit.trial.mass
         if self.outcome == "survival":
             yield outcomes.few_at_risk(trial, self.horizon)
         for arm, members in (("standard", ~trial.treated), ("new", trial.treated)):

@@ -57,6 +57,8 @@ class Model(Value):
     """The parameters that equal 1 / effect, whose intervals come from inverting the effect's."""
     probabilities: ClassVar[tuple[str, ...]] = ()
     """The parameters whose intervals come from the logit scale."""
+    difference_of: ClassVar[tuple[str, ...]] = ()
+    """Two `probabilities` whose difference is the effect, and give it their interval."""
     aliases: ClassVar[tuple[tuple[str, str], ...]] = ()
     """Pairs of a second name and the parameter that it stands for."""
     unlisted: ClassVar[tuple[str, ...]] = ()
@@ -65,10 +67,19 @@ class Model(Value):
     """The optional fields of a trial that the model reads. Until it says, none is vouched for."""
     whole_cohort: ClassVar[bool | None] = None
     """Whether it draws on the share of patients on each side of the cutoff, as u,v models do."""
+    is_local: ClassVar[bool] = False
+    """Whether the effect is a jump in mean y at the cutoff, and not that among all the treated.
+
+    Such a model has no `estimand`, and its `statistics` give the "bandwidth" of x that it uses.
+    """
     flags: ClassVar[tuple[Flag, ...]] = ()
     """Its options on the command line, which `from_flags` receives."""
     needs_allocation: ClassVar[bool] = False
     """Whether the model refuses a trial without an allocation rule."""
+    # See `engine/stamp.py`. The converter sets it in a model that has its own `__init__`.
+    _stamp: Any = eqx.field(
+        default=None, static=True, init=False, repr=False, converter=lambda s: s
+    )
 
     # The equations.
 
@@ -221,6 +232,11 @@ class Model(Value):
 
     def scales(self) -> Params:
         """Return the positive fields that `calibrate` is to tune, with their present values."""
+        if self.is_local:
+            raise InputError(
+                f"{type(self).__name__} estimates the effect at the cutoff, so it has no "
+                "extrapolation to calibrate. Use backtest."
+            )
         return {}
 
     def for_placebo(self, moved: Trial) -> "Model":
@@ -271,7 +287,7 @@ class Model(Value):
         """Yield findings on a concrete fit."""
         return ()
 
-    def degrees_of_freedom(self, trial: Trial, variance: str) -> float | None:
+    def degrees_of_freedom(self, trial: Trial, variance: str) -> Any:
         """Return the degrees of freedom of t intervals, or None for normal ones."""
         return None
 
@@ -283,6 +299,13 @@ def estimand_of(model: Model, trial: Trial) -> str | None:
     if estimand == "survival" and (model.compared_at is None or trial.event is None):
         raise InputError("Survival needs a model with a field horizon, and event= (--event).")
     return estimand
+
+
+def bandwidth_of(fit: "Fit") -> float:
+    """Return how far from the cutoff the fit of a model that `is_local` reaches."""
+    if "bandwidth" not in fit.statistics:
+        raise InputError('A model that is_local must give "bandwidth" among its `statistics`.')
+    return float(fit.statistics["bandwidth"])
 
 
 def unvouched(model: Model, trial: Trial) -> str | None:
@@ -312,6 +335,6 @@ def as_floats(params: Params) -> Params:
 
 def arm_difference(trial: Trial, values: np.ndarray) -> float:
     """Return the mean of `values` among the treated less that among the others."""
-    weights = trial.frequencies
+    weights = trial.mass
     new, standard = weights * trial.treated, weights * ~trial.treated
     return float(np.average(values, weights=new) - np.average(values, weights=standard))

@@ -17,6 +17,7 @@ from jaxtrials.engine.resampling.refits import Resampling, refit, standard_error
 from jaxtrials.engine.results.base import Result, unstored
 from jaxtrials.engine.results.display import Block, Table, number
 from jaxtrials.engine.results.fit import Fit, storable_curve
+from jaxtrials.engine.runtime.functions import unmixed
 from jaxtrials.engine.runtime.memo import on_demand
 from jaxtrials.engine.runtime.precision import compiled, delivered, working_precision
 from jaxtrials.engine.status import Status
@@ -95,7 +96,7 @@ class Bootstrap(Result):
         if self.resampling is None:
             return self.stored_curve
         replicate = functools.partial(refit, self.fit, self.seed, self.resampling)
-        return self.fit.model.curve(self.fit, replicate)
+        return unmixed(self.fit.model, self.fit.model.curve(self.fit, replicate))
 
     @on_demand
     def acceleration(self) -> AnyArray:
@@ -173,9 +174,10 @@ class Bootstrap(Result):
                 margin = z * self.fit.allowances[column] / (estimate if is_ratio else 1)
                 wider = intervals.widened(scale(estimate), scale(low), scale(high), margin)
                 low, high = map(unscale, wider)
-        if is_ratio:
+        if is_ratio or name == "complier_effect":  # Replicates cannot show an unbounded interval.
             limits = self.fit.conf_int(level, name=name)
-            low, high = xp.where(estimate == 0, xp.array(limits), xp.array([low, high]))
+            theirs = estimate == 0 if is_ratio else xp.isinf(limits[0])
+            low, high = xp.where(theirs, xp.array(limits), xp.array([low, high]))
         return low[()], high[()]
 
     def failures(self) -> str:
