@@ -85,6 +85,7 @@ def test_a_tie_of_millions_gives_the_odds_ratio_of_its_table():
     np.testing.assert_allclose(fit.params["beta"], [np.log(9 / 4)], rtol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:The standard error rests")
 def test_covariates_and_a_time_basis_maximise_the_enumerated_likelihood():
     rng = np.random.default_rng(2)
     x, age, time = rng.normal(size=24), rng.normal(size=24), rng.integers(1, 19, 24) * 1.25
