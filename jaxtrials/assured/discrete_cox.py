@@ -12,6 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from jaxtrials.assured.parts import regression_checks
@@ -24,7 +25,7 @@ from jaxtrials.assured.parts.outcomes import (
 from jaxtrials.assured.parts.projection import ProjectionModel
 from jaxtrials.assured.survival.cox_curve import at_horizon, patient_curve, survival_curve
 from jaxtrials.assured.survival.cox_projection import CoxData
-from jaxtrials.assured.survival.cox_sizes import LARGEST_POWER, infer_sizes
+from jaxtrials.assured.survival.cox_sizes import arms_of, infer_sizes
 from jaxtrials.assured.survival.curves import Curve
 from jaxtrials.data.arguments import whole
 from jaxtrials.data.arrays import AnyArray, as_scalar
@@ -42,8 +43,7 @@ from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.runtime.functions import as_function, columns_of
 from jaxtrials.engine.status import Status, first_failure
 from jaxtrials.regression import kaplan_meier
-from jaxtrials.regression.cox import Cox
-from jaxtrials.regression.risk_sets import risk_sets
+from jaxtrials.regression.cox import Counts, Cox
 
 _EXPLANATIONS = {
     Status.COLLINEAR: (
@@ -82,8 +82,8 @@ class DiscreteCox(ProjectionModel):
         time_basis: t -> a vector, such as (1, max(0, t - knot)). By default beta is constant.
         event_times: A bound on either arm's distinct event times, which saves work where times
             are traced. Without it the bound is the number of patients.
-        max_ties: A bound on the events at one time. Up to 128, it selects a much faster method
-            under a transformation. Data or replicates beyond a bound get a failure status.
+        max_ties: A bound on the events at one time, which need not be given. Data or replicates
+            beyond either bound get a failure status.
 
     >>> import numpy as np, jaxtrials as jt
     >>> rng = np.random.default_rng(0)
@@ -136,27 +136,25 @@ class DiscreteCox(ProjectionModel):
             raise InputError(
                 "DiscreteCox needs event= (--event): 1 where y ends in an event, 0 if censored."
             )
-        sizes = infer_sizes(trial, self.event_times, self.max_ties, resampling=resampling)
+        sizes = infer_sizes(
+            trial, self.event_times, self.max_ties, self.sizes, resampling=resampling
+        )
         return replaced(self, sizes=sizes)
 
     def fallback(self) -> "DiscreteCox | None":
-        return (
-            replaced(self, sizes=self.sizes._replace(ties=0, slots=0)) if self.sizes.ties else None
-        )
+        return None if self.sizes.sure else replaced(self, sizes=self.sizes.surer())
 
     def bounded(self, typical: Trial, times: int | None) -> list[Model]:
-        ties = self.max_ties or self.sized(typical, resampling=True).sizes.ties
-        routes = [ties, None] if 0 < ties <= LARGEST_POWER else [None]
-        return [replaced(self, event_times=self.event_times or times, max_ties=t) for t in routes]
+        sizes = self.sized(typical, resampling=True).sizes._replace(arms=None)
+        model = replaced(self, sizes=sizes, event_times=self.event_times or times)
+        return [replaced(model, max_ties=ties) for ties in dict.fromkeys([self.max_ties, None])]
 
     def cost(self, rows: int) -> int:
-        per_patient = self.sizes.standard_times * (8 if self.sizes.ties else 80)
-        return max(rows, self.sizes.standard * per_patient)
+        return max(rows, 8 * self.sizes.standard * self.sizes.standard_times)
 
     def prepare(self, trial: Trial) -> CoxData:
         sizes, (raw, from_x) = self.sizes, self.raw_terms(trial)
-        standard = risk_sets(trial, ~trial.treated, sizes.standard, sizes.standard_times)
-        new = risk_sets(trial, trial.treated, sizes.new, sizes.new_times)
+        standard, new = sizes.arms or arms_of(trial, sizes)
         centre, scale = centre_and_scale(raw, trial.weights * ~trial.treated)
         columns = (raw - centre[None]) / scale[None]
         basis, basis_scale = None, jnp.ones(1)
@@ -167,8 +165,8 @@ class DiscreteCox(ProjectionModel):
             size = jax.lax.stop_gradient(jnp.max(jnp.abs(basis), axis=0))
             basis_scale = jnp.where(size > 0, size, 1)
             basis = basis / basis_scale[None]
-        own, theirs = (jnp.where(s.present[:, None], columns[s.rows], 0) for s in (standard, new))
-        cox = Cox(standard, own, basis, from_x, sizes.ties, sizes.slots)
+        own, theirs = (jnp.where(s.present[:, None], s.own(columns), 0) for s in (standard, new))
+        cox = Cox(standard, own, basis, from_x, sizes.ties or 1, sizes.slots or 1, sizes.sure)
         return CoxData(cox, new, theirs, centre, scale, basis_scale)
 
     def start(self, data: CoxData) -> Params:
@@ -178,37 +176,38 @@ class DiscreteCox(ProjectionModel):
         return data.cox.score(params["coefficients"], weights)
 
     def solve(self, data: CoxData, weights: Weights, near: Params | None) -> Root:
-        cox = data.cox
-        coefficients, status = cox.solve(weights, near["coefficients"] if near else None)
-        inputs = [cox.columns, data.new_columns, 0.0 if cox.basis is None else cox.basis]
+        cox, counts = data.cox, data.cox.counts(weights)
+        coefficients, status = cox.solve(counts, near["coefficients"] if near else None)
+        inputs, _ = ravel_pytree((cox.columns, data.new_columns, cox.basis))
         too_many = cox.sets.overflows | data.new.overflows
-        too_many |= jnp.max(cox.sets.counts(weights)[0]) > (self.max_ties or jnp.inf)
+        if self.max_ties:
+            too_many |= jnp.max(counts.failing) > self.max_ties
         status = first_failure(
-            (~jnp.isfinite(sum(map(jnp.sum, inputs))), Status.INVALID_DATA),
+            (~jnp.isfinite(jnp.sum(inputs)), Status.INVALID_DATA),
             (too_many, Status.BOUND_TOO_SMALL),
             status,
         )
         return Root({"coefficients": coefficients}, status)
 
     def report(self, params: Params, data: CoxData, weights: Weights) -> Params:
-        fitted = params["coefficients"]
-        alphas, hazards = data.alphas(fitted, weights), kaplan_meier.hazards(data.new, weights)
-        return self._summaries(fitted, alphas, hazards, data, weights)
+        fitted, counts = params["coefficients"], data.cox.counts(weights)
+        alphas, hazards = data.alphas(fitted, counts), kaplan_meier.hazards(data.new, weights)
+        return self._summaries(fitted, alphas, hazards, data, weights, counts)
 
     def model_cov(
         self, params: Params, data: CoxData, weights: Weights, sensitivity: Array
     ) -> Array:
-        fitted = params["coefficients"]
-        information = -data.cox.linearised(fitted, weights)[1]
+        fitted, counts = params["coefficients"], data.cox.counts(weights)
+        information = -data.cox.linearised(fitted, counts)[1]
         in_alphas, in_hazards = jax.jacrev(
             lambda alphas, hazards: flatten(
-                self._summaries(fitted, alphas, hazards, data, weights)
+                self._summaries(fitted, alphas, hazards, data, weights, counts)
             ),
             (0, 1),
-        )(data.alphas(fitted, weights), kaplan_meier.hazards(data.new, weights))
+        )(data.alphas(fitted, counts), kaplan_meier.hazards(data.new, weights))
         return (
             sensitivity @ information @ sensitivity.T
-            + in_alphas * data.alpha_variances(fitted, weights)[None] @ in_alphas.T
+            + in_alphas * data.alpha_variances(fitted, counts)[None] @ in_alphas.T
             + in_hazards * kaplan_meier.hazard_variances(data.new, weights)[None] @ in_hazards.T
         )
 
@@ -270,19 +269,24 @@ class DiscreteCox(ProjectionModel):
                 )
 
     def _summaries(
-        self, fitted: Array, alphas: Array, hazards: Array, data: CoxData, weights: Weights
+        self,
+        fitted: Array,
+        alphas: Array,
+        hazards: Array,
+        data: CoxData,
+        weights: Weights,
+        counts: Counts,
     ) -> Params:
-        seen = kaplan_meier.product_limit(hazards)
-        projected = data.projected(fitted, alphas, weights, data.treated(weights))
-        observed = data.new.step_at(seen, self.horizon)
-        counterfactual = data.cox.sets.step_at(projected, self.horizon)
-        areas = data.new.area(seen, self.horizon), data.cox.sets.area(projected, self.horizon)
+        columns, shares = data.treated(weights)
+        observed, lost = data.observed(hazards, self.horizon)
+        each = data.at_horizon(fitted, alphas, counts, columns, self.horizon)
+        counterfactual, would_lose = each @ shares
         beta, gamma = data.cox.split(fitted)
         beta = beta / data.scale[: len(beta), None] / data.basis_scale[None]
         return {
             "effect": observed - counterfactual,
             "observed": observed,
             "counterfactual": counterfactual,
-            "rmst_difference": areas[0] - areas[1],
+            "rmst_difference": would_lose - lost,
             "beta": beta[0] if len(beta) == 1 else beta,
         } | ({"gamma": gamma / data.scale[len(beta) :]} if gamma.size else {})
