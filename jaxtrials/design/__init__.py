@@ -1,6 +1,9 @@
 """Planning, simulation and randomisation."""
 
 from jaxtrials.design.planning.asymptotic import compare_cutoffs, plan
+from jaxtrials.design.planning.design_result import BestDesign
+from jaxtrials.design.planning.design_search import best_design
+from jaxtrials.design.planning.expected import expected_se
 from jaxtrials.design.planning.levels import NormalMixture
 from jaxtrials.design.planning.outcomes import (
     BinaryPopulation,
@@ -39,6 +42,7 @@ from jaxtrials.design.sample_size.proportions import (
 
 __all__ = [
     "Assignment",
+    "BestDesign",
     "BiasedCoin",
     "BinaryPopulation",
     "CountPopulation",
@@ -59,10 +63,12 @@ __all__ = [
     "SurvivalPopulation",
     "TrialSize",
     "Urn",
+    "best_design",
     "compare_cutoffs",
     "compare_schemes",
     "detectable_effect_means",
     "detectable_effect_proportions",
+    "expected_se",
     "plan",
     "power_means",
     "power_proportions",

@@ -12,7 +12,7 @@ Intervals are at 95%. Series differ in marker or line as well as in colour.
 
 from jaxtrials.plots.curves import survival, survival_gain
 from jaxtrials.plots.estimates import bootstrap, forest, sensitivity
-from jaxtrials.plots.planning import imbalance, patients_needed, power
+from jaxtrials.plots.planning import imbalance, patients_needed, power, precision
 from jaxtrials.plots.randomised import arms, calibration, residuals, roc
 from jaxtrials.plots.response import cutoff
 from jaxtrials.plots.searching import search, u_functions
@@ -26,6 +26,7 @@ __all__ = [
     "imbalance",
     "patients_needed",
     "power",
+    "precision",
     "residuals",
     "roc",
     "search",

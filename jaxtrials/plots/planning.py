@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import require_choice
+from jaxtrials.design.planning.design_result import BestDesign
 from jaxtrials.design.planning.plan_result import CutoffComparison, Plan
 from jaxtrials.design.randomisation.comparison import SchemeComparison
 from jaxtrials.design.sample_size.power import TrialSize
@@ -45,7 +46,8 @@ def power(result: TrialSize | Plan, *, against: str = "n_total", ax: Axes | None
         if by_size:
             name = "patients screened"
             randomised = result.power_at(n_total=values * result.share_treated, randomised=True)
-            ax.plot(values, randomised, "--", color=NEW, label="randomised beyond the cutoff")
+            who = "among the treated" if result.share_randomised else "beyond the cutoff"
+            ax.plot(values, randomised, "--", color=NEW, label=f"randomised {who}")
         if (check := result.simulation) is not None:
             found, margin = (
                 check.power["sandwich"],
@@ -87,6 +89,7 @@ def patients_needed(result: CutoffComparison, *, ax: Axes | None = None) -> Axes
     target = plans[0].target_power
     for plan in plans:
         notes = [f"power {plan.power:.2f}"] * (target is None) + ["biased"] * plan.is_biased
+        notes += [f"{plan.share_randomised:.0%} randomised"] * bool(plan.share_randomised)
         if notes:
             ax.annotate(
                 ", ".join(notes),
@@ -100,6 +103,31 @@ def patients_needed(result: CutoffComparison, *, ax: Axes | None = None) -> Axes
     ax.set_ylim(bottom=0)
     name = "patients" if target is None else f"patients for power {target:g}, by the formula"
     return canvas.finish(ax, "cutoff", name, columns=3)
+
+
+def precision(result: BestDesign, *, ax: Axes | None = None) -> Axes:
+    """Draw the standard error against the share randomised, and mark the best design.
+
+    The curve runs from the sharp cutoff to the ordinary trial, with equally many treated. It is
+    dotted where some who must be assured would be randomised.
+    """
+    canvas.require("precision", result, BestDesign, "the result of best_design")
+    ax, plan, allowed = canvas.axes(ax), result.plan, result.is_allowed
+    shares, curve = 100 * result.randomised, result.curve
+    ax.plot(
+        shares[allowed], curve[allowed], "o-", color=STANDARD, label=f"assures {result.assured}"
+    )
+    if not allowed.all():
+        rest = slice(max(0, allowed.sum() - 1), None)
+        ax.plot(shares[rest], curve[rest], ":", color=FAINT, label="assures too few")
+    best = 100 * plan.share_randomised, result.se
+    ax.plot(*best, "*", color=NEW, markersize=14, label="the best found")
+    ax.set_xlim(-3, 103)
+    ax.set_ylim(0, 1.1 * np.nanmax([*curve, result.se]))
+    name = f"% randomised, of {plan.n_total} patients with {plan.share_treated:.0%} treated"
+    name += f" ({plan.model} is biased here, so this precision misleads)" * plan.is_biased
+    se = f"expected standard error of the {'log ' * plan.is_ratio}effect"
+    return canvas.finish(ax, name, se, columns=3)
 
 
 def imbalance(result: SchemeComparison, *, summary: str = "mean", ax: Axes | None = None) -> Axes:

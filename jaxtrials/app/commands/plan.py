@@ -10,7 +10,7 @@ from jaxtrials import design
 from jaxtrials.app.bootstrap_flags import settled_seed
 from jaxtrials.app.model_flags import ModelFlags
 from jaxtrials.app.output import JsonFlag, show
-from jaxtrials.data.allocation import Allocation
+from jaxtrials.app.rule_flags import RuleFlags
 from jaxtrials.data.errors import InputError, listing, require_choice
 
 _OUTCOMES = {
@@ -23,15 +23,14 @@ _OUTCOMES = {
 # --sigma is what the model is told, so the truth goes by another name.
 _FLAG_OF = {"sigma": "noise", "sigma_y": "outcome_noise", "a": "scale", "b": "saturation"}
 _FIELD_OF = {flag: field for field, flag in _FLAG_OF.items()}
+_SEARCH = (
+    "Find the most precise design of --n patients that treats at most this share. The cutoff then "
+    "says who must be assured."
+)
 
 
 def _truth(text: str, *names: str, **settings: Any) -> Any:
     return Option(*names, help=text, rich_help_panel="Population", show_default=False, **settings)
-
-
-def _rule(sign: str) -> Any:
-    text = f"Treat x {sign} CUTOFF. Repeat it to compare cutoffs."
-    return Option(help=text, metavar="CUTOFF", rich_help_panel="Allocation")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,31 +99,35 @@ class PopulationFlags:
 def plan(
     truth: PopulationFlags,
     options: ModelFlags,
-    above: Annotated[list[float] | None, _rule(">")] = None,
-    at_or_above: Annotated[list[float] | None, _rule(">=")] = None,
-    below: Annotated[list[float] | None, _rule("<")] = None,
-    at_or_below: Annotated[list[float] | None, _rule("<=")] = None,
+    rule: RuleFlags,
     power: Annotated[float | None, Option(help="The power wanted; 0.8 by default.")] = None,
     n: Annotated[int | None, Option(help="Patients in all, to find the power.")] = None,
+    most_treated: Annotated[float | None, Option(help=_SEARCH, metavar="SHARE")] = None,
+    earlier: Annotated[int, Option(help="Patients in an earlier cohort.", metavar="N")] = 0,
     alpha: Annotated[float, Option(help="The two-sided significance level.")] = 0.05,
     dropout: Annotated[float, Option(help="The fraction expected to be lost.")] = 0.0,
     replicates: Annotated[int, Option(help="Trials that check the answer; 0 for none.")] = 2000,
     seed: Annotated[int, Option(help="Seed of those trials.")] = 0,
     as_json: JsonFlag = False,
 ) -> None:
-    """Size an assured-allocation trial, find its power, or compare cutoffs."""
-    cutoffs = {"above": above, "at_or_above": at_or_above, "below": below}
-    cutoffs["at_or_below"] = at_or_below
-    rules = [Allocation(rule, cutoff) for rule, given in cutoffs.items() for cutoff in given or ()]
-    if not rules:
-        raise InputError(f"Say who gets the new treatment, with one of {_flags(list(cutoffs))}.")
+    """Size an assured-allocation trial, compare cutoffs, or find the most precise design."""
+    rules = rule.allocations()
     population, analysis = truth.population(), options.only_model()
     if truth.auxiliary and "auxiliary" not in analysis.uses:
         raise InputError(f"--auxiliary would be ignored by {listing(options.names)}. Leave it out.")
-    settings: dict[str, Any] = {"power": power, "n": n, "alpha": alpha, "dropout": dropout}
+    settings: dict[str, Any] = {"n": n, "alpha": alpha, "dropout": dropout, "earlier": earlier}
+    settings |= {} if power is None else {"power": power}
     if replicates:
         settings |= {"key": jax.random.key(settled_seed(seed)), "replicates": replicates}
-    if len(rules) == 1:
+    if most_treated is not None:
+        if n is None or power is not None or len(rules) > 1 or rules[0].is_band:
+            raise InputError(
+                "--most-treated needs --n, and one cutoff for who must be assured, as in --above "
+                "160. It finds the band and the power, so leave out --between and --power."
+            )
+        settings |= {"assured": rules[0], "most_treated": most_treated}
+        show(design.best_design(analysis, population, **settings), as_json=as_json)
+    elif len(rules) == 1:
         show(design.plan(analysis, population, allocation=rules[0], **settings), as_json=as_json)
     else:
         compared = design.compare_cutoffs(analysis, population, allocation=rules, **settings)

@@ -105,9 +105,11 @@ def terms_of(trial: Trial, *, is_measurement: bool) -> tuple[Terms, Float[Array,
     sign, weights = jnp.asarray(trial.allocation.sign, float), trial.weights
     x, rule = sign * trial.x, trial.allocation
     cutoff = sign * ((rule.low + rule.high) / 2 if rule.is_band else rule.cutoff)
-    beyond = (
-        x > cutoff if rule.is_band else trial.treated | (rule.compares(trial.x) & ~trial.current)
-    )
+    # As probabilities, which `expected_se` blurs so that they have a slope in the cutoff.
+    if rule.is_band:
+        beyond = rule.moved_to(sign * cutoff).probability(trial.x)
+    else:
+        beyond = jnp.where(trial.current, trial.treated, rule.probability(trial.x))
     order = jnp.argsort(x)
     scale: _Standardised | _Scores
     if is_measurement:
@@ -124,7 +126,7 @@ def terms_of(trial: Trial, *, is_measurement: bool) -> tuple[Terms, Float[Array,
     else:
         scale = _Scores(x[order], _normal_scores(x[order], weights[order]))
         scaled = jnp.zeros_like(x).at[order].set(scale.scores)
-        at_cutoff = jax.scipy.special.ndtri(jnp.clip(mean(~beyond * 1.0, weights), 1e-3, 1 - 1e-3))
+        at_cutoff = jax.scipy.special.ndtri(jnp.clip(mean(1 - beyond, weights), 1e-3, 1 - 1e-3))
     knots = _quantiles(scaled[order], weights[order], _DECILES)
     tweedie = _tweedie(scaled, weights) if is_measurement else None
     covariates = _covariates(trial)

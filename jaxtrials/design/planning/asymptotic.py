@@ -13,13 +13,13 @@ from jaxtrials.data.arguments import ordered, whole
 from jaxtrials.data.errors import EstimationError, InputError, warn
 from jaxtrials.data.rules import SMALLEST_ARM
 from jaxtrials.design.planning.equal_power import randomised_variance
+from jaxtrials.design.planning.expected import PATIENTS, errors_at, takes_whole_patients
 from jaxtrials.design.planning.outcomes import SurvivalPopulation
 from jaxtrials.design.planning.plan_result import CutoffComparison, ErrorCurve, Plan
 from jaxtrials.design.planning.population import Census, Population, census, require_model
 from jaxtrials.design.planning.simulation import Study, run_study
 from jaxtrials.design.sample_size.power import PlannedTest
 from jaxtrials.design.sample_size.sizing import common_options, solve_size
-from jaxtrials.engine.fit import quiet_fit
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.resampling.draws import seed_of
 
@@ -40,6 +40,7 @@ class _Request(NamedTuple):
     replicates: int
     seed: Any
     mesh: Mesh | None
+    earlier: int
 
 
 def plan(
@@ -54,15 +55,16 @@ def plan(
     key: Array | None = None,
     replicates: int = 2000,
     mesh: Mesh | None = None,
+    earlier: int = 0,
 ) -> Plan:
     """Return the patients that an assured design needs, or with `n` the power that it has.
 
         n = V (z_{alpha/2} + z_{1-power})^2 / effect^2 / (1 - dropout)
 
-    V is n Var(effect), the mean sandwich variance of large simulated trials with 262,144 patients
-    in all. A ratio is taken on the log scale. The formula assumes that the model is unbiased in
-    this population, and there is a warning where those trials show that it is not. The method is
-    ours. The result also sizes the randomised trial of equal power.
+    V is n Var(effect), from `expected_se`. A ratio is taken on the log scale. The formula assumes
+    that the model is unbiased in this population, and there is a warning where large simulated
+    trials show that it is not. The method is ours. The result also sizes the randomised trial of
+    equal power.
 
     With an allowance for extrapolation, as in `Smooth`, V / n gives way to the whole se^2 at
     each size. That has a floor, so no size may reach the power: see `is_reachable` and
@@ -74,6 +76,7 @@ def plan(
         dropout: The fraction lost at random.
         key: With a key, `replicates` simulated trials of the planned size check the answer.
         mesh: Devices to spread the simulated trials over.
+        earlier: The patients of an earlier cohort, whose number does not grow with `n`.
 
     >>> import jaxtrials as jt
     >>> levels = jt.design.NormalMixture(135, 15)
@@ -82,7 +85,7 @@ def plan(
     >>> round(found.n_total, -2), round(found.n_randomised, -2)
     (500, 200)
     """
-    request = _request(model, population, power, n, alpha, dropout, key, replicates, mesh)
+    request = _request(model, population, power, n, alpha, dropout, key, replicates, mesh, earlier)
     found = _asymptotic(request, allocation)
     _warn_of_doubts([found])
     return _confirmed(request, allocation, found)
@@ -101,6 +104,7 @@ def compare_cutoffs(
     key: Array | None = None,
     replicates: int = 2000,
     mesh: Mesh | None = None,
+    earlier: int = 0,
 ) -> CutoffComparison:
     """Return the `plan` of each allocation, all made from the same simulated patients.
 
@@ -121,9 +125,9 @@ def compare_cutoffs(
     rules = (given,) if isinstance(given, Allocation) else ordered("allocation", given)
     if not rules:
         raise InputError("allocation is empty. Give rules such as [jt.above(140), jt.above(150)].")
-    request = _request(model, population, power, n, alpha, dropout, key, replicates, mesh)
+    request = _request(model, population, power, n, alpha, dropout, key, replicates, mesh, earlier)
     for rule in rules:
-        request.everyone.share(rule)
+        request.everyone.require_fit(rule, request.earlier)
     plans = [_asymptotic(request, rule) for rule in rules]
     _warn_of_doubts(plans)
     best = CutoffComparison(tuple(plans)).best_index
@@ -141,6 +145,7 @@ def _request(
     key: Array | None,
     replicates: int,
     mesh: Mesh | None,
+    earlier: int,
 ) -> _Request:
     # Two equal arms with an sd of 1 have n Var = 4, so an sd of sqrt(V) / 2 stands for any V.
     test = PlannedTest("normal", *common_options(alpha, 2, dropout), sd=1.0)
@@ -155,8 +160,9 @@ def _request(
     replicates, seed = whole("replicates", replicates, 2, 10**7), None
     if key is not None:
         seed = seed_of(key)
-    everyone = census(population, model)
-    return _Request(everyone.model, population, everyone, test, power, n, replicates, seed, mesh)
+    earlier, everyone = whole("earlier", earlier, 0, 10**7), census(population, model)
+    options = test, power, n, replicates, seed, mesh, earlier
+    return _Request(everyone.model, population, everyone, *options)
 
 
 def _asymptotic(request: _Request, allocation: Allocation) -> Plan:
@@ -169,7 +175,7 @@ def _asymptotic(request: _Request, allocation: Allocation) -> Plan:
             "that would matter, or give n to see the false-alarm rate."
         )
     size, trials = _LARGE_SURVIVAL if isinstance(population, SurvivalPopulation) else _LARGE
-    study = Study(size, trials, test.alpha)
+    study = Study(size, trials, test.alpha, earlier=min(request.earlier, size))
     large = run_study(population, everyone, allocation, study, _LARGE_SEED, request.mesh)
     errors = large.errors / large.effects.clip(1e-300) if everyone.is_ratio else large.errors
     variances = size * errors[np.isfinite(errors)] ** 2
@@ -178,15 +184,18 @@ def _asymptotic(request: _Request, allocation: Allocation) -> Plan:
             f"Trials of {size} patients that treat {allocation.describe()} mostly give no variance "
             f"to plan from. {large.failures()} Try another model or cutoff, or use simulate."
         )
-    variance, curve = float(variances.mean()), _error_curve(request, allocation, size)
+    variance, curve = float(variances.mean()), _error_curve(request, allocation)
     rough = float(variances.std(ddof=1) / np.sqrt(len(variances))) / variance
     if curve is not None:
+        rough *= (size * trials / PATIENTS) ** 0.5
         own = dataclasses.replace(test, sd=0.5)  # With which the size is (z_alpha + z_power)^2.
         if n is None:
             error = abs(distance) / (2 * solve_size(own, 1.0, power or 0, 1.0).n_exact) ** 0.5
             n = int(np.ceil(np.ceil(curve.size_for(error)) / (1 - test.dropout) - 1e-9))
         variance = float(curve.variance_at(n * (1 - test.dropout)))
-    elif n is None:
+    elif not takes_whole_patients(model):  # Otherwise `expected_se` is the mean just taken.
+        variance = float(size * _errors(request, allocation, [size], size * trials)[0][0] ** 2)
+    if n is None:
         own = dataclasses.replace(test, sd=variance**0.5 / 2)
         analysed = np.ceil(2 * solve_size(own, distance, power or 0, 1.0).n_exact)
         n = int(np.ceil(max(analysed, 2 * SMALLEST_ARM) / (1 - test.dropout) - 1e-9))
@@ -206,47 +215,45 @@ def _asymptotic(request: _Request, allocation: Allocation) -> Plan:
         large_failed=trials - len(variances),
         n_total=n,
         error_curve=curve,
+        n_earlier=request.earlier,
+        share_randomised=everyone.share_randomised(allocation),
         target_power=None if power is None else float(power),
     )
 
 
-def _error_curve(request: _Request, allocation: Allocation, size: int) -> ErrorCurve | None:
-    """Return the standard error at each size, for a model that allows for extrapolation.
+def _error_curve(request: _Request, allocation: Allocation) -> ErrorCurve | None:
+    """Return `expected_se` at each size, where it need not fall as 1 / sqrt(n)."""
+    from scipy.interpolate import CubicSpline
 
-    Neither part of it need fall as 1 / sqrt(n). One large trial, weighted down or up, stands
-    for each size.
-    """
-    model, kind = request.model, type(request.model)
-    if kind.allowance is Model.allowance and kind.penalty is Model.penalty:
+    kind = type(request.model)
+    if kind.allowance is Model.allowance and kind.penalty is Model.penalty and not request.earlier:
         return None
-    trial = request.everyone.trial(allocation, 2 * size)
-    fewest = 2 * SMALLEST_ARM * len(trial.y) / min(trial.n_new, trial.n_standard)
-    sizes = np.geomspace(fewest, _LARGEST, 25)
+    share = request.everyone.share(allocation)
+    fewest = 2 * SMALLEST_ARM / min(share, 1 - share)
+    tried, sizes = (np.geomspace(fewest, _LARGEST, count) for count in (12, 67))
+    se, allowance = _errors(request, allocation, tried, PATIENTS)
+    if not (allowance.any() or request.earlier):
+        return None
+    between = CubicSpline(np.log(tried), np.column_stack([np.log(se), allowance]))(np.log(sizes))
+    return ErrorCurve(sizes, np.exp(between[:, 0]), between[:, 1].clip(0))
 
-    def parts(weight: float) -> np.ndarray:
-        found = quiet_fit(model, trial.replace(weights=np.full(len(trial.y), weight)))
-        unit = found.effect if request.everyone.is_ratio else 1
-        return np.array([found.sampling_se, found.extrapolation_sd]) / unit
 
-    try:
-        sampling, allowance = np.array([parts(n / len(trial.y)) for n in sizes]).T
-    except InputError:  # It counts whole patients.
-        at_full_size = parts(1)
-        sampling, allowance = (
-            at_full_size[0] * (len(trial.y) / sizes) ** 0.5,
-            at_full_size[1] + 0 * sizes,
-        )
-    return ErrorCurve(sizes, np.hypot(sampling, allowance), allowance) if allowance.any() else None
+def _errors(request: _Request, allocation: Allocation, sizes: Any, patients: int) -> Any:
+    """Return the se and its allowance at each size; for a ratio, on the log scale."""
+    setting = request.model, request.population, allocation
+    found = errors_at(*setting, sizes, request.earlier or None, patients=patients)
+    unit = found.effect if request.everyone.is_ratio else 1
+    return found.se / unit, found.allowance / unit
 
 
 def _confirmed(request: _Request, allocation: Allocation, found: Plan) -> Plan:
     if request.seed is None or not found.is_reachable:
         return found
     analysed = round(found.n_total * (1 - request.test.dropout))
-    if analysed > _MOST_SIMULATED:
-        warn(f"Trials of {analysed} patients were not simulated, for the time it would take.")
+    if (rows := analysed + request.earlier) > _MOST_SIMULATED:
+        warn(f"Trials of {rows} patients were not simulated, for the time it would take.")
         return found
-    study = Study(max(1, analysed), request.replicates, request.test.alpha)
+    study = Study(max(1, analysed), request.replicates, request.test.alpha, earlier=request.earlier)
     setting = request.population, request.everyone, allocation
     simulation = run_study(*setting, study, request.seed, request.mesh)
     return dataclasses.replace(found, simulation=simulation)

@@ -9,14 +9,14 @@ from jaxtrials.regression.kaplan_meier import survival_at
 
 
 def randomised_variance(everyone: Census, allocation: Allocation, horizon: float | None) -> float:
-    """Return n Var(effect) when the n patients beyond the cutoff are randomised 1:1.
+    """Return n Var(effect) when n patients like those who are treated are randomised 1:1.
 
     The arms are compared by their means, rates or Kaplan-Meier curves, adjusted linearly for x
     and any auxiliary. With r_j the residual of arm j's influence values on those,
     n Var = 2 Var(r_standard) + 2 Var(r_new). For a ratio it is that of the logarithm.
     """
     x = everyone.x[: len(everyone.outcomes[0]["y"])]
-    eligible = allocation.treats(x)
+    eligible = everyone.treated(allocation, len(x))
     arms = [{f: np.asarray(v, float)[eligible] for f, v in a.items()} for a in everyone.outcomes]
     values = np.array([_influence(arm, everyone.is_ratio, horizon) for arm in arms])
     baseline = np.column_stack([x[eligible], *(v for f, v in arms[0].items() if f == "auxiliary")])

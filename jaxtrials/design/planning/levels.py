@@ -53,11 +53,21 @@ class NormalMixture(eqx.Module):
             raise InputError("An sd is negative, or a weight is not positive. Correct it.")
 
     def __call__(self, key: Array, n: int) -> Float[Array, " n"]:
+        levels = self._drawn(key, n)[1]
+        return jnp.exp(levels) if self.log else levels
+
+    def _log_chance(self, key: Array, n: int, *, held: bool) -> Float[Array, " n"]:
+        """Return the log chance of each draw's peak and, if levels are `held`, of its level."""
+        peak, levels = jax.lax.stop_gradient(self._drawn(key, n))
+        means, sds = jnp.asarray(self.means)[peak], jnp.asarray(self.sds)[peak]
+        of_peak = jnp.log(self.weights / jnp.sum(self.weights))[peak]
+        return of_peak + jax.scipy.stats.norm.logpdf(levels, means, sds) if held else of_peak
+
+    def _drawn(self, key: Array, n: int) -> tuple[Array, Float[Array, " n"]]:
         chooser, deviation = jax.random.normal(key, (2, n))
         edges = jax.scipy.special.ndtri(jnp.cumsum(self.weights)[:-1] / jnp.sum(self.weights))
         peak = jnp.sum(chooser[:, None] > edges[None], axis=1)
-        levels = jnp.asarray(self.means)[peak] + jnp.asarray(self.sds)[peak] * deviation
-        return jnp.exp(levels) if self.log else levels
+        return peak, jnp.asarray(self.means)[peak] + jnp.asarray(self.sds)[peak] * deviation
 
 
 def _per_peak(name: str, values: ArrayLike) -> AnyArray:

@@ -14,8 +14,9 @@ from jaxtyping import Array
 from jaxtrials.data.arguments import whole
 from jaxtrials.data.arrays import AnyArray, as_scalar, is_traced
 from jaxtrials.data.errors import InputError
-from jaxtrials.design.planning.population import Column, Fields, Population, Treated
+from jaxtrials.design.planning.population import Column, Fields, Population, Treated, require_events
 from jaxtrials.engine.model import Model
+from jaxtrials.engine.numerics.scaling import square_root
 from jaxtrials.engine.runtime.functions import as_function
 
 _RANGES: dict[str, Callable[[float], bool]] = {
@@ -45,6 +46,10 @@ def _as_effect(effect: Any) -> Any:
     return as_function(effect, "effect") if callable(effect) else as_scalar(effect, "effect")
 
 
+def _poisson(counts: Array, means: Column) -> Column:
+    return counts.astype(float) * jnp.log(jnp.where(counts > 0, means, 1)) - means
+
+
 class MeasurementPopulation(Population):
     """A measurement before and after treatment, as in Robbins and Zhang (1989).
 
@@ -64,6 +69,8 @@ class MeasurementPopulation(Population):
     >>> patients.trial(jax.random.key(0), n=200, allocation=jt.above(145)).y.shape
     (200,)
     """
+
+    is_smooth: ClassVar[bool] = True
 
     sigma: AnyArray = _number("sigma", "from 0 up")
     effect: Any = eqx.field(kw_only=True, converter=_as_effect)
@@ -113,6 +120,11 @@ class CountPopulation(Population):
         g = 1 if self.b is None else -jnp.expm1(-self.b * x)
         return self.a * levels * g * jnp.where(treated, self.rate_ratio, 1)
 
+    def _log_chance(
+        self, key: Array, levels: Column, x: Column, treated: Treated, drawn: Fields
+    ) -> Column:
+        return _poisson(drawn["y"], self.expected(levels, x, treated))
+
     def _require_levels(self, levels: np.ndarray) -> None:
         super()._require_levels(levels)
         if np.any(levels < 0):
@@ -134,6 +146,11 @@ class _RiskPopulation(Population):
 
     def _log_ratio(self, levels: Column, treated: Treated, ratio: AnyArray) -> Column:
         return self.slope * (levels - self.at) + treated * jnp.log(ratio)
+
+    def _of_noise(self, levels: Column, x: Column) -> Column:
+        """Return the log density of x. By symmetry, nothing has a slope in sigma at 0."""
+        sigma = jnp.where(self.sigma > 0, self.sigma, 1)
+        return jax.scipy.stats.norm.logpdf(x, levels, sigma)
 
 
 class RatePopulation(_RiskPopulation):
@@ -161,17 +178,27 @@ class RatePopulation(_RiskPopulation):
     exposure_spread: AnyArray = _number("exposure_spread", "from 0 to below 1", 0.0)
 
     def outcome(self, key: Array, levels: Column, x: Column, treated: Treated) -> Fields:
-        for_patient, for_events = jax.random.split(key)
-        frail, stay = jax.random.normal(for_patient, (2, len(levels)))
-        log_variance = jnp.log1p(self.frailty**2)
-        frailty = jnp.exp(jnp.sqrt(log_variance) * frail - log_variance / 2)
-        share = 1 + self.exposure_spread * jax.lax.erf(stay / math.sqrt(2))
+        frailty, share, for_events = self._own_factors(key, len(levels))
         y = jax.random.poisson(for_events, self.expected(levels, x, treated) * frailty * share)
         return {"y": y, "exposure": self.exposure * share}
 
     def expected(self, levels: Column, x: Column, treated: Treated) -> Column:
         ratio = jnp.exp(self._log_ratio(levels, treated, self.rate_ratio))
         return self.exposure * self.rate * ratio
+
+    def _own_factors(self, key: Array, n: int) -> tuple[Column, Column, Array]:
+        for_patient, for_events = jax.random.split(key)
+        frail, stay = jax.random.normal(for_patient, (2, n))
+        log_variance = jnp.log1p(self.frailty**2)
+        frailty = jnp.exp(square_root(log_variance) * frail - log_variance / 2)
+        return frailty, 1 + self.exposure_spread * jax.lax.erf(stay / math.sqrt(2)), for_events
+
+    def _log_chance(
+        self, key: Array, levels: Column, x: Column, treated: Treated, drawn: Fields
+    ) -> Column:
+        frailty, share, _ = self._own_factors(key, len(levels))
+        means = self.expected(levels, x, treated) * frailty * share
+        return self._of_noise(levels, x) + _poisson(drawn["y"], means)
 
 
 class BinaryPopulation(_RiskPopulation):
@@ -192,8 +219,18 @@ class BinaryPopulation(_RiskPopulation):
         return {"y": jax.random.bernoulli(key, self.expected(levels, x, treated))}
 
     def expected(self, levels: Column, x: Column, treated: Treated) -> Column:
+        return jax.nn.sigmoid(self._log_odds(levels, treated))
+
+    def _log_odds(self, levels: Column, treated: Treated) -> Column:
         log_ratio = self._log_ratio(levels, treated, self.odds_ratio)
-        return jax.nn.sigmoid(jax.scipy.special.logit(self.risk) + log_ratio)
+        return jax.scipy.special.logit(self.risk) + log_ratio
+
+    def _log_chance(
+        self, key: Array, levels: Column, x: Column, treated: Treated, drawn: Fields
+    ) -> Column:
+        log_odds = self._log_odds(levels, treated)
+        of_y = jax.nn.log_sigmoid(jnp.where(drawn["y"], log_odds, -log_odds))
+        return self._of_noise(levels, x) + of_y
 
 
 class SurvivalPopulation(_RiskPopulation):
@@ -236,11 +273,19 @@ class SurvivalPopulation(_RiskPopulation):
         log_ratio = self._log_ratio(levels, treated, self.odds_ratio)
         return jax.nn.softplus(jax.scipy.special.logit(self.hazard) + log_ratio)
 
+    def _log_chance(
+        self, key: Array, levels: Column, x: Column, treated: Treated, drawn: Fields
+    ) -> Column:
+        y, event = jax.lax.stop_gradient(drawn["y"]), drawn["event"]
+        intensity, lost = self._intensity(levels, treated), ~event & (y < self.follow_up)
+        chance = jnp.where(event, -jnp.expm1(-intensity), jnp.where(lost, self.censoring, 1))
+        stayed = (y - 1) * jnp.log1p(-self.censoring) - jnp.where(event, y - 1, y) * intensity
+        # Where nobody is lost, the sample cannot show what a loss would do.
+        unknown = self.censoring * jnp.where(self.censoring > 0, 0, jnp.nan)
+        return self._of_noise(levels, x) + jnp.log(chance) + stayed + unknown
+
     def _judged_by(self, model: Model) -> Population:
-        if "event" not in model.uses:
-            raise InputError(
-                f"{type(model).__name__} cannot take censored times. Use Smooth or DiscreteCox."
-            )
+        require_events(model)
         horizon = float(self.follow_up if model.compared_at is None else model.compared_at)
         if not 1 <= horizon <= self.follow_up:
             raise InputError(

@@ -55,6 +55,7 @@ class Plan(Result):
         large_failed: The large trials that gave no variance.
         simulation: Simulated trials of the planned size, if a key was given.
         error_curve: For a model with an allowance for extrapolation, which `variance` includes.
+        n_earlier: The patients of an earlier cohort, who are not among `n_total`.
     """
 
     kind: ClassVar[str] = "plan"
@@ -76,6 +77,8 @@ class Plan(Result):
     target_power: float | None = None
     simulation: Simulation | None = None
     error_curve: ErrorCurve | None = None
+    n_earlier: int = 0
+    share_randomised: float = 0.0
 
     @property
     def power(self) -> float:
@@ -222,13 +225,15 @@ class Plan(Result):
             answer = self.shortfall().removesuffix(".")
         scale = "log effect" if self.is_ratio else "effect"
         lost = f" {100 * self.test.dropout:g}% are lost at random." if self.test.dropout else ""
+        earlier = f" with {self.n_earlier} earlier patients" * bool(self.n_earlier)
+        who = "like those treated here" if self.share_randomised else "beyond the cutoff"
         return [
-            f"{answer}, treating {self.rule} and analysing by {self.model}. The true effect among "
-            f"the treated is {number(self.effect)}. {self._verdict()}",
+            f"{answer}, treating {self.rule} and analysing by {self.model}{earlier}. The true "
+            f"effect among the treated is {number(self.effect)}. {self._verdict()}",
             self.table(),
             f"Two-sided test at level {self.test.alpha:g}.{lost} The variance is n Var({scale}) in "
             f"large simulated trials (Monte Carlo error {self.variance_se / self.variance:.1%}). "
-            "The randomised trial takes only patients beyond the cutoff, and adjusts for baseline.",
+            f"The randomised trial takes only patients {who}, and adjusts for baseline.",
             Bullets("Notes", self.notes()),
             *(self.simulation.blocks() if self.simulation else []),
         ]
@@ -236,7 +241,7 @@ class Plan(Result):
     def headline(self) -> dict[str, Any]:
         names: tuple[str, ...] = ("model", *_FIGURES, "n_standard", "n_new", "n_suggested")
         names += ("bias", "bias_se", "is_biased", "is_reachable", "detectable_effect")
-        names += ("extrapolation_sd",)
+        names += ("extrapolation_sd", "n_earlier", "share_randomised")
         simulated = self.simulation.headline() if self.simulation else None
         figures = {name: getattr(self, name) for name in names}
         return figures | {"simulation": simulated, "notes": self.notes()}

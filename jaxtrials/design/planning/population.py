@@ -16,6 +16,7 @@ from jaxtrials.data.arguments import whole
 from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
+from jaxtrials.engine.fit import admitted
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.resampling.draws import seed_of
 from jaxtrials.engine.runtime.functions import as_function, refreshed
@@ -28,6 +29,7 @@ Fields = dict[str, AnyArray]
 _CENSUS = 2**19
 _FOLLOWED = 2**17
 _FEWEST = 100
+_COINS = 0x636F696E
 
 
 def _as_sampler(levels: Any) -> Any:
@@ -48,6 +50,11 @@ class Population(eqx.Module):
 
     is_ratio: ClassVar[bool] = False
     """Whether the effect, where no model is named, is a ratio of means and not a difference."""
+    is_smooth: ClassVar[bool] = False
+    """Whether, for a given key, x and the outcomes are continuous in the population's numbers.
+
+    A subclass that says so gets derivatives of `expected_se` in those numbers.
+    """
 
     levels: Any = eqx.field(converter=_as_sampler)
 
@@ -63,11 +70,15 @@ class Population(eqx.Module):
     def expected(self, levels: Column, x: Column, treated: Treated) -> Column:
         """Return each patient's mean outcome on that treatment."""
 
-    def trial(self, key: Array, *, n: int, allocation: Allocation) -> Trial:
-        """Simulate a trial of `n` patients. This works under `jit` and `vmap` too."""
+    def trial(self, key: Array, *, n: int, allocation: Allocation, earlier: int = 0) -> Trial:
+        """Simulate a trial of `n` patients, and `earlier` more on the standard treatment.
+
+        This works under `jit` and `vmap` too.
+        """
         require_allocation(allocation)
+        sizes = whole("n", n), whole("earlier", earlier, 0)
         with working_precision():
-            drawn = _patients(refreshed(self), seed_of(key), whole("n", n), allocation)
+            drawn = _patients(refreshed(self), seed_of(key), *sizes, allocation)
             levels, fields = delivered(drawn)
         if not transforming():
             self._require_levels(levels)
@@ -89,6 +100,12 @@ class Population(eqx.Module):
         """Return the population whose `expected` is what the model estimates."""
         return self
 
+    def _log_chance(
+        self, key: Array, levels: Column, x: Column, treated: Treated, drawn: Fields
+    ) -> Column | None:
+        """Return the log chance of x and of discrete outcomes, but for terms in the level alone."""
+        return None
+
     def _require_levels(self, levels: np.ndarray) -> None:
         if not np.isfinite(levels).all():
             raise InputError("levels drew values that are not finite. Check its parameters.")
@@ -106,7 +123,7 @@ class Census(NamedTuple):
     def share(self, allocation: Allocation) -> float:
         """Return the share of patients who are treated."""
         require_allocation(allocation)
-        treated = allocation.treats(self.x)
+        treated = _chance(allocation, self.x)
         if not _FEWEST <= treated[:_FOLLOWED].sum() <= _FOLLOWED - _FEWEST:
             low, high = np.quantile(self.x, [0.01, 0.99])
             raise InputError(
@@ -115,42 +132,54 @@ class Census(NamedTuple):
             )
         return float(treated.mean())
 
+    def share_randomised(self, allocation: Allocation) -> float:
+        """Return the share of patients who are within a band."""
+        return float(np.mean(_chance(allocation, self.x) % 1 > 0))
+
     def truth(self, allocation: Allocation) -> tuple[float, float]:
         """Return the effect among the treated, and its Monte Carlo error."""
         self.share(allocation)
-        standard, new = (means[allocation.treats(self.x)] for means in self.expected)
+        chance = _chance(allocation, self.x)
+        standard, new, chance = (values[chance > 0] for values in (*self.expected, chance))
+        mean = functools.partial(np.average, weights=chance)
         if self.is_ratio:
-            effect = new.mean() / standard.mean()
-            terms = (new - effect * standard) / standard.mean()
+            effect = mean(new) / mean(standard)
+            terms = (new - effect * standard) / mean(standard)
         else:
-            effect, terms = np.mean(new - standard), new - standard
+            effect = mean(new - standard)
+            terms = new - standard - effect
         # Twelve digits give back an effect that is the same for all, without rounding error.
-        return float(f"{effect:.12g}"), float(terms.std() / np.sqrt(len(terms)))
+        return float(f"{effect:.12g}"), float(np.linalg.norm(chance * terms) / chance.sum())
 
-    def trial(self, allocation: Allocation, n: int = _FOLLOWED) -> Trial:
+    def treated(self, allocation: Allocation, n: int) -> np.ndarray:
+        """Return which of the first `n` patients are treated, by a fixed draw within a band."""
+        return np.random.default_rng(0).random(n) < _chance(allocation, self.x[:n])
+
+    def trial(self, allocation: Allocation, n: int = _FOLLOWED, earlier: int = 0) -> Trial:
         """Return the trial of the first `n` patients, or of all who have outcomes."""
-        rows = slice(min(n, _FOLLOWED))
-        (standard, new), treated = self.outcomes, allocation.treats(self.x[rows])
+        earlier = min(earlier, _FOLLOWED // 2)
+        rows = slice(size := min(n + earlier, _FOLLOWED))
+        is_earlier = np.arange(size) >= size - earlier
+        (standard, new), treated = self.outcomes, self.treated(allocation, size) & ~is_earlier
         fields = {f: np.where(treated.T, new[f][rows].T, standard[f][rows].T).T for f in new}
-        return Trial(x=self.x[rows], **fields, allocation=allocation)
+        fields |= {"earlier": is_earlier} if earlier else {}
+        return Trial(x=self.x[rows], **fields, allocation=allocation, treated=treated)
+
+    def require_fit(self, allocation: Allocation, earlier: int) -> None:
+        """Name any mismatch of model and design, since a traced fit has only a status to give."""
+        self.share(allocation)
+        with working_precision():
+            model, large = admitted(self.model, self.trial(allocation, earlier=earlier))
+            model.validate(large)
 
 
 def census(population: Population, model: Model | None) -> Census:
     """Draw the sample from which a population's truths are taken."""
     if transforming():
         raise InputError("This function cannot run under jit, grad or vmap. Call it directly.")
-    if not isinstance(population, Population):
-        raise InputError(
-            f"population is {population!r}. Give one such as jt.design.MeasurementPopulation(...)."
-        )
+    require_population(population)
     if model is not None:
         require_model(model)
-        if model.is_local:
-            raise InputError(
-                f"{type(model).__name__} estimates the effect at the cutoff, and plans and "
-                "simulations judge the effect among all the treated. Use another model, or fit "
-                "this one to trials from population.trial."
-            )
     population = refreshed(population)
     judged = population if model is None else population._judged_by(model)
     with working_precision():
@@ -164,6 +193,14 @@ def census(population: Population, model: Model | None) -> Census:
     return Census(x, expected, outcomes, is_ratio, model)
 
 
+def require_population(population: Any) -> None:
+    """Raise an `InputError` unless this is a population."""
+    if not isinstance(population, Population):
+        raise InputError(
+            f"population is {population!r}. Give one such as jt.design.MeasurementPopulation(...)."
+        )
+
+
 def require_allocation(allocation: Any) -> None:
     """Raise an `InputError` unless this is an allocation rule."""
     if not isinstance(allocation, Allocation):
@@ -171,9 +208,23 @@ def require_allocation(allocation: Any) -> None:
 
 
 def require_model(model: Any) -> None:
-    """Raise an `InputError` unless this is a model."""
+    """Raise an `InputError` unless this is a model of the effect among all the treated."""
     if not isinstance(model, Model):
         raise InputError(f"model is {model!r}. Give one such as jt.NormalUV().")
+    if model.is_local:
+        raise InputError(
+            f"{type(model).__name__} estimates the effect at the cutoff, and plans and "
+            "simulations judge the effect among all the treated. Use another model, or fit "
+            "this one to trials from population.trial."
+        )
+
+
+def require_events(model: Model) -> None:
+    """Raise an `InputError` unless the model takes censored times."""
+    if "event" not in model.uses:
+        raise InputError(
+            f"{type(model).__name__} cannot take censored times. Use Smooth or DiscreteCox."
+        )
 
 
 def key_from(seed: AnyArray) -> Array:
@@ -181,8 +232,18 @@ def key_from(seed: AnyArray) -> Array:
     return jax.random.wrap_key_data(jnp.asarray(seed, jnp.uint32), impl="threefry2x32")
 
 
-def _screened(population: Population, seed: AnyArray, n: int) -> tuple[Column, Column, Array]:
-    for_levels, for_x, for_outcome = jax.random.split(key_from(seed), 3)
+def keys_from(seed: AnyArray) -> Array:
+    """Return the keys of the levels, of x, and of the outcomes."""
+    return jax.random.split(key_from(seed), 3)
+
+
+def _chance(allocation: Allocation, x: AnyArray) -> AnyArray:
+    return allocation.probability(x) if allocation.is_band else allocation.treats(x).astype(float)
+
+
+def screened(population: Population, seed: AnyArray, n: int) -> tuple[Column, Column, Array]:
+    """Draw the levels and x, and return them with the key for the outcomes."""
+    for_levels, for_x, for_outcome = keys_from(seed)
     levels = population.levels(for_levels, n)
     if not is_traced(levels) or jnp.shape(levels) != (n,):
         raise InputError(
@@ -194,15 +255,22 @@ def _screened(population: Population, seed: AnyArray, n: int) -> tuple[Column, C
 
 @compiled
 def _patients(
-    population: Population, seed: AnyArray, n: int, allocation: Allocation
+    population: Population, seed: AnyArray, n: int, earlier: int, allocation: Allocation
 ) -> tuple[Column, Fields]:
-    levels, x, key = _screened(population, seed, n)
-    return levels, {"x": x, **population.outcome(key, levels, x, allocation.treats(x))}
+    levels, x, key = screened(population, seed, n + earlier)
+    treated, arms = allocation.treats(x), {}
+    if allocation.is_band:
+        coins = jax.random.uniform(jax.random.fold_in(key_from(seed), _COINS), x.shape)
+        arms["treated"] = treated = coins < allocation.probability(x)
+    if earlier:
+        arms["earlier"] = jnp.arange(n + earlier) >= n
+        arms["treated"] = treated = treated & ~arms["earlier"]
+    return levels, {"x": x, **population.outcome(key, levels, x, treated), **arms}
 
 
 @compiled
 def _census(population: Population, judged: Population) -> Any:
-    levels, x, key = _screened(population, np.array([0x63656E73, 0x75730000]), _CENSUS)
+    levels, x, key = screened(population, np.array([0x63656E73, 0x75730000]), _CENSUS)
 
     def on(treated: Array) -> tuple[Column, Fields]:
         everyone, first = jnp.full(_CENSUS, treated), slice(_FOLLOWED)

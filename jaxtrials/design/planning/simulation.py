@@ -14,7 +14,7 @@ from jaxtrials.data.allocation import Allocation
 from jaxtrials.data.arguments import ordered, whole
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import EstimationError, require_choice, warn
-from jaxtrials.data.rules import SMALLEST_ARM, enforce
+from jaxtrials.data.rules import SMALLEST_ARM
 from jaxtrials.design.planning.outcomes import SurvivalPopulation
 from jaxtrials.design.planning.population import Census, Population, census, key_from, require_model
 from jaxtrials.design.planning.simulation_result import Simulation
@@ -42,6 +42,7 @@ class Study:
     alpha: float
     intervals: tuple[str, ...] = ("sandwich",)
     bootstrap_replicates: int = 0
+    earlier: int = 0
 
 
 class _Job(NamedTuple):
@@ -60,6 +61,7 @@ def simulate(
     n: int,
     allocation: Allocation,
     key: Array,
+    earlier: int = 0,
     replicates: int = 2000,
     alpha: float = 0.05,
     intervals: str | Sequence[str] = "sandwich",
@@ -74,6 +76,7 @@ def simulate(
 
     Args:
         n: The patients in each trial, over both arms.
+        earlier: The further patients of an earlier cohort, on the standard treatment.
         replicates: The number of trials.
         alpha: Intervals have level 1 - alpha, and reject where they exclude no effect.
         intervals: Any of the variances "sandwich", "corrected", "model" and "jackknife",
@@ -101,6 +104,7 @@ def simulate(
         common_options(alpha, 2, 0)[0],
         tuple(dict.fromkeys(names)),
         resamples if set(names) & set(METHODS) else 0,
+        whole("earlier", earlier, 0, 10**7),
     )
     require_model(model)
     seed = seed_of(key)
@@ -122,13 +126,10 @@ def run_study(
     truth, truth_se = everyone.truth(allocation)
     model, population = refreshed((everyone.model, population))
     resamples = study.bootstrap_replicates
+    everyone.require_fit(allocation, study.earlier)
     with working_precision():
-        # A traced fit has only a status to give, so a mismatch is best named beforehand.
-        large = everyone.trial(allocation)
-        enforce(model.rules(large), large.source)
-        model.validate(large)
-        typical = everyone.trial(allocation, study.n)
-        cost = model.sized(typical, resampling=True).cost(study.n)
+        typical = everyone.trial(allocation, study.n, study.earlier)
+        cost = model.sized(typical, resampling=True).cost(study.n + study.earlier)
         batch = -(-resamples // -(-resamples // batch_size(cost))) if resamples else 1
         refits = batch_size(cost) if "jackknife" in study.intervals else batch
 
@@ -151,6 +152,7 @@ def run_study(
         model=type(model).__name__,
         rule=allocation.describe(),
         n=study.n,
+        n_earlier=study.earlier,
         alpha=study.alpha,
         truth=truth,
         truth_se=truth_se,
@@ -171,7 +173,7 @@ def run_study(
 def _replicate(job: _Job, index: Array) -> dict[str, Any]:
     study, level = job.study, 1 - job.study.alpha
     key = jax.random.fold_in(key_from(job.seed), index)
-    trial = job.population.trial(key, n=study.n, allocation=job.allocation)
+    trial = job.population.trial(key, n=study.n, allocation=job.allocation, earlier=study.earlier)
     methods = [name for name in study.intervals if name in METHODS]
     limits, failed_refits = {}, jnp.zeros((), int)
     if methods:

@@ -41,6 +41,7 @@ class Simulation(Result):
     n_new: np.ndarray
     failed_refits: np.ndarray
     limits: dict[str, np.ndarray]
+    n_earlier: int = 0
 
     @property
     def replicates(self) -> int:
@@ -143,8 +144,9 @@ class Simulation(Result):
         return Table(_COLUMNS, rows, f"{100 * (1 - self.alpha):g}% intervals")
 
     def blocks(self) -> list[Block]:
+        size = f"{self.n} patients" + f" and {self.n_earlier} earlier ones" * bool(self.n_earlier)
         return [
-            f"{self.model} on {self.replicates} simulated trials of {self.n} patients, treating "
+            f"{self.model} on {self.replicates} simulated trials of {size}, treating "
             f"{self.rule} ({number(self.n_new.mean())} patients on average). The true effect "
             f"among the treated is {number(self.truth)}. The bias is {number(self.bias)} (Monte "
             f"Carlo error {number(self.bias_se)}), the median bias {number(self.median_bias)}, "

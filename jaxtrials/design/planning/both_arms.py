@@ -1,0 +1,187 @@
+"""One weighted trial that stands for all trials of a design, and is differentiable in it.
+
+Each simulated patient has a row in each arm, weighted by the chance of that arm. The rule's steps
+are blurred, so that moving a cutoff moves weight between the rows.
+"""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxtrials.data.allocation import Allocation, Band
+from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data.errors import InputError
+from jaxtrials.data.trial import Trial
+from jaxtrials.design.planning.levels import NormalMixture
+from jaxtrials.design.planning.population import (
+    Column,
+    Fields,
+    Population,
+    keys_from,
+    require_events,
+    screened,
+)
+from jaxtrials.engine.estimate import constant
+from jaxtrials.engine.fit import admitted
+from jaxtrials.engine.model import Model
+
+_BLUR = 0.4  # Of the usual gap between twentieths of x: a fifteenth of the sd of a normal x.
+_PROBED = 2048
+
+
+class _Blurred(Allocation):
+    """A cutoff whose probability rises over `width` on either side, or at once where that is 0."""
+
+    width: AnyArray
+
+    def __init__(self, rule: str, cutoff: AnyArray, width: AnyArray) -> None:
+        self.rule, self.cutoff, self.width = rule, cutoff, width
+
+    def probability(self, x: AnyArray) -> AnyArray:
+        past = self.sign * (x - self.cutoff) / jnp.where(self.width > 0, self.width, 1)
+        t = jnp.clip((past + 1) / 2, 0, 1)
+        return jnp.where(self.width > 0, t * t * (3 - 2 * t), self.treats(x))
+
+
+class _BlurredBand(Band):
+    width: AnyArray
+
+    def __init__(self, band: Band, width: AnyArray) -> None:
+        super().__init__(band.rule, band.near, band.cutoff, band.share)
+        self.width = width
+
+    def moved_to(self, cutoff: float) -> Allocation:
+        return _Blurred(self.rule, cutoff, self.width)
+
+    def probability(self, x: AnyArray) -> AnyArray:
+        reached = _Blurred(f"at_or_{self.rule}", self.near, self.width).probability(x)
+        return self.share * reached + (1 - self.share) * self.moved_to(self.cutoff).probability(x)
+
+
+class _BothArms(Trial):
+    stands_for: AnyArray = None
+
+    @property
+    def standing_for(self) -> AnyArray:
+        return self.stands_for
+
+
+def both_arms(
+    model: Model,
+    population: Population,
+    allocation: Any,
+    n: Array,
+    earlier: Array | None,
+    seed: AnyArray,
+    patients: int,
+) -> tuple[Model, Trial]:
+    """Return the settled model, and rows whose weights sum to `n` and any `earlier`."""
+    x, arms = _drawn(population, seed, patients)
+    width = _width(x)
+    far = _Blurred(allocation.rule, allocation.cutoff, width)
+    rule = _BlurredBand(allocation, width) if allocation.is_band else far
+    chance = rule.probability(x)
+    groups = [(0, n * (1 - chance)), (1, n * chance)] + [(0, earlier)] * (earlier is not None)
+    fields = {f: jnp.concatenate([arms[arm][0][f] for arm, _ in groups]) for f in arms[0][0]}
+    if "event" in fields:
+        require_events(model)
+    group = jnp.repeat(jnp.arange(len(groups)), patients)
+    fields |= {} if earlier is None else {"earlier": group == 2}
+    x_rows = jnp.tile(x, len(groups))
+    model, trial = admitted(
+        model, Trial(x_rows, allocation=constant(allocation), treated=group == 1, **fields)
+    )
+    if model.whole_cohort:  # u need not be defined past the cutoff.
+        last = allocation.cutoff - allocation.sign * width / 1000
+        x_rows = jnp.where((group == 0) & (allocation.sign * (x_rows - last) > 0), last, x_rows)
+    stands_for = (1 - far.probability(x)) / jnp.where(chance < 1, 1 - chance, 1)
+    view = object.__new__(_BothArms)
+    vars(view).update(
+        vars(trial),
+        x=x_rows,
+        allocation=rule,
+        weights=jnp.concatenate([size * arms[arm][1] for arm, size in groups]) / patients,
+        stands_for=jnp.where(group == 1, 0, jnp.tile(stands_for, len(groups))),
+    )
+    return model, view
+
+
+def is_discrete(x: Column) -> Array:
+    """Return whether most patients share their x with another, as counts do."""
+    return 2 * jnp.sum(jnp.diff(jnp.sort(x[:_PROBED])) == 0) > len(x[:_PROBED])
+
+
+def _width(x: Column) -> Array:
+    gaps = jnp.diff(jnp.quantile(x[:_PROBED], np.arange(1, 20) / 20))
+    return jnp.where(is_discrete(x), 0, _BLUR * jnp.median(gaps))
+
+
+def _drawn(
+    population: Population, seed: AnyArray, n: int
+) -> tuple[Column, list[tuple[Fields, Column]]]:
+    """Return x, and for each treatment the outcomes and a weight.
+
+    A discrete draw does not move with the population's numbers, but its chance does. So each weight
+    is 1, with the derivative of the log of that chance. Levels and x are then held still too, for
+    a model that ranks them would not see them move.
+    """
+    name, sampler = type(population).__name__, population.levels
+    held = _has_chances(type(population))
+    levels, x, key = screened(population, seed, n)
+    of_levels: AnyArray = jnp.zeros(n)
+    if isinstance(sampler, NormalMixture):
+        of_levels = sampler._log_chance(keys_from(seed)[0], n, held=held)
+    elif held:
+        of_levels = _refused(
+            f"A {name} has a derivative in its levels only if they are a NormalMixture.", levels
+        )
+    if held:
+        levels, x = constant((levels, x))
+
+    def on(treated: Array) -> tuple[Fields, Column]:
+        fields, log_chance = population.outcome(key, levels, x, treated), of_levels
+        if held:
+            log_chance += population._log_chance(key, levels, x, treated, fields)
+        elif not population.is_smooth:
+            numbers = jax.tree.leaves(
+                eqx.filter((population, levels, x, fields), eqx.is_inexact_array)
+            )
+            log_chance += _refused(
+                f"expected_se has no derivative in the numbers of a {name}. If its draws are "
+                "continuous in them, declare is_smooth = True.",
+                [population.expected(levels, x, treated), *numbers],
+            )
+        return fields, _one(log_chance)
+
+    return x, [on(jnp.full(n, arm)) for arm in (False, True)]
+
+
+def _has_chances(kind: type[Population]) -> bool:
+    """Return whether `_log_chance` is written, and for the draws that this class makes."""
+    author: Any = next(base for base in kind.__mro__ if "_log_chance" in vars(base))
+    same = kind.outcome is author.outcome and kind.baseline is author.baseline
+    return same and author is not Population
+
+
+@jax.custom_jvp
+def _one(log_chance: Column) -> Column:
+    return jnp.ones_like(log_chance)
+
+
+_one.defjvps(lambda tangent, one, _: one * tangent)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _refused(message: str, values: Any) -> Array:
+    """Return 0, and raise if a derivative in these values is asked for."""
+    return jnp.zeros(())
+
+
+@_refused.defjvp
+def _refuse(message: str, values: Any, tangents: Any) -> Any:
+    raise InputError(f"{message} Otherwise take a wide finite difference.")

@@ -1,0 +1,208 @@
+"""The most precise design that assures those who must be, and treats no more than may be."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxtrials.data.allocation import Allocation, Band, between
+from jaxtrials.data.arguments import real, whole
+from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data.errors import EstimationError, InputError
+from jaxtrials.data.rules import SMALLEST_ARM
+from jaxtrials.design.planning.asymptotic import plan
+from jaxtrials.design.planning.both_arms import is_discrete
+from jaxtrials.design.planning.design_result import BestDesign
+from jaxtrials.design.planning.expected import SEED, errors, require_traceable
+from jaxtrials.design.planning.population import Population, census, require_model
+from jaxtrials.engine.model import Model
+from jaxtrials.engine.runtime.functions import refreshed
+from jaxtrials.engine.runtime.precision import compiled, delivered, traced_once, working_precision
+
+_PATIENTS = 2**15
+_STEPS, _LEARNING_RATE = 40, 0.15
+# Of being treated, how many are assured, and the chance within the band: see `_Space.shares`.
+_STARTS = [(1, 1, 0.5), (0, 1, 0.5), (1, 0, 0), (1, 0, 1), (1, 0.5, 0.5), (0.5, 0, 0)]
+_EXTREME_CHANCE = 0.1  # A band that is more lopsided than this randomises in name only.
+_NARROWEST = 0.01
+_MOST_TREATED = 0.95
+_RANKS = np.linspace(0, 1, 201)
+
+
+class _Shares(NamedTuple):
+    """A design, as shares of the patients counted from the assured end."""
+
+    assured: AnyArray
+    randomised: AnyArray
+    chance: AnyArray
+
+
+class _Space(NamedTuple):
+    """The designs that are allowed. `edges` is x at each of `ranks`."""
+
+    assured: Allocation
+    least: AnyArray
+    most: AnyArray
+    ranks: AnyArray
+    edges: AnyArray
+    has_band: bool
+
+    def shares(self, place: Float[Array, " 3"]) -> _Shares:
+        """Map the unit cube onto them, so that the constraints are its faces."""
+        treated = self.least + place[0] * (self.most - self.least)
+        assured = self.least + (place[1] if self.has_band else 1) * (treated - self.least)
+        lowest = jnp.maximum((treated - assured) / (1 - assured), _EXTREME_CHANCE)
+        chance = lowest + place[2] * (jnp.maximum(1 - _EXTREME_CHANCE, lowest) - lowest)
+        return _Shares(assured, (treated - assured) / chance, chance)
+
+    def rule(self, shares: _Shares, *, has_band: bool) -> Allocation:
+        """Return the design as a rule on x."""
+        ranks = shares.assured, shares.assured + shares.randomised
+        far, near = (jnp.interp(rank, self.ranks, self.edges) for rank in ranks)
+        if not has_band:
+            return self.assured.moved_to(far)
+        if self.assured.sign > 0:
+            return between(near, far, "above", shares.chance)
+        return between(far, near, "below", shares.chance)
+
+
+def best_design(
+    model: Model,
+    population: Population,
+    *,
+    assured: Allocation,
+    most_treated: float,
+    n: int,
+    earlier: int = 0,
+    **options: Any,
+) -> BestDesign:
+    """Return the cutoff or band with the least `expected_se`, and its `plan` (ours).
+
+    Everyone whom `assured` treats is sure of the new treatment, and at most the share
+    `most_treated` of all patients get it. Adam moves the band's edges and its chance, which stays
+    within 0.1 to 0.9 unless the band takes all the rest, from the best of six starts. So the result
+    may be a local optimum. A ratio is judged on the log scale. For a line in each arm, Owen and
+    Varian (2020) and Li and Owen (2023) study such designs exactly.
+
+    Each design treats other patients, so where the effect varies, each estimates its own. A model
+    that cannot use a band gets the best cutoff. `options` go to `plan`.
+
+    >>> import jaxtrials as jt
+    >>> patients = jt.design.MeasurementPopulation(jt.design.NormalMixture(0, 1), sigma=1, effect=1)
+    >>> line = jt.AuxiliaryRegression()
+    >>> found = best_design(line, patients, assured=jt.above(2), most_treated=0.4, n=500)
+    >>> round(found.high, 1), bool(found.se < 0.7 * found.curve[0])
+    (2.0, True)
+    """
+    require_model(model)
+    require_traceable(model)
+    n, earlier = whole("n", n, 2 * SMALLEST_ARM), whole("earlier", earlier, 0, 10**7)
+    most = real("most_treated", most_treated)
+    if not 0 < most <= 1:
+        raise InputError(f"most_treated is {most:g}. Give a share of the patients, such as 0.5.")
+    if not isinstance(assured, Allocation) or assured.is_band:
+        raise InputError("assured is no cutoff. Say who must be treated, as in jt.above(160).")
+    everyone = census(population, model)
+    everyone.require_fit(assured, earlier)
+    if (least := everyone.share(assured)) > most:
+        raise InputError(
+            f"{assured.describe()} already assures {least:.1%} of this population, and at most "
+            f"{most:.1%} may be treated. Move the cutoff, or raise most_treated (--most-treated)."
+        )
+    # The cutoff itself is among the edges, so that no interpolation can cross it.
+    ranks = np.sort(np.append(_RANKS[abs(_RANKS - least) > 1e-3], least))
+    edges = np.quantile(everyone.x, 1 - ranks if assured.sign > 0 else ranks)
+    edges[ranks == least] = assured.cutoff
+    limits = np.float64(least), np.float64(max(least, min(most, _MOST_TREATED)))
+    space = _Space(assured, *limits, ranks, edges, "band" in model.designs)
+    setting = *refreshed((everyone.model, population)), space, np.float64(n)
+    objective = traced_once(_log_se_and_slopes)
+
+    def judged(shares: _Shares) -> Any:
+        cohort, plain = np.float64(earlier) if earlier else None, _Shares(*np.array(shares, float))
+        return delivered(objective(*setting, cohort, plain, everyone.is_ratio))
+
+    with working_precision():
+        if is_discrete(jnp.asarray(everyone.x)):
+            raise InputError(
+                "x takes few values, so the se has no slope in a cutoff. Give the rules to "
+                "compare_cutoffs, or leave out --most-treated and repeat the cutoff's flag."
+            )
+        shares = _descend(judged, space)
+        treated = float(shares.assured + shares.randomised * shares.chance)
+        if shares.randomised < _NARROWEST:
+            shares = _Shares(treated, 0.0, 0.5)
+        rule = delivered(space.rule(shares, has_band=bool(shares.randomised)))
+        widths = np.linspace(0, 1, 11) if space.has_band else np.zeros(1)
+        curve = np.exp([judged(_Shares(treated * (1 - w), w, treated))[0] for w in widths])
+        se = float(np.exp(judged(shares)[0]))
+    return BestDesign(
+        plan=plan(model, population, allocation=rule, n=n, earlier=earlier, **options),
+        assured=assured.describe(),
+        share_assured=least,
+        most_treated=most,
+        side=rule.rule,
+        low=float(rule.low if isinstance(rule, Band) else rule.cutoff),
+        high=float(rule.high if isinstance(rule, Band) else rule.cutoff),
+        share=float(shares.chance) if rule.is_band else None,
+        se=se,
+        randomised=widths,
+        curve=curve,
+    )
+
+
+def _descend(judged: Any, space: _Space) -> _Shares:
+    """Return the best design that projected Adam meets."""
+    import optax
+
+    def at(place: Array) -> tuple[float, Array]:
+        value, slopes = judged(space.shares(place))
+        return float(np.nan_to_num(value, nan=np.inf)), _pulled_back(space, place, slopes)
+
+    starts = [jnp.array(start, float) for start in _STARTS[: None if space.has_band else 2]]
+    best, slopes, place = min(((*at(start), start) for start in starts), key=lambda found: found[0])
+    if best == np.inf:
+        raise EstimationError("No design gives an estimate. Raise n, or try another model.")
+    optimiser = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, _STEPS), b1=0.5)
+    state, chosen = optimiser.init(place), place
+
+    @jax.jit
+    def step(place: Array, slopes: Array, state: Any) -> tuple[Array, Any]:
+        updates, state = optimiser.update(slopes, state)
+        return optax.projections.projection_hypercube(optax.apply_updates(place, updates)), state
+
+    for _ in range(_STEPS):
+        last, (place, state) = place, step(place, slopes, state)
+        if np.array_equal(place, last):  # Held in a corner.
+            break
+        value, slopes = at(place)
+        if value < best:
+            best, chosen = value, place
+        if not np.isfinite(value + np.sum(slopes)):
+            break
+    return delivered(space.shares(chosen))
+
+
+@compiled
+def _pulled_back(space: _Space, place: Array, slopes: _Shares) -> Array:
+    return jax.vjp(space.shares, place)[1](slopes)[0]
+
+
+@compiled
+def _log_se_and_slopes(
+    model: Model,
+    population: Population,
+    space: _Space,
+    n: Array,
+    earlier: Array | None,
+    shares: _Shares,
+    is_ratio: bool,
+) -> tuple[Array, _Shares]:
+    def log_se(shares: _Shares) -> Array:
+        rule = space.rule(shares, has_band=space.has_band)
+        found = errors(model, population, rule, n, earlier, SEED, _PATIENTS)[0]
+        return jnp.log(found.se / found.effect if is_ratio else found.se)
+
+    return jax.value_and_grad(log_se)(shares)

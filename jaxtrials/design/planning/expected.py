@@ -1,0 +1,224 @@
+"""The standard error that a design can expect."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from jaxtrials.data.allocation import Allocation
+from jaxtrials.data.arguments import whole
+from jaxtrials.data.arrays import AnyArray, as_scalar, is_traced
+from jaxtrials.data.errors import EstimationError, InputError
+from jaxtrials.data.rules import SMALLEST_ARM, any_broken
+from jaxtrials.data.trial import Trial, unchecked
+from jaxtrials.design.planning.both_arms import both_arms
+from jaxtrials.design.planning.population import (
+    Population,
+    census,
+    key_from,
+    require_allocation,
+    require_model,
+    require_population,
+)
+from jaxtrials.engine.estimate import find_root, nan_unless, prepare, reported
+from jaxtrials.engine.fit import quiet_fit
+from jaxtrials.engine.model import Model, Weights
+from jaxtrials.engine.numerics.linalg import inverse, is_singular
+from jaxtrials.engine.numerics.scaling import square_root, variance
+from jaxtrials.engine.resampling.draws import seed_of
+from jaxtrials.engine.runtime.functions import refreshed
+from jaxtrials.engine.runtime.precision import (
+    compiled,
+    delivered,
+    traced_once,
+    transforming,
+    working_precision,
+)
+from jaxtrials.engine.status import Status, first_failure
+from jaxtrials.engine.wrapper import WithAllowance
+
+PATIENTS = 2**16
+SEED = np.array([0x65787065, 0x63746564], np.uint32)
+_WHOLE_TRIAL = 4096
+
+
+class Errors(NamedTuple):
+    """The whole standard error, its allowance for extrapolation, and the estimate's limit."""
+
+    se: AnyArray
+    allowance: AnyArray
+    effect: AnyArray
+
+
+def expected_se(
+    model: Model,
+    population: Population,
+    allocation: Allocation,
+    *,
+    n: float = 1000,
+    earlier: float = 0,
+    patients: int = PATIENTS,
+    key: Array | None = None,
+) -> AnyArray:
+    """Return the `se` that `fit` can be expected to report for a trial of `n` patients (ours).
+
+        se^2 = n E[p(x) influence(new)^2 + (1 - p(x)) influence(standard)^2] + allowance^2
+
+    Each simulated patient counts in both arms, weighted by the chance p of the new treatment,
+    whose steps are slightly blurred. So it runs under `jit`, `vmap` and `grad`, with derivatives in
+    the cutoff, a band's edges and share, `n`, `earlier`, and the numbers of the population and the
+    model. There it is NaN where a fit would fail. It is a large-sample figure, and says nothing of
+    bias: `plan` checks both.
+
+    Where x is a count nothing is blurred, and the se moves in steps with the cutoff. A model that
+    takes whole patients, as `DiscreteCox` does, is fitted to whole trials and cannot be traced.
+
+    Args:
+        earlier: The patients of an earlier cohort from the same population.
+        patients: How many to simulate. The Monte Carlo error falls with its root.
+        key: Draws them. By default they are the same at every call.
+
+    >>> import jaxtrials as jt
+    >>> levels = jt.design.NormalMixture(135, 15)
+    >>> population = jt.design.MeasurementPopulation(levels, sigma=8, effect=-5)
+    >>> round(float(expected_se(jt.NormalUV(sigma=8), population, jt.above(145), n=500)), 1)
+    1.5
+    """
+    require_model(model)
+    require_population(population)
+    require_allocation(allocation)
+    n, earlier = as_scalar(n, "n", positive=True), as_scalar(earlier, "earlier")
+    if not is_traced(earlier) and earlier < 0:
+        raise InputError(f"earlier is {earlier:g}. Give the earlier cohort's number of patients.")
+    cohort = earlier if is_traced(earlier) or earlier else None
+    seed, patients = SEED if key is None else seed_of(key), whole("patients", patients, 1000, 10**7)
+    if transforming():
+        require_traceable(model)
+        with working_precision():
+            return errors(*refreshed((model, population)), allocation, n, cohort, seed, patients)[
+                0
+            ].se
+    everyone = census(population, model)
+    everyone.require_fit(allocation, int(np.ceil(earlier)))
+    if n * min(share := everyone.share(allocation), 1 - share) < SMALLEST_ARM:
+        raise InputError(f"With n = {n:g}, an arm has under {SMALLEST_ARM} patients. Raise n.")
+    found = errors_at(
+        everyone.model, population, allocation, [n], cohort, patients=patients, seed=seed
+    )
+    return found.se[0]
+
+
+def takes_whole_patients(model: Model) -> bool:
+    """Return whether the model counts ties or deals folds, so that a patient cannot be split."""
+    inner = model.model if isinstance(model, WithAllowance) else model
+    return type(inner).sized is not Model.sized
+
+
+def require_traceable(model: Model) -> None:
+    """Raise an `InputError` for a model whose expected se has no derivative."""
+    if takes_whole_patients(model):
+        raise InputError(
+            f"{type(model).__name__} takes whole patients, so its expected se has no derivative "
+            "and cannot be traced. Call expected_se or compare_cutoffs directly, or use Smooth."
+        )
+
+
+def errors_at(
+    model: Model,
+    population: Population,
+    allocation: Allocation,
+    sizes: Any,
+    earlier: float | None,
+    *,
+    patients: int,
+    seed: AnyArray = SEED,
+) -> Errors:
+    """Return concrete errors at each of the sizes, for a model that suits the design."""
+    model, population = refreshed((model, population))
+    if takes_whole_patients(model):
+        return _of_whole_trials(model, population, allocation, sizes, earlier, patients, seed)
+    at, cohort = traced_once(errors), None if earlier is None else np.float64(earlier)
+    with working_precision():
+        given = [(model, population, allocation, np.float64(n), cohort) for n in sizes]
+        found, statuses = zip(
+            *(delivered(at(*each, seed, patients)) for each in given), strict=True
+        )
+    if failure := max(statuses):
+        raise EstimationError(
+            f"{type(model).__name__} has no estimate in this population when treating "
+            f"{allocation.describe()}. {Status(int(failure)).message}"
+        )
+    return Errors(*np.array(found).T)
+
+
+@compiled
+def errors(
+    model: Model,
+    population: Population,
+    allocation: Any,
+    n: Array,
+    earlier: Array | None,
+    seed: AnyArray,
+    patients: int,
+) -> tuple[Errors, Array]:
+    """Return the errors, which are NaN on failure, and a status."""
+    model, trial = both_arms(model, population, allocation, n, earlier, seed, patients)
+    found, status = of_effect(model, trial)
+    broken = any_broken(model.rules(trial)) if [*model.rules(trial)] else jnp.array(False)
+    broken |= jnp.minimum(trial.n_standard, trial.n_new) < SMALLEST_ARM - 0.5
+    if allocation.is_band:
+        broken |= (allocation.low > allocation.high) | (abs(allocation.share - 0.5) >= 0.5)
+    if earlier is not None:
+        broken |= earlier < 0
+    infinite = ~jnp.isfinite(found.se), Status.NOT_FINITE
+    status = first_failure((broken, Status.INVALID_DATA), status, infinite)
+    return nan_unless(status == Status.OK, found), status
+
+
+def of_effect(model: Model, trial: Trial) -> tuple[Errors, Array]:
+    """Return the errors that `fit` gives, for the effect alone.
+
+    That takes one pass back through the equations, where `fit` takes one for each parameter.
+    """
+    data, weights = prepare(model, trial).open(), trial.weights
+    params, status = find_root(model, data, weights, None, differentiable=True)
+    root, unravel = ravel_pytree(params)
+    bread = jax.jacfwd(lambda at: model.total(unravel(at), data, weights))(root)
+    inverted, report = inverse(bread), reported(model, params, data, weights, None)
+    in_root = jax.grad(lambda at: model.report(unravel(at), data, weights)["effect"])(root)
+    sensitivity = -in_root @ inverted
+
+    def linearised(counts: Weights) -> Array:
+        rows = prepare(model, unchecked(trial, weights=counts)).open()
+        moved = sensitivity @ model.total(params, rows, counts)
+        return model.report(params, rows, counts)["effect"] + moved
+
+    sampling = jnp.sum(weights) * variance(jax.grad(linearised)(weights), weights)
+    precision, sd = model.penalty(data), model.allowance(report, trial)
+    allowed = jnp.zeros(()) if precision is None else sensitivity @ precision @ sensitivity
+    allowed += 0 if sd is None else sd**2
+    found = Errors(jnp.sqrt(sampling + allowed), square_root(allowed), report["effect"])
+    return found, first_failure(status, (is_singular(bread, inverted), Status.SINGULAR))
+
+
+def _of_whole_trials(
+    model: Model,
+    population: Population,
+    allocation: Allocation,
+    sizes: Any,
+    earlier: float | None,
+    patients: int,
+    seed: AnyArray,
+) -> Errors:
+    if earlier is not None:
+        raise InputError(f"{type(model).__name__} takes whole patients. Use simulate, or Smooth.")
+    parts = []
+    for index in range(-(-patients // _WHOLE_TRIAL)):
+        key = jax.random.fold_in(key_from(seed), index)
+        fit = quiet_fit(model, population.trial(key, n=_WHOLE_TRIAL, allocation=allocation))
+        parts.append([_WHOLE_TRIAL * fit.sampling_se**2, fit.extrapolation_sd**2, fit.effect])
+    sampling, allowed, effect = np.outer(np.mean(parts, axis=0), np.ones(len(sizes)))
+    return Errors(np.sqrt(sampling / sizes + allowed), np.sqrt(allowed), effect)
