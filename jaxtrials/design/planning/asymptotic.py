@@ -13,7 +13,7 @@ from jaxtrials.data.arguments import ordered, whole
 from jaxtrials.data.errors import EstimationError, InputError, warn
 from jaxtrials.data.rules import SMALLEST_ARM
 from jaxtrials.design.planning.equal_power import randomised_variance
-from jaxtrials.design.planning.expected import PATIENTS, errors_at, takes_whole_patients
+from jaxtrials.design.planning.expected import errors_at, takes_whole_patients
 from jaxtrials.design.planning.outcomes import SurvivalPopulation
 from jaxtrials.design.planning.plan_result import CutoffComparison, ErrorCurve, Plan
 from jaxtrials.design.planning.population import Census, Population, census, require_model
@@ -27,6 +27,7 @@ from jaxtrials.engine.resampling.draws import seed_of
 _LARGE = (16_384, 16)
 _LARGE_SURVIVAL = (4096, 64)
 _LARGE_SEED = np.array([0x6C617267, 0x65000000], np.uint32)
+_CURVE_PATIENTS = 2**16
 _MOST_SIMULATED, _LARGEST = 200_000, 1_000_000
 
 
@@ -187,7 +188,7 @@ def _asymptotic(request: _Request, allocation: Allocation) -> Plan:
     variance, curve = float(variances.mean()), _error_curve(request, allocation)
     rough = float(variances.std(ddof=1) / np.sqrt(len(variances))) / variance
     if curve is not None:
-        rough *= (size * trials / PATIENTS) ** 0.5
+        rough *= (size * trials / _CURVE_PATIENTS) ** 0.5
         own = dataclasses.replace(test, sd=0.5)  # With which the size is (z_alpha + z_power)^2.
         if n is None:
             error = abs(distance) / (2 * solve_size(own, 1.0, power or 0, 1.0).n_exact) ** 0.5
@@ -231,7 +232,7 @@ def _error_curve(request: _Request, allocation: Allocation) -> ErrorCurve | None
     share = request.everyone.share(allocation)
     fewest = 2 * SMALLEST_ARM / min(share, 1 - share)
     tried, sizes = (np.geomspace(fewest, _LARGEST, count) for count in (12, 67))
-    se, allowance = _errors(request, allocation, tried, PATIENTS)
+    se, allowance = _errors(request, allocation, tried, _CURVE_PATIENTS)
     if not (allowance.any() or request.earlier):
         return None
     between = CubicSpline(np.log(tried), np.column_stack([np.log(se), allowance]))(np.log(sizes))

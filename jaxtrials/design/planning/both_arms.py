@@ -30,7 +30,9 @@ from jaxtrials.engine.estimate import constant
 from jaxtrials.engine.fit import admitted
 from jaxtrials.engine.model import Model
 
-_BLUR = 0.4  # Of the usual gap between twentieths of x: a fifteenth of the sd of a normal x.
+# In gaps between twentieths of x, which are a sixth of a normal x's sd. A wide blur steadies the
+# derivatives, but a penalised curve would learn from it as from a band.
+_BLUR, _PENALISED_BLUR = 0.9, 0.45
 _PROBED = 2048
 
 
@@ -82,7 +84,7 @@ def both_arms(
 ) -> tuple[Model, Trial]:
     """Return the settled model, and rows whose weights sum to `n` and any `earlier`."""
     x, arms = _drawn(population, seed, patients)
-    width = _width(x)
+    width = _gap(x) * (_BLUR if type(model).penalty is Model.penalty else _PENALISED_BLUR)
     far = _Blurred(allocation.rule, allocation.cutoff, width)
     rule = _BlurredBand(allocation, width) if allocation.is_band else far
     chance = rule.probability(x)
@@ -90,7 +92,7 @@ def both_arms(
     fields = {f: jnp.concatenate([arms[arm][0][f] for arm, _ in groups]) for f in arms[0][0]}
     if "event" in fields:
         require_events(model)
-    group = jnp.repeat(jnp.arange(len(groups)), patients)
+    group = jnp.arange(len(groups) * patients) // patients
     fields |= {} if earlier is None else {"earlier": group == 2}
     x_rows = jnp.tile(x, len(groups))
     model, trial = admitted(
@@ -116,9 +118,9 @@ def is_discrete(x: Column) -> Array:
     return 2 * jnp.sum(jnp.diff(jnp.sort(x[:_PROBED])) == 0) > len(x[:_PROBED])
 
 
-def _width(x: Column) -> Array:
+def _gap(x: Column) -> Array:
     gaps = jnp.diff(jnp.quantile(x[:_PROBED], np.arange(1, 20) / 20))
-    return jnp.where(is_discrete(x), 0, _BLUR * jnp.median(gaps))
+    return jnp.where(is_discrete(x), 0, jnp.median(gaps))
 
 
 def _drawn(

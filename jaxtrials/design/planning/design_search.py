@@ -134,7 +134,7 @@ def best_design(
         treated = float(shares.assured + shares.randomised * shares.chance)
         if shares.randomised < _NARROWEST:
             shares = _Shares(treated, 0.0, 0.5)
-        rule = delivered(space.rule(shares, has_band=bool(shares.randomised)))
+        rule = _rounded(space.rule(shares, has_band=bool(shares.randomised)), space)
         widths = np.linspace(0, 1, 11) if space.has_band else np.zeros(1)
         curve = np.exp([judged(_Shares(treated * (1 - w), w, treated))[0] for w in widths])
         se = float(np.exp(judged(shares)[0]))
@@ -146,11 +146,25 @@ def best_design(
         side=rule.rule,
         low=float(rule.low if isinstance(rule, Band) else rule.cutoff),
         high=float(rule.high if isinstance(rule, Band) else rule.cutoff),
-        share=float(shares.chance) if rule.is_band else None,
+        share=float(rule.share) if isinstance(rule, Band) else None,
         se=se,
         randomised=widths,
         curve=curve,
     )
+
+
+def _rounded(rule: Allocation, space: _Space) -> Allocation:
+    """Return a rule that can be written in a protocol, and that treats no more than this one."""
+    digits, sign = 2 - int(np.floor(np.log10(np.ptp(space.edges[50:151])))), rule.sign
+
+    def edge(x: AnyArray) -> float:
+        raised = round(float(np.ceil(sign * float(x) * 10.0**digits)) / 10.0**digits, digits)
+        return sign * min(raised, sign * float(space.assured.cutoff)) + 0.0
+
+    if isinstance(rule, Band) and edge(rule.low) < edge(rule.high):
+        share = max(int(1000 * rule.share), 1) / 1000
+        return between(edge(rule.low), edge(rule.high), rule.rule, share)
+    return space.assured.moved_to(edge(rule.cutoff))
 
 
 def _descend(judged: Any, space: _Space) -> _Shares:

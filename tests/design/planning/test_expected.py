@@ -1,0 +1,252 @@
+"""The expected standard error and the best design, against algebra and against single fits."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from scipy import optimize, stats
+
+import jaxtrials as jt
+from jaxtrials import design
+from jaxtrials.design.planning import both_arms, expected
+from jaxtrials.engine.fit import quiet_fit
+from jaxtrials.engine.runtime.padding import padded
+from jaxtrials.engine.runtime.precision import compiled
+
+KEY, N = jax.random.key(0), 4000
+BAND = jt.between(-0.5, 1.5, share=0.3)
+LEVELS = design.NormalMixture(0, 1)
+X = stats.norm(0, 5**0.5)
+
+
+class TwoLines(jt.Model):
+    """Owen and Varian's line in each arm. The effect is the gap between them at x = 0."""
+
+    designs = ("band",)
+    uses = ()
+
+    def start(self, data):
+        return {"effect": 0.0, "rest": jnp.zeros(3)}
+
+    def equations(self, params, data):
+        T = 1.0 * data.treated
+        Z = jnp.stack([T, jnp.ones_like(T), data.x, T * data.x], axis=1)
+        return [Z * (data.y - Z @ jnp.append(params["effect"], params["rest"]))[:, None]]
+
+
+def patients(sd=2.0, effect=-1.0):
+    return design.MeasurementPopulation(design.NormalMixture(0, sd), sigma=1, effect=effect)
+
+
+def two_lines(low, high, share, sd=2.0):
+    """Return TwoLines's se, from the moments of a normal x in each arm."""
+    edges = np.array([low, high]) / np.hypot(sd, 1)
+    density = stats.norm.pdf(edges)
+    beyond = np.array([stats.norm.sf(edges), density, stats.norm.sf(edges) + edges * density])
+    new = beyond @ [share, 1 - share]
+    variances = [m2 / (m0 * m2 - m1**2) for m0, m1, m2 in (new, [1, 0, 1] - new)]
+    return np.sqrt((1 + sd**2 / (1 + sd**2)) * sum(variances) / N)
+
+
+def test_the_se_and_its_slopes_are_those_of_algebra(x64):
+    def se(numbers):
+        low, high, share, sd = numbers
+        return design.expected_se(TwoLines(), patients(sd), jt.between(low, high, share=share), n=N)
+
+    at, compiled_se = np.array([0.5, 2.5, 0.3, 2.0]), jax.jit(jax.value_and_grad(se))
+    value, slopes = compiled_se(at)
+    assert value == pytest.approx(two_lines(*at), rel=0.015)
+    assert slopes == pytest.approx(optimize.approx_fprime(at, lambda v: two_lines(*v)), rel=0.1)
+    for broken in ([2.5, 0.5, 0.3, 2], [0.5, 2.5, 1.2, 2], [40, 50, 0.3, 2]):
+        assert np.isnan(compiled_se(np.array(broken, float))[0])
+
+
+def test_the_slope_in_a_sharp_cutoff_counts_those_who_cross_it(x64):
+    def se(cutoff):
+        return N**0.5 * design.expected_se(jt.NormalUV(sigma=1), patients(), jt.below(cutoff), n=N)
+
+    # By quadrature, mirrored. With the arms held fixed it would be +5.02.
+    assert jax.grad(se)(-3.0) == pytest.approx(-2.67, rel=0.1)
+
+
+def test_the_errors_of_the_effect_alone_are_those_of_a_fit(x64):
+    trial = patients().trial(KEY, n=200, allocation=BAND)
+    model = jt.WithAllowance(jt.Smooth("measurement"), 0.1)
+    found, _ = compiled(expected.of_effect)(model, padded(trial))
+    fit = quiet_fit(model, trial)
+    assert np.array(found) == pytest.approx([fit.se, fit.extrapolation_sd, fit.effect])
+
+
+def test_a_band_is_simulated_and_planned_as_a_band():
+    population, model = patients(effect=lambda level: level), jt.NormalUV(sigma=1)
+    found = design.plan(model, population, allocation=BAND, n=N)
+    trials = design.simulate(model, population, allocation=BAND, n=2**14, key=KEY, replicates=16)
+    edges, mix = np.array([-0.5, 1.5]), [0.3, 0.7]
+    assert found.share_treated == pytest.approx(X.sf(edges) @ mix, abs=0.003)
+    assert found.share_randomised == pytest.approx(X.cdf(1.5) - X.cdf(-0.5), abs=0.003)
+    # E[level; x > a] = 4 f(a).
+    assert found.effect == pytest.approx(4 * (X.pdf(edges) @ mix) / (X.sf(edges) @ mix), abs=0.015)
+    assert trials.n_new.mean() == pytest.approx(trials.n * found.share_treated, rel=0.015)
+    assert (found.variance / trials.n) ** 0.5 == pytest.approx(trials.errors.mean(), rel=0.02)
+    assert not found.is_biased
+
+
+class Pooled(jt.Model):
+    """The difference in mean y - x, with an earlier cohort among the standard patients."""
+
+    designs = ("band", "earlier")
+    uses = ()
+
+    def start(self, data):
+        return {"effect": 0.0, "c": 0.0}
+
+    def equations(self, params, data):
+        left = data.y - data.x - params["c"] - data.treated * params["effect"]
+        return [left, left * data.treated]
+
+
+def test_an_earlier_cohort_keeps_its_size_as_the_trial_grows():
+    population = design.MeasurementPopulation(LEVELS, sigma=0, sigma_y=1, effect=0.2)
+    trial = population.trial(KEY, n=100, allocation=jt.above(0), earlier=300)
+    assert (trial.n_standard + trial.n_new, trial.n_earlier) == (100, 300)
+    assert np.mean((trial.y - trial.x)[trial.earlier & (trial.x > 0)]) == pytest.approx(0, abs=0.2)
+    found = design.plan(Pooled(), population, allocation=jt.above(0), earlier=300)
+    z = stats.norm.isf(0.025) + stats.norm.ppf(0.8)
+    size = optimize.brentq(lambda n: z**2 * (2 / n + 1 / (n / 2 + 300)) - 0.2**2, 10, 10**4)
+    assert found.n_total == pytest.approx(size, rel=0.02)
+    assert "300 earlier patients" in " ".join(jt.from_json(found.to_json()).summary().split())
+
+
+def two_peaks(v):
+    return design.NormalMixture([0, v], [0.5, v / 2], [1, v])
+
+
+def risky(kind, **fields):
+    return lambda v: kind(
+        two_peaks(v), slope=v / 4, sigma=v, **{k: v * c for k, c in fields.items()}
+    )
+
+
+@pytest.mark.parametrize(
+    "population",
+    [
+        lambda v: design.MeasurementPopulation(two_peaks(v), sigma=v, effect=v),
+        lambda v: design.CountPopulation(design.NormalMixture(v, v / 3, log=True), rate_ratio=v),
+        risky(design.BinaryPopulation, risk=0.2, odds_ratio=0.5),
+        risky(design.RatePopulation, rate=1, rate_ratio=0.5, frailty=0.3),
+        lambda v: design.SurvivalPopulation(
+            LEVELS, hazard=v / 10, slope=v / 4, odds_ratio=v / 2, censoring=v / 10, follow_up=6
+        ),
+    ],
+)
+def test_discrete_draws_have_the_slopes_of_their_means(population, x64):
+    def means(v):
+        x, (_, (fields, weights)) = both_arms._drawn(population(v), expected.SEED, 2**17)
+        return jnp.array([jnp.average(values, weights=weights) for values in (x**2, fields["y"])])
+
+    both = jax.jit(lambda v: jax.jvp(means, (v,), (1.0,)))
+    wide = (both(1.1)[0] - both(0.9)[0]) / 0.2
+    assert both(1.0)[1].tolist() == pytest.approx(wide.tolist(), rel=0.1, abs=0.01)
+
+
+class Coins(design.BinaryPopulation):
+    def outcome(self, key, levels, x, treated):
+        return {"y": 1.0 * jax.random.bernoulli(key, self.risk, x.shape)}
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        (lambda v: (Pooled(), Coins(LEVELS, risk=v, slope=0, odds_ratio=1)), "is_smooth"),
+        (
+            lambda v: (
+                Pooled(),
+                design.BinaryPopulation(
+                    lambda key, n: v * jax.random.normal(key, (n,)), risk=0.3, slope=1, odds_ratio=1
+                ),
+            ),
+            "only if they are a NormalMixture",
+        ),
+        (lambda v: (jt.DiscreteCox(6), patients(v)), "whole patients"),
+        (lambda v: (jt.CrossFitted(), patients(v)), "whole patients"),
+    ],
+)
+def test_a_derivative_that_would_be_wrong_is_refused(given, message, x64):
+    with pytest.raises(jt.InputError, match=message):
+        jax.grad(lambda v: design.expected_se(*given(v), BAND))(0.3)
+
+
+def test_such_a_population_still_has_a_slope_in_n(x64):
+    coins = Coins(LEVELS, risk=0.3, slope=0, odds_ratio=1)
+    slope = jax.grad(
+        lambda n: jnp.log(design.expected_se(Pooled(), coins, BAND, n=n, patients=1000))
+    )
+    assert slope(100.0) == pytest.approx(-0.5 / 100)
+
+
+@pytest.fixture(scope="module")
+def best():
+    assured = jt.below(X.ppf(0.1))
+    return design.best_design(TwoLines(), patients(), assured=assured, most_treated=0.4, n=N)
+
+
+def test_the_search_finds_the_design_that_algebra_does(best):
+    """With a line in each arm, it is best to assure the fewest and randomise all the rest."""
+    exact = two_lines(-40, X.isf(0.1), 1 / 3)
+    grid = [
+        two_lines(X.isf(assured + (treated - assured) / share), X.isf(assured), share)
+        for assured in np.linspace(0.1, 0.3, 5)
+        for treated in np.linspace(assured, 0.4, 5)
+        for share in np.linspace(0.05, 0.95, 19)
+        if assured + (treated - assured) / share < 1
+    ]
+    assert exact < min(grid)
+    assert two_lines(-best.high, -best.low, best.share) == pytest.approx(exact, rel=0.005)
+    assert best.se == pytest.approx(exact, rel=0.02)
+    assert best.low >= X.ppf(0.1)
+    assert 0.39 < best.plan.share_treated <= 0.4
+    assert best.allocation.describe() == best.plan.rule
+
+
+def test_the_curve_runs_from_the_cutoff_to_the_ordinary_trial(best):
+    ends = two_lines(X.isf(0.4), X.isf(0.4), 0.4), two_lines(-40, 40, 0.4)
+    assert best.curve[[0, -1]] == pytest.approx(ends, rel=0.025)
+    assert best.is_allowed.tolist() == [True] * 8 + [False] * 3  # 0.4 (1 - r) >= 0.1.
+    allowed, others, star = jt.plots.precision(best, ax=Figure().subplots()).lines
+    assert [*allowed.get_ydata(), *others.get_ydata()[1:]] == best.curve.tolist()
+    assert star.get_xydata()[0] == pytest.approx([90, best.se], rel=0.01)
+    assert jt.from_json(best.to_json()).summary() == best.summary()
+    sharp = dataclasses.replace(best, share=None)
+    assert not sharp.allocation.is_band
+
+
+def search(population=None, **options):
+    options = {"assured": jt.above(4), "most_treated": 0.4, "n": N} | options
+    return design.best_design(Pooled(), population or patients(), **options)
+
+
+COUNTS = design.CountPopulation(design.NormalMixture(1, 0.5, log=True), rate_ratio=0.5)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: design.expected_se(jt.TwoEffects(), patients(), BAND), "cannot use a randomised"),
+        (lambda: design.expected_se(jt.NormalUV(), patients(), BAND, earlier=9), "earlier cohort"),
+        (lambda: design.expected_se(jt.AtCutoff(), patients(), BAND), "effect at the cutoff"),
+        (lambda: design.expected_se(Pooled(), patients(), BAND, earlier=-1), "earlier is -1"),
+        (lambda: design.expected_se(Pooled(), patients(), BAND, n=4), "Raise n"),
+        (lambda: design.expected_se(Pooled(), patients(), jt.above(99)), "treats 0.00%"),
+        (lambda: design.expected_se(Pooled(), patients(), 1.0), "Give a rule"),
+        (lambda: search(most_treated=40), "most_treated is 40"),
+        (lambda: search(assured=BAND), "no cutoff"),
+        (lambda: search(assured=jt.above(0)), "already assures"),
+        (lambda: search(COUNTS), "few values"),
+    ],
+)
+def test_bad_input_is_named(call, message):
+    with pytest.raises(jt.InputError, match=message):
+        call()
