@@ -35,6 +35,7 @@ from jaxtrials.engine.resampling.bootstrap import bootstrap as bootstrap
 from jaxtrials.engine.results.base import Result as Result
 from jaxtrials.engine.results.bootstrap import Bootstrap as Bootstrap
 from jaxtrials.engine.results.fit import Fit as Fit
+from jaxtrials.engine.runtime.disk import use_cache as use_cache
 from jaxtrials.engine.status import Status as Status
 from jaxtrials.engine.wrapper import WithAllowance as WithAllowance
 

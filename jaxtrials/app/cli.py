@@ -5,14 +5,13 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
-import jax
 import typer
 
 from jaxtrials.app.grouping import with_groups
 from jaxtrials.data.errors import JaxtrialsError, JaxtrialsWarning
+from jaxtrials.engine.runtime.disk import use_cache
 
 # Each command is the function of this name, in the module of this name, of `commands`.
 _COMMANDS: dict[str, str] = {
@@ -59,22 +58,11 @@ def run(arguments: Sequence[str]) -> int:
 
 def main() -> None:
     """The console entry point."""
-    _use_compilation_cache()
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        use_cache(not os.environ.get("JAXTRIALS_NO_CACHE"))
     sys.exit(run(sys.argv[1:]))
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"Warning: {message}", file=sys.stderr)
-
-
-def _use_compilation_cache() -> None:
-    if os.environ.get("JAXTRIALS_NO_CACHE") or os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxtrials"
-        # The cache holds code that will be run, so only its owner may write there.
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return  # Without a cache the command is slower, and no less right.
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -80,7 +80,7 @@ def test_a_backtest_cuts_to_a_band_and_weights_the_answer_by_the_chance_of_treat
     x, y, arm = everyone.x, everyone.y, everyone.treated
     given = {"x": "x", "y": "y", "arm": "arm", "standard": False, "allocation": BAND}
     frame, chance = {"x": x, "y": y, "arm": arm}, BAND.probability(x)
-    (row,) = jt.backtest(jt.NormalUV(), frame, key=KEY, **given).rows
+    (row,) = jt.backtest(jt.NormalUV(sigma=1), frame, key=KEY, **given).rows
     new, old = (np.average(y - x, weights=chance * side) for side in (arm, ~arm))
     assert row.randomised == pytest.approx(new - old)
     assert row.n_standard + row.n_new == pytest.approx(len(x) / 2, rel=0.1)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.value import Value, replaced
 from jaxtrials.engine.runtime.boxed import Sealed, sealed
+from jaxtrials.engine.runtime.disk import Digest
 from jaxtrials.engine.runtime.pickling import Portable
 from jaxtrials.engine.runtime.tracing import Program, is_double, outline, trace, transforming
 
@@ -65,6 +66,10 @@ class _Computation:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Computation, (self.digest, self.outputs, self.double, self.source)
+
+    def lasting_name(self) -> str:
+        """Return what names it in the cache on disk."""
+        return f"{Digest(self.digest).lasting_name()} {self.outputs} {self.double}"
 
     def program(self) -> Program:
         """Return the program for the present precision, or else the one first traced."""

@@ -86,7 +86,7 @@ def compiled(function: Callable[..., Any], *, work: str = "general") -> Callable
     def run(box: Boxed) -> Any:
         return function(*promoted(box).open())
 
-    run.__name__ = function.__name__
+    functools.update_wrapper(run, function)
     options = functools.partial(options_for, work)
 
     def find(box: Boxed) -> Runner:

@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 
 from jaxtrials.engine.runtime.boxed import Boxed
+from jaxtrials.engine.runtime.disk import Digest, kept_on_disk
 from jaxtrials.engine.runtime.functions import Function, Kept, is_stamped, require_unchanged
 from jaxtrials.engine.runtime.tracing import is_double, trace
 
@@ -59,20 +60,26 @@ def runner(run: Callable[[Boxed], Any], box: Boxed, options: Callable[[], Any] |
     def on_numbers(numbers: list[Any]) -> Any:
         return run(Boxed.tree_unflatten(static, numbers))
 
-    def jitted(function: Callable[..., Any]) -> Any:
+    def jitted(function: Callable[..., Any], identity: Any) -> Any:
         function.__name__ = run.__name__
-        return jax.jit(function, compiler_options=options and options())
+        if options is None:
+            return jax.jit(function)
+        built = functools.partial(jax.jit, function)
+        if "<" in run.__qualname__:  # A local function's name does not settle its code.
+            return built(compiler_options=options())
+        whose = run.__module__, run.__qualname__, options, identity
+        return kept_on_disk(lambda: built(compiler_options=options()), whose)
 
     if key and not own_code(tree):
         has_functions = any(map(_is_kept, jax.tree.leaves(tree, is_leaf=_is_kept)))
-        return (USERS if has_functions else BUILT_IN).put(key, jitted(on_numbers))
+        return (USERS if has_functions else BUILT_IN).put(key, jitted(on_numbers, static))
 
     # A user's class can read anything, so the code is known by the trace of the whole.
     require_unchanged(tree)
     program, constants = trace(on_numbers, box.numbers)
     flat = program._replace(outputs=jax.tree.structure([0] * program.outputs.num_leaves))
     name, outputs = (program.digest, options, is_double()), program.outputs
-    code = USERS.get(name) or USERS.put(name, jitted(lambda *given: flat(*given)))
+    code = USERS.get(name) or USERS.put(name, jitted(lambda *given: flat(*given), Digest(name[0])))
 
     def with_constants(numbers: list[Any]) -> Any:
         return outputs.unflatten(code(constants, numbers))
