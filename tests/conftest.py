@@ -1,6 +1,14 @@
 import jax
 import pytest
 
+from jaxtrials.engine.runtime import tuning
+
+# Compiling is most of the suite's time, and unoptimised code compiles three times as fast. Tests
+# that start a process of their own run the build that users get.
+jax.config.update("jax_disable_most_optimizations", True)
+for options in tuning.OPTIONS.values():
+    options.update(xla_backend_optimization_level=0, xla_cpu_use_fusion_emitters=False)
+
 
 @pytest.fixture
 def x64():

@@ -81,32 +81,48 @@ def influence(model: Model, trial: Trial, params: Params) -> Influence:
     sandwich. Taking it as a derivative also counts whatever `prepare` estimated from the data,
     and the chances of being seen. The weights here are the counts of patients.
     """
-    root, unravel = ravel_pytree(params)
+    (root, unravel), counts = ravel_pytree(params), counts_of(trial)
 
-    def total(flat: Array, counts: Weights) -> tuple[Array, None]:
-        rows = recounted(trial, counts)
-        return model.total(unravel(flat), prepare(model, rows).open(), rows.weights), None
+    def prepared(counts: Weights) -> tuple[Trial, Any]:
+        return (rows := recounted(trial, counts)), prepare(model, rows).open()
 
-    def flat_report(flat: Array, counts: Weights) -> tuple[Array, Params]:
-        rows = recounted(trial, counts)
-        report = reported(model, unravel(flat), prepare(model, rows).open(), rows.weights, rows)
+    def sums(flat: Array, rows: Trial, data: Any) -> tuple[Array, None]:
+        return model.total(unravel(flat), data, rows.weights), None
+
+    def estimates(flat: Array, rows: Trial, data: Any) -> tuple[Array, Params]:
+        report = reported(model, unravel(flat), data, rows.weights, rows)
         return flatten(report), report
 
-    (bread, filling), _ = _jacobians(total, root, counts_of(trial))
-    (in_root, direct), report = _jacobians(flat_report, root, counts_of(trial))
+    def jacobians(function: Callable[..., Any]) -> Any:
+        value, pull_back, extra = jax.vjp(
+            lambda flat, counts: function(flat, *prepared(counts)), root, counts, has_aux=True
+        )
+        return _each_row(pull_back, jnp.eye(len(value), dtype=value.dtype), len(counts)), extra
+
+    def both(counts: Weights) -> tuple[Array, Array]:
+        given = root, *prepared(counts)
+        return sums(*given)[0], estimates(*given)[0]
+
+    (bread, filling), _ = jacobians(sums)
+    (in_root, direct), report = jacobians(estimates)
     inverted = inverse(bread)
     sensitivity = -in_root @ inverted
+    values = direct + sensitivity @ filling
+    if len(root) > _FEW_ROWS:
+        # One pass back through `prepare` for each estimate then costs less than the two above,
+        # whose derivatives in the weights are left unused and never compiled.
+        cotangents = sensitivity, jnp.eye(len(in_root), dtype=in_root.dtype)
+        (values,) = _each_row(jax.vjp(both, counts)[1], cotangents, len(counts))
     status = first_failure((is_singular(bread, inverted), Status.SINGULAR))
-    return Influence(report, direct + sensitivity @ filling, sensitivity, status, filling, inverted)
+    return Influence(report, values, sensitivity, status, filling, inverted)
 
 
-def _jacobians(function: Callable[..., Any], root: Array, weights: Weights) -> Any:
-    """Like `jax.jacrev` with `has_aux`, but a row at a time where all would fill the memory."""
-    value, pull_back, extra = jax.vjp(function, root, weights, has_aux=True)
-    rows = jnp.eye(len(value), dtype=value.dtype)
-    if len(value) > _FEW_ROWS and len(value) * len(weights) > _MANY_CELLS:
-        return jax.lax.map(pull_back, rows), extra
-    return jax.vmap(pull_back)(rows), extra
+def _each_row(pull_back: Callable[[Any], Any], rows: Any, patients: int) -> Any:
+    """Pull each row back: all at once, or one at a time where all would fill the memory."""
+    count = len(jax.tree.leaves(rows)[0])
+    if count > _FEW_ROWS and count * patients > _MANY_CELLS:
+        return jax.lax.map(pull_back, rows)
+    return jax.vmap(pull_back)(rows)
 
 
 @compiled

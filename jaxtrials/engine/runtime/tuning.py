@@ -21,7 +21,7 @@ _LIGHT = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": 4,
 }
-_OPTIONS: dict[str, dict[str, Any]] = {
+OPTIONS: dict[str, dict[str, Any]] = {
     "general": {**_PLAIN_KERNELS, **_LEAST_MEMORY, **_QUICK_TO_COMPILE},
     # Too little work to be worth waking a second thread.
     "small": {**_PLAIN_KERNELS, **_LEAST_MEMORY, **_QUICK_TO_COMPILE, **_ONE_THREAD, **_LIGHT},
@@ -32,7 +32,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 
 def options_for(work: str) -> dict[str, Any]:
     """Return the options for a kind of work, less any that this version of XLA does not know."""
-    options = _OPTIONS[work]
+    options = OPTIONS[work]
     if _are_known(*options.items()):
         return options
     return dict(option for option in options.items() if _are_known(option))
