@@ -13,6 +13,7 @@ import numpy as np
 
 import jaxtrials as jt
 from jaxtrials.assured.survival.cox_sizes import Sizes
+from jaxtrials.data.value import replaced
 from jaxtrials.engine.fit import quiet_fit
 
 EFFECT = -1.0
@@ -79,8 +80,8 @@ class MonthlyCox(jt.DiscreteCox):
     """Array sizes that suit every simulated trial, so that each n is compiled once."""
 
     def sized(self, trial, *, resampling):
-        return self._with(
-            Sizes(len(trial.y), len(trial.y), 24, 24, ties=len(trial.y) // 25 + 16, slots=0)
+        return replaced(
+            self, sizes=Sizes(n := len(trial.y), n, 24, 24, ties=n // 25 + 16, slots=0, sure=False)
         )
 
 

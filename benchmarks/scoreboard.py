@@ -58,13 +58,15 @@ def thinned(path, seed):
 
 
 def randomised_answer(outcome, whole, beyond, horizon):
-    """Return the effect among the patients `beyond`, and its influence values."""
+    """Return the effect among the patients `beyond`, and its influence values.
+
+    For a measurement `beyond` may be each patient's chance of being treated.
+    """
     y, influence = whole.y, np.zeros(len(whole.y))
     if outcome == "measurement":
-        terms = np.column_stack([whole.treated, beyond, whole.x - whole.x[beyond].mean()])[beyond]
-        slopes = np.linalg.pinv(terms)
-        influence[beyond] = slopes[0] * (y[beyond] - terms @ slopes @ y[beyond])
-        return slopes[0] @ y[beyond], influence
+        terms, root = np.column_stack([whole.treated, np.ones(len(y)), whole.x]), beyond**0.5
+        slopes = np.linalg.pinv(terms * root[:, None]) * root
+        return slopes[0] @ y, slopes[0] * (y - terms @ (slopes @ y))
     answer = 0.0
     for sign, arm in ((1, beyond & whole.treated), (-1, beyond & ~whole.treated)):
         exposure = np.ones(len(y)) if whole.exposure is None else whole.exposure

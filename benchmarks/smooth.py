@@ -31,7 +31,7 @@ POPULATIONS = {
     "gamma, shape 2": (lambda rng, n: rng.gamma(2, 1, n), lambda level: -1 + 0 * level),
     "normal; effect -max(level, 0) / 2": (NORMAL, lambda level: -np.maximum(level, 0) / 2),
     "two peaks; the same effect": (TWO_PEAKS, lambda level: -np.maximum(level, 0) / 2),
-    "a narrow peak at 0.5": (mixture([0.7, 0.3], [0.5, 0], [0.1, 3]), lambda level: -1 + 0 * level),
+    "two peaks, 10 apart": (mixture([0.7, 0.3], [-1, 9], [1, 0.5]), lambda level: -1 + 0 * level),
 }
 
 

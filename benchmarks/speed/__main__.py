@@ -53,6 +53,13 @@ WORKLOADS = {
         None,
         {"R coxph": "R"},
     ),
+    "smooth_bootstrap": (
+        "Smooth, n = 1,000, 2,000 replicates",
+        lambda: trials.measurements(1000),
+        2000,
+        {},
+    ),
+    "cutoff_fit": ("One AtCutoff fit, n = 1,000", lambda: trials.measurements(1000), None, {}),
 }
 
 
@@ -64,19 +71,17 @@ def require_agreement(ours, theirs, replicates):
             sys.exit(f"The answers differ: {ours['answers']} against {theirs['answers']}")
 
 
-def row(label, ours, peer, theirs):
-    first, warm = (timing.duration(ours[key]) for key in ("first", "warm"))
-    ratio = theirs["warm"] / ours["warm"]
-    memory = f"{ours['megabytes']:.0f} / {theirs['megabytes']:.0f}"
-    cells = (
-        label,
-        first,
-        warm,
-        peer,
-        timing.duration(theirs["warm"]),
-        f"{ratio:.2g}x" if ratio < 10 else f"{ratio:.0f}x",
-        memory,
-    )
+def row(label, ours, peer="", theirs=None):
+    cells = [label, *(timing.duration(ours[key]) for key in ("first", "cached", "warm")), peer]
+    if theirs is None:
+        cells += ["", "", f"{ours['megabytes']:.0f}"]
+    else:
+        ratio = theirs["warm"] / ours["warm"]
+        cells += [
+            timing.duration(theirs["warm"]),
+            f"{ratio:.2g}x" if ratio < 10 else f"{ratio:.0f}x",
+        ]
+        cells += [f"{ours['megabytes']:.0f} / {theirs['megabytes']:.0f}"]
     print("| " + " | ".join(cells) + " |", flush=True)
 
 
@@ -95,7 +100,9 @@ def compare(name, folder):
             "benchmarks.speed.contender", target, folder / "data.npz", *arguments
         )
 
+    os.environ["JAXTRIALS_BENCH_CACHE"] = str(folder / name)  # Empty for the first run alone.
     ours, found = contender(f"ours.{function}"), {}
+    ours["cached"] = contender(f"ours.{function}")["first"]
     for peer, how in peers.items():
         if how != "R":
             found[peer] = contender(f"peers.{how[0]}", *how[1:])
@@ -112,12 +119,14 @@ def compare(name, folder):
         else:
             print(f"| {label} | {peer} skipped: install r-base-core and r-cran-survival |")
     shown = dict([min(found.items(), key=lambda item: item[1]["warm"])]) if found else {}
-    if replicates:
+    if replicates and peers:
         shown["NumPy by hand"] = found["NumPy by hand"] = contender(f"by_hand.{function}")
     for theirs in found.values():
         require_agreement(ours, theirs, replicates)
     for peer, theirs in shown.items():
         row(label, ours, peer, theirs)
+    if not shown:
+        row(label, ours)
 
 
 def whole_process(command, environment):
@@ -145,13 +154,10 @@ def compare_commands(folder):
     # Both sides get compiled Python files, as an installed package has.
     python = {"PYTHONDONTWRITEBYTECODE": "", "JAXTRIALS_NO_CACHE": ""}
     theirs = whole_process([sys.executable, HERE / "statsmodels_script.py", file], python)
-    for state, environment in (
-        ("nothing cached", {"JAXTRIALS_NO_CACHE": "1"}),
-        ("cached", {"XDG_CACHE_HOME": str(folder)}),
-    ):
-        ours = whole_process(command, python | environment)
-        require_agreement(ours, theirs, None)
-        row(f"`jaxtrials analyze`, whole process, {state}", ours, "statsmodels script", theirs)
+    ours = whole_process(command, python | {"XDG_CACHE_HOME": str(folder)})
+    require_agreement(ours, theirs, None)
+    ours["cached"] = ours["warm"]
+    row("`jaxtrials analyze`, whole process", ours, "statsmodels script", theirs)
 
 
 def main():
@@ -160,8 +166,8 @@ def main():
     )
     versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "scipy", "statsmodels"))
     print(f"{device}, {os.cpu_count()} cores, Python {platform.python_version()}, {versions}\n")
-    print("| Workload | First call | Warm | Peer | Its time | Speed-up | Peak MB, ours / its |")
-    print("|---|--:|--:|---|--:|--:|--:|")
+    print("| Workload | First | Cached | Warm | Peer | Its time | Speed-up | Peak MB |")
+    print("|---|--:|--:|--:|---|--:|--:|--:|")
     with tempfile.TemporaryDirectory() as folder:
         for name in sys.argv[1:] or ["command", *WORKLOADS]:
             if name == "command":

@@ -1,9 +1,13 @@
 """The workloads in jaxtrials. Each call builds and validates its trial anew."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 
 import jaxtrials as jt
+
+jt.use_cache(os.environ.get("JAXTRIALS_BENCH_CACHE", False))
 
 
 def _bootstrap(model, data, allocation, replicates):
@@ -54,3 +58,14 @@ def cox_fit(data, curve=False):
         return {"beta": fit.params["beta"][0]}
 
     return run
+
+
+def smooth_bootstrap(data, replicates):
+    run = _bootstrap(jt.Smooth(), data, jt.above(1), replicates)
+    return lambda: {"effect": (boot := run()).effect, "spread": boot.se}
+
+
+def cutoff_fit(data):
+    return lambda: {
+        "effect": jt.fit(jt.AtCutoff(), jt.Trial(**data, allocation=jt.above(1))).effect
+    }

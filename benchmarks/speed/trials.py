@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-ACTG_175 = Path(os.environ.get("JAXTRIALS_DATA", "../shared/data")) / "actg175.csv"
+DATA = Path(os.environ.get("JAXTRIALS_DATA", "../shared/data"))
+ACTG_175 = DATA / "actg175.csv"
 
 
 def measurements(n):
