@@ -9,6 +9,7 @@ from typer import Argument, Option
 
 from jaxtrials import design
 from jaxtrials.app.output import JsonFlag, show
+from jaxtrials.app.rule_flags import RuleFlags
 from jaxtrials.data.errors import InputError, require_choice
 from jaxtrials.design.randomisation.rule import Scheme
 from jaxtrials.engine.results.base import Result
@@ -71,10 +72,12 @@ class SchemeFlags:
 def randomize(
     file: Annotated[Path, Argument(help="The CSV list to write, or the log to add to.")],
     flags: SchemeFlags,
+    rule: RuleFlags,
     n: Annotated[int | None, Option("--n", help="Write a list this long in each stratum.")] = None,
     seed: Annotated[str | None, Option(help="By default, drawn from the system.")] = None,
     patient: Annotated[str | None, _log("Allocate this patient and log it.", "--id")] = None,
     level: Annotated[list[str] | None, _log("The patient's level: sex=F. Repeatable.")] = None,
+    x: Annotated[float | None, _log("The patient's baseline, for a rule on x.", "--x")] = None,
     start: Annotated[bool, _log("Begin a new log with this patient.", "--start")] = False,
     check: Annotated[
         bool,
@@ -82,7 +85,7 @@ def randomize(
     ] = False,
     original: Annotated[
         list[str] | None,
-        Option(help="With --check: an id, seed or label that a spreadsheet lost. Repeatable."),
+        Option(help="With --check: an id, x, seed or label that was lost. Repeatable."),
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -93,6 +96,9 @@ def randomize(
         )
     if patient is None and (level or start):
         raise InputError("--level and --start are for allocating one patient. Give --id with them.")
+    has_rule = any(value not in (None, []) for value in vars(rule).values())
+    if patient is None and (has_rule or x is not None):
+        raise InputError("--x and a rule on it are for allocating one patient. Give --id too.")
     if original and not check:
         raise InputError("--original is for restoring a file. Give --check with it.")
     scheme = flags.build()
@@ -100,7 +106,14 @@ def randomize(
     if patient is not None:
         levels: Any = _pairs("level", level or [])
         result = design.randomise_patient(
-            file, id=patient, levels=levels, start=start, scheme=scheme, seed=seed
+            file,
+            id=patient,
+            levels=levels,
+            start=start,
+            scheme=scheme,
+            seed=seed,
+            x=x,
+            allocation=rule.allocation() if has_rule else None,
         )
     elif n is not None:
         if scheme is None:

@@ -9,6 +9,7 @@ import json
 import re
 from collections.abc import Iterator, Sequence
 
+from jaxtrials.design.randomisation.logged_rule import x_text
 from jaxtrials.design.randomisation.storage import GUARDED
 
 ROUNDED = "long numbers rounded"
@@ -102,6 +103,20 @@ def guesses(found: str, originals: Sequence[str], width: int = 0) -> Iterator[st
             # Sixteen digits or more are cut off, and scientific notation is rounded.
             low = int(number) - 10**lost // 2 * ("e" in text.lower())
             yield from map(str, range(low, low + 10**lost + 1))
+
+
+def measurements(found: str, originals: Sequence[str]) -> list[str]:
+    """Return what a log's x may have been."""
+    texts = [found.strip().lstrip("'").replace("\u2212", "-"), *originals]
+    return list(dict.fromkeys(x_text(float(n)) for text in texts for n in _numbers(text)))
+
+
+def shows_fewer_digits(original: str, found: str) -> bool:
+    """Say whether a cell is a number as a narrow column or a number format would round it."""
+    return any(
+        2 * abs(before - after) <= decimal.Decimal(10) ** int(after.as_tuple().exponent)
+        for before, after in itertools.product(_numbers(original), _numbers(found.strip()))
+    )
 
 
 def times(found: str) -> Iterator[str]:

@@ -9,9 +9,10 @@ from collections.abc import Iterator, Sequence
 
 from jaxtrials.data.errors import InputError, listing
 from jaxtrials.design.randomisation import cells, storage
+from jaxtrials.design.randomisation.logged_rule import BASES
 from jaxtrials.design.randomisation.recovery import Proof, UnprovedError, cell_changes
 from jaxtrials.design.randomisation.sheets import Sheet, on_lines
-from jaxtrials.design.randomisation.storage import LOG_AFTER, LOG_BEFORE, checksum
+from jaxtrials.design.randomisation.storage import checksum
 
 # Guesses for a row, and for each row once one has failed and only the message is at stake.
 _GUESSES, _FEW_GUESSES = 600_000, 5_000
@@ -21,9 +22,11 @@ _MOST_FAILURES = 20
 def prove_log(sheet: Sheet, originals: Sequence[str]) -> Proof:
     """Return a log's original rows, if its checksums prove every one and the seal its end."""
     scheme, text = sheet.scheme(originals)
-    sheet = sheet.arranged(storage.header(LOG_BEFORE, scheme, LOG_AFTER))
+    rule = storage.parse_rule(text)
+    sheet = sheet.arranged(storage.log_header(scheme, rule))
     order = _order(sheet)
-    search = _Search(sheet, {**dict(scheme._factors), "arm": scheme.arms}, text, originals)
+    labels: dict[str, Sequence[str]] = {**dict(scheme._factors), "arm": scheme.arms}
+    search = _Search(sheet, labels | ({"basis": BASES} if rule else {}), text, originals)
     proved: dict[int, list[str]] = {}
     failed: list[int] = []
     above = "check"
@@ -37,7 +40,8 @@ def prove_log(sheet: Sheet, originals: Sequence[str]) -> Proof:
             break
         above = sheet.rows[index][-2].strip()
     if failed:
-        raise UnprovedError(_unproved(sheet, failed, None if proved else text), len(proved))
+        error = _unproved(sheet, failed, None if proved else text, has_x=rule is not None)
+        raise UnprovedError(error, len(proved))
     last = proved[order[-1]]
     last[-1] = checksum(last[-2], "seal")
     if sheet.rows[order[-1]][-1].strip() != last[-1]:
@@ -77,8 +81,10 @@ class _Search:
             "time": list(cells.times(found["time"])),
             "scheme": [self._scheme],
             "seed": [self.seed] if self.seed else guessed(self._found_seed),
-            "format_version": [str(storage.FORMAT_VERSION)],
+            "format_version": [str(storage.version_for(self._scheme))],
         }
+        if "x" in found and "x" not in self._labels:
+            options["x"] = cells.measurements(found["x"], self._originals)
         for name, choices in self._labels.items():
             fitting = [choice for choice in choices if cells.cause(choice, found[name]) is not None]
             options[name] = fitting or choices
@@ -118,7 +124,7 @@ def _order(sheet: Sheet) -> list[int]:
     return sorted(range(len(numbers)), key=lambda index: numbers[index] or 0)
 
 
-def _unproved(sheet: Sheet, failed: list[int], scheme: str | None) -> InputError:
+def _unproved(sheet: Sheet, failed: list[int], scheme: str | None, *, has_x: bool) -> InputError:
     """`scheme` is given if no row was proved, so that it and the seed are in doubt too."""
     if scheme is not None:
         seed = sheet.usual("seed")
@@ -144,10 +150,11 @@ def _unproved(sheet: Sheet, failed: list[int], scheme: str | None) -> InputError
                 f"fail on {where}. If those ids are right, the rows have been edited",
                 "id",
             )
+    or_x = " or an x" * has_x
     return storage.edited(
         sheet.path,
         f"the checksums fail on {where}, and nothing that a spreadsheet is known to do accounts "
-        "for it. An id, a time, a check or several cells have changed",
-        "If it is an id, give the right one with --check --original TEXT. Otherwise restore the "
-        "file from a copy",
+        f"for it. An id{or_x}, a time, a check or several cells have changed",
+        f"If it is an id{or_x}, give the right one with --check --original TEXT. Otherwise "
+        "restore the file from a copy",
     )

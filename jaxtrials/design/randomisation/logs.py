@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, ClassVar
 
+from jaxtrials.data.allocation import Allocation
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.names import normalised
 from jaxtrials.design.randomisation import recovery, storage
@@ -13,31 +14,69 @@ from jaxtrials.design.randomisation.allocator import Allocator, seed_text
 from jaxtrials.design.randomisation.labels import label, position_of
 from jaxtrials.design.randomisation.locking import locked
 from jaxtrials.design.randomisation.log_proof import prove_log
+from jaxtrials.design.randomisation.logged_rule import (
+    ASSURED,
+    BASES,
+    RANDOMISED,
+    STANDARD,
+    LoggedRule,
+    has_share,
+    scheme_for,
+    x_text,
+)
 from jaxtrials.design.randomisation.minimisation import by_factor
 from jaxtrials.design.randomisation.rule import Scheme, require_scheme
-from jaxtrials.design.randomisation.storage import LOG_AFTER, LOG_BEFORE, LOG_STORED, checksum
+from jaxtrials.design.randomisation.storage import (
+    LOG_AFTER,
+    LOG_BEFORE,
+    LOG_RULE,
+    LOG_STORED,
+    checksum,
+)
 from jaxtrials.engine.results.base import Result
 from jaxtrials.engine.results.display import Block, Table
 
+_BECAUSE = {
+    ASSURED: "assures them the new treatment",
+    RANDOMISED: "is within the band, so they were randomised",
+    STANDARD: "gives them the standard treatment",
+}
+
 
 class Assignment(Result):
-    """One patient's arm. It holds neither the seed nor anyone else's allocation."""
+    """One patient's arm. It holds neither the seed nor anyone else's allocation.
+
+    Under a rule on x, `basis` is "assured", "randomised" or "standard".
+    """
 
     kind: ClassVar[str] = "assignment"
     id: str
     arm: str
     number: int
     levels: dict[str, str]
+    x: float | None = None
+    basis: str | None = None
 
     def headline(self) -> dict[str, Any]:
-        return {"id": self.id, "arm": self.arm, "number": self.number, "levels": self.levels}
+        always = {"id": self.id, "arm": self.arm, "number": self.number, "levels": self.levels}
+        return always | self._by_rule()
 
     def table(self) -> Table:
-        row = (self.number, self.id, *self.levels.values(), self.arm)
-        return Table((*LOG_BEFORE, *self.levels, "arm"), [row])
+        own = self._by_rule() | self.levels
+        return Table((*LOG_BEFORE, *own, "arm"), [(self.number, self.id, *own.values(), self.arm)])
 
     def blocks(self) -> list[Block]:
-        return [f"Patient {self.id} is allocated to {self.arm}.", self.table()]
+        said = f"Patient {self.id} is allocated to {self.arm}."
+        if self.x is None or self.basis is None:
+            return [said, self.table()]
+        # The table's four digits could put x on the wrong side of an edge.
+        table = self.table()
+        row = [x_text(self.x) if isinstance(cell, float) else cell for cell in table.rows[0]]
+        said += f" Their x, {x_text(self.x)}, {_BECAUSE[self.basis]}."
+        return [said, table._replace(rows=[row])]
+
+    def _by_rule(self) -> dict[str, Any]:
+        return dict(zip(LOG_RULE, (self.x, self.basis), strict=True)) if self.basis else {}
 
 
 class RandomisationLog(Result):
@@ -48,6 +87,12 @@ class RandomisationLog(Result):
     seed: str
     columns: tuple[str, ...]
     rows: tuple[tuple[Any, ...], ...]
+    rule: LoggedRule | None = None
+
+    @property
+    def allocation(self) -> Allocation | None:
+        """The rule on x, if there is one, for `Trial.from_frame`."""
+        return self.rule and self.rule.allocation(self.scheme)
 
     @property
     def arms(self) -> tuple[str, ...]:
@@ -61,11 +106,17 @@ class RandomisationLog(Result):
     def blocks(self) -> list[Block]:
         arms, names = self.arms, self.scheme.arms
         balance = [("all", "", *(arms.count(arm) for arm in names))]
-        for column, (factor, levels) in enumerate(self.scheme._factors, len(LOG_BEFORE)):
+        factors, how = self.scheme._factors, self.scheme.describe()
+        if (allocation := self.allocation) is not None:
+            factors = (("basis", BASES), *factors)
+            within = f"; within the band, {how}" * allocation.is_band
+            how = f"{names[1]} where {allocation.describe()}{within}"
+        for factor, levels in factors:
+            column = self.columns.index(factor)
             seen = [(row[column], arm) for row, arm in zip(self.rows, arms, strict=True)]
             balance += [(factor, v, *(seen.count((v, arm)) for arm in names)) for v in levels]
         return [
-            f"A log of {len(arms)} patients: {self.scheme.describe()}.",
+            f"A log of {len(arms)} patients: {how}.",
             Table(("factor", "level", *names), balance),
         ]
 
@@ -78,12 +129,18 @@ def randomise_patient(
     start: bool = False,
     scheme: Scheme | None = None,
     seed: int | str | None = None,
+    x: float | None = None,
+    allocation: Allocation | None = None,
 ) -> Assignment:
     """Allocate the next patient, add them to the log at `path`, and return their arm.
 
     `levels` gives the patient's level of each factor. The first patient needs `start=True` and a
     `scheme`, so that a mistyped path never begins a second log. Later, `scheme` and `seed` come
     from the log, and are refused if they differ from it.
+
+    With an `allocation` such as `between(140, 160)`, which is likewise fixed at the start, every
+    patient needs `x`. The scheme, by default simple randomisation, sees only those within the band.
+    Its arms are the standard one and then the new one, in a ratio that gives the band's share.
 
     Writers take turns under a lock, and the file is replaced in one step before the arm is
     returned. After a crash, run the call again: it either allocates the patient or says which
@@ -103,18 +160,23 @@ def randomise_patient(
     path, patient = Path(path).resolve(), label("id", id)
     if scheme is not None:
         require_scheme(scheme)
+    rule = None if allocation is None else LoggedRule.of(allocation)
     if start:
+        if allocation is not None:
+            scheme = scheme_for(allocation, scheme)
         if scheme is None:
-            raise InputError("A new log needs a scheme. Give one with the first patient.")
+            raise InputError(
+                "A new log needs a scheme, or a rule on x. Give one with the first patient."
+            )
         if path.exists():
             raise InputError(
                 f"{path} already exists, and is never overwritten. To add to it, leave out "
                 "start=True (--start)."
             )
         seed = seed_text(seed)
-        rows = [storage.header(LOG_BEFORE, scheme, LOG_AFTER)]
-        record = storage.provenance(scheme, seed)
-        assignment = _append(rows, record, scheme, Allocator(scheme, seed), patient, levels)
+        rows = [storage.log_header(scheme, rule)]
+        record = storage.provenance(scheme, seed, rule)
+        assignment = _append(rows, record, scheme, Allocator(scheme, seed), patient, levels, x)
         storage.create(path, storage.encoded(rows))
         return assignment
     if not path.is_file():
@@ -131,9 +193,16 @@ def randomise_patient(
             )
         if seed is not None and seed_text(seed) != recorded_seed:
             raise InputError("The seed differs from the log's. Leave it out to use the log's.")
+        kept = _rule_of(rows)
+        if allocation is not None and (rule != kept or not has_share(recorded, allocation)):
+            own = f"is {kept.allocation(recorded).describe()}" if kept else "has none"
+            raise InputError(
+                f"The rule on x differs from the log's, which {own}. A rule cannot change during "
+                "a trial: leave it out to use the log's."
+            )
         _refuse_repeat(rows, patient)
         record = rows[1][-len(LOG_STORED) : -2]
-        assignment = _append(rows, record, recorded, allocator, patient, levels)
+        assignment = _append(rows, record, recorded, allocator, patient, levels, x)
         storage.replace(path, rows)
     return assignment
 
@@ -152,9 +221,20 @@ def log_of(path: Path, rows: storage.Rows, scheme: Scheme, seed: str) -> Randomi
 
 def _result(rows: storage.Rows, scheme: Scheme, seed: str) -> RandomisationLog:
     columns, *patients = (row[: -len(LOG_STORED)] for row in rows)
-    return RandomisationLog(
-        scheme, seed, tuple(columns), tuple((int(row[0]), *row[1:]) for row in patients)
-    )
+    rule = _rule_of(rows)
+    typed = ((int(n), id, float(x) if rule else x, *rest) for n, id, x, *rest in patients)
+    return RandomisationLog(scheme, seed, tuple(columns), tuple(typed), rule)
+
+
+def _rule_of(rows: storage.Rows) -> LoggedRule | None:
+    return storage.parse_rule(dict(zip(rows[0], rows[1], strict=True))["scheme"])
+
+
+def _arm(scheme: Scheme, allocator: Allocator, codes: list[int], basis: str | None) -> str:
+    """Outside a band no draw is used, so blocks and tallies hold the randomised patients alone."""
+    if basis in (ASSURED, STANDARD):
+        return scheme.arms[basis == ASSURED]
+    return allocator.allocate(codes)[0]
 
 
 def _append(
@@ -164,20 +244,32 @@ def _append(
     allocator: Allocator,
     patient: str,
     levels: Mapping[str, Any] | None,
+    x: float | None,
 ) -> Assignment:
-    factors = scheme._factors
+    factors, rule, basis, by_rule = scheme._factors, storage.parse_rule(record[0]), None, []
+    if rule is not None:
+        if x is None:
+            raise InputError("This log allocates by a rule on x. Give the patient's x (--x).")
+        x = rule.recorded(x, scheme)
+        by_rule = [x_text(x), basis := rule.basis(x)]
+    elif x is not None:
+        raise InputError(
+            "This log has no rule on x, so x would be ignored. Leave it out, or start a log "
+            "with an allocation (--between LOW HIGH)."
+        )
     given = by_factor("levels", {} if levels is None else levels, factors)
     codes = [position_of(n, v, choices) for (n, choices), v in zip(factors, given, strict=True)]
     named = {name: choices[code] for (name, choices), code in zip(factors, codes, strict=True)}
-    arm, _ = allocator.allocate(codes)
+    arm = _arm(scheme, allocator, codes, basis)
     number, now = len(rows), datetime.datetime.now(datetime.UTC)
-    cells = [str(number), patient, *named.values(), arm, f"{now:%Y-%m-%dT%H:%M:%SZ}", *record]
+    time = f"{now:%Y-%m-%dT%H:%M:%SZ}"
+    cells = [str(number), patient, *by_rule, *named.values(), arm, time, *record]
     check = checksum(rows[-1][-2], *cells)
     if number > 1:
         rows[-1][-1] = ""
     # Only the last row is sealed, which is how the loss of rows from the end shows.
     rows.append([*cells, check, checksum(check, "seal")])
-    return Assignment(patient, arm, number, named)
+    return Assignment(patient, arm, number, named, x, basis)
 
 
 def _read(path: Path) -> tuple[storage.Rows, Scheme, str, Allocator]:
@@ -187,15 +279,21 @@ def _read(path: Path) -> tuple[storage.Rows, Scheme, str, Allocator]:
 
 
 def _replay(path: Path, rows: storage.Rows, scheme: Scheme, seed: str) -> Allocator:
-    if rows[0] != storage.header(LOG_BEFORE, scheme, LOG_AFTER):
+    rule = _rule_of(rows)
+    if rows[0] != storage.log_header(scheme, rule):
         raise storage.edited(path, "its columns have changed")
     allocator = Allocator(scheme, seed)
     for line, row in enumerate(rows[1:], 2):
         if len(row) != len(rows[0]) or row[-2] != checksum(rows[line - 2][-2], *row[:-2]):
             raise storage.edited(path, f"line {line} has changed, or one before it is missing")
-        given = zip(scheme._factors, row[len(LOG_BEFORE) : -len(LOG_AFTER)], strict=True)
+        own, basis = row[len(LOG_BEFORE) : -len(LOG_AFTER)], None
+        if rule is not None:
+            x, basis, *own = own
+            if basis != rule.basis(float(x)):
+                raise storage.edited(path, f"the basis on line {line} is not what the rule gives")
+        given = zip(scheme._factors, own, strict=True)
         codes = [position_of(name, level, choices) for (name, choices), level in given]
-        if allocator.allocate(codes)[0] != row[-len(LOG_AFTER)]:
+        if _arm(scheme, allocator, codes, basis) != row[-len(LOG_AFTER)]:
             raise storage.edited(path, f"the arm on line {line} is not what the seed gives")
     if rows[-1][-1] != checksum(rows[-1][-2], "seal") or any(row[-1] for row in rows[1:-1]):
         raise storage.edited(path, "its last patients are missing, or its seal has changed")

@@ -103,12 +103,15 @@ def cell_changes(sheet: Sheet, originals: storage.Rows) -> list[str]:
     """Name what happened to the cells, given each row's original. Refuse if it was an edit."""
     seen: dict[tuple[str, str | None], list[tuple[int, str, str]]] = {}
     is_log = sheet.kind == "log"
+    has_rule = is_log and storage.parse_rule(originals[0][-len(storage.LOG_STORED)]) is not None
     for line, row, original in zip(sheet.lines, sheet.rows, originals, strict=True):
         for column, found, before in zip(sheet.header, row, original, strict=True):
             if found != before:
                 # A log's times are proved only among those that `cells.times` offers.
                 timed = is_log and column == "time"
                 cause = "times reformatted" if timed else cells.cause(before, found)
+                if has_rule and column == "x" and cells.shows_fewer_digits(before, found):
+                    cause = cause or cells.ROUNDED
                 seen.setdefault((column, cause), []).append((line, before, found))
     changes = []
     for (column, cause), places in seen.items():

@@ -54,8 +54,8 @@ class Sheet:
 
     def scheme(self, originals: Sequence[str]) -> tuple[Scheme, str]:
         """Return the scheme and its text."""
-        storage.require_version(self.path, cells.whole(self.usual("format_version")) or 0)
         text = cells.with_originals(self.usual("scheme"), originals)
+        storage.require_version(self.path, cells.whole(self.usual("format_version")) or 0, text)
         if not self.usual("seed"):
             raise storage.edited(self.path, "column 'seed' is empty")
         if (scheme := storage.parse_scheme(text)) is None:

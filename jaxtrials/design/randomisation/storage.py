@@ -14,15 +14,19 @@ from pathlib import Path
 from jaxtrials.data.errors import InputError, listing
 from jaxtrials.data.names import normalised
 from jaxtrials.design.randomisation.allocator import digest
+from jaxtrials.design.randomisation.logged_rule import LoggedRule
 from jaxtrials.design.randomisation.minimisation import Minimisation
 from jaxtrials.design.randomisation.rule import Scheme
 from jaxtrials.design.randomisation.schemes import BiasedCoin, PermutedBlocks, Simple, Urn
 
 FORMAT_VERSION = 1
+# Only a log with a rule on x has this version, so earlier releases still read all the others.
+_RULE_VERSION = 2
 PROVENANCE = ("scheme", "seed", "format_version")
 # A list ends with these columns. A log has these before and after the scheme's own.
 LIST_STORED = ("list_length", *PROVENANCE)
 LOG_BEFORE = ("number", "id")
+LOG_RULE = ("x", "basis")
 LOG_STORED = (*PROVENANCE, "check", "seal")
 LOG_AFTER = ("arm", "time", *LOG_STORED)
 Rows = list[list[str]]
@@ -38,13 +42,20 @@ class AlteredError(InputError):
     """A file is not as it was written. `recovery` can say how."""
 
 
-def provenance(scheme: Scheme, seed: str) -> list[str]:
+def provenance(scheme: Scheme, seed: str, rule: LoggedRule | None = None) -> list[str]:
     """Return the cells that record how a row was made."""
     fields = {field.name: getattr(scheme, field.name) for field in dataclasses.fields(scheme)}
+    if rule is not None:
+        fields["allocation"] = [rule.side, *rule.edges]
     text = json.dumps({"kind": scheme.kind, **fields}, ensure_ascii=False, separators=(",", ":"))
     if len(text) > _LONGEST_CELL:
         raise InputError("The scheme is too long for a CSV cell. Use fewer or shorter levels.")
-    return [text, seed, str(FORMAT_VERSION)]
+    return [text, seed, str(version_for(text))]
+
+
+def version_for(scheme: str) -> int:
+    """Return the format version of a file with this cell for its scheme."""
+    return _RULE_VERSION if '"allocation":' in scheme else FORMAT_VERSION
 
 
 def header(before: Sequence[str], scheme: Scheme, after: Sequence[str]) -> list[str]:
@@ -53,6 +64,11 @@ def header(before: Sequence[str], scheme: Scheme, after: Sequence[str]) -> list[
     if taken := [repr(name) for name in names if normalised(name) in (*before, *after)]:
         raise InputError(f"The file has its own column {listing(taken)}. Rename the factor.")
     return [*before, *names, *after]
+
+
+def log_header(scheme: Scheme, rule: LoggedRule | None) -> list[str]:
+    """Return a log's column names."""
+    return header(LOG_BEFORE + LOG_RULE * (rule is not None), scheme, LOG_AFTER)
 
 
 def checksum(*parts: str) -> str:
@@ -64,9 +80,19 @@ def parse_scheme(text: str) -> Scheme | None:
     """Return the scheme that a cell records, if it is one."""
     try:
         fields = json.loads(text)
-        return _SCHEMES[fields.pop("kind")](**fields)
+        fields.pop("allocation", None)
+        scheme = _SCHEMES[fields.pop("kind")](**fields)
+        if rule := parse_rule(text):
+            rule.allocation(scheme).describe()  # Raises unless it is a rule.
     except (AttributeError, LookupError, TypeError, ValueError):
         return None
+    return scheme
+
+
+def parse_rule(text: str) -> LoggedRule | None:
+    """Return the rule on x, if there is one, from a cell that `parse_scheme` accepts."""
+    found = json.loads(text).get("allocation")
+    return None if found is None else LoggedRule(found[0], tuple(found[1:]))
 
 
 def content(path: Path) -> bytes:
@@ -88,18 +114,18 @@ def read(path: Path) -> tuple[Rows, Scheme, str]:
         version, text, seed = int(first["format_version"]), first["scheme"], first["seed"]
     except (csv.Error, LookupError, ValueError) as error:
         raise unreadable(path) from error
-    require_version(path, version)
+    require_version(path, version, text)
     if (scheme := parse_scheme(text)) is None:
         raise unreadable(path)
     return rows, scheme, seed
 
 
-def require_version(path: Path, version: int) -> None:
+def require_version(path: Path, version: int, scheme: str) -> None:
     """Refuse a file from a later release."""
-    if version > FORMAT_VERSION:
+    if version > version_for(scheme):
         raise InputError(
-            f"{path} has format version {version}, and this jaxtrials reads up to "
-            f"{FORMAT_VERSION}. Upgrade jaxtrials."
+            f"{path} has format version {version}, and this jaxtrials reads such a file up to "
+            f"{version_for(scheme)}. Upgrade jaxtrials."
         )
 
 
@@ -119,8 +145,12 @@ def edited(path: Path, what: str, remedy: str = "Restore it from a copy") -> Alt
 def encoded(rows: Rows) -> bytes:
     """Return rows as they are stored."""
     text = io.StringIO()
+    # A negative x is no formula, and must reach the analysis as a number.
+    has_x = rows[0][-1] == "seal" and rows[-1][-3] == str(_RULE_VERSION)
+    x = len(LOG_BEFORE) if has_x else None
     csv.writer(text, lineterminator="\n").writerows(
-        [f"'{cell}" if cell.startswith(GUARDED) else cell for cell in row] for row in rows
+        [f"'{cell}" if cell.startswith(GUARDED) and i != x else cell for i, cell in enumerate(row)]
+        for row in rows
     )
     return text.getvalue().encode()
 
