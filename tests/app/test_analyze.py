@@ -1,4 +1,5 @@
 import json
+import shlex
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import pytest
 
 import jaxtrials as jt
 from jaxtrials.app.cli import run
+from jaxtrials.app.commands import demo
 from jaxtrials.app.model_flags import MODELS, ModelFlags
 from tests.catalogue import measurement_trial, rate_trial
 
@@ -26,14 +28,30 @@ def analyze(tmp_path, capsys):
     return call
 
 
-def test_the_demo_shows_the_truth_a_wrong_naive_answer_and_a_right_one(capsys):
-    assert run(["demo"]) == 0
+def test_the_demo_shows_the_truth_a_wrong_naive_answer_and_a_right_one(capsys, tmp_path):
+    assert run(["demo", "--save", str(tmp_path / "my trial.xlsx")]) == 0
     lines = capsys.readouterr().out.splitlines()
     naive, uv = (
         [float(word) for word in next(x for x in lines if x.startswith(label)).split()[-2:]]
         for label in ("  naive comparison", "  u,v estimate")
     )
     assert naive[1] < uv[0] < -8 < uv[1]
+    assert run(shlex.split(lines[-1])[1:]) == 0
+    assert capsys.readouterr().out in "\n".join(lines)
+
+
+def test_the_demo_saves_labelled_data_and_overwrites_nothing(tmp_path, capsys):
+    trial, path = demo.simulated_trial(0), tmp_path / "trial.csv"
+    demo._save(trial, path)
+    saved = pd.read_csv(path)
+    np.testing.assert_allclose(saved[["screening", "followup"]].T, [trial.x, trial.y], rtol=1e-14)
+    assert set(saved.source) == {"simulated"}
+    path.write_text("real patients")
+    refusals = {"trial.csv": "never overwritten", "a.txt": "neither", "no/a.csv": "a folder"}
+    for name, message in refusals.items():
+        assert run(["demo", "--save", str(tmp_path / name)]) == 1
+        assert message in " ".join(capsys.readouterr().err.split())
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["real patients"]
 
 
 def test_json_is_the_librarys_answer_with_dropped_rows_counted(analyze):

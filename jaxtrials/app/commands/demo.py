@@ -1,5 +1,8 @@
 """`jaxtrials demo`."""
 
+import io
+import shlex
+from pathlib import Path
 from typing import Annotated
 
 import numpy as np
@@ -7,14 +10,23 @@ import typer
 
 import jaxtrials as jt
 from jaxtrials.app.bootstrap_flags import settled_seed
+from jaxtrials.data.errors import InputError
 from jaxtrials.engine.results.display import Table, as_text
 
 _PATIENTS, _CUTOFF, _NOISE, _EFFECT = 4000, 145, 8, -8
 
 
-def demo(seed: Annotated[int, typer.Option(help="Seed of the simulation.")] = 0) -> None:
+def demo(
+    seed: Annotated[int, typer.Option(help="Seed of the simulation.")] = 0,
+    save: Annotated[
+        Path | None,
+        typer.Option(help="Also write the simulated trial, as .xlsx or .csv.", metavar="FILE"),
+    ] = None,
+) -> None:
     """Analyse a simulated trial whose true effect is known."""
     trial = simulated_trial(settled_seed(seed))
+    if save is not None:
+        _save(trial, save.expanduser())
     naive, uv, smooth = (jt.fit(m, trial) for m in (jt.NaiveChange(), jt.NormalUV(), jt.Smooth()))
     story = (
         f"A simulated blood-pressure trial of {_PATIENTS} patients. Their true pressures have two "
@@ -34,6 +46,11 @@ def demo(seed: Annotated[int, typer.Option(help="Seed of the simulation.")] = 0)
         "Smooth assumes less, counts that in its interval, and is the default."
     )
     print(as_text([story, table, moral, *smooth.blocks()]))
+    if save is not None:
+        command = f"jaxtrials analyze {shlex.quote(str(save))} --x screening --y followup"
+        print(
+            f"\nThe simulated trial is saved. For the same answer:\n  {command} --above {_CUTOFF}"
+        )
 
 
 def simulated_trial(seed: int) -> jt.Trial:
@@ -45,3 +62,30 @@ def simulated_trial(seed: int) -> jt.Trial:
     followup += _EFFECT * (screening > _CUTOFF) - 2  # Everyone's pressure drifts down by 2.
     frame = {"screening": screening, "followup": followup}
     return jt.Trial.from_frame(frame, x="screening", y="followup", allocation=jt.above(_CUTOFF))
+
+
+def _save(trial: jt.Trial, path: Path) -> None:
+    """Write the trial to a new file. Every row says that it is simulated, so any extract does."""
+    import pandas as pd
+
+    columns = {"patient": np.arange(len(trial.x)) + 1, "screening": trial.x, "followup": trial.y}
+    frame = pd.DataFrame(columns | {"arm": np.where(trial.treated, "new", "standard")})
+    frame["source"], content = "simulated", io.BytesIO()
+    if path.suffix.lower() == ".xlsx":
+        frame.to_excel(content, sheet_name="Simulated trial", index=False, engine="openpyxl")
+    elif path.suffix.lower() == ".csv":
+        frame.to_csv(content, index=False)
+    else:
+        raise InputError(f"--save {path} ends in neither .xlsx nor .csv. Try trial.xlsx.")
+    try:
+        with path.open("xb") as file:
+            file.write(content.getvalue())
+    except FileExistsError:
+        raise InputError(
+            f"{path} already exists, and is never overwritten. Choose another name, or delete it."
+        ) from None
+    except OSError as error:
+        raise InputError(
+            f"--save {path} cannot be written ({error.strerror}). Choose a folder that exists, "
+            "and that you may write to."
+        ) from error
