@@ -107,6 +107,7 @@ class AtCutoff(Model):
     is_local: ClassVar[bool] = True
     uses: ClassVar[tuple[str, ...]] = ("auxiliary", "covariates")
     unlisted: ClassVar[tuple[str, ...]] = tuple(each[1] for each in _REGRESSIONS)
+    attribution: ClassVar[str] = "Its inference follows Calonico, Cattaneo and Titiunik (2014)."
     flags: ClassVar[tuple[Flag, ...]] = (
         Flag("bandwidth", float, "Use patients this near the cutoff; by default, chosen."),
     )

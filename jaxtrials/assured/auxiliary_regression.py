@@ -85,6 +85,7 @@ class AuxiliaryRegression(ProjectionModel):
 
     missed: ClassVar[tuple[int, int]] = 8, 17
     uses: ClassVar[tuple[str, ...]] = ("auxiliary", "covariates")
+    attribution: ClassVar[str] = "The paper takes c as known; the software can estimate it."
     flags: ClassVar[tuple[Flag, ...]] = (
         *(LOG, DEGREE),
         Flag("c", str, "The auxiliary's multiplier: a number (1), or estimate."),

@@ -67,6 +67,7 @@ class CrossFitted(Wrapper):
     True
     """
 
+    attribution: ClassVar[str] = "It is the software's own, after Chernozhukov et al. (2018)."
     flags: ClassVar[tuple[Flag, ...]] = (SIGMA, DRIFT)
 
     model: UModel

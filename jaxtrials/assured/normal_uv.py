@@ -93,6 +93,7 @@ class NormalUV(ChangeModel, UModel):
     missed: ClassVar[tuple[int, int]] = 39, 15
     u_columns: ClassVar[tuple[str, ...]] = ("u", "slope")
     designs: ClassVar[tuple[str, ...]] = ("band",)
+    attribution: ClassVar[str] = "The choice of u functions is the software's, not the paper's."
     flags: ClassVar[tuple[Flag, ...]] = (
         *(SIGMA, DRIFT),
         Flag("powers", str, "u = z^k for each k, as in 1,2."),

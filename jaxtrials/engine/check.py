@@ -11,6 +11,50 @@ TEST_LEVEL = FALSE_ALARMS / 5
 # An F statistic below this means weak identification.
 WEAK_F = 10.0
 
+_TITLES = {
+    "against_smooth": "Agreement with Smooth",
+    "assumptions": "The model's own assumptions",
+    "covariate_jump": "Jumps in covariates at the cutoff",
+    "earlier_agrees": "Agreement with the earlier cohort",
+    "exact_fit": "Covariates that give the outcome exactly",
+    "extrapolation": "Length of the extrapolation",
+    "few_at_risk": "Patients followed to the horizon",
+    "few_clusters": "Number of clusters",
+    "few_events": "Events for each coefficient",
+    "few_near": "Patients near the cutoff",
+    "fractional_weights": "Weights that are not whole numbers",
+    "heaping": "Heaping of patients at the cutoff",
+    "influential_patient": "Influence of a single patient",
+    "lack_of_fit": "Fit of the model to the standard arm",
+    "large_weights": "Size of the weights for lost outcomes",
+    "naive": "Regression to the mean",
+    "no_estimate": "Existence of an estimate",
+    "no_variation": "Variation in the outcome",
+    "noise_between_visits": "Equal noise at both visits",
+    "noise_with_level": "Equal noise at all levels",
+    "normal_levels": "Normality of the true levels",
+    "on_cutoff": "Patients exactly on the cutoff",
+    "overidentification": "Agreement of the spare equations",
+    "placebo": "Placebo cutoffs",
+    "proportional_odds": "Proportional odds over time",
+    "separated_level": "Levels in which all have one outcome",
+    "sigma2": "Plausibility of the noise variance",
+    "small_arm": "Size of the smaller arm",
+    "small_sample": "Effective size of the sample",
+    "small_sample_sandwich": "Patients for each coefficient",
+    "unequal_variances": "Equal variances in the arms",
+    "uneven_loss": "Uneven loss of outcomes",
+    "uniform_outcome": "An arm with a single outcome",
+    "uses": "Columns that the model reads",
+    "weak_identification": "Strength of identification",
+    "weak_uptake": "Uptake of the allocated treatment",
+}
+
+
+def title_of(name: str) -> str:
+    """Return a check's title in words. That of a user's own check is its name, with spaces."""
+    return _TITLES.get(name) or (name[:1].upper() + name[1:]).replace("_", " ")
+
 
 class NotCheckable(Exception):
     """A check cannot be run on these data. The message says why, as a clause."""

@@ -76,6 +76,8 @@ class Model(Value):
     """What it can use besides a sharp cutoff: a randomised "band", and an "earlier" cohort."""
     flags: ClassVar[tuple[Flag, ...]] = ()
     """Its options on the command line, which `from_flags` receives."""
+    attribution: ClassVar[str] = ""
+    """A sentence on whose method it is, to follow the docstring's first in a report's methods."""
     needs_allocation: ClassVar[bool] = False
     """Whether the model refuses a trial without an allocation rule."""
     # See `engine/stamp.py`. The converter sets it in a model that has its own `__init__`.

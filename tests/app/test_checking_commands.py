@@ -66,7 +66,7 @@ def test_diagnose_gives_the_checks_and_the_sensitivity(command):
     assert "placebo" in [check["name"] for check in result["checks"]]
     sigma, c = result["sensitivity"]["rows"]
     assert (sigma["effect"], c["value"]) == (result["effect"], 0.5)
-    assert "The effect if sigma" in command("diagnose", KNOWN)[1]
+    assert "The effect at other values of sigma" in command("diagnose", KNOWN)[1]
 
 
 def test_compare_chooses_the_models_or_takes_them(command):

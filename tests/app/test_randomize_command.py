@@ -1,10 +1,13 @@
 import json
 import shlex
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from jaxtrials import design
 from jaxtrials.app.cli import run
+from tests.catalogue import measurement_trial
 
 
 @pytest.fixture
@@ -71,6 +74,26 @@ def test_check_restores_a_log_and_allocation_goes_on(randomize, tmp_path):
     assert json.loads(randomize("--id 003 --json"))["number"] == 3
 
 
+def test_a_log_by_a_band_is_joined_to_outcomes_and_analysed(randomize, capsys):
+    trial, rule = measurement_trial(), "--between -0.5 1 --assured above --share 0.667"
+    scheme = "--scheme blocks --arms Placebo,Drug --ratio 1:2 --seed 1"
+    assert "they were randomised" in randomize(f"{rule} {scheme} --start --id 0 --x -0.5")
+    assert json.loads(randomize("--id 1 --x 1.00001 --json"))["basis"] == "assured"
+    assert "rule on x differs" in randomize("--between -0.5 2 --id 2 --x 0", code=1)
+    for patient in range(2, 60):
+        design.randomise_patient("trial.csv", id=patient, x=trial.x[patient])
+    assert "Drug where x > 1, and at random (66.7%)" in randomize("--check")
+    joined = pd.read_csv("trial.csv").merge(pd.DataFrame({"id": range(60), "y": trial.y[:60]}))
+    joined.to_csv("joined.csv", index=False)
+    flags = f"--x x --y y --arm arm --standard Placebo {rule} --model auxiliary-regression --json"
+    assert run(["analyze", "joined.csv", *flags.split()]) == 0
+    standard, new = (joined[joined.arm == arm] for arm in ("Placebo", "Drug"))
+    projected = np.polyval(np.polyfit(standard.x, standard.y, 1), new.x)
+    assert json.loads(capsys.readouterr().out)["effect"] == pytest.approx(
+        np.mean(new.y - projected)
+    )
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
@@ -87,6 +110,10 @@ def test_check_restores_a_log_and_allocation_goes_on(randomize, tmp_path):
         ("--id 1 --scheme minimisation --start", "at least one"),
         ("--id 1 --scheme blocks", "--start"),
         ("--check", "no file"),
+        ("--n 4 --scheme blocks --between 1 2", "Give --id"),
+        ("--id 1 --start --between 1 2", "(--x)"),
+        ("--id 1 --start --x 1 --between 2 1", "low < high"),
+        ("--id 1 --start --x 1 --share 0.3", "Add --between"),
         ("--id 1 --original 01", "Give --check"),
     ],
 )

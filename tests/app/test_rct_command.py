@@ -104,12 +104,17 @@ def test_the_standard_arm_is_never_guessed(rct):
 def test_clusters_reach_each_regression(rct):
     for outcome, model in [("y", jt.rct.LinearRegression), ("event", jt.rct.LogisticRegression)]:
         trial = jt.Trial.from_frame(FRAME, y=outcome, **ARMS, cluster="site")
-        expected = jt.fit(model(), trial)
-        found = json.loads(rct(f"--outcome {outcome} --cluster site --json")[1])
+        with pytest.warns(jt.JaxtrialsWarning, match="about 3 clusters"):
+            expected = jt.fit(model(), trial)
+        _, out, err = rct(f"--outcome {outcome} --cluster site --json")
+        assert "--variance corrected" in " ".join(err.split())
+        found = json.loads(out)
         assert [found["se"], *found["conf_int"]] == pytest.approx(
             [expected.se, *expected.conf_int()]
         )
     assert "allow for 3 clusters" in rct("--outcome y --cluster site --bootstrap 400 --seed 1")[1]
+    code, out, err = rct("--outcome y --cluster site --variance corrected")
+    assert (code, "corrected standard error" in out, "too narrow" in out + err) == (0, True, False)
     assert "ignores --cluster" in rct("--outcome y --cluster site --variance model")[2]
     assert "no part" in rct("--outcome event --cluster site --analysis proportions")[2]
 

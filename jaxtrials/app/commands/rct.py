@@ -49,7 +49,8 @@ class RctFlags:
         str | None, _flag("t-test, ancova, proportions or logistic; by default, as suits the rest.")
     ] = None
     variance: Annotated[
-        str | None, _flag("model (the default; with --cluster, sandwich), sandwich or jackknife.")
+        str | None,
+        _flag("model (the default; with --cluster, sandwich), sandwich, corrected or jackknife."),
     ] = None
     bootstrap: Annotated[int | None, _flag("Bootstrap replicates, within arms.", min=2)] = None
     seed: Annotated[int | None, _flag("The bootstrap's. By default, drawn and shown.")] = None
@@ -112,7 +113,9 @@ def _require_sense(flags: RctFlags) -> None:
     if flags.covariates is not None and not flags.covariates.strip():
         raise InputError("--covariates is empty. Name some columns, or leave it out.")
     if flags.cluster is not None and flags.variance == "model":
-        raise InputError("--variance model ignores --cluster. Use sandwich or jackknife.")
+        raise InputError(
+            "--variance model ignores --cluster. Use sandwich, corrected or jackknife."
+        )
     if flags.analysis is not None:
         require_choice("--analysis", flags.analysis, _ANALYSES)
     if flags.variance is not None:

@@ -5,16 +5,17 @@ import warnings
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from jaxtrials.app.report import pictures
+from jaxtrials.app.report import methods, pictures
 from jaxtrials.app.report.pictures import Picture
 from jaxtrials.checks.backtest_result import Backtest
 from jaxtrials.checks.compare import LOCAL_HEADING, ModelComparison, local_models
 from jaxtrials.checks.diagnose import Diagnosis, diagnose
 from jaxtrials.data.errors import JaxtrialsError, JaxtrialsWarning
+from jaxtrials.engine.check import Check, title_of
 from jaxtrials.engine.fit import fit as fitted
 from jaxtrials.engine.results.base import Result
 from jaxtrials.engine.results.bootstrap import Bootstrap
-from jaxtrials.engine.results.display import Block, Bullets
+from jaxtrials.engine.results.display import Block, Bullets, number
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.results.fit_summary import CAVEAT, LOCAL_CAVEAT, caveat, effect_sentences
 from jaxtrials.rct import BaselineTable, Proportions
@@ -26,11 +27,20 @@ _DROPPED = "Being dropped is unrelated to the outcome."
 
 
 class Part(NamedTuple):
-    """Text and then pictures, under a heading if there is one."""
+    """Text and then pictures, under a heading if there is one. A folded part opens on a click."""
 
     blocks: Sequence[Block] = ()
     pictures: Sequence[Picture] = ()
     heading: str = ""
+    is_folded: bool = False
+
+
+class Lead(NamedTuple):
+    """What a reader sees first."""
+
+    answer: str = ""
+    verdict: str = ""
+    pictures: Sequence[Picture] = ()
 
 
 class Contents(NamedTuple):
@@ -40,19 +50,20 @@ class Contents(NamedTuple):
     question: str
     doubts: Sequence[str]
     sections: dict[str, list[Part]]
+    lead: Lead = Lead()
 
 
-def contents_of(result: Result, outcome: str | None) -> Contents:
+def contents_of(result: Result, outcome: str | None, command: Sequence[str] = ()) -> Contents:
     """Lay out a result, running the full diagnostics where it does not hold them."""
     match result:
         case Fit() | Bootstrap():
-            return _assured(result, _diagnosis(result), outcome)
+            return _assured(result, _diagnosis(result), outcome, command)
         case Diagnosis():
-            return _assured(result.fit, result, outcome)
+            return _assured(result.fit, result, outcome, command)
         case Backtest():
             return _backtest(result, outcome)
         case ModelComparison():
-            return _comparison(result, outcome)
+            return _comparison(result, outcome, command)
         case Analysis():
             return _regression(result)
         case Proportions():
@@ -63,10 +74,11 @@ def contents_of(result: Result, outcome: str | None) -> Contents:
     raise TypeError(f"A {type(result).__name__} has no report.")
 
 
-def _assured(result: Fit | Bootstrap | None, found: Diagnosis, outcome: str | None) -> Contents:
+def _assured(
+    result: Fit | Bootstrap | None, found: Diagnosis, outcome: str | None, command: Sequence[str]
+) -> Contents:
     title = f"Assured-allocation trial: {found.model}"
-    doubts = [check.advice for check in found.doubts]
-    checks = [Part(_findings(found))]
+    doubts, checks = _advice(found.doubts), _findings(found)
     if result is None:
         whom = "at the cutoff" if found.is_local else "among the treated"
         question = f"What is the new treatment's effect on {outcome}, {whom}?"
@@ -74,21 +86,30 @@ def _assured(result: Fit | Bootstrap | None, found: Diagnosis, outcome: str | No
             "Effect": [Part(["There is no estimate."])],
             "Patients": [Part([found.patients])],
         }
-        return Contents(title, question, doubts, sections | {"Diagnostics": checks})
-    fit = _fit(result)
+        sections["Diagnostics"] = checks
+        return Contents(title, question, doubts, sections, Lead("There is no estimate."))
+    fit, (cutoff, *others) = _fit(result), pictures.of_fit(result)
+    answer, shown = _answer(fit), effect_sentences(fit)
+    rest = [block for block in _estimate(result) if block not in shown]
     return Contents(
         title,
         _question(fit),
         doubts,
         {
-            "Effect": [Part([found.verdict(), *_estimate(result)]), *_at_cutoff(fit)],
+            "Effect": [
+                Part([*shown, *_failures(result)]),
+                _other_intervals(rest),
+                *_at_cutoff(fit),
+            ],
             "Patients": _patients(found.patients, fit.n_dropped),
             "Assumptions": [
                 Part([Bullets(_ASSUMES, fit.account.assumptions), caveat(found.is_local)])
             ],
             "Diagnostics": checks,
-            "Plots": [Part(pictures=pictures.of_fit(result) + pictures.of_diagnosis(found))],
+            "Plots": _plots(others + pictures.of_diagnosis(found)),
+            "Methods": [Part(methods.of_assured(result, command))],
         },
+        Lead(answer, found.verdict().removeprefix(f"The effect is {answer}. "), [cutoff]),
     )
 
 
@@ -110,7 +131,7 @@ def _at_cutoff(fit: Fit) -> list[Part]:
             continue
         doubts = [check.advice for check in local.account.checks if check.flagged and check.urgent]
         blocks += [*effect_sentences(local), *doubts, LOCAL_CAVEAT]
-    return [Part(blocks, heading=LOCAL_HEADING)]
+    return [Part(blocks, heading=LOCAL_HEADING, is_folded=True)]
 
 
 def _backtest(result: Backtest, outcome: str | None) -> Contents:
@@ -138,14 +159,15 @@ def _backtest(result: Backtest, outcome: str | None) -> Contents:
         f"Had the treatments been given out by a cutoff, would the model {answer}?",
         doubts,
         {
-            "Effect": [Part(blocks, pictures.forests(result))],
+            "Effect": [Part(blocks)],
             "Patients": _patients(result.patients, result.n_dropped),
             "Assumptions and diagnostics": models,
         },
+        Lead(pictures=pictures.forests(result)),
     )
 
 
-def _comparison(result: ModelComparison, outcome: str | None) -> Contents:
+def _comparison(result: ModelComparison, outcome: str | None, command: Sequence[str]) -> Contents:
     doubts, models = [], []
     all_local = all(row.is_local for row in result.rows)
     for row in result.rows:
@@ -155,17 +177,20 @@ def _comparison(result: ModelComparison, outcome: str | None) -> Contents:
             doubts += _fired(row.model, found.flags) if found and found.fit else failed
         if found is not None:
             name = f"{row.model}. {LOCAL_HEADING}" if apart else row.model
-            models.append(_model(name, found.fit, found))
+            part = _model(name, found.fit, found)
+            told = methods.of_assured(found.fit, command) if found.fit else []
+            models.append(part._replace(blocks=[*part.blocks, *told]))
     whom = "at the cutoff" if all_local else "among the treated"
     return Contents(
         "Assured-allocation trial: models compared",
         f"What is the new treatment's effect on {outcome} {whom}, and do the models agree on it?",
         doubts,
         {
-            "Effect": [Part(result.blocks()[1:], pictures.forests(result))],
+            "Effect": [Part(result.blocks()[1:])],
             "Patients": _patients(result.patients, result.n_dropped),
             "Assumptions and diagnostics": models,
         },
+        Lead(pictures=pictures.forests(result)),
     )
 
 
@@ -174,20 +199,25 @@ def _regression(result: Analysis) -> Contents:
     opening, *rest = dataclasses.replace(result, baseline_table=None).blocks()
     details = _without(rest, _DOUBT, _ASSUMES)[len(estimate) :]
     checks = fit.account.checks
-    doubts = [check.advice for check in checks if check.flagged]
-    passed = [f"{check.name}: {check.sentence}" for check in checks if not check.flagged]
+    doubts, shown = _advice(check for check in checks if check.flagged), effect_sentences(fit)
+    arms, *others = pictures.of_analysis(result)
     return Contents(
         f"Randomised trial: {str(opening).partition(':')[0]}",
         _question(fit),
         doubts,
         {
-            "Effect": [Part(estimate)],
+            "Effect": [
+                Part([*shown, *_failures(result.bootstrap)]),
+                _other_intervals([b for b in estimate if b not in shown]),
+            ],
             "Patients": _patients(fit.account.patients, fit.n_dropped, result.baseline_table),
             "Assumptions": [Part([Bullets(_ASSUMES, fit.account.assumptions)])],
-            "Diagnostics": [Part([Bullets(_DOUBT, doubts), Bullets("Passed", passed)])],
-            "Further figures": [Part(details)],
-            "Plots": [Part(pictures=pictures.of_analysis(result))],
+            "Diagnostics": ([Part([Bullets(_DOUBT, doubts)])] if doubts else []) + _passed(checks),
+            "Further figures": [Part(details, heading="Tests and measures of fit", is_folded=True)],
+            "Plots": _plots(others),
+            "Methods": [Part(methods.of_regression(result))],
         },
+        Lead(_answer(fit), _verdict(doubts), [arms]),
     )
 
 
@@ -196,27 +226,34 @@ def _proportions(result: Proportions, outcome: str | None) -> Contents:
     doubts = [item for b in blocks if isinstance(b, Bullets) for item in b.items]
     finding = Bullets(_DOUBT, doubts) if doubts else "No cell's expected count is too small."
     assumed = [*_TWO_PROPORTIONS, *([_DROPPED] if result.n_dropped else [])]
+    arms, *others = pictures.of_analysis(result)
+    rest = _without(blocks[2:], _DOUBT)
     return Contents(
         "Randomised trial: two proportions",
         f"What is the difference in the risk of {outcome}, new less standard?",
         doubts,
         {
-            "Effect": [Part(_without(blocks, _DOUBT))],
+            "Effect": [Part([*blocks[:2], *_failures(result.bootstrap)]), _other_intervals(rest)],
             "Patients": _patients(result.patients, result.n_dropped, result.baseline_table),
             "Assumptions": [Part([Bullets("The analysis assumes", assumed)])],
             "Diagnostics": [Part([finding])],
-            "Plots": [Part(pictures=pictures.of_analysis(result))],
+            "Plots": _plots(others),
+            "Methods": [Part(methods.of_proportions(result))],
         },
+        Lead(_answer(result), _verdict(doubts), [arms]),
     )
 
 
 def _model(name: str, result: Fit | Bootstrap | None, found: Diagnosis) -> Part:
     """Return all about one of several models."""
+    findings: list[Block] = []
+    for part in _findings(found):
+        findings += [part.heading, *part.blocks] if part.heading else part.blocks
     if result is None:
-        return Part(_findings(found), heading=name)
+        return Part(findings, heading=name, is_folded=True)
     assumed = Bullets(_ASSUMES, _fit(result).account.assumptions)
-    blocks = [found.patients, *_estimate(result), assumed, *_findings(found)]
-    return Part(blocks, pictures.of_fit(result), name)
+    blocks = [found.patients, *_estimate(result), assumed, *findings]
+    return Part(blocks, pictures.of_fit(result), name, is_folded=True)
 
 
 def _patients(used: str, dropped: int, table: BaselineTable | None = None) -> list[Part]:
@@ -231,7 +268,9 @@ def _fit(result: Fit | Bootstrap) -> Fit:
 def _diagnosis(result: Fit | Bootstrap) -> Diagnosis:
     fit = _fit(result)
     # The diagnosis has the sandwich's interval, and the page must show the one that was asked for.
-    return dataclasses.replace(diagnose(fit.model, fit.trial), fit=fit)
+    found = diagnose(fit.model, fit.trial)
+    checks = [c for c in found.checks if c.name != "small_sample" or fit.variance == "sandwich"]
+    return dataclasses.replace(found, fit=fit, checks=tuple(checks))
 
 
 def _question(fit: Fit) -> str:
@@ -243,12 +282,57 @@ def _estimate(result: Fit | Bootstrap) -> list[Block]:
     return _without(_without_caveat(result.blocks()[1:]), _DOUBT, _ASSUMES)
 
 
-def _findings(found: Diagnosis) -> list[Block]:
-    return _without_caveat(found.blocks()[1:])
+def _answer(result: Fit | Proportions) -> str:
+    low, high = map(number, result.conf_int())
+    return f"{number(result.effect)} (95% interval {low} to {high})"
+
+
+def _verdict(doubts: Sequence[str]) -> str:
+    return "" if doubts else "No check that was run gives reason to doubt it."
+
+
+def _failures(result: Fit | Bootstrap | None) -> list[str]:
+    """Failed replicates are not folded away with the bootstrap's intervals."""
+    if isinstance(result, Bootstrap) and result.n_failed:
+        return [f"Bootstrap: {result.failures()}"]
+    return []
+
+
+def _other_intervals(blocks: Sequence[Block]) -> Part:
+    return Part(blocks, heading="Other estimates and intervals", is_folded=True)
+
+
+def _plots(drawn: Sequence[Picture]) -> list[Part]:
+    return [Part(pictures=drawn)] if drawn else []
+
+
+def _findings(found: Diagnosis) -> list[Part]:
+    doubted = {check.name for check in found.doubts}
+    notes = [check for check in found.checks if check.flagged and check.name not in doubted]
+    blocks = [
+        found.verdict(),
+        Bullets(_DOUBT, _advice(found.doubts)),
+        *(found.confidence_set.blocks() if found.confidence_set else []),
+        Bullets("Notes on the assumptions", _advice(notes)),
+        Bullets("Not checked", [f"{title_of(n)}: {why}." for n, why in found.skipped.items()]),
+        *(found.sensitivity.blocks() if found.sensitivity else []),
+    ]
+    return [Part(blocks), *_passed(found.checks)]
+
+
+def _advice(checks: Iterable[Check]) -> list[str]:
+    return [f"{title_of(check.name)}: {check.advice}" for check in checks]
+
+
+def _passed(checks: Iterable[Check]) -> list[Part]:
+    items = [f"{title_of(c.name)}: {c.sentence}" for c in checks if not c.flagged]
+    heading = f"Checks passed ({len(items)})"
+    return [Part([Bullets("", items)], heading=heading, is_folded=True)] if items else []
 
 
 def _fired(name: str, flags: Sequence[str]) -> list[str]:
-    return [f"{name}: these checks fired: {', '.join(dict.fromkeys(flags))}."] if flags else []
+    titles = "; ".join(map(title_of, dict.fromkeys(flags)))
+    return [f"{name}: these checks fired: {titles}."] if flags else []
 
 
 def _without(blocks: Iterable[Block], *titles: str) -> list[Block]:

@@ -2,6 +2,7 @@
 
 import importlib.metadata
 import platform
+import shlex
 import warnings
 from typing import NamedTuple
 
@@ -36,7 +37,7 @@ def render(result: Result, origin: Origin, outcome: str | None) -> str:
     )
     versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
     return environment.get_template("page.html").render(
-        contents=_contents(result, outcome),
+        contents=_contents(result, outcome, shlex.split(origin.command)),
         origin=origin,
         versions=versions | {"Python": platform.python_version()},
         machine=f"{platform.system()} {platform.machine()}, {jax.default_backend()}",
@@ -44,11 +45,11 @@ def render(result: Result, origin: Origin, outcome: str | None) -> str:
     )
 
 
-def _contents(result: Result, outcome: str | None) -> Contents:
+def _contents(result: Result, outcome: str | None, command: list[str]) -> Contents:
     """Lay out the result, with one warning in place of matplotlib's one for each missing glyph."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        contents = contents_of(result, outcome)
+        contents = contents_of(result, outcome, command)
     others = [found for found in caught if "missing from" not in str(found.message)]
     for found in others:
         warnings.warn_explicit(found.message, found.category, found.filename, found.lineno)

@@ -42,16 +42,15 @@ class Picture(NamedTuple):
 
 
 def of_fit(result: Fit | Bootstrap) -> list[Picture]:
-    """Return the plots of an assured-allocation trial."""
+    """Return the plots of an assured-allocation trial, the cutoff plot first."""
     fit = result.fit if isinstance(result, Bootstrap) else result
-    drawn = []
+    drawn = [_draw(plots.cutoff, result, _JUMP if fit.model.is_local else _CUTOFF)]
     # The base class has no curves, and a model that has them may yet refuse to draw them.
     if fit.model.estimand(fit.trial) == "survival" and type(fit.model).curve is not Model.curve:
         drawn += [
             _draw(plots.survival, result, "The treated patients' observed and projected survival."),
             _draw(plots.survival_gain, result, "The gain in survival over time."),
         ]
-    drawn.append(_draw(plots.cutoff, result, _JUMP if fit.model.is_local else _CUTOFF))
     if isinstance(result, Bootstrap):
         drawn.append(_draw(plots.bootstrap, result, _BOOTSTRAP))
     return drawn

@@ -35,7 +35,9 @@ class Page(HTMLParser):
         super().__init__()
         self.tags, self.links, self.texts = set(), [], {"": ""}
         self.section, self.tag = "", ""
-        self.feed(Path("out.html").read_text("utf-8"))
+        self.source = Path("out.html").read_text("utf-8")
+        self.unfolded = re.sub("<details>.*?</details>", "", self.source, flags=re.DOTALL)
+        self.feed(self.source)
 
     def handle_starttag(self, tag, attributes):
         self.tags.add(tag)
@@ -79,7 +81,12 @@ def test_a_report_has_every_part_and_its_command_makes_it_again(report):
     assert interval in page.texts["Diagnostics"]
     assert f"3 rows were dropped for missing values (3 in {Y})" in page.texts["Patients"]
     assert f"linear in {X}" in page.texts["Assumptions"]
-    assert "placebo" in page.texts["Diagnostics"]
+    assert "Placebo cutoffs: " in page.texts["Diagnostics"]
+    assert "100 bootstrap resamples of patients" in page.texts["Methods"]
+    lead = page.source.partition("<h2>")[0]
+    assert lead.index(interval) < lead.index("reason to doubt") < lead.index("two diamonds")
+    for folded in ("Placebo cutoffs", "percentile"):
+        assert (folded in page.source, folded in page.unfolded) == (True, False)
     assert len(page.links) == 2
     origin = page.texts["To reproduce"]
     assert hashlib.sha256(Path("my <u>trial.csv").read_bytes()).hexdigest() in origin
@@ -94,8 +101,10 @@ def test_a_report_has_every_part_and_its_command_makes_it_again(report):
 def test_a_flag_that_only_the_full_checks_raise_heads_the_page(report):
     FRAME.assign(**{Y: TRIAL.y + TRIAL.x**2}).to_csv("my <u>trial.csv", index=False)
     page, result = report("analyze", *ASSURED)
-    assert "lack_of_fit" not in result["flags"]
-    assert "A line that bends" in page.texts[""]
+    assert not {"placebo", "lack_of_fit"} & set(result["flags"])
+    assert "Placebo cutoffs: At the false cutoff" in page.texts[""]
+    # This check is a note: it is in plain view, but does not bear on the verdict.
+    assert ("A line that bends" in page.unfolded, "that bends" in page.texts[""]) == (True, False)
     assert "found a problem" not in "".join(page.texts.values())
     assert "No row was dropped" in page.texts["Patients"]
 
@@ -116,7 +125,7 @@ def test_several_models_have_a_forest_and_each_its_diagnostics(report, command, 
     assert number(result["rows"][0]["effect"]) in page.texts["Effect"]
     assert "is not 0 or 1" in page.texts["Effect"]
     assert re.search("LogisticRisk.*there is no", page.texts[""])
-    assert "heaping" in page.texts["Assumptions and diagnostics"]
+    assert "Heaping of patients" in page.texts["Assumptions and diagnostics"]
     assert len(page.links) == 2
 
 
@@ -143,6 +152,8 @@ def test_each_randomised_analysis(report, flags, plots, section, words):
     if plots:
         assert number(result["effect"]) in page.texts["Effect"]
         assert "randomised" in page.texts["Assumptions"]
+        assert f"{number(result['effect'])} (95% interval" in page.texts[""]
+        assert ("Newcombe RG" in page.texts["Methods"]) == ("--covariates" not in flags)
 
 
 def test_the_seed_that_rct_draws_is_in_the_command(report):
@@ -204,7 +215,7 @@ def test_a_plot_that_fails_is_explained_and_the_page_is_still_written(monkeypatc
     monkeypatch.setattr(jt.plots, "arms", arms)
     with pytest.warns(jt.JaxtrialsWarning, match="could not be drawn"):
         flags_for("my <u>trial.csv").write(COUNTS)
-    assert "The arms plot could not be drawn. Too many <b>times." in Page().texts["Plots"]
+    assert "The arms plot could not be drawn. Too many <b>times." in Page().texts[""]
 
 
 def test_characters_that_the_font_lacks_give_one_warning(capsys):

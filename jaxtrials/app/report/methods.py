@@ -1,0 +1,212 @@
+"""A paragraph of methods for a paper, from what the model, the trial and the fit declare."""
+
+import dataclasses
+import importlib.metadata
+import inspect
+import re
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from jaxtrials.app.report.references import cited_in
+from jaxtrials.data.errors import listing
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine.model import Model, bandwidth_of
+from jaxtrials.engine.results.bootstrap import Bootstrap
+from jaxtrials.engine.results.display import Block, Bullets, number
+from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.wrapper import Wrapper
+from jaxtrials.rct import LinearAnalysis, Proportions
+from jaxtrials.rct.regression_analysis import Analysis
+
+_VARIANCES = {
+    "sandwich": "the sandwich variance (Stefanski and Boos 2002)",
+    "corrected": "a sandwich variance corrected for small samples (after Bell and McCaffrey 2002)",
+    "model": "the model-based variance",
+    "jackknife": "the jackknife",
+}
+
+
+def of_assured(result: Fit | Bootstrap, command: Sequence[str] = ()) -> list[Block]:
+    """Describe an assured-allocation analysis. `command` is the words that were typed."""
+    fit, bootstrap = (result.fit, result) if isinstance(result, Bootstrap) else (result, None)
+    account = fit.account
+    sentences = [
+        _design(fit.trial),
+        account.patients,
+        f"We estimated {account.meaning.rstrip(',')}.",
+        *_model(fit.model),
+        *_settings(fit, command),
+        *_use_of_data(fit),
+        *(["The model assumes the following."] if account.assumptions else []),
+        *account.assumptions,
+        *_uncertainty(fit),
+    ]
+    return _paragraph(sentences, bootstrap)
+
+
+def of_regression(result: Analysis) -> list[Block]:
+    """Describe a t test, an analysis of covariance or a logistic regression."""
+    fit, terms = result.fit, _terms(result.fit.trial)
+    method = "logistic regression"
+    if isinstance(result, LinearAnalysis):
+        method = "analysis of covariance" if terms else "comparing the arms' means"
+    adjusted = f", adjusted for {terms}" if terms else ""
+    sentences = [
+        fit.account.patients,
+        f"We estimated {fit.account.meaning.rstrip(',')}, by {method}{adjusted}.",
+        *_uncertainty(fit),
+    ]
+    return _paragraph(sentences, result.bootstrap)
+
+
+def of_proportions(result: Proportions) -> list[Block]:
+    """Describe a comparison of two risks."""
+    method = (
+        "We estimated the difference in risk, new less standard, with a 95% interval made from "
+        "the two arms' Wilson score intervals (Newcombe 1998)."
+    )
+    return _paragraph([result.patients, method], result.bootstrap)
+
+
+def _paragraph(sentences: Iterable[str], bootstrap: Bootstrap | None) -> list[Block]:
+    version = importlib.metadata.version("jaxtrials")
+    text = " ".join([*sentences, *_resampling(bootstrap), f"We used jaxtrials {version}."])
+    return [text, Bullets("References", cited_in(text))]
+
+
+def _design(trial: Trial) -> str:
+    x = trial.source.name("x")
+    if trial.allocation.is_band:
+        return (
+            f"Treatment was randomised within a band of {x}, and allocated by {x} outside it "
+            "(Trochim and Cappelleri 1992; Owen and Varian 2020)."
+        )
+    return (
+        f"Treatment was allocated by a cutoff on {x}, and not at random: an assured-allocation "
+        "design (Finkelstein, Levin and Robbins 1996)."
+    )
+
+
+def _model(model: Model) -> Iterator[str]:
+    """Name a model by the first paragraph of its own docstring, never by its parent's."""
+    kind = type(model)
+    text = " ".join(inspect.cleandoc(kind.__doc__ or "").partition("\n\n")[0].split())
+    if not text or text.startswith((f"{kind.__name__}(", ">>>")):  # A dataclass makes one up.
+        yield f"The model was {kind.__name__}, which gives no description of itself."
+        return
+    text = re.sub(r"^(An?|Any|The) ", lambda word: word[0].lower(), text.removesuffix("."))
+    is_ours = _is_built_in(model) and text.endswith(" (ours)")
+    yield f"The model was {kind.__name__}: {text.removesuffix(' (ours)') if is_ours else text}."
+    if is_ours:
+        yield "It is the software's own method, and not one of the published estimators."
+    if attribution := vars(kind).get("attribution"):
+        yield attribution
+    if isinstance(model, Wrapper):
+        yield from (s.replace("The model", "Its inner model", 1) for s in _model(model.model))
+
+
+def _is_built_in(model: Model) -> bool:
+    return type(model).__module__.partition(".")[0] == "jaxtrials"
+
+
+def _settings(fit: Fit, command: Sequence[str]) -> Iterator[str]:
+    """Give the plain settings as fitted. A function is told by the flag that made it."""
+    model, shown = fit.model, {}
+    for part in (model.model, model) if isinstance(model, Wrapper) else (model,):
+        for field in dataclasses.fields(part):
+            value = getattr(part, field.name)
+            if field.repr and isinstance(value, str | bool):
+                shown[field.name] = str(value)
+            elif field.repr and isinstance(value, int | float):
+                shown[field.name] = f"{value:.10g}"
+    defaults = {"bandwidth": bandwidth_of(fit)} if model.is_local else model.scales()
+    changed = [name for name in defaults if name in shown and not model.is_local]
+    for name, value in defaults.items():
+        if name not in shown and np.ndim(value) == 0:
+            shown[name] = number(value) + " (chosen from the data)" * model.is_local
+    if shown:
+        yield f"Its settings were {', '.join(f'{k} = {v}' for k, v in shown.items())}."
+    if changed and _is_built_in(model):
+        yield (
+            f"We set {' and '.join(changed)} ourselves; the software's record on real trials is "
+            "for its defaults."
+        )
+    words = [word for argument in command for word in argument.split("=", 1)]
+    # The last use of a flag is the one that counts.
+    following = dict(zip(words, [*words, ""][1:], strict=True))
+    for flag in model.flags:
+        if (typed := f"--{flag.name.replace('_', '-')}") in following and flag.name not in shown:
+            value = "" if flag.type is bool else f" = {following[typed]}"
+            said = flag.help[:1].lower() + flag.help[1:].removesuffix(".")
+            yield f"It had the option {flag.name}{value} ({said})."
+
+
+def _terms(trial: Trial) -> str:
+    return listing(dict.fromkeys(trial.source.terms), 100) if trial.source.terms else ""
+
+
+def _use_of_data(fit: Fit) -> Iterator[str]:
+    model, trial, name = fit.model, fit.trial, fit.trial.source.name
+    roles = {"auxiliary": "a second baseline measurement", "exposure": "the time at risk"}
+    for field, role in roles.items():
+        if getattr(trial, field) is not None and field in model.uses:
+            yield f"It was given {name(field)} as {role}."
+    if _terms(trial) and "covariates" in model.uses:
+        yield f"The covariates were {_terms(trial)}."
+    if trial.allocation.is_band and model.whole_cohort and _is_built_in(model):
+        yield (
+            "Standard patients within the band were weighted by the inverse of their chance of "
+            "that arm, which is the software's extension of the method."
+        )
+    if "weights" in dict(trial.source.columns):
+        yield f"Each row counted as the number of patients in {name('weights')}."
+    if trial.sampling_weights is not None:
+        yield f"The sampling weights were {name('sampling_weights')}."
+    if trial.seen is not None:
+        given = ["arm", name("x"), *([name("auxiliary")] if trial.auxiliary is not None else [])]
+        given += ["the covariates"] * (trial.covariates is not None)
+        yield (
+            "Patients with an outcome were weighted by the inverse of the chance of having one, "
+            f"from a logistic regression on {' and '.join(given)}; this assumes that outcomes are "
+            "missing at random given those."
+        )
+    elif trial.n_dropped:
+        yield "Only complete rows were analysed."
+
+
+def _uncertainty(fit: Fit) -> Iterator[str]:
+    trial = fit.trial
+    if np.isnan(fit.se):
+        yield "No treated patient had an event, so the interval is a one-sided 97.5% limit."
+        return
+    clustered = ""
+    if trial.cluster is not None and fit.variance != "model":
+        count = len(np.unique(trial.cluster[trial.frequencies > 0]))
+        clustered = f", with the {count} clusters of {trial.source.name('cluster')} as the units"
+    yield f"Sampling error was estimated by {_VARIANCES[fit.variance]}{clustered}."
+    if fit.extrapolation_sd:
+        yield (
+            f"The standard error ({number(fit.se)}) and the interval also include an allowance "
+            f"for error in the model ({number(fit.extrapolation_sd)}), added in quadrature to the "
+            f"sampling error ({number(fit.sampling_se)})."
+        )
+    elif fit.account.is_assured and not fit.account.is_local:
+        yield "The interval counts chance alone, and takes the model as correct."
+    law = "the normal distribution"
+    if fit.df is not None and np.isfinite(fit.df):
+        law = f"the t distribution on {number(fit.df)} degrees of freedom"
+    scale = ", on the log scale" * ("effect" in fit.ratios)
+    if fit.difference_of and all(0 < fit.params[name] < 1 - 1e-12 for name in fit.difference_of):
+        scale = ", on the log odds of the two probabilities that it compares"
+    yield f"The 95% interval used {law}{scale}."
+
+
+def _resampling(bootstrap: Bootstrap | None) -> Iterator[str]:
+    if bootstrap is not None:
+        units = "patients" if bootstrap.fit.trial.cluster is None else "clusters"
+        failed = f", of which {bootstrap.n_failed} had no estimate" * bool(bootstrap.n_failed)
+        yield (
+            f"Further intervals came from {len(bootstrap.status)} bootstrap resamples of {units}"
+            f"{' within arms' * bootstrap.within_arms}{failed}."
+        )
