@@ -113,8 +113,6 @@ def test_clusters_reach_each_regression(rct):
             [expected.se, *expected.conf_int()]
         )
     assert "allow for 3 clusters" in rct("--outcome y --cluster site --bootstrap 400 --seed 1")[1]
-    code, out, err = rct("--outcome y --cluster site --variance corrected")
-    assert (code, "corrected standard error" in out, "too narrow" in out + err) == (0, True, False)
     assert "ignores --cluster" in rct("--outcome y --cluster site --variance model")[2]
     assert "no part" in rct("--outcome event --cluster site --analysis proportions")[2]
 

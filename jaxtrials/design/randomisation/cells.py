@@ -9,7 +9,7 @@ import json
 import re
 from collections.abc import Iterator, Sequence
 
-from jaxtrials.design.randomisation.logged_rule import x_text
+from jaxtrials.design.randomisation.logged_rule import shortened, x_text
 from jaxtrials.design.randomisation.storage import GUARDED
 
 ROUNDED = "long numbers rounded"
@@ -108,7 +108,8 @@ def guesses(found: str, originals: Sequence[str], width: int = 0) -> Iterator[st
 def measurements(found: str, originals: Sequence[str]) -> list[str]:
     """Return what a log's x may have been."""
     texts = [found.strip().lstrip("'").replace("\u2212", "-"), *originals]
-    return list(dict.fromkeys(x_text(float(n)) for text in texts for n in _numbers(text)))
+    values = [float(number) for text in texts for number in _numbers(text)]
+    return list(dict.fromkeys(map(x_text, [*values, *map(shortened, values)])))
 
 
 def shows_fewer_digits(original: str, found: str) -> bool:

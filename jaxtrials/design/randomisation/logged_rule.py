@@ -40,7 +40,8 @@ class LoggedRule(Record):
 
     def recorded(self, x: Any, scheme: Scheme) -> float:
         """Return a patient's x, put on an edge if it is there but for rounding."""
-        return float(self.allocation(scheme).snapped(as_scalar(x, "x")))
+        x = float(self.allocation(scheme).snapped(as_scalar(x, "x")))
+        return x if x in self.edges else shortened(x)
 
     def basis(self, x: float) -> str:
         """Say how a recorded x is allocated. Stored logs are checked by this: never change it."""
@@ -50,6 +51,11 @@ class LoggedRule(Record):
                 return RANDOMISED
             return ASSURED if self.side.startswith("at_or") else STANDARD
         return ASSURED if (x > high) == self.side.endswith("above") else STANDARD
+
+
+def shortened(x: float) -> float:
+    """Return the 15 digits that a workbook keeps. An x so near an edge is on it already."""
+    return float(f"{x:.15g}")
 
 
 def x_text(x: float) -> str:

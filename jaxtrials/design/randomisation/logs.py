@@ -92,7 +92,7 @@ class RandomisationLog(Result):
     @property
     def allocation(self) -> Allocation | None:
         """The rule on x, if there is one, for `Trial.from_frame`."""
-        return self.rule and self.rule.allocation(self.scheme)
+        return None if self.rule is None else self.rule.allocation(self.scheme)
 
     @property
     def arms(self) -> tuple[str, ...]:

@@ -1,4 +1,5 @@
 import re
+import types
 from pathlib import Path
 
 import numpy as np
@@ -29,7 +30,8 @@ def test_smooth_is_not_credited_to_the_papers_and_its_allowance_is_given():
         assert words in text
     assert f"error in the model ({number(fit.extrapolation_sd)})" in text
     assert not re.search("chance alone|ourselves|band|cluster|weight|earlier|bootstrap", text)
-    assert "We set bend ourselves" in told(jt.Smooth(bend=1))[1]
+    changed = types.SimpleNamespace(model=jt.Smooth("measurement", bend=1))
+    assert "We set bend ourselves" in " ".join(methods._settings(changed, ()))
 
 
 def test_a_published_model_is_cited_with_its_options():

@@ -121,6 +121,14 @@ def test_what_a_spreadsheet_does_to_x_is_undone(log):
     assert log.read_text() == original
 
 
+def test_a_workbook_keeps_all_the_digits_of_a_mean_of_readings(log):
+    fill(log, [-457 / 3, 0.1 + 0.2, 457 / 3])
+    pd.read_csv(log).to_excel(log.with_name("book.xlsx"), index=False)
+    with pytest.warns(jt.JaxtrialsWarning, match="saved as a workbook"):
+        design.restore_file(log.with_name("book.xlsx"))
+    assert log.with_name("book.csv").read_text() == log.read_text()
+
+
 @pytest.mark.parametrize(
     ("old", "new"),
     [(",9,", ",8,"), (",assured,", ",randomised,"), ("6.3]", "9.5]"), ('""above', '""aside')],
