@@ -104,8 +104,11 @@ def test_the_standard_arm_is_never_guessed(rct):
 def test_clusters_reach_each_regression(rct):
     for outcome, model in [("y", jt.rct.LinearRegression), ("event", jt.rct.LogisticRegression)]:
         trial = jt.Trial.from_frame(FRAME, y=outcome, **ARMS, cluster="site")
-        expected = jt.fit(model(), trial)
-        found = json.loads(rct(f"--outcome {outcome} --cluster site --json")[1])
+        with pytest.warns(jt.JaxtrialsWarning, match="about 3 clusters"):
+            expected = jt.fit(model(), trial)
+        _, out, err = rct(f"--outcome {outcome} --cluster site --json")
+        assert "--variance corrected" in " ".join(err.split())
+        found = json.loads(out)
         assert [found["se"], *found["conf_int"]] == pytest.approx(
             [expected.se, *expected.conf_int()]
         )
