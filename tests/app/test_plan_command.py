@@ -28,6 +28,16 @@ def test_several_cutoffs_are_compared_and_the_best_is_simulated(capsys):
     assert "2000 simulated trials of 200 patients" in text
 
 
+def test_the_command_finds_the_most_precise_design(capsys):
+    limits = "--above 160 --most-treated 0.4 --n 1000 --replicates 0 --json"
+    assert run(f"{TRUTH} --model auxiliary-regression {limits}".split()) == 0
+    printed = json.loads(capsys.readouterr().out)
+    # Of x ~ N(135, 17), 7.07% are assured, and the rest share what is left of the 40%.
+    assert printed["high"] == 160
+    assert printed["share"] == pytest.approx((0.4 - 0.0707) / (1 - 0.0707), abs=0.02)
+    assert printed["se"] < printed["rows"][0]["se"]
+
+
 def test_every_field_of_every_population_has_a_flag():
     flags = PopulationFlags(
         "count", ["0,1,3", "2,0.5,1"], True, rate_ratio=2, scale=3, saturation=4

@@ -13,7 +13,7 @@ from jaxtrials.data.arguments import ordered, whole
 from jaxtrials.data.errors import EstimationError, InputError, warn
 from jaxtrials.data.rules import SMALLEST_ARM
 from jaxtrials.design.planning.equal_power import randomised_variance
-from jaxtrials.design.planning.expected import errors_at, takes_whole_patients
+from jaxtrials.design.planning.expected import PATIENTS, errors_at, takes_whole_patients
 from jaxtrials.design.planning.outcomes import SurvivalPopulation
 from jaxtrials.design.planning.plan_result import CutoffComparison, ErrorCurve, Plan
 from jaxtrials.design.planning.population import Census, Population, census, require_model
@@ -195,7 +195,8 @@ def _asymptotic(request: _Request, allocation: Allocation) -> Plan:
             n = int(np.ceil(np.ceil(curve.size_for(error)) / (1 - test.dropout) - 1e-9))
         variance = float(curve.variance_at(n * (1 - test.dropout)))
     elif not takes_whole_patients(model):  # Otherwise `expected_se` is the mean just taken.
-        variance = float(size * _errors(request, allocation, [size], size * trials)[0][0] ** 2)
+        variance = float(size * _errors(request, allocation, [size], PATIENTS)[0][0] ** 2)
+        rough *= (size * trials / PATIENTS) ** 0.5
     if n is None:
         own = dataclasses.replace(test, sd=variance**0.5 / 2)
         analysed = np.ceil(2 * solve_size(own, distance, power or 0, 1.0).n_exact)

@@ -98,16 +98,26 @@ def both_arms(
     model, trial = admitted(
         model, Trial(x_rows, allocation=constant(allocation), treated=group == 1, **fields)
     )
+    weights = jnp.concatenate([size * arms[arm][1] for arm, size in groups]) / patients
+    if any(rule.field.endswith("cutoff") for rule in model.rules(trial)):
+        weights += _refused(
+            f"{type(model).__name__} has a cutoff of its own, which is not blurred, so it has no "
+            "derivative in its numbers or in x. Use NormalUV.",
+            (x, jax.tree.leaves(eqx.filter(model, eqx.is_inexact_array))),
+        )
     if model.whole_cohort:  # u need not be defined past the cutoff.
-        last = allocation.cutoff - allocation.sign * width / 1000
-        x_rows = jnp.where((group == 0) & (allocation.sign * (x_rows - last) > 0), last, x_rows)
+        last = jnp.where(
+            width > 0, far.cutoff - far.sign * width / 1000, x[jnp.argmin(far.sign * x)]
+        )
+        is_past = jnp.where(width > 0, far.sign * (x_rows - last) > 0, far.treats(x_rows))
+        x_rows = jnp.where((group == 0) & is_past, last, x_rows)
     stands_for = (1 - far.probability(x)) / jnp.where(chance < 1, 1 - chance, 1)
     view = object.__new__(_BothArms)
     vars(view).update(
         vars(trial),
         x=x_rows,
         allocation=rule,
-        weights=jnp.concatenate([size * arms[arm][1] for arm, size in groups]) / patients,
+        weights=weights,
         stands_for=jnp.where(group == 1, 0, jnp.tile(stands_for, len(groups))),
     )
     return model, view

@@ -40,7 +40,7 @@ from jaxtrials.engine.runtime.precision import (
 from jaxtrials.engine.status import Status, first_failure
 from jaxtrials.engine.wrapper import WithAllowance
 
-_PATIENTS = 2**17
+PATIENTS = 2**17
 SEED = np.array([0x65787065, 0x63746564], np.uint32)
 _WHOLE_TRIAL = 4096
 
@@ -60,7 +60,7 @@ def expected_se(
     *,
     n: float = 1000,
     earlier: float = 0,
-    patients: int = _PATIENTS,
+    patients: int = PATIENTS,
     key: Array | None = None,
 ) -> AnyArray:
     """Return the `se` that `fit` can be expected to report for a trial of `n` patients (ours).

@@ -170,13 +170,14 @@ class Coins(design.BinaryPopulation):
             ),
             "only if they are a NormalMixture",
         ),
+        (lambda v: (jt.NormalDensity(second_cutoff=-v), patients()), "cutoff of its own"),
         (lambda v: (jt.DiscreteCox(6), patients(v)), "whole patients"),
         (lambda v: (jt.CrossFitted(), patients(v)), "whole patients"),
     ],
 )
 def test_a_derivative_that_would_be_wrong_is_refused(given, message, x64):
     with pytest.raises(jt.InputError, match=message):
-        jax.grad(lambda v: design.expected_se(*given(v), BAND))(0.3)
+        jax.grad(lambda v: design.expected_se(*given(v), jt.above(1)))(0.3)
 
 
 def test_such_a_population_still_has_a_slope_in_n(x64):
@@ -229,6 +230,15 @@ def search(population=None, **options):
 
 
 COUNTS = design.CountPopulation(design.NormalMixture(1, 0.5, log=True), rate_ratio=0.5)
+
+
+def test_a_count_is_cut_sharply():
+    def se(rule):
+        return design.expected_se(jt.PoissonUV(), COUNTS, rule, n=N)
+
+    trials = (COUNTS.trial(key, n=N, allocation=jt.above(3)) for key in jax.random.split(KEY, 30))
+    reported = np.mean([jt.fit(jt.PoissonUV(), trial).se for trial in trials])
+    assert se(jt.above(3)) == se(jt.above(3.9)) == pytest.approx(reported, rel=0.03)
 
 
 @pytest.mark.parametrize(
