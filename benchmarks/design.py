@@ -88,15 +88,18 @@ def values():
 
 def slopes():
     """The differences are of other and more patients, so they share no noise with the gradient."""
-    print("| Case | Gradient | Wide difference | Gap |\n|---|---|---|---|")
+    print("| Case | Wide difference | Gradient's gap | Over 8 keys |\n|---|---|---|---|")
+    keys = jax.random.split(jax.random.key(2), 8)
     for name, (at, step, given) in SLOPES.items():
-        slope = jax.grad(lambda v, given=given: design.expected_se(*given(v), n=N))(at)
+        slope = jax.grad(lambda v, key, given=given: design.expected_se(*given(v), n=N, key=key))
+        own, averaged = slope(at, None), np.mean([slope(at, key) for key in keys])
         low, high = (
             design.expected_se(*given(v), n=N, patients=MANY, key=jax.random.key(1))
             for v in (at - step, at + step)
         )
         wide = (high - low) / (2 * step)
-        print(f"| {name} | {slope:.4g} | {wide:.4g} | {slope / wide - 1:+.1%} |", flush=True)
+        gaps = f"{own / wide - 1:+.1%} | {averaged / wide - 1:+.1%}"
+        print(f"| {name} | {wide:.4g} | {gaps} |", flush=True)
 
 
 def search():

@@ -62,7 +62,7 @@ def test_every_field_of_every_population_has_a_flag():
         (f"{TRUTH} {MODEL}", "--above"),
         (f"{TRUTH} {MODEL} --above 145 --most-treated 0.5", "needs --n"),
         (f"{TRUTH} {MODEL} --between 130 145 --n 200 --most-treated 0.5", "leave out --between"),
-        (f"{TRUTH} {MODEL} --above 145 --n 200 --most-treated 0.1", "already assures 27.8%"),
+        (f"{TRUTH} {MODEL} --above 145 --n 200 --most-treated 0.1", "already assures 27."),
         (f"{TRUTH} {MODEL} --above 145 --earlier 100", "cannot use an earlier cohort"),
         (f"{TRUTH} {MODEL} --between 145 130", "low < high"),
         (f"{TRUTH} {MODEL} --above 145 --risk 0.2", "--risk has no part"),

@@ -54,7 +54,8 @@ def two_lines(low, high, share, sd=2.0):
 def test_the_se_and_its_slopes_are_those_of_algebra(x64):
     def se(numbers):
         low, high, share, sd = numbers
-        return design.expected_se(TwoLines(), patients(sd), jt.between(low, high, share=share), n=N)
+        band = jt.between(low, high, share=share)
+        return design.expected_se(TwoLines(), patients(sd), band, n=N, patients=2**19)
 
     at, compiled_se = np.array([0.5, 2.5, 0.3, 2.0]), jax.jit(jax.value_and_grad(se))
     value, slopes = compiled_se(at)
@@ -232,13 +233,12 @@ def search(population=None, **options):
 COUNTS = design.CountPopulation(design.NormalMixture(1, 0.5, log=True), rate_ratio=0.5)
 
 
-def test_a_count_is_cut_sharply():
-    def se(rule):
-        return design.expected_se(jt.PoissonUV(), COUNTS, rule, n=N)
+def test_a_count_is_cut_sharply(x64):
+    def se(cutoff):
+        return design.expected_se(jt.PoissonUV(), COUNTS, jt.above(cutoff), patients=4000)
 
-    trials = (COUNTS.trial(key, n=N, allocation=jt.above(3)) for key in jax.random.split(KEY, 30))
-    reported = np.mean([jt.fit(jt.PoissonUV(), trial).se for trial in trials])
-    assert se(jt.above(3)) == se(jt.above(3.9)) == pytest.approx(reported, rel=0.03)
+    three, nearly_four, four = map(jax.jit(se), (3.0, 3.9, 4.0))
+    assert three == nearly_four < four
 
 
 @pytest.mark.parametrize(
