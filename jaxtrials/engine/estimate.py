@@ -42,7 +42,6 @@ def find_root(
         return Root(*model.solve(data, weights, near))
     frozen, *arguments = constant((model, data, weights, near))
     params, status = constant(frozen.solve(*arguments))
-    model, data, weights = constant_unless(status == Status.OK, (model, data, weights))
     return Root(implicit(lambda at: model.total(at, data, weights), params), status)
 
 
@@ -67,8 +66,6 @@ def point_estimates(
 ) -> tuple[Float[Array, " p"], Root]:
     """Return the flat report, which is NaN on failure, and the root."""
     params, status = find_root(model, data, weights, near, differentiable=differentiable)
-    if differentiable:
-        model, data, weights = constant_unless(status == Status.OK, (model, data, weights))
     estimates = flatten(reported(model, params, data, weights, trial))
     status = first_failure(status, (~jnp.isfinite(estimates[0]), Status.NOT_FINITE))
     return nan_unless(status == Status.OK, estimates), Root(params, status)
@@ -118,16 +115,6 @@ def prepare(model: Model, trial: Trial) -> Boxed:
 def constant(tree: Any) -> Any:
     """Stop gradients through every array of a pytree."""
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, tree)
-
-
-def constant_unless(ok: Array, tree: Any) -> Any:
-    """Stop gradients where a fit failed, so that its NaN cannot reach those of other fits."""
-
-    def gate(leaf: Any) -> Any:
-        is_float = eqx.is_inexact_array(leaf)
-        return jnp.where(ok, leaf, jax.lax.stop_gradient(leaf)) if is_float else leaf
-
-    return jax.tree.map(gate, tree)
 
 
 def nan_unless(ok: Array, tree: Any) -> Any:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.errors import (
     EstimationError,
     InputError,
@@ -25,9 +25,9 @@ from jaxtrials.data.rules import (
     require_arms,
     trial_rules,
 )
-from jaxtrials.data.trial import Trial
+from jaxtrials.data.trial import Trial, unchecked
 from jaxtrials.engine.corrected import corrected
-from jaxtrials.engine.estimate import constant_unless, find_root, influence, nan_unless, prepare
+from jaxtrials.engine.estimate import find_root, influence, nan_unless, prepare
 from jaxtrials.engine.losses import uneven_loss, with_chances
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.numerics.layout import Layout, Params, flatten, layout_of
@@ -41,6 +41,7 @@ from jaxtrials.engine.runtime.precision import (
     transforming,
     working_precision,
 )
+from jaxtrials.engine.runtime.slopes import constant_unless, refusing_slopes, shielded
 from jaxtrials.engine.screening import urgent_checks
 from jaxtrials.engine.stamp import keep_account, stamped
 from jaxtrials.engine.status import WORTH_RETRYING, Status, first_failure
@@ -49,6 +50,11 @@ from jaxtrials.engine.weighting import counts_of
 
 VARIANCES = ("sandwich", "model", "jackknife", "corrected")
 _SMALL = 20_000
+_NO_SLOPE_IN_CUTOFF = (
+    "A fit has no gradient in the cutoff: moving it moves patients between the arms, which a "
+    "derivative cannot see. Differentiate jt.design.expected_se instead. To hold the cutoff "
+    "fixed, pass it through jax.lax.stop_gradient."
+)
 
 
 def fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
@@ -57,7 +63,7 @@ def fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
     With concrete data this validates, computes in float64, returns NumPy values, and raises on
     failure. Under `jit`, `grad` or `vmap` it is pure, follows the caller's precision, and
     reports failure by `status`, with NaN estimates. Derivatives hold fixed who is treated, and
-    the order of event times.
+    the order of event times. One in the cutoff is refused.
 
     Args:
         variance: "sandwich" is A^-1 B A^-T, with A the equations' Jacobian and B their sum of
@@ -80,6 +86,13 @@ def fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
     >>> bool(low < -3 < high)
     True
     """
+    if isinstance(trial, Trial) and transforming():
+        trial = unchecked(trial, allocation=refusing_slopes(trial.allocation, _NO_SLOPE_IN_CUTOFF))
+    return unguarded_fit(model, trial, variance=variance)
+
+
+def unguarded_fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
+    """Like `fit`, but with a gradient in the cutoff that holds the arms fixed."""
     require_choice("variance", variance, VARIANCES)
     (model, trial), traced = admitted(model, trial), transforming()
     if variance == "model" and not (trial.has_plain_rows and trial.received is None):
@@ -90,14 +103,23 @@ def fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
     with working_precision():
         if not traced:
             model.validate(trial)
-        rows, sized = for_compiling(trial, traced=traced), model.sized(trial, resampling=False)
-        units = 0
+        sized, units = model.sized(trial, resampling=False), 0
+        rows = trial if traced else for_compiling(trial, traced=False)
         if variance in ("jackknife", "corrected"):
-            known = trial.cluster is not None and not traced
-            units = bucket(trial.cluster.max() + 1, 16) if known else len(rows.y)
+            known = trial.cluster is not None and not is_traced(trial.cluster)
+            units = bucket(np.asarray(trial.cluster).max() + 1, 16) if known else len(rows.y)
         solve = _solve_small if len(rows.y) <= _SMALL else _solve_large
-        found = solve(sized, rows, variance, units, traced)
-        if not traced:
+
+        def attempt() -> tuple[AnyArray, _Found]:
+            found = solve(sized, for_compiling(trial, traced=True), variance, units, True)
+            return found.status == Status.OK, found
+
+        if traced:
+            ok, found = shielded(attempt)
+            # Curves and replicates start afresh from these.
+            model, sized, trial = constant_unless(ok, (model, sized, trial))
+        else:
+            found = solve(sized, rows, variance, units, traced)
             if np.asarray(found.status) in WORTH_RETRYING and (surer := sized.fallback()):
                 sized, found = surer, solve(surer, rows, variance, units, traced)
             found = jax.tree.map(lambda array: np.asarray(array)[()], found)
@@ -164,7 +186,6 @@ def _solve(model: Model, trial: Trial, variance: str, units: int, traced: bool) 
         # Half a patient of slack lets finite differences in the weights through.
         broken |= jnp.minimum(trial.n_standard, trial.n_new) < SMALLEST_ARM - 0.5
         status = first_failure((broken, Status.INVALID_DATA), status)
-        model, trial, data, root = constant_unless(status == Status.OK, (model, trial, data, root))
     weights, slopes, df = trial.weights, influence(model, trial, root), None
     status = first_failure(status, slopes.status)
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import EstimationError, JaxtrialsError
 from jaxtrials.data.source import Source
 from jaxtrials.data.trial import Trial, unchecked
@@ -13,6 +14,7 @@ from jaxtrials.engine.results.display import number
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.runtime.padding import extended
 from jaxtrials.engine.runtime.precision import compiled, delivered, transforming, working_precision
+from jaxtrials.engine.runtime.slopes import shielded
 from jaxtrials.engine.weighting import chances
 
 _MATERIAL_SHIFT = 0.6  # In standard errors.
@@ -25,7 +27,12 @@ def with_chances(trial: Trial) -> Trial:
         return trial
     with working_precision():
         rows = unchecked(trial, source=Source()) if transforming() else extended(trial)
-        chance = delivered(_chances(unchecked(rows, chance=None)))[: len(trial.y)]
+
+        def attempt() -> tuple[AnyArray, AnyArray]:
+            chance = delivered(_chances(unchecked(rows, chance=None)))[: len(trial.y)]
+            return (chance > 0).all(), chance
+
+        chance = shielded(attempt)[1]
     if not transforming() and np.isnan(chance).any():
         raise EstimationError("The chance of being seen has no estimate. Use fewer covariates.")
     return unchecked(trial, chance=chance)

@@ -14,8 +14,9 @@ from jaxtrials.engine.model import Model, Weights
 from jaxtrials.engine.numerics.layout import Params, flatten
 from jaxtrials.engine.numerics.scaling import quotient
 from jaxtrials.engine.resampling.replicates import batch_size
+from jaxtrials.engine.runtime.slopes import where_finite
 from jaxtrials.engine.status import Status, first_failure
-from jaxtrials.engine.weighting import Sampled, counts_of, recounted
+from jaxtrials.engine.weighting import Sampled, by_cluster, counts_of, recounted
 
 _FEW_PARAMETERS = 6
 
@@ -27,8 +28,8 @@ def independent_units(
     if isinstance(cluster, Sampled):
         influence, weights = influence * cluster.shares[None], quotient(weights, cluster.shares, 0)
     elif cluster is not None:
-        occupied = _by_cluster(weights, cluster) > 0
-        influence = _by_cluster((influence * weights[None]).T, cluster).T
+        occupied = by_cluster(weights, cluster) > 0
+        influence = by_cluster((influence * weights[None]).T, cluster).T
         weights = occupied.astype(weights.dtype)
     # The mean is zero already, but for reported totals such as a count of events.
     return influence - (influence @ weights / weights.sum())[
@@ -62,15 +63,8 @@ def degrees_of_freedom(trial: Trial) -> AnyArray:
     """Return one less than the number of clusters, or None without clusters."""
     if trial.cluster is None:
         return None
-    count = (_by_cluster(trial.frequencies, trial.cluster) > 0).sum() - 1.0
+    count = (by_cluster(trial.frequencies, trial.cluster) > 0).sum() - 1.0
     return count if is_traced(count) else float(count)
-
-
-def _by_cluster(values: AnyArray, cluster: AnyArray) -> AnyArray:
-    if is_traced((values, cluster)):
-        return jax.ops.segment_sum(values, cluster, len(values))
-    np.add.at(sums := np.zeros((cluster.max() + 1, *values.shape[1:])), cluster, values)
-    return sums
 
 
 def extrapolation_cov(model: Model, trial: Trial, data: Any, slopes: Influence) -> AnyArray:
@@ -111,13 +105,16 @@ def jackknife(
         given = model, model.prepare(rest), rest.weights, root, rest
         estimates, found = point_estimates(*given, differentiable=differentiable)
         # Leaving out a quarter of a patient has a quarter of the effect.
-        return quotient(estimates - whole, jnp.minimum(count, 1), 0), count, found.status
+        share = jnp.minimum(count, 1)
+        shift = where_finite(lambda moved, by: quotient(moved, by, 0), estimates - whole, share)
+        return shift, count, found.status
 
     batch = min(units, batch_size(model.cost(rows)))
     shifts, counts, statuses = jax.lax.map(without, jnp.arange(units), batch_size=batch)
     # A parameter at infinity, such as a number needed to treat, must not spoil the others.
-    shifts = jnp.where(jnp.isinf(shifts), jnp.nan, shifts)
+    known = jnp.all(jnp.isfinite(shifts), axis=0)
     total = jnp.sum(counts)
     failed = jnp.any((statuses != Status.OK) & (counts > 0))
-    cov = (total - 1) / total * sandwich(shifts.T, counts, None)
+    cov = (total - 1) / total * sandwich(jnp.where(known[None], shifts, 0).T, counts, None)
+    cov = jnp.where(jnp.outer(known, known), cov, jnp.nan)
     return cov, first_failure((failed, Status.JACKKNIFE_FAILED))

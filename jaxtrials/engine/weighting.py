@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.trial import Trial, unchecked
 from jaxtrials.engine.numerics.linalg import cross_product
 from jaxtrials.engine.numerics.scaling import centre_and_scale, quotient
@@ -57,6 +58,14 @@ def units_of(trial: Trial) -> Any:
     """Return what a sandwich over `weights` needs to know of a `weighed` trial's patients."""
     is_sampled = isinstance(trial, Weighed) and trial.cluster is None
     return Sampled(trial.shares) if is_sampled else trial.cluster
+
+
+def by_cluster(values: AnyArray, cluster: AnyArray) -> AnyArray:
+    """Return the sum over each cluster's rows, perhaps followed by zeros."""
+    if is_traced((values, cluster)):
+        return jax.ops.segment_sum(values, cluster, len(values))
+    np.add.at(sums := np.zeros((cluster.max() + 1, *values.shape[1:])), cluster, values)
+    return sums
 
 
 def recounted(trial: Trial, counts: Float[Array, " n"]) -> Trial:

@@ -7,8 +7,9 @@ import pytest
 from hypothesis import given, settings, strategies as st
 
 import jaxtrials as jt
-from jaxtrials.data.trial import ROW_FIELDS
+from jaxtrials.data.trial import ROW_FIELDS, unchecked
 from tests.catalogue import CATALOGUE
+from tests.engine.outputs import assert_alike, member, outputs
 
 # Trials this small are often weakly identified, which is beside the point here.
 pytestmark = pytest.mark.filterwarnings("ignore::jaxtrials.JaxtrialsWarning")
@@ -85,7 +86,7 @@ def test_mirroring_mirrors_the_answer(name):
 
 @every_model
 def test_transformations_agree_with_eager_fits_and_with_finite_differences(entry, x64):
-    """One compilation serves all: a vmap, in a jit, of the fit and its reverse derivatives."""
+    """One compilation serves all: a vmap of the fit and its gradient, with every input traced."""
     model, trial = entry.model, entry.trial
     rng, n = np.random.default_rng(1), len(trial.y)
     weights = np.where(np.arange(n) < 5, 0.0, 1.0)
@@ -94,32 +95,38 @@ def test_transformations_agree_with_eager_fits_and_with_finite_differences(entry
     leaves, structure = jax.tree.flatten(model)
     point = fields, [leaf if isinstance(leaf, float) else None for leaf in leaves]
     direction = jax.tree.map(lambda value: rng.normal(size=np.shape(value)), point)
+    known = {}
     if isinstance(model, jt.DiscreteCox):  # Survival is a step function of the horizon.
         direction[1][:] = [None if leaf is None else 0.0 for leaf in direction[1]]
+        known = {f: getattr(trial, f) for f in ("y", "event", "treated", "weights")}  # For speed.
 
-    def figures(point):
+    def figure(point, given, gap, mix):
         changes, numbers = point
         moved = [leaf if new is None else new for leaf, new in zip(leaves, numbers, strict=True)]
-        fit = jt.fit(structure.unflatten(moved), trial.replace(**changes, treated=trial.treated))
-        return jnp.stack([fit.effect, fit.se]), fit
+        given = unchecked(given, **changes, **known)
+        fit = jt.fit(structure.unflatten(moved), unchecked(given, x=given.x + gap))
+        return jnp.where(fit.ok, mix * fit.se + (1 - mix) * fit.effect, 0), fit
 
-    def at(step):
+    def at(given, step, gap, mix):
         moved = jax.tree.map(lambda value, way: value + step * way, point, direction)
-        return jax.jacrev(figures, has_aux=True)(moved)
+        return jax.grad(figure, has_aux=True)(moved, given, gap, mix)
 
+    # The slopes of the effect and of the se, two fits for differences, and one that fails.
     step = 1e-6
-    gradients, fits = jax.jit(jax.vmap(at))(np.array([0, step, -step]))
+    cases = np.array([[0, 0, 0], [0, 0, 1], [step, 0, 0], [-step, 0, 0], [0, np.nan, 0.5]])
+    gradients, fits = jax.device_get(jax.jit(jax.vmap(at, (None, 0, 0, 0)))(trial, *cases.T))
     eager = jt.fit(model, trial)
-    assert fits.ok.all()
-    np.testing.assert_allclose(fits.estimates[0], eager.estimates, rtol=1e-7)
-    np.testing.assert_allclose(fits.cov[0], eager.cov, rtol=1e-6, atol=1e-12)
+    assert fits.ok.tolist() == [True] * 4 + [False]
+    assert_alike(member(outputs(fits), 0), outputs(eager))
+    assert np.isnan([fits.effect[4], fits.se[4], fits.p_value[4]]).all()
+    assert not any(np.any(gradient[4]) for gradient in jax.tree.leaves(gradients))
 
     pairs = zip(jax.tree.leaves(gradients), jax.tree.leaves(direction), strict=True)
-    slopes = sum((np.asarray(g)[0].reshape(2, -1) @ np.ravel(way)) for g, way in pairs)
-    differences = [(v[1] - v[2]) / (2 * step) for v in map(np.asarray, (fits.effect, fits.se))]
+    slopes = sum(gradient[:2].reshape(2, -1) @ np.ravel(way) for gradient, way in pairs)
+    differences = [(v[2] - v[3]) / (2 * step) for v in (fits.effect, fits.se)]
     np.testing.assert_allclose(slopes, differences, rtol=1e-4, atol=1e-8)
     if "weights" in fields:
-        in_weights = gradients[0]["weights"][0, 0]
+        in_weights = gradients[0]["weights"][0]
         np.testing.assert_allclose(eager.influence["effect"], in_weights, rtol=1e-6, atol=1e-12)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.errors import InputError
+from jaxtrials.engine.runtime.slopes import constant_unless
 
 
 def array_module(*values: Any) -> ModuleType:
@@ -60,6 +61,8 @@ def two_sided_p(statistic: AnyArray, df: AnyArray = None) -> AnyArray:
     if df is None:
         return 2 * normal_cdf(-abs(statistic))
     df = jax.lax.stop_gradient(df) if is_traced(df) else df
+    if is_traced(statistic):  # At 0 and at infinity, the slope of betainc is infinite.
+        statistic = constant_unless((df + statistic**2 > df) & jnp.isfinite(statistic), statistic)
     return _special((statistic, df)).betainc(df / 2, 0.5, df / (df + statistic**2))
 
 

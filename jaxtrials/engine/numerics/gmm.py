@@ -47,7 +47,7 @@ def j_statistic(moments: Moments, params: Any, weights: Weights, units: Any) -> 
     weighting = inverse(sandwich(terms.T, weights, units))
     left = value - slopes @ inverse(slopes.T @ weighting @ slopes) @ slopes.T @ weighting @ value
     statistic, df = left @ weighting @ left, jnp.asarray(spare, float)
-    p_value = chi_squared_p(jax.lax.stop_gradient(statistic), df)
+    p_value = chi_squared_p(statistic, df)
     return {"j_statistic": statistic, "j_df": df, "j_p_value": p_value}
 
 

@@ -6,7 +6,7 @@ from jaxtyping import Array
 
 from jaxtrials.data.arguments import whole
 from jaxtrials.data.errors import EstimationError, warn
-from jaxtrials.data.trial import Trial
+from jaxtrials.data.trial import Trial, unchecked
 from jaxtrials.engine.fit import fit
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.resampling.draws import require_resamplable, seed_of
@@ -14,9 +14,15 @@ from jaxtrials.engine.resampling.refits import Resampling, refit
 from jaxtrials.engine.results.bootstrap import Bootstrap
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.runtime.precision import transforming
+from jaxtrials.engine.runtime.slopes import refusing_slopes
 
 _NOTABLE_FAILURES = 0.01
 _NOTABLE_SHARE = 0.1
+_NO_SLOPE_IN_WEIGHTS = (
+    "A bootstrap has no gradient in the weights: they set each row's chance of being drawn, which "
+    "a derivative cannot see. Differentiate jt.fit, or use sampling_weights. To hold the weights "
+    "fixed, pass them through jax.lax.stop_gradient."
+)
 
 
 def bootstrap(
@@ -57,6 +63,8 @@ def bootstrap(
     """
     replicates = whole("replicates", replicates, 2)
     batch_size = None if batch_size is None else whole("batch_size", batch_size)
+    if isinstance(trial, Trial) and trial.cluster is None:  # Clusters are drawn with equal chances.
+        trial = unchecked(trial, weights=refusing_slopes(trial.weights, _NO_SLOPE_IN_WEIGHTS))
     seed, fitted, traced = seed_of(key), fit(model, trial, variance=variance), transforming()
     if not traced:
         require_resamplable(fitted.trial, within_arms=within_arms)

@@ -13,7 +13,7 @@ from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.resampling.splitmix import high_word, substream_seed, words
-from jaxtrials.engine.weighting import counts_of
+from jaxtrials.engine.weighting import by_cluster, counts_of
 
 _MOST_PATIENTS = 2**31 - 1
 
@@ -69,14 +69,25 @@ def require_resamplable(trial: Trial, *, within_arms: bool) -> None:
     """Raise an `InputError` where a concrete trial cannot be resampled as asked."""
     if trial.n_standard + trial.n_new > _MOST_PATIENTS:
         raise InputError("The weights add up to over 2e9 patients. Use the sandwich variance.")
-    if within_arms and trial.cluster is not None:
-        present = trial.frequencies > 0
-        arms = (trial.cluster[present & side] for side in (trial.treated, ~trial.treated))
-        if np.intersect1d(*arms).size:
-            raise InputError(
-                "Some clusters have patients in both arms, so they cannot be resampled within "
-                "arms. Leave out within_arms (--within-arms)."
-            )
+    if within_arms and _has_mixed_cluster(trial):
+        raise InputError(
+            "Some clusters have patients in both arms, so they cannot be resampled within "
+            "arms. Leave out within_arms (--within-arms)."
+        )
+
+
+def is_resamplable(trial: Trial, *, within_arms: bool) -> AnyArray:
+    """Return whether a trial, which may be traced, passes `require_resamplable`."""
+    is_small = 1.0 * (trial.n_standard + trial.n_new) <= _MOST_PATIENTS
+    return jnp.logical_and(is_small, ~_has_mixed_cluster(trial) if within_arms else True)
+
+
+def _has_mixed_cluster(trial: Trial) -> AnyArray:
+    if trial.cluster is None:
+        return np.False_
+    arms = (trial.frequencies * side for side in (trial.treated, ~trial.treated))
+    new, standard = (by_cluster(arm, trial.cluster) > 0 for arm in arms)
+    return (new & standard).any()
 
 
 def resample(urn: Urn, seed: UInt32[Array, " 2"], index: Array) -> Float[Array, " n"]:

@@ -15,12 +15,14 @@ from jaxtrials.data.trial import Trial
 from jaxtrials.engine.estimate import find_root, influence, nan_unless, point_estimates
 from jaxtrials.engine.model import Model, Weights
 from jaxtrials.engine.numerics.layout import Params
-from jaxtrials.engine.resampling.draws import Urn, fill_urn, resample
+from jaxtrials.engine.numerics.scaling import square_root
+from jaxtrials.engine.resampling.draws import Urn, fill_urn, is_resamplable, resample
 from jaxtrials.engine.resampling.replicates import run_replicates
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.runtime.functions import require_unchanged
 from jaxtrials.engine.runtime.padding import for_compiling
 from jaxtrials.engine.runtime.precision import compiled, transforming, working_precision
+from jaxtrials.engine.runtime.slopes import shielded
 from jaxtrials.engine.status import WORTH_RETRYING, Status, first_failure
 from jaxtrials.engine.variance import sandwich
 from jaxtrials.engine.weighting import counts_of, recounted
@@ -74,9 +76,13 @@ def refit(
         rows = for_compiling(trial, traced=traced)
         is_plain = trial.received is None and trial.sampling_weights is None and trial.seen is None
 
+        status = None
+        if traced:
+            invalid = ~is_resamplable(trial, within_arms=resampling.within_arms)
+            status = first_failure(fit.status, (invalid, Status.INVALID_DATA))
+
         def run(model: Model, indices: np.ndarray) -> tuple[Any, AnyArray]:
             data, urn = _set_up(model, rows, trial.weights is not None, resampling.within_arms)
-            status = fit.status if traced else None
             job = _Job(model, rows, data, urn, fit.live().root, seed, status, statistic, traced)
             return run_replicates(
                 _replicate,
@@ -89,7 +95,7 @@ def refit(
             )
 
         sized = fit.model.sized(trial, resampling=True)
-        results = run(sized, np.arange(resampling.replicates))
+        _, results = shielded(lambda: (fit.ok, run(sized, np.arange(resampling.replicates))))
         if not traced and (surer := sized.fallback()):
             failed = np.flatnonzero(np.isin(results[1], WORTH_RETRYING))
             retried = jax.tree.leaves(run(surer, failed)) if failed.size else []
@@ -106,12 +112,12 @@ def standard_errors(refit: Refit) -> Array:
     root, _ = find_root(model, model.prepare(drawn), drawn.weights, root, differentiable=True)
     values = influence(model, drawn, root).values
     if trial.cluster is None:
-        return jnp.sqrt(jnp.diag(sandwich(values, weights, None)))
+        return square_root(jnp.diag(sandwich(values, weights, None)))
     # A cluster drawn twice is two clusters, not one of twice the size.
     draws = jnp.where(weights > 0, weights / jnp.where(weights > 0, given, 1), 0)
     sums = jax.ops.segment_sum((values * given[None]).T, trial.cluster, len(weights))
     counts = jnp.zeros_like(weights).at[trial.cluster].max(draws)
-    return jnp.sqrt(jnp.diag(sandwich(sums.T, counts, None)))
+    return square_root(jnp.diag(sandwich(sums.T, counts, None)))
 
 
 @compiled
@@ -121,12 +127,16 @@ def _set_up(model: Model, trial: Trial, weighted: bool, within_arms: bool) -> tu
 
 def _replicate(job: _Job, index: Array) -> tuple[Any, Array]:
     counts = resample(job.urn, job.seed, index)
-    weights = counts if job.trial is None else recounted(job.trial, counts).weights
-    values, (root, status) = point_estimates(
-        job.model, job.data, weights, job.root, job.trial, differentiable=job.traced
-    )
-    if job.statistic:
-        values = job.statistic(Refit(job.model, job.trial, job.data, weights, root, counts))
-    if job.status is not None:
-        status = first_failure(job.status, status)
-    return nan_unless(status == Status.OK, values), status
+
+    def attempt() -> tuple[Array, tuple[Any, Array]]:
+        weights = counts if job.trial is None else recounted(job.trial, counts).weights
+        values, (root, status) = point_estimates(
+            job.model, job.data, weights, job.root, job.trial, differentiable=job.traced
+        )
+        if job.statistic:
+            values = job.statistic(Refit(job.model, job.trial, job.data, weights, root, counts))
+        if job.status is not None:
+            status = first_failure(job.status, status)
+        return status == Status.OK, (nan_unless(status == Status.OK, values), status)
+
+    return (shielded(attempt) if job.traced else attempt())[1]

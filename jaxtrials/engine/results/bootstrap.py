@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import operator
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -10,24 +12,28 @@ import numpy as np
 
 from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.errors import InputError, require_choice, warn
+from jaxtrials.engine.estimate import nan_unless
 from jaxtrials.engine.numerics import intervals
-from jaxtrials.engine.numerics.distributions import array_module, critical_value
+from jaxtrials.engine.numerics.distributions import array_module, critical_value, two_sided_p
 from jaxtrials.engine.numerics.layout import Params
+from jaxtrials.engine.numerics.scaling import quotient, square_root
 from jaxtrials.engine.resampling.refits import Resampling, refit, standard_errors
 from jaxtrials.engine.results.base import Result, unstored
+from jaxtrials.engine.results.batch import batch_blocks, batch_table, for_each
 from jaxtrials.engine.results.display import Block, Table, number
 from jaxtrials.engine.results.fit import Fit, storable_curve
 from jaxtrials.engine.runtime.functions import unmixed
 from jaxtrials.engine.runtime.memo import on_demand
 from jaxtrials.engine.runtime.precision import compiled, delivered, working_precision
-from jaxtrials.engine.status import Status
+from jaxtrials.engine.runtime.slopes import shielded, where_finite
+from jaxtrials.engine.status import Status, first_failure
 from jaxtrials.engine.variance import independent_units
 
 METHODS = ("normal", "percentile", "basic", "bca", "studentized")
 
 
 class Bootstrap(Result):
-    """The replicates of a bootstrap.
+    """The replicates of a bootstrap. From `vmap`, everything has the batch's axes first.
 
     Attributes:
         fit: The fit to the whole trial.
@@ -76,7 +82,7 @@ class Bootstrap(Result):
         """The standard error: `sampling_se`, with any allowance for extrapolation."""
         if self.fit.extrapolation_cov is None:
             return self.sampling_se
-        return (self.sampling_se**2 + self.extrapolation_sd**2) ** 0.5
+        return square_root(self.sampling_se**2 + self.extrapolation_sd**2)
 
     @property
     def extrapolation_sd(self) -> AnyArray:
@@ -88,21 +94,40 @@ class Bootstrap(Result):
         """The standard deviation of the replicates' effects; NaN for a ratio of 0."""
         xp = array_module(self.estimates)
         degenerate = (self.effect == 0) & ("effect" in self.fit.ratios)
-        return xp.where(degenerate, xp.nan, xp.nanstd(self.effects, axis=-1, ddof=1))[()]
+        return xp.where(degenerate, xp.nan, intervals.spread(self.effects))[()]
+
+    @property
+    def p_value(self) -> AnyArray:
+        """Two-sided, against no effect. It agrees with the interval by `method="normal"`."""
+        if not self.is_single():
+            return for_each(lambda member: member.p_value, self, self.fit.batch_shape)
+        xp, effect = array_module(self.estimates), self.effect
+        is_ratio = "effect" in self.fit.ratios
+        with np.errstate(divide="ignore", invalid="ignore"):
+            centre, allowed = effect, self.extrapolation_sd
+            if is_ratio:
+                centre, allowed = where_finite(xp.log, effect), _divided(allowed, effect)
+            error = where_finite(xp.hypot, _spread(effect, self.effects, is_ratio), allowed)
+            p_value = two_sided_p(_divided(centre, error), self.fit.df)
+        return xp.where(effect == 0, self.fit.p_value, p_value)[()] if is_ratio else p_value
 
     @on_demand
     def curve(self) -> Any:
         """A survival model's curves with bootstrap intervals and band, or else None."""
         if self.resampling is None:
             return self.stored_curve
+        if not self.is_single():
+            return self.fit.curve  # None, or an error that says to take it within `vmap`.
         replicate = functools.partial(refit, self.fit, self.seed, self.resampling)
         return unmixed(self.fit.model, self.fit.model.curve(self.fit, replicate))
 
     @on_demand
     def acceleration(self) -> AnyArray:
         """Each parameter's BCa acceleration: a sixth of the skewness of its influence sum."""
-        if self.resampling is None:
+        if self.fit.inputs is None:
             return self.stored_acceleration
+        if not self.is_single():
+            return for_each(lambda member: member.acceleration, self, self.fit.batch_shape)
         return self._moments[1]
 
     @on_demand
@@ -114,7 +139,10 @@ class Bootstrap(Result):
     @on_demand
     def _errors(self) -> AnyArray:
         if self.resampling is None:
-            raise InputError("A studentized interval needs the data, which is not stored. Rerun.")
+            raise InputError(
+                "A studentized interval runs the replicates again, which a stored or a derived "
+                "bootstrap cannot. Rerun it, or use another method."
+            )
         return refit(self.fit, self.seed, self.resampling, standard_errors)[0]
 
     def conf_int(
@@ -136,19 +164,25 @@ class Bootstrap(Result):
         require_choice("name", name, self.fit.names)
         z, column = critical_value(level, self.fit.df), self.fit.names.index(name)
         if not self.is_single():
-            raise InputError("This is a batch of bootstraps. Call conf_int inside jax.vmap.")
+            limits = operator.methodcaller("conf_int", level, method=method, name=name)
+            return for_each(limits, self, self.fit.batch_shape)
+        if not is_traced(self.status) and self.ok.sum() < 2:  # It failed under a transformation.
+            return np.float64(np.nan), np.float64(np.nan)
         if name in self.fit.reciprocals:
             return intervals.reciprocal(*self.conf_int(level, method=method))
         xp, is_ratio = array_module(self.estimates), name in self.fit.ratios
         estimate, values = self.fit.estimates[column], self.estimates[:, column]
         if is_ratio and not is_traced(estimate) and estimate == 0:
             return self.fit.conf_int(level, name=name)
-        scale, unscale = (xp.log, xp.exp) if is_ratio else (xp.asarray, xp.asarray)
+        functions = (xp.log, xp.exp) if is_ratio else (xp.asarray, xp.asarray)
+        scale, unscale = (functools.partial(where_finite, function) for function in functions)
 
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             if method == "percentile":
                 low, high = intervals.percentile(values, level)
             elif method == "bca":
+                if self.acceleration is None:
+                    raise InputError("BCa needs the data. Derive before storing the bootstrap.")
                 acceleration = self.acceleration[column]
                 (low, high), defined = intervals.bias_corrected(
                     estimate, values, acceleration, level
@@ -159,47 +193,81 @@ class Bootstrap(Result):
                 bounds = intervals.percentile(values, level)[::-1]
                 low, high = (unscale(2 * scale(estimate) - scale(bound)) for bound in bounds)
             elif method == "normal":
-                spread = xp.nanstd(scale(values), ddof=1)
-                if is_ratio:  # A replicate of 0 has no logarithm, so use the delta method.
-                    spread = xp.where(xp.any(values == 0), xp.nanstd(values) / estimate, spread)
+                spread = _spread(estimate, values, is_ratio)
                 low, high = (unscale(scale(estimate) + side * z * spread) for side in (-1, 1))
             else:
                 # The pivot is the sandwich's, whichever variance the fit has.
                 errors, se = self._errors[:, column], self._moments[0][column]
                 if is_ratio:
-                    se, errors = se / estimate, errors / values
+                    se, errors = _divided(se, estimate), _divided(errors, values)
                 pivoted = intervals.studentized(scale(estimate), se, scale(values), errors, level)
                 low, high = map(unscale, pivoted)
             if self.fit.extrapolation_cov is not None:
-                margin = z * self.fit.allowances[column] / (estimate if is_ratio else 1)
+                margin = _divided(z * self.fit.allowances[column], estimate if is_ratio else 1)
                 wider = intervals.widened(scale(estimate), scale(low), scale(high), margin)
                 low, high = map(unscale, wider)
         if is_ratio or name == "complier_effect":  # Replicates cannot show an unbounded interval.
-            limits = self.fit.conf_int(level, name=name)
-            theirs = estimate == 0 if is_ratio else xp.isinf(limits[0])
-            low, high = xp.where(theirs, xp.array(limits), xp.array([low, high]))
+            least, most = self.fit.conf_int(level, name=name)
+            theirs = estimate == 0 if is_ratio else xp.isinf(least)
+            low, high = xp.where(theirs, least, low), xp.where(theirs, most, high)
         return low[()], high[()]
+
+    def derive(self, function: Callable[[Params], Any], *, ratio: bool = False) -> "Bootstrap":
+        """Return the bootstrap of a function of the parameters, as `Fit.derive` does for a fit.
+
+        It has no studentized interval. A replicate at which the function is NaN counts as failed.
+        """
+        fit = self.fit.derive(function, ratio=ratio)
+        if fit.names != ("effect",):
+            raise InputError("The function gives a vector. Derive one number at a time.")
+        value_of = self.fit.as_function_of_estimates(function)
+
+        def replicate(estimates: AnyArray, status: AnyArray) -> tuple[AnyArray, AnyArray]:
+            def attempt() -> tuple[AnyArray, Any]:
+                value = jnp.ravel(value_of(estimates))
+                found = first_failure(status, (jnp.isnan(value).any(), Status.NOT_FINITE))
+                return found == Status.OK, (nan_unless(found == Status.OK, value), found)
+
+            return shielded(attempt)[1]
+
+        with working_precision():
+            replicates = jnp.vectorize(replicate, signature="(p),()->(k),()")
+            estimates, status = delivered(replicates(self.estimates, self.status))
+        changes = {"stored_acceleration": None, "stored_curve": None, "resampling": None}
+        return dataclasses.replace(self, fit=fit, estimates=estimates, status=status, **changes)
 
     def failures(self) -> str:
         """Say how many replicates failed, and why."""
-        codes, counts = np.unique(self.status[~self.ok], return_counts=True)
+        codes, counts = np.unique(np.asarray(self.status)[~np.asarray(self.ok)], return_counts=True)
         reasons = ", ".join(
             f"{n} {Status(int(c)).name}" for c, n in zip(codes, counts, strict=True)
         )
-        total = len(self.status)
-        if not self.n_failed:
+        total = np.size(self.status)
+        if not (failed := counts.sum()):
             return f"All {total} replicates have an estimate."
-        return (
-            f"{self.n_failed} of {total} replicates have no estimate and are left out ({reasons})."
-        )
+        return f"{failed} of {total} replicates have no estimate and are left out ({reasons})."
 
     def table(self) -> Table:
-        """Return the 95% interval by each method that needs no further run."""
-        methods = [m for m in METHODS[:-1] if m != "bca" or np.nanstd(self.effects) > 0]
-        rows = [(method, *self.conf_int(method=method)) for method in methods]
-        return Table(("method", "low", "high"), rows, "95% bootstrap intervals for the effect")
+        """Return the 95% interval by each method that needs no further run.
+
+        A batch has a row for each bootstrap instead, with its percentile interval.
+        """
+        if self.is_single():
+            rows = [(method, *limits) for method, limits in self._intervals().items()]
+            return Table(("method", "low", "high"), rows, "95% bootstrap intervals for the effect")
+        low, high = self.conf_int()
+        figures = {"effect": self.effect, "se": self.se, "low": low, "high": high}
+        figures["n_failed"] = self.n_failed
+        return batch_table(self.fit, figures, "With 95% percentile intervals")
+
+    def _intervals(self) -> dict[str, tuple[AnyArray, AnyArray]]:
+        varies = np.all((intervals.spread(self.effects) > 0) | ~self.fit.ok)
+        has_bca = varies and self.acceleration is not None
+        return {m: self.conf_int(method=m) for m in METHODS[:-1] if m != "bca" or has_bca}
 
     def blocks(self) -> list[Block]:
+        if not self.is_single():
+            return [*batch_blocks(self.fit, self.table(), "bootstraps"), self.failures()]
         return [*self.fit.blocks(), *self.own_blocks()]
 
     def own_blocks(self) -> list[Block]:
@@ -213,10 +281,10 @@ class Bootstrap(Result):
 
     def headline(self) -> dict[str, Any]:
         summary = {
-            "replicates": len(self.status),
+            "replicates": self.status.shape[-1],
             "n_failed": self.n_failed,
             "se": self.se,
-            "conf_int": {method: (low, high) for method, low, high in self.table().rows},
+            "conf_int": self._intervals(),
         }
         return self.fit.headline() | {"bootstrap": summary}
 
@@ -229,11 +297,28 @@ class Bootstrap(Result):
         return self.estimates.ndim == 2
 
 
+def _divided(top: AnyArray, bottom: AnyArray) -> AnyArray:
+    return where_finite(operator.truediv, top, bottom)
+
+
+def _spread(estimate: AnyArray, values: AnyArray, is_ratio: bool) -> AnyArray:
+    """Return the standard deviation of the replicates, or for a ratio that of their logarithms."""
+    if not is_ratio:
+        return intervals.spread(values)
+    xp, count = array_module(values), (values == values).sum()
+    # A replicate of 0 has no logarithm, so use the delta method.
+    uncorrected = intervals.spread(values) * square_root(quotient(count - 1, count, 0))
+    logs = where_finite(xp.log, xp.where(values == 0, 1, values))
+    return xp.where(xp.any(values == 0), _divided(uncorrected, estimate), intervals.spread(logs))
+
+
 @compiled
 def _influence_moments(
     influence: AnyArray, weights: AnyArray, cluster: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
     """Return the sandwich standard errors and the BCa accelerations."""
-    centred, counts = independent_units(influence, weights, cluster)
-    errors = jnp.sqrt(centred**2 @ counts)
-    return errors, jnp.nan_to_num(centred**3 @ counts / (6 * errors**3))
+    known = jnp.isfinite(influence).all(axis=1)
+    centred, counts = independent_units(jnp.where(known[:, None], influence, 0), weights, cluster)
+    errors = square_root(centred**2 @ counts)
+    skewness = (quotient(centred, errors[:, None], 0) ** 3) @ counts
+    return jnp.where(known, errors, jnp.nan), skewness / 6

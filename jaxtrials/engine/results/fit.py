@@ -1,6 +1,7 @@
 """The result of `fit`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,21 +13,19 @@ import numpy as np
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError, require_choice, warn
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.numerics.distributions import array_module, critical_value, two_sided_p
-from jaxtrials.engine.numerics.intervals import (
-    difference_of_risks,
-    fieller,
-    on_logit_scale,
-    reciprocal,
-)
+from jaxtrials.engine.estimate import nan_unless
+from jaxtrials.engine.numerics.distributions import array_module
 from jaxtrials.engine.numerics.layout import Layout, Params, entry, flat_names, unflatten
 from jaxtrials.engine.numerics.scaling import square_root
+from jaxtrials.engine.results import wald
 from jaxtrials.engine.results.base import Result, unstored
+from jaxtrials.engine.results.batch import batch_blocks, batch_table, status_names
 from jaxtrials.engine.results.display import Block, Table
 from jaxtrials.engine.results.fit_summary import Account, describe, fit_blocks
 from jaxtrials.engine.runtime.functions import as_function, unmixed
 from jaxtrials.engine.runtime.memo import on_demand
 from jaxtrials.engine.runtime.precision import Boxed, delivered, working_precision
+from jaxtrials.engine.runtime.slopes import shielded
 from jaxtrials.engine.status import Status
 
 
@@ -51,7 +50,7 @@ class Inputs(NamedTuple):
 
 
 class Fit(Result):
-    """Estimates and their covariance.
+    """Estimates and their covariance. From `vmap`, each has the batch's axes first.
 
     Attributes:
         estimates: All parameters as one vector, in the order of `names`.
@@ -119,6 +118,11 @@ class Fit(Result):
         return self.status == Status.OK
 
     @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The axes that `vmap` added, or () for one fit."""
+        return self.estimates.shape[:-1]
+
+    @property
     def names(self) -> tuple[str, ...]:
         """The names of the rows and columns of `cov`."""
         return flat_names(self.layout)
@@ -168,21 +172,7 @@ class Fit(Result):
     @property
     def p_value(self) -> AnyArray:
         """Two-sided, against no effect: a difference of 0 or a ratio of 1."""
-        xp, effect, se = array_module(self.estimates, self.cov), self.effect, self.se
-        with np.errstate(divide="ignore", invalid="ignore"):
-            if self.difference_of:
-                risks, cov, usable = self._risks()
-                slopes = np.reshape([1, -1], (*[1] * (risks.ndim - 1), 2)) / (risks * (1 - risks))
-                log_odds = xp.log(risks / (1 - risks))
-                error = xp.sqrt(xp.einsum("...i,...ij,...j", slopes, cov, slopes))
-                z = xp.where(usable, (log_odds[..., 0] - log_odds[..., 1]) / error, effect / se)
-                return two_sided_p(z[()], self.df)
-            if "effect" not in self.ratios:
-                return two_sided_p(effect / se, self.df)
-            wald = two_sided_p(xp.log(effect) * effect / se, self.df)
-            expected, shape = self._events_expected()
-            none_seen = xp.minimum(1, 2 * (1 + expected / shape) ** -shape)
-            return xp.where(effect == 0, none_seen, wald)[()]
+        return wald.p_value(self)
 
     def conf_int(self, level: float = 0.95, *, name: str = "effect") -> tuple[AnyArray, AnyArray]:
         """Return (low, high) for the effect, or for the parameter `name`.
@@ -194,32 +184,7 @@ class Fit(Result):
         """
         name = dict(self.aliases).get(name, name)
         require_choice("name", name, dict(self.layout))
-        if name in self.reciprocals:
-            return reciprocal(*self.conf_int(level))
-        critical = critical_value(level, self.df)
-        if name == "complier_effect" and "uptake" in self.names:
-            return fieller(*self._pair("effect", "uptake"), critical)
-        value, error = self.params[name], self.stderr[name]
-        margin = error * (critical if np.ndim(critical) in (0, error.ndim) else critical[..., None])
-        if name == "effect" and self.difference_of:
-            risks, cov, usable = self._risks()
-            limits, xp = difference_of_risks(risks, cov, critical), array_module(usable, critical)
-            low, high = (
-                xp.where(usable, *both)[()]
-                for both in zip(limits, (value - margin, value + margin), strict=True)
-            )
-            return low, high
-        if name in self.probabilities:
-            return on_logit_scale(value, margin)
-        if name not in self.ratios:
-            return value - margin, value + margin
-        xp = array_module(value, margin)
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            factor = xp.exp(margin / value)
-            expected, shape = self._events_expected()
-            limit = shape * xp.expm1(-np.log((1 - level) / 2) / shape) / expected
-        low, high = value / factor, value * factor
-        return xp.where(value == 0, 0.0, low)[()], xp.where(value == 0, limit, high)[()]
+        return wald.conf_int(self, level, name)
 
     def derive(self, function: Callable[[Params], Any], *, ratio: bool = False) -> "Fit":
         """Return the fit of a function of the parameters, by the delta method.
@@ -227,43 +192,35 @@ class Fit(Result):
         The function's value, a number or a vector, is the new fit's `effect`. With `ratio`, its
         interval and p-value come from the log scale.
         """
-
-        traceable = as_function(function, "function")
-
-        def value_of(estimates: AnyArray) -> AnyArray:
-            return jnp.asarray(traceable(self.by_name(estimates)), float)
-
         with working_precision():
-            estimates = jnp.asarray(self.estimates)
-            value = value_of(estimates)
-            slopes = jax.jacfwd(value_of)(estimates).reshape(value.size, -1)
-            errors = jnp.concatenate([jnp.ravel(self._error(name)) for name, _ in self.layout])
-            known = ~jnp.isnan(errors)
-            unknown = jnp.any((slopes != 0) & ~known[None], axis=1)
-
-            def carried(cov: AnyArray) -> AnyArray:
-                cov = slopes @ jnp.where(jnp.outer(known, known), cov, 0) @ slopes.T
-                return jnp.where(unknown[:, None] | unknown[None], jnp.nan, cov)
-
-            covs = jax.tree.map(carried, (self.cov, self.extrapolation_cov))
-            inputs = self.inputs and self.inputs._replace(
-                influence=delivered(slopes @ self.inputs.influence)
-            )
-            value, (cov, extrapolation_cov) = delivered((value, covs))
+            errors = [self._error(name).reshape(*self.batch_shape, -1) for name, _ in self.layout]
+            known = ~jnp.isnan(jnp.concatenate(errors, axis=-1))
+            covs = self.cov, self.extrapolation_cov
+            influence = self.inputs and self.inputs.influence
+            carry = functools.partial(_delta_method, self.as_function_of_estimates(function))
+            for _ in self.batch_shape:
+                carry = jax.vmap(carry)
+            found = carry(self.ok, jnp.asarray(self.estimates), known, covs, influence)
+            value, (cov, extrapolation_cov), influence = delivered(found)
         return dataclasses.replace(
             self,
-            estimates=value.ravel(),
+            estimates=value.reshape(*self.batch_shape, -1),
             cov=cov,
             extrapolation_cov=extrapolation_cov,
             statistics={},
-            layout=(("effect", value.shape),),
+            layout=(("effect", value.shape[len(self.batch_shape) :]),),
             ratios=("effect",) if ratio else (),
             aliases=(),
             difference_of=(),
             is_derived=True,
             stored_curve=None,
-            inputs=inputs,
+            inputs=self.inputs and self.inputs._replace(influence=influence),
         )
+
+    def as_function_of_estimates(self, function: Callable[[Params], Any]) -> Callable[..., Any]:
+        """Turn a function of the parameters by name into one of their flat vector."""
+        traceable = as_function(function, "function")
+        return lambda estimates: jnp.asarray(traceable(self.by_name(estimates)), float)
 
     def by_name(self, values: AnyArray) -> Params:
         """Split the last axis of `values`, which is in the order of `names`."""
@@ -276,7 +233,11 @@ class Fit(Result):
         return self.inputs
 
     def table(self) -> Table:
-        """Return each parameter with its standard error and 95% interval."""
+        """Return each parameter with its standard error and 95% interval; of a batch, each fit."""
+        if not self.is_single():
+            low, high = self.conf_int()
+            figures = {"effect": self.effect, "se": self.se, "low": low, "high": high}
+            return batch_table(self, figures | {"p_value": self.p_value}, "With 95% intervals")
         params, stderr = self.params, self.stderr
         parts = [(params[n], stderr[n], *self.conf_int(name=n)) for n, _ in self.layout]
         columns = [np.concatenate([np.ravel(part) for part in c]) for c in zip(*parts, strict=True)]
@@ -284,10 +245,11 @@ class Fit(Result):
         return Table(("parameter", "estimate", "se", "low", "high"), rows, "With 95% intervals")
 
     def blocks(self) -> list[Block]:
-        return fit_blocks(self)
+        return fit_blocks(self) if self.is_single() else batch_blocks(self, self.table(), "fits")
 
     def headline(self) -> dict[str, Any]:
         account = self.account
+        flags = [check.name for check in account.checks if check.flagged]
         return {
             "model": account.model,
             "effect": self.effect,
@@ -300,11 +262,11 @@ class Fit(Result):
             "n_new": self.n_new,
             "n_dropped": account.n_dropped,
             "variance": self.variance,
-            "status": Status(int(self.status)).name,
+            "status": status_names(self.status),
             "params": self.params,
             "stderr": self.stderr,
             "statistics": self.statistics,
-            "flags": [check.name for check in account.checks if check.flagged],
+            "flags": flags if self.is_single() else None,
             "remarks": account.remarks,
         }
 
@@ -316,23 +278,6 @@ class Fit(Result):
     def is_single(self) -> bool:
         return self.estimates.ndim == 1
 
-    def _pair(self, *names: str) -> tuple[AnyArray, AnyArray]:
-        """Return two scalar parameters and their covariance."""
-        places = np.array([self.names.index(name) for name in names])
-        return self.estimates[..., places], self.cov[..., places[:, None], places[None]]
-
-    def _risks(self) -> tuple[AnyArray, AnyArray, AnyArray]:
-        """Return the two risks and their covariance, or stand-ins at 0 or 1, and which it is."""
-        risks, cov = self._pair(*self.difference_of)
-        xp, variances = array_module(risks, cov), cov.diagonal(axis1=-2, axis2=-1)
-        usable = ((risks > 0) & (risks < 1 - 1e-12) & (variances > 0)).all(axis=-1)
-        stand_in = xp.broadcast_to(np.eye(2), cov.shape)
-        return (
-            xp.where(usable[..., None], risks, 0.5),
-            xp.where(usable[..., None, None], cov, stand_in),
-            usable,
-        )
-
     def _aliased(self, values: Params) -> Params:
         return values | {alias: values[name] for alias, name in self.aliases}
 
@@ -342,15 +287,32 @@ class Fit(Result):
         undefined = ~xp.isfinite(value) | ((value == 0) & (name in self.ratios))
         if name != "effect":  # Such as a risk of 0. An effect that cannot vary gets a warning.
             undefined |= variance == 0
-        return xp.where(undefined, xp.nan, xp.sqrt(xp.abs(variance)))[()]
+        if xp is np:
+            return np.where(undefined, np.nan, np.sqrt(np.abs(variance)))[()]
+        undefined |= jnp.isnan(variance)
+        return jnp.where(undefined, jnp.nan, square_root(jnp.where(undefined, 1, abs(variance))))
 
-    def _events_expected(self) -> tuple[AnyArray, AnyArray]:
-        """Return the mean and the gamma shape of the treated patients' expected events.
 
-        The gamma law carries the error of the projection into the exact Poisson limit.
-        """
-        if "expected_events" not in self.statistics:
-            return np.nan, np.nan
-        name = "counterfactual" if "counterfactual" in self.params else "expected"  # As stored.
-        shape = (self.params[name] / self.stderr[name]) ** 2
-        return self.statistics["expected_events"], shape
+def _delta_method(
+    function: Callable[[AnyArray], AnyArray],
+    ok: AnyArray,
+    estimates: AnyArray,
+    known: AnyArray,
+    covs: Any,
+    influence: AnyArray,
+) -> Any:
+    """Return a function's value, covariances and influence. `known` estimates have a variance."""
+
+    def attempt() -> tuple[AnyArray, Any]:
+        value = function(estimates)
+        slopes = jax.jacfwd(function)(estimates).reshape(value.size, -1)
+        unknown = jnp.any((slopes != 0) & ~known[None], axis=1)
+
+        def carried(cov: AnyArray) -> AnyArray:
+            cov = slopes @ jnp.where(jnp.outer(known, known), cov, 0) @ slopes.T
+            return jnp.where(unknown[:, None] | unknown[None], jnp.nan, cov)
+
+        pulls = None if influence is None else slopes @ influence
+        return jnp.asarray(ok), nan_unless(ok, (value, jax.tree.map(carried, covs), pulls))
+
+    return shielded(attempt)[1]

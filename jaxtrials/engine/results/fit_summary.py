@@ -54,6 +54,9 @@ class Account(Record):
 def describe(fit: "Fit") -> Account:
     """Gather the words for a concrete fit."""
     model, trial = fit.model, fit.trial
+    if not fit.is_single():  # The words and the checks would differ from fit to fit.
+        is_assured = trial.allocation is not None
+        return Account(type(model).__name__, "", "", (), None, (), trial.n_dropped, is_assured)
     patients = describe_patients(trial)
     unused = [f for f in OPTIONAL_FIELDS if getattr(trial, f) is not None and f not in model.uses]
     if unused:

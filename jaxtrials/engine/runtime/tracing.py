@@ -153,12 +153,18 @@ def _lines(jaxpr: Any, rules: bool) -> Iterator[str]:
         if step.primitive.name.startswith(("custom_jvp_call", "custom_vjp_call")):
             # The rules are Python functions, and so are known by what they compute in turn.
             options = {k: v for k, v in options.items() if isinstance(v, ClosedJaxpr | Jaxpr | int)}
-            options["rule"] = _derivative(step) if rules else None
+            options["rule"] = _derivative(step) if rules and not _is_shield(step) else None
         if step.primitive.name == "custom_vmap_call":
             options.pop("rule", None)  # It is only a faster way to the same values.
         inputs, outputs = [*map(name, step.invars)], [*map(name, step.outvars)]
         yield f"{outputs} = {step.primitive.name} {_text(sorted(options.items()), rules)} {inputs}"
     yield str([*map(name, jaxpr.outvars)])
+
+
+def _is_shield(step: JaxprEqn) -> bool:
+    """Say whether a step is from `slopes.shielded`, whose rule follows from what it computes."""
+    inner: Any = step.params.get("call_jaxpr")
+    return inner is not None and inner.jaxpr.debug_info.func_name == "behind_shield"
 
 
 def _derivative(step: JaxprEqn) -> str:

@@ -1,0 +1,90 @@
+"""Derivatives that must not flow: those of what has failed, and those that would be wrong."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from jaxtrials.data.arrays import AnyArray, is_traced
+from jaxtrials.data.errors import InputError
+from jaxtrials.engine.runtime.tracing import transforming
+
+
+def shielded(compute: Callable[[], tuple[AnyArray, Any]]) -> tuple[AnyArray, Any]:
+    """Return `compute()`, a flag and some arrays. Where the flag is false, no gradient passes.
+
+    Masking a failure afterwards is not enough, since zero times its NaN is NaN. So the mask goes
+    on every traced value that the computation reads, although the flag is known only at its end.
+    """
+    if not transforming():
+        return compute()
+    closed, shapes = jax.make_jaxpr(lambda: compute(), return_shape=True)()
+    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
+
+    def behind_shield(*values: Any) -> list[Any]:  # `tracing` knows it by this name.
+        return jax.core.eval_jaxpr(jaxpr, values)
+
+    def with_slopes(values: Any, tangents: Any) -> tuple[Any, Any]:
+        moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
+
+        def moved(changes: dict[int, Any]) -> list[Any]:
+            return behind_shield(*(dict(enumerate(values)) | changes).values())
+
+        def linearised() -> tuple[AnyArray, Any]:
+            results, push = jax.linearize(moved, {i: values[i] for i in moving})
+            return results[0], (results, push)
+
+        ok, (results, push) = shielded(linearised)  # Again, for derivatives of higher order.
+        return results, push({i: _masked(ok, tangent) for i, tangent in moving.items()})
+
+    run = jax.custom_jvp(behind_shield)
+    run.defjvp(with_slopes, symbolic_zeros=True)
+    return structure.unflatten(run(*map(_as_operand, closed.consts)))
+
+
+def _as_operand(value: Any) -> Any:
+    """Copy a tracer, since a `custom_jvp` fails on a NumPy array that came straight from `vmap`."""
+    return jnp.copy(value) if isinstance(value, jax.core.Tracer) else value
+
+
+def _masked(ok: AnyArray, tangent: Any) -> Any:
+    return tangent if tangent.dtype == jax.dtypes.float0 else jnp.where(ok, tangent, 0)
+
+
+def constant_unless(ok: AnyArray, tree: Any) -> Any:
+    """Stop the gradients of a tree's traced numbers where `ok` is false."""
+
+    def gate(leaf: Any) -> Any:
+        is_moving = isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        return jnp.where(ok, leaf, jax.lax.stop_gradient(leaf)) if is_moving else leaf
+
+    return jax.tree.map(gate, tree)
+
+
+def where_finite(function: Callable[..., AnyArray], *values: AnyArray) -> AnyArray:
+    """Apply an elementwise function, with no gradient where a value or the result is not finite."""
+    result = function(*values)
+    if not isinstance(result, jax.core.Tracer):
+        return result
+    ok = jnp.isfinite(result)
+    for value in values:
+        ok &= jnp.isfinite(value)
+    return constant_unless(ok, function(*constant_unless(ok, values)))
+
+
+def refusing_slopes(tree: Any, reason: str) -> Any:
+    """Return the tree, whose numbers may be traced but raise an `InputError` if differentiated."""
+
+    def refuse(values: Any, tangents: Any) -> Any:
+        (tangent,) = tangents
+        is_nil = not isinstance(tangent, jax.core.Tracer) and not np.any(tangent)
+        if not is_nil:
+            raise InputError(reason)
+        return same(*values), tangent
+
+    same = jax.custom_jvp(lambda value: value)
+    same.defjvp(refuse)
+    return jax.tree.map(lambda a: same(_as_operand(a)) if is_traced(a) else a, tree)
