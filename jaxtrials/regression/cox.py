@@ -7,67 +7,60 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
-from jaxtrials.data.value import Value
+from jaxtrials.data.value import Value, replaced
 from jaxtrials.engine.model import Weights
 from jaxtrials.engine.numerics.linalg import combined
 from jaxtrials.engine.numerics.solve import Root, linearise, solve_newton
 from jaxtrials.engine.status import Status, first_failure
 from jaxtrials.regression import symmetric
+from jaxtrials.regression.blocks import batch_maximum, in_blocks
 from jaxtrials.regression.glm import Coefficients, likelihood_status
 from jaxtrials.regression.risk_sets import RiskSets
 
-_BLOCK_CELLS = 2**16
+_MOST_STEPS = 200
+_WINDOW_CELLS = 2**15
 
 Slopes = Float[Array, "#K q"]
 
 
-class RiskSet(NamedTuple):
-    """One event time: every patient's log odds ratio and weight, who is at risk, and the events."""
+class Counts(NamedTuple):
+    """What one set of weights makes of the risk sets.
 
-    predictor: Float[Array, " m"]
+    Attributes:
+        weights: Those of the arm's own patients.
+        mixed: The informative times, at which some fail and some survive.
+        events, totals: The number who fail and the sums of their columns, or 0 at other times.
+        failing, at_risk: The numbers at every time.
+    """
+
     weights: Float[Array, " m"]
-    at_risk: Bool[Array, " m"]
-    events: Array
-
-    def total(self, values: Float[Array, " m"]) -> Array:
-        """Sum over those at risk. With the weights kept apart, all times are one matrix product."""
-        return jnp.where(self.at_risk, values, 0) @ self.weights
-
-    def expected(self, alpha: Array) -> Array:
-        """Return the expected number of events at reference log odds `alpha`."""
-        odds = jnp.exp(alpha) * jnp.exp(self.predictor)
-        return self.total(odds / (1 + odds))
-
-    def excess(self, alpha: Array) -> Array:
-        """Return the expected events less those seen, which is zero at the best alpha."""
-        return self.expected(alpha) - self.events
-
-    def solve(self) -> Array:
-        """Return the best alpha, starting from that of patients who are all alike."""
-        size = self.total(jnp.ones_like(self.weights))
-        mean_odds = self.total(jnp.exp(self.predictor)) / size
-        start = jnp.log(self.events / (size - self.events) / mean_odds)
-        root, status = solve_newton(lambda at: self.excess(at)[None], start)
-        return jnp.where(status == Status.OK, root, jnp.nan)
+    mixed: Bool[Array, " K"]
+    events: Float[Array, " K"]
+    totals: Float[Array, "K q"]
+    failing: Float[Array, " K"]
+    at_risk: Float[Array, " K"]
 
 
 class Cox(Value):
     """The log odds of failing at event time k are alpha_k + columns . slopes_k.
 
     The first `varying` columns have slopes beta @ basis_k, and the rest have constant slopes.
-    Without a basis all are constant. `ties` is the largest tie that power sums are to handle, or
-    0 for the Fourier route, and `slots` bounds the number of events for power sums with a basis.
+    Without a basis all are constant. The likelihood's series has `terms` terms at a time, and
+    with a basis `slots` terms in all. Where they do not suffice, a `sure` model turns to Fourier
+    inversion, and any other fails with the status IMPRECISE but is quicker to compile.
     """
 
     sets: RiskSets
     columns: Float[Array, "m q"]
     basis: Float[Array, "K b"] | None
     varying: int = eqx.field(static=True)
-    ties: int = eqx.field(static=True)
+    terms: int = eqx.field(static=True)
     slots: int = eqx.field(static=True)
+    sure: bool = eqx.field(static=True)
 
     def split(self, coefficients: Coefficients) -> tuple[Float[Array, "v b"], Array]:
         """Return beta, with a row for each varying column, and the constant slopes."""
@@ -87,55 +80,54 @@ class Cox(Value):
         return jnp.concatenate([self.basis @ beta.T, jnp.tile(constant, (len(self.basis), 1))], 1)
 
     @jax.jit
-    def informative(self, weights: Weights) -> tuple[Bool[Array, " K"], Float[Array, " K"]]:
-        """Return the times at which some fail and some survive, and the events at those."""
-        failing, at_risk = self.sets.counts(weights)
-        mixed = (failing > 0) & (failing < at_risk)
-        return mixed, jnp.where(mixed, failing, 0)
+    def counts(self, weights: Weights) -> Counts:
+        """Return the sums that depend on the trial's weights alone."""
+        own = self.sets.weights(weights)
+        sums, at_risk = self.sets.tally(own[:, None] * self._design())
+        mixed = (sums[:, 0] > 0) & (sums[:, 0] < at_risk)
+        kept = jnp.where(mixed[:, None], sums, 0)
+        return Counts(own, mixed, kept[:, 0], kept[:, 1:], sums[:, 0], at_risk)
 
     def each_time(
-        self, function: Callable[..., Any], slopes: Slopes, weights: Weights, *more: Array
+        self,
+        function: Callable[..., Any],
+        slopes: Slopes,
+        wanted: Bool[Array, " K"],
+        *more: Array,
+        **options: Any,
     ) -> Any:
-        """Apply a function to each informative risk set, and to its entry of each of `more`.
+        """Return function(predictor, at_risk, *entries of `more`) at wanted times, and else 0."""
 
-        The other times give zero.
-        """
-        (mixed, events), own = self.informative(weights), self.sets.weights(weights)
+        def at_time(k: Array, wanted: Array, varying: Any, *more: Array) -> Any:
+            predictor = combined(self.columns, slopes[0] if varying is None else varying)
+            return function(predictor, (self.sets.reach > k) & wanted, *more)
 
-        def at_time(k: Array) -> Any:
-            predictor = combined(self.columns, slopes[0 if self.basis is None else k])
-            # Other times get a stand-in risk set, on which every function is finite.
-            at_risk = (self.sets.reach > k) | ~mixed[k]
-            risk_set = RiskSet(predictor, own, at_risk, jnp.where(mixed[k], events[k], 0.5))
-            value = function(risk_set, *(values[k] for values in more))
-            return jax.tree.map(lambda leaf: jnp.where(mixed[k], leaf, 0), value)
+        varying = None if self.basis is None else slopes
+        arguments = jnp.arange(len(wanted), dtype=jnp.int32), wanted, varying, *more
+        return in_blocks(at_time, arguments, len(self.columns), wanted, **options)
 
-        return _in_blocks(at_time, jnp.isfinite(self.sets.times), len(own))
+    def alphas(self, slopes: Slopes, counts: Counts) -> Float[Array, " K"]:
+        """Return the reference log odds; 0 stands in where none or all of a risk set fail."""
+        return _alphas(self, slopes, counts)
 
     @jax.jit
-    def alphas(self, slopes: Slopes, weights: Weights) -> Float[Array, " K"]:
-        """Return the reference log odds; 0 stands in where none or all of a risk set fail."""
-        mixed, _ = self.informative(weights)
+    def spread(self, slopes: Slopes, counts: Counts, alphas: Array) -> tuple[Array, Array]:
+        """Return 1 / W_k, the variance of each alpha, and the columns' means (Eq 27)."""
 
-        def equations(alphas: Array) -> Array:
-            return jnp.where(mixed, self.each_time(RiskSet.excess, slopes, weights, alphas), alphas)
+        def at_time(predictor: Array, at_risk: Array, alpha: Array) -> Array:
+            odds = jnp.exp(alpha) * jnp.exp(predictor)
+            return jnp.where(at_risk, odds / (1 + odds) / (1 + odds), 0) @ weighted
 
-        def divide(linear: Callable[[Array], Array], value: Array) -> Array:
-            return value / linear(jnp.ones(len(mixed)))  # Each equation has one alpha in it.
+        weighted = counts.weights[:, None] * self._design()
+        sums = self.each_time(at_time, slopes, counts.mixed, alphas)
+        variances = counts.mixed / jnp.where(counts.mixed, sums[:, 0], 1)
+        return variances, sums[:, 1:] * variances[:, None]
 
-        found = _solve_alphas(*jax.lax.stop_gradient((self, slopes, weights)))
-        return jax.lax.custom_root(equations, found, lambda _, at: at, divide)
-
-    def log_likelihoods(self, slopes: Slopes, weights: Weights) -> Float[Array, " K"]:
-        """Return, for each time, the failing patients' predictors less log e_d."""
-        if self.ties:
-            events = self.informative(weights)[1]
-            denominators = symmetric.log_by_power_sums(self._powers(slopes, weights), events)
-        else:
-            # Any tilt gives the same value, so no gradient need flow through it.
-            tilts = _solve_alphas(*jax.lax.stop_gradient((self, slopes, weights)))
-            denominators = self.each_time(_log_denominator, slopes, weights, tilts)
-        return jnp.sum(self._failing(weights) * slopes, axis=1) - denominators
+    @jax.jit
+    def expected(self, slopes: Slopes, counts: Counts, alphas: Array) -> Float[Array, "K 1+q"]:
+        """Return the expected events and totals. With the weights apart, it is one product."""
+        weighted = counts.weights[:, None] * self._design()
+        return self.each_time(lambda *at: chances(*at) @ weighted, slopes, counts.mixed, alphas)
 
     def score(self, coefficients: Coefficients, weights: Weights) -> Coefficients:
         """Return the gradient of the log-likelihood, at whole-number weights.
@@ -144,138 +136,218 @@ class Cox(Value):
         profiled out has one, and differs by a term that vanishes as risk sets grow. So the score
         takes its value from the first, and its slope in the weights from the second.
         """
-        slopes, pull_back = jax.vjp(self.slopes, coefficients)
-        exact = self._in_slopes(slopes, jax.lax.stop_gradient(weights))
-        return pull_back(exact + _slope_in_weights(self, slopes, weights))[0]
+        counts = self.counts(weights)
+        means = _means(self, self.slopes(coefficients), counts)
+        return self._in_coefficients(counts.totals - means)
 
-    @jax.jit
-    def linearised(self, coefficients: Coefficients, weights: Weights) -> tuple[Array, Array]:
-        """Return the score and its Jacobian.
-
-        A time's term depends on that time's slopes only, so one pass for each column serves
-        however many coefficients the time basis has.
-        """
-        slopes, chain = linearise(self.slopes, coefficients)
-        shift = jnp.zeros(slopes.shape[1])
-        first, second = linearise(lambda by: self._in_slopes(slopes + by[None], weights), shift)
-        score = jnp.einsum("kq,kqp->p", first, chain)
-        return score, jnp.einsum("kqp,kqr,krs->ps", chain, second, chain)
-
-    def solve(self, weights: Weights, near: Coefficients | None) -> Root:
-        """Maximise the likelihood."""
-        events = self.informative(weights)[1]
-        root, status = solve_newton(
-            lambda at: self.score(at, weights),
-            self.zeros() if near is None else near,
-            flat_below=jnp.finfo(events.dtype).eps ** 0.6 * jnp.sum(events),
-            linearised=lambda at: self.linearised(at, weights),
-        )
-        status = likelihood_status(status, events=self.sets.weights(weights) @ self.sets.event)
-        if self.ties:
-            too_many = jnp.max(events) > self.ties
-            too_many |= self.basis is not None and jnp.sum(events) > self.slots
-            precise = symmetric.is_precise(self._powers(self.slopes(root), weights), events)
-            status = first_failure(
-                (too_many, Status.BOUND_TOO_SMALL), (~precise, Status.IMPRECISE), status
-            )
-        return Root(root, status)
-
-    def profile_gradient(self, slopes: Slopes, weights: Weights) -> Slopes:
-        """Return the logistic likelihood's gradient in the slopes, at the best alphas."""
-
-        def expected(risk_set: RiskSet, alpha: Array) -> Array:
-            in_predictor = jax.grad(lambda at: risk_set.total(jax.nn.softplus(alpha + at)))
-            return in_predictor(risk_set.predictor) @ self.columns
-
-        alphas = self.alphas(slopes, weights)
-        return self._pooled(
-            self._failing(weights) - self.each_time(expected, slopes, weights, alphas)
-        )
-
-    @jax.jit
-    def _in_slopes(self, slopes: Slopes, weights: Weights) -> Slopes:
-        """Return the log-likelihood's gradient, by forward mode while the columns are few."""
-        if slopes.shape[1] > 2:
-            return jax.grad(lambda at: jnp.sum(self.log_likelihoods(at, weights)))(slopes)
-        shift = jnp.zeros(slopes.shape[1])
-        return self._pooled(
-            jax.jacfwd(lambda by: self.log_likelihoods(slopes + by[None], weights))(shift)
-        )
-
-    def _pooled(self, by_time: Float[Array, "K q"]) -> Slopes:
-        return jnp.sum(by_time, axis=0, keepdims=True) if self.basis is None else by_time
-
-    def _failing(self, weights: Weights) -> Float[Array, "K q"]:
-        sums = self.sets.over_events(self.sets.weights(weights)[:, None] * self.columns)
-        return self.informative(weights)[0][:, None] * sums
-
-    def _powers(self, slopes: Slopes, weights: Weights) -> Float[Array, "K D"]:
-        """Return each risk set's sums of the odds to the powers 1, ..., d."""
-        own, orders = self.sets.weights(weights), jnp.arange(1, self.ties + 1)
+    def linearised(self, coefficients: Coefficients, counts: Counts) -> tuple[Array, Array]:
+        """Return the score and its Jacobian."""
+        means, information = self.moments(self.slopes(coefficients), counts)
         if self.basis is None:
-            exponents = combined(self.columns, slopes[0])[:, None] * orders[None]
-            return self.sets.over_risk_sets(own[:, None] * _capped_exp(exponents))
+            both = jnp.concatenate([(counts.totals - means)[:, None], -information], axis=1)
+            both = jnp.tensordot(counts.mixed.astype(float), both, 1)
+            return both[0], both[1:]
+        _, chain = linearise(self.slopes, coefficients)
+        jacobian = -jnp.einsum("kqp,kqr,krs->ps", chain, information, chain)
+        return self._in_coefficients(counts.totals - means), jacobian
 
-        # A time with d events needs d sums, so there is one slot for each event.
-        events = self.informative(weights)[1].astype(int)
-        ends, slots = jnp.cumsum(events), jnp.arange(self.slots)
-        time = jnp.minimum(jnp.sum(ends[None] <= slots[:, None], axis=1), len(ends) - 1)
-        power = jnp.where(slots < ends[-1], slots - (ends - events)[time] + 1, 0)
+    def solve(self, counts: Counts, near: Coefficients | None) -> Root:
+        """Maximise the likelihood."""
+        events = jnp.sum(counts.failing)
+        root, status = solve_newton(
+            lambda at: self.linearised(at, counts)[0],
+            self.zeros() if near is None else near,
+            flat_below=jnp.finfo(events.dtype).eps ** 0.6 * events,
+            linearised=lambda at: self.linearised(at, counts),
+        )
+        if not self.sure:  # The series alone cannot tell its own failure from the likelihood's.
+            stuck = (status == Status.NOT_CONVERGED) | (status == Status.NOT_FINITE)
+            status = first_failure((stuck, Status.IMPRECISE), status)
+        return Root(root, likelihood_status(status, events=events))
+
+    @jax.jit
+    def moments(self, slopes: Slopes, counts: Counts) -> tuple[Array, Float[Array, "K q q"]]:
+        """Return the exact mean and covariance of each time's totals, given its events."""
+        counts, design = jax.lax.stop_gradient(counts), self._design()
+        left, right = np.triu_indices(design.shape[1])
+        places = np.zeros((design.shape[1],) * 2, int)
+        places[left, right] = places[right, left] = np.arange(len(left))
+        values = counts.weights[None] * design.T[left] * design.T[right]
+        if self.basis is None:
+            sums = self._nested_powers(slopes[0], values)
+        else:
+            sums = self._slotted_powers(slopes, values, counts.events)
+        first, second = sums[1 : design.shape[1]], sums[places[1:, 1:]]
+        brief = counts.events <= symmetric.STEPS_PER_ROW * len(design)
+        mean, covariance, ok = symmetric.by_series(sums[0], first, second, brief * counts.events)
+        precise = brief & ok
+        if not self.sure:
+            return jnp.where(precise[:, None], mean, jnp.nan), covariance
+
+        def invert(predictor: Array, at_risk: Array, tilt: Array, events: Array) -> Any:
+            weights = counts.weights * at_risk
+            return symmetric.by_fourier(predictor + tilt, weights, self.columns, events)
+
+        # Any tilt gives the same value, so no gradient need flow through it.
+        rest = counts._replace(mixed=counts.mixed & ~precise)
+        tilts = _solve_alphas(*jax.lax.stop_gradient((self, slopes)), rest)
+        more = tilts, jnp.where(rest.mixed, counts.events, 0)
+        found = self.each_time(invert, slopes, rest.mixed, *more, rare_cost=4 * symmetric.NODES)
+        return mean + found[0], covariance + found[1]
+
+    def _design(self) -> Float[Array, "m 1+q"]:
+        return jnp.pad(self.columns, ((0, 0), (1, 0)), constant_values=1)
+
+    def _in_coefficients(self, scores: Float[Array, "K q"]) -> Coefficients:
+        if self.basis is None:
+            return jnp.sum(scores, axis=0)
+        varying, constant = scores[:, : self.varying], scores[:, self.varying :]
+        return jnp.append(varying.T @ self.basis, jnp.sum(constant, axis=0))
+
+    def _nested_powers(self, slopes: Array, values: Float[Array, "F m"]) -> Float[Array, "F J K"]:
+        """Sum values times the powers of the odds over each risk set, in one pass for all times."""
+        predictor = combined(self.columns, slopes)
+        predictor = predictor - jnp.max(jax.lax.stop_gradient(predictor))
+        powers = jnp.exp(predictor[:, None] * np.arange(1.0, self.terms + 1)[None])
+        return in_blocks(
+            lambda value: self.sets.over_risk_sets(value[:, None] * powers).T,
+            (values,),
+            powers.size,
+        )
+
+    def _slotted_powers(self, slopes: Slopes, values: Array, events: Array) -> Array:
+        """Do the same where the odds change. A time with d events needs at most d of the slots."""
+        needed = jnp.minimum(jnp.round(events), self.terms)
+        ends, slots = jnp.cumsum(needed).astype(int), jnp.arange(self.slots)
+        starts = ends - needed.astype(int)
+        time = jnp.sum(ends[None, :-1] <= slots[:, None], axis=1)
+        power = jnp.where(slots < ends[-1], slots - starts[time] + 1, 0)
         scaled = power[:, None] * slopes[time]
+        low, high = jnp.min(self.columns, axis=0)[None], jnp.max(self.columns, axis=0)[None]
+        ceiling = jax.lax.stop_gradient(jnp.sum(jnp.maximum(scaled * low, scaled * high), axis=1))
 
-        def in_slot(slot: Array) -> Array:
-            odds = _capped_exp(combined(self.columns, scaled[slot]))
-            return jnp.where(self.sets.reach > time[slot], odds, 0) @ own
+        def in_slot(time: Array, scaled: Array, ceiling: Array) -> Array:
+            odds = jnp.exp(combined(self.columns, scaled) - ceiling)
+            return jnp.where(self.sets.reach > time, odds, 0) @ values.T
 
-        sums = _in_blocks(in_slot, jnp.ones(self.slots, bool), len(own))
-        return sums[jnp.minimum((ends - events)[:, None] + orders[None] - 1, self.slots - 1)]
+        sums = in_blocks(in_slot, (time, scaled, ceiling), len(self.columns), power > 0)
+        places = jnp.minimum(starts[None] + np.arange(self.terms)[:, None], self.slots - 1)
+        # The series finds sums of zero imprecise, as befits a time for which no slots are left.
+        return jnp.where((ends <= self.slots)[None, None], sums.T[:, places], 0)
+
+
+def chances(predictor: Array, at_risk: Array, alpha: Array) -> Float[Array, " m"]:
+    """Return each patient's chance of failing at one time."""
+    odds = jnp.exp(alpha) * jnp.exp(predictor)
+    return jnp.where(at_risk, odds / (1 + odds), 0)
 
 
 @jax.jit
-def _solve_alphas(cox: Cox, slopes: Slopes, weights: Weights) -> Float[Array, " K"]:
-    return cox.each_time(RiskSet.solve, slopes, weights)
+def _solve_alphas(cox: Cox, slopes: Slopes, counts: Counts) -> Float[Array, " K"]:
+    """Make the expected events equal those seen.
+
+    One over the expected survivors is concave in exp(alpha), and linear if all are alike. So
+    Newton's method climbs from 0 to the root quickly, and needs no safeguard. Each step is taken
+    in a window that opens at the first unsolved time, so that slow times hold back few others.
+    """
+    times, tolerance = len(counts.mixed), jnp.finfo(slopes.dtype).eps ** 0.4
+    width = min(times, max(4, _WINDOW_CELLS // len(cox.columns)))
+
+    def first_of(unsolved: Array) -> Array:
+        return jnp.argmax(jnp.append(batch_maximum(unsolved), True))
+
+    def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, first = state
+        start = jnp.minimum(first, times - width)
+        window = functools.partial(
+            jax.lax.dynamic_slice_in_dim,
+            start_index=start,
+            slice_size=width,
+            allow_negative_indices=False,
+        )
+        odds, steps_left = window(table).T
+        events, size = window(counts.events), window(counts.at_risk)
+        own = slopes if cox.basis is None else window(slopes)
+        ratios = jnp.exp(jax.vmap(combined, (None, 0))(cox.columns, own))
+        at_risk = cox.sets.reach[None] > (start + jnp.arange(width)[:, None]).astype(jnp.int32)
+        survives = jnp.where(at_risk, 1 / (1 + odds[:, None] * ratios), 0)
+        expected = odds * ((ratios * survives) @ counts.weights)
+        slope = (ratios * survives * survives) @ counts.weights
+        step = (events - expected) * (size - expected) / ((size - events) * slope)
+        step = jnp.where(steps_left > 1, step, jnp.where(steps_left > 0, jnp.nan, 0))
+        rows = jnp.stack([odds + step, jnp.where(step > tolerance * odds, steps_left - 1, 0)], 1)
+        table = jax.lax.dynamic_update_slice_in_dim(
+            table, rows, start, 0, allow_negative_indices=False
+        )
+        return table, first_of(table[:, 1] > 0)
+
+    table = jnp.where(counts.mixed[:, None], np.array([[0.0, _MOST_STEPS]]), np.array([[1.0, 0]]))
+    state = table, first_of(counts.mixed)
+    return jnp.log(jax.lax.while_loop(lambda at: at[1] < times, advance, state)[0][:, 0])
 
 
-def _capped_exp(exponents: Array) -> Array:
-    """Stay finite for powers that are not needed. `is_precise` notices a cap on one that is."""
-    ceiling = 0.92 * jnp.log(jnp.finfo(exponents.dtype).max)
-    return jnp.exp(jnp.where(exponents > ceiling, ceiling, exponents))
+# The derivatives of the alphas and of the exact means are written out, since differentiating
+# through their loops makes programs far slower to compile and to run.
+
+_alphas = jax.custom_jvp(_solve_alphas)
 
 
-def _log_denominator(risk_set: RiskSet, tilt: Array) -> Array:
-    predictor, weights, at_risk, events = risk_set
-    return symmetric.log_by_fourier(predictor + tilt, weights * at_risk, events) - events * tilt
+@functools.partial(_alphas.defjvp, symbolic_zeros=True)
+def _(primals: tuple[Cox, Array, Counts], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    (cox, slopes, counts), (of_cox, of_slopes, of_counts) = primals, tangents
+    alphas = _alphas(*primals)
+    variances, means = cox.spread(slopes, counts, alphas)
 
+    def pull(cox: Cox, counts: Counts) -> Array:
+        return -variances * cox.expected(slopes, counts, alphas)[:, 0]
 
-def _in_blocks(function: Callable[[Array], Any], wanted: Bool[Array, " K"], rows: int) -> Any:
-    """Map over 0, ..., K - 1 in bounded memory. A block with nothing wanted gives zeros."""
-    count, batched = len(wanted), jax.vmap(function)
-    blocks = -(-count // max(1, _BLOCK_CELLS // rows))
-    if blocks == 1:
-        return batched(jnp.arange(count))
-    size = -(-count // blocks)
-    indices = jnp.minimum(jnp.arange(blocks * size), count - 1).reshape(blocks, size)
-    batched = jax.jit(batched)
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(batched, indices[0]))
-
-    @functools.partial(jax.checkpoint, prevent_cse=False)
-    def run(block: Array) -> Any:
-        return jax.lax.cond(wanted[block[0]], batched, lambda _: zeros, block)
-
-    results = jax.lax.map(run, indices)
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
+    return alphas, _sum_of_changes(
+        alphas,
+        (lambda at: -jnp.sum(means * at, axis=1), slopes, of_slopes),
+        (lambda at: variances * at, counts.events, of_counts.events),
+        (lambda at: pull(cox, counts._replace(weights=at)), counts.weights, of_counts.weights),
+        (lambda at: pull(replaced(cox, columns=at), counts), cox.columns, of_cox.columns),
+    )
 
 
 @jax.custom_jvp
-def _slope_in_weights(cox: Cox, slopes: Slopes, weights: Weights) -> Slopes:
-    """Zero, with the profile gradient's derivative in the weights."""
-    return jnp.zeros_like(slopes)
+def _means(cox: Cox, slopes: Slopes, counts: Counts) -> Float[Array, "K q"]:
+    """Return the exact means, with the slope in the weights that `Cox.score` describes."""
+    return cox.moments(slopes, counts)[0]
 
 
-@functools.partial(_slope_in_weights.defjvp, symbolic_zeros=True)
-def _(primals: tuple[Cox, Array, Array], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    (cox, slopes, weights), change = primals, tangents[2]
-    zero = _slope_in_weights(*primals)
-    if isinstance(change, SymbolicZero):
-        return zero, jnp.zeros_like(zero)
-    return zero, jax.jvp(lambda at: cox.profile_gradient(slopes, at), (weights,), (change,))[1]
+@functools.partial(_means.defjvp, symbolic_zeros=True)
+def _(primals: tuple[Cox, Array, Counts], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    (cox, slopes, counts), (of_cox, of_slopes, of_counts) = primals, tangents
+    means = _means(*primals)
+
+    def in_slopes(at: Slopes) -> Array:
+        return jnp.sum(cox.moments(slopes, counts)[1] * at[:, None], axis=2)
+
+    def in_columns(at: Array) -> Array:
+        return replaced(cox, columns=at).moments(slopes, counts)[0]
+
+    def in_weights(at: tuple[Array, Array]) -> Array:
+        alphas = cox.alphas(slopes, counts)
+        expected = cox.expected(slopes, counts._replace(weights=at[0]), alphas)
+        excess = (expected[:, 0] - at[1])[:, None]
+        return expected[:, 1:] - excess * cox.spread(slopes, counts, alphas)[1]
+
+    fixed = isinstance(of_counts.weights, SymbolicZero)
+    of_both = of_counts.weights if fixed else (of_counts.weights, of_counts.events)
+    return means, _sum_of_changes(
+        means,
+        (in_slopes, slopes, of_slopes),
+        (in_columns, cox.columns, of_cox.columns),
+        (in_weights, (counts.weights, counts.events), of_both),
+    )
+
+
+def _sum_of_changes(like: Array, *parts: tuple[Callable[[Any], Array], Any, Any]) -> Array:
+    """Add up the changes in functions of one argument each, tracing only those that move."""
+    changes = [
+        jax.jvp(function, (at,), (change,))[1]
+        for function, at, change in parts
+        if not isinstance(change, SymbolicZero)
+    ]
+    return functools.reduce(jnp.add, changes) if changes else jnp.zeros_like(like)

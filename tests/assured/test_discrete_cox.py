@@ -4,7 +4,8 @@ import jax
 import numpy as np
 import pytest
 from scipy.optimize import brentq, minimize
-from scipy.special import expit, logsumexp
+from scipy.special import expit, logsumexp, softmax
+from scipy.stats import binom
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import jaxtrials as jt
@@ -64,6 +65,27 @@ def test_the_fast_route_hands_over_where_it_would_lose_digits():
     np.testing.assert_allclose(plain(with_treated([1] * 8, event, x)).params["beta"], [expected])
 
 
+@pytest.mark.parametrize("k", [5, 150])
+def test_large_ties_among_many_need_only_a_short_series(k):
+    fit = plain(with_treated([1] * 4, [1, 0, 1, 0], [1, 1, 0, 0], k * np.array([4, 396, 2, 598])))
+    exposed = np.arange(6 * k + 1)
+    ways = binom.logpmf(exposed, 400 * k, 0.5) + binom.logpmf(6 * k - exposed, 600 * k, 0.5)
+    beta = brentq(lambda b: softmax(ways + b * exposed) @ exposed - 4 * k, 0, 3, xtol=1e-14)
+    information = softmax(ways + beta * exposed) @ (exposed - 4 * k) ** 2
+    found = fit.params["beta"], fit.stderr["beta"] ** -2
+    np.testing.assert_allclose(found, [[beta], [information]], rtol=1e-9)
+    sizes = fit.live().sized.open().sizes
+    assert sizes.ties < 6 * k
+    assert not sizes.sure
+
+
+def test_a_tie_of_millions_gives_the_odds_ratio_of_its_table():
+    weights = 10**7 * np.array([3, 2, 2, 3])
+    fit = plain(with_treated([1] * 4, [1, 0, 1, 0], [1, 1, 0, 0], weights))
+    np.testing.assert_allclose(fit.params["beta"], [np.log(9 / 4)], rtol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:The standard error rests")
 def test_covariates_and_a_time_basis_maximise_the_enumerated_likelihood():
     rng = np.random.default_rng(2)
     x, age, time = rng.normal(size=24), rng.normal(size=24), rng.integers(1, 19, 24) * 1.25
@@ -143,12 +165,13 @@ def test_the_autodiff_gradient_is_eq_25(fit, x64):
     @jax.jit
     def gradient(trial, root):
         data, weights = model.prepare(trial), trial.weights
+        counts = data.cox.counts(weights)
 
         def at_horizon(alphas, root):
-            curve = data.projected(root, alphas, weights, data.treated(weights))
-            return data.cox.sets.step_at(curve, model.horizon)
+            columns, shares = data.treated(weights)
+            return data.at_horizon(root, alphas, counts, columns, model.horizon)[0] @ shares
 
-        return jax.grad(at_horizon, (0, 1))(data.alphas(root, weights), root), data
+        return jax.grad(at_horizon, (0, 1))(data.alphas(root, counts), root), data
 
     weighted = TRIAL.replace(weights=np.ones(240))
     (in_alphas, in_root), data = jax.device_get(gradient(weighted, fit.live().root["coefficients"]))
