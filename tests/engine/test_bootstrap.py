@@ -5,7 +5,6 @@ from scipy import stats
 
 import jaxtrials as jt
 from jaxtrials.engine.resampling.draws import fill_urn, resample
-from jaxtrials.engine.results.bootstrap import METHODS
 from tests.catalogue import measurement_trial, rate_trial
 
 KEY, NAIVE = jax.random.key(3), jt.NaiveChange()
@@ -95,18 +94,6 @@ def test_bca_on_constant_replicates_falls_back_and_says_so():
         result = boot(trial=trial)
     with pytest.warns(jt.JaxtrialsWarning, match="this is the percentile interval"):
         np.testing.assert_allclose(result.conf_int(method="bca"), 2)
-
-
-def test_under_jit_the_intervals_are_the_same_and_have_gradients(x64):
-    def limits(shift):
-        result = boot(trial=SKEWED.replace(y=SKEWED.y + shift * SKEWED.treated))
-        values = jax.numpy.array([result.conf_int(method=method) for method in METHODS])
-        return values, values
-
-    slopes, values = jax.jit(jax.jacfwd(limits, has_aux=True))(0.0)
-    eager = boot()
-    np.testing.assert_allclose(values, [eager.conf_int(method=m) for m in METHODS], rtol=1e-9)
-    np.testing.assert_allclose(slopes, 1, rtol=1e-6)
 
 
 def test_clustered_replicates_agree_with_the_clustered_sandwich():

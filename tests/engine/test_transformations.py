@@ -147,11 +147,18 @@ def finite_total(tree):
     return sum(jnp.where(jnp.isfinite(v), v, 0).sum() for v in jax.tree.leaves(tree))
 
 
-def assert_slope_is_right(total):
-    both = jax.jit(jax.value_and_grad(total))
-    difference = (both(1e-6)[0] - both(-1e-6)[0]) / 2e-6
-    assert difference != 0
-    np.testing.assert_allclose(both(0.0)[1], difference, rtol=1e-4)
+def assert_slope_is_right(figures):
+    """Check the slope of the sum of all the figures that are finite, and return them."""
+
+    def total(step):
+        found = figures(step)
+        return finite_total(found), found
+
+    both = jax.jit(jax.value_and_grad(total, has_aux=True))
+    ((_, found), slope), above, below = both(0.0), both(1e-6)[0][0], both(-1e-6)[0][0]
+    assert above != below
+    np.testing.assert_allclose(slope, (above - below) / 2e-6, rtol=1e-4)
+    return found
 
 
 def test_a_failed_fit_spoils_no_gradient_in_a_model_or_in_what_a_class_reads():
@@ -200,20 +207,25 @@ def no_treated_events(trial):
 BINARY = binary_trial().replace(received=binary_trial().treated != (RNG.random(N) < 0.1))
 
 
-@pytest.mark.parametrize("edge", [lambda trial: trial, no_treated_events], ids=["inside", "edge"])
 @pytest.mark.parametrize(
-    ("model", "trial"), [(jt.LogisticRisk(), BINARY), (jt.PoissonRate(), rate_trial())]
+    ("model", "trial"),
+    [
+        (jt.LogisticRisk(), BINARY),
+        (jt.LogisticRisk(), no_treated_events(BINARY)),
+        (jt.PoissonRate(), rate_trial()),
+        (jt.PoissonRate(), no_treated_events(rate_trial())),
+    ],
+    ids=["risks", "a risk of 0", "rates", "a ratio of 0"],
 )
-def test_intervals_on_every_scale_are_the_same_and_have_gradients(model, trial, edge):
+def test_intervals_on_every_scale_are_the_same_and_have_gradients(model, trial):
     """The fit is concrete and only its numbers are traced, so no model is compiled again."""
-    fit = jt.fit(model, edge(trial))
+    fit = jt.fit(model, trial)
 
     def at(step):
         moved = {"estimates": fit.estimates * (1 + step), "cov": fit.cov * (1 - step)}
         return outputs(dataclasses.replace(fit, **moved))
 
-    assert_alike(jax.jit(at)(0.0), outputs(fit))
-    assert_slope_is_right(lambda step: finite_total(at(step)))
+    assert_alike(assert_slope_is_right(at), outputs(fit))
 
 
 def test_replicates_of_a_ratio_that_are_zero_or_failed_spoil_no_gradient():
@@ -225,7 +237,7 @@ def test_replicates_of_a_ratio_that_are_zero_or_failed_spoil_no_gradient():
         values = jnp.where(np.isnan(factors), np.nan, np.nan_to_num(factors) * (1 + step))
         fit = dataclasses.replace(boot.fit, estimates=boot.fit.estimates * (1 + step))
         moved = dataclasses.replace(boot, estimates=boot.estimates * values, fit=fit)
-        return finite_total(bootstrap_outputs(moved, ("normal", "percentile", "basic", "bca")))
+        return bootstrap_outputs(moved, ("normal", "percentile", "basic", "bca"))
 
     assert_slope_is_right(total)
 
