@@ -75,6 +75,7 @@ def test_replicates_and_the_studentized_interval_equal_refitting_by_hand():
     np.testing.assert_allclose(low * high, fit.effect**2)  # Symmetric on the log scale.
 
 
+@pytest.mark.filterwarnings("ignore:The standard error rests")
 def test_a_replicate_with_an_empty_arm_is_masked_counted_and_reported():
     trial = SKEWED.replace(allocation=jt.above(np.sort(SKEWED.x)[-4]))
     with pytest.warns(

@@ -243,12 +243,14 @@ def test_a_trial_that_has_been_through_jax_is_still_validated():
         jt.fit(jt.PoissonRate(), eqx.tree_at(lambda t: t.y, trial, -trial.y))
 
 
+@pytest.mark.filterwarnings("ignore:The weights are not whole")
 def test_the_jackknife_of_fractional_weights_is_near_the_sandwich():
     trial = TRIAL.replace(weights=np.full(240, 0.25))
     jackknife = jt.fit(NAIVE, trial, variance="jackknife")
     np.testing.assert_allclose(jackknife.se, jt.fit(NAIVE, trial).se, rtol=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:The standard error rests")
 def test_under_jit_clusters_keep_their_degrees_of_freedom_and_their_guard(x64):
     run, trial = jax.jit(jt.fit), TRIAL.replace(cluster=np.arange(240) % 2)
     np.testing.assert_allclose(run(NAIVE, trial).conf_int(), jt.fit(NAIVE, trial).conf_int())

@@ -26,7 +26,7 @@ def for_each(function: Callable[[Any], Any], batch: Any, shape: tuple[int, ...])
         return function(batch)
     arrays, rest = eqx.partition(batch, eqx.is_array)
     leaves, structure = jax.tree.flatten(jax.device_get(arrays))
-    members = (structure.unflatten(leaf[index] for leaf in leaves) for index in np.ndindex(shape))
+    members = (jax.tree.unflatten(structure, [a[i] for a in leaves]) for i in np.ndindex(shape))
 
     def stacked(*parts: AnyArray) -> AnyArray:
         return array_module(parts).stack(parts).reshape(shape + np.shape(parts[0]))

@@ -233,8 +233,7 @@ class Bootstrap(Result):
         with working_precision():
             replicates = jnp.vectorize(replicate, signature="(p),()->(k),()")
             estimates, status = delivered(replicates(self.estimates, self.status))
-        changes = {"stored_acceleration": None, "stored_curve": None, "resampling": None}
-        return dataclasses.replace(self, fit=fit, estimates=estimates, status=status, **changes)
+        return Bootstrap(fit, estimates, status, self.seed, self.within_arms)
 
     def failures(self) -> str:
         """Say how many replicates failed, and why."""

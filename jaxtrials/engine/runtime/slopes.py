@@ -42,7 +42,7 @@ def shielded(compute: Callable[[], tuple[AnyArray, Any]]) -> tuple[AnyArray, Any
 
     run = jax.custom_jvp(behind_shield)
     run.defjvp(with_slopes, symbolic_zeros=True)
-    return structure.unflatten(run(*map(_as_operand, closed.consts)))
+    return jax.tree.unflatten(structure, run(*map(_as_operand, closed.consts)))
 
 
 def _as_operand(value: Any) -> Any:
