@@ -286,3 +286,8 @@ def test_a_bootstraps_p_value_and_functions_agree_with_its_intervals(batch):
         batch[1].derive(doubled).conf_int(method="bca"),
         2 * np.array(batch[1].conf_int(method="bca")) + 1,
     )
+
+
+def test_replicates_that_do_not_vary_have_no_bca_in_their_table(batch):
+    boot = batch[1].derive(lambda params: 0 * params["effect"])
+    assert boot.to_frame().method.tolist() == ["normal", "percentile", "basic"]

@@ -260,7 +260,7 @@ class Bootstrap(Result):
         return batch_table(self.fit, figures, "With 95% percentile intervals")
 
     def _intervals(self) -> dict[str, tuple[AnyArray, AnyArray]]:
-        varies = np.all((intervals.spread(self.effects) > 0) | ~self.fit.ok)
+        varies = np.all((intervals.spread(self.effects) > 0) | np.logical_not(self.fit.ok))
         has_bca = varies and self.acceleration is not None
         return {m: self.conf_int(method=m) for m in METHODS[:-1] if m != "bca" or has_bca}
 
