@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     from jaxtrials.engine.results.fit import Fit
 
 CAVEAT = (
-    "No check can prove the extrapolation, since no patient beyond the cutoff had the standard "
-    "treatment. Backtest the model on an earlier trial if you can."
+    "No check can prove the extrapolation, since no patient of this trial beyond the cutoff had "
+    "the standard treatment. Backtest the model on an earlier trial if you can."
 )
 LOCAL_CAVEAT = (
     "The effect at the cutoff answers a different question from the effect among all the treated. "
@@ -212,7 +212,8 @@ def _effect_sentence(fit: "Fit") -> str:
     if np.isnan(fit.se):
         error = "no treated patient had an event, so this is a one-sided 97.5% limit"
     else:
-        error = f"{fit.variance} standard error {number(fit.se)}"
+        kind = "total" if fit.extrapolation_sd else fit.variance
+        error = f"{kind} standard error {number(fit.se)}"
     return (
         f"{meaning[0].upper()}{meaning[1:]} is estimated at {number(fit.effect)} "
         f"(95% interval {number(low)} to {number(high)}; {error}; {p_text(fit.p_value)})."
