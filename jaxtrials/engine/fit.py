@@ -87,7 +87,11 @@ def fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
     True
     """
     if isinstance(trial, Trial) and transforming():
-        trial = unchecked(trial, allocation=refusing_slopes(trial.allocation, _NO_SLOPE_IN_CUTOFF))
+        rule = refusing_slopes(trial.allocation, _NO_SLOPE_IN_CUTOFF, unless=(trial.x, trial.y))
+        trial = unchecked(trial, allocation=rule)
+        if is_traced(trial.x) and is_traced(rule):  # So the NaN arrives even if it is never read.
+            nought = 0 * jnp.nan_to_num(sum(jax.tree.leaves(rule)))
+            trial = unchecked(trial, x=trial.x + nought.astype(trial.x.dtype))
     return unguarded_fit(model, trial, variance=variance)
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -107,6 +108,14 @@ def resampled(model, trial):
 def test_a_gradient_in_the_cutoff_is_refused(slope):
     with pytest.raises(jt.InputError, match=r"jt\.design\.expected_se"):
         jax.eval_shape(slope, 1.0)
+
+
+def test_the_gradient_in_a_whole_trial_has_none_for_the_cutoff(x64):
+    trial = jt.Trial(TRIAL.x, TRIAL.y, jt.above(1.0))
+    with pytest.warns(jt.JaxtrialsWarning, match="expected_se"):
+        slopes = eqx.filter_grad(lambda whole: jt.fit(NAIVE, whole).effect)(trial)
+    assert np.isnan(slopes.allocation.cutoff)
+    assert slopes.y @ trial.treated == pytest.approx(1)
 
 
 def test_a_cutoff_that_does_not_move_is_no_request_for_its_gradient():

@@ -9,7 +9,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from jaxtrials.data.arrays import AnyArray, is_traced
-from jaxtrials.data.errors import InputError
+from jaxtrials.data.errors import InputError, warn
 from jaxtrials.engine.runtime.tracing import transforming
 
 
@@ -75,16 +75,26 @@ def where_finite(function: Callable[..., AnyArray], *values: AnyArray) -> AnyArr
     return constant_unless(ok, function(*constant_unless(ok, values)))
 
 
-def refusing_slopes(tree: Any, reason: str) -> Any:
-    """Return the tree, whose numbers may be traced but raise an `InputError` if differentiated."""
+def refusing_slopes(tree: Any, reason: str, *, unless: tuple[Any, ...] = ()) -> Any:
+    """Return the tree, whose numbers may be traced but raise an `InputError` if differentiated.
+
+    Where all of `unless` are differentiated too, as for a whole trial, those derivatives may be
+    what is wanted. The tree's own are then NaN, with a warning.
+    """
 
     def refuse(values: Any, tangents: Any) -> Any:
-        (tangent,) = tangents
-        is_nil = not isinstance(tangent, jax.core.Tracer) and not np.any(tangent)
-        if not is_nil:
-            raise InputError(reason)
+        tangent, *others = tangents
+        if isinstance(tangent, SymbolicZero):
+            return same(*values), tangent
+        if isinstance(tangent, jax.core.Tracer) or np.any(tangent):
+            if not others or any(isinstance(other, SymbolicZero) for other in others):
+                raise InputError(reason)
+            warn(f"{reason} That part of the gradient is NaN.")
+            tangent = tangent * jnp.nan
         return same(*values), tangent
 
-    same = jax.custom_jvp(lambda value: value)
-    same.defjvp(refuse)
-    return jax.tree.map(lambda a: same(_as_operand(a)) if is_traced(a) else a, tree)
+    same = jax.custom_jvp(lambda value, *_: value)
+    same.defjvp(refuse, symbolic_zeros=True)
+    return jax.tree.map(
+        lambda a: same(*map(_as_operand, (a, *unless))) if is_traced(a) else a, tree
+    )

@@ -165,6 +165,7 @@ def test_a_csv_loads_no_other_reader(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:Column .* looks like a patient id")
+@pytest.mark.filterwarnings("ignore:Mismatched null-like")
 def test_real_trials_read_as_pandas_reads_them():
     paths = sorted(shared_path("data").glob("*.csv"))
     assert paths
