@@ -12,10 +12,12 @@ _NO_SOURCE = Source()
 def bucket(size: int, smallest: int = 256) -> int:
     """Round up by at most a quarter, to a number with three significant bits.
 
-    >>> bucket(200), bucket(1000), bucket(1025)
-    (256, 1024, 1280)
+    Sizes from 65,536 have five, since there the wasted rows cost more than compiling again.
+
+    >>> bucket(200), bucket(1000), bucket(1025), bucket(100_000)
+    (256, 1024, 1280, 102400)
     """
-    step = 1 << max(0, int(size).bit_length() - 3)
+    step = 1 << max(0, int(size).bit_length() - (3 if size < 2**16 else 5))
     return max(smallest, -(-int(size) // step) * step)
 
 

@@ -11,22 +11,21 @@ _PLAIN_KERNELS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _LEAST_MEMORY = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 # Where they still exist, the older emitters compile a third faster, but scatter more slowly.
 _QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+# Plain sums need fewer kernels than sums in a tree, and in float64 they are precise enough.
 _ONE_THREAD = {
     "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
-# On few rows these cost nothing in speed or precision, and save two fifths of the compiling.
-_LIGHT = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_parallel_codegen_split_count": 4,
 }
+_WIDE = {"xla_cpu_prefer_vector_width": 512}  # Where the processor has such vectors.
+# Level 0 compiles three times as fast again, but it rounds differently. Rebuilding a program once
+# it is reused would then give two answers for one key.
+_LIGHT = {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 4}
 OPTIONS: dict[str, dict[str, Any]] = {
     "general": {**_PLAIN_KERNELS, **_LEAST_MEMORY, **_QUICK_TO_COMPILE},
     # Too little work to be worth waking a second thread.
     "small": {**_PLAIN_KERNELS, **_LEAST_MEMORY, **_QUICK_TO_COMPILE, **_ONE_THREAD, **_LIGHT},
     # Run many times over, by threads that already keep every core busy.
-    "replicates": {**_PLAIN_KERNELS, **_LEAST_MEMORY, **_ONE_THREAD},
+    "replicates": {**_PLAIN_KERNELS, **_LEAST_MEMORY, **_ONE_THREAD, **_WIDE},
 }
 
 
