@@ -89,7 +89,9 @@ def both_arms(
     rule = _BlurredBand(allocation, width) if allocation.is_band else far
     chance = rule.probability(x)
     groups = [(0, n * (1 - chance)), (1, n * chance)] + [(0, earlier)] * (earlier is not None)
-    fields = {f: jnp.concatenate([arms[arm][0][f] for arm, _ in groups]) for f in arms[0][0]}
+    fields: Fields = {
+        f: jnp.concatenate([arms[arm][0][f] for arm, _ in groups]) for f in arms[0][0]
+    }
     if "event" in fields:
         require_events(model)
     group = jnp.arange(len(groups) * patients) // patients

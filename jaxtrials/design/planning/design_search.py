@@ -60,7 +60,8 @@ class _Space(NamedTuple):
     def rule(self, shares: _Shares, *, has_band: bool) -> Allocation:
         """Return the design as a rule on x."""
         ranks = shares.assured, shares.assured + shares.randomised
-        far, near = (jnp.interp(rank, self.ranks, self.edges) for rank in ranks)
+        edges: Any = jnp.interp(jnp.array(ranks), self.ranks, self.edges)
+        far, near = edges
         if not has_band:
             return self.assured.moved_to(far)
         if self.assured.sign > 0:

@@ -37,6 +37,7 @@ from jaxtrials.engine.runtime.precision import (
     transforming,
     working_precision,
 )
+from jaxtrials.engine.runtime.slopes import shielded
 from jaxtrials.engine.status import Status, first_failure
 from jaxtrials.engine.wrapper import WithAllowance
 
@@ -97,10 +98,14 @@ def expected_se(
     seed, patients = SEED if key is None else seed_of(key), whole("patients", patients, 1000, 10**7)
     if transforming():
         require_traceable(model)
+        setting = refreshed((model, population))
+
+        def attempt() -> tuple[Array, Array]:
+            found, status = errors(*setting, allocation, n, cohort, seed, patients)
+            return status == Status.OK, found.se
+
         with working_precision():
-            return errors(*refreshed((model, population)), allocation, n, cohort, seed, patients)[
-                0
-            ].se
+            return shielded(attempt)[1]
     everyone = census(population, model)
     everyone.require_fit(allocation, int(np.ceil(earlier)))
     if n * min(share := everyone.share(allocation), 1 - share) < SMALLEST_ARM:

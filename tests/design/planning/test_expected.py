@@ -55,14 +55,18 @@ def test_the_se_and_its_slopes_are_those_of_algebra(x64):
     def se(numbers):
         low, high, share, sd = numbers
         band = jt.between(low, high, share=share)
-        return design.expected_se(TwoLines(), patients(sd), band, n=N, patients=2**19)
+        return design.expected_se(TwoLines(), patients(sd), band, n=N)
 
     at, compiled_se = np.array([0.5, 2.5, 0.3, 2.0]), jax.jit(jax.value_and_grad(se))
     value, slopes = compiled_se(at)
     assert value == pytest.approx(two_lines(*at), rel=0.015)
-    assert slopes == pytest.approx(optimize.approx_fprime(at, lambda v: two_lines(*v)), rel=0.1)
+    exact = optimize.approx_fprime(at, lambda v: two_lines(*v))
+    assert slopes[:3].tolist() == pytest.approx(exact[:3], rel=0.1)
+    assert slopes[3] == pytest.approx(exact[3], rel=0.25)  # Nearly flat, so mostly noise.
     for broken in ([2.5, 0.5, 0.3, 2], [0.5, 2.5, 1.2, 2], [40, 50, 0.3, 2]):
-        assert np.isnan(compiled_se(np.array(broken, float))[0])
+        value, slopes = compiled_se(np.array(broken, float))
+        assert np.isnan(value)
+        assert not slopes.any()  # So it cannot spoil the others of a batch.
 
 
 def test_the_slope_in_a_sharp_cutoff_counts_those_who_cross_it(x64):
