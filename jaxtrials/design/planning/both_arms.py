@@ -4,7 +4,6 @@ Each simulated patient has a row in each arm, weighted by the chance of that arm
 are blurred, so that moving a cutoff moves weight between the rows.
 """
 
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +14,6 @@ from jaxtyping import Array
 
 from jaxtrials.data.allocation import Allocation, Band
 from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
 from jaxtrials.design.planning.levels import NormalMixture
 from jaxtrials.design.planning.population import (
@@ -29,6 +27,7 @@ from jaxtrials.design.planning.population import (
 from jaxtrials.engine.estimate import constant
 from jaxtrials.engine.fit import admitted
 from jaxtrials.engine.model import Model
+from jaxtrials.engine.runtime.slopes import refusing_slopes
 
 # In gaps between twentieths of x, which are a sixth of a normal x's sd. A wide blur steadies the
 # derivatives, but a penalised curve would learn from it as from a band.
@@ -102,11 +101,12 @@ def both_arms(
     )
     weights = jnp.concatenate([size * arms[arm][1] for arm, size in groups]) / patients
     if any(rule.field.endswith("cutoff") for rule in model.rules(trial)):
-        weights += _refused(
+        refused = _refused(
             f"{type(model).__name__} has a cutoff of its own, which is not blurred, so it has no "
             "derivative in its numbers or in x. Use NormalUV.",
             (x, jax.tree.leaves(eqx.filter(model, eqx.is_inexact_array))),
         )
+        weights *= _one(refused)
     if model.whole_cohort:  # u need not be defined past the cutoff.
         last = jnp.where(
             width > 0, far.cutoff - far.sign * width / 1000, x[jnp.argmin(far.sign * x)]
@@ -151,7 +151,7 @@ def _drawn(
     if isinstance(sampler, NormalMixture):
         of_levels = sampler._log_chance(keys_from(seed)[0], n, held=held)
     elif held:
-        of_levels = _refused(
+        of_levels += _refused(
             f"A {name} has a derivative in its levels only if they are a NormalMixture.", levels
         )
     if held:
@@ -190,12 +190,7 @@ def _one(log_chance: Column) -> Column:
 _one.defjvps(lambda tangent, one, _: one * tangent)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _refused(message: str, values: Any) -> Array:
-    """Return 0, and raise if a derivative in these values is asked for."""
-    return jnp.zeros(())
-
-
-@_refused.defjvp
-def _refuse(message: str, values: Any, tangents: Any) -> Any:
-    raise InputError(f"{message} Otherwise take a wide finite difference.")
+    """Return a log chance for `_one` that raises if it is differentiated in these values."""
+    guarded = refusing_slopes(values, f"{message} Otherwise take a wide finite difference.")
+    return sum(map(jnp.sum, jax.tree.leaves(guarded)), jnp.zeros(()))
