@@ -109,19 +109,17 @@ def precision(result: BestDesign, *, ax: Axes | None = None) -> Axes:
     """Draw the standard error against the share randomised, and mark the best design.
 
     The curve runs from the sharp cutoff to the ordinary trial, with equally many treated. It is
-    dotted where some who must be assured would be randomised.
+    dotted where some who must be assured would be randomised. The best band need not be on it.
     """
     canvas.require("precision", result, BestDesign, "the result of best_design")
     ax, plan, allowed = canvas.axes(ax), result.plan, result.is_allowed
     shares, curve = 100 * result.randomised, result.curve
-    ax.plot(
-        shares[allowed], curve[allowed], "o-", color=STANDARD, label=f"assures {result.assured}"
-    )
+    ax.plot(shares[allowed], curve[allowed], "o-", color=STANDARD, label="bands about the cutoff")
     if not allowed.all():
         rest = slice(max(0, allowed.sum() - 1), None)
-        ax.plot(shares[rest], curve[rest], ":", color=FAINT, label="assures too few")
+        ax.plot(shares[rest], curve[rest], ":", color=FAINT, label="those that assure too few")
     best = 100 * plan.share_randomised, result.se
-    ax.plot(*best, "*", color=NEW, markersize=14, label="the best found")
+    ax.plot(*best, "*", color=NEW, markersize=14, label=f"best that assures {result.assured}")
     ax.set_xlim(-3, 103)
     ax.set_ylim(0, 1.1 * np.nanmax([*curve, result.se]))
     name = f"% randomised, of {plan.n_total} patients with {plan.share_treated:.0%} treated"
