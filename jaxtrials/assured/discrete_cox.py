@@ -94,7 +94,7 @@ class DiscreteCox(ProjectionModel):
     True
     """
 
-    missed: ClassVar[tuple[int, int]] = 21, 7
+    missed: ClassVar[tuple[int, int]] = 17, 7
     probabilities: ClassVar[tuple[str, ...]] = ("observed", "counterfactual")
     difference_of: ClassVar[tuple[str, ...]] = probabilities
     uses: ClassVar[tuple[str, ...]] = ("event", "covariates")

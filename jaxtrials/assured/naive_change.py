@@ -36,7 +36,7 @@ class NaiveChange(ChangeModel):
     True
     """
 
-    missed: ClassVar[tuple[int, int]] = 65, 15
+    missed: ClassVar[tuple[int, int]] = 69, 15
     whole_cohort: ClassVar[bool] = False
 
     def start(self, data: Trial) -> Params:
