@@ -1,13 +1,20 @@
 import jax
 import pytest
 
-from jaxtrials.engine.runtime import tuning
+from jaxtrials.engine.runtime import programs, tuning
 
 # Compiling is most of the suite's time, and unoptimised code compiles three times as fast. Tests
 # that start a process of their own run the build that users get.
 jax.config.update("jax_disable_most_optimizations", True)
 for options in tuning.OPTIONS.values():
     options.update(xla_backend_optimization_level=0, xla_cpu_use_fusion_emitters=False)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_for_programs():
+    """The library bounds its own programs, but JAX keeps all that the tests compile."""
+    if programs.memory_maps() > 30_000:
+        jax.clear_caches()
 
 
 @pytest.fixture

@@ -199,7 +199,7 @@ def test_a_transformation_is_refused():
 
 
 def test_the_gap_from_smooth_leads_and_weak_checks_are_notes():
-    trial = simulated.on_two_peaks(np.random.default_rng(0), 2000, cutoff=0.0)
+    trial = simulated.on_two_peaks(np.random.default_rng(0), 2000, cutoff=1.0)
     found, smooth = jt.diagnose(LINE, trial), jt.fit(jt.Smooth(), trial)
     gap = found.fit.influence["effect"] - smooth.influence["effect"]
     error = np.hypot(gap.std() * 2000**0.5, smooth.extrapolation_sd)

@@ -220,3 +220,13 @@ def test_only_the_programs_last_used_are_kept(monkeypatch):
         return bool(seen)
 
     assert [*map(compiles, (2, 3, 2, 4, 2, 3))] == [True, True, False, True, False, True]
+
+
+@pytest.mark.skipif(not programs.memory_maps(), reason="The system does not list them.")
+def test_old_programs_go_before_the_memory_maps_run_out(monkeypatch):
+    kept = programs.Recent(100)
+    for key in range(9):
+        kept.put(key, "code")
+    monkeypatch.setattr(programs, "MOST_MAPS", programs.memory_maps() // 2)
+    kept.put(9, "code")
+    assert list(kept.entries) == [4, 5, 6, 7, 8, 9]

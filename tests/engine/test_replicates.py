@@ -85,6 +85,7 @@ def test_an_interrupt_abandons_the_remaining_replicates(monkeypatch):
 
     monkeypatch.setattr(runner, "_run_batches", interrupting)
     monkeypatch.setattr(runner, "_cores", lambda: 2)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     with pytest.raises(KeyboardInterrupt):
         jt.bootstrap(jt.NaiveChange(), measurement_trial(), replicates=1_000_000, key=KEY)
     assert len(calls) < 20  # Of about 250.

@@ -1,9 +1,11 @@
 """Finding compiled code again, and keeping no more than a bounded amount of it."""
 
 import functools
+import gc
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -34,15 +36,28 @@ class Recent:
 
     def put(self, key: Any, value: Any) -> Any:
         """Keep the value, and return it."""
+        is_crowded = memory_maps() > MOST_MAPS
         with self.lock:
             self.entries.setdefault(key, (key, value))
-            while len(self.entries) > self.size:
+            room = min(self.size, len(self.entries) // 2 + 1) if is_crowded else self.size
+            while len(self.entries) > room:
                 self.entries.popitem(last=False)
+        if is_crowded:
+            gc.collect()
         return value
 
 
-# A program takes up to some 250 of the 65,530 memory maps that Linux allows a process. The
-# library's own are kept apart, so that a run of new functions does not push them out.
+def memory_maps() -> int:
+    """Return how many this process has, or 0 where the system does not say."""
+    try:
+        return Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:
+        return 0
+
+
+# A program takes hundreds of memory maps, and Linux ends a process that asks for over 65,530.
+MOST_MAPS = 45_000
+# The library's own are kept apart, so that a run of new functions does not push them out.
 BUILT_IN, USERS = Recent(192), Recent(48)
 
 
