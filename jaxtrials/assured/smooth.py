@@ -43,7 +43,7 @@ _CHOICES = {
     "count": "as a count, since there is an exposure",
     "measurement": "as a measurement",
 }
-_EARLIER = "The earlier cohort's curve has the same shape as the trial's, at any level, and nearly its slope."
+_EARLIER = "The earlier cohort's curve has the trial's shape and nearly its slope, at any level."
 _MEANINGS = {
     "bend": "the prior sd of the change in the curve's slope",
     "heterogeneity": "the prior sd of the effect's slope in x",
