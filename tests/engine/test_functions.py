@@ -20,6 +20,7 @@ from tests.catalogue import CATALOGUE, measurement_trial
 TRIAL, KEY, Z = measurement_trial(), jax.random.key(0), np.linspace(0.0, 2, 5)
 READ = types.SimpleNamespace(slope=None)
 columns = compiled(columns_of)
+UNCACHED = True  # These tests count compilations.
 
 
 @contextlib.contextmanager
