@@ -46,7 +46,7 @@ class Model(Value):
     ...
     ...     def equations(self, params, data):
     ...         return [data.treated * (data.y - params["effect"])]
-    >>> trial = jt.Trial(x=range(6), y=[0, 0, 0, 4, 5, 9], allocation=jt.above(2))
+    >>> trial = jt.Trial(x=range(60), y=[0] * 30 + [4, 5, 9] * 10, allocation=jt.above(29))
     >>> round(float(jt.fit(TreatedMean(), trial).effect), 6)
     6.0
     """

@@ -70,7 +70,7 @@ class WithAllowance(Wrapper):
     allowance is for the effect alone, so there are no curves over time.
 
     >>> import jaxtrials as jt
-    >>> trial = jt.Trial(x=range(6), y=[1, 3, 3, 5, 5, 7], allocation=jt.above(2))
+    >>> trial = jt.Trial(x=range(60), y=[1, 3, 5] * 20, allocation=jt.above(29))
     >>> fit = jt.fit(jt.WithAllowance(jt.NaiveChange(), sd=0.5), trial)
     >>> round(float(fit.extrapolation_sd / trial.y.std()), 6)
     0.5

@@ -1,6 +1,7 @@
 """A randomised band, an earlier cohort, and arms that are held fixed. All data are simulated."""
 
 import json
+import tracemalloc
 
 import jax
 import numpy as np
@@ -40,6 +41,16 @@ def test_normal_uv_recovers_the_effect_among_all_the_treated(rule):
     found = jt.diagnose(jt.NormalUV(), trial)
     assert abs(found.fit.effect - truth) < 3 * found.fit.se < 0.15
     assert not {"overidentification", "noise_with_level", "placebo"} & set(found.flags)
+
+
+def test_no_check_holds_a_matrix_of_patients_by_patients():
+    trial, _ = banded(LARGE)
+    checks = jt.NormalUV().diagnostics(trial, jt.fit(jt.NormalUV(), trial))
+    tracemalloc.start()
+    assert [run().name for run in checks.values()]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 10**8
 
 
 def test_poisson_uv_recovers_the_effect_among_all_the_treated():

@@ -110,7 +110,7 @@ def _noise_with_level(model: ChangeModel, fit: Fit) -> Check:
     raw = u * d[:, None] ** 2 - sigma2**2 * bend
     terms = raw - u * np.sum(weights @ raw) / np.sum(weights @ u)
     of_shifts = np.column_stack([fit.influence[name] for name in names])
-    estimated = -2 * of_shifts @ (drift.T * weights * d) @ u
+    estimated = -2 * of_shifts @ ((drift.T * weights * d) @ u)
     if known is None:
         estimated -= 2 * sigma2 * np.outer(fit.influence["sigma2"], weights @ bend)
     level, standard = trial.x + trial.y, weights * ~trial.treated
