@@ -2,6 +2,7 @@
 
 import importlib.metadata
 import os
+import sys
 
 # Compilation dominates the run time, and unoptimised code gives the same answers.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
@@ -12,9 +13,18 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 import hypothesis
 import jax
+import pytest
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 hypothesis.settings.register_profile(
     "quick", derandomize=True, max_examples=15, deadline=None, database=None
 )
 hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    """The examples leave their figures open, as a reader would."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

@@ -90,6 +90,20 @@ class AtCutoff(Model):
     lines (Calonico, Cattaneo, Farrell and Titiunik 2019). The sandwich, the bootstrap and
     derivatives in the weights hold those slopes fixed.
 
+    The default h comes from the 2014 paper's three pilot steps. The rest is ours: h widens to hold
+    three values of x and ten patients in each arm; and it narrows to the h for `received`, if ten
+    patients within that broke the rule. A fit fails unless each arm has five patients within h, at
+    three values, one of them within h / 2.
+
+    At a given h the figures are those of the `rdrobust` package with `vce="hc0"`, but for these:
+
+    - The sign is new less standard, and not high x less low x.
+    - `weights` are frequencies. For its weights, give `sampling_weights`.
+    - A cluster may span the cutoff, and there is t on G - 1 degrees of freedom. It takes each side
+      apart, with a small-sample factor.
+    - A fuzzy design gets the quadratics' ratio, as with its `p=2`, and Fieller's interval. It takes
+      the lines' ratio, less its linearised bias.
+
     Args:
         bandwidth: h, in the units of x. By default it minimises the lines' mean squared error, for
             y or for `received`, whichever asks for less. It is then held fixed in every variance

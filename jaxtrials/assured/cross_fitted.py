@@ -50,6 +50,11 @@ class CrossFitted(Wrapper):
     u's. Every u gives unbiased equations, so the usual variances hold in large trials. They, the
     bootstrap and all derivatives hold fixed what the searches found. This use of it is ours.
 
+    Only the scale of x, the starting parameters and that recombination come from all patients. The
+    folds do not depend on the order of the rows, on units, or on whether identical patients share a
+    weighted row. A fold with too few patients to judge a search keeps the starting u. A finite
+    difference repeats the searches, and so differs from the derivative.
+
     Args:
         model: `NormalUV` or `PoissonUV` with a family as its u; by default
             `NormalUV(u=Spline())`. Its assumptions are this model's.

@@ -76,6 +76,12 @@ class DiscreteCox(ProjectionModel):
 
     y is the time. Times that agree to 8 digits are tied. Weights must be whole numbers.
 
+    The likelihood's denominator is an elementary symmetric polynomial, computed by Newton's
+    identities from the sums of powers of the odds. The terms fall like powers of the largest odds
+    of failing, so a few dozen serve a tie of any size (ours). Where the terms show that fewer than
+    about 10 digits would survive, as when many are tied and failing is likely, that time is
+    computed by Fourier inversion on 20 points, which is slower.
+
     Args:
         horizon: The time at which survival is compared.
         transform: x -> X, a number or a vector.

@@ -51,6 +51,8 @@ class LogisticRisk(ProjectionModel):
     It assumes that the log odds on the standard treatment are linear in x, on both sides of the
     cutoff. `variance="model"` uses binomial variances, given x.
 
+    The two risks are the parameters "observed" and "counterfactual" (or "expected").
+
     Args:
         transform: x -> a number or a vector, to regress on in place of x.
 

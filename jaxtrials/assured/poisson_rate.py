@@ -56,6 +56,7 @@ class PoissonRate(ProjectionModel):
         transform: x -> a number or a vector, to regress on in place of x.
 
     A trial without `exposure` gives everyone an exposure of 1. Covariates get slopes "gamma".
+    Also reported: the treated patients' "observed" and "counterfactual" (or "expected") events.
 
     >>> import numpy as np, jaxtrials as jt
     >>> rng = np.random.default_rng(0)

@@ -104,8 +104,9 @@ def compare(
 
     Every trial gets `Smooth`. Censored times get `DiscreteCox`, and an outcome of 0 and 1
     `LogisticRisk`. Whole numbers get `PoissonRate`, and `PoissonUV` if x is a count too. Without an
-    exposure, numbers get `AuxiliaryRegression`, and the normal models where x and y are alike in
-    size and spread. `AtCutoff` is shown apart, since it answers a different question.
+    exposure, numbers get `AuxiliaryRegression`, and the normal models where x and y are near in
+    size, and within a factor of 3 in spread. `AtCutoff` is shown apart, since it answers a
+    different question.
 
     Args:
         models: A list, or a dict that names them, in place of that choice.

@@ -29,7 +29,14 @@ _Estimate = tuple[float, float, float]  # The effect, its standard error, and z.
 
 
 class Placebo(Record):
-    """The effect that the model finds at a false cutoff, where the truth is 0 or a ratio of 1."""
+    """The effect that the model finds at a false cutoff, where the truth is 0 or a ratio of 1.
+
+    The false cutoffs treat the nearest quarter and half of the standard arm (three eighths for
+    survival). A regression is refitted to the standard arm alone. A u,v model would read the edge
+    of that arm as an effect, so it is refitted to everyone, with the estimated effect taken out of
+    the treated. A model that does not declare `whole_cohort` gets the second way, unless its effect
+    is a ratio, its outcome is binary or censored, or its rules refuse a shifted outcome.
+    """
 
     kind: ClassVar[str] = "placebo"
 

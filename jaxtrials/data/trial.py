@@ -60,7 +60,10 @@ class Trial(Value):
         treated: The recorded treatment, which must agree with the rule.
 
     Who is treated is settled here, and is held fixed under differentiation. An x that equals
-    the cutoff but for rounding is put on it. Any pandas series must share one index.
+    the cutoff but for rounding is put on it: within 3e-13 of the cutoff's size (of x's mean size,
+    for a cutoff of 0), within 1.2e-7 of it in float32, and where it rounds to the same number in
+    half precision. Two different whole numbers never count as equal. Any pandas series must share
+    one index.
 
     >>> import jaxtrials as jt
     >>> trial = jt.Trial(x=[130, 140, 150], y=[133, 138, 139], allocation=jt.above(145))

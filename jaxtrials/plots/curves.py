@@ -19,7 +19,15 @@ if TYPE_CHECKING:
 
 
 def survival(result: Fit | Bootstrap | Curve, *, ax: Axes | None = None) -> Axes:
-    """Draw the treated patients' observed and projected survival, with pointwise bands."""
+    """Draw the treated patients' observed and projected survival, with pointwise bands.
+
+    >>> import numpy as np, jaxtrials as jt
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.normal(size=250)
+    >>> month = rng.geometric(np.where(x > 0.5, 0.01, 0.05 * np.exp(0.3 * x)))  # Simulated.
+    >>> trial = jt.Trial(x, np.minimum(month, 24), jt.above(0.5), event=month <= 24)
+    >>> ax = jt.plots.survival(jt.fit(jt.DiscreteCox(horizon=12), trial))
+    """
     curve, time_name = _curve_of("survival", result)
     ax, time = canvas.axes(ax), _from(0, curve.time)
     for name, label, colour, dash in (
@@ -39,7 +47,15 @@ def survival(result: Fit | Bootstrap | Curve, *, ax: Axes | None = None) -> Axes
 
 
 def survival_gain(result: Fit | Bootstrap | Curve, *, ax: Axes | None = None) -> Axes:
-    """Draw observed less projected survival, with pointwise limits and the simultaneous band."""
+    """Draw observed less projected survival, with pointwise limits and the simultaneous band.
+
+    >>> import numpy as np, jaxtrials as jt
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.normal(size=250)
+    >>> month = rng.geometric(np.where(x > 0.5, 0.01, 0.05 * np.exp(0.3 * x)))  # Simulated.
+    >>> trial = jt.Trial(x, np.minimum(month, 24), jt.above(0.5), event=month <= 24)
+    >>> ax = jt.plots.survival_gain(jt.fit(jt.DiscreteCox(horizon=12), trial))
+    """
     curve, time_name = _curve_of("survival_gain", result)
     ax, time = canvas.axes(ax), _from(0, curve.time)
     ax.axhline(0, color=FAINT, linewidth=1)

@@ -26,6 +26,12 @@ def bootstrap(result: Bootstrap, *, method: str = "percentile", ax: Axes | None 
     """Draw the replicates' effects, with the estimate and the interval by `method`.
 
     Replicates that failed, or that lie far out in the tails, are counted under the axis.
+
+    >>> import jax, numpy as np, jaxtrials as jt
+    >>> x, noise = np.random.default_rng(0).normal(size=(2, 250))
+    >>> trial = jt.Trial(x, x + noise - (x > 0.5), jt.above(0.5))  # Simulated.
+    >>> boot = jt.bootstrap(jt.AuxiliaryRegression(), trial, key=jax.random.key(0))
+    >>> ax = jt.plots.bootstrap(boot, method="bca")
     """
     canvas.require("bootstrap", result, Bootstrap, "the result of bootstrap")
     fit = canvas.fit_of("bootstrap", result)
@@ -65,6 +71,12 @@ def forest(
     Args:
         scale: "difference" or "ratio"; by default, that of the first row. The two cannot share
             an axis, so a row on the other scale is listed and not drawn.
+
+    >>> import numpy as np, jaxtrials as jt
+    >>> x, noise = np.random.default_rng(0).normal(size=(2, 250))
+    >>> cohort, rules = {"x": x, "y": x + noise}, [jt.above(0), jt.above(0.5)]  # Simulated.
+    >>> found = jt.backtest(jt.AuxiliaryRegression(), cohort, x="x", y="y", allocation=rules)
+    >>> ax = jt.plots.forest(found)
     """
     canvas.require("forest", result, Backtest | ModelComparison, "a backtest, or compare's result")
     rows = _rows(result)
@@ -176,6 +188,11 @@ def sensitivity(
 
     Args:
         name: "counterfactual", for an error in the projection; or one of the result's `curves`.
+
+    >>> import numpy as np, jaxtrials as jt
+    >>> x, noise = np.random.default_rng(0).normal(size=(2, 250))
+    >>> trial = jt.Trial(x, x + noise - (x > 0.5), jt.above(0.5))  # Simulated.
+    >>> ax = jt.plots.sensitivity(jt.sensitivity(jt.AuxiliaryRegression(), trial))
     """
     canvas.require("sensitivity", result, Sensitivity, "the result of sensitivity")
     require_choice("name", name, ("counterfactual", *result.curves))

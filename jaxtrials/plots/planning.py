@@ -27,6 +27,9 @@ def power(result: TrialSize | Plan, *, against: str = "n_total", ax: Axes | None
 
     A plan adds its simulated power, if it has one. Against the size it also adds the randomised
     trial that screens as many patients and takes those beyond the cutoff.
+
+    >>> import jaxtrials as jt
+    >>> ax = jt.plots.power(jt.design.sample_size_means(effect=3, sd=8), against="effect")
     """
     canvas.require("power", result, TrialSize | Plan, "a plan, or a sample size")
     require_choice("against", against, ("n_total", "effect"))
@@ -74,6 +77,13 @@ def patients_needed(result: CutoffComparison, *, ax: Axes | None = None) -> Axes
     """Draw the size of each cutoff's design, beside the randomised trial of equal power.
 
     Where the size was given and not solved for, each cutoff's power is written by its point.
+
+    >>> import jaxtrials as jt
+    >>> levels = jt.design.NormalMixture(135, 15)
+    >>> patients = jt.design.MeasurementPopulation(levels, sigma=8, effect=-5)
+    >>> rules = [jt.above(cutoff) for cutoff in (110, 140, 170)]
+    >>> cutoffs = jt.design.compare_cutoffs(jt.NormalUV(sigma=8), patients, allocation=rules)
+    >>> ax = jt.plots.patients_needed(cutoffs)
     """
     canvas.require("patients_needed", result, CutoffComparison, "the result of compare_cutoffs")
     ax, plans = canvas.axes(ax), sorted(result.plans, key=lambda plan: plan.cutoff)
@@ -103,7 +113,13 @@ def patients_needed(result: CutoffComparison, *, ax: Axes | None = None) -> Axes
 
 
 def imbalance(result: SchemeComparison, *, summary: str = "mean", ax: Axes | None = None) -> Axes:
-    """Draw each scheme's imbalance as patients arrive: its "mean" or "max" over the trials."""
+    """Draw each scheme's imbalance as patients arrive: its "mean" or "max" over the trials.
+
+    >>> import jax, jaxtrials as jt
+    >>> schemes = {"blocks": jt.design.PermutedBlocks(lengths=4)}
+    >>> runs = jt.design.compare_schemes(schemes, n=30, replicates=500, key=jax.random.key(0))
+    >>> ax = jt.plots.imbalance(runs, summary="max")
+    """
     canvas.require("imbalance", result, SchemeComparison, "the result of compare_schemes")
     require_choice("summary", summary, ("mean", "max"))
     ax = canvas.axes(ax)

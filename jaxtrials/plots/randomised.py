@@ -21,7 +21,11 @@ _ARMS = (("standard", "o", STANDARD), ("new", "^", NEW))
 def arms(
     result: LinearAnalysis | LogisticAnalysis | Proportions, *, ax: Axes | None = None
 ) -> Axes:
-    """Draw each arm's mean or risk with its interval, standardised over any covariates."""
+    """Draw each arm's mean or risk with its interval, standardised over any covariates.
+
+    >>> import jaxtrials as jt
+    >>> ax = jt.plots.arms(jt.rct.proportions_from_counts(standard=(17, 52), new=(38, 55)))
+    """
     canvas.require("arms", result, LinearAnalysis | LogisticAnalysis | Proportions, "an analysis")
     quantity = name = "mean" if isinstance(result, LinearAnalysis) else "risk"
     labels = ("standard", "new")
@@ -51,6 +55,11 @@ def residuals(
 
     A logistic analysis gets mean residuals in groups of like risk, since single ones take two
     values. About 95% of the groups should lie within the limits drawn.
+
+    >>> import jaxtrials as jt
+    >>> frame = {"y": [3, 5, 4, 8, 7, 9, 6, 11], "arm": [0, 0, 0, 0, 1, 1, 1, 1]}
+    >>> result = jt.rct.t_test(frame, outcome="y", arm="arm", standard=0)
+    >>> ax = jt.plots.residuals(result, against="normal")
     """
     wanted = "the result of t_test, ancova or logistic"
     canvas.require("residuals", result, LinearAnalysis | LogisticAnalysis, wanted)
@@ -99,7 +108,11 @@ def _binned(result: LogisticAnalysis, ax: Axes) -> Axes:
 
 
 def roc(result: Roc | LogisticAnalysis, *, ax: Axes | None = None) -> Axes:
-    """Draw the ROC curve, with the area under it."""
+    """Draw the ROC curve, with the area under it.
+
+    >>> import jaxtrials as jt
+    >>> ax = jt.plots.roc(jt.rct.roc([0, 0, 0, 1, 1, 1], [1, 2, 4, 3, 5, 6]))
+    """
     canvas.require("roc", result, Roc | LogisticAnalysis, "the result of roc or logistic")
     curve = result if isinstance(result, Roc) else result.roc
     if curve.sensitivity is None:
@@ -113,7 +126,12 @@ def roc(result: Roc | LogisticAnalysis, *, ax: Axes | None = None) -> Axes:
 
 
 def calibration(result: Calibration | LogisticAnalysis, *, ax: Axes | None = None) -> Axes:
-    """Draw each group's observed risk, with Wilson's interval, against its predicted risk."""
+    """Draw each group's observed risk, with Wilson's interval, against its predicted risk.
+
+    >>> import jaxtrials as jt
+    >>> y, risks = [0, 0, 0, 1, 0, 1, 1, 1], [0.2] * 4 + [0.8] * 4
+    >>> ax = jt.plots.calibration(jt.rct.calibration(y, risks))
+    """
     wanted = "the result of calibration or logistic"
     canvas.require("calibration", result, Calibration | LogisticAnalysis, wanted)
     groups = result if isinstance(result, Calibration) else result.calibration

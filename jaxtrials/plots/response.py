@@ -35,6 +35,11 @@ def cutoff(result: Fit | Bootstrap, *, ax: Axes | None = None) -> Axes:
     The cross of a normal model is the naive projection, which adds the standard arm's mean change.
     What is drawn follows the model's `estimand` and `counterfactual`. `AtCutoff` has each side's
     curve within its bandwidth, and the jump between them. A randomised band is shaded.
+
+    >>> import numpy as np, jaxtrials as jt
+    >>> x, noise = np.random.default_rng(0).normal(size=(2, 250))
+    >>> trial = jt.Trial(x, x + noise - (x > 0.5), jt.above(0.5))  # Simulated.
+    >>> ax = jt.plots.cutoff(jt.fit(jt.AuxiliaryRegression(), trial))
     """
     fit = canvas.fit_of("cutoff", result)
     trial = fit.trial

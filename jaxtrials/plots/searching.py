@@ -24,6 +24,11 @@ def u_functions(result: Search | Optimum | Fit, *, ax: Axes | None = None) -> Ax
 
     A search gives its u before and after, and `u.optimum` the exact best, on one scale: draw
     both on one `ax` to compare them. A fit gives each of its functions, scaled to a size of 1.
+
+    >>> import jaxtrials as jt
+    >>> from scipy.stats import norm
+    >>> best = jt.u.optimum(norm(0, 2).pdf, jt.above(1), limits=(-9, 9), sigma=1, sigma_known=True)
+    >>> ax = jt.plots.u_functions(best)
     """
     wanted = "a search, an optimum, or a fit of NormalUV or PoissonUV"
     canvas.require("u_functions", result, Search | Optimum | Fit, wanted)
@@ -49,7 +54,14 @@ def _of_fit(fit: Fit, ax: Axes | None) -> Axes:
 
 
 def search(result: Search, *, ax: Axes | None = None) -> Axes:
-    """Draw n Var(effect) at each step of a search, on the training and held-out patients."""
+    """Draw n Var(effect) at each step of a search, on the training and held-out patients.
+
+    >>> import jax, numpy as np, jaxtrials as jt
+    >>> x, noise = np.random.default_rng(0).normal(size=(2, 250))
+    >>> trial = jt.Trial(x, x + noise - (x > 0.5), jt.above(0.5))  # Simulated.
+    >>> model = jt.NormalUV(u=jt.u.Saturating(), sigma=0.5)
+    >>> ax = jt.plots.search(jt.search_u(model, trial, key=jax.random.key(0)))
+    """
     canvas.require("search", result, Search, "the result of search_u")
     ax = canvas.axes(ax)
     ax.plot(np.exp(result.loss), "--", color=NEW, label="training, with the penalty")

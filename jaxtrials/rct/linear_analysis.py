@@ -26,6 +26,9 @@ from jaxtrials.rct.regression_analysis import (
 class LinearAnalysis(Analysis):
     """The result of `t_test` and `ancova`. The effect is a difference in means.
 
+    `params` also has "intercept", each slope by name, and "mean_standard" and "mean_new" at the
+    covariates' mean. The tests of slopes are classical, whatever the variance.
+
     Attributes:
         slopes_test: The F test that all slopes are equal in the two arms; None without covariates.
         slopes_tests: The same for each term, with the others held parallel.

@@ -27,6 +27,11 @@ _GROUPS = 10
 class LogisticAnalysis(Analysis):
     """The result of `logistic`. The effect is the adjusted odds ratio.
 
+    `params` also has "log_odds_ratio", "intercept" and each slope by name, on the log-odds scale;
+    and the standardised risks of `LogisticRegression`, by the delta method. `statistics` has the
+    deviances. The test in `calibration` has two degrees of freedom fewer than its groups; where
+    each distinct risk is its own group, one fewer for each coefficient.
+
     Attributes:
         roc, calibration: Of the fitted risks, on the patients that they were fitted to.
         fitted, residuals: The risk, and the outcome less the risk, for each patient of

@@ -28,6 +28,8 @@ def test_streptomycin():
     exact = 107 * (38 * 35 - 17 * 17) ** 2 / (55 * 52 * 55 * 52)
     assert result.tests["chi_squared"].statistic == pytest.approx(exact, rel=1e-12)
     assert result.tests["likelihood_ratio"].statistic == pytest.approx(14.5028, abs=1e-4)
+    # The notes print Newcombe's interval as 0.157 to 0.500, by a slip in their last line:
+    # 0.3640 - 0.1886 is 0.175.
     for name, expected, tolerance in [
         ("effect", [0.363986, 0.175369, 0.518162], 1e-6),
         ("risk_ratio", [2.113, 1.377, 3.243], 1e-3),

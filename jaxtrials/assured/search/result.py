@@ -25,6 +25,7 @@ class Search(Result):
         loss: At each step, the log of n Var(effect) among the training patients, plus the penalty.
         held_out_loss: The log of n Var(effect) among the held-out patients. Step 0 is the start.
         best_step: The step with the least held-out loss, whose u is kept.
+        variance_before, variance_after: The held-out n Var(effect), at the start and at that step.
         gain_se: The standard error of `gain`.
         z: Distances from the cutoff, out to the farthest standard patient.
         u_before, u_after: Along `z`, the one combination of the model's functions on which the
@@ -61,7 +62,10 @@ class Search(Result):
 
     @property
     def model(self) -> Any:
-        """The model with the u that was found, which is the same function of z on any data."""
+        """The model with the u that was found, which is the same function of z on any data.
+
+        JSON keeps it where it keeps `u`, unless it holds a function or class of your own.
+        """
         if self.found is not None:
             return self.found.open()
         u = self.u

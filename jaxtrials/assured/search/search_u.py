@@ -58,6 +58,8 @@ def search_u(
     The found u is fitted to these patients' noise, so fit it to others. To search and to
     estimate on one trial, use `CrossFitted`.
 
+    The loop is compiled, which takes most of a first call, and shows a progress bar on a terminal.
+
     Args:
         model: `NormalUV` or `PoissonUV`, with a family from `jaxtrials.u` as its u, or with an
             Equinox module of your own.

@@ -84,6 +84,9 @@ class TrialSize(Result):
     `n_standard` and `n_new` are patients to recruit. `power` is what those whole numbers give
     after dropout. `n_exact` is the unrounded number to analyse in the standard arm. For
     proportions, `effect` is the new arm's proportion less the standard arm's.
+
+    `target_power` is what was asked for. With unequal arms `n_per_arm` is an error, and null in
+    JSON.
     """
 
     kind: ClassVar[str] = "trial_size"
