@@ -48,3 +48,4 @@ jt.plots.search(search, ax=history)
 # %%
 fit = jt.fit(search.model, simulate(jax.random.key(1)))
 print(f"The effect is {fit.effect:.3f}, with standard error {fit.se:.3f}; the truth is -3.")
+assert abs(fit.effect + 3) < 3 * fit.se

@@ -71,3 +71,13 @@ jt.plots.forest(both)
 # on the linear scale it is 27 points and its interval does not. The difference is as large as the
 # effect itself, and comes from the form alone. Had this been the real trial, the form would have
 # had to be chosen beforehand, on earlier data.
+
+# %% tags=["remove-cell"]
+# The figures that the text quotes.
+logged, linear = both.rows
+points = [round(100 * p) for p in (fit.account.naive[1], logged.randomised, logged.effect)]
+assert [*points, round(100 * linear.effect)] == [-20, 15, 12, 27]
+assert (len(frame), fit.trial.x.max()) == (929, 24)
+assert "extrapolation" in logged.flags
+assert [row.missed for row in both.rows] == [False, False]
+assert logged.analysis.conf_int()[0] < 0 < linear.analysis.conf_int()[0]

@@ -66,6 +66,7 @@ with jax.enable_x64(True):
 exact = np.linalg.solve(error_cov, np.ones(3))
 exact /= exact.sum()
 print(f"trained weights {path[-1].round(2)}, exact {exact.round(2)}")
+assert np.allclose(path[-1], exact, atol=0.05)
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 left.plot(path, label=[f"instrument {number}" for number in (1, 2, 3)])
@@ -74,6 +75,7 @@ left.set(xlabel="step", ylabel="weight")
 left.legend()
 right.plot(errors)
 right.set(xlabel="step", ylabel="standard error in the earlier study")
+plt.show()
 
 # %% [markdown]
 # The weights owe nothing to the trial's patients, so its standard error needs no correction.

@@ -1,0 +1,51 @@
+"""Rewrite the manual's tables of models from the registry: `python -m docs.tables`.
+
+A page asks for one by `<!-- models: NAME -->` and `<!-- end -->`, on lines of their own. The table
+is kept between them, so that the page is whole as plain Markdown. A test says when it is stale.
+"""
+
+import re
+from pathlib import Path
+
+from jaxtrials.assured.registry import DEFAULT, MODELS
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+_MARKED = re.compile(r"(<!-- models: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+
+def _designs(kind):
+    # A wrapper has those of the model that it wraps by default.
+    return kind.designs if isinstance(kind.designs, tuple) else kind().designs
+
+
+_COLUMNS = {
+    "Model": lambda name, kind: f"`{kind.__name__}`",
+    "`--model`": lambda name, kind: f"`{name}`" + " (default)" * (name == DEFAULT),
+    "What it is": lambda name, kind: kind.__doc__.splitlines()[0],
+    "Also takes": lambda name, kind: ", ".join(_designs(kind)),
+    "Options": lambda name, kind: ", ".join(f"`--{f.name.replace('_', '-')}`" for f in kind.flags),
+}
+TABLES = {
+    "summary": ("Model", "What it is", "Also takes"),
+    "names": ("Model", "`--model`"),
+    "flags": ("`--model`", "Options"),
+}
+
+
+def table(headings):
+    """Return a row for each model, with the default first."""
+    names = sorted(MODELS, key=lambda name: name != DEFAULT)
+    rows = [[_COLUMNS[heading](name, MODELS[name]) for heading in headings] for name in names]
+    head, *body = (f"| {' | '.join(row)} |" for row in (headings, *rows))
+    return "\n".join([head, "|---" * len(headings) + "|", *body])
+
+
+def refreshed(text):
+    """Return a page with its tables as the registry now has them."""
+    return _MARKED.sub(lambda found: f"{found[1]}\n{table(TABLES[found[2]])}\n\n{found[3]}", text)
+
+
+if __name__ == "__main__":
+    for page in PAGES:
+        page.write_text(refreshed(page.read_text("utf-8")), "utf-8")
