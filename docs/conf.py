@@ -35,7 +35,7 @@ smartquotes = False  # It would make dashes of flags.
 
 nb_custom_formats = {".py": ["jupytext.reads", {"fmt": "py:percent"}]}
 nb_execution_mode = "force"
-nb_execution_raise_on_error = True
+nb_execution_in_temp = nb_execution_raise_on_error = True
 nb_execution_timeout = 600
 nb_merge_streams = True
 # What precedes each notebook: its kernel, and a hidden cell that keeps "<Axes>" off the page.
@@ -56,7 +56,7 @@ autodoc_default_options = {
     "members": True,
     "imported-members": True,
     # A class shows what it inherits, except from these.
-    "inherited-members": "Model, Result, Module, BaseException, tuple, int",
+    "inherited-members": "Model, Record, Result, Module, BaseException, tuple, int",
 }
 autodoc_member_order = "alphabetical"
 autodoc_typehints = "none"

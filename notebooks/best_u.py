@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Searching for the best u
+# # A searched u against the exact optimum
 #
 # Every u with u(0) = 0 gives a consistent u,v estimate, but their variances differ. Here the
 # outcome is three times as noisy as the baseline, which the default u does not expect. We search

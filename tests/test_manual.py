@@ -86,6 +86,12 @@ def test_the_code_of_a_page_runs(page, request, tmp_path, monkeypatch, capsys):
     run_page(text, page.name, capsys)
 
 
+def test_the_tutorial_quotes_only_figures_that_its_code_shows():
+    parts = (ROOT / "docs/tutorial.md").read_text("utf-8").split("```")
+    quoted, shown = (set(re.findall(r"\d+\.\d+", "".join(parts[first::2]))) for first in (0, 1))
+    assert set() < quoted <= shown
+
+
 @pytest.mark.parametrize(
     "text",
     [
