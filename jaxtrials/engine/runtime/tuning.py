@@ -11,28 +11,36 @@ _PLAIN_KERNELS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _LEAST_MEMORY = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 # Where they still exist, the older emitters compile a third faster, but scatter more slowly.
 _QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+# Plain sums need fewer kernels than sums in a tree, and in float64 they are precise enough.
 _ONE_THREAD = {
     "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
 }
-_OPTIONS: dict[str, dict[str, Any]] = {
+_WIDE = {"xla_cpu_prefer_vector_width": 512}  # Where the processor has such vectors.
+# Level 0 compiles three times as fast again, but it rounds differently. Rebuilding a program once
+# it is reused would then give two answers for one key.
+_LIGHT = {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 4}
+OPTIONS: dict[str, dict[str, Any]] = {
     "general": {**_PLAIN_KERNELS, **_LEAST_MEMORY, **_QUICK_TO_COMPILE},
     # Too little work to be worth waking a second thread.
-    "small": {**_PLAIN_KERNELS, **_LEAST_MEMORY, **_QUICK_TO_COMPILE, **_ONE_THREAD},
+    "small": {**_PLAIN_KERNELS, **_LEAST_MEMORY, **_QUICK_TO_COMPILE, **_ONE_THREAD, **_LIGHT},
     # Run many times over, by threads that already keep every core busy.
-    "replicates": {**_PLAIN_KERNELS, **_LEAST_MEMORY, **_ONE_THREAD},
+    "replicates": {**_PLAIN_KERNELS, **_LEAST_MEMORY, **_ONE_THREAD, **_WIDE},
 }
 
 
 def options_for(work: str) -> dict[str, Any]:
     """Return the options for a kind of work, less any that this version of XLA does not know."""
-    return {name: value for name, value in _OPTIONS[work].items() if _is_known(name, value)}
+    options = OPTIONS[work]
+    if _are_known(*options.items()):
+        return options
+    return dict(option for option in options.items() if _are_known(option))
 
 
 @functools.cache
-def _is_known(name: str, value: Any) -> bool:
+def _are_known(*options: tuple[str, Any]) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile({name: value})
+        jax.jit(lambda: None).lower().compile(dict(options))
     except jax.errors.JaxRuntimeError:
         return False
     return True
