@@ -7,8 +7,9 @@ PYTHON_lowest ?= 3.11
 PYTHON_newest ?= $(PYTHON)
 ENDS ?= $(VENV)-versions
 UV = $(ENDS)/uv/bin/uv
+SPHINX = $(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs
 
-.PHONY: demo test bench versions lowest newest
+.PHONY: demo test docs docs-check wheel-check bench versions lowest newest
 
 demo: $(VENV)/.base
 	$(BIN)/jaxtrials demo
@@ -19,6 +20,26 @@ test: $(VENV)/.dev
 	$(BIN)/lint-imports
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+docs: $(VENV)/.docs
+	$(SPHINX) --doctree-dir build/doctrees . build/site
+	@echo "Open build/site/index.html"
+
+# The same, without running the notebooks, which the tests do.
+docs-check: $(VENV)/.docs
+	$(SPHINX) --define nb_execution_mode=off . build/site-check
+
+# The wheel works with only the dependencies that it declares, and away from this folder.
+wheel-check: | $(BIN)/python
+	set -e; away=$$(mktemp -d); trap 'rm -rf "$$away"' EXIT; unset PYTHONPATH; \
+	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir "$$away" .; \
+	$(BIN)/python -m venv --without-pip "$$away/venv"; \
+	$(BIN)/python -m pip --python "$$away/venv" install --quiet --no-compile "$$away"/*.whl; \
+	cd "$$away"; export XDG_CACHE_HOME="$$away/cache" JAX_DISABLE_MOST_OPTIMIZATIONS=1; \
+	venv/bin/jaxtrials demo --save trial.xlsx; \
+	venv/bin/jaxtrials analyze trial.xlsx --x screening --y followup --above 145 \
+		--report report.html > /dev/null; \
+	test -s report.html
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.speed
@@ -47,6 +68,6 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.dev $(VENV)/.docs $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

@@ -17,6 +17,7 @@ project = html_title = "jaxtrials"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "README"
 include_patterns = ["README.md", "docs/*.md", "docs/reference/*.rst", "notebooks/*.py"]
+exclude_patterns = [".*", "build"]
 CONTENTS = {
     "Learn": ["tutorial", "regression-to-the-mean", "which-model", "glossary"],
     "Assured allocation": ["methods", "checking", "planning", "search"],

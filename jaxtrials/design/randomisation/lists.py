@@ -97,7 +97,15 @@ def randomisation_list(
 
 
 def read_list(path: str | os.PathLike[str]) -> RandomisationList:
-    """Read a stored list, and check every row against its recorded scheme and seed."""
+    """Read a stored list, and check every row against its recorded scheme and seed.
+
+    >>> import tempfile
+    >>> from jaxtrials.design import Simple, randomisation_list
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     randomisation_list(Simple(), n=4, seed=1).write(f"{folder}/list.csv")
+    ...     len(read_list(f"{folder}/list.csv").arms)
+    4
+    """
     path = Path(path)
     with recovery.explaining(path, "list", prove):
         return list_of(path, *storage.read(path))

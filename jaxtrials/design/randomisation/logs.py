@@ -208,7 +208,17 @@ def randomise_patient(
 
 
 def read_log(path: str | os.PathLike[str]) -> RandomisationLog:
-    """Read a log, and check its rows against their hashes and its arms against its seed."""
+    """Read a log, and check its rows against their hashes and its arms against its seed.
+
+    >>> import tempfile
+    >>> from jaxtrials.design import Minimisation
+    >>> scheme = Minimisation(factors={"sex": ["F", "M"]})
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     log = f"{folder}/log.csv"
+    ...     first = randomise_patient(log, id="P1", levels={"sex": "F"}, start=True, scheme=scheme)
+    ...     list(read_log(log).arms) == [first.arm]
+    True
+    """
     rows, scheme, seed, _ = _read(Path(path))
     return _result(rows, scheme, seed)
 
