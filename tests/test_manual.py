@@ -80,7 +80,7 @@ def files(tmp_path_factory):
 @each_page
 def test_the_code_of_a_page_runs(page, request, tmp_path, monkeypatch, capsys):
     text = page.read_text("utf-8")
-    if page.name not in ("README.md", "tutorial.md"):  # These must run in an empty folder.
+    if page.name != "tutorial.md" and "\njaxtrials demo --save" not in text:  # Or it makes its own.
         shutil.copytree(request.getfixturevalue("files"), tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     run_page(text, page.name, capsys)

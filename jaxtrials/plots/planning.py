@@ -120,6 +120,12 @@ def precision(result: BestDesign, *, ax: Axes | None = None) -> Axes:
 
     The curve runs from the sharp cutoff to the ordinary trial, with equally many treated. It is
     dotted where some who must be assured would be randomised. The best band need not be on it.
+
+    >>> import jaxtrials as jt
+    >>> levels = jt.design.NormalMixture(135, 15)
+    >>> patients = jt.design.MeasurementPopulation(levels, sigma=8, effect=-5)
+    >>> limits = {"assured": jt.above(160), "most_treated": 0.4, "n": 1000}
+    >>> ax = jt.plots.precision(jt.design.best_design(jt.AuxiliaryRegression(), patients, **limits))
     """
     canvas.require("precision", result, BestDesign, "the result of best_design")
     ax, plan, allowed = canvas.axes(ax), result.plan, result.is_allowed
