@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Searching for the best u
+# # A searched u against the exact optimum
 #
 # Every u with u(0) = 0 gives a consistent u,v estimate, but their variances differ. Here the
 # outcome is three times as noisy as the baseline, which the default u does not expect. We search
@@ -48,3 +48,4 @@ jt.plots.search(search, ax=history)
 # %%
 fit = jt.fit(search.model, simulate(jax.random.key(1)))
 print(f"The effect is {fit.effect:.3f}, with standard error {fit.se:.3f}; the truth is -3.")
+assert abs(fit.effect + 3) < 3 * fit.se
