@@ -98,6 +98,8 @@ class TrialFlags(RuleFlags):
         own = FileFlags(path, **{name: getattr(file, name) for name in _SHARED_WITH_EARLIER})
         try:
             cohort = own.read(wanted)
+            for name in filter(None, arms):
+                self._require_standard(own, name)
         except InputError as error:
             raise InputError(f"--earlier {path.name}: {error}") from error
         cohort = cohort.rename(
@@ -105,10 +107,29 @@ class TrialFlags(RuleFlags):
         )
         for column in (find_column(name, frame) for name in filter(None, arms)):
             # The trial's own spelling of the standard arm keeps the column's type.
-            labels = Columns(frame).labels(column, [self.standard or 0])
-            usual = frame[column][has_label(labels, self.standard or 0)]
+            usual = frame[column][self._is_standard(frame, column) & frame[column].notna()]
             cohort[column] = usual.iloc[0] if len(usual) else self.standard or 0
         cohort.index = [f"{line} of {path.name}" for line in cohort.index]
         both = pd.concat([frame.assign(**{_EARLIER: 0}), cohort.assign(**{_EARLIER: 1})])
         both.attrs, both.index.name = frame.attrs, frame.index.name
         return both
+
+    def _is_standard(self, frame: "pd.DataFrame", column: str) -> Any:
+        by_new = self.standard is None and self.new is not None
+        label = self.new if by_new else self.standard or 0
+        return has_label(Columns(frame).labels(column, [label]), label) != by_new
+
+    def _require_standard(self, cohort: FileFlags, name: str) -> None:
+        """Refuse a cohort that records another treatment. It need not record any."""
+        try:
+            frame = cohort.read([name])
+        except InputError as error:
+            if str(error).startswith("There is no column"):
+                return
+            raise
+        column = find_column(name, frame)
+        if count := int((~self._is_standard(frame, column) & frame[column].notna()).sum()):
+            raise InputError(
+                f"column {column!r} does not give the standard treatment in {count} of its rows. "
+                "An earlier cohort had no other: remove those rows, or correct the column."
+            )

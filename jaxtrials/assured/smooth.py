@@ -197,7 +197,7 @@ class Smooth(Model):
         for name, scale in self.scales().items():
             yield Rule(name, scale <= 0, "is not positive", "Give a prior sd.")
         present = trial.mass > 0
-        few = count_up_to_three(trial.x, standard := present & ~trial.treated) < 3
+        few = count_up_to_three(trial.x, standard := present & trial.controls) < 3
         remedy = "A curve needs more. Move the cutoff, or record x more finely."
         yield Rule("x", few & standard.any(), "has under 3 distinct standard values", remedy)
         if trial.earlier is not None:
@@ -249,7 +249,7 @@ class Smooth(Model):
         trial, weights = fit.trial, fit.trial.mass
         if self.outcome == "survival":
             yield outcomes.few_at_risk(trial, self.horizon)
-        for arm, members in (("standard", ~trial.treated), ("new", trial.treated)):
+        for arm, members in (("standard", trial.controls), ("new", trial.treated)):
             if self.outcome == "binary" and trial.y[members & (weights > 0)].all():
                 sentence = (
                     f"Every patient of the {arm} arm had the event, so the interval is too narrow."
@@ -315,7 +315,7 @@ class Smooth(Model):
             is_count = self.outcome == "count"
             yield from outcomes.rate_rules(trial) if is_count else binary_rules("y", trial.y)
         field = "y" if trial.event is None else "event"
-        for arm, members in (("standard", ~trial.treated), ("new", trial.treated)):
+        for arm, members in (("standard", trial.controls), ("new", trial.treated)):
             none = ~(members & present & (getattr(trial, field) > 0.5)).any() & members.any()
             remedy = "Check the coding of the outcome. With none, no curve can be fitted."
             yield Rule(field, none, f"has no events in the {arm} arm", remedy)

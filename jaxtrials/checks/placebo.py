@@ -99,7 +99,7 @@ def _cutoffs(fit: Fit) -> Iterator[float]:
 def _assured_standard(trial: Trial) -> AnyArray:
     """Return the trial's own standard patients, short of any band."""
     short = trial.allocation.probability(trial.x) == 0 if trial.allocation.is_band else True
-    return ~trial.treated & trial.current & short
+    return trial.controls & short
 
 
 def _placebo(fit: Fit, cutoff: float) -> Placebo:

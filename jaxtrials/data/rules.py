@@ -84,7 +84,7 @@ def cluster_rules(trial: "Trial") -> Iterator[Rule]:
     """Yield the rule that each arm has more than one cluster."""
     if trial.cluster is None:
         return
-    for arm, members in (("standard", ~trial.treated), ("new", trial.treated)):
+    for arm, members in (("standard", trial.controls), ("new", trial.treated)):
         members = members & (trial.mass > 0)
         alone = ~(members & (trial.cluster != trial.cluster[members.argmax()])).any()
         remedy = "Its variance cannot be estimated: use finer clusters, or none."

@@ -281,6 +281,11 @@ class Trial(Value):
         return np.ones(self.y.shape, bool) if self.earlier is None else ~self.earlier
 
     @property
+    def controls(self) -> AnyArray:
+        """Which rows are of the trial's own standard arm."""
+        return ~self.treated if self.earlier is None else ~self.treated & ~self.earlier
+
+    @property
     def standing_for(self) -> AnyArray:
         """How many patients at their x each standard one stands for: 1 / P(standard | x), or 0."""
         if not self.allocation.is_band:
@@ -301,7 +306,7 @@ class Trial(Value):
     @property
     def n_standard(self) -> AnyArray:
         """The number of patients with an outcome on the standard treatment."""
-        return self._count(~self.treated if self.earlier is None else ~self.treated & self.current)
+        return self._count(self.controls)
 
     @property
     def n_earlier(self) -> AnyArray:
@@ -315,7 +320,7 @@ class Trial(Value):
         if whole.seen is None:
             return 0.0, 0.0
         lost = whole.frequencies * ~whole.seen
-        return lost @ ~whole.treated, lost @ whole.treated
+        return lost @ whole.controls, lost @ whole.treated
 
     @property
     def n_dropped(self) -> int:

@@ -14,6 +14,7 @@ WEAK_F = 10.0
 _TITLES = {
     "against_smooth": "Agreement with Smooth",
     "assumptions": "The model's own assumptions",
+    "band_share": "The arms within the band",
     "covariate_jump": "Jumps in covariates at the cutoff",
     "earlier_agrees": "Agreement with the earlier cohort",
     "exact_fit": "Covariates that give the outcome exactly",

@@ -19,6 +19,7 @@ _FEW_CLUSTERS = 20
 _AMPLE_ARM = 30
 _MUCH_WIDER = 1.15
 _LEAST_CHANCE = 0.1
+_UNLIKELY_Z = 2.81  # One right trial in 200 exceeds it.
 # Under the models, fewer than 1 in 100 simulated trials of 200 patients exceed either of these:
 # see benchmarks/diagnostics.py.
 _LARGE_PULL = 0.7
@@ -45,7 +46,7 @@ def urgent_checks(fit: "Fit") -> list[Check]:
 
 def _general(fit: "Fit") -> Iterator[Check]:
     """Yield the checks that can be urgent, whatever the model."""
-    for check in (_no_variation, _small_sample, _weights, _weak_uptake):
+    for check in (_no_variation, _small_sample, _weights, _weak_uptake, _band_share):
         yield from check(fit)
     if (lost := fit.live().uneven_loss) is not None:
         yield lost.open()
@@ -111,6 +112,29 @@ def _weak_uptake(fit: "Fit") -> Iterator[Check]:
         "which is sound but may be unbounded, and not by its standard error.",
         urgent=True,
     )
+
+
+def _band_share(fit: "Fit") -> Iterator[Check]:
+    """Compare the arms within a band with its share, by which the u,v models weight them."""
+    trial, rule = fit.trial, fit.trial.allocation
+    if rule is None or not rule.is_band or trial.hold_arms:
+        return
+    chance, shares = rule.probability(trial.x), 1 if trial.shares is None else trial.shares
+    inside = trial.mass * trial.current * (chance > 0) * (chance < 1)
+    excess = inside * (trial.treated - chance)
+    variance = np.sum(inside * shares * chance * (1 - chance))
+    if trial.cluster is not None:
+        variance = max(variance, np.sum(np.bincount(trial.cluster, excess) ** 2))
+    if variance > 0:
+        yield Check(
+            "band_share",
+            z := float(excess.sum() / np.sqrt(variance)),
+            abs(z) > _UNLIKELY_Z,
+            f"Within the band {inside @ trial.treated / inside.sum():.0%} had the new treatment, "
+            f"where the rule gives {inside @ chance / inside.sum():.0%}.",
+            "Give the chance that was used as share= (--share), or find who is missing.",
+            urgent=fit.model.whole_cohort,
+        )
 
 
 def _no_variation(fit: "Fit") -> Iterator[Check]:

@@ -23,7 +23,7 @@ def with_uptake(report: Params, trial: Trial, weights: Weights) -> Params:
     the rule, if it acts only through the treatment and turns nobody away from it (Angrist,
     Imbens and Rubin 1996).
     """
-    taken, new, standard = trial.received, weights * trial.treated, weights * ~trial.treated
+    taken, new, standard = trial.received, weights * trial.treated, weights * trial.controls
     anyway = mean(taken, standard)
     if trial.allocation is not None:
         x = (trial.x - mean(trial.x, standard)) / centre_and_scale(trial.x, standard)[1]

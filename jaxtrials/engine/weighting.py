@@ -79,10 +79,10 @@ def recounted(trial: Trial, counts: Float[Array, " n"]) -> Trial:
 
 @jax.jit
 def chances(trial: Trial) -> Float[Array, " n"]:
-    """Return each P(seen | arm, x, covariates, auxiliary), by logistic regression."""
+    """Return each P(seen | arm, cohort, x, covariates, auxiliary), by logistic regression."""
     weights = trial.frequencies * (1 if trial.sampling_weights is None else trial.sampling_weights)
     weights = weights * jnp.sum(trial.frequencies) / jnp.sum(weights)
-    given = trial.treated, trial.x, trial.covariates, trial.auxiliary
+    given = trial.treated, trial.earlier, trial.x, trial.covariates, trial.auxiliary
     terms = jnp.column_stack([part for part in given if part is not None]).astype(float)
     centre, scale = centre_and_scale(terms, weights)
     Z = jnp.column_stack([jnp.ones_like(weights), (terms - centre[None]) / scale[None]])

@@ -86,7 +86,7 @@ class WithAllowance(Wrapper):
         self.sd = as_scalar(sd, "sd", positive=True)
 
     def allowance(self, report: Params, trial: Trial) -> Array:
-        unit = jnp.sqrt(variance(trial.y, trial.weights))
+        unit = jnp.sqrt(variance(trial.y, trial.weights * trial.current))
         if "effect" in self.ratios:
             unit = report["effect"]
         elif self.estimand(trial) in ("risk", "survival"):

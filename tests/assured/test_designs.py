@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 import jaxtrials as jt
 from jaxtrials.app.cli import run
+from jaxtrials.engine.uptake import with_uptake
 from tests import catalogue
 from tests.catalogue import N
 
@@ -141,6 +142,10 @@ TRIAL, EARLIER = banded()[0], with_earlier(n=N // 2)
         (lambda: jt.between(1, 2, new="up"), "Choose one of"),
         (lambda: jt.Trial(TRIAL.x, TRIAL.y, BAND), "Give treated="),
         (lambda: TRIAL.replace(treated=~TRIAL.treated), "contradicts the allocation"),
+        (
+            lambda: jt.u.optimum(np.exp, BAND, limits=(-9, 9), sigma=1, sigma_known=True),
+            "for a sharp cutoff",
+        ),
         (lambda: jt.fit(jt.TwoEffects(), TRIAL), "cannot use a randomised band"),
         (lambda: jt.fit(jt.AtCutoff(), TRIAL), "cannot use a randomised band"),
         (lambda: jt.fit(jt.NormalUV(), EARLIER), "cannot use an earlier cohort"),
@@ -168,3 +173,49 @@ def test_the_command_line_takes_a_band_and_an_earlier_cohort(tmp_path, capsys):
     assert json.loads(capsys.readouterr().out)["effect"] == pytest.approx(
         jt.fit(jt.Smooth(), same).effect
     )
+
+    for arm, code in (("Usual", 0), ("Drug", 1)):
+        pd.DataFrame({"y": cohort.y, "x": cohort.x, "Arm": arm}).to_csv(tmp_path / "b.csv")
+        command = ["analyze", str(tmp_path / "a.csv"), *flags, "--earlier", str(tmp_path / "b.csv")]
+        assert run(command) == code
+    assert "does not give the standard treatment in 120" in capsys.readouterr().err
+
+
+def test_a_share_that_the_arms_belie_is_warned_of():
+    trial, _ = banded(rule=jt.between(-2, 2, share=0.75))
+    assert "c" in jt.sensitivity(jt.NormalUV(sigma=1), trial).curves
+    with pytest.warns(jt.JaxtrialsWarning, match="where the rule gives 50%"):
+        jt.fit(jt.NormalUV(sigma=1), trial.replace(allocation=jt.between(-2, 2)))
+
+
+def test_an_earlier_cohort_does_not_stand_in_for_the_standard_arm():
+    trial, rows = EARLIER, np.arange(N)
+    for changes, model, message in (
+        ({"y": (rows % 2 == 0) & ~trial.controls}, jt.Smooth(), "no events in the standard arm"),
+        ({"cluster": rows * ~trial.controls}, jt.Smooth(), "standard arm in one cluster"),
+        ({"y": 2 - trial.controls, "event": rows % 2}, jt.Smooth(horizon=1.5), "arm's follow-up"),
+    ):
+        with pytest.raises(jt.InputError, match=message):
+            jt.fit(model, trial.replace(**changes))
+    assert trial.replace(seen=trial.current | (rows % 3 > 0)).n_lost == (0, 0)
+
+    received = 1.0 * (trial.treated | (trial.controls & (rows % 2 == 0)))
+    line = np.polyfit(trial.x[trial.controls], received[trial.controls], 1)
+    with jax.enable_x64(True):
+        found = with_uptake({"effect": 1.0}, trial.replace(received=received), np.ones(N))
+    assert float(found["uptake"]) == pytest.approx(
+        1 - np.polyval(line, trial.x[trial.treated].mean())
+    )
+    allowance = jt.WithAllowance(jt.Smooth(), 0.1).allowance
+    level, shifted = (with_earlier(n=N // 2, shift=s).replace(weights=np.ones(N)) for s in (0, 20))
+    assert float(allowance({}, shifted)) == pytest.approx(float(allowance({}, level)), 1e-5)
+
+
+@pytest.mark.parametrize("name", ["poisson-rate", "logistic-risk", "discrete-cox"])
+def test_the_other_regressions_take_a_band_as_they_take_held_arms(name):
+    model, trial = catalogue.CATALOGUE[name].model, catalogue.CATALOGUE[name].trial
+    treated = np.random.default_rng(0).random(N) < jt.between(0, 1).probability(trial.x)
+    fit = jt.fit(model, trial.replace(allocation=jt.between(0, 1), treated=treated))
+    held = jt.fit(model, trial.replace(treated=treated, hold_arms=True))
+    assert (fit.effect, fit.se) == pytest.approx((held.effect, held.se))
+    assert "Within the band alone" in fit.summary()

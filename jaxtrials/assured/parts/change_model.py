@@ -79,6 +79,8 @@ class ChangeModel(PublishedModel):
 
 
 class _KnownShift(Model):
+    designs: ClassVar[tuple[str, ...]] = ("band",)
+
     c: float
 
     def start(self, data: Trial) -> Params:

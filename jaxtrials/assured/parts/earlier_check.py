@@ -23,7 +23,7 @@ def earlier_agrees(fit: Fit) -> Check:
     This is Neyman's C(alpha) test, with each one's level and a shared cubic left free.
     """
     trial, present = fit.trial, fit.trial.mass > 0
-    groups = present & trial.earlier, present & trial.current & ~trial.treated
+    groups = present & trial.earlier, present & trial.controls
     low, high = max(trial.x[g].min() for g in groups), min(trial.x[g].max() for g in groups)
     overlap = ~trial.treated & (trial.x >= low) & (trial.x <= high)
     if min(trial.frequencies @ (overlap & group) for group in groups) < _FEWEST:

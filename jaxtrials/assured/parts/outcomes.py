@@ -57,7 +57,7 @@ def survival_rules(trial: Trial, horizon: AnyArray) -> Iterator[Rule]:
     """Yield the rules for times that are compared at a horizon."""
     yield Rule("y", trial.y < 0, "is negative", "Times run from 0, the start of treatment.")
     reaches = (with_tolerance(trial.y) >= horizon) & (trial.mass > 0)
-    for arm, members in (("standard", ~trial.treated), ("new", trial.treated)):
+    for arm, members in (("standard", trial.controls), ("new", trial.treated)):
         broken = ~(reaches & members).any() & members.any()
         remedy = "Choose a horizon to which both arms were followed."
         yield Rule("The horizon", broken, f"is past the {arm} arm's follow-up", remedy)
@@ -66,7 +66,7 @@ def survival_rules(trial: Trial, horizon: AnyArray) -> Iterator[Rule]:
 def few_at_risk(trial: Trial, horizon: AnyArray) -> Check:
     """Count the patients who were followed to the horizon."""
     followed = trial.mass * (with_tolerance(trial.y) >= horizon)
-    fewest = float(min(followed @ trial.treated, followed @ ~trial.treated))
+    fewest = float(min(followed @ trial.treated, followed @ trial.controls))
     sentence = f"Patients followed to the horizon, in the arm with fewer: {number(fewest)}."
     remedy = "The interval is unreliable with so few. Choose an earlier horizon."
     return Check("few_at_risk", fewest, fewest < _FEW_AT_RISK, sentence, remedy)
@@ -75,7 +75,7 @@ def few_at_risk(trial: Trial, horizon: AnyArray) -> Check:
 def crude_rate_ratio(trial: Trial) -> tuple[str, float]:
     """Return the naive comparison of counts."""
     exposure = np.ones_like(trial.y) if trial.exposure is None else trial.exposure
-    arms = trial.mass * np.stack([trial.treated, ~trial.treated])
+    arms = trial.mass * np.stack([trial.treated, trial.controls])
     new, standard = (arms @ trial.y) / (arms @ exposure)
     return "the crude rate ratio", float(new / standard)
 
@@ -84,7 +84,7 @@ def crude_survival_gain(trial: Trial, horizon: AnyArray) -> tuple[str, float]:
     """Return the naive comparison of times."""
     new, standard = (
         kaplan_meier.survival_at(trial, trial.mass * arm, horizon)[0]
-        for arm in (trial.treated, ~trial.treated)
+        for arm in (trial.treated, trial.controls)
     )
     return "the difference in Kaplan-Meier survival", new - standard
 

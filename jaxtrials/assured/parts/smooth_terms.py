@@ -113,7 +113,7 @@ def terms_of(trial: Trial, *, is_measurement: bool) -> tuple[Terms, Float[Array,
     order = jnp.argsort(x)
     scale: _Standardised | _Scores
     if is_measurement:
-        arms = (weights * arm for arm in (~trial.treated & trial.current, trial.treated))
+        arms = (weights * arm for arm in (trial.controls, trial.treated))
         low, high = (_quantiles(x[order], arm[order], np.array([0.5]))[0] for arm in arms)
         if rule.is_band or trial.hold_arms:  # The arms' medians may then be close, or reversed.
             quartiles = _quantiles(x[order], weights[order], np.array([0.25, 0.75]))

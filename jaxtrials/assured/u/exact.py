@@ -130,6 +130,8 @@ def _both_sides(
     """Return the nodes and the mass at each Gauss point, for the standard and treated sides."""
     if not callable(density) or not isinstance(allocation, Allocation):
         raise InputError("Give a density and a rule, as in optimum(f, jt.above(1), ...).")
+    if allocation.is_band:
+        raise InputError("The exact optimum is for a sharp cutoff. For a band, use search_u.")
     cutoff = float(allocation.cutoff)
     ends = [as_scalar(end, "A limit") for end in limits] if np.shape(limits) == (2,) else None
     if not ends or not ends[0] < cutoff < ends[1]:

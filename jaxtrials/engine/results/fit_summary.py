@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     from jaxtrials.engine.results.fit import Fit
 
 CAVEAT = (
-    "No check can prove the extrapolation, since no patient of this trial beyond the cutoff had "
-    "the standard treatment. Backtest the model on an earlier trial if you can."
+    "No check can prove the extrapolation, since no patient like those assured the new treatment "
+    "had the standard one in this trial. Backtest the model on an earlier trial if you can."
 )
 LOCAL_CAVEAT = (
     "The effect at the cutoff answers a different question from the effect among all the treated. "
@@ -132,7 +132,7 @@ def _describe_departures(trial: Trial) -> str:
     if trial.received is not None:
         crossed = trial.frequencies * (trial.received != trial.treated)
         text += (
-            f" Those are the arms as allocated: {number(crossed @ ~trial.treated)} standard and "
+            f" Those are the arms as allocated: {number(crossed @ trial.controls)} standard and "
             f"{number(crossed @ trial.treated)} treated patients took the other treatment. The "
             "effect is that of the allocation, and not of taking the treatment."
         )

@@ -5,6 +5,7 @@ JAX's own cache finds a program by its lowered text, and so saves only the compi
 
 import contextlib
 import hashlib
+import importlib.metadata
 import io
 import os
 import pickle
@@ -16,10 +17,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 
@@ -191,7 +190,7 @@ def _surroundings() -> str:
     processor = platform.node()
     with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         processor = next(line for line in lines if line.startswith(("flags", "Features")))
-    versions = [module.__version__ for module in (jax, jaxlib, eqx, np)]
+    versions = [*map(importlib.metadata.version, ("jax", "jaxlib", "equinox", "numpy", "optax"))]
     machine = platform.python_version(), platform.machine(), processor, device.device_kind
     digest.update(repr((versions, machine, os.environ.get("XLA_FLAGS"))).encode())
     return digest.hexdigest()

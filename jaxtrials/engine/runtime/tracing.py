@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import re
+import warnings
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -185,7 +186,8 @@ def _derivative(step: JaxprEqn) -> str:
 
     shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in inputs]
     try:
-        return _text(jax.make_jaxpr(slopes)(*shapes), rules=False)
+        with warnings.catch_warnings(action="ignore"):
+            return _text(jax.make_jaxpr(slopes)(*shapes), rules=False)
     except Exception as error:  # A rule may refuse, which matters only if a slope is asked for.
         return type(error).__name__
 
