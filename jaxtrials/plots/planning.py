@@ -122,9 +122,8 @@ def precision(result: BestDesign, *, ax: Axes | None = None) -> Axes:
     dotted where some who must be assured would be randomised. The best band need not be on it.
 
     >>> import jaxtrials as jt
-    >>> levels = jt.design.NormalMixture(135, 15)
-    >>> patients = jt.design.MeasurementPopulation(levels, sigma=8, effect=-5)
-    >>> limits = {"assured": jt.above(160), "most_treated": 0.4, "n": 1000}
+    >>> patients = jt.design.MeasurementPopulation(jt.design.NormalMixture(0, 1), sigma=1, effect=1)
+    >>> limits = {"assured": jt.above(2), "most_treated": 0.4, "n": 500}
     >>> ax = jt.plots.precision(jt.design.best_design(jt.AuxiliaryRegression(), patients, **limits))
     """
     canvas.require("precision", result, BestDesign, "the result of best_design")
