@@ -39,6 +39,8 @@ from jaxtrials.engine.runtime.disk import use_cache as use_cache
 from jaxtrials.engine.status import Status as Status
 from jaxtrials.engine.wrapper import WithAllowance as WithAllowance
 
+del yardstick  # noqa: F821
+
 if TYPE_CHECKING:
     from jaxtrials import design as design, plots as plots, rct as rct
     from jaxtrials.app.reading import read_table as read_table

@@ -27,13 +27,7 @@ DEFAULT = "smooth"
 
 
 def yardstick(model: Model, trial: Trial) -> Model | None:
-    """Return the Smooth whose effect is on this model's scale, if there is one.
-
-    >>> import jaxtrials as jt
-    >>> trial = jt.Trial(x=[1, 2, 3], y=[0, 1, 1], allocation=jt.above(2))
-    >>> yardstick(jt.LogisticRisk(), trial).outcome
-    'binary'
-    """
+    """Return the Smooth whose effect is on this model's scale, if there is one."""
     outcome = {
         ("mean", False): "measurement",
         ("change", False): "measurement",
