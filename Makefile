@@ -9,17 +9,22 @@ ENDS ?= $(VENV)-versions
 UV = $(ENDS)/uv/bin/uv
 SPHINX = $(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs
 
-.PHONY: demo test docs docs-check wheel-check bench versions lowest newest
+.PHONY: demo lint test test-all docs docs-check wheel-check bench versions lowest newest
 
 demo: $(VENV)/.base
 	$(BIN)/jaxtrials demo
 
-test: $(VENV)/.dev
+lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports
 	$(BIN)/mypy
+
+test: lint
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+test-all: lint
+	$(BIN)/pytest -q -n 2 --dist loadfile -m ""
 
 docs: $(VENV)/.docs
 	$(SPHINX) --doctree-dir build/doctrees . build/site
@@ -69,5 +74,5 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.dev $(VENV)/.docs $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

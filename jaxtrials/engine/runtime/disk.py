@@ -53,7 +53,7 @@ _cache: _Cache | None = None
 
 
 def use_cache(folder: str | os.PathLike[str] | bool = True, *, megabytes: int = 256) -> Path | None:
-    """Keep compiled code on disk, as the command does, so that later sessions start quickly.
+    """Keep compiled code on disk, as the command does, so that later runs start quickly.
 
     Call it before the first fit. It holds code and no trial's data, changes no setting of JAX and
     no result, and is safe to delete. Calls under your own `jit`, `grad` or `vmap` do not use it.

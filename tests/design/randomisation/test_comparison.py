@@ -14,10 +14,10 @@ from jaxtrials.design import (
     Simple,
     Urn,
     compare_schemes,
-    comparison,
     power,
     replay,
 )
+from jaxtrials.design.randomisation import comparison
 from jaxtrials.design.randomisation.allocator import Allocator
 from jaxtrials.engine.results.base import decode_result
 
