@@ -149,15 +149,17 @@ def whole_process(command, environment):
 def compare_commands(folder):
     file = folder / "rates.csv"
     pd.DataFrame(trials.rates(1000)).to_csv(file, index=False)
-    flags = "--x x --y y --exposure exposure --above 0.5 --model poisson-rate --json"
+    flags = "--x x --y y --exposure exposure --above 0.5 --json --model"
     command = [Path(sys.executable).with_name("jaxtrials"), "analyze", file, *flags.split()]
     # Both sides get compiled Python files, as an installed package has.
     python = {"PYTHONDONTWRITEBYTECODE": "", "JAXTRIALS_NO_CACHE": ""}
     theirs = whole_process([sys.executable, HERE / "statsmodels_script.py", file], python)
-    ours = whole_process(command, python | {"XDG_CACHE_HOME": str(folder)})
-    require_agreement(ours, theirs, None)
-    ours["cached"] = ours["warm"]
-    row("`jaxtrials analyze`, whole process", ours, "statsmodels script", theirs)
+    for model in ("poisson-rate", "smooth"):
+        ours = whole_process([*command, model], python | {"XDG_CACHE_HOME": str(folder)})
+        if model != "smooth":
+            require_agreement(ours, theirs, None)
+        ours["cached"] = ours["warm"]
+        row(f"`jaxtrials analyze`, `{model}`, whole process", ours, "statsmodels script", theirs)
 
 
 def main():

@@ -1,5 +1,6 @@
 """The `jaxtrials` command."""
 
+import gc
 import importlib
 import os
 import sys
@@ -61,7 +62,11 @@ def main() -> None:
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         use_cache(not os.environ.get("JAXTRIALS_NO_CACHE"))
-    sys.exit(run(sys.argv[1:]))
+    # Searching the imported modules for garbage would take a quarter of a short run.
+    gc.freeze()
+    code = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(code)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

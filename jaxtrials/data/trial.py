@@ -406,8 +406,10 @@ def _warn_of_sentinels(columns: dict[str, AnyArray], source: Source) -> None:
         if isinstance(values := columns[field], np.ndarray):
             for column in values.reshape(len(values), -1).T if values.size else ():
                 # Arrays are often made by a program, in which one digit is just a number.
-                doubt = sentinel_doubt(field, column, source.rows, from_file=False)
-                if doubt and np.nanmax(abs(column)) > 9:
+                is_large = np.fmax.reduce(abs(column)) > 9
+                if is_large and (
+                    doubt := sentinel_doubt(field, column, source.rows, from_file=False)
+                ):
                     warn(doubt)
 
 

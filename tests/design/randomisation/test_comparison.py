@@ -14,11 +14,10 @@ from jaxtrials.design import (
     Simple,
     Urn,
     compare_schemes,
-    power,
-    replay,
 )
-from jaxtrials.design.randomisation import comparison
+from jaxtrials.design.randomisation import comparison, replay
 from jaxtrials.design.randomisation.allocator import Allocator
+from jaxtrials.design.sample_size import power
 from jaxtrials.engine.results.base import decode_result
 
 N, REPLICATES = 30, 20_000
