@@ -106,14 +106,16 @@ class Backtest(Result):
             (row.model, row.effect, row.se, *row.conf_int),
             (answer, row.randomised, row.randomised_se, *row.randomised_conf_int),
         ]
-        title = f"The effect where {row.rule}, with 95% intervals"
+        is_local = row.quantity.endswith("at the cutoff")
+        place = f"at {row.cutoff:.10g}" if is_local else f"where {row.rule}"
+        title = f"The effect {place}, with 95% intervals"
         blocks: list[Block] = [Table(("answer", "effect", "se", "low", "high"), figures, title)]
         sentences = []
         if not self.is_cohort:
             sentences.append(
                 f"The rule keeps {number(row.n_standard + row.n_new)} patients and sets aside "
-                f"{number(row.n_set_aside)}. The randomised answer compares the two arms where "
-                f"{row.rule}, in {row.quantity}."
+                f"{number(row.n_set_aside)}. The randomised answer compares the two arms "
+                f"{place}, in {row.quantity}."
             )
         if not np.isnan(row.counterfactual):
             shown = "{:.3f}".format if row.quantity.startswith("survival") else number
