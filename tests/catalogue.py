@@ -6,7 +6,6 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 import optax
-import pytest
 
 import jaxtrials as jt
 
@@ -169,8 +168,3 @@ CATALOGUE = {
     # Derivatives hold a chosen bandwidth fixed, so only that in the allowance matches differences.
     "at-cutoff-chosen": measurement(lambda k: jt.WithAllowance(jt.AtCutoff(), 0.1), smooth=()),
 }
-
-
-def cases(names, slow):
-    """Return parameters for these entries, of which those in `slow` are left to `make test-all`."""
-    return [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in names]

@@ -1,4 +1,5 @@
 import gc
+import re
 
 import jax
 import pytest
@@ -13,6 +14,29 @@ for options in tuning.OPTIONS.values():
     options.update(xla_backend_optimization_level=0, xla_cpu_use_fusion_emitters=False)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(200_000, 20, 100)  # Tracing makes objects by the million.
+
+# These are left to `make test-all`, so that CI keeps within ten minutes on two cores.
+SLOW = (
+    r"(test_conformance|test_copies).*\[(smooth-|cross-fitted|.*-drift|.*-iv|.*-chosen)",
+    r"test_every_verb_takes.*\[(smooth-count|.*-drift|.*-iv|.*-chosen)",
+    r"test_a_renamed_copy_behaves_as_the_original\[(?!normal-uv|logistic-risk)",
+    r"test_each_input_may_be_the_only_one_traced\[(?!y|cutoff)",
+    r"test_normal_uv_recovers_the_effect_among_all_the_treated\[down",
+    "test_a_band_is_simulated_and_planned_as_a_band",
+    "test_an_earlier_cohort_keeps_its_size_as_the_trial_grows",
+    "test_cutoffs_are_ranked_as_theory_ranks_them",
+    "test_smooths_scales_follow_how_much_the_trials_bend",
+    "test_the_spline_comes_near_the_optimum_where_the_default_does_not",
+    "test_two_processes_give_the_replicates_of_one",
+    "test_weighting_mends_uneven_loss_and_dropping_is_warned_of",
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if re.search("|".join(SLOW), item.nodeid):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -8,14 +8,13 @@ from hypothesis import given, settings, strategies as st
 
 import jaxtrials as jt
 from jaxtrials.data.trial import ROW_FIELDS, unchecked
-from tests.catalogue import CATALOGUE, cases
+from tests.catalogue import CATALOGUE
 from tests.engine.outputs import assert_alike, member, outputs
 
 # Trials this small are often weakly identified, which is beside the point here.
 pytestmark = pytest.mark.filterwarnings("ignore::jaxtrials.JaxtrialsWarning")
 every_model = pytest.mark.parametrize("entry", CATALOGUE.values(), ids=CATALOGUE)
 seeds = st.integers(0, 2**32 - 1)
-SLOW = ("smooth-binary", "smooth-count", "smooth-survival")
 MIRRORED = {"above": jt.below, "at_or_below": jt.at_or_above}
 
 
@@ -78,19 +77,16 @@ def test_units_do_not_matter(entry, exponent):
     assert_same(scaled, jt.fit(entry.model, entry.trial), factor)
 
 
-@pytest.mark.parametrize(
-    "name", cases([n for n, e in CATALOGUE.items() if e.mirrors and e.units], SLOW)
-)
+@pytest.mark.parametrize("name", [n for n, e in CATALOGUE.items() if e.mirrors and e.units])
 def test_mirroring_mirrors_the_answer(name):
     entry = CATALOGUE[name]
     mirrored, factor = in_other_units(entry, -1)
     assert_same(mirrored, jt.fit(entry.model, entry.trial), factor)
 
 
-@pytest.mark.parametrize("name", cases(CATALOGUE, SLOW))
-def test_transformations_agree_with_eager_fits_and_with_finite_differences(name, x64):
+@every_model
+def test_transformations_agree_with_eager_fits_and_with_finite_differences(entry, x64):
     """One compilation serves all: a vmap of the fit and its gradient, with every input traced."""
-    entry = CATALOGUE[name]
     model, trial = entry.model, entry.trial
     rng, n = np.random.default_rng(1), len(trial.y)
     weights = np.where(np.arange(n) < 5, 0.0, 1.0)

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 import jaxtrials as jt
 from jaxtrials.app.report.page import Origin, render
 from jaxtrials.assured.registry import MODELS
-from tests.catalogue import CATALOGUE, cases
+from tests.catalogue import CATALOGUE
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxtrials.JaxtrialsWarning")
 ASSURED = {name: entry for name, entry in CATALOGUE.items() if entry.trial.allocation}
@@ -73,9 +73,7 @@ def test_every_verb_takes_every_model_and_nothing_is_undeclared(name):
         assert "could not be drawn" not in page
 
 
-@pytest.mark.parametrize(
-    "name", cases(ONE_OF_EACH, slow=ASSURED.keys() - {"normal-uv", "logistic-risk"})
-)
+@pytest.mark.parametrize("name", ONE_OF_EACH)
 def test_a_renamed_copy_behaves_as_the_original(name, monkeypatch):
     model, trial = ASSURED[name].model, ASSURED[name].trial
     words, drawn, _ = everything(renamed(model, monkeypatch), trial)
