@@ -35,7 +35,6 @@ from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.runtime.padding import for_compiling
 from jaxtrials.engine.runtime.precision import delivered, transforming
 from jaxtrials.engine.status import Status, first_failure
-from jaxtrials.engine.weighting import counts_of
 
 
 def equations(K: Array, X: Array, y: Array, jump: Array, others: Array) -> Array:
@@ -145,7 +144,7 @@ class AtCutoff(Model):
         levels = jax.lax.stop_gradient(mean(given, trial.weights * K))
         Z = further_terms(trial)
         outcomes, slopes = adjusted(given - levels[None], Z, X[:, :4], trial.weights * K)
-        counts = counts_of(trial) * (trial.weights > 0)
+        counts = trial.frequencies * (trial.weights > 0)
         sparse = [_near(trial, K, counts, arm)[-1] for arm in (~trial.treated, trial.treated)]
         return Data(K, X, outcomes, levels, slopes[:, 0], self.bandwidth, sparse[0] | sparse[1])
 

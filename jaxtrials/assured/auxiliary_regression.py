@@ -83,7 +83,6 @@ class AuxiliaryRegression(ProjectionModel):
     -3
     """
 
-    missed: ClassVar[tuple[int, int]] = 8, 17
     uses: ClassVar[tuple[str, ...]] = ("auxiliary", "covariates")
     attribution: ClassVar[str] = "The paper takes c as known; the software can estimate it."
     flags: ClassVar[tuple[Flag, ...]] = (
@@ -156,12 +155,15 @@ class AuxiliaryRegression(ProjectionModel):
         return Root(root, first_failure(data.terms.status(), status))
 
     def report(self, params: Params, data: _Data, weights: Weights) -> Params:
-        fitted = params["coefficients"]
+        fitted, found = (
+            params["coefficients"],
+            {"effect": params["effect"], **data.terms.uptake(weights)},
+        )
         if self.c is not None:
-            return {"effect": params["effect"], **data.terms.coefficients(fitted)}
+            return {**found, **data.terms.coefficients(fitted)}
         intercept, c = data.auxiliary.natural(jnp.stack([fitted[0], fitted[-1]]))
         line = data.terms.coefficients(fitted[:-1].at[0].set(intercept))
-        return {"effect": params["effect"], "c": c[0], **line}
+        return {**found, "c": c[0], **line}
 
     def model_cov(self, params: Params, data: _Data, weights: Weights, sensitivity: Array) -> Array:
         if self.c is None:

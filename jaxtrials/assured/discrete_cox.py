@@ -19,7 +19,7 @@ from jaxtrials.assured.parts import regression_checks
 from jaxtrials.assured.parts.flags import DEGREE, HORIZON, KNOT, LOG
 from jaxtrials.assured.parts.outcomes import (
     crude_survival_gain,
-    few_at_risk,
+    survival_checks,
     survival_rules,
 )
 from jaxtrials.assured.parts.projection import ProjectionModel
@@ -100,7 +100,6 @@ class DiscreteCox(ProjectionModel):
     True
     """
 
-    missed: ClassVar[tuple[int, int]] = 17, 7
     probabilities: ClassVar[tuple[str, ...]] = ("observed", "counterfactual")
     difference_of: ClassVar[tuple[str, ...]] = probabilities
     uses: ClassVar[tuple[str, ...]] = ("event", "covariates")
@@ -261,18 +260,7 @@ class DiscreteCox(ProjectionModel):
         return _EXPLANATIONS.get(status, status.message) + general.removeprefix(status.message)
 
     def checks(self, fit: Fit) -> Iterator[Check]:
-        yield few_at_risk(fit.trial, self.horizon)
-        for name in ("observed", "counterfactual"):
-            if (survival := float(fit.params[name])) <= 0 or survival >= 1 - 1e-12:
-                yield Check(
-                    "uniform_outcome",
-                    survival,
-                    True,
-                    f"The {name} survival at the horizon is {survival:.0f}, so the standard error "
-                    "leaves out that arm's uncertainty.",
-                    "Choose a horizon by which each arm has both events and survivors.",
-                    urgent=True,
-                )
+        return survival_checks(fit, self.horizon)
 
     def _summaries(
         self,

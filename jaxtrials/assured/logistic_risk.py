@@ -65,7 +65,6 @@ class LogisticRisk(ProjectionModel):
     0.5
     """
 
-    missed: ClassVar[tuple[int, int]] = 20, 5
     ratios: ClassVar[tuple[str, ...]] = ("risk_ratio",)
     reciprocals: ClassVar[tuple[str, ...]] = ("nnt",)
     probabilities: ClassVar[tuple[str, ...]] = ("observed", "expected")
@@ -109,6 +108,7 @@ class LogisticRisk(ProjectionModel):
             "expected": expected,
             "risk_ratio": observed / expected,
             "nnt": quotient(jnp.ones(()), observed - expected),
+            **data.terms.uptake(weights),
         }
 
     def model_cov(self, params: Params, data: _Data, weights: Weights, sensitivity: Array) -> Array:

@@ -36,7 +36,6 @@ class NaiveChange(ChangeModel):
     True
     """
 
-    missed: ClassVar[tuple[int, int]] = 69, 15
     whole_cohort: ClassVar[bool] = False
 
     def start(self, data: Trial) -> Params:

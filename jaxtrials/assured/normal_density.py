@@ -73,7 +73,6 @@ class NormalDensity(ChangeModel):
     -3
     """
 
-    missed: ClassVar[tuple[int, int]] = 8, 15
     flags: ClassVar[tuple[Flag, ...]] = (
         SIGMA,
         Flag("second_cutoff", float, "An x on the standard side."),

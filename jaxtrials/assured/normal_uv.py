@@ -90,7 +90,6 @@ class NormalUV(ChangeModel, UModel):
     -3
     """
 
-    missed: ClassVar[tuple[int, int]] = 38, 15
     u_columns: ClassVar[tuple[str, ...]] = ("u", "slope")
     designs: ClassVar[tuple[str, ...]] = ("band",)
     attribution: ClassVar[str] = "The choice of u functions is the software's, not the paper's."

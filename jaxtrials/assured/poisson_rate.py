@@ -67,7 +67,6 @@ class PoissonRate(ProjectionModel):
     0.6
     """
 
-    missed: ClassVar[tuple[int, int]] = 50, 2
     ratios: ClassVar[tuple[str, ...]] = ("effect", "expected")
     aliases: ClassVar[tuple[tuple[str, str], ...]] = (("counterfactual", "expected"),)
     uses: ClassVar[tuple[str, ...]] = ("exposure", "covariates")

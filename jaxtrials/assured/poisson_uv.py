@@ -93,7 +93,6 @@ class PoissonUV(PublishedModel, UModel):
     2
     """
 
-    missed: ClassVar[tuple[int, int]] = 43, 8
     uses: ClassVar[tuple[str, ...]] = ()
     u_columns: ClassVar[tuple[str, ...]] = ("u", "previous_u")
     whole_cohort: ClassVar[bool] = True

@@ -1,70 +1,121 @@
 """A curve that may bend, with an interval that counts what the data cannot settle."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from jaxtrials.assured.parts import outcomes, smooth_curves, smooth_regression
-from jaxtrials.assured.parts.earlier_check import earlier_agrees
-from jaxtrials.assured.parts.flags import HORIZON
-from jaxtrials.assured.parts.smooth_regression import Data, on_both_treatments, response
+from jaxtrials.assured.parts import smooth_curves
+from jaxtrials.assured.parts.smooth_description import ESTIMANDS, DescribedSmooth, misfit
+from jaxtrials.assured.parts.smooth_survival import FollowUp, follow_up, in_periods
+from jaxtrials.assured.parts.smooth_terms import (
+    HINGES,
+    JUMP,
+    LEVEL,
+    LINES,
+    RANK,
+    Terms,
+    terms_of,
+    without_treatment,
+)
 from jaxtrials.data.arrays import AnyArray, as_scalar
-from jaxtrials.data.errors import InputError, require_choice
-from jaxtrials.data.rules import Rule, binary_rules, count_up_to_three
+from jaxtrials.data.errors import require_choice
 from jaxtrials.data.trial import Trial
-from jaxtrials.data.value import replaced
-from jaxtrials.engine.check import Check
-from jaxtrials.engine.declarations import Counterfactual, Flag, Variation
-from jaxtrials.engine.model import Diagnostics, Model, Weights
+from jaxtrials.engine.declarations import Counterfactual
+from jaxtrials.engine.estimate import constant
+from jaxtrials.engine.model import Weights
 from jaxtrials.engine.numerics.layout import Params
-from jaxtrials.engine.numerics.linalg import is_collinear
-from jaxtrials.engine.numerics.scaling import mean, quotient
-from jaxtrials.engine.numerics.solve import Root
-from jaxtrials.engine.results.display import number
+from jaxtrials.engine.numerics.linalg import cross_product, inverse, is_collinear
+from jaxtrials.engine.numerics.scaling import mean, quotient, variance
+from jaxtrials.engine.numerics.solve import Root, implicit
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.status import Status, first_failure
-from jaxtrials.regression import contrast
+from jaxtrials.engine.uptake import has_uptake
+from jaxtrials.engine.weighting import as_given
+from jaxtrials.regression.penalised import Penalised
 
 
-def equations(scores: Array, phi: Array, P: Array, beta: Array, n: Array) -> list[Array]:
-    """`scores` is Z (y - mean(Z beta)). Each of the n patients bears a share of the penalty."""
-    return [scores / phi - (P * beta / n)[None]]
+def equations(
+    weights: Array, Z: Array, y: Array, mu: Array, phi: Array, P: Array, beta: Array
+) -> Array:
+    """The penalised score, Z' (y - mu) / phi - P beta, where P is 1 / (prior sd)^2.
+
+    y and its mean mu have a row for each period of follow-up: three for survival, whose later two
+    have a level of their own, and otherwise one.
+    """
+    excess = weights[None] * (y - mu) / phi
+    return jnp.append(excess.sum(axis=0) @ Z, excess[1:].sum(axis=1)) - P * beta
 
 
-_ESTIMANDS = {"measurement": "mean", "binary": "risk", "count": "rate", "survival": "survival"}
-_CHOICES = {
-    "survival": "as times, since there is an event column",
-    "binary": "as binary, since it has two values",
-    "count": "as a count, since there is an exposure",
-    "measurement": "as a measurement",
-}
-_EARLIER = "The earlier cohort's curve has the trial's shape and nearly its slope, at any level."
-_MEANINGS = {
-    "bend": "the prior sd of the change in the curve's slope",
-    "heterogeneity": "the prior sd of the effect's slope in x",
-}
+class Priors(NamedTuple):
+    """Prior sds: of e and a cohort's level, b, c, each d and g at least, and a cohort's slope."""
+
+    jump: float
+    slope: float
+    rank: float
+    bend: Any
+    heterogeneity: Any
+    cohort_slope: float
 
 
-class Smooth(Model):
+MEASUREMENT = Priors(np.inf, 10, 0.15, 0.2, 0.025, 0.1)  # In sds of y.
+ON_LINK = Priors(10, 1.5, 0.5, 0.6, 0.15, 0.15)  # On the log or logit scale.
+_BEND_GROWTH, _HETEROGENEITY_GROWTH = 2.5, 0.45
+_TWEEDIE, _TWEEDIE_GROWTH = 0.5, 80.0
+_PERIOD, _LOG_ODDS = 3.0, 100.0  # These only keep a group without events finite.
+
+
+class Data(NamedTuple):
+    """A trial as Smooth sees it: a regression for y, and one for any treatment `received`."""
+
+    terms: Terms
+    regressions: dict[str, Penalised]
+    scales: Params  # The prior sds of the first, as they came out.
+    shift: Array  # What was taken from a measurement.
+    follow_up: FollowUp | None
+    trial: Trial
+
+
+class Smooth(DescribedSmooth):
     """A penalised regression on both arms, whose interval allows for extrapolation (ours).
 
-    With v the distance of x from the cutoff towards the treated side, and T = 1 for the treated,
+    With T = 1 for the treated, and the identity, logit or log link,
 
-        link(mean y) = a + b v + sum_j d_j (v - k_j)+ / sqrt(10) + r m(v) + T (e + g v)
+        link(mean y) = a + b v + c w + sum_j d_j (v - k_j)+ / sqrt(10) + r m(v)
+                       + T (e + (g_1 v + g_2 w) / sqrt(2))
 
-    The knots k are the deciles of v and the cutoff. m, for a measurement only, follows f'/f, by
-    which regression to the mean bends the curve (Tweedie's formula; Efron 2011). Each d has the
-    prior sd `bend`, and g has `heterogeneity`. The effect compares the treated patients' mean
-    fitted outcome, "observed", with their "counterfactual" at T = 0: a difference, or for counts
-    a ratio. What the priors leave unsettled is `fit.extrapolation_sd`, and is part of `fit.se`.
+    v is x from the cutoff towards the treated side, in sds. Beyond fences at five times the
+    distance between the arms' medians, x has slopes of its own. w is the normal score of x's rank.
+    Within the last bracket, both are taken from their means among the treated. The knots k are
+    the deciles of v and the cutoff. m, for a measurement only, follows f'/f, by which regression
+    to the mean bends the curve (Tweedie's formula; Efron 2011). The priors are normal about 0:
+
+        sd of    a measurement, in sds of y     on the log or logit scale
+        b; c     10; 0.15                       1.5; 0.5
+        d        hypot(0.2, 2.5 rms(d*))        hypot(0.6, 2.5 rms(d*))       `bend`
+        g        hypot(0.025, 0.45 e*)          hypot(0.15, 0.45 e*)          `heterogeneity`
+        r        hypot(0.5, 80 p)
+
+    d* and e* come from a pilot fit, in which d has twice its least sd and g its least. p is the
+    depth of any trough in x's density near the cutoff, times the squared standardised slope. The
+    dispersion is the variance about parallel lines, or for counts the pilot's Pearson statistic.
+
+    The effect compares the treated patients' mean outcome, "observed", with their mean
+    "counterfactual" at T = 0: a difference, or for counts a ratio. Survival is censored at the
+    horizon, and the regression is of hazards that may change at a quarter and at half of it. Its
+    "observed" is Kaplan-Meier's, and its counterfactual steps at the standard arm's events.
+
+    What the priors leave unsettled is `fit.extrapolation_sd`, and is part of `fit.se`. Influence
+    values, the jackknife and the bootstrap hold the terms, the priors and the dispersion fixed.
+    Gradients count them all.
 
     It assumes that the curve bends, and the effect changes with x, by no more than in the real
-    trials on which the scales were chosen. So its 95% is an average over such trials, and no
+    trials on which the priors were chosen. So its 95% is an average over such trials, and no
     guarantee for one population. `calibrate` chooses the scales from trials of your own.
 
     Args:
@@ -72,11 +123,12 @@ class Smooth(Model):
             there is an event column, binary where y has two values, a count where there is an
             exposure, and otherwise a measurement. Give it where a binary y is traced.
         horizon: For survival, the time of comparison. `fit.curve` has the times up to it.
-        bend, heterogeneity: By default 0.25 and 0.2 sds of a measurement, and 0.6 and 0.3 on
-            the log or logit scale, where v is the normal score of x's rank.
+        bend, heterogeneity: A fixed prior sd, in place of the one above. `fit.statistics` has
+            those that were used.
 
-    Covariates and an auxiliary are further linear terms. With a randomised band, v is measured from
+    Covariates and an auxiliary are further terms like v. With a randomised band, v is measured from
     its middle. An earlier cohort shares the curve, with a free shift and a small change of slope.
+    With `received`, "uptake" is the effect in the same model of that binary outcome.
 
     >>> import numpy as np, jaxtrials as jt
     >>> level, noise, later_noise = np.random.default_rng(0).normal(size=(3, 1000))
@@ -86,17 +138,6 @@ class Smooth(Model):
     >>> round(float(fit.effect)), bool(fit.se > fit.sampling_se)
     (-3, True)
     """
-
-    needs_allocation: ClassVar[bool] = True
-    whole_cohort: ClassVar[bool] = False
-    reciprocals: ClassVar[tuple[str, ...]] = ("nnt",)
-    designs: ClassVar[tuple[str, ...]] = ("band", "earlier")
-    unlisted: ClassVar[tuple[str, ...]] = ("coefficients",)
-    flags: ClassVar[tuple[Flag, ...]] = (
-        Flag("outcome", str, f"One of {', '.join(_ESTIMANDS)}; by default, inferred."),
-        HORIZON,
-        *(Flag(name, float, f"{meaning.capitalize()}.") for name, meaning in _MEANINGS.items()),
-    )
 
     outcome: Any = eqx.field(static=True)
     horizon: AnyArray
@@ -113,7 +154,7 @@ class Smooth(Model):
         heterogeneity: float | None = None,
     ) -> None:
         if outcome is not None:
-            require_choice("outcome", outcome, _ESTIMANDS)
+            require_choice("outcome", outcome, ESTIMANDS)
         self.outcome, self.is_inferred = outcome, outcome is None
         given = {"horizon": horizon, "bend": bend, "heterogeneity": heterogeneity}
         self.horizon, self.bend, self.heterogeneity = (
@@ -122,108 +163,74 @@ class Smooth(Model):
         )
 
     def prepare(self, trial: Trial) -> Data:
-        return smooth_regression.prepared(trial, self.outcome, self.scales(), self.horizon)
+        trial = as_given(trial)
+        terms = terms_of(trial, is_measurement=self.outcome == "measurement")
+        Z, weights, shift, followed = terms.columns(trial), trial.weights, jnp.zeros(()), None
+        link, y, exposure = "log", trial.y[None], jnp.ones((1, 1))
+        if self.outcome == "measurement":
+            shift = jax.lax.stop_gradient(mean(trial.y, weights))
+            link, y = "identity", y - shift
+        elif self.outcome == "binary":
+            link = "logit"
+        elif self.outcome == "survival":
+            (y, exposure), followed = (
+                in_periods(trial, self.horizon),
+                follow_up(trial, self.horizon),
+            )
+        elif trial.exposure is not None:
+            exposure = trial.exposure[None]
+        own, scales = _with_priors(link, Z, y, exposure, terms, weights, self._given())
+        regressions = {"coefficients": own}
+        if has_uptake(self, trial):
+            taken = "logit", Z, trial.received[None], jnp.ones((1, 1))
+            regressions["uptake_coefficients"] = _with_priors(*taken, terms, weights, {})[0]
+        return Data(terms, regressions, scales, shift, followed, trial)
 
     def start(self, data: Data) -> Params:
-        return {"coefficients": jnp.zeros_like(data.penalised.precision)}
-
-    def patient_terms(self, params: Params, data: Data, trial: Trial) -> list[Array]:
-        (regression, P, phi), beta = data.penalised, params["coefficients"].at[0].add(-data.shift)
-        new, standard = (response(self.outcome, beta, rows) for rows in on_both_treatments(data))
-        left = new - standard - params["effect"]
-        if self.outcome == "count":
-            left = regression.exposure * (new - params["effect"] * standard)
-        own = equations(regression.terms(beta), phi, P, beta, jnp.sum(trial.weights))
-        return [*own, data.treated * left]
+        return {name: jnp.zeros_like(each.precision) for name, each in data.regressions.items()}
 
     def total(self, params: Params, data: Data, weights: Weights) -> Array:
-        return data.penalised.total(params["coefficients"], weights)
+        scores = [_score(each, weights, params[name]) for name, each in data.regressions.items()]
+        return jnp.concatenate(scores)
 
     def solve(self, data: Data, weights: Weights, near: Params | None) -> Root:
-        root, status = data.penalised.solve(weights, near["coefficients"] if near else None)
+        root, statuses = {}, []
+        for name, each in data.regressions.items():
+            root[name], status = each.solve(
+                partial(_score, each, weights), weights, near and near[name]
+            )
+            statuses.append(status)
         # The priors would share a repeated term's slope out in silence.
-        lines = np.delete(np.arange(data.terms.lines - (data.terms.earlier is not None)), 2)
-        repeated = near is None and is_collinear(data.columns[:, lines], weights)
-        return Root({"coefficients": root}, first_failure((repeated, Status.COLLINEAR), status))
+        Z = data.regressions["coefficients"].columns
+        repeated = near is None and is_collinear(Z[:, data.terms.straight(Z.shape[1])], weights)
+        return Root(root, first_failure((repeated, Status.COLLINEAR), *statuses))
 
     def report(self, params: Params, data: Data, weights: Weights) -> Params:
-        beta = params["coefficients"]
-        found = self._compared(beta, data, weights)
-        found["coefficients"] = beta.at[0].add(data.shift)
-        if self.outcome == "binary":
-            found["risk_ratio"] = found["observed"] / found["counterfactual"]
-            found["nnt"] = quotient(jnp.ones(()), found["effect"])
-        if self.outcome == "survival":
-            new, standard = (
-                smooth_regression.restricted_mean(beta, rows) for rows in on_both_treatments(data)
-            )
-            found["rmst_difference"] = self.horizon * mean(new - standard, weights * data.treated)
-        return found
+        hazards = data.follow_up and data.follow_up.hazards(weights)[0]
+        return self._report(params, data, weights, hazards)
+
+    def patient_terms(self, params: Params, data: Data, trial: Trial) -> list[Array]:
+        root = params | {"coefficients": params["coefficients"].at[LEVEL].add(-data.shift)}
+        return [self.shares_of_total(root, data, trial.weights)]
 
     def penalty(self, data: Data) -> Array:
-        return jnp.diag(data.penalised.precision)
+        return jnp.diag(jnp.concatenate([each.precision for each in data.regressions.values()]))
 
     def model_cov(self, params: Params, data: Data, weights: Weights, sensitivity: Array) -> Array:
-        information = data.penalised.information(params["coefficients"], weights)
-        return sensitivity @ information @ sensitivity.T
+        return smooth_curves.model_cov(self._report, params, data, weights, sensitivity)
 
     def statistics(self, params: Params, data: Data, weights: Weights) -> Params:
-        return {"dispersion": data.penalised.dispersion, **self.scales()}
+        own = data.regressions["coefficients"]
+        groups = misfit(own, params["coefficients"], data.trial)
+        return {"dispersion": own.dispersion, **data.scales, **groups}
 
     def cost(self, rows: int) -> int:
         return rows if self.outcome == "measurement" else 16 * rows
 
     def scales(self) -> Params:
-        is_measurement = self.outcome == "measurement"
-        usual = smooth_regression.MEASUREMENT if is_measurement else smooth_regression.OTHERWISE
-        return {n: usual[n] if (given := vars(self)[n]) is None else given for n in usual}
-
-    def settled(self, trial: Trial) -> Self:
-        outcome = self.outcome or _inferred(trial)
-        if (outcome == "survival") != (trial.event is not None):
-            raise InputError(
-                f"The outcome is {outcome}, and there is {'no' if trial.event is None else 'an'} "
-                "event column. Censored times need event= (--event), and nothing else takes it."
-            )
-        if outcome == "survival" and self.horizon is None:
-            raise InputError("Censored times need horizon= (--horizon), the time of comparison.")
-        if outcome != "survival" and self.horizon is not None:
-            raise InputError(
-                "A horizon needs censored times. Give event= (--event), or no horizon."
-            )
-        return self if self.outcome else replaced(self, outcome=outcome)
-
-    def rules(self, trial: Trial) -> Iterator[Rule]:
-        for name, scale in self.scales().items():
-            yield Rule(name, scale <= 0, "is not positive", "Give a prior sd.")
-        present = trial.mass > 0
-        few = count_up_to_three(trial.x, standard := present & trial.controls) < 3
-        remedy = "A curve needs more. Move the cutoff, or record x more finely."
-        yield Rule("x", few & standard.any(), "has under 3 distinct standard values", remedy)
-        if trial.earlier is not None:
-            none = ~(present & trial.earlier).any()
-            yield Rule("earlier", none, "marks no patient", "Leave it out.")
-        yield from self._outcome_rules(trial, present)
-
-    @property
-    def ratios(self) -> tuple[str, ...]:  # type: ignore[override]
-        return (
-            ("effect", "observed", "counterfactual")
-            if self.outcome == "count"
-            else ("risk_ratio",) * (self.outcome == "binary")
-        )
-
-    @property
-    def probabilities(self) -> tuple[str, ...]:  # type: ignore[override]
-        return ("observed", "counterfactual") if self.outcome in ("binary", "survival") else ()
-
-    @property
-    def uses(self) -> tuple[str, ...]:  # type: ignore[override]
-        own = {"count": ["exposure"], "survival": ["event"], None: ["exposure", "event"]}
-        return ("auxiliary", "covariates", *own.get(self.outcome, ()))
-
-    def estimand(self, trial: Trial) -> str:
-        return _ESTIMANDS[self.outcome or _inferred(trial)]
+        least = MEASUREMENT if self.outcome == "measurement" else ON_LINK
+        # Where the data set them, `calibrate` starts from values that are typical of real trials.
+        return {"bend": 2 * least.bend, "heterogeneity": 2 * least.cohort_slope} | self._given()
 
     def counterfactual(self, fit: Fit) -> Counterfactual:
         return smooth_curves.along_x(fit)
@@ -235,98 +242,81 @@ class Smooth(Model):
         """Return one patient's times, survival and standard errors, for `Curve.at`."""
         return smooth_curves.of_patient(curve, patient)
 
-    def diagnostics(self, trial: Trial, fit: Fit | None) -> Diagnostics:
-        if fit is None or trial.earlier is None:
-            return {}  # The placebo cutoffs test all that it assumes.
-        return {"earlier_agrees": partial(earlier_agrees, fit)}
-
-    def variations(self, fit: Fit) -> Iterator[Variation]:
-        for name, scale in self.scales().items():
-            values = scale * 2.0 ** np.arange(-2, 7)
-            yield Variation(name, _MEANINGS[name], scale, values, partial(self._with, name))
-
-    def checks(self, fit: Fit) -> Iterator[Check]:
-        trial, weights = fit.trial, fit.trial.mass
-        if self.outcome == "survival":
-            yield outcomes.few_at_risk(trial, self.horizon)
-        for arm, members in (("standard", trial.controls), ("new", trial.treated)):
-            if self.outcome == "binary" and trial.y[members & (weights > 0)].all():
-                sentence = (
-                    f"Every patient of the {arm} arm had the event, so the interval is too narrow."
-                )
-                remedy = "Compare the plain risks' exact limits, or choose a finer outcome."
-                yield Check("uniform_outcome", 1.0, True, sentence, remedy, urgent=True)
-
-    @classmethod
-    def candidates(cls, trial: Trial, options: Mapping[str, Any]) -> Iterator[Self]:
-        yield cls(horizon=options["horizon"])
-
-    def meaning(self, trial: Trial) -> str:
-        return outcomes.effect_in_words(self.estimand(trial), trial.source, self.horizon)
-
-    def remarks(self, trial: Trial) -> list[str]:
-        chosen = f"{trial.source.name('y')} is taken {_CHOICES[self.outcome]}."
-        return [f"{chosen} outcome= (--outcome) chooses otherwise."] if self.is_inferred else []
-
-    def assumptions(self, trial: Trial) -> list[str]:
-        x, (bend, heterogeneity) = trial.source.name("x"), map(number, self.scales().values())
-        censoring = ["Censoring says nothing about when the event would have come."]
-        return [
-            f"On the standard treatment the curve in {x} has no jump at the cutoff, and bends by "
-            f"about as much as bend = {bend} allows.",
-            f"The effect changes along {x} by about as much as heterogeneity = {heterogeneity} "
-            "allows. So the 95% is an average over real trials, and no guarantee for this one.",
-            *([_EARLIER] if trial.earlier is not None else ()),
-            *(censoring if self.outcome == "survival" else ()),
-        ]
-
-    def within_band(self, trial: Trial) -> tuple[float, float] | None:
-        return contrast.within_band(self, trial)
-
-    def naive(self, trial: Trial) -> tuple[str, float] | None:
-        if self.outcome == "survival":
-            return outcomes.crude_survival_gain(trial, self.horizon)
-        return outcomes.crude_rate_ratio(trial) if self.outcome == "count" else super().naive(trial)
-
-    def _compared(self, beta: Array, data: Data, weights: Weights) -> Params:
-        regression, treated = data.penalised.regression, weights * data.treated
-        shares = treated * regression.exposure if self.outcome == "count" else treated
-        new, standard = (
-            mean(response(self.outcome, beta, rows), shares) for rows in on_both_treatments(data)
-        )
-        effect = new / standard if self.outcome == "count" else new - standard
-        return {
-            "effect": effect,
-            "observed": new + data.shift,
-            "counterfactual": standard + data.shift,
-        }
-
-    def _outcome_rules(self, trial: Trial, present: AnyArray) -> Iterator[Rule]:
-        if self.is_inferred and self.outcome in ("measurement", "count"):
-            remedy = 'Where y is traced, say which it is: outcome="binary", or another.'
-            yield Rule("y", count_up_to_three(trial.y, present) == 2, "has two values", remedy)
-        if self.outcome == "measurement":
-            same = count_up_to_three(trial.y, present) == 1
-            yield Rule("y", same, "is the same for every patient", "Check the column.")
-            return
-        if self.outcome == "survival":
-            yield from outcomes.survival_rules(trial, self.horizon)
-        else:
-            is_count = self.outcome == "count"
-            yield from outcomes.rate_rules(trial) if is_count else binary_rules("y", trial.y)
-        field = "y" if trial.event is None else "event"
-        for arm, members in (("standard", trial.controls), ("new", trial.treated)):
-            none = ~(members & present & (getattr(trial, field) > 0.5)).any() & members.any()
-            remedy = "Check the coding of the outcome. With none, no curve can be fitted."
-            yield Rule(field, none, f"has no events in the {arm} arm", remedy)
-
-    def _with(self, name: str, value: float) -> Self:
-        return replaced(self, **{name: as_scalar(value, name, positive=True)})
+    def _report(self, params: Params, data: Data, weights: Weights, hazards: Any) -> Params:
+        own, beta = data.regressions["coefficients"], params["coefficients"]
+        new, standard = _among_treated(own, beta, weights)
+        found = {"observed": new + data.shift, "counterfactual": standard + data.shift}
+        found["effect"] = new / standard if own.link == "log" else new - standard
+        if self.outcome == "binary":
+            found |= {"risk_ratio": new / standard, "nnt": quotient(jnp.ones(()), new - standard)}
+        if data.follow_up is not None:
+            r = own.response(beta, without_treatment(own.columns))[0]
+            found = {"hazard_ratio": new / standard} | data.follow_up.compared(hazards, r, weights)
+            found["effect"] = found["observed"] - found["counterfactual"]
+        if taken := data.regressions.get("uptake_coefficients"):
+            took, anyway = _among_treated(taken, params["uptake_coefficients"], weights)
+            found["uptake"] = took - anyway
+        return params | found | {"coefficients": beta.at[LEVEL].add(data.shift)}
 
 
-def _inferred(trial: Trial) -> str:
-    if trial.event is not None:
-        return "survival"
-    if trial.source.is_binary:
-        return "binary"
-    return "measurement" if trial.exposure is None else "count"
+def _score(regression: Penalised, weights: Weights, beta: Array) -> Array:
+    Z, y, phi, P = regression.columns, regression.y, regression.dispersion, regression.precision
+    return equations(weights, Z, y, regression.mean(beta), phi, P, beta)
+
+
+def _among_treated(regression: Penalised, beta: Array, weights: Weights) -> list[Array]:
+    """Return the treated patients' mean outcome or rate, on the new and the standard treatment."""
+    Z = regression.columns
+    shares = regression.exposure * (weights * Z[:, JUMP])[None]
+    responses = (regression.response(beta, rows) for rows in (Z, without_treatment(Z)))
+    return [jnp.sum(shares * response) / jnp.sum(shares) for response in responses]
+
+
+def _with_priors(
+    link: str, Z: Array, y: Array, exposure: Array, terms: Terms, weights: Weights, given: Params
+) -> tuple[Penalised, Params]:
+    """Return the regression with the priors that its pilot suggests, or those `given`."""
+    least, unit, dispersion, tweedie = ON_LINK, 1.0, jnp.ones(()), _TWEEDIE
+    if link == "identity":
+        unit, dispersion, slope = _parallel_lines(Z, y[0], terms, weights)
+        peaks = terms.trough() * jnp.minimum(slope**2, 1)
+        least, tweedie = MEASUREMENT, jnp.hypot(_TWEEDIE, _TWEEDIE_GROWTH * peaks)
+
+    def regression(bend: AnyArray, heterogeneity: AnyArray, dispersion: Array) -> Penalised:
+        sds = [_LOG_ODDS if link == "logit" else np.inf, least.jump, *[heterogeneity] * 2]
+        sds += [*[least.slope] * (RANK - LINES.start), least.rank, *[bend] * len(terms.knots)]
+        sds += [least.slope] * len(terms.centres) + [tweedie] * (terms.density is not None)
+        sds += [least.jump, least.cohort_slope] * (terms.earlier is not None)
+        precision = jnp.array([sd**-2.0 for sd in sds + [_PERIOD] * (len(y) - 1)], float)
+        return Penalised(link, Z, y, exposure, precision / unit**2, dispersion)
+
+    pilot = regression(2 * least.bend, least.heterogeneity, dispersion)
+    frozen, counts = constant((pilot, weights))
+    root = frozen.solve(partial(_score, frozen, counts), counts, None).params
+    beta = implicit(partial(_score, pilot, weights), root)
+    if link == "log" and len(y) == 1:
+        means = pilot.mean(beta)[0]
+        squares = quotient((y[0] - means) ** 2, means, 0)
+        dispersion = jnp.maximum(mean(squares, weights * (means > 0)), 1)
+    bends = _BEND_GROWTH**2 * jnp.mean((beta[HINGES] / unit) ** 2)
+    scales = {
+        "bend": jnp.sqrt(least.bend**2 + bends),
+        "heterogeneity": jnp.hypot(least.heterogeneity, _HETEROGENEITY_GROWTH * beta[JUMP] / unit),
+    } | given
+    return regression(**scales, dispersion=dispersion), scales
+
+
+def _parallel_lines(
+    Z: Array, y: Float[Array, " n"], terms: Terms, weights: Weights
+) -> tuple[Array, Array, Array]:
+    """Return the sd of y without the jumps between groups, the variance about a line through
+    each, and their slope in that sd."""
+    places = np.r_[terms.straight(Z.shape[1]), LINES.start + 1 : LINES.stop]
+    lines, slope = Z[:, places], 2 + (terms.earlier is not None)
+    gram = cross_product(lines, lines, weights)
+    # A trace of ridge serves a fence that nobody is past.
+    gram += jnp.finfo(gram.dtype).eps ** 0.6 * jnp.sum(weights) * jnp.eye(len(gram))
+    fitted = inverse(gram) @ ((weights * y) @ lines)
+    rounding = jnp.finfo(gram.dtype).eps * variance(y, weights)
+    unit = jnp.sqrt(variance(y - lines[:, :slope] @ fitted[:slope], weights) + rounding)
+    return unit, mean((y - lines @ fitted) ** 2, weights) + rounding, fitted[slope] / unit

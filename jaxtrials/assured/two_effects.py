@@ -68,7 +68,6 @@ class TwoEffects(ChangeModel):
     -3
     """
 
-    missed: ClassVar[tuple[int, int]] = 37, 15
     shift_names: ClassVar[tuple[str, ...]] = ("c_standard", "c_new")
     attribution: ClassVar[str] = "The paper has the method uv; conditional is the software's."
     flags: ClassVar[tuple[Flag, ...]] = (Flag("method", str, "uv (default) or conditional."),)

@@ -19,7 +19,6 @@ from jaxtrials.engine.model import Model
 from jaxtrials.engine.numerics.layout import Params
 from jaxtrials.engine.numerics.scaling import quotient
 from jaxtrials.engine.status import Status, first_failure
-from jaxtrials.engine.weighting import counts_of
 
 _ITERATIONS = 18
 _LEAST_SEEN = 1e-4  # The share of the variance that must show in the residuals.
@@ -33,7 +32,7 @@ def corrected(
     Both take as a working model that y has independent noise of one variance. Where a leverage of
     1 hides part of the variance, the rest is scaled up to what that model expects.
     """
-    rows, (flat, unravel) = counts_of(trial), ravel_pytree(root)
+    rows, (flat, unravel) = trial.frequencies, ravel_pytree(root)
     shares = jnp.ones_like(rows) if trial.shares is None else trial.shares
 
     def scores(flat: Array, y: Array) -> Float[Array, "n q"]:

@@ -14,11 +14,12 @@ from jaxtrials.data.trial import Trial
 from jaxtrials.engine.model import Model, Weights, as_floats
 from jaxtrials.engine.numerics.layout import Params, flatten
 from jaxtrials.engine.numerics.linalg import inverse, is_singular
+from jaxtrials.engine.numerics.scaling import quotient
 from jaxtrials.engine.numerics.solve import Root, implicit
 from jaxtrials.engine.runtime.precision import Boxed, compiled
 from jaxtrials.engine.status import Status, first_failure
-from jaxtrials.engine.uptake import has_uptake, with_uptake
-from jaxtrials.engine.weighting import counts_of, recounted
+from jaxtrials.engine.uptake import has_uptake, uptake
+from jaxtrials.engine.weighting import recounted
 
 _FEW_ROWS, _MANY_CELLS = 8, 2**17
 
@@ -52,7 +53,12 @@ def reported(model: Model, params: Params, data: Any, weights: Weights, trial: A
         raise InputError(
             f'{type(model).__name__} reports {sorted(report)}. Name one parameter "effect".'
         )
-    return with_uptake(report, trial, weights) if trial and has_uptake(model, trial) else report
+    if not (trial and has_uptake(model, trial)):
+        return report
+    if "uptake" not in report:
+        x = None if trial.allocation is None else trial.x[:, None]
+        report["uptake"] = uptake(trial, x, weights)
+    return report | {"complier_effect": quotient(report["effect"], report["uptake"])}
 
 
 def point_estimates(
@@ -78,7 +84,7 @@ def influence(model: Model, trial: Trial, params: Params) -> Influence:
     sandwich. Taking it as a derivative also counts whatever `prepare` estimated from the data,
     and the chances of being seen. The weights here are the counts of patients.
     """
-    (root, unravel), counts = ravel_pytree(params), counts_of(trial)
+    (root, unravel), counts = ravel_pytree(params), trial.frequencies
 
     def prepared(counts: Weights) -> tuple[Trial, Any]:
         return (rows := recounted(trial, counts)), prepare(model, rows).open()

@@ -46,7 +46,6 @@ from jaxtrials.engine.screening import urgent_checks
 from jaxtrials.engine.stamp import keep_account, stamped
 from jaxtrials.engine.status import WORTH_RETRYING, Status, first_failure
 from jaxtrials.engine.variance import degrees_of_freedom, extrapolation_cov, jackknife, sandwich
-from jaxtrials.engine.weighting import counts_of
 
 VARIANCES = ("sandwich", "model", "jackknife", "corrected")
 _SMALL = 20_000
@@ -203,7 +202,7 @@ def _solve(model: Model, trial: Trial, variance: str, units: int, traced: bool) 
         cov, df, enough = corrected(model, trial, root, slopes, units)
         status = first_failure(status, enough)
     else:
-        cov = sandwich(slopes.values, counts_of(trial), trial.cluster)
+        cov = sandwich(slopes.values, trial.frequencies, trial.cluster)
 
     if (unsettled := extrapolation_cov(model, trial, data, slopes)) is not None:
         cov = cov + unsettled

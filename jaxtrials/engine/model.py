@@ -135,13 +135,25 @@ class Model(Value):
     def patient_terms(self, params: Params, data: Any, trial: Trial) -> Sequence[Array]:
         """Return `equations` at parameters in the units of `report`, for `jaxtrials.equations`."""
         name = type(self).__name__
-        if type(self).equations is Model.equations:
-            raise InputError(f"{name} is no sum over patients. See `fit.influence` instead.")
         start = as_floats(self.start(data))
         report = self.report(start, data, trial.weights)
         if any(report.get(key) is not value for key, value in start.items()):
             raise InputError(f"{name} reports other units than it solves in. Write patient_terms.")
-        return self.equations({key: params[key] for key in start}, data)
+        root = {key: params[key] for key in start}
+        if type(self).equations is Model.equations:
+            return [self.shares_of_total(root, data, trial.weights)]
+        return self.equations(root, data)
+
+    def shares_of_total(self, params: Params, data: Any, weights: Weights) -> Array:
+        """Return each patient's part in `total`: its slope in their weight.
+
+        What is no patient's, such as a penalty, is shared out equally.
+        """
+        sums, terms = (
+            self.total(params, data, weights),
+            jax.jacrev(self.total, 2)(params, data, weights).T,
+        )
+        return terms + ((sums - weights @ terms) / jnp.sum(weights))[None]
 
     def model_cov(self, params: Params, data: Any, weights: Weights, sensitivity: Array) -> Array:
         """Return the covariance of the report under the model's own distribution.

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import WEAK_F, Check
 from jaxtrials.engine.corrected import likely_widening
+from jaxtrials.engine.model import bandwidth_of
 from jaxtrials.engine.numerics.scaling import quotient
 from jaxtrials.engine.results.display import number
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from jaxtrials.engine.results.fit import Fit
 
 _FEW_PATIENTS = 10
+_FEW_EVENTS = 10
 _FEW_CLUSTERS = 20
 _AMPLE_ARM = 30
 _MUCH_WIDER = 1.15
@@ -31,6 +33,7 @@ def cheap_checks(fit: "Fit") -> Iterator[Check]:
     yield from fit.model.checks(fit)
     yield from _general(fit)
     yield from _sample_size(fit)
+    yield from _few_events(fit)
     if fit.trial.allocation is not None and not fit.model.is_local:
         trial = fit.trial
         yield reach(trial, trial.allocation.sign * trial.x, trial.source.name("x"))
@@ -159,6 +162,42 @@ def _sample_size(fit: "Fit") -> Iterator[Check]:
     if smaller < _FEW_PATIENTS and fit.df is None:
         sentence = f"One arm has only {number(smaller)} patients."
         yield Check("small_arm", smaller, True, sentence, "Large-sample intervals are unreliable.")
+
+
+def _few_events(fit: "Fit") -> Iterator[Check]:
+    """Count the events, or the patients without one, in the arm that has fewer."""
+    trial, model, where = fit.trial, fit.model, ""
+    counts, y = trial.frequencies * (trial.mass > 0), trial.y
+    if model.is_local:
+        counts = counts * (abs(trial.x - trial.allocation.cutoff) < bandwidth_of(fit))
+        where = " within the bandwidth"
+    if trial.event is not None and "event" in model.uses:
+        horizon = np.inf if model.compared_at is None else model.compared_at
+        kinds = {
+            "events" + " by the horizon" * bool(horizon < np.inf): trial.event * (y <= horizon)
+        }
+    elif trial.source.is_binary:
+        kinds = {"events": y > y.min(), "patients without the event": y < y.max()}
+    elif np.all((y >= 0) & (y == y.round())) and (model.ratios or np.mean(y == 0) > 0.5):
+        kinds = {"events": y}
+    else:
+        return
+    arms = {"standard": trial.controls, "new": trial.treated}
+    if "effect" in fit.ratios and fit.effect == 0:  # The limit is then an exact one.
+        del arms["new"]
+    fewest, kind, arm = min(
+        (float((counts * members) @ events), kind, arm)
+        for kind, events in kinds.items()
+        for arm, members in arms.items()
+    )
+    yield Check(
+        "few_events_in_arm",
+        fewest,
+        fewest < _FEW_EVENTS,
+        f"The {arm} arm's count of {kind}{where} is {number(fewest)}.",
+        f"With under {_FEW_EVENTS} there are too few events for the interval, which may be too "
+        "narrow. Report the counts beside it, and read it as rough.",
+    )
 
 
 def reach(trial: Trial, x: np.ndarray, name: str) -> Check:

@@ -16,7 +16,7 @@ from jaxtrials.engine.numerics.scaling import quotient
 from jaxtrials.engine.resampling.replicates import batch_size
 from jaxtrials.engine.runtime.slopes import where_finite
 from jaxtrials.engine.status import Status, first_failure
-from jaxtrials.engine.weighting import Sampled, by_cluster, counts_of, recounted
+from jaxtrials.engine.weighting import Sampled, by_cluster, recounted
 
 _FEW_PARAMETERS = 6
 
@@ -50,7 +50,7 @@ def sandwich(
 
 def second_moments(terms: AnyArray, trial: Trial) -> AnyArray:
     """Return the sandwich about zero of terms that have a row for each patient."""
-    values = terms.reshape(len(terms), -1).T * (1 if trial.shares is None else trial.shares)
+    values = terms.reshape(len(terms), -1).T * (1 if trial.shares is None else trial.shares[None])
     return sandwich(values, trial.frequencies, trial.cluster, centre=False)
 
 
@@ -91,7 +91,7 @@ def jackknife(
 
     `whole` is the estimates from all of them.
     """
-    weights, rows = counts_of(trial), len(trial.weights)
+    weights, rows = trial.frequencies, len(trial.weights)
 
     def without(unit: Array) -> tuple[Array, Array, Array]:
         if trial.cluster is None:

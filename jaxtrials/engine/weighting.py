@@ -18,16 +18,23 @@ _RIDGE = 1e-7  # Gives a group that lost nobody a finite coefficient.
 
 
 class Weighed(Trial):
-    """A trial as compiled code sees it where patients differ in their shares.
+    """A trial as compiled code sees it. `weights` is explicit, and is the weight in an estimate.
 
-    `weights` is the mass, so a model needs to know nothing of this. `counts` is the frequencies.
+    Attributes:
+        counts: The frequencies, where sampling or loss makes them differ from the weights.
+        given: The weights and the counts of the trial itself, once it has been `recounted`.
     """
 
     counts: AnyArray = None
+    given: tuple[AnyArray, AnyArray] | None = None
+
+    @property
+    def frequencies(self) -> AnyArray:
+        return self.weights if self.counts is None else self.counts
 
     @property
     def shares(self) -> AnyArray:
-        return quotient(self.weights, self.counts, 0)
+        return None if self.counts is None else quotient(self.weights, self.counts, 0)
 
     @property
     def mass(self) -> AnyArray:
@@ -42,21 +49,16 @@ class Sampled(NamedTuple):
 
 def weighed(trial: Trial) -> Trial:
     """Return the trial with explicit weights, which are its mass."""
-    if isinstance(trial, Weighed) or (trial.sampling_weights is None and trial.seen is None):
-        return unchecked(trial, weights=trial.frequencies)
-    view = object.__new__(Weighed)
-    vars(view).update(vars(trial), weights=trial.mass, counts=trial.frequencies, chance=None)
+    if isinstance(trial, Weighed):
+        return trial
+    view, counts = object.__new__(Weighed), None if trial.shares is None else trial.frequencies
+    vars(view).update(vars(trial), weights=trial.mass, counts=counts, given=None, chance=None)
     return view
-
-
-def counts_of(trial: Trial) -> AnyArray:
-    """Return how many patients each row of a `weighed` trial is."""
-    return trial.counts if isinstance(trial, Weighed) else trial.weights
 
 
 def units_of(trial: Trial) -> Any:
     """Return what a sandwich over `weights` needs to know of a `weighed` trial's patients."""
-    is_sampled = isinstance(trial, Weighed) and trial.cluster is None
+    is_sampled = trial.shares is not None and trial.cluster is None
     return Sampled(trial.shares) if is_sampled else trial.cluster
 
 
@@ -68,13 +70,26 @@ def by_cluster(values: AnyArray, cluster: AnyArray) -> AnyArray:
     return sums
 
 
-def recounted(trial: Trial, counts: Float[Array, " n"]) -> Trial:
+def recounted(trial: Any, counts: Float[Array, " n"]) -> Trial:
     """Return a `weighed` trial at other counts, with the chances of being seen estimated anew."""
-    if not isinstance(trial, Weighed):
-        return unchecked(trial, weights=counts)
+    given = trial.given or (trial.weights, trial.counts)
+    if trial.counts is None:
+        return unchecked(trial, weights=counts, given=given)
     plain = object.__new__(Trial)
-    vars(plain).update({k: v for k, v in vars(trial).items() if k != "counts"}, weights=counts)
-    return weighed(plain if trial.seen is None else unchecked(plain, chance=chances(plain)))
+    vars(plain).update(vars(trial), weights=counts)
+    del vars(plain)["counts"], vars(plain)["given"]
+    plain = plain if trial.seen is None else unchecked(plain, chance=chances(plain))
+    return unchecked(weighed(plain), given=given)
+
+
+def as_given(trial: Trial) -> Trial:
+    """Undo `recounted`. What is taken from this trial is fixed in every variance.
+
+    A caller's own gradient still passes through it, as it would not through `stop_gradient`.
+    """
+    if (given := vars(trial).get("given")) is None:
+        return trial
+    return unchecked(trial, weights=given[0], counts=given[1], given=None)
 
 
 @jax.jit

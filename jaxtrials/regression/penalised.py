@@ -1,55 +1,82 @@
-"""A regression with a normal prior on its coefficients, and the piecewise exponential one."""
+"""A regression with a normal prior on its coefficients."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxtrials.data.value import Value
 from jaxtrials.engine.model import Weights
 from jaxtrials.engine.numerics.linalg import cross_product
 from jaxtrials.engine.numerics.solve import Root, solve_newton
 from jaxtrials.engine.status import Status, first_failure
-from jaxtrials.regression.glm import Coefficients, Linear, Poisson, bounded_exp
+from jaxtrials.regression.glm import Coefficients, bounded_exp
 
 _MOST_PRODUCTS = 2**21
+_INVERSE_LINKS = {"identity": lambda at: at, "logit": jax.nn.sigmoid, "log": bounded_exp}
 
 
-class Penalised(NamedTuple):
-    """Z' (y - mean) / dispersion - precision * coefficients = 0."""
+class Penalised(Value):
+    """link(mean y / exposure) = columns @ coefficients, with the first column the intercept.
 
-    regression: Any
-    precision: Float[Array, " k"]
+    `y` and `exposure` have a row for each of J periods. Each period after the first has a shift
+    of its own, and those come last among the coefficients.
+    """
+
+    link: str = eqx.field(static=True)
+    columns: Float[Array, "n k"]
+    y: Float[Array, "J n"]
+    exposure: Float[Array, "J n"]  # Or a single 1.
+    precision: Float[Array, " k+J-1"]
     dispersion: Array
 
-    def total(self, coefficients: Coefficients, weights: Weights) -> Coefficients:
-        """Return the penalised score."""
-        score = self.regression.total(coefficients, weights) / self.dispersion
-        return score - self.precision * coefficients
+    def response(self, coefficients: Coefficients, columns: Array) -> Float[Array, "J n"]:
+        """Return the mean for a unit of exposure, at these values of the columns."""
+        slopes, shifts = jnp.split(coefficients, [columns.shape[1]])
+        predictor = (columns @ slopes)[None] + jnp.append(0, shifts)[:, None]
+        return _INVERSE_LINKS[self.link](predictor)
 
-    def information(self, coefficients: Coefficients, weights: Weights) -> Float[Array, "k k"]:
+    def mean(self, coefficients: Coefficients) -> Float[Array, "J n"]:
+        """Return the fitted means."""
+        return self.exposure * self.response(coefficients, self.columns)
+
+    def variances(self, coefficients: Coefficients) -> Float[Array, "J n"]:
+        """Return the variances at a dispersion of 1, which are the means' slopes in the link."""
+        if self.link == "identity":
+            return jnp.ones_like(self.y)
+        means = self.mean(coefficients)
+        return means if self.link == "log" else means * (1 - means)
+
+    def information(self, coefficients: Coefficients, weights: Weights) -> Float[Array, "p p"]:
         """Return the information of the data alone."""
-        return self.regression.information(coefficients, weights) / self.dispersion
+        variances = weights[None] * self.variances(coefficients)
+        own = cross_product(self.columns, self.columns, variances.sum(axis=0))
+        if len(later := variances[1:]):
+            shared = later @ self.columns
+            own = jnp.block([[own, shared.T], [shared, jnp.diag(later.sum(axis=1))]])
+        return own / self.dispersion
 
-    def solve(self, weights: Weights, near: Coefficients | None) -> Root:
-        """Return the coefficients and a status."""
-        if isinstance(self.regression, Linear):
+    def solve(
+        self, score: Callable[[Coefficients], Array], weights: Weights, near: Coefficients | None
+    ) -> Root:
+        """Return the root of the penalised `score`, whose slope is known, and a status."""
+        if self.link == "identity":
             return self._least_squares(weights, in_batch=near is not None)
-        start = near
-        if start is None:
-            start = jnp.zeros_like(self.precision).at[0].set(self.regression.intercept(weights))
-        return solve_newton(
-            lambda at: self.total(at, weights),
-            start,
-            linearised=lambda at: (
-                self.total(at, weights),
-                -self.information(at, weights) - jnp.diag(self.precision),
-            ),
-        )
+        start = jnp.zeros_like(self.precision) if near is None else near
+        if near is None and self.link == "log":
+            crude = jnp.sum(self.y @ weights) / jnp.sum(self.exposure * weights[None])
+            start = start.at[0].set(jnp.log(crude))
+
+        def linearised(at: Coefficients) -> tuple[Array, Array]:
+            return score(at), -self.information(at, weights) - jnp.diag(self.precision)
+
+        return solve_newton(score, start, linearised=linearised)
 
     def _least_squares(self, weights: Weights, *, in_batch: bool) -> Root:
-        columns, y = self.regression.columns, self.regression.y
+        columns, (y,) = self.columns, self.y
         rows, size = columns.shape
         left, right = np.triu_indices(size)
         if in_batch and rows * len(left) <= _MOST_PRODUCTS:
@@ -65,46 +92,3 @@ class Penalised(NamedTuple):
         flat = jnp.diag(factor) ** 2 < jnp.finfo(gram.dtype).eps ** 0.75 * jnp.diag(gram)
         singular = jnp.any(flat & (self.precision == 0)) | ~jnp.isfinite(jnp.sum(root))
         return Root(root, first_failure((singular, Status.SINGULAR)))
-
-
-class PiecewiseExponential(Poisson):
-    """A constant hazard in each of J periods: `y` and `exposure` have a column for each.
-
-    The coefficients are the columns', then each period's log hazard ratio, and then its further
-    one for the patients who are `shifted`.
-    """
-
-    shifted: Float[Array, " n"]
-
-    @staticmethod
-    def hazards(coefficients: Coefficients, columns: Array, shifted: Array) -> Array:
-        """Return each patient's hazard in each period."""
-        slopes, periods = jnp.split(coefficients, [columns.shape[1]])
-        shared, further = periods.reshape(2, 1, -1)
-        return bounded_exp((columns @ slopes)[:, None] + shared + shifted[:, None] * further)
-
-    def terms(self, coefficients: Coefficients) -> Float[Array, "n k"]:
-        return self._spread(self.y - self._expected(coefficients))
-
-    def total(self, coefficients: Coefficients, weights: Weights) -> Coefficients:
-        excess = weights[:, None] * (self.y - self._expected(coefficients))
-        parts = excess.sum(axis=1) @ self.columns, excess.sum(axis=0), self.shifted @ excess
-        return jnp.concatenate(parts)
-
-    def information(self, coefficients: Coefficients, weights: Weights) -> Float[Array, "k k"]:
-        expected = weights[:, None] * self._expected(coefficients)
-        upper = self.columns.T @ self._spread(expected)
-        shared, further = jnp.diag(expected.sum(axis=0)), jnp.diag(self.shifted @ expected)
-        periods = jnp.block([[shared, further], [further, further]])
-        return jnp.block([[upper], [upper[:, self.columns.shape[1] :].T, periods]])
-
-    def intercept(self, weights: Weights) -> Array:
-        return jnp.log(jnp.sum(weights @ self.y) / jnp.sum(weights @ self.exposure))
-
-    def _expected(self, coefficients: Coefficients) -> Float[Array, "n J"]:
-        return self.exposure * self.hazards(coefficients, self.columns, self.shifted)
-
-    def _spread(self, values: Float[Array, "n J"]) -> Float[Array, "n k"]:
-        """Return each patient's sum over periods of the values times that period's terms."""
-        on_columns = self.columns * values.sum(axis=1, keepdims=True)
-        return jnp.concatenate([on_columns, values, self.shifted[:, None] * values], axis=1)

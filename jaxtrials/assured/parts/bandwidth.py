@@ -17,7 +17,7 @@ from jaxtrials.engine.numerics.linalg import cross_product, inverse
 from jaxtrials.engine.numerics.scaling import centre_and_scale, mean
 from jaxtrials.engine.runtime.precision import compiled
 from jaxtrials.engine.variance import sandwich
-from jaxtrials.engine.weighting import counts_of, units_of
+from jaxtrials.engine.weighting import units_of
 
 INSIDE = 1e-6  # A smaller kernel weight is a patient on the window's edge, but for rounding.
 _NORMAL_REFERENCE = 2.576  # Silverman's constant for a triangular kernel.
@@ -81,7 +81,7 @@ def best_bandwidth(trial: Trial) -> Array:
         lambda outcome: _least_error(trial, outcome), jnp.stack([trial.y, trial.received])
     )
     crossed = (trial.received != trial.treated) & (trial.weights > 0)
-    near = counts_of(trial) @ (crossed & (window(trial, for_uptake)[0] > INSIDE))
+    near = trial.frequencies @ (crossed & (window(trial, for_uptake)[0] > INSIDE))
     return jnp.where(near >= _ENOUGH, jnp.minimum(for_y, for_uptake), for_y)
 
 
@@ -100,7 +100,7 @@ def _least_error(trial: Trial, outcome: Array) -> Array:
     unit = np.sqrt(np.pi / 2) * mean(jnp.abs(v - mean(v, weights)), weights)
     away, present = jnp.abs(v) / unit, arms & (weights > 0)[None]
     farthest = jnp.max(jnp.where(present, away[None], 0), axis=1)
-    rungs, within = _nearest_values(away, present, counts_of(trial))
+    rungs, within = _nearest_values(away, present, trial.frequencies)
     has_quartic = jnp.all(jnp.isfinite(rungs[4]))
     rungs = jnp.where(jnp.isfinite(rungs), rungs, 1.25 * farthest[None])
 

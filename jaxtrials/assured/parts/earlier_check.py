@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -31,8 +30,8 @@ def earlier_agrees(fit: Fit) -> Check:
     with working_precision():
         found = _residuals(fit.model, padded(trial), fit.live().root["coefficients"])
     lines, residuals, slopes = (values[: len(overlap)] for values in delivered(found))
-    v, E = lines[:, 3], lines[:, -2]
-    shared = np.column_stack([lines[:, 0], lines[:, 3:-1], v**2, v**3]) * overlap[:, None]
+    v, E = lines[:, 3], lines[:, 2]
+    shared = np.column_stack([np.delete(lines, 1, axis=1), v**2, v**3]) * overlap[:, None]
     columns = np.column_stack([shared, E * v * overlap, E * v**2 * overlap])
     free = (columns.T * trial.mass * slopes) @ shared
     return moment_test(columns * residuals[:, None], trial, free).check(
@@ -44,9 +43,10 @@ def earlier_agrees(fit: Fit) -> Check:
 
 @compiled
 def _residuals(model: Any, trial: Trial, beta: Array) -> tuple[Array, Array, Array]:
-    """Return the first terms, and the residuals and their slopes were the two curves parallel."""
+    """Return 1, T, E, v and the covariates; and residuals and their slopes for parallel curves."""
     data = model.prepare(trial)
-    beta, lines = beta.at[data.terms.lines - 1].set(0), data.columns[:, : data.terms.lines]
-    in_level = jnp.zeros_like(beta).at[0].set(-1)
-    terms, slopes = jax.jvp(data.penalised.regression.terms, (beta,), (in_level,))
-    return lines, terms[:, 0], slopes[:, 0]
+    own = data.regressions["coefficients"]
+    count = own.columns.shape[1]
+    beta = beta.at[count - 1].set(0)
+    residuals, slopes = jnp.sum(own.y - own.mean(beta), 0), jnp.sum(own.variances(beta), 0)
+    return own.columns[:, data.terms.straight(count)], residuals, slopes

@@ -10,6 +10,7 @@ from jaxtrials.data.source import Source
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check
 from jaxtrials.engine.results.display import number
+from jaxtrials.engine.results.fit import Fit
 from jaxtrials.regression import kaplan_meier
 from jaxtrials.regression.risk_sets import with_tolerance
 
@@ -63,13 +64,25 @@ def survival_rules(trial: Trial, horizon: AnyArray) -> Iterator[Rule]:
         yield Rule("The horizon", broken, f"is past the {arm} arm's follow-up", remedy)
 
 
-def few_at_risk(trial: Trial, horizon: AnyArray) -> Check:
-    """Count the patients who were followed to the horizon."""
+def survival_checks(fit: Fit, horizon: AnyArray) -> Iterator[Check]:
+    """Count the patients who were followed to the horizon, and find a survival of 0 or 1."""
+    trial = fit.trial
     followed = trial.mass * (with_tolerance(trial.y) >= horizon)
     fewest = float(min(followed @ trial.treated, followed @ trial.controls))
     sentence = f"Patients followed to the horizon, in the arm with fewer: {number(fewest)}."
     remedy = "The interval is unreliable with so few. Choose an earlier horizon."
-    return Check("few_at_risk", fewest, fewest < _FEW_AT_RISK, sentence, remedy)
+    yield Check("few_at_risk", fewest, fewest < _FEW_AT_RISK, sentence, remedy)
+    for name in ("observed", "counterfactual"):
+        if not 1e-12 < (survival := float(fit.params[name])) < 1 - 1e-12:
+            yield Check(
+                "uniform_outcome",
+                survival,
+                True,
+                f"The {name} survival at the horizon is {survival:.0f}, so the standard error "
+                "leaves out that arm's uncertainty.",
+                "Choose a horizon by which each arm has both events and survivors.",
+                urgent=True,
+            )
 
 
 def crude_rate_ratio(trial: Trial) -> tuple[str, float]:

@@ -20,13 +20,14 @@ from jaxtrials.data.source import Source
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check
 from jaxtrials.engine.declarations import Flag, Variation
-from jaxtrials.engine.model import Diagnostics
+from jaxtrials.engine.model import Diagnostics, Weights
 from jaxtrials.engine.numerics.layout import Params
 from jaxtrials.engine.numerics.moment_tests import evaluated
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.runtime.functions import as_function, columns_of
 from jaxtrials.engine.screening import reach
 from jaxtrials.engine.status import Status
+from jaxtrials.engine.uptake import has_uptake, uptake
 from jaxtrials.regression.design import Design, standardised
 
 
@@ -37,6 +38,13 @@ class Terms(eqx.Module):
     standard_columns: Float[Array, "n k"]  # Zero for the treated.
     treated: Float[Array, " n"]
     from_x: int = eqx.field(static=True)
+    trial: Trial | None  # Where there is an uptake to report.
+
+    def uptake(self, weights: Weights) -> Params:
+        """Return any uptake, from a linear regression on these terms."""
+        if self.trial is None:
+            return {}
+        return {"uptake": uptake(self.trial, self.design.columns[:, 1:], weights)}
 
     def coefficients(self, standardised_coefficients: Array) -> Params:
         """Return a, b and any covariates' gamma, in natural units."""
@@ -72,7 +80,8 @@ class ProjectionModel(PublishedModel):
         raw, from_x = self.raw_terms(trial)
         design = standardised(raw, trial.weights * ~trial.treated)
         fitted = jnp.where(trial.treated[:, None], 0, design.columns)
-        return Terms(design, fitted, trial.treated.astype(float), from_x)
+        taken = trial if has_uptake(self, trial) else None
+        return Terms(design, fitted, trial.treated.astype(float), from_x, taken)
 
     def line(self, params: Params, trial: Trial) -> tuple[Float[Array, "n k"], Float[Array, " k"]]:
         """Return Z = (1, x, covariates) and beta = (a, b, gamma), in the user's units."""

@@ -12,8 +12,6 @@ class PublishedModel(Model):
     """A model of an assured design whose interval counts chance alone."""
 
     needs_allocation: ClassVar[bool] = True
-    missed: ClassVar[tuple[int, int]]
-    """The percentage of cuts that it missed in benchmarks/scoreboard.py, and of how many trials."""
 
     def meaning(self, trial: Trial) -> str:
         return effect_in_words(self.estimand(trial) or "mean", trial.source, self.compared_at)
@@ -22,8 +20,7 @@ class PublishedModel(Model):
         return contrast.within_band(self, trial)
 
     def remarks(self, trial: Trial) -> list[str]:
-        percent, trials = self.missed
         return [
-            f"On {trials} real trials this model missed the randomised answer {percent}% of the "
-            "time. Smooth (--model smooth) allows for the extrapolation."
+            "This interval counts chance alone, and on real trials such intervals often missed the "
+            "randomised answer. Smooth (--model smooth) allows for the extrapolation."
         ]

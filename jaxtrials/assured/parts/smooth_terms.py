@@ -1,9 +1,11 @@
-"""The terms of Smooth's curve: x on a tame scale, hinges along it, and Tweedie's term.
+"""The terms of Smooth's curve: x on a tame scale, its rank, hinges, and Tweedie's term.
 
-All are smooth functions of the weights, so that a repeated row and a weight of 2 are alike, a
-weight of 0 is no row, and the influence values are true derivatives.
+All depend on the weights through sums alone, so that a repeated row and a weight of 2 are alike,
+and a weight of 0 is no row. All move continuously with x, the rank included, so that a gradient
+in x tells what moving x would do.
 """
 
+from statistics import NormalDist
 from typing import NamedTuple
 
 import jax
@@ -13,133 +15,118 @@ from jaxtyping import Array, Float
 
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.model import Weights
-from jaxtrials.engine.numerics.scaling import centre_and_scale, mean, variance
+from jaxtrials.engine.numerics.scaling import centre_and_scale, mean, quotient, variance
 
-HINGES = 10  # At the deciles, and at the cutoff.
-_DECILES = np.arange(1, 10) / 10
-_WINDOW = 0.07  # A quantile is a mean over the patients who rank this near it.
-_ROUNDED = 0.05  # A hinge's corner is rounded, so that a patient on a knot has a derivative.
+# Where the columns are. Covariates follow these, and then Tweedie's term and a cohort's two.
+LEVEL, JUMP, SLOPE, RANK = 0, 1, 4, 7
+EFFECT_SLOPES, LINES, HINGES = slice(2, 4), slice(4, 7), slice(8, 18)
+
 _FENCE = 5.0  # How far beyond the arms' medians an x is extreme, in units of their distance.
+# A quantile is the mean of x between two ranks, which moves more steadily than one patient does.
+_MIDDLE, _DECILES = np.array([0.45, 0.55]), np.arange(0.5, 10) / 10
+_RUNGS = np.array([NormalDist().cdf(z) for z in np.linspace(-2.7, 2.7, 19)])
 _GRID = np.linspace(-6.4, 6.4, 129)
 _KERNEL_WIDTH = 0.35
-_DAMPING = 20.0  # Where fewer patients than this are near, Tweedie's term is mostly noise.
-
-
-class _Standardised(NamedTuple):
-    """x within its fences, in standard deviations."""
-
-    fences: Float[Array, " 2"]
-    centre: Array
-    spread: Array
-    whole_spread: Array
-
-    def __call__(self, x: Array) -> Array:
-        return (jnp.clip(x, *self.fences) - self.centre) / self.spread
-
-    def beyond(self, x: Array) -> list[Array]:
-        """Return how far x lies past each fence. These terms keep an outlier off the others."""
-        past = (x - jnp.clip(x, *self.fences)) / self.whole_spread
-        return [jnp.where(past < 0, past, 0), jnp.where(past > 0, past, 0)]
-
-
-class _Scores(NamedTuple):
-    """The normal score of x's mid-rank."""
-
-    x: Float[Array, " n"]
-    scores: Float[Array, " n"]
-
-    def __call__(self, x: Array) -> Array:
-        return jnp.interp(x, self.x, self.scores)
+_DAMPING = 20.0  # Where fewer patients than this are near, the shape of f is mostly noise.
 
 
 class Terms(NamedTuple):
-    """What turns a patient into a row of the regression. x rises towards the treated side."""
+    """What turns a patient into a row of the regression.
+
+    Attributes:
+        sign, cutoff: x times the sign rises towards the treated side, and is taken from the cutoff.
+        fences, spread: v is that distance within the fences, over its sd there.
+        whole_spread: The sd of x, the unit of what lies past a fence.
+        rungs: The quantiles of that distance, between which the rank is interpolated.
+        treated_mean: The treated patients' mean v and w.
+        centres, spreads: Those of the covariates and the auxiliary.
+        middle, density: The mean v, and for a measurement the patients on a grid about it.
+    """
 
     sign: Array
-    scale: _Standardised | _Scores
-    cutoff: Array  # On that scale, like the knots.
-    knots: Float[Array, " 9"]
-    tweedie: Float[Array, " grid"] | None
-    centres: Float[Array, " c"]  # Of the covariates and the auxiliary.
+    cutoff: Array
+    fences: Float[Array, " 2"]
+    spread: Array
+    whole_spread: Array
+    knots: Float[Array, " 10"]
+    rungs: Float[Array, " 18"]
+    treated_mean: Float[Array, " 2"]
+    centres: Float[Array, " c"]
     spreads: Float[Array, " c"]
+    middle: Array
+    density: Float[Array, " grid"] | None
     earlier: tuple[()] | None  # Whether there are terms for an earlier cohort, statically.
 
-    @property
-    def lines(self) -> int:
-        """The number of terms before the hinges."""
-        return 4 + len(self.centres) + 2 * (self.earlier is not None)
-
-    def columns(self, patients: Trial, scaled: Array | None = None) -> Float[Array, "n k"]:
-        """Return 1, T, T v, v, the covariates, the hinges, and a measurement's further terms.
-
-        With an earlier cohort, marked by E, the covariates end with E and E v.
-        """
-        x, T = self.sign * patients.x, patients.treated.astype(float)
-        scaled = self.scale(x) if scaled is None else scaled
-        v = scaled - self.cutoff
-        past = scaled[:, None] - self.knots[None]
-        further = []
-        if isinstance(self.scale, _Standardised) and self.tweedie is not None:
-            below, share = _on_grid(scaled)
-            m = (1 - share) * self.tweedie[below] + share * self.tweedie[below + 1]
-            further = [m, *self.scale.beyond(x)]
-        covariates = (_covariates(patients) - self.centres[None]) / self.spreads[None]
+    def columns(self, patients: Trial) -> Float[Array, "n k"]:
+        """Return 1, T, T v, T w, v, x past each fence, w, the hinges, the covariates, m, E, E v."""
+        x, T = self.sign * patients.x - self.cutoff, patients.treated.astype(float)
+        within, w = jnp.clip(x, *self.fences), _normal_score(x, self.rungs)
+        v, past = within / self.spread, (x - within) / self.whole_spread
+        effect = T[:, None] * (jnp.column_stack([v, w]) - self.treated_mean[None]) / 2**0.5
+        lines = [v, jnp.where(past < 0, past, 0), jnp.where(past > 0, past, 0)]
+        hinges = jax.nn.relu(v[:, None] - self.knots[None]) / len(self.knots) ** 0.5
+        further = [(_covariates(patients) - self.centres[None]) / self.spreads[None]]
+        if self.density is not None:
+            tweedie, (below, share) = _mean_shift(self.density), _on_grid(v - self.middle)
+            further.append((1 - share) * tweedie[below] + share * tweedie[below + 1])
         if self.earlier is not None:
             E = jnp.zeros_like(v) if patients.earlier is None else patients.earlier.astype(float)
-            covariates = jnp.column_stack([covariates, E, E * v])
-        # Among the treated, a bend at the cutoff looks just like T v, however many they are.
-        hinges = jnp.column_stack(
-            [(past + jnp.sqrt(past**2 + _ROUNDED**2)) / 2, jnp.where(v > 0, v, 0)]
+            further += [E, E * v]
+        return jnp.column_stack([jnp.ones_like(v), T, effect, *lines, w, hinges, *further])
+
+    def straight(self, count: int) -> np.ndarray:
+        """Return which of `count` columns make parallel lines: 1, T, any E, v, any covariates."""
+        cohort = [] if self.earlier is None else [count - 2]
+        return np.r_[LEVEL, JUMP, cohort, SLOPE, HINGES.stop + np.arange(len(self.centres))].astype(
+            int
         )
-        hinges /= HINGES**0.5
-        return jnp.column_stack([jnp.ones_like(v), T, T * v, v, covariates, hinges, *further])
+
+    def trough(self) -> Array:
+        """Return how far the log density of v curves upwards near the cutoff, as between peaks."""
+        v = _GRID + self.middle
+        kernel = _kernel(v[None] - np.linspace(-0.6, 0.6, 7)[:, None]) * self.density[None]
+        size, first, second = (kernel @ v**power for power in range(3))
+        spread = quotient(second, size, 0) - quotient(first, size, 0) ** 2
+        return jax.nn.relu(jnp.max((spread / _KERNEL_WIDTH**2 - 1) * size / (size + _DAMPING / 4)))
 
 
 def without_treatment(columns: Float[Array, "n k"]) -> Float[Array, "n k"]:
     """Return the same patients' rows on the standard treatment."""
-    return columns.at[:, 1:3].set(0)
+    return columns * ~np.isin(np.arange(columns.shape[1]), np.r_[JUMP, EFFECT_SLOPES])[None]
 
 
-def terms_of(trial: Trial, *, is_measurement: bool) -> tuple[Terms, Float[Array, "n k"]]:
-    """Return the terms that suit a trial with explicit weights, and its patients' rows."""
-    sign, weights = jnp.asarray(trial.allocation.sign, float), trial.weights
-    x, rule = sign * trial.x, trial.allocation
+def terms_of(trial: Trial, *, is_measurement: bool) -> Terms:
+    """Return the terms that suit a trial with explicit weights."""
+    rule, weights = trial.allocation, trial.weights
+    sign = jnp.asarray(rule.sign, float)
     cutoff = sign * ((rule.low + rule.high) / 2 if rule.is_band else rule.cutoff)
-    # As probabilities, which `expected_se` blurs so that they have a slope in the cutoff.
-    if rule.is_band:
-        beyond = rule.moved_to(sign * cutoff).probability(trial.x)
-    else:
-        beyond = jnp.where(trial.current, trial.treated, rule.probability(trial.x))
+    x = sign * trial.x - cutoff
     order = jnp.argsort(x)
-    scale: _Standardised | _Scores
-    if is_measurement:
-        arms = (weights * arm for arm in (trial.controls, trial.treated))
-        low, high = (_quantiles(x[order], arm[order], np.array([0.5]))[0] for arm in arms)
-        if rule.is_band or trial.hold_arms:  # The arms' medians may then be close, or reversed.
-            quartiles = _quantiles(x[order], weights[order], np.array([0.25, 0.75]))
-            low, high = jnp.minimum(low, quartiles[0]), jnp.maximum(high, quartiles[1])
-        fences = jnp.stack([low - _FENCE * (high - low), high + _FENCE * (high - low)])
-        within = jnp.clip(x, *fences)
-        spreads = (jnp.sqrt(variance(values, weights)) for values in (within, x))
-        scale = _Standardised(fences, mean(within, weights), *spreads)
-        scaled, at_cutoff = scale(x), scale(cutoff)
-    else:
-        scale = _Scores(x[order], _normal_scores(x[order], weights[order]))
-        scaled = jnp.zeros_like(x).at[order].set(scale.scores)
-        at_cutoff = jax.scipy.special.ndtri(jnp.clip(mean(1 - beyond, weights), 1e-3, 1 - 1e-3))
-    knots = _quantiles(scaled[order], weights[order], _DECILES)
-    tweedie = _tweedie(scaled, weights) if is_measurement else None
-    covariates = _covariates(trial)
+    ordered, counts = x[order], weights[order]
+    arms = jnp.stack([trial.controls, trial.treated])[:, order]
+    low, high = (_quantiles(ordered, counts * arm, _MIDDLE)[0] for arm in arms)
+    if rule.is_band or trial.hold_arms:  # The arms' medians may then be close, or reversed.
+        first, third = _quantiles(ordered, counts, np.array([0.2, 0.3, 0.7, 0.8]))[::2]
+        low, high = jnp.minimum(low, first), jnp.maximum(high, third)
+    fences = jnp.stack([low - _FENCE * (high - low), high + _FENCE * (high - low)])
+    within, rungs = jnp.clip(x, *fences), _quantiles(ordered, counts, _RUNGS)
+    spread, whole_spread = (jnp.sqrt(variance(values, weights)) for values in (within, x))
+    v = within / spread
+    knots = jnp.append(_quantiles(v[order], counts, _DECILES), 0)
+    treated_mean = mean(jnp.column_stack([v, _normal_score(x, rungs)]), weights * trial.treated)
+    covariates, middle, density = _covariates(trial), mean(v, weights), None
     # Unlike a change of units, these scale a prior, so the estimate has a slope in them.
     varies = jnp.isfinite(centre_and_scale(covariates, weights)[1])
-    spread = jnp.where(
-        varies, jnp.sqrt(jnp.where(varies, variance(covariates, weights), 1)), jnp.inf
+    spreads = jnp.sqrt(jnp.where(varies, variance(covariates, weights), 1))
+    if is_measurement:
+        below, share = _on_grid(v - middle)
+        density = jnp.zeros(len(_GRID)).at[below].add(weights * (1 - share))
+        density = density.at[below + 1].add(weights * share)
+    return Terms(
+        *(sign, cutoff, fences, spread, whole_spread, knots, rungs, treated_mean),
+        *(mean(covariates, weights), jnp.where(varies, spreads, jnp.inf), middle, density),
+        earlier=None if trial.earlier is None else (),
     )
-    earlier = None if trial.earlier is None else ()
-    terms = Terms(
-        sign, scale, at_cutoff, knots, tweedie, mean(covariates, weights), spread, earlier
-    )
-    return terms, terms.columns(trial, scaled)
 
 
 def _covariates(patients: Trial) -> Float[Array, "n c"]:
@@ -147,18 +134,23 @@ def _covariates(patients: Trial) -> Float[Array, "n c"]:
     return jnp.column_stack([jnp.zeros((len(patients.x), 0)), *given])
 
 
-def _quantiles(ordered: Float[Array, " n"], weights: Weights, levels: np.ndarray) -> Array:
+def _quantiles(ordered: Float[Array, " n"], weights: Weights, edges: np.ndarray) -> Array:
+    """Return the mean value between each rank in `edges` and the next."""
     ranks = jnp.append(0, jnp.cumsum(weights)) / jnp.sum(weights)
-    t = jnp.clip((ranks[None] - levels[:, None]) / (2 * _WINDOW) + 0.5, 0, 1)
-    return jnp.diff(t * t * (3 - 2 * t), axis=1) @ ordered
+    low, high = edges[:-1, None], edges[1:, None]
+    return jnp.diff(jnp.clip(ranks[None], low, high), axis=1) @ ordered / np.diff(edges)
 
 
-def _normal_scores(ordered: Float[Array, " n"], weights: Weights) -> Float[Array, " n"]:
-    tie = jnp.cumsum(jnp.append(False, ordered[1:] != ordered[:-1]))
-    sizes, total = jax.ops.segment_sum(weights, tie, len(weights)), jnp.sum(weights)
-    ranks = (jnp.cumsum(sizes) - sizes / 2)[tie] / total
-    least = 0.25 / total  # Keeps the score of a row without weight finite.
-    return jax.scipy.special.ndtri(jnp.clip(ranks, least, 1 - least))
+def _normal_score(x: Float[Array, " n"], rungs: Float[Array, " 18"]) -> Float[Array, " n"]:
+    """Return the normal score of the rank, which is linear in x from one rung to the next."""
+    past, gaps = x[None] - rungs[:-1, None], jnp.diff(rungs)[:, None]
+    rounding = jnp.finfo(x.dtype).eps ** 0.6 * jnp.abs(rungs[:-1, None])
+    # Tied values share several rungs, and get the middle one's rank.
+    on_tie = 0.5 + 0.5 * jnp.where(jnp.abs(past) > rounding, jnp.sign(past), 0)
+    is_tie = gaps <= rounding
+    climbed = jnp.where(is_tie, on_tie, jnp.clip(past / jnp.where(is_tie, 1, gaps), 0, 1))
+    ranks = (_RUNGS[1:] + _RUNGS[:-1]) / 2
+    return jax.scipy.special.ndtri(ranks[0] + np.diff(ranks) @ climbed)
 
 
 def _on_grid(values: Array) -> tuple[Array, Array]:
@@ -168,16 +160,17 @@ def _on_grid(values: Array) -> tuple[Array, Array]:
     return below, place - below
 
 
-def _tweedie(values: Float[Array, " n"], weights: Weights) -> Float[Array, " grid"]:
+def _kernel(distance: Array) -> Array:
+    return jnp.exp(-((distance / _KERNEL_WIDTH) ** 2) / 2)
+
+
+def _mean_shift(density: Float[Array, " grid"]) -> Float[Array, " grid"]:
     """Return the mean of the values under a kernel about each grid point, less that point.
 
     It is proportional to f'/f. The straight line that a normal f would give is taken out, so
     that where patients are few the term fades towards that line.
     """
-    below, share = _on_grid(values)
-    mass = jnp.zeros(len(_GRID)).at[below].add(weights * (1 - share))
-    mass = mass.at[below + 1].add(weights * share)
-    distance = _GRID[None] - _GRID[:, None]
-    kernel = np.exp(-((distance / _KERNEL_WIDTH) ** 2) / 2)
+    distance = jnp.asarray(_GRID[None] - _GRID[:, None])
     normal = -_GRID[:, None] * _KERNEL_WIDTH**2 / (1 + _KERNEL_WIDTH**2)
-    return (kernel * (distance - normal)) @ mass / (kernel @ mass + _DAMPING)
+    kernel = _kernel(distance)
+    return (kernel * (distance - normal)) @ density / (kernel @ density + _DAMPING)

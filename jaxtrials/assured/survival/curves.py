@@ -29,7 +29,7 @@ class Curve(Result):
     """The treated patients' survival up to the horizon: at each event time, or for `Smooth` at 40.
 
     Attributes:
-        observed: Their curve on the new treatment: Kaplan-Meier's, or for `Smooth` the fitted one.
+        observed: Their Kaplan-Meier curve on the new treatment.
         counterfactual: Their projected curve on the standard treatment.
         effect: Observed less counterfactual.
         stderr: The standard errors of those three, by name.

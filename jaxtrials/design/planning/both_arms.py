@@ -28,6 +28,7 @@ from jaxtrials.engine.estimate import constant
 from jaxtrials.engine.fit import admitted
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.runtime.slopes import refusing_slopes
+from jaxtrials.engine.weighting import Weighed
 
 # In gaps between twentieths of x, which are a sixth of a normal x's sd. A wide blur steadies the
 # derivatives, but a penalised curve would learn from it as from a band.
@@ -64,7 +65,7 @@ class _BlurredBand(Band):
         return self.share * reached + (1 - self.share) * self.moved_to(self.cutoff).probability(x)
 
 
-class _BothArms(Trial):
+class _BothArms(Weighed):
     stands_for: AnyArray = None
 
     @property
@@ -120,6 +121,8 @@ def both_arms(
         x=x_rows,
         allocation=rule,
         weights=weights,
+        counts=None,
+        given=None,
         stands_for=jnp.where(group == 1, 0, jnp.tile(stands_for, len(groups))),
     )
     return model, view

@@ -13,7 +13,7 @@ from jaxtrials.data.arguments import whole
 from jaxtrials.data.arrays import AnyArray, as_scalar, is_traced
 from jaxtrials.data.errors import EstimationError, InputError
 from jaxtrials.data.rules import SMALLEST_ARM, any_broken
-from jaxtrials.data.trial import Trial, unchecked
+from jaxtrials.data.trial import Trial
 from jaxtrials.design.planning.both_arms import both_arms
 from jaxtrials.design.planning.population import (
     Population,
@@ -39,6 +39,7 @@ from jaxtrials.engine.runtime.precision import (
 )
 from jaxtrials.engine.runtime.slopes import shielded
 from jaxtrials.engine.status import Status, first_failure
+from jaxtrials.engine.weighting import recounted
 from jaxtrials.engine.wrapper import WithAllowance
 
 PATIENTS = 2**17
@@ -197,7 +198,7 @@ def of_effect(model: Model, trial: Trial) -> tuple[Errors, Array]:
     sensitivity = -in_root @ inverted
 
     def linearised(counts: Weights) -> Array:
-        rows = prepare(model, unchecked(trial, weights=counts)).open()
+        rows = prepare(model, recounted(trial, counts)).open()
         moved = sensitivity @ model.total(params, rows, counts)
         return model.report(params, rows, counts)["effect"] + moved
 

@@ -13,7 +13,7 @@ from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.resampling.splitmix import high_word, substream_seed, words
-from jaxtrials.engine.weighting import by_cluster, counts_of
+from jaxtrials.engine.weighting import by_cluster
 
 _MOST_PATIENTS = 2**31 - 1
 
@@ -48,7 +48,7 @@ class Urn(eqx.Module):
 
 def fill_urn(trial: Trial, *, weighted: bool, within_arms: bool) -> Urn:
     """Return the urn of a trial whose weights are explicit. Rows of weight zero are never drawn."""
-    weights, rows = counts_of(trial), len(trial.weights)
+    weights, rows = trial.frequencies, len(trial.weights)
     mass, treated, unit = weights, trial.treated, None
     if trial.cluster is not None:
         unit = trial.cluster

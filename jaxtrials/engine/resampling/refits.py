@@ -25,7 +25,7 @@ from jaxtrials.engine.runtime.precision import compiled, transforming, working_p
 from jaxtrials.engine.runtime.slopes import shielded
 from jaxtrials.engine.status import WORTH_RETRYING, Status, first_failure
 from jaxtrials.engine.variance import sandwich
-from jaxtrials.engine.weighting import counts_of, recounted
+from jaxtrials.engine.weighting import recounted
 
 
 @jax.tree_util.register_static
@@ -107,7 +107,7 @@ def refit(
 def standard_errors(refit: Refit) -> Array:
     """Return a replicate's own sandwich standard errors."""
     model, trial, _, _, root, weights = refit
-    drawn, given = recounted(trial, weights), counts_of(trial)
+    drawn, given = recounted(trial, weights), trial.frequencies
     # `influence` prepares the replicate afresh, in its own units, so it needs its own root.
     root, _ = find_root(model, model.prepare(drawn), drawn.weights, root, differentiable=True)
     values = influence(model, drawn, root).values
