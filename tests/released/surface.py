@@ -15,7 +15,7 @@ import typer
 
 import jaxtrials as jt
 from jaxtrials.app import cli
-from tests import catalogue
+from tests.released import cases
 
 MODULES = {"jt": jt, "design": jt.design, "rct": jt.rct, "plots": jt.plots, "u": jt.u}
 
@@ -75,17 +75,17 @@ def key_paths(value, path=""):
     return {path}.union(*(key_paths(item, path) for item in items))
 
 
-def keys(entry):
+def keys(model, trial):
     """Return a fit's parameters in order, and the paths of its JSON keys."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jt.JaxtrialsWarning)
-        fit = jt.fit(entry.model, entry.trial)
+        fit = jt.fit(model, trial)
     headline = json.loads(json.dumps(jax.tree.map(str, fit.headline())))
     return {"names": list(fit.names), "keys": sorted(key_paths(headline))}
 
 
 if __name__ == "__main__":
-    fits = {name: keys(entry) for name, entry in catalogue.CATALOGUE.items()}
+    fits = {name: keys(*case) for name, case in cases.CASES.items()}
     parts = {"names": names(), "flags": flags(), "fits": fits}
     lines = [
         f"{json.dumps(part)}: {{\n"

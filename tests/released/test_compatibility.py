@@ -1,23 +1,32 @@
 """A program written against a release keeps working, and a model that it pickled still loads.
 
-The files beside this one were written by the release that they name. Never regenerate them.
+The files beside this one were written by the release that they name, from the simulated trials
+of cases.py. Never regenerate them. A model called "...-from-fit" was taken from `fit.model`.
 The JSON keys of every other kind of result are held by tests/app/test_stored.py.
 """
 
 import gzip
 import json
 import pickle
+import shutil
+import sys
 from pathlib import Path
 
+import equinox as eqx
 import numpy as np
 import pytest
 
 import jaxtrials as jt
-from tests import catalogue
-from tests.released import surface
+from tests.released import cases, surface
 
 HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "89a618f.json").read_text())
+RELEASES = ("89a618f", "dc60dd5")
+RELEASED = {release: json.loads((HERE / f"{release}.json").read_text()) for release in RELEASES}
+PICKLED = {
+    (release, name): record
+    for release in RELEASES
+    for name, record in json.loads((HERE / f"{release}-models.json").read_text()).items()
+}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 pytestmark = pytest.mark.filterwarnings("ignore::jaxtrials.JaxtrialsWarning")
 
@@ -47,31 +56,44 @@ def test_the_comparison_of_signatures_notices_breaks():
     ]
 
 
-def test_every_name_and_argument_remains():
-    now = surface.names()
-    assert [name for name in RELEASED["names"] if name not in now] == []
-    found = {n: list(breaks(then, now[n])) for n, then in RELEASED["names"].items() if then}
-    # It takes its trial first or second, and tests/checks/test_compare.py tries both.
-    found["jt.compare"] = [way for way in found["jt.compare"] if way != "trial has moved"]
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_name_and_argument_remains(release):
+    names, now = RELEASED[release]["names"], surface.names()
+    assert [name for name in names if name not in now] == []
+    found = {n: list(breaks(then, now[n])) for n, then in names.items() if then}
+    if release == "89a618f":
+        # It takes its trial first or second, and tests/checks/test_compare.py tries both.
+        found["jt.compare"] = [way for way in found["jt.compare"] if way != "trial has moved"]
     assert {name: ways for name, ways in found.items() if ways} == {}
 
 
-def test_every_flag_remains():
-    now = surface.flags()
-    for flag, (required, repeatable, switch, default) in RELEASED["flags"].items():
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_flag_remains(release):
+    flags, now = RELEASED[release]["flags"], surface.flags()
+    for flag, (required, repeatable, switch, default) in flags.items():
         assert now[flag][0] <= required, flag
         assert now[flag][1] >= repeatable, flag
         assert now[flag][2:] == [switch, default], flag
-    commands = {flag.split()[0] for flag in RELEASED["flags"]}
-    added = [flag for flag in now.keys() - RELEASED["flags"].keys() if flag.split()[0] in commands]
+    commands = {flag.split()[0] for flag in flags}
+    added = [flag for flag in now.keys() - flags.keys() if flag.split()[0] in commands]
     assert [flag for flag in added if now[flag][0]] == []
 
 
-@pytest.mark.parametrize("name", RELEASED["fits"])
+@pytest.mark.parametrize("name", RELEASED[RELEASES[-1]]["fits"])
 def test_a_fit_keeps_its_order_of_parameters_and_its_json_keys(name):
-    then, now = RELEASED["fits"][name], surface.keys(catalogue.CATALOGUE[name])
-    assert now["names"] == then["names"]
-    assert set(then["keys"]) <= set(now["keys"])
+    model, trial = cases.CASES[name]
+    now = surface.keys(model, trial)
+    for then in (each["fits"][name] for each in RELEASED.values() if name in each["fits"]):
+        if isinstance(model, jt.Smooth):  # It may gain parameters, and change its coefficients.
+            assert unindexed(then["names"]) <= unindexed(now["names"])
+            assert unindexed(then["keys"]) <= unindexed(now["keys"])
+        else:
+            assert now["names"] == then["names"]
+            assert set(then["keys"]) <= set(now["keys"])
+
+
+def unindexed(names):
+    return {name.partition("[")[0] for name in names}
 
 
 def test_the_imports_that_the_hooks_needed_remain():
@@ -82,11 +104,64 @@ def test_the_imports_that_the_hooks_needed_remain():
     assert Rule("y", True, "is odd", "Mend it.").field == "y"
 
 
-PICKLED = json.loads((HERE / "89a618f-models.json").read_text())
+def unpickled(release, name, monkeypatch):
+    # The first release took its plain functions from the catalogue.
+    monkeypatch.setitem(sys.modules, "tests.catalogue", cases)
+    found = pickle.loads(gzip.decompress((HERE / f"{release}-models.pickle.gz").read_bytes()))[name]
+    return pickle.loads(found) if isinstance(found, bytes) else found
 
 
-@pytest.mark.parametrize("name", PICKLED)
-def test_a_pickled_model_gives_the_answer_that_it_gave(name):
-    models = pickle.loads(gzip.decompress((HERE / "89a618f-models.pickle.gz").read_bytes()))
-    fit = jt.fit(models[name], catalogue.CATALOGUE[PICKLED[name]["trial"]].trial)
-    np.testing.assert_allclose([fit.effect, fit.se], PICKLED[name]["answer"], rtol=1e-8)
+@pytest.mark.parametrize(("release", "name"), PICKLED)
+def test_a_pickled_model_gives_the_answer_that_it_gave(release, name, monkeypatch):
+    record = PICKLED[release, name]
+    if tuple(record.get("python", sys.version_info[:2])) != sys.version_info[:2]:
+        pytest.skip("A lambda is pickled as bytecode, which only one version of Python runs.")
+    model, trial = unpickled(release, name, monkeypatch), cases.CASES[record["trial"]][1]
+    answer = record["answer"]
+    if "smooth" in record:  # Its method may be revised, so it answers as a new one does.
+        fields = dict.fromkeys(("outcome", "horizon", "bend", "heterogeneity")) | record["smooth"]
+        assert {field: getattr(model, field) for field in fields} == fields
+        fresh = jt.fit(jt.Smooth(**record["smooth"]), trial)
+        answer = [fresh.effect, fresh.se]
+    fit = jt.fit(model, trial)
+    np.testing.assert_allclose([fit.effect, fit.se], answer, rtol=1e-8)
+
+
+def test_a_u_saved_as_json_is_the_one_that_was_pickled(monkeypatch):
+    u = jt.from_json((HERE / "dc60dd5-u.json").read_text())
+    assert eqx.tree_equal(u, unpickled("dc60dd5", "searched-spline", monkeypatch).u)
+    fit = jt.fit(jt.NormalUV(u=u), cases.MEASURED)
+    answer = PICKLED["dc60dd5", "searched-spline"]["answer"]
+    np.testing.assert_allclose([fit.effect, fit.se], answer, rtol=1e-8)
+
+
+def test_a_log_with_a_rule_opens_and_continues(tmp_path):
+    path = shutil.copyfile(HERE / "dc60dd5-log.csv", tmp_path / "log.csv")
+    log = jt.design.read_log(path)
+    assert "".join(arm[0] for arm in log.arms) == "DDDPPPPDDD"
+    assert log.allocation.describe() == jt.between(-1.5, 6.3).describe()
+    given = jt.design.randomise_patient(path, id="P11", x=1, levels={"site": "A"})
+    assert (given.number, given.basis, given.arm) == (11, "randomised", "Drug")
+    assert jt.design.read_log(path).rows[:10] == log.rows
+
+
+def assert_holds(now, then):
+    """A later release may add keys, and may round differently."""
+    if isinstance(then, dict):
+        for key, value in then.items():
+            assert_holds(now[key], value)
+    elif isinstance(then, list):
+        for new, old in zip(now, then, strict=True):
+            assert_holds(new, old)
+    else:
+        assert now == (pytest.approx(then, rel=1e-9, abs=1e-12) if type(then) is float else then)
+
+
+@pytest.mark.parametrize("path", sorted(HERE.glob("*-results/*.gz")), ids=lambda path: path.name)
+def test_a_stored_result_opens_with_every_key_and_number(path):
+    stored = json.loads(gzip.decompress(path.read_bytes()))
+    result = jt.from_json(json.dumps(stored))
+    del stored["format_version"]
+    assert_holds(json.loads(result.to_json()), stored)
+    assert result.summary()
+    assert len(result.to_frame().columns)
