@@ -1,7 +1,7 @@
 """Rules on the data, written once: errors for concrete data, a status under a transformation."""
 
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,8 @@ from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.source import Source
 
-if TYPE_CHECKING:
-    from jaxtrials.data.trial import Trial
+# A `Trial`. It is checked by these rules as it is built, so they cannot import it.
+AnyTrial: TypeAlias = Any
 
 SMALLEST_ARM = 3
 OUTCOME_FIELDS = ("y", "exposure", "event")
@@ -39,12 +39,22 @@ def enforce(rules: Iterable[Rule], source: Source) -> None:
             raise InputError(f"{source.mention(field)} {problem}{where}. {remedy}")
 
 
+def as_booleans(field: str, values: AnyArray, remedy: str, source: Source) -> AnyArray:
+    """Return a column that may hold only 0 and 1."""
+    enforce([_zero_or_one(field, values, remedy)], source)
+    return values == 1
+
+
+def _zero_or_one(field: str, values: AnyArray, remedy: str) -> Rule:
+    return Rule(field, (values != 0) & (values != 1), "is not 0 or 1", remedy)
+
+
 def any_broken(rules: Iterable[Rule]) -> AnyArray:
     """Return whether any rule is broken, in a way that can be traced."""
     return jnp.any(jnp.array([jnp.any(rule.broken) for rule in rules]))
 
 
-def trial_rules(trial: "Trial") -> Iterator[Rule]:
+def trial_rules(trial: AnyTrial) -> Iterator[Rule]:
     """Yield the rules that hold whatever the model."""
     for field in NUMERIC_FIELDS:
         values = getattr(trial, field)
@@ -62,9 +72,7 @@ def trial_rules(trial: "Trial") -> Iterator[Rule]:
         yield Rule("sampling_weights", sampling < -slack(sampling), "is negative", remedy)
     if trial.received is not None:
         remedy = "Use 1 for the new treatment; for labels, name the standard with standard=."
-        yield Rule(
-            "received", (trial.received != 0) & (trial.received != 1), "is not 0 or 1", remedy
-        )
+        yield _zero_or_one("received", trial.received, remedy)
     if trial.exposure is not None:
         remedy = "Exposure is each patient's time at risk."
         yield Rule("exposure", trial.exposure < 0, "is negative", remedy)
@@ -72,7 +80,7 @@ def trial_rules(trial: "Trial") -> Iterator[Rule]:
         remedy = (
             "Use 1 for an event and 0 for censoring. If 2 is an event and 1 is not, subtract 1."
         )
-        yield Rule("event", (trial.event != 0) & (trial.event != 1), "is not 0 or 1", remedy)
+        yield _zero_or_one("event", trial.event, remedy)
     if trial.earlier is not None:
         remedy = "An earlier cohort had the standard treatment. Correct the arm, or earlier=."
         yield Rule("earlier", trial.earlier & trial.treated, "is marked as treated", remedy)
@@ -80,7 +88,7 @@ def trial_rules(trial: "Trial") -> Iterator[Rule]:
         yield contradiction(trial)
 
 
-def cluster_rules(trial: "Trial") -> Iterator[Rule]:
+def cluster_rules(trial: AnyTrial) -> Iterator[Rule]:
     """Yield the rule that each arm has more than one cluster."""
     if trial.cluster is None:
         return
@@ -91,7 +99,7 @@ def cluster_rules(trial: "Trial") -> Iterator[Rule]:
         yield Rule("cluster", alone, f"has all of the {arm} arm in one cluster", remedy)
 
 
-def contradiction(trial: "Trial", margin: float = 1e-6) -> Rule:
+def contradiction(trial: AnyTrial, margin: float = 1e-6) -> Rule:
     """Return the rule that the recorded treatment follows the allocation.
 
     Rounding to float32 may have moved a patient who is within `margin` across the cutoff.
@@ -141,7 +149,7 @@ def binary_rules(field: str, values: AnyArray) -> Iterator[Rule]:
     yield Rule(field, broken, "is not 0 or 1", remedy)
 
 
-def require_arms(trial: "Trial") -> None:
+def require_arms(trial: AnyTrial) -> None:
     """Raise an `InputError` where a concrete trial has an empty or tiny arm."""
     for arm, size in (("standard", trial.n_standard), ("new", trial.n_new)):
         if size >= SMALLEST_ARM:

@@ -6,32 +6,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 
 from jaxtrials.data.allocation import Allocation
-from jaxtrials.data.arrays import (
-    AnyArray,
-    as_labels,
-    as_numbers,
-    is_traced,
-    mispaired,
-    shared_index,
-)
-from jaxtrials.data.doubts import sentinel_doubt
-from jaxtrials.data.errors import InputError, JaxtrialsWarning, require_choice, warn
-from jaxtrials.data.labels import cleaned, merger_notes, missing_in, numbered
-from jaxtrials.data.precision import precision_of
-from jaxtrials.data.rules import (
-    NUMERIC_FIELDS,
-    OUTCOME_FIELDS,
-    Rule,
-    contradiction,
-    enforce,
-    trial_rules,
-)
+from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data.errors import InputError, JaxtrialsWarning, require_choice
+from jaxtrials.data.rules import NUMERIC_FIELDS, OUTCOME_FIELDS, contradiction, enforce, trial_rules
 from jaxtrials.data.source import Source
-from jaxtrials.data.value import Value
+from jaxtrials.data.trial_inputs import checked_columns, require_essentials, require_same_order
+from jaxtrials.data.value import Value, replaced
 
 ROW_FIELDS = (*NUMERIC_FIELDS, "cluster", "treated", "seen", "earlier")
 
@@ -109,49 +92,18 @@ class Trial(Value):
         hold_arms: bool = False,
         _source: Source | None = None,
     ) -> None:
-        _require_essentials(x, y, allocation, treated, hold_arms)
-        numbers = (
-            x,
-            y,
-            auxiliary,
-            exposure,
-            event,
-            covariates,
-            weights,
-            sampling_weights,
-            received,
-        )
-        given = dict(zip(ROW_FIELDS, (*numbers, cluster, treated, seen, earlier), strict=True))
-        source = _source_of(given, _source)
-        columns = {f: _column(f, v, source) for f, v in given.items() if f != "cluster"}
-        columns["cluster"], source = _cluster_codes(cluster, source)
-        recorded = columns["treated"]
-        _require_equal_lengths(columns, source)
-        if earlier is not None:
-            marks, remedy = columns["earlier"], "Use 1 or True for the earlier cohort."
-            enforce([Rule("earlier", (marks != 0) & (marks != 1), "is not 0 or 1", remedy)], source)
-            columns["earlier"] = marks == 1
-        if seen is not None:
-            columns |= _without_lost_outcomes(columns, source)
-        if _source is None:
-            _warn_of_sentinels(columns, source)
+        passed = locals()
+        require_essentials(x, y, allocation, treated, hold_arms)
+        columns, source = checked_columns({field: passed[field] for field in ROW_FIELDS}, _source)
         if allocation is not None:
             columns["x"] = allocation.snapped(columns["x"], source.precision)
-        if (is_binary := _is_binary(y, columns["y"], source)) != source.is_binary:
-            source = dataclasses.replace(source, is_binary=is_binary)
+            if treated is None:
+                beyond = allocation.compares(columns["x"])
+                columns["treated"] = beyond if earlier is None else beyond & ~columns["earlier"]
         vars(self).update(columns, allocation=allocation, source=source, chance=None)
         self.hold_arms = bool(hold_arms)
-
-        if recorded is not None:
-            remedy = "Use 1 or True for the new treatment; from a frame, name the arms' labels."
-            broken = (recorded != 0) & (recorded != 1)
-            enforce([Rule("treated", broken, "is not 0 or 1", remedy)], source)
-            self.treated = recorded == 1
-        elif allocation is not None:
-            beyond = allocation.compares(self.x)
-            self.treated = beyond if earlier is None else beyond & ~self.earlier
         enforce(trial_rules(self), source)
-        if recorded is not None and allocation is not None and not hold_arms:
+        if treated is not None and allocation is not None and not hold_arms:
             enforce([contradiction(self, margin=0)], source)
 
     @classmethod
@@ -227,16 +179,13 @@ class Trial(Value):
         With `hold_arms=True` they keep their arms, as when x is a score that is being trained.
         Within a band the arms were random, so they are always kept.
         """
-        fields = {
-            field: getattr(self, field) for field in (*ROW_FIELDS, "allocation", "hold_arms")
-        } | changes
-        is_sharp = fields["allocation"] is not None and not getattr(
-            fields["allocation"], "is_band", False
-        )
+        fields = {f: getattr(self, f) for f in (*ROW_FIELDS, "allocation", "hold_arms")} | changes
+        rule = fields["allocation"]
+        is_sharp = rule is not None and not getattr(rule, "is_band", False)
         if is_sharp and not fields["hold_arms"] and changes.keys() & {"x", "allocation", "earlier"}:
             fields["treated"] = changes.get("treated")
         source = dataclasses.replace(self.source, with_lost=None)
-        _require_same_order(changes, source)
+        require_same_order(changes, source)
         if "x" in changes:
             source = dataclasses.replace(source, precision=None)
         if "covariates" in changes:
@@ -246,7 +195,7 @@ class Trial(Value):
 
     def subset(self, keep: AnyArray) -> "Trial":
         """Return the rows where the concrete boolean mask `keep` holds."""
-        _require_same_order({"keep": keep}, self.source)
+        require_same_order({"keep": keep}, self.source)
         keep = np.asarray(keep)
         if keep.dtype != bool or keep.shape != self.y.shape:
             raise InputError(f"keep must be {len(self.y)} booleans, one for each row.")
@@ -339,114 +288,4 @@ def without_earlier(trial: Trial) -> Trial:
 
 def unchecked(trial: Trial, **changes: Any) -> Trial:
     """Return a copy with fields changed, for values that are already known to be valid."""
-    copy = object.__new__(type(trial))
-    vars(copy).update(vars(trial), **changes)
-    return copy
-
-
-def _is_binary(given: Any, y: AnyArray, source: Source) -> bool:
-    if is_traced(y):
-        return source.is_binary or getattr(given, "dtype", None) == np.bool_
-    low, high = y.min(), y.max()
-    return bool(((y == low) | (y == high)).all() and (low < high or low in (0, 1)))
-
-
-def _without_lost_outcomes(columns: dict[str, AnyArray], source: Source) -> dict[str, AnyArray]:
-    """Return `seen` as booleans, and a seen patient's outcome in place of each lost one."""
-    seen, remedy = columns["seen"], "Use 1 or True where the outcome is known."
-    enforce([Rule("seen", (seen != 0) & (seen != 1), "is not 0 or 1", remedy)], source)
-    enforce([Rule("seen", ~(seen == 1).any(), "is never 1", remedy)], source)
-    xp: Any = jnp if is_traced(columns) else np
-    outcomes = {f: xp.asarray(v) for f in OUTCOME_FIELDS if (v := columns[f]) is not None}
-    filled = {f: xp.where(seen == 1, v, v[seen.argmax()]) for f, v in outcomes.items()}
-    return filled | {"seen": seen == 1}
-
-
-def _require_essentials(x: Any, y: Any, allocation: Any, treated: Any, hold_arms: bool) -> None:
-    if y is None:
-        raise InputError("A trial needs the outcome y.")
-    if allocation is None and treated is None:
-        raise InputError(
-            "A trial needs an allocation, such as allocation=jt.above(145), or, if it was "
-            "randomised, each patient's arm."
-        )
-    if allocation is not None and not isinstance(allocation, Allocation):
-        raise InputError(
-            f"allocation is {allocation!r}. Give a rule: jt.above(cutoff), jt.at_or_above, "
-            "jt.below, jt.at_or_below or jt.between."
-        )
-    if treated is None and (hold_arms or (allocation is not None and allocation.is_band)):
-        raise InputError(
-            "The rule does not settle every patient's arm here. Give treated=, or arm= (--arm)."
-        )
-    if allocation is not None and x is None:
-        raise InputError("A trial with an allocation rule needs x, on which the rule acts.")
-
-
-def _source_of(given: dict[str, Any], known: Source | None) -> Source:
-    source, index = known or Source(), shared_index(given)
-    if index is not None and known is None:
-        source = dataclasses.replace(source, row_labels=index.to_numpy())
-    if precision := precision_of(given["x"]):
-        source = dataclasses.replace(source, precision=precision)
-    return source
-
-
-def _require_same_order(given: dict[str, Any], source: Source) -> None:
-    """Refuse a series that holds the trial's rows in another order."""
-    for name, values in given.items():
-        if hasattr(values, "iloc") and source.row_labels is not None:
-            own, theirs = source.row_labels.tolist(), values.index.tolist()
-            if theirs != own and set(theirs) == set(own):
-                raise mispaired("The trial", name)
-
-
-def _warn_of_sentinels(columns: dict[str, AnyArray], source: Source) -> None:
-    for field in ("x", "y", "auxiliary", "exposure", "covariates"):
-        if isinstance(values := columns[field], np.ndarray):
-            for column in values.reshape(len(values), -1).T if values.size else ():
-                # Arrays are often made by a program, in which one digit is just a number.
-                is_large = np.fmax.reduce(abs(column)) > 9
-                if is_large and (
-                    doubt := sentinel_doubt(field, column, source.rows, from_file=False)
-                ):
-                    warn(doubt)
-
-
-def _column(field: str, values: Any, source: Source) -> AnyArray:
-    if values is None:
-        return None
-    array = as_numbers(values, source.mention(field), source.rows)
-    if field == "covariates" and array.ndim in (1, 2):
-        return array[:, None] if array.ndim == 1 else array
-    if array.ndim != 1:
-        raise InputError(
-            f"{source.mention(field)} has shape {array.shape}. Give one entry for each patient; "
-            "for many trials, use jax.vmap."
-        )
-    return array
-
-
-def _cluster_codes(labels: Any, source: Source) -> tuple[AnyArray, Source]:
-    if labels is None:
-        return None, source
-    if is_traced(labels):
-        return jnp.unique(labels, size=len(labels), return_inverse=True)[1], source
-    values = as_labels(labels)
-    if values.ndim != 1:
-        raise InputError(f"cluster has shape {values.shape}. Give one label for each patient.")
-    if values.dtype == object:
-        values, merged = cleaned(values)
-        source = source.noting(*merger_notes("cluster", merged))
-    remedy = "Give every patient a cluster."
-    enforce([Rule("cluster", missing_in(values), "has missing values", remedy)], source)
-    return numbered(values), source
-
-
-def _require_equal_lengths(columns: dict[str, AnyArray], source: Source) -> None:
-    lengths = {source.name(f): len(v) for f, v in columns.items() if v is not None}
-    if len(set(lengths.values())) > 1:
-        sizes = ", ".join(f"{name} has {length}" for name, length in lengths.items())
-        raise InputError(f"The columns have unequal lengths: {sizes}. Give one row a patient.")
-    if not len(columns["y"]):
-        raise InputError("The trial has no patients. Check the data that was passed.")
+    return replaced(trial, **changes)
