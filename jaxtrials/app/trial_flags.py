@@ -11,8 +11,7 @@ from jaxtrials.app.rule_flags import RuleFlags
 from jaxtrials.data.columns import Columns
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.formula import Formula
-from jaxtrials.data.labels import has_label
-from jaxtrials.data.names import find_column
+from jaxtrials.data.labels import find_column, has_label
 from jaxtrials.data.trial import Trial
 
 if TYPE_CHECKING:

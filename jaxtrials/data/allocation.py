@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrials.data.arrays import AnyArray, as_scalar, is_traced
+from jaxtrials.data.arrays import NARROW, AnyArray, as_scalar, is_traced, precision_of
 from jaxtrials.data.errors import InputError, require_choice, require_fraction
-from jaxtrials.data.precision import NARROW, precision_of
 from jaxtrials.data.value import Value
 
 _RULES = {

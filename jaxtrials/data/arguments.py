@@ -8,12 +8,14 @@ from typing import Any
 from jaxtrials.data.errors import InputError
 
 
-def real(name: str, value: Any) -> float:
+def real(name: str, value: Any, *, positive: bool = False) -> float:
     """Return a finite number."""
     if getattr(value, "shape", None) == ():
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
-        raise InputError(f"{name} is {value!r}. Give one finite number.")
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_number or not math.isfinite(value) or (positive and value <= 0):
+        kind = "positive" if positive else "finite"
+        raise InputError(f"{name} is {value!r}. Give one {kind} number.")
     return float(value)
 
 

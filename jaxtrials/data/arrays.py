@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrials.data.cells import answers, as_cell, means_missing, shown
+from jaxtrials.data.arguments import real
+from jaxtrials.data.cells import NumberFormat, answers, as_cell, means_missing, readings, shown
 from jaxtrials.data.doubts import remedy_for_text
 from jaxtrials.data.errors import InputError
-from jaxtrials.data.numerals import Habit, readings
-from jaxtrials.data.precision import precision_of, widened
 
 # NumPy where the data are concrete, JAX under a transformation.
 AnyArray: TypeAlias = Any
+NARROW = ("bfloat16", "float16", "float32")  # From the coarsest.
 
 
 def is_traced(tree: Any) -> bool:
@@ -80,12 +80,8 @@ def as_scalar(value: Any, name: str, *, positive: bool = False) -> AnyArray:
     if is_traced(value):
         value = jnp.asarray(value)
         return widened(value, precision_of(value))
-    is_number = np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
-    if not is_number or not math.isfinite(value) or (positive and value <= 0):
-        kind = "positive" if positive else "finite"
-        raise InputError(f"{name} is {value!r}. Give one {kind} number.")
-    precision = precision_of(value)
-    return np.float64(widened(value, precision) if precision else value)
+    number, precision = real(name, value, positive=positive), precision_of(value)
+    return np.float64(widened(number, precision) if precision else number)
 
 
 def _parsed(array: AnyArray, what: str, rows: Callable[[AnyArray], str]) -> AnyArray:
@@ -96,7 +92,7 @@ def _parsed(array: AnyArray, what: str, rows: Callable[[AnyArray], str]) -> AnyA
     if numbers is None:
         pairs = list(map(readings, cells))
         text = [cell for cell, pair in zip(cells, pairs, strict=True) if pair == (None, None)]
-        mark = "." if text else Habit.of(cells, ",").decimal_mark(cells, pairs)
+        mark = "." if text else NumberFormat.of(cells, ",").decimal_mark(cells, pairs)
         if isinstance(mark, int):
             raise InputError(
                 f"{what} has {cells[mark]!r} in {rows(_among(given, [cells[mark]], array))}, which "
@@ -127,3 +123,47 @@ def _cell(value: Any) -> Any:
             pass
     text = shown(as_cell(value))
     return "" if means_missing(text) else text
+
+
+def precision_of(values: Any) -> str | None:
+    """Return the name of an array's or a series' type if it is one of `NARROW`."""
+    dtype = getattr(values, "dtype", None)
+    if dtype is None:
+        if hasattr(values, "num_chunks") or hasattr(values, "to_pylist"):
+            dtype = values.type
+        elif isinstance(values, list | tuple) and values:
+            return precision_of(values[0])
+        else:
+            return None
+    if isinstance(dtype, np.dtype) and dtype.itemsize == 8:
+        return None
+    name = str(dtype).lower().removesuffix("[pyarrow]")
+    name = {"float": "float32", "halffloat": "float16"}.get(name, name)  # Arrow's names.
+    return name if name in NARROW else None
+
+
+def widened(values: Any, precision: str | None) -> Any:
+    """Return an array in full precision, each number as the shortest decimal that it stands for.
+
+    Widened bit for bit, a stored 0.1 would be 0.10000000149, and so above a cutoff of 0.1.
+
+    >>> widened(np.float32([0.1, 6.3, 123456.7]), "float32").tolist()
+    [0.1, 6.3, 123456.7]
+    """
+    traced = isinstance(values, jax.core.Tracer)
+    xp: Any = jnp if traced else np
+    wide = jnp.asarray(values, float) if traced else np.array(values, np.float64)
+    if precision is None or precision == wide.dtype.name:
+        return wide
+    narrow = jnp.dtype(precision)
+    exact = best = jax.lax.stop_gradient(wide) if traced else wide
+    with np.errstate(all="ignore"):
+        stored = exact.astype(narrow)
+        fractional = (exact != xp.round(exact)) & (stored.astype(exact.dtype) == exact)
+        leading = xp.floor(xp.log10(xp.where(fractional, abs(exact), 1)))
+        sure = jnp.finfo(narrow).precision
+        for digits in range(sure + 3, sure - 1, -1):
+            scale = xp.round(10.0 ** xp.maximum(digits - 1 - leading, 0))
+            rounded = xp.round(exact * scale) / scale
+            best = xp.where(fractional & (rounded.astype(narrow) == stored), rounded, best)
+    return wide + xp.where(fractional, best - exact, 0) if traced else best

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxtrials.data.cells import Cell, as_cell, shown
-from jaxtrials.data.errors import listing
-from jaxtrials.data.names import normalised, option
+from jaxtrials.data.cells import Cell, as_cell, normalised, shown
+from jaxtrials.data.errors import listing, option
 
 # Words a mask of rows, as in "lines 2, 3".
 Rows = Callable[[np.ndarray], str]

@@ -1,6 +1,7 @@
-"""The library's errors and its warning."""
+"""The library's errors and its warning, and the phrases that their messages share."""
 
 import inspect
+import shlex
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -39,6 +40,13 @@ def listing(items: Iterable[object], limit: int = 5) -> str:
     items = list(items)
     shown = ", ".join(str(item) for item in items[:limit])
     return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
+
+
+def option(name: str, python: object, *flags: object) -> str:
+    """Spell an option both ways, for messages: "sheet='A' (--sheet A)"."""
+    flag = "--" + {"skip_lines": "skip-line"}.get(name, name.replace("_", "-"))
+    typed = " ".join(f"{flag} {shlex.quote(str(value))}" for value in flags or [python])
+    return f"{name}={python!r} ({typed})"
 
 
 def require_choice(name: str, value: object, choices: Iterable[str]) -> None:

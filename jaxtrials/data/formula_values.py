@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data.cells import normalised
 from jaxtrials.data.errors import InputError, listing
-from jaxtrials.data.names import normalised
 
 NAME = r"[^\W\d][\w.]*"
 _MATHS = ("log", "log1p", "log2", "log10", "exp", "sqrt")

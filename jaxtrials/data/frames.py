@@ -11,7 +11,7 @@ from jaxtrials.data import doubts
 from jaxtrials.data.arrays import AnyArray, as_numbers
 from jaxtrials.data.columns import Columns
 from jaxtrials.data.covariates import covariate, require_finite
-from jaxtrials.data.errors import InputError, listing, warn
+from jaxtrials.data.errors import InputError, listing, option, warn
 from jaxtrials.data.formula import Formula
 from jaxtrials.data.labels import (
     Label,
@@ -23,7 +23,6 @@ from jaxtrials.data.labels import (
     spelled,
     unknown_label,
 )
-from jaxtrials.data.names import option
 from jaxtrials.data.rules import OUTCOME_FIELDS, Rule, enforce
 from jaxtrials.data.source import Source
 

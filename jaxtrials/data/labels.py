@@ -1,13 +1,22 @@
-"""Columns of labels: making their spellings one, and finding the label that a person typed."""
+"""Labels and column names: making their spellings one, and finding what a person typed."""
 
+import difflib
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
 
 from jaxtrials.data.arrays import AnyArray, is_missing
-from jaxtrials.data.cells import WORDS, as_cell, commonest, means_missing, shown, spelling
+from jaxtrials.data.cells import (
+    WORDS,
+    as_cell,
+    commonest,
+    means_missing,
+    normalised,
+    shown,
+    spelling,
+)
 from jaxtrials.data.errors import InputError, listing
 
 
@@ -122,3 +131,25 @@ def unknown_label(values: AnyArray, label: Any, column: str) -> InputError:
     """Return the error for a label that a column does not hold."""
     found = listing(map(repr, distinct(values)), 8)
     return InputError(f"Column {column!r} has no value {label!r}. Choose from {found}.")
+
+
+def find_column(name: Any, available: Iterable[Any]) -> Any:
+    """Return the column called `name`, exactly or else but for letter case and spaces."""
+    available = list(available)
+    matches = [column for column in available if column == name] or [
+        column for column in available if normalised(column) == normalised(name)
+    ]
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        raise InputError(
+            f"Column {name!r} could be any of {listing(map(repr, matches))}. "
+            "Give the exact name, or rename one of them."
+        )
+    spellings = {normalised(column): column for column in available}
+    nearest = difflib.get_close_matches(normalised(name), spellings, n=3, cutoff=0.5)
+    if nearest:
+        hint = f"The nearest names are {listing(repr(spellings[near]) for near in nearest)}."
+    else:
+        hint = f"The columns are {listing(map(repr, available), 12)}."
+    raise InputError(f"There is no column {name!r}. {hint}")

@@ -13,12 +13,12 @@ from jaxtrials.data.arrays import (
     as_numbers,
     is_traced,
     mispaired,
+    precision_of,
     shared_index,
 )
 from jaxtrials.data.doubts import sentinel_doubt
 from jaxtrials.data.errors import InputError, warn
 from jaxtrials.data.labels import cleaned, merger_notes, missing_in, numbered
-from jaxtrials.data.precision import precision_of
 from jaxtrials.data.rules import OUTCOME_FIELDS, Rule, as_booleans, enforce
 from jaxtrials.data.source import Source
 

@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given, strategies as st
 
 import jaxtrials as jt
-from jaxtrials.data.precision import widened
+from jaxtrials.data.arrays import widened
 
 RULES = {
     jt.above: [0, 0, 1],

@@ -11,12 +11,11 @@ from jaxtrials.app.reading import codes, layout, where
 from jaxtrials.app.reading.column import interpret
 from jaxtrials.app.reading.layout import About, Part
 from jaxtrials.app.reading.request import Options, RawTable
-from jaxtrials.data.cells import Cell, shown, spelling
+from jaxtrials.data.cells import Cell, NumberFormat, is_among, normalised, shown, spelling
+from jaxtrials.data.columns import Provenance
 from jaxtrials.data.doubts import repeat_doubt, sentinel_doubt
 from jaxtrials.data.errors import InputError, warn
-from jaxtrials.data.names import find_column, normalised
-from jaxtrials.data.numerals import Habit
-from jaxtrials.data.provenance import Provenance
+from jaxtrials.data.labels import find_column
 
 
 def assemble(
@@ -60,7 +59,7 @@ def _naming(sheet: str | None) -> Iterator[None]:
 
 
 def _has(table: RawTable, name: str) -> bool:
-    return normalised(name) in map(normalised, table.columns)
+    return is_among(name, table.columns)
 
 
 def _id_in(part: Part, options: Options) -> str:
@@ -70,7 +69,7 @@ def _id_in(part: Part, options: Options) -> str:
 def _filled_down(table: RawTable, options: Options) -> RawTable:
     columns = dict(table.columns)
     for name, cells in table.columns.items():
-        if normalised(name) in map(normalised, options.fill_down):
+        if is_among(name, options.fill_down):
             series = pd.Series([cell if shown(cell) else None for cell in cells], dtype=object)
             last = np.maximum.accumulate(np.where(series.notna(), series.index, 0))
             columns[name] = [cells[k] for k in last]
@@ -99,8 +98,8 @@ def _chosen_rows(
 
 
 def _interpreted(table: RawTable, options: Options, only: Iterable[str] | None = None) -> Part:
-    habit = Habit.of(table.sample, table.delimiter)
-    read = {name: interpret(name, table, habit, options) for name in only or table.columns}
+    number_format = NumberFormat.of(table.sample, table.delimiter)
+    read = {name: interpret(name, table, number_format, options) for name in only or table.columns}
     frame = pd.DataFrame(
         {name: values for name, (values, _) in read.items()}, pd.RangeIndex(len(table.lines))
     )
@@ -108,7 +107,7 @@ def _interpreted(table: RawTable, options: Options, only: Iterable[str] | None =
     about = {
         name: About(
             labels,
-            exact=normalised(name) in map(normalised, options.labels),
+            exact=is_among(name, options.labels),
             factor=name in table.factors,
             precision=table.precisions.get(name),
         )

@@ -10,10 +10,9 @@ import numpy as np
 
 from jaxtrials.app.reading.header import column_names, id_columns, select
 from jaxtrials.app.reading.request import Options, RawTable, require_size
+from jaxtrials.data.arrays import precision_of, widened
 from jaxtrials.data.cells import Cell, as_cell
-from jaxtrials.data.errors import InputError
-from jaxtrials.data.names import option
-from jaxtrials.data.precision import precision_of, widened
+from jaxtrials.data.errors import InputError, option
 
 
 def read_parquet(path: Path, options: Options) -> RawTable:

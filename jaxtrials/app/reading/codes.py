@@ -5,10 +5,9 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 
 from jaxtrials.app.reading.request import Options, RawTable
-from jaxtrials.data.cells import Cell, means_missing, shown
-from jaxtrials.data.errors import InputError, listing, warn
-from jaxtrials.data.names import find_column, normalised, option
-from jaxtrials.data.numerals import is_number, is_plain
+from jaxtrials.data.cells import Cell, is_number, is_plain, means_missing, normalised, shown
+from jaxtrials.data.errors import InputError, listing, option, warn
+from jaxtrials.data.labels import find_column
 
 # What to put in place of a cell, by the cell's `key`. None is missing.
 Rules = dict[Cell, Cell | None]

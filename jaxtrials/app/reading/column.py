@@ -12,12 +12,24 @@ import pandas as pd
 
 from jaxtrials.app.reading import codes
 from jaxtrials.app.reading.request import Options, RawTable, skipping
-from jaxtrials.data.cells import WORDS, Cell, answers, commonest, is_spreadsheet_error, shown
+from jaxtrials.data.cells import (
+    WORDS,
+    Cell,
+    NumberFormat,
+    Readings,
+    answers,
+    commonest,
+    evident_numbers,
+    is_among,
+    is_spreadsheet_error,
+    mostly_numbers,
+    normalised,
+    readings,
+    shown,
+)
 from jaxtrials.data.doubts import unit_of
-from jaxtrials.data.errors import InputError, listing
+from jaxtrials.data.errors import InputError, listing, option
 from jaxtrials.data.labels import Label
-from jaxtrials.data.names import normalised, option
-from jaxtrials.data.numerals import Habit, Readings, evident_numbers, mostly_numbers, readings
 
 _means_missing = re.compile(
     r"missing|unknown|refused|no answer|n/a|(?:do not|don.t) know|"
@@ -53,10 +65,10 @@ class _Column:
 
 
 def interpret(
-    name: str, table: RawTable, habit: Habit, options: Options
+    name: str, table: RawTable, number_format: NumberFormat, options: Options
 ) -> tuple[Any, dict[Any, Label]]:
     """Return a column's values and their value labels, or say in an error what is ambiguous."""
-    is_id, as_labels = options.is_id(name), normalised(name) in map(normalised, options.labels)
+    is_id, as_labels = options.is_id(name), is_among(name, options.labels)
     rules = codes.rules_for(name, table, options)
     if not (is_id or as_labels or rules or table.value_labels.get(name)):
         numbers = evident_numbers(table.columns[name], options.decimal)
@@ -83,10 +95,10 @@ def interpret(
         _refuse_undeclared_missing(column, rules)
     if any(isinstance(code, str) for code in labels.keys() & column.values):
         return _labels(column, merge=False), labels
-    return _unlabelled(column, habit, options), labels
+    return _unlabelled(column, number_format, options), labels
 
 
-def _unlabelled(column: _Column, habit: Habit, options: Options) -> Any:
+def _unlabelled(column: _Column, number_format: NumberFormat, options: Options) -> Any:
     if (truths := answers(column.values)) is not None:
         return _booleans(column, truths)
     pairs = list(map(readings, column.values))
@@ -95,7 +107,9 @@ def _unlabelled(column: _Column, habit: Habit, options: Options) -> Any:
         return _labels(column, merge=True)
     if _are_identifiers(column.values):
         return _labels(column, merge=False)
-    return _integers_if_whole(column.spread(_numbers(column, pairs, habit, options.decimal), float))
+    return _integers_if_whole(
+        column.spread(_numbers(column, pairs, number_format, options.decimal), float)
+    )
 
 
 def _value_labels(column: _Column, rules: codes.Rules) -> dict[Any, Label]:
@@ -192,9 +206,9 @@ def _are_identifiers(values: Sequence[Cell]) -> bool:
 
 
 def _numbers(
-    column: _Column, pairs: Sequence[Readings], habit: Habit, decimal: str | None
+    column: _Column, pairs: Sequence[Readings], number_format: NumberFormat, decimal: str | None
 ) -> list[float]:
-    mark = decimal or _decimal_mark(column, pairs, habit)
+    mark = decimal or _decimal_mark(column, pairs, number_format)
     numbers = []
     for k, pair in enumerate(pairs):
         number = pair[mark == ","]
@@ -209,8 +223,8 @@ def _numbers(
     return numbers
 
 
-def _decimal_mark(column: _Column, pairs: Sequence[Readings], habit: Habit) -> str:
-    mark = habit.decimal_mark(column.values, pairs)
+def _decimal_mark(column: _Column, pairs: Sequence[Readings], number_format: NumberFormat) -> str:
+    mark = number_format.decimal_mark(column.values, pairs)
     if isinstance(mark, str):
         return mark
     by_point, by_comma = (shown(value or 0.0) for value in pairs[mark])

@@ -4,8 +4,7 @@ import codecs
 import re
 
 from jaxtrials.app.reading.request import require_size
-from jaxtrials.data.errors import InputError
-from jaxtrials.data.names import option
+from jaxtrials.data.errors import InputError, option
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = [

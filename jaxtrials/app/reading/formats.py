@@ -6,8 +6,7 @@ from pathlib import Path
 from jaxtrials.app.reading import binary
 from jaxtrials.app.reading.request import MAX_BYTES, Options, RawTable, require_size
 from jaxtrials.app.reading.text import read_text
-from jaxtrials.data.errors import InputError
-from jaxtrials.data.names import option
+from jaxtrials.data.errors import InputError, option
 
 _SIGNATURES = {
     "workbook": rb"PK\x03\x04|\xd0\xcf\x11\xe0",

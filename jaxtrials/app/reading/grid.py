@@ -14,10 +14,8 @@ from jaxtrials.app.reading.header import (
     select,
 )
 from jaxtrials.app.reading.request import Options, RawTable, require_size, skipping
-from jaxtrials.data.cells import Cell, shown
-from jaxtrials.data.errors import InputError
-from jaxtrials.data.names import normalised, option
-from jaxtrials.data.numerals import readings
+from jaxtrials.data.cells import Cell, normalised, readings, shown
+from jaxtrials.data.errors import InputError, option
 
 _TOTAL = (
     r"(?:grand |sub-? ?)?(?:totals?|totale|totaal|sum|summe|somme|gesamt|overall|"

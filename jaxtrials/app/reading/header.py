@@ -6,11 +6,10 @@ from collections.abc import Iterable, Sequence
 
 from jaxtrials.app.reading.codes import tidied
 from jaxtrials.app.reading.request import Options
-from jaxtrials.data.cells import Cell, shown
+from jaxtrials.data.cells import Cell, is_among, is_number, normalised, shown
 from jaxtrials.data.doubts import looks_like_id
-from jaxtrials.data.errors import InputError, listing
-from jaxtrials.data.names import find_column, normalised, option
-from jaxtrials.data.numerals import is_number
+from jaxtrials.data.errors import InputError, listing, option
+from jaxtrials.data.labels import find_column
 
 # A line number and the cells on that line.
 Record = tuple[int, Sequence[Cell]]
@@ -156,11 +155,7 @@ def select(
         find_column(name, counts)
     chosen = {}
     for wanted in names if options.columns is None else options.columns:
-        if (
-            options.visit
-            and wanted not in counts
-            and normalised(wanted) not in map(normalised, counts)
-        ):
+        if options.visit and wanted not in counts and not is_among(wanted, counts):
             wanted = (stem(wanted, counts) or [wanted])[0]
         name = wanted if wanted in counts else _find(wanted, counts, options)
         if counts[name] > 1:

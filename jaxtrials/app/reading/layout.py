@@ -13,8 +13,7 @@ from jaxtrials.data.arrays import is_missing
 from jaxtrials.data.cells import spelling
 from jaxtrials.data.doubts import filling
 from jaxtrials.data.errors import InputError, listing, warn
-from jaxtrials.data.labels import Label, distinct, meant_by, spelled
-from jaxtrials.data.names import find_column
+from jaxtrials.data.labels import Label, distinct, find_column, meant_by, spelled
 from jaxtrials.data.source import Source
 
 _PATIENT = "patient id"

@@ -3,9 +3,8 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 
-from jaxtrials.data.cells import Cell
-from jaxtrials.data.errors import InputError
-from jaxtrials.data.names import normalised, option
+from jaxtrials.data.cells import Cell, normalised
+from jaxtrials.data.errors import InputError, option
 
 MAX_BYTES = 500_000_000
 MAX_ROWS = 5_000_000

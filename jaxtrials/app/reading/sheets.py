@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 from jaxtrials.app.reading.header import Record, find_header, has_columns, squeezed, stem
 from jaxtrials.app.reading.request import Options
-from jaxtrials.data.cells import Cell, shown
+from jaxtrials.data.cells import Cell, is_among, normalised, shown
 from jaxtrials.data.doubts import looks_like_id
-from jaxtrials.data.errors import InputError, listing, warn
-from jaxtrials.data.names import find_column, normalised, option
+from jaxtrials.data.errors import InputError, listing, option, warn
+from jaxtrials.data.labels import find_column
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,9 +88,7 @@ def _shares(sheets: list[Sheet], options: Options) -> list[Share]:
         remedy = f"To be joined, each of those sheets needs the column {options.id!r}"
     else:
         used = [h for s, h in zip(sheets, headers, strict=True) if any(s is t for t, _ in shares)]
-        common = [
-            n for n in (used or [[]])[0] if all(normalised(n) in map(normalised, h) for h in used)
-        ]
+        common = [n for n in (used or [[]])[0] if all(is_among(n, h) for h in used)]
         id = next(filter(looks_like_id, common), next(iter(common), "COLUMN"))
         remedy = f"Join them by the column of patient ids, as in {option('id', id)}"
     raise InputError(f"The columns are on different sheets: {places}. {remedy}.")

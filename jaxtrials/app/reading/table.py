@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 from jaxtrials.app.reading.formats import read_raw
 from jaxtrials.app.reading.request import Options
 from jaxtrials.app.reading.where import Condition
-from jaxtrials.data.errors import InputError, require_choice
-from jaxtrials.data.names import normalised, option
+from jaxtrials.data.cells import is_among
+from jaxtrials.data.errors import InputError, option, require_choice
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -90,7 +90,7 @@ def read_table(
         raise InputError(f"{option('visit', visit)} pairs the rows by patient. Give id= (--id).")
     returned = needed = None if columns is None else _texts(columns)
     if returned is not None:
-        if id is not None and normalised(id) not in map(normalised, returned):
+        if id is not None and not is_among(id, returned):
             returned += (id,)
         others = [each.column for each in conditions] + ([visit] if visit else [])
         needed = tuple(dict.fromkeys([*returned, *others]))

@@ -14,8 +14,7 @@ from jaxtrials.app.reading.grid import gather
 from jaxtrials.app.reading.header import SAMPLE_ROWS, Record, find_header, is_blank
 from jaxtrials.app.reading.request import Options, RawTable, skipping
 from jaxtrials.data.cells import shown
-from jaxtrials.data.errors import InputError
-from jaxtrials.data.names import option
+from jaxtrials.data.errors import InputError, option
 
 # In order of preference: commas also turn up inside names and numbers.
 _DELIMITERS = "\t;|,"

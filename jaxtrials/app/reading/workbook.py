@@ -14,9 +14,9 @@ from jaxtrials.app.reading.grid import gather
 from jaxtrials.app.reading.header import SAMPLE_ROWS, find_header, is_blank
 from jaxtrials.app.reading.request import Options, RawTable, require_size
 from jaxtrials.app.reading.sheets import Sheet, choose
-from jaxtrials.data.cells import as_cell, shown
+from jaxtrials.data.cells import as_cell, is_among, normalised, shown
 from jaxtrials.data.errors import InputError, listing, warn
-from jaxtrials.data.names import find_column, normalised
+from jaxtrials.data.labels import find_column
 
 _DAMAGED = (calamine.CalamineError, zipfile.BadZipFile, zlib.error, ElementTree.ParseError)
 
@@ -44,9 +44,7 @@ def read_workbook(content: bytes, options: Options) -> list[RawTable]:
             options,
             columns=tuple(dict.fromkeys(local.values())),
             visit=options.visit if has_visits else None,
-            labels=tuple(
-                n for n in options.labels if normalised(n) in map(normalised, local.values())
-            ),
+            labels=tuple(n for n in options.labels if is_among(n, local.values())),
             fill_down=(),
         )
         try:

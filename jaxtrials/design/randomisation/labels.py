@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from jaxtrials.data.arguments import ordered, real
+from jaxtrials.data.cells import normalised
 from jaxtrials.data.errors import InputError, listing
-from jaxtrials.data.names import normalised
 
 Factors = tuple[tuple[str, tuple[str, ...]], ...]
 

@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 
 from jaxtrials.data.allocation import Allocation, Band, between
 from jaxtrials.data.arrays import as_scalar, is_traced
+from jaxtrials.data.cells import normalised
 from jaxtrials.data.errors import InputError
-from jaxtrials.data.names import normalised
 from jaxtrials.design.randomisation.rule import ARMS, Scheme
 from jaxtrials.design.randomisation.schemes import Simple
 from jaxtrials.engine.results.base import Record

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from jaxtrials.data.allocation import Allocation
+from jaxtrials.data.cells import normalised
 from jaxtrials.data.errors import InputError
-from jaxtrials.data.names import normalised
 from jaxtrials.design.randomisation import recovery, storage
 from jaxtrials.design.randomisation.allocator import Allocator, seed_text
 from jaxtrials.design.randomisation.labels import label, position_of

@@ -11,8 +11,8 @@ import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from jaxtrials.data.cells import normalised
 from jaxtrials.data.errors import InputError, listing
-from jaxtrials.data.names import normalised
 from jaxtrials.design.randomisation.allocator import digest
 from jaxtrials.design.randomisation.logged_rule import LoggedRule
 from jaxtrials.design.randomisation.minimisation import Minimisation
