@@ -17,7 +17,8 @@ from jaxtrials.data.arrays import (
     widened,
 )
 from jaxtrials.data.cells import is_spreadsheet_error
-from jaxtrials.data.errors import InputError
+from jaxtrials.data.doubts import Doubt
+from jaxtrials.data.errors import InputError, warn
 from jaxtrials.data.labels import Label, cleaned, distinct, find_column, merger_notes
 from jaxtrials.data.source import Source
 
@@ -34,8 +35,8 @@ class Provenance:
 
     rows: int = 0
     notes: list[str] = dataclasses.field(default_factory=list)  # On the table as a whole.
-    repeats: str = ""  # The doubt about an id that repeats.
-    doubts: dict[str, str] = dataclasses.field(default_factory=dict)  # By column; blank if settled.
+    repeats: str = ""  # The finding that an id repeats.
+    doubts: dict[str, str] = dataclasses.field(default_factory=dict)  # Findings; blank if settled.
     exact: list[str] = dataclasses.field(default_factory=list)  # Columns kept as typed.
     factors: list[str] = dataclasses.field(default_factory=list)  # Stored as categories.
     precisions: dict[str, str] = dataclasses.field(default_factory=dict)
@@ -114,6 +115,12 @@ class Columns:
         else:
             values = column.tolist()
         return np.array([None if is_missing(value) else value for value in values], object)
+
+    def speak(self, doubt: Doubt | None) -> None:
+        """Warn of a doubt, if there is one, and note its finding."""
+        if doubt:
+            warn(str(doubt))
+            self.notes.append(doubt.finding)
 
     def find(self, name: str) -> Any:
         """Return a column's own name."""

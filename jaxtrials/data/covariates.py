@@ -8,8 +8,8 @@ import numpy as np
 from jaxtrials.data.arrays import AnyArray, as_numbers
 from jaxtrials.data.cells import answers, as_cell, mostly_numbers, shown
 from jaxtrials.data.columns import Columns
-from jaxtrials.data.doubts import factor_doubt, finding
-from jaxtrials.data.errors import InputError, listing, warn
+from jaxtrials.data.doubts import factor_doubt
+from jaxtrials.data.errors import InputError, listing
 from jaxtrials.data.formula import Formula
 from jaxtrials.data.labels import Label, distinct, exactly_meant_by, missing_in, spelled
 from jaxtrials.data.source import Source
@@ -46,9 +46,7 @@ def covariate(columns: Columns, name: str, keep: AnyArray, formula: Formula, sou
         # A stray "<50" must not turn a measurement into a factor.
         if answers(cells) is None and mostly_numbers(cells, list(counts.values())):
             return as_numbers(values, f"Column {name!r} (a covariate)", source.rows)
-        if doubt := factor_doubt(name, values.astype(str).astype(object), source.rows):
-            warn(doubt)
-            columns.notes.append(finding(doubt))
+        columns.speak(factor_doubt(name, values.astype(str).astype(object), source.rows))
     return pd.Categorical(values.astype(str))
 
 

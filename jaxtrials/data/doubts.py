@@ -1,14 +1,14 @@
-"""Signs that a column does not mean what it would be taken to mean. Each gives a sentence."""
+"""Signs that a column does not mean what it would be taken to mean."""
 
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxtrials.data.cells import Cell, as_cell, normalised, shown
-from jaxtrials.data.errors import listing, option
+from jaxtrials.data.errors import as_recoded, listing, option
 
 # Words a mask of rows, as in "lines 2, 3".
 Rows = Callable[[np.ndarray], str]
@@ -28,12 +28,19 @@ _is_visit = re.compile(r"(?i)a?visit.*|time ?_?point|week|month|period|.*event_n
 _FEW = 4
 
 
-def finding(doubt: str) -> str:
-    """Return a doubt without its remedy, as a summary or a report keeps it."""
-    return re.split(r"(?<=\.) (?=If |Choose |Keep |Take |Write )", doubt)[0]
+class Doubt(NamedTuple):
+    """The `finding`, which a summary or a report keeps, and the `remedy`, which a warning adds."""
+
+    finding: str
+    remedy: str
+
+    def __str__(self) -> str:
+        return f"{self.finding} {self.remedy}"
 
 
-def sentinel_doubt(name: str, values: np.ndarray, rows: Rows, *, from_file: bool) -> str | None:
+def sentinel_doubt(
+    name: str, values: np.ndarray, rows: Rows, *, from_file: bool = False
+) -> Doubt | None:
     """Speak of codes such as -99 and 999 that lie far from the other values."""
     found = _sentinels(values) if values.dtype.kind in "iuf" and len(values) > _FEW else []
     if not found:
@@ -46,11 +53,12 @@ def sentinel_doubt(name: str, values: np.ndarray, rows: Rows, *, from_file: bool
         remedy = (
             f"give {option('missing', codes, *codes)}, or for this column alone "
             f"{option('missing', own, *own)}. If it is real, say so with "
-            f"{option('recode', {own[0]: codes[0]}, f'{own[0]}={codes[0]}')}"
+            f"{as_recoded(name, codes[0], codes[0])}"
         )
-    return (
+    return Doubt(
         f"Column {name!r} has {listing(codes)} in {rows(mask)}, far from its other values "
-        f"({rest.min():g} to {rest.max():g}). If that stands for missing, {remedy}."
+        f"({rest.min():g} to {rest.max():g}).",
+        f"If that stands for missing, {remedy}.",
     )
 
 
@@ -91,7 +99,7 @@ def looks_like_id(name: Any) -> bool:
 
 def repeat_doubt(
     name: str, ids: Sequence[Any], rows: Rows, columns: Sequence[str] = ()
-) -> str | None:
+) -> Doubt | None:
     """Speak of an id that repeats. None is a missing id, and `columns` are those of a file."""
     counts = Counter(each for each in ids if each is not None)
     if len(counts) < 3 or len(counts) == counts.total():
@@ -105,20 +113,20 @@ def repeat_doubt(
             f"{option('id', name)} and {option('visit', visit)}, or allow for the repeats with "
             f"{option('cluster', name)}"
         )
-    return (
+    return Doubt(
         f"Column {name!r} looks like a patient id, but {counts.total()} rows hold only "
         f"{len(counts)} ids ({shown(as_cell(first))!r} is in "
-        f"{rows(np.array([each == first for each in ids]))}), and each row counts as a patient. "
-        f"{remedy}."
+        f"{rows(np.array([each == first for each in ids]))}), and each row counts as a patient.",
+        f"{remedy}.",
     )
 
 
-def block_doubt(name: str, blank: np.ndarray, rows: Rows) -> str | None:
+def block_doubt(name: str, blank: np.ndarray, rows: Rows) -> Doubt | None:
     """Speak of a label that seems to be written only at the top of its block of rows."""
     written = np.flatnonzero(~blank[:-1])
     if blank[0] or blank.sum() < max(_FEW, len(blank) / 2) or blank[written + 1].mean() < 0.8:
         return None
-    return f"Column {name!r} is blank in {blank.sum()} rows ({rows(blank)}). {filling(name)}"
+    return Doubt(f"Column {name!r} is blank in {blank.sum()} rows ({rows(blank)}).", filling(name))
 
 
 def filling(name: str) -> str:
@@ -129,14 +137,15 @@ def filling(name: str) -> str:
     )
 
 
-def factor_doubt(name: str, values: np.ndarray, rows: Rows) -> str | None:
+def factor_doubt(name: str, values: np.ndarray, rows: Rows) -> Doubt | None:
     """Speak of measurements such as "60 kg" that would get a level each."""
     levels = list(dict.fromkeys(values.tolist()))
-    remedy = _remedy_for_measurements(levels, f"{name}:") if len(levels) > 2 else None
-    return remedy and (
+    if len(levels) < 3 or not (remedy := _remedy_for_measurements(levels, f"{name}:")):
+        return None
+    return Doubt(
         f"Column {name!r} has values such as {levels[0]!r} ({rows(values == levels[0])}), so it "
-        f"is used as a factor of {len(levels)} levels, not as a number. {remedy} If a factor is "
-        f"meant, write C({name})."
+        f"is used as a factor of {len(levels)} levels, not as a number.",
+        f"{remedy} If a factor is meant, write C({name}).",
     )
 
 

@@ -11,7 +11,7 @@ from jaxtrials.data import doubts
 from jaxtrials.data.arrays import AnyArray, as_numbers
 from jaxtrials.data.columns import Columns
 from jaxtrials.data.covariates import covariate, require_finite
-from jaxtrials.data.errors import InputError, listing, option, warn
+from jaxtrials.data.errors import InputError, as_missing, as_recoded, listing, warn
 from jaxtrials.data.formula import Formula
 from jaxtrials.data.labels import (
     Label,
@@ -25,6 +25,13 @@ from jaxtrials.data.labels import (
 )
 from jaxtrials.data.rules import OUTCOME_FIELDS, Rule, enforce
 from jaxtrials.data.source import Source
+
+_MEANING_OF_ONE = {
+    "y": "the event",
+    "event": "the event",
+    "treated": "the new arm",
+    "received": "the new treatment",
+}
 
 
 def read_fields(
@@ -76,12 +83,10 @@ def read_fields(
     grouping = {names.get("cluster"), arm, taken}
     speak_doubts(columns, [name for name in used if name not in grouping], keep)
     _speak_of_layout(columns, {n: v for n, v in used.items() if n != arm}, names, keep)
+    by_field = names if arm is None else names | {"treated": arm}
     source = dataclasses.replace(
         source,
-        columns=tuple(
-            (field, str(name))
-            for field, name in (names | ({} if arm is None else {"treated": arm})).items()
-        ),
+        columns=tuple((field, str(name)) for field, name in by_field.items()),
         precision=columns.precision(names["x"]) if "x" in names else None,
     )
     rows = {field: seen if field in OUTCOME_FIELDS else keep for field in fields}
@@ -94,12 +99,10 @@ def read_fields(
         elif field != "received" or standard is None:
             _speak_of_labels(columns, field, name, rows[field])
     if (keep != seen).any():
-        latest = np.maximum(
-            np.cumsum(seen[keep]) - 1, 0
-        )  # Any seen outcome holds a lost one's place.
-        fields |= {f: fields[f][latest] for f in OUTCOME_FIELDS if f in fields} | {
-            "seen": seen[keep]
-        }
+        # Any seen outcome holds a lost one's place.
+        latest = np.maximum(np.cumsum(seen[keep]) - 1, 0)
+        fields |= {f: fields[f][latest] for f in OUTCOME_FIELDS if f in fields}
+        fields["seen"] = seen[keep]
     if formula:
         kept = {name: covariate(columns, name, keep, formula, source) for name in formula.columns}
         fields["covariates"], made, terms = formula.matrix(kept)
@@ -136,8 +139,8 @@ def split_arms(
         raise InputError(f"Column {column!r} is blank in every row. {doubts.filling(column)}")
     if len(blank) and (doubt := doubts.block_doubt(column, blank, source.rows)):
         if (~blank).sum() == len(distinct(values)):
-            raise InputError(doubt)
-        warn(doubt)
+            raise InputError(str(doubt))
+        warn(str(doubt))
     if standard is None:
         raise InputError(
             f"Say which label of column {column!r} is the standard arm, with standard= "
@@ -194,12 +197,11 @@ def _events(columns: Columns, name: str, keep: AnyArray, events: list[Any]) -> A
 def _more_than_two(name: str, values: AnyArray, counts: AnyArray, source: Source) -> InputError:
     others = sorted(distinct(values[~counts]), key=lambda label: -(values == label).sum())
     usual, rare = str(spelled(others[0])), spelled(others[-1])
-    code = f"{name}:{rare}"
     return InputError(
         f"Column {name!r} (y) has more than two values: {listing(map(repr, distinct(values)), 8)}. "
         f"Say what each further one means, such as {others[-1]!r} in "
-        f"{source.rows(values == others[-1])}: missing, with {option('missing', [code], code)}; "
-        f"no event, with {option('recode', {code: usual}, f'{code}={usual}')}; or an event too, "
+        f"{source.rows(values == others[-1])}: missing, with {as_missing(name, rare)}; "
+        f"no event, with {as_recoded(name, rare, usual)}; or an event too, "
         "with a list for positive= (repeat --positive), when all the rest count as no event."
     )
 
@@ -214,36 +216,30 @@ def speak_doubts(columns: Columns, names: Iterable[str], keep: AnyArray) -> None
                 values = as_numbers(values, name, rows)
             except InputError:
                 continue  # Labels, or text that will be refused in its own words.
-        doubt = doubts.sentinel_doubt(name, np.where(keep, values, np.nan), rows, from_file=False)
+        doubt = doubts.sentinel_doubt(name, np.where(keep, values, np.nan), rows)
         spoken = origin.doubts.get(columns.find(name))
-        if doubt and spoken is None:
-            warn(doubt)
-        if doubt and spoken != "":
-            columns.notes.append(doubts.finding(spoken or doubt))
+        if spoken is None:
+            columns.speak(doubt)
+        elif doubt and spoken:
+            columns.notes.append(spoken)
 
 
 def _speak_of_layout(
     columns: Columns, used: dict[str, AnyArray], names: dict[str, str], keep: AnyArray
 ) -> None:
     """Warn of labels written once for a block, and of patients who have several rows."""
-    source = columns.source
-    found = [
-        doubts.block_doubt(name, missing_in(values), source.rows)
-        for name, values in used.items()
-        if name != names["y"] and (values.dtype == object or name == names.get("cluster"))
-    ]
-    if "cluster" not in names and not columns.provenance.rows:
+    source, origin = columns.source, columns.provenance
+    if "cluster" not in names and origin.repeats:
+        columns.notes.append(origin.repeats)
+    for name, values in used.items():
+        if name != names["y"] and (values.dtype == object or name == names.get("cluster")):
+            columns.speak(doubts.block_doubt(name, missing_in(values), source.rows))
+    if "cluster" not in names and not origin.rows:
         taken = set(map(columns.find, used))
         for name in filter(doubts.looks_like_id, columns.names):
-            ids = [None if each != each else each for each in columns[name][keep].tolist()]
             if name not in taken:
-                rows = source.subset(keep).rows
-                found.append(doubts.repeat_doubt(name, ids, rows))
-    elif "cluster" not in names and columns.provenance.repeats:
-        columns.notes.append(doubts.finding(columns.provenance.repeats))
-    for doubt in filter(None, found):
-        warn(doubt)
-        columns.notes.append(doubts.finding(doubt))
+                ids = [None if each != each else each for each in columns[name][keep].tolist()]
+                columns.speak(doubts.repeat_doubt(name, ids, source.subset(keep).rows))
 
 
 def _speak_of_labels(columns: Columns, field: str, name: str, keep: AnyArray) -> None:
@@ -252,23 +248,16 @@ def _speak_of_labels(columns: Columns, field: str, name: str, keep: AnyArray) ->
     if not labels or not set(levels) <= labels.keys() or isinstance(levels[0], str):
         return
     if set(levels) <= {0, 1}:
-        role = {
-            "y": "the event",
-            "event": "the event",
-            "treated": "the new arm",
-            "received": "the new treatment",
-        }.get(field)
-        if role and 1 in labels:
+        if (role := _MEANING_OF_ONE.get(field)) and 1 in labels:
             columns.notes.append(f"In {name}, {role} is {spelled(labels[1], code=True)}.")
         return
-    first = f"{name}:{spelled(labels[min(levels)].code)}"
-    same = spelled(min(levels))
-    events = "name the event with positive= (--positive); " if field == "y" else ""
-    doubt = (
+    recoding = as_recoded(name, spelled(labels[min(levels)].code), spelled(min(levels)))
+    events = "name the event with positive= (--positive)"
+    instead = events if field == "y" else "choose another column"
+    finding = (
         f"Column {name!r} ({field}) is a category, with a label for every code "
         f"({listing((repr(labels[level]) for level in sorted(levels)), 8)}), but its codes are "
-        f"used as amounts. If that is not meant, {events or 'choose another column; '}if it is, "
-        f"say so with {option('recode', {first: same}, f'{first}={same}')}."
+        "used as amounts."
     )
-    warn(doubt)
-    columns.notes.append(doubts.finding(doubt))
+    remedy = f"If that is not meant, {instead}; if it is, say so with {recoding}."
+    columns.speak(doubts.Doubt(finding, remedy))

@@ -141,10 +141,8 @@ def _warn_of_sentinels(columns: dict[str, AnyArray], source: Source) -> None:
             for column in values.reshape(len(values), -1).T if values.size else ():
                 # Arrays are often made by a program, in which one digit is just a number.
                 is_large = np.fmax.reduce(abs(column)) > 9
-                if is_large and (
-                    doubt := sentinel_doubt(field, column, source.rows, from_file=False)
-                ):
-                    warn(doubt)
+                if is_large and (doubt := sentinel_doubt(field, column, source.rows)):
+                    warn(str(doubt))
 
 
 def _is_binary(given: Any, y: AnyArray, source: Source) -> bool:

@@ -28,7 +28,7 @@ PRESSURES = [139, 143, 150, 145, 133, 138, 131, 140]
 )
 def test_sentinels(others, codes, named):
     doubt = sentinel_doubt("v", np.array(others + codes), lambda _: "rows", from_file=False)
-    assert doubt is None if named is None else f"has {named} in rows" in doubt
+    assert doubt is None if named is None else f"has {named} in rows" in str(doubt)
 
 
 def test_a_sentinel_is_spoken_of_once_in_arrays_and_frames_and_stays_in_the_summary():
@@ -58,7 +58,7 @@ def test_a_sentinel_is_spoken_of_once_in_arrays_and_frames_and_stays_in_the_summ
 )
 def test_measurements_as_a_factor(levels, remedy):
     doubt = factor_doubt("v", np.array(levels, object), lambda _: "rows")
-    assert doubt is None if remedy is None else remedy in doubt
+    assert doubt is None if remedy is None else remedy in doubt.remedy
 
 
 def test_a_frame_whose_ids_repeat():

@@ -134,9 +134,9 @@ def _speak_of_sentinels(
             settled += about.labels
         values = np.where(np.isin(values, settled), np.nan, values)
         doubt = sentinel_doubt(name, values, lambda mask: part.rows(mask) + where, from_file=True)
-        about.doubt = doubt or ""
+        about.doubt = doubt.finding if doubt else ""
     if doubt and (among is None or not sentinel_doubt(name, values[~among], str, from_file=True)):
-        warn(doubt)
+        warn(str(doubt))
 
 
 def _repeated_ids(table: RawTable, part: Part, returned: Sequence[str] | None) -> str:
@@ -147,8 +147,8 @@ def _repeated_ids(table: RawTable, part: Part, returned: Sequence[str] | None) -
             keys = {cell: _id_key(cell) for cell in set(cells)}
             ids = [keys[cell] for cell in cells]
             if doubt := repeat_doubt(name, ids, part.rows, columns=table.names):
-                warn(doubt)
-                return doubt
+                warn(str(doubt))
+                return doubt.finding
     return ""
 
 

@@ -122,15 +122,3 @@ def tidied(cell: Cell, rules: Rules) -> Cell | None:
         return cell
     text = shown(cell)
     return None if means_missing(text) else text
-
-
-def as_missing(name: str, cell: Cell) -> str:
-    """Spell the option that makes this cell of this column missing."""
-    code = f"{name}:{shown(cell)}"
-    return option("missing", [code], code)
-
-
-def as_recoded(name: str, cell: Cell, new: str = "VALUE") -> str:
-    """Spell the option that gives this cell of this column another value."""
-    code = f"{name}:{shown(cell)}"
-    return option("recode", {code: new}, f"{code}={new}")

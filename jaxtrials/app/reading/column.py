@@ -28,7 +28,7 @@ from jaxtrials.data.cells import (
     shown,
 )
 from jaxtrials.data.doubts import unit_of
-from jaxtrials.data.errors import InputError, listing, option
+from jaxtrials.data.errors import InputError, as_missing, as_recoded, listing, option
 from jaxtrials.data.labels import Label
 
 _means_missing = re.compile(
@@ -149,7 +149,7 @@ def _spreadsheet_error(column: _Column, k: int) -> InputError:
         "#UNCALCULATED": "a formula saved without its value. Open and save the workbook in Excel",
         "#MERGED": "a cell merged with the one to its left. Unmerge them",
     }.get(str(column.values[k]), "a spreadsheet error. Correct the cell")
-    remedy = codes.as_missing(column.name, column.values[k])
+    remedy = as_missing(column.name, shown(column.values[k]))
     return InputError(f"{column.has(k)}: {cause}, or count it as missing with {remedy}.")
 
 
@@ -163,8 +163,8 @@ def _refuse_undeclared_missing(column: _Column, rules: codes.Rules) -> None:
         if _means_missing(labels[value]) or (measured and _is_sentinel(shown(value))):
             raise InputError(
                 f"{column.has(k)}, which the file labels {labels[value]!r} but does not declare "
-                f"missing. Count it as missing with {codes.as_missing(column.name, value)}, keep "
-                f"the number with {codes.as_recoded(column.name, value, shown(value))}, or read "
+                f"missing. Count it as missing with {as_missing(column.name, shown(value))}, keep "
+                f"the number with {as_recoded(column.name, shown(value), shown(value))}, or read "
                 f"the labels with {option('labels', [column.name], column.name)}."
             )
 
@@ -186,10 +186,10 @@ def _refuse_mixture(column: _Column, pairs: Sequence[Readings]) -> None:
     name, value = column.name, column.values[k]
     also = f" (also {listing(repr(column.values[j]) for j in others)})" if others else ""
     unit = unit_of(value)
-    recoding = codes.as_recoded(name, unit, "*") if unit else codes.as_recoded(name, value)
+    recoding = as_recoded(name, shown(unit), "*") if unit else as_recoded(name, shown(value))
     raise InputError(
         f"{column.has(k)}{also}, among numbers. Give it a number with {recoding}, count it as "
-        f"missing with {codes.as_missing(name, value)}, leave the {column.table.unit} out with "
+        f"missing with {as_missing(name, shown(value))}, leave the {column.table.unit} out with "
         f"{skipping(column.lines(k)[0])}, or read the column as labels with "
         f"{option('labels', [name], name)}."
     )
@@ -216,8 +216,8 @@ def _numbers(
             cause = "finite" if number else f"written with the decimal mark {mark!r}"
             raise InputError(
                 f"{column.has(k)}, which is not {cause}. Correct it, give it a "
-                f"number with {codes.as_recoded(column.name, column.values[k])}, or count it as "
-                f"missing with {codes.as_missing(column.name, column.values[k])}."
+                f"number with {as_recoded(column.name, shown(column.values[k]))}, or count it as "
+                f"missing with {as_missing(column.name, shown(column.values[k]))}."
             )
         numbers.append(number)
     return numbers
