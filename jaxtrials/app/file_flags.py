@@ -1,7 +1,5 @@
 """The FILE argument and the flags that say how to read it, shared by the commands."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Iterable
 from pathlib import Path
@@ -66,26 +64,13 @@ class FileFlags:
         list[str] | None, _flag("A new name for the column at a position: 4=after. Repeatable.")
     ] = None
 
-    def read(self, columns: Iterable[str] | None = None) -> pd.DataFrame:
+    def read(self, columns: Iterable[str] | None = None, *if_present: str) -> "pd.DataFrame":
         """Return the named columns of the file, or all of them."""
-        return read_table(
-            self.file,
-            columns=columns,
-            id=self.id,
-            sheet=self.sheet,
-            encoding=self.encoding,
-            delimiter=self.delimiter,
-            decimal=self.decimal,
-            header_line=self.header_line,
-            skip_lines=self.skip_line or (),
-            missing=self.missing or (),
-            recode=_pairs("--recode", self.recode, "'<50=25'"),
-            labels=self.labels or (),
-            rename=_pairs("--rename", self.rename, "4=after"),
-            where=self.where or (),
-            visit=self.visit,
-            fill_down=self.fill_down or (),
-        )
+        options = {name: value for name, value in vars(self).items() if value is not None}
+        options["skip_lines"] = options.pop("skip_line", ())
+        options["recode"] = _pairs("--recode", self.recode, "'<50=25'")
+        options["rename"] = _pairs("--rename", self.rename, "4=after")
+        return read_table(options.pop("file"), columns=columns, _if_present=if_present, **options)
 
 
 def _pairs(flag: str, entries: list[str] | None, example: str) -> dict[Any, str]:

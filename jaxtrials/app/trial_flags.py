@@ -11,7 +11,7 @@ from jaxtrials.app.rule_flags import RuleFlags
 from jaxtrials.data.columns import Columns
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.formula import Formula
-from jaxtrials.data.labels import find_column, has_label
+from jaxtrials.data.labels import has_label
 from jaxtrials.data.trial import Trial
 
 if TYPE_CHECKING:
@@ -84,7 +84,7 @@ class TrialFlags(RuleFlags):
             frame, keywords["earlier"] = self._with_earlier(frame, file, self.earlier), _EARLIER
         return Trial.from_frame(frame, **keywords)
 
-    def _columns(self, *without: str | None) -> list[str]:
+    def _columns(self, *without: str) -> list[str]:
         columns = [column for name in _COLUMNS if (column := getattr(self, name)) is not None]
         columns += Formula(self.covariates).columns if self.covariates else []
         return [column for column in dict.fromkeys(columns) if column not in without]
@@ -93,18 +93,15 @@ class TrialFlags(RuleFlags):
         """Append the cohort, whose file is read by the same flags but for those of layout."""
         import pandas as pd
 
-        wanted, arms = self._columns(self.arm, self.received), (self.arm, self.received)
+        arms = [name for name in (self.arm, self.received) if name]
         own = FileFlags(path, **{name: getattr(file, name) for name in _SHARED_WITH_EARLIER})
         try:
-            cohort = own.read(wanted)
-            for name in filter(None, arms):
-                self._require_standard(own, name)
+            cohort = own.read(self._columns(*arms), *arms)
+            for column in cohort.columns.intersection(arms):
+                self._require_standard(cohort, column)
         except InputError as error:
             raise InputError(f"--earlier {path.name}: {error}") from error
-        cohort = cohort.rename(
-            columns={find_column(c, cohort): find_column(c, frame) for c in wanted}
-        )
-        for column in (find_column(name, frame) for name in filter(None, arms)):
+        for column in arms:
             # The trial's own spelling of the standard arm keeps the column's type.
             usual = frame[column][self._is_standard(frame, column) & frame[column].notna()]
             cohort[column] = usual.iloc[0] if len(usual) else self.standard or 0
@@ -118,15 +115,8 @@ class TrialFlags(RuleFlags):
         label = self.new if by_new else self.standard or 0
         return has_label(Columns(frame).labels(column, [label]), label) != by_new
 
-    def _require_standard(self, cohort: FileFlags, name: str) -> None:
+    def _require_standard(self, frame: "pd.DataFrame", column: str) -> None:
         """Refuse a cohort that records another treatment. It need not record any."""
-        try:
-            frame = cohort.read([name])
-        except InputError as error:
-            if str(error).startswith("There is no column"):
-                return
-            raise
-        column = find_column(name, frame)
         if count := int((~self._is_standard(frame, column) & frame[column].notna()).sum()):
             raise InputError(
                 f"column {column!r} does not give the standard treatment in {count} of its rows. "

@@ -154,7 +154,8 @@ def select(
     for name in filter(None, (*options.labels, *options.fill_down, options.id, options.visit)):
         find_column(name, counts)
     chosen = {}
-    for wanted in names if options.columns is None else options.columns:
+    present = [name for name in options.if_present if is_among(name, counts)]
+    for wanted in names if options.columns is None else (*options.columns, *present):
         if options.visit and wanted not in counts and not is_among(wanted, counts):
             wanted = (stem(wanted, counts) or [wanted])[0]
         name = wanted if wanted in counts else _find(wanted, counts, options)

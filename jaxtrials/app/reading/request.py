@@ -29,6 +29,7 @@ class Options:
     rename: Mapping[int, str]
     visit: str | None
     fill_down: tuple[str, ...]
+    if_present: tuple[str, ...]  # Further columns, which the file need not have.
 
     def is_id(self, name: str) -> bool:
         """Say whether a column is the one of patient ids."""

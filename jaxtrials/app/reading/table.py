@@ -35,6 +35,7 @@ def read_table(
     where: Iterable[str] = (),
     visit: str | None = None,
     fill_down: Iterable[str] = (),
+    _if_present: tuple[str, ...] = (),
 ) -> pd.DataFrame:
     r"""Read a CSV, TSV, Excel, OpenDocument, Parquet, SAS, Stata or SPSS file.
 
@@ -94,6 +95,7 @@ def read_table(
             returned += (id,)
         others = [each.column for each in conditions] + ([visit] if visit else [])
         needed = tuple(dict.fromkeys([*returned, *others]))
+        returned += _if_present
     if decimal is not None:
         require_choice("decimal (--decimal)", decimal, ".,")
     options = Options(
@@ -113,6 +115,7 @@ def read_table(
         rename={_count("rename", position): name for position, name in (rename or {}).items()},
         visit=visit,
         fill_down=_texts(fill_down),
+        if_present=_if_present,
     )
     return assemble(read_raw(Path(path).expanduser(), options), options, conditions, returned)
 
