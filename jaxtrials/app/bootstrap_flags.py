@@ -3,12 +3,12 @@
 import dataclasses
 import secrets
 import sys
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
-import typer
 from jaxtyping import Array
 
+from jaxtrials.app.flags import panel
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.fit import fit
@@ -18,10 +18,7 @@ from jaxtrials.engine.results.bootstrap import Bootstrap
 from jaxtrials.engine.results.fit import Fit
 
 _SEEDS = 2**32
-
-
-def _option(text: str, *names: str, **settings: Any) -> Any:
-    return typer.Option(*names, help=text, rich_help_panel="Inference", **settings)
+_option = panel("Inference")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,21 +10,17 @@ from typing import Any
 
 import typer
 
-from jaxtrials.app.grouping import with_groups
+from jaxtrials.app.flags import with_groups
 from jaxtrials.data.errors import JaxtrialsError, JaxtrialsWarning
 from jaxtrials.engine.runtime.disk import use_cache
 
-# Each command is the function of this name, in the module of this name, of `commands`.
-_COMMANDS: dict[str, str] = {
+# The module of `commands` that has each command's function.
+_COMMANDS = {
     "demo": "demo",
-    "analyze": "analyze",
-    "backtest": "backtest",
-    "diagnose": "diagnose",
-    "compare": "compare",
+    **dict.fromkeys(("analyze", "backtest", "diagnose", "compare"), "assured"),
     "plan": "plan",
     "sample-size": "sample_size",
-    "randomize": "randomize",
-    "randomise": "randomize",
+    **dict.fromkeys(("randomize", "randomise"), "randomize"),
     "rct": "rct",
 }
 
@@ -35,8 +31,8 @@ def build(names: Sequence[str] = tuple(_COMMANDS), arguments: Sequence[str] = ()
     app.callback(help="Plan and analyse assured-allocation and randomised trials.")(lambda: None)
     for name in names:
         module = importlib.import_module(f"jaxtrials.app.commands.{_COMMANDS[name]}")
-        command = with_groups(getattr(module, _COMMANDS[name]), arguments)
-        app.command(name, hidden=name == "randomise")(command)
+        command = getattr(module, name.replace("-", "_").replace("randomise", "randomize"))
+        app.command(name, hidden=name == "randomise")(with_groups(command, arguments))
     return app
 
 

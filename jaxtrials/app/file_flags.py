@@ -7,17 +7,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from jaxtrials.app.flags import given_flags, panel
 from jaxtrials.app.reading import read_table
 from jaxtrials.data.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
 
-
-def _flag(help: str, metavar: str | None = None) -> Any:
-    return typer.Option(
-        help=help, metavar=metavar, rich_help_panel="Reading the file", show_default=False
-    )
+_flag = panel("Reading the file", show_default=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,16 +30,21 @@ class FileFlags:
     ] = None
     where: Annotated[
         list[str] | None,
-        _flag("Rows to use: 'visit=Week 12', 'site!=Hull' or 'age>=65'. Repeatable.", "CONDITION"),
+        _flag(
+            "Rows to use: 'visit=Week 12', 'site!=Hull' or 'age>=65'. Repeatable.",
+            metavar="CONDITION",
+        ),
     ] = None
     visit: Annotated[
         str | None,
         _flag(
-            "The column of visits, to pair by --id: sbp.Week12 is then sbp at Week 12.", "COLUMN"
+            "The column of visits, to pair by --id: sbp.Week12 is then sbp at Week 12.",
+            metavar="COLUMN",
         ),
     ] = None
     fill_down: Annotated[
-        list[str] | None, _flag("A column whose blanks take the value above. Repeatable.", "COLUMN")
+        list[str] | None,
+        _flag("A column whose blanks take the value above. Repeatable.", metavar="COLUMN"),
     ] = None
     sheet: Annotated[str | None, _flag("The name of the workbook's sheet.")] = None
     encoding: Annotated[str | None, _flag("The text encoding, such as cp1250.")] = None
@@ -66,7 +68,7 @@ class FileFlags:
 
     def read(self, columns: Iterable[str] | None = None, *if_present: str) -> "pd.DataFrame":
         """Return the named columns of the file, or all of them."""
-        options = {name: value for name, value in vars(self).items() if value is not None}
+        options = given_flags(**vars(self))
         options["skip_lines"] = options.pop("skip_line", ())
         options["recode"] = _pairs("--recode", self.recode, "'<50=25'")
         options["rename"] = _pairs("--rename", self.rename, "4=after")

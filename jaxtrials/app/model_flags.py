@@ -11,9 +11,10 @@ from typing import Annotated, Any
 
 import typer
 
+from jaxtrials.app.flags import given_flags
 from jaxtrials.app.trial_flags import TrialFlags
 from jaxtrials.assured.registry import DEFAULT, MODELS
-from jaxtrials.data.errors import InputError, listing, require_choice
+from jaxtrials.data.errors import InputError, as_flag, listing, require_choice
 from jaxtrials.engine.declarations import Flag
 from jaxtrials.engine.model import OPTIONAL_FIELDS, Model
 
@@ -23,7 +24,7 @@ class ModelFlags:
 
     def __init__(self, model: list[str] | None, **options: Any) -> None:
         self.names, self.is_default = model or [DEFAULT], not model
-        self.given = {name: value for name, value in options.items() if value is not None}
+        self.given = given_flags(**options)
 
     @staticmethod
     def parameters(arguments: Sequence[str], taken: Collection[str]) -> Iterator[inspect.Parameter]:
@@ -37,7 +38,7 @@ class ModelFlags:
             for flag in _kind(name).flags:
                 if flag.name in taken and name in own:
                     raise InputError(
-                        f"The command has {spelled(flag.name)} already. Rename {name}'s."
+                        f"The command has {as_flag(flag.name)} already. Rename {name}'s."
                     )
                 first, names = takers.setdefault(flag.name, (flag, []))
                 if first.type is not flag.type:
@@ -55,7 +56,7 @@ class ModelFlags:
             models.append(kind.from_flags(**{n: v for n, v in self.given.items() if n in own}))
             taken |= own | set(models[-1].uses)
         given = [*self.given, *(f for f in OPTIONAL_FIELDS if getattr(columns, f, None))]
-        if idle := [spelled(name) for name in given if name not in taken]:
+        if idle := [as_flag(name) for name in given if name not in taken]:
             ignoring = listing(self.names)
             remedy = "Leave it out, or choose a --model." if self.is_default else "Leave it out."
             raise InputError(f"{listing(idle)} would be ignored by {ignoring}. {remedy}")
@@ -69,13 +70,8 @@ class ModelFlags:
         return first
 
 
-def spelled(name: str) -> str:
-    """Return an option as it is typed."""
-    return f"--{name.replace('_', '-')}"
-
-
 def _parameter(name: str, kind: Any, text: str, **settings: Any) -> inspect.Parameter:
-    option = typer.Option(spelled(name), help=text, rich_help_panel="Model", **settings)
+    option = typer.Option(as_flag(name), help=text, rich_help_panel="Model", **settings)
     return inspect.Parameter(
         name,
         inspect.Parameter.KEYWORD_ONLY,

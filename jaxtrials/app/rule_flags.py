@@ -3,22 +3,16 @@
 import dataclasses
 from typing import Annotated, Any
 
-import typer
-
+from jaxtrials.app.flags import panel
 from jaxtrials.data.allocation import Allocation, between
 from jaxtrials.data.errors import InputError
 
 _SHARP = ("above", "at_or_above", "below", "at_or_below")
-
-
-def _option(text: str, metavar: str) -> Any:
-    return typer.Option(
-        help=text, metavar=metavar, rich_help_panel="Allocation", show_default=False
-    )
+_option = panel("Allocation", show_default=False)
 
 
 def _rule(sign: str) -> Any:
-    return _option(f"The new treatment goes to x {sign} CUTOFF.", "CUTOFF")
+    return _option(f"The new treatment goes to x {sign} CUTOFF.", metavar="CUTOFF")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -30,12 +24,13 @@ class RuleFlags:
     below: Annotated[list[float] | None, _rule("<")] = None
     at_or_below: Annotated[list[float] | None, _rule("<=")] = None
     between: Annotated[
-        tuple[float, float] | None, _option("Randomise x from LOW to HIGH.", "LOW HIGH")
+        tuple[float, float] | None, _option("Randomise x from LOW to HIGH.", metavar="LOW HIGH")
     ] = None
     assured: Annotated[
-        str | None, _option("Who is assured the new treatment: above (default) or below.", "SIDE")
+        str | None,
+        _option("Who is assured the new treatment: above (default) or below.", metavar="SIDE"),
     ] = None
-    share: Annotated[float | None, _option("Its chance within the band (0.5).", "P")] = None
+    share: Annotated[float | None, _option("Its chance within the band (0.5).", metavar="P")] = None
 
     def allocations(self) -> list[Allocation]:
         """Return every rule that was given, of which there must be at least one."""

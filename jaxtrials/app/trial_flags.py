@@ -4,9 +4,8 @@ import dataclasses
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
 from jaxtrials.app.file_flags import FileFlags
+from jaxtrials.app.flags import panel
 from jaxtrials.app.rule_flags import RuleFlags
 from jaxtrials.data.columns import Columns
 from jaxtrials.data.errors import InputError
@@ -31,10 +30,7 @@ _COLUMNS = (
 )
 _EARLIER = "(earlier)"
 _SHARED_WITH_EARLIER = ("encoding", "delimiter", "decimal", "missing", "recode", "labels")
-
-
-def _column(text: str, metavar: str = "COLUMN") -> Any:
-    return typer.Option(help=text, metavar=metavar, rich_help_panel="Columns", show_default=False)
+_column = panel("Columns", metavar="COLUMN", show_default=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,25 +40,28 @@ class TrialFlags(RuleFlags):
     x: Annotated[str, _column("The baseline measurement on which patients are allocated.")]
     y: Annotated[str, _column("The outcome; for survival, the time.")]
     arm: Annotated[str | None, _column("The recorded arm.")] = None
-    standard: Annotated[str | None, _column("The standard arm's label or code.", "LABEL")] = None
-    new: Annotated[str | None, _column("The new arm's label.", "LABEL")] = None
+    standard: Annotated[
+        str | None, _column("The standard arm's label or code.", metavar="LABEL")
+    ] = None
+    new: Annotated[str | None, _column("The new arm's label.", metavar="LABEL")] = None
     positive: Annotated[
-        list[str] | None, _column("A label of y that is an event. Repeatable.", "LABEL")
+        list[str] | None, _column("A label of y that is an event. Repeatable.", metavar="LABEL")
     ] = None
     auxiliary: Annotated[str | None, _column("A second baseline measurement.")] = None
     exposure: Annotated[str | None, _column("Time at risk, for counts.")] = None
     event: Annotated[str | None, _column("1 for an event, 0 for censoring.")] = None
-    covariates: Annotated[str | None, _column("Such as 'age + C(site)'.", "FORMULA")] = None
+    covariates: Annotated[str | None, _column("Such as 'age + C(site)'.", metavar="FORMULA")] = None
     weights: Annotated[str | None, _column("How many patients a row stands for.")] = None
     cluster: Annotated[str | None, _column("Groups of dependent patients.")] = None
     sampling_weights: Annotated[str | None, _column("1 / the chance of being included.")] = None
     received: Annotated[str | None, _column("The treatment taken, if not the rule's.")] = None
     incomplete: Annotated[
-        str | None, _column("drop (default) patients with no outcome, or weight the rest.", "HOW")
+        str | None,
+        _column("drop (default) patients with no outcome, or weight the rest.", metavar="HOW"),
     ] = None
     earlier: Annotated[
         Path | None,
-        _column("An earlier cohort on the standard treatment, with like columns.", "FILE"),
+        _column("An earlier cohort on the standard treatment, with like columns.", metavar="FILE"),
     ] = None
 
     def keywords(self) -> dict[str, Any]:

@@ -42,9 +42,14 @@ def listing(items: Iterable[object], limit: int = 5) -> str:
     return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
 
 
+def as_flag(name: str) -> str:
+    """Return an option as it is typed on the command line."""
+    return "--" + name.replace("_", "-")
+
+
 def option(name: str, python: object, *flags: object) -> str:
     """Spell an option both ways, for messages: "sheet='A' (--sheet A)"."""
-    flag = "--" + {"skip_lines": "skip-line"}.get(name, name.replace("_", "-"))
+    flag = as_flag("skip_line" if name == "skip_lines" else name)
     typed = " ".join(f"{flag} {shlex.quote(str(value))}" for value in flags or [python])
     return f"{name}={python!r} ({typed})"
 

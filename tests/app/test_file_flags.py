@@ -7,7 +7,7 @@ import typer
 
 from jaxtrials import InputError
 from jaxtrials.app.file_flags import FileFlags
-from jaxtrials.app.grouping import with_groups
+from jaxtrials.app.flags import with_groups
 from jaxtrials.app.reading import read_table
 
 

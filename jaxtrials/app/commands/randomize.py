@@ -8,6 +8,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from jaxtrials import design
+from jaxtrials.app.flags import panel
 from jaxtrials.app.output import JsonFlag, show
 from jaxtrials.app.rule_flags import RuleFlags
 from jaxtrials.data.errors import InputError, require_choice
@@ -22,14 +23,8 @@ _SCHEMES: dict[str, tuple[Any, tuple[str, ...]]] = {
     "urn": (design.Urn, ("strata", "initial", "added")),
     "minimisation": (design.Minimisation, ("factor", "weight", "probability")),
 }
-
-
-def _scheme(text: str) -> Any:
-    return Option(help=text, rich_help_panel="Scheme")
-
-
-def _log(text: str, *names: str) -> Any:
-    return Option(*names, help=text, rich_help_panel="One patient at a time")
+_scheme = panel("Scheme")
+_log = panel("One patient at a time")
 
 
 @dataclasses.dataclass

@@ -4,14 +4,14 @@ import dataclasses
 from typing import Annotated, Any
 
 import jax
-from typer import Option
 
 import jaxtrials.rct as analyses
 from jaxtrials.app.bootstrap_flags import settled_seed
 from jaxtrials.app.file_flags import FileFlags
+from jaxtrials.app.flags import panel
 from jaxtrials.app.output import JsonFlag, ReportFlags, show
 from jaxtrials.data.columns import Columns
-from jaxtrials.data.errors import InputError, require_choice
+from jaxtrials.data.errors import InputError, as_flag, require_choice
 from jaxtrials.data.formula import Formula
 from jaxtrials.data.labels import distinct, label_key
 from jaxtrials.engine.fit import VARIANCES
@@ -24,10 +24,7 @@ _ANALYSES: dict[str, tuple[Any, tuple[str, ...]]] = {
     "proportions": (analyses.proportions, ("positive",)),
     "logistic": (analyses.logistic, ("positive", "covariates", "cluster", "variance")),
 }
-
-
-def _flag(help: str, **limits: Any) -> Any:
-    return Option(help=help, show_default=False, **limits)
+_flag = panel(None, show_default=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,7 +87,7 @@ def analyse(file: FileFlags, flags: RctFlags) -> Result:
         if option not in allowed:
             takers = " or ".join(other for other, (_, own) in _ANALYSES.items() if option in own)
             raise InputError(
-                f"{_spelt(option)} has no part in the {name} analysis. Leave it out, or use "
+                f"{as_flag(option)} has no part in the {name} analysis. Leave it out, or use "
                 f"--analysis {takers}."
             )
     if "change_from" in options:
@@ -107,7 +104,7 @@ def _require_sense(flags: RctFlags) -> None:
             raise InputError("Give --outcome to compare the arms, or --baseline-table, or both.")
         options = ("positive", "covariates", "change_from", "analysis", "variance", "bootstrap")
         for option in _given(flags, *options, "cluster"):
-            raise InputError(f"{_spelt(option)} needs --outcome. Give it, or leave both out.")
+            raise InputError(f"{as_flag(option)} needs --outcome. Give it, or leave both out.")
     if flags.seed is not None and flags.bootstrap is None:
         raise InputError("--seed is for the bootstrap. Add --bootstrap 2000, or leave it out.")
     if flags.covariates is not None and not flags.covariates.strip():
@@ -138,7 +135,3 @@ def _suited(frame: Any, flags: RctFlags) -> str:
 
 def _given(flags: RctFlags, *names: str) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(flags, name)) is not None}
-
-
-def _spelt(option: str) -> str:
-    return "--" + option.replace("_", "-")

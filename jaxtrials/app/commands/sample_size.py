@@ -6,16 +6,12 @@ from typing import Annotated, Any
 from typer import Option
 
 from jaxtrials import design
+from jaxtrials.app.flags import given_flags, panel
 from jaxtrials.app.output import JsonFlag, show
 from jaxtrials.data.errors import InputError
 
-
-def _means(text: str) -> Any:
-    return Option(help=text, rich_help_panel="Means")
-
-
-def _proportions(text: str) -> Any:
-    return Option(help=text, rich_help_panel="Proportions")
+_means = panel("Means")
+_proportions = panel("Proportions")
 
 
 def sample_size(
@@ -38,8 +34,10 @@ def sample_size(
     as_json: JsonFlag = False,
 ) -> None:
     """Size a randomised trial. With --n-per-arm, find its power or smallest detectable effect."""
-    means = _given(effect=effect, sd=sd, method=method, analysis=analysis, correlation=correlation)
-    proportions = _given(standard=standard, new=new, direction=direction)
+    means = given_flags(
+        effect=effect, sd=sd, method=method, analysis=analysis, correlation=correlation
+    )
+    proportions = given_flags(standard=standard, new=new, direction=direction)
     if means and proportions:
         raise InputError(
             f"--{next(iter(means))} is for means and --{next(iter(proportions))} for proportions. "
@@ -67,17 +65,13 @@ def sample_size(
         if proportions and direction is None:
             raise InputError("Give --direction lower or higher, or --new to find the power.")
         solve = design.detectable_effect_means if means else design.detectable_effect_proportions
-    rest = _given(power=power, ratio=ratio, n_per_arm=_sizes(n_per_arm))
+    rest = given_flags(power=power, ratio=ratio, n_per_arm=_sizes(n_per_arm))
     result = solve(**means, **proportions, **rest, alpha=alpha, sides=sides, dropout=dropout)
     show(result, as_json=as_json)
 
 
-def _given(**flags: Any) -> dict[str, Any]:
-    return {name: value for name, value in flags.items() if value is not None}
-
-
 def _refuse(unknown: str, **flags: Any) -> None:
-    for name in _given(**flags):
+    for name in given_flags(**flags):
         raise InputError(f"--{name} has no part in finding {unknown}. Leave it out.")
 
 

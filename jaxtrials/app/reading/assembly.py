@@ -1,20 +1,26 @@
 """From the cells of a file to the frame: fill down, choose rows, interpret, pair and join."""
 
-import contextlib
 import dataclasses
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
-from jaxtrials.app.reading import codes, layout, where
+from jaxtrials.app.reading import layout, where
 from jaxtrials.app.reading.column import interpret
 from jaxtrials.app.reading.layout import About, Part
-from jaxtrials.app.reading.request import Options, RawTable
+from jaxtrials.app.reading.request import (
+    Options,
+    RawTable,
+    naming_sheet,
+    rules_for,
+    speak_of_idle_codes,
+    tidied,
+)
 from jaxtrials.data.cells import Cell, NumberFormat, is_among, normalised, shown, spelling
 from jaxtrials.data.columns import Provenance
 from jaxtrials.data.doubts import repeat_doubt, sentinel_doubt
-from jaxtrials.data.errors import InputError, warn
+from jaxtrials.data.errors import warn
 from jaxtrials.data.labels import find_column
 
 
@@ -26,18 +32,20 @@ def assemble(
 ) -> pd.DataFrame:
     """Return the columns `returned`, or all, with one row for each patient."""
     tables = [_filled_down(table, options) for table in tables]
-    codes.speak_of_idle_codes(tables, options)
+    speak_of_idle_codes(tables, options)
     parts, late, repeats = [], list(conditions), ""
     for table in tables:
-        own = [each for each in conditions if _has(table, each.column)]
+        own = [each for each in conditions if is_among(each.column, table.columns)]
         late = [each for each in late if each not in own]
-        with _naming(table.sheet):
+        with naming_sheet(table.sheet):
             kept, notes, left_out = _chosen_rows(table, options, own)
             part = dataclasses.replace(_interpreted(kept, options), notes=notes, left_out=left_out)
             if options.id is None:
                 repeats = _repeated_ids(kept, part, returned)
             parts.append(_by_patient(part, table, options, returned, conditions))
-    whole = parts[0] if len(parts) == 1 else layout.joined(parts, _id_in(parts[0], options))
+    whole = parts[0]
+    if len(parts) > 1:
+        whole = layout.joined(parts, next(filter(options.is_id, whole.frame.columns)))
     if late:
         columns = {each.column: whole.labelled(each.column) for each in late}
         keep, note = where.chosen(late, columns, whole.rows)
@@ -46,24 +54,6 @@ def assemble(
         whole = whole.named({name: name for name in returned if name in whole.frame})
     _provenance(whole, repeats).attach(whole.frame)
     return whole.frame
-
-
-@contextlib.contextmanager
-def _naming(sheet: str | None) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        if sheet is None:
-            raise
-        raise InputError(f"On sheet {sheet!r}: {error}") from None
-
-
-def _has(table: RawTable, name: str) -> bool:
-    return is_among(name, table.columns)
-
-
-def _id_in(part: Part, options: Options) -> str:
-    return next(filter(options.is_id, part.frame.columns))
 
 
 def _filled_down(table: RawTable, options: Options) -> RawTable:
@@ -129,7 +119,7 @@ def _speak_of_sentinels(
     doubt = None
     if sentinel_doubt(name, values, part.rows, from_file=True):
         # A code that was recoded to, or that has a label in a category, is what it says.
-        settled = [v for v in codes.rules_for(name, table, options).values() if type(v) is float]
+        settled = [v for v in rules_for(name, table, options).values() if type(v) is float]
         if about.labels.keys() >= set(part.frame[name].dropna().tolist()):
             settled += about.labels
         values = np.where(np.isin(values, settled), np.nan, values)
@@ -153,7 +143,7 @@ def _repeated_ids(table: RawTable, part: Part, returned: Sequence[str] | None) -
 
 
 def _id_key(cell: Cell) -> str | None:
-    tidy = codes.tidied(cell, {})
+    tidy = tidied(cell, {})
     return None if tidy is None else shown(tidy).upper()
 
 
@@ -164,12 +154,12 @@ def _by_patient(
     returned: Sequence[str] | None,
     conditions: Sequence[where.Condition],
 ) -> Part:
-    visit = options.visit if options.visit and _has(table, options.visit) else None
+    visit = options.visit if options.visit and is_among(options.visit, table.columns) else None
     if options.id is not None:
         layout.require_one_row_each(part, options.id, visit)
     if returned is None:
         return layout.paired(part, str(options.id), visit, None) if visit else part
-    needed = [*returned, *(c.column for c in conditions if not _has(table, c.column))]
+    needed = [*returned, *(c.column for c in conditions if not is_among(c.column, table.columns))]
     local = table.local_names or {name: name for name in needed}
     names = {name: local[name] for name in needed if name in local}
     if visit:

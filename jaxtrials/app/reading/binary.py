@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtrials.app.reading.header import column_names, id_columns, select
+from jaxtrials.app.reading.grid import column_names, id_columns, select
 from jaxtrials.app.reading.request import Options, RawTable, require_size
 from jaxtrials.data.arrays import precision_of, widened
 from jaxtrials.data.cells import Cell, as_cell

@@ -10,8 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtrials.app.reading import codes
-from jaxtrials.app.reading.request import Options, RawTable, skipping
+from jaxtrials.app.reading.request import (
+    Options,
+    RawTable,
+    Rules,
+    code_key,
+    rules_for,
+    skipping,
+    tidied,
+)
 from jaxtrials.data.cells import (
     WORDS,
     Cell,
@@ -69,7 +76,7 @@ def interpret(
 ) -> tuple[Any, dict[Any, Label]]:
     """Return a column's values and their value labels, or say in an error what is ambiguous."""
     is_id, as_labels = options.is_id(name), is_among(name, options.labels)
-    rules = codes.rules_for(name, table, options)
+    rules = rules_for(name, table, options)
     if not (is_id or as_labels or rules or table.value_labels.get(name)):
         numbers = evident_numbers(table.columns[name], options.decimal)
         if numbers is not None:
@@ -112,12 +119,12 @@ def _unlabelled(column: _Column, number_format: NumberFormat, options: Options) 
     )
 
 
-def _value_labels(column: _Column, rules: codes.Rules) -> dict[Any, Label]:
+def _value_labels(column: _Column, rules: Rules) -> dict[Any, Label]:
     """Return the file's labels by code, but for codes that were recoded and so mean another."""
     stored = {
         shown(code) if isinstance(code, str) else code: shown(text)
         for code, text in column.table.value_labels.get(column.name, {}).items()
-        if codes.key(code) not in rules and shown(text)
+        if code_key(code) not in rules and shown(text)
     }
     # Two hospitals of one name are still two.
     twice = {t for t, n in Counter(stored.values()).items() if n > 1 and normalised(t) not in WORDS}
@@ -136,9 +143,9 @@ def _integers_if_whole(numbers: np.ndarray) -> np.ndarray:
     return numbers.astype(np.int64) if whole else numbers
 
 
-def _distinct(name: str, table: RawTable, rules: codes.Rules) -> _Column:
+def _distinct(name: str, table: RawTable, rules: Rules) -> _Column:
     positions, cells = pd.factorize(np.array(table.columns[name], dtype=object))
-    tidy = [codes.tidied(cell, rules) for cell in cells]
+    tidy = [tidied(cell, rules) for cell in cells]
     present = np.array([value is not None for value in tidy])
     renumbered = np.where(present, np.cumsum(present) - 1, -1)
     return _Column(name, table, [v for v in tidy if v is not None], renumbered[positions])
@@ -153,7 +160,7 @@ def _spreadsheet_error(column: _Column, k: int) -> InputError:
     return InputError(f"{column.has(k)}: {cause}, or count it as missing with {remedy}.")
 
 
-def _refuse_undeclared_missing(column: _Column, rules: codes.Rules) -> None:
+def _refuse_undeclared_missing(column: _Column, rules: Rules) -> None:
     """Refuse to average a code such as 999 that the file labels "Not measured"."""
     labels = column.table.value_labels[column.name]
     measured = any(value not in labels for value in column.values)

@@ -1,22 +1,20 @@
-"""From the rows of a text file or a sheet to the needed columns."""
+"""From the rows of a text file or a sheet to the line of names, and the needed columns."""
 
 import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
-from jaxtrials.app.reading.header import (
-    SAMPLE_ROWS,
-    Record,
-    column_names,
-    id_columns,
-    is_blank,
-    select,
-)
-from jaxtrials.app.reading.request import Options, RawTable, require_size, skipping
-from jaxtrials.data.cells import Cell, normalised, readings, shown
-from jaxtrials.data.errors import InputError, option
+from jaxtrials.app.reading.request import Options, RawTable, require_size, skipping, tidied
+from jaxtrials.data.cells import Cell, is_among, is_number, normalised, readings, shown
+from jaxtrials.data.doubts import looks_like_id
+from jaxtrials.data.errors import InputError, listing, option
+from jaxtrials.data.labels import find_column
 
+# A line number and the cells on that line.
+Record = tuple[int, Sequence[Cell]]
+
+SAMPLE_ROWS = 200
 _TOTAL = (
     r"(?:grand |sub-? ?)?(?:totals?|totale|totaal|sum|summe|somme|gesamt|overall|"
     r"means?|average|avg|median|mittelwert|moyenne)"
@@ -26,6 +24,183 @@ _is_total = re.compile(rf"\s*(?:{_TOTAL}\b.*|.*\stotal:?\s*)", re.IGNORECASE).fu
 _is_statistic = re.compile(
     r"\s*(?:n|count|s\.?d\.?|se|stdev|min|max):?\s*", re.IGNORECASE
 ).fullmatch
+
+
+def is_blank(cells: Sequence[Cell]) -> bool:
+    """Say whether a row holds nothing."""
+    return not any(map(shown, cells))
+
+
+def find_header(sample: Sequence[Record], options: Options) -> int:
+    """Return the position of the header among the first rows that are not blank."""
+    if not sample:
+        raise InputError("The file holds no table. Check that it was saved completely.")
+    if options.header_line is not None:
+        if sample[0][0] != options.header_line:
+            raise InputError(
+                f"Line {options.header_line} holds no column names. The next line with anything "
+                f"on it is {option('header_line', sample[0][0])}."
+            )
+        return 0
+    position = _likeliest(sample, options)
+    line, names = sample[position]
+    width = sum(bool(shown(name)) for name in names)
+    for above, cells in sample[:position]:
+        filled = [text for text in map(shown, cells) if text]
+        full = len(filled) >= min(width, max(3, width / 2)) and not filled[0].endswith(":")
+        if full and any(map(is_number, filled)):
+            raise InputError(
+                f"Line {above} looks like data, but it is above the column names on line {line}. "
+                f"Move the names to the top, or leave out all above them with "
+                f"{option('header_line', line)}."
+            )
+    return position
+
+
+def _likeliest(sample: Sequence[Record], options: Options) -> int:
+    rows = [cells for _, cells in sample]
+    guess = _first_full_row(rows)
+    if options.columns:
+        if guess and _is_lower_of_two(rows[guess], rows[guess - 1], options):
+            return guess
+        # One name alone could be a label in a row of data, so it cannot move the header down.
+        reach = len(rows) if len(options.columns) > 1 else guess
+        for position in (guess, *range(reach)):
+            if has_columns(rows[position], options):
+                return position
+    if _is_data(rows[guess], rows[guess + 1 :]):
+        line = sample[guess][0]
+        raise InputError(
+            f"Line {line} ({listing(map(shown, rows[guess]))}) looks like data, not column names. "
+            f"Add a line of names above it, or give the layout, as in "
+            f"{option('header_line', line)} or {option('delimiter', 'space')}."
+        )
+    return guess
+
+
+def _is_lower_of_two(cells: Sequence[Cell], above: Sequence[Cell], options: Options) -> bool:
+    """Say whether a row has the needed names, once its blanks take the headings above them."""
+    names = [shown(cell) or upper for cell, upper in zip(cells, above, strict=False)]
+    return not any(map(is_number, cells)) and has_columns(names, options)
+
+
+def _is_data(cells: Sequence[Cell], below: Sequence[Sequence[Cell]]) -> bool:
+    """A header may hold numbers, such as years, but it also has a word above a number."""
+    if all(shown(cell)[:1].isdigit() for cell in cells):
+        return True
+    words = [k for k, cell in enumerate(cells) if tidied(cell, {}) and not is_number(cell)]
+    return any(map(is_number, cells)) and not any(
+        is_number(row[k]) for row in below[:5] for k in words if k < len(row)
+    )
+
+
+def _first_full_row(rows: Sequence[Sequence[Cell]]) -> int:
+    """Pass over titles, export details and group headings, which leave most columns empty."""
+    filled = [{k for k, cell in enumerate(cells) if shown(cell)} for cells in rows]
+    counts = Counter(k for row in filled[len(rows) // 2 :] for k in row)
+    used = {k for k, count in counts.items() if 4 * count > len(rows)} or set(counts)
+    for position, row in enumerate(filled[:-1]):
+        # R and pandas leave their column of row names unnamed, so the first gap does not count.
+        gaps = used - row - {min(used)}
+        if gaps and 2 * len(row & used) <= len(used):
+            continue
+        first = shown(rows[position][min(row)])
+        if len(row) <= 2 and first.endswith(":"):
+            continue
+        next_has_numbers = any(map(is_number, rows[position + 1]))
+        if not gaps & filled[position + 1] or next_has_numbers or not any(map(is_number, rows[-1])):
+            return position
+    return 0
+
+
+def has_columns(cells: Sequence[Cell], options: Options) -> bool:
+    """Say whether a row names every needed column."""
+    names = {normalised(name) for name in (*map(shown, cells), *options.rename.values())}
+    return all(
+        normalised(name) in names or (options.visit and stem(name, names))
+        for name in options.columns or ()
+    )
+
+
+def stem(name: str, columns: Iterable[str]) -> tuple[str, str] | None:
+    """Split "sbp.Week12" into one of `columns` and what follows it: a visit, or a sheet."""
+    known = set(map(normalised, columns))
+    for mark in reversed(list(re.finditer(r"[._ ](?=.)", name))):
+        if normalised(name[: mark.start()]) in known:
+            return name[: mark.start()], name[mark.end() :]
+    return None
+
+
+def squeezed(label: object) -> str:
+    """Return a visit's or a sheet's name as it is matched: "Week 12" and "week_12" are alike."""
+    return re.sub(r"[ _]", "", normalised(label))
+
+
+def id_columns(names: Sequence[str], options: Options) -> dict[str, int]:
+    """Return the position of each column that looks like patient ids, unless one was named."""
+    return {} if options.id else {n: k for k, n in enumerate(names) if looks_like_id(n)}
+
+
+def column_names(cells: Sequence[Cell], options: Options) -> list[str]:
+    """Return the header's names, with those of `rename`. An unnamed column is "column 3"."""
+    for position in options.rename:
+        if not 1 <= position <= len(cells):
+            raise InputError(
+                f"rename (--rename) names column {position}, but the columns are numbered "
+                f"from 1 to {len(cells)}."
+            )
+    return [options.rename.get(k, shown(cell) or f"column {k}") for k, cell in enumerate(cells, 1)]
+
+
+def select(
+    names: Sequence[str], options: Options, where: str = "", above: Sequence[Cell] = ()
+) -> dict[str, int]:
+    """Return the position of each needed column, under the name that the caller used.
+
+    `above` is the row over the names, whose headings may tell two of one name apart.
+    """
+    counts = Counter(names)
+    for name in filter(None, (*options.labels, *options.fill_down, options.id, options.visit)):
+        find_column(name, counts)
+    chosen = {}
+    present = [name for name in options.if_present if is_among(name, counts)]
+    for wanted in names if options.columns is None else (*options.columns, *present):
+        if options.visit and wanted not in counts and not is_among(wanted, counts):
+            wanted = (stem(wanted, counts) or [wanted])[0]
+        name = wanted if wanted in counts else _find(wanted, counts, options)
+        if counts[name] > 1:
+            raise _twins(name, names, where, above)
+        chosen[wanted] = names.index(name)
+    return chosen
+
+
+def _find(name: str, columns: Iterable[str], options: Options) -> str:
+    try:
+        return find_column(name, columns)
+    except InputError as error:
+        if options.visit:
+            raise InputError(f"{error} A column at one visit is written COLUMN.VISIT.") from None
+        if "." in name and (parts := stem(name, columns)):
+            raise InputError(
+                f"{error} If {parts[1]!r} is a visit, pair the rows with id= (--id COLUMN) and "
+                "visit= (--visit COLUMN)."
+            ) from None
+        raise
+
+
+def _twins(name: str, names: Sequence[str], where: str, above: Sequence[Cell]) -> InputError:
+    twins = [k for k, other in enumerate(names, 1) if other == name]
+    # A heading that spans columns is written over the first of them.
+    headings = [next(filter(None, map(shown, reversed(above[:k]))), "") for k in twins]
+    new, under = {twins[1]: f"{name}_2"}, ""
+    if all(headings) and len(set(headings)) > 1:
+        new = {k: f"{name}_{h.replace(' ', '')}" for k, h in zip(twins, headings, strict=True)}
+        under = f", under {listing(map(repr, headings))}"
+    renaming = option("rename", new, *(f"{k}={each}" for k, each in new.items()))
+    return InputError(
+        f"Columns {listing(twins)}{where} are each called {name!r}{under}. Tell them apart, as in "
+        f"{renaming}."
+    )
 
 
 def gather(

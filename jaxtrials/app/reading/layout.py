@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtrials.app.reading.header import squeezed, stem
+from jaxtrials.app.reading.grid import squeezed, stem
 from jaxtrials.app.reading.request import skipping
 from jaxtrials.data.arrays import is_missing
 from jaxtrials.data.cells import spelling

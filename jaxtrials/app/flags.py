@@ -1,10 +1,26 @@
-"""Let several commands share a group of flags, declared once as a dataclass."""
+"""Declaring flags, alone or in a group that several commands share."""
 
 import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
+
+import typer
+
+
+def panel(title: str | None, **shared: Any) -> Callable[..., Any]:
+    """Return a maker of the flags that --help lists under a title, from each one's help text."""
+
+    def flag(text: str, *names: str, **settings: Any) -> Any:
+        return typer.Option(*names, help=text, rich_help_panel=title, **shared | settings)
+
+    return flag
+
+
+def given_flags(**flags: Any) -> dict[str, Any]:
+    """Return the flags that have a value."""
+    return {name: value for name, value in flags.items() if value is not None}
 
 
 def with_groups(command: Callable[..., None], arguments: Sequence[str] = ()) -> Callable[..., None]:

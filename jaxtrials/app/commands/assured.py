@@ -1,0 +1,122 @@
+"""`jaxtrials analyze`, `backtest`, `diagnose` and `compare`, which fit models to a file."""
+
+import dataclasses
+from typing import Annotated, Any
+
+import jax
+import typer
+
+import jaxtrials as jt
+from jaxtrials.app.bootstrap_flags import BootstrapFlags, settled_seed
+from jaxtrials.app.file_flags import FileFlags
+from jaxtrials.app.model_flags import ModelFlags
+from jaxtrials.app.output import JsonFlag, ReportFlags, show
+from jaxtrials.app.trial_flags import TrialFlags
+from jaxtrials.assured.parts.flags import typed_number, with_functions
+from jaxtrials.data.errors import InputError, as_flag, listing
+
+ArmRatio = Annotated[
+    float,
+    typer.Option(help="New to standard, as randomised: 2 for 2:1.", rich_help_panel="Allocation"),
+]
+_SHARED_OPTIONS = ("sigma", "horizon", "knot", "log", "degree")
+
+
+def analyze(
+    file: FileFlags,
+    columns: TrialFlags,
+    *,
+    options: ModelFlags,
+    inference: BootstrapFlags,
+    as_json: JsonFlag = False,
+    report: ReportFlags,
+) -> None:
+    """Estimate the effect in an assured-allocation trial."""
+    chosen = options.only_model(columns)
+    result = inference.run(chosen, columns.trial(file))
+    show(result, as_json=as_json)
+    report.write(result, seed=inference.seed)
+
+
+def backtest(
+    file: FileFlags,
+    columns: TrialFlags,
+    *,
+    arm_ratio: ArmRatio = 1.0,
+    options: ModelFlags,
+    inference: BootstrapFlags,
+    as_json: JsonFlag = False,
+    report: ReportFlags,
+) -> None:
+    """Cut a randomised trial down by a rule, and set the estimate beside the randomised answer.
+
+    --model and the cutoff can be repeated. Without --arm the file is an untreated cohort.
+    """
+    models, allocations = options.models(columns), columns.allocations()
+    seed, key = inference.seed, inference.key
+    if key is None and any(rule.is_band for rule in allocations):
+        key = jax.random.key(seed := settled_seed(seed))
+    result = jt.backtest(
+        models,
+        columns.frame(file),
+        allocation=allocations,
+        arm_ratio=arm_ratio,
+        variance=inference.variance,
+        replicates=inference.bootstrap,
+        key=key,
+        within_arms=inference.within_arms,
+        **columns.keywords(),
+    )
+    show(result, as_json=as_json)
+    report.write(result, seed=seed)
+
+
+def _varied(name: str, metavar: str = "VALUE") -> Any:
+    text = f"A value of {name} to assume, in place of the default range. Repeatable."
+    return typer.Option(help=text, metavar=metavar, rich_help_panel="Sensitivity")
+
+
+def diagnose(
+    file: FileFlags,
+    columns: TrialFlags,
+    *,
+    options: ModelFlags,
+    vary_sigma: Annotated[list[float] | None, _varied("sigma")] = None,
+    vary_c: Annotated[list[float] | None, _varied("c")] = None,
+    vary: Annotated[list[str] | None, _varied("any assumption", "NAME=VALUE")] = None,
+    as_json: JsonFlag = False,
+    report: ReportFlags,
+) -> None:
+    """Check a model's assumptions on a trial, and show how the effect depends on them."""
+    chosen, trial = options.only_model(columns), columns.trial(file)
+    result = jt.diagnose(chosen, trial)
+    if result.fit is not None:
+        values: dict[str, Any] = {"sigma": vary_sigma or None, "c": vary_c or None}
+        for name, _, value in (entry.partition("=") for entry in vary or ()):
+            values[name] = [*(values.get(name) or ()), typed_number(value, f"--vary {name}=")]
+        varied = jt.sensitivity(chosen, trial, **values)
+        result = dataclasses.replace(result, sensitivity=varied)
+    show(result, as_json=as_json)
+    report.write(result)
+
+
+def compare(
+    file: FileFlags,
+    columns: TrialFlags,
+    *,
+    options: ModelFlags,
+    as_json: JsonFlag = False,
+    report: ReportFlags,
+) -> None:
+    """Show every model that applies to a trial, with the checks that each one fails.
+
+    --model can be repeated, in place of that choice.
+    """
+    if not options.is_default:
+        result = jt.compare(options.models(columns), columns.trial(file))
+    elif own := [as_flag(name) for name in options.given if name not in _SHARED_OPTIONS]:
+        raise InputError(f"{listing(own)} belongs to one model. Name the models with --model.")
+    else:
+        result = jt.compare(columns.trial(file), **with_functions(**options.given))
+    show(result, as_json=as_json)
+    report.write(result)
