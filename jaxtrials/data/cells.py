@@ -3,6 +3,7 @@
 Files, frames and arrays all go by these rules.
 """
 
+import codecs
 import dataclasses
 import decimal
 import re
@@ -27,6 +28,14 @@ Readings = tuple[float | None, float | None]
 _MINUS_AND_APOSTROPHE = str.maketrans("\u2212\u2013\u2019", "--'")
 _is_bound = re.compile(r"[<>≤≥]=? ?[+-]?[\d.,]+").fullmatch
 is_plain = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?").fullmatch
+
+
+def marked_encoding(content: bytes) -> str | None:
+    """Return "utf-32" or "utf-16" for a text that begins with the byte-order mark of one."""
+    # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    return "utf-16" if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else None
 
 
 def as_cell(value: object) -> Cell:

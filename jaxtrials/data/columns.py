@@ -100,6 +100,11 @@ class Columns:
         """How messages refer to this frame's rows."""
         return Source(row_word=self.row_word, row_labels=self.row_labels)
 
+    @property
+    def n_rows(self) -> int:
+        """The length of each column."""
+        return len(self._frame[self.names[0]]) if self.names else 0
+
     def __getitem__(self, name: str) -> AnyArray:
         """Return numbers and booleans as they are, and labels as objects with None if missing."""
         column = self._frame[self.find(name)]

@@ -12,19 +12,11 @@ from collections.abc import Iterator, Sequence
 
 from jaxtrials.app.reading.grid import SAMPLE_ROWS, Record, find_header, gather, is_blank
 from jaxtrials.app.reading.request import Options, RawTable, require_size, skipping
-from jaxtrials.data.cells import shown
+from jaxtrials.data.cells import marked_encoding, shown
 from jaxtrials.data.errors import InputError, option
 
 # In order of preference: commas also turn up inside names and numbers.
 _DELIMITERS = "\t;|,"
-# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-]
 # What other encodings leave in text read as cp1252, and Western European writing does not.
 _NOT_WESTERN = re.compile(
     r"[^\x00-\x7f\xa0]{4}|[ŸŽƒˆ¤¦¨¬¯¸]|[£¥³¹][a-zà-ÿ]|[a-z][¹¿]|[ÂÃ][^\x00-\x7fÀ-ÿ]|â€"  # noqa: RUF001
@@ -154,7 +146,7 @@ def _decoded_lines(content: bytes, encoding: str | None) -> list[str]:
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
-    encoding = encoding or _marked(content)
+    encoding = encoding or marked_encoding(content) or _evident_encoding(content)
     if encoding:
         return _strictly(content, encoding)
     try:
@@ -170,10 +162,9 @@ def _decode(content: bytes, encoding: str | None) -> str:
     return text
 
 
-def _marked(content: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return encoding
+def _evident_encoding(content: bytes) -> str | None:
+    if content.startswith(codecs.BOM_UTF8):
+        return "utf-8"
     start = content[:400]
     even, odd = start[::2].count(0), start[1::2].count(0)
     if abs(even - odd) > len(start) / 4:

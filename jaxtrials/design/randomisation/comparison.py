@@ -11,8 +11,7 @@ import numpy as np
 from jaxtrials.data.arguments import ordered, real, whole
 from jaxtrials.data.errors import InputError
 from jaxtrials.design.randomisation.labels import Factors
-from jaxtrials.design.randomisation.patients import Patients
-from jaxtrials.design.randomisation.replay import in_batches, run_scheme
+from jaxtrials.design.randomisation.replay import in_batches, level_numbers, patients_in, run_scheme
 from jaxtrials.design.randomisation.rule import Scheme, require_scheme
 from jaxtrials.design.sample_size.means import detectable_effect_means
 from jaxtrials.design.sample_size.power import PlannedTest
@@ -129,7 +128,7 @@ def compare_schemes(
         effect = detectable_effect_means(sd=1, n_per_arm=(n // 2, n - n // 2), alpha=alpha).effect
     effect = real("effect", effect)
     factors = _all_factors(list(named.values()))
-    pool = None if patients is None else Patients(patients).levels(factors)
+    pool = None if patients is None else level_numbers(patients_in(patients), factors)
     slots = max(len(scheme._slot_arms) for scheme in named.values())
     columns = 1 + slots + sum(len(levels) for _, levels in factors)
     size = (n + columns) * columns + slots * max(scheme._n_tallies for scheme in named.values())

@@ -1,4 +1,4 @@
-"""Randomisation lists, made in advance."""
+"""Randomisation lists, made in advance, and checked against their scheme and seed."""
 
 import itertools
 import os
@@ -8,18 +8,25 @@ from typing import Any, ClassVar
 
 from jaxtrials.data.arguments import whole
 from jaxtrials.data.errors import InputError
-from jaxtrials.design.randomisation import recovery, storage
-from jaxtrials.design.randomisation.allocator import Allocator, seed_text
-from jaxtrials.design.randomisation.list_proof import prove_list
+from jaxtrials.design.randomisation import cells, storage
 from jaxtrials.design.randomisation.minimisation import Minimisation
-from jaxtrials.design.randomisation.rule import Scheme, require_scheme
+from jaxtrials.design.randomisation.recovery import (
+    Recovered,
+    UnverifiedError,
+    cell_changes,
+    explaining,
+)
+from jaxtrials.design.randomisation.rule import Allocator, Scheme, require_scheme, seed_text
 from jaxtrials.design.randomisation.schemes import PermutedBlocks
-from jaxtrials.design.randomisation.sheets import Sheet
+from jaxtrials.design.randomisation.sheets import Sheet, on_lines
 from jaxtrials.design.randomisation.storage import LIST_STORED
 from jaxtrials.engine.results.base import Result
 from jaxtrials.engine.results.display import Block, Table
 
 _MOST_ROWS = 10**6
+# A list has no checksums, and a wrong seed can give a few arms by chance. This many prove it.
+_CONCLUSIVE_ROWS = 64
+_MOST_SEEDS = 24
 
 
 class RandomisationList(Result):
@@ -40,10 +47,10 @@ class RandomisationList(Result):
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write the list as CSV, with its scheme and seed. An existing file is never replaced."""
-        record = [str(self.n), *storage.provenance(self.scheme, self.seed)]
-        storage.create(Path(path), storage.encoded(self._stored(record)))
+        storage.create(Path(path), storage.encoded(self._stored()))
 
-    def _stored(self, record: list[str]) -> storage.Rows:
+    def _stored(self, record: list[str] | None = None) -> storage.Rows:
+        record = record or [str(self.n), *storage.provenance(self.scheme, self.seed)]
         return [[*self.columns, *LIST_STORED], *([*map(str, row), *record] for row in self.rows)]
 
     def headline(self) -> dict[str, Any]:
@@ -107,7 +114,7 @@ def read_list(path: str | os.PathLike[str]) -> RandomisationList:
     4
     """
     path = Path(path)
-    with recovery.explaining(path, "list", prove):
+    with explaining(path, "list", recover_list):
         return list_of(path, *storage.read(path))
 
 
@@ -128,11 +135,82 @@ def list_of(path: Path, rows: storage.Rows, scheme: Scheme, seed: str) -> Random
     return result
 
 
-def prove(sheet: Sheet, originals: Sequence[str]) -> recovery.Proof:
-    """Match a saved list with the one that its scheme and seed give."""
+def recover_list(sheet: Sheet, originals: Sequence[str]) -> Recovered:
+    """Match a saved list, row for row, with the one that its scheme and seed give."""
+    scheme, text = sheet.scheme(originals)
+    found = sheet.usual("seed")
+    sheet = sheet.arranged(randomisation_list(scheme, n=1, seed=found)._stored()[0])
+    n = cells.whole(sheet.usual("list_length")) or 0
+    if n * scheme._n_tallies != len(sheet.rows):
+        raise storage.edited(
+            sheet.path,
+            f"rows have been added or removed, or filtered out. It has {len(sheet.rows)}, and its "
+            f"scheme and column 'list_length' call for {n * scheme._n_tallies}",
+        )
+    given = [seed for seed in originals if cells.cause(seed, found) is not None]
+    count = None if found.isdecimal() else cells.whole(found)
+    as_found = [found] if count is None else [str(count), found]
+    trusted = given + as_found * (cells.irrecoverable(found) != cells.ROUNDED)
+    guesses = itertools.islice(cells.guesses(found, ()), _MOST_SEEDS)
+    failures = []
+    for seed in filter(None, dict.fromkeys([*trusted, *guesses])):
+        header, *rows = randomisation_list(scheme, n=n, seed=seed)._stored()
+        try:
+            order = _places(sheet, rows, scheme, n)
+            changes = cell_changes(sheet, [rows[place] for place in order])
+        except UnverifiedError as error:
+            failures.append(error)
+            # A wrong seed changes about half the arms, so a few changes are edits.
+            if len(rows) >= _CONCLUSIVE_ROWS and error.proved > 0.9 * len(rows):
+                raise
+            continue
+        if seed in trusted or len(rows) >= _CONCLUSIVE_ROWS:
+            changes = sheet.changes + ["rows sorted"] * (order != sorted(order)) + changes
+            return Recovered([header, *rows], scheme, seed, changes)
+        if not cells.irrecoverable(found):
+            raise storage.edited(
+                sheet.path,
+                f"its arms are not what its scheme and the seed {found!r} give. The seed {seed!r} "
+                "gives them, and a spreadsheet may have changed column 'seed', but so short a "
+                "list cannot prove it",
+                f"If that was the seed, run --check --original {seed}. Otherwise restore the "
+                "file from a copy",
+            )
+    # A seed such as 2024-01-05 looks like a date, and is to blame only if the arms are far off.
+    nearly = bool(failures) and failures[0].proved > 0.75 * len(sheet.rows) and found in trusted
+    if (cause := cells.irrecoverable(found)) and not nearly:
+        raise sheet.lost(cause, f"column 'seed', on every line, has {found!r}", "seed")
+    raise sheet.lost_labels(text) or failures[0]
 
-    def stored(scheme: Scheme, n: int, seed: str) -> storage.Rows:
-        made = randomisation_list(scheme, n=n, seed=seed)
-        return made._stored([str(n), *storage.provenance(scheme, made.seed)])
 
-    return prove_list(sheet, originals, stored)
+def _places(sheet: Sheet, rows: storage.Rows, scheme: Scheme, n: int) -> list[int]:
+    """Return where each of the sheet's rows belongs among the original ones."""
+    factors, order, strays = scheme._factors, [], []
+    free = set(range(len(rows)))
+    fitting = [
+        {
+            found: [i for i, level in enumerate(levels) if cells.cause(level, found) is not None]
+            for found in {row[column] for row in sheet.rows}
+        }
+        for column, (_, levels) in enumerate(factors)
+    ]
+    for index, (line, row) in enumerate(zip(sheet.lines, sheet.rows, strict=True)):
+        strata = [0]
+        for (_, levels), codes, found in zip(factors, fitting, row, strict=False):
+            strata = [stratum * len(levels) + code for stratum in strata for code in codes[found]]
+        position = cells.whole(row[len(factors)]) or 0
+        places = free & {stratum * n + position - 1 for stratum in strata if 1 <= position <= n}
+        if not places:
+            strays.append(line)
+            continue
+        # Levels such as 1.1 and 1.10 come to look alike, so the other cells must tell them apart.
+        order.append(min(places, key=lambda at: (_edits(rows[at], row), at != index, at)))
+        free.remove(order[-1])
+    if strays:
+        what = f"the stratum or position on {on_lines(strays)} is repeated, or is not what its"
+        raise storage.edited(sheet.path, f"{what} scheme gives")
+    return order
+
+
+def _edits(original: list[str], row: list[str]) -> int:
+    return sum(cells.cause(*pair) is None for pair in zip(original, row, strict=True))

@@ -9,37 +9,17 @@ from typing import Any, ClassVar
 from jaxtrials.data.allocation import Allocation
 from jaxtrials.data.cells import normalised
 from jaxtrials.data.errors import InputError
-from jaxtrials.design.randomisation import recovery, storage
-from jaxtrials.design.randomisation.allocator import Allocator, seed_text
+from jaxtrials.design.randomisation import logged_rule, recovery, storage
 from jaxtrials.design.randomisation.labels import label, position_of
-from jaxtrials.design.randomisation.locking import locked
-from jaxtrials.design.randomisation.log_proof import prove_log
-from jaxtrials.design.randomisation.logged_rule import (
-    ASSURED,
-    BASES,
-    RANDOMISED,
-    STANDARD,
-    LoggedRule,
-    has_share,
-    scheme_for,
-    x_text,
-)
 from jaxtrials.design.randomisation.minimisation import by_factor
-from jaxtrials.design.randomisation.rule import Scheme, require_scheme
-from jaxtrials.design.randomisation.storage import (
-    LOG_AFTER,
-    LOG_BEFORE,
-    LOG_RULE,
-    LOG_STORED,
-    checksum,
-)
+from jaxtrials.design.randomisation.rule import Allocator, Scheme, require_scheme, seed_text
 from jaxtrials.engine.results.base import Result
 from jaxtrials.engine.results.display import Block, Table
 
 _BECAUSE = {
-    ASSURED: "assures them the new treatment",
-    RANDOMISED: "is within the band, so they were randomised",
-    STANDARD: "gives them the standard treatment",
+    logged_rule.ASSURED: "assures them the new treatment",
+    logged_rule.RANDOMISED: "is within the band, so they were randomised",
+    logged_rule.STANDARD: "gives them the standard treatment",
 }
 
 
@@ -63,7 +43,9 @@ class Assignment(Result):
 
     def table(self) -> Table:
         own = self._by_rule() | self.levels
-        return Table((*LOG_BEFORE, *own, "arm"), [(self.number, self.id, *own.values(), self.arm)])
+        return Table(
+            (*storage.LOG_BEFORE, *own, "arm"), [(self.number, self.id, *own.values(), self.arm)]
+        )
 
     def blocks(self) -> list[Block]:
         said = f"Patient {self.id} is allocated to {self.arm}."
@@ -71,12 +53,15 @@ class Assignment(Result):
             return [said, self.table()]
         # The table's four digits could put x on the wrong side of an edge.
         table = self.table()
-        row = [x_text(self.x) if isinstance(cell, float) else cell for cell in table.rows[0]]
-        said += f" Their x, {x_text(self.x)}, {_BECAUSE[self.basis]}."
+        row = [
+            logged_rule.x_text(self.x) if isinstance(cell, float) else cell
+            for cell in table.rows[0]
+        ]
+        said += f" Their x, {logged_rule.x_text(self.x)}, {_BECAUSE[self.basis]}."
         return [said, table._replace(rows=[row])]
 
     def _by_rule(self) -> dict[str, Any]:
-        return dict(zip(LOG_RULE, (self.x, self.basis), strict=True)) if self.basis else {}
+        return dict(zip(storage.LOG_RULE, (self.x, self.basis), strict=True)) if self.basis else {}
 
 
 class RandomisationLog(Result):
@@ -87,7 +72,7 @@ class RandomisationLog(Result):
     seed: str
     columns: tuple[str, ...]
     rows: tuple[tuple[Any, ...], ...]
-    rule: LoggedRule | None = None
+    rule: logged_rule.LoggedRule | None = None
 
     @property
     def allocation(self) -> Allocation | None:
@@ -108,7 +93,7 @@ class RandomisationLog(Result):
         balance = [("all", "", *(arms.count(arm) for arm in names))]
         factors, how = self.scheme._factors, self.scheme.describe()
         if (allocation := self.allocation) is not None:
-            factors = (("basis", BASES), *factors)
+            factors = (("basis", logged_rule.BASES), *factors)
             within = f"; within the band, {how}" * allocation.is_band
             how = f"{names[1]} where {allocation.describe()}{within}"
         for factor, levels in factors:
@@ -160,10 +145,10 @@ def randomise_patient(
     path, patient = Path(path).resolve(), label("id", id)
     if scheme is not None:
         require_scheme(scheme)
-    rule = None if allocation is None else LoggedRule.of(allocation)
+    rule = None if allocation is None else logged_rule.LoggedRule.of(allocation)
     if start:
         if allocation is not None:
-            scheme = scheme_for(allocation, scheme)
+            scheme = logged_rule.scheme_for(allocation, scheme)
         if scheme is None:
             raise InputError(
                 "A new log needs a scheme, or a rule on x. Give one with the first patient."
@@ -184,24 +169,28 @@ def randomise_patient(
             f"There is no log {path}. Check the name. For the trial's first patient, give the "
             "scheme and start=True (--start)."
         )
-    with locked(path):
-        rows, recorded, recorded_seed, allocator = _read(path)
+    with storage.locked(path):
+        with recovery.explaining(path, "log", recovery.recover_log):
+            rows, recorded, recorded_seed = storage.read(path)
+            allocator = _replay(path, rows, recorded, recorded_seed)
         if scheme is not None and scheme != recorded:
             raise InputError(
-                f"The scheme differs from the log's, which is {rows[1][-len(LOG_STORED)]}. A "
+                f"The scheme differs from the log's, which is {rows[1][-len(storage.LOG_STORED)]}. A "
                 "scheme cannot change during a trial: leave it out to use the log's."
             )
         if seed is not None and seed_text(seed) != recorded_seed:
             raise InputError("The seed differs from the log's. Leave it out to use the log's.")
         kept = _rule_of(rows)
-        if allocation is not None and (rule != kept or not has_share(recorded, allocation)):
+        if allocation is not None and (
+            rule != kept or not logged_rule.has_share(recorded, allocation)
+        ):
             own = f"is {kept.allocation(recorded).describe()}" if kept else "has none"
             raise InputError(
                 f"The rule on x differs from the log's, which {own}. A rule cannot change during "
                 "a trial: leave it out to use the log's."
             )
         _refuse_repeat(rows, patient)
-        record = rows[1][-len(LOG_STORED) : -2]
+        record = rows[1][-len(storage.LOG_STORED) : -2]
         assignment = _append(rows, record, recorded, allocator, patient, levels, x)
         storage.replace(path, rows)
     return assignment
@@ -219,31 +208,28 @@ def read_log(path: str | os.PathLike[str]) -> RandomisationLog:
     ...     list(read_log(log).arms) == [first.arm]
     True
     """
-    rows, scheme, seed, _ = _read(Path(path))
-    return _result(rows, scheme, seed)
+    path = Path(path)
+    with recovery.explaining(path, "log", recovery.recover_log):
+        return log_of(path, *storage.read(path))
 
 
 def log_of(path: Path, rows: storage.Rows, scheme: Scheme, seed: str) -> RandomisationLog:
     """Return the log that these rows of a file make, after the same checks as `read_log`."""
     _replay(path, rows, scheme, seed)
-    return _result(rows, scheme, seed)
-
-
-def _result(rows: storage.Rows, scheme: Scheme, seed: str) -> RandomisationLog:
-    columns, *patients = (row[: -len(LOG_STORED)] for row in rows)
+    columns, *patients = (row[: -len(storage.LOG_STORED)] for row in rows)
     rule = _rule_of(rows)
     typed = ((int(n), id, float(x) if rule else x, *rest) for n, id, x, *rest in patients)
     return RandomisationLog(scheme, seed, tuple(columns), tuple(typed), rule)
 
 
-def _rule_of(rows: storage.Rows) -> LoggedRule | None:
+def _rule_of(rows: storage.Rows) -> logged_rule.LoggedRule | None:
     return storage.parse_rule(dict(zip(rows[0], rows[1], strict=True))["scheme"])
 
 
 def _arm(scheme: Scheme, allocator: Allocator, codes: list[int], basis: str | None) -> str:
     """Outside a band no draw is used, so blocks and tallies hold the randomised patients alone."""
-    if basis in (ASSURED, STANDARD):
-        return scheme.arms[basis == ASSURED]
+    if basis in (logged_rule.ASSURED, logged_rule.STANDARD):
+        return scheme.arms[basis == logged_rule.ASSURED]
     return allocator.allocate(codes)[0]
 
 
@@ -261,7 +247,7 @@ def _append(
         if x is None:
             raise InputError("This log allocates by a rule on x. Give the patient's x (--x).")
         x = rule.recorded(x, scheme)
-        by_rule = [x_text(x), basis := rule.basis(x)]
+        by_rule = [logged_rule.x_text(x), basis := rule.basis(x)]
     elif x is not None:
         raise InputError(
             "This log has no rule on x, so x would be ignored. Leave it out, or start a log "
@@ -274,18 +260,12 @@ def _append(
     number, now = len(rows), datetime.datetime.now(datetime.UTC)
     time = f"{now:%Y-%m-%dT%H:%M:%SZ}"
     cells = [str(number), patient, *by_rule, *named.values(), arm, time, *record]
-    check = checksum(rows[-1][-2], *cells)
+    check = storage.checksum(rows[-1][-2], *cells)
     if number > 1:
         rows[-1][-1] = ""
     # Only the last row is sealed, which is how the loss of rows from the end shows.
-    rows.append([*cells, check, checksum(check, "seal")])
+    rows.append([*cells, check, storage.checksum(check, "seal")])
     return Assignment(patient, arm, number, named, x, basis)
-
-
-def _read(path: Path) -> tuple[storage.Rows, Scheme, str, Allocator]:
-    with recovery.explaining(path, "log", prove_log):
-        rows, scheme, seed = storage.read(path)
-        return rows, scheme, seed, _replay(path, rows, scheme, seed)
 
 
 def _replay(path: Path, rows: storage.Rows, scheme: Scheme, seed: str) -> Allocator:
@@ -294,18 +274,18 @@ def _replay(path: Path, rows: storage.Rows, scheme: Scheme, seed: str) -> Alloca
         raise storage.edited(path, "its columns have changed")
     allocator = Allocator(scheme, seed)
     for line, row in enumerate(rows[1:], 2):
-        if len(row) != len(rows[0]) or row[-2] != checksum(rows[line - 2][-2], *row[:-2]):
+        if len(row) != len(rows[0]) or row[-2] != storage.checksum(rows[line - 2][-2], *row[:-2]):
             raise storage.edited(path, f"line {line} has changed, or one before it is missing")
-        own, basis = row[len(LOG_BEFORE) : -len(LOG_AFTER)], None
+        own, basis = row[len(storage.LOG_BEFORE) : -len(storage.LOG_AFTER)], None
         if rule is not None:
             x, basis, *own = own
             if basis != rule.basis(float(x)):
                 raise storage.edited(path, f"the basis on line {line} is not what the rule gives")
         given = zip(scheme._factors, own, strict=True)
         codes = [position_of(name, level, choices) for (name, choices), level in given]
-        if _arm(scheme, allocator, codes, basis) != row[-len(LOG_AFTER)]:
+        if _arm(scheme, allocator, codes, basis) != row[-len(storage.LOG_AFTER)]:
             raise storage.edited(path, f"the arm on line {line} is not what the seed gives")
-    if rows[-1][-1] != checksum(rows[-1][-2], "seal") or any(row[-1] for row in rows[1:-1]):
+    if rows[-1][-1] != storage.checksum(rows[-1][-2], "seal") or any(row[-1] for row in rows[1:-1]):
         raise storage.edited(path, "its last patients are missing, or its seal has changed")
     return allocator
 
@@ -316,7 +296,7 @@ def _refuse_repeat(rows: storage.Rows, patient: str) -> None:
         if _identity(row[1]) == wanted:
             raise InputError(
                 f"Patient {row[1]} is already in the log as number {row[0]}, allocated to "
-                f"{row[-len(LOG_AFTER)]}. Nobody is randomised twice: check the id."
+                f"{row[-len(storage.LOG_AFTER)]}. Nobody is randomised twice: check the id."
             )
 
 

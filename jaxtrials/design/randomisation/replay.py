@@ -1,18 +1,52 @@
 """Running a scheme many times in JAX, by the same rule that makes real lists."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrials.data.errors import InputError
+from jaxtrials.data.errors import InputError, listing
+from jaxtrials.data.labels import missing_in
+from jaxtrials.design.randomisation.labels import Factors, position_of
 from jaxtrials.design.randomisation.rule import Scheme
 from jaxtrials.engine.runtime.precision import compiled, transforming, working_precision
 from jaxtrials.engine.runtime.progress import progress
 
+if TYPE_CHECKING:
+    from jaxtrials.data.columns import Columns
+
 _BATCH_NUMBERS = 2**21
+
+
+def patients_in(frame: Any) -> "Columns":
+    """Return the columns of a frame that has at least one patient."""
+    from jaxtrials.data.columns import Columns
+
+    if not (patients := Columns(frame)).n_rows:
+        raise InputError("There are no patients. Give one row for each.")
+    return patients
+
+
+def complete(patients: "Columns", name: str) -> list[Any]:
+    """Return a column that may have no gaps."""
+    if len(gaps := np.flatnonzero(missing_in(values := patients[name]))):
+        raise InputError(
+            f"Column {name!r} is missing in rows {listing(gaps + 1)} (counting from 1). The "
+            "scheme needs it for every patient: give the value used at randomisation."
+        )
+    return values.tolist()
+
+
+def level_numbers(patients: "Columns", factors: Factors) -> Any:
+    """Return each patient's position among each factor's levels, as (patients, factors)."""
+    found = np.zeros((patients.n_rows, len(factors)), "int64")
+    for index, (name, choices) in enumerate(factors):
+        values = complete(patients, name)
+        known = {v: position_of(f"A value of {name!r}", v, choices) for v in dict.fromkeys(values)}
+        found[:, index] = [known[value] for value in values]
+    return found
 
 
 def run_scheme(scheme: Scheme, levels: Any, bits: Any) -> tuple[Any, Any]:

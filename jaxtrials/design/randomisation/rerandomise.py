@@ -4,7 +4,7 @@ import functools
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,15 @@ import numpy as np
 
 from jaxtrials.data.arguments import whole
 from jaxtrials.data.errors import EstimationError, InputError, listing, require_choice, warn
+from jaxtrials.design.randomisation import replay
 from jaxtrials.design.randomisation.labels import position_of
-from jaxtrials.design.randomisation.patients import Patients
-from jaxtrials.design.randomisation.replay import in_batches, run_scheme
 from jaxtrials.design.randomisation.rule import Scheme, require_scheme
 from jaxtrials.engine.results.base import Result
 from jaxtrials.engine.results.display import Block, Bullets, Table
 from jaxtrials.engine.runtime.precision import compiled
+
+if TYPE_CHECKING:
+    from jaxtrials.data.columns import Columns
 
 _SIDES: dict[str, Callable[[Any], Any]] = {
     "two-sided": np.abs,
@@ -115,10 +117,11 @@ def randomisation_test(
     require_choice("alternative", alternative, _SIDES)
     replicates = whole("replicates", replicates, 1, 10**8)
     compared = _compared(scheme, standard, new)
-    patients = Patients(frame)
-    arrival = _arrival(patients, order)
-    arms = patients.codes(arm, scheme.arms)[arrival]
-    levels = patients.levels(scheme._factors)[arrival]
+    patients = replay.patients_in(frame)
+    n = patients.n_rows
+    arrival = np.arange(n) if order is None else _arrival(patients, order)
+    arms = replay.level_numbers(patients, ((arm, scheme.arms),))[arrival, 0]
+    levels = replay.level_numbers(patients, scheme._factors)[arrival]
     y = _outcomes(patients, outcome)[arrival]
     _require_possible(scheme, levels, arms, arrival)
     seen = ~np.isnan(y)
@@ -133,8 +136,8 @@ def randomisation_test(
     effect = float(centred[groups[1]].mean() - centred[groups[0]].mean())
 
     run = functools.partial(_differences, scheme, levels, centred, seen, np.array(compared))
-    size = 4 * patients.n + scheme._n_tallies * len(scheme._slot_arms)
-    effects = np.concatenate(list(in_batches(run, key, replicates, (patients.n, 2), size)))
+    size = 4 * n + scheme._n_tallies * len(scheme._slot_arms)
+    effects = np.concatenate(list(replay.in_batches(run, key, replicates, (n, 2), size)))
     usable, side = effects[np.isfinite(effects)], _SIDES[alternative]
     if not len(usable):
         raise EstimationError("Every re-run left an arm without an outcome. Use more replicates.")
@@ -157,7 +160,7 @@ def randomisation_test(
 @compiled
 def _differences(scheme: Scheme, levels: Any, y: Any, seen: Any, compared: Any, bits: Any) -> Any:
     def difference(words: Any) -> Any:
-        arms, _ = run_scheme(scheme, levels, words)
+        arms, _ = replay.run_scheme(scheme, levels, words)
         standard, new = (jnp.mean(y, where=seen & (arms == compared[i])) for i in (0, 1))
         return new - standard
 
@@ -178,29 +181,26 @@ def _compared(scheme: Scheme, standard: Any, new: Any) -> tuple[int, int]:
     return first, second
 
 
-def _arrival(patients: Patients, order: str | None) -> Any:
-    if order is None:
-        return np.arange(patients.n)
-    values = patients.complete(order)
+def _arrival(patients: "Columns", order: str) -> Any:
+    values = replay.complete(patients, order)
     if any(isinstance(value, str) for value in values) or len(set(values)) < len(values):
         raise InputError(
             f"Column {order!r} has text or ties, so it does not fix the order of arrival. Give "
             "distinct numbers or times."
         )
-    return np.array(sorted(range(patients.n), key=values.__getitem__))
+    return np.array(sorted(range(len(values)), key=values.__getitem__))
 
 
-def _outcomes(patients: Patients, name: str) -> Any:
-    values = patients.values(name)
-    for value in values:
-        if value is not None and not (
-            isinstance(value, numbers.Real | np.bool_) and math.isfinite(value)
-        ):
+def _outcomes(patients: "Columns", name: str) -> Any:
+    values = patients[name]
+    absent = missing_in(values)
+    for value in values[~absent].tolist():
+        if not (isinstance(value, numbers.Real | np.bool_) and math.isfinite(value)):
             raise InputError(
                 f"Column {name!r} holds {value!r}. Give finite numbers, with 0 and 1 for a "
                 "binary outcome."
             )
-    return np.array([np.nan if value is None else value for value in values], float)
+    return np.where(absent, np.nan, values).astype(float)
 
 
 def _require_possible(scheme: Scheme, levels: Any, arms: Any, arrival: Any) -> None:

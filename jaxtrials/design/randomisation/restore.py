@@ -9,8 +9,6 @@ from pathlib import Path
 from jaxtrials.data.errors import InputError, warn
 from jaxtrials.design.randomisation import lists, logs, recovery, storage
 from jaxtrials.design.randomisation.labels import label
-from jaxtrials.design.randomisation.locking import locked
-from jaxtrials.design.randomisation.log_proof import prove_log
 
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 
@@ -41,11 +39,13 @@ def restore_file(
         return checked(path, *storage.read(path))
     except storage.AlteredError:
         pass
-    proof = recovery.recover(path, prove_log if is_log else lists.prove, originals)
-    result = checked(path, proof.rows, proof.scheme, proof.seed)
+    recovered = recovery.recover(
+        path, recovery.recover_log if is_log else lists.recover_list, originals
+    )
+    result = checked(path, recovered.rows, recovered.scheme, recovered.seed)
     grounds = "Its checksums prove" if is_log else "Its scheme and seed give"
-    said = f"{recovery.described(path, proof)} {grounds} the original"
-    warn(f"{said}, {_write_back(path.resolve(), damaged, proof.rows, said, is_log)}.")
+    said = f"{recovery.described(path, recovered)} {grounds} the original"
+    warn(f"{said}, {_write_back(path.resolve(), damaged, recovered.rows, said, is_log)}.")
     return result
 
 
@@ -62,7 +62,7 @@ def _write_back(path: Path, damaged: bytes, rows: storage.Rows, said: str, is_lo
         return f"which is restored as {target}. Use that file from now on"
     if not storage.writable(path):
         return "but the file is read-only, and is left as it is. Make it writable to restore it"
-    with locked(path) if is_log else contextlib.nullcontext():
+    with storage.locked(path) if is_log else contextlib.nullcontext():
         if storage.content(path) != damaged:
             raise InputError(f"{path} changed while it was being checked. Run --check again.")
         names = (path.with_name(f"{path.name}.{count}.bak") for count in itertools.count(1))

@@ -1,8 +1,16 @@
-"""What a randomisation scheme is: one rule in whole numbers, for NumPy and JAX alike."""
+"""What a randomisation scheme is: one rule in whole numbers, for NumPy and JAX alike.
+
+Real allocations draw from SHA-256 alone, so that a seed holds for ever.
+"""
 
 import abc
+import collections
+import functools
+import hashlib
 import math
-from collections.abc import Callable, Sequence
+import numbers
+import secrets
+from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -10,14 +18,14 @@ import numpy as np
 
 from jaxtrials.data.arguments import ordered, whole
 from jaxtrials.data.errors import InputError
-from jaxtrials.design.randomisation.labels import Factors, exact, labels
+from jaxtrials.design.randomisation.labels import Factors, exact, label, labels
 from jaxtrials.engine.results.base import Record
 
 ARMS = ("standard", "new")
-_MOST_STRATA = 10_000
 
 # draw(purpose, total) is uniform on 0, ..., total - 1. Purpose 0 picks a block length, 1 an arm.
 Draw = Callable[[int, Any], Any]
+_PURPOSES = ("length", "arm")
 
 
 class Step(NamedTuple):
@@ -42,10 +50,6 @@ class Scheme(Record):
 
     arms: tuple[str, ...]
     ratio: tuple[int, ...]
-
-    # A scheme holds no arrays, so its methods need not be pytrees. Equinox's wrapping of them
-    # would take most of the time of a real allocation.
-    __getattribute__ = object.__getattribute__
 
     @property
     @abc.abstractmethod
@@ -141,12 +145,43 @@ def favour_least(xp: Any, scores: Any, probability: str) -> Any:
     return xp.where(least, top * (len(scores) - 1) + (ties - 1) * rest, ties * rest)
 
 
-def require_few_strata(strata: Factors) -> Factors:
-    """Return the strata, unless there are more than any trial could fill."""
-    count = math.prod(len(levels) for _, levels in strata)
-    if count > _MOST_STRATA:
-        raise InputError(
-            f"These factors make {count:,} strata, and the limit is {_MOST_STRATA:,}. "
-            "Use fewer factors, or minimisation."
-        )
-    return strata
+def seed_text(seed: Any) -> str:
+    """Return a seed as text, or 128 bits from the system if there is none."""
+    if seed is None:
+        # The letter stops a spreadsheet from taking the seed for a number and rounding it.
+        return "s" + secrets.token_hex(16)
+    if isinstance(seed, bool) or not isinstance(seed, str | numbers.Integral):
+        raise InputError(f"seed is {seed!r}. Give a whole number or text, or leave it out.")
+    return label("seed", seed)
+
+
+def digest(parts: Iterable[str]) -> str:
+    """Hash a list of texts. Each is led by its length, so that no two lists run together."""
+    encoded = (part.encode() for part in parts)
+    return hashlib.sha256(b"".join(b"%d:%b," % (len(part), part) for part in encoded)).hexdigest()
+
+
+class Allocator:
+    """Gives patients their arms one at a time."""
+
+    def __init__(self, scheme: Scheme, seed: str) -> None:
+        self._scheme, self._seed = scheme, seed
+        self._counts = np.zeros((scheme._n_tallies, len(scheme._slot_arms)), "int64")
+        self._block_ends = np.zeros(scheme._n_tallies, "int64")
+        self._positions: collections.Counter[tuple[str, ...]] = collections.Counter()
+
+    def allocate(self, levels: Sequence[int]) -> tuple[str, bool]:
+        """Return the arm of a patient with these level numbers, and whether a block began."""
+        scheme, stream = self._scheme, self._scheme._stream(levels)
+        self._positions[stream] += 1
+        rows = scheme._tallies(np, np.array(levels, "int64"))
+        before = self._block_ends[rows[0]]
+        step = scheme._step(np, self._counts[rows], before, functools.partial(self._draw, stream))
+        self._counts[rows, step.slot] += 1
+        self._block_ends[rows[0]] = step.block_end
+        return scheme.arms[scheme._slot_arms[step.slot]], bool(step.block_end != before)
+
+    def _draw(self, stream: tuple[str, ...], purpose: int, total: Any) -> int:
+        position = str(self._positions[stream])
+        message = ("jaxtrials-1", self._seed, _PURPOSES[purpose], position, *stream)
+        return int(digest(message), 16) % int(total)

@@ -13,18 +13,29 @@ from jaxtrials.design.randomisation.rule import (
     arms_and_ratio,
     coin,
     favour_least,
-    require_few_strata,
 )
 
+_MOST_STRATA = 10_000
 Strata = Mapping[str, Sequence[Any]] | None
 
 
 class _Stratified(Scheme):
     strata: Factors
 
-    def __init__(self, arms: Sequence[Any], ratio: Sequence[int] | None, strata: Strata) -> None:
+    def __init__(
+        self,
+        *,
+        arms: Sequence[Any] = ARMS,
+        ratio: Sequence[int] | None = None,
+        strata: Strata = None,
+    ) -> None:
         self.arms, self.ratio = arms_and_ratio(arms, ratio)
-        self.strata = require_few_strata(factor_levels("strata", strata))
+        self.strata = factor_levels("strata", strata)
+        if self._n_tallies > _MOST_STRATA:
+            raise InputError(
+                f"These factors make {self._n_tallies:,} strata, and the limit is "
+                f"{_MOST_STRATA:,}. Use fewer factors, or minimisation."
+            )
 
     @property
     def _factors(self) -> Factors:
@@ -50,15 +61,6 @@ class Simple(_Stratified):
     """
 
     kind: ClassVar[str] = "simple"
-
-    def __init__(
-        self,
-        *,
-        arms: Sequence[Any] = ARMS,
-        ratio: Sequence[int] | None = None,
-        strata: Strata = None,
-    ) -> None:
-        super().__init__(arms, ratio, strata)
 
     def _odds(self, xp: Any, counts: Any, block_end: Any) -> Any:
         return xp.asarray(self.ratio, "int64")
@@ -89,7 +91,7 @@ class PermutedBlocks(_Stratified):
         ratio: Sequence[int] | None = None,
         strata: Strata = None,
     ) -> None:
-        super().__init__(arms, ratio, strata)
+        super().__init__(arms=arms, ratio=ratio, strata=strata)
         unit = sum(self.ratio)
         given = (2 * unit, 3 * unit) if lengths is None else lengths
         several = ordered("lengths", given) if isinstance(given, Iterable) else (given,)
@@ -142,7 +144,7 @@ class BiasedCoin(_Stratified):
         ratio: Sequence[int] | None = None,
         strata: Strata = None,
     ) -> None:
-        super().__init__(arms, ratio, strata)
+        super().__init__(arms=arms, ratio=ratio, strata=strata)
         self._require_equal_arms()
         if len(self.arms) != 2:
             raise InputError("The biased coin has two arms. For more, use blocks or minimisation.")
@@ -178,7 +180,7 @@ class Urn(_Stratified):
         ratio: Sequence[int] | None = None,
         strata: Strata = None,
     ) -> None:
-        super().__init__(arms, ratio, strata)
+        super().__init__(arms=arms, ratio=ratio, strata=strata)
         self._require_equal_arms()
         self.initial = whole("initial", initial, 0, 10**4)
         self.added = whole("added", added, 1, 10**4)

@@ -1,6 +1,5 @@
 """Finding the cells of a list or log in a file that a spreadsheet has saved."""
 
-import codecs
 import collections
 import contextlib
 import csv
@@ -14,6 +13,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from jaxtrials.data.cells import marked_encoding
 from jaxtrials.data.errors import listing
 from jaxtrials.design.randomisation import cells, storage
 from jaxtrials.design.randomisation.rule import Scheme
@@ -110,7 +110,7 @@ def on_lines(lines: Sequence[int]) -> str:
 
 
 def readings(path: Path) -> Iterator[Sheet]:
-    """Yield the ways to read a file, likeliest first. Only a proof can choose between them."""
+    """Yield the ways to read a file, likeliest first. Only a recovery can choose between them."""
     content = storage.content(path)
     if content.startswith(_WORKBOOKS):
         sheets = (_sheet(path, lines, ["saved as a workbook"]) for lines in _worksheets(content))
@@ -122,7 +122,7 @@ def readings(path: Path) -> Iterator[Sheet]:
     for text, encoding in _decodings(content):
         recoded = [f"the encoding changed to {encoding}"] * (encoding != "utf-8-sig")
         splits = (
-            _sheet(path, _split(text, mark), recoded + [f"{name} between the cells"] * bool(name))
+            _sheet(path, _split(text, mark), recoded, name)
             for mark, name in _DELIMITERS.items()
             # Headings that end in a semicolon or a tab were not divided at their commas.
             if mark != "," or not re.match(r"[^\r\n]*[;\t][\r\n]", text)
@@ -133,14 +133,8 @@ def readings(path: Path) -> Iterator[Sheet]:
 
 
 def _decodings(content: bytes) -> Iterator[tuple[str, str]]:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif 0 in content[:2]:
-        encoding = "utf-16-le" if content[0] else "utf-16-be"
-    else:
-        encoding = "utf-8-sig"
+    unmarked = "utf-16-le" if content[:1] != b"\0" else "utf-16-be"
+    encoding = marked_encoding(content) or (unmarked if 0 in content[:2] else "utf-8-sig")
     try:
         yield content.decode(encoding), encoding
     except UnicodeError:
@@ -200,14 +194,13 @@ def _text(cell: Any) -> str:
     return str(cell)
 
 
-def _sheet(path: Path, lines: _Lines, changes: list[str]) -> Sheet | None:
-    changes = list(changes)
+def _sheet(path: Path, lines: _Lines, changes: list[str], delimiters: str = "") -> Sheet | None:
     filled = [(line, row) for line, row in lines if any(map(str.strip, row))]
-    changes += ["empty rows added"] * (len(filled) < sum(bool(row) for _, row in lines))
     # A spreadsheet that expects another delimiter keeps each whole line in its first column.
     packed = [bool(re.search(r",(seed,|\"\{)", row[0])) and not any(row[1:]) for _, row in filled]
+    changes = changes + [f"{delimiters} between the cells"] * (bool(delimiters) and not any(packed))
+    changes += ["empty rows added"] * (len(filled) < sum(bool(row) for _, row in lines))
     if any(packed):
-        changes = [change for change in changes if "between the cells" not in change]
         changes.append("each line put into one cell")
         filled = [
             (line, _split(row[0], ",")[0][1] if whole else row)

@@ -8,15 +8,15 @@ import json
 import os
 import secrets
 import sys
+import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from jaxtrials.data.cells import normalised
 from jaxtrials.data.errors import InputError, listing
-from jaxtrials.design.randomisation.allocator import digest
 from jaxtrials.design.randomisation.logged_rule import LoggedRule
 from jaxtrials.design.randomisation.minimisation import Minimisation
-from jaxtrials.design.randomisation.rule import Scheme
+from jaxtrials.design.randomisation.rule import Scheme, digest
 from jaxtrials.design.randomisation.schemes import BiasedCoin, PermutedBlocks, Simple, Urn
 
 FORMAT_VERSION = 1
@@ -36,6 +36,7 @@ _SCHEMES = {s.kind: s for s in (Simple, PermutedBlocks, BiasedCoin, Urn, Minimis
 GUARDED = tuple("=+-@\uff1d\uff0b\uff0d\uff20'")
 # The csv module reads no longer cell by default.
 _LONGEST_CELL = 131_072
+_LOCK_SECONDS = 60.0
 
 
 class AlteredError(InputError):
@@ -231,3 +232,62 @@ def _write(path: Path, data: bytes, like: Path | None = None) -> None:
         file.write(data)
         file.flush()
         os.fsync(file.fileno())
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Hold the lock of a resolved path, under which writers take turns, whatever their accounts.
+
+    The system releases it if its holder dies.
+    """
+    lock = f"{path}.lock"
+    with contextlib.ExitStack() as held:
+        try:
+            if sys.platform == "win32":
+                import filelock
+
+                held.enter_context(filelock.FileLock(lock, timeout=_LOCK_SECONDS))
+            else:
+                descriptor = _open(lock, like=path)
+                held.callback(os.close, descriptor)
+                _wait_for(descriptor)
+        except TimeoutError:
+            raise InputError(
+                f"Another program has held {path} for {_LOCK_SECONDS:g} seconds, so nobody was "
+                "allocated. Try again when it has finished."
+            ) from None
+        except PermissionError:
+            raise InputError(
+                f"This account may not open {lock}, so nobody was allocated. It needs to write to "
+                "the log's folder. Give the lock the log's group and permissions, or delete it "
+                "while nobody is allocating."
+            ) from None
+        yield
+
+
+if sys.platform != "win32":
+    import fcntl
+
+    def _open(lock: str, like: Path) -> int:
+        try:
+            descriptor = os.open(lock, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
+        except FileExistsError:
+            try:
+                descriptor = os.open(lock, os.O_RDWR | os.O_NOFOLLOW)
+            except PermissionError:
+                # Another account made it before the log was shared. Reading is enough for flock,
+                # but filelock would insist on writing.
+                return os.open(lock, os.O_RDONLY | os.O_NOFOLLOW)
+        if (status := os.fstat(descriptor)).st_nlink == 1:
+            # It loses no permission, so it still opens if a private log is shared later.
+            share(descriptor, like, keep=status.st_mode)
+        return descriptor
+
+    def _wait_for(descriptor: int) -> None:
+        deadline = time.monotonic() + _LOCK_SECONDS
+        while True:
+            with contextlib.suppress(BlockingIOError):
+                return fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if time.monotonic() > deadline:
+                raise TimeoutError
+            time.sleep(0.02)

@@ -4,14 +4,8 @@ import math
 
 from jaxtrials.data.arguments import real
 from jaxtrials.data.errors import InputError, require_choice
+from jaxtrials.design.sample_size import sizing
 from jaxtrials.design.sample_size.power import PlannedTest, TrialSize
-from jaxtrials.design.sample_size.sizing import (
-    ArmSizes,
-    common_options,
-    solve_effect,
-    solve_power,
-    solve_size,
-)
 
 
 def sample_size_means(
@@ -44,14 +38,14 @@ def sample_size_means(
     72
     """
     test = _test(sd, alpha, sides, dropout, method, analysis, correlation)
-    return solve_size(test, real("effect", effect), power, ratio)
+    return sizing.solve_size(test, real("effect", effect), power, ratio)
 
 
 def power_means(
     *,
     effect: float,
     sd: float,
-    n_per_arm: ArmSizes,
+    n_per_arm: sizing.ArmSizes,
     alpha: float = 0.05,
     sides: int = 2,
     dropout: float = 0.0,
@@ -70,13 +64,13 @@ def power_means(
     0.73
     """
     test = _test(sd, alpha, sides, dropout, method, analysis, correlation)
-    return solve_power(test, real("effect", effect), n_per_arm)
+    return sizing.solve_power(test, real("effect", effect), n_per_arm)
 
 
 def detectable_effect_means(
     *,
     sd: float,
-    n_per_arm: ArmSizes,
+    n_per_arm: sizing.ArmSizes,
     power: float = 0.8,
     alpha: float = 0.05,
     sides: int = 2,
@@ -96,7 +90,7 @@ def detectable_effect_means(
     """
     test = _test(sd, alpha, sides, dropout, method, analysis, correlation)
     unit = float(sd) * math.sqrt(test.variance_factor)
-    return solve_effect(test, n_per_arm, power, lambda size: size * unit)
+    return sizing.solve_effect(test, n_per_arm, power, lambda size: size * unit)
 
 
 def _test(
@@ -126,5 +120,5 @@ def _test(
             )
         if not -1 < correlation < 1:
             raise InputError(f"correlation is {correlation:g}. Give one strictly between -1 and 1.")
-    options = common_options(alpha, sides, dropout)
+    options = sizing.common_options(alpha, sides, dropout)
     return PlannedTest(method, *options, float(sd), analysis, correlation)

@@ -4,14 +4,8 @@ import math
 
 from jaxtrials.data.arguments import real
 from jaxtrials.data.errors import InputError, require_choice, require_fraction
+from jaxtrials.design.sample_size import sizing
 from jaxtrials.design.sample_size.power import PlannedTest, TrialSize
-from jaxtrials.design.sample_size.sizing import (
-    ArmSizes,
-    common_options,
-    solve_effect,
-    solve_power,
-    solve_size,
-)
 
 
 def sample_size_proportions(
@@ -37,14 +31,14 @@ def sample_size_proportions(
     115
     """
     test = _test(standard, alpha, sides, dropout)
-    return solve_size(test, _proportion("new", new) - float(standard), power, ratio)
+    return sizing.solve_size(test, _proportion("new", new) - float(standard), power, ratio)
 
 
 def power_proportions(
     *,
     standard: float,
     new: float,
-    n_per_arm: ArmSizes,
+    n_per_arm: sizing.ArmSizes,
     alpha: float = 0.05,
     sides: int = 2,
     dropout: float = 0.0,
@@ -57,13 +51,13 @@ def power_proportions(
     0.95
     """
     test = _test(standard, alpha, sides, dropout)
-    return solve_power(test, _proportion("new", new) - float(standard), n_per_arm)
+    return sizing.solve_power(test, _proportion("new", new) - float(standard), n_per_arm)
 
 
 def detectable_effect_proportions(
     *,
     standard: float,
-    n_per_arm: ArmSizes,
+    n_per_arm: sizing.ArmSizes,
     direction: str,
     power: float = 0.8,
     alpha: float = 0.05,
@@ -92,11 +86,11 @@ def detectable_effect_proportions(
             )
         return math.sin(angle) ** 2 - float(standard)
 
-    return solve_effect(test, n_per_arm, power, difference)
+    return sizing.solve_effect(test, n_per_arm, power, difference)
 
 
 def _test(standard: float, alpha: float, sides: int, dropout: float) -> PlannedTest:
-    options = common_options(alpha, sides, dropout)
+    options = sizing.common_options(alpha, sides, dropout)
     return PlannedTest("arcsine", *options, standard=_proportion("standard", standard))
 
 

@@ -9,7 +9,7 @@ from scipy import stats
 from jaxtrials import InputError
 from jaxtrials.design import BiasedCoin, Minimisation, PermutedBlocks, Simple, Urn, compare_schemes
 from jaxtrials.design.randomisation import comparison, replay
-from jaxtrials.design.randomisation.allocator import Allocator
+from jaxtrials.design.randomisation.rule import Allocator
 from jaxtrials.design.sample_size import power
 from jaxtrials.engine.results.base import decode_result
 

@@ -18,7 +18,7 @@ from jaxtrials.design import (
     read_list,
     read_log,
 )
-from jaxtrials.design.randomisation import locking, storage
+from jaxtrials.design.randomisation import storage
 from jaxtrials.engine.results.base import decode_result
 
 STORED = Path(__file__).parent / "stored" / "log-format-1.csv"
@@ -85,7 +85,7 @@ def test_two_writers_that_crash_lose_nothing(log):
 
 
 def test_a_held_lock_times_out(log, monkeypatch):
-    monkeypatch.setattr(locking, "_SECONDS", 0.05)
+    monkeypatch.setattr(storage, "_LOCK_SECONDS", 0.05)
     with filelock.FileLock(f"{log.resolve()}.lock"), pytest.raises(InputError, match="nobody"):
         randomise_patient(log, **NEXT)
 
