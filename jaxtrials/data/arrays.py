@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrials.data.arguments import real
-from jaxtrials.data.cells import NumberFormat, answers, as_cell, means_missing, readings, shown
+from jaxtrials.data.cells import Notation, answers, as_cell, means_missing, readings, shown
 from jaxtrials.data.doubts import remedy_for_text
 from jaxtrials.data.errors import InputError
 
@@ -92,7 +92,7 @@ def _parsed(array: AnyArray, what: str, rows: Callable[[AnyArray], str]) -> AnyA
     if numbers is None:
         pairs = list(map(readings, cells))
         text = [cell for cell, pair in zip(cells, pairs, strict=True) if pair == (None, None)]
-        mark = "." if text else NumberFormat.of(cells, ",").decimal_mark(cells, pairs)
+        mark = "." if text else Notation.of(cells, ",").decimal_mark(cells, pairs)
         if isinstance(mark, int):
             raise InputError(
                 f"{what} has {cells[mark]!r} in {rows(_among(given, [cells[mark]], array))}, which "

@@ -171,14 +171,14 @@ def mostly_numbers(cells: Sequence[Cell], counts: Sequence[int] | np.ndarray) ->
 
 
 @dataclasses.dataclass(frozen=True)
-class NumberFormat:
+class Notation:
     """The decimal marks that a file's unambiguous numbers use, and its delimiter."""
 
     marks: frozenset[str]
     delimiter: str | None
 
     @classmethod
-    def of(cls, cells: Iterable[Cell], delimiter: str | None) -> "NumberFormat":
+    def of(cls, cells: Iterable[Cell], delimiter: str | None) -> "Notation":
         """Gather the evidence of a sample of cells."""
         marked = {c for c in cells if isinstance(c, str) and ("." in c or "," in c)}
         pairs = (readings(shown(cell)) for cell in marked)

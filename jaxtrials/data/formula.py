@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,9 @@ class Formula:
     >>> Formula("age + C(site) + log(`CD4 count`)").columns
     ['age', 'site', 'CD4 count']
     """
+
+    # Such as "site = 2" for the column "C(site)[T.2]", once `matrix` has seen data.
+    indicators: Mapping[str, str] = MappingProxyType({})
 
     def __init__(self, terms: str | Sequence[str]) -> None:
         self.columns: list[str] = []
@@ -81,6 +85,7 @@ class Formula:
 
         given: dict[str, Any] = {}
         suffixes: dict[str, str] = {}
+        contrasts: dict[str, tuple[str, Any]] = {}
         for index, (code, value) in enumerate(variables.items()):
             key = f"f{index}"
             # As in R a boolean is a factor, so that smoker:age has a slope for non-smokers too.
@@ -93,6 +98,7 @@ class Formula:
                 for position, level in enumerate(value.levels):
                     suffixes[f"{key}[{position}]"] = f"[{level}]"
                     suffixes[f"{key}[T.{position}]"] = "" if boolean else f"[T.{level}]"
+                    contrasts |= {} if boolean else {f"{key}[T.{position}]": (key, level)}
             elif value.shape[1] > 1 or code.startswith(("poly(", "bs(")):
                 given[key] = dict(enumerate(value.astype(float).T, 1))
             else:
@@ -114,7 +120,14 @@ class Formula:
             built = formulaic.model_matrix(
                 text, pd.DataFrame(index=range(n)), context=given, na_action="ignore"
             )
-        spec = built.model_spec
+        spec, indicators = built.model_spec, {}
+        for label in spec.column_names:
+            *others, last = label.split(":")
+            if last in contrasts and not contrasts.keys() & others:
+                key, level = contrasts[last]
+                name = re.sub(r"^C\((.+)\)$", r"\1", named(":".join([*others, key])))
+                indicators[named(label)] = f"{name} = {level}"
+        self.indicators = indicators
         terms = [str(term) for term, indices in spec.term_indices.items() for _ in indices]
         return (
             np.array(built, float)[:, 1:],

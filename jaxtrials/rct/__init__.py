@@ -1,13 +1,12 @@
 """Analysis of randomised trials."""
 
 from jaxtrials.rct.baseline import BaselineTable, baseline_table
-from jaxtrials.rct.calibration_curve import Calibration, calibration
 from jaxtrials.rct.linear_analysis import LinearAnalysis, ancova, t_test
 from jaxtrials.rct.linear_model import LinearRegression
 from jaxtrials.rct.logistic_analysis import LogisticAnalysis, logistic
 from jaxtrials.rct.logistic_model import LogisticRegression
 from jaxtrials.rct.proportion_intervals import proportion_interval
-from jaxtrials.rct.roc_curve import Roc, roc
+from jaxtrials.rct.scores import Calibration, Roc, calibration, roc
 from jaxtrials.rct.two_by_two import Proportions, proportions, proportions_from_counts
 
 __all__ = [

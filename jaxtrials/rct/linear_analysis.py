@@ -1,26 +1,54 @@
-"""t tests and the analysis of covariance."""
+"""t tests and the analysis of covariance, with the test of unequal slopes."""
 
 import dataclasses
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.trial import Trial, unchecked
-from jaxtrials.engine.results.base import unstored
+from jaxtrials.engine.numerics.scaling import mean
+from jaxtrials.engine.results.base import Record, unstored
 from jaxtrials.engine.results.display import Block, Table, number
-from jaxtrials.rct.adjusted_model import covariate_terms, linear_predictor
-from jaxtrials.rct.linear_diagnostics import Inflation, SlopesTest, inflation, slopes_tests
-from jaxtrials.rct.linear_model import LinearRegression
+from jaxtrials.engine.runtime.padding import padded
+from jaxtrials.engine.runtime.precision import compiled, delivered, working_precision
+from jaxtrials.rct.adjusted_model import (
+    covariate_terms,
+    design_of,
+    linear_predictor,
+    null_space,
+    pinned,
+)
+from jaxtrials.rct.linear_model import LinearRegression, f_tail
 from jaxtrials.rct.regression_analysis import (
     Analysis,
     Covariates,
     all_terms,
+    inflation,
     read_trial,
     run,
     slope_names,
 )
+from jaxtrials.regression.glm import Linear
+
+
+class SlopesTest(Record):
+    """The classical F test that slopes are equal in the two arms. NaN where it cannot be made."""
+
+    kind: ClassVar[str] = "slopes_test"
+
+    statistic: float
+    df: int
+    df_residual: float
+    p_value: float
+
+
+class _Squares(NamedTuple):
+    residual: AnyArray
+    rank: AnyArray
 
 
 class LinearAnalysis(Analysis):
@@ -38,7 +66,6 @@ class LinearAnalysis(Analysis):
 
     kind: ClassVar[str] = "linear_analysis"
 
-    inflation: Inflation
     slopes_test: SlopesTest | None
     slopes_tests: dict[str, SlopesTest]
     fitted: AnyArray = unstored()
@@ -56,11 +83,6 @@ class LinearAnalysis(Analysis):
     def df(self) -> float | None:
         """The residual degrees of freedom."""
         return self.fit.df
-
-    @property
-    def vif(self) -> dict[str, float]:
-        """Each term's variance inflation factor; for a term of several columns, its GVIF."""
-        return self.inflation.gvif
 
     def blocks(self) -> list[Block]:
         figures = {name: number(value) for name, value in self.statistics.items()}
@@ -181,7 +203,7 @@ def _analyse(
     fitted = trial.y.mean() + linear_predictor(columns, slopes)
     residuals, leverage = trial.y - fitted, 1 / rows + (np.linalg.qr(columns).Q ** 2).sum(axis=1)
     spread = fit.statistics["residual_sd"] * np.sqrt(np.abs(1 - leverage))
-    together, by_term = slopes_tests(trial) if terms else (None, {})
+    together, by_term = _test_slopes(trial) if terms else (None, {})
     return LinearAnalysis(
         fit=fit,
         bootstrap=bootstrap,
@@ -195,3 +217,38 @@ def _analyse(
         standardised_residuals=residuals
         / np.where((leverage < 1 - 1e-10) & (spread > 0), spread, np.nan),
     )
+
+
+def _test_slopes(trial: Trial) -> tuple[SlopesTest, dict[str, SlopesTest]]:
+    """Test the arm's interactions with all the covariates, and with each term by itself."""
+    terms, rows = covariate_terms(trial), padded(trial)
+
+    def squares(chosen: Sequence[bool]) -> _Squares:
+        with working_precision():
+            return delivered(_with_interactions(rows, np.array(chosen)))
+
+    parallel = squares([False] * len(terms))
+
+    def test(chosen: Sequence[bool]) -> SlopesTest:
+        residual, rank = squares(chosen)
+        df, left = int(rank - parallel.rank), float(rows.weights.sum() - rank)
+        if df < 1 or left < 1 or not parallel.residual > 1e-14 * len(trial.y) * trial.y.var():
+            return SlopesTest(np.nan, df, left, np.nan)
+        with np.errstate(divide="ignore"):
+            statistic = float(max(parallel.residual / residual - 1, 0) * left / df)
+        return SlopesTest(statistic, df, left, f_tail(statistic, df, left))
+
+    by_term = {term: test([t == term for t in terms]) for term in dict.fromkeys(terms)}
+    return test([True] * len(terms)), by_term
+
+
+@compiled
+def _with_interactions(trial: Trial, chosen: Array) -> _Squares:
+    columns, weights = design_of(trial).columns, trial.weights
+    products = columns[:, 1:-1] * columns[:, -1:] * chosen[None]
+    wider = Linear(jnp.concatenate([columns, products], 1), trial.y - mean(trial.y, weights))
+    # A level seen in one arm only has no interaction, and costs no degree of freedom.
+    aliased = null_space(wider.columns, weights).diagonal() != 0
+    held, counts = pinned(wider, weights, aliased)
+    coefficients = held.solve(counts, None).params
+    return _Squares(weights @ (wider.y - wider.mean(coefficients)) ** 2, jnp.sum(~aliased))

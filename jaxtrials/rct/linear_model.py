@@ -1,7 +1,7 @@
 """Least squares on the arm and the covariates."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,19 +16,10 @@ from jaxtrials.engine.model import Weights
 from jaxtrials.engine.numerics.layout import Params
 from jaxtrials.engine.numerics.scaling import mean, quotient, variance
 from jaxtrials.engine.results.display import number
-from jaxtrials.rct.adjusted_model import (
-    AdjustedModel,
-    Data,
-    covariate_names,
-    design_of,
-    natural,
-    standardised_means,
-)
-from jaxtrials.rct.linear_diagnostics import f_tail
+from jaxtrials.engine.results.fit import Fit
+from jaxtrials.rct import adjusted_model
+from jaxtrials.rct.adjusted_model import AdjustedModel, Data, covariate_names
 from jaxtrials.regression.glm import Linear
-
-if TYPE_CHECKING:
-    from jaxtrials.engine.results.fit import Fit
 
 _SE_RATIO = 1.1
 _PATIENTS_PER_COEFFICIENT = 10
@@ -49,13 +40,16 @@ class LinearRegression(AdjustedModel):
     """
 
     def prepare(self, trial: Trial) -> Data:
-        design, shift = design_of(trial), jax.lax.stop_gradient(mean(trial.y, trial.weights))
+        design, shift = (
+            adjusted_model.design_of(trial),
+            jax.lax.stop_gradient(mean(trial.y, trial.weights)),
+        )
         return Data(design, Linear(design.columns, trial.y - shift), trial.weights, shift)
 
     def report(self, params: Params, data: Data, weights: Weights) -> Params:
         coefficients, support = params["coefficients"], self.support(data, weights)
-        effect, others = natural(coefficients, data, support)
-        standard, new = standardised_means(coefficients, data, support, weights)
+        effect, others = adjusted_model.natural(coefficients, data, support)
+        standard, new = adjusted_model.standardised_means(coefficients, data, support, weights)
         return others | {"effect": effect, "mean_standard": standard, "mean_new": new}
 
     def model_cov(self, params: Params, data: Data, weights: Weights, sensitivity: Array) -> Array:
@@ -102,7 +96,7 @@ class LinearRegression(AdjustedModel):
         )
         return [*super().assumptions(trial), errors]
 
-    def checks(self, fit: "Fit") -> Iterator[Check]:
+    def checks(self, fit: Fit) -> Iterator[Check]:
         if fit.statistics["r_squared"] > 1 - 1e-14:
             # The engine's own check is relative to the effect, which may be rounding error too.
             if fit.se > 1e-12 * abs(fit.effect):
@@ -123,7 +117,14 @@ class LinearRegression(AdjustedModel):
             )
 
 
-def _unequal_variances(fit: "Fit") -> Check:
+def f_tail(statistic: float, df: float, df_residual: float) -> float:
+    """Return the upper tail area of an F statistic."""
+    from scipy.special import fdtrc
+
+    return float(fdtrc(df, df_residual, statistic))
+
+
+def _unequal_variances(fit: Fit) -> Check:
     """Unequal variances mislead the pooled standard error only where the arms are unequal too."""
     sizes = np.array([fit.n_standard, fit.n_new], float)
     sds = np.array([fit.statistics[f"residual_sd_{arm}"] for arm in ("standard", "new")])

@@ -1,27 +1,96 @@
-"""The analysis of a binary outcome with covariates."""
+"""The analysis of a binary outcome with covariates, and the risks that it predicts."""
 
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Array
 
 from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.errors import InputError
+from jaxtrials.data.columns import Columns
+from jaxtrials.data.covariates import coded_alike, new_values
+from jaxtrials.data.errors import InputError, warn
+from jaxtrials.data.source import Source
+from jaxtrials.engine.numerics.distributions import critical_value
 from jaxtrials.engine.results.base import unstored
 from jaxtrials.engine.results.display import Block, number
-from jaxtrials.rct.adjusted_model import examine
-from jaxtrials.rct.calibration_curve import Calibration, grouped
-from jaxtrials.rct.linear_diagnostics import Inflation, inflation
+from jaxtrials.rct.adjusted_model import Data, Support, examine, linear_predictor
 from jaxtrials.rct.logistic_model import LogisticRegression
-from jaxtrials.rct.logistic_prediction import Predictor
 from jaxtrials.rct.proportion_intervals import Interval, nnt_sentence, reciprocal_of, reciprocal_set
-from jaxtrials.rct.regression_analysis import Analysis, Covariates, all_terms, read_trial, run
-from jaxtrials.rct.roc_curve import Roc, roc
+from jaxtrials.rct.regression_analysis import (
+    Analysis,
+    Covariates,
+    all_terms,
+    inflation,
+    read_trial,
+    run,
+)
+from jaxtrials.rct.scores import Calibration, Roc, grouped, roc
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _GROUPS = 10
+
+
+class Predictor(NamedTuple):
+    """A fitted logistic regression, in NumPy."""
+
+    data: Data
+    support: Support
+    coefficients: AnyArray
+    source: Source
+
+    def fitted(self) -> AnyArray:
+        """Return the risks of the rows of `data`."""
+        from scipy.special import expit
+
+        risks = expit(linear_predictor(self.data.design.columns, self.coefficients))
+        return np.where(self.support.kept, risks, self.data.regression.y)
+
+    def information_weights(self) -> AnyArray:
+        """Return each row's weight in the information matrix."""
+        risks = self.fitted()
+        return self.data.weights * risks * (1 - risks)
+
+    def predict(self, frame: Any, level: float) -> "pd.DataFrame":
+        """Return the risk of each row of `frame`, with a Wald interval from the log odds."""
+        import pandas as pd
+        from scipy.special import expit
+
+        z, given, design = critical_value(level), Columns(frame), self.data.design
+        where = given.source
+        terms = _terms(given, self.source)
+        columns = np.column_stack([np.ones(len(terms)), (terms - design.centre) / design.scale])
+        free = ~self.support.aliased
+        root = np.linalg.qr(design.columns[:, free] * np.sqrt(self.information_weights())[:, None])
+        margin = z * np.linalg.norm(np.linalg.solve(root.R.T, columns[:, free].T), axis=0)
+        log_odds = linear_predictor(columns, self.coefficients)
+        values = expit(log_odds[:, None] + np.outer(margin, [0, -1, 1]))
+
+        unknown = ~self.support.determines(columns)
+        if unknown.any():
+            values[unknown] = np.nan
+            values[unknown, 0] = self._limits(terms[unknown, :-1])
+            warn(
+                f"Because of separation, the risk in {where.rows(unknown)} is 0, 1 or undefined, "
+                "and has no interval. Merge the separated level with another."
+            )
+        return pd.DataFrame(values, index=given.row_labels, columns=["risk", "low", "high"])
+
+    def _limits(self, covariates: AnyArray) -> AnyArray:
+        """Return the outcome of each row's separated levels; an earlier round outranks a later."""
+        assert self.data.levels is not None
+        rounds = np.asarray(self.data.levels.members(covariates) * self.support.rounds)
+        never = np.iinfo(rounds.dtype).max
+        one, zero = (np.where(s * rounds > 0, abs(rounds), never).min(axis=1) for s in (1, -1))
+        return np.where(one == zero, np.nan, one < zero)
+
+
+def _terms(given: Columns, source: Source) -> AnyArray:
+    """Return the covariates and the arm of new patients, coded as they were in the trial."""
+    arm = new_values(given, source.name("treated"), source.arms)
+    coded = [] if source.formula is None else [coded_alike(given, source.formula)]
+    return np.column_stack([*coded, arm]).astype(float)
 
 
 class LogisticAnalysis(Analysis):
@@ -40,17 +109,11 @@ class LogisticAnalysis(Analysis):
 
     kind: ClassVar[str] = "logistic_analysis"
 
-    inflation: Inflation
     roc: Roc
     calibration: Calibration
     fitted: AnyArray = unstored()
     residuals: AnyArray = unstored()
     _predictor: Predictor | None = unstored()
-
-    @property
-    def vif(self) -> dict[str, float]:
-        """Each term's variance inflation factor; for a term of several columns, its GVIF."""
-        return self.inflation.gvif
 
     @property
     def nnt(self) -> float:

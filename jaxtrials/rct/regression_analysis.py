@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Array
@@ -13,9 +13,8 @@ from jaxtrials.data.errors import InputError
 from jaxtrials.data.formula import Formula
 from jaxtrials.data.trial import Trial, unchecked
 from jaxtrials.engine.fit import fit
-from jaxtrials.engine.numerics.layout import Params
 from jaxtrials.engine.resampling.bootstrap import bootstrap
-from jaxtrials.engine.results.base import Result
+from jaxtrials.engine.results.base import Record, Result
 from jaxtrials.engine.results.bootstrap import Bootstrap
 from jaxtrials.engine.results.display import Block, Table
 from jaxtrials.engine.results.fit import Fit
@@ -27,6 +26,29 @@ _RESERVED = (
     *("effect", "intercept", "mean_new", "mean_standard", "log_odds_ratio"),
     *("risk_difference", "risk_new", "risk_ratio", "risk_standard"),
 )
+
+
+class Inflation(Record):
+    """Generalised variance inflation factors (Fox and Monette 1992), by term.
+
+    With R the columns' correlations, GVIF = det(R_term) det(R_others) / det(R). For a term of
+    one column that is the VIF, 1 / (1 - R^2).
+    """
+
+    kind: ClassVar[str] = "variance_inflation"
+
+    gvif: dict[str, float]
+    df: dict[str, int]
+
+    def blocks(self) -> list[Block]:
+        """Return the table, or nothing where the arm is the only term."""
+        rows = [(t, v, self.df[t], v ** (0.5 / self.df[t])) for t, v in self.gvif.items()]
+        table = Table(("term", "GVIF", "df", "GVIF^(1/(2 df))"), rows, "Variance inflation")
+        return [table] if len(rows) > 1 else []
+
+
+def _of_fit(name: str, meaning: str) -> Any:
+    return property(lambda self: getattr(self.fit, name), doc=meaning)
 
 
 class Analysis(Result):
@@ -41,51 +63,22 @@ class Analysis(Result):
     fit: Fit
     bootstrap: Bootstrap | None
     baseline_table: BaselineTable | None
+    inflation: Inflation
+
+    effect = _of_fit("effect", "New against standard.")
+    se = _of_fit("se", "The effect's standard error, on the natural scale even for a ratio.")
+    p_value = _of_fit("p_value", "Two-sided, against no effect.")
+    params = _of_fit("params", "Every estimate, by name.")
+    stderr = _of_fit("stderr", "Every standard error, by name.")
+    statistics = _of_fit("statistics", "Figures that have no standard error.")
+    n_standard = _of_fit("n_standard", "The number of patients analysed in the standard arm.")
+    n_new = _of_fit("n_new", "The number of patients analysed in the new arm.")
+    n_dropped = _of_fit("n_dropped", "The number of rows dropped for missing values.")
 
     @property
-    def effect(self) -> AnyArray:
-        """New against standard."""
-        return self.fit.effect
-
-    @property
-    def se(self) -> AnyArray:
-        """The effect's standard error, on the natural scale even for a ratio."""
-        return self.fit.se
-
-    @property
-    def p_value(self) -> AnyArray:
-        """Two-sided, against no effect."""
-        return self.fit.p_value
-
-    @property
-    def params(self) -> Params:
-        """Every estimate, by name."""
-        return self.fit.params
-
-    @property
-    def stderr(self) -> Params:
-        """Every standard error, by name."""
-        return self.fit.stderr
-
-    @property
-    def statistics(self) -> Params:
-        """Figures that have no standard error."""
-        return self.fit.statistics
-
-    @property
-    def n_standard(self) -> AnyArray:
-        """The number of patients analysed in the standard arm."""
-        return self.fit.n_standard
-
-    @property
-    def n_new(self) -> AnyArray:
-        """The number of patients analysed in the new arm."""
-        return self.fit.n_new
-
-    @property
-    def n_dropped(self) -> int:
-        """The number of rows dropped for missing values."""
-        return self.fit.n_dropped
+    def vif(self) -> dict[str, float]:
+        """Each term's variance inflation factor; for a term of several columns, its GVIF."""
+        return self.inflation.gvif
 
     def conf_int(self, level: float = 0.95, *, name: str = "effect") -> tuple[AnyArray, AnyArray]:
         """Return (low, high) for the effect, or for the parameter `name`."""
@@ -184,6 +177,21 @@ def run(
     )
     fitted = _with_named_slopes(resampled.fit)
     return fitted, dataclasses.replace(resampled, fit=fitted)
+
+
+def inflation(columns: AnyArray, weights: AnyArray, terms: Sequence[str]) -> Inflation:
+    """Return the inflation of independent `columns`, which do not include the intercept."""
+    cov = np.atleast_2d(np.cov(columns.T, aweights=weights, bias=True))
+
+    def log_det(chosen: AnyArray) -> float:
+        return np.linalg.slogdet(cov[np.ix_(chosen, chosen)])[1]
+
+    members = {term: np.array(terms) == term for term in terms}
+    whole = np.linalg.slogdet(cov)[1]
+    return Inflation(
+        {t: float(np.exp(log_det(own) + log_det(~own) - whole)) for t, own in members.items()},
+        {t: int(own.sum()) for t, own in members.items()},
+    )
 
 
 def all_terms(trial: Trial) -> tuple[str, ...]:

@@ -17,7 +17,7 @@ from jaxtrials.app.reading.request import (
     speak_of_idle_codes,
     tidied,
 )
-from jaxtrials.data.cells import Cell, NumberFormat, is_among, normalised, shown, spelling
+from jaxtrials.data.cells import Cell, Notation, is_among, normalised, shown, spelling
 from jaxtrials.data.columns import Provenance
 from jaxtrials.data.doubts import repeat_doubt, sentinel_doubt
 from jaxtrials.data.errors import warn
@@ -88,8 +88,8 @@ def _chosen_rows(
 
 
 def _interpreted(table: RawTable, options: Options, only: Iterable[str] | None = None) -> Part:
-    number_format = NumberFormat.of(table.sample, table.delimiter)
-    read = {name: interpret(name, table, number_format, options) for name in only or table.columns}
+    notation = Notation.of(table.sample, table.delimiter)
+    read = {name: interpret(name, table, notation, options) for name in only or table.columns}
     frame = pd.DataFrame(
         {name: values for name, (values, _) in read.items()}, pd.RangeIndex(len(table.lines))
     )

@@ -22,7 +22,7 @@ from jaxtrials.app.reading.request import (
 from jaxtrials.data.cells import (
     WORDS,
     Cell,
-    NumberFormat,
+    Notation,
     Readings,
     answers,
     commonest,
@@ -72,7 +72,7 @@ class _Column:
 
 
 def interpret(
-    name: str, table: RawTable, number_format: NumberFormat, options: Options
+    name: str, table: RawTable, notation: Notation, options: Options
 ) -> tuple[Any, dict[Any, Label]]:
     """Return a column's values and their value labels, or say in an error what is ambiguous."""
     is_id, as_labels = options.is_id(name), is_among(name, options.labels)
@@ -102,10 +102,10 @@ def interpret(
         _refuse_undeclared_missing(column, rules)
     if any(isinstance(code, str) for code in labels.keys() & column.values):
         return _labels(column, merge=False), labels
-    return _unlabelled(column, number_format, options), labels
+    return _unlabelled(column, notation, options), labels
 
 
-def _unlabelled(column: _Column, number_format: NumberFormat, options: Options) -> Any:
+def _unlabelled(column: _Column, notation: Notation, options: Options) -> Any:
     if (truths := answers(column.values)) is not None:
         return _booleans(column, truths)
     pairs = list(map(readings, column.values))
@@ -115,7 +115,7 @@ def _unlabelled(column: _Column, number_format: NumberFormat, options: Options) 
     if _are_identifiers(column.values):
         return _labels(column, merge=False)
     return _integers_if_whole(
-        column.spread(_numbers(column, pairs, number_format, options.decimal), float)
+        column.spread(_numbers(column, pairs, notation, options.decimal), float)
     )
 
 
@@ -213,9 +213,9 @@ def _are_identifiers(values: Sequence[Cell]) -> bool:
 
 
 def _numbers(
-    column: _Column, pairs: Sequence[Readings], number_format: NumberFormat, decimal: str | None
+    column: _Column, pairs: Sequence[Readings], notation: Notation, decimal: str | None
 ) -> list[float]:
-    mark = decimal or _decimal_mark(column, pairs, number_format)
+    mark = decimal or _decimal_mark(column, pairs, notation)
     numbers = []
     for k, pair in enumerate(pairs):
         number = pair[mark == ","]
@@ -230,8 +230,8 @@ def _numbers(
     return numbers
 
 
-def _decimal_mark(column: _Column, pairs: Sequence[Readings], number_format: NumberFormat) -> str:
-    mark = number_format.decimal_mark(column.values, pairs)
+def _decimal_mark(column: _Column, pairs: Sequence[Readings], notation: Notation) -> str:
+    mark = notation.decimal_mark(column.values, pairs)
     if isinstance(mark, str):
         return mark
     by_point, by_comma = (shown(value or 0.0) for value in pairs[mark])

@@ -173,10 +173,11 @@ def randomise_patient(
         with recovery.explaining(path, "log", recovery.recover_log):
             rows, recorded, recorded_seed = storage.read(path)
             allocator = _replay(path, rows, recorded, recorded_seed)
+        record = rows[1][-len(storage.LOG_STORED) : -2]
         if scheme is not None and scheme != recorded:
             raise InputError(
-                f"The scheme differs from the log's, which is {rows[1][-len(storage.LOG_STORED)]}. A "
-                "scheme cannot change during a trial: leave it out to use the log's."
+                f"The scheme differs from the log's, which is {record[0]}. A scheme "
+                "cannot change during a trial: leave it out to use the log's."
             )
         if seed is not None and seed_text(seed) != recorded_seed:
             raise InputError("The seed differs from the log's. Leave it out to use the log's.")
@@ -190,7 +191,6 @@ def randomise_patient(
                 "a trial: leave it out to use the log's."
             )
         _refuse_repeat(rows, patient)
-        record = rows[1][-len(storage.LOG_STORED) : -2]
         assignment = _append(rows, record, recorded, allocator, patient, levels, x)
         storage.replace(path, rows)
     return assignment

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxtrials.data.arguments import whole
 from jaxtrials.data.errors import EstimationError, InputError, listing, require_choice, warn
+from jaxtrials.data.labels import missing_in
 from jaxtrials.design.randomisation import replay
 from jaxtrials.design.randomisation.labels import position_of
 from jaxtrials.design.randomisation.rule import Scheme, require_scheme

@@ -22,13 +22,7 @@ Strata = Mapping[str, Sequence[Any]] | None
 class _Stratified(Scheme):
     strata: Factors
 
-    def __init__(
-        self,
-        *,
-        arms: Sequence[Any] = ARMS,
-        ratio: Sequence[int] | None = None,
-        strata: Strata = None,
-    ) -> None:
+    def __init__(self, arms: Sequence[Any], ratio: Sequence[int] | None, strata: Strata) -> None:
         self.arms, self.ratio = arms_and_ratio(arms, ratio)
         self.strata = factor_levels("strata", strata)
         if self._n_tallies > _MOST_STRATA:
@@ -62,6 +56,15 @@ class Simple(_Stratified):
 
     kind: ClassVar[str] = "simple"
 
+    def __init__(
+        self,
+        *,
+        arms: Sequence[Any] = ARMS,
+        ratio: Sequence[int] | None = None,
+        strata: Strata = None,
+    ) -> None:
+        super().__init__(arms, ratio, strata)
+
     def _odds(self, xp: Any, counts: Any, block_end: Any) -> Any:
         return xp.asarray(self.ratio, "int64")
 
@@ -91,7 +94,7 @@ class PermutedBlocks(_Stratified):
         ratio: Sequence[int] | None = None,
         strata: Strata = None,
     ) -> None:
-        super().__init__(arms=arms, ratio=ratio, strata=strata)
+        super().__init__(arms, ratio, strata)
         unit = sum(self.ratio)
         given = (2 * unit, 3 * unit) if lengths is None else lengths
         several = ordered("lengths", given) if isinstance(given, Iterable) else (given,)
@@ -144,7 +147,7 @@ class BiasedCoin(_Stratified):
         ratio: Sequence[int] | None = None,
         strata: Strata = None,
     ) -> None:
-        super().__init__(arms=arms, ratio=ratio, strata=strata)
+        super().__init__(arms, ratio, strata)
         self._require_equal_arms()
         if len(self.arms) != 2:
             raise InputError("The biased coin has two arms. For more, use blocks or minimisation.")
@@ -180,7 +183,7 @@ class Urn(_Stratified):
         ratio: Sequence[int] | None = None,
         strata: Strata = None,
     ) -> None:
-        super().__init__(arms=arms, ratio=ratio, strata=strata)
+        super().__init__(arms, ratio, strata)
         self._require_equal_arms()
         self.initial = whole("initial", initial, 0, 10**4)
         self.added = whole("added", added, 1, 10**4)
