@@ -5,14 +5,19 @@ import numbers
 from collections.abc import Iterable, Set
 from typing import Any
 
+import numpy as np
+
 from jaxtrials.data.errors import InputError
 
 
 def real(name: str, value: Any, *, positive: bool = False) -> float:
     """Return a finite number."""
-    if getattr(value, "shape", None) == ():
+    # A time would pass for its count of nanoseconds, and a masked value for 0.
+    is_time = getattr(getattr(value, "dtype", None), "kind", None) in ("m", "M")
+    is_plain = not is_time and not np.ma.is_masked(value)
+    if is_plain and getattr(value, "shape", None) == ():
         value = value.item()
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    is_number = is_plain and isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not is_number or not math.isfinite(value) or (positive and value <= 0):
         kind = "positive" if positive else "finite"
         raise InputError(f"{name} is {value!r}. Give one {kind} number.")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtrials.data.cells import Cell, as_cell, normalised, shown
-from jaxtrials.data.errors import as_recoded, listing, option
+from jaxtrials.data.errors import listing, option
 
 # Words a mask of rows, as in "lines 2, 3".
 Rows = Callable[[np.ndarray], str]
@@ -127,6 +127,18 @@ def block_doubt(name: str, blank: np.ndarray, rows: Rows) -> Doubt | None:
     if blank[0] or blank.sum() < max(_FEW, len(blank) / 2) or blank[written + 1].mean() < 0.8:
         return None
     return Doubt(f"Column {name!r} is blank in {blank.sum()} rows ({rows(blank)}).", filling(name))
+
+
+def as_missing(name: str, cell: Cell) -> str:
+    """Spell the option that makes this cell of this column missing."""
+    code = f"{name}:{shown(cell)}"
+    return option("missing", [code], code)
+
+
+def as_recoded(name: str, cell: Cell, new: str = "VALUE") -> str:
+    """Spell the option that gives this cell of this column another value."""
+    code = f"{name}:{shown(cell)}"
+    return option("recode", {code: new}, f"{code}={new}")
 
 
 def filling(name: str) -> str:

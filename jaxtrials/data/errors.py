@@ -54,16 +54,6 @@ def option(name: str, python: object, *flags: object) -> str:
     return f"{name}={python!r} ({typed})"
 
 
-def as_missing(name: str, value: str) -> str:
-    """Spell the option that makes this value of this column missing."""
-    return option("missing", [f"{name}:{value}"], f"{name}:{value}")
-
-
-def as_recoded(name: str, value: str, new: str = "VALUE") -> str:
-    """Spell the option that gives this value of this column another."""
-    return option("recode", {f"{name}:{value}": new}, f"{name}:{value}={new}")
-
-
 def require_choice(name: str, value: object, choices: Iterable[str]) -> None:
     """Raise an `InputError` unless the option `name` has one of its allowed values."""
     choices = list(choices)

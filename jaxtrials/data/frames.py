@@ -11,7 +11,7 @@ from jaxtrials.data import doubts
 from jaxtrials.data.arrays import AnyArray, as_numbers
 from jaxtrials.data.columns import Columns
 from jaxtrials.data.covariates import covariate, require_finite
-from jaxtrials.data.errors import InputError, as_missing, as_recoded, listing, warn
+from jaxtrials.data.errors import InputError, listing, warn
 from jaxtrials.data.formula import Formula
 from jaxtrials.data.labels import (
     Label,
@@ -196,12 +196,12 @@ def _events(columns: Columns, name: str, keep: AnyArray, events: list[Any]) -> A
 
 def _more_than_two(name: str, values: AnyArray, counts: AnyArray, source: Source) -> InputError:
     others = sorted(distinct(values[~counts]), key=lambda label: -(values == label).sum())
-    usual, rare = str(spelled(others[0])), spelled(others[-1])
+    rare = spelled(others[-1])
     return InputError(
         f"Column {name!r} (y) has more than two values: {listing(map(repr, distinct(values)), 8)}. "
         f"Say what each further one means, such as {others[-1]!r} in "
-        f"{source.rows(values == others[-1])}: missing, with {as_missing(name, rare)}; "
-        f"no event, with {as_recoded(name, rare, usual)}; or an event too, "
+        f"{source.rows(values == others[-1])}: missing, with {doubts.as_missing(name, rare)}; no "
+        f"event, with {doubts.as_recoded(name, rare, str(spelled(others[0])))}; or an event too, "
         "with a list for positive= (repeat --positive), when all the rest count as no event."
     )
 
@@ -251,7 +251,7 @@ def _speak_of_labels(columns: Columns, field: str, name: str, keep: AnyArray) ->
         if (role := _MEANING_OF_ONE.get(field)) and 1 in labels:
             columns.notes.append(f"In {name}, {role} is {spelled(labels[1], code=True)}.")
         return
-    recoding = as_recoded(name, spelled(labels[min(levels)].code), spelled(min(levels)))
+    recoding = doubts.as_recoded(name, spelled(labels[min(levels)].code), spelled(min(levels)))
     events = "name the event with positive= (--positive)"
     instead = events if field == "y" else "choose another column"
     finding = (

@@ -137,7 +137,7 @@ def t_test(
     >>> round(float(result.effect), 3), round(float(result.p_value), 3)
     (5.0, 0.038)
     """
-    trial = read_trial(frame, outcome, (arm, standard, new), baseline=baseline, cluster=cluster)
+    trial = read_trial(frame, outcome, (arm, standard, new), x=baseline, cluster=cluster)
     if baseline is not None:
         columns = (("y", f"{outcome} - {baseline}"), ("treated", str(arm)))
         source = dataclasses.replace(trial.source, columns=columns)

@@ -17,8 +17,14 @@ from jaxtrials.engine.numerics.layout import Params
 from jaxtrials.engine.numerics.scaling import mean, quotient, variance
 from jaxtrials.engine.results.display import number
 from jaxtrials.engine.results.fit import Fit
-from jaxtrials.rct import adjusted_model
-from jaxtrials.rct.adjusted_model import AdjustedModel, Data, covariate_names
+from jaxtrials.rct.adjusted_model import (
+    AdjustedModel,
+    Data,
+    covariate_names,
+    design_of,
+    natural,
+    standardised_means,
+)
 from jaxtrials.regression.glm import Linear
 
 _SE_RATIO = 1.1
@@ -40,16 +46,13 @@ class LinearRegression(AdjustedModel):
     """
 
     def prepare(self, trial: Trial) -> Data:
-        design, shift = (
-            adjusted_model.design_of(trial),
-            jax.lax.stop_gradient(mean(trial.y, trial.weights)),
-        )
+        design, shift = design_of(trial), jax.lax.stop_gradient(mean(trial.y, trial.weights))
         return Data(design, Linear(design.columns, trial.y - shift), trial.weights, shift)
 
     def report(self, params: Params, data: Data, weights: Weights) -> Params:
         coefficients, support = params["coefficients"], self.support(data, weights)
-        effect, others = adjusted_model.natural(coefficients, data, support)
-        standard, new = adjusted_model.standardised_means(coefficients, data, support, weights)
+        effect, others = natural(coefficients, data, support)
+        standard, new = standardised_means(coefficients, data, support, weights)
         return others | {"effect": effect, "mean_standard": standard, "mean_new": new}
 
     def model_cov(self, params: Params, data: Data, weights: Weights, sensitivity: Array) -> Array:

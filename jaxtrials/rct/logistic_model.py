@@ -22,8 +22,21 @@ from jaxtrials.engine.numerics.scaling import mean
 from jaxtrials.engine.results.display import number
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.status import Status
-from jaxtrials.rct import adjusted_model
-from jaxtrials.rct.adjusted_model import AdjustedModel, Data, Support, covariate_names
+from jaxtrials.rct.adjusted_model import (
+    AdjustedModel,
+    Data,
+    Support,
+    covariate_names,
+    covariate_terms,
+    covariates_of,
+    design_of,
+    examine,
+    find_levels,
+    natural,
+    null_space,
+    separate,
+    standardised_means,
+)
 from jaxtrials.regression.glm import Logistic
 
 _EVENTS_PER_COEFFICIENT = 5
@@ -53,34 +66,27 @@ class LogisticRegression(AdjustedModel):
     _terms: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
 
     def sized(self, trial: Trial, *, resampling: bool) -> "LogisticRegression":
-        terms = adjusted_model.covariate_terms(trial)
+        terms = covariate_terms(trial)
         return dataclasses.replace(self, _terms=tuple(map(list(dict.fromkeys(terms)).index, terms)))
 
     def rules(self, trial: Trial) -> Iterator[Rule]:
         yield from binary_rules("y", trial.y)
 
     def prepare(self, trial: Trial) -> Data:
-        design, covariates = (
-            adjusted_model.design_of(trial),
-            jax.lax.stop_gradient(adjusted_model.covariates_of(trial)),
-        )
-        levels = adjusted_model.find_levels(
-            covariates, self._terms or tuple(range(covariates.shape[1]))
-        )
+        design, covariates = design_of(trial), jax.lax.stop_gradient(covariates_of(trial))
+        levels = find_levels(covariates, self._terms or tuple(range(covariates.shape[1])))
         regression, members = Logistic(design.columns, trial.y), levels.members(covariates)
         return Data(design, regression, trial.weights, jnp.zeros(()), levels, members)
 
     def support(self, data: Data, weights: Weights) -> Support:
         assert data.members is not None
-        kept, rounds = adjusted_model.separate(
-            data.members, *jax.lax.stop_gradient((data.regression.y, weights))
-        )
-        return Support(kept, adjusted_model.null_space(data.design.columns, weights * kept), rounds)
+        kept, rounds = separate(data.members, *jax.lax.stop_gradient((data.regression.y, weights)))
+        return Support(kept, null_space(data.design.columns, weights * kept), rounds)
 
     def report(self, params: Params, data: Data, weights: Weights) -> Params:
         coefficients, support = params["coefficients"], self.support(data, weights)
-        log_odds_ratio, others = adjusted_model.natural(coefficients, data, support)
-        standard, new = adjusted_model.standardised_means(coefficients, data, support, weights)
+        log_odds_ratio, others = natural(coefficients, data, support)
+        standard, new = standardised_means(coefficients, data, support, weights)
         return others | {
             "effect": jnp.exp(log_odds_ratio),
             "log_odds_ratio": log_odds_ratio,
@@ -118,7 +124,7 @@ class LogisticRegression(AdjustedModel):
         present = trial.frequencies > 0
         if np.ptp(trial.y[present]) == 0:
             return f"{_who(trial.y[present][0])} had the event. Check the coding of the outcome."
-        kept = present & adjusted_model.examine(self, trial)[1].kept[: len(present)]
+        kept = present & examine(self, trial)[1].kept[: len(present)]
         for among in (present, kept):
             for arm, members in (("standard", ~trial.treated), ("new", trial.treated)):
                 if len(seen := np.unique(trial.y[among & members])) == 1:
@@ -164,13 +170,10 @@ def _who(outcome: float) -> str:
 
 def _levels(model: LogisticRegression, trial: Trial) -> str:
     """Name the separated levels, with their counts."""
-    data, support = adjusted_model.examine(model, trial)
+    data, support = examine(model, trial)
     assert data.levels is not None
     assert data.members is not None
-    columns, terms = (
-        covariate_names(trial),
-        list(dict.fromkeys(adjusted_model.covariate_terms(trial))),
-    )
+    columns, terms = covariate_names(trial), list(dict.fromkeys(covariate_terms(trial)))
     names = [
         *(_above(name, low, trial) for name, low in zip(columns, data.levels.least, strict=True)),
         *(_below(term, top, trial) for term, top in zip(terms, data.levels.greatest, strict=True)),

@@ -108,21 +108,16 @@ def table_keys(table: BaselineTable | None) -> dict[str, Any]:
     return {"baseline_table": table.headline()} if table else {}
 
 
-def read_trial(
-    frame: Any,
-    outcome: str,
-    arms: tuple[str, Any, Any],
-    *,
-    covariates: Covariates = None,
-    baseline: str | None = None,
-    positive: Any = None,
-    cluster: str | None = None,
-) -> Trial:
-    """Return the trial in a frame. `arms` is the column, the standard label and the new one."""
+def read_trial(frame: Any, outcome: str, arms: tuple[str, Any, Any], **others: Any) -> Trial:
+    """Return the trial in a frame. `arms` is the column, the standard label and the new one.
+
+    `others` are further arguments of `Trial.from_frame`, whose `x` is a baseline to subtract.
+    """
     columns, (arm, standard, new) = Columns(frame), arms
+    covariates, cluster = others.get("covariates"), others.get("cluster")
     adjusted_for = Formula(covariates).columns if covariates is not None else []
     roles: dict[Any, str] = {}
-    named = [("the outcome", outcome), ("the arm", arm), ("the baseline", baseline)]
+    named = [("the outcome", outcome), ("the arm", arm), ("the baseline", others.get("x"))]
     if cluster is not None and columns.find(cluster) == columns.find(outcome):
         raise InputError(f"Column {cluster!r} is both the outcome and the cluster.")
     for role, name in [*named, *(("a covariate", name) for name in adjusted_for)]:
@@ -130,17 +125,7 @@ def read_trial(
             first = roles.setdefault(columns.find(name), role)
             if first != role:
                 raise InputError(f"Column {name!r} is both {first} and {role}. Give it one role.")
-    trial = Trial.from_frame(
-        frame,
-        y=outcome,
-        x=baseline,
-        arm=arm,
-        standard=standard,
-        new=new,
-        covariates=covariates,
-        positive=positive,
-        cluster=cluster,
-    )
+    trial = Trial.from_frame(frame, y=outcome, arm=arm, standard=standard, new=new, **others)
     if trial.source.formula is not None:
         for name, levels in trial.source.formula.levels.items():
             if len(levels) < 2:

@@ -45,10 +45,18 @@ def test_a_pair_without_its_new_value_is_refused(tmp_path, flags):
         parsed(tmp_path / "trial.csv", flags).read()
 
 
+@pytest.mark.parametrize("text", ["x,y,Arm\n1,2,A\n3,4,B\n", "Arm,Pressure,\n,x,y\nA,1,2\nB,3,4\n"])
+def test_a_column_may_be_read_only_if_present(tmp_path, text):
+    (path := tmp_path / "cohort.csv").write_text(text)
+    frame = FileFlags(path).read(["x", "y"], "arm", "received")
+    assert frame.to_dict("list") == {"x": [1, 3], "y": [2, 4], "arm": ["A", "B"]}
+
+
 def test_every_option_has_a_flag():
     flags = {field.name for field in dataclasses.fields(FileFlags)} - {"file", "skip_line"}
     assert flags == set(inspect.signature(read_table).parameters) - {
         "path",
         "columns",
         "skip_lines",
+        "_if_present",
     }

@@ -82,3 +82,9 @@ def test_widening_gives_the_shortest_decimal(dtype):
     rng = np.random.default_rng(0)
     values = (rng.uniform(1, 10, 5000) * 10.0 ** rng.integers(-1, 3, 5000)).astype(dtype)
     np.testing.assert_array_equal(widened(values, dtype), values.astype(str).astype(float))
+
+
+@pytest.mark.parametrize("cutoff", [np.timedelta64(1, "ns"), np.ma.masked, np.True_, "1", np.inf])
+def test_a_cutoff_is_one_finite_number(cutoff):
+    with pytest.raises(jt.InputError, match="Give one finite number"):
+        jt.above(cutoff)

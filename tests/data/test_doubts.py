@@ -68,3 +68,12 @@ def test_a_frame_whose_ids_repeat():
     with pytest.warns(jt.JaxtrialsWarning, match="8 rows hold only 4 ids.*cluster='Patient ID'"):
         jt.Trial.from_frame(frame, y="y", treated="arm")
     assert not jt.Trial.from_frame(frame, y="y", treated="arm", cluster="Patient ID").source.notes
+
+
+def test_a_finding_is_kept_whole_whatever_its_column_is_called():
+    name = "Q1. If yes"
+    with pytest.warns(jt.JaxtrialsWarning, match="If that stands for missing"):
+        trial = jt.Trial.from_frame(
+            {name: [-99, -99, *PRESSURES], "arm": [0, 1] * 5}, y=name, treated="arm"
+        )
+    assert trial.source.notes[0].endswith("(131 to 150).")

@@ -4,21 +4,18 @@ import dataclasses
 from typing import Annotated, Any
 
 import jax
-import typer
 
 import jaxtrials as jt
 from jaxtrials.app.bootstrap_flags import BootstrapFlags, settled_seed
 from jaxtrials.app.file_flags import FileFlags
+from jaxtrials.app.flags import panel
 from jaxtrials.app.model_flags import ModelFlags
 from jaxtrials.app.output import JsonFlag, ReportFlags, show
 from jaxtrials.app.trial_flags import TrialFlags
 from jaxtrials.assured.parts.flags import typed_number, with_functions
 from jaxtrials.data.errors import InputError, as_flag, listing
 
-ArmRatio = Annotated[
-    float,
-    typer.Option(help="New to standard, as randomised: 2 for 2:1.", rich_help_panel="Allocation"),
-]
+ArmRatio = Annotated[float, panel("Allocation")("New to standard, as randomised: 2 for 2:1.")]
 _SHARED_OPTIONS = ("sigma", "horizon", "knot", "log", "degree")
 
 
@@ -73,7 +70,7 @@ def backtest(
 
 def _varied(name: str, metavar: str = "VALUE") -> Any:
     text = f"A value of {name} to assume, in place of the default range. Repeatable."
-    return typer.Option(help=text, metavar=metavar, rich_help_panel="Sensitivity")
+    return panel("Sensitivity")(text, metavar=metavar)
 
 
 def diagnose(

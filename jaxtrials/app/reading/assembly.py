@@ -6,22 +6,16 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxtrials.app.reading import layout, where
+from jaxtrials.app.reading import codes, layout, where
 from jaxtrials.app.reading.column import interpret
-from jaxtrials.app.reading.layout import About, Part
-from jaxtrials.app.reading.request import (
-    Options,
-    RawTable,
-    naming_sheet,
-    rules_for,
-    speak_of_idle_codes,
-    tidied,
-)
-from jaxtrials.data.cells import Cell, Notation, is_among, normalised, shown, spelling
+from jaxtrials.app.reading.layout import Metadata, Part
+from jaxtrials.app.reading.request import Options, RawTable, naming_sheet
+from jaxtrials.data.cells import Cell, is_among, normalised, shown, spelling
 from jaxtrials.data.columns import Provenance
 from jaxtrials.data.doubts import repeat_doubt, sentinel_doubt
 from jaxtrials.data.errors import warn
 from jaxtrials.data.labels import find_column
+from jaxtrials.data.numerals import Notation
 
 
 def assemble(
@@ -32,7 +26,7 @@ def assemble(
 ) -> pd.DataFrame:
     """Return the columns `returned`, or all, with one row for each patient."""
     tables = [_filled_down(table, options) for table in tables]
-    speak_of_idle_codes(tables, options)
+    codes.speak_of_idle_codes(tables, options)
     parts, late, repeats = [], list(conditions), ""
     for table in tables:
         own = [each for each in conditions if is_among(each.column, table.columns)]
@@ -95,7 +89,7 @@ def _interpreted(table: RawTable, options: Options, only: Iterable[str] | None =
     )
     frame.index = pd.Index(table.lines, name=table.unit)
     about = {
-        name: About(
+        name: Metadata(
             labels,
             exact=is_among(name, options.labels),
             factor=name in table.factors,
@@ -119,7 +113,7 @@ def _speak_of_sentinels(
     doubt = None
     if sentinel_doubt(name, values, part.rows, from_file=True):
         # A code that was recoded to, or that has a label in a category, is what it says.
-        settled = [v for v in rules_for(name, table, options).values() if type(v) is float]
+        settled = [v for v in codes.rules_for(name, table, options).values() if type(v) is float]
         if about.labels.keys() >= set(part.frame[name].dropna().tolist()):
             settled += about.labels
         values = np.where(np.isin(values, settled), np.nan, values)
@@ -143,7 +137,7 @@ def _repeated_ids(table: RawTable, part: Part, returned: Sequence[str] | None) -
 
 
 def _id_key(cell: Cell) -> str | None:
-    tidy = tidied(cell, {})
+    tidy = codes.tidied(cell, {})
     return None if tidy is None else shown(tidy).upper()
 
 

@@ -10,33 +10,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtrials.app.reading.request import (
-    Options,
-    RawTable,
-    Rules,
-    code_key,
-    rules_for,
-    skipping,
-    tidied,
-)
+from jaxtrials.app.reading import codes
+from jaxtrials.app.reading.request import Options, RawTable, skipping
 from jaxtrials.data.cells import (
     WORDS,
     Cell,
-    Notation,
-    Readings,
     answers,
     commonest,
-    evident_numbers,
     is_among,
     is_spreadsheet_error,
-    mostly_numbers,
     normalised,
-    readings,
     shown,
 )
-from jaxtrials.data.doubts import unit_of
-from jaxtrials.data.errors import InputError, as_missing, as_recoded, listing, option
+from jaxtrials.data.doubts import as_missing, as_recoded, unit_of
+from jaxtrials.data.errors import InputError, listing, option
 from jaxtrials.data.labels import Label
+from jaxtrials.data.numerals import Notation, Readings, evident_numbers, mostly_numbers, readings
 
 _means_missing = re.compile(
     r"missing|unknown|refused|no answer|n/a|(?:do not|don.t) know|"
@@ -76,7 +65,7 @@ def interpret(
 ) -> tuple[Any, dict[Any, Label]]:
     """Return a column's values and their value labels, or say in an error what is ambiguous."""
     is_id, as_labels = options.is_id(name), is_among(name, options.labels)
-    rules = rules_for(name, table, options)
+    rules = codes.rules_for(name, table, options)
     if not (is_id or as_labels or rules or table.value_labels.get(name)):
         numbers = evident_numbers(table.columns[name], options.decimal)
         if numbers is not None:
@@ -114,17 +103,16 @@ def _unlabelled(column: _Column, notation: Notation, options: Options) -> Any:
         return _labels(column, merge=True)
     if _are_identifiers(column.values):
         return _labels(column, merge=False)
-    return _integers_if_whole(
-        column.spread(_numbers(column, pairs, notation, options.decimal), float)
-    )
+    numbers = _numbers(column, pairs, notation, options.decimal)
+    return _integers_if_whole(column.spread(numbers, float))
 
 
-def _value_labels(column: _Column, rules: Rules) -> dict[Any, Label]:
+def _value_labels(column: _Column, rules: codes.Rules) -> dict[Any, Label]:
     """Return the file's labels by code, but for codes that were recoded and so mean another."""
     stored = {
         shown(code) if isinstance(code, str) else code: shown(text)
         for code, text in column.table.value_labels.get(column.name, {}).items()
-        if code_key(code) not in rules and shown(text)
+        if codes.key(code) not in rules and shown(text)
     }
     # Two hospitals of one name are still two.
     twice = {t for t, n in Counter(stored.values()).items() if n > 1 and normalised(t) not in WORDS}
@@ -143,9 +131,9 @@ def _integers_if_whole(numbers: np.ndarray) -> np.ndarray:
     return numbers.astype(np.int64) if whole else numbers
 
 
-def _distinct(name: str, table: RawTable, rules: Rules) -> _Column:
+def _distinct(name: str, table: RawTable, rules: codes.Rules) -> _Column:
     positions, cells = pd.factorize(np.array(table.columns[name], dtype=object))
-    tidy = [tidied(cell, rules) for cell in cells]
+    tidy = [codes.tidied(cell, rules) for cell in cells]
     present = np.array([value is not None for value in tidy])
     renumbered = np.where(present, np.cumsum(present) - 1, -1)
     return _Column(name, table, [v for v in tidy if v is not None], renumbered[positions])
@@ -156,11 +144,11 @@ def _spreadsheet_error(column: _Column, k: int) -> InputError:
         "#UNCALCULATED": "a formula saved without its value. Open and save the workbook in Excel",
         "#MERGED": "a cell merged with the one to its left. Unmerge them",
     }.get(str(column.values[k]), "a spreadsheet error. Correct the cell")
-    remedy = as_missing(column.name, shown(column.values[k]))
+    remedy = as_missing(column.name, column.values[k])
     return InputError(f"{column.has(k)}: {cause}, or count it as missing with {remedy}.")
 
 
-def _refuse_undeclared_missing(column: _Column, rules: Rules) -> None:
+def _refuse_undeclared_missing(column: _Column, rules: codes.Rules) -> None:
     """Refuse to average a code such as 999 that the file labels "Not measured"."""
     labels = column.table.value_labels[column.name]
     measured = any(value not in labels for value in column.values)
@@ -170,8 +158,8 @@ def _refuse_undeclared_missing(column: _Column, rules: Rules) -> None:
         if _means_missing(labels[value]) or (measured and _is_sentinel(shown(value))):
             raise InputError(
                 f"{column.has(k)}, which the file labels {labels[value]!r} but does not declare "
-                f"missing. Count it as missing with {as_missing(column.name, shown(value))}, keep "
-                f"the number with {as_recoded(column.name, shown(value), shown(value))}, or read "
+                f"missing. Count it as missing with {as_missing(column.name, value)}, keep "
+                f"the number with {as_recoded(column.name, value, shown(value))}, or read "
                 f"the labels with {option('labels', [column.name], column.name)}."
             )
 
@@ -193,10 +181,10 @@ def _refuse_mixture(column: _Column, pairs: Sequence[Readings]) -> None:
     name, value = column.name, column.values[k]
     also = f" (also {listing(repr(column.values[j]) for j in others)})" if others else ""
     unit = unit_of(value)
-    recoding = as_recoded(name, shown(unit), "*") if unit else as_recoded(name, shown(value))
+    recoding = as_recoded(name, unit, "*") if unit else as_recoded(name, value)
     raise InputError(
         f"{column.has(k)}{also}, among numbers. Give it a number with {recoding}, count it as "
-        f"missing with {as_missing(name, shown(value))}, leave the {column.table.unit} out with "
+        f"missing with {as_missing(name, value)}, leave the {column.table.unit} out with "
         f"{skipping(column.lines(k)[0])}, or read the column as labels with "
         f"{option('labels', [name], name)}."
     )
@@ -223,8 +211,8 @@ def _numbers(
             cause = "finite" if number else f"written with the decimal mark {mark!r}"
             raise InputError(
                 f"{column.has(k)}, which is not {cause}. Correct it, give it a "
-                f"number with {as_recoded(column.name, shown(column.values[k]))}, or count it as "
-                f"missing with {as_missing(column.name, shown(column.values[k]))}."
+                f"number with {as_recoded(column.name, column.values[k])}, or count it as "
+                f"missing with {as_missing(column.name, column.values[k])}."
             )
         numbers.append(number)
     return numbers

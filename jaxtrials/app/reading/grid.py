@@ -5,11 +5,13 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
-from jaxtrials.app.reading.request import Options, RawTable, require_size, skipping, tidied
-from jaxtrials.data.cells import Cell, is_among, is_number, normalised, readings, shown
+from jaxtrials.app.reading.codes import tidied
+from jaxtrials.app.reading.request import Options, RawTable, require_size, skipping
+from jaxtrials.data.cells import Cell, is_among, normalised, shown
 from jaxtrials.data.doubts import looks_like_id
 from jaxtrials.data.errors import InputError, listing, option
 from jaxtrials.data.labels import find_column
+from jaxtrials.data.numerals import is_number, readings
 
 # A line number and the cells on that line.
 Record = tuple[int, Sequence[Cell]]
@@ -215,7 +217,8 @@ def gather(
 
     `above` is the row over the header, where a header of two rows has its other names.
     """
-    needed = set(map(normalised, options.columns or ())) - set(map(normalised, header[1]))
+    wanted = (*(options.columns or ()), *options.if_present)
+    needed = set(map(normalised, wanted)) - set(map(normalised, header[1]))
     upper = {k: cell for k, cell in enumerate(above) if normalised(cell) in needed}
     names = column_names([shown(c) or upper.get(k, c) for k, c in enumerate(header[1])], options)
     chosen = select(names, options, f" on line {header[0]}", above)

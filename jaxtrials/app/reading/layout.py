@@ -20,7 +20,7 @@ _PATIENT = "patient id"
 
 
 @dataclasses.dataclass
-class About:
+class Metadata:
     """What is known of a column besides its values. See `Provenance`."""
 
     labels: dict[Any, Label]
@@ -35,7 +35,7 @@ class Part:
     """The interpreted columns of a file or of one sheet."""
 
     frame: pd.DataFrame
-    about: dict[str, About]
+    about: dict[str, Metadata]
     sheet: str | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
     left_out: set[str] = dataclasses.field(default_factory=set)  # Patients, by `where`.
@@ -151,7 +151,7 @@ def joined(parts: Sequence[Part], id: str) -> Part:
     notes = [note for part in parts for note in part.notes]
     notes.append(f"The sheets {sheets} were joined by {id}.")
     columns: dict[str, pd.Series] = {id: ids}
-    about: dict[str, About] = {}
+    about: dict[str, Metadata] = {}
     for part, frame in zip(parts, frames, strict=True):
         if len(absent := ids[~ids.index.isin(frame.index)]):
             notes.append(

@@ -11,17 +11,7 @@ from xml.etree import ElementTree
 
 import python_calamine as calamine
 
-from jaxtrials.app.reading import xlsx
-from jaxtrials.app.reading.grid import (
-    SAMPLE_ROWS,
-    Record,
-    find_header,
-    gather,
-    has_columns,
-    is_blank,
-    squeezed,
-    stem,
-)
+from jaxtrials.app.reading import grid, xlsx
 from jaxtrials.app.reading.request import Options, RawTable, naming_sheet, require_size
 from jaxtrials.data.cells import Cell, as_cell, is_among, normalised, shown
 from jaxtrials.data.doubts import looks_like_id
@@ -37,7 +27,7 @@ class Sheet:
 
     name: str
     rows: list[list[Cell]]
-    sample: list[Record]
+    sample: list[grid.Record]
     merged: Sequence[tuple[tuple[int, int], tuple[int, int]]]  # corners, counted from 0
     remarks: dict[int, str]  # on how the cells of a column were read, by its position
 
@@ -48,7 +38,7 @@ class Sheet:
                 if any(options.is_id(shown(cell)) for cell in cells):
                     return line, list(map(shown, cells))
         with contextlib.suppress(InputError):
-            line, cells = self.sample[find_header(self.sample, options)]
+            line, cells = self.sample[grid.find_header(self.sample, options)]
             return line, list(map(shown, cells))
         return 0, []
 
@@ -70,7 +60,7 @@ def _choose(sheets: list[Sheet], options: Options) -> list[Share]:
     matching = [
         sheet
         for sheet in (filled if options.columns else tables)
-        if any(has_columns(row, options) for _, row in sheet.sample)
+        if any(grid.has_columns(row, options) for _, row in sheet.sample)
     ]
     candidates = matching or tables or filled
     if len(candidates) == 1:
@@ -118,8 +108,8 @@ def _local(wanted: str, sheet: Sheet, names: list[str], options: Options) -> str
     known = set(map(normalised, names))
     if normalised(wanted) in known:
         return wanted
-    column, suffix = stem(wanted, names) or (None, "")
-    if column and squeezed(suffix) == squeezed(sheet.name):
+    column, suffix = grid.stem(wanted, names) or (None, "")
+    if column and grid.squeezed(suffix) == grid.squeezed(sheet.name):
         return column
     return wanted if column and options.visit and normalised(options.visit) in known else None
 
@@ -178,7 +168,7 @@ def read_workbook(content: bytes, options: Options) -> list[RawTable]:
 
 
 def _table(sheet: Sheet, options: Options) -> RawTable:
-    position = find_header(sheet.sample, options)
+    position = grid.find_header(sheet.sample, options)
     line, names = sheet.sample[position]
     spread = []
     for (top, left), (bottom, right) in sheet.merged:
@@ -189,7 +179,7 @@ def _table(sheet: Sheet, options: Options) -> RawTable:
                 spread.append((top + 1, shown(names[left])))
     body = enumerate(sheet.rows[line:], line + 1)
     above = sheet.sample[position - 1][1] if position else ()
-    table = gather((line, names), above, body, len(sheet.rows) - line, options, None)
+    table = grid.gather((line, names), above, body, len(sheet.rows) - line, options, None)
     needed = {normalised(name) for name in table.columns}
     if places := [f"{name!r} on line {k}" for k, name in spread if normalised(name) in needed]:
         warn(f"Merged cells give their value to each row that they span: {listing(places)}.")
@@ -254,6 +244,6 @@ def _load(
         (line, row)
         for line, row in enumerate(rows, 1)
         if line >= (options.header_line or 1) and line not in options.skip_lines
-        if not is_blank(row)
+        if not grid.is_blank(row)
     )
-    return Sheet(name, rows, list(itertools.islice(filled, SAMPLE_ROWS)), merged, remarks)
+    return Sheet(name, rows, list(itertools.islice(filled, grid.SAMPLE_ROWS)), merged, remarks)

@@ -8,14 +8,8 @@ from typing import Any, ClassVar
 
 from jaxtrials.data.arguments import whole
 from jaxtrials.data.errors import InputError
-from jaxtrials.design.randomisation import cells, storage
+from jaxtrials.design.randomisation import cells, recovery, storage
 from jaxtrials.design.randomisation.minimisation import Minimisation
-from jaxtrials.design.randomisation.recovery import (
-    Recovered,
-    UnverifiedError,
-    cell_changes,
-    explaining,
-)
 from jaxtrials.design.randomisation.rule import Allocator, Scheme, require_scheme, seed_text
 from jaxtrials.design.randomisation.schemes import PermutedBlocks
 from jaxtrials.design.randomisation.sheets import Sheet, on_lines
@@ -114,7 +108,7 @@ def read_list(path: str | os.PathLike[str]) -> RandomisationList:
     4
     """
     path = Path(path)
-    with explaining(path, "list", recover_list):
+    with recovery.explaining(path, "list", recover_list):
         return list_of(path, *storage.read(path))
 
 
@@ -135,7 +129,7 @@ def list_of(path: Path, rows: storage.Rows, scheme: Scheme, seed: str) -> Random
     return result
 
 
-def recover_list(sheet: Sheet, originals: Sequence[str]) -> Recovered:
+def recover_list(sheet: Sheet, originals: Sequence[str]) -> recovery.Recovered:
     """Match a saved list, row for row, with the one that its scheme and seed give."""
     scheme, text = sheet.scheme(originals)
     found = sheet.usual("seed")
@@ -157,8 +151,8 @@ def recover_list(sheet: Sheet, originals: Sequence[str]) -> Recovered:
         header, *rows = randomisation_list(scheme, n=n, seed=seed)._stored()
         try:
             order = _places(sheet, rows, scheme, n)
-            changes = cell_changes(sheet, [rows[place] for place in order])
-        except UnverifiedError as error:
+            changes = recovery.cell_changes(sheet, [rows[place] for place in order])
+        except recovery.UnverifiedError as error:
             failures.append(error)
             # A wrong seed changes about half the arms, so a few changes are edits.
             if len(rows) >= _CONCLUSIVE_ROWS and error.proved > 0.9 * len(rows):
@@ -166,7 +160,7 @@ def recover_list(sheet: Sheet, originals: Sequence[str]) -> Recovered:
             continue
         if seed in trusted or len(rows) >= _CONCLUSIVE_ROWS:
             changes = sheet.changes + ["rows sorted"] * (order != sorted(order)) + changes
-            return Recovered([header, *rows], scheme, seed, changes)
+            return recovery.Recovered([header, *rows], scheme, seed, changes)
         if not cells.irrecoverable(found):
             raise storage.edited(
                 sheet.path,

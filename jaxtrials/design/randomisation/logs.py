@@ -11,8 +11,10 @@ from jaxtrials.data.cells import normalised
 from jaxtrials.data.errors import InputError
 from jaxtrials.design.randomisation import logged_rule, recovery, storage
 from jaxtrials.design.randomisation.labels import label, position_of
+from jaxtrials.design.randomisation.logged_rule import LoggedRule, has_share, scheme_for, x_text
 from jaxtrials.design.randomisation.minimisation import by_factor
 from jaxtrials.design.randomisation.rule import Allocator, Scheme, require_scheme, seed_text
+from jaxtrials.design.randomisation.storage import LOG_AFTER, LOG_BEFORE, LOG_STORED, checksum
 from jaxtrials.engine.results.base import Result
 from jaxtrials.engine.results.display import Block, Table
 
@@ -43,9 +45,7 @@ class Assignment(Result):
 
     def table(self) -> Table:
         own = self._by_rule() | self.levels
-        return Table(
-            (*storage.LOG_BEFORE, *own, "arm"), [(self.number, self.id, *own.values(), self.arm)]
-        )
+        return Table((*LOG_BEFORE, *own, "arm"), [(self.number, self.id, *own.values(), self.arm)])
 
     def blocks(self) -> list[Block]:
         said = f"Patient {self.id} is allocated to {self.arm}."
@@ -53,11 +53,8 @@ class Assignment(Result):
             return [said, self.table()]
         # The table's four digits could put x on the wrong side of an edge.
         table = self.table()
-        row = [
-            logged_rule.x_text(self.x) if isinstance(cell, float) else cell
-            for cell in table.rows[0]
-        ]
-        said += f" Their x, {logged_rule.x_text(self.x)}, {_BECAUSE[self.basis]}."
+        row = [x_text(self.x) if isinstance(cell, float) else cell for cell in table.rows[0]]
+        said += f" Their x, {x_text(self.x)}, {_BECAUSE[self.basis]}."
         return [said, table._replace(rows=[row])]
 
     def _by_rule(self) -> dict[str, Any]:
@@ -72,7 +69,7 @@ class RandomisationLog(Result):
     seed: str
     columns: tuple[str, ...]
     rows: tuple[tuple[Any, ...], ...]
-    rule: logged_rule.LoggedRule | None = None
+    rule: LoggedRule | None = None
 
     @property
     def allocation(self) -> Allocation | None:
@@ -145,10 +142,10 @@ def randomise_patient(
     path, patient = Path(path).resolve(), label("id", id)
     if scheme is not None:
         require_scheme(scheme)
-    rule = None if allocation is None else logged_rule.LoggedRule.of(allocation)
+    rule = None if allocation is None else LoggedRule.of(allocation)
     if start:
         if allocation is not None:
-            scheme = logged_rule.scheme_for(allocation, scheme)
+            scheme = scheme_for(allocation, scheme)
         if scheme is None:
             raise InputError(
                 "A new log needs a scheme, or a rule on x. Give one with the first patient."
@@ -173,7 +170,7 @@ def randomise_patient(
         with recovery.explaining(path, "log", recovery.recover_log):
             rows, recorded, recorded_seed = storage.read(path)
             allocator = _replay(path, rows, recorded, recorded_seed)
-        record = rows[1][-len(storage.LOG_STORED) : -2]
+        record = rows[1][-len(LOG_STORED) : -2]
         if scheme is not None and scheme != recorded:
             raise InputError(
                 f"The scheme differs from the log's, which is {record[0]}. A scheme "
@@ -182,9 +179,7 @@ def randomise_patient(
         if seed is not None and seed_text(seed) != recorded_seed:
             raise InputError("The seed differs from the log's. Leave it out to use the log's.")
         kept = _rule_of(rows)
-        if allocation is not None and (
-            rule != kept or not logged_rule.has_share(recorded, allocation)
-        ):
+        if allocation is not None and (rule != kept or not has_share(recorded, allocation)):
             own = f"is {kept.allocation(recorded).describe()}" if kept else "has none"
             raise InputError(
                 f"The rule on x differs from the log's, which {own}. A rule cannot change during "
@@ -216,13 +211,13 @@ def read_log(path: str | os.PathLike[str]) -> RandomisationLog:
 def log_of(path: Path, rows: storage.Rows, scheme: Scheme, seed: str) -> RandomisationLog:
     """Return the log that these rows of a file make, after the same checks as `read_log`."""
     _replay(path, rows, scheme, seed)
-    columns, *patients = (row[: -len(storage.LOG_STORED)] for row in rows)
+    columns, *patients = (row[: -len(LOG_STORED)] for row in rows)
     rule = _rule_of(rows)
     typed = ((int(n), id, float(x) if rule else x, *rest) for n, id, x, *rest in patients)
     return RandomisationLog(scheme, seed, tuple(columns), tuple(typed), rule)
 
 
-def _rule_of(rows: storage.Rows) -> logged_rule.LoggedRule | None:
+def _rule_of(rows: storage.Rows) -> LoggedRule | None:
     return storage.parse_rule(dict(zip(rows[0], rows[1], strict=True))["scheme"])
 
 
@@ -247,7 +242,7 @@ def _append(
         if x is None:
             raise InputError("This log allocates by a rule on x. Give the patient's x (--x).")
         x = rule.recorded(x, scheme)
-        by_rule = [logged_rule.x_text(x), basis := rule.basis(x)]
+        by_rule = [x_text(x), basis := rule.basis(x)]
     elif x is not None:
         raise InputError(
             "This log has no rule on x, so x would be ignored. Leave it out, or start a log "
@@ -260,11 +255,11 @@ def _append(
     number, now = len(rows), datetime.datetime.now(datetime.UTC)
     time = f"{now:%Y-%m-%dT%H:%M:%SZ}"
     cells = [str(number), patient, *by_rule, *named.values(), arm, time, *record]
-    check = storage.checksum(rows[-1][-2], *cells)
+    check = checksum(rows[-1][-2], *cells)
     if number > 1:
         rows[-1][-1] = ""
     # Only the last row is sealed, which is how the loss of rows from the end shows.
-    rows.append([*cells, check, storage.checksum(check, "seal")])
+    rows.append([*cells, check, checksum(check, "seal")])
     return Assignment(patient, arm, number, named, x, basis)
 
 
@@ -274,18 +269,18 @@ def _replay(path: Path, rows: storage.Rows, scheme: Scheme, seed: str) -> Alloca
         raise storage.edited(path, "its columns have changed")
     allocator = Allocator(scheme, seed)
     for line, row in enumerate(rows[1:], 2):
-        if len(row) != len(rows[0]) or row[-2] != storage.checksum(rows[line - 2][-2], *row[:-2]):
+        if len(row) != len(rows[0]) or row[-2] != checksum(rows[line - 2][-2], *row[:-2]):
             raise storage.edited(path, f"line {line} has changed, or one before it is missing")
-        own, basis = row[len(storage.LOG_BEFORE) : -len(storage.LOG_AFTER)], None
+        own, basis = row[len(LOG_BEFORE) : -len(LOG_AFTER)], None
         if rule is not None:
             x, basis, *own = own
             if basis != rule.basis(float(x)):
                 raise storage.edited(path, f"the basis on line {line} is not what the rule gives")
         given = zip(scheme._factors, own, strict=True)
         codes = [position_of(name, level, choices) for (name, choices), level in given]
-        if _arm(scheme, allocator, codes, basis) != row[-len(storage.LOG_AFTER)]:
+        if _arm(scheme, allocator, codes, basis) != row[-len(LOG_AFTER)]:
             raise storage.edited(path, f"the arm on line {line} is not what the seed gives")
-    if rows[-1][-1] != storage.checksum(rows[-1][-2], "seal") or any(row[-1] for row in rows[1:-1]):
+    if rows[-1][-1] != checksum(rows[-1][-2], "seal") or any(row[-1] for row in rows[1:-1]):
         raise storage.edited(path, "its last patients are missing, or its seal has changed")
     return allocator
 
@@ -296,7 +291,7 @@ def _refuse_repeat(rows: storage.Rows, patient: str) -> None:
         if _identity(row[1]) == wanted:
             raise InputError(
                 f"Patient {row[1]} is already in the log as number {row[0]}, allocated to "
-                f"{row[-len(storage.LOG_AFTER)]}. Nobody is randomised twice: check the id."
+                f"{row[-len(LOG_AFTER)]}. Nobody is randomised twice: check the id."
             )
 
 
