@@ -131,7 +131,7 @@ def book(tmp_path):
             for row in rows:
                 sheet.append(row)
         for row, code in enumerate(formats, 2):
-            sheet.cell(row, 2).notation = code
+            sheet.cell(row, 2).number_format = code
         workbook.save(tmp_path / "book.xlsx")
         return tmp_path / "book.xlsx"
 

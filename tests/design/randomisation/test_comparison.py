@@ -7,7 +7,14 @@ import pytest
 from scipy import stats
 
 from jaxtrials import InputError
-from jaxtrials.design import BiasedCoin, Minimisation, PermutedBlocks, Simple, Urn, compare_schemes
+from jaxtrials.design import (
+    BiasedCoin,
+    Minimisation,
+    PermutedBlocks,
+    Simple,
+    Urn,
+    compare_schemes,
+)
 from jaxtrials.design.randomisation import comparison, replay
 from jaxtrials.design.randomisation.rule import Allocator
 from jaxtrials.design.sample_size import power
