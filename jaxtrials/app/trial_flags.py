@@ -4,15 +4,13 @@ import dataclasses
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
 from jaxtrials.app.file_flags import FileFlags
+from jaxtrials.app.flags import panel
 from jaxtrials.app.rule_flags import RuleFlags
 from jaxtrials.data.columns import Columns
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.formula import Formula
 from jaxtrials.data.labels import has_label
-from jaxtrials.data.names import find_column
 from jaxtrials.data.trial import Trial
 
 if TYPE_CHECKING:
@@ -32,10 +30,7 @@ _COLUMNS = (
 )
 _EARLIER = "(earlier)"
 _SHARED_WITH_EARLIER = ("encoding", "delimiter", "decimal", "missing", "recode", "labels")
-
-
-def _column(text: str, metavar: str = "COLUMN") -> Any:
-    return typer.Option(help=text, metavar=metavar, rich_help_panel="Columns", show_default=False)
+_column = panel("Columns", metavar="COLUMN", show_default=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,25 +40,28 @@ class TrialFlags(RuleFlags):
     x: Annotated[str, _column("The baseline measurement on which patients are allocated.")]
     y: Annotated[str, _column("The outcome; for survival, the time.")]
     arm: Annotated[str | None, _column("The recorded arm.")] = None
-    standard: Annotated[str | None, _column("The standard arm's label or code.", "LABEL")] = None
-    new: Annotated[str | None, _column("The new arm's label.", "LABEL")] = None
+    standard: Annotated[
+        str | None, _column("The standard arm's label or code.", metavar="LABEL")
+    ] = None
+    new: Annotated[str | None, _column("The new arm's label.", metavar="LABEL")] = None
     positive: Annotated[
-        list[str] | None, _column("A label of y that is an event. Repeatable.", "LABEL")
+        list[str] | None, _column("A label of y that is an event. Repeatable.", metavar="LABEL")
     ] = None
     auxiliary: Annotated[str | None, _column("A second baseline measurement.")] = None
     exposure: Annotated[str | None, _column("Time at risk, for counts.")] = None
     event: Annotated[str | None, _column("1 for an event, 0 for censoring.")] = None
-    covariates: Annotated[str | None, _column("Such as 'age + C(site)'.", "FORMULA")] = None
+    covariates: Annotated[str | None, _column("Such as 'age + C(site)'.", metavar="FORMULA")] = None
     weights: Annotated[str | None, _column("How many patients a row stands for.")] = None
     cluster: Annotated[str | None, _column("Groups of dependent patients.")] = None
     sampling_weights: Annotated[str | None, _column("1 / the chance of being included.")] = None
     received: Annotated[str | None, _column("The treatment taken, if not the rule's.")] = None
     incomplete: Annotated[
-        str | None, _column("drop (default) patients with no outcome, or weight the rest.", "HOW")
+        str | None,
+        _column("drop (default) patients with no outcome, or weight the rest.", metavar="HOW"),
     ] = None
     earlier: Annotated[
         Path | None,
-        _column("An earlier cohort on the standard treatment, with like columns.", "FILE"),
+        _column("An earlier cohort on the standard treatment, with like columns.", metavar="FILE"),
     ] = None
 
     def keywords(self) -> dict[str, Any]:
@@ -85,7 +83,7 @@ class TrialFlags(RuleFlags):
             frame, keywords["earlier"] = self._with_earlier(frame, file, self.earlier), _EARLIER
         return Trial.from_frame(frame, **keywords)
 
-    def _columns(self, *without: str | None) -> list[str]:
+    def _columns(self, *without: str) -> list[str]:
         columns = [column for name in _COLUMNS if (column := getattr(self, name)) is not None]
         columns += Formula(self.covariates).columns if self.covariates else []
         return [column for column in dict.fromkeys(columns) if column not in without]
@@ -94,18 +92,15 @@ class TrialFlags(RuleFlags):
         """Append the cohort, whose file is read by the same flags but for those of layout."""
         import pandas as pd
 
-        wanted, arms = self._columns(self.arm, self.received), (self.arm, self.received)
+        arms = [name for name in (self.arm, self.received) if name]
         own = FileFlags(path, **{name: getattr(file, name) for name in _SHARED_WITH_EARLIER})
         try:
-            cohort = own.read(wanted)
-            for name in filter(None, arms):
-                self._require_standard(own, name)
+            cohort = own.read(self._columns(*arms), *arms)
+            for column in cohort.columns.intersection(arms):
+                self._require_standard(cohort, column)
         except InputError as error:
             raise InputError(f"--earlier {path.name}: {error}") from error
-        cohort = cohort.rename(
-            columns={find_column(c, cohort): find_column(c, frame) for c in wanted}
-        )
-        for column in (find_column(name, frame) for name in filter(None, arms)):
+        for column in arms:
             # The trial's own spelling of the standard arm keeps the column's type.
             usual = frame[column][self._is_standard(frame, column) & frame[column].notna()]
             cohort[column] = usual.iloc[0] if len(usual) else self.standard or 0
@@ -119,15 +114,8 @@ class TrialFlags(RuleFlags):
         label = self.new if by_new else self.standard or 0
         return has_label(Columns(frame).labels(column, [label]), label) != by_new
 
-    def _require_standard(self, cohort: FileFlags, name: str) -> None:
+    def _require_standard(self, frame: "pd.DataFrame", column: str) -> None:
         """Refuse a cohort that records another treatment. It need not record any."""
-        try:
-            frame = cohort.read([name])
-        except InputError as error:
-            if str(error).startswith("There is no column"):
-                return
-            raise
-        column = find_column(name, frame)
         if count := int((~self._is_standard(frame, column) & frame[column].notna()).sum()):
             raise InputError(
                 f"column {column!r} does not give the standard treatment in {count} of its rows. "

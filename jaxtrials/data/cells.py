@@ -1,5 +1,6 @@
 """What one typed value means. Files, frames and arrays all go by these rules."""
 
+import codecs
 import decimal
 import re
 import unicodedata
@@ -15,6 +16,14 @@ _INVISIBLE = dict.fromkeys(map(ord, "\x00\x1a\u00ad\u200b\u200e\u200f\u2060\ufef
 # "None" is absent on purpose: it is a grade of severity. ".a" is SAS's and Stata's.
 means_missing = re.compile(r"|na|n/a|nan|null|#n/a|#null!|<na>|\.[a-z_]?", re.IGNORECASE).fullmatch
 is_spreadsheet_error = re.compile(r"#(?:[A-Z/0]+[!?]|#+|MERGED|UNCALCULATED)|Err:\d+").fullmatch
+
+
+def marked_encoding(content: bytes) -> str | None:
+    """Return "utf-32" or "utf-16" for a text that begins with the byte-order mark of one."""
+    # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    return "utf-16" if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else None
 
 
 def as_cell(value: object) -> Cell:
@@ -37,6 +46,16 @@ def shown(cell: Cell) -> str:
     if not isinstance(cell, str):
         return repr(cell).removesuffix(".0")
     return " ".join(unicodedata.normalize("NFC", cell).translate(_INVISIBLE).split())
+
+
+def normalised(text: object) -> str:
+    """Return text without its letter case and stray spaces."""
+    return " ".join(unicodedata.normalize("NFC", str(text)).split()).casefold()
+
+
+def is_among(name: object, names: Iterable[object]) -> bool:
+    """Say whether a name is one of these, but for letter case and stray spaces."""
+    return normalised(name) in map(normalised, names)
 
 
 def spelling(text: str) -> str:

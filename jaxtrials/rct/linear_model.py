@@ -1,7 +1,7 @@
 """Least squares on the arm and the covariates."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxtrials.engine.model import Weights
 from jaxtrials.engine.numerics.layout import Params
 from jaxtrials.engine.numerics.scaling import mean, quotient, variance
 from jaxtrials.engine.results.display import number
+from jaxtrials.engine.results.fit import Fit
 from jaxtrials.rct.adjusted_model import (
     AdjustedModel,
     Data,
@@ -24,11 +25,7 @@ from jaxtrials.rct.adjusted_model import (
     natural,
     standardised_means,
 )
-from jaxtrials.rct.linear_diagnostics import f_tail
 from jaxtrials.regression.glm import Linear
-
-if TYPE_CHECKING:
-    from jaxtrials.engine.results.fit import Fit
 
 _SE_RATIO = 1.1
 _PATIENTS_PER_COEFFICIENT = 10
@@ -102,7 +99,7 @@ class LinearRegression(AdjustedModel):
         )
         return [*super().assumptions(trial), errors]
 
-    def checks(self, fit: "Fit") -> Iterator[Check]:
+    def checks(self, fit: Fit) -> Iterator[Check]:
         if fit.statistics["r_squared"] > 1 - 1e-14:
             # The engine's own check is relative to the effect, which may be rounding error too.
             if fit.se > 1e-12 * abs(fit.effect):
@@ -123,7 +120,14 @@ class LinearRegression(AdjustedModel):
             )
 
 
-def _unequal_variances(fit: "Fit") -> Check:
+def f_tail(statistic: float, df: float, df_residual: float) -> float:
+    """Return the upper tail area of an F statistic."""
+    from scipy.special import fdtrc
+
+    return float(fdtrc(df, df_residual, statistic))
+
+
+def _unequal_variances(fit: Fit) -> Check:
     """Unequal variances mislead the pooled standard error only where the arms are unequal too."""
     sizes = np.array([fit.n_standard, fit.n_new], float)
     sds = np.array([fit.statistics[f"residual_sd_{arm}"] for arm in ("standard", "new")])

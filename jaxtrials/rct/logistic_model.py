@@ -1,9 +1,8 @@
 """Logistic regression on the arm and the covariates."""
 
 import dataclasses
-import re
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -21,23 +20,24 @@ from jaxtrials.engine.model import Weights
 from jaxtrials.engine.numerics.layout import Params
 from jaxtrials.engine.numerics.scaling import mean
 from jaxtrials.engine.results.display import number
+from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.status import Status
 from jaxtrials.rct.adjusted_model import (
     AdjustedModel,
     Data,
+    Support,
     covariate_names,
     covariate_terms,
     covariates_of,
     design_of,
     examine,
+    find_levels,
     natural,
+    null_space,
+    separate,
     standardised_means,
 )
-from jaxtrials.rct.separation import Support, find_levels, null_space, separate
 from jaxtrials.regression.glm import Logistic
-
-if TYPE_CHECKING:
-    from jaxtrials.engine.results.fit import Fit
 
 _EVENTS_PER_COEFFICIENT = 5
 _USE_PROPORTIONS = "Compare the risks with jt.rct.proportions (--analysis proportions)."
@@ -140,7 +140,7 @@ class LogisticRegression(AdjustedModel):
             f"If that fails: {_USE_PROPORTIONS}"
         )
 
-    def checks(self, fit: "Fit") -> Iterator[Check]:
+    def checks(self, fit: Fit) -> Iterator[Check]:
         trial = fit.trial
         if separated := float(fit.statistics["n_separated"]):
             yield Check(
@@ -175,7 +175,7 @@ def _levels(model: LogisticRegression, trial: Trial) -> str:
     assert data.members is not None
     columns, terms = covariate_names(trial), list(dict.fromkeys(covariate_terms(trial)))
     names = [
-        *(_above(name, least) for name, least in zip(columns, data.levels.least, strict=True)),
+        *(_above(name, low, trial) for name, low in zip(columns, data.levels.least, strict=True)),
         *(_below(term, top, trial) for term, top in zip(terms, data.levels.greatest, strict=True)),
     ]
     counts = data.weights[:, None] * data.members
@@ -187,11 +187,9 @@ def _levels(model: LogisticRegression, trial: Trial) -> str:
     return listing(described, 20)
 
 
-def _above(column: str, least: float) -> str:
-    level = re.fullmatch(r"(?:C\((.+)\)|(.+))\[T\.(.*)\]", column)
-    if level is None or column.count("[T.") > 1:
-        return f"{column} > {least:g}"
-    return f"{level[1] or level[2]} = {level[3]}"
+def _above(column: str, least: float, trial: Trial) -> str:
+    formula: Formula | None = trial.source.formula
+    return (formula.indicators if formula else {}).get(column, f"{column} > {least:g}")
 
 
 def _below(term: str, greatest: float, trial: Trial) -> str:

@@ -1,22 +1,21 @@
 """From the cells of a file to the frame: fill down, choose rows, interpret, pair and join."""
 
-import contextlib
 import dataclasses
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from jaxtrials.app.reading import codes, layout, where
 from jaxtrials.app.reading.column import interpret
-from jaxtrials.app.reading.layout import About, Part
-from jaxtrials.app.reading.request import Options, RawTable
-from jaxtrials.data.cells import Cell, shown, spelling
+from jaxtrials.app.reading.layout import Metadata, Part
+from jaxtrials.app.reading.request import Options, RawTable, naming_sheet
+from jaxtrials.data.cells import Cell, is_among, normalised, shown, spelling
+from jaxtrials.data.columns import Provenance
 from jaxtrials.data.doubts import repeat_doubt, sentinel_doubt
-from jaxtrials.data.errors import InputError, warn
-from jaxtrials.data.names import find_column, normalised
-from jaxtrials.data.numerals import Habit
-from jaxtrials.data.provenance import Provenance
+from jaxtrials.data.errors import warn
+from jaxtrials.data.labels import find_column
+from jaxtrials.data.numerals import Notation
 
 
 def assemble(
@@ -30,15 +29,17 @@ def assemble(
     codes.speak_of_idle_codes(tables, options)
     parts, late, repeats = [], list(conditions), ""
     for table in tables:
-        own = [each for each in conditions if _has(table, each.column)]
+        own = [each for each in conditions if is_among(each.column, table.columns)]
         late = [each for each in late if each not in own]
-        with _naming(table.sheet):
+        with naming_sheet(table.sheet):
             kept, notes, left_out = _chosen_rows(table, options, own)
             part = dataclasses.replace(_interpreted(kept, options), notes=notes, left_out=left_out)
             if options.id is None:
                 repeats = _repeated_ids(kept, part, returned)
             parts.append(_by_patient(part, table, options, returned, conditions))
-    whole = parts[0] if len(parts) == 1 else layout.joined(parts, _id_in(parts[0], options))
+    whole = parts[0]
+    if len(parts) > 1:
+        whole = layout.joined(parts, next(filter(options.is_id, whole.frame.columns)))
     if late:
         columns = {each.column: whole.labelled(each.column) for each in late}
         keep, note = where.chosen(late, columns, whole.rows)
@@ -49,28 +50,10 @@ def assemble(
     return whole.frame
 
 
-@contextlib.contextmanager
-def _naming(sheet: str | None) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        if sheet is None:
-            raise
-        raise InputError(f"On sheet {sheet!r}: {error}") from None
-
-
-def _has(table: RawTable, name: str) -> bool:
-    return normalised(name) in map(normalised, table.columns)
-
-
-def _id_in(part: Part, options: Options) -> str:
-    return next(filter(options.is_id, part.frame.columns))
-
-
 def _filled_down(table: RawTable, options: Options) -> RawTable:
     columns = dict(table.columns)
     for name, cells in table.columns.items():
-        if normalised(name) in map(normalised, options.fill_down):
+        if is_among(name, options.fill_down):
             series = pd.Series([cell if shown(cell) else None for cell in cells], dtype=object)
             last = np.maximum.accumulate(np.where(series.notna(), series.index, 0))
             columns[name] = [cells[k] for k in last]
@@ -99,16 +82,16 @@ def _chosen_rows(
 
 
 def _interpreted(table: RawTable, options: Options, only: Iterable[str] | None = None) -> Part:
-    habit = Habit.of(table.sample, table.delimiter)
-    read = {name: interpret(name, table, habit, options) for name in only or table.columns}
+    notation = Notation.of(table.sample, table.delimiter)
+    read = {name: interpret(name, table, notation, options) for name in only or table.columns}
     frame = pd.DataFrame(
         {name: values for name, (values, _) in read.items()}, pd.RangeIndex(len(table.lines))
     )
     frame.index = pd.Index(table.lines, name=table.unit)
     about = {
-        name: About(
+        name: Metadata(
             labels,
-            exact=normalised(name) in map(normalised, options.labels),
+            exact=is_among(name, options.labels),
             factor=name in table.factors,
             precision=table.precisions.get(name),
         )
@@ -135,9 +118,9 @@ def _speak_of_sentinels(
             settled += about.labels
         values = np.where(np.isin(values, settled), np.nan, values)
         doubt = sentinel_doubt(name, values, lambda mask: part.rows(mask) + where, from_file=True)
-        about.doubt = doubt or ""
+        about.doubt = doubt.finding if doubt else ""
     if doubt and (among is None or not sentinel_doubt(name, values[~among], str, from_file=True)):
-        warn(doubt)
+        warn(str(doubt))
 
 
 def _repeated_ids(table: RawTable, part: Part, returned: Sequence[str] | None) -> str:
@@ -148,8 +131,8 @@ def _repeated_ids(table: RawTable, part: Part, returned: Sequence[str] | None) -
             keys = {cell: _id_key(cell) for cell in set(cells)}
             ids = [keys[cell] for cell in cells]
             if doubt := repeat_doubt(name, ids, part.rows, columns=table.names):
-                warn(doubt)
-                return doubt
+                warn(str(doubt))
+                return doubt.finding
     return ""
 
 
@@ -165,12 +148,12 @@ def _by_patient(
     returned: Sequence[str] | None,
     conditions: Sequence[where.Condition],
 ) -> Part:
-    visit = options.visit if options.visit and _has(table, options.visit) else None
+    visit = options.visit if options.visit and is_among(options.visit, table.columns) else None
     if options.id is not None:
         layout.require_one_row_each(part, options.id, visit)
     if returned is None:
         return layout.paired(part, str(options.id), visit, None) if visit else part
-    needed = [*returned, *(c.column for c in conditions if not _has(table, c.column))]
+    needed = [*returned, *(c.column for c in conditions if not is_among(c.column, table.columns))]
     local = table.local_names or {name: name for name in needed}
     names = {name: local[name] for name in needed if name in local}
     if visit:

@@ -5,9 +5,9 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 
 from jaxtrials.app.reading.request import Options, RawTable
-from jaxtrials.data.cells import Cell, means_missing, shown
-from jaxtrials.data.errors import InputError, listing, warn
-from jaxtrials.data.names import find_column, normalised, option
+from jaxtrials.data.cells import Cell, means_missing, normalised, shown
+from jaxtrials.data.errors import InputError, listing, option, warn
+from jaxtrials.data.labels import find_column
 from jaxtrials.data.numerals import is_number, is_plain
 
 # What to put in place of a cell, by the cell's `key`. None is missing.
@@ -123,15 +123,3 @@ def tidied(cell: Cell, rules: Rules) -> Cell | None:
         return cell
     text = shown(cell)
     return None if means_missing(text) else text
-
-
-def as_missing(name: str, cell: Cell) -> str:
-    """Spell the option that makes this cell of this column missing."""
-    code = f"{name}:{shown(cell)}"
-    return option("missing", [code], code)
-
-
-def as_recoded(name: str, cell: Cell, new: str = "VALUE") -> str:
-    """Spell the option that gives this cell of this column another value."""
-    code = f"{name}:{shown(cell)}"
-    return option("recode", {code: new}, f"{code}={new}")

@@ -12,12 +12,20 @@ import pandas as pd
 
 from jaxtrials.app.reading import codes
 from jaxtrials.app.reading.request import Options, RawTable, skipping
-from jaxtrials.data.cells import WORDS, Cell, answers, commonest, is_spreadsheet_error, shown
-from jaxtrials.data.doubts import unit_of
-from jaxtrials.data.errors import InputError, listing
+from jaxtrials.data.cells import (
+    WORDS,
+    Cell,
+    answers,
+    commonest,
+    is_among,
+    is_spreadsheet_error,
+    normalised,
+    shown,
+)
+from jaxtrials.data.doubts import as_missing, as_recoded, unit_of
+from jaxtrials.data.errors import InputError, listing, option
 from jaxtrials.data.labels import Label
-from jaxtrials.data.names import normalised, option
-from jaxtrials.data.numerals import Habit, Readings, evident_numbers, mostly_numbers, readings
+from jaxtrials.data.numerals import Notation, Readings, evident_numbers, mostly_numbers, readings
 
 _means_missing = re.compile(
     r"missing|unknown|refused|no answer|n/a|(?:do not|don.t) know|"
@@ -53,10 +61,10 @@ class _Column:
 
 
 def interpret(
-    name: str, table: RawTable, habit: Habit, options: Options
+    name: str, table: RawTable, notation: Notation, options: Options
 ) -> tuple[Any, dict[Any, Label]]:
     """Return a column's values and their value labels, or say in an error what is ambiguous."""
-    is_id, as_labels = options.is_id(name), normalised(name) in map(normalised, options.labels)
+    is_id, as_labels = options.is_id(name), is_among(name, options.labels)
     rules = codes.rules_for(name, table, options)
     if not (is_id or as_labels or rules or table.value_labels.get(name)):
         numbers = evident_numbers(table.columns[name], options.decimal)
@@ -83,10 +91,10 @@ def interpret(
         _refuse_undeclared_missing(column, rules)
     if any(isinstance(code, str) for code in labels.keys() & column.values):
         return _labels(column, merge=False), labels
-    return _unlabelled(column, habit, options), labels
+    return _unlabelled(column, notation, options), labels
 
 
-def _unlabelled(column: _Column, habit: Habit, options: Options) -> Any:
+def _unlabelled(column: _Column, notation: Notation, options: Options) -> Any:
     if (truths := answers(column.values)) is not None:
         return _booleans(column, truths)
     pairs = list(map(readings, column.values))
@@ -95,7 +103,8 @@ def _unlabelled(column: _Column, habit: Habit, options: Options) -> Any:
         return _labels(column, merge=True)
     if _are_identifiers(column.values):
         return _labels(column, merge=False)
-    return _integers_if_whole(column.spread(_numbers(column, pairs, habit, options.decimal), float))
+    numbers = _numbers(column, pairs, notation, options.decimal)
+    return _integers_if_whole(column.spread(numbers, float))
 
 
 def _value_labels(column: _Column, rules: codes.Rules) -> dict[Any, Label]:
@@ -135,7 +144,7 @@ def _spreadsheet_error(column: _Column, k: int) -> InputError:
         "#UNCALCULATED": "a formula saved without its value. Open and save the workbook in Excel",
         "#MERGED": "a cell merged with the one to its left. Unmerge them",
     }.get(str(column.values[k]), "a spreadsheet error. Correct the cell")
-    remedy = codes.as_missing(column.name, column.values[k])
+    remedy = as_missing(column.name, column.values[k])
     return InputError(f"{column.has(k)}: {cause}, or count it as missing with {remedy}.")
 
 
@@ -149,8 +158,8 @@ def _refuse_undeclared_missing(column: _Column, rules: codes.Rules) -> None:
         if _means_missing(labels[value]) or (measured and _is_sentinel(shown(value))):
             raise InputError(
                 f"{column.has(k)}, which the file labels {labels[value]!r} but does not declare "
-                f"missing. Count it as missing with {codes.as_missing(column.name, value)}, keep "
-                f"the number with {codes.as_recoded(column.name, value, shown(value))}, or read "
+                f"missing. Count it as missing with {as_missing(column.name, value)}, keep "
+                f"the number with {as_recoded(column.name, value, shown(value))}, or read "
                 f"the labels with {option('labels', [column.name], column.name)}."
             )
 
@@ -172,10 +181,10 @@ def _refuse_mixture(column: _Column, pairs: Sequence[Readings]) -> None:
     name, value = column.name, column.values[k]
     also = f" (also {listing(repr(column.values[j]) for j in others)})" if others else ""
     unit = unit_of(value)
-    recoding = codes.as_recoded(name, unit, "*") if unit else codes.as_recoded(name, value)
+    recoding = as_recoded(name, unit, "*") if unit else as_recoded(name, value)
     raise InputError(
         f"{column.has(k)}{also}, among numbers. Give it a number with {recoding}, count it as "
-        f"missing with {codes.as_missing(name, value)}, leave the {column.table.unit} out with "
+        f"missing with {as_missing(name, value)}, leave the {column.table.unit} out with "
         f"{skipping(column.lines(k)[0])}, or read the column as labels with "
         f"{option('labels', [name], name)}."
     )
@@ -192,9 +201,9 @@ def _are_identifiers(values: Sequence[Cell]) -> bool:
 
 
 def _numbers(
-    column: _Column, pairs: Sequence[Readings], habit: Habit, decimal: str | None
+    column: _Column, pairs: Sequence[Readings], notation: Notation, decimal: str | None
 ) -> list[float]:
-    mark = decimal or _decimal_mark(column, pairs, habit)
+    mark = decimal or _decimal_mark(column, pairs, notation)
     numbers = []
     for k, pair in enumerate(pairs):
         number = pair[mark == ","]
@@ -202,15 +211,15 @@ def _numbers(
             cause = "finite" if number else f"written with the decimal mark {mark!r}"
             raise InputError(
                 f"{column.has(k)}, which is not {cause}. Correct it, give it a "
-                f"number with {codes.as_recoded(column.name, column.values[k])}, or count it as "
-                f"missing with {codes.as_missing(column.name, column.values[k])}."
+                f"number with {as_recoded(column.name, column.values[k])}, or count it as "
+                f"missing with {as_missing(column.name, column.values[k])}."
             )
         numbers.append(number)
     return numbers
 
 
-def _decimal_mark(column: _Column, pairs: Sequence[Readings], habit: Habit) -> str:
-    mark = habit.decimal_mark(column.values, pairs)
+def _decimal_mark(column: _Column, pairs: Sequence[Readings], notation: Notation) -> str:
+    mark = notation.decimal_mark(column.values, pairs)
     if isinstance(mark, str):
         return mark
     by_point, by_comma = (shown(value or 0.0) for value in pairs[mark])

@@ -1,11 +1,11 @@
 """What the caller asked for, the size limits, and what each format's reader hands back."""
 
+import contextlib
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
-from jaxtrials.data.cells import Cell
-from jaxtrials.data.errors import InputError
-from jaxtrials.data.names import normalised, option
+from jaxtrials.data.cells import Cell, normalised
+from jaxtrials.data.errors import InputError, option
 
 MAX_BYTES = 500_000_000
 MAX_ROWS = 5_000_000
@@ -30,6 +30,7 @@ class Options:
     rename: Mapping[int, str]
     visit: str | None
     fill_down: tuple[str, ...]
+    if_present: tuple[str, ...]  # Further columns, which the file need not have.
 
     def is_id(self, name: str) -> bool:
         """Say whether a column is the one of patient ids."""
@@ -62,6 +63,17 @@ class RawTable:
         )
         lines = [self.lines[k] for k in rows]
         return dataclasses.replace(self, columns=columns, ids=ids, lines=lines)
+
+
+@contextlib.contextmanager
+def naming_sheet(sheet: str | None) -> Iterator[None]:
+    """Say on which sheet an error arose, if there are several."""
+    try:
+        yield
+    except InputError as error:
+        if sheet is None:
+            raise
+        raise InputError(f"On sheet {sheet!r}: {error}") from None
 
 
 def skipping(*lines: int) -> str:

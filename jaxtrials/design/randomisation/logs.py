@@ -7,39 +7,21 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from jaxtrials.data.allocation import Allocation
+from jaxtrials.data.cells import normalised
 from jaxtrials.data.errors import InputError
-from jaxtrials.data.names import normalised
-from jaxtrials.design.randomisation import recovery, storage
-from jaxtrials.design.randomisation.allocator import Allocator, seed_text
+from jaxtrials.design.randomisation import logged_rule, recovery, storage
 from jaxtrials.design.randomisation.labels import label, position_of
-from jaxtrials.design.randomisation.locking import locked
-from jaxtrials.design.randomisation.log_proof import prove_log
-from jaxtrials.design.randomisation.logged_rule import (
-    ASSURED,
-    BASES,
-    RANDOMISED,
-    STANDARD,
-    LoggedRule,
-    has_share,
-    scheme_for,
-    x_text,
-)
+from jaxtrials.design.randomisation.logged_rule import LoggedRule, has_share, scheme_for, x_text
 from jaxtrials.design.randomisation.minimisation import by_factor
-from jaxtrials.design.randomisation.rule import Scheme, require_scheme
-from jaxtrials.design.randomisation.storage import (
-    LOG_AFTER,
-    LOG_BEFORE,
-    LOG_RULE,
-    LOG_STORED,
-    checksum,
-)
+from jaxtrials.design.randomisation.rule import Allocator, Scheme, require_scheme, seed_text
+from jaxtrials.design.randomisation.storage import LOG_AFTER, LOG_BEFORE, LOG_STORED, checksum
 from jaxtrials.engine.results.base import Result
 from jaxtrials.engine.results.display import Block, Table
 
 _BECAUSE = {
-    ASSURED: "assures them the new treatment",
-    RANDOMISED: "is within the band, so they were randomised",
-    STANDARD: "gives them the standard treatment",
+    logged_rule.ASSURED: "assures them the new treatment",
+    logged_rule.RANDOMISED: "is within the band, so they were randomised",
+    logged_rule.STANDARD: "gives them the standard treatment",
 }
 
 
@@ -76,7 +58,7 @@ class Assignment(Result):
         return [said, table._replace(rows=[row])]
 
     def _by_rule(self) -> dict[str, Any]:
-        return dict(zip(LOG_RULE, (self.x, self.basis), strict=True)) if self.basis else {}
+        return dict(zip(storage.LOG_RULE, (self.x, self.basis), strict=True)) if self.basis else {}
 
 
 class RandomisationLog(Result):
@@ -108,7 +90,7 @@ class RandomisationLog(Result):
         balance = [("all", "", *(arms.count(arm) for arm in names))]
         factors, how = self.scheme._factors, self.scheme.describe()
         if (allocation := self.allocation) is not None:
-            factors = (("basis", BASES), *factors)
+            factors = (("basis", logged_rule.BASES), *factors)
             within = f"; within the band, {how}" * allocation.is_band
             how = f"{names[1]} where {allocation.describe()}{within}"
         for factor, levels in factors:
@@ -184,12 +166,15 @@ def randomise_patient(
             f"There is no log {path}. Check the name. For the trial's first patient, give the "
             "scheme and start=True (--start)."
         )
-    with locked(path):
-        rows, recorded, recorded_seed, allocator = _read(path)
+    with storage.locked(path):
+        with recovery.explaining(path, "log", recovery.recover_log):
+            rows, recorded, recorded_seed = storage.read(path)
+            allocator = _replay(path, rows, recorded, recorded_seed)
+        record = rows[1][-len(LOG_STORED) : -2]
         if scheme is not None and scheme != recorded:
             raise InputError(
-                f"The scheme differs from the log's, which is {rows[1][-len(LOG_STORED)]}. A "
-                "scheme cannot change during a trial: leave it out to use the log's."
+                f"The scheme differs from the log's, which is {record[0]}. A scheme "
+                "cannot change during a trial: leave it out to use the log's."
             )
         if seed is not None and seed_text(seed) != recorded_seed:
             raise InputError("The seed differs from the log's. Leave it out to use the log's.")
@@ -201,7 +186,6 @@ def randomise_patient(
                 "a trial: leave it out to use the log's."
             )
         _refuse_repeat(rows, patient)
-        record = rows[1][-len(LOG_STORED) : -2]
         assignment = _append(rows, record, recorded, allocator, patient, levels, x)
         storage.replace(path, rows)
     return assignment
@@ -219,17 +203,14 @@ def read_log(path: str | os.PathLike[str]) -> RandomisationLog:
     ...     list(read_log(log).arms) == [first.arm]
     True
     """
-    rows, scheme, seed, _ = _read(Path(path))
-    return _result(rows, scheme, seed)
+    path = Path(path)
+    with recovery.explaining(path, "log", recovery.recover_log):
+        return log_of(path, *storage.read(path))
 
 
 def log_of(path: Path, rows: storage.Rows, scheme: Scheme, seed: str) -> RandomisationLog:
     """Return the log that these rows of a file make, after the same checks as `read_log`."""
     _replay(path, rows, scheme, seed)
-    return _result(rows, scheme, seed)
-
-
-def _result(rows: storage.Rows, scheme: Scheme, seed: str) -> RandomisationLog:
     columns, *patients = (row[: -len(LOG_STORED)] for row in rows)
     rule = _rule_of(rows)
     typed = ((int(n), id, float(x) if rule else x, *rest) for n, id, x, *rest in patients)
@@ -242,8 +223,8 @@ def _rule_of(rows: storage.Rows) -> LoggedRule | None:
 
 def _arm(scheme: Scheme, allocator: Allocator, codes: list[int], basis: str | None) -> str:
     """Outside a band no draw is used, so blocks and tallies hold the randomised patients alone."""
-    if basis in (ASSURED, STANDARD):
-        return scheme.arms[basis == ASSURED]
+    if basis in (logged_rule.ASSURED, logged_rule.STANDARD):
+        return scheme.arms[basis == logged_rule.ASSURED]
     return allocator.allocate(codes)[0]
 
 
@@ -280,12 +261,6 @@ def _append(
     # Only the last row is sealed, which is how the loss of rows from the end shows.
     rows.append([*cells, check, checksum(check, "seal")])
     return Assignment(patient, arm, number, named, x, basis)
-
-
-def _read(path: Path) -> tuple[storage.Rows, Scheme, str, Allocator]:
-    with recovery.explaining(path, "log", prove_log):
-        rows, scheme, seed = storage.read(path)
-        return rows, scheme, seed, _replay(path, rows, scheme, seed)
 
 
 def _replay(path: Path, rows: storage.Rows, scheme: Scheme, seed: str) -> Allocator:

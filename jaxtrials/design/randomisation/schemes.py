@@ -13,9 +13,9 @@ from jaxtrials.design.randomisation.rule import (
     arms_and_ratio,
     coin,
     favour_least,
-    require_few_strata,
 )
 
+_MOST_STRATA = 10_000
 Strata = Mapping[str, Sequence[Any]] | None
 
 
@@ -24,7 +24,12 @@ class _Stratified(Scheme):
 
     def __init__(self, arms: Sequence[Any], ratio: Sequence[int] | None, strata: Strata) -> None:
         self.arms, self.ratio = arms_and_ratio(arms, ratio)
-        self.strata = require_few_strata(factor_levels("strata", strata))
+        self.strata = factor_levels("strata", strata)
+        if self._n_tallies > _MOST_STRATA:
+            raise InputError(
+                f"These factors make {self._n_tallies:,} strata, and the limit is "
+                f"{_MOST_STRATA:,}. Use fewer factors, or minimisation."
+            )
 
     @property
     def _factors(self) -> Factors:
