@@ -1,9 +1,14 @@
-"""Score every model, and every check, on real randomised trials cut down by a rule.
+"""Score every model, and every check, on real studies whose answer is known.
 
-    python -m benchmarks.scoreboard [FOLDER] [--checks] [--tuning] [--only PATTERN] [--rows FILE]
+    python -m benchmarks.scoreboard [FOLDER ...] [--checks] [--only PATTERN] [--rows FILE]
 
-FOLDER, by default ../shared/trials, holds manifest.csv and the trials that it lists. They are not
-distributed with the project, and neither is the file of rows. The tables are printed as Markdown.
+A cut is a randomised trial cut down by a rule. A sham is one arm, or a cohort, with a false cutoff.
+Each FOLDER, by default ../shared/trials and ../shared/cohorts, holds manifest.csv and the studies
+that it lists. They are not distributed with the project, and neither is the file of rows. The
+tables are printed as Markdown.
+
+`loss` is the score by which Smooth's priors were chosen: the normal log score of the gap, which is
+proper. It was averaged over cuts and shams, of all sizes and from 500 patients.
 """
 
 import argparse
@@ -23,11 +28,11 @@ from jaxtrials.regression.kaplan_meier import survival_at
 
 FOLDER = Path(__file__).parents[2] / "shared" / "trials"
 OUTCOMES = {"same_measure": "measurement", "other_measure": "measurement"}
-FACTORS = 2.0 ** np.arange(-1, 2)  # On each of Smooth's scales, for --tuning.
+LARGE, LARGEST_SHAM = 500, 4000
 
 
 class Cut(NamedTuple):
-    """A pair's equal arms, a rule, and the randomised answer: for counts, a log rate ratio."""
+    """A pair's equal arms, a rule, and the known answer: for counts, a log rate ratio."""
 
     trial: str
     pair: str
@@ -41,6 +46,10 @@ class Cut(NamedTuple):
     influence: np.ndarray
 
     @property
+    def is_sham(self):
+        return not self.influence.any()
+
+    @property
     def kept(self):
         return self.rule.treats(self.whole.x) == self.whole.treated
 
@@ -49,12 +58,15 @@ class Cut(NamedTuple):
         return self.whole.subset(self.kept).replace(allocation=self.rule)
 
 
-def thinned(path, seed):
-    """Read a pair, with the larger arm thinned at random to the size of the smaller."""
-    frame = pd.read_csv(path)
-    frame = frame.groupby("arm").sample(frame.arm.value_counts().min(), random_state=seed)
-    further = {name: frame[name] for name in ("event", "exposure") if name in frame}
+def as_trial(frame):
+    further = {name: frame[name] for name in ("event", "exposure", "cluster") if name in frame}
     return jt.Trial(frame.x, frame.y, treated=frame.arm, **further)
+
+
+def thinned(frame, seed):
+    """Return a pair, with the larger arm thinned at random to the size of the smaller."""
+    size = frame.arm.value_counts().min()
+    return as_trial(frame.groupby("arm").sample(size, random_state=seed))
 
 
 def randomised_answer(outcome, whole, beyond, horizon):
@@ -83,20 +95,38 @@ def randomised_answer(outcome, whole, beyond, horizon):
 def cuts(folder=FOLDER, seed=0):
     """Yield each pair cut near the 50th and 70th percentiles of risk, where it is large enough."""
     for pair in pd.read_csv(folder / "manifest.csv").itertuples():
-        whole, outcome = thinned(folder / pair.file, seed), OUTCOMES.get(pair.kind, pair.kind)
-        for rule in rules_at(whole, "above" if pair.risk_side == "high" else "below", (50, 70)):
-            beyond, new = rule.treats(whole.x), whole.treated
-            groups = [~beyond & ~new, beyond & new, beyond & ~new]
-            events = whole.y if whole.event is None else whole.event
-            few_events = outcome != "measurement" and min(events @ g for g in groups[:2]) < 3
-            if min(map(sum, groups)) < 10 or len(set(whole.x[groups[0]])) < 3 or few_events:
-                continue
-            horizon = None
-            if outcome == "survival":
-                horizon = min(np.quantile(whole.y[group], 0.8) for group in groups)
-            answer = randomised_answer(outcome, whole, beyond, horizon)
-            same = pair.kind == "same_measure"
-            yield Cut(pair.trial, pair.file, seed, outcome, same, whole, rule, horizon, *answer)
+        if (frame := pd.read_csv(folder / pair.file)).arm.nunique() == 2:
+            yield from cut_down(pair, thinned(frame, seed), seed, is_sham=False)
+
+
+def shams(folder=FOLDER):
+    """Yield each arm of each pair, with those beyond a cutoff called treated."""
+    for pair in pd.read_csv(folder / "manifest.csv").itertuples():
+        for _, arm in pd.read_csv(folder / pair.file).groupby("arm"):
+            arm = arm.sample(min(len(arm), LARGEST_SHAM), random_state=0)
+            yield from cut_down(pair, as_trial(arm), 0, is_sham=True)
+
+
+def cut_down(pair, whole, seed, *, is_sham):
+    outcome, events = (
+        OUTCOMES.get(pair.kind, pair.kind),
+        whole.y if whole.event is None else whole.event,
+    )
+    for rule in rules_at(whole, "above" if pair.risk_side == "high" else "below", (50, 70)):
+        beyond, new = rule.treats(whole.x), whole.treated
+        groups = [~beyond, beyond] if is_sham else [~beyond & ~new, beyond & new, beyond & ~new]
+        few_events = outcome != "measurement" and min(events @ g for g in groups[:2]) < 3
+        few_patients = min(map(np.sum, groups)) < (15 if is_sham else 10)
+        if few_patients or len(set(whole.x[groups[0]])) < 3 or few_events:
+            continue
+        horizon = None
+        if outcome == "survival":
+            horizon = min(np.quantile(whole.y[group], 0.8) for group in groups)
+        trial, answer = whole.replace(treated=beyond), (0.0, np.zeros(len(beyond)))
+        if not is_sham:
+            trial, answer = whole, randomised_answer(outcome, whole, beyond, horizon)
+        same = pair.kind == "same_measure"
+        yield Cut(pair.trial, pair.file, seed, outcome, same, trial, rule, horizon, *answer)
 
 
 def models_for(cut):
@@ -124,37 +154,52 @@ def scored(fit, cut, kept):
     on_gap[kept] += fit.influence["effect"] / unit
     gap_se = np.hypot(standard_error(on_gap, cut.whole), fit.extrapolation_sd / unit)
     size = cut.whole.y.std() if cut.outcome == "measurement" else 1
+    missed = fit.p_value < 0.05 if cut.is_sham else abs(gap) > 1.96 * gap_se
+    # Which way the outcome of the sicker patients lies.
+    sicker = (
+        -1 if cut.horizon else np.sign(np.corrcoef(cut.whole.x, cut.whole.y)[0, 1]) * cut.rule.sign
+    )
     return {
-        "missed": float(abs(gap) > 1.96 * gap_se),
+        "missed": float(missed),
+        "lean": sicker * gap / gap_se,
         "error": min(abs(gap) / size, 2),
-        "width": fit.se / unit / standard_error(cut.influence, cut.whole),
+        "width": np.nan
+        if cut.is_sham
+        else fit.se / unit / standard_error(cut.influence, cut.whole),
         "loss": np.log(gap_se / size) + (gap / gap_se) ** 2 / 2,
     }
 
 
 def row(cut, name, model, checks=False):
-    heading = {"trial": cut.trial, "pair": cut.pair, "rule": cut.rule.describe()}
-    heading |= {"outcome": cut.outcome, "model": name}
+    heading = {"trial": cut.trial, "pair": cut.pair, "rule": cut.rule.describe(), "model": name}
+    heading |= {"outcome": cut.outcome, "is_sham": cut.is_sham, "patients": cut.kept.sum()}
     try:
         fit = jt.fit(model, cut.assured)
     except jt.JaxtrialsError as error:
         return heading | {"failure": str(error)}
-    found = jt.diagnose(model, cut.assured).checks if checks else ()
-    return heading | scored(fit, cut, cut.kept) | {f"?{c.name}": c.flagged for c in found}
+    found = jt.diagnose(model, cut.assured).checks if checks else fit.account.checks
+    flags = {f"?{check.name}": check.flagged for check in found if checks or name == "Smooth"}
+    return heading | scored(fit, cut, cut.kept) | flags
+
+
+def by_study(rows, column):
+    """Return a mean in which each study counts once."""
+    return rows.groupby("trial")[column].mean().mean()
 
 
 def summary(rows):
-    """Return the figures of some rows. Each trial counts once in the misses and the error."""
+    """Return the figures of some cuts."""
     answered = rows.dropna(subset="error")
-    by_trial = answered.groupby("trial")[["missed", "error"]].mean().mean()
+    large = answered[answered.patients >= LARGE]
     return pd.Series(
         {
-            "trials": answered.trial.nunique(),
-            "cuts": len(rows),
-            "no estimate": len(rows) - len(answered),
-            "missed": f"{by_trial.missed:.1%}",
-            "error": f"{by_trial.error:.3f}",
-            "width": f"{answered.width.median():.2f}",
+            "studies": f"{answered.trial.nunique()} ({large.trial.nunique()})",
+            "no estimate": f"{len(rows) - len(answered)} of {len(rows)}",
+            "missed": f"{by_study(answered, 'missed'):.1%} ({by_study(large, 'missed'):.1%})",
+            "lean": f"{by_study(answered, 'lean'):+.2f} ({by_study(large, 'lean'):+.2f})",
+            "error": f"{by_study(answered, 'error'):.3f}",
+            "width": f"{answered.width.median():.2f} ({large.width.median():.2f})",
+            "loss": f"{by_study(answered, 'loss'):.3f} ({by_study(large, 'loss'):.3f})",
         }
     )
 
@@ -179,27 +224,6 @@ def odds_ratio_within_models(flags):
         )
 
 
-def left_out_of_tuning(everything):
-    """Score each trial at the scales, on a grid about Smooth's own, that suit the others best.
-
-    Those are the scales with the least loss among those that miss 5% at most, or else least.
-    """
-    rows = []
-    for cut, factors in itertools.product(everything, itertools.product(FACTORS, repeat=2)):
-        usual = jt.Smooth(cut.outcome, cut.horizon).scales()
-        scales = {name: usual[name] * by for name, by in zip(usual, factors, strict=True)}
-        model = jt.Smooth(cut.outcome, cut.horizon, **scales)
-        rows.append(row(cut, "Smooth, left out", model) | {"factors": str(factors)})
-    rows = pd.DataFrame(rows)
-    for _, family in rows.groupby(rows.outcome == "measurement"):
-        means = family.groupby(["trial", "factors"])[["missed", "loss"]].mean()
-        for trial in family.trial.unique():
-            others = means.drop(trial).groupby("factors").mean()
-            others["missed"] = others.missed.clip(lower=0.05)
-            best = others.sort_values(["missed", "loss"]).index[0]
-            yield family[(family.trial == trial) & (family.factors == best)]
-
-
 def show(frame):
     frame = frame.reset_index()
     for line in [frame.columns, ["---"] * frame.shape[1], *frame.to_numpy()]:
@@ -209,31 +233,35 @@ def show(frame):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", nargs="?", type=Path, default=FOLDER)
-    parser.add_argument("--checks", action="store_true", help="run diagnose on every estimate")
-    parser.add_argument("--tuning", action="store_true", help="retune Smooth without each trial")
+    parser.add_argument(
+        "folders", nargs="*", type=Path, default=[FOLDER, FOLDER.with_name("cohorts")]
+    )
+    parser.add_argument("--checks", action="store_true", help="run diagnose on the first cuts")
     parser.add_argument("--thinnings", type=int, default=5, help="how often to thin each pair")
     parser.add_argument("--only", default="", help="a pattern for the models' names")
     parser.add_argument("--rows", type=Path, default=Path("build/scoreboard.csv"))
     given = parser.parse_args()
     warnings.simplefilter("ignore", jt.JaxtrialsWarning)
-    everything = [cut for seed in range(given.thinnings) for cut in cuts(given.folder, seed)]
+    everything = [cut for folder in given.folders for cut in shams(folder)]
+    for folder, seed in itertools.product(given.folders, range(given.thinnings)):
+        everything += cuts(folder, seed)
+    # Like studies side by side share their compiled code.
+    everything.sort(key=lambda cut: (cut.outcome, cut.whole.cluster is None, cut.kept.sum()))
     rows = pd.DataFrame(
-        row(cut, name, model, given.checks and cut.seed == 0)
+        row(cut, name, model, given.checks and cut.seed == 0 and not cut.is_sham)
         for cut in everything
         for name, model in models_for(cut).items()
         if re.match(given.only, name)
     )
-    rows = pd.concat([rows, *(left_out_of_tuning(everything) if given.tuning else ())])
     given.rows.parent.mkdir(exist_ok=True)
     rows.to_csv(given.rows, index=False)
-    show(rows.groupby(["outcome", "model"]).apply(summary))
-    others = rows[rows.outcome != "measurement"]
-    show(
-        others.groupby(others.model.where(others.model.str[:6] == "Smooth", "papers")).apply(
-            summary
-        )
-    )
+    for is_sham, part in rows.groupby("is_sham"):
+        title = "Shams, where a miss is p < 0.05" if is_sham else "Cuts"
+        print(f"{title}. In brackets, from {LARGE} patients analysed.\n")
+        smooth = part[part.model == "Smooth"]
+        others = smooth[smooth.outcome != "measurement"].assign(outcome="not a measurement")
+        part = pd.concat([part, others, smooth.assign(outcome="any")])
+        show(part.groupby(["outcome", "model"]).apply(summary))
     if given.checks:
         show(flag_rates(rows[~rows.model.str.match("Smooth|Naive")]))
         show(flag_rates(rows[rows.model == "NormalUV"]))
