@@ -38,6 +38,7 @@ from jaxtrials.engine.results.fit import Fit as Fit
 from jaxtrials.engine.runtime.disk import use_cache as use_cache
 from jaxtrials.engine.status import Status as Status
 from jaxtrials.engine.wrapper import WithAllowance as WithAllowance
+from jaxtrials.version import __version__ as __version__
 
 del yardstick  # noqa: F821
 
@@ -99,8 +100,6 @@ __all__ = sorted([*_EAGER, *_LAZY])
 
 
 def __getattr__(name: str) -> Any:
-    if name == "__version__":
-        return importlib.import_module("importlib.metadata").version(__name__)
     if name not in _LAZY:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     module = importlib.import_module(f"{__name__}.{_LAZY[name]}")

@@ -13,9 +13,9 @@ _PACKAGES_WITH_RESULTS = ("assured", "checks", "design", "rct")
 def from_json(text: str | Mapping[str, Any]) -> Any:
     """Return the result that `to_json`, `to_dict` or `--json` wrote.
 
-    It has the same numbers, intervals and summary. A fit's model and patient-level data are never
-    stored, so `fit.model`, `fit.trial` and `fit.influence` are not available. It also reads a
-    family of u functions.
+    It has the same numbers, intervals, summary and `jaxtrials_version`. A fit's model and
+    patient-level data are never stored, so `fit.model`, `fit.trial` and `fit.influence` are not
+    available. It also reads a family of u functions.
 
     >>> import jaxtrials as jt
     >>> size = jt.design.sample_size_means(effect=3, sd=8, power=0.8)

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import pickle
 from pathlib import Path
 
 import pytest
@@ -40,6 +41,29 @@ def test_a_stored_result_opens_with_every_key_and_number(path):
     assert result.summary()
     assert "<" in result._repr_html_()
     assert len(result.to_frame().columns)
+
+
+@pytest.mark.parametrize("version", [None, "0.1.7"])
+def test_a_result_and_its_parts_keep_the_version_that_computed_them(version):
+    stored = json.loads(text_of(FILES[0].with_name("bootstrap-1.json.gz")))
+    boot = jt.from_json(stored | ({"jaxtrials_version": version} if version else {}))
+    for result in (boot, boot.fit, pickle.loads(pickle.dumps(boot)), jt.from_json(boot.to_json())):
+        assert result.to_dict()["jaxtrials_version"] == version
+
+
+def test_what_is_computed_now_has_the_running_version():
+    size, family = jt.design.sample_size_means(effect=3, sd=8), jt.u.Powers((1, 2.5))
+    for record in (size, pickle.loads(pickle.dumps(size)), family):
+        stored = json.loads(record.to_json())
+        assert stored.pop("jaxtrials_version") == jt.__version__
+        assert json.loads(jt.from_json(stored).to_json()) == stored | {"jaxtrials_version": None}
+
+
+def test_a_pickle_without_a_version_is_not_given_the_running_one():
+    size = jt.design.sample_size_means(effect=3, sd=8)
+    old = object.__new__(type(size))
+    old.__setstate__(vars(size) | {"_computed": {}})
+    assert (old, old.jaxtrials_version) == (size, None)
 
 
 def test_every_kind_of_result_has_a_stored_example():

@@ -1,7 +1,6 @@
 """A paragraph of methods for a paper, from what the model, the trial and the fit declare."""
 
 import dataclasses
-import importlib.metadata
 import inspect
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,6 +11,7 @@ from jaxtrials.app.report.references import cited_in
 from jaxtrials.data.errors import listing
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.model import Model, bandwidth_of
+from jaxtrials.engine.results.base import Result
 from jaxtrials.engine.results.bootstrap import Bootstrap
 from jaxtrials.engine.results.display import Block, Bullets, number
 from jaxtrials.engine.results.fit import Fit
@@ -42,7 +42,7 @@ def of_assured(result: Fit | Bootstrap, command: Sequence[str] = ()) -> list[Blo
         *account.assumptions,
         *_uncertainty(fit),
     ]
-    return _paragraph(sentences, bootstrap)
+    return _paragraph(result, sentences, bootstrap)
 
 
 def of_regression(result: Analysis) -> list[Block]:
@@ -57,7 +57,7 @@ def of_regression(result: Analysis) -> list[Block]:
         f"We estimated {fit.account.meaning.rstrip(',')}, by {method}{adjusted}.",
         *_uncertainty(fit),
     ]
-    return _paragraph(sentences, result.bootstrap)
+    return _paragraph(result, sentences, result.bootstrap)
 
 
 def of_proportions(result: Proportions) -> list[Block]:
@@ -66,12 +66,16 @@ def of_proportions(result: Proportions) -> list[Block]:
         "We estimated the difference in risk, new less standard, with a 95% interval made from "
         "the two arms' Wilson score intervals (Newcombe 1998)."
     )
-    return _paragraph([result.patients, method], result.bootstrap)
+    return _paragraph(result, [result.patients, method], result.bootstrap)
 
 
-def _paragraph(sentences: Iterable[str], bootstrap: Bootstrap | None) -> list[Block]:
-    version = importlib.metadata.version("jaxtrials")
-    text = " ".join([*sentences, *_resampling(bootstrap), f"We used jaxtrials {version}."])
+def version_of(result: Result) -> str:
+    """Name the version that computed the result, which need not be the one that reports it."""
+    return result.jaxtrials_version or "(version unknown)"
+
+
+def _paragraph(result: Result, sentences: Iterable[str], boot: Bootstrap | None) -> list[Block]:
+    text = " ".join([*sentences, *_resampling(boot), f"We used jaxtrials {version_of(result)}."])
     return [text, Bullets("References", cited_in(text))]
 
 

@@ -17,11 +17,13 @@ from jaxtrials.data.errors import InputError
 from jaxtrials.data.value import Value
 from jaxtrials.engine.results.display import Block, Table, as_html, as_text
 from jaxtrials.engine.runtime.memo import computed
+from jaxtrials.version import __version__
 
 if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT_VERSION = 1
+_VERSION_KEY = "jaxtrials_version"
 _KINDS: dict[str, type["Record"]] = {}
 
 
@@ -56,6 +58,12 @@ class Record(Value):
         for name, value in self.__dict__.items():
             if type(value) is dict:
                 self.__dict__[name] = _in_order(value)
+
+    @property
+    def jaxtrials_version(self) -> str | None:
+        """The version that computed this, or None if it was stored without one."""
+        # As a field it would make equal results unequal, and old readers would refuse it.
+        return computed(self).get("version", __version__)
 
     def for_storing(self) -> "Record":
         """Return the record with anything that is computed on demand filled in."""
@@ -119,7 +127,7 @@ class Result(Record):
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain Python values. Outside "state", a number that is not finite is None."""
-        return {"format_version": FORMAT_VERSION, **_plain(self.headline()), **_encode(self)}
+        return {**_versions(self), **_plain(self.headline()), **_encode(self)}
 
     def to_json(self) -> str:
         """Return strict JSON, which `jaxtrials.from_json` reads back."""
@@ -127,11 +135,11 @@ class Result(Record):
 
     def __getstate__(self) -> dict[str, Any]:
         """Give a copy what has been computed on demand, which it may be unable to compute."""
-        return vars(self) | {"_computed": dict(computed(self))}
+        return vars(self) | {"_computed": computed(self) | {"version": self.jaxtrials_version}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        computed(self).update(state.get("_computed", {}))
+        computed(self).update({"version": None} | state.get("_computed", {}))
 
     def __repr__(self) -> str:
         return self.summary() if self._printable() else eqx.tree_pformat(self)
@@ -149,7 +157,7 @@ class Result(Record):
 
 def encode_record(record: Record) -> str:
     """Return a record that is no result as strict JSON, which `decode_result` reads too."""
-    return json.dumps({"format_version": FORMAT_VERSION, **_encode(record)}, allow_nan=False)
+    return json.dumps({**_versions(record), **_encode(record)}, allow_nan=False)
 
 
 def decode_result(text: str | Mapping[str, Any]) -> Any:
@@ -162,7 +170,7 @@ def decode_result(text: str | Mapping[str, Any]) -> Any:
                 f"This result has format version {version}, and this jaxtrials reads up to "
                 f"{FORMAT_VERSION}. Upgrade jaxtrials."
             )
-        return _decode({"kind": stored["kind"], "state": stored["state"]})
+        return _decode({key: stored[key] for key in ("kind", "state")}, stored.get(_VERSION_KEY))
     except InputError:
         raise
     except (KeyError, TypeError, ValueError) as error:
@@ -170,6 +178,10 @@ def decode_result(text: str | Mapping[str, Any]) -> Any:
             f"This is not a whole jaxtrials result ({error!r}). "
             "Pass the text that to_json() or --json wrote."
         ) from error
+
+
+def _versions(record: Record) -> dict[str, Any]:
+    return {"format_version": FORMAT_VERSION, _VERSION_KEY: record.jaxtrials_version}
 
 
 def _plain(value: Any) -> Any:
@@ -204,15 +216,17 @@ def _encode(value: Any) -> Any:
     return value
 
 
-def _decode(value: Any) -> Any:
+def _decode(value: Any, version: str | None) -> Any:
     if isinstance(value, list):
-        return tuple(_decode(item) for item in value)
+        return tuple(_decode(item, version) for item in value)
     if not isinstance(value, Mapping):
         return value
     if "kind" in value:
-        return _KINDS[value["kind"]].restored({k: _decode(v) for k, v in value["state"].items()})
+        record = _KINDS[value["kind"]].restored(_decode({"dict": value["state"]}, version))
+        computed(record)["version"] = version
+        return record
     if "array" in value:
-        return np.array(_decode(value["array"]), value["dtype"]).reshape(value["shape"])
+        return np.array(_decode(value["array"], version), value["dtype"]).reshape(value["shape"])
     if "dict" in value:
-        return {key: _decode(item) for key, item in value["dict"].items()}
+        return {key: _decode(item, version) for key, item in value["dict"].items()}
     return float(value["float"])
