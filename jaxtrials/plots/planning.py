@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -26,8 +26,8 @@ _POINTS = 100
 def power(result: TrialSize | Plan, *, against: str = "n_total", ax: Axes | None = None) -> Axes:
     """Draw power against "n_total" or "effect", with the planned trial marked.
 
-    A plan adds its simulated power, if it has one. Against the size it also adds the randomised
-    trial that screens as many patients and takes those beyond the cutoff.
+    A plan adds its cautious and its simulated power, if it has them. Against the size it also adds
+    the randomised trial that screens as many patients and takes those beyond the cutoff.
 
     >>> import jaxtrials as jt
     >>> ax = jt.plots.power(jt.design.sample_size_means(effect=3, sd=8), against="effect")
@@ -36,16 +36,24 @@ def power(result: TrialSize | Plan, *, against: str = "n_total", ax: Axes | None
     require_choice("against", against, ("n_total", "effect"))
     ax, by_size, planned = canvas.axes(ax), against == "n_total", getattr(result, against)
     least = 4 / (1 - result.test.dropout)
+    is_advised = not isinstance(result, Plan) or result.is_reachable
     values = np.linspace(least, 2.5 * planned, _POINTS) if by_size else _effects(result)
-    label = "assured design, by the formula" if isinstance(result, Plan) else None
-    powers = result.power_at(n_total=values) if by_size else result.power_at(effect=values)
-    ax.plot(values, powers, color=STANDARD, label=label)
+    if by_size and not is_advised:
+        values = np.geomspace(least, planned, _POINTS)
+        ax.set_xscale("log")
+    at: dict[str, Any] = {against: values}
+    label = _assured(result) if isinstance(result, Plan) else None
+    ax.plot(values, result.power_at(**at), color=STANDARD, label=label)
     label = f"{result.n_total} patients, effect {number(result.effect)}: power {result.power:.3f}"
-    ax.plot(planned, result.power, "o", color=STANDARD, label=label)
+    if is_advised:
+        ax.plot(planned, result.power, "o", color=STANDARD, label=label)
     if result.target_power is not None:
         ax.axhline(result.target_power, color=FAINT, linewidth=1, linestyle=":")
     name = "patients in all" if by_size else "effect"
     if isinstance(result, Plan):
+        if not result.is_cautious:
+            label = "cautious" + f": {result.n_cautious} patients" * bool(result.n_cautious)
+            ax.plot(values, result.cautious().power_at(**at), "-.", color=STANDARD, label=label)
         if by_size:
             name = "patients screened"
             randomised = result.power_at(n_total=values * result.share_treated, randomised=True)
@@ -61,8 +69,15 @@ def power(result: TrialSize | Plan, *, against: str = "n_total", ax: Axes | None
             canvas.vertical_interval(ax, planned, found, limits, marker="s", color=INK, label=label)
         if result.is_biased:
             name += f" ({result.model} is biased here, so this power misleads)"
+        elif not is_advised:
+            name += f" (even {result.n_total} patients fall short)"
     ax.set_ylim(0, 1.02)
     return canvas.finish(ax, name, "power")
+
+
+def _assured(plan: Plan) -> str:
+    which = "cautious" if plan.is_cautious else "in the population described"
+    return f"assured design, {which if plan.extrapolation_sd else 'by the formula'}"
 
 
 def _effects(result: TrialSize | Plan) -> AnyArray:
@@ -91,19 +106,23 @@ def patients_needed(result: CutoffComparison, *, ax: Axes | None = None) -> Axes
     ax, plans = canvas.axes(ax), sorted(result.plans, key=lambda plan: plan.cutoff)
     cutoffs = [plan.cutoff for plan in plans]
     for field, style, colour, label in (
-        ("n_total", "o-", STANDARD, "assured design"),
+        ("n_total", "o-", STANDARD, _assured(plans[0])),
+        *[("n_cautious", "o-.", FAINT, "cautious")] * (not plans[0].is_cautious),
         ("n_screened", "s--", NEW, "randomised trial: screened"),
         ("n_randomised", "^:", INK, "randomised trial: randomised"),
     ):
-        ax.plot(cutoffs, [getattr(plan, field) for plan in plans], style, color=colour, label=label)
+        sizes = [(plan.is_reachable and getattr(plan, field)) or np.nan for plan in plans]
+        if not np.isnan(sizes).all():
+            ax.plot(cutoffs, sizes, style, color=colour, label=label)
+    ax.update_datalim([(cutoff, 0) for cutoff in cutoffs])  # Those without a size too.
     target = plans[0].target_power
     for plan in plans:
         notes = [f"power {plan.power:.2f}"] * (target is None) + ["biased"] * plan.is_biased
         notes += [f"{plan.share_randomised:.0%} randomised"] * bool(plan.share_randomised)
-        if notes:
+        if notes := notes + ["no size"] * (not plan.is_reachable):
             ax.annotate(
                 ", ".join(notes),
-                (plan.cutoff, plan.n_total),
+                (plan.cutoff, plan.n_total if plan.is_reachable else 0),
                 (0, 7),
                 textcoords="offset points",
                 horizontalalignment="center",
@@ -112,7 +131,7 @@ def patients_needed(result: CutoffComparison, *, ax: Axes | None = None) -> Axes
     ax.margins(0.07)
     ax.set_ylim(bottom=0)
     name = "patients" if target is None else f"patients for power {target:g}, by the formula"
-    return canvas.finish(ax, "cutoff", name, columns=3)
+    return canvas.finish(ax, "cutoff", name)
 
 
 def precision(result: BestDesign, *, ax: Axes | None = None) -> Axes:

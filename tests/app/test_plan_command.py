@@ -8,6 +8,7 @@ from jaxtrials.app.cli import run
 from jaxtrials.app.commands.plan import PopulationFlags
 
 TRUTH = "plan --outcome measurement --levels 135,15 --noise 8 --effect -5"
+SURVIVAL = "--outcome survival --levels 0,1 --hazard 0.1 --odds-ratio 0.5 --slope 1"
 MODEL = "--model normal-uv --sigma 8"
 
 
@@ -69,6 +70,9 @@ def test_every_field_of_every_population_has_a_flag():
         (f"{TRUTH} {MODEL} --above 145 --auxiliary", "--auxiliary would be ignored"),
         (f"{TRUTH} {MODEL} --above 145 --levels 1,2,3", "MEAN,SD"),
         (f"{TRUTH} {MODEL} --above 145 --outcome-noise -1", "--outcome-noise is -1"),
+        (f"{TRUTH} {MODEL} --above 145 --noise nan", "--noise is nan"),
+        (f"{TRUTH} {MODEL} --above 145 --effect inf", "--effect is inf"),
+        (f"plan {SURVIVAL} --above 1 --follow-up 0", "--follow-up is 0"),
         (f"{TRUTH} {MODEL} --above 145 --n 100 --power 0.9", "not both"),
         (f"plan --outcome measurement --levels 0,1 {MODEL} --above 1", "needs --noise, --effect"),
         (f"plan --outcome ordinal --levels 0,1 {MODEL} --above 1", "cannot be 'ordinal'"),

@@ -1,5 +1,6 @@
 """Results stored by a released version must open, whole, in every later one."""
 
+import dataclasses
 import gzip
 import json
 import pickle
@@ -64,6 +65,13 @@ def test_a_pickle_without_a_version_is_not_given_the_running_one():
     old = object.__new__(type(size))
     old.__setstate__(vars(size) | {"_computed": {}})
     assert (old, old.jaxtrials_version) == (size, None)
+
+
+def test_a_plan_from_before_the_two_sizes_says_that_its_size_is_the_cautious_one():
+    plan = jt.from_json(text_of(FILES[0].with_name("error_curve-1.json.gz")))
+    assert plan.n_cautious == 641
+    assert "641 patients (cautious)" in plan.summary()
+    assert "No cautious size reaches" in dataclasses.replace(plan, effect=-1.0).sized().summary()
 
 
 def test_every_kind_of_result_has_a_stored_example():

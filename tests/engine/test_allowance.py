@@ -1,13 +1,17 @@
 """An allowance for extrapolation reaches every figure, for a user's model as for ours."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
+from scipy import optimize
 
 import jaxtrials as jt
 from tests import catalogue
 
 TRIAL, KEY, SD = catalogue.measurement_trial().replace(auxiliary=None), jax.random.key(0), 0.4
+Z = 1.959964 + 0.841621
 
 
 class Doubting(jt.NaiveChange):
@@ -52,16 +56,61 @@ def test_for_a_ratio_the_allowance_is_on_the_log_scale():
     assert fit.extrapolation_sd / fit.effect == pytest.approx(0.3)
 
 
-def test_a_plan_includes_it_and_says_when_no_size_will_do():
-    def planned(effect):
-        levels = jt.design.NormalMixture(0, 1)
-        patients = jt.design.MeasurementPopulation(levels, sigma=0, sigma_y=2, effect=effect)
-        return jt.design.plan(DOUBTING, patients, allocation=jt.above(0))
+def planned(effect, model=DOUBTING, sigma=0, **options):
+    """With two equal arms and no noise in x, sampling_se^2 = 16 / n."""
+    levels = jt.design.NormalMixture(0, 1)
+    patients = jt.design.MeasurementPopulation(levels, sigma=sigma, sigma_y=2, effect=effect)
+    return jt.design.plan(model, patients, allocation=jt.above(0), **options)
 
-    z = 1.959964 + 0.841621  # With two equal arms, se^2 = 16 / n + SD^2.
-    assert planned(1.5).n_total == pytest.approx(16 / ((1.5 / z) ** 2 - SD**2), rel=0.04)
+
+def words(result):
+    return " ".join(result.summary().split())
+
+
+def test_a_plan_gives_the_size_for_its_population_and_the_cautious_size():
+    found = planned(1.3, dropout=0.2, key=KEY)
+    sampling = (16 / (0.8 * found.n_total)) ** 0.5
+    assert 1.959964 * np.hypot(sampling, SD) + 0.841621 * sampling == pytest.approx(1.3, rel=0.01)
+    assert found.simulation.power["sandwich"] == pytest.approx(0.8, abs=0.03)
+    assert 0.8 * found.n_cautious == pytest.approx(16 / ((1.3 / Z) ** 2 - SD**2), rel=0.04)
+    assert found.cautious().power_at(n_total=found.n_cautious) == pytest.approx(0.8, abs=1e-3)
+    assert found.detectable_effect == pytest.approx(1.3, rel=0.005)
+    assert 0.8 * found.n_randomised == pytest.approx(16 * (Z / 1.3) ** 2, rel=0.04)
+    assert f"{found.n_total} patients in the population described" in words(found)
+    assert f"cautious size is {found.n_cautious} patients" in words(found)
+    assert jt.from_json(found.to_json()).to_dict() == found.to_dict()
+
+
+def test_a_plan_counts_a_bias_that_the_allowance_covers():
+    # Regression to the mean lowers the estimate by 2 sigma^2 sqrt(2 / pi) / sd(x).
+    bias = -2 * 0.5**2 * (2 / np.pi / 1.25) ** 0.5
+    for effect in (1.7, -1.0):
+        found = planned(effect, sigma=0.5, key=KEY)
+        assert found.error_curve.at(found.n_total)[2] == pytest.approx(bias, abs=0.05)
+        assert found.simulation.power["sandwich"] == pytest.approx(0.8, abs=0.04)
+        assert found.n_cautious is None or found.n_cautious >= found.n_total
+
+
+def test_the_suggested_size_makes_up_a_loss_that_the_allowance_slows():
+    found = planned(1.3, key=KEY, dropout=0.2)
+    limits = np.repeat([[1.0, 2.0], [-1.0, 1.0]], [1200, 800], axis=0)
+    short = dataclasses.replace(found.simulation, limits={"sandwich": limits})
+    n = dataclasses.replace(found, simulation=short).n_suggested
+    effect = optimize.brentq(lambda e: found.power_at(effect=e) - 0.6, 0.5, 1.3)
+    assert found.power_at(effect=effect, n_total=n) == pytest.approx(0.8, abs=0.003)
+
+
+def test_a_plan_says_when_no_size_will_do():
+    modest = planned(1)  # Beyond 1.96 SD, and short of 2.8 SD.
+    assert (modest.is_reachable, modest.n_cautious) == (True, None)
+    assert "no cautious size reaches 0.8" in words(modest)
     with pytest.warns(jt.JaxtrialsWarning, match="No size reaches power 0.8"):
-        hopeless = planned(1)
+        hopeless = planned(0.7)
     assert not hopeless.is_reachable
-    assert hopeless.detectable_effect == pytest.approx(z * SD, rel=1e-3)
+    assert hopeless.detectable_effect == pytest.approx(1.959964 * SD, rel=0.01)
+    assert hopeless.to_dict()["n_suggested"] is None
     assert jt.from_json(hopeless.to_json()).summary() == hopeless.summary()
+    both = jt.design.CutoffComparison((hopeless, modest))
+    assert both.best is modest
+    np.testing.assert_array_equal(both.to_frame()["n_total"], [np.nan, modest.n_total])
+    assert not jt.design.CutoffComparison((hopeless,)).has_best

@@ -15,6 +15,7 @@ from jaxtrials.assured.search.result import Search
 from jaxtrials.assured.survival.curves import Curve
 from jaxtrials.checks.backtest_result import Backtest, BacktestRow
 from jaxtrials.checks.sensitivity import Sensitivity, SensitivityCurve
+from jaxtrials.design.planning.plan_result import ErrorCurve
 from jaxtrials.design.randomisation.comparison import SchemeComparison
 from jaxtrials.design.sample_size.power import PlannedTest
 from tests import catalogue
@@ -168,6 +169,23 @@ def test_cutoffs_of_one_size_are_sorted_and_show_their_power():
     ax = draw(plots.patients_needed, jt.design.CutoffComparison((PLAN, lower)))
     assert line(ax, "randomised trial: screened").tolist() == [[0, 1], [400, 800]]
     assert [text.get_text() for text in ax.texts] == ["power 0.42, biased", "power 0.71"]
+
+
+def test_the_cautious_size_is_named_and_a_size_that_is_no_advice_is_not_drawn():
+    n = np.geomspace(10, 1e6, 200)
+    curve = ErrorCurve(n, np.hypot(4 / n**0.5, 0.1), np.full(200, 0.1), 4 / n**0.5, 0 * n)
+    plan = dataclasses.replace(PLAN, error_curve=curve, target_power=0.8).sized()
+    ax = draw(plots.power, plan)
+    n, power = line(ax, f"cautious: {plan.n_cautious} patients")
+    assert power == pytest.approx(two_sided_power(0.5 / np.hypot(4 / n**0.5, 0.1)), abs=1e-3)
+    biased = dataclasses.replace(plan, cutoff=2.0, bias=1.0)
+    assert not any("patients" in drawn.get_label() for drawn in draw(plots.power, biased).lines)
+    ax = draw(plots.patients_needed, jt.design.CutoffComparison((plan, biased)))
+    own = line(ax, "assured design, in the population described")[1]
+    np.testing.assert_array_equal(own, [plan.n_total, np.nan])
+    np.testing.assert_array_equal(line(ax, "cautious")[1], [plan.n_cautious, np.nan])
+    assert [text.get_text() for text in ax.texts] == ["biased, no size"]
+    assert ax.get_xlim()[1] > 2
 
 
 def test_every_scheme_keeps_its_name_and_has_its_own_dashes():

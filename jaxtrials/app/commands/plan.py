@@ -11,6 +11,8 @@ from jaxtrials.app.bootstrap_flags import settled_seed
 from jaxtrials.app.model_flags import ModelFlags
 from jaxtrials.app.output import JsonFlag, show
 from jaxtrials.app.rule_flags import RuleFlags
+from jaxtrials.data.arguments import whole
+from jaxtrials.data.arrays import as_scalar
 from jaxtrials.data.errors import InputError, listing, require_choice
 
 _OUTCOMES = {
@@ -23,6 +25,7 @@ _OUTCOMES = {
 # --sigma is what the model is told, so the truth goes by another name.
 _FLAG_OF = {"sigma": "noise", "sigma_y": "outcome_noise", "a": "scale", "b": "saturation"}
 _FIELD_OF = {flag: field for field, flag in _FLAG_OF.items()}
+_OTHER_CHECKS = {"effect": as_scalar, "follow_up": lambda periods, flag: whole(flag, periods)}
 _SEARCH = (
     "Find the most precise design of --n patients that treats at most this share. The cutoff then "
     "says who must be assured."
@@ -76,12 +79,11 @@ class PopulationFlags:
             )
         if lacking := [n for n, v in fields.items() if v is dataclasses.MISSING and n not in given]:
             raise InputError(f"A {self.outcome} outcome needs {_flags(lacking)}.")
-        given["levels"] = self._levels()
-        try:
-            return kind(**given)
-        except InputError as error:
-            name, _, rest = str(error).partition(" ")
-            raise InputError(f"{_flags([name])} {rest}") from None
+        for field in dataclasses.fields(kind):  # Checked here first, so that errors name the flag.
+            check = field.metadata.get("check", _OTHER_CHECKS.get(field.name))
+            if check and field.name in given:
+                check(given[field.name], _flags([field.name]))
+        return kind(**given | {"levels": self._levels()})
 
     def _levels(self) -> design.NormalMixture:
         try:

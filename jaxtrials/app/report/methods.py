@@ -69,13 +69,9 @@ def of_proportions(result: Proportions) -> list[Block]:
     return _paragraph(result, [result.patients, method], result.bootstrap)
 
 
-def version_of(result: Result) -> str:
-    """Name the version that computed the result, which need not be the one that reports it."""
-    return result.jaxtrials_version or "(version unknown)"
-
-
 def _paragraph(result: Result, sentences: Iterable[str], boot: Bootstrap | None) -> list[Block]:
-    text = " ".join([*sentences, *_resampling(boot), f"We used jaxtrials {version_of(result)}."])
+    version = result.jaxtrials_version or "(version unknown)"
+    text = " ".join([*sentences, *_resampling(boot), f"We used jaxtrials {version}."])
     return [text, Bullets("References", cited_in(text))]
 
 

@@ -10,7 +10,6 @@ import jax
 import jinja2
 
 from jaxtrials.app.report.contents import Contents, contents_of
-from jaxtrials.app.report.methods import version_of
 from jaxtrials.data.errors import warn
 from jaxtrials.engine.results.base import Result
 from jaxtrials.engine.results.display import as_html
@@ -36,7 +35,7 @@ def render(result: Result, origin: Origin, outcome: str | None) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    versions = {"jaxtrials": version_of(result)}
+    versions = {"jaxtrials": result.jaxtrials_version or "(version unknown)"}
     versions |= {name: importlib.metadata.version(name) for name in _PACKAGES}
     return environment.get_template("page.html").render(
         contents=_contents(result, outcome, shlex.split(origin.command)),

@@ -13,9 +13,9 @@ from jaxtrials.data.arguments import ordered, whole
 from jaxtrials.data.errors import EstimationError, InputError, warn
 from jaxtrials.data.rules import SMALLEST_ARM
 from jaxtrials.design.planning.equal_power import randomised_variance
-from jaxtrials.design.planning.expected import PATIENTS, errors_at, takes_whole_patients
+from jaxtrials.design.planning.expected import PATIENTS, Errors, errors_at, takes_whole_patients
 from jaxtrials.design.planning.outcomes import SurvivalPopulation
-from jaxtrials.design.planning.plan_result import CutoffComparison, ErrorCurve, Plan
+from jaxtrials.design.planning.plan_result import LARGEST, CutoffComparison, ErrorCurve, Plan
 from jaxtrials.design.planning.population import Census, Population, census, require_model
 from jaxtrials.design.planning.simulation import Study, run_study
 from jaxtrials.design.sample_size.power import PlannedTest
@@ -28,7 +28,8 @@ _LARGE = (16_384, 16)
 _LARGE_SURVIVAL = (4096, 64)
 _LARGE_SEED = np.array([0x6C617267, 0x65000000], np.uint32)
 _CURVE_PATIENTS = 2**16
-_MOST_SIMULATED, _LARGEST = 200_000, 1_000_000
+_MOST_SIMULATED = 200_000
+_CHANCE_ERRORS = 2
 
 
 class _Request(NamedTuple):
@@ -62,14 +63,17 @@ def plan(
 
         n = V (z_{alpha/2} + z_{1-power})^2 / effect^2 / (1 - dropout)
 
-    V is n Var(effect), from `expected_se`. A ratio is taken on the log scale. The formula assumes
-    that the model is unbiased in this population, and there is a warning where large simulated
-    trials show that it is not. The method is ours. The result also sizes the randomised trial of
-    equal power.
+    V is n Var(effect), from `expected_se`. A ratio is taken on the log scale. Where large simulated
+    trials show that the model is biased in this population, no size is advised. The method is
+    ours. The result also sizes the randomised trial of equal power.
 
-    With an allowance for extrapolation, as in `Smooth`, V / n gives way to the whole se^2 at
-    each size. That has a floor, so no size may reach the power: see `is_reachable` and
-    `detectable_effect`. The power is then an average over the errors that are allowed for.
+    With an allowance for extrapolation, as in `Smooth`, the test uses the whole se, while in this
+    population the estimate varies only by its sampling se, about its own limit. So `n_total` solves
+
+        |effect + bias| = z_{alpha/2} se + z_{1-power} sampling_se
+
+    and `n_cautious`, which allows for the doubt, has the whole se in both places and no bias. The
+    se has a floor, so no size may reach the power: see `is_reachable` and `detectable_effect`.
 
     Args:
         power: The power wanted of a two-sided test, 0.8 by default.
@@ -110,8 +114,8 @@ def compare_cutoffs(
     """Return the `plan` of each allocation, all made from the same simulated patients.
 
     The best needs the fewest patients, or with `n` has the most power. With a `key`, simulation
-    checks that one. Each cutoff treats other patients, so the effect may differ between them.
-    `allocations` is another name for `allocation`.
+    checks that one. Where none can be advised, `has_best` is false. Each cutoff treats other
+    patients, so the effect may differ between them. `allocations` is another name for `allocation`.
 
     >>> import jaxtrials as jt
     >>> levels = jt.design.NormalMixture(135, 15)
@@ -185,23 +189,20 @@ def _asymptotic(request: _Request, allocation: Allocation) -> Plan:
             f"Trials of {size} patients that treat {allocation.describe()} mostly give no variance "
             f"to plan from. {large.failures()} Try another model or cutoff, or use simulate."
         )
-    variance, curve = float(variances.mean()), _error_curve(request, allocation)
+    variance, curve = float(variances.mean()), _error_curve(request, allocation, distance, size)
     rough = float(variances.std(ddof=1) / np.sqrt(len(variances))) / variance
     if curve is not None:
         rough *= (size * trials / _CURVE_PATIENTS) ** 0.5
-        own = dataclasses.replace(test, sd=0.5)  # With which the size is (z_alpha + z_power)^2.
-        if n is None:
-            error = abs(distance) / (2 * solve_size(own, 1.0, power or 0, 1.0).n_exact) ** 0.5
-            n = int(np.ceil(np.ceil(curve.size_for(error)) / (1 - test.dropout) - 1e-9))
-        variance = float(curve.variance_at(n * (1 - test.dropout)))
+        analysed = (n or size) * (1 - test.dropout)
+        variance = float(analysed * curve.at(analysed)[0] ** 2)
     elif not takes_whole_patients(model):  # Otherwise `expected_se` is the mean just taken.
-        variance = float(size * _errors(request, allocation, [size], PATIENTS)[0][0] ** 2)
+        variance = float(size * _errors(request, allocation, [size], PATIENTS).se[0] ** 2)
         rough *= (size * trials / PATIENTS) ** 0.5
-    if n is None:
+    if n is None and curve is None:
         own = dataclasses.replace(test, sd=variance**0.5 / 2)
         analysed = np.ceil(2 * solve_size(own, distance, power or 0, 1.0).n_exact)
         n = int(np.ceil(max(analysed, 2 * SMALLEST_ARM) / (1 - test.dropout) - 1e-9))
-    return Plan(
+    found = Plan(
         model=type(model).__name__,
         rule=allocation.describe(),
         cutoff=float(allocation.cutoff),
@@ -215,15 +216,18 @@ def _asymptotic(request: _Request, allocation: Allocation) -> Plan:
         bias=large.bias,
         bias_se=large.bias_se,
         large_failed=trials - len(variances),
-        n_total=n,
+        n_total=n or size,
         error_curve=curve,
         n_earlier=request.earlier,
         share_randomised=everyone.share_randomised(allocation),
         target_power=None if power is None else float(power),
     )
+    return found.sized() if n is None or not found.is_reachable else found
 
 
-def _error_curve(request: _Request, allocation: Allocation) -> ErrorCurve | None:
+def _error_curve(
+    request: _Request, allocation: Allocation, truth: float, large_size: int
+) -> ErrorCurve | None:
     """Return `expected_se` at each size, where it need not fall as 1 / sqrt(n)."""
     from scipy.interpolate import CubicSpline
 
@@ -232,20 +236,26 @@ def _error_curve(request: _Request, allocation: Allocation) -> ErrorCurve | None
         return None
     share = request.everyone.share(allocation)
     fewest = 2 * SMALLEST_ARM / min(share, 1 - share)
-    tried, sizes = (np.geomspace(fewest, _LARGEST, count) for count in (12, 67))
-    se, allowance = _errors(request, allocation, tried, _CURVE_PATIENTS)
+    tried, sizes = (np.geomspace(fewest, LARGEST, count) for count in (12, 67))
+    se, allowance, limit = _errors(request, allocation, tried, _CURVE_PATIENTS)
     if not (allowance.any() or request.earlier):
         return None
-    between = CubicSpline(np.log(tried), np.column_stack([np.log(se), allowance]))(np.log(sizes))
-    return ErrorCurve(sizes, np.exp(between[:, 0]), between[:, 1].clip(0))
+    logs = np.log([se, np.sqrt((se**2 - allowance**2).clip(1e-12 * se**2))])  # y may have no noise.
+    between = CubicSpline(np.log(tried), [*logs, allowance, limit - truth], axis=1)(np.log(sizes))
+    (whole_se, sampling), allowed, gap = np.exp(between[:2]), between[2].clip(0), between[3]
+    # The limit's Monte Carlo error can outgrow the sampling se, so only a bias beyond it counts.
+    chance = _CHANCE_ERRORS * sampling * np.sqrt((sizes + request.earlier) / _CURVE_PATIENTS)
+    bias = gap * (1 - (chance / np.maximum(abs(gap), chance)) ** 2)
+    own = (sampling, bias) if allowance.any() else (None, None)
+    return ErrorCurve(sizes, whole_se, allowed, *own, large_size)
 
 
-def _errors(request: _Request, allocation: Allocation, sizes: Any, patients: int) -> Any:
-    """Return the se and its allowance at each size; for a ratio, on the log scale."""
+def _errors(request: _Request, allocation: Allocation, sizes: Any, patients: int) -> Errors:
+    """Return the errors at each size; for a ratio, on the log scale."""
     setting = request.model, request.population, allocation
-    found = errors_at(*setting, sizes, request.earlier or None, patients=patients)
-    unit = found.effect if request.everyone.is_ratio else 1
-    return found.se / unit, found.allowance / unit
+    se, allowance, limit = errors_at(*setting, sizes, request.earlier or None, patients=patients)
+    unit, limit = (limit, np.log(limit)) if request.everyone.is_ratio else (1, limit)
+    return Errors(se / unit, allowance / unit, limit)
 
 
 def _confirmed(request: _Request, allocation: Allocation, found: Plan) -> Plan:
@@ -263,7 +273,7 @@ def _confirmed(request: _Request, allocation: Allocation, found: Plan) -> Plan:
 
 def _warn_of_doubts(plans: Sequence[Plan]) -> None:
     for found in plans:
-        if not found.is_reachable:
+        if not (found.is_reachable or found.is_biased):
             warn(f"Treating {found.rule}: {found.shortfall()}")
     if rules := [found.rule for found in plans if found.is_biased]:
         warn(

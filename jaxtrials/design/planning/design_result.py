@@ -60,7 +60,9 @@ class BestDesign(Result):
             f"treat at most {self.most_treated:.0%}, the most precise found treats {plan.rule}. "
             f"It randomises {plan.share_randomised:.0%} and treats {plan.share_treated:.0%}. The "
             f"expected {se} is {number(self.se)}, against {number(self.curve[0])} for the sharp "
-            "cutoff that treats as many.",
+            "cutoff that treats as many."
+            + f" But {plan.model} is biased there, so it is not advised."
+            * plan.is_biased,
             self.table(),
             *plan.blocks(),
         ]

@@ -31,7 +31,7 @@ _RANGES: dict[str, Callable[[float], bool]] = {
 def _number(name: str, within: str = "", default: Any = dataclasses.MISSING) -> Any:
     """Declare a keyword that holds one checked number, or None if that is its default."""
 
-    def checked(value: Any) -> AnyArray:
+    def checked(value: Any, name: str = name) -> AnyArray:
         if value is None and default is None:
             return None
         value = as_scalar(value, name)
@@ -39,7 +39,7 @@ def _number(name: str, within: str = "", default: Any = dataclasses.MISSING) -> 
             raise InputError(f"{name} is {value:g}. Give a number {within}.")
         return value
 
-    return eqx.field(default=default, kw_only=True, converter=checked)
+    return eqx.field(default=default, kw_only=True, converter=checked, metadata={"check": checked})
 
 
 def _as_effect(effect: Any) -> Any:

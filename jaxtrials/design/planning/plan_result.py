@@ -1,5 +1,6 @@
 """The results of `plan` and `compare_cutoffs`."""
 
+import dataclasses
 import math
 from typing import Any, ClassVar
 
@@ -7,12 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxtrials.data.errors import InputError
+from jaxtrials.data.rules import SMALLEST_ARM
 from jaxtrials.design.planning.simulation_result import Simulation
 from jaxtrials.design.sample_size.power import PlannedTest
 from jaxtrials.engine.numerics.distributions import critical_value, normal_quantile
 from jaxtrials.engine.results.base import Record, Result
 from jaxtrials.engine.results.display import Block, Bullets, Table, number
 
+LARGEST = 1_000_000
 _BIAS_ERRORS = 4  # A t statistic on 15 degrees of freedom passes this once in a thousand.
 _ROUGH_VARIANCE = 0.05
 _FEW_IN_ARM = 30
@@ -21,35 +24,47 @@ _FIGURES = (
     *("rule", "share_treated", "effect", "variance", "variance_se", "n_total", "power"),
     *("n_randomised", "n_screened"),
 )
+_SIZES = ("n_standard", "n_new", "n_suggested", "n_randomised", "n_screened")
 
 
 class ErrorCurve(Record):
-    """The standard error, and its allowance for extrapolation, at each number analysed."""
+    """The standard error, and its allowance for extrapolation, at each number analysed.
+
+    Attributes:
+        sampling, bias: The estimate's sd and bias in the population described. Without them it is
+            taken to vary about the truth by the whole `se`, which is the cautious reckoning.
+        large_size: The size of the trials that judged whether the model is biased.
+    """
 
     kind: ClassVar[str] = "error_curve"
 
     sizes: np.ndarray
     se: np.ndarray
     allowance: np.ndarray
+    sampling: np.ndarray | None = None
+    bias: np.ndarray | None = None
+    large_size: int | None = None
 
-    def variance_at(self, analysed: ArrayLike) -> Any:
-        """Return n se^2. Below the first size it is constant, and beyond the last the se is."""
-        n = np.maximum(analysed, self.sizes[0])
-        return n * np.exp(2 * np.interp(np.log(n), np.log(self.sizes), np.log(self.se)))
-
-    def size_for(self, se: float) -> float:
-        """Return the least size with this standard error, or else the largest that was tried."""
-        falling = np.minimum.accumulate(self.se)
-        return float(np.exp(np.interp(-np.log(se), -np.log(falling), np.log(self.sizes))).round(6))
+    def at(self, analysed: ArrayLike) -> tuple[Any, Any, Any]:
+        """Return the se, sd and bias. Below the first size n se^2 is held, and past the last se."""
+        place, grid = np.log(analysed), np.log(self.sizes)
+        se, sd = (
+            np.exp(np.interp(place, grid, np.log(values)) + (grid[0] - place).clip(0) / 2)
+            for values in (self.se, self.se if self.sampling is None else self.sampling)
+        )
+        return se, sd, 0.0 if self.bias is None else np.interp(place, grid, self.bias)
 
 
 class Plan(Result):
     """The size and power of an assured design, beside the randomised trial of equal power.
 
+    Every figure is for the population described, but for `n_cautious` and `cautious_power`.
+
     Attributes:
-        n_total: The patients to recruit, over both arms; unless `is_reachable`, the most tried.
+        n_total: The patients to recruit, over both arms. Unless `is_reachable` it is no advice,
+            nor are the sizes that follow from it: `plan` then gives the most that it tried.
         effect: The true effect among the treated.
-        variance, randomised_variance: n Var(effect) in each design; for a ratio, of its logarithm.
+        variance, randomised_variance: n se^2 in each design; for a ratio, on the log scale.
         bias: The model's bias in large trials.
         variance_se, bias_se: Monte Carlo errors.
         large_failed: The large trials that gave no variance.
@@ -87,28 +102,60 @@ class Plan(Result):
 
     @property
     def is_reachable(self) -> bool:
-        """Whether some size has the power that was asked for."""
-        wanted = self.target_power
-        return wanted is None or self.error_curve is None or self.power > wanted - 1e-3
+        """Whether some size gives a valid test with the power asked for, if one was."""
+        if self.target_power is None:
+            return True
+        has_power = self.error_curve is None or self.power > self.target_power - 1e-3
+        return has_power and not self.is_biased
+
+    @property
+    def n_cautious(self) -> int | None:
+        """The size whose `cautious_power` is enough too, if a power was asked for and one has."""
+        if self.target_power is None or not self.is_reachable:
+            return None
+        cautious = self if self.is_cautious else self.cautious().sized()
+        return max(cautious.n_total, self.n_total) if cautious.is_reachable else None
+
+    @property
+    def cautious_power(self) -> float:
+        """The power at `n_total`, averaged over the errors of extrapolation allowed for."""
+        return self.cautious().power
+
+    @property
+    def is_cautious(self) -> bool:
+        """Whether these are the cautious figures too: with no allowance, or from version 0.1."""
+        return self.error_curve is None or self.error_curve.sampling is None
 
     @property
     def extrapolation_sd(self) -> float:
         """The allowance in the standard error at `n_total`; for a ratio, on the log scale."""
-        curve, analysed = self.error_curve, self.n_total * (1 - self.test.dropout)
-        return 0.0 if curve is None else float(np.interp(analysed, curve.sizes, curve.allowance))
+        return self._allowance(self._analysed)
 
     @property
     def detectable_effect(self) -> float:
         """The effect at which `n_total` patients have the power asked for, or else 0.8."""
-        z = critical_value(1 - self.test.alpha) + normal_quantile(self.target_power or 0.8)
-        size = z * math.sqrt(self.variance / (self.n_total * (1 - self.test.dropout)))
-        size = math.copysign(size, self.effect - self.is_ratio)
+        size = math.copysign(self._detectable(self._analysed), self._distance)
         return math.exp(size) if self.is_ratio else size
 
+    def cautious(self) -> "Plan":
+        """Return the plan of this size in which the estimate varies by the whole standard error."""
+        curve = self.error_curve and dataclasses.replace(self.error_curve, sampling=None, bias=None)
+        return dataclasses.replace(self, error_curve=curve, simulation=None)
+
+    def sized(self) -> "Plan":
+        """Return the plan of the least size that has `target_power`, or else of the most tried."""
+        n = self._size_for(-math.inf if self.is_biased else abs(self._distance))
+        variance = (analysed := n * (1 - self.test.dropout)) * self._errors(analysed)[0] ** 2
+        rough = self.variance_se / self.variance
+        return dataclasses.replace(self, n_total=n, variance=variance, variance_se=rough * variance)
+
     def shortfall(self) -> str:
-        """Say that no size reaches the power, and what could be detected."""
+        """Say why no size is advised."""
+        if self.is_biased:
+            return f"No size is advised, because {self.model} is biased in this population."
+        size = "cautious size" if self.is_cautious and self.extrapolation_sd else "size"
         return (
-            f"No size reaches power {self.target_power:g}: more patients cannot settle the "
+            f"No {size} reaches power {self.target_power:g}: more patients cannot settle the "
             f"extrapolation. Even {self.n_total} have power {number(self.power)}, and could "
             f"detect only an effect of {number(self.detectable_effect)} or beyond."
         )
@@ -126,7 +173,7 @@ class Plan(Result):
     @property
     def n_randomised(self) -> int:
         """The patients beyond the cutoff that a 1:1 randomised trial needs for the same power."""
-        return 2 * max(2, math.ceil(self.n_total * self.randomised_variance / self.variance / 2))
+        return 2 * max(2, math.ceil(self.n_total * self.randomised_variance * self._efficiency / 2))
 
     @property
     def n_screened(self) -> int:
@@ -137,21 +184,25 @@ class Plan(Result):
     def n_suggested(self) -> int:
         """`n_total`, or a larger size to try if simulation falls short of `target_power`.
 
-        It takes the simulated test statistic to grow with the root of n. Check it in its turn.
+        It takes the effect to be smaller by as much as explains the loss. Check it in its turn.
         """
-        if self.simulation is None or self.target_power is None:
+        if self.simulation is None or self.target_power is None or not self.is_reachable:
             return self.n_total
         power, error = self.simulation.power["sandwich"], self.simulation.power_se["sandwich"]
         if power >= self.target_power - 2 * error:
             return self.n_total
-        critical = critical_value(1 - self.test.alpha)
+        critical, most = critical_value(1 - self.test.alpha), _MOST_GROWTH * self.n_total
         wanted, had = critical + normal_quantile([self.target_power, max(power, self.test.alpha)])
-        return math.ceil(self.n_total * min(_MOST_GROWTH, (wanted / had) ** 2))
+        if self.is_cautious:
+            return min(most, math.ceil(self.n_total * (wanted / had) ** 2))
+        lost = (wanted - had) * self._errors(self._analysed)[1]
+        return min(most, self._size_for(abs(self._distance) - lost))
 
     @property
     def is_biased(self) -> bool:
         """Whether the large trials show that the model is biased here, beyond any allowance."""
-        allowed = 2 * self.extrapolation_sd * (self.effect if self.is_ratio else 1)
+        size = getattr(self.error_curve, "large_size", None) or self._analysed
+        allowed = 2 * self._allowance(size) * (self.effect if self.is_ratio else 1)
         return abs(self.bias) > _BIAS_ERRORS * self.bias_se + allowed
 
     def power_at(
@@ -162,10 +213,12 @@ class Plan(Result):
         randomised: bool = False,
         randomized: bool = False,
     ) -> Any:
-        """Return the power at other effects or sizes, at the same precision. Arrays broadcast.
+        """Return the power at other effects or sizes, with the same errors. Arrays broadcast.
 
         With `randomised` it is the randomised trial's, and `n_total` counts those randomised.
         """
+        from scipy.special import ndtr
+
         randomised = randomised or randomized
         planned = self.n_randomised if randomised else self.n_total
         total = np.asarray(planned if n_total is None else n_total, float)
@@ -174,13 +227,11 @@ class Plan(Result):
             raise InputError("n_total is not positive and finite. Give numbers of patients.")
         if not np.all(np.isfinite(effect) & ((effect > 0) | (not self.is_ratio))):
             raise InputError("effect is not finite, or a ratio is not positive. Correct it.")
-        variance = self.randomised_variance if randomised else self.variance
-        if self.error_curve is not None and not randomised:
-            variance = self.error_curve.variance_at(total * (1 - self.test.dropout))
-        sd = np.sqrt(variance) / 2
-        size, half = np.abs(np.log(effect) if self.is_ratio else effect) / sd, total / 2
-        analysed = half * (1 - self.test.dropout)
-        return np.asarray(self.test.power(size, analysed, analysed))[()]
+        analysed = total * (1 - self.test.dropout)
+        se, sd, bias = self._errors(analysed, randomised=randomised)
+        centre = (np.log(effect) if self.is_ratio else effect) + bias
+        margin = critical_value(1 - self.test.alpha) * se
+        return np.asarray(ndtr((centre - margin) / sd) + ndtr((-centre - margin) / sd))[()]
 
     def notes(self) -> list[str]:
         """Return the reasons to doubt the plan."""
@@ -190,7 +241,7 @@ class Plan(Result):
                 f"{self.model} is biased here, by {number(self.bias)} (Monte Carlo error "
                 f"{number(self.bias_se)}), so no size makes its test valid. Choose another model."
             )
-        if self.extrapolation_sd:
+        if self.extrapolation_sd and self.is_cautious:
             notes.append(
                 f"The standard error includes {number(self.extrapolation_sd)} for extrapolation. "
                 "The power is an average over such errors, and differs in any one population."
@@ -202,7 +253,11 @@ class Plan(Result):
                 f"The variance is uncertain by {self.variance_se / self.variance:.0%}, and so is "
                 "the size. The model may be barely identified in this population."
             )
-        if self.simulation is None and min(self.n_new, self.n_standard) < _FEW_IN_ARM:
+        if (
+            self.simulation is None
+            and self.is_reachable
+            and min(self.n_new, self.n_standard) < _FEW_IN_ARM
+        ):
             notes.append("One arm is small, so the formula is rough. Check it by simulation.")
         return notes
 
@@ -215,36 +270,98 @@ class Plan(Result):
                 self.power_at(randomised=True),
             ),
         ]
-        return Table(("design", "screened", "n_standard", "n_new", "variance", "power"), rows)
+        shown = rows if self.is_reachable else [(row[0], *[None] * 5) for row in rows]
+        return Table(("design", "screened", "n_standard", "n_new", "variance", "power"), shown)
 
     def blocks(self) -> list[Block]:
+        earlier = f" with {self.n_earlier} earlier patients" * bool(self.n_earlier)
+        setting = (
+            f"treating {self.rule} and analysing by {self.model}{earlier}. The true effect among "
+            f"the treated is {number(self.effect)}."
+        )
+        if not self.is_reachable:
+            return [f"{self.shortfall()} That is when {setting}", Bullets("Notes", self.notes())]
         answer = f"With {self.n_total} patients the power is {number(self.power)}"
         if self.target_power is not None:
             answer = f"For power {self.target_power:g} the formula gives {self.n_total} patients"
-        if not self.is_reachable:
-            answer = self.shortfall().removesuffix(".")
+        if self.extrapolation_sd:
+            answer += " (cautious)" if self.is_cautious else " in the population described"
         scale = "log effect" if self.is_ratio else "effect"
         lost = f" {100 * self.test.dropout:g}% are lost at random." if self.test.dropout else ""
-        earlier = f" with {self.n_earlier} earlier patients" * bool(self.n_earlier)
         who = "like those treated here" if self.share_randomised else "beyond the cutoff"
         return [
-            f"{answer}, treating {self.rule} and analysing by {self.model}{earlier}. The true "
-            f"effect among the treated is {number(self.effect)}. {self._verdict()}",
+            f"{answer}, {setting} {self._verdict()}",
+            *([] if self.is_cautious else [self._caution()]),
             self.table(),
-            f"Two-sided test at level {self.test.alpha:g}.{lost} The variance is n Var({scale}) in "
-            f"large simulated trials (Monte Carlo error {self.variance_se / self.variance:.1%}). "
-            f"The randomised trial takes only patients {who}, and adjusts for baseline.",
+            f"Two-sided test at level {self.test.alpha:g}.{lost} The variance is n se({scale})^2 "
+            f"in large simulated trials (Monte Carlo error {self.variance_se / self.variance:.1%})."
+            f" The randomised trial takes only patients {who}, and adjusts for baseline.",
             Bullets("Notes", self.notes()),
             *(self.simulation.blocks() if self.simulation else []),
         ]
 
     def headline(self) -> dict[str, Any]:
-        names: tuple[str, ...] = ("model", *_FIGURES, "n_standard", "n_new", "n_suggested")
+        names: tuple[str, ...] = ("model", *_FIGURES, *_SIZES, "n_cautious", "cautious_power")
         names += ("bias", "bias_se", "is_biased", "is_reachable", "detectable_effect")
-        names += ("extrapolation_sd", "n_earlier", "share_randomised")
+        names += ("extrapolation_sd", "n_earlier", "share_randomised", "is_cautious")
         simulated = self.simulation.headline() if self.simulation else None
         figures = {name: getattr(self, name) for name in names}
+        if not self.is_reachable:  # n_total stays a number, for the programs that compute with it.
+            powers = ("power", "cautious_power", "detectable_effect") * self.is_biased
+            figures |= dict.fromkeys((*_SIZES, *powers))
         return figures | {"simulation": simulated, "notes": self.notes()}
+
+    @property
+    def _analysed(self) -> float:
+        return self.n_total * (1 - self.test.dropout)
+
+    @property
+    def _distance(self) -> float:
+        return math.log(self.effect) if self.is_ratio else self.effect
+
+    @property
+    def _efficiency(self) -> float:
+        """1 / variance, of an estimate with no allowance and no bias that has the same power."""
+        if self.is_cautious or not self._distance:
+            return 1 / self.variance
+        (se, sd, bias), critical = self._errors(self._analysed), critical_value(1 - self.test.alpha)
+        shift = max(0, critical + (abs(self._distance + bias) - critical * se) / sd)
+        return (shift / self._distance) ** 2 / self._analysed
+
+    def _errors(self, analysed: Any, *, randomised: bool = False) -> tuple[Any, Any, Any]:
+        """Return the se that the test uses, and the estimate's own sd and bias."""
+        if self.error_curve is not None and not randomised:
+            return self.error_curve.at(analysed)
+        se = np.sqrt((self.randomised_variance if randomised else self.variance) / analysed)
+        return se, se, 0.0
+
+    def _allowance(self, analysed: float) -> float:
+        curve = self.error_curve
+        return 0.0 if curve is None else float(np.interp(analysed, curve.sizes, curve.allowance))
+
+    def _detectable(self, analysed: Any) -> Any:
+        """Return the least distance from no effect, on the effect's side, that has the power."""
+        se, sd, bias = self._errors(analysed)
+        margin = critical_value(1 - self.test.alpha) * se - math.copysign(1, self._distance) * bias
+        return np.maximum(margin + normal_quantile(self.target_power or 0.8) * sd, 0)
+
+    def _size_for(self, distance: float) -> int:
+        fewest = 2 * SMALLEST_ARM if self.error_curve is None else self.error_curve.sizes[0]
+        sizes = np.geomspace(fewest, LARGEST, 2000)
+        analysed = np.interp(-distance, -np.minimum.accumulate(self._detectable(sizes)), sizes)
+        return math.ceil(math.ceil(analysed) / (1 - self.test.dropout) - 1e-9)
+
+    def _caution(self) -> str:
+        figure = f"The cautious power is {number(self.cautious_power)}"
+        if self.n_cautious:
+            figure = f"The cautious size is {self.n_cautious} patients"
+        elif self.target_power is not None:
+            figure += f", and no cautious size reaches {self.target_power:g}"
+        return (
+            f"{figure}. That allows for real patients to depart from the model, by as much as the "
+            f"standard error allows for extrapolation ({number(self.extrapolation_sd)} at "
+            f"{self.n_total} patients), and averages the power over such departures."
+        )
 
     def _verdict(self) -> str:
         if self.simulation is None:
@@ -269,24 +386,38 @@ class CutoffComparison(Result):
     def best_index(self) -> int:
         """The place of `best` among the plans."""
 
-        def rank(found: Plan) -> tuple[bool, int, float, float]:
-            distance = math.log(found.effect) if found.is_ratio else found.effect
-            return found.is_biased, found.n_total, -(distance**2) / found.variance, found.variance
+        def rank(found: Plan) -> tuple[bool, bool, int, float, float]:
+            strength = found._distance**2 * found._efficiency  # The power itself may round to 1.
+            return found.is_biased, not found.is_reachable, found.n_total, -strength, found.variance
 
         return min(range(len(self.plans)), key=lambda index: rank(self.plans[index]))
 
     @property
     def best(self) -> Plan:
-        """The plan with the fewest patients, or the most power. One with a bias comes last."""
+        """The plan with the fewest patients, or the most power. No advice, unless `has_best`."""
         return self.plans[self.best_index]
 
+    @property
+    def has_best(self) -> bool:
+        """Whether any plan has a valid test, and reaches the power if one was asked for."""
+        return self.best.is_reachable and not self.best.is_biased
+
     def table(self) -> Table:
-        names = (*_FIGURES, "is_biased")
-        return Table(names, [[getattr(found, name) for name in names] for found in self.plans])
+        names: tuple[str, ...] = (*_FIGURES, "is_biased")
+        if not all(found.is_cautious for found in self.plans):
+            names += ("cautious_power" if self.best.target_power is None else "n_cautious",)
+        withheld = dict.fromkeys(("n_total", "power", "variance", "variance_se"))
+        rows = [found.headline() | ({} if found.is_reachable else withheld) for found in self.plans]
+        return Table(names, [[row[name] for name in names] for row in rows])
 
     def blocks(self) -> list[Block]:
-        others = [found for found in self.plans if found is not self.best]
-        notes = [f"{found.rule}: {note}" for found in others for note in found.notes()]
+        notes = []
+        for found in self.plans:
+            if found is not self.best or not self.has_best:
+                said = [] if found.is_reachable or found.is_biased else [found.shortfall()]
+                notes += [f"{found.rule}: {note}" for note in said + found.notes()]
+        if not self.has_best:
+            return ["None of these rules can be advised.", self.table(), Bullets("Notes", notes)]
         return [
             self.table(),
             Bullets("Notes", notes),
@@ -296,4 +427,5 @@ class CutoffComparison(Result):
         ]
 
     def headline(self) -> dict[str, Any]:
-        return {"best": self.best.headline(), "plans": [found.headline() for found in self.plans]}
+        plans = [found.headline() for found in self.plans]
+        return {"has_best": self.has_best, "best": plans[self.best_index], "plans": plans}

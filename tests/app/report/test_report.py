@@ -17,6 +17,7 @@ import jaxtrials as jt
 from jaxtrials.app.cli import run
 from jaxtrials.app.output import ReportFlags
 from jaxtrials.app.report import pictures
+from jaxtrials.app.report.page import Origin, render
 from jaxtrials.engine.results.display import number
 from tests.catalogue import measurement_trial
 
@@ -68,6 +69,14 @@ def report(capsys):
         return page, json.loads(capsys.readouterr().out)
 
     return call
+
+
+@pytest.mark.parametrize(("version", "said"), [("0.1.7", "0.1.7"), (None, "(version unknown)")])
+def test_a_report_of_a_stored_result_names_the_version_that_computed_it(version, said):
+    stored = jt.from_json(COUNTS.to_dict() | {"jaxtrials_version": version})
+    page = render(stored, Origin("jaxtrials rct", "trial.csv", None, None), None)
+    assert page.count(f"jaxtrials {said}") == 2
+    assert f"jaxtrials {jt.__version__}" not in page
 
 
 def test_a_report_has_every_part_and_its_command_makes_it_again(report):

@@ -1,6 +1,7 @@
 """Simulations and plans, against the theory of the u,v estimator and against single fits."""
 
 import dataclasses
+import re
 
 import jax
 import numpy as np
@@ -109,6 +110,21 @@ def test_a_wrong_model_is_reported():
     assert found.bias == pytest.approx(bias, abs=4 * found.bias_se)
 
 
+def test_no_size_is_advised_for_a_biased_model():
+    with pytest.warns(jt.JaxtrialsWarning, match="biased"):
+        found = design.compare_cutoffs(jt.NormalUV(sigma=0.5), patients(), allocation=RULE, key=KEY)
+    stored, biased = found.to_dict(), found.best
+    sizes = {k: v for k, v in stored["best"].items() if k.startswith("n_") and v}
+    assert sizes == {"n_total": 10**6}
+    assert (stored["has_best"], biased.is_reachable, biased.simulation) == (False, False, None)
+    assert "No size is advised" in biased.summary()
+    assert "best" not in found.summary()
+    # Version 0.1 stored the formula's size.
+    for result in (found, biased, dataclasses.replace(biased, n_total=54321)):
+        shown = result.summary() + result.to_frame().to_string()
+        assert not re.search(r"(?<![.\d])\d{3}", shown)
+
+
 def test_plan_agrees_with_theory(planned):
     assert planned.variance == pytest.approx(theory(1), abs=4 * planned.variance_se)
     assert planned.variance_se < 0.01 * planned.variance
@@ -116,6 +132,8 @@ def test_plan_agrees_with_theory(planned):
     assert planned.n_total == np.ceil(exact)
     assert planned.share_treated == pytest.approx(stats.norm.sf(5**-0.5), abs=0.003)
     assert planned.notes() == []
+    assert (planned.n_cautious, planned.cautious_power) == (planned.n_total, planned.power)
+    assert "cautious" not in planned.summary()
     # Var(y | x) = 1 + 4/5, whatever range of x is taken.
     assert planned.randomised_variance == pytest.approx(4 * 1.8, rel=0.03)
     ancova = design.sample_size_means(effect=1, sd=1.8**0.5)
