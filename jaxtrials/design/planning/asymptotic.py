@@ -246,8 +246,8 @@ def _error_curve(
     # The limit's Monte Carlo error can outgrow the sampling se, so only a bias beyond it counts.
     chance = _CHANCE_ERRORS * sampling * np.sqrt((sizes + request.earlier) / _CURVE_PATIENTS)
     bias = gap * (1 - (chance / np.maximum(abs(gap), chance)) ** 2)
-    own = (sampling, bias) if allowance.any() else (None, None)
-    return ErrorCurve(sizes, whole_se, allowed, *own, large_size)
+    own = {"sampling": sampling, "bias": bias} if allowance.any() else {}
+    return ErrorCurve(sizes, whole_se, allowed, large_size=large_size, **own)
 
 
 def _errors(request: _Request, allocation: Allocation, sizes: Any, patients: int) -> Errors:
