@@ -14,7 +14,7 @@ from jaxtrials.data.errors import warn
 from jaxtrials.engine.results.base import Result
 from jaxtrials.engine.results.display import as_html
 
-_PACKAGES = ("jaxtrials", "jax", "jaxlib", "equinox", "numpy", "scipy", "pandas", "matplotlib")
+_PACKAGES = ("jax", "jaxlib", "equinox", "numpy", "scipy", "pandas", "matplotlib")
 
 
 class Origin(NamedTuple):
@@ -35,7 +35,8 @@ def render(result: Result, origin: Origin, outcome: str | None) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
+    versions = {"jaxtrials": result.jaxtrials_version or "(version unknown)"}
+    versions |= {name: importlib.metadata.version(name) for name in _PACKAGES}
     return environment.get_template("page.html").render(
         contents=_contents(result, outcome, shlex.split(origin.command)),
         origin=origin,
