@@ -9,7 +9,7 @@ ENDS ?= $(VENV)-versions
 UV = $(ENDS)/uv/bin/uv
 SPHINX = $(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs
 
-.PHONY: demo lint test test-all docs docs-check wheel-check bench versions lowest newest
+.PHONY: demo lint test test-slow test-optimised test-all docs docs-check wheel-check bench versions lowest newest
 
 demo: $(VENV)/.base
 	$(BIN)/jaxtrials demo
@@ -23,8 +23,16 @@ lint: $(VENV)/.dev
 test: lint
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
-test-all: lint
-	$(BIN)/pytest -q -n 2 --dist loadfile -m ""
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
+
+# Each model's fit and bootstrap, and the reference cases, compiled as they are for users.
+test-optimised: $(VENV)/.dev
+	JAXTRIALS_TEST_OPTIMISED=1 $(BIN)/pytest -q -n 2 --dist loadfile -m "" \
+		tests/engine/test_conformance.py tests/assured/test_reference_cases.py \
+		-k "every_shortcut or bootstrap_agrees or test_reference_cases"
+
+test-all: test test-slow test-optimised
 
 docs: $(VENV)/.docs
 	$(SPHINX) --doctree-dir build/doctrees . build/site
@@ -40,7 +48,7 @@ wheel-check: | $(BIN)/python
 	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir "$$away" .; \
 	$(BIN)/python -m venv --without-pip "$$away/venv"; \
 	$(BIN)/python -m pip --python "$$away/venv" install --quiet --no-compile "$$away"/*.whl; \
-	cd "$$away"; export XDG_CACHE_HOME="$$away/cache" JAX_DISABLE_MOST_OPTIMIZATIONS=1; \
+	cd "$$away"; export XDG_CACHE_HOME="$$away/cache"; \
 	venv/bin/jaxtrials demo --save trial.xlsx; \
 	venv/bin/jaxtrials analyze trial.xlsx --x screening --y followup --above 145 \
 		--report report.html > /dev/null; \

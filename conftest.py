@@ -4,10 +4,11 @@ import importlib.metadata
 import os
 import sys
 
-# Compilation dominates the run time, and unoptimised code gives the same answers.
-os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-if importlib.metadata.version("jaxlib").startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# Compilation dominates the run time, so all tests but `make test-optimised` compile unoptimised.
+if "JAXTRIALS_TEST_OPTIMISED" not in os.environ:
+    os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    if importlib.metadata.version("jaxlib").startswith("0.10."):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("JAXTRIALS_NO_CACHE", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import jaxtrials as jt
-from jaxtrials.checks.covariate_jump import covariate_jump
+from jaxtrials.checks.continuity import covariate_jump
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 TRIALS = 1000

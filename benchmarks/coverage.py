@@ -19,8 +19,8 @@ import numpy as np
 
 import jaxtrials as jt
 from jaxtrials import design
+from jaxtrials.engine.crossing import working_precision
 from jaxtrials.engine.resampling.replicates import run_replicates
-from jaxtrials.engine.runtime.precision import working_precision
 
 TRIALS = 4000
 KEY = 0

@@ -23,8 +23,8 @@ import pandas as pd
 
 import jaxtrials as jt
 from jaxtrials.checks.calibrate import rules_at
-from jaxtrials.engine.variance import standard_error
-from jaxtrials.regression.kaplan_meier import survival_at
+from jaxtrials.engine.estimate import Estimate
+from jaxtrials.regression.contrast import survival_at
 
 FOLDER = Path(__file__).parents[2] / "shared" / "trials"
 OUTCOMES = {"same_measure": "measurement", "other_measure": "measurement"}
@@ -148,11 +148,9 @@ def models_for(cut):
 
 def scored(fit, cut, kept):
     """Return whether a fit to the patients `kept` misses, its error, and its relative width."""
-    unit = fit.effect if cut.outcome == "count" else 1
-    gap = (np.log(fit.effect) if cut.outcome == "count" else fit.effect) - cut.answer
-    on_gap = -cut.influence
-    on_gap[kept] += fit.influence["effect"] / unit
-    gap_se = np.hypot(standard_error(on_gap, cut.whole), fit.extrapolation_sd / unit)
+    own = fit.estimate(with_influence=True).on_normal_scale().among(cut.whole, kept)
+    known = Estimate.of(cut.answer, cut.influence, cut.whole)
+    gap, gap_se, *_ = own - known
     size = cut.whole.y.std() if cut.outcome == "measurement" else 1
     missed = fit.p_value < 0.05 if cut.is_sham else abs(gap) > 1.96 * gap_se
     # Which way the outcome of the sicker patients lies.
@@ -163,9 +161,7 @@ def scored(fit, cut, kept):
         "missed": float(missed),
         "lean": sicker * gap / gap_se,
         "error": min(abs(gap) / size, 2),
-        "width": np.nan
-        if cut.is_sham
-        else fit.se / unit / standard_error(cut.influence, cut.whole),
+        "width": np.nan if cut.is_sham else own.se / known.se,
         "loss": np.log(gap_se / size) + (gap / gap_se) ** 2 / 2,
     }
 

@@ -1,15 +1,39 @@
-"""The old paths of modules whose classes a pickled model can name."""
+"""The old paths of the classes that a release's pickles name."""
 
 import importlib
+import importlib.util
 import sys
+from types import ModuleType
+from typing import Any
 
-_NEW_PATHS = {
+# Each old module's classes are now in these.
+_HOMES = {
     "assured.cox_sizes": "assured.survival.cox_sizes",
     "assured.search.cross_fitted": "assured.cross_fitted",
+    "assured.search.result": "assured.search.search_u",
     "assured.u_family": "assured.u.interface",
+    "checks.calibrate_result": "checks.calibrate",
+    "design.planning.levels": "design.planning.population",
     "engine.functions": "engine.runtime.functions",
-    "engine.precision": "engine.runtime.precision",
+    "engine.precision": "engine.runtime.partitioned",
+    "engine.runtime.boxed": "engine.runtime.partitioned",
+    "regression.risk_sets": "regression.kaplan_meier",
 }
 
-for old, new in _NEW_PATHS.items():
-    sys.modules[f"jaxtrials.{old}"] = importlib.import_module(f"jaxtrials.{new}")
+
+class _Moved:
+    """An importer of the old paths, which loads a new module only when a pickle asks."""
+
+    def find_spec(self, name: str, *_: Any) -> Any:
+        is_moved = name.startswith("jaxtrials.") and name.removeprefix("jaxtrials.") in _HOMES
+        return importlib.util.spec_from_loader(name, self) if is_moved else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: Any) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        home = _HOMES[module.__name__.removeprefix("jaxtrials.")]
+        sys.modules[module.__name__] = importlib.import_module(f"jaxtrials.{home}")
+
+
+sys.meta_path.append(_Moved())

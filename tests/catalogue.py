@@ -150,19 +150,20 @@ CATALOGUE = {
     ),
     "discrete-cox": Entry(KNOTTED, survival_trial(), in_x(KNOTTED), smooth=("x",)),
     "smooth": measurement(lambda k: jt.Smooth(bend=0.3, heterogeneity=0.1), smooth=WITH_AUXILIARY),
-    "smooth-binary": Entry(jt.Smooth(), binary_trial(), in_x(jt.Smooth()), smooth=("weights",)),
+    "smooth-binary": Entry(jt.Smooth(), binary_trial(), in_x(jt.Smooth()), smooth=("x", "weights")),
     "smooth-count": Entry(
         jt.Smooth(),
         rate_trial(),
         lambda k: (jt.Smooth(), {"x": k, "covariates": k, "exposure": abs(k)}, 1),
-        smooth=("y", "covariates", "weights"),
+        smooth=("x", "y", "covariates", "weights"),
     ),
     "smooth-survival": Entry(
         jt.Smooth(horizon=18.5),
         survival_trial(),
         lambda k: (jt.Smooth(horizon=18.5 * abs(k)), {"x": k, "y": abs(k)}, 1),
-        smooth=("y", "weights"),
+        smooth=("x", "weights"),
     ),
+    "smooth-uptake": Entry(jt.Smooth(), fuzzy_trial(), in_all(lambda k: jt.Smooth())),
     "with-allowance": measurement(lambda k: jt.WithAllowance(jt.NaiveChange(), 0.1)),
     "at-cutoff": Entry(jt.AtCutoff(3), fuzzy_trial(), in_all(lambda k: jt.AtCutoff(3 * abs(k)))),
     # Derivatives hold a chosen bandwidth fixed, so only that in the allowance matches differences.

@@ -1,4 +1,5 @@
 import gc
+import os
 import re
 
 import jax
@@ -7,21 +8,26 @@ import pytest
 import jaxtrials as jt
 from jaxtrials.engine.runtime import programs, tuning
 
-# Compiling is most of the suite's time, and unoptimised code compiles three times as fast. Tests
-# that start a process of their own run the build that users get.
-jax.config.update("jax_disable_most_optimizations", True)
-for options in tuning.OPTIONS.values():
-    options.update(xla_backend_optimization_level=0, xla_cpu_use_fusion_emitters=False)
+# Compiling is most of the suite's time, and unoptimised code compiles three times as fast.
+if "JAXTRIALS_TEST_OPTIMISED" not in os.environ:
+    jax.config.update("jax_disable_most_optimizations", True)
+    for options in tuning.OPTIONS.values():
+        options.update(xla_backend_optimization_level=0, xla_cpu_use_fusion_emitters=False)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(200_000, 20, 100)  # Tracing makes objects by the million.
 
-# These are left to `make test-all`, so that CI keeps within ten minutes on two cores.
+# These are left to `make test-slow`, so that `make test` keeps within ten minutes on two cores.
 SLOW = (
     r"(test_conformance|test_copies).*\[(smooth-|cross-fitted|.*-drift|.*-iv|.*-chosen)",
     r"test_every_verb_takes.*\[(smooth-count|.*-drift|.*-iv|.*-chosen)",
     r"test_a_renamed_copy_behaves_as_the_original\[(?!normal-uv|logistic-risk)",
     r"test_each_input_may_be_the_only_one_traced\[(?!y|cutoff)",
     r"test_normal_uv_recovers_the_effect_among_all_the_treated\[down",
+    r"test_a_pickled_model_gives.*\[dc60dd5-",
+    r"test_a_fit_keeps_its_order.*\[(smooth|cross-fitted)",
+    r"test_the_interval_covers_ordinary_shapes\[(count|survival)",
+    "test_survival_recovers_a_known_gain",
+    "test_the_gradient_in_a_risk_score",
     "test_a_band_is_simulated_and_planned_as_a_band",
     "test_an_earlier_cohort_keeps_its_size_as_the_trial_grows",
     "test_cutoffs_are_ranked_as_theory_ranks_them",

@@ -18,8 +18,7 @@ from jaxtrials.engine.runtime.disk import use_cache
 _COMMANDS = {
     "demo": "demo",
     **dict.fromkeys(("analyze", "backtest", "diagnose", "compare"), "assured"),
-    "plan": "plan",
-    "sample-size": "sample_size",
+    **dict.fromkeys(("plan", "sample-size"), "plan"),
     **dict.fromkeys(("randomize", "randomise"), "randomize"),
     "rct": "rct",
 }

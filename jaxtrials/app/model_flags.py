@@ -1,22 +1,35 @@
-"""The flags that choose a model and its options, made from what the models declare."""
+"""The flags that choose the models, their options, and any bootstrap."""
 
+import dataclasses
 import functools
 import importlib
 import inspect
 import itertools
 import os
+import secrets
 import sys
 from collections.abc import Collection, Iterator, Sequence
 from typing import Annotated, Any
 
+import jax
 import typer
+from jaxtyping import Array
 
-from jaxtrials.app.flags import given_flags
+from jaxtrials.app.flags import given_flags, panel
 from jaxtrials.app.trial_flags import TrialFlags
 from jaxtrials.assured.registry import DEFAULT, MODELS
 from jaxtrials.data.errors import InputError, as_flag, listing, require_choice
-from jaxtrials.engine.declarations import Flag
-from jaxtrials.engine.model import OPTIONAL_FIELDS, Model
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine.bootstrap import bootstrap
+from jaxtrials.engine.description import Flag
+from jaxtrials.engine.fit import fit
+from jaxtrials.engine.model import Model
+from jaxtrials.engine.requirements import OPTIONAL_FIELDS
+from jaxtrials.engine.results.bootstrap import Bootstrap
+from jaxtrials.engine.results.fit import Fit
+
+_SEEDS = 2**32
+_option = panel("Inference")
 
 
 class ModelFlags:
@@ -97,3 +110,47 @@ def _kind(name: str) -> type[Model]:
     if not (inspect.isclass(kind) and issubclass(kind, Model)) or inspect.isabstract(kind):
         raise InputError(f"--model {name} is no model. Name a subclass of jt.Model with `start`.")
     return kind
+
+
+@dataclasses.dataclass(frozen=True)
+class BootstrapFlags:
+    """How the uncertainty is to be measured."""
+
+    variance: Annotated[str, _option("sandwich, corrected, model or jackknife.")] = "sandwich"
+    bootstrap: Annotated[int | None, _option("Replicates to run.", metavar="N")] = None
+    seed: Annotated[int | None, _option("By default, one is drawn and shown.")] = None
+    within_arms: Annotated[bool, _option("Resample within arms.", "--within-arms")] = False
+
+    def __post_init__(self) -> None:
+        if self.bootstrap is None and self.within_arms:
+            raise InputError("--within-arms is an option of the bootstrap. Add --bootstrap 2000.")
+        if self.bootstrap is not None:
+            object.__setattr__(self, "seed", settled_seed(self.seed))
+
+    @property
+    def key(self) -> Array | None:
+        """The bootstrap's key, if there is to be a bootstrap."""
+        return None if self.bootstrap is None else jax.random.key(settled_seed(self.seed))
+
+    def run(self, model: Model, trial: Trial) -> Fit | Bootstrap:
+        """Fit the model, with a bootstrap if one was asked for."""
+        if self.bootstrap is None or self.key is None:
+            return fit(model, trial, variance=self.variance)
+        return bootstrap(
+            model,
+            trial,
+            replicates=self.bootstrap,
+            key=self.key,
+            within_arms=self.within_arms,
+            variance=self.variance,
+        )
+
+
+def settled_seed(seed: int | None) -> int:
+    """Return the user's seed, or draw one from the system and say which."""
+    if seed is None:
+        seed = secrets.randbelow(_SEEDS)
+        print(f"Drew --seed {seed}; give it to repeat this run.", file=sys.stderr)
+    if not 0 <= seed < _SEEDS:
+        raise InputError(f"--seed is {seed}. Give a whole number from 0 to {_SEEDS - 1}.")
+    return seed

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxtrials.data.errors import InputError
-from jaxtrials.engine.results.base import Result
+from jaxtrials.engine.records import Result
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
 

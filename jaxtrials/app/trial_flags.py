@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from jaxtrials.app.file_flags import FileFlags
 from jaxtrials.app.flags import panel
-from jaxtrials.app.rule_flags import RuleFlags
+from jaxtrials.data.allocation import Allocation, between
 from jaxtrials.data.columns import Columns
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.formula import Formula
@@ -16,6 +16,8 @@ from jaxtrials.data.trial import Trial
 if TYPE_CHECKING:
     import pandas as pd
 
+_SHARP = ("above", "at_or_above", "below", "at_or_below")
+_option = panel("Allocation", show_default=False)
 _COLUMNS = (
     "x",
     "y",
@@ -31,6 +33,50 @@ _COLUMNS = (
 _EARLIER = "(earlier)"
 _SHARED_WITH_EARLIER = ("encoding", "delimiter", "decimal", "missing", "recode", "labels")
 _column = panel("Columns", metavar="COLUMN", show_default=False)
+
+
+def _rule(sign: str) -> Any:
+    return _option(f"The new treatment goes to x {sign} CUTOFF.", metavar="CUTOFF")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class RuleFlags:
+    """One rule or, where a command compares them, several."""
+
+    above: Annotated[list[float] | None, _rule(">")] = None
+    at_or_above: Annotated[list[float] | None, _rule(">=")] = None
+    below: Annotated[list[float] | None, _rule("<")] = None
+    at_or_below: Annotated[list[float] | None, _rule("<=")] = None
+    between: Annotated[
+        tuple[float, float] | None, _option("Randomise x from LOW to HIGH.", metavar="LOW HIGH")
+    ] = None
+    assured: Annotated[
+        str | None,
+        _option("Who is assured the new treatment: above (default) or below.", metavar="SIDE"),
+    ] = None
+    share: Annotated[float | None, _option("Its chance within the band (0.5).", metavar="P")] = None
+
+    def allocations(self) -> list[Allocation]:
+        """Return every rule that was given, of which there must be at least one."""
+        rules = [Allocation(rule, cutoff) for rule in _SHARP for cutoff in vars(self)[rule] or ()]
+        if self.between is not None:
+            share = 0.5 if self.share is None else self.share
+            rules.append(between(*self.between, self.assured or "above", share))
+        elif self.assured is not None or self.share is not None:
+            raise InputError("--assured and --share describe a band. Add --between LOW HIGH.")
+        if not rules:
+            raise InputError(
+                "Say who gets the new treatment, with one of --above, --at-or-above, --below, "
+                "--at-or-below and --between."
+            )
+        return rules
+
+    def allocation(self) -> Allocation:
+        """Return the one rule."""
+        first, *others = self.allocations()
+        if others:
+            raise InputError("A trial has one rule and one cutoff. Only backtest takes several.")
+        return first
 
 
 @dataclasses.dataclass(frozen=True)

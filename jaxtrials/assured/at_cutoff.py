@@ -23,18 +23,14 @@ from jaxtrials.data.rules import Rule, count_up_to_three
 from jaxtrials.data.trial import ROW_FIELDS, Trial, unchecked
 from jaxtrials.data.value import replaced
 from jaxtrials.engine.check import Check
-from jaxtrials.engine.corrected import likely_widening
-from jaxtrials.engine.declarations import Counterfactual, Flag, Variation
-from jaxtrials.engine.model import Diagnostics, Model, Weights
-from jaxtrials.engine.numerics.layout import Params
-from jaxtrials.engine.numerics.linalg import cross_product, inverse, is_singular
-from jaxtrials.engine.numerics.scaling import mean, quotient
-from jaxtrials.engine.numerics.solve import Root
-from jaxtrials.engine.results.display import number
-from jaxtrials.engine.results.fit import Fit
-from jaxtrials.engine.runtime.padding import for_compiling
-from jaxtrials.engine.runtime.precision import delivered, transforming
-from jaxtrials.engine.status import Status, first_failure
+from jaxtrials.engine.description import Counterfactual, Diagnostics, Flag, Variation
+from jaxtrials.engine.display import number
+from jaxtrials.engine.equations import Params, Weights
+from jaxtrials.engine.fitted import Fitted
+from jaxtrials.engine.model import Model
+from jaxtrials.engine.numerics.algebra import cross_product, inverse, is_singular, mean, quotient
+from jaxtrials.engine.status import Root, Status, first_failure
+from jaxtrials.engine.variance import likely_widening
 
 
 def equations(K: Array, X: Array, y: Array, jump: Array, others: Array) -> Array:
@@ -118,6 +114,7 @@ class AtCutoff(Model):
     needs_allocation: ClassVar[bool] = True
     whole_cohort: ClassVar[bool] = False
     is_local: ClassVar[bool] = True
+    _instead: ClassVar[str] = "Smooth"
     uses: ClassVar[tuple[str, ...]] = ("auxiliary", "covariates")
     unlisted: ClassVar[tuple[str, ...]] = tuple(each[1] for each in _REGRESSIONS)
     attribution: ClassVar[str] = "Its inference follows Calonico, Cattaneo and Titiunik (2014)."
@@ -135,8 +132,7 @@ class AtCutoff(Model):
         if self.bandwidth is not None:
             return self
         # Chosen here, and not in `prepare`, so that no refit or derivative chooses it again.
-        chosen = best_bandwidth(for_compiling(trial, traced=transforming()))
-        return replaced(self, bandwidth=delivered(chosen))
+        return replaced(self, bandwidth=best_bandwidth(trial))
 
     def prepare(self, trial: Trial) -> Data:
         K, X = window(trial, self.bandwidth)
@@ -194,7 +190,7 @@ class AtCutoff(Model):
         if status != Status.SINGULAR:
             return status.message
         x, h = trial.source.name("x"), float(self.sized(trial, resampling=False).bandwidth)
-        K, counts = window(trial, h)[0], trial.frequencies * (trial.mass > 0)
+        K, counts = window(trial, h)[0], trial.frequencies * (trial.analysis_weights > 0)
         standard, new = (number(_near(trial, K, counts, trial.treated == T)[0]) for T in (0, 1))
         wider = (
             "" if self.bandwidth is None else "Widen bandwidth= (--bandwidth), or leave it out. "
@@ -206,7 +202,7 @@ class AtCutoff(Model):
             "Smooth draws on all the patients."
         )
 
-    def checks(self, fit: Fit) -> Iterator[Check]:
+    def checks(self, fit: Fitted) -> Iterator[Check]:
         trial, h = fit.trial, fit.statistics["bandwidth"]
         rows = np.flatnonzero(abs(distance(trial)) < h * (1 - INSIDE))
         fields = {f: v[rows] for f in ROW_FIELDS if (v := getattr(trial, f)) is not None}
@@ -230,7 +226,7 @@ class AtCutoff(Model):
             urgent=True,
         )
 
-    def counterfactual(self, fit: Fit) -> Counterfactual:
+    def counterfactual(self, fit: Fitted) -> Counterfactual:
         trial, h, response = fit.trial, fit.statistics["bandwidth"], None
 
         def on(T: float, params: Params, patients: Trial) -> Array:
@@ -238,14 +234,14 @@ class AtCutoff(Model):
             return X @ jnp.append(params["effect"], params["curves"])
 
         if (Z := further_terms(trial)) is not None:
-            Z = Z - np.average(Z, axis=0, weights=trial.mass * window(trial, h)[0])
+            Z = Z - np.average(Z, axis=0, weights=trial.analysis_weights * window(trial, h)[0])
             response = f"{trial.source.name('y')}, adjusted", trial.y - Z @ fit.statistics["slopes"]
         return Counterfactual(partial(on, 0.0), response=response, new=partial(on, 1.0))
 
-    def diagnostics(self, trial: Trial, fit: Fit | None) -> Diagnostics:
+    def diagnostics(self, trial: Trial, fit: Fitted | None) -> Diagnostics:
         return {}  # Heaping, jumps in covariates and the placebo cutoffs test all that it assumes.
 
-    def variations(self, fit: Fit) -> Iterator[Variation]:
+    def variations(self, fit: Fitted) -> Iterator[Variation]:
         h = float(fit.statistics["bandwidth"])
         meaning = "the distance from the cutoff within which patients are used"
         yield Variation("bandwidth", meaning, h, h * 2 ** np.linspace(-1, 1, 5), type(self))

@@ -10,28 +10,24 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from jaxtrials.assured.parts import regression_checks
-from jaxtrials.assured.parts.flags import DEGREE, LOG, typed_number
 from jaxtrials.assured.parts.outcomes import outcome_of
 from jaxtrials.assured.parts.projection import ProjectionModel, Terms
+from jaxtrials.assured.parts.published import DEGREE, LOG, typed_number
 from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.rules import Rule
 from jaxtrials.data.trial import Trial
+from jaxtrials.engine import gmm
 from jaxtrials.engine.check import WEAK_F, Check
-from jaxtrials.engine.declarations import Counterfactual, Flag, Variation
-from jaxtrials.engine.model import Weights
-from jaxtrials.engine.numerics import gmm
-from jaxtrials.engine.numerics.layout import Params
-from jaxtrials.engine.numerics.scaling import mean, variance
-from jaxtrials.engine.numerics.solve import Root
-from jaxtrials.engine.results.display import number
-from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.description import Counterfactual, Flag, Variation
+from jaxtrials.engine.display import number
+from jaxtrials.engine.equations import Params, Weights
+from jaxtrials.engine.fitted import Fitted
+from jaxtrials.engine.moment_tests import overidentification_checks
+from jaxtrials.engine.numerics.algebra import mean, variance
 from jaxtrials.engine.runtime.functions import as_function, columns_of
-from jaxtrials.engine.status import Status, first_failure
-from jaxtrials.engine.weighting import units_of
-from jaxtrials.regression.design import standardised
-from jaxtrials.regression.glm import Linear
-from jaxtrials.regression.instruments import Instrumented
+from jaxtrials.engine.status import Root, Status, first_failure
+from jaxtrials.regression.glm import Instrumented, Linear, standardised
 
 
 def equations(w: Array, T: Array, Z: Array, beta: Array, effect: Array, V: Array) -> list[Array]:
@@ -53,7 +49,7 @@ class _Data(NamedTuple):
     terms: Terms
     regression: Linear
     columns: Float[Array, "n k"]  # For all patients; the auxiliary comes last if c is estimated.
-    units: Any = None
+    trial: Any = None
     auxiliary: Any = None  # Its `Design`, if c is estimated.
 
 
@@ -126,7 +122,7 @@ class AuxiliaryRegression(ProjectionModel):
         auxiliary = standardised(trial.auxiliary[:, None], trial.weights * standard)
         columns = jnp.concatenate([terms.design.columns, auxiliary.columns[:, 1:]], axis=1)
         regression = Instrumented(columns * standard[:, None], trial.y, instruments)
-        return _Data(terms, regression, columns, units_of(trial), auxiliary)
+        return _Data(terms, regression, columns, trial, auxiliary)
 
     def start(self, data: _Data) -> Params:
         return {"coefficients": jnp.zeros(data.columns.shape[1]), "effect": jnp.zeros(())}
@@ -141,12 +137,14 @@ class AuxiliaryRegression(ProjectionModel):
         V = Z
         if isinstance(regression, Instrumented):
             w, V = trial.y - params["c"] * trial.auxiliary, regression.instruments
-            V = V @ gmm.combination(regression.terms, data.columns[0], V, trial.weights).T
+            V = V @ regression.combination(trial.weights).T
         return equations(w, data.terms.treated, Z, beta, params["effect"], V)
 
     def total(self, params: Params, data: _Data, weights: Weights) -> Array:
-        treated = weights @ self.equations(params, data)[1]
-        return jnp.append(data.regression.total(params["coefficients"], weights), treated)
+        sums, regression = super().total(params, data, weights), data.regression
+        if not isinstance(regression, Instrumented):
+            return sums
+        return jnp.append(regression.combination(weights) @ sums[:-1], sums[-1])
 
     def solve(self, data: _Data, weights: Weights, near: Params | None) -> Root:
         coefficients, status = data.regression.solve(weights, None)
@@ -178,13 +176,13 @@ class AuxiliaryRegression(ProjectionModel):
     def statistics(self, params: Params, data: _Data, weights: Weights) -> Params:
         if not isinstance(regression := data.regression, Instrumented):
             return {}
-        j_test = gmm.j_statistic(regression.terms, params["coefficients"], weights, data.units)
-        return {"identification": regression.first_stage_f(weights, data.units), **j_test}
+        j_test = gmm.j_statistic(regression.terms, params["coefficients"], data.trial)
+        return {"identification": regression.first_stage_f(data.trial), **j_test}
 
     def estimand(self, trial: Trial) -> str:
         return "mean"
 
-    def counterfactual(self, fit: Fit) -> Counterfactual:
+    def counterfactual(self, fit: Fitted) -> Counterfactual:
         trial, c, response = fit.trial, self._c(fit), None
         if trial.auxiliary is not None:
             factor, name = "" if abs(c) == 1 else f"{number(abs(c))} * ", trial.source.name
@@ -193,7 +191,7 @@ class AuxiliaryRegression(ProjectionModel):
         # The points move with an estimated c, so a band would mislead.
         return Counterfactual(lambda *at: jnp.dot(*self.line(*at)), self.c is not None, response)
 
-    def tests(self, fit: Fit) -> dict[str, Callable[[], Check]]:
+    def tests(self, fit: Fitted) -> dict[str, Callable[[], Check]]:
         if self.c is None:  # An estimated c uses up the curvature, and has its own J test.
             return {}
         straight = partial(regression_checks.lack_of_fit, self, fit, "identity", self.c)
@@ -202,13 +200,13 @@ class AuxiliaryRegression(ProjectionModel):
         bend = partial(regression_checks.bend_from_levels, fit)
         return {"lack_of_fit": straight, "normal_levels": bend}
 
-    def variations(self, fit: Fit) -> Iterator[Variation]:
+    def variations(self, fit: Fitted) -> Iterator[Variation]:
         if fit.trial.auxiliary is not None:
             c, meaning = self._c(fit), f"the multiplier of {fit.trial.source.name('auxiliary')}"
             assuming = partial(AuxiliaryRegression, transform=self.transform)
             yield Variation("c", meaning, c, c + np.linspace(-0.5, 0.5, 9), assuming)
 
-    def nonlinear(self, fit: Fit) -> Params:
+    def nonlinear(self, fit: Fitted) -> Params:
         return {}
 
     @classmethod
@@ -241,7 +239,7 @@ class AuxiliaryRegression(ProjectionModel):
             )
         return super().explain(status, trial)
 
-    def checks(self, fit: Fit) -> Iterator[Check]:
+    def checks(self, fit: Fitted) -> Iterator[Check]:
         if self.c is not None:
             return
         strength = float(fit.statistics["identification"])
@@ -256,7 +254,7 @@ class AuxiliaryRegression(ProjectionModel):
             urgent=True,
         )
         remedy = "No single c makes the regression straight; try a transform of x."
-        yield from gmm.overidentification_checks(fit.statistics, remedy)
+        yield from overidentification_checks(fit.statistics, remedy)
 
-    def _c(self, fit: Fit) -> float:
+    def _c(self, fit: Fitted) -> float:
         return float(fit.params["c"] if self.c is None else self.c)

@@ -1,30 +1,32 @@
 """Honest inference after a search for u on the trial's own patients."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxtrials.assured.normal_uv import NormalUV
-from jaxtrials.assured.parts.flags import DRIFT, SIGMA
+from jaxtrials.assured.parts.published import DRIFT, SIGMA
 from jaxtrials.assured.search import descent
 from jaxtrials.assured.search.objective import Objective, with_parameters
 from jaxtrials.assured.u.families import Spline
 from jaxtrials.assured.u.interface import Family, UModel
-from jaxtrials.data.arguments import whole
 from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data.errors import whole
 from jaxtrials.data.trial import Trial
 from jaxtrials.data.value import replaced
-from jaxtrials.engine.declarations import Flag
-from jaxtrials.engine.estimate import constant
-from jaxtrials.engine.numerics.linalg import cross_product, inverse
+from jaxtrials.engine.crossing import Compiled
+from jaxtrials.engine.description import Flag, Variation
+from jaxtrials.engine.fitted import Fitted
+from jaxtrials.engine.model import Model
+from jaxtrials.engine.numerics.algebra import cross_product, inverse
 from jaxtrials.engine.resampling.draws import seed_of
-from jaxtrials.engine.runtime.padding import for_compiling
-from jaxtrials.engine.runtime.precision import compiled, delivered, transforming
+from jaxtrials.engine.runtime.gradients import constant
 from jaxtrials.engine.status import Status
 from jaxtrials.engine.wrapper import Wrapper
 
@@ -105,9 +107,9 @@ class CrossFitted(Wrapper):
         `prepare` runs again for every patient that a jackknife leaves out. A search there would
         deal new folds each time, and their noise would swell the variance.
         """
-        model, rows = constant((self.model, for_compiling(trial, traced=transforming())))
+        model, rows = constant((self.model, trial))
         searched = descent.descend(model, rows, self.seed, self.options, self.folds, cross=True)
-        return replaced(self, found=delivered(_on_common_footing(*searched)))
+        return replaced(self, found=_on_common_footing(*searched))
 
     def prepare(self, trial: Trial) -> Any:
         found = self.found or self.sized(trial, resampling=False).found
@@ -125,6 +127,12 @@ class CrossFitted(Wrapper):
         pooled = {name: jnp.sum(values, axis=0) for name, values in columns.items()}
         return self.model.prepare(trial)._replace(**pooled)
 
+    def for_placebo(self, moved: Trial) -> Model:
+        return self.model.for_placebo(moved)  # Any u tests the same assumptions, with no search.
+
+    def variations(self, fit: Fitted) -> Iterable[Variation] | None:
+        return self.model.variations(fit)
+
     @classmethod
     def from_flags(cls, **given: Any) -> Self:
         return cls(NormalUV.from_flags(u=Spline(), **given))
@@ -137,7 +145,7 @@ class CrossFitted(Wrapper):
         return [*self.model.assumptions(trial), search]
 
 
-@compiled
+@Compiled
 def _on_common_footing(
     objective: Objective, splits: descent.Splits, state: descent.Descent
 ) -> _Folds:
@@ -148,9 +156,11 @@ def _on_common_footing(
     def measure(model: UModel) -> Float[Array, "m m"]:
         """Return m linear measures of each function, a row to a function."""
         data = model.prepare(trial)
-        slopes = objective.jacobian(model, data, trial.weights)[:-1, 1:]
-        if len(slopes) == data.u.shape[1]:
-            return slopes
+        others, unravel = ravel_pytree({k: v for k, v in objective.root.items() if k != "effect"})
+        if len(others) == data.u.shape[1]:
+            return jax.jacfwd(
+                lambda at: model.total(objective.root | unravel(at), data, trial.weights)[:-1]
+            )(others)
         # With spare functions GMM picks the combination, so it is enough that they are alike.
         return cross_product(data.u, starting_data.u, trial.weights)
 

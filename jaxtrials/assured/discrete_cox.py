@@ -1,8 +1,4 @@
-"""Observed against projected survival, from the exact discrete Cox model.
-
-Its equation is the score of a likelihood over risk sets, and so no sum over patients. It is in
-`regression/cox.py` (Eq 18-19), and the projection is in `survival/cox_projection.py` (Eq 20-22).
-"""
+"""Observed against projected survival, from the exact discrete Cox model."""
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
@@ -16,34 +12,44 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from jaxtrials.assured.parts import regression_checks
-from jaxtrials.assured.parts.flags import DEGREE, HORIZON, KNOT, LOG
-from jaxtrials.assured.parts.outcomes import (
-    crude_survival_gain,
-    survival_checks,
-    survival_rules,
-)
+from jaxtrials.assured.parts.outcomes import crude_survival_gain, survival_checks, survival_rules
 from jaxtrials.assured.parts.projection import ProjectionModel
+from jaxtrials.assured.parts.published import DEGREE, HORIZON, KNOT, LOG
 from jaxtrials.assured.survival.cox_curve import at_horizon, patient_curve, survival_curve
 from jaxtrials.assured.survival.cox_projection import CoxData
 from jaxtrials.assured.survival.cox_sizes import arms_of, infer_sizes
 from jaxtrials.assured.survival.curves import Curve
-from jaxtrials.data.arguments import whole
 from jaxtrials.data.arrays import AnyArray, as_scalar
-from jaxtrials.data.errors import InputError
+from jaxtrials.data.errors import InputError, whole
 from jaxtrials.data.rules import Rule
 from jaxtrials.data.trial import Trial
 from jaxtrials.data.value import replaced
 from jaxtrials.engine.check import Check
-from jaxtrials.engine.declarations import Counterfactual, Flag
-from jaxtrials.engine.model import Model, Weights
-from jaxtrials.engine.numerics.layout import Params, flatten
-from jaxtrials.engine.numerics.scaling import centre_and_scale
-from jaxtrials.engine.numerics.solve import Root
-from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.description import Counterfactual, Flag
+from jaxtrials.engine.equations import Params, Weights, flatten, parts_of_total
+from jaxtrials.engine.fitted import Fitted
+from jaxtrials.engine.model import Model
+from jaxtrials.engine.numerics.algebra import centre_and_scale
 from jaxtrials.engine.runtime.functions import as_function, columns_of
-from jaxtrials.engine.status import Status, first_failure
+from jaxtrials.engine.status import Root, Status, first_failure
 from jaxtrials.regression import kaplan_meier
 from jaxtrials.regression.cox import Counts, Cox
+
+
+def equations(s: Array, Es: Array, c: Array | None, varying: int) -> Array:
+    """The score of the conditional likelihood, Eq 18-19: a sum over the event times k.
+
+    s_k sums X and the covariates over the d_k standard patients who fail at time k. Es_k is its
+    mean were each set of d_k in the risk set to fail with a chance in proportion to its odds. The
+    first `varying` columns have the slopes beta . c_k, where c is the time basis.
+
+    Eq 20-23 and 25 are labelled in `survival/cox_projection.py`, Eq 24 and 28-29 in
+    `survival/cox_curve.py`, and Eq 26-27 in `regression/cox.py`.
+    """
+    if c is None:
+        return jnp.sum(s - Es, axis=0)
+    return jnp.append((s - Es)[:, :varying].T @ c, jnp.sum((s - Es)[:, varying:], axis=0))
+
 
 _EXPLANATIONS = {
     Status.COLLINEAR: (
@@ -178,7 +184,16 @@ class DiscreteCox(ProjectionModel):
         return {"coefficients": data.cox.zeros()}
 
     def total(self, params: Params, data: CoxData, weights: Weights) -> Array:
-        return data.cox.score(params["coefficients"], weights)
+        cox, counts = data.cox, data.cox.counts(weights)
+        means = cox.conditional_means(params["coefficients"], counts)
+        return equations(counts.totals, means, cox.basis, cox.varying)
+
+    def patient_terms(self, params: Params, data: CoxData, trial: Trial) -> list[Array]:
+        of_x, further = jnp.split(data.scale, [data.cox.varying])
+        units = jnp.append(jnp.outer(of_x, data.basis_scale), further)
+        slopes = jnp.append(params["beta"], params["gamma"] if len(further) else jnp.zeros(0))
+        root = {"coefficients": slopes * units}
+        return [parts_of_total(self, root, data, trial.weights) * units[None]]
 
     def solve(self, data: CoxData, weights: Weights, near: Params | None) -> Root:
         cox, counts = data.cox, data.cox.counts(weights)
@@ -216,7 +231,7 @@ class DiscreteCox(ProjectionModel):
             + in_hazards * kaplan_meier.hazard_variances(data.new, weights)[None] @ in_hazards.T
         )
 
-    def curve(self, fit: Fit, replicate: Callable[..., Any] | None) -> Any:
+    def curve(self, fit: Fitted, replicate: Callable[..., Any] | None) -> Any:
         return survival_curve(fit, replicate)
 
     def patient_curve(self, curve: Curve, patient: Trial) -> dict[str, AnyArray]:
@@ -226,11 +241,11 @@ class DiscreteCox(ProjectionModel):
     def estimand(self, trial: Trial) -> str:
         return "survival"
 
-    def counterfactual(self, fit: Fit) -> Counterfactual:
+    def counterfactual(self, fit: Fitted) -> Counterfactual:
         # `curve.at` would give a band too, but at the cost of a sandwich for each x.
         return Counterfactual(lambda _, patients: at_horizon(fit.live(), patients), has_band=False)
 
-    def tests(self, fit: Fit) -> dict[str, Callable[[], Check]]:
+    def tests(self, fit: Fitted) -> dict[str, Callable[[], Check]]:
         return {
             "lack_of_fit": partial(regression_checks.cox_lack_of_fit, fit),
             "proportional_odds": partial(regression_checks.proportional_odds, fit),
@@ -254,12 +269,12 @@ class DiscreteCox(ProjectionModel):
         return crude_survival_gain(trial, self.horizon)
 
     def explain(self, status: Status, trial: Trial) -> str:
-        general = super().explain(status, trial)
-        if general != status.message and status == Status.INVALID_DATA:
-            return general
-        return _EXPLANATIONS.get(status, status.message) + general.removeprefix(status.message)
+        cause = self._cause(status, trial)
+        if cause and status == Status.INVALID_DATA:
+            return cause
+        return f"{_EXPLANATIONS.get(status, status.message)} {cause}".rstrip()
 
-    def checks(self, fit: Fit) -> Iterator[Check]:
+    def checks(self, fit: Fitted) -> Iterator[Check]:
         return survival_checks(fit, self.horizon)
 
     def _summaries(

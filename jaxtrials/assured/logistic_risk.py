@@ -10,30 +10,28 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
 from jaxtrials.assured.parts import regression_checks
-from jaxtrials.assured.parts.outcomes import (
-    outcome_of,
-)
+from jaxtrials.assured.parts.outcomes import outcome_of
 from jaxtrials.assured.parts.projection import ProjectionModel, Terms
 from jaxtrials.data.rules import Rule, binary_rules
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check
-from jaxtrials.engine.declarations import Counterfactual
-from jaxtrials.engine.model import Weights
-from jaxtrials.engine.numerics.layout import Params
-from jaxtrials.engine.numerics.linalg import combined
-from jaxtrials.engine.numerics.scaling import mean, quotient
-from jaxtrials.engine.numerics.solve import Root
-from jaxtrials.engine.results.fit import Fit
-from jaxtrials.engine.status import first_failure
+from jaxtrials.engine.description import Counterfactual
+from jaxtrials.engine.equations import Params, Weights
+from jaxtrials.engine.fitted import Fitted
+from jaxtrials.engine.numerics.algebra import combined, mean, quotient
+from jaxtrials.engine.status import Root, first_failure
 from jaxtrials.regression.glm import Logistic
 
 
-def equations(y: Array, T: Array, Z: Array, beta: Array, effect: Array) -> list[Array]:
-    """With T = 1 for the treated, and Z = (1, x, covariates)."""
+def equations(y: Array, T: Array, Z: Array, beta: Array, observed: Array) -> list[Array]:
+    """The plan of Eq 15-17, with T = 1 for the treated, and Z = (1, x, covariates).
+
+    The effect is `observed` less the treated patients' mean p.
+    """
     p = jax.nn.sigmoid(combined(Z, beta))
     return [
         Z * ((1 - T) * (y - p))[:, None],
-        T * (y - p - effect),
+        T * (y - observed),
     ]
 
 
@@ -83,14 +81,13 @@ class LogisticRisk(ProjectionModel):
         return {"coefficients": jnp.zeros_like(data.regression.columns[0]), "risk": jnp.zeros(())}
 
     def equations(self, params: Params, data: _Data) -> list[Array]:
-        # The treated patients' risk is solved for in place of the effect: its model variance is
-        # binomial, and independent of the line's.
-        y, T = data.regression.y, data.terms.treated
-        line = equations(y, T, data.terms.design.columns, params["coefficients"], jnp.zeros(()))[0]
-        return [line, T * (y - params["risk"])]
+        line = data.terms.design.columns, params["coefficients"]
+        return equations(data.regression.y, data.terms.treated, *line, params["risk"])
 
     def patient_terms(self, params: Params, data: _Data, trial: Trial) -> list[Array]:
-        return equations(trial.y, data.terms.treated, *self.line(params, trial), params["effect"])
+        Z, beta = self.line(params, trial)
+        risks = jax.nn.sigmoid(Z @ beta) + params["effect"]
+        return equations(trial.y, data.terms.treated, Z, beta, risks)
 
     def solve(self, data: _Data, weights: Weights, near: Params | None) -> Root:
         fitted, status = data.regression.solve(weights, near["coefficients"] if near else None)
@@ -124,10 +121,10 @@ class LogisticRisk(ProjectionModel):
     def estimand(self, trial: Trial) -> str:
         return "risk"
 
-    def counterfactual(self, fit: Fit) -> Counterfactual:
+    def counterfactual(self, fit: Fitted) -> Counterfactual:
         return Counterfactual(lambda *given: jax.nn.sigmoid(jnp.dot(*self.line(*given))))
 
-    def tests(self, fit: Fit) -> dict[str, Callable[[], Check]]:
+    def tests(self, fit: Fitted) -> dict[str, Callable[[], Check]]:
         return {"lack_of_fit": partial(regression_checks.lack_of_fit, self, fit, "logit")}
 
     @classmethod
@@ -139,7 +136,7 @@ class LogisticRisk(ProjectionModel):
             f"On the standard treatment, the log odds are {self.linear_in(trial.source)}.",
         ]
 
-    def checks(self, fit: Fit) -> Iterator[Check]:
+    def checks(self, fit: Fitted) -> Iterator[Check]:
         if (risk := float(fit.params["observed"])) in (0, 1):
             yield Check(
                 "uniform_outcome",

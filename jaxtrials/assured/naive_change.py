@@ -10,11 +10,12 @@ from jaxtrials.assured.normal_uv import NormalUV
 from jaxtrials.assured.parts.change_model import ChangeModel, measures_one_level
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check
-from jaxtrials.engine.declarations import Counterfactual
-from jaxtrials.engine.model import Diagnostics, Model, Weights
-from jaxtrials.engine.numerics.layout import Params
-from jaxtrials.engine.numerics.solve import Root, solve_linear_sum
-from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.description import Counterfactual, Diagnostics
+from jaxtrials.engine.equations import Params, Weights
+from jaxtrials.engine.fitted import Fitted
+from jaxtrials.engine.model import Model
+from jaxtrials.engine.numerics.solve import solve_linear_sum
+from jaxtrials.engine.status import Root
 
 
 def equations(D: Array, T: Array, *, c: Array, effect: Array) -> list[Array]:
@@ -47,10 +48,10 @@ class NaiveChange(ChangeModel):
     def solve(self, data: Trial, weights: Weights, near: Params | None) -> Root:
         return solve_linear_sum(lambda at: self.equations(at, data), self.start(data), weights)
 
-    def counterfactual(self, fit: Fit) -> Counterfactual:
+    def counterfactual(self, fit: Fitted) -> Counterfactual:
         return Counterfactual(lambda params, patients: patients.x + params["c"], has_band=False)
 
-    def diagnostics(self, trial: Trial, fit: Fit | None) -> Diagnostics:
+    def diagnostics(self, trial: Trial, fit: Fitted | None) -> Diagnostics:
         return {}
 
     def assuming(self, sigma: float) -> Model:
@@ -70,6 +71,6 @@ class NaiveChange(ChangeModel):
     def naive(self, trial: Trial) -> None:
         return None
 
-    def checks(self, fit: Fit) -> Iterator[Check]:
+    def checks(self, fit: Fitted) -> Iterator[Check]:
         sentence = "This is the naive figure: regression to the mean biases it."
         yield Check("naive", float(fit.effect), True, sentence, "Do not report it as the effect.")

@@ -16,18 +16,19 @@ from jaxtrials.assured.parts.change_model import (
     measures_one_level,
     normal_noise,
 )
-from jaxtrials.assured.parts.flags import SIGMA
+from jaxtrials.assured.parts.published import SIGMA
 from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.rules import Rule
 from jaxtrials.data.trial import Trial
 from jaxtrials.data.value import replaced
-from jaxtrials.engine.declarations import Flag
-from jaxtrials.engine.model import Diagnostics, Model, Weights
-from jaxtrials.engine.numerics.layout import Params
-from jaxtrials.engine.numerics.scaling import centre_and_scale, mean, quantile
-from jaxtrials.engine.numerics.solve import Root, solve_linear
-from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.description import Diagnostics, Flag
+from jaxtrials.engine.equations import Params, Weights
+from jaxtrials.engine.fitted import Fitted
+from jaxtrials.engine.model import Model
+from jaxtrials.engine.numerics.algebra import centre_and_scale, mean, quantile
+from jaxtrials.engine.numerics.solve import solve_linear
+from jaxtrials.engine.status import Root
 
 
 def equations(
@@ -95,8 +96,10 @@ class NormalDensity(ChangeModel):
     def rules(self, trial: Trial) -> Iterator[Rule]:
         yield from super().rules(trial)
         if self.second_cutoff is not None:
-            beyond = (trial.mass * self._beyond_second(trial)).sum()
-            between = (trial.mass * (~trial.treated & ~self._beyond_second(trial))).sum()
+            beyond = (trial.analysis_weights * self._beyond_second(trial)).sum()
+            between = (
+                trial.analysis_weights * (~trial.treated & ~self._beyond_second(trial))
+            ).sum()
             yield Rule(
                 "second_cutoff",
                 (beyond <= 0) | (between <= 0),
@@ -145,7 +148,7 @@ class NormalDensity(ChangeModel):
     def report(self, params: Params, data: _Data, weights: Weights) -> Params:
         return {name: params[name] for name in self.start(data)}
 
-    def diagnostics(self, trial: Trial, fit: Fit | None) -> Diagnostics:
+    def diagnostics(self, trial: Trial, fit: Fitted | None) -> Diagnostics:
         normal = partial(regression_checks.normal_levels, trial)
         return uv_checks.normal_diagnostics(
             normal_uv.equations, self, trial, fit, normal_levels=normal
@@ -179,4 +182,4 @@ def _normal(data: _Data, weights: Weights) -> Params:
 
 
 def _middle(trial: Trial) -> float:
-    return quantile(trial.x, 0.5, trial.mass * ~trial.treated)
+    return quantile(trial.x, 0.5, trial.analysis_weights * ~trial.treated)

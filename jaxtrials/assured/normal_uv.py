@@ -1,6 +1,7 @@
 """The u,v estimator for a measurement with normal noise."""
 
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -15,27 +16,25 @@ from jaxtrials.assured.parts.change_model import (
     measures_one_level,
     normal_noise,
 )
-from jaxtrials.assured.parts.flags import DRIFT, SIGMA, typed_number, with_functions
 from jaxtrials.assured.parts.outcomes import outcome_of
+from jaxtrials.assured.parts.published import DRIFT, SIGMA, typed_number, with_functions
 from jaxtrials.assured.u.interface import Family, Setting, UModel
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
 from jaxtrials.data.value import replaced
+from jaxtrials.engine import gmm
 from jaxtrials.engine.check import WEAK_F, Check
-from jaxtrials.engine.declarations import Flag
-from jaxtrials.engine.model import Diagnostics, Model, Weights
-from jaxtrials.engine.numerics import gmm
-from jaxtrials.engine.numerics.layout import Params
-from jaxtrials.engine.numerics.linalg import combined, is_collinear
-from jaxtrials.engine.numerics.moment_tests import evaluated
-from jaxtrials.engine.numerics.scaling import mean, orthogonaliser, variance
-from jaxtrials.engine.numerics.solve import Root, solve_linear, solve_linear_sum
-from jaxtrials.engine.results.display import number
-from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.description import Diagnostics, Flag
+from jaxtrials.engine.display import number
+from jaxtrials.engine.equations import Params, Weights
+from jaxtrials.engine.fitted import Fitted
+from jaxtrials.engine.model import Model
+from jaxtrials.engine.moment_tests import evaluated, overidentification_checks
+from jaxtrials.engine.numerics.algebra import combined, is_collinear, mean, orthogonaliser, variance
+from jaxtrials.engine.numerics.solve import solve_linear, solve_linear_sum
 from jaxtrials.engine.runtime.functions import as_function, columns_of
-from jaxtrials.engine.status import Status, first_failure
-from jaxtrials.engine.weighting import units_of
+from jaxtrials.engine.status import Root, Status, first_failure
 
 
 def equations(
@@ -57,7 +56,7 @@ class UVData(NamedTuple):
     slope: Float[Array, "n m"]
     drift: Float[Array, "n k"]
     to_drift: Float[Array, "k k"] | None  # From slopes on `drift` to those on the user's terms.
-    units: Any
+    trial: Trial
     starts_at_zero: Bool[Array, ""]
 
 
@@ -116,7 +115,7 @@ class NormalUV(ChangeModel, UModel):
         return trial.allocation.sign * (trial.allocation.cutoff - trial.x)
 
     def setting(self, trial: Trial) -> Setting:
-        spread = jnp.sqrt(variance(trial.x, trial.mass))
+        spread = jnp.sqrt(variance(trial.x, trial.analysis_weights))
         return Setting(self._needed(trial), spread, self.sigma)
 
     def prepare(self, trial: Trial) -> UVData:
@@ -144,7 +143,7 @@ class NormalUV(ChangeModel, UModel):
             slope=jnp.where(standard[:, None], -sign * slopes * stands_for, 0),
             drift=drift,
             to_drift=to_drift,
-            units=units_of(trial),
+            trial=trial,
             starts_at_zero=~jnp.any(jnp.abs(u(jnp.zeros(()))) > rounding),
         )
 
@@ -173,7 +172,7 @@ class NormalUV(ChangeModel, UModel):
     def solve(self, data: UVData, weights: Weights, near: Params | None) -> Root:
         like, has_spare = self.start(data), self._has_spare(data)
         if has_spare or near is None:
-            root, status = solve_linear(lambda at: self.total(at, data, weights), like)
+            root, status = solve_linear(partial(self.total, data=data, weights=weights), like)
         else:
             root, status = solve_linear_sum(lambda at: self.equations(at, data), like, weights)
         # A replicate skips this test where it can, since it costs as much as the estimate.
@@ -190,12 +189,10 @@ class NormalUV(ChangeModel, UModel):
             return self._moments(at, data)
 
         best, shifts = self.combination(params, data, weights), _without_effect(params)
-        strength = gmm.identification(
-            lambda at, w: best @ (w @ moments(at)), shifts, weights, data.units
-        )
+        strength = gmm.identification(lambda at, w: best @ (w @ moments(at)), shifts, data.trial)
         return {
             "identification": strength,
-            **gmm.j_statistic(moments, shifts, weights, data.units),
+            **gmm.j_statistic(moments, shifts, data.trial),
         }
 
     def assumptions(self, trial: Trial) -> list[str]:
@@ -216,7 +213,7 @@ class NormalUV(ChangeModel, UModel):
             )
         return status.message
 
-    def checks(self, fit: Fit) -> Iterator[Check]:
+    def checks(self, fit: Fitted) -> Iterator[Check]:
         yield from super().checks(fit)
         strength = float(fit.statistics["identification"])
         wanted = WEAK_F + float(fit.statistics.get("j_df", 0))  # Spare functions inflate it.
@@ -231,9 +228,9 @@ class NormalUV(ChangeModel, UModel):
             urgent=True,
         )
         remedy = "The shift may depend on the level, or the noise may not be normal."
-        yield from gmm.overidentification_checks(fit.statistics, remedy)
+        yield from overidentification_checks(fit.statistics, remedy)
 
-    def diagnostics(self, trial: Trial, fit: Fit | None) -> Diagnostics:
+    def diagnostics(self, trial: Trial, fit: Fitted | None) -> Diagnostics:
         return uv_checks.normal_diagnostics(equations, self, trial, fit)
 
     def shift_terms(self, trial: Trial) -> AnyArray:
@@ -245,7 +242,7 @@ class NormalUV(ChangeModel, UModel):
             self, u=None if isinstance(self.u, Family) else self.u, sigma=as_sigma(sigma)
         )
 
-    def nonlinear(self, fit: Fit) -> Params:
+    def nonlinear(self, fit: Fitted) -> Params:
         return {}
 
     @classmethod

@@ -9,23 +9,16 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
 from jaxtrials.assured.parts import regression_checks
-from jaxtrials.assured.parts.outcomes import (
-    are_counts,
-    crude_rate_ratio,
-    outcome_of,
-    rate_rules,
-)
+from jaxtrials.assured.parts.outcomes import are_counts, crude_rate_ratio, outcome_of, rate_rules
 from jaxtrials.assured.parts.projection import ProjectionModel, Terms
 from jaxtrials.data.rules import Rule
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check
-from jaxtrials.engine.declarations import Counterfactual
-from jaxtrials.engine.model import Weights
-from jaxtrials.engine.numerics.layout import Params
-from jaxtrials.engine.numerics.linalg import combined
-from jaxtrials.engine.numerics.solve import Root
-from jaxtrials.engine.results.fit import Fit
-from jaxtrials.engine.status import first_failure
+from jaxtrials.engine.description import Counterfactual
+from jaxtrials.engine.equations import Params, Weights
+from jaxtrials.engine.fitted import Fitted
+from jaxtrials.engine.numerics.algebra import combined
+from jaxtrials.engine.status import Root, first_failure
 from jaxtrials.regression.glm import Poisson, bounded_exp, pearson
 
 
@@ -91,10 +84,6 @@ class PoissonRate(ProjectionModel):
         t, T = data.regression.exposure, data.terms.treated
         return equations(trial.y, t, T, *self.line(params, trial), params["effect"])
 
-    def total(self, params: Params, data: _Data, weights: Weights) -> Array:
-        excess = weights @ self.equations(params, data)[1]
-        return jnp.append(data.regression.total(params["coefficients"], weights), excess)
-
     def solve(self, data: _Data, weights: Weights, near: Params | None) -> Root:
         fitted, status = data.regression.solve(weights, near["coefficients"] if near else None)
         observed = weights @ (data.terms.treated * data.regression.y)
@@ -122,10 +111,10 @@ class PoissonRate(ProjectionModel):
     def estimand(self, trial: Trial) -> str:
         return "rate"
 
-    def counterfactual(self, fit: Fit) -> Counterfactual:
+    def counterfactual(self, fit: Fitted) -> Counterfactual:
         return Counterfactual(lambda *given: jnp.exp(jnp.dot(*self.line(*given))))
 
-    def tests(self, fit: Fit) -> dict[str, Callable[[], Check]]:
+    def tests(self, fit: Fitted) -> dict[str, Callable[[], Check]]:
         return {"lack_of_fit": partial(regression_checks.lack_of_fit, self, fit, "log")}
 
     @classmethod

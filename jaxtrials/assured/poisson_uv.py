@@ -11,11 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtrials.assured.parts import uv_checks
-from jaxtrials.assured.parts.outcomes import (
-    are_counts,
-    needs_many_patients,
-    outcome_of,
-)
+from jaxtrials.assured.parts.outcomes import are_counts, needs_many_patients, outcome_of
 from jaxtrials.assured.parts.published import PublishedModel
 from jaxtrials.assured.u.interface import Family, Functions, Setting, UModel
 from jaxtrials.data.arrays import as_scalar
@@ -23,14 +19,13 @@ from jaxtrials.data.errors import InputError, require_choice
 from jaxtrials.data.rules import Rule, count_rules, slack
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import WEAK_F, Check
-from jaxtrials.engine.declarations import Flag, Variation
-from jaxtrials.engine.model import Diagnostics, Weights, arm_difference
-from jaxtrials.engine.numerics.layout import Params
-from jaxtrials.engine.numerics.scaling import centre_and_scale, mean, quotient, variance
-from jaxtrials.engine.numerics.solve import Root, solve_bracketed
-from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.description import Diagnostics, Flag, Variation, arm_difference
+from jaxtrials.engine.equations import Params, Weights
+from jaxtrials.engine.fitted import Fitted
+from jaxtrials.engine.numerics.algebra import centre_and_scale, mean, quotient, variance
+from jaxtrials.engine.numerics.solve import solve_bracketed
 from jaxtrials.engine.runtime.functions import as_function, as_vector, columns_of
-from jaxtrials.engine.status import Status, first_failure
+from jaxtrials.engine.status import Root, Status, first_failure
 
 
 def equations(
@@ -129,7 +124,7 @@ class PoissonUV(PublishedModel, UModel):
         return trial.allocation.sign * (_nearest_treated(trial) - trial.x)
 
     def setting(self, trial: Trial) -> Setting:
-        spread = jnp.sqrt(variance(trial.x, trial.mass))
+        spread = jnp.sqrt(variance(trial.x, trial.analysis_weights))
         return Setting(1 + (self.form != "constant"), spread, None)
 
     def u_of_distance(self, trial: Trial) -> Functions:
@@ -145,7 +140,7 @@ class PoissonUV(PublishedModel, UModel):
             return self.u
         if self.form == "constant":
             return jnp.ones_like
-        centre, _ = centre_and_scale(trial.x, trial.mass * ~trial.treated)
+        centre, _ = centre_and_scale(trial.x, trial.analysis_weights * ~trial.treated)
         return lambda x: (jnp.ones_like(x), x - centre)  # Spans the same as 1 and x.
 
     def prepare(self, trial: Trial) -> _Data:
@@ -214,17 +209,17 @@ class PoissonUV(PublishedModel, UModel):
     def estimand(self, trial: Trial) -> str:
         return "mean"
 
-    def diagnostics(self, trial: Trial, fit: Fit | None) -> Diagnostics:
+    def diagnostics(self, trial: Trial, fit: Fitted | None) -> Diagnostics:
         return (
             {"overidentification": partial(uv_checks.count_overidentification, self, fit)}
             if fit
             else {}
         )
 
-    def variations(self, fit: Fit) -> Iterable[Variation]:
+    def variations(self, fit: Fitted) -> Iterable[Variation]:
         return ()
 
-    def nonlinear(self, fit: Fit) -> Params:
+    def nonlinear(self, fit: Fitted) -> Params:
         if self.form == "constant":
             return {}
         b, se, steps = fit.params["b"], fit.stderr["b"], np.linspace(-1, 1, _VALUES_OF_B)
@@ -262,7 +257,7 @@ class PoissonUV(PublishedModel, UModel):
             'with x among standard patients. Try g="constant", another g, or another bracket.'
         )
 
-    def checks(self, fit: Fit) -> Iterator[Check]:
+    def checks(self, fit: Fitted) -> Iterator[Check]:
         if self.form != "saturating" or not fit.stderr["b"] > 0:
             return
         strength = float(fit.params["b"] / fit.stderr["b"]) ** 2

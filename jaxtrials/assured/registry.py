@@ -1,4 +1,4 @@
-"""The models that `jaxtrials`, `compare` and the command line offer, in the order shown."""
+"""The models that `compare` and the command line offer, in the order shown."""
 
 import re
 
@@ -26,7 +26,7 @@ MODELS = {re.sub("(?<=[a-z])(?=[A-Z])", "-", kind.__name__).lower(): kind for ki
 DEFAULT = "smooth"
 
 
-def yardstick(model: Model, trial: Trial) -> Model | None:
+def matching_smooth(model: Model, trial: Trial) -> Model | None:
     """Return the Smooth whose effect is on this model's scale, if there is one."""
     outcome = {
         ("mean", False): "measurement",

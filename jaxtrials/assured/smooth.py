@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtrials.assured.parts import smooth_curves
+from jaxtrials.assured.parts.smooth_curves import FollowUp, follow_up, in_periods
 from jaxtrials.assured.parts.smooth_description import ESTIMANDS, DescribedSmooth, misfit
-from jaxtrials.assured.parts.smooth_survival import FollowUp, follow_up, in_periods
 from jaxtrials.assured.parts.smooth_terms import (
     HINGES,
     JUMP,
@@ -26,16 +26,21 @@ from jaxtrials.assured.parts.smooth_terms import (
 from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.errors import require_choice
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.declarations import Counterfactual
-from jaxtrials.engine.estimate import constant
-from jaxtrials.engine.model import Weights
-from jaxtrials.engine.numerics.layout import Params
-from jaxtrials.engine.numerics.linalg import cross_product, inverse, is_collinear
-from jaxtrials.engine.numerics.scaling import mean, quotient, variance
-from jaxtrials.engine.numerics.solve import Root, implicit
-from jaxtrials.engine.results.fit import Fit
-from jaxtrials.engine.status import Status, first_failure
-from jaxtrials.engine.uptake import has_uptake
+from jaxtrials.engine.description import Counterfactual
+from jaxtrials.engine.equations import Params, Weights, parts_of_total
+from jaxtrials.engine.fitted import Fitted
+from jaxtrials.engine.influence import has_uptake
+from jaxtrials.engine.numerics.algebra import (
+    cross_product,
+    inverse,
+    is_collinear,
+    mean,
+    quotient,
+    variance,
+)
+from jaxtrials.engine.numerics.solve import implicit
+from jaxtrials.engine.runtime.gradients import constant
+from jaxtrials.engine.status import Root, Status, first_failure
 from jaxtrials.engine.weighting import as_given
 from jaxtrials.regression.penalised import Penalised
 
@@ -197,7 +202,7 @@ class Smooth(DescribedSmooth):
         root, statuses = {}, []
         for name, each in data.regressions.items():
             root[name], status = each.solve(
-                partial(_score, each, weights), weights, near and near[name]
+                partial(_score, each, weights), weights, near[name] if near else None
             )
             statuses.append(status)
         # The priors would share a repeated term's slope out in silence.
@@ -211,7 +216,7 @@ class Smooth(DescribedSmooth):
 
     def patient_terms(self, params: Params, data: Data, trial: Trial) -> list[Array]:
         root = params | {"coefficients": params["coefficients"].at[LEVEL].add(-data.shift)}
-        return [self.shares_of_total(root, data, trial.weights)]
+        return [parts_of_total(self, root, data, trial.weights)]
 
     def penalty(self, data: Data) -> Array:
         return jnp.diag(jnp.concatenate([each.precision for each in data.regressions.values()]))
@@ -232,10 +237,10 @@ class Smooth(DescribedSmooth):
         # Where the data set them, `calibrate` starts from values that are typical of real trials.
         return {"bend": 2 * least.bend, "heterogeneity": 2 * least.cohort_slope} | self._given()
 
-    def counterfactual(self, fit: Fit) -> Counterfactual:
+    def counterfactual(self, fit: Fitted) -> Counterfactual:
         return smooth_curves.along_x(fit)
 
-    def curve(self, fit: Fit, replicate: Callable[..., Any] | None) -> Any:
+    def curve(self, fit: Fitted, replicate: Callable[..., Any] | None) -> Any:
         return smooth_curves.over_time(fit, replicate) if self.outcome == "survival" else None
 
     def patient_curve(self, curve: Any, patient: Trial) -> dict[str, Any]:
@@ -276,7 +281,7 @@ def _with_priors(
     link: str, Z: Array, y: Array, exposure: Array, terms: Terms, weights: Weights, given: Params
 ) -> tuple[Penalised, Params]:
     """Return the regression with the priors that its pilot suggests, or those `given`."""
-    least, unit, dispersion, tweedie = ON_LINK, 1.0, jnp.ones(()), _TWEEDIE
+    least, unit, dispersion, tweedie = ON_LINK, jnp.ones(()), jnp.ones(()), jnp.zeros(())
     if link == "identity":
         unit, dispersion, slope = _parallel_lines(Z, y[0], terms, weights)
         peaks = terms.trough() * jnp.minimum(slope**2, 1)

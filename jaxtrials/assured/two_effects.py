@@ -15,13 +15,13 @@ from jaxtrials.assured.parts.change_model import ChangeModel, measures_one_level
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import require_choice
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.declarations import Flag
-from jaxtrials.engine.model import Diagnostics, Model, Weights
-from jaxtrials.engine.numerics.layout import Params
-from jaxtrials.engine.numerics.scaling import centre_and_scale
-from jaxtrials.engine.numerics.solve import Root, solve_newton
-from jaxtrials.engine.results.fit import Fit
-from jaxtrials.engine.status import Status, first_failure
+from jaxtrials.engine.description import Diagnostics, Flag
+from jaxtrials.engine.equations import Params, Weights
+from jaxtrials.engine.fitted import Fitted
+from jaxtrials.engine.model import Model
+from jaxtrials.engine.numerics.algebra import centre_and_scale
+from jaxtrials.engine.numerics.solve import solve_newton
+from jaxtrials.engine.status import Root, Status, first_failure
 
 
 def equations(d: Array, T: Array, v: Array, s: Array, sigma2: Array, method: str) -> list[Array]:
@@ -111,7 +111,7 @@ class TwoEffects(ChangeModel):
         sigma2 = data.scale**2 * params["sigma2"]
         return {"effect": new - standard, "c_standard": standard, "c_new": new, "sigma2": sigma2}
 
-    def diagnostics(self, trial: Trial, fit: Fit | None) -> Diagnostics:
+    def diagnostics(self, trial: Trial, fit: Fitted | None) -> Diagnostics:
         given = normal_uv.equations, self, trial
         equal = partial(uv_checks.noise_between_visits, *given)
         return uv_checks.normal_diagnostics(*given, fit, noise_between_visits=equal)

@@ -9,27 +9,33 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxtrials.checks.backtest_result import Backtest, BacktestRow
-from jaxtrials.checks.naming import Models, named
-from jaxtrials.checks.randomised import known_answer
+from jaxtrials.checks.compare import Models, named
+from jaxtrials.checks.randomised import balanced, known_answer
 from jaxtrials.data.allocation import Allocation
-from jaxtrials.data.arguments import whole
 from jaxtrials.data.arrays import AnyArray, as_scalar
-from jaxtrials.data.errors import InputError, JaxtrialsError, JaxtrialsWarning, require_choice, warn
+from jaxtrials.data.errors import (
+    InputError,
+    JaxtrialsError,
+    JaxtrialsWarning,
+    require_choice,
+    warn,
+    whole,
+)
 from jaxtrials.data.rules import SMALLEST_ARM
 from jaxtrials.data.trial import Trial
+from jaxtrials.engine.bootstrap import bootstrap
 from jaxtrials.engine.check import TEST_LEVEL
-from jaxtrials.engine.fit import VARIANCES, fit
-from jaxtrials.engine.losses import with_chances
-from jaxtrials.engine.model import Model, bandwidth_of
-from jaxtrials.engine.numerics.distributions import critical_value, two_sided_p
-from jaxtrials.engine.resampling.bootstrap import bootstrap
+from jaxtrials.engine.description import bandwidth_of
+from jaxtrials.engine.display import number
+from jaxtrials.engine.estimate import Estimate
+from jaxtrials.engine.fit import VARIANCES, fit, with_chances
+from jaxtrials.engine.model import Model
+from jaxtrials.engine.numerics.distributions import two_sided_p
 from jaxtrials.engine.resampling.draws import seed_of
 from jaxtrials.engine.results.bootstrap import Bootstrap
-from jaxtrials.engine.results.display import number
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.results.fit_summary import describe_left_out, describe_patients
-from jaxtrials.engine.runtime.precision import require_concrete
-from jaxtrials.engine.variance import degrees_of_freedom, standard_error
+from jaxtrials.engine.runtime.tracing import require_concrete
 from jaxtrials.regression.contrast import Contrast
 
 _COLUMNS = {
@@ -200,7 +206,7 @@ def _figures(study: _Study, model: Model, rule: Allocation) -> dict[str, Any]:
     if not kept.any():
         raise InputError("The rule contradicts every patient's arm. Check it, and the labels.")
     trial = whole.subset(kept).replace(allocation=rule, treated=given[kept])
-    weighted = _balanced(trial, study.arm_ratio) if model.whole_cohort else trial
+    weighted = balanced(trial, study.arm_ratio) if model.whole_cohort else trial
     analysis = study.analyse(model, weighted)
     found = analysis.fit if isinstance(analysis, Bootstrap) else analysis
     if model.is_local:
@@ -209,23 +215,14 @@ def _figures(study: _Study, model: Model, rule: Allocation) -> dict[str, Any]:
         answer = known_answer(model, whole.subset(beyond), rule, study.is_cohort, study.randomised)
         compared = beyond
 
-    ours, theirs = np.zeros((2, len(whole.y)))
-    ours[kept], theirs[compared] = found.influence["effect"], answer.influence
-    effect, is_ratio = float(found.effect), "effect" in model.ratios
-    error = standard_error(theirs, whole)
-    margin = critical_value(0.95, degrees_of_freedom(whole)) * error
-    limits = answer.effect - margin, answer.effect + margin
-    allowance = float(found.extrapolation_sd)
-    gap, gap_se = effect - answer.effect, np.hypot(standard_error(ours - theirs, whole), allowance)
-    counterfactual = answer.new - effect
-    if is_ratio:
-        gap = gap_se = counterfactual = np.nan
-        limits = np.nan, np.nan
-    if is_ratio and min(effect, answer.effect) > 0:
-        gap, counterfactual = float(np.log(effect / answer.effect)), answer.new / effect
-        gap_se = standard_error(ours / effect - theirs / answer.effect, whole)
-        gap_se = np.hypot(gap_se, allowance / effect)
-        limits = tuple(answer.effect * np.exp(np.array([-margin, margin]) / answer.effect))
+    ours = found.estimate(with_influence=True).among(whole, kept)
+    theirs, effect = answer.effect.among(whole, compared), float(found.effect)
+    gap, counterfactual = Estimate(np.nan, np.nan), np.nan
+    if ours.scale != "log":
+        gap, counterfactual = ours - theirs, answer.new - effect
+    elif min(effect, theirs.value) > 0:
+        gap, counterfactual = ours - theirs, answer.new / effect
+    limits = (np.nan, np.nan) if np.isnan(gap.se) else theirs.conf_int()
     flags = [check.name for check in found.account.checks if check.flagged]
     if model.whole_cohort and _is_unbalanced(study):
         flags.append("unequal_arms")
@@ -235,13 +232,13 @@ def _figures(study: _Study, model: Model, rule: Allocation) -> dict[str, Any]:
         "se": float(found.se),
         "conf_int": tuple(map(float, found.conf_int())),
         "quantity": answer.quantity,
-        "randomised": answer.effect,
-        "randomised_se": error,
+        "randomised": float(theirs.value),
+        "randomised_se": float(theirs.se),
         "randomised_conf_int": tuple(map(float, limits)),
         "counterfactual": counterfactual,
         "randomised_standard": answer.standard,
-        "gap": gap,
-        "gap_se": float(gap_se),
+        "gap": float(gap.value),
+        "gap_se": float(gap.se),
         "n_standard": float(trial.n_standard),
         "n_new": float(trial.n_new),
         "n_set_aside": float(whole.frequencies @ ~kept),
@@ -260,7 +257,7 @@ def _at_cutoff(study: _Study, rule: Allocation, bandwidth: float) -> Contrast:
     u = np.clip((whole.x - rule.cutoff) / bandwidth, -1, 1)
     line, shares = np.stack([np.ones_like(u), u]), 1 if whole.shares is None else whole.shares
 
-    def level(arm: np.ndarray) -> tuple[float, np.ndarray]:
+    def level(arm: np.ndarray) -> Estimate:
         kernel = arm * shares * (1 - abs(u))
         near = whole.frequencies * (kernel > 0)
         if min(near @ (u < 0), near @ (u > 0)) < SMALLEST_ARM:
@@ -270,29 +267,18 @@ def _at_cutoff(study: _Study, rule: Allocation, bandwidth: float) -> Contrast:
             )
         pulls = np.linalg.solve((line * kernel * whole.frequencies) @ line.T, line * kernel)
         fitted = pulls @ (whole.frequencies * whole.y)
-        return float(fitted[0]), pulls[0] * (whole.y - fitted @ line)
+        return Estimate.of(float(fitted[0]), pulls[0] * (whole.y - fitted @ line), whole)
 
-    if study.is_cohort:
-        seen, _ = level(np.ones_like(u))
-        return Contrast(quantity, seen, seen, 0.0, np.zeros_like(u))
-    (standard, on_standard), (new, on_new) = level(~whole.treated), level(whole.treated)
-    return Contrast(quantity, standard, new, new - standard, on_new - on_standard)
-
-
-def _balanced(trial: Trial, arm_ratio: float) -> Trial:
-    """Weight the arms, so that both sides are the same share of their patients."""
-    if arm_ratio == 1:
-        return trial
-    given = 1 if trial.sampling_weights is None else trial.sampling_weights
-    return trial.replace(sampling_weights=given * np.where(trial.treated, 1, arm_ratio))
+    arms = [np.ones_like(u)] * 2 if study.is_cohort else [~whole.treated, whole.treated]
+    standard, new = map(level, arms)
+    return Contrast(quantity, standard.value, new.value, new - standard)
 
 
 def _is_unbalanced(study: _Study) -> bool:
     whole, share = study.whole, study.arm_ratio / (1 + study.arm_ratio)
     excess = whole.treated - share
-    error = standard_error(excess, whole)
-    z = whole.frequencies @ excess / error if error else 0.0
-    return not study.is_cohort and bool(two_sided_p(z) < TEST_LEVEL)
+    z = Estimate.of(whole.frequencies @ excess, excess, whole).z
+    return not study.is_cohort and bool(np.isfinite(z) and two_sided_p(z) < TEST_LEVEL)
 
 
 def _balance_notes(study: _Study) -> tuple[str, ...]:

@@ -4,11 +4,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxtrials.engine.results.base import Record, Result
+from jaxtrials.engine.display import Block, Bullets, Table, number
+from jaxtrials.engine.records import Record, Result
 from jaxtrials.engine.results.bootstrap import Bootstrap
-from jaxtrials.engine.results.display import Block, Bullets, Table, number
 from jaxtrials.engine.results.fit import Fit
-from jaxtrials.engine.results.fit_summary import CAVEAT
+from jaxtrials.engine.results.fit_summary import fit_blocks
 
 _MISS = 2.0
 _NO_INTERVAL = (np.nan, np.nan)
@@ -96,17 +96,19 @@ class Backtest(Result):
     def blocks(self) -> list[Block]:
         opening: list[Block] = [f"Backtest: {self.patients}", Bullets("Note", self.notes)]
         if len(self.rows) == 1 and (analysis := self.rows[0].analysis) is not None:
-            details = [b for b in analysis.blocks() if not (isinstance(b, str) and CAVEAT in b)]
-            return [*opening, *self._one(self.rows[0]), *details]
+            fit = analysis.fit if isinstance(analysis, Bootstrap) else analysis
+            # The caveat advises a backtest.
+            details = fit_blocks(fit, fit.account, fit.table(), with_caveat=fit.account.is_local)
+            details += analysis.own_blocks() if isinstance(analysis, Bootstrap) else []
+            return [*opening, *self._one(self.rows[0], fit.account.is_local), *details]
         return [*opening, *self._several()]
 
-    def _one(self, row: BacktestRow) -> list[Block]:
+    def _one(self, row: BacktestRow, is_local: bool) -> list[Block]:
         answer = "truth" if self.is_cohort else "randomised"
         figures = [
             (row.model, row.effect, row.se, *row.conf_int),
             (answer, row.randomised, row.randomised_se, *row.randomised_conf_int),
         ]
-        is_local = row.quantity.endswith("at the cutoff")
         place = f"at {row.cutoff:.10g}" if is_local else f"where {row.rule}"
         title = f"The effect {place}, with 95% intervals"
         blocks: list[Block] = [Table(("answer", "effect", "se", "low", "high"), figures, title)]
@@ -118,11 +120,10 @@ class Backtest(Result):
                 f"{place}, in {row.quantity}."
             )
         if not np.isnan(row.counterfactual):
-            shown = "{:.3f}".format if row.quantity.startswith("survival") else number
             sentences.append(
                 f"On the standard treatment, the model's counterfactual {row.quantity} is "
-                f"{shown(row.counterfactual)}, beside the "
-                f"{'observed' if self.is_cohort else answer} {shown(row.randomised_standard)}."
+                f"{number(row.counterfactual)}, beside the "
+                f"{'observed' if self.is_cohort else answer} {number(row.randomised_standard)}."
             )
         return [*blocks, " ".join(sentences), _verdict(row)]
 

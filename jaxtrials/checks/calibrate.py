@@ -1,61 +1,129 @@
 """Choosing how much to allow for extrapolation, from earlier trials whose answers are known."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxtrials.checks.calibrate_result import CalibratedModel, LeftOut
-from jaxtrials.checks.randomised import known_answer
+from jaxtrials.checks.randomised import balanced, known_answer
 from jaxtrials.data.allocation import Allocation
-from jaxtrials.data.arguments import ordered
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import (
     EstimationError,
     InputError,
     JaxtrialsError,
     listing,
+    ordered,
     require_choice,
     warn,
 )
 from jaxtrials.data.trial import Trial
 from jaxtrials.data.value import replaced
-from jaxtrials.engine.fit import fit, quiet_fit
-from jaxtrials.engine.losses import with_chances
+from jaxtrials.engine.crossing import Compiled, with_empty_rows
+from jaxtrials.engine.display import Block, Bullets, Table, number
+from jaxtrials.engine.estimate import Estimate
+from jaxtrials.engine.fit import fit, quiet_fit, with_chances
 from jaxtrials.engine.model import Model
+from jaxtrials.engine.numerics.distributions import array_module, critical_value
+from jaxtrials.engine.records import Record, Result, held, unstored
 from jaxtrials.engine.results.fit import Fit
-from jaxtrials.engine.runtime.padding import extended
-from jaxtrials.engine.runtime.precision import (
-    Boxed,
-    compiled,
-    delivered,
-    require_concrete,
-    working_precision,
-)
-from jaxtrials.engine.variance import sandwich
+from jaxtrials.engine.runtime.tracing import require_concrete
 from jaxtrials.engine.wrapper import WithAllowance
 
+_FEW_TRIALS = 10
 _STARTING_ALLOWANCE = 0.2
 # The sd of a prior on each log scale. A few trials say little, so it holds them near the start.
 _SCALE_PRIOR, _ALLOWANCE_PRIOR = 0.7, 1.5
 _FEWEST = 10
 
 
+class LeftOut(Record):
+    """One trial's cuts, at the `scales` that the other trials chose, and before any tuning."""
+
+    kind: ClassVar[str] = "left_out"
+
+    trial: str
+    scales: dict[str, float]
+    gap: AnyArray
+    gap_se: AnyArray
+    gap_before: AnyArray
+    gap_se_before: AnyArray
+
+    def figures(self) -> dict[str, float]:
+        """Return the share of gaps beyond 1.96 standard errors, and their mean size and se."""
+        z = critical_value(0.95)
+        return {
+            "missed": float(np.mean(abs(self.gap) > z * self.gap_se)),
+            "error": float(np.mean(abs(self.gap))),
+            "gap_se": float(np.mean(self.gap_se)),
+            "missed_before": float(np.mean(abs(self.gap_before) > z * self.gap_se_before)),
+        }
+
+
+class CalibratedModel(Result):
+    """A `model` with its `scales` tuned on all the trials, and its `record` with each left out."""
+
+    kind: ClassVar[str] = "calibrated_model"
+
+    name: str
+    scales: dict[str, float]
+    record: tuple[LeftOut, ...]
+    failures: tuple[str, ...]
+    found: Any = unstored(any_pytree=True)
+
+    @property
+    def model(self) -> Any:
+        """The model to use."""
+        if self.found is None:
+            raise InputError("A stored calibration holds no model. Build it from `scales`.")
+        return held(self.found)
+
+    @property
+    def missed(self) -> float:
+        """The share of cuts that missed when left out, with each trial counting once."""
+        return float(np.mean([row.figures()["missed"] for row in self.record]))
+
+    @property
+    def missed_before(self) -> float:
+        """The same for the model as it was given."""
+        return float(np.mean([row.figures()["missed_before"] for row in self.record]))
+
+    def table(self) -> Table:
+        rows = [
+            (r.trial, len(r.gap), *r.scales.values(), *r.figures().values()) for r in self.record
+        ]
+        columns = ("trial", "cuts", *self.scales, *self.record[0].figures())
+        return Table(columns, rows, "Each trial, at the scales that the others chose")
+
+    def headline(self) -> dict[str, Any]:
+        names = ("scales", "missed", "missed_before", "failures")
+        return {"model": self.name, **{n: getattr(self, n) for n in names}, **super().headline()}
+
+    def blocks(self) -> list[Block]:
+        scales = " and ".join(f"{name} = {number(value)}" for name, value in self.scales.items())
+        few = " So few trials give only a rough rate." if len(self.record) < _FEW_TRIALS else ""
+        return [
+            f"{self.name}, calibrated on {len(self.record)} trials, has {scales}. With each trial "
+            f"left out of the tuning it missed {self.missed:.0%} of the known answers, against "
+            f"{self.missed_before:.0%} before.{few}",
+            self.table(),
+            Bullets("Cuts with no answer", self.failures),
+        ]
+
+
 class _Cut(NamedTuple):
     """A trial as a rule would have left it, with weight 0 on the rest, and the known answer."""
 
     kept: Trial
-    weights: AnyArray  # Those of the whole trial.
-    is_kept: AnyArray
-    answer: AnyArray  # On the log scale for a ratio, like its influence.
-    influence: AnyArray
+    answer: Estimate  # From the whole trial, on the same rows.
 
 
-# From the logs of the scales to a cut's loss, gap and gap_se, and the loss's gradient.
-_Judge = Callable[[AnyArray], tuple[AnyArray, AnyArray]]
+# From the logs of the scales, or None for the model as given, to a cut's loss, gap and gap_se, and
+# the loss's gradient.
+_Judge = Callable[[AnyArray | None], tuple[AnyArray, AnyArray]]
 
 
 def calibrate(
@@ -98,6 +166,13 @@ def calibrate(
     require_concrete("calibrate")
     if not isinstance(model, Model):
         raise InputError(f"model is {model!r}. Give one such as jt.Smooth().")
+    if model.is_local:
+        raise InputError(
+            f"{type(model).__name__} estimates the effect at the cutoff, so it has no "
+            "extrapolation to calibrate. Use backtest."
+        )
+    while isinstance(model, WithAllowance):  # Its allowance is to be found anew.
+        model = model.model
     groups = _groups(trials, columns)
     if len({repr(model.settled(whole)) for group in groups.values() for whole in group}) > 1:
         raise InputError("The trials have different kinds of outcome. Calibrate one at a time.")
@@ -128,15 +203,14 @@ def calibrate(
     def tuned(without: str | None) -> AnyArray:
         return _descend([own for name, own in judges.items() if name != without], first, prior)
 
-    def scored(name: str, logs: AnyArray) -> AnyArray:
+    def scored(name: str, logs: AnyArray | None) -> AnyArray:
         return np.array([judge(logs)[0][1:] for judge in judges[name]]).T
 
     def by_name(logs: AnyArray) -> dict[str, float]:
         return dict(zip(names, np.exp(logs).tolist(), strict=True))
 
-    untuned = first if start else np.array([-np.inf])
     records = tuple(
-        LeftOut(name, by_name(logs), *scored(name, logs), *scored(name, untuned))
+        LeftOut(name, by_name(logs), *scored(name, logs), *scored(name, None))
         for name, logs in ((name, tuned(name)) for name in judges)
     )
     scales = by_name(tuned(None))
@@ -145,7 +219,7 @@ def calibrate(
         if start
         else WithAllowance(model, scales["sd"])
     )
-    return CalibratedModel(type(model).__name__, scales, records, tuple(failures), Boxed(found))
+    return CalibratedModel(type(model).__name__, scales, records, tuple(failures), found)
 
 
 def _groups(trials: Any, columns: dict[str, Any]) -> dict[str, list[Trial]]:
@@ -209,67 +283,58 @@ def _cut(model: Model, whole: Trial, rule: Allocation, rows: int) -> _Cut:
     used = [beyond * is_kept, ~beyond * is_kept, *([] if is_cohort else [beyond * ~whole.treated])]
     if np.min(np.array(used) @ whole.frequencies) < _FEWEST:
         raise InputError(f"A group has under {_FEWEST} patients.")
-    if model.whole_cohort and not is_cohort:  # Both sides must be the same share of their patients.
-        ratio = whole.n_new / whole.n_standard
-        given = 1 if whole.sampling_weights is None else whole.sampling_weights
-        ruled = ruled.replace(sampling_weights=given * np.where(beyond, 1, ratio))
-    answer, influence = (
-        known_answer(model, with_chances(whole).subset(beyond), rule, is_cohort),
-        0 * is_kept,
+    if model.whole_cohort and not is_cohort:
+        ruled = balanced(ruled, whole.n_new / whole.n_standard)
+    answer = known_answer(model, with_chances(whole).subset(beyond), rule, is_cohort).effect
+    if answer.scale == "log" and answer.value <= 0:
+        raise InputError("The randomised ratio is 0.")
+    # With as many rows as the largest trial, all cuts share one compilation.
+    kept, whole = (
+        with_empty_rows(each, rows)
+        for each in (ruled.replace(weights=whole.frequencies * is_kept), whole)
     )
-    influence[beyond], effect = answer.influence, np.float64(answer.effect)
-    if "effect" in model.ratios:
-        if effect <= 0:
-            raise InputError("The randomised ratio is 0.")
-        influence, effect = influence / effect, np.log(effect)
-    kept = extended(ruled.replace(weights=whole.frequencies * is_kept), rows)
-    longer = (np.pad(v, (0, len(kept.y) - len(v))) for v in (whole.frequencies, is_kept, influence))
-    weights, is_kept, influence = longer
-    return _Cut(kept, weights, is_kept, effect, influence)
+    return _Cut(kept, answer.among(whole, np.flatnonzero(beyond)))
 
 
-def _gap(found: Fit, cut: _Cut, xp: Any) -> tuple[Array, Array]:
-    """Return the gap from the known answer, and its variance."""
-    effect, unit = (
-        (xp.log(found.effect), found.effect) if "effect" in found.ratios else (found.effect, 1)
+def _scores(found: Fit, cut: _Cut, allowance: AnyArray = 0.0) -> Array:
+    """Return the loss, the gap and its se, with a further `allowance` on the normal scale."""
+    own = found.estimate(with_influence=True)
+    gap = (
+        own._replace(influence=own.influence * (cut.kept.weights > 0), trial=cut.answer.trial)
+        - cut.answer
     )
-    on_gap = found.influence["effect"] * cut.is_kept / unit - cut.influence
-    variance = sandwich(on_gap[None], cut.weights, cut.kept.cluster)[0, 0]
-    return effect - cut.answer, variance + (found.extrapolation_sd / unit) ** 2
-
-
-def _scores(gap: Array, variance: Array, xp: Any) -> Array:
-    return xp.stack([(xp.log(variance) + gap**2 / variance) / 2, gap, xp.sqrt(variance)])
+    xp = array_module(gap.se)
+    se = xp.hypot(gap.se, allowance)
+    return xp.stack([xp.log(se) + (gap.value / se) ** 2 / 2, gap.value, se])
 
 
 def _judge(model: Model, cut: _Cut) -> _Judge:
-    found = quiet_fit(model if model.scales() else WithAllowance(model, 1.0), cut.kept)
+    found = quiet_fit(model, cut.kept)
     if not found.se > 0:
         raise InputError("The estimate has no standard error.")
-
-    def through_fit(logs: AnyArray) -> tuple[AnyArray, AnyArray]:
-        with working_precision():
-            return delivered(_through_fit(model, cut, logs))[::-1]
-
     if model.scales():
-        return through_fit
+        return lambda logs: (
+            (_scores(found, cut), 0) if logs is None else _through_fit(model, cut, logs)[::-1]
+        )
     # An allowance moves no estimate, so one fit serves for all its values.
-    gap, variance = _gap(found, cut, np)
-    unit = (found.extrapolation_sd / (found.effect if "effect" in found.ratios else 1)) ** 2
+    of_one = quiet_fit(WithAllowance(model, 1.0), cut.kept)
+    before, after = (each.estimate().on_normal_scale().allowance for each in (found, of_one))
 
-    def in_closed_form(logs: AnyArray) -> tuple[AnyArray, AnyArray]:
-        allowed = unit * np.exp(2 * logs)
-        total = variance - unit + allowed[0]
-        return _scores(gap, total, np), allowed * (1 - gap**2 / total) / total
+    def in_closed_form(logs: AnyArray | None) -> tuple[AnyArray, AnyArray]:
+        allowed = (after**2 - before**2) * np.exp(
+            2 * (np.array([-np.inf]) if logs is None else logs)
+        )
+        _, gap, se = scores = _scores(found, cut, allowed[0] ** 0.5)
+        return scores, allowed * (1 - (gap / se) ** 2) / se**2
 
     return in_closed_form
 
 
-@compiled
+@Compiled
 def _through_fit(model: Model, cut: _Cut, logs: Array) -> tuple[Array, Array]:
     def loss(logs: Array) -> tuple[Array, Array]:
         scales = dict(zip(model.scales(), jnp.exp(logs), strict=True))
-        scores = _scores(*_gap(fit(replaced(model, **scales), cut.kept), cut, jnp), jnp)
+        scores = _scores(fit(replaced(model, **scales), cut.kept), cut)
         return scores[0], scores
 
     return jax.jacfwd(loss, has_aux=True)(logs)

@@ -1,25 +1,29 @@
 """Every model that applies to a trial, side by side."""
 
 import collections
-from collections.abc import Callable
-from typing import Any, ClassVar
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
 from jaxtrials.assured.registry import MODELS
 from jaxtrials.checks.diagnose import Diagnosis, diagnose
-from jaxtrials.checks.naming import Models, named
 from jaxtrials.data.errors import InputError, listing
 from jaxtrials.data.rules import require_arms
 from jaxtrials.data.trial import Trial
+from jaxtrials.engine.display import Block, Bullets, Table, number
 from jaxtrials.engine.model import Model
-from jaxtrials.engine.results.base import Record, Result
-from jaxtrials.engine.results.display import Block, Bullets, Table
+from jaxtrials.engine.records import Record, Result
 from jaxtrials.engine.results.fit_summary import CAVEAT, LOCAL_CAVEAT, describe_patients
-from jaxtrials.engine.runtime.precision import require_concrete
+from jaxtrials.engine.runtime.functions import Function
+from jaxtrials.engine.runtime.tracing import require_concrete
 
 _COLUMNS = ("model", "scale", "effect", "se", "low", "high", "flags", "failure", "question")
 LOCAL_HEADING = "A different question: the effect at the cutoff"
+Models: TypeAlias = Model | Sequence[Model] | Mapping[str, Model]
+
+_UNREMARKABLE = ("folds", "options", "seed", "found", "event_times", "max_ties")
 
 
 class ComparisonRow(Record):
@@ -171,3 +175,36 @@ def _row(name: str, model: Model, trial: Trial) -> ComparisonRow:
         return ComparisonRow(name, "effect" in model.ratios, None, str(error), model.is_local)
     failure = None if found.fit else found.checks[0].sentence
     return ComparisonRow(name, "effect" in model.ratios, found, failure, model.is_local)
+
+
+def named(models: Models) -> dict[str, Model]:
+    """Return the models under distinct names. A mapping brings its own."""
+    several = isinstance(models, Sequence | Mapping) and not isinstance(models, str)
+    given: Any = models if several else [models]
+    values = list(given.values() if isinstance(given, Mapping) else given)
+    if not values or not all(isinstance(model, Model) for model in values):
+        raise InputError(
+            f"models is {models!r}. Give a model such as jt.NormalUV(), or a list or dict of them."
+        )
+    if isinstance(given, Mapping):
+        return {str(name): model for name, model in given.items()}
+    labels = [_label(model) for model in values]
+    return {
+        label if labels.count(label) == 1 else f"{label} #{labels[: i + 1].count(label)}": model
+        for i, (label, model) in enumerate(zip(labels, values, strict=True))
+    }
+
+
+def _label(model: Model) -> str:
+    options = []
+    for field in dataclasses.fields(model):
+        name, value = field.name, getattr(model, field.name)
+        if not field.repr:
+            continue
+        if isinstance(value, str):
+            options.append(value)
+        elif isinstance(value, Function):
+            options.append(name)
+        elif isinstance(value, int | float) and name not in _UNREMARKABLE:
+            options.append(f"{name}={number(value)}")
+    return type(model).__name__ + (f"({', '.join(options)})" if options else "")

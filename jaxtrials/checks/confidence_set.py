@@ -8,14 +8,14 @@ import numpy as np
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import EstimationError, InputError, require_fraction
 from jaxtrials.data.trial import Trial
+from jaxtrials.engine.display import Block, Table, number
+from jaxtrials.engine.equations import Params
 from jaxtrials.engine.fit import quiet_fit
 from jaxtrials.engine.model import Model
-from jaxtrials.engine.numerics.layout import Params
-from jaxtrials.engine.numerics.moment_tests import linearised
-from jaxtrials.engine.results.base import Result
-from jaxtrials.engine.results.display import Block, Table, number
+from jaxtrials.engine.moment_tests import linearised
+from jaxtrials.engine.records import Result
 from jaxtrials.engine.results.fit import Fit
-from jaxtrials.engine.runtime.precision import require_concrete, working_precision
+from jaxtrials.engine.runtime.tracing import require_concrete
 from jaxtrials.engine.variance import second_moments
 
 # The effect is estimate + se tan(angle), so that infinity is a point like any other.
@@ -106,7 +106,7 @@ def inverted(fit: Fit, level: float, nonlinear: Params) -> ConfidenceSet:
     from scipy.optimize import brentq
     from scipy.special import chdtri
 
-    effect, se = float(fit.effect), float(fit.se)
+    effect, se = float(fit.effect), float(fit.sampling_se)
     if "no_variation" in {check.name for check in fit.account.checks}:
         raise EstimationError(
             "The model fits every patient exactly, so there is no test to invert."
@@ -124,22 +124,23 @@ def inverted(fit: Fit, level: float, nonlinear: Params) -> ConfidenceSet:
     ]
     limits = [-np.inf] * int(kept[0]) + crossings + [np.inf] * int(kept[-1])
     low, high = fit.conf_int(level)
-    pieces = tuple(zip(limits[::2], limits[1::2], strict=True))
+    # A test of the equations knows nothing of an allowance.
+    ends = (fit.estimate().widened(a, b, level) for a, b in np.reshape(limits, (-1, 2)))
+    pieces = tuple((float(least), float(most)) for least, most in ends)
     return ConfidenceSet(pieces, float(level), effect, (float(low), float(high)))
 
 
 def _profile(fit: Fit, nonlinear: Params) -> tuple[Callable[[AnyArray], AnyArray], int]:
     """Return the statistic as a function of the angle, and its degrees of freedom."""
     trial, root = fit.trial, fit.live().root
-    with working_precision():
-        model = fit.model.sized(trial, resampling=False)
+    model = fit.live().sized
     names = np.array([name for name in sorted(root) for _ in range(np.size(root[name]))])
     sums, squares = [], []
     for at in [root | {name: v} for name, grid in nonlinear.items() for v in grid] or [root]:
         terms, slopes = linearised(model, trial, at)
         # But for that one the equations are linear, so they are these columns times a vector.
         on_effect, on_others = names == "effect", ~np.isin(names, ("effect", *nonlinear))
-        parts = [terms[..., None], fit.se * slopes[..., on_effect], slopes[..., on_others]]
+        parts = [terms[..., None], fit.sampling_se * slopes[..., on_effect], slopes[..., on_others]]
         if np.isfinite(columns := np.concatenate(parts, axis=2)).all():
             sums.append(np.tensordot(trial.frequencies, columns, 1))
             squares.append(second_moments(columns, trial).reshape(columns.shape[1:] * 2))

@@ -7,22 +7,23 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxtrials.checks.against_smooth import against_smooth
+from jaxtrials.assured.registry import matching_smooth
 from jaxtrials.checks.confidence_set import ConfidenceSet, inverted
-from jaxtrials.checks.covariate_jump import covariate_jump
-from jaxtrials.checks.heaping import heaping
+from jaxtrials.checks.continuity import covariate_jump, heaping
 from jaxtrials.checks.placebo import Placebo, placebo_check, placebos
 from jaxtrials.checks.sensitivity import Sensitivity
-from jaxtrials.data.errors import EstimationError
+from jaxtrials.data.errors import EstimationError, JaxtrialsError
 from jaxtrials.data.trial import Trial, without_earlier
 from jaxtrials.engine.check import FALSE_ALARMS, Check, NotCheckable
-from jaxtrials.engine.fit import admitted, quiet_fit
-from jaxtrials.engine.model import Model, unvouched
-from jaxtrials.engine.results.base import Result
-from jaxtrials.engine.results.display import Block, Bullets, Table, number
+from jaxtrials.engine.display import Block, Bullets, Table, number
+from jaxtrials.engine.fit import quiet_fit, validate_inputs
+from jaxtrials.engine.model import Model
+from jaxtrials.engine.records import Result
+from jaxtrials.engine.requirements import unvouched
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.results.fit_summary import caveat, describe_patients
-from jaxtrials.engine.runtime.precision import require_concrete
+from jaxtrials.engine.runtime.tracing import require_concrete
+from jaxtrials.engine.wrapper import writes
 
 _LEADING = "against_smooth"
 # On real trials these were under twice as likely to fire on a model's misses as on its other
@@ -31,6 +32,8 @@ _NOTES = (
     *("extrapolation", "influential_patient", "lack_of_fit", "noise_with_level"),
     *("proportional_odds", "weak_identification"),
 )
+# Lower than a test's, since the allowance in the gap's error is seldom all used up.
+_FAR = 1.5
 
 
 class Diagnosis(Result):
@@ -131,7 +134,7 @@ def diagnose(model: Model, trial: Trial) -> Diagnosis:
     True
     """
     require_concrete("diagnose")
-    (model, trial), fit, checks, skipped = admitted(model, trial), None, [], {}
+    (model, trial), fit, checks, skipped = validate_inputs(model, trial), None, [], {}
     false_cutoffs: tuple[Placebo, ...] = ()
     try:
         fit = quiet_fit(model, trial)
@@ -150,7 +153,7 @@ def diagnose(model: Model, trial: Trial) -> Diagnosis:
         plan = {"heaping": partial(heaping, trial), **(own or {})}
         if fit is not None:
             false_cutoffs = placebos(fit)
-            if fit.extrapolation_cov is None and not model.is_local:
+            if not (writes(model, "penalty") or model.is_local):
                 plan[_LEADING] = partial(against_smooth, fit)
             plan["placebo"] = partial(placebo_check, false_cutoffs, model.is_local)
     has_baseline = trial.covariates is not None or trial.auxiliary is not None
@@ -189,3 +192,26 @@ def _judged_together(checks: list[Check]) -> list[Check]:
         else dataclasses.replace(check, flagged=False)
         for check in checks
     ]
+
+
+def against_smooth(fit: Fit) -> Check:
+    """Measure the gap in its own standard errors, with the shared patients and the allowance."""
+    if (model := matching_smooth(fit.model, fit.trial)) is None:
+        raise NotCheckable("the model declares no estimand that Smooth has")
+    trial = fit.trial if "event" in fit.model.uses else fit.trial.replace(event=None)
+    try:
+        smooth = quiet_fit(model, trial)
+    except JaxtrialsError as error:
+        raise NotCheckable(f"Smooth has no estimate ({str(error).rstrip('.')})") from error
+    z = float((fit.estimate(with_influence=True) - smooth.estimate(with_influence=True)).z)
+    low, high = map(number, smooth.conf_int())
+    return Check(
+        "against_smooth",
+        z,
+        abs(z) > _FAR,
+        f"This model gives {number(fit.effect)}, and Smooth, which lets the curve bend, gives "
+        f"{number(smooth.effect)} (95% interval {low} to {high}). They are {abs(z):.1f} standard "
+        "errors apart.",
+        f"On real trials, most estimates over {_FAR} apart had missed. Report Smooth's, unless a "
+        "backtest shows that this model suits such data.",
+    )

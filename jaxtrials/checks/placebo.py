@@ -9,23 +9,23 @@ from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError, JaxtrialsError
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import TEST_LEVEL, Check, NotCheckable
+from jaxtrials.engine.display import number, p_text
+from jaxtrials.engine.estimate import Estimate
 from jaxtrials.engine.fit import quiet_fit
 from jaxtrials.engine.model import Model
-from jaxtrials.engine.numerics.distributions import two_sided_p
-from jaxtrials.engine.numerics.scaling import quantile
-from jaxtrials.engine.results.base import Record
-from jaxtrials.engine.results.display import number, p_text
+from jaxtrials.engine.numerics.algebra import quantile
+from jaxtrials.engine.records import Record
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.screening import urgent_checks
-from jaxtrials.engine.variance import degrees_of_freedom, standard_error
+from jaxtrials.engine.variance import degrees_of_freedom
 from jaxtrials.engine.weighting import with_fixed_shares
-from jaxtrials.regression.contrast import arm_level, mean_of
+from jaxtrials.regression.contrast import arm_level, in_arm, mean_of
 
 _SHARES = (0.25, 0.5)
 _FEWEST_PATIENTS = 15
 _FEWEST_EVENTS = 10
 _IN_DOUBT = {"weak_identification", "uniform_outcome", "no_variation", "few_near"}
-_Estimate = tuple[float, float, float]  # The effect, its standard error, and z.
+_Found = tuple[Estimate, Estimate]  # The effect, and the gap from no effect that is tested.
 
 
 class Placebo(Record):
@@ -85,7 +85,7 @@ def placebo_check(found: tuple[Placebo, ...], is_local: bool = False) -> Check:
 def _cutoffs(fit: Fit) -> Iterator[float]:
     """Yield cutoffs that lie halfway between two recorded values."""
     trial, sign = fit.trial, fit.trial.allocation.sign
-    x, standard = sign * trial.x, trial.mass * _assured_standard(trial)
+    x, standard = sign * trial.x, trial.analysis_weights * _assured_standard(trial)
     if not standard.any():
         return
     # A survival model is compiled anew for each split of the patients, so it gets one.
@@ -108,95 +108,74 @@ def _placebo(fit: Fit, cutoff: float) -> Placebo:
         allocation=trial.allocation.moved_to(cutoff), received=None, earlier=None, hold_arms=False
     )
     if model.whole_cohort:
-        effect, error, z = _on_whole_cohort(fit, moved)
+        effect, gap = _on_whole_cohort(fit, moved)
     elif model.whole_cohort is not None or model.ratios or _events(trial) is not None:
-        effect, error, z = _on_standard_arm(fit, moved)
+        effect, gap = _on_standard_arm(fit, moved)
     else:  # The whole cohort suits a difference in means, whatever it draws on.
         try:
-            effect, error, z = _on_whole_cohort(fit, moved)
+            effect, gap = _on_whole_cohort(fit, moved)
         except InputError:  # The model's own rules refuse a shifted outcome.
-            effect, error, z = _on_standard_arm(fit, moved)
+            effect, gap = _on_standard_arm(fit, moved)
     rule = moved.allocation.describe(trial.source.name("x"))
-    p_value = float(two_sided_p(z, degrees_of_freedom(trial)))
-    return Placebo(rule, cutoff, effect, error, p_value)
+    if not gap.se > 0:
+        raise NotCheckable
+    p_value = float(gap._replace(df=degrees_of_freedom(trial)).p_value)
+    return Placebo(rule, cutoff, float(effect.value), float(effect.se), p_value)
 
 
-def _on_standard_arm(fit: Fit, moved: Trial) -> _Estimate:
+def _on_standard_arm(fit: Fit, moved: Trial) -> _Found:
     # Weights of zero, unlike a subset, let the compiled fit be used again.
     trial = moved.replace(weights=moved.frequencies * (~fit.trial.treated & fit.trial.current))
     events = trial.y if "effect" in fit.ratios else _events(trial)
     if events is not None:
-        sides = trial.mass * np.stack([trial.treated, ~trial.treated])
+        sides = trial.analysis_weights * np.stack([trial.treated, ~trial.treated])
         others = np.inf if _events(trial) is None else np.min(sides @ (1 - events))
         if min(np.min(sides @ events), others) < _FEWEST_EVENTS:
             raise NotCheckable
-    found = _trusted_fit(fit.model.for_placebo(trial), trial)
-    effect, influence = float(found.effect), found.influence["effect"]
-    allowance = found.extrapolation_sd
-    if fit.model.estimand(trial) in ("risk", "survival") and "effect" not in fit.ratios:
-        # A projected risk is far from normal, and its log odds much less so.
-        seen, on_seen = arm_level(fit.model, trial)[1](trial.mass * trial.treated)
-        on_seen = on_seen * trial.treated * (1 if trial.shares is None else trial.shares)
-        risks, slopes = np.array([seen, seen - effect]), np.stack([on_seen, on_seen - influence])
-        if not np.all((risks > 0) & (risks < 1)):
-            raise NotCheckable
-        log_odds, on_log_odds = np.log(risks / (1 - risks)), slopes.T / (risks * (1 - risks))
-        on_gap, allowance = (
-            on_log_odds[:, 0] - on_log_odds[:, 1],
-            allowance / (risks[1] * (1 - risks[1])),
-        )
-        z = _z(log_odds[0] - log_odds[1], on_gap, trial, allowance)
-    elif "effect" in fit.ratios:
-        z = (
-            _z(np.log(effect), influence / effect, trial, allowance / effect)
-            if effect > 0
-            else np.inf
-        )
-    else:
-        z = _z(effect, influence, trial, allowance)
-    return effect, float(found.se), z
-
-
-def _z(estimate: float, influence: AnyArray, trial: Trial, allowance: float) -> float:
-    if not (error := np.hypot(standard_error(influence, trial), allowance)) > 0:
+    effect = _trusted_fit(fit.model.for_placebo(trial), trial)
+    if effect.scale == "log" and effect.value <= 0:
+        return effect, Estimate(np.inf, 1.0)
+    if effect.scale == "log" or fit.model.estimand(trial) not in ("risk", "survival"):
+        return effect, effect
+    # A projected risk is far from normal, and its log odds much less so.
+    seen = in_arm(arm_level(fit.model, trial)[1], trial, trial.treated)
+    risks = seen, seen - effect
+    if not all(0 < risk.value < 1 for risk in risks):
         raise NotCheckable
-    return float(estimate / error)
+    return effect, risks[0]._replace(scale="logit") - risks[1]._replace(scale="logit")
 
 
-def _on_whole_cohort(fit: Fit, moved: Trial) -> _Estimate:
+def _on_whole_cohort(fit: Fit, moved: Trial) -> _Found:
     """Refit with the estimated effect taken out of the treated patients' outcomes.
 
     The u,v identities hold over a whole population. The standard arm alone is cut off at the
     real cutoff, and would show regression to the mean as an effect.
     """
     model, trial, treated = fit.model.for_placebo(moved), fit.trial, fit.trial.treated
-    value, on_value = fit.effect, fit.influence["effect"]
+    taken, is_ratio = fit.estimate(with_influence=True), "effect" in fit.ratios
     # A mean that is no change, such as a count's, may not be shifted below 0. So it is replaced.
-    if is_mean := model.estimand(trial) == "mean" and "effect" not in fit.ratios:
-        seen, on_seen = mean_of(trial.y, np.ones_like(trial.y))(trial.mass * treated)
-        on_seen = on_seen * treated * (1 if trial.shares is None else trial.shares)
-        value, on_value = seen - value, on_seen - on_value
+    if is_mean := model.estimand(trial) == "mean" and not is_ratio:
+        taken = in_arm(mean_of(trial.y, np.ones_like(trial.y)), trial, treated) - taken
 
-    def refit(value: float) -> Fit:
-        restored = (
-            value if is_mean else trial.y / value if "effect" in fit.ratios else trial.y - value
-        )
+    def refit(value: float) -> Estimate:
+        restored = value if is_mean else trial.y / value if is_ratio else trial.y - value
         return _trusted_fit(model, moved.replace(y=np.where(treated, restored, trial.y)))
 
-    if not (step := 1e-4 * standard_error(on_value, trial)) > 0:
+    if not (step := 1e-4 * Estimate.of(0, taken.influence, trial).se) > 0:
         raise NotCheckable
-    found = refit(value)
-    slope = (refit(value + step).effect - found.effect) / step
-    effect, influence = float(found.effect), found.influence["effect"] + slope * on_value
-    z = _z(effect - ("effect" in fit.ratios), influence, moved, found.extrapolation_sd)
-    return effect, float(np.hypot(standard_error(influence, moved), found.extrapolation_sd)), z
+    found = refit(taken.value)
+    slope = (refit(taken.value + step).value - found.value) / step
+    effect = Estimate.of(
+        found.value, found.influence + slope * taken.influence, moved, found.allowance
+    )
+    return effect, effect._replace(value=effect.value - is_ratio)
 
 
-def _trusted_fit(model: Model, trial: Trial) -> Fit:
+def _trusted_fit(model: Model, trial: Trial) -> Estimate:
     found = quiet_fit(model, trial)
     if _IN_DOUBT & {check.name for check in urgent_checks(found)}:
         raise NotCheckable
-    return found
+    return found.estimate(with_influence=True)
 
 
 def _events(trial: Trial) -> AnyArray:

@@ -6,8 +6,10 @@ from jaxtrials.data.allocation import Allocation
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.rules import SMALLEST_ARM, enforce
 from jaxtrials.data.trial import Trial, unchecked
+from jaxtrials.engine.description import estimand_of
+from jaxtrials.engine.estimate import Estimate
 from jaxtrials.engine.fit import quiet_fit
-from jaxtrials.engine.model import Model, estimand_of
+from jaxtrials.engine.model import Model
 from jaxtrials.regression.contrast import Contrast, arm_level, contrast
 
 
@@ -17,12 +19,13 @@ def known_answer(
     """Return what the patients beyond the cutoff say without any model."""
     estimand = estimand_of(model, side)
     if is_cohort:
-        null, nothing = float("effect" in model.ratios), np.zeros(len(side.y))
+        is_ratio, nothing = "effect" in model.ratios, np.zeros(len(side.y))
+        null = Estimate.of(float(is_ratio), nothing, side, scale="log" if is_ratio else "linear")
         if side.event is not None and estimand != "survival":
-            return Contrast("the model's effect", np.nan, np.nan, null, nothing)
+            return Contrast("the model's effect", np.nan, np.nan, null)
         quantity, level = arm_level(model, side.replace(allocation=None, treated=nothing + 1))
-        seen, _ = level(side.mass * rule.probability(side.x))
-        return Contrast(quantity, seen, seen, null, nothing)
+        seen, _ = level(side.analysis_weights * rule.probability(side.x))
+        return Contrast(quantity, seen, seen, null)
     if side.n_standard < SMALLEST_ARM:
         raise InputError(
             f"Only {side.n_standard:g} standard patients lie beyond the cutoff, so there is no "
@@ -38,11 +41,13 @@ def known_answer(
         return contrast(model, side)
     if ("effect" in randomised.ratios) != ("effect" in model.ratios):
         raise InputError("The model and randomised= must both give ratios, or both differences.")
-    return fitted_contrast(randomised, side)
+    found = quiet_fit(randomised, side).estimate(with_influence=True)
+    return Contrast(f"the effect of {type(randomised).__name__}", np.nan, np.nan, found)
 
 
-def fitted_contrast(randomised: Model, trial: Trial) -> Contrast:
-    """Compare the arms by a model of the user's choice."""
-    found = quiet_fit(randomised, trial)
-    name = f"the effect of {type(randomised).__name__}"
-    return Contrast(name, np.nan, np.nan, float(found.effect), found.influence["effect"])
+def balanced(trial: Trial, arm_ratio: float) -> Trial:
+    """Weight the arms of a trial that was cut down, so that both are the same share of theirs."""
+    if arm_ratio == 1:
+        return trial
+    given = 1 if trial.sampling_weights is None else trial.sampling_weights
+    return trial.replace(sampling_weights=given * np.where(trial.treated, 1, arm_ratio))

@@ -9,13 +9,13 @@ import numpy as np
 from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.errors import EstimationError, InputError, require_fraction
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.declarations import Variation
+from jaxtrials.engine.description import Variation
+from jaxtrials.engine.display import Block, Table, number
 from jaxtrials.engine.fit import quiet_fit
 from jaxtrials.engine.model import Model
-from jaxtrials.engine.results.base import Record, Result
-from jaxtrials.engine.results.display import Block, Table, number
+from jaxtrials.engine.records import Record, Result
 from jaxtrials.engine.results.fit import Fit
-from jaxtrials.engine.runtime.precision import require_concrete
+from jaxtrials.engine.runtime.tracing import require_concrete
 
 _Point = tuple[float, float, float, float]  # The effect, its standard error and its limits.
 

@@ -93,7 +93,7 @@ def cluster_rules(trial: AnyTrial) -> Iterator[Rule]:
     if trial.cluster is None:
         return
     for arm, members in (("standard", trial.controls), ("new", trial.treated)):
-        members = members & (trial.mass > 0)
+        members = members & (trial.analysis_weights > 0)
         alone = ~(members & (trial.cluster != trial.cluster[members.argmax()])).any()
         remedy = "Its variance cannot be estimated: use finer clusters, or none."
         yield Rule("cluster", alone, f"has all of the {arm} arm in one cluster", remedy)

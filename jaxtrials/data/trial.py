@@ -220,9 +220,11 @@ class Trial(Value):
         return shares * (self.frequencies * (shares > 0)).sum() / (self.frequencies * shares).sum()
 
     @property
-    def mass(self) -> AnyArray:
+    def analysis_weights(self) -> AnyArray:
         """Each row's weight in an estimate: its frequency times its share."""
         return self.frequencies if (shares := self.shares) is None else self.frequencies * shares
+
+    mass = property(lambda self: self.analysis_weights, doc="Another name for `analysis_weights`.")
 
     @property
     def current(self) -> AnyArray:

@@ -4,6 +4,8 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
+import numpy as np
 
 
 class Value(eqx.Module):
@@ -25,7 +27,7 @@ class Value(eqx.Module):
 def rebuilt(kind: type[Value], fields: dict[str, Any]) -> Any:
     """Return a value with these stored fields, without running its constructor."""
     value = object.__new__(kind)
-    value.__setstate__(fields)
+    value.__setstate__(jax.tree.map(lambda v: np.float64(v) if type(v) is float else v, fields))
     if lacking := [f.name for f in dataclasses.fields(value) if f.name not in vars(value)]:
         raise KeyError(lacking[0])
     return value

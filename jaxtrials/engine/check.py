@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from jaxtrials.engine.results.base import Record
+from jaxtrials.engine.records import Record
 
 # No model has more than five checks that are tests, so together they fire by chance in at most
 # about 5% of trials that meet its assumptions.
@@ -12,7 +12,7 @@ TEST_LEVEL = FALSE_ALARMS / 5
 WEAK_F = 10.0
 
 _TITLES = {
-    "against_smooth": "Agreement with Smooth",
+    "against_smooth": "Agreement with the default model",
     "assumptions": "The model's own assumptions",
     "band_share": "The arms within the band",
     "covariate_jump": "Jumps in covariates at the cutoff",

@@ -2,54 +2,46 @@
 
 import dataclasses
 import itertools
-import warnings
-from typing import NamedTuple
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxtrials.data.arrays import AnyArray, is_traced
-from jaxtrials.data.errors import (
-    EstimationError,
-    InputError,
-    JaxtrialsWarning,
-    require_choice,
-    warn,
-)
-from jaxtrials.data.rules import (
-    SMALLEST_ARM,
-    any_broken,
-    cluster_rules,
-    enforce,
-    require_arms,
-    trial_rules,
-)
+from jaxtrials.data.errors import EstimationError, InputError, JaxtrialsError, require_choice, warn
+from jaxtrials.data.rules import cluster_rules, enforce, require_arms, trial_rules
 from jaxtrials.data.trial import Trial, unchecked
-from jaxtrials.engine.corrected import corrected
-from jaxtrials.engine.estimate import find_root, influence, nan_unless, prepare
-from jaxtrials.engine.losses import uneven_loss, with_chances
+from jaxtrials.engine.check import Check
+from jaxtrials.engine.core import Solution, solve
+from jaxtrials.engine.crossing import Compiled, PerRow, in_float64, shared_size, working_precision
+from jaxtrials.engine.display import number
+from jaxtrials.engine.equations import Params, as_columns, as_floats
+from jaxtrials.engine.fingerprint import with_fingerprint
+from jaxtrials.engine.fitted import Inputs
 from jaxtrials.engine.model import Model
-from jaxtrials.engine.numerics.layout import Layout, Params, flatten, layout_of
-from jaxtrials.engine.results.fit import Fit, Inputs
-from jaxtrials.engine.runtime.functions import refreshed
-from jaxtrials.engine.runtime.padding import bucket, for_compiling
-from jaxtrials.engine.runtime.precision import (
-    Boxed,
-    compiled,
-    in_float64,
-    transforming,
-    working_precision,
+from jaxtrials.engine.records import computed
+from jaxtrials.engine.requirements import require_design
+from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.results.fit_summary import describe
+from jaxtrials.engine.runtime.functions import has_fingerprint, with_functions_frozen
+from jaxtrials.engine.runtime.gradients import (
+    constant_unless,
+    masking_gradients,
+    refusing_gradients,
 )
-from jaxtrials.engine.runtime.slopes import constant_unless, refusing_slopes, shielded
+from jaxtrials.engine.runtime.partitioned import Partitioned
+from jaxtrials.engine.runtime.tracing import transforming
 from jaxtrials.engine.screening import urgent_checks
-from jaxtrials.engine.stamp import keep_account, stamped
-from jaxtrials.engine.status import WORTH_RETRYING, Status, first_failure
-from jaxtrials.engine.variance import degrees_of_freedom, extrapolation_cov, jackknife, sandwich
+from jaxtrials.engine.status import WORTH_RETRYING, Status
+from jaxtrials.engine.variance import degrees_of_freedom
+from jaxtrials.engine.weighting import chances
 
 VARIANCES = ("sandwich", "model", "jackknife", "corrected")
 _SMALL = 20_000
-_NO_SLOPE_IN_CUTOFF = (
+_MATERIAL_SHIFT = 0.6  # In standard errors.
+_solve_small, _solve_large = Compiled(solve, "small"), Compiled(solve)
+_NO_GRADIENT_IN_CUTOFF = (
     "A fit has no gradient in the cutoff: moving it moves patients between the arms, which a "
     "derivative cannot see. Differentiate jt.design.expected_se instead. To hold the cutoff "
     "fixed, pass it through jax.lax.stop_gradient."
@@ -85,181 +77,168 @@ def fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
     >>> bool(low < -3 < high)
     True
     """
-    if isinstance(trial, Trial) and transforming():
-        rule = refusing_slopes(trial.allocation, _NO_SLOPE_IN_CUTOFF, unless=(trial.x, trial.y))
-        trial = unchecked(trial, allocation=rule)
-        if is_traced(trial.x) and is_traced(rule):  # So the NaN arrives even if it is never read.
-            nought = 0 * jnp.nan_to_num(sum(jax.tree.leaves(rule)))
-            trial = unchecked(trial, x=trial.x + nought.astype(trial.x.dtype))
-    return unguarded_fit(model, trial, variance=variance)
+    result = quiet_fit(model, trial, variance=variance)
+    for check in () if transforming() else urgent_checks(result):
+        warn(check.advice)
+    return result
 
 
-def unguarded_fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
-    """Like `fit`, but with a gradient in the cutoff that holds the arms fixed."""
+def quiet_fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
+    """Fit without warnings, for a caller that reports the findings itself."""
     require_choice("variance", variance, VARIANCES)
-    (model, trial), traced = admitted(model, trial), transforming()
+    if (traced := transforming()) and isinstance(trial, Trial):
+        trial = _without_gradient_in_cutoff(trial)
+    model, trial = validate_inputs(model, trial)
     if variance == "model" and not (trial.has_plain_rows and trial.received is None):
         raise InputError(
             'variance="model" ignores clusters, weights for sampling or loss, and uptake. Use '
             '"sandwich", "corrected" or "jackknife".'
         )
     with working_precision():
-        if not traced:
-            model.validate(trial)
-        sized, units = model.sized(trial, resampling=False), 0
-        rows = trial if traced else for_compiling(trial, traced=False)
+        sized, units, rows = model.sized(trial, resampling=False), 0, len(trial.y)
+        rows = rows if traced else shared_size(rows)
         if variance in ("jackknife", "corrected"):
             known = trial.cluster is not None and not is_traced(trial.cluster)
-            units = bucket(np.asarray(trial.cluster).max() + 1, 16) if known else len(rows.y)
-        solve = _solve_small if len(rows.y) <= _SMALL else _solve_large
-
-        def attempt() -> tuple[AnyArray, _Found]:
-            found = solve(sized, for_compiling(trial, traced=True), variance, units, True)
-            return found.status == Status.OK, found
-
+            units = shared_size(np.asarray(trial.cluster).max() + 1, 16) if known else rows
+        run, options = _solve_small if rows <= _SMALL else _solve_large, (variance, units, traced)
         if traced:
-            ok, found = shielded(attempt)
+            ok, found = masking_gradients(lambda: _with_flag(run(sized, trial, *options)))
             # Curves and replicates start afresh from these.
             model, sized, trial = constant_unless(ok, (model, sized, trial))
+            status = (found := found.open()).status
         else:
-            found = solve(sized, rows, variance, units, traced)
-            if np.asarray(found.status) in WORTH_RETRYING and (surer := sized.fallback()):
-                sized, found = surer, solve(surer, rows, variance, units, traced)
-            found = jax.tree.map(lambda array: np.asarray(array)[()], found)
-    status = found.status if traced else Status(found.status)
-    if not traced and status != Status.OK:
-        error = InputError if status == Status.INVALID_DATA else EstimationError
-        with working_precision():
-            raise error(f"{type(model).__name__}: {model.explain(status, trial)}")
+            found = run(sized, trial, *options)
+            if found.status in WORTH_RETRYING and (surer := sized.fallback()):
+                sized, found = surer, run(surer, trial, *options)
+            if (status := Status(found.status)) != Status.OK:
+                error = InputError if status == Status.INVALID_DATA else EstimationError
+                raise error(f"{type(model).__name__}: {model.explain(status, trial)}")
 
+    df = found.df if traced or found.df is None else float(found.df)
+    if df is None:
+        df = (
+            model.degrees_of_freedom(trial, variance)
+            if trial.cluster is None
+            else degrees_of_freedom(trial)
+        )
+    values = found.influence[:, : len(trial.y)]
     result = Fit(
-        estimates=found.estimates,
-        cov=found.cov,
-        extrapolation_cov=found.extrapolation_cov,
-        status=status,
-        n_standard=trial.n_standard,
-        n_new=trial.n_new,
-        statistics=found.statistics,
-        layout=found.layout.value,
-        ratios=model.ratios,
-        reciprocals=model.reciprocals,
-        probabilities=model.probabilities,
+        *(found.estimates, found.cov, status, trial.n_standard, trial.n_new, found.statistics),
+        *(found.layout, model.ratios, variance, df, model.reciprocals, model.probabilities),
         aliases=model.aliases,
-        variance=variance,
-        df=_degrees_of_freedom(model, trial, variance, found.df),
+        extrapolation_cov=found.extrapolation_cov,
         difference_of=model.difference_of,
-        inputs=Inputs(
-            Boxed(model), Boxed(sized), trial, found.root, found.influence[:, : len(trial.y)]
-        ),
+        inputs=Inputs(Partitioned(model), Partitioned(sized), trial, found.root, values),
     )
     if not traced and trial.source.with_lost and trial.allocation:
-        check = uneven_loss(result, quiet_fit)
-        inputs = result.live()._replace(uneven_loss=Boxed(check) if check else None)
+        check = _uneven_loss(result)
+        inputs = result.live()._replace(uneven_loss=Partitioned(check) if check else None)
         result = dataclasses.replace(result, inputs=inputs)
-    if not traced:
-        keep_account(result, model)
-        for check in urgent_checks(result):
-            warn(check.advice)
+    # A user's own code may change later, so a summary in which it has a part is written at once.
+    if not traced and any(map(has_fingerprint, jax.tree.leaves(model, is_leaf=has_fingerprint))):
+        computed(result)["account"] = describe(result)
     return result
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class _Static:
-    value: Layout
+def equations(model: Model, trial: Trial, params: Mapping[str, AnyArray]) -> AnyArray:
+    """Return psi(params; patient i): a row for each patient, and a column for each equation.
+
+    `params` is named and scaled as `fit.params` is. At the estimate, sum_i w_i psi_i = 0
+    (Stefanski and Boos 2002); spare equations come combined as GMM combined them. Where a model
+    writes its equations as sums, as a likelihood's score is, a row is their slope in that weight.
+
+    >>> import jaxtrials as jt
+    >>> trial = jt.Trial(x=range(6), y=[1, 2, 3, 3, 5, 7], allocation=jt.above(2))
+    >>> jt.equations(jt.NaiveChange(), trial, {"c": 1, "effect": 0})[3:, 1].tolist()
+    [-1.0, 0.0, 1.0]
+    """
+    model, trial = validate_inputs(model, trial)
+    with working_precision():
+        try:
+            return _terms(model.sized(trial, resampling=False), trial, as_floats(dict(params)))
+        except KeyError as error:
+            raise InputError(f"params has no {error}. Name them as fit.params does.") from error
 
 
-class _Found(NamedTuple):
-    estimates: AnyArray
-    cov: AnyArray
-    extrapolation_cov: AnyArray
-    influence: AnyArray
-    statistics: Params
-    df: AnyArray
-    root: Params
-    status: AnyArray
-    layout: _Static
-
-
-def _solve(model: Model, trial: Trial, variance: str, units: int, traced: bool) -> _Found:
-    data = prepare(model, trial).open()
-    root, status = find_root(model, data, trial.weights, None, differentiable=traced)
-    if traced:
-        broken = any_broken([*trial_rules(trial), *model.rules(trial), *cluster_rules(trial)])
-        # Half a patient of slack lets finite differences in the weights through.
-        broken |= jnp.minimum(trial.n_standard, trial.n_new) < SMALLEST_ARM - 0.5
-        status = first_failure((broken, Status.INVALID_DATA), status)
-    weights, slopes, df = trial.weights, influence(model, trial, root), None
-    status = first_failure(status, slopes.status)
-
-    estimates = flatten(slopes.report)
-    if variance == "model":
-        cov = model.model_cov(root, data, weights, slopes.sensitivity)
-    elif variance == "jackknife":
-        cov, refits = jackknife(model, trial, root, estimates, units=units, differentiable=traced)
-        status = first_failure(status, refits)
-    elif variance == "corrected":
-        cov, df, enough = corrected(model, trial, root, slopes, units)
-        status = first_failure(status, enough)
-    else:
-        cov = sandwich(slopes.values, trial.frequencies, trial.cluster)
-
-    if (unsettled := extrapolation_cov(model, trial, data, slopes)) is not None:
-        cov = cov + unsettled
-    status = first_failure(status, (~jnp.isfinite(estimates[0] + cov[0, 0]), Status.NOT_FINITE))
-    numbers = estimates, cov, unsettled, slopes.values, model.statistics(root, data, weights)
-    if traced:
-        numbers = nan_unless(status == Status.OK, numbers)
-    return _Found(*numbers, df, root, status, _Static(layout_of(slopes.report)))
-
-
-_solve_small, _solve_large = compiled(_solve, work="small"), compiled(_solve)
-
-
-def _degrees_of_freedom(model: Model, trial: Trial, variance: str, found: AnyArray) -> AnyArray:
-    if found is not None:
-        return found if transforming() else float(found)
-    is_clustered = trial.cluster is not None
-    return degrees_of_freedom(trial) if is_clustered else model.degrees_of_freedom(trial, variance)
-
-
-def admitted(model: Model, trial: Trial) -> tuple[Model, Trial]:
+def validate_inputs(model: Model, trial: Trial) -> tuple[Model, Trial]:
     """Return a model and a trial that suit each other, with concrete values in float64."""
     if not isinstance(model, Model) or not isinstance(trial, Trial):
         raise InputError(
             f"Expected a model and a trial, not {type(model).__name__} and "
-            f"{type(trial).__name__}. Call it as fit(jt.NormalUV(), jt.Trial(...))."
+            f"{type(trial).__name__}. Call it as fit(model, jt.Trial(...))."
         )
     if trial.y.ndim != 1:
         raise InputError("This is a batch of trials. Fit them with jax.vmap.")
-    if model.needs_allocation and trial.allocation is None:
-        raise InputError(
-            f"{type(model).__name__} needs a trial with an allocation rule, such as "
-            "allocation=jt.above(145). For a randomised trial use jt.rct or jt.backtest."
-        )
-    if trial.allocation is not None and trial.allocation.is_band and "band" not in model.designs:
-        raise InputError(f"{type(model).__name__} cannot use a randomised band. Use Smooth.")
-    if trial.earlier is not None and "earlier" not in model.designs:
-        raise InputError(
-            f"{type(model).__name__} cannot use an earlier cohort. Use Smooth, or leave those rows "
-            "and earlier= (--earlier) out."
-        )
-    if trial.hold_arms and (model.whole_cohort or model.is_local):
-        raise InputError(
-            f"{type(model).__name__} needs the x on which patients were allocated, so it cannot "
-            "take hold_arms. Use Smooth or a regression."
-        )
-    model = refreshed(model).settled(trial)
-    if not transforming():
+    require_design(model, trial)
+    model = with_functions_frozen(model).settled(trial)
+    if concrete := not transforming():
         model, trial = in_float64(model), in_float64(trial)
         enforce(itertools.chain(trial_rules(trial), model.rules(trial)), trial.source)
         require_arms(trial)
         enforce(cluster_rules(trial), trial.source)
     trial = with_chances(trial)
-    return stamped(model, trial), trial
+    if concrete:
+        with working_precision():
+            model.validate(trial)
+    return with_fingerprint(model, trial), trial
 
 
-def quiet_fit(model: Model, trial: Trial) -> Fit:
-    """Fit without warnings, for a caller that reports the findings itself."""
-    with warnings.catch_warnings(action="ignore", category=JaxtrialsWarning):
-        return fit(model, trial)
+def with_chances(trial: Trial) -> Trial:
+    """Return the trial with each patient's chance of being seen, if any were lost."""
+    if trial.seen is None:
+        return trial
+
+    def attempt() -> tuple[AnyArray, AnyArray]:
+        return ((chance := _chances(unchecked(trial, chance=None))) > 0).all(), chance
+
+    chance = masking_gradients(attempt)[1]
+    if not transforming() and np.isnan(chance).any():
+        raise EstimationError("The chance of being seen has no estimate. Use fewer covariates.")
+    return unchecked(trial, chance=chance)
+
+
+def _without_gradient_in_cutoff(trial: Trial) -> Trial:
+    rule = refusing_gradients(trial.allocation, _NO_GRADIENT_IN_CUTOFF, unless=(trial.x, trial.y))
+    if not (is_traced(trial.x) and is_traced(rule)):
+        return unchecked(trial, allocation=rule)
+    nought = 0 * jnp.nan_to_num(sum(jax.tree.leaves(rule)))  # So the NaN arrives, read or not.
+    return unchecked(trial, allocation=rule, x=trial.x + nought.astype(trial.x.dtype))
+
+
+def _with_flag(found: Solution) -> tuple[AnyArray, Partitioned]:
+    return found.status == Status.OK, Partitioned(found)
+
+
+@Compiled
+def _terms(model: Model, trial: Trial, params: Params) -> PerRow:
+    terms = model.patient_terms(params, model.prepare(trial), trial)
+    return PerRow(as_columns(terms, len(trial.y)))
+
+
+@Compiled
+def _chances(trial: Trial) -> PerRow:
+    return PerRow(chances(trial))
+
+
+def _uneven_loss(fit: Fit) -> Check | None:
+    """Say how far weighting for the dropped patients would move the effect, if the model can."""
+    whole = fit.trial.source.with_lost
+    if whole.seen is None or not fit.se > 0:
+        return None
+    try:
+        # The influence values tell nearly as much as a second fit, which is slow to compile.
+        extra = (1 / with_chances(whole).chance[whole.seen] - 1) * fit.trial.frequencies
+        shift = float((extra - extra.mean()) @ fit.influence["effect"] / (1 + extra.mean()))
+        if abs(shift) > _MATERIAL_SHIFT * fit.se / 2:
+            shift = float(quiet_fit(fit.model, whole).effect - fit.effect)
+    except JaxtrialsError:
+        return None
+    return Check(
+        "uneven_loss",
+        float(fit.effect + shift),
+        bool(abs(shift) > _MATERIAL_SHIFT * fit.se),
+        f"Weighting for the patients with no outcome would move the effect by about "
+        f"{abs(shift) / fit.se:.1f} standard errors, to {number(fit.effect + shift)}.",
+        'Dropping them biases this model. Use incomplete="weight" (--incomplete weight).',
+        urgent=True,
+    )

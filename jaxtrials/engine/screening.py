@@ -1,19 +1,16 @@
 """Checks that apply to every model, and are cheap enough for every summary."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import WEAK_F, Check
-from jaxtrials.engine.corrected import likely_widening
-from jaxtrials.engine.model import bandwidth_of
-from jaxtrials.engine.numerics.scaling import quotient
-from jaxtrials.engine.results.display import number
-
-if TYPE_CHECKING:
-    from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.description import bandwidth_of
+from jaxtrials.engine.display import number
+from jaxtrials.engine.fitted import Fitted
+from jaxtrials.engine.numerics.algebra import quotient
+from jaxtrials.engine.variance import likely_widening
 
 _FEW_PATIENTS = 10
 _FEW_EVENTS = 10
@@ -28,7 +25,7 @@ _LARGE_PULL = 0.7
 _FAR_BEYOND = 1.0
 
 
-def cheap_checks(fit: "Fit") -> Iterator[Check]:
+def cheap_checks(fit: Fitted) -> Iterator[Check]:
     """Yield the model's own checks, then the general ones."""
     yield from fit.model.checks(fit)
     yield from _general(fit)
@@ -41,13 +38,13 @@ def cheap_checks(fit: "Fit") -> Iterator[Check]:
         yield _single_patients(fit)
 
 
-def urgent_checks(fit: "Fit") -> list[Check]:
+def urgent_checks(fit: Fitted) -> list[Check]:
     """Return the flagged checks that `fit` raises as warnings."""
     checks = (*fit.model.checks(fit), *_general(fit))
     return [check for check in checks if check.flagged and check.urgent]
 
 
-def _general(fit: "Fit") -> Iterator[Check]:
+def _general(fit: Fitted) -> Iterator[Check]:
     """Yield the checks that can be urgent, whatever the model."""
     for check in (_no_variation, _small_sample, _weights, _weak_uptake, _band_share):
         yield from check(fit)
@@ -55,7 +52,7 @@ def _general(fit: "Fit") -> Iterator[Check]:
         yield lost.open()
 
 
-def _small_sample(fit: "Fit") -> Iterator[Check]:
+def _small_sample(fit: Fitted) -> Iterator[Check]:
     trial, uses = fit.trial, fit.model.uses
     further = [trial.covariates] if trial.covariates is not None and "covariates" in uses else []
     ample = min(fit.n_standard, fit.n_new) >= _AMPLE_ARM
@@ -76,7 +73,7 @@ def _small_sample(fit: "Fit") -> Iterator[Check]:
     )
 
 
-def _weights(fit: "Fit") -> Iterator[Check]:
+def _weights(fit: Fitted) -> Iterator[Check]:
     trial = fit.trial
     if (
         trial.weights is not None
@@ -100,7 +97,7 @@ def _weights(fit: "Fit") -> Iterator[Check]:
         )
 
 
-def _weak_uptake(fit: "Fit") -> Iterator[Check]:
+def _weak_uptake(fit: Fitted) -> Iterator[Check]:
     if fit.trial.received is None or "uptake" not in fit.names:
         return
     uptake, place = float(fit.params["uptake"]), fit.names.index("uptake")
@@ -117,13 +114,13 @@ def _weak_uptake(fit: "Fit") -> Iterator[Check]:
     )
 
 
-def _band_share(fit: "Fit") -> Iterator[Check]:
+def _band_share(fit: Fitted) -> Iterator[Check]:
     """Compare the arms within a band with its share, by which the u,v models weight them."""
     trial, rule = fit.trial, fit.trial.allocation
     if rule is None or not rule.is_band or trial.hold_arms:
         return
     chance, shares = rule.probability(trial.x), 1 if trial.shares is None else trial.shares
-    inside = trial.mass * trial.current * (chance > 0) * (chance < 1)
+    inside = trial.analysis_weights * trial.current * (chance > 0) * (chance < 1)
     excess = inside * (trial.treated - chance)
     variance = np.sum(inside * shares * chance * (1 - chance))
     if trial.cluster is not None:
@@ -140,7 +137,7 @@ def _band_share(fit: "Fit") -> Iterator[Check]:
         )
 
 
-def _no_variation(fit: "Fit") -> Iterator[Check]:
+def _no_variation(fit: Fitted) -> Iterator[Check]:
     effect, variance = fit.estimates[0], fit.cov[0, 0]
     is_ratio = "effect" in fit.ratios
     # An effect of 0 is itself rounding error, whose size is set by the outcome's.
@@ -151,7 +148,7 @@ def _no_variation(fit: "Fit") -> Iterator[Check]:
         yield Check("no_variation", 0.0, True, sentence, remedy, urgent=True)
 
 
-def _sample_size(fit: "Fit") -> Iterator[Check]:
+def _sample_size(fit: Fitted) -> Iterator[Check]:
     if fit.trial.cluster is not None:
         clusters = len(np.unique(fit.trial.cluster[fit.trial.frequencies > 0]))
         sentence = f"The variance rests on {clusters} clusters."
@@ -164,10 +161,10 @@ def _sample_size(fit: "Fit") -> Iterator[Check]:
         yield Check("small_arm", smaller, True, sentence, "Large-sample intervals are unreliable.")
 
 
-def _few_events(fit: "Fit") -> Iterator[Check]:
+def _few_events(fit: Fitted) -> Iterator[Check]:
     """Count the events, or the patients without one, in the arm that has fewer."""
     trial, model, where = fit.trial, fit.model, ""
-    counts, y = trial.frequencies * (trial.mass > 0), trial.y
+    counts, y = trial.frequencies * (trial.analysis_weights > 0), trial.y
     if model.is_local:
         counts = counts * (abs(trial.x - trial.allocation.cutoff) < bandwidth_of(fit))
         where = " within the bandwidth"
@@ -205,7 +202,7 @@ def reach(trial: Trial, x: np.ndarray, name: str) -> Check:
 
     `x` rises towards the treated side. The range leaves out the farthest 2.5% of the arm.
     """
-    weights = trial.mass
+    weights = trial.analysis_weights
     low, high = np.quantile(x, [0.025, 1], weights=weights * ~trial.treated, method="inverted_cdf")
     beyond = np.average(x, weights=weights * trial.treated) - high
     ranges = float(beyond / (high - low)) if high > low else np.inf
@@ -219,7 +216,7 @@ def reach(trial: Trial, x: np.ndarray, name: str) -> Check:
     )
 
 
-def _single_patients(fit: "Fit") -> Check:
+def _single_patients(fit: Fitted) -> Check:
     trial = fit.trial
     pull = np.abs(fit.influence["effect"]) * np.minimum(trial.frequencies, 1) / fit.se
     largest = float(pull.max())

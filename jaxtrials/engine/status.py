@@ -1,9 +1,11 @@
 """How a fit ended."""
 
 import enum
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxtrials.data.arrays import AnyArray
 
@@ -33,6 +35,13 @@ class Status(enum.IntEnum):
     def message(self) -> str:
         """The cause and its remedy."""
         return _MESSAGES[self]
+
+
+class Root(NamedTuple):
+    """A solver's answer. `params` means nothing unless `status` is OK."""
+
+    params: Any
+    status: Array
 
 
 # The failures of a fast method, on which `Model.fallback` may succeed.

@@ -1,6 +1,6 @@
 """From counts of patients to weights in the equations: sampling weights, and lost outcomes."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +9,14 @@ from jaxtyping import Array, Float
 
 from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.trial import Trial, unchecked
-from jaxtrials.engine.numerics.linalg import cross_product
-from jaxtrials.engine.numerics.scaling import centre_and_scale, quotient
+from jaxtrials.engine.numerics.algebra import centre_and_scale, cross_product, quotient
 from jaxtrials.engine.numerics.solve import implicit, solve_newton
 from jaxtrials.engine.status import Status
 
 _RIDGE = 1e-7  # Gives a group that lost nobody a finite coefficient.
 
 
-class Weighed(Trial):
+class WeightedTrial(Trial):
     """A trial as compiled code sees it. `weights` is explicit, and is the weight in an estimate.
 
     Attributes:
@@ -37,29 +36,22 @@ class Weighed(Trial):
         return None if self.counts is None else quotient(self.weights, self.counts, 0)
 
     @property
-    def mass(self) -> AnyArray:
+    def analysis_weights(self) -> AnyArray:
         return self.weights
 
 
-class Sampled(NamedTuple):
-    """In place of the clusters of a sandwich: the weights are counts times these."""
-
-    shares: AnyArray
-
-
-def weighed(trial: Trial) -> Trial:
-    """Return the trial with explicit weights, which are its mass."""
-    if isinstance(trial, Weighed):
+def weighted(trial: Trial) -> Trial:
+    """Return the trial with explicit weights, which are those of an estimate."""
+    if isinstance(trial, WeightedTrial):
         return trial
-    view, counts = object.__new__(Weighed), None if trial.shares is None else trial.frequencies
-    vars(view).update(vars(trial), weights=trial.mass, counts=counts, given=None, chance=None)
+    view, counts = (
+        object.__new__(WeightedTrial),
+        None if trial.shares is None else trial.frequencies,
+    )
+    vars(view).update(
+        vars(trial), weights=trial.analysis_weights, counts=counts, given=None, chance=None
+    )
     return view
-
-
-def units_of(trial: Trial) -> Any:
-    """Return what a sandwich over `weights` needs to know of a `weighed` trial's patients."""
-    is_sampled = trial.shares is not None and trial.cluster is None
-    return Sampled(trial.shares) if is_sampled else trial.cluster
 
 
 def by_cluster(values: AnyArray, cluster: AnyArray) -> AnyArray:
@@ -71,7 +63,7 @@ def by_cluster(values: AnyArray, cluster: AnyArray) -> AnyArray:
 
 
 def recounted(trial: Any, counts: Float[Array, " n"]) -> Trial:
-    """Return a `weighed` trial at other counts, with the chances of being seen estimated anew."""
+    """Return a `weighted` trial at other counts, with the chances of being seen estimated anew."""
     given = trial.given or (trial.weights, trial.counts)
     if trial.counts is None:
         return unchecked(trial, weights=counts, given=given)
@@ -79,7 +71,7 @@ def recounted(trial: Any, counts: Float[Array, " n"]) -> Trial:
     vars(plain).update(vars(trial), weights=counts)
     del vars(plain)["counts"], vars(plain)["given"]
     plain = plain if trial.seen is None else unchecked(plain, chance=chances(plain))
-    return unchecked(weighed(plain), given=given)
+    return unchecked(weighted(plain), given=given)
 
 
 def as_given(trial: Trial) -> Trial:

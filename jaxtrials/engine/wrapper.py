@@ -1,62 +1,92 @@
 """Models that pass all else on to another, and the one that adds an allowance to any."""
 
-import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any, Self
+import types
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxtrials.data.arrays import AnyArray, as_scalar
+from jaxtrials.data.arrays import AnyArray, as_scalar, is_traced
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
-from jaxtrials.data.value import replaced
-from jaxtrials.engine.declarations import Counterfactual, Variation
+from jaxtrials.data.value import Value, replaced
+from jaxtrials.engine.description import Counterfactual, Variation
+from jaxtrials.engine.display import number
+from jaxtrials.engine.equations import Params
+from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.model import Model
-from jaxtrials.engine.numerics.layout import Params
-from jaxtrials.engine.numerics.scaling import variance
-from jaxtrials.engine.results.display import number
-from jaxtrials.engine.results.fit import Fit
-from jaxtrials.engine.runtime.precision import Boxed
+from jaxtrials.engine.numerics.algebra import square_root, variance
+from jaxtrials.engine.runtime.partitioned import Partitioned
+
+
+class Wrapper(Model):
+    """A model that is its field `model`, but for what a subclass changes.
+
+    Every member of `Model` is passed on, by the loop below, so none can be
+    forgotten. Any model that one returns is wrapped in its turn.
+    """
+
+    model: eqx.AbstractVar[Model]
+
+    def start(self, data: Any) -> Params:
+        return self.model.start(data)
+
+    def inner_fit(self, fit: Fitted) -> Fitted:
+        """Return a fit as the inner model is to see it."""
+        return fit
+
+    def rewrapped(self, found: Any) -> Any:
+        """Return what the inner model gave, with this wrapper about any model in it."""
+        if isinstance(found, Model):
+            return self if found is self.model else replaced(self, model=found)
+        if isinstance(found, Variation):
+            return found._replace(assuming=lambda value: self.rewrapped(found.assuming(value)))
+        if type(found) in (list, tuple):
+            return type(found)(map(self.rewrapped, found))
+        return map(self.rewrapped, found) if isinstance(found, types.GeneratorType) else found
+
+
+class _Declared:
+    """An attribute that a wrapper takes from its model. The class itself has `Model`'s."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __get__(self, wrapper: Wrapper | None, kind: type) -> Any:
+        return getattr(Model if wrapper is None else wrapper.model, self.name)
 
 
 def _passed_on(name: str) -> Any:
-    """Return the method, or the property, that asks the inner model."""
     if not callable(declared := getattr(Model, name)):
-        return property(lambda self: getattr(self.model, name))
+        return _Declared(name)
 
     @functools.wraps(declared, updated=())
-    def method(self: "Wrapper", *given: Any, **named: Any) -> Any:
-        given = tuple(self.inner_fit(each) if isinstance(each, Fit) else each for each in given)
-        return getattr(self.model, name)(*given, **named)
+    def method(self: Wrapper, *given: Any, **named: Any) -> Any:
+        given = tuple(self.inner_fit(each) if isinstance(each, Fitted) else each for each in given)
+        return self.rewrapped(getattr(self.model, name)(*given, **named))
 
     return method
 
 
-class Wrapper(Model):
-    """A model that is its field `model`, but for what a subclass changes."""
+for _concern in Model.__bases__:
+    for _name, _member in vars(_concern).items():
+        if (
+            _name not in dir(Value)
+            and not _name.startswith("__")
+            and not isinstance(_member, classmethod)
+        ):
+            setattr(Wrapper, _name, _passed_on(_name))
 
-    model: eqx.AbstractVar[Model]
 
-    ratios, reciprocals, aliases = map(_passed_on, ("ratios", "reciprocals", "aliases"))
-    probabilities, unlisted, uses = map(_passed_on, ("probabilities", "unlisted", "uses"))
-    needs_allocation, whole_cohort = map(_passed_on, ("needs_allocation", "whole_cohort"))
-    start, equations, total, solve = map(_passed_on, ("start", "equations", "total", "solve"))
-    prepare, patient_terms, report = map(_passed_on, ("prepare", "patient_terms", "report"))
-    model_cov, penalty, statistics = map(_passed_on, ("model_cov", "penalty", "statistics"))
-    rules, validate, explain, cost = map(_passed_on, ("rules", "validate", "explain", "cost"))
-    estimand, compared_at, naive = map(_passed_on, ("estimand", "compared_at", "naive"))
-    meaning, assumptions, remarks = map(_passed_on, ("meaning", "assumptions", "remarks"))
-    checks, diagnostics, variations = map(_passed_on, ("checks", "diagnostics", "variations"))
-    for_placebo, nonlinear = map(_passed_on, ("for_placebo", "nonlinear"))
-    designs, within_band = map(_passed_on, ("designs", "within_band"))
-    degrees_of_freedom, is_local = map(_passed_on, ("degrees_of_freedom", "is_local"))
-
-    def inner_fit(self, fit: Fit) -> Fit:
-        """Return a fit as the inner model is to see it."""
-        return fit
+def writes(model: Model, hook: str) -> bool:
+    """Return whether a model, or one that it wraps, has that method of its own."""
+    found = getattr(type(model), hook)
+    if isinstance(model, Wrapper) and found is getattr(Wrapper, hook):
+        return writes(model.model, hook)
+    return found is not getattr(Model, hook)
 
 
 class WithAllowance(Wrapper):
@@ -66,8 +96,9 @@ class WithAllowance(Wrapper):
 
     The unit is the sd of y for a difference in means, the effect itself for a ratio, so that `sd`
     is on the log scale, and 1 for a risk or a survival. It assumes that the model's errors vary
-    between trials by that much, about zero. `calibrate` finds `sd` from earlier trials. The
-    allowance is for the effect alone, so there are no curves over time.
+    between trials by that much, about zero. `calibrate` finds `sd` from earlier trials. An
+    allowance only widens: it adds to any that the model has, and one of 0 changes nothing. Along a
+    survival curve it grows with the counterfactual risk, to its whole size at the horizon.
 
     >>> import jaxtrials as jt
     >>> trial = jt.Trial(x=range(60), y=[1, 3, 5] * 20, allocation=jt.above(29))
@@ -82,8 +113,9 @@ class WithAllowance(Wrapper):
     def __init__(self, model: Model, sd: float) -> None:
         if not isinstance(model, Model):
             raise InputError(f"model is {model!r}. Give one such as jt.NormalUV().")
-        self.model = model.model if isinstance(model, WithAllowance) else model
-        self.sd = as_scalar(sd, "sd", positive=True)
+        self.model, self.sd = model, as_scalar(sd, "sd")
+        if not is_traced(self.sd) and self.sd < 0:
+            raise InputError(f"sd is {self.sd:g}. Give one positive number, or 0.")
 
     def allowance(self, report: Params, trial: Trial) -> Array:
         unit = jnp.sqrt(variance(trial.y, trial.weights * trial.current))
@@ -92,44 +124,32 @@ class WithAllowance(Wrapper):
         elif self.estimand(trial) in ("risk", "survival"):
             unit = jnp.ones(())
         own = self.model.allowance(report, trial)
-        return self.sd * unit if own is None else jnp.hypot(self.sd * unit, own)
+        return self.sd * unit if own is None else square_root((self.sd * unit) ** 2 + own**2)
 
-    def settled(self, trial: Trial) -> Self:
-        return self._about(self.model.settled(trial))
-
-    def sized(self, trial: Trial, *, resampling: bool) -> Self:
-        return self._about(self.model.sized(trial, resampling=resampling))
-
-    def fallback(self) -> Self | None:
-        return None if (surer := self.model.fallback()) is None else self._about(surer)
-
-    def bounded(self, typical: Trial, times: int | None) -> Sequence[Self]:
-        return [*map(self._about, self.model.bounded(typical, times))]
-
-    def for_placebo(self, moved: Trial) -> Self:
-        return self._about(self.model.for_placebo(moved))
-
-    def nonlinear(self, fit: Fit) -> None:
-        return None  # A test of the equations would leave out the allowance.
-
-    def counterfactual(self, fit: Fit) -> Counterfactual | None:
+    def counterfactual(self, fit: Fitted) -> Counterfactual | None:
         curve = self.model.counterfactual(self.inner_fit(fit))
-        return curve and curve._replace(has_band=False)
+        return curve and curve._replace(has_band=curve.has_band and self._is_zero)
 
-    def variations(self, fit: Fit) -> list[Variation] | None:
-        def allowing(each: Variation) -> Variation:
-            return each._replace(assuming=lambda value: self._about(each.assuming(value)))
+    def curve(self, fit: Fitted, replicate: Callable[..., Any] | None) -> Any:
+        curve = self.model.curve(self.inner_fit(fit), replicate)
+        if hasattr(curve, "with_allowance"):
+            return curve.with_allowance(self.sd)
+        return curve if self._is_zero else None
 
-        declared = self.model.variations(self.inner_fit(fit))
-        return None if declared is None else [*map(allowing, declared)]
+    def scales(self) -> Params:
+        return {}  # `calibrate` is to find the allowance, and leave the model as it is.
 
     def remarks(self, trial: Trial) -> list[str]:
-        return [f"This is {type(self.model).__name__}, with an allowance of {number(self.sd)}."]
+        own = f"This is {type(self.model).__name__}, with an allowance of {number(self.sd)}."
+        return [own, *self.model.remarks(trial)]
 
-    def inner_fit(self, fit: Fit) -> Fit:
+    def inner_fit(self, fit: Fitted) -> Fitted:
         inputs = fit.live()
-        inner = inputs._replace(model=Boxed(self.model), sized=Boxed(inputs.sized.open().model))
-        return dataclasses.replace(fit, inputs=inner)
+        inner = inputs._replace(
+            model_parts=Partitioned(self.model), sized_parts=Partitioned(inputs.sized.model)
+        )
+        return replaced(fit, inputs=inner)
 
-    def _about(self, model: Model) -> Self:
-        return replaced(self, model=model)
+    @property
+    def _is_zero(self) -> bool:
+        return not is_traced(self.sd) and bool(self.sd == 0)

@@ -10,28 +10,6 @@ Intervals are at 95%. Series differ in marker or line as well as in colour.
 'power'
 """
 
-from jaxtrials.plots.curves import survival, survival_gain
-from jaxtrials.plots.estimates import bootstrap, forest, sensitivity
-from jaxtrials.plots.planning import imbalance, patients_needed, power, precision
-from jaxtrials.plots.randomised import arms, calibration, residuals, roc
-from jaxtrials.plots.response import cutoff
-from jaxtrials.plots.searching import search, u_functions
+import lazy_loader
 
-__all__ = [
-    "arms",
-    "bootstrap",
-    "calibration",
-    "cutoff",
-    "forest",
-    "imbalance",
-    "patients_needed",
-    "power",
-    "precision",
-    "residuals",
-    "roc",
-    "search",
-    "sensitivity",
-    "survival",
-    "survival_gain",
-    "u_functions",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -11,8 +11,8 @@ from jaxtrials.checks.compare import ModelComparison
 from jaxtrials.checks.sensitivity import Sensitivity
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError, require_choice
+from jaxtrials.engine.display import number
 from jaxtrials.engine.results.bootstrap import Bootstrap
-from jaxtrials.engine.results.display import number
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
 

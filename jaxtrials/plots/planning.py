@@ -8,12 +8,12 @@ import numpy as np
 
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import require_choice
-from jaxtrials.design.planning.design_result import BestDesign
+from jaxtrials.design.planning.design_search import BestDesign
 from jaxtrials.design.planning.plan_result import CutoffComparison, Plan
 from jaxtrials.design.randomisation.comparison import SchemeComparison
 from jaxtrials.design.sample_size.power import TrialSize
+from jaxtrials.engine.display import number
 from jaxtrials.engine.numerics.distributions import critical_value
-from jaxtrials.engine.results.display import number
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.model import estimand_of
-from jaxtrials.engine.numerics.layout import Params
-from jaxtrials.engine.results.display import number
+from jaxtrials.engine.description import estimand_of
+from jaxtrials.engine.display import number
+from jaxtrials.engine.equations import Params
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.runtime.functions import require_unchanged
-from jaxtrials.regression.kaplan_meier import survival_at
-from jaxtrials.regression.risk_sets import with_tolerance
+from jaxtrials.regression.contrast import survival_at
+from jaxtrials.regression.kaplan_meier import with_tolerance
 
 # From values of x, or groups, to the response, and then its two limits where it has them.
 Line = Callable[[AnyArray], tuple[AnyArray, ...]]

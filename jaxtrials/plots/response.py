@@ -9,9 +9,9 @@ import numpy as np
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.model import bandwidth_of
+from jaxtrials.engine.description import bandwidth_of
+from jaxtrials.engine.display import number
 from jaxtrials.engine.results.bootstrap import Bootstrap
-from jaxtrials.engine.results.display import number
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
@@ -52,7 +52,7 @@ def cutoff(result: Fit | Bootstrap, *, ax: Axes | None = None) -> Axes:
         ends = np.clip([trial.allocation.low, trial.allocation.high], trial.x.min(), trial.x.max())
         ax.axvspan(*ends, color=NEW, alpha=0.09, linewidth=0, zorder=0, label="randomised")
     if trial.earlier is not None:
-        _, places, levels = _groups(trial, projected, trial.mass * trial.earlier)
+        _, places, levels = _groups(trial, projected, trial.analysis_weights * trial.earlier)
         ax.plot(places, levels, "s", color=FAINT, zorder=3, label="earlier cohort, in groups")
     is_local = fit.model.is_local
     whole = projected._replace(standard=None, new=None) if is_local else projected
@@ -74,7 +74,7 @@ def cutoff(result: Fit | Bootstrap, *, ax: Axes | None = None) -> Axes:
 def _draw_arm(ax: Axes, trial: Trial, projected: Projection, is_new: bool) -> list[Any]:
     """Draw an arm's patients and the curves over it, and return any band."""
     arm, colour, marker = ("new", NEW, "^") if is_new else ("standard", STANDARD, "o")
-    weights = trial.mass * (trial.treated == is_new) * trial.current
+    weights = trial.analysis_weights * (trial.treated == is_new) * trial.current
     rows = np.flatnonzero(weights * projected.exposure > 0)
     if projected.points is not None:
         ax.scatter(
@@ -149,7 +149,7 @@ def _draw_jump(ax: Axes, fit: Fit, projected: Projection) -> list[Any]:
         ("new", projected.new, _FITTED | {"color": NEW, "linewidth": 2}, 1),
     ):
         side *= trial.allocation.sign
-        reach = min(bandwidth_of(fit), np.max(side * (trial.x[trial.mass > 0] - edge)))
+        reach = min(bandwidth_of(fit), np.max(side * (trial.x[trial.analysis_weights > 0] - edge)))
         x = np.linspace(edge, edge + side * reach, _LINE_POINTS)
         middle, *limits = curve(x)
         ax.plot(x, middle, label=f"{arm} treatment, fitted", **style)
@@ -162,7 +162,7 @@ def _draw_jump(ax: Axes, fit: Fit, projected: Projection) -> list[Any]:
 
 def _draw_means(ax: Axes, fit: Fit, projected: Projection) -> None:
     trial = fit.trial
-    treated = trial.mass * trial.treated
+    treated = trial.analysis_weights * trial.treated
     x, observed = _mean(trial.x, treated, projected), projected.level(treated)
     effects = np.array([fit.effect, *fit.conf_int()[::-1]], float)
     if "effect" not in fit.ratios:
@@ -184,7 +184,7 @@ def _draw_means(ax: Axes, fit: Fit, projected: Projection) -> None:
         **style | {"zorder": 5},
     )
     if fit.model.estimand(trial) == "change" and fit.account.naive:
-        change = np.average(trial.y - trial.x, weights=trial.mass * ~trial.treated)
+        change = np.average(trial.y - trial.x, weights=trial.analysis_weights * ~trial.treated)
         label = "the treated, projected naively"
         ax.plot(x, x + change, "x", color=INK, markersize=7, zorder=7, label=label)
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxtrials.assured.search.result import Search
+from jaxtrials.assured.search.search_u import Search
 from jaxtrials.assured.u.exact import Optimum
 from jaxtrials.assured.u.interface import along_standard_side
 from jaxtrials.engine.results.fit import Fit

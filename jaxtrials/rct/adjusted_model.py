@@ -17,16 +17,12 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError, listing
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.model import Model, Weights
-from jaxtrials.engine.numerics.layout import Params
-from jaxtrials.engine.numerics.linalg import cross_product
-from jaxtrials.engine.numerics.scaling import mean
-from jaxtrials.engine.numerics.solve import Root
-from jaxtrials.engine.runtime.padding import padded
-from jaxtrials.engine.runtime.precision import compiled, delivered, working_precision
-from jaxtrials.engine.status import Status, first_failure
-from jaxtrials.regression.design import Design, standardised
-from jaxtrials.regression.glm import Regression
+from jaxtrials.engine.crossing import Compiled
+from jaxtrials.engine.equations import Params, Weights
+from jaxtrials.engine.model import Model
+from jaxtrials.engine.numerics.algebra import cross_product, mean
+from jaxtrials.engine.status import Root, Status, first_failure
+from jaxtrials.regression.glm import Design, Regression, standardised
 
 
 def equations(y: Array, Z: Array, beta: Array, mean: Callable[[Array], Array]) -> list[Array]:
@@ -121,7 +117,8 @@ class AdjustedModel(Model):
     def total(self, params: Params, data: Data, weights: Weights) -> Array:
         support = self.support(data, weights)
         regression, weights = pinned(data.regression, weights * support.kept, support.aliased)
-        return regression.total(params["coefficients"], weights)
+        y, Z, beta = regression.y, regression.columns, params["coefficients"]
+        return weights @ equations(y, Z, beta, regression.response)[0]
 
     def solve(self, data: Data, weights: Weights, near: Params | None) -> Root:
         support = self.support(data, weights)
@@ -149,9 +146,7 @@ class AdjustedModel(Model):
     def explain(self, status: Status, trial: Trial) -> str:
         if status != Status.COLLINEAR:
             return status.message
-        columns = examine(self, trial)[0].design.columns
-        with working_precision():
-            null = delivered(compiled(null_space)(columns, padded(trial).weights))
+        null = _null_space(trial)
         names = np.array(["the intercept", *covariate_names(trial), "the arm"])
         for column in np.flatnonzero(null.diagonal())[:1]:
             others = names[1:column][abs(null[1:column, column]) > 1e-6]
@@ -283,9 +278,8 @@ def standardised_means(
 
 
 def examine(model: AdjustedModel, trial: Trial) -> tuple[Data, Support]:
-    """Return the model's view of a concrete trial in NumPy, with the rows that `padded` adds."""
-    with working_precision():
-        return delivered(_examine(model.sized(trial, resampling=False), padded(trial)))
+    """Return the model's view of a concrete trial. Rows of weight zero may follow the trial's."""
+    return _examine(model.sized(trial, resampling=False), trial)
 
 
 def linear_predictor(columns: AnyArray, coefficients: AnyArray) -> AnyArray:
@@ -293,10 +287,15 @@ def linear_predictor(columns: AnyArray, coefficients: AnyArray) -> AnyArray:
     return (columns * coefficients[None]).sum(axis=1)
 
 
-@compiled
+@Compiled
 def _examine(model: AdjustedModel, trial: Trial) -> tuple[Data, Support]:
     data = model.prepare(trial)
     return data, model.support(data, trial.weights)
+
+
+@Compiled
+def _null_space(trial: Trial) -> Array:
+    return null_space(design_of(trial).columns, trial.weights)
 
 
 def _labels(trial: Trial, given: tuple[str, ...]) -> tuple[str, ...]:

@@ -14,8 +14,8 @@ from jaxtrials.data.errors import InputError
 from jaxtrials.data.formula import Formula
 from jaxtrials.data.frames import speak_doubts, split_arms
 from jaxtrials.data.labels import missing_in
-from jaxtrials.engine.results.base import Result
-from jaxtrials.engine.results.display import Block, Table, number
+from jaxtrials.engine.display import Block, Table, number
+from jaxtrials.engine.records import Result
 
 _COLUMNS = (
     "variable",

@@ -10,11 +10,10 @@ from jaxtyping import Array
 
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.trial import Trial, unchecked
-from jaxtrials.engine.numerics.scaling import mean
-from jaxtrials.engine.results.base import Record, unstored
-from jaxtrials.engine.results.display import Block, Table, number
-from jaxtrials.engine.runtime.padding import padded
-from jaxtrials.engine.runtime.precision import compiled, delivered, working_precision
+from jaxtrials.engine.crossing import Compiled
+from jaxtrials.engine.display import Block, Table, number
+from jaxtrials.engine.numerics.algebra import mean
+from jaxtrials.engine.records import Record, unstored
 from jaxtrials.rct.adjusted_model import (
     covariate_terms,
     design_of,
@@ -221,17 +220,16 @@ def _analyse(
 
 def _test_slopes(trial: Trial) -> tuple[SlopesTest, dict[str, SlopesTest]]:
     """Test the arm's interactions with all the covariates, and with each term by itself."""
-    terms, rows = covariate_terms(trial), padded(trial)
+    terms = covariate_terms(trial)
 
     def squares(chosen: Sequence[bool]) -> _Squares:
-        with working_precision():
-            return delivered(_with_interactions(rows, np.array(chosen)))
+        return _with_interactions(trial, np.array(chosen))
 
     parallel = squares([False] * len(terms))
 
     def test(chosen: Sequence[bool]) -> SlopesTest:
         residual, rank = squares(chosen)
-        df, left = int(rank - parallel.rank), float(rows.weights.sum() - rank)
+        df, left = int(rank - parallel.rank), float(trial.analysis_weights.sum() - rank)
         if df < 1 or left < 1 or not parallel.residual > 1e-14 * len(trial.y) * trial.y.var():
             return SlopesTest(np.nan, df, left, np.nan)
         with np.errstate(divide="ignore"):
@@ -242,7 +240,7 @@ def _test_slopes(trial: Trial) -> tuple[SlopesTest, dict[str, SlopesTest]]:
     return test([True] * len(terms)), by_term
 
 
-@compiled
+@Compiled
 def _with_interactions(trial: Trial, chosen: Array) -> _Squares:
     columns, weights = design_of(trial).columns, trial.weights
     products = columns[:, 1:-1] * columns[:, -1:] * chosen[None]

@@ -12,11 +12,10 @@ from jaxtrials.data.arrays import is_traced
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import TEST_LEVEL, Check
-from jaxtrials.engine.model import Weights
-from jaxtrials.engine.numerics.layout import Params
-from jaxtrials.engine.numerics.scaling import mean, quotient, variance
-from jaxtrials.engine.results.display import number
-from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.display import number
+from jaxtrials.engine.equations import Params, Weights
+from jaxtrials.engine.fitted import Fitted
+from jaxtrials.engine.numerics.algebra import mean, quotient, variance
 from jaxtrials.rct.adjusted_model import (
     AdjustedModel,
     Data,
@@ -99,7 +98,7 @@ class LinearRegression(AdjustedModel):
         )
         return [*super().assumptions(trial), errors]
 
-    def checks(self, fit: Fit) -> Iterator[Check]:
+    def checks(self, fit: Fitted) -> Iterator[Check]:
         if fit.statistics["r_squared"] > 1 - 1e-14:
             # The engine's own check is relative to the effect, which may be rounding error too.
             if fit.se > 1e-12 * abs(fit.effect):
@@ -127,7 +126,7 @@ def f_tail(statistic: float, df: float, df_residual: float) -> float:
     return float(fdtrc(df, df_residual, statistic))
 
 
-def _unequal_variances(fit: Fit) -> Check:
+def _unequal_variances(fit: Fitted) -> Check:
     """Unequal variances mislead the pooled standard error only where the arms are unequal too."""
     sizes = np.array([fit.n_standard, fit.n_new], float)
     sds = np.array([fit.statistics[f"residual_sd_{arm}"] for arm in ("standard", "new")])

@@ -10,9 +10,9 @@ from jaxtrials.data.columns import Columns
 from jaxtrials.data.covariates import coded_alike, new_values
 from jaxtrials.data.errors import InputError, warn
 from jaxtrials.data.source import Source
+from jaxtrials.engine.display import Block, number
 from jaxtrials.engine.numerics.distributions import critical_value
-from jaxtrials.engine.results.base import unstored
-from jaxtrials.engine.results.display import Block, number
+from jaxtrials.engine.records import unstored
 from jaxtrials.rct.adjusted_model import Data, Support, examine, linear_predictor
 from jaxtrials.rct.logistic_model import LogisticRegression
 from jaxtrials.rct.proportion_intervals import Interval, nnt_sentence, reciprocal_of, reciprocal_set

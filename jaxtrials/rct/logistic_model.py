@@ -16,11 +16,10 @@ from jaxtrials.data.formula import Formula
 from jaxtrials.data.rules import Rule, binary_rules
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check
-from jaxtrials.engine.model import Weights
-from jaxtrials.engine.numerics.layout import Params
-from jaxtrials.engine.numerics.scaling import mean
-from jaxtrials.engine.results.display import number
-from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.display import number
+from jaxtrials.engine.equations import Params, Weights
+from jaxtrials.engine.fitted import Fitted
+from jaxtrials.engine.numerics.algebra import mean
 from jaxtrials.engine.status import Status
 from jaxtrials.rct.adjusted_model import (
     AdjustedModel,
@@ -140,7 +139,7 @@ class LogisticRegression(AdjustedModel):
             f"If that fails: {_USE_PROPORTIONS}"
         )
 
-    def checks(self, fit: Fit) -> Iterator[Check]:
+    def checks(self, fit: Fitted) -> Iterator[Check]:
         trial = fit.trial
         if separated := float(fit.statistics["n_separated"]):
             yield Check(

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxtrials.data.errors import InputError, require_choice, warn
+from jaxtrials.engine.display import number
 from jaxtrials.engine.numerics.distributions import critical_value
-from jaxtrials.engine.results.display import number
 
 Count = tuple[int, int]
 Interval = tuple[float, float]

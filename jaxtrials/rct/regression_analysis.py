@@ -12,11 +12,11 @@ from jaxtrials.data.columns import Columns
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.formula import Formula
 from jaxtrials.data.trial import Trial, unchecked
+from jaxtrials.engine.bootstrap import bootstrap
+from jaxtrials.engine.display import Block, Table
 from jaxtrials.engine.fit import fit
-from jaxtrials.engine.resampling.bootstrap import bootstrap
-from jaxtrials.engine.results.base import Record, Result
+from jaxtrials.engine.records import Record, Result
 from jaxtrials.engine.results.bootstrap import Bootstrap
-from jaxtrials.engine.results.display import Block, Table
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.rct.adjusted_model import AdjustedModel, covariate_names, covariate_terms
 from jaxtrials.rct.baseline import BaselineTable

@@ -5,14 +5,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxtrials.data.arguments import whole
 from jaxtrials.data.arrays import AnyArray, as_numbers, shared_index
-from jaxtrials.data.errors import InputError
+from jaxtrials.data.errors import InputError, whole
 from jaxtrials.data.rules import Rule, as_booleans, enforce
 from jaxtrials.data.source import Source
+from jaxtrials.engine.display import Block, Table, number
 from jaxtrials.engine.numerics.distributions import chi_squared_p, critical_value
-from jaxtrials.engine.results.base import Result, unstored
-from jaxtrials.engine.results.display import Block, Table, number
+from jaxtrials.engine.records import Result, unstored
 from jaxtrials.rct.proportion_intervals import Interval, boundary, proportion_interval
 
 

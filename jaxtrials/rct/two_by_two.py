@@ -10,10 +10,10 @@ from jaxtyping import Array
 from jaxtrials.data.errors import InputError, require_choice, warn
 from jaxtrials.data.rules import binary_rules, enforce
 from jaxtrials.data.trial import Trial
+from jaxtrials.engine.display import Block, Bullets, Table, number
 from jaxtrials.engine.numerics.distributions import chi_squared_p, critical_value
-from jaxtrials.engine.results.base import Result
+from jaxtrials.engine.records import Result
 from jaxtrials.engine.results.bootstrap import Bootstrap
-from jaxtrials.engine.results.display import Block, Bullets, Table, number
 from jaxtrials.engine.results.fit_summary import describe_patients
 from jaxtrials.rct import proportion_intervals as counts
 from jaxtrials.rct.baseline import BaselineTable

@@ -4,54 +4,62 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import Array
 
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import EstimationError, InputError
 from jaxtrials.data.rules import SMALLEST_ARM
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.model import Model, estimand_of
-from jaxtrials.engine.results.display import number
-from jaxtrials.engine.variance import standard_error
-from jaxtrials.regression.kaplan_meier import survival_at
-from jaxtrials.regression.risk_sets import with_tolerance
+from jaxtrials.engine.crossing import Compiled, PerRow
+from jaxtrials.engine.description import estimand_of
+from jaxtrials.engine.display import number
+from jaxtrials.engine.estimate import Estimate
+from jaxtrials.engine.model import Model
+from jaxtrials.regression.kaplan_meier import hazards, product_limit, risk_sets, with_tolerance
 
 # From weights to an arm's figure, and that figure's derivative in each row's weight.
 Level = Callable[[AnyArray], tuple[float, AnyArray]]
 
 
 class Contrast(NamedTuple):
-    """New against standard in some `quantity`, with the effect's influence values."""
+    """New against standard in some `quantity`."""
 
     quantity: str
     standard: float
     new: float
-    effect: float
-    influence: AnyArray
+    effect: Estimate
+
+
+def in_arm(level: Level, trial: Trial, arm: AnyArray) -> Estimate:
+    """Return the level of those patients."""
+    value, on_value = level(trial.analysis_weights * arm)
+    return Estimate.of(value, on_value * arm * (1 if trial.shares is None else trial.shares), trial)
 
 
 def contrast(model: Model, trial: Trial) -> Contrast:
     """Compare the arms of a randomised trial on the scale of the model's effect."""
     quantity, level = arm_level(model, trial)
-    standard, on_standard = level(trial.mass * ~trial.treated)
-    new, on_new = level(trial.mass * trial.treated)
-    shares = 1 if trial.shares is None else trial.shares
-    on_standard, on_new = on_standard * ~trial.treated * shares, on_new * trial.treated * shares
+    standard, new = (in_arm(level, trial, arm) for arm in (~trial.treated, trial.treated))
     if "effect" not in model.ratios:
-        return Contrast(quantity, standard, new, new - standard, on_new - on_standard)
-    if standard <= 0:
+        return Contrast(quantity, standard.value, new.value, new - standard)
+    if standard.value <= 0:
         raise EstimationError(
             "No standard patient beyond the cutoff had an event, so there is no randomised ratio. "
             "Move the cutoff."
         )
-    ratio = new / standard
-    return Contrast(quantity, standard, new, ratio, (on_new - ratio * on_standard) / standard)
+    ratio = new.value / standard.value
+    on_ratio = (new.influence - ratio * standard.influence) / standard.value
+    return Contrast(
+        quantity, standard.value, new.value, Estimate.of(ratio, on_ratio, trial, scale="log")
+    )
 
 
 def within_band(model: Model, trial: Trial) -> tuple[float, float] | None:
     """Return the contrast among the patients whom a band randomised, and its standard error."""
     chance = trial.allocation.probability(trial.x)
-    inside = (chance > 0) & (chance < 1) & trial.current & (trial.mass > 0)
+    inside = (chance > 0) & (chance < 1) & trial.current & (trial.analysis_weights > 0)
     if (
         min(trial.frequencies @ (inside & arm) for arm in (trial.treated, ~trial.treated))
         < SMALLEST_ARM
@@ -60,13 +68,12 @@ def within_band(model: Model, trial: Trial) -> tuple[float, float] | None:
     band = trial.subset(inside)
     followed = [band.y[arm].max() for arm in (band.treated, ~band.treated)]
     try:
-        found = contrast(model, band)
+        found = contrast(model, band).effect
     except EstimationError:
         return None
     if model.estimand(trial) == "survival" and with_tolerance(min(followed)) < model.compared_at:
         return None
-    error = standard_error(found.influence, band)
-    return (float(found.effect), error) if error > 0 else None
+    return (float(found.value), float(found.se)) if found.se > 0 else None
 
 
 def arm_level(model: Model, trial: Trial) -> tuple[str, Level]:
@@ -93,7 +100,7 @@ def arm_level(model: Model, trial: Trial) -> tuple[str, Level]:
 
 def _spread(values: AnyArray, trial: Trial) -> float:
     """Return the sum of squares within arms, which says nothing of the effect."""
-    arms = (trial.mass * arm for arm in (trial.treated, ~trial.treated))
+    arms = (trial.analysis_weights * arm for arm in (trial.treated, ~trial.treated))
     return sum(w @ (values - w @ values / w.sum()) ** 2 for w in arms if w.any())
 
 
@@ -107,3 +114,18 @@ def mean_of(above: AnyArray, below: AnyArray) -> Level:
         return value, (above - value * below) / total
 
     return level
+
+
+def survival_at(trial: Trial, weights: AnyArray, horizon: float) -> tuple[float, AnyArray]:
+    """Return concrete patients' survival, and the influence values that give Greenwood's."""
+    patients = Trial(y=trial.y, event=trial.event, weights=weights, treated=weights > 0)
+    survival, influence = _survival_at(patients, np.float64(horizon))
+    return float(survival), influence
+
+
+@Compiled
+def _survival_at(trial: Trial, horizon: Array) -> tuple[Array, PerRow]:
+    sets = risk_sets(trial, trial.treated, len(trial.y), len(trial.y))
+    survival = jax.value_and_grad(lambda w: sets.step_at(product_limit(hazards(sets, w)), horizon))
+    value, influence = survival(trial.weights)
+    return value, PerRow(influence)

@@ -12,14 +12,14 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
 from jaxtrials.data.value import Value, replaced
-from jaxtrials.engine.model import Weights
-from jaxtrials.engine.numerics.linalg import combined
-from jaxtrials.engine.numerics.solve import Root, linearise, solve_newton
-from jaxtrials.engine.status import Status, first_failure
+from jaxtrials.engine.equations import Weights
+from jaxtrials.engine.numerics.algebra import combined
+from jaxtrials.engine.numerics.solve import linearise, solve_newton
+from jaxtrials.engine.status import Root, Status, first_failure
 from jaxtrials.regression import symmetric
 from jaxtrials.regression.blocks import batch_maximum, in_blocks
 from jaxtrials.regression.glm import Coefficients, likelihood_status
-from jaxtrials.regression.risk_sets import RiskSets
+from jaxtrials.regression.kaplan_meier import RiskSets
 
 _MOST_STEPS = 200
 _WINDOW_CELLS = 2**15
@@ -112,7 +112,7 @@ class Cox(Value):
 
     @jax.jit
     def spread(self, slopes: Slopes, counts: Counts, alphas: Array) -> tuple[Array, Array]:
-        """Return 1 / W_k, the variance of each alpha, and the columns' means (Eq 27)."""
+        """Return 1 / W_k, the variance of each alpha (Eq 27), and the columns' means (Eq 26)."""
 
         def at_time(predictor: Array, at_risk: Array, alpha: Array) -> Array:
             odds = jnp.exp(alpha) * jnp.exp(predictor)
@@ -129,16 +129,14 @@ class Cox(Value):
         weighted = counts.weights[:, None] * self._design()
         return self.each_time(lambda *at: chances(*at) @ weighted, slopes, counts.mixed, alphas)
 
-    def score(self, coefficients: Coefficients, weights: Weights) -> Coefficients:
-        """Return the gradient of the log-likelihood, at whole-number weights.
+    def conditional_means(self, coefficients: Coefficients, counts: Counts) -> Float[Array, "K q"]:
+        """Return the mean of each time's totals, given its events, at whole-number weights.
 
         The exact likelihood has no derivative in a weight. The logistic likelihood with the alphas
-        profiled out has one, and differs by a term that vanishes as risk sets grow. So the score
-        takes its value from the first, and its slope in the weights from the second.
+        profiled out has one, and differs by a term that vanishes as risk sets grow. So the means
+        take their value from the first, and their slope in the weights from the second.
         """
-        counts = self.counts(weights)
-        means = _means(self, self.slopes(coefficients), counts)
-        return self._in_coefficients(counts.totals - means)
+        return _means(self, self.slopes(coefficients), counts)
 
     def linearised(self, coefficients: Coefficients, counts: Counts) -> tuple[Array, Array]:
         """Return the score and its Jacobian."""
@@ -149,7 +147,7 @@ class Cox(Value):
             return both[0], both[1:]
         _, chain = linearise(self.slopes, coefficients)
         jacobian = -jnp.einsum("kqp,kqr,krs->ps", chain, information, chain)
-        return self._in_coefficients(counts.totals - means), jacobian
+        return jnp.einsum("kq,kqp->p", counts.totals - means, chain), jacobian
 
     def solve(self, counts: Counts, near: Coefficients | None) -> Root:
         """Maximise the likelihood."""
@@ -197,12 +195,6 @@ class Cox(Value):
 
     def _design(self) -> Float[Array, "m 1+q"]:
         return jnp.pad(self.columns, ((0, 0), (1, 0)), constant_values=1)
-
-    def _in_coefficients(self, scores: Float[Array, "K q"]) -> Coefficients:
-        if self.basis is None:
-            return jnp.sum(scores, axis=0)
-        varying, constant = scores[:, : self.varying], scores[:, self.varying :]
-        return jnp.append(varying.T @ self.basis, jnp.sum(constant, axis=0))
 
     def _nested_powers(self, slopes: Array, values: Float[Array, "F m"]) -> Float[Array, "F J K"]:
         """Sum values times the powers of the odds over each risk set, in one pass for all times."""
@@ -312,7 +304,7 @@ def _(primals: tuple[Cox, Array, Counts], tangents: tuple[Any, ...]) -> tuple[Ar
 
 @jax.custom_jvp
 def _means(cox: Cox, slopes: Slopes, counts: Counts) -> Float[Array, "K q"]:
-    """Return the exact means, with the slope in the weights that `Cox.score` describes."""
+    """Return the exact means, with the slope in the weights that `conditional_means` describes."""
     return cox.moments(slopes, counts)[0]
 
 

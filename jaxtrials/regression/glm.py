@@ -1,19 +1,49 @@
 """Linear, Poisson and logistic regression: sum_i w_i z_i (y_i - mean(z_i' b)) = 0."""
 
 import abc
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxtrials.engine.model import Weights
-from jaxtrials.engine.numerics.linalg import combined, cross_product
-from jaxtrials.engine.numerics.scaling import quotient
-from jaxtrials.engine.numerics.solve import Root, solve_linear_sum, solve_newton
-from jaxtrials.engine.status import Status, first_failure
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine import gmm
+from jaxtrials.engine.equations import Weights
+from jaxtrials.engine.numerics.algebra import (
+    centre_and_scale,
+    combined,
+    cross_product,
+    inverse,
+    is_collinear,
+    quotient,
+)
+from jaxtrials.engine.numerics.solve import solve_linear, solve_linear_sum, solve_newton
+from jaxtrials.engine.status import Root, Status, first_failure
+from jaxtrials.engine.variance import second_moments
 
 Coefficients = Float[Array, " k"]
+
+
+class Design(NamedTuple):
+    """A column of ones, then the terms in standard units."""
+
+    columns: Float[Array, "n k+1"]
+    centre: Float[Array, " k"]
+    scale: Float[Array, " k"]
+
+    def natural(self, coefficients: Float[Array, " k+1"]) -> tuple[Array, Float[Array, " k"]]:
+        """Return the intercept and the slopes in the terms' own units."""
+        slopes = coefficients[1:] / self.scale
+        return coefficients[0] - slopes @ self.centre, slopes
+
+
+def standardised(terms: Float[Array, "n k"], weights: Float[Array, " n"]) -> Design:
+    """Return the design of `terms`, standardised over the rows that have weight."""
+    centre, scale = centre_and_scale(terms, weights)
+    ones = jnp.ones((len(terms), 1), terms.dtype)
+    return Design(jnp.concatenate([ones, (terms - centre[None]) / scale[None]], 1), centre, scale)
 
 
 class Regression(eqx.Module):
@@ -135,3 +165,50 @@ def likelihood_status(status: Array, *, events: Array) -> Array:
 def pearson(residuals: Array, variances: Array, weights: Weights, fitted: int) -> Array:
     """Return sum(residual^2 / variance) / (n - fitted), over the patients who can vary."""
     return weights @ quotient(residuals**2, variances, 0) / (weights @ (variances > 0) - fitted)
+
+
+class Instrumented(Linear):
+    """sum_i w_i instruments_i (y_i - z_i' b) = 0, by efficient GMM where there are spare ones.
+
+    The instruments begin with every column but the last.
+    """
+
+    instruments: Float[Array, "n m"]
+
+    def terms(self, coefficients: Coefficients) -> Float[Array, "n m"]:
+        return self.instruments * (self.y - self.mean(coefficients))[:, None]
+
+    def combination(self, weights: Weights) -> Float[Array, "k m"]:
+        """Return the matrix that turns the instruments' equations into those that are solved."""
+        return gmm.combination(self.terms, self.columns[0], self.instruments, weights)
+
+    def total(self, coefficients: Coefficients, weights: Weights) -> Coefficients:
+        return self.combination(weights) @ (weights @ self.terms(coefficients))
+
+    def solve(self, weights: Weights, near: Coefficients | None) -> Root:
+        root, status = solve_linear(lambda at: self.total(at, weights), self.columns[0])
+        redundant = is_collinear(self.instruments, weights) | is_collinear(self.columns, weights)
+        collinear = is_collinear(self.columns[:, :-1], weights), Status.COLLINEAR
+        return Root(root, first_failure(collinear, (redundant, Status.SINGULAR), status))
+
+    def first_stage_f(self, trial: Trial) -> Array:
+        """Return the F statistic of the added instruments in predicting the last column.
+
+        Where patients are clustered or sampled, it is the Wald statistic of their sandwich.
+        """
+        weights = trial.weights
+        fitted_to, short = weights * self.columns[:, 0], self.columns[:, :-1]
+
+        def residuals(values: Array, columns: Array) -> Array:
+            stage = Linear(columns, values)
+            return values - stage.mean(stage.solve(weights, None).params)
+
+        before, after = (residuals(self.columns[:, -1], on) for on in (short, self.instruments))
+        added = self.instruments[:, short.shape[1] :].T
+        if trial.cluster is None and trial.shares is None:
+            spare = jnp.sum(fitted_to) - self.instruments.shape[1]
+            return fitted_to @ (before**2 - after**2) / len(added) / (fitted_to @ after**2 / spare)
+        added = jax.vmap(residuals, (0, None))(added, short)
+        sums = added @ (weights * before)
+        spread = second_moments(added.T * after[:, None], trial, centre=True)
+        return sums @ inverse(spread) @ sums / len(added)

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtrials.data.value import Value
-from jaxtrials.engine.model import Weights
-from jaxtrials.engine.numerics.linalg import cross_product
-from jaxtrials.engine.numerics.solve import Root, solve_newton
-from jaxtrials.engine.status import Status, first_failure
+from jaxtrials.engine.equations import Weights
+from jaxtrials.engine.numerics.algebra import cross_product
+from jaxtrials.engine.numerics.solve import solve_newton
+from jaxtrials.engine.status import Root, Status, first_failure
 from jaxtrials.regression.glm import Coefficients, bounded_exp
 
 _MOST_PRODUCTS = 2**21

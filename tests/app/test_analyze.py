@@ -10,7 +10,8 @@ import pytest
 import jaxtrials as jt
 from jaxtrials.app.cli import run
 from jaxtrials.app.commands import demo
-from jaxtrials.app.model_flags import MODELS, ModelFlags
+from jaxtrials.app.model_flags import ModelFlags
+from jaxtrials.assured.registry import MODELS
 from tests.catalogue import measurement_trial, rate_trial
 
 TRIAL = measurement_trial()

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import jaxtrials as jt
-from jaxtrials.engine.results.base import _KINDS, FORMAT_VERSION
+from jaxtrials.engine.records import _KINDS, FORMAT_VERSION
 
 FILES = sorted((Path(__file__).parent / "stored_results").glob("*.json.gz"))
 

@@ -8,8 +8,7 @@ import jaxtrials as jt
 from benchmarks.search import EFFECT, counts, measurements
 from jaxtrials.assured.search import descent
 from jaxtrials.data.value import replaced
-from jaxtrials.engine.runtime.padding import padded
-from jaxtrials.engine.runtime.precision import compiled
+from jaxtrials.engine.crossing import Compiled, for_compiling
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxtrials.JaxtrialsWarning")
 MODEL = jt.CrossFitted()
@@ -26,7 +25,7 @@ def found():
 
 
 def test_the_estimate_pools_each_folds_equations_on_a_common_footing(found, x64):
-    prepare, rows = compiled(lambda u, trial: jt.NormalUV(u).prepare(trial)), padded(TRIAL)
+    prepare, rows = Compiled(lambda u, trial: jt.NormalUV(u).prepare(trial)), for_compiling(TRIAL)
     change, jacobian, sums = TRIAL.y - TRIAL.x, 0, 0
     for fold, share in enumerate(found.shares):
         u = replaced(jt.u.Spline(), coefficients=found.parameters.coefficients[fold])
@@ -44,7 +43,9 @@ def test_the_estimate_pools_each_folds_equations_on_a_common_footing(found, x64)
 
 
 def test_a_folds_own_patients_neither_train_nor_stop_its_search(x64):
-    _, splits, _ = descent.descend(MODEL.model, padded(TRIAL), MODEL.seed, MODEL.options, 5, True)
+    _, splits, _ = descent.descend(
+        MODEL.model, for_compiling(TRIAL), MODEL.seed, MODEL.options, 5, True
+    )
     own, training, held_out = map(np.asarray, splits)
     assert all(set(part.ravel()) == {0, 1} for part in (own, training, held_out))
     np.testing.assert_array_equal(own + training + held_out, 1)

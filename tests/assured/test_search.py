@@ -13,15 +13,14 @@ import pytest
 
 import jaxtrials as jt
 from benchmarks.search import counts, density, measurements, variance_by_quadrature
-from jaxtrials.assured.search.objective import objective_for
-from jaxtrials.assured.search.split import deal
-from jaxtrials.engine.runtime.padding import padded
-from jaxtrials.engine.runtime.precision import Boxed, compiled
+from jaxtrials.assured.search.objective import deal, objective_for
+from jaxtrials.engine.crossing import Compiled, for_compiling
+from jaxtrials.engine.runtime.partitioned import Partitioned
 from tests.catalogue import measurement_trial
 
 KEY = jax.random.key(0)
 SPLINE = jt.NormalUV(u=jt.u.Spline())
-compiled_deal = compiled(deal)
+compiled_deal = Compiled(deal)
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +36,7 @@ def best():
 
 def shares_of(trial, parts=5):
     with jax.enable_x64(True):
-        shares = compiled_deal(padded(trial), np.zeros(2, np.uint32), parts)
+        shares = compiled_deal(for_compiling(trial), np.zeros(2, np.uint32), parts)
     return np.asarray(shares)[:, : len(trial.y)]
 
 
@@ -70,7 +69,7 @@ def test_the_result_draws_over_the_optimum_and_survives_json(search, best):
 
 def test_a_stored_search_gives_its_u_where_it_cannot_give_its_model(search):
     model = jt.NormalUV(search.u, drift=lambda x: 1.0)
-    stored = jt.from_json(dataclasses.replace(search, found=Boxed(model)).to_json())
+    stored = jt.from_json(dataclasses.replace(search, found=Partitioned(model)).to_json())
     assert eqx.tree_equal(stored.u, search.model.u)
     with pytest.raises(jt.InputError, match=r"no model.*u=search\.u"):
         _ = stored.model
@@ -95,14 +94,14 @@ def test_the_loss_is_the_variance_that_fit_reports(x64):
     weights, cluster = rng.integers(0, 4, 240), rng.integers(0, 100, 240)
     trial = measurement_trial().replace(weights=weights, cluster=cluster)
 
-    @compiled
+    @Compiled
     def loss(model, trial):
         objective = objective_for(model, trial)
         return objective.judge(objective.model, objective.model.prepare(trial), trial.weights)[0]
 
     with warnings.catch_warnings(action="ignore", category=jt.JaxtrialsWarning):
         expected = weights.sum() * jt.fit(model, trial).se ** 2
-    np.testing.assert_allclose(np.exp(loss(model, padded(trial))), expected, rtol=1e-7)
+    np.testing.assert_allclose(np.exp(loss(model, for_compiling(trial))), expected, rtol=1e-7)
 
 
 class Ramp(eqx.Module):

@@ -11,7 +11,7 @@ from scipy.interpolate import BSpline
 
 import jaxtrials as jt
 from jaxtrials.assured.u.interface import Family, Setting
-from jaxtrials.engine.runtime.precision import delivered
+from jaxtrials.engine.crossing import to_numpy
 from tests.catalogue import count_trial, line, measurement_trial, powers_1_2
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxtrials.JaxtrialsWarning")
@@ -58,7 +58,7 @@ def test_the_spline_is_scipys_and_a_pinned_scale_ignores_the_data(x64):
 @pytest.mark.parametrize("sigma", [0.7, None])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_pinning_keeps_the_structure_and_every_way_of_saving_is_exact(family, sigma, tmp_path, x64):
-    found = shaken(delivered(family().pinned(Setting(2, 2.0, sigma))))
+    found = shaken(to_numpy(family().pinned(Setting(2, 2.0, sigma))))
     assert jax.tree.structure(found) == jax.tree.structure(family())
     eqx.tree_serialise_leaves(tmp_path / "u", found)
     loaded = eqx.tree_deserialise_leaves(tmp_path / "u", family())

@@ -7,7 +7,7 @@ import pytest
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import jaxtrials as jt
-from jaxtrials.checks.randomised import contrast
+from jaxtrials.regression.contrast import contrast
 from tests.catalogue import two_peaks
 from tests.shared_data import shared_path
 

@@ -1,8 +1,7 @@
 import pytest
 
 import jaxtrials as jt
-from jaxtrials.checks.compare import applicable
-from jaxtrials.checks.naming import named
+from jaxtrials.checks.compare import applicable, named
 from tests import catalogue
 
 TRIAL = catalogue.measurement_trial().replace(auxiliary=None)

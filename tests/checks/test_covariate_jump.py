@@ -3,7 +3,7 @@ import pytest
 
 import jaxtrials as jt
 from benchmarks.at_cutoff import with_covariates
-from jaxtrials.checks.covariate_jump import covariate_jump
+from jaxtrials.checks.continuity import covariate_jump
 from tests import catalogue
 
 

@@ -8,6 +8,8 @@ import pytest
 from scipy import optimize
 
 import jaxtrials as jt
+from jaxtrials.engine.results.bootstrap import METHODS
+from jaxtrials.engine.wrapper import Wrapper
 from tests import catalogue
 
 TRIAL, KEY, SD = catalogue.measurement_trial().replace(auxiliary=None), jax.random.key(0), 0.4
@@ -54,6 +56,63 @@ def test_for_a_ratio_the_allowance_is_on_the_log_scale():
     entry = catalogue.CATALOGUE["poisson-rate"]
     fit = jt.fit(jt.WithAllowance(entry.model, 0.3), entry.trial)
     assert fit.extrapolation_sd / fit.effect == pytest.approx(0.3)
+
+
+@pytest.mark.filterwarnings("ignore::jaxtrials.JaxtrialsWarning")
+@pytest.mark.parametrize("name", ["logistic-risk", "poisson-rate", "discrete-cox", "smooth-binary"])
+def test_an_allowance_only_widens_and_one_of_zero_changes_nothing(name):
+    entry = catalogue.CATALOGUE[name]
+    for seed in range(10 if name == "logistic-risk" else 1):
+        trial = catalogue.binary_trial(seed, 100) if seed else entry.trial
+        models = entry.model, *(jt.WithAllowance(entry.model, sd) for sd in (0, 0.02, 0.2))
+        fits = [jt.fit(model, trial) for model in models]
+        figures = np.array([[fit.p_value, -fit.conf_int()[0], fit.conf_int()[1]] for fit in fits])
+        np.testing.assert_allclose(figures[1], figures[0], rtol=1e-12)
+        assert np.all(np.diff(figures[1:], axis=0) > 0)
+    if fits[0].curve is not None:
+        np.testing.assert_allclose(fits[1].curve.se, fits[0].curve.se)
+        assert fits[3].curve.se[-1] == pytest.approx(fits[3].se, rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::jaxtrials.JaxtrialsWarning")
+def test_an_allowance_of_zero_changes_no_verb():
+    def figures(model):
+        boot, diagnosis = (
+            jt.bootstrap(model, TRIAL, replicates=300, key=KEY),
+            jt.diagnose(model, TRIAL),
+        )
+        found = [check.statistic for check in diagnosis.checks] + [boot.p_value]
+        found += [limit for method in METHODS[:-1] for limit in boot.conf_int(method=method)]
+        found += [*jt.confidence_set(model, TRIAL).intervals[0]]
+        return [*found, *jt.sensitivity(model, TRIAL, c=[0.5], sigma=[1]).curves["sigma"].high]
+
+    plain = figures(jt.NormalUV())
+    np.testing.assert_allclose(figures(jt.WithAllowance(jt.NormalUV(), 0)), plain, rtol=1e-9)
+    assert figures(jt.WithAllowance(jt.NormalUV(), 0.2))[-2] > plain[-2]  # The set's upper limit.
+
+
+def test_a_trace_of_allowance_leaves_the_expected_se_as_it_was():
+    patients = jt.design.MeasurementPopulation(jt.design.NormalMixture(0, 2), sigma=1, effect=-1)
+    plain, wrapped = (
+        jt.design.expected_se(model, patients, jt.above(1), patients=2000)
+        for model in (PLAIN, jt.WithAllowance(PLAIN, 1e-9))
+    )
+    assert wrapped == pytest.approx(plain, rel=1e-9)
+
+
+def test_a_second_allowance_adds_to_the_first():
+    twice = jt.fit(jt.WithAllowance(jt.WithAllowance(PLAIN, 0.4), 0.3), TRIAL)
+    assert twice.extrapolation_sd == pytest.approx(0.5 * TRIAL.y.std())
+    with pytest.raises(jt.InputError, match="sd is -1"):
+        jt.WithAllowance(PLAIN, -1)
+
+
+def test_a_wrapper_passes_on_every_member_of_a_model():
+    own = set(vars(Wrapper)) | {"candidates", "from_flags"}  # Those two make a model from nothing.
+    assert {name for name in dir(jt.Model) if not name.startswith("_")} <= own
+    wrapped = jt.WithAllowance(jt.LogisticRisk(), 0.1)
+    assert wrapped.difference_of == ("observed", "expected")
+    assert isinstance(jt.WithAllowance(jt.NormalDensity(0), 1).for_placebo(TRIAL), jt.WithAllowance)
 
 
 def planned(effect, model=DOUBTING, sigma=0, **options):

@@ -1,5 +1,7 @@
 """What every model must satisfy."""
 
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,8 @@ from hypothesis import given, settings, strategies as st
 
 import jaxtrials as jt
 from jaxtrials.data.trial import ROW_FIELDS, unchecked
+from jaxtrials.engine.crossing import for_compiling
+from jaxtrials.engine.influence import influence
 from tests.catalogue import CATALOGUE
 from tests.engine.outputs import assert_alike, member, outputs
 
@@ -125,9 +129,31 @@ def test_transformations_agree_with_eager_fits_and_with_finite_differences(entry
     slopes = sum(gradient[:2].reshape(2, -1) @ np.ravel(way) for gradient, way in pairs)
     differences = [(v[2] - v[3]) / (2 * step) for v in (fits.effect, fits.se)]
     np.testing.assert_allclose(slopes, differences, rtol=1e-4, atol=1e-8)
-    if "weights" in fields:
+    if "weights" in fields and not isinstance(model, jt.Smooth):  # It holds its terms fixed.
         in_weights = gradients[0]["weights"][0]
         np.testing.assert_allclose(eager.influence["effect"], in_weights, rtol=1e-6, atol=1e-12)
+
+
+@every_model
+def test_every_shortcut_finds_the_root_of_the_equations(entry):
+    fit = jt.fit(entry.model, entry.trial)
+    terms = jt.equations(entry.model, entry.trial, fit.params)
+    assert np.all(abs(terms.sum(axis=0)) < 1e-6 * np.linalg.norm(terms, axis=0))
+
+
+def module_with_equations(model):
+    model = getattr(model, "model", model)
+    modules = (sys.modules[kind.__module__] for kind in type(model).__mro__)
+    return next(module for module in modules if hasattr(module, "equations"))
+
+
+@every_model
+def test_the_influence_values_come_from_the_equations_that_are_shown(entry, monkeypatch, x64):
+    inputs, module = jt.fit(entry.model, entry.trial).live(), module_with_equations(entry.model)
+    trial = for_compiling(inputs.trial)
+    monkeypatch.setattr(module, "equations", lambda *given, **named: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        jax.eval_shape(lambda: influence(inputs.sized, trial, inputs.root).values)
 
 
 @every_model

@@ -12,14 +12,14 @@ import numpy as np
 import pytest
 
 import jaxtrials as jt
+from jaxtrials.engine.crossing import Compiled
 from jaxtrials.engine.runtime import programs
-from jaxtrials.engine.runtime.functions import as_function, columns_of, refreshed
-from jaxtrials.engine.runtime.precision import compiled
+from jaxtrials.engine.runtime.functions import as_function, columns_of, with_functions_frozen
 from tests.catalogue import CATALOGUE, measurement_trial
 
 TRIAL, KEY, Z = measurement_trial(), jax.random.key(0), np.linspace(0.0, 2, 5)
 READ = types.SimpleNamespace(slope=None)
-columns = compiled(columns_of)
+columns = Compiled(columns_of)
 UNCACHED = True  # These tests count compilations.
 
 
@@ -86,7 +86,7 @@ def test_a_lambda_written_again_or_with_other_values_compiles_nothing():
     np.testing.assert_allclose(found, [power_effect(power) for power in (1.0, 1.5, 2.0)])
 
 
-@pytest.mark.parametrize("kept", [refreshed, lambda function: function])
+@pytest.mark.parametrize("kept", [with_functions_frozen, lambda function: function])
 def test_whatever_a_function_reads_is_read_again(kept, x64):
     held = {"a": {"b": np.ones(2)}, "helper": jnp.sin, "key": KEY, "whole": 2}
     held["net"] = eqx.nn.Linear("scalar", "scalar", key=KEY)
@@ -96,7 +96,7 @@ def test_whatever_a_function_reads_is_read_again(kept, x64):
         return held["net"](held["helper"](z)) + held["a"]["b"].sum() * z ** held["whole"] + noise
 
     wrapped, other = as_function(function, "u"), jax.random.key(1)
-    first, before = refreshed(wrapped), jax.vmap(function)(Z)
+    first, before = with_functions_frozen(wrapped), jax.vmap(function)(Z)
     for change in (
         lambda: None,
         lambda: held["a"]["b"].fill(3),
@@ -109,14 +109,14 @@ def test_whatever_a_function_reads_is_read_again(kept, x64):
 
 
 def test_a_rule_for_the_derivative_is_kept_and_is_part_of_the_function(x64):
-    @compiled
+    @Compiled
     def slope(function, z):
         return jax.grad(function)(z)
 
     def with_slope(value):
         function = jax.custom_jvp(lambda z: z)
         function.defjvp(lambda at, by: (at[0], value * by[0]))
-        return refreshed(as_function(lambda z: function(z) + jax.nn.relu(z), "u"))
+        return with_functions_frozen(as_function(lambda z: function(z) + jax.nn.relu(z), "u"))
 
     assert [slope(with_slope(value), 0.0) for value in (2.0, 5.0)] == [2, 5]
     with compilations() as seen:
@@ -217,7 +217,7 @@ def test_only_the_programs_last_used_are_kept(monkeypatch):
 
     def compiles(power):
         with compilations() as seen, jax.enable_x64(True):
-            columns(refreshed(as_function(lambda z: z**power, "u")), Z)
+            columns(with_functions_frozen(as_function(lambda z: z**power, "u")), Z)
         return bool(seen)
 
     assert [*map(compiles, (2, 3, 2, 4, 2, 3))] == [True, True, False, True, False, True]

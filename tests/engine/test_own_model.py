@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import jaxtrials as jt
 from jaxtrials.app.cli import run
-from jaxtrials.engine.results.base import _KINDS
+from jaxtrials.engine.records import _KINDS
 from tests import catalogue
 
 

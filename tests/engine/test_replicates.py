@@ -14,8 +14,8 @@ import numpy as np
 import pytest
 
 import jaxtrials as jt
+from jaxtrials.engine.display import progress
 from jaxtrials.engine.resampling import replicates as runner
-from jaxtrials.engine.runtime import progress
 from tests.catalogue import CATALOGUE, measurement_trial
 from tests.engine.mesh_worker import replicates
 

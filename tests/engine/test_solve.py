@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, strategies as st
 
 from jaxtrials import Status
-from jaxtrials.engine.numerics.linalg import inverse, is_singular
+from jaxtrials.engine.numerics.algebra import inverse, is_singular
 from jaxtrials.engine.numerics.solve import implicit, solve_bracketed, solve_newton
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -10,8 +10,7 @@ import numpy as np
 import pytest
 
 import jaxtrials as jt
-from jaxtrials.engine.fit import unguarded_fit
-from jaxtrials.engine.runtime.slopes import refusing_slopes, shielded
+from jaxtrials.engine.runtime.gradients import masking_gradients, refusing_gradients
 from tests.catalogue import N, binary_trial, measurement_trial, rate_trial
 from tests.engine.outputs import assert_alike, bootstrap_outputs, errors, member, outputs
 
@@ -123,11 +122,10 @@ def test_a_cutoff_that_does_not_move_is_no_request_for_its_gradient():
         return [
             jax.grad(effect_at, 1)(cutoff, TRIAL.y) @ TRIAL.treated,
             jax.grad(lambda at: effect_at(jax.lax.stop_gradient(at)) + at)(cutoff),
-            jax.grad(lambda at: effect_at(at, analyse=unguarded_fit) + at)(cutoff),
         ]
 
     np.testing.assert_allclose(jax.jit(slopes)(1.0), 1)
-    assert jax.jvp(lambda at: refusing_slopes(at, "No."), (1.0,), (0.0,)) == (1, 0)
+    assert jax.jvp(lambda at: refusing_gradients(at, "No."), (1.0,), (0.0,)) == (1, 0)
 
 
 def test_a_gradient_in_the_weights_is_refused_where_they_set_the_draws():
@@ -143,7 +141,7 @@ def test_a_gradient_in_the_weights_is_refused_where_they_set_the_draws():
 
 def test_a_shield_holds_for_derivatives_of_any_order():
     def total(a):
-        ok, roots = jax.vmap(lambda b: shielded(lambda: (b > 0, (a * b) ** 1.5)))(
+        ok, roots = jax.vmap(lambda b: masking_gradients(lambda: (b > 0, (a * b) ** 1.5)))(
             np.array([1.0, -1.0])
         )
         return jnp.where(ok, roots, 0).sum()

@@ -9,7 +9,7 @@ from hypothesis import given, strategies as st
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import jaxtrials as jt
-from jaxtrials.engine.runtime.precision import Boxed
+from jaxtrials.engine.runtime.partitioned import Partitioned
 from jaxtrials.plots.canvas import equal_groups
 from tests import catalogue
 from tests.plots.drawn import band_at, bars, draw, labels, line
@@ -31,7 +31,9 @@ def height(ax, label):
 def as_if(model, trial):
     """Return another model's numbers under this model and trial, which saves compiling it."""
     fit = jt.fit(jt.NormalUV(), TRIAL)
-    return dataclasses.replace(fit, inputs=fit.inputs._replace(model=Boxed(model), trial=trial))
+    return dataclasses.replace(
+        fit, inputs=fit.inputs._replace(model=Partitioned(model), trial=trial)
+    )
 
 
 def test_a_uv_model_gets_the_treated_mean_and_no_line():

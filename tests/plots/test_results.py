@@ -11,7 +11,7 @@ from scipy import stats
 from statsmodels.stats.proportion import proportion_confint
 
 import jaxtrials as jt
-from jaxtrials.assured.search.result import Search
+from jaxtrials.assured.search.search_u import Search
 from jaxtrials.assured.survival.curves import Curve
 from jaxtrials.checks.backtest_result import Backtest, BacktestRow
 from jaxtrials.checks.sensitivity import Sensitivity, SensitivityCurve

@@ -6,13 +6,12 @@ from typing import Annotated, Any
 import jax
 
 import jaxtrials as jt
-from jaxtrials.app.bootstrap_flags import BootstrapFlags, settled_seed
 from jaxtrials.app.file_flags import FileFlags
 from jaxtrials.app.flags import panel
-from jaxtrials.app.model_flags import ModelFlags
+from jaxtrials.app.model_flags import BootstrapFlags, ModelFlags, settled_seed
 from jaxtrials.app.output import JsonFlag, ReportFlags, show
 from jaxtrials.app.trial_flags import TrialFlags
-from jaxtrials.assured.parts.flags import typed_number, with_functions
+from jaxtrials.assured.parts.published import typed_number, with_functions
 from jaxtrials.data.errors import InputError, as_flag, listing
 
 ArmRatio = Annotated[float, panel("Allocation")("New to standard, as randomised: 2 for 2:1.")]

@@ -9,9 +9,9 @@ import numpy as np
 import typer
 
 import jaxtrials as jt
-from jaxtrials.app.bootstrap_flags import settled_seed
+from jaxtrials.app.model_flags import settled_seed
 from jaxtrials.data.errors import InputError
-from jaxtrials.engine.results.display import Table, as_text
+from jaxtrials.engine.display import Table, as_text
 
 _PATIENTS, _CUTOFF, _NOISE, _EFFECT = 4000, 145, 8, -8
 

@@ -10,10 +10,10 @@ from typer import Argument, Option
 from jaxtrials import design
 from jaxtrials.app.flags import panel
 from jaxtrials.app.output import JsonFlag, show
-from jaxtrials.app.rule_flags import RuleFlags
+from jaxtrials.app.trial_flags import RuleFlags
 from jaxtrials.data.errors import InputError, require_choice
 from jaxtrials.design.randomisation.rule import Scheme
-from jaxtrials.engine.results.base import Result
+from jaxtrials.engine.records import Result
 
 # Each scheme's class, and its flags beside --arms and --ratio.
 _SCHEMES: dict[str, tuple[Any, tuple[str, ...]]] = {

@@ -6,16 +6,16 @@ from typing import Annotated, Any
 import jax
 
 import jaxtrials.rct as analyses
-from jaxtrials.app.bootstrap_flags import settled_seed
 from jaxtrials.app.file_flags import FileFlags
 from jaxtrials.app.flags import panel
+from jaxtrials.app.model_flags import settled_seed
 from jaxtrials.app.output import JsonFlag, ReportFlags, show
 from jaxtrials.data.columns import Columns
 from jaxtrials.data.errors import InputError, as_flag, require_choice
 from jaxtrials.data.formula import Formula
 from jaxtrials.data.labels import distinct, label_key
 from jaxtrials.engine.fit import VARIANCES
-from jaxtrials.engine.results.base import Result
+from jaxtrials.engine.records import Result
 
 # Each analysis, and the flags that only some analyses take.
 _ANALYSES: dict[str, tuple[Any, tuple[str, ...]]] = {

@@ -12,10 +12,10 @@ from jaxtrials.checks.compare import LOCAL_HEADING, ModelComparison, local_model
 from jaxtrials.checks.diagnose import Diagnosis, diagnose
 from jaxtrials.data.errors import JaxtrialsError, JaxtrialsWarning
 from jaxtrials.engine.check import Check, title_of
+from jaxtrials.engine.display import Block, Bullets, number
 from jaxtrials.engine.fit import fit as fitted
-from jaxtrials.engine.results.base import Result
+from jaxtrials.engine.records import Result
 from jaxtrials.engine.results.bootstrap import Bootstrap
-from jaxtrials.engine.results.display import Block, Bullets, number
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.results.fit_summary import CAVEAT, LOCAL_CAVEAT, caveat, effect_sentences
 from jaxtrials.rct import BaselineTable, Proportions
@@ -89,7 +89,7 @@ def _assured(
         sections["Diagnostics"] = checks
         return Contents(title, question, doubts, sections, Lead("There is no estimate."))
     fit, (cutoff, *others) = _fit(result), pictures.of_fit(result)
-    answer, shown = _answer(fit), effect_sentences(fit)
+    answer, shown = _answer(fit), effect_sentences(fit, fit.account)
     rest = [block for block in _estimate(result) if block not in shown]
     return Contents(
         title,
@@ -130,7 +130,7 @@ def _at_cutoff(fit: Fit) -> list[Part]:
             blocks.append(f"It could not be estimated. {error}")
             continue
         doubts = [check.advice for check in local.account.checks if check.flagged and check.urgent]
-        blocks += [*effect_sentences(local), *doubts, LOCAL_CAVEAT]
+        blocks += [*effect_sentences(local, local.account), *doubts, LOCAL_CAVEAT]
     return [Part(blocks, heading=LOCAL_HEADING, is_folded=True)]
 
 
@@ -199,7 +199,10 @@ def _regression(result: Analysis) -> Contents:
     opening, *rest = dataclasses.replace(result, baseline_table=None).blocks()
     details = _without(rest, _DOUBT, _ASSUMES)[len(estimate) :]
     checks = fit.account.checks
-    doubts, shown = _advice(check for check in checks if check.flagged), effect_sentences(fit)
+    doubts, shown = (
+        _advice(check for check in checks if check.flagged),
+        effect_sentences(fit, fit.account),
+    )
     arms, *others = pictures.of_analysis(result)
     return Contents(
         f"Randomised trial: {str(opening).partition(':')[0]}",

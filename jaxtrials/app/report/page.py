@@ -11,8 +11,8 @@ import jinja2
 
 from jaxtrials.app.report.contents import Contents, contents_of
 from jaxtrials.data.errors import warn
-from jaxtrials.engine.results.base import Result
-from jaxtrials.engine.results.display import as_html
+from jaxtrials.engine.display import as_html
+from jaxtrials.engine.records import Result
 
 _PACKAGES = ("jax", "jaxlib", "equinox", "numpy", "scipy", "pandas", "matplotlib")
 

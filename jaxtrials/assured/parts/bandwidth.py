@@ -12,12 +12,10 @@ from jaxtyping import Array, Float
 
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.trial import Trial
+from jaxtrials.engine.crossing import Compiled
+from jaxtrials.engine.numerics.algebra import centre_and_scale, cross_product, inverse, mean
 from jaxtrials.engine.numerics.distributions import array_module
-from jaxtrials.engine.numerics.linalg import cross_product, inverse
-from jaxtrials.engine.numerics.scaling import centre_and_scale, mean
-from jaxtrials.engine.runtime.precision import compiled
-from jaxtrials.engine.variance import sandwich
-from jaxtrials.engine.weighting import units_of
+from jaxtrials.engine.variance import second_moments
 
 INSIDE = 1e-6  # A smaller kernel weight is a patient on the window's edge, but for rounding.
 _NORMAL_REFERENCE = 2.576  # Silverman's constant for a triangular kernel.
@@ -71,7 +69,7 @@ class _Pilot(NamedTuple):
     influence: Float[Array, " n"]
 
 
-@compiled
+@Compiled
 def best_bandwidth(trial: Trial) -> Array:
     """Return the bandwidth for y, or that for `received` if it is narrower and can be judged."""
     trial = jax.lax.stop_gradient(trial)
@@ -136,7 +134,7 @@ def _least_error(trial: Trial, outcome: Array) -> Array:
         return _Pilot(solved[:, :, 0] @ wanted, bias, (1 - r) * pull * (y - fitted))
 
     def spread(fit: _Pilot, factors: Array) -> Array:
-        return sandwich((fit.influence * by_arm(factors))[None], weights, units_of(trial))[0, 0]
+        return second_moments(fit.influence * by_arm(factors), trial, centre=True)[0, 0]
 
     def step(widths: Array, stage: tuple[Array, ...]) -> tuple[Array, None]:
         p, d, least = stage

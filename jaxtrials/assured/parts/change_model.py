@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Array
@@ -14,14 +14,13 @@ from jaxtrials.data.rules import Rule
 from jaxtrials.data.source import Source
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check
-from jaxtrials.engine.declarations import Variation
-from jaxtrials.engine.model import Model, Weights, arm_difference
-from jaxtrials.engine.numerics.layout import Params
-from jaxtrials.engine.numerics.solve import Root, solve_linear
-from jaxtrials.engine.results.display import number
-
-if TYPE_CHECKING:
-    from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.description import Variation, arm_difference
+from jaxtrials.engine.display import number
+from jaxtrials.engine.equations import Params, Weights
+from jaxtrials.engine.fitted import Fitted
+from jaxtrials.engine.model import Model
+from jaxtrials.engine.numerics.solve import solve_linear
+from jaxtrials.engine.status import Root
 
 _ALIKE = 3.0
 _MANY_ON_CUTOFF = 5
@@ -60,19 +59,19 @@ class ChangeModel(PublishedModel):
         if (sigma := self.known_sigma) is not None:
             yield Rule("sigma", ~(sigma > 0), "is not positive", "Give the noise's sd.")
 
-    def checks(self, fit: "Fit") -> Iterator[Check]:
+    def checks(self, fit: Fitted) -> Iterator[Check]:
         yield _on_cutoff(fit.trial)
         sigma = self.known_sigma
         yield _noise_variance(fit.params["sigma2"] if sigma is None else sigma**2, fit.trial)
 
-    def variations(self, fit: "Fit") -> Iterator[Variation]:
+    def variations(self, fit: Fitted) -> Iterator[Variation]:
         trial, sigma2, steps = fit.trial, fit.params.get("sigma2", 0.0), np.linspace(-1, 1, 9)
         sigma = self.known_sigma or (np.sqrt(sigma2) if sigma2 >= 0 else np.nan)
-        values = _sd(trial.x, trial.mass) * (0.5 + 0.4 * steps)
+        values = _sd(trial.x, trial.analysis_weights) * (0.5 + 0.4 * steps)
         meaning = f"the sd of the noise in {trial.source.name('x')}"
         yield Variation("sigma", meaning, sigma, values, self.assuming)
         if np.ndim(c := fit.params[self.shift_names[0]]) == 0:
-            values = c + _sd(trial.y - trial.x, trial.mass * ~trial.treated) * steps / 2
+            values = c + _sd(trial.y - trial.x, trial.analysis_weights * ~trial.treated) * steps / 2
             yield Variation(
                 "c", "the mean change on the standard treatment", c, values, _KnownShift
             )
@@ -95,7 +94,7 @@ class _KnownShift(Model):
 
 def measures_one_level(trial: Trial) -> bool:
     """Return whether x and y are measurements alike in size and spread."""
-    weights = trial.mass
+    weights = trial.analysis_weights
     x, y = _sd(trial.x, weights), _sd(trial.y, weights)
     shift = np.average(trial.y - trial.x, weights=weights * ~trial.treated)
     return outcome_of(trial) == "measurement" and max(x, y, abs(shift)) < _ALIKE * min(x, y)
@@ -123,7 +122,7 @@ def as_sigma(sigma: float | None) -> AnyArray:
 
 
 def _on_cutoff(trial: Trial) -> Check:
-    count = float(trial.mass @ (trial.x == trial.allocation.cutoff))
+    count = float(trial.analysis_weights @ (trial.x == trial.allocation.cutoff))
     share = count / float(trial.n_standard + trial.n_new)
     return Check(
         "on_cutoff",
@@ -137,7 +136,7 @@ def _on_cutoff(trial: Trial) -> Check:
 
 
 def _noise_variance(sigma2: float, trial: Trial) -> Check:
-    total, name = _sd(trial.x, trial.mass) ** 2, trial.source.name("x")
+    total, name = _sd(trial.x, trial.analysis_weights) ** 2, trial.source.name("x")
     if sigma2 < 0:
         finding = "negative, which no variance can be"
     else:

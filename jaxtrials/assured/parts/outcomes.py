@@ -9,10 +9,10 @@ from jaxtrials.data.rules import Rule, count_rules
 from jaxtrials.data.source import Source
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check
-from jaxtrials.engine.results.display import number
-from jaxtrials.engine.results.fit import Fit
-from jaxtrials.regression import kaplan_meier
-from jaxtrials.regression.risk_sets import with_tolerance
+from jaxtrials.engine.display import number
+from jaxtrials.engine.fitted import Fitted
+from jaxtrials.regression.contrast import survival_at
+from jaxtrials.regression.kaplan_meier import with_tolerance
 
 _MANY_PATIENTS = 1000
 _FEW_AT_RISK = 5
@@ -49,7 +49,7 @@ def rate_rules(trial: Trial) -> Iterator[Rule]:
         remedy = "An event needs time at risk: correct the exposure."
         broken = (trial.exposure == 0) & (trial.y > 0.5)
         yield Rule("y", broken, "has events in zero exposure", remedy)
-        at_risk = trial.mass * trial.exposure
+        at_risk = trial.analysis_weights * trial.exposure
         broken = (at_risk * trial.treated).sum() <= 0
         yield Rule("exposure", broken, "is zero for all treated patients", "Check the column.")
 
@@ -57,17 +57,17 @@ def rate_rules(trial: Trial) -> Iterator[Rule]:
 def survival_rules(trial: Trial, horizon: AnyArray) -> Iterator[Rule]:
     """Yield the rules for times that are compared at a horizon."""
     yield Rule("y", trial.y < 0, "is negative", "Times run from 0, the start of treatment.")
-    reaches = (with_tolerance(trial.y) >= horizon) & (trial.mass > 0)
+    reaches = (with_tolerance(trial.y) >= horizon) & (trial.analysis_weights > 0)
     for arm, members in (("standard", trial.controls), ("new", trial.treated)):
         broken = ~(reaches & members).any() & members.any()
         remedy = "Choose a horizon to which both arms were followed."
         yield Rule("The horizon", broken, f"is past the {arm} arm's follow-up", remedy)
 
 
-def survival_checks(fit: Fit, horizon: AnyArray) -> Iterator[Check]:
+def survival_checks(fit: Fitted, horizon: AnyArray) -> Iterator[Check]:
     """Count the patients who were followed to the horizon, and find a survival of 0 or 1."""
     trial = fit.trial
-    followed = trial.mass * (with_tolerance(trial.y) >= horizon)
+    followed = trial.analysis_weights * (with_tolerance(trial.y) >= horizon)
     fewest = float(min(followed @ trial.treated, followed @ trial.controls))
     sentence = f"Patients followed to the horizon, in the arm with fewer: {number(fewest)}."
     remedy = "The interval is unreliable with so few. Choose an earlier horizon."
@@ -88,7 +88,7 @@ def survival_checks(fit: Fit, horizon: AnyArray) -> Iterator[Check]:
 def crude_rate_ratio(trial: Trial) -> tuple[str, float]:
     """Return the naive comparison of counts."""
     exposure = np.ones_like(trial.y) if trial.exposure is None else trial.exposure
-    arms = trial.mass * np.stack([trial.treated, trial.controls])
+    arms = trial.analysis_weights * np.stack([trial.treated, trial.controls])
     new, standard = (arms @ trial.y) / (arms @ exposure)
     return "the crude rate ratio", float(new / standard)
 
@@ -96,7 +96,7 @@ def crude_rate_ratio(trial: Trial) -> tuple[str, float]:
 def crude_survival_gain(trial: Trial, horizon: AnyArray) -> tuple[str, float]:
     """Return the naive comparison of times."""
     new, standard = (
-        kaplan_meier.survival_at(trial, trial.mass * arm, horizon)[0]
+        survival_at(trial, trial.analysis_weights * arm, horizon)[0]
         for arm in (trial.treated, trial.controls)
     )
     return "the difference in Kaplan-Meier survival", new - standard

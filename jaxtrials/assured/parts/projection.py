@@ -9,26 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtrials.assured.parts.flags import (
-    DEGREE,
-    LOG,
-    with_functions,
-)
-from jaxtrials.assured.parts.published import PublishedModel
+from jaxtrials.assured.parts.published import DEGREE, LOG, PublishedModel, with_functions
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.source import Source
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check
-from jaxtrials.engine.declarations import Flag, Variation
-from jaxtrials.engine.model import Diagnostics, Weights
-from jaxtrials.engine.numerics.layout import Params
-from jaxtrials.engine.numerics.moment_tests import evaluated
-from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.description import Diagnostics, Flag, Variation
+from jaxtrials.engine.equations import Params, Weights
+from jaxtrials.engine.fitted import Fitted
+from jaxtrials.engine.influence import has_uptake, uptake
+from jaxtrials.engine.moment_tests import evaluated
 from jaxtrials.engine.runtime.functions import as_function, columns_of
 from jaxtrials.engine.screening import reach
 from jaxtrials.engine.status import Status
-from jaxtrials.engine.uptake import has_uptake, uptake
-from jaxtrials.regression.design import Design, standardised
+from jaxtrials.regression.glm import Design, standardised
 
 
 class Terms(eqx.Module):
@@ -90,16 +84,16 @@ class ProjectionModel(PublishedModel):
         beta = jnp.concatenate([jnp.ravel(params[name]) for name in names])
         return jnp.concatenate([jnp.ones((len(raw), 1)), raw], axis=1), beta
 
-    def diagnostics(self, trial: Trial, fit: Fit | None) -> Diagnostics:
+    def diagnostics(self, trial: Trial, fit: Fitted | None) -> Diagnostics:
         return (
             {} if fit is None else {"extrapolation": lambda: self._reach(trial)} | self.tests(fit)
         )
 
-    def tests(self, fit: Fit) -> dict[str, Callable[[], Check]]:
+    def tests(self, fit: Fitted) -> dict[str, Callable[[], Check]]:
         """Return the tests of the regression's form."""
         return {}
 
-    def variations(self, fit: Fit) -> Iterable[Variation]:
+    def variations(self, fit: Fitted) -> Iterable[Variation]:
         return ()
 
     @classmethod
@@ -118,17 +112,12 @@ class ProjectionModel(PublishedModel):
             )
 
     def explain(self, status: Status, trial: Trial) -> str:
-        if status == Status.INVALID_DATA and self.transform is not None:
-            undefined = ~np.isfinite(np.asarray(columns_of(self.transform, trial.x)))
-            if undefined.any():
-                return (
-                    f"The transform of {trial.source.name('x')} is not finite in "
-                    f"{trial.source.rows(undefined)}. Use one that suits every value, such as "
-                    "log(x + 1)."
-                )
-        if status == Status.COLLINEAR:
-            return status.message + self._redundant_term(trial)
-        return status.message
+        cause = self._cause(status, trial)
+        return (
+            cause
+            if cause and status == Status.INVALID_DATA
+            else f"{status.message} {cause}".rstrip()
+        )
 
     def linear_in(self, source: Source) -> str:
         """Name the terms, for a sentence on the assumptions."""
@@ -146,13 +135,26 @@ class ProjectionModel(PublishedModel):
             found.append(reach(trial, along, f"the transform of {name}"))
         return max(found, key=lambda check: check.statistic)
 
+    def _cause(self, status: Status, trial: Trial) -> str:
+        """Name the term that is at fault, if one is."""
+        if (
+            status == Status.INVALID_DATA
+            and (undefined := ~np.isfinite(evaluated(self.transform, trial.x))).any()
+        ):
+            return (
+                f"The transform of {trial.source.name('x')} is not finite in "
+                f"{trial.source.rows(undefined)}. Use one that suits every value, such as "
+                "log(x + 1)."
+            )
+        return self._redundant_term(trial) if status == Status.COLLINEAR else ""
+
     def _redundant_term(self, trial: Trial) -> str:
         raw, from_x = self.raw_terms(trial)
-        weights = trial.mass * ~trial.treated
+        weights = trial.analysis_weights * ~trial.treated
         columns = np.asarray(standardised(raw, jnp.asarray(weights)).columns)[weights > 0]
         further = [f"covariate {j + 1}" for j in range(raw.shape[1] - from_x)]
         names = [trial.source.name("x")] * from_x + list(trial.source.covariates or further)
         for count, name in enumerate(names, start=2):
             if np.linalg.matrix_rank(columns[:, :count], rtol=1e-6) < count:
-                return f" Among standard patients, {name} adds nothing to the terms before it."
+                return f"Among standard patients, {name} adds nothing to the terms before it."
         return ""

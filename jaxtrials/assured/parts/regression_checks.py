@@ -8,13 +8,13 @@ from numpy.polynomial.legendre import legvander
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import TEST_LEVEL, Check, NotCheckable
+from jaxtrials.engine.display import p_text
+from jaxtrials.engine.fitted import Fitted
+from jaxtrials.engine.moment_tests import evaluated, moment_test
+from jaxtrials.engine.numerics.algebra import quantile
 from jaxtrials.engine.numerics.distributions import normal_cdf
-from jaxtrials.engine.numerics.moment_tests import evaluated, moment_test
-from jaxtrials.engine.numerics.scaling import quantile
-from jaxtrials.engine.results.display import p_text
-from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.variance import second_moments
-from jaxtrials.regression.risk_sets import with_tolerance
+from jaxtrials.regression.kaplan_meier import with_tolerance
 
 _KNOTS = (0.05, 0.35, 0.65, 0.95)  # Harrell's (2015) quantiles for four knots.
 _NEWTON_STEPS = 50
@@ -24,7 +24,7 @@ _CURVED = (
 )
 
 
-def lack_of_fit(model: Any, fit: Fit, link: str, c: float = 0.0) -> Check:
+def lack_of_fit(model: Any, fit: Fitted, link: str, c: float = 0.0) -> Check:
     """Test a linear, Poisson or logistic regression against one with a spline in x added.
 
     `link` is "identity", "log" or "logit", and `c` multiplies an auxiliary that is taken from y.
@@ -42,7 +42,7 @@ def lack_of_fit(model: Any, fit: Fit, link: str, c: float = 0.0) -> Check:
         y = y - c * trial.auxiliary
     own = np.column_stack([np.ones_like(y), _standardised(np.column_stack([of_x, further]))])
     columns = np.column_stack([own, _spline(trial, of_x)])
-    information = (columns.T * trial.mass * variance) @ columns
+    information = (columns.T * trial.analysis_weights * variance) @ columns
     exact = link == "logit" and trial.has_plain_rows
     test = moment_test(
         columns * (y - mean)[:, None],
@@ -55,7 +55,7 @@ def lack_of_fit(model: Any, fit: Fit, link: str, c: float = 0.0) -> Check:
 
 def normal_levels(trial: Trial) -> Check:
     """Test that x is normal, by Neyman's (1937) smooth test of order 4."""
-    weights = trial.mass
+    weights = trial.analysis_weights
     centred = trial.x - np.average(trial.x, weights=weights)
     z = centred / np.sqrt(np.average(centred**2, weights=weights))
 
@@ -73,15 +73,15 @@ def normal_levels(trial: Trial) -> Check:
     )
 
 
-def bend_from_levels(fit: Fit) -> Check:
+def bend_from_levels(fit: Fitted) -> Check:
     """Test for the bend that noise gives a regression on x where true levels are not normal.
 
     By Tweedie's formula the mean true level at x is x + sigma^2 f'/f, which is straight only for a
     normal f. The p-value is the larger of two: that x is normal, and, one-sided, that y has no
     term in f'/f beside a separate line in each arm. Either would make the regression right.
     """
-    trial = fit.trial.subset(fit.trial.mass > 0)
-    weights, (of_x, further) = trial.mass, _terms(fit.model, trial)
+    trial = fit.trial.subset(fit.trial.analysis_weights > 0)
+    weights, (of_x, further) = trial.analysis_weights, _terms(fit.model, trial)
     x = _standardised(of_x)[:, 0]
     knots = np.unique(quantile(x, np.linspace(0.05, 0.95, 5), weights))
     if len(knots) < 3:
@@ -112,7 +112,7 @@ def bend_from_levels(fit: Fit) -> Check:
     )
 
 
-def cox_lack_of_fit(fit: Fit) -> Check:
+def cox_lack_of_fit(fit: Fitted) -> Check:
     """Test the Cox model against one with a spline in x added."""
     trial = _standard_arm(fit.trial)
     spline = _spline(trial, _terms(fit.model, trial)[0])
@@ -121,7 +121,7 @@ def cox_lack_of_fit(fit: Fit) -> Check:
     )
 
 
-def proportional_odds(fit: Fit) -> Check:
+def proportional_odds(fit: Fitted) -> Check:
     """Test the Cox model against one whose slope in x also drifts with the rank of the time."""
     trial = _standard_arm(fit.trial)
     slope = "is constant" if fit.model.time_basis is None else "follows the time basis"
@@ -132,9 +132,9 @@ def proportional_odds(fit: Fit) -> Check:
     )
 
 
-def _cox_test(fit: Fit, trial: Trial, added: AnyArray, *, trend: bool) -> Any:
+def _cox_test(fit: Fitted, trial: Trial, added: AnyArray, *, trend: bool) -> Any:
     """Sum the scores of a logistic regression in each risk set, with its intercept profiled out."""
-    model, weights = fit.model, trial.mass
+    model, weights = fit.model, trial.analysis_weights
     of_x, further = _terms(model, trial)
     times = np.unique(trial.y[trial.event == 1])
     times = times[np.append(True, times[1:] > with_tolerance(times[:-1]))]
@@ -180,7 +180,7 @@ def _risks(predictor: AnyArray, weights: AnyArray, events: float) -> AnyArray:
 def _spline(trial: Trial, of_x: AnyArray) -> AnyArray:
     """Return the curved terms of a natural cubic spline, which are linear in the tails."""
     x = _standardised(of_x if of_x.shape[1] == 1 else trial.x[:, None])[:, 0]
-    knots = np.unique(quantile(x, _KNOTS, trial.mass))
+    knots = np.unique(quantile(x, _KNOTS, trial.analysis_weights))
     if len(knots) < 3:  # Most patients share a value, so place the knots among distinct ones.
         knots = np.unique(np.quantile(np.unique(x), _KNOTS, method="nearest"))
     if len(knots) < 3:
@@ -196,7 +196,7 @@ def _natural_spline(x: AnyArray, knots: AnyArray, *, derivative: bool = False) -
 
 
 def _standard_arm(trial: Trial) -> Trial:
-    return trial.subset(~trial.treated & (trial.mass > 0))
+    return trial.subset(~trial.treated & (trial.analysis_weights > 0))
 
 
 def _terms(model: Any, trial: Trial) -> tuple[AnyArray, AnyArray]:

@@ -1,14 +1,19 @@
-"""Smooth's fitted curves: along x for the cutoff plot, and over time for survival."""
+"""Smooth's fitted curves: along x for the cutoff plot, and over time for survival.
+
+The regression gives each patient's relative hazard r on the standard treatment. Where d of the
+standard arm's N patients at risk fail, the cumulative hazard H rises by -log(1 - d / N) over
+their mean r, and survival is exp(-H r). Were all r alike, that would be Kaplan-Meier's curve.
+"""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
 from jaxtrials.assured.parts.smooth_terms import without_treatment
 from jaxtrials.assured.survival.curves import NAMES, Curve, require_curve, simulated_quantiles
@@ -16,22 +21,88 @@ from jaxtrials.data.arrays import is_traced
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial, unchecked
 from jaxtrials.data.value import replaced
-from jaxtrials.engine.declarations import Counterfactual
-from jaxtrials.engine.estimate import influence, nan_unless
-from jaxtrials.engine.model import Weights
-from jaxtrials.engine.numerics.layout import Params, flatten
-from jaxtrials.engine.numerics.scaling import square_root
+from jaxtrials.engine.crossing import Compiled
+from jaxtrials.engine.description import Counterfactual
+from jaxtrials.engine.equations import Params, Weights, flatten
+from jaxtrials.engine.fitted import Fitted
+from jaxtrials.engine.influence import influence
+from jaxtrials.engine.numerics.algebra import mean, quotient, square_root
 from jaxtrials.engine.resampling.refits import Refit
-from jaxtrials.engine.results.fit import Fit
-from jaxtrials.engine.runtime.padding import for_compiling
-from jaxtrials.engine.runtime.precision import compiled, delivered, transforming, working_precision
+from jaxtrials.engine.runtime.gradients import nan_unless
+from jaxtrials.engine.runtime.tracing import transforming
 from jaxtrials.engine.variance import extrapolation_cov, sandwich
 from jaxtrials.engine.wrapper import Wrapper
+from jaxtrials.regression.kaplan_meier import RiskSets, risk_sets, with_tolerance
 
+_PERIODS = np.array([0, 0.25, 0.5, 1])  # As shares of the horizon.
+# The area needs the mean survival at every event time, and that is smooth in H. Interpolating
+# between these shares of the last H spares a table of times by patients.
+_NODES = np.linspace(0, 1, 13) ** 2
 _SHARES = np.arange(1, 41) / 40  # The times of a curve, as shares of the horizon.
 
 # From the root, the data, the weights and any hazards of the two arms, to figures by name.
 Report = Callable[[Params, Any, Weights, Any], Params]
+
+
+def in_periods(trial: Trial, horizon: Array) -> tuple[Float[Array, "3 n"], Float[Array, "3 n"]]:
+    """Return the events and the time at risk in each period. Nothing after the horizon counts."""
+    period = jnp.sum(trial.y[None] > with_tolerance(_PERIODS[1:] * horizon)[:, None], axis=0)
+    events = trial.event[None] * (period[None] == np.arange(3)[:, None])
+    since = (trial.y / horizon)[None] - _PERIODS[:-1, None]
+    return events, jnp.clip(since, 0, np.diff(_PERIODS)[:, None])
+
+
+class FollowUp(NamedTuple):
+    """The trial's risk sets, who is in its standard arm and in its new one, and the horizon."""
+
+    sets: RiskSets
+    arms: Bool[Array, "2 n"]
+    horizon: Array
+
+    def hazards(self, weights: Weights) -> tuple[Float[Array, "2 K"], Float[Array, "2 K"]]:
+        """Return the share of each arm's risk set that fails, to the horizon, and its variance."""
+        failing, at_risk = map(
+            jnp.stack, zip(*map(self.sets.counts, self.arms * weights[None]), strict=True)
+        )
+        hazards = quotient(failing, at_risk, 0) * self.sets.until(self.horizon)[0][None]
+        return hazards, quotient(hazards * (1 - hazards), at_risk, 0)
+
+    def cumulative(self, hazards: Array, r: Array | None, weights: Weights) -> Float[Array, " K"]:
+        """Return H from one arm's hazards and weights. Without r it is Kaplan-Meier's."""
+        steps = -jnp.log1p(-jnp.minimum(hazards, 1 - jnp.finfo(hazards.dtype).eps))
+        if r is not None:
+            sizes = jnp.column_stack([*map(self.sets.weights, (weights, weights * r))])
+            both = self.sets.over_risk_sets(sizes)
+            steps *= quotient(both[:, 0], both[:, 1], 0)
+        return jnp.cumsum(steps)
+
+    def curves(self, hazards: Array, r: Array, weights: Weights) -> tuple[Array, Array]:
+        """Return the standard arm's H, and the treated patients' Kaplan-Meier survival."""
+        H = self.cumulative(hazards[0], r, weights * self.arms[0])
+        return H, jnp.exp(-self.cumulative(hazards[1], None, weights))
+
+    def at(self, H: Float[Array, " K"], times: Array) -> Array:
+        """Return a cumulative hazard at any times up to the horizon."""
+        return jnp.append(0, H)[self.sets.passed(times)]
+
+    def projected(self, H: Float[Array, " t"], r: Array, weights: Weights) -> Float[Array, " t"]:
+        """Return the treated patients' mean survival on the standard treatment at each H."""
+        return mean(jnp.exp(-r[:, None] * H[None]), weights * self.arms[1])
+
+    def compared(self, hazards: Array, r: Array, weights: Weights) -> Params:
+        """Return the two survivals at the horizon, and the area between their curves."""
+        H, observed = self.curves(hazards, r, weights)
+        at_nodes = self.projected(H[-1] * _NODES, r, weights)
+        logs = jnp.log(jnp.maximum(at_nodes, jnp.finfo(r.dtype).tiny ** 0.5))
+        gain = observed - jnp.exp(jnp.interp(quotient(H, H[-1], 0), _NODES, logs))
+        area = jnp.diff(gain, prepend=0) @ self.sets.until(self.horizon)[1]
+        return {"observed": observed[-1], "counterfactual": at_nodes[-1], "rmst_difference": area}
+
+
+def follow_up(trial: Trial, horizon: Array) -> FollowUp:
+    """Return the follow-up of a trial with explicit weights."""
+    sets = risk_sets(trial, trial.current, len(trial.y), len(trial.y))
+    return FollowUp(sets, jnp.stack([trial.controls, trial.treated]), horizon)
 
 
 def model_cov(
@@ -47,7 +118,7 @@ def model_cov(
     return cov + jnp.einsum("pak,ak,qak->pq", in_hazards, variances, in_hazards)
 
 
-def along_x(fit: Fit) -> Counterfactual:
+def along_x(fit: Fitted) -> Counterfactual:
     """Return both treatments' curves."""
     terms, link, scales = _run(_for_drawing, fit.live())
 
@@ -73,7 +144,7 @@ def of_patient(curve: Curve, patient: Trial) -> dict[str, Any]:
     return {"time": curve.time, "survival": survival, "se": se, "variance": "sandwich"}
 
 
-def over_time(fit: Fit, replicate: Callable[..., Any] | None) -> Curve:
+def over_time(fit: Fitted, replicate: Callable[..., Any] | None) -> Curve:
     """Return the treated patients' curves, with errors that allow for the extrapolation."""
     require_curve(fit)
     inputs, variance = fit.live(), "model" if fit.variance == "model" else "sandwich"
@@ -85,9 +156,7 @@ def over_time(fit: Fit, replicate: Callable[..., Any] | None) -> Curve:
 
 
 def _run(function: Callable[..., Any], inputs: Any, *arguments: Any) -> Any:
-    with working_precision():
-        trial = for_compiling(inputs.trial, traced=transforming())
-        return delivered(function(inputs.sized.open(), trial, inputs.root, *arguments))
+    return function(inputs.sized, inputs.trial, inputs.root, *arguments)
 
 
 class _OverTime(Wrapper):
@@ -106,7 +175,7 @@ class _OverTime(Wrapper):
         standard = followed.projected(H, r, weights)
         if self.patient is not None:
             standard = jnp.exp(
-                -H * _relative_hazards(params, data, data.terms.columns(self.patient))
+                -H * _relative_hazards(params, data, data.terms.columns(self.patient)[:1])
             )
         return {
             "effect": followed.sets.step_at(observed, times) - standard,
@@ -124,7 +193,7 @@ def _in_replicate(refit: Refit) -> Array:
     return flatten(_OverTime(refit.model).report(refit.root, refit.data, refit.weights))
 
 
-@compiled
+@Compiled
 def _curves(
     model: Any, trial: Trial, root: Params, variance: str, replicates: Any, patient: Trial | None
 ) -> Params:
@@ -153,7 +222,7 @@ def _curves(
     }
 
 
-@compiled
+@Compiled
 def _for_drawing(model: Any, trial: Trial, root: Params) -> Any:
     """Return the terms, the link and, for survival, what turns each arm's hazards into its H."""
     data = model.prepare(trial)

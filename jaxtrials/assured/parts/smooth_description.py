@@ -1,4 +1,4 @@
-"""What Smooth asks of a trial, how it describes itself, and the check of its curve."""
+"""What Smooth asks of a trial, how it describes itself, and the checks of its curve."""
 
 from collections.abc import Iterator, Mapping
 from functools import partial
@@ -11,26 +11,27 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxtrials.assured.parts import outcomes
-from jaxtrials.assured.parts.earlier_check import earlier_agrees
-from jaxtrials.assured.parts.flags import HORIZON
+from jaxtrials.assured.parts.published import HORIZON
 from jaxtrials.assured.parts.smooth_terms import JUMP, RANK
 from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.rules import Rule, binary_rules, count_up_to_three
 from jaxtrials.data.trial import Trial
 from jaxtrials.data.value import replaced
-from jaxtrials.engine.check import TEST_LEVEL, Check
-from jaxtrials.engine.declarations import Flag, Variation
-from jaxtrials.engine.model import Diagnostics, Model
+from jaxtrials.engine.check import TEST_LEVEL, Check, NotCheckable
+from jaxtrials.engine.crossing import Compiled, PerRow
+from jaxtrials.engine.description import Diagnostics, Flag, Variation
+from jaxtrials.engine.display import number, p_text
+from jaxtrials.engine.equations import Params
+from jaxtrials.engine.fitted import Fitted
+from jaxtrials.engine.model import Model
+from jaxtrials.engine.moment_tests import moment_test
+from jaxtrials.engine.numerics.algebra import quotient, square_root
 from jaxtrials.engine.numerics.distributions import two_sided_p
-from jaxtrials.engine.numerics.layout import Params
-from jaxtrials.engine.numerics.scaling import quotient, square_root
-from jaxtrials.engine.results.display import number, p_text
-from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.variance import second_moments
 from jaxtrials.regression import contrast
+from jaxtrials.regression.kaplan_meier import with_tolerance
 from jaxtrials.regression.penalised import Penalised
-from jaxtrials.regression.risk_sets import with_tolerance
 
 ESTIMANDS = {"measurement": "mean", "binary": "risk", "count": "rate", "survival": "survival"}
 _CHOICES = {
@@ -50,6 +51,7 @@ _MEANINGS = {
     "heterogeneity": "the prior sd of the effect's slope in x",
 }
 _GROUPS = 12  # By the rank of x, for the check of the curve.
+_FEWEST = 20
 
 
 class DescribedSmooth(Model):
@@ -88,7 +90,7 @@ class DescribedSmooth(Model):
     def rules(self, trial: Trial) -> Iterator[Rule]:
         for name, scale in self._given().items():
             yield Rule(name, scale <= 0, "is not positive", "Give a prior sd.")
-        present = trial.mass > 0
+        present = trial.analysis_weights > 0
         few = count_up_to_three(trial.x, standard := present & trial.controls) < 3
         remedy = "A curve needs more. Move the cutoff, or record x more finely."
         yield Rule("x", few & standard.any(), "has under 3 distinct standard values", remedy)
@@ -105,7 +107,7 @@ class DescribedSmooth(Model):
     def probabilities(self) -> tuple[str, ...]:  # type: ignore[override]
         return ("observed", "counterfactual") if self.outcome in ("binary", "survival") else ()
 
-    difference_of = probabilities  # type: ignore[assignment]
+    difference_of = probabilities
 
     @property
     def uses(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -115,19 +117,19 @@ class DescribedSmooth(Model):
     def estimand(self, trial: Trial) -> str:
         return ESTIMANDS[self.outcome or _inferred(trial)]
 
-    def diagnostics(self, trial: Trial, fit: Fit | None) -> Diagnostics:
+    def diagnostics(self, trial: Trial, fit: Fitted | None) -> Diagnostics:
         if fit is None or trial.earlier is None:
             return {}  # The check of its curve and the placebo cutoffs test all that it assumes.
         return {"earlier_agrees": partial(earlier_agrees, fit)}
 
-    def variations(self, fit: Fit) -> Iterator[Variation]:
+    def variations(self, fit: Fitted) -> Iterator[Variation]:
         for name, meaning in _MEANINGS.items():
             used = float(fit.statistics[name])
             values = used * 2.0 ** np.arange(-2, 7)
             yield Variation(name, meaning, used, values, partial(self._with, name))
 
-    def checks(self, fit: Fit) -> Iterator[Check]:
-        trial, weights = fit.trial, fit.trial.mass
+    def checks(self, fit: Fitted) -> Iterator[Check]:
+        trial, weights = fit.trial, fit.trial.analysis_weights
         yield _curve_fit(fit)
         if self.outcome == "survival":
             yield from outcomes.survival_checks(fit, self.horizon)
@@ -234,7 +236,7 @@ def misfit(regression: Penalised, beta: Array, trial: Trial) -> Params:
     return {f"group_{name}": values.reshape(2, _GROUPS) for name, values in found.items()}
 
 
-def _curve_fit(fit: Fit) -> Check:
+def _curve_fit(fit: Fitted) -> Check:
     """Test the group that lies farthest from the curve, with Bonferroni's correction."""
     gaps, errors, places = (fit.statistics[f"group_{name}"] for name in ("gap", "se", "x"))
     z = quotient(gaps, errors, 0)
@@ -265,3 +267,37 @@ def _inferred(trial: Trial) -> str:
     if trial.source.is_binary:
         return "binary"
     return "measurement" if trial.exposure is None else "count"
+
+
+def earlier_agrees(fit: Fitted) -> Check:
+    """Test for a slope and a bend of the cohort's own, where both had the standard treatment.
+
+    This is Neyman's C(alpha) test, with each one's level and a shared cubic left free.
+    """
+    trial, present = fit.trial, fit.trial.analysis_weights > 0
+    groups = present & trial.earlier, present & trial.controls
+    low, high = max(trial.x[g].min() for g in groups), min(trial.x[g].max() for g in groups)
+    overlap = ~trial.treated & (trial.x >= low) & (trial.x <= high)
+    if min(trial.frequencies @ (overlap & group) for group in groups) < _FEWEST:
+        raise NotCheckable("too few standard patients of the two cohorts have like values of x")
+    lines, residuals, slopes = _residuals(fit.model, trial, fit.live().root["coefficients"])
+    v, E = lines[:, 3], lines[:, 2]
+    shared = np.column_stack([np.delete(lines, 1, axis=1), v**2, v**3]) * overlap[:, None]
+    columns = np.column_stack([shared, E * v * overlap, E * v**2 * overlap])
+    free = (columns.T * trial.analysis_weights * slopes) @ shared
+    return moment_test(columns * residuals[:, None], trial, free).check(
+        "earlier_agrees",
+        f"the earlier cohort's curve in {trial.source.name('x')} has the shape of the trial's",
+        "Its shape beyond the cutoff would then mislead. Analyse without earlier= (--earlier).",
+    )
+
+
+@Compiled
+def _residuals(model: Any, trial: Trial, beta: Array) -> PerRow:
+    """Return 1, T, E, v and the covariates; and residuals and their slopes for parallel curves."""
+    data = model.prepare(trial)
+    own = data.regressions["coefficients"]
+    count = own.columns.shape[1]
+    beta = beta.at[count - 1].set(0)
+    residuals, slopes = jnp.sum(own.y - own.mean(beta), 0), jnp.sum(own.variances(beta), 0)
+    return PerRow((own.columns[:, data.terms.straight(count)], residuals, slopes))

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.model import Weights
-from jaxtrials.engine.numerics.scaling import centre_and_scale, mean, quotient, variance
+from jaxtrials.engine.equations import Weights
+from jaxtrials.engine.numerics.algebra import centre_and_scale, mean, quotient, variance
 
 # Where the columns are. Covariates follow these, and then Tweedie's term and a cohort's two.
 LEVEL, JUMP, SLOPE, RANK = 0, 1, 4, 7
@@ -54,7 +55,7 @@ class Terms(NamedTuple):
     centres: Float[Array, " c"]
     spreads: Float[Array, " c"]
     middle: Array
-    density: Float[Array, " grid"] | None
+    density: AnyArray
     earlier: tuple[()] | None  # Whether there are terms for an earlier cohort, statically.
 
     def columns(self, patients: Trial) -> Float[Array, "n k"]:
@@ -160,7 +161,7 @@ def _on_grid(values: Array) -> tuple[Array, Array]:
     return below, place - below
 
 
-def _kernel(distance: Array) -> Array:
+def _kernel(distance: AnyArray) -> Array:
     return jnp.exp(-((distance / _KERNEL_WIDTH) ** 2) / 2)
 
 

@@ -11,11 +11,11 @@ from jaxtrials.assured.parts.change_model import ChangeModel
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check, NotCheckable
+from jaxtrials.engine.display import number
+from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.model import Model
-from jaxtrials.engine.numerics.moment_tests import ChiSquared, linear_gmm, linearised, moment_test
-from jaxtrials.engine.numerics.scaling import quantile, quotient
-from jaxtrials.engine.results.display import number
-from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.moment_tests import ChiSquared, linear_gmm, linearised, moment_test
+from jaxtrials.engine.numerics.algebra import quantile, quotient
 
 Equations = Callable[..., list[AnyArray]]  # Those of `NormalUV`, which all normal models imply.
 
@@ -25,7 +25,7 @@ _INFLATION = 10.0  # From simulated trials of 100 to 1,000 patients.
 
 
 def normal_diagnostics(
-    equations: Equations, model: ChangeModel, trial: Trial, fit: Fit | None, **own: Any
+    equations: Equations, model: ChangeModel, trial: Trial, fit: Fitted | None, **own: Any
 ) -> dict[str, Callable[[], Check]]:
     """Return the checks that all normal models have, with a model's `own`."""
     plan = {"overidentification": partial(_overidentification, equations, model, trial), **own}
@@ -40,7 +40,9 @@ def _overidentification(equations: Equations, model: ChangeModel, trial: Trial) 
     """Test that u (D - c) + sigma2 u' has mean zero for more u functions than unknowns."""
     constant, slopes = _normal_moments(equations, model, trial)
     root = linear_gmm(constant, slopes, trial)
-    test = moment_test(constant + slopes @ root, trial, np.tensordot(trial.mass, slopes, 1))
+    test = moment_test(
+        constant + slopes @ root, trial, np.tensordot(trial.analysis_weights, slopes, 1)
+    )
     test = _corrected(test, constant.shape[1], trial)
     remedy = (
         "The shift may depend on the level, the noise may not be normal, or a given sigma may be "
@@ -49,13 +51,13 @@ def _overidentification(equations: Equations, model: ChangeModel, trial: Trial) 
     return test.check("overidentification", "further u functions give the same answer", remedy)
 
 
-def count_overidentification(model: Model, fit: Fit) -> Check:
+def count_overidentification(model: Model, fit: Fitted) -> Check:
     """Test the equations of `PoissonUV` for more u functions than it has unknowns."""
     trial, root = fit.trial, fit.live().root
     rule, count = trial.allocation, np.round(trial.allocation.cutoff)
     edge = count if rule.treats(count) else count + rule.sign
     z, previous = (np.maximum(rule.sign * (edge - x), 0) for x in (trial.x, trial.x - 1))
-    width = np.average(z, weights=trial.mass * ~trial.treated)
+    width = np.average(z, weights=trial.analysis_weights * ~trial.treated)
     powers = range(1, len(root) + _SPARE)
     columns = {
         "u": _rising(z, width, powers) * trial.standing_for[:, None],
@@ -63,7 +65,9 @@ def count_overidentification(model: Model, fit: Fit) -> Check:
     }
     terms, slopes = linearised(model, trial, root, columns)
     # The effect has the last equation to itself, and is the last of the names.
-    test = moment_test(terms[:, :-1], trial, np.tensordot(trial.mass, slopes, 1)[:-1, :-1])
+    test = moment_test(
+        terms[:, :-1], trial, np.tensordot(trial.analysis_weights, slopes, 1)[:-1, :-1]
+    )
     remedy = (
         'g does not follow the outcome: try g="saturating" or another g. Or the baseline count '
         "has more than Poisson noise, and the model does not suit it."
@@ -74,7 +78,7 @@ def count_overidentification(model: Model, fit: Fit) -> Check:
 def noise_between_visits(equations: Equations, model: ChangeModel, trial: Trial) -> Check:
     """Test E d^2 = 2 sigma2, by how much it adds to the J of the u,v equations for x alone."""
     constant, slopes = _normal_moments(equations, model, trial)
-    weights, arms, change = trial.mass, model.shift_terms(trial), trial.y - trial.x
+    weights, arms, change = trial.analysis_weights, model.shift_terms(trial), trial.y - trial.x
     root = unequal = linear_gmm(constant, slopes, trial)
     for _ in range(_LINEARISATIONS):
         d = change - arms @ root[:2]
@@ -96,13 +100,13 @@ def noise_between_visits(equations: Equations, model: ChangeModel, trial: Trial)
     )
 
 
-def _noise_with_level(model: ChangeModel, fit: Fit) -> Check:
+def _noise_with_level(model: ChangeModel, fit: Fitted) -> Check:
     """Test E u (d^2 - w2) = sigma^4 E u'', where u(0) = u'(0) = 0 and w2 is the variance of d.
 
     This is Stein's identity applied twice. Unlike the spread of d against x, it holds for any
     distribution of true levels.
     """
-    trial, weights = fit.trial, fit.trial.mass
+    trial, weights = fit.trial, fit.trial.analysis_weights
     names, drift, known = model.shift_names, model.shift_terms(trial), model.known_sigma
     d = trial.y - trial.x - drift @ np.hstack([fit.params[name] for name in names])
     sigma2 = fit.params["sigma2"] if known is None else known**2
@@ -132,7 +136,7 @@ def _noise_with_level(model: ChangeModel, fit: Fit) -> Check:
 
 def _corrected(test: ChiSquared, equations: int, trial: Trial) -> ChiSquared:
     """Apply a Bartlett-type factor, since these skewed terms inflate a test in a small trial."""
-    factor = 1 + _INFLATION * equations / float(trial.mass.sum())
+    factor = 1 + _INFLATION * equations / float(trial.analysis_weights.sum())
     return test._replace(statistic=test.statistic / factor)
 
 
@@ -157,7 +161,7 @@ def _u_functions(model: ChangeModel, trial: Trial, powers: Any, order: int) -> A
         sides.append((trial.treated, trial.allocation.sign))
     z, columns = np.abs(trial.x - trial.allocation.cutoff), []
     for members, direction in sides:
-        if not (width := np.average(z, weights=trial.mass * members)):
+        if not (width := np.average(z, weights=trial.analysis_weights * members)):
             raise NotCheckable("a whole arm sits on the cutoff")
         columns.append(members[:, None] * direction**order * _rising(z, width, powers, order))
     return np.concatenate(columns, axis=1)

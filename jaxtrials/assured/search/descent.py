@@ -10,17 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtrials.assured.search.objective import Objective, objective_for, roughness
-from jaxtrials.assured.search.split import deal
+from jaxtrials.assured.search.objective import Objective, deal, objective_for, roughness
 from jaxtrials.assured.u.interface import Family, UModel
-from jaxtrials.data.arguments import whole
 from jaxtrials.data.arrays import as_scalar
-from jaxtrials.data.errors import InputError
+from jaxtrials.data.errors import InputError, whole
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.estimate import constant
-from jaxtrials.engine.runtime.pickling import Portable
-from jaxtrials.engine.runtime.precision import Boxed, compiled, transforming
-from jaxtrials.engine.runtime.progress import progress
+from jaxtrials.engine.crossing import Compiled
+from jaxtrials.engine.display import progress
+from jaxtrials.engine.runtime.gradients import constant
+from jaxtrials.engine.runtime.partitioned import Portable
+from jaxtrials.engine.runtime.tracing import transforming
 
 STEPS, PATIENCE, SMOOTHNESS = 500, 50, 1.0
 _LEARNING_RATE = 0.03
@@ -94,12 +93,12 @@ def require_searchable(model: Any) -> None:
 def descend(
     model: UModel, trial: Trial, seed: Array, options: Options, parts: int, cross: bool
 ) -> tuple[Objective, Splits, Descent]:
-    """Search once, or with `cross` once without each part. Call within `working_precision`.
+    """Search once, or with `cross` once without each part.
 
     One part is held out to stop each search, and the rest train it.
     """
-    box, splits, state = _begin(model, trial, seed, options, parts, cross)
-    objective, evaluations = box.open(), options.steps + 1
+    objective, splits, state = _begin(model, trial, seed, options, parts, cross)
+    evaluations = options.steps + 1
     if transforming():
         return objective, splits, _advance(objective, splits, state, options, np.int32(evaluations))
     stride, until = max(1, _CALL_CELLS // splits.training.size), 0
@@ -124,10 +123,10 @@ def _optimiser(options: Options) -> Any:
     return optax.with_extra_args_support(options.optimiser or _default_optimiser())
 
 
-@compiled
+@Compiled
 def _begin(
     model: UModel, trial: Trial, seed: Array, options: Options, parts: int, cross: bool
-) -> tuple[Boxed, Splits, Descent]:
+) -> tuple[Objective, Splits, Descent]:
     objective, shares = objective_for(model, trial), deal(trial, seed, parts)
     if cross:
         stops, left_out = np.roll(np.eye(parts), 1, axis=1), np.eye(parts)
@@ -151,10 +150,10 @@ def _begin(
 
     state = jax.vmap(first, out_axes=_SPLIT_AXES)(splits.training)
     # A weakly typed leaf would leave the loop with another type, and compile it a second time.
-    return Boxed(objective), splits, jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), state)
+    return objective, splits, jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), state)
 
 
-@compiled
+@Compiled
 def _advance(
     objective: Objective, splits: Splits, state: Descent, options: Options, until: Array
 ) -> Descent:
@@ -176,13 +175,13 @@ def _advance(
             return loss + penalty, (check, start)
 
         evaluate = jax.value_and_grad(penalised, has_aux=True)
-        (loss, (check, start)), slopes = evaluate(state.parameters, None)
+        (loss, (check, start)), gradients = evaluate(state.parameters, None)
         updates, optimiser_state = optimiser.update(
-            slopes,
+            gradients,
             state.optimiser_state,
             state.parameters,
             value=loss,
-            grad=slopes,
+            grad=gradients,
             value_fn=lambda parameters: penalised(parameters, start)[0],
         )
         moved = eqx.apply_updates(state.parameters, updates)

@@ -1,23 +1,22 @@
-"""What a search minimises: the effect's estimated variance, and the roughness of its change."""
+"""What a search minimises, and the parts into which it deals the patients."""
 
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, UInt32
 
 from jaxtrials.assured.u.interface import Family, UModel
-from jaxtrials.data.trial import Trial
+from jaxtrials.data.trial import Trial, unchecked
 from jaxtrials.data.value import replaced
-from jaxtrials.engine.estimate import find_root
-from jaxtrials.engine.model import Weights
-from jaxtrials.engine.numerics.layout import Params
-from jaxtrials.engine.numerics.linalg import inverse
+from jaxtrials.engine.equations import Params, Weights
+from jaxtrials.engine.influence import find_root, influence
+from jaxtrials.engine.resampling.draws import words
 from jaxtrials.engine.variance import sandwich
 
 _GRID = 41
+_DRAWS = 16
 
 
 class Objective(NamedTuple):
@@ -47,21 +46,16 @@ class Objective(NamedTuple):
 
         The variance is the sandwich. u is the one combination of the functions that it rests on.
         """
-        row = inverse(self.jacobian(model, data, weights))[0]
-        influence = jax.grad(lambda w: row @ model.total(self.root, data, w))(weights)
-        variance = sandwich(influence[None], weights, self.trial.cluster)[0, 0]
+        found = influence(
+            model, unchecked(self.trial, weights=weights, counts=None), self.root, data=data
+        )
+        variance, row = (
+            sandwich(found.values[:1], weights, self.trial.cluster)[0, 0],
+            found.sensitivity[0],
+        )
         mix = -row[:-1] @ model.combination(self.root, data, weights) / row[-1]
         u = jax.vmap(model.u_of_distance(self.trial))(self.z) @ mix
         return jnp.log(jnp.sum(weights) * variance), u
-
-    def jacobian(self, model: UModel, data: Any, weights: Weights) -> Float[Array, "p p"]:
-        """Return the slopes of the equations' sums, in the effect first and then the others."""
-        others, unravel = ravel_pytree({k: v for k, v in self.root.items() if k != "effect"})
-
-        def total(flat: Array) -> Array:
-            return model.total(unravel(flat[1:]) | {"effect": flat[0]}, data, weights)
-
-        return jax.jacfwd(total)(jnp.append(self.root["effect"], others))
 
 
 def objective_for(model: UModel, trial: Trial) -> Objective:
@@ -89,3 +83,34 @@ def with_parameters(u: Any, parameters: Any) -> Any:
 
 def _without_scales(u: Any) -> Any:
     return replaced(u, scales=None) if isinstance(u, Family) else u
+
+
+def deal(trial: Trial, seed: UInt32[Array, " 2"], parts: int) -> Float[Array, "parts n"]:
+    """Return the share of each row's patients in each part.
+
+    Each patient, or each cluster, gets an independent draw, found by rank. Identical patients
+    are dealt one by one and their rows share the outcome. To keep them together would make the
+    part a function of x, which biases the u,v identities where x is a count or is rounded.
+    """
+    rows, weights = len(trial.y), trial.weights
+    group = _distinct(trial) if trial.cluster is None else trial.cluster
+    size = jax.ops.segment_sum(weights, group, rows)
+    rank = jnp.maximum(jnp.cumsum(size > 0) - 1, 0)[group]
+    patients = jnp.where((size > 0) & (trial.cluster is None), size, 1)[group]
+
+    bits = words(seed, _DRAWS * rank[:, None] + jnp.arange(_DRAWS)[None])
+    drawn = (bits % parts)[None] == jnp.arange(parts, dtype=bits.dtype)[:, None, None]
+    counted = jnp.clip(patients[:, None] - jnp.arange(_DRAWS)[None], 0, 1)
+    dealt = jnp.minimum(patients, _DRAWS)
+    shares = jnp.sum(drawn * counted[None], axis=2) / dealt[None]
+    # A larger group takes its first draws, shrunk to the variance of dealing all its patients.
+    shrink = jnp.sqrt(dealt / patients)[None]
+    return shrink * shares + (1 - shrink) / parts
+
+
+def _distinct(trial: Trial) -> Array:
+    """Number the distinct pairs (x, y), from the far end of the standard side."""
+    x, y = trial.allocation.sign * trial.x, trial.allocation.sign * trial.y
+    x, y, order = jax.lax.sort((x, y, jnp.arange(len(x))), num_keys=2)
+    is_new = jnp.append(False, (x[1:] != x[:-1]) | (y[1:] != y[:-1]))
+    return jnp.zeros_like(order).at[order].set(jnp.cumsum(is_new, dtype=order.dtype))

@@ -1,38 +1,147 @@
 """The search for the u that gives the effect its least variance."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxtrials.assured.normal_uv import NormalUV
+from jaxtrials.assured.poisson_uv import PoissonUV
 from jaxtrials.assured.search import descent
 from jaxtrials.assured.search.objective import Objective
-from jaxtrials.assured.search.result import Search
-from jaxtrials.assured.u.interface import UModel
+from jaxtrials.assured.u.interface import Family, UModel
+from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import EstimationError, InputError, warn
 from jaxtrials.data.rules import enforce, require_arms, trial_rules
 from jaxtrials.data.trial import Trial
-from jaxtrials.data.value import replaced
+from jaxtrials.data.value import rebuilt, replaced
+from jaxtrials.engine.crossing import Compiled, uncompiled
+from jaxtrials.engine.display import Block, Table, number
+from jaxtrials.engine.fingerprint import with_fingerprint
+from jaxtrials.engine.records import Result, held, unstored
 from jaxtrials.engine.resampling.draws import seed_of
-from jaxtrials.engine.runtime.functions import refreshed
-from jaxtrials.engine.runtime.padding import padded
-from jaxtrials.engine.runtime.precision import (
-    Boxed,
-    compiled,
-    delivered,
-    transforming,
-    working_precision,
-)
-from jaxtrials.engine.stamp import stamped
+from jaxtrials.engine.runtime.functions import with_functions_frozen
+from jaxtrials.engine.runtime.tracing import transforming
 from jaxtrials.engine.status import Status
 from jaxtrials.engine.variance import sandwich
 
+_MODELS: dict[str, Any] = {"NormalUV": NormalUV, "PoissonUV": PoissonUV}
 _PARTS = 5
+
+
+class Search(Result):
+    """A searched model, the course of its search, and the variance gained.
+
+    Attributes:
+        loss: At each step, the log of n Var(effect) among the training patients, plus the penalty.
+        held_out_loss: The log of n Var(effect) among the held-out patients. Step 0 is the start.
+        best_step: The step with the least held-out loss, whose u is kept.
+        variance_before, variance_after: The held-out n Var(effect), at the start and at that step.
+        gain_se: The standard error of `gain`.
+        z: Distances from the cutoff, out to the farthest standard patient.
+        u_before, u_after: Along `z`, the one combination of the model's functions on which the
+            effect depends. For `NormalUV` without drift it has a mean of 1, as in `u.optimum`.
+        is_simulated: Whether the patients came from a simulator.
+    """
+
+    kind: ClassVar[str] = "u_search"
+
+    loss: AnyArray
+    held_out_loss: AnyArray
+    best_step: int
+    variance_before: float
+    variance_after: float
+    gain_se: float
+    z: AnyArray
+    u_before: AnyArray
+    u_after: AnyArray
+    n_training: float
+    n_held_out: float
+    is_simulated: bool = eqx.field(static=True)
+    found: Any = unstored(any_pytree=True)
+    stored_u: Family | None = None
+    stored_model: dict[str, Any] | None = None  # Its class's name, and its fields but u.
+
+    @property
+    def u(self) -> Any:
+        """The u that was found. JSON keeps it if it is one of the families in `jaxtrials.u`."""
+        if self.found is not None:
+            return held(self.found).u
+        if self.stored_u is None:
+            raise InputError("This stored search holds no model. Search again, with the same key.")
+        return self.stored_u
+
+    @property
+    def model(self) -> Any:
+        """The model with the u that was found, which is the same function of z on any data.
+
+        JSON keeps it where it keeps `u`, unless it holds a function or class of your own.
+        """
+        if self.found is not None:
+            return held(self.found)
+        u = self.u
+        if self.stored_model is None:
+            raise InputError(
+                "This stored search holds no model, as JSON cannot keep a function or a class of "
+                "your own. Make the model again, with u=search.u."
+            )
+        return rebuilt(_MODELS[self.stored_model["name"]], self.stored_model["fields"] | {"u": u})
+
+    def for_storing(self) -> "Search":
+        if self.found is None or not (isinstance(u := self.u, Family) and u.is_storable()):
+            return self
+        model = self.model
+        fields = {k: v for k, v in vars(model).items() if k != "u" and not k.startswith("_")}
+        is_plain = type(model) in _MODELS.values() and not any(map(callable, fields.values()))
+        stored = {"name": type(model).__name__, "fields": fields} if is_plain else None
+        return dataclasses.replace(self, stored_u=u, stored_model=stored)
+
+    @property
+    def gain(self) -> float:
+        """The share of the variance that is saved among the held-out patients.
+
+        They also chose the step, so a gain within two `gain_se` of zero may well be none.
+        """
+        return 1 - self.variance_after / self.variance_before
+
+    def table(self) -> Table:
+        """Return the history of the losses."""
+        rows = zip(range(len(self.loss)), self.loss, self.held_out_loss, strict=True)
+        return Table(("step", "loss", "held_out_loss"), list(rows))
+
+    def blocks(self) -> list[Block]:
+        blocks: list[Block] = [
+            f"The search took {len(self.loss) - 1} steps on {number(round(self.n_training))} "
+            f"{'simulated ' if self.is_simulated else ''}patients, with "
+            f"{number(round(self.n_held_out))} more held out."
+        ]
+        if not self.best_step:
+            before = number(self.variance_before)
+            return [*blocks, f"No step beat the starting u, with n Var(effect) = {before}."]
+        blocks.append(
+            f"At step {self.best_step}, which is kept, the held-out n Var(effect) had gone from "
+            f"{number(self.variance_before)} to {number(self.variance_after)}: a gain of "
+            f"{self.gain:.1%} (standard error {self.gain_se:.1%})."
+        )
+        if self.gain < 2 * self.gain_se:
+            blocks.append("A gain this small may be chance, as those patients chose the step.")
+        if not self.is_simulated:
+            blocks.append(
+                "Fit this model to other patients. On the same ones its standard error can be "
+                "too small: use CrossFitted there."
+            )
+        return blocks
+
+    def headline(self) -> dict[str, Any]:
+        names = "gain", "gain_se", "variance_before", "variance_after", "best_step"
+        return {name: getattr(self, name) for name in names}
 
 
 def search_u(
@@ -89,24 +198,19 @@ def search_u(
     descent.require_searchable(model)
     options, seed = descent.Options(optimiser, steps, patience, smoothness), seed_of(key)
     is_simulated = callable(trial)
-    with working_precision():
-        patients = _usable(model, trial(key) if callable(trial) else trial)
-        objective, splits, state = descent.descend(
-            stamped(refreshed(model), patients),
-            padded(patients),
-            seed,
-            options,
-            _PARTS,
-            cross=False,
-        )
-        if (status := Status(int(objective.status))) != Status.OK:
-            error = InputError if status == Status.INVALID_DATA else EstimationError
-            reason = model.explain(status, patients)
-            raise error(f"{type(model).__name__} has no fit to start the search from. {reason}")
-        found, outcome = delivered(_outcome(objective, splits, state))
-    history = np.asarray(state.history)[0, : int(state.step)]
+    patients = _usable(model, uncompiled(trial)(key) if callable(trial) else trial)
+    searched = with_fingerprint(with_functions_frozen(model), patients)
+    objective, splits, state = descent.descend(
+        searched, patients, seed, options, _PARTS, cross=False
+    )
+    if (status := Status(int(objective.status))) != Status.OK:
+        error = InputError if status == Status.INVALID_DATA else EstimationError
+        reason = model.explain(status, patients)
+        raise error(f"{type(model).__name__} has no fit to start the search from. {reason}")
+    u, outcome = _outcome(objective, splits, state)
+    history = state.history[0, : int(state.step)]
     _require_finite(history)
-    best_step = int(np.asarray(state.best_step)[0])
+    best_step = int(state.best_step[0])
     figures: dict[str, Any] = {k: v if v.ndim else float(v) for k, v in outcome.items()}
     return Search(
         loss=history[:, 0],
@@ -115,7 +219,7 @@ def search_u(
         variance_before=float(np.exp(history[0, 1])),
         variance_after=float(np.exp(history[best_step, 1])),
         is_simulated=is_simulated,
-        found=Boxed(replaced(model, u=found.open())),
+        found=replaced(model, u=u),
         **figures,
     )
 
@@ -133,7 +237,7 @@ def _usable(model: UModel, trial: Any) -> Trial:
     return trial
 
 
-def _require_finite(history: np.ndarray) -> None:
+def _require_finite(history: AnyArray) -> None:
     broken = np.flatnonzero(~np.isfinite(history).all(axis=1))
     if broken.size and not broken[0]:
         raise EstimationError(
@@ -147,10 +251,10 @@ def _require_finite(history: np.ndarray) -> None:
         )
 
 
-@compiled
+@Compiled
 def _outcome(
     objective: Objective, splits: descent.Splits, state: descent.Descent
-) -> tuple[Boxed, dict[str, Array]]:
+) -> tuple[Any, dict[str, Array]]:
     trial, held_out = objective.trial, splits.held_out[0]
     best = jax.tree.map(lambda leaf: leaf[0], state.best)
 
@@ -163,7 +267,7 @@ def _outcome(
     both = jax.tree.map(lambda *leaves: jnp.stack(leaves), objective.start, best)
     losses, influences, u = jax.lax.map(judge, both)
     of_log_ratio = sandwich(jnp.diff(influences, axis=0), held_out, trial.cluster)[0, 0]
-    return Boxed(objective.model_at(best).u), {
+    return objective.model_at(best).u, {
         "gain_se": jnp.exp(losses[1] - losses[0]) * jnp.sqrt(of_log_ratio),
         "z": objective.z,
         "u_before": u[0],

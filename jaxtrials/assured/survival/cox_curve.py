@@ -1,7 +1,7 @@
 """The whole survival curves of a Cox fit, and their covariance (FLR Eq 21-27)."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,27 +20,23 @@ from jaxtrials.assured.survival.curves import (
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.model import Weights
+from jaxtrials.engine.crossing import Compiled, PerRow
+from jaxtrials.engine.equations import Weights
+from jaxtrials.engine.fitted import Fitted, Inputs
+from jaxtrials.engine.numerics.algebra import inverse, square_root
 from jaxtrials.engine.numerics.distributions import array_module
-from jaxtrials.engine.numerics.linalg import inverse
-from jaxtrials.engine.numerics.scaling import square_root
 from jaxtrials.engine.resampling.refits import Refit
-from jaxtrials.engine.results.fit import Inputs
 from jaxtrials.engine.runtime.functions import require_unchanged
-from jaxtrials.engine.runtime.padding import for_compiling, padded
-from jaxtrials.engine.runtime.precision import compiled, delivered, transforming, working_precision
+from jaxtrials.engine.runtime.tracing import transforming
 from jaxtrials.engine.variance import sandwich
 from jaxtrials.regression import kaplan_meier
 from jaxtrials.regression.cox import chances
-from jaxtrials.regression.risk_sets import with_tolerance
-
-if TYPE_CHECKING:
-    from jaxtrials.engine.results.fit import Fit
+from jaxtrials.regression.kaplan_meier import with_tolerance
 
 _MOST_TIMES = 10_000
 
 
-def survival_curve(fit: "Fit", replicate: Callable[..., Any] | None) -> Curve:
+def survival_curve(fit: Fitted, replicate: Callable[..., Any] | None) -> Curve:
     """Return the curves of a fit, with errors from its variance or from bootstrap replicates."""
     require_curve(fit)
     variance = "model" if fit.variance == "model" else "sandwich"
@@ -76,23 +72,18 @@ def patient_curve(curve: Curve, patient: Trial) -> dict[str, Any]:
 
 def at_horizon(inputs: Inputs, patients: Trial) -> AnyArray:
     """Return each patient's survival to the horizon on the standard treatment."""
-    fitted = inputs.sized.open(), padded(inputs.trial), inputs.root["coefficients"]
-    with working_precision():
-        return np.asarray(_at_horizon(*fitted, padded(patients)))[: len(patients.y)]
+    return _at_horizon(inputs.sized, inputs.trial, inputs.root["coefficients"], patients)
 
 
 def _run(function: Callable[..., Any], inputs: Inputs, *arguments: Any) -> dict[str, Any]:
-    require_unchanged(inputs.model.open())
-    model = inputs.sized.open()
+    require_unchanged(inputs.model)
+    model = inputs.sized
     if model.sizes.standard_times + model.sizes.new_times > _MOST_TIMES:
         raise InputError(
             f"The curves' covariance would span over {_MOST_TIMES} event times. Round the times "
             "more coarsely or, under a transformation, give event_times."
         )
-    with working_precision():
-        trial = for_compiling(inputs.trial, traced=transforming())
-        found = function(model, trial, inputs.root["coefficients"], *arguments)
-        return delivered(found)
+    return function(model, inputs.trial, inputs.root["coefficients"], *arguments)
 
 
 def _distinct_times(found: dict[str, Any]) -> dict[str, Any]:
@@ -110,21 +101,21 @@ def _times(data: CoxData, horizon: Array) -> Array:
 
 
 def _on_times(data: CoxData, times: Array, observed: Array, projected: Array) -> dict[str, Array]:
+    """Return the two curves, and the first less the second (Eq 21)."""
     seen, expected = data.new.step_at(observed, times), data.cox.sets.step_at(projected, times)
     return dict(zip(NAMES, (seen, expected, seen - expected), strict=True))
 
 
 def _replicate_curves(refit: Refit) -> dict[str, Array]:
-    model: Any = refit.model
     curves = refit.data.curves(refit.root["coefficients"], refit.weights)
-    return _on_times(refit.data, _times(refit.data, model.horizon), *curves)
+    return _on_times(refit.data, _times(refit.data, refit.model.compared_at), *curves)
 
 
-@compiled
+@Compiled
 def _treated_curves(model: Any, trial: Trial, fitted: Array, variance: str) -> dict[str, Any]:
     data, weights = model.prepare(trial), trial.weights
     times = _times(data, model.horizon)
-    projection = _Projection(data, fitted, weights, data.treated(weights))
+    projection = _Projection(model, data, fitted, weights, data.treated(weights))
     hazards = kaplan_meier.hazards(data.new, weights)
 
     if variance == "model":
@@ -154,11 +145,11 @@ def _treated_curves(model: Any, trial: Trial, fitted: Array, variance: str) -> d
     }
 
 
-@compiled
+@Compiled
 def _one_curve(model: Any, trial: Trial, fitted: Array, variance: str, patient: Trial) -> Any:
     data = model.prepare(trial)
-    columns = (model.raw_terms(patient)[0] - data.centre[None]) / data.scale[None]
-    projection = _Projection(data, fitted, trial.weights, Patients(columns, jnp.ones(1)))
+    columns = (model.raw_terms(patient)[0][:1] - data.centre[None]) / data.scale[None]
+    projection = _Projection(model, data, fitted, trial.weights, Patients(columns, jnp.ones(1)))
     if variance == "model":
         cov = projection.model_cov()
     else:
@@ -168,19 +159,23 @@ def _one_curve(model: Any, trial: Trial, fitted: Array, variance: str, patient: 
     return {"time": times, "survival": sets.step_at(projection.mean, times), "se": error}
 
 
-@compiled
-def _at_horizon(model: Any, trial: Trial, fitted: Array, patients: Trial) -> Array:
+@Compiled
+def _at_horizon(model: Any, trial: Trial, fitted: Array, patients: Trial) -> PerRow:
     data = model.prepare(trial)
     counts = data.cox.counts(trial.weights)
     columns = (model.raw_terms(patients)[0] - data.centre[None]) / data.scale[None]
-    return data.at_horizon(fitted, data.alphas(fitted, counts), counts, columns, model.horizon)[0]
+    alphas = data.alphas(fitted, counts)
+    return PerRow(data.at_horizon(fitted, alphas, counts, columns, model.horizon)[0])
 
 
 class _Projection:
-    """A mean projected curve, with its derivatives in the alphas and in the coefficients."""
+    """A mean projected curve (Eq 22-23), with its slopes in the alphas and coefficients (Eq 25)."""
 
-    def __init__(self, data: CoxData, fitted: Array, weights: Weights, patients: Patients) -> None:
+    def __init__(
+        self, model: Any, data: CoxData, fitted: Array, weights: Weights, patients: Patients
+    ) -> None:
         self.data, self.fitted, self.weights, self.patients = data, fitted, weights, patients
+        self.model = model
         self.counts = counts = data.cox.counts(weights)
         self.alphas = data.alphas(fitted, counts)
         mixed, alive = counts.mixed, jnp.cumsum(all_fail(counts)) == 0
@@ -202,7 +197,10 @@ class _Projection:
         self.coefficient_cov = inverse(-data.cox.linearised(fitted, counts)[1])
 
     def model_cov(self) -> Float[Array, "K K"]:
-        """Return Eq 24, with Eq 27 as a diagonal plus a term of low rank."""
+        """Return Eq 24, with Eq 27 as a diagonal plus a term of low rank.
+
+        For one patient its two terms are those of Eq 28, and `in_coefficients` is -S times Eq 29.
+        """
         return (
             self.in_alphas * self.variances[None] @ self.in_alphas.T
             + self.in_coefficients @ self.coefficient_cov @ self.in_coefficients.T
@@ -215,7 +213,9 @@ class _Projection:
         number, reach = jnp.arange(1, len(expected) + 1)[:, None], cox.sets.reach[None]
         fails = (reach == number) & cox.sets.event[None]
         of_alphas = (fails - expected) * self.variances[:, None]
-        of_coefficients = self.coefficient_cov @ jax.jacrev(cox.score, 1)(self.fitted, weights)
+        of_coefficients = self.coefficient_cov @ jax.jacrev(self.model.total, 2)(
+            {"coefficients": self.fitted}, self.data, weights
+        )
         total = self.in_coefficients @ of_coefficients
         total = total.at[:, cox.sets.rows].add(self.in_alphas @ of_alphas * cox.sets.present[None])
         if sampled:

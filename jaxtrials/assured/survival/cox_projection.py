@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxtrials.engine.model import Weights
-from jaxtrials.engine.numerics.linalg import combined
+from jaxtrials.engine.equations import Weights
+from jaxtrials.engine.numerics.algebra import combined
 from jaxtrials.regression import kaplan_meier
 from jaxtrials.regression.cox import Counts, Cox, Slopes
 from jaxtrials.regression.glm import Coefficients
-from jaxtrials.regression.risk_sets import RiskSets
+from jaxtrials.regression.kaplan_meier import RiskSets
 
 
 class Patients(NamedTuple):
@@ -55,7 +55,7 @@ class CoxData(NamedTuple):
         columns: Array,
         horizon: Array,
     ) -> Float[Array, "2 m"]:
-        """Return each patient's survival on the standard treatment, and the time lost by then."""
+        """Return each patient's survival on the standard treatment (Eq 20), and the time lost."""
         reached, left = self.cox.sets.until(horizon)
         odds = (counts.mixed & reached) * jnp.exp(alphas)
         steps = _Steps(odds, ~(all_fail(counts) & reached), left)
@@ -64,7 +64,7 @@ class CoxData(NamedTuple):
     def projected(
         self, coefficients: Coefficients, alphas: Array, counts: Counts, patients: Patients
     ) -> Float[Array, " K"]:
-        """Return the patients' mean survival on the standard treatment after each event time."""
+        """Return the patients' mean survival on the standard treatment at each time (Eq 22)."""
         steps = _Steps(counts.mixed * jnp.exp(alphas), ~all_fail(counts), jnp.zeros_like(alphas))
         slopes = self.cox.slopes(coefficients)
         return _walk(steps, slopes, patients.columns, lambda now: patients.shares @ now[0])[1]

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxtrials.data.arrays import is_traced
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.runtime.padding import bucket, padded
-from jaxtrials.engine.runtime.precision import transforming
-from jaxtrials.regression.risk_sets import RiskSets, risk_sets
+from jaxtrials.engine.crossing import shared_size, uncompiled
+from jaxtrials.engine.runtime.tracing import transforming
+from jaxtrials.regression.kaplan_meier import RiskSets, risk_sets
 from jaxtrials.regression.symmetric import STEPS_PER_ROW
 
 _MOST_TERMS, _USUAL_TERMS = 128, 16
@@ -67,11 +67,11 @@ def infer_sizes(
     arms = [np.ones(rows, bool)] * 2
     if not is_traced(trial.treated):
         arms = [~np.asarray(trial.treated), np.asarray(trial.treated)]
-    patients = [_SMALL_TRIAL if small else bucket(arm.sum(), 8) for arm in arms]
-    times = [min(event_times, bucket(rows)) if event_times else count for count in patients]
+    patients = [_SMALL_TRIAL if small else shared_size(arm.sum(), 8) for arm in arms]
+    times = [min(event_times, shared_size(rows)) if event_times else count for count in patients]
     if event_times is None and not is_traced((trial.y, trial.event)):
         y, event = np.asarray(trial.y), np.asarray(trial.event) == 1
-        times = [bucket(len(np.unique(y[arm & event])), 8) for arm in arms]
+        times = [shared_size(len(np.unique(y[arm & event])), 8) for arm in arms]
         if rows <= _SMALL_TRIAL and not traced:
             times = [_FEW_TIMES if max(times) <= _FEW_TIMES else _SMALL_TRIAL] * 2
 
@@ -86,10 +86,10 @@ def infer_sizes(
     ties, slots, sure = _series(
         trial, weights, resampling or unknown, _USUAL_TERMS if small else 4, patients[0]
     )
-    slots = bucket(ties * times[0] if unknown else slots, _SMALL_TRIAL if small else 8)
+    slots = shared_size(ties * times[0] if unknown else slots, _SMALL_TRIAL if small else 8)
     # Under a transformation a failed fit cannot be tried again.
     sizes = Sizes(patients[0], patients[1], times[0], times[1], ties, slots, sure or traced)
-    return sizes if traced else sizes._replace(arms=arms_of(padded(trial), sizes))
+    return sizes if traced else sizes._replace(arms=uncompiled(arms_of)(trial, sizes))
 
 
 def _series(
@@ -110,7 +110,7 @@ def _series(
     # Eleven digits, if nobody's odds are over 20 times the mean.
     enough = 25 / -np.log(np.minimum(20 * most / surviving, 0.9))
     needed = np.minimum(most, np.maximum(enough, _USUAL_TERMS))[~beyond].max(initial=1)
-    terms = bucket(math.ceil(min(needed, _MOST_TERMS)), least)
+    terms = shared_size(math.ceil(min(needed, _MOST_TERMS)), least)
     slots = np.minimum(events, terms).sum()
     slots = min(slots + redrawn * 4 * slots**0.5, terms * len(events))
     return terms, math.ceil(slots), bool(beyond.any() or needed > _MOST_TERMS)

@@ -1,5 +1,6 @@
 """Survival curves as results: pointwise intervals, and a simultaneous band."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -12,13 +13,13 @@ from jaxtyping import Array, Float
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError, listing, require_choice, require_fraction
 from jaxtrials.data.trial import Trial
+from jaxtrials.engine.display import Block, Table
+from jaxtrials.engine.estimate import Interval
+from jaxtrials.engine.fitted import Fitted
+from jaxtrials.engine.numerics.algebra import quotient, square_root
 from jaxtrials.engine.numerics.distributions import array_module, critical_value
-from jaxtrials.engine.numerics.intervals import Interval
-from jaxtrials.engine.numerics.scaling import square_root
-from jaxtrials.engine.results.base import Result, unstored
-from jaxtrials.engine.results.display import Block, Table
-from jaxtrials.engine.results.fit import Fit
-from jaxtrials.engine.runtime.precision import transforming
+from jaxtrials.engine.records import Result, unstored
+from jaxtrials.engine.runtime.tracing import transforming
 
 _LEVELS = np.linspace(0, 1, 401)
 _ROWS_SHOWN, _BAND_DRAWS = 12, 4000
@@ -78,6 +79,12 @@ class Curve(Result):
         )
         return self._about_effect(xp.maximum(constant, pointwise) * band_scale(self.se))
 
+    def with_allowance(self, sd: AnyArray) -> "Curve":
+        """Return the curves with a further error in the counterfactual, of `sd` at the horizon."""
+        allowance = sd * quotient(1 - self.counterfactual, 1 - self.counterfactual[-1], 0)
+        wider = {name: square_root(self.stderr[name] ** 2 + allowance**2) for name in NAMES[1:]}
+        return dataclasses.replace(self, stderr=self.stderr | wider)
+
     def at(self, x: float, *, covariates: Any = None) -> "PatientCurve":
         """Return the survival on the standard treatment of one patient with this x.
 
@@ -86,7 +93,7 @@ class Curve(Result):
         if self.inputs is None:
             raise InputError("A stored curve holds no model. Fit again to project for one patient.")
         patient = _patient(self.inputs.trial, x, covariates)
-        found = self.inputs.model.open().patient_curve(self, patient)
+        found = self.inputs.model.patient_curve(self, patient)
         if transforming():
             failed = jnp.isnan(self.effect[-1])
             found |= {n: jnp.where(failed, jnp.nan, found[n]) for n in ("time", "survival", "se")}
@@ -163,7 +170,7 @@ def simulated_quantiles(cov: Float[Array, "J J"]) -> Array:
     return band_quantiles(jnp.max(jnp.abs(factor @ noise), axis=0))
 
 
-def require_curve(fit: Fit) -> None:
+def require_curve(fit: Fitted) -> None:
     """Raise an `InputError` unless the fit is one that has a curve."""
     if not transforming() and not (fit.is_single() and fit.ok):
         raise InputError(

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtrials.data.allocation import Allocation
 from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.errors import EstimationError, InputError
-from jaxtrials.engine.results.base import Result
-from jaxtrials.engine.results.display import Block, Table, number
+from jaxtrials.engine.display import Block, Table, number
+from jaxtrials.engine.records import Result
 
 _ELEMENTS = 2000
 _MASS_TOLERANCE = 1e-3

@@ -10,9 +10,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxtrials.assured.u.interface import Family, Functions, Setting, saturating
-from jaxtrials.data.arguments import whole
 from jaxtrials.data.arrays import AnyArray, as_scalar, is_traced
-from jaxtrials.data.errors import InputError
+from jaxtrials.data.errors import InputError, whole
 from jaxtrials.data.value import replaced
 from jaxtrials.engine.resampling.draws import seed_of
 

@@ -14,12 +14,11 @@ from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
 from jaxtrials.data.value import rebuilt, replaced
-from jaxtrials.engine.model import Model, Weights
-from jaxtrials.engine.numerics.layout import Params
-from jaxtrials.engine.results.base import Record, encode_record
+from jaxtrials.engine.crossing import Compiled
+from jaxtrials.engine.equations import Params, Weights
+from jaxtrials.engine.model import Model
+from jaxtrials.engine.records import Record, encode_record
 from jaxtrials.engine.runtime.functions import as_vector
-from jaxtrials.engine.runtime.padding import padded
-from jaxtrials.engine.runtime.precision import compiled, delivered, in_float64, working_precision
 
 Functions = Callable[[Array], Float[Array, " m"]]
 # Finite, for an optimiser that is given every leaf, and too far below 0 for one to pin it.
@@ -101,7 +100,7 @@ class Family(Record):
 
     @classmethod
     def restored(cls, state: dict[str, Any]) -> Any:
-        return rebuilt(cls, in_float64(state))
+        return rebuilt(cls, state)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Release 89a618f pickled None for a scale that was not pinned.
@@ -166,11 +165,10 @@ def along_standard_side(model: Model, trial: Trial) -> tuple[AnyArray, AnyArray]
             f"{type(model).__name__} has no single set of u functions. Give a fit of NormalUV "
             "or PoissonUV, or a search."
         )
-    with working_precision():
-        return delivered(_along_standard_side(model, padded(trial)))
+    return _along_standard_side(model, trial)
 
 
-@compiled
+@Compiled
 def _along_standard_side(model: UModel, trial: Trial) -> tuple[Array, Array]:
     present = ~trial.treated & (trial.weights > 0)
     z = jnp.linspace(0, 1, 200) * jnp.max(jnp.where(present, model.distance(trial), 0))

@@ -9,19 +9,25 @@ from jax.sharding import Mesh
 from jaxtyping import Array
 
 from jaxtrials.data.allocation import Allocation
-from jaxtrials.data.arguments import ordered, whole
-from jaxtrials.data.errors import EstimationError, InputError, warn
+from jaxtrials.data.errors import EstimationError, InputError, ordered, warn, whole
 from jaxtrials.data.rules import SMALLEST_ARM
-from jaxtrials.design.planning.equal_power import randomised_variance
+from jaxtrials.data.trial import Trial
 from jaxtrials.design.planning.expected import PATIENTS, Errors, errors_at, takes_whole_patients
 from jaxtrials.design.planning.outcomes import SurvivalPopulation
 from jaxtrials.design.planning.plan_result import LARGEST, CutoffComparison, ErrorCurve, Plan
-from jaxtrials.design.planning.population import Census, Population, census, require_model
+from jaxtrials.design.planning.population import (
+    Fields,
+    Population,
+    ReferenceSample,
+    reference_sample,
+    require_model,
+)
 from jaxtrials.design.planning.simulation import Study, run_study
-from jaxtrials.design.sample_size.power import PlannedTest
-from jaxtrials.design.sample_size.sizing import common_options, solve_size
+from jaxtrials.design.sample_size.power import PlannedTest, common_options, solve_size
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.resampling.draws import seed_of
+from jaxtrials.engine.wrapper import writes
+from jaxtrials.regression.contrast import survival_at
 
 # (patients, trials). Smaller survival trials keep their ties within reach of the fast likelihood.
 _LARGE = (16_384, 16)
@@ -35,7 +41,7 @@ _CHANCE_ERRORS = 2
 class _Request(NamedTuple):
     model: Model
     population: Population
-    everyone: Census
+    everyone: ReferenceSample
     test: PlannedTest
     power: float | None
     n: int | None
@@ -165,7 +171,7 @@ def _request(
     replicates, seed = whole("replicates", replicates, 2, 10**7), None
     if key is not None:
         seed = seed_of(key)
-    earlier, everyone = whole("earlier", earlier, 0, 10**7), census(population, model)
+    earlier, everyone = whole("earlier", earlier, 0, 10**7), reference_sample(population, model)
     options = test, power, n, replicates, seed, mesh, earlier
     return _Request(everyone.model, population, everyone, *options)
 
@@ -231,20 +237,22 @@ def _error_curve(
     """Return `expected_se` at each size, where it need not fall as 1 / sqrt(n)."""
     from scipy.interpolate import CubicSpline
 
-    kind = type(request.model)
-    if kind.allowance is Model.allowance and kind.penalty is Model.penalty and not request.earlier:
+    is_curved = writes(request.model, "penalty") or request.earlier
+    if not (is_curved or writes(request.model, "allowance")):
         return None
     share = request.everyone.share(allocation)
     fewest = 2 * SMALLEST_ARM / min(share, 1 - share)
     tried, sizes = (np.geomspace(fewest, LARGEST, count) for count in (12, 67))
-    se, allowance, limit = _errors(request, allocation, tried, _CURVE_PATIENTS)
+    se, allowance, limit = _errors(
+        request, allocation, tried, patients := _CURVE_PATIENTS if is_curved else PATIENTS
+    )
     if not (allowance.any() or request.earlier):
         return None
     logs = np.log([se, np.sqrt((se**2 - allowance**2).clip(1e-12 * se**2))])  # y may have no noise.
     between = CubicSpline(np.log(tried), [*logs, allowance, limit - truth], axis=1)(np.log(sizes))
     (whole_se, sampling), allowed, gap = np.exp(between[:2]), between[2].clip(0), between[3]
     # The limit's Monte Carlo error can outgrow the sampling se, so only a bias beyond it counts.
-    chance = _CHANCE_ERRORS * sampling * np.sqrt((sizes + request.earlier) / _CURVE_PATIENTS)
+    chance = _CHANCE_ERRORS * sampling * np.sqrt((sizes + request.earlier) / patients)
     bias = gap * (1 - (chance / np.maximum(abs(gap), chance)) ** 2)
     own = {"sampling": sampling, "bias": bias} if allowance.any() else {}
     return ErrorCurve(sizes, whole_se, allowed, large_size=large_size, **own)
@@ -280,3 +288,34 @@ def _warn_of_doubts(plans: Sequence[Plan]) -> None:
             f"{plans[0].model} is biased in this population when treating {' or '.join(rules)}, "
             "so no size makes its test valid. Choose a model that suits the population."
         )
+
+
+def randomised_variance(
+    everyone: ReferenceSample, allocation: Allocation, horizon: float | None
+) -> float:
+    """Return n Var(effect) when n patients like those who are treated are randomised 1:1.
+
+    The arms are compared by their means, rates or Kaplan-Meier curves, adjusted linearly for x
+    and any auxiliary. With r_j the residual of arm j's influence values on those,
+    n Var = 2 Var(r_standard) + 2 Var(r_new). For a ratio it is that of the logarithm.
+    """
+    x = everyone.x[: len(everyone.outcomes[0]["y"])]
+    eligible = everyone.treated(allocation, len(x))
+    arms = [{f: np.asarray(v, float)[eligible] for f, v in a.items()} for a in everyone.outcomes]
+    values = np.array([_influence(arm, everyone.is_ratio, horizon) for arm in arms])
+    baseline = np.column_stack([x[eligible], *(v for f, v in arms[0].items() if f == "auxiliary")])
+    baseline -= baseline.mean(axis=0)
+    residuals = values - baseline @ np.linalg.lstsq(baseline, values.mean(axis=0))[0]
+    return float(2 * residuals.var(axis=1).sum())
+
+
+def _influence(arm: Fields, is_ratio: bool, horizon: float | None) -> np.ndarray:
+    y = arm["y"]
+    if "event" in arm:
+        patients, ones = Trial(y=y, event=arm["event"], treated=y < 0), np.ones(len(y))
+        return len(y) * survival_at(patients, ones, np.inf if horizon is None else horizon)[1]
+    if not is_ratio:
+        return y - y.mean()
+    exposure = arm.get("exposure", np.ones_like(y))
+    with np.errstate(invalid="ignore"):  # An arm without events has no log rate.
+        return y / y.mean() - exposure / exposure.mean()

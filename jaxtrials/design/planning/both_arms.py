@@ -15,20 +15,20 @@ from jaxtyping import Array
 from jaxtrials.data.allocation import Allocation, Band
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.trial import Trial
-from jaxtrials.design.planning.levels import NormalMixture
 from jaxtrials.design.planning.population import (
     Column,
     Fields,
+    NormalMixture,
     Population,
     keys_from,
     require_events,
     screened,
 )
-from jaxtrials.engine.estimate import constant
-from jaxtrials.engine.fit import admitted
+from jaxtrials.engine.fit import validate_inputs
 from jaxtrials.engine.model import Model
-from jaxtrials.engine.runtime.slopes import refusing_slopes
-from jaxtrials.engine.weighting import Weighed
+from jaxtrials.engine.runtime.gradients import constant, refusing_gradients
+from jaxtrials.engine.weighting import WeightedTrial
+from jaxtrials.engine.wrapper import writes
 
 # In gaps between twentieths of x, which are a sixth of a normal x's sd. A wide blur steadies the
 # derivatives, but a penalised curve would learn from it as from a band.
@@ -65,7 +65,7 @@ class _BlurredBand(Band):
         return self.share * reached + (1 - self.share) * self.moved_to(self.cutoff).probability(x)
 
 
-class _BothArms(Weighed):
+class _BothArms(WeightedTrial):
     stands_for: AnyArray = None
 
     @property
@@ -84,7 +84,7 @@ def both_arms(
 ) -> tuple[Model, Trial]:
     """Return the settled model, and rows whose weights sum to `n` and any `earlier`."""
     x, arms = _drawn(population, seed, patients)
-    width = _gap(x) * (_BLUR if type(model).penalty is Model.penalty else _PENALISED_BLUR)
+    width = _gap(x) * (_PENALISED_BLUR if writes(model, "penalty") else _BLUR)
     far = _Blurred(allocation.rule, allocation.cutoff, width)
     rule = _BlurredBand(allocation, width) if allocation.is_band else far
     chance = rule.probability(x)
@@ -97,7 +97,7 @@ def both_arms(
     group = jnp.arange(len(groups) * patients) // patients
     fields |= {} if earlier is None else {"earlier": group == 2}
     x_rows = jnp.tile(x, len(groups))
-    model, trial = admitted(
+    model, trial = validate_inputs(
         model, Trial(x_rows, allocation=constant(allocation), treated=group == 1, **fields)
     )
     weights = jnp.concatenate([size * arms[arm][1] for arm, size in groups]) / patients
@@ -195,5 +195,5 @@ _one.defjvps(lambda tangent, one, _: one * tangent)
 
 def _refused(message: str, values: Any) -> Array:
     """Return a log chance for `_one` that raises if it is differentiated in these values."""
-    guarded = refusing_slopes(values, f"{message} Otherwise take a wide finite difference.")
+    guarded = refusing_gradients(values, f"{message} Otherwise take a wide finite difference.")
     return sum(map(jnp.sum, jax.tree.leaves(guarded)), jnp.zeros(()))

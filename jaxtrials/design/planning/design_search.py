@@ -1,6 +1,7 @@
 """The most precise design that assures those who must be, and treats no more than may be."""
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,18 +9,19 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtrials.data.allocation import Allocation, Band, between
-from jaxtrials.data.arguments import real, whole
 from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.errors import EstimationError, InputError
+from jaxtrials.data.errors import EstimationError, InputError, real, whole
 from jaxtrials.data.rules import SMALLEST_ARM
 from jaxtrials.design.planning.asymptotic import plan
 from jaxtrials.design.planning.both_arms import is_discrete
-from jaxtrials.design.planning.design_result import BestDesign
 from jaxtrials.design.planning.expected import SEED, errors, require_traceable
-from jaxtrials.design.planning.population import Population, census, require_model
+from jaxtrials.design.planning.plan_result import Plan
+from jaxtrials.design.planning.population import Population, reference_sample, require_model
+from jaxtrials.engine.crossing import Compiled, uncompiled
+from jaxtrials.engine.display import Block, Table, number
 from jaxtrials.engine.model import Model
-from jaxtrials.engine.runtime.functions import refreshed
-from jaxtrials.engine.runtime.precision import compiled, delivered, traced_once, working_precision
+from jaxtrials.engine.records import Result
+from jaxtrials.engine.runtime.functions import with_functions_frozen
 
 _PATIENTS = 2**15
 _STEPS, _LEARNING_RATE = 40, 0.15
@@ -29,6 +31,69 @@ _EXTREME_CHANCE = 0.1  # A band that is more lopsided than this randomises in na
 _NARROWEST = 0.01
 _MOST_TREATED = 0.95
 _RANKS = np.linspace(0, 1, 201)
+
+
+class BestDesign(Result):
+    """The most precise `allocation` that was found, and its `plan`.
+
+    Attributes:
+        low, high, share: The band, and the chance within it. A cutoff has low = high and no share.
+        se: Its expected standard error before any dropout; for a ratio, on the log scale.
+        randomised, curve: Shares randomised, from the sharp cutoff to the ordinary trial, and the
+            se at each. All treat as many as the best design, and that is their chance in the band.
+        share_assured: The share of patients who had to be assured.
+    """
+
+    kind: ClassVar[str] = "best_design"
+
+    plan: Plan
+    assured: str
+    share_assured: float
+    most_treated: float
+    side: str
+    low: float
+    high: float
+    share: float | None
+    se: float
+    randomised: np.ndarray
+    curve: np.ndarray
+
+    @property
+    def allocation(self) -> Allocation:
+        """The rule."""
+        if self.share is None:
+            return Allocation(self.side, self.low)
+        return between(self.low, self.high, self.side, self.share)
+
+    @property
+    def is_allowed(self) -> np.ndarray:
+        """For each design of the `curve`, whether it assures all who must be."""
+        return self.plan.share_treated * (1 - self.randomised) >= self.share_assured - 1e-3
+
+    def table(self) -> Table:
+        rows = list(zip(self.randomised, self.curve, self.is_allowed.tolist(), strict=True))
+        title = f"Designs that treat {self.plan.share_treated:.0%}"
+        return Table(("share_randomised", "se", "is_allowed"), rows, title)
+
+    def blocks(self) -> list[Block]:
+        plan = self.plan
+        se = "standard error" + " of the log effect" * plan.is_ratio
+        return [
+            f"Of the designs that assure {self.assured} ({self.share_assured:.0%} of patients) and "
+            f"treat at most {self.most_treated:.0%}, the most precise found treats {plan.rule}. "
+            f"It randomises {plan.share_randomised:.0%} and treats {plan.share_treated:.0%}. The "
+            f"expected {se} is {number(self.se)}, against {number(self.curve[0])} for the sharp "
+            "cutoff that treats as many."
+            + f" But {plan.model} is biased there, so it is not advised."
+            * plan.is_biased,
+            self.table(),
+            *plan.blocks(),
+        ]
+
+    def headline(self) -> dict[str, Any]:
+        names = ("assured", "most_treated", "side", "low", "high", "share", "se")
+        own = {name: getattr(self, name) for name in names}
+        return self.plan.headline() | own | super().headline()
 
 
 class _Shares(NamedTuple):
@@ -105,7 +170,7 @@ def best_design(
         raise InputError(f"most_treated is {most:g}. Give a share of the patients, such as 0.5.")
     if not isinstance(assured, Allocation) or assured.is_band:
         raise InputError("assured is no cutoff. Say who must be treated, as in jt.above(160).")
-    everyone = census(population, model)
+    everyone = reference_sample(population, model)
     everyone.require_fit(assured, earlier)
     if (least := everyone.share(assured)) > most:
         raise InputError(
@@ -118,27 +183,28 @@ def best_design(
     edges[ranks == least] = assured.cutoff
     limits = np.float64(least), np.float64(max(least, min(most, _MOST_TREATED)))
     space = _Space(assured, *limits, ranks, edges, "band" in model.designs)
-    setting = *refreshed((everyone.model, population)), space, np.float64(n)
-    objective = traced_once(_log_se_and_slopes)
+    setting = *with_functions_frozen((everyone.model, population)), space, np.float64(n)
+    objective = _log_se_and_gradients.for_loop()
 
     def judged(shares: _Shares) -> Any:
         cohort, plain = np.float64(earlier) if earlier else None, _Shares(*np.array(shares, float))
-        return delivered(objective(*setting, cohort, plain, everyone.is_ratio))
+        return objective(*setting, cohort, plain, everyone.is_ratio)
 
-    with working_precision():
-        if is_discrete(jnp.asarray(everyone.x)):
-            raise InputError(
-                "x takes few values, so the se has no slope in a cutoff. Give the rules to "
-                "compare_cutoffs, or leave out --most-treated and repeat the cutoff's flag."
-            )
-        shares = _descend(judged, space)
-        treated = float(shares.assured + shares.randomised * shares.chance)
-        if shares.randomised < _NARROWEST:
-            shares = _Shares(treated, 0.0, 0.5)
-        rule = _rounded(space.rule(shares, has_band=bool(shares.randomised)), space)
-        widths = np.linspace(0, 1, 11) if space.has_band else np.zeros(1)
-        curve = np.exp([judged(_Shares(treated * (1 - w), w, treated))[0] for w in widths])
-        se = float(np.exp(judged(shares)[0]))
+    if uncompiled(is_discrete)(everyone.x):
+        raise InputError(
+            "x takes few values, so the se has no slope in a cutoff. Give the rules to "
+            "compare_cutoffs, or leave out --most-treated and repeat the cutoff's flag."
+        )
+    shares = _descend(judged, space)
+    treated = float(shares.assured + shares.randomised * shares.chance)
+    if shares.randomised < _NARROWEST:
+        shares = _Shares(treated, 0.0, 0.5)
+    rule = _rounded(
+        uncompiled(partial(space.rule, has_band=bool(shares.randomised)))(shares), space
+    )
+    widths = np.linspace(0, 1, 11) if space.has_band else np.zeros(1)
+    curve = np.exp([judged(_Shares(treated * (1 - w), w, treated))[0] for w in widths])
+    se = float(np.exp(judged(shares)[0]))
     return BestDesign(
         plan=plan(model, population, allocation=rule, n=n, earlier=earlier, **options),
         assured=assured.describe(),
@@ -168,45 +234,48 @@ def _rounded(rule: Allocation, space: _Space) -> Allocation:
     return space.assured.moved_to(edge(rule.cutoff))
 
 
+@uncompiled
 def _descend(judged: Any, space: _Space) -> _Shares:
     """Return the best design that projected Adam meets."""
     import optax
 
     def at(place: Array) -> tuple[float, Array]:
-        value, slopes = judged(space.shares(place))
-        return float(np.nan_to_num(value, nan=np.inf)), _pulled_back(space, place, slopes)
+        value, gradients = judged(space.shares(place))
+        return float(np.nan_to_num(value, nan=np.inf)), _pulled_back(space, place, gradients)
 
     starts = [jnp.array(start, float) for start in _STARTS[: None if space.has_band else 2]]
-    best, slopes, place = min(((*at(start), start) for start in starts), key=lambda found: found[0])
+    best, gradients, place = min(
+        ((*at(start), start) for start in starts), key=lambda found: found[0]
+    )
     if best == np.inf:
         raise EstimationError("No design gives an estimate. Raise n, or try another model.")
     optimiser = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, _STEPS), b1=0.5)
     state, chosen = optimiser.init(place), place
 
     @jax.jit
-    def step(place: Array, slopes: Array, state: Any) -> tuple[Array, Any]:
-        updates, state = optimiser.update(slopes, state)
+    def step(place: Array, gradients: Array, state: Any) -> tuple[Array, Any]:
+        updates, state = optimiser.update(gradients, state)
         return optax.projections.projection_hypercube(optax.apply_updates(place, updates)), state
 
     for _ in range(_STEPS):
-        last, (place, state) = place, step(place, slopes, state)
+        last, (place, state) = place, step(place, gradients, state)
         if np.array_equal(place, last):  # Held in a corner.
             break
-        value, slopes = at(place)
+        value, gradients = at(place)
         if value < best:
             best, chosen = value, place
-        if not np.isfinite(value + np.sum(slopes)):
+        if not np.isfinite(value + np.sum(gradients)):
             break
-    return delivered(space.shares(chosen))
+    return space.shares(chosen)
 
 
-@compiled
-def _pulled_back(space: _Space, place: Array, slopes: _Shares) -> Array:
-    return jax.vjp(space.shares, place)[1](slopes)[0]
+@Compiled
+def _pulled_back(space: _Space, place: Array, gradients: _Shares) -> Array:
+    return jax.vjp(space.shares, place)[1](gradients)[0]
 
 
-@compiled
-def _log_se_and_slopes(
+@Compiled
+def _log_se_and_gradients(
     model: Model,
     population: Population,
     space: _Space,

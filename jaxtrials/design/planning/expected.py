@@ -1,46 +1,37 @@
 """The standard error that a design can expect."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from jaxtrials.data.allocation import Allocation
-from jaxtrials.data.arguments import whole
 from jaxtrials.data.arrays import AnyArray, as_scalar, is_traced
-from jaxtrials.data.errors import EstimationError, InputError
-from jaxtrials.data.rules import SMALLEST_ARM, any_broken
-from jaxtrials.data.trial import Trial
+from jaxtrials.data.errors import EstimationError, InputError, whole
+from jaxtrials.data.rules import SMALLEST_ARM
 from jaxtrials.design.planning.both_arms import both_arms
 from jaxtrials.design.planning.population import (
     Population,
-    census,
     key_from,
+    reference_sample,
     require_allocation,
     require_model,
     require_population,
 )
-from jaxtrials.engine.estimate import find_root, nan_unless, prepare, reported
+from jaxtrials.engine.core import solve
+from jaxtrials.engine.crossing import Compiled
+from jaxtrials.engine.equations import Params, Weights
 from jaxtrials.engine.fit import quiet_fit
-from jaxtrials.engine.model import Model, Weights
-from jaxtrials.engine.numerics.linalg import inverse, is_singular
-from jaxtrials.engine.numerics.scaling import square_root, variance
+from jaxtrials.engine.model import Model
+from jaxtrials.engine.numerics.algebra import square_root
 from jaxtrials.engine.resampling.draws import seed_of
-from jaxtrials.engine.runtime.functions import refreshed
-from jaxtrials.engine.runtime.precision import (
-    compiled,
-    delivered,
-    traced_once,
-    transforming,
-    working_precision,
-)
-from jaxtrials.engine.runtime.slopes import shielded
+from jaxtrials.engine.runtime.functions import with_functions_frozen
+from jaxtrials.engine.runtime.gradients import masking_gradients, nan_unless
+from jaxtrials.engine.runtime.tracing import transforming
 from jaxtrials.engine.status import Status, first_failure
-from jaxtrials.engine.weighting import recounted
-from jaxtrials.engine.wrapper import WithAllowance
+from jaxtrials.engine.wrapper import Wrapper, writes
 
 PATIENTS = 2**17
 SEED = np.array([0x65787065, 0x63746564], np.uint32)
@@ -53,6 +44,19 @@ class Errors(NamedTuple):
     se: AnyArray
     allowance: AnyArray
     effect: AnyArray
+
+
+class _EffectAlone(Wrapper):
+    """The model, reporting nothing else, since each figure takes a pass over the patients."""
+
+    model: Model
+    difference_of: ClassVar[tuple[str, ...]] = ()
+
+    def report(self, params: Params, data: Any, weights: Weights) -> Params:
+        return {"effect": self.model.report(params, data, weights)["effect"]}
+
+    def statistics(self, params: Params, data: Any, weights: Weights) -> Params:
+        return {}
 
 
 def expected_se(
@@ -99,15 +103,14 @@ def expected_se(
     seed, patients = SEED if key is None else seed_of(key), whole("patients", patients, 1000, 10**7)
     if transforming():
         require_traceable(model)
-        setting = refreshed((model, population))
+        setting = with_functions_frozen((model, population))
 
         def attempt() -> tuple[Array, Array]:
             found, status = errors(*setting, allocation, n, cohort, seed, patients)
             return status == Status.OK, found.se
 
-        with working_precision():
-            return shielded(attempt)[1]
-    everyone = census(population, model)
+        return masking_gradients(attempt)[1]
+    everyone = reference_sample(population, model)
     everyone.require_fit(allocation, int(np.ceil(earlier)))
     if n * min(share := everyone.share(allocation), 1 - share) < SMALLEST_ARM:
         raise InputError(f"With n = {n:g}, an arm has under {SMALLEST_ARM} patients. Raise n.")
@@ -119,8 +122,7 @@ def expected_se(
 
 def takes_whole_patients(model: Model) -> bool:
     """Return whether the model counts ties or deals folds, so that a patient cannot be split."""
-    inner = model.model if isinstance(model, WithAllowance) else model
-    return type(inner).sized is not Model.sized
+    return writes(model, "sized")
 
 
 def require_traceable(model: Model) -> None:
@@ -143,15 +145,12 @@ def errors_at(
     seed: AnyArray = SEED,
 ) -> Errors:
     """Return concrete errors at each of the sizes, for a model that suits the design."""
-    model, population = refreshed((model, population))
+    model, population = with_functions_frozen((model, population))
     if takes_whole_patients(model):
         return _of_whole_trials(model, population, allocation, sizes, earlier, patients, seed)
-    at, cohort = traced_once(errors), None if earlier is None else np.float64(earlier)
-    with working_precision():
-        given = [(model, population, allocation, np.float64(n), cohort) for n in sizes]
-        found, statuses = zip(
-            *(delivered(at(*each, seed, patients)) for each in given), strict=True
-        )
+    at, cohort = errors.for_loop(), None if earlier is None else np.float64(earlier)
+    given = [(model, population, allocation, np.float64(n), cohort) for n in sizes]
+    found, statuses = zip(*(at(*each, seed, patients) for each in given), strict=True)
     if failure := max(statuses):
         raise EstimationError(
             f"{type(model).__name__} has no estimate in this population when treating "
@@ -160,7 +159,7 @@ def errors_at(
     return Errors(*np.array(found).T)
 
 
-@compiled
+@Compiled
 def errors(
     model: Model,
     population: Population,
@@ -172,42 +171,18 @@ def errors(
 ) -> tuple[Errors, Array]:
     """Return the errors, which are NaN on failure, and a status."""
     model, trial = both_arms(model, population, allocation, n, earlier, seed, patients)
-    found, status = of_effect(model, trial)
-    broken = any_broken(model.rules(trial)) if [*model.rules(trial)] else jnp.array(False)
-    broken |= jnp.minimum(trial.n_standard, trial.n_new) < SMALLEST_ARM - 0.5
+    solved = solve(_EffectAlone(model), trial, "sandwich", 0, traced=True)
+    allowed = 0.0 if solved.extrapolation_cov is None else solved.extrapolation_cov[0, 0]
+    found = Errors(
+        jnp.sqrt(solved.cov[0, 0]), square_root(jnp.asarray(allowed)), solved.estimates[0]
+    )
+    broken = jnp.array(False)
     if allocation.is_band:
         broken |= (allocation.low > allocation.high) | (abs(allocation.share - 0.5) >= 0.5)
     if earlier is not None:
         broken |= earlier < 0
-    infinite = ~jnp.isfinite(found.se), Status.NOT_FINITE
-    status = first_failure((broken, Status.INVALID_DATA), status, infinite)
+    status = first_failure((broken, Status.INVALID_DATA), solved.status)
     return nan_unless(status == Status.OK, found), status
-
-
-def of_effect(model: Model, trial: Trial) -> tuple[Errors, Array]:
-    """Return the errors that `fit` gives, for the effect alone.
-
-    That takes one pass back through the equations, where `fit` takes one for each parameter.
-    """
-    data, weights = prepare(model, trial).open(), trial.weights
-    params, status = find_root(model, data, weights, None, differentiable=True)
-    root, unravel = ravel_pytree(params)
-    bread = jax.jacfwd(lambda at: model.total(unravel(at), data, weights))(root)
-    inverted, report = inverse(bread), reported(model, params, data, weights, None)
-    in_root = jax.grad(lambda at: model.report(unravel(at), data, weights)["effect"])(root)
-    sensitivity = -in_root @ inverted
-
-    def linearised(counts: Weights) -> Array:
-        rows = prepare(model, recounted(trial, counts)).open()
-        moved = sensitivity @ model.total(params, rows, counts)
-        return model.report(params, rows, counts)["effect"] + moved
-
-    sampling = jnp.sum(weights) * variance(jax.grad(linearised)(weights), weights)
-    precision, sd = model.penalty(data), model.allowance(report, trial)
-    allowed = jnp.zeros(()) if precision is None else sensitivity @ precision @ sensitivity
-    allowed += 0 if sd is None else sd**2
-    found = Errors(jnp.sqrt(sampling + allowed), square_root(allowed), report["effect"])
-    return found, first_failure(status, (is_singular(bread, inverted), Status.SINGULAR))
 
 
 def _of_whole_trials(

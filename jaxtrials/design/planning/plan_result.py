@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.rules import SMALLEST_ARM
-from jaxtrials.design.planning.simulation_result import Simulation
+from jaxtrials.design.planning.simulation import Simulation
 from jaxtrials.design.sample_size.power import PlannedTest
+from jaxtrials.engine.display import Block, Bullets, Table, number
 from jaxtrials.engine.numerics.distributions import critical_value, normal_quantile
-from jaxtrials.engine.results.base import Record, Result
-from jaxtrials.engine.results.display import Block, Bullets, Table, number
+from jaxtrials.engine.records import Record, Result
 
 LARGEST = 1_000_000
 _BIAS_ERRORS = 4  # A t statistic on 15 degrees of freedom passes this once in a thousand.

@@ -1,4 +1,4 @@
-"""What all populations share: simulating a trial, and knowing its true effect."""
+"""What all populations share: true levels, simulating a trial, and knowing its true effect."""
 
 import abc
 import functools
@@ -10,26 +10,93 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+from numpy.typing import ArrayLike
 
 from jaxtrials.data.allocation import Allocation
-from jaxtrials.data.arguments import whole
-from jaxtrials.data.arrays import AnyArray, is_traced
-from jaxtrials.data.errors import InputError
+from jaxtrials.data.arrays import AnyArray, as_numbers, is_traced
+from jaxtrials.data.errors import InputError, whole
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.fit import admitted
+from jaxtrials.engine.crossing import Compiled
+from jaxtrials.engine.fit import validate_inputs
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.resampling.draws import seed_of
-from jaxtrials.engine.runtime.functions import as_function, refreshed
-from jaxtrials.engine.runtime.precision import compiled, delivered, transforming, working_precision
+from jaxtrials.engine.runtime.functions import as_function, with_functions_frozen
+from jaxtrials.engine.runtime.tracing import transforming
 
 Column = Float[Array, " n"]
 Treated = Bool[Array, " n"]
 Fields = dict[str, AnyArray]
 
-_CENSUS = 2**19
+_REFERENCE = 2**19
 _FOLLOWED = 2**17
 _FEWEST = 100
 _COINS = 0x636F696E
+
+
+class NormalMixture(eqx.Module):
+    """A sampler `(key, n) -> levels` from the density sum_j weight_j N(mean_j, sd_j^2).
+
+    Args:
+        means, sds: One number each for a normal distribution, or one for each peak.
+        weights: The peaks' relative sizes, equal by default.
+        log: The mixture is that of the levels' logarithms, so the levels are positive.
+
+    >>> import jax
+    >>> two_peaks = NormalMixture(means=[125, 152], sds=[6, 8], weights=[0.6, 0.4])
+    >>> round(float(two_peaks(jax.random.key(0), 50_000).mean()))
+    136
+    """
+
+    means: AnyArray
+    sds: AnyArray
+    weights: AnyArray
+    log: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        means: ArrayLike,
+        sds: ArrayLike,
+        weights: ArrayLike | None = None,
+        *,
+        log: bool = False,
+    ) -> None:
+        self.means, self.sds = _per_peak("means", means), _per_peak("sds", sds)
+        equal = np.ones(len(self.means))
+        self.weights = _per_peak("weights", equal if weights is None else weights)
+        self.log = bool(log)
+        if not len(self.means) == len(self.sds) == len(self.weights):
+            raise InputError(
+                f"There are {len(self.means)} means, {len(self.sds)} sds and {len(self.weights)} "
+                "weights. Give one of each for every peak."
+            )
+        if not is_traced((self.sds, self.weights)) and (
+            np.any(self.sds < 0) or np.any(self.weights <= 0)
+        ):
+            raise InputError("An sd is negative, or a weight is not positive. Correct it.")
+
+    def __call__(self, key: Array, n: int) -> Float[Array, " n"]:
+        levels = self._drawn(key, n)[1]
+        return jnp.exp(levels) if self.log else levels
+
+    def _log_chance(self, key: Array, n: int, *, held: bool) -> Float[Array, " n"]:
+        """Return the log chance of each draw's peak and, if levels are `held`, of its level."""
+        peak, levels = jax.lax.stop_gradient(self._drawn(key, n))
+        means, sds = jnp.asarray(self.means)[peak], jnp.asarray(self.sds)[peak]
+        of_peak = jnp.log(self.weights / jnp.sum(self.weights))[peak]
+        return of_peak + jax.scipy.stats.norm.logpdf(levels, means, sds) if held else of_peak
+
+    def _drawn(self, key: Array, n: int) -> tuple[Array, Float[Array, " n"]]:
+        chooser, deviation = jax.random.normal(key, (2, n))
+        edges = jax.scipy.special.ndtri(jnp.cumsum(self.weights)[:-1] / jnp.sum(self.weights))
+        peak = jnp.sum(chooser[:, None] > edges[None], axis=1)
+        return peak, jnp.asarray(self.means)[peak] + jnp.asarray(self.sds)[peak] * deviation
+
+
+def _per_peak(name: str, values: ArrayLike) -> AnyArray:
+    array = as_numbers(values, name, lambda _: "the list")
+    if array.ndim > 1 or not array.size or not (is_traced(array) or np.isfinite(array).all()):
+        raise InputError(f"{name} is {values!r}. Give a finite number for each peak.")
+    return array.reshape(-1)
 
 
 def _as_sampler(levels: Any) -> Any:
@@ -77,9 +144,7 @@ class Population(eqx.Module):
         """
         require_allocation(allocation)
         sizes = whole("n", n), whole("earlier", earlier, 0)
-        with working_precision():
-            drawn = _patients(refreshed(self), seed_of(key), *sizes, allocation)
-            levels, fields = delivered(drawn)
+        levels, fields = _patients(with_functions_frozen(self), seed_of(key), *sizes, allocation)
         if not transforming():
             self._require_levels(levels)
         return Trial(**fields, allocation=allocation)
@@ -94,7 +159,7 @@ class Population(eqx.Module):
         It is the mean of `expected` on each treatment, over those that the rule treats among a
         fixed sample of 524,288 patients. So it is exact where the effect is the same for all.
         """
-        return census(self, model).truth(allocation)[0]
+        return reference_sample(self, model).truth(allocation)[0]
 
     def _judged_by(self, model: Model) -> "Population":
         """Return the population whose `expected` is what the model estimates."""
@@ -111,7 +176,7 @@ class Population(eqx.Module):
             raise InputError("levels drew values that are not finite. Check its parameters.")
 
 
-class Census(NamedTuple):
+class ReferenceSample(NamedTuple):
     """A large fixed sample. Each pair is (standard, new); only the first patients have outcomes."""
 
     x: np.ndarray
@@ -168,29 +233,26 @@ class Census(NamedTuple):
     def require_fit(self, allocation: Allocation, earlier: int) -> None:
         """Name any mismatch of model and design, since a traced fit has only a status to give."""
         self.share(allocation)
-        with working_precision():
-            model, large = admitted(self.model, self.trial(allocation, earlier=earlier))
-            model.validate(large)
+        validate_inputs(self.model, self.trial(allocation, earlier=earlier))
 
 
-def census(population: Population, model: Model | None) -> Census:
+def reference_sample(population: Population, model: Model | None) -> ReferenceSample:
     """Draw the sample from which a population's truths are taken."""
     if transforming():
         raise InputError("This function cannot run under jit, grad or vmap. Call it directly.")
     require_population(population)
     if model is not None:
         require_model(model)
-    population = refreshed(population)
+    population = with_functions_frozen(population)
     judged = population if model is None else population._judged_by(model)
-    with working_precision():
-        levels, x, expected, outcomes = delivered(_census(population, judged))
+    levels, x, expected, outcomes = _draw_reference(population, judged)
     population._require_levels(levels)
     if not np.isfinite(expected).all():
         raise InputError("Some patients' mean outcome is not finite. Check the slope and units.")
     if model is not None:
         model = model.settled(Trial(x[:_FOLLOWED], **outcomes[0], treated=np.zeros(_FOLLOWED)))
     is_ratio = population.is_ratio if model is None else "effect" in model.ratios
-    return Census(x, expected, outcomes, is_ratio, model)
+    return ReferenceSample(x, expected, outcomes, is_ratio, model)
 
 
 def require_population(population: Any) -> None:
@@ -253,7 +315,7 @@ def screened(population: Population, seed: AnyArray, n: int) -> tuple[Column, Co
     return levels, jnp.asarray(population.baseline(for_x, levels), float), for_outcome
 
 
-@compiled
+@Compiled
 def _patients(
     population: Population, seed: AnyArray, n: int, earlier: int, allocation: Allocation
 ) -> tuple[Column, Fields]:
@@ -268,12 +330,12 @@ def _patients(
     return levels, {"x": x, **population.outcome(key, levels, x, treated), **arms}
 
 
-@compiled
-def _census(population: Population, judged: Population) -> Any:
-    levels, x, key = screened(population, np.array([0x63656E73, 0x75730000]), _CENSUS)
+@Compiled
+def _draw_reference(population: Population, judged: Population) -> Any:
+    levels, x, key = screened(population, np.array([0x63656E73, 0x75730000]), _REFERENCE)
 
     def on(treated: Array) -> tuple[Column, Fields]:
-        everyone, first = jnp.full(_CENSUS, treated), slice(_FOLLOWED)
+        everyone, first = jnp.full(_REFERENCE, treated), slice(_FOLLOWED)
         outcomes = population.outcome(key, levels[first], x[first], everyone[first])
         return judged.expected(levels, x, everyone), outcomes
 

@@ -8,17 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrials.data.arguments import ordered, real, whole
-from jaxtrials.data.errors import InputError
+from jaxtrials.data.errors import InputError, ordered, real, whole
 from jaxtrials.design.randomisation.labels import Factors
 from jaxtrials.design.randomisation.replay import in_batches, level_numbers, patients_in, run_scheme
 from jaxtrials.design.randomisation.rule import Scheme, require_scheme
-from jaxtrials.design.sample_size.means import detectable_effect_means
-from jaxtrials.design.sample_size.power import PlannedTest
-from jaxtrials.design.sample_size.sizing import common_options
-from jaxtrials.engine.results.base import Record, Result
-from jaxtrials.engine.results.display import Block, Table, number
-from jaxtrials.engine.runtime.precision import compiled
+from jaxtrials.design.sample_size.power import PlannedTest, common_options
+from jaxtrials.design.sample_size.two_arms import detectable_effect_means
+from jaxtrials.engine.crossing import Compiled
+from jaxtrials.engine.display import Block, Table, number
+from jaxtrials.engine.records import Record, Result
 
 _EXAMPLES = 5
 _COLUMNS = (
@@ -163,7 +161,7 @@ def _all_factors(schemes: Sequence[Scheme]) -> Factors:
     return tuple(found.items())
 
 
-@compiled
+@Compiled
 def _trials(scheme: Scheme, factors: Factors, pool: Any, bits: Any) -> dict[str, Any]:
     own = np.array([factors.index(factor) for factor in scheme._factors], "int64")
     sizes = np.array([len(levels) for _, levels in factors], "int64")

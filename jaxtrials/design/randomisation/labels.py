@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxtrials.data.arguments import ordered, real
 from jaxtrials.data.cells import normalised
-from jaxtrials.data.errors import InputError, listing
+from jaxtrials.data.errors import InputError, listing, ordered, real
 
 Factors = tuple[tuple[str, tuple[str, ...]], ...]
 

@@ -6,16 +6,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
-from jaxtrials.data.arguments import whole
-from jaxtrials.data.errors import InputError
+from jaxtrials.data.errors import InputError, whole
 from jaxtrials.design.randomisation import cells, recovery, storage
 from jaxtrials.design.randomisation.minimisation import Minimisation
 from jaxtrials.design.randomisation.rule import Allocator, Scheme, require_scheme, seed_text
 from jaxtrials.design.randomisation.schemes import PermutedBlocks
 from jaxtrials.design.randomisation.sheets import Sheet, on_lines
 from jaxtrials.design.randomisation.storage import LIST_STORED
-from jaxtrials.engine.results.base import Result
-from jaxtrials.engine.results.display import Block, Table
+from jaxtrials.engine.display import Block, Table
+from jaxtrials.engine.records import Result
 
 _MOST_ROWS = 10**6
 # A list has no checksums, and a wrong seed can give a few arms by chance. This many prove it.

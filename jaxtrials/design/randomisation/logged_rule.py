@@ -9,7 +9,7 @@ from jaxtrials.data.cells import normalised
 from jaxtrials.data.errors import InputError
 from jaxtrials.design.randomisation.rule import ARMS, Scheme
 from jaxtrials.design.randomisation.schemes import Simple
-from jaxtrials.engine.results.base import Record
+from jaxtrials.engine.records import Record
 
 ASSURED, RANDOMISED, STANDARD = BASES = ("assured", "randomised", "standard")
 # Lets 0.667 stand for 2/3.

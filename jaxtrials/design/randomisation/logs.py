@@ -15,8 +15,8 @@ from jaxtrials.design.randomisation.logged_rule import LoggedRule, has_share, sc
 from jaxtrials.design.randomisation.minimisation import by_factor
 from jaxtrials.design.randomisation.rule import Allocator, Scheme, require_scheme, seed_text
 from jaxtrials.design.randomisation.storage import LOG_AFTER, LOG_BEFORE, LOG_STORED, checksum
-from jaxtrials.engine.results.base import Result
-from jaxtrials.engine.results.display import Block, Table
+from jaxtrials.engine.display import Block, Table
+from jaxtrials.engine.records import Result
 
 _BECAUSE = {
     logged_rule.ASSURED: "assures them the new treatment",

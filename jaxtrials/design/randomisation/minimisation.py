@@ -7,8 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxtrials.data.arguments import ordered, whole
-from jaxtrials.data.errors import InputError, listing
+from jaxtrials.data.errors import InputError, listing, ordered, whole
 from jaxtrials.design.randomisation.labels import Factors, exact, factor_levels, pairs, position_of
 from jaxtrials.design.randomisation.rule import ARMS, Scheme, arms_and_ratio, coin, favour_least
 

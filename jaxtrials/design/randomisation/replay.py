@@ -11,8 +11,9 @@ from jaxtrials.data.errors import InputError, listing
 from jaxtrials.data.labels import missing_in
 from jaxtrials.design.randomisation.labels import Factors, position_of
 from jaxtrials.design.randomisation.rule import Scheme
-from jaxtrials.engine.runtime.precision import compiled, transforming, working_precision
-from jaxtrials.engine.runtime.progress import progress
+from jaxtrials.engine.crossing import Compiled, uncompiled
+from jaxtrials.engine.display import progress
+from jaxtrials.engine.runtime.tracing import transforming
 
 if TYPE_CHECKING:
     from jaxtrials.data.columns import Columns
@@ -87,14 +88,13 @@ def in_batches(
     with progress("Randomising", replicates) as advance:
         for first in range(0, replicates, size):
             wanted = min(size, replicates - first)
-            with working_precision():
-                batch = run(_bits(key, np.arange(first, first + size), shape))
+            batch = uncompiled(run)(_bits(key, np.arange(first, first + size), shape))
             yield jax.tree.map(lambda leaf, wanted=wanted: np.asarray(leaf)[:wanted], batch)
             advance(wanted)
 
 
 # Compiled apart from the schemes, because the generator is the slowest part to compile.
-@compiled
+@Compiled
 def _bits(key: Any, numbers: Any, shape: tuple[int, int]) -> Any:
     words = jax.vmap(lambda n: jax.random.bits(jax.random.fold_in(key, n), shape, "uint64"))
     return (words(numbers) >> 1).astype("int64")

@@ -10,15 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrials.data.arguments import whole
-from jaxtrials.data.errors import EstimationError, InputError, listing, require_choice, warn
+from jaxtrials.data.errors import EstimationError, InputError, listing, require_choice, warn, whole
 from jaxtrials.data.labels import missing_in
 from jaxtrials.design.randomisation import replay
 from jaxtrials.design.randomisation.labels import position_of
 from jaxtrials.design.randomisation.rule import Scheme, require_scheme
-from jaxtrials.engine.results.base import Result
-from jaxtrials.engine.results.display import Block, Bullets, Table
-from jaxtrials.engine.runtime.precision import compiled
+from jaxtrials.engine.crossing import Compiled
+from jaxtrials.engine.display import Block, Bullets, Table
+from jaxtrials.engine.records import Result
 
 if TYPE_CHECKING:
     from jaxtrials.data.columns import Columns
@@ -158,7 +157,7 @@ def randomisation_test(
     )
 
 
-@compiled
+@Compiled
 def _differences(scheme: Scheme, levels: Any, y: Any, seen: Any, compared: Any, bits: Any) -> Any:
     def difference(words: Any) -> Any:
         arms, _ = replay.run_scheme(scheme, levels, words)

@@ -16,10 +16,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtrials.data.arguments import ordered, whole
-from jaxtrials.data.errors import InputError
+from jaxtrials.data.errors import InputError, ordered, whole
 from jaxtrials.design.randomisation.labels import Factors, exact, label, labels
-from jaxtrials.engine.results.base import Record
+from jaxtrials.engine.records import Record
 
 ARMS = ("standard", "new")
 

@@ -3,8 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar
 
-from jaxtrials.data.arguments import ordered, whole
-from jaxtrials.data.errors import InputError, listing
+from jaxtrials.data.errors import InputError, listing, ordered, whole
 from jaxtrials.design.randomisation.labels import Factors, factor_levels
 from jaxtrials.design.randomisation.rule import (
     ARMS,

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.errors import InputError
-from jaxtrials.engine.runtime.slopes import constant_unless
+from jaxtrials.engine.runtime.gradients import constant_unless
 
 
 def array_module(*values: Any) -> ModuleType:

@@ -9,18 +9,11 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxtrials.engine.numerics.linalg import inverse, is_singular
-from jaxtrials.engine.status import Status, first_failure
+from jaxtrials.engine.numerics.algebra import inverse, is_singular
+from jaxtrials.engine.status import Root, Status, first_failure
 
 _MAX_EVALUATIONS = 80
 _BISECTIONS = 40
-
-
-class Root(NamedTuple):
-    """A solver's answer. `params` means nothing unless `status` is OK."""
-
-    params: Any
-    status: Array
 
 
 def linearise(function: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
@@ -32,7 +25,8 @@ def linearise(function: Callable[[Array], Array], point: Array) -> tuple[Array, 
 def solve_linear(total: Callable[[Any], Array], like: Any) -> Root:
     """Solve equations that are linear in the parameters, which have the structure of `like`."""
     zeros, unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, like))
-    step, status = _linear_root(*linearise(lambda flat: total(unravel(flat)), zeros))
+    jacobian, value = jax.jacfwd(lambda at: (total(unravel(at)),) * 2, has_aux=True)(zeros)
+    step, status = _linear_root(value, jacobian)
     return Root(unravel(step), status)
 
 

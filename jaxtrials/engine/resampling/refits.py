@@ -12,18 +12,18 @@ from jaxtyping import Array
 
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.estimate import find_root, influence, nan_unless, point_estimates
-from jaxtrials.engine.model import Model, Weights
-from jaxtrials.engine.numerics.layout import Params
-from jaxtrials.engine.numerics.scaling import square_root
+from jaxtrials.engine.crossing import Compiled, for_compiling, working_precision
+from jaxtrials.engine.equations import Params, Weights
+from jaxtrials.engine.fitted import Fitted
+from jaxtrials.engine.influence import find_root, influence, point_estimates
+from jaxtrials.engine.model import Model
+from jaxtrials.engine.numerics.algebra import square_root
 from jaxtrials.engine.resampling.draws import Urn, fill_urn, is_resamplable, resample
-from jaxtrials.engine.resampling.replicates import run_replicates
-from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.resampling.replicates import run_replicates, with_retries
 from jaxtrials.engine.runtime.functions import require_unchanged
-from jaxtrials.engine.runtime.padding import for_compiling
-from jaxtrials.engine.runtime.precision import compiled, transforming, working_precision
-from jaxtrials.engine.runtime.slopes import shielded
-from jaxtrials.engine.status import WORTH_RETRYING, Status, first_failure
+from jaxtrials.engine.runtime.gradients import masking_gradients, nan_unless
+from jaxtrials.engine.runtime.tracing import transforming
+from jaxtrials.engine.status import Status, first_failure
 from jaxtrials.engine.variance import sandwich
 from jaxtrials.engine.weighting import recounted
 
@@ -66,17 +66,15 @@ class _Job(NamedTuple):
 
 
 def refit(
-    fit: Fit, seed: Array, resampling: Resampling, statistic: Statistic | None
+    fit: Fitted, seed: Array, resampling: Resampling, statistic: Statistic | None
 ) -> tuple[Any, AnyArray]:
     """Return each replicate's estimates, or `statistic`, with NaN on failure, and its status."""
     traced, trial = transforming(), fit.trial
     if statistic:  # These replicates are run on demand, perhaps long after the first.
         require_unchanged(fit.model)
     with working_precision():
-        rows = for_compiling(trial, traced=traced)
+        rows, status = for_compiling(trial), None
         is_plain = trial.received is None and trial.sampling_weights is None and trial.seen is None
-
-        status = None
         if traced:
             invalid = ~is_resamplable(trial, within_arms=resampling.within_arms)
             status = first_failure(fit.status, (invalid, Status.INVALID_DATA))
@@ -95,13 +93,10 @@ def refit(
             )
 
         sized = fit.model.sized(trial, resampling=True)
-        _, results = shielded(lambda: (fit.ok, run(sized, np.arange(resampling.replicates))))
-        if not traced and (surer := sized.fallback()):
-            failed = np.flatnonzero(np.isin(results[1], WORTH_RETRYING))
-            retried = jax.tree.leaves(run(surer, failed)) if failed.size else []
-            for array, values in zip(jax.tree.leaves(results), retried, strict=False):
-                array[failed] = values
-    return results
+        forms = filter(None, [sized, None if traced else sized.fallback()])
+        return masking_gradients(lambda: (fit.ok, with_retries(run, forms, resampling.replicates)))[
+            1
+        ]
 
 
 def standard_errors(refit: Refit) -> Array:
@@ -120,7 +115,7 @@ def standard_errors(refit: Refit) -> Array:
     return square_root(jnp.diag(sandwich(sums.T, counts, None)))
 
 
-@compiled
+@Compiled
 def _set_up(model: Model, trial: Trial, weighted: bool, within_arms: bool) -> tuple[Any, Urn]:
     return model.prepare(trial), fill_urn(trial, weighted=weighted, within_arms=within_arms)
 
@@ -139,4 +134,4 @@ def _replicate(job: _Job, index: Array) -> tuple[Any, Array]:
             status = first_failure(job.status, status)
         return status == Status.OK, (nan_unless(status == Status.OK, values), status)
 
-    return (shielded(attempt) if job.traced else attempt())[1]
+    return (masking_gradients(attempt) if job.traced else attempt())[1]

@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -13,24 +13,18 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
+from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError
-from jaxtrials.engine.runtime.precision import Boxed, compiled, traced_once, transforming
-from jaxtrials.engine.runtime.progress import progress
+from jaxtrials.engine.crossing import Compiled
+from jaxtrials.engine.display import progress
+from jaxtrials.engine.runtime.partitioned import Partitioned
+from jaxtrials.engine.runtime.tracing import transforming
+from jaxtrials.engine.runtime.tuning import batch_size
+from jaxtrials.engine.status import WORTH_RETRYING
 
-# A batch this large stays in a core's cache, and a call this large takes a fraction of a second.
-_BATCH_CELLS = 2**16
-_CALL_CELLS = 2**25
-_ACCELERATOR_FACTOR = 2**8
+_CALL_CELLS = 2**25  # A call this large takes a fraction of a second.
 
 Replicate = Callable[[Any, Array], Any]
-
-
-def batch_size(cost: int) -> int:
-    """Return how many replicates to vectorise at once, given the numbers that each holds."""
-    factor = 1 if jax.default_backend() == "cpu" else _ACCELERATOR_FACTOR
-    in_cache = min(64 * factor, _BATCH_CELLS * factor // cost)
-    # Beyond the cache, a few replicates can still share each pass over the data.
-    return max(1, in_cache, min(4, 8 * _BATCH_CELLS // cost))
 
 
 def run_replicates(
@@ -45,8 +39,7 @@ def run_replicates(
 ) -> Any:
     """Return `replicate(arguments, index)` for each index, stacked along a first axis.
 
-    Call this within `working_precision`. `replicate` must be a module-level function, so that
-    its compiled code is found again. Concrete results are NumPy arrays.
+    `replicate` must be a module-level function, so that its compiled code is found again.
     """
     if mesh is not None and not isinstance(mesh, Mesh):
         raise InputError(f"mesh is {mesh!r}. Make one with jax.make_mesh.")
@@ -64,15 +57,14 @@ def run_replicates(
     if mesh is not None:  # Host arrays are the same on every process, so JAX replicates them.
         arguments = jax.tree.map(lambda a: _on_host(a) if eqx.is_array(a) else a, arguments)
 
-    run_batches = traced_once(_run_batches)
+    run_batches = _run_batches.for_loop()
 
     def run(call: np.ndarray, count: int = per_call) -> Any:
         # One shape serves any number of replicates: only `per_call` of the batches are run.
         grid = np.zeros((devices, capacity, batch), np.uint32)
         grid[:, :per_call] = call
-        with jax.enable_x64(True):  # The setting is local to each thread.
-            results = run_batches(replicate, arguments, grid, np.int32(count), mesh)
-            return jax.tree.map(lambda array: np.asarray(array)[:, :per_call], results)
+        results = run_batches(replicate, arguments, grid, np.int32(count), mesh)
+        return jax.tree.map(lambda array: array[:, :per_call], results)
 
     run(calls[0], 0)  # Compiles once, and here, where Ctrl-C and errors reach the caller.
     pool, parts = ThreadPoolExecutor(workers), []
@@ -86,14 +78,27 @@ def run_replicates(
     return _joined(parts, len(indices), np)
 
 
-@functools.partial(compiled, work="replicates")
+def with_retries(
+    run: Callable[[Any, np.ndarray], tuple[Any, AnyArray]], models: Iterable[Any], count: int
+) -> tuple[Any, AnyArray]:
+    """Return the values and statuses of the first model, and of each surer one where that fails."""
+    fast, *surer = models
+    results = run(fast, np.arange(count))
+    for model in surer:
+        if (failed := np.flatnonzero(np.isin(results[1], WORTH_RETRYING))).size:
+            for old, new in zip(*map(jax.tree.leaves, (results, run(model, failed))), strict=True):
+                old[failed] = new
+    return results
+
+
+@functools.partial(Compiled, work="replicates")
 def _run_batches(
     replicate: Replicate, arguments: Any, grid: Array, count: Array | None, mesh: Mesh | None
 ) -> Any:
     """Run a grid of indices with axes (device, batch, replicate), up to `count` batches each."""
 
-    def on_device(box: Boxed, grid: Array, count: Array | None) -> Any:
-        one_batch = jax.vmap(functools.partial(replicate, box.open()))
+    def on_device(parts: Partitioned, grid: Array, count: Array | None) -> Any:
+        one_batch = jax.vmap(functools.partial(replicate, parts.open()))
         if count is None:
             results = jax.lax.map(one_batch, grid[0])
         else:
@@ -103,13 +108,13 @@ def _run_batches(
         return jax.lax.all_gather(results, mesh.axis_names)
 
     if mesh is None:
-        return on_device(Boxed(arguments), grid, count)
+        return on_device(Partitioned(arguments), grid, count)
     mesh = Mesh(mesh.devices, mesh.axis_names)  # With automatic axes, whatever the caller's are.
     whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
     sharded = jax.shard_map(
         on_device, mesh=mesh, in_specs=(whole, split, whole), out_specs=whole, check_vma=False
     )
-    return sharded(Boxed(arguments), grid, count)
+    return sharded(Partitioned(arguments), grid, count)
 
 
 def _map_first(function: Callable[[Array], Any], grid: Array, count: Array) -> Any:

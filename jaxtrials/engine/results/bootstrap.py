@@ -11,21 +11,29 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrials.data.arrays import AnyArray, is_traced
-from jaxtrials.data.errors import InputError, require_choice, warn
-from jaxtrials.engine.estimate import nan_unless
-from jaxtrials.engine.numerics import intervals
-from jaxtrials.engine.numerics.distributions import array_module, critical_value, two_sided_p
-from jaxtrials.engine.numerics.layout import Params
-from jaxtrials.engine.numerics.scaling import quotient, square_root
+from jaxtrials.data.errors import InputError, require_choice, require_fraction, warn
+from jaxtrials.engine.crossing import Compiled, to_numpy, working_precision
+from jaxtrials.engine.display import Block, Table, number
+from jaxtrials.engine.equations import Params
+from jaxtrials.engine.estimate import (
+    Estimate,
+    Interval,
+    bias_corrected,
+    divided,
+    percentile,
+    reciprocal,
+    spread,
+    studentized,
+)
+from jaxtrials.engine.fitted import for_each
+from jaxtrials.engine.numerics.algebra import quotient, square_root
+from jaxtrials.engine.numerics.distributions import array_module
+from jaxtrials.engine.records import Result, on_demand, unstored
 from jaxtrials.engine.resampling.refits import Resampling, refit, standard_errors
-from jaxtrials.engine.results.base import Result, unstored
-from jaxtrials.engine.results.batch import batch_blocks, batch_table, for_each
-from jaxtrials.engine.results.display import Block, Table, number
 from jaxtrials.engine.results.fit import Fit, storable_curve
-from jaxtrials.engine.runtime.functions import unmixed
-from jaxtrials.engine.runtime.memo import on_demand
-from jaxtrials.engine.runtime.precision import compiled, delivered, working_precision
-from jaxtrials.engine.runtime.slopes import shielded, where_finite
+from jaxtrials.engine.results.fit_summary import batch_blocks, batch_table
+from jaxtrials.engine.runtime.functions import if_unchanged
+from jaxtrials.engine.runtime.gradients import masking_gradients, nan_unless, where_finite
 from jaxtrials.engine.status import Status, first_failure
 from jaxtrials.engine.variance import independent_units
 
@@ -94,22 +102,20 @@ class Bootstrap(Result):
         """The standard deviation of the replicates' effects; NaN for a ratio of 0."""
         xp = array_module(self.estimates)
         degenerate = (self.effect == 0) & ("effect" in self.fit.ratios)
-        return xp.where(degenerate, xp.nan, intervals.spread(self.effects))[()]
+        return xp.where(degenerate, xp.nan, spread(self.effects))[()]
 
     @property
     def p_value(self) -> AnyArray:
         """Two-sided, against no effect. It agrees with the interval by `method="normal"`."""
         if not self.is_single():
             return for_each(lambda member: member.p_value, self, self.fit.batch_shape)
-        xp, effect = array_module(self.estimates), self.effect
-        is_ratio = "effect" in self.fit.ratios
-        with np.errstate(divide="ignore", invalid="ignore"):
-            centre, allowed = effect, self.extrapolation_sd
-            if is_ratio:
-                centre, allowed = where_finite(xp.log, effect), _divided(allowed, effect)
-            error = where_finite(xp.hypot, _spread(effect, self.effects, is_ratio), allowed)
-            p_value = two_sided_p(_divided(centre, error), self.fit.df)
-        return xp.where(effect == 0, self.fit.p_value, p_value)[()] if is_ratio else p_value
+        xp, effect = array_module(self.estimates), self.fit.estimate()
+        normal = effect.on_normal_scale()
+        error = where_finite(xp.hypot, _spread(effect, self.effects), normal.allowance)
+        p_value = normal._replace(se=error).p_value
+        return xp.where((effect.value == 0) & (effect.scale == "log"), self.fit.p_value, p_value)[
+            ()
+        ]
 
     @on_demand
     def curve(self) -> Any:
@@ -119,7 +125,7 @@ class Bootstrap(Result):
         if not self.is_single():
             return self.fit.curve  # None, or an error that says to take it within `vmap`.
         replicate = functools.partial(refit, self.fit, self.seed, self.resampling)
-        return unmixed(self.fit.model, self.fit.model.curve(self.fit, replicate))
+        return if_unchanged(self.fit.model, self.fit.model.curve(self.fit, replicate))
 
     @on_demand
     def acceleration(self) -> AnyArray:
@@ -133,8 +139,7 @@ class Bootstrap(Result):
     @on_demand
     def _moments(self) -> tuple[AnyArray, AnyArray]:
         trial, values = self.fit.trial, self.fit.live().influence
-        with working_precision():
-            return delivered(_influence_moments(values, trial.frequencies, trial.cluster))
+        return _influence_moments(values, trial.frequencies, trial.cluster)
 
     @on_demand
     def _errors(self) -> AnyArray:
@@ -162,55 +167,67 @@ class Bootstrap(Result):
         require_choice("method", method, METHODS)
         name = dict(self.fit.aliases).get(name, name)
         require_choice("name", name, self.fit.names)
-        z, column = critical_value(level, self.fit.df), self.fit.names.index(name)
+        require_fraction("The confidence level", level)
+        column = self.fit.names.index(name)
         if not self.is_single():
             limits = operator.methodcaller("conf_int", level, method=method, name=name)
             return for_each(limits, self, self.fit.batch_shape)
         if not is_traced(self.status) and self.ok.sum() < 2:  # It failed under a transformation.
             return np.float64(np.nan), np.float64(np.nan)
         if name in self.fit.reciprocals:
-            return intervals.reciprocal(*self.conf_int(level, method=method))
-        xp, is_ratio = array_module(self.estimates), name in self.fit.ratios
-        estimate, values = self.fit.estimates[column], self.estimates[:, column]
-        if is_ratio and not is_traced(estimate) and estimate == 0:
+            return reciprocal(*self.conf_int(level, method=method))
+        is_ratio, value, values = (
+            name in self.fit.ratios,
+            self.fit.estimates[column],
+            self.estimates[:, column],
+        )
+        if is_ratio and not is_traced(value) and value == 0:
             return self.fit.conf_int(level, name=name)
-        functions = (xp.log, xp.exp) if is_ratio else (xp.asarray, xp.asarray)
-        scale, unscale = (functools.partial(where_finite, function) for function in functions)
-
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            if method == "percentile":
-                low, high = intervals.percentile(values, level)
-            elif method == "bca":
-                if self.acceleration is None:
-                    raise InputError("BCa needs the data. Derive before storing the bootstrap.")
-                acceleration = self.acceleration[column]
-                (low, high), defined = intervals.bias_corrected(
-                    estimate, values, acceleration, level
-                )
-                if not is_traced(defined) and not defined:
-                    warn("BCa is undefined for these replicates; this is the percentile interval.")
-            elif method == "basic":
-                bounds = intervals.percentile(values, level)[::-1]
-                low, high = (unscale(2 * scale(estimate) - scale(bound)) for bound in bounds)
-            elif method == "normal":
-                spread = _spread(estimate, values, is_ratio)
-                low, high = (unscale(scale(estimate) + side * z * spread) for side in (-1, 1))
-            else:
-                # The pivot is the sandwich's, whichever variance the fit has.
-                errors, se = self._errors[:, column], self._moments[0][column]
-                if is_ratio:
-                    se, errors = _divided(se, estimate), _divided(errors, values)
-                pivoted = intervals.studentized(scale(estimate), se, scale(values), errors, level)
-                low, high = map(unscale, pivoted)
-            if self.fit.extrapolation_cov is not None:
-                margin = _divided(z * self.fit.allowances[column], estimate if is_ratio else 1)
-                wider = intervals.widened(scale(estimate), scale(low), scale(high), margin)
-                low, high = map(unscale, wider)
+        own = Estimate(
+            value, np.nan, self.fit.allowances[column], "log" if is_ratio else "linear", self.fit.df
+        )
+        xp, (low, high) = (
+            array_module(self.estimates),
+            self._for_chance(own, values, column, method, level),
+        )
+        if self.fit.extrapolation_cov is not None:
+            own = own._replace(scale="logit") if name in self.fit.probabilities else own
+            least, most = own.widened(low, high, level)
+            bound = 1 if name == "effect" and self.fit.difference_of else xp.inf
+            low, high = (
+                xp.minimum(low, xp.maximum(least, -bound)),
+                xp.maximum(high, xp.minimum(most, bound)),
+            )
         if is_ratio or name == "complier_effect":  # Replicates cannot show an unbounded interval.
             least, most = self.fit.conf_int(level, name=name)
-            theirs = estimate == 0 if is_ratio else xp.isinf(least)
+            theirs = value == 0 if is_ratio else xp.isinf(least)
             low, high = xp.where(theirs, least, low), xp.where(theirs, most, high)
         return low[()], high[()]
+
+    @np.errstate(divide="ignore", invalid="ignore", over="ignore")
+    def _for_chance(
+        self, own: Estimate, values: AnyArray, column: int, method: str, level: float
+    ) -> Interval:
+        """Return the limits that the replicates give, without any allowance."""
+        centre = own.forward(own.value)
+        if method == "percentile":
+            return percentile(values, level)
+        if method == "bca":
+            if self.acceleration is None:
+                raise InputError("BCa needs the data. Derive before storing the bootstrap.")
+            limits, defined = bias_corrected(own.value, values, self.acceleration[column], level)
+            if not is_traced(defined) and not defined:
+                warn("BCa is undefined for these replicates; this is the percentile interval.")
+            return limits
+        if method == "basic":
+            high, low = (2 * centre - own.forward(end) for end in percentile(values, level))
+        elif method == "normal":
+            low, high = Estimate(centre, _spread(own, values), df=own.df).conf_int(level)
+        else:  # The pivot is the sandwich's, whichever variance the fit has.
+            se = own._replace(se=self._moments[0][column]).on_normal_scale().se
+            each = Estimate(values, self._errors[:, column], scale=own.scale).on_normal_scale()
+            low, high = studentized(centre, se, each.value, each.se, level)
+        return own.back(low), own.back(high)
 
     def derive(self, function: Callable[[Params], Any], *, ratio: bool = False) -> "Bootstrap":
         """Return the bootstrap of a function of the parameters, as `Fit.derive` does for a fit.
@@ -228,11 +245,11 @@ class Bootstrap(Result):
                 found = first_failure(status, (jnp.isnan(value).any(), Status.NOT_FINITE))
                 return found == Status.OK, (nan_unless(found == Status.OK, value), found)
 
-            return shielded(attempt)[1]
+            return masking_gradients(attempt)[1]
 
         with working_precision():
             replicates = jnp.vectorize(replicate, signature="(p),()->(k),()")
-            estimates, status = delivered(replicates(self.estimates, self.status))
+            estimates, status = to_numpy(replicates(self.estimates, self.status))
         return Bootstrap(fit, estimates, status, self.seed, self.within_arms)
 
     def failures(self) -> str:
@@ -260,13 +277,16 @@ class Bootstrap(Result):
         return batch_table(self.fit, figures, "With 95% percentile intervals")
 
     def _intervals(self) -> dict[str, tuple[AnyArray, AnyArray]]:
-        varies = np.all((intervals.spread(self.effects) > 0) | np.logical_not(self.fit.ok))
+        varies = np.all((spread(self.effects) > 0) | np.logical_not(self.fit.ok))
         has_bca = varies and self.acceleration is not None
         return {m: self.conf_int(method=m) for m in METHODS[:-1] if m != "bca" or has_bca}
 
     def blocks(self) -> list[Block]:
         if not self.is_single():
-            return [*batch_blocks(self.fit, self.table(), "bootstraps"), self.failures()]
+            return [
+                *batch_blocks(self.fit, self.fit.account.model, self.table(), "bootstraps"),
+                self.failures(),
+            ]
         return [*self.fit.blocks(), *self.own_blocks()]
 
     def own_blocks(self) -> list[Block]:
@@ -296,22 +316,18 @@ class Bootstrap(Result):
         return self.estimates.ndim == 2
 
 
-def _divided(top: AnyArray, bottom: AnyArray) -> AnyArray:
-    return where_finite(operator.truediv, top, bottom)
-
-
-def _spread(estimate: AnyArray, values: AnyArray, is_ratio: bool) -> AnyArray:
+def _spread(estimate: Estimate, values: AnyArray) -> AnyArray:
     """Return the standard deviation of the replicates, or for a ratio that of their logarithms."""
-    if not is_ratio:
-        return intervals.spread(values)
+    if estimate.scale != "log":
+        return spread(values)
     xp, count = array_module(values), (values == values).sum()
     # A replicate of 0 has no logarithm, so use the delta method.
-    uncorrected = intervals.spread(values) * square_root(quotient(count - 1, count, 0))
+    uncorrected = spread(values) * square_root(quotient(count - 1, count, 0))
     logs = where_finite(xp.log, xp.where(values == 0, 1, values))
-    return xp.where(xp.any(values == 0), _divided(uncorrected, estimate), intervals.spread(logs))
+    return xp.where(xp.any(values == 0), divided(uncorrected, estimate.value), spread(logs))
 
 
-@compiled
+@Compiled
 def _influence_moments(
     influence: AnyArray, weights: AnyArray, cluster: AnyArray
 ) -> tuple[AnyArray, AnyArray]:

@@ -1,23 +1,23 @@
-"""Putting a fit into words."""
+"""Putting a fit into words, or listing the batch of fits that `vmap` returns."""
 
-from typing import TYPE_CHECKING, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
+from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import listing
 from jaxtrials.data.labels import spelled
 from jaxtrials.data.source import Source
 from jaxtrials.data.trial import Trial, without_earlier
 from jaxtrials.engine.check import Check
-from jaxtrials.engine.model import OPTIONAL_FIELDS, bandwidth_of, unvouched
-from jaxtrials.engine.numerics.distributions import critical_value
-from jaxtrials.engine.results.base import Record
-from jaxtrials.engine.results.display import Block, Bullets, number, p_text
+from jaxtrials.engine.description import bandwidth_of
+from jaxtrials.engine.display import Block, Bullets, Table, number, p_text
+from jaxtrials.engine.estimate import Estimate
+from jaxtrials.engine.fitted import Fitted
+from jaxtrials.engine.records import Record
+from jaxtrials.engine.requirements import OPTIONAL_FIELDS, unvouched
 from jaxtrials.engine.screening import cheap_checks
 from jaxtrials.engine.status import Status
-
-if TYPE_CHECKING:
-    from jaxtrials.engine.results.fit import Fit
 
 CAVEAT = (
     "No check can prove the extrapolation, since no patient like those assured the new treatment "
@@ -27,6 +27,7 @@ LOCAL_CAVEAT = (
     "The effect at the cutoff answers a different question from the effect among all the treated. "
     "The two differ wherever the effect changes with the baseline measurement."
 )
+_ROWS_SHOWN = 20
 
 
 def caveat(is_local: bool) -> str:
@@ -34,7 +35,7 @@ def caveat(is_local: bool) -> str:
     return LOCAL_CAVEAT if is_local else CAVEAT
 
 
-class Account(Record):
+class SummaryText(Record):
     """All that a summary says beyond the numbers, in a form that outlives the model and data."""
 
     kind: ClassVar[str] = "account"
@@ -53,12 +54,12 @@ class Account(Record):
     within_band: tuple[float, float] | None = None
 
 
-def describe(fit: "Fit") -> Account:
+def describe(fit: Fitted) -> SummaryText:
     """Gather the words for a concrete fit."""
     model, trial = fit.model, fit.trial
     if not fit.is_single():  # The words and the checks would differ from fit to fit.
         is_assured = trial.allocation is not None
-        return Account(type(model).__name__, "", "", (), None, (), trial.n_dropped, is_assured)
+        return SummaryText(type(model).__name__, "", "", (), None, (), trial.n_dropped, is_assured)
     patients = describe_patients(trial)
     unused = [f for f in OPTIONAL_FIELDS if getattr(trial, f) is not None and f not in model.uses]
     if unused:
@@ -68,7 +69,7 @@ def describe(fit: "Fit") -> Account:
     is_assured = trial.allocation is not None
     is_band = is_assured and trial.allocation.is_band
     examined = bool(fit.ok) and not fit.is_derived
-    return Account(
+    return SummaryText(
         model=type(model).__name__,
         patients=patients,
         meaning=model.meaning(trial),
@@ -84,10 +85,10 @@ def describe(fit: "Fit") -> Account:
     )
 
 
-def _window(fit: "Fit") -> str:
+def _window(fit: Fitted) -> str:
     trial, width = fit.trial, bandwidth_of(fit)
     inside = abs(trial.x - trial.allocation.cutoff) < width * (1 - 1e-6)
-    near = trial.frequencies * (inside & (trial.mass > 0))
+    near = trial.frequencies * (inside & (trial.analysis_weights > 0))
     return (
         f"It rests on the {number(near @ ~trial.treated)} standard and "
         f"{number(near @ trial.treated)} treated patients whose {trial.source.name('x')} is within "
@@ -151,15 +152,16 @@ def describe_left_out(source: Source) -> str:
     return " ".join([text, *source.notes])
 
 
-def fit_blocks(fit: "Fit") -> list[Block]:
+def fit_blocks(
+    fit: Fitted, account: SummaryText, table: Table, *, with_caveat: bool = True
+) -> list[Block]:
     """Lay out the summary of a fit."""
-    account = fit.account
     opening = f"{account.model}: {account.patients}"
     if not fit.ok:
         return [opening, f"There is no estimate. {Status(int(fit.status)).message}"]
     if fit.is_derived:
-        return [opening, "A function of the parameters, by the delta method.", fit.table()]
-    blocks: list[Block] = [opening, *effect_sentences(fit)]
+        return [opening, "A function of the parameters, by the delta method.", table]
+    blocks: list[Block] = [opening, *effect_sentences(fit, account)]
     if account.naive:
         label, value = account.naive
         blocks.append(
@@ -167,22 +169,21 @@ def fit_blocks(fit: "Fit") -> list[Block]:
             "ignores how patients were allocated, and does not estimate the effect."
         )
     flags = [check.advice for check in account.checks if check.flagged]
-    table = fit.table()
     listed = [row for row in table.rows if row[0].partition("[")[0] not in account.unlisted]
     blocks += [
         Bullets("Reasons for doubt", flags),
         table._replace(rows=listed),
         Bullets("The model assumes", account.assumptions),
     ]
-    if account.is_assured:
+    if account.is_assured and with_caveat:
         passed = "" if flags else "None of the quick checks found a problem. "
         blocks.append(passed + caveat(account.is_local))
     return blocks
 
 
-def effect_sentences(fit: "Fit") -> list[str]:
+def effect_sentences(fit: Fitted, account: SummaryText) -> list[str]:
     """Say what the effect is estimated to be, and what a reader should know of that."""
-    blocks = [_effect_sentence(fit)]
+    blocks = [_effect_sentence(fit, account.meaning)]
     if fit.extrapolation_sd:
         blocks.append(
             f"That standard error has two parts: {number(fit.sampling_se)} for chance, and "
@@ -197,21 +198,18 @@ def effect_sentences(fit: "Fit") -> list[str]:
             f"is {number(fit.params['complier_effect'])} (95% interval {low} to {high}), if the "
             "allocation acts only through it."
         )
-    if fit.account.within_band:
-        (effect, se), z = fit.account.within_band, critical_value(0.95)
-        limits = effect + z * se * np.array([-1, 1])
-        if "effect" in fit.ratios:
-            limits = effect * np.exp(z * se / effect * np.array([-1, 1]))
+    if account.within_band:
+        inside = Estimate(*account.within_band, scale=fit.estimate().scale)
+        low, high = map(number, inside.conf_int())
         blocks.append(
             f"Within the band alone, the randomised answer, which needs no model, is "
-            f"{number(effect)} (95% interval {number(limits[0])} to {number(limits[1])})."
+            f"{number(inside.value)} (95% interval {low} to {high})."
         )
-    return [*blocks, *fit.account.remarks]
+    return [*blocks, *account.remarks]
 
 
-def _effect_sentence(fit: "Fit") -> str:
+def _effect_sentence(fit: Fitted, meaning: str) -> str:
     low, high = fit.conf_int()
-    meaning = fit.account.meaning
     if np.isnan(fit.se):
         error = "no treated patient had an event, so this is a one-sided 97.5% limit"
     else:
@@ -221,3 +219,38 @@ def _effect_sentence(fit: "Fit") -> str:
         f"{meaning[0].upper()}{meaning[1:]} is estimated at {number(fit.effect)} "
         f"(95% interval {number(low)} to {number(high)}; {error}; {p_text(fit.p_value)})."
     )
+
+
+def status_names(status: AnyArray) -> Any:
+    """Return the name of a status, or nested lists of the names of a batch's."""
+    codes = np.asarray(status)
+    return [*map(status_names, codes)] if codes.ndim else Status(int(codes)).name
+
+
+def batch_table(fits: Fitted, figures: dict[str, AnyArray], title: str) -> Table:
+    """Return a row for each fit: its place, its status and these figures, one column an entry."""
+    shape = fits.batch_shape
+    places = ["fit"] if len(shape) == 1 else [f"fit_{axis}" for axis in range(len(shape))]
+    columns = dict(zip(places, np.indices(shape), strict=True))
+    columns["status"] = np.array(status_names(fits.status), object)
+    for name, values in {**figures, "n_standard": fits.n_standard, "n_new": fits.n_new}.items():
+        for index in np.ndindex(np.shape(values)[len(shape) :]):
+            columns[name + (str(list(index)) if index else "")] = np.asarray(values)[..., *index]
+    rows = zip(*(values.ravel().tolist() for values in columns.values()), strict=True)
+    return Table(tuple(columns), list(rows), title)
+
+
+def batch_blocks(fits: Fitted, model: str, table: Table, kind: str) -> list[Block]:
+    """Lay out the summary of a batch of this `kind` of result."""
+    codes, counts = np.unique(np.asarray(fits.status), return_counts=True)
+    size = " by ".join(map(str, fits.batch_shape))
+    blocks: list[Block] = [f"{model}: a batch of {size} {kind}."]
+    if fits.is_derived:
+        blocks.append("The effect here is a function of the parameters.")
+    for code, count in zip(map(Status, codes.tolist()), counts, strict=True):
+        if code != Status.OK:
+            blocks.append(f"No estimate for {count} of them ({code.name}). {code.message}")
+    blocks.append(table._replace(rows=table.rows[:_ROWS_SHOWN]))
+    if len(table.rows) > _ROWS_SHOWN:
+        blocks.append(f"These are the first {_ROWS_SHOWN}; to_frame() has them all.")
+    return [*blocks, "No checks are run on a batch. Fit one trial concretely to see them."]

@@ -22,8 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
 
-from jaxtrials.data.arguments import whole
-from jaxtrials.data.errors import warn
+from jaxtrials.data.errors import warn, whole
 from jaxtrials.engine.runtime.tracing import outline
 
 _SUFFIX, _CHECKSUM = ".program", hashlib.sha256().digest_size

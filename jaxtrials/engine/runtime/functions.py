@@ -11,9 +11,8 @@ from jaxtyping import Array, Float
 
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.value import Value, replaced
-from jaxtrials.engine.runtime.boxed import Sealed, sealed
 from jaxtrials.engine.runtime.disk import Digest
-from jaxtrials.engine.runtime.pickling import Portable
+from jaxtrials.engine.runtime.partitioned import Portable, Sealed, sealed
 from jaxtrials.engine.runtime.tracing import Program, is_double, outline, trace, transforming
 
 _TRACING_ERRORS = (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError)
@@ -95,7 +94,7 @@ class _Computation:
         return program if outline(program.digest) == outline(self.digest) else None
 
 
-class Kept(Function):
+class FrozenFunction(Function):
     """A function as it was at one moment. Compiled code takes its values as arguments."""
 
     function: _Computation = eqx.field(static=True)  # type: ignore[assignment]
@@ -114,7 +113,7 @@ class Kept(Function):
         return jax.tree.map(in_working_precision, values)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Kept, (self.function, self.arity, self.constants)
+        return FrozenFunction, (self.function, self.arity, self.constants)
 
 
 def as_function(function: Any, name: str, *, arity: int | None = 1) -> Any:
@@ -126,25 +125,25 @@ def as_function(function: Any, name: str, *, arity: int | None = 1) -> Any:
     return Function(function, arity)
 
 
-def refreshed(tree: Any) -> Any:
+def with_functions_frozen(tree: Any) -> Any:
     """Return a model whose functions keep the values that they read now.
 
-    Those of a fit's own model stay as they were. A stamp is dropped, as it may be out of date.
+    Those of a fit's own model stay as they were. A fingerprint is dropped, as it may be stale.
     """
 
     def is_due(node: Any) -> bool:
-        return Function in type(node).__mro__ or is_stamped(node)
+        return Function in type(node).__mro__ or has_fingerprint(node)
 
     def renewed(node: Any) -> Any:
         if not isinstance(node, Function):
-            return refreshed(replaced(node, _stamp=None))
-        if isinstance(node, Kept) or node.arity is None:
+            return with_functions_frozen(replaced(node, _fingerprint=None))
+        if isinstance(node, FrozenFunction) or node.arity is None:
             return node
         double = is_double() or not transforming()
         program, constants = node.traced(double=double)
         outputs = str(program.outputs)
         computation = _Computation(program.digest, outputs, double, node, {double: program})
-        return Kept(computation, node.arity, sealed(constants))
+        return FrozenFunction(computation, node.arity, sealed(constants))
 
     leaves, structure = jax.tree.flatten(tree, is_leaf=is_due)
     if not any(map(is_due, leaves)):
@@ -156,22 +155,22 @@ def refreshed(tree: Any) -> Any:
 
 def require_unchanged(model: Any) -> None:
     """Raise an `InputError` if a user's own class in the model no longer computes what it did."""
-    for node in jax.tree.leaves(model, is_leaf=is_stamped):
-        if is_stamped(node):
-            node._stamp.verify()
+    for node in jax.tree.leaves(model, is_leaf=has_fingerprint):
+        if has_fingerprint(node):
+            node._fingerprint.verify()
 
 
-def unmixed(model: Any, value: Any) -> Any:
+def if_unchanged(model: Any, value: Any) -> Any:
     """Return what a fit's model has just computed, provided that it is still the model fitted."""
     if value is not None:
         require_unchanged(model)
     return value
 
 
-def is_stamped(node: Any) -> bool:
-    """Return whether this is a model that carries a `Stamp`."""
+def has_fingerprint(node: Any) -> bool:
+    """Return whether this is a model that carries a `CodeFingerprint`."""
     # `isinstance` is slow for abstract classes, and every fit asks this of every node.
-    return hasattr(type(node), "_stamp") and node._stamp is not None
+    return hasattr(type(node), "_fingerprint") and node._fingerprint is not None
 
 
 def as_vector(value: Any) -> Float[Array, " k"]:
@@ -182,3 +181,6 @@ def as_vector(value: Any) -> Float[Array, " k"]:
 def columns_of(function: Callable[[Array], Any], values: Float[Array, " n"]) -> Float[Array, "n k"]:
     """Apply a function of one number to each patient's value."""
     return jax.vmap(lambda value: as_vector(function(value)))(values)
+
+
+Kept = FrozenFunction  # As pickles of earlier releases name it.

@@ -10,13 +10,19 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 
-from jaxtrials.engine.runtime.boxed import Boxed
 from jaxtrials.engine.runtime.disk import Digest, kept_on_disk
-from jaxtrials.engine.runtime.functions import Function, Kept, is_stamped, require_unchanged
+from jaxtrials.engine.runtime.functions import (
+    FrozenFunction,
+    Function,
+    has_fingerprint,
+    require_unchanged,
+)
+from jaxtrials.engine.runtime.partitioned import Partitioned
 from jaxtrials.engine.runtime.tracing import is_double, trace
 
-Runner = Callable[[list[Any]], Any]  # Takes the numbers of a box.
+Runner = Callable[[list[Any]], Partitioned]  # Takes the arguments' numbers.
 
 
 class Recent:
@@ -61,19 +67,21 @@ MOST_MAPS = 45_000
 BUILT_IN, USERS = Recent(192), Recent(48)
 
 
-def runner(run: Callable[[Boxed], Any], box: Boxed, options: Callable[[], Any] | None) -> Runner:
-    """Return compiled code for `run` on boxes like this one, with any options for XLA."""
-    types = tuple((getattr(n, "shape", None), getattr(n, "dtype", None)) for n in box.numbers)
-    key: Any = run, options, is_double(), box.static, types
+def runner(
+    run: Callable[..., Any], parts: Partitioned, options: Callable[[], Any] | None
+) -> Runner:
+    """Return compiled code for `run` on arguments like these, with any options for XLA."""
+    types = tuple((getattr(n, "shape", None), getattr(n, "dtype", None)) for n in parts.numbers)
+    key: Any = run, options, is_double(), parts.static, types
     try:
         if found := BUILT_IN.get(key) or USERS.get(key):
             return found
     except (TypeError, ValueError):  # A user's model holds something that cannot be compared.
         key = None
-    static, tree = box.static, box.open()
+    static, tree = parts.static, parts.open()
 
     def on_numbers(numbers: list[Any]) -> Any:
-        return run(Boxed.tree_unflatten(static, numbers))
+        return Partitioned(run(*promoted(Partitioned.tree_unflatten(static, numbers)).open()))
 
     def jitted(function: Callable[..., Any], identity: Any) -> Any:
         function.__name__ = run.__name__
@@ -86,12 +94,12 @@ def runner(run: Callable[[Boxed], Any], box: Boxed, options: Callable[[], Any] |
         return kept_on_disk(lambda: built(compiler_options=options()), whose)
 
     if key and not own_code(tree):
-        has_functions = any(map(_is_kept, jax.tree.leaves(tree, is_leaf=_is_kept)))
+        has_functions = any(map(_is_frozen, jax.tree.leaves(tree, is_leaf=_is_frozen)))
         return (USERS if has_functions else BUILT_IN).put(key, jitted(on_numbers, static))
 
     # A user's class can read anything, so the code is known by the trace of the whole.
     require_unchanged(tree)
-    program, constants = trace(on_numbers, box.numbers)
+    program, constants = trace(on_numbers, parts.numbers)
     flat = program._replace(outputs=jax.tree.structure([0] * program.outputs.num_leaves))
     name, outputs = (program.digest, options, is_double()), program.outputs
     code = USERS.get(name) or USERS.put(name, jitted(lambda *given: flat(*given), Digest(name[0])))
@@ -100,27 +108,27 @@ def runner(run: Callable[[Boxed], Any], box: Boxed, options: Callable[[], Any] |
         return outputs.unflatten(code(constants, numbers))
 
     is_lasting = not any(isinstance(constant, jax.core.Tracer) for constant in constants)
-    if key and is_lasting and not unstamped_code(tree):
+    if key and is_lasting and not code_without_fingerprint(tree):
         USERS.put(key, with_constants)
     return with_constants
 
 
 def own_code(tree: Any) -> list[Any]:
-    """Return the outermost parts of a tree that run a user's code, apart from `Kept` functions."""
+    """Return the outermost parts of a tree that run a user's code, apart from frozen functions."""
     return [*filter(is_own, jax.tree.leaves(tree, is_leaf=is_own))]
 
 
-def unstamped_code(tree: Any) -> list[Any]:
-    """Return those parts of `own_code` for which no stamp vouches."""
-    parts = jax.tree.leaves(tree, is_leaf=lambda node: is_stamped(node) or is_own(node))
+def code_without_fingerprint(tree: Any) -> list[Any]:
+    """Return those parts of `own_code` for which no fingerprint vouches."""
+    parts = jax.tree.leaves(tree, is_leaf=lambda node: has_fingerprint(node) or is_own(node))
     # A search holds the parameters of a model's u, as modules of the same class, beside it.
-    stamped = {type(part) for part in own_code([*filter(is_stamped, parts)])} - {Function}
+    vouched = {type(part) for part in own_code([*filter(has_fingerprint, parts)])} - {Function}
     return [
         part
         for part in parts
         if is_own(part)
-        and not is_stamped(part)
-        and not (isinstance(part, eqx.Module) and type(part) in stamped)
+        and not has_fingerprint(part)
+        and not (isinstance(part, eqx.Module) and type(part) in vouched)
     ]
 
 
@@ -137,5 +145,15 @@ def _is_ours(code: Any) -> bool:
     return str(getattr(code, "__module__", "")).partition(".")[0] == "jaxtrials"
 
 
-def _is_kept(node: Any) -> bool:
-    return isinstance(node, Kept)
+def _is_frozen(node: Any) -> bool:
+    return isinstance(node, FrozenFunction)
+
+
+def promoted(tree: Any) -> Any:
+    """Return a tree with every array of floats in the working precision."""
+
+    def promote(leaf: Any) -> Any:
+        is_float = eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        return jnp.asarray(leaf, float) if is_float else leaf
+
+    return jax.tree.map(promote, tree)

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
+from jaxtrials.data.errors import InputError
+
 _DIGESTS: weakref.WeakKeyDictionary[Jaxpr, str] = weakref.WeakKeyDictionary()
 _ADDRESS = re.compile(r"0x[0-9A-Fa-f]{6,}")
 
@@ -154,7 +156,7 @@ def _lines(jaxpr: Any, rules: bool) -> Iterator[str]:
         if step.primitive.name.startswith(("custom_jvp_call", "custom_vjp_call")):
             # The rules are Python functions, and so are known by what they compute in turn.
             options = {k: v for k, v in options.items() if isinstance(v, ClosedJaxpr | Jaxpr | int)}
-            options["rule"] = _derivative(step) if rules and not _is_shield(step) else None
+            options["rule"] = _derivative(step) if rules and not _is_mask(step) else None
         if step.primitive.name == "custom_vmap_call":
             options.pop("rule", None)  # It is only a faster way to the same values.
         inputs, outputs = [*map(name, step.invars)], [*map(name, step.outvars)]
@@ -162,10 +164,10 @@ def _lines(jaxpr: Any, rules: bool) -> Iterator[str]:
     yield str([*map(name, jaxpr.outvars)])
 
 
-def _is_shield(step: JaxprEqn) -> bool:
-    """Say whether a step is from `slopes.shielded`, whose rule follows from what it computes."""
+def _is_mask(step: JaxprEqn) -> bool:
+    """Say whether a step is from `masking_gradients`, whose rule follows from what it computes."""
     inner: Any = step.params.get("call_jaxpr")
-    return inner is not None and inner.jaxpr.debug_info.func_name == "behind_shield"
+    return inner is not None and inner.jaxpr.debug_info.func_name == "behind_mask"
 
 
 def _derivative(step: JaxprEqn) -> str:
@@ -174,7 +176,7 @@ def _derivative(step: JaxprEqn) -> str:
     is_float = [jnp.issubdtype(variable.aval.dtype, jnp.inexact) for variable in inputs]
     moving = [i for i in range(step.params.get("num_consts", 0), len(inputs)) if is_float[i]]
 
-    def slopes(*given: Any) -> Any:
+    def gradients(*given: Any) -> Any:
         def moved(values: dict[int, Any]) -> list[Any]:
             return jax.core.eval_jaxpr(alone, [], *(dict(enumerate(given)) | values).values())
 
@@ -187,7 +189,7 @@ def _derivative(step: JaxprEqn) -> str:
     shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in inputs]
     try:
         with warnings.catch_warnings(action="ignore"):
-            return _text(jax.make_jaxpr(slopes)(*shapes), rules=False)
+            return _text(jax.make_jaxpr(gradients)(*shapes), rules=False)
     except Exception as error:  # A rule may refuse, which matters only if a slope is asked for.
         return type(error).__name__
 
@@ -208,3 +210,9 @@ def _text(value: Any, rules: bool) -> str:
         array = _kept(value)
         return f"{array.dtype}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
     return repr(value)
+
+
+def require_concrete(name: str) -> None:
+    """Raise an `InputError` inside a JAX transformation."""
+    if transforming():
+        raise InputError(f"{name} needs concrete data. Call it outside jit, grad and vmap.")

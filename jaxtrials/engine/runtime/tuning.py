@@ -1,4 +1,4 @@
-"""XLA options for the library's own programs. They change speed, and no setting of the user's."""
+"""XLA options and batch sizes. They change speed, and no setting of the user's."""
 
 import functools
 from typing import Any
@@ -27,6 +27,8 @@ OPTIONS: dict[str, dict[str, Any]] = {
     # Run many times over, by threads that already keep every core busy.
     "replicates": {**_PLAIN_KERNELS, **_LEAST_MEMORY, **_ONE_THREAD, **_WIDE},
 }
+_BATCH_CELLS = 2**16  # A batch this large stays in a core's cache.
+_ACCELERATOR_FACTOR = 2**8
 
 
 def options_for(work: str) -> dict[str, Any]:
@@ -44,3 +46,11 @@ def _are_known(*options: tuple[str, Any]) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+def batch_size(cost: int) -> int:
+    """Return how many replicates to vectorise at once, given the numbers that each holds."""
+    factor = 1 if jax.default_backend() == "cpu" else _ACCELERATOR_FACTOR
+    in_cache = min(64 * factor, _BATCH_CELLS * factor // cost)
+    # Beyond the cache, a few replicates can still share each pass over the data.
+    return max(1, in_cache, min(4, 8 * _BATCH_CELLS // cost))

@@ -7,10 +7,10 @@ import pytest
 
 import jaxtrials as jt
 from jaxtrials.app.report import methods
-from jaxtrials.app.report.references import cited_in
+from jaxtrials.app.report.methods import cited_in
 from jaxtrials.assured.registry import MODELS
 from jaxtrials.engine import check
-from jaxtrials.engine.results.display import number
+from jaxtrials.engine.display import number
 from tests.catalogue import measurement_trial
 
 TRIAL = measurement_trial().replace(auxiliary=None)

@@ -18,7 +18,7 @@ from jaxtrials.app.cli import run
 from jaxtrials.app.output import ReportFlags
 from jaxtrials.app.report import pictures
 from jaxtrials.app.report.page import Origin, render
-from jaxtrials.engine.results.display import number
+from jaxtrials.engine.display import number
 from tests.catalogue import measurement_trial
 
 TRIAL = measurement_trial()

@@ -13,8 +13,6 @@ import jaxtrials as jt
 from jaxtrials import design
 from jaxtrials.design.planning import both_arms, expected
 from jaxtrials.engine.fit import quiet_fit
-from jaxtrials.engine.runtime.padding import padded
-from jaxtrials.engine.runtime.precision import compiled
 
 KEY, N = jax.random.key(0), 4000
 BAND = jt.between(-0.5, 1.5, share=0.3)
@@ -77,12 +75,13 @@ def test_the_slope_in_a_sharp_cutoff_counts_those_who_cross_it(x64):
     assert jax.grad(se)(-3.0) == pytest.approx(-2.67, rel=0.1)
 
 
-def test_the_errors_of_the_effect_alone_are_those_of_a_fit(x64):
+def test_the_errors_of_the_effect_alone_are_those_of_a_fit():
     trial = patients().trial(KEY, n=200, allocation=BAND)
     model = jt.WithAllowance(jt.Smooth("measurement"), 0.1)
-    found, _ = compiled(expected.of_effect)(model, padded(trial))
-    fit = quiet_fit(model, trial)
-    assert np.array(found) == pytest.approx([fit.se, fit.extrapolation_sd, fit.effect])
+    alone, fit = (quiet_fit(each, trial) for each in (expected._EffectAlone(model), model))
+    assert alone.names == ("effect",)
+    np.testing.assert_allclose(alone.influence["effect"], fit.influence["effect"], atol=1e-12)
+    assert (alone.se, alone.extrapolation_sd) == pytest.approx((fit.se, fit.extrapolation_sd))
 
 
 def test_a_band_is_simulated_and_planned_as_a_band():

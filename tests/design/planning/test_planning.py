@@ -13,8 +13,9 @@ from statsmodels.stats.power import NormalIndPower
 
 import jaxtrials as jt
 from jaxtrials import design
-from jaxtrials.design.planning import equal_power, simulation
-from jaxtrials.design.planning.population import Census
+from jaxtrials.design.planning import asymptotic, simulation
+from jaxtrials.design.planning.asymptotic import randomised_variance
+from jaxtrials.design.planning.population import ReferenceSample
 
 KEY = jax.random.key(0)
 RULE = jt.above(1)
@@ -183,12 +184,12 @@ def test_randomised_variances_match_the_textbook():
     rng = np.random.default_rng(0)
     x, exposure = rng.normal(size=100_000), rng.uniform(1, 3, 100_000)
     rates = [{"y": rng.poisson(rate * exposure), "exposure": exposure} for rate in (1, 0.5)]
-    found = equal_power.randomised_variance(Census(x, (), rates, True), jt.above(-9), None)
+    found = randomised_variance(ReferenceSample(x, (), rates, True), jt.above(-9), None)
     assert found == pytest.approx(2 / 2 + 2 / 1, rel=0.02)
 
     y, event = rng.integers(1, 9, 500).astype(float), rng.integers(0, 2, 500).astype(float)
     greenwood = SurvfuncRight(y, event).surv_prob_se[4]
-    values = equal_power._influence({"y": y, "event": event}, False, 5.5)
+    values = asymptotic._influence({"y": y, "event": event}, False, 5.5)
     assert np.sqrt(values.var() / 500) == pytest.approx(greenwood)
 
 

@@ -1,0 +1,222 @@
+"""The size, power and detectable effect of a randomised trial, for means and for proportions."""
+
+import math
+
+from jaxtrials.data.errors import InputError, real, require_choice, require_fraction
+from jaxtrials.design.sample_size.power import (
+    ArmSizes,
+    PlannedTest,
+    TrialSize,
+    common_options,
+    solve_effect,
+    solve_power,
+    solve_size,
+)
+
+
+def sample_size_means(
+    *,
+    effect: float,
+    sd: float,
+    power: float = 0.8,
+    alpha: float = 0.05,
+    sides: int = 2,
+    ratio: float = 1.0,
+    dropout: float = 0.0,
+    method: str = "normal",
+    analysis: str = "outcome",
+    correlation: float | None = None,
+) -> TrialSize:
+    """Return the patients needed to detect a difference in means.
+
+        n_standard = (1 + 1/ratio) f sd^2 (z_{alpha/sides} + z_{1-power})^2 / effect^2
+
+    (Oughton's clinical trials notes, equation 2.4). Outcomes are independent and normal, with
+    one `sd` in both arms and at baseline. `ratio` is new patients for each standard one, and
+    `dropout` the fraction lost at random. `method="t"` solves the noncentral t equation instead.
+
+    With `correlation` r between baseline and outcome, f is 1 for `analysis="outcome"`,
+    2 (1 - r) for "change" and 1 - r^2 for "ancova".
+
+    >>> sample_size_means(effect=3, sd=8, power=0.8).n_per_arm
+    112
+    >>> sample_size_means(effect=3, sd=8, analysis="ancova", correlation=0.6).n_per_arm
+    72
+    """
+    test = _of_means(sd, alpha, sides, dropout, method, analysis, correlation)
+    return solve_size(test, real("effect", effect), power, ratio)
+
+
+def power_means(
+    *,
+    effect: float,
+    sd: float,
+    n_per_arm: ArmSizes,
+    alpha: float = 0.05,
+    sides: int = 2,
+    dropout: float = 0.0,
+    method: str = "normal",
+    analysis: str = "outcome",
+    correlation: float | None = None,
+) -> TrialSize:
+    """Return the power to detect a difference in means.
+
+        power = Phi(d - z_{alpha/2}) + Phi(-d - z_{alpha/2}),  d = effect / se
+
+    (Oughton's notes, equation 2.1). A one-sided test looks in the direction of `effect`.
+    `n_per_arm` is one number or (standard, new). The rest is as in `sample_size_means`.
+
+    >>> round(power_means(effect=1, sd=1, n_per_arm=(10, 20)).power, 2)
+    0.73
+    """
+    test = _of_means(sd, alpha, sides, dropout, method, analysis, correlation)
+    return solve_power(test, real("effect", effect), n_per_arm)
+
+
+def detectable_effect_means(
+    *,
+    sd: float,
+    n_per_arm: ArmSizes,
+    power: float = 0.8,
+    alpha: float = 0.05,
+    sides: int = 2,
+    dropout: float = 0.0,
+    method: str = "normal",
+    analysis: str = "outcome",
+    correlation: float | None = None,
+) -> TrialSize:
+    """Return the smallest difference in means that is detected with this power.
+
+        effect = (z_{alpha/sides} + z_{1-power}) se
+
+    (Oughton's notes, equation 2.3). The options are those of `power_means`.
+
+    >>> round(detectable_effect_means(sd=8, n_per_arm=112).effect, 3)
+    2.995
+    """
+    test = _of_means(sd, alpha, sides, dropout, method, analysis, correlation)
+    unit = float(sd) * math.sqrt(test.variance_factor)
+    return solve_effect(test, n_per_arm, power, lambda size: size * unit)
+
+
+def _of_means(
+    sd: float,
+    alpha: float,
+    sides: int,
+    dropout: float,
+    method: str,
+    analysis: str,
+    correlation: float | None,
+) -> PlannedTest:
+    require_choice("method", method, ("normal", "t"))
+    require_choice("analysis", analysis, ("outcome", "change", "ancova"))
+    if real("sd", sd) <= 0:
+        raise InputError(f"sd is {sd}. Give the outcome's standard deviation, above zero.")
+    if correlation is None and analysis != "outcome":
+        raise InputError(
+            f"The {analysis!r} analysis depends on the correlation between baseline and outcome. "
+            "Give correlation."
+        )
+    if correlation is not None:
+        correlation = real("correlation", correlation)
+        if analysis == "outcome":
+            raise InputError(
+                "correlation matters only when the analysis uses the baseline. Set analysis to "
+                "'ancova' or 'change', or leave correlation out."
+            )
+        if not -1 < correlation < 1:
+            raise InputError(f"correlation is {correlation:g}. Give one strictly between -1 and 1.")
+    options = common_options(alpha, sides, dropout)
+    return PlannedTest(method, *options, float(sd), analysis, correlation)
+
+
+def sample_size_proportions(
+    *,
+    standard: float,
+    new: float,
+    power: float = 0.8,
+    alpha: float = 0.05,
+    sides: int = 2,
+    ratio: float = 1.0,
+    dropout: float = 0.0,
+) -> TrialSize:
+    """Return the patients needed to tell two proportions apart, by the arcsine formula.
+
+        n_standard = (1 + 1/ratio) (z_{alpha/sides} + z_{1-power})^2 / h^2,
+        h = 2 asin(sqrt(new)) - 2 asin(sqrt(standard))
+
+    (Oughton's clinical trials notes, chapter 5). It is a large-sample formula for independent
+    patients, without continuity correction. `ratio` is new patients for each standard one, and
+    `dropout` the fraction lost at random.
+
+    >>> sample_size_proportions(standard=0.2, new=0.05, power=0.95).n_per_arm
+    115
+    """
+    test = _of_proportions(standard, alpha, sides, dropout)
+    return solve_size(test, _proportion("new", new) - float(standard), power, ratio)
+
+
+def power_proportions(
+    *,
+    standard: float,
+    new: float,
+    n_per_arm: ArmSizes,
+    alpha: float = 0.05,
+    sides: int = 2,
+    dropout: float = 0.0,
+) -> TrialSize:
+    """Return the power to tell two proportions apart: `power_means` with effect h and sd 1.
+
+    `n_per_arm` is one number or (standard, new). The rest is as in `sample_size_proportions`.
+
+    >>> round(power_proportions(standard=0.5, new=0.35, n_per_arm=280).power, 3)
+    0.95
+    """
+    test = _of_proportions(standard, alpha, sides, dropout)
+    return solve_power(test, _proportion("new", new) - float(standard), n_per_arm)
+
+
+def detectable_effect_proportions(
+    *,
+    standard: float,
+    n_per_arm: ArmSizes,
+    direction: str,
+    power: float = 0.8,
+    alpha: float = 0.05,
+    sides: int = 2,
+    dropout: float = 0.0,
+) -> TrialSize:
+    """Return the smallest detectable change in a proportion, "lower" or "higher" in `direction`.
+
+    It solves the equation of `sample_size_proportions` for `new`, and `effect` is new - standard.
+
+    >>> plan = detectable_effect_proportions(
+    ...     standard=0.2, n_per_arm=115, direction="lower", power=0.95
+    ... )
+    >>> round(plan.effect, 3)
+    -0.15
+    """
+    require_choice("direction", direction, ("lower", "higher"))
+    test = _of_proportions(standard, alpha, sides, dropout)
+
+    def difference(size: float) -> float:
+        angle = math.asin(math.sqrt(standard)) + (size if direction == "higher" else -size) / 2
+        if not 0 < angle < math.pi / 2:
+            raise InputError(
+                f"No proportion {direction} than {standard} is detected with power {power} by so "
+                "few patients. Give a larger n_per_arm or a lower power."
+            )
+        return math.sin(angle) ** 2 - float(standard)
+
+    return solve_effect(test, n_per_arm, power, difference)
+
+
+def _of_proportions(standard: float, alpha: float, sides: int, dropout: float) -> PlannedTest:
+    options = common_options(alpha, sides, dropout)
+    return PlannedTest("arcsine", *options, standard=_proportion("standard", standard))
+
+
+def _proportion(name: str, value: float) -> float:
+    value = real(name, value)
+    require_fraction(name, value)
+    return value

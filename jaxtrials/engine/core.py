@@ -1,0 +1,66 @@
+"""Equations go in, and estimates come out. This is what `fit` compiles."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data.rules import SMALLEST_ARM, any_broken, cluster_rules, trial_rules
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine.equations import Layout, Params, flatten, layout_of
+from jaxtrials.engine.influence import find_root, influence
+from jaxtrials.engine.requirements import Requirements
+from jaxtrials.engine.runtime.gradients import nan_unless
+from jaxtrials.engine.status import Status, first_failure
+from jaxtrials.engine.variance import corrected, extrapolation_cov, jackknife, sandwich
+
+
+class Solution(NamedTuple):
+    """The figures of a fit. `df` is None unless the variance gives it."""
+
+    estimates: AnyArray
+    cov: AnyArray
+    extrapolation_cov: AnyArray
+    influence: AnyArray
+    statistics: Params
+    df: AnyArray
+    root: Params
+    status: AnyArray
+    layout: Layout
+
+
+def solve(model: Any, trial: Trial, variance: str, units: int, traced: bool) -> Solution:
+    """Find the root, its influence values and their variance. `units` bounds the clusters."""
+    data, weights, df = model.prepare(trial), trial.weights, None
+    root, status = find_root(model, data, weights, None, differentiable=traced)
+    if traced:
+        status = first_failure((breaks_rules(model, trial), Status.INVALID_DATA), status)
+    found = influence(model, trial, root)
+    estimates, status = flatten(found.report), first_failure(status, found.status)
+
+    if variance == "model":
+        cov = model.model_cov(root, data, weights, found.sensitivity)
+    elif variance == "jackknife":
+        cov, refits = jackknife(model, trial, root, estimates, units=units, differentiable=traced)
+        status = first_failure(status, refits)
+    elif variance == "corrected":
+        cov, df, enough = corrected(model, trial, root, found, units)
+        status = first_failure(status, enough)
+    else:
+        cov = sandwich(found.values, trial.frequencies, trial.cluster)
+
+    if (unsettled := extrapolation_cov(model, trial, data, found)) is not None:
+        cov = cov + unsettled
+    status = first_failure(status, (~jnp.isfinite(estimates[0] + cov[0, 0]), Status.NOT_FINITE))
+    numbers = estimates, cov, unsettled, found.values, model.statistics(root, data, weights)
+    if traced:
+        numbers = nan_unless(status == Status.OK, numbers)
+    return Solution(*numbers, df, root, status, layout_of(found.report))
+
+
+def breaks_rules(model: Requirements, trial: Trial) -> Array:
+    """Return whether traced data break a rule that concrete data would be refused for."""
+    broken = any_broken([*trial_rules(trial), *model.rules(trial), *cluster_rules(trial)])
+    # Half a patient of slack lets finite differences in the weights through.
+    return broken | (jnp.minimum(trial.n_standard, trial.n_new) < SMALLEST_ARM - 0.5)

@@ -1,0 +1,175 @@
+"""The one crossing between NumPy and JAX: pad, set the precision, compile, and convert back.
+
+With concrete data a call computes in float64, on rows padded so that trials of nearly equal size
+share one compilation, and returns NumPy values. Under a transformation it does none of that.
+"""
+
+import contextlib
+import copy
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtrials.data.errors import warn
+from jaxtrials.data.source import Source
+from jaxtrials.data.trial import ROW_FIELDS, Trial, unchecked
+from jaxtrials.engine.runtime.partitioned import Partitioned
+from jaxtrials.engine.runtime.programs import Runner, runner
+from jaxtrials.engine.runtime.tracing import transforming
+from jaxtrials.engine.runtime.tuning import options_for
+from jaxtrials.engine.weighting import WeightedTrial, weighted
+
+_NO_SOURCE = Source()
+
+
+class PerRow(NamedTuple):
+    """Marks results whose first axis is the last trial's rows, so that padding is taken off."""
+
+    values: Any
+
+
+class Compiled:
+    """A function of any pytrees, compiled. A `Trial` among its arguments gets explicit weights.
+
+    This is `equinox.filter_jit` with floats promoted, with less work on each call, and with a
+    user's code known by what it computes. `work` chooses among the options in `tuning`.
+    """
+
+    def __init__(self, function: Callable[..., Any], work: str = "general") -> None:
+        functools.update_wrapper(self, function)
+        self.function, self.options = function, functools.partial(options_for, work)
+        self.find: Callable[..., Runner] = runner
+
+    def __call__(self, *arguments: Any) -> Any:
+        traced = transforming()  # Within a transformation, the caller's compiler options hold.
+        with working_precision():
+            parts = Partitioned([*map(for_compiling, arguments)])
+            found = self.find(self.function, parts, None if traced else self.options)(parts.numbers)
+        return _unpadded(to_numpy(found).open(), arguments)
+
+    def for_loop(self) -> Self:
+        """Return the function for one loop, in which only the numbers given to it change.
+
+        A user's population would otherwise be traced again at every call.
+        """
+        looping = copy.copy(self)
+        found: list[Runner] = []
+
+        def find_once(*given: Any) -> Runner:
+            if not found:
+                found.append(runner(*given))
+            return found[0]
+
+        looping.find = find_once
+        return looping
+
+
+def uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a function that crosses as a `Compiled` one does, but runs step by step."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        with working_precision():
+            return _unpadded(to_numpy(function(*map(for_compiling, arguments))), arguments)
+
+    return call
+
+
+def for_compiling(value: Any) -> Any:
+    """Return a trial as compiled code is to see it, with no names to force a new compilation."""
+    if Trial not in type(value).__mro__ or type(value) is WeightedTrial:
+        return value
+    return weighted(
+        unchecked(value, source=_NO_SOURCE) if transforming() else with_empty_rows(value)
+    )
+
+
+def to_numpy(tree: Any) -> Any:
+    """Return NumPy values to a concrete caller, and JAX values under a transformation."""
+
+    def convert(leaf: Any) -> Any:
+        is_number = isinstance(leaf, jax.Array) and leaf.dtype.name[:3] != "key"
+        return np.asarray(leaf)[()] if is_number else leaf
+
+    return tree if transforming() else jax.tree.map(convert, tree)
+
+
+def _unpadded(tree: Any, arguments: Sequence[Any]) -> Any:
+    sizes = [len(each.y) for each in arguments if Trial in type(each).__mro__]
+
+    def trim(node: Any) -> Any:
+        if type(node) is not PerRow:
+            return node
+        return jax.tree.map(lambda values: values[: sizes[-1]], node.values)
+
+    return jax.tree.map(trim, tree, is_leaf=PerRow.__instancecheck__) if sizes else tree
+
+
+def working_precision() -> contextlib.AbstractContextManager[Any]:
+    """Return a scope of float64, or of the caller's own precision under a transformation.
+
+    Entering `enable_x64` inside someone else's transformation would round its inputs silently.
+    """
+    if not transforming():
+        return jax.enable_x64(True)
+    if jnp.result_type(float) == jnp.float32:
+        _warn_of_float32()
+    return contextlib.nullcontext()
+
+
+@functools.cache
+def _warn_of_float32() -> None:
+    warn(
+        "Under jit, grad or vmap, jaxtrials follows JAX's precision, which is float32 here, so "
+        "expect three or four good digits. For float64, call "
+        'jax.config.update("jax_enable_x64", True) at start-up.'
+    )
+
+
+def in_float64(tree: Any) -> Any:
+    """Return a concrete trial or model that has been through JAX with NumPy values again."""
+
+    def is_foreign(leaf: Any) -> bool:
+        return type(leaf) is float or (isinstance(leaf, jax.Array) and leaf.dtype.name[:3] != "key")
+
+    def convert(leaf: Any) -> Any:
+        array = np.asarray(leaf)
+        return array.astype(np.float64 if array.dtype.kind == "f" else array.dtype)[()]
+
+    if not any(map(is_foreign, jax.tree.leaves(tree))):
+        return tree
+    return jax.tree.map(lambda leaf: convert(leaf) if is_foreign(leaf) else leaf, tree)
+
+
+def shared_size(size: int, smallest: int = 256) -> int:
+    """Round up by at most a quarter, to a number with three significant bits.
+
+    Sizes from 65,536 have five, since there the wasted rows cost more than compiling again.
+
+    >>> shared_size(200), shared_size(1000), shared_size(1025), shared_size(100_000)
+    (256, 1024, 1280, 102400)
+    """
+    step = 1 << max(0, int(size).bit_length() - (3 if size < 2**16 else 5))
+    return max(smallest, -(-int(size) // step) * step)
+
+
+def with_empty_rows(trial: Trial, least: int = 0) -> Trial:
+    """Return a concrete trial with explicit weights, and with rows of weight zero appended."""
+    rows = len(trial.y)
+    size = shared_size(max(rows, least))
+
+    def extend(values: np.ndarray) -> np.ndarray:
+        longer = np.empty((size, *values.shape[1:]), values.dtype)
+        # A copy of a real patient keeps every function of the data finite.
+        longer[:rows], longer[rows:] = values, values[0]
+        return longer
+
+    names = (*ROW_FIELDS, "chance")
+    fields = {f: extend(np.asarray(v)) for f in names if (v := getattr(trial, f)) is not None}
+    fields["weights"] = np.zeros(size)
+    fields["weights"][:rows] = 1 if trial.weights is None else trial.weights
+    return unchecked(trial, **fields, source=_NO_SOURCE)

@@ -1,0 +1,146 @@
+"""From a model and weights to estimates and their influence values. Pure JAX throughout."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from jaxtrials.data.errors import InputError
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine.equations import Equations, Params, Weights, as_floats, flatten
+from jaxtrials.engine.numerics.algebra import (
+    centre_and_scale,
+    cross_product,
+    inverse,
+    is_singular,
+    mean,
+    quotient,
+)
+from jaxtrials.engine.numerics.solve import implicit
+from jaxtrials.engine.runtime.gradients import constant, nan_unless
+from jaxtrials.engine.status import Root, Status, first_failure
+from jaxtrials.engine.weighting import recounted
+
+_FEW_ROWS, _MANY_CELLS = 8, 2**17
+
+
+class Influence(NamedTuple):
+    """The report, with its derivatives in the weights and in the equations' sums."""
+
+    report: Params
+    values: Float[Array, "p n"]
+    sensitivity: Float[Array, "p q"]
+    status: Array
+    scores: Float[Array, "q n"]  # The derivatives of the sums in the weights.
+    inverse_bread: Float[Array, "q q"]
+
+
+def find_root(
+    model: Equations, data: Any, weights: Weights, near: Params | None, *, differentiable: bool
+) -> Root:
+    """Solve the model's equations. Derivatives come from the equations, not from the solver."""
+    if not differentiable:
+        return Root(*model.solve(data, weights, near))
+    frozen, *arguments = constant((model, data, weights, near))
+    params, status = constant(frozen.solve(*arguments))
+    return Root(implicit(lambda at: model.total(at, data, weights), params), status)
+
+
+def reported(model: Equations, params: Params, data: Any, weights: Weights, trial: Any) -> Params:
+    """Return the model's report, which must hold the effect. `trial` serves for any uptake."""
+    report = as_floats(model.report(params, data, weights))
+    if "effect" not in report:
+        raise InputError(
+            f'{type(model).__name__} reports {sorted(report)}. Name one parameter "effect".'
+        )
+    if not (trial and has_uptake(model, trial)):
+        return report
+    if "uptake" not in report:
+        x = None if trial.allocation is None else trial.x[:, None]
+        report["uptake"] = uptake(trial, x, weights)
+    return report | {"complier_effect": quotient(report["effect"], report["uptake"])}
+
+
+def point_estimates(
+    model: Equations,
+    data: Any,
+    weights: Weights,
+    near: Params | None,
+    trial: Trial | None,
+    *,
+    differentiable: bool,
+) -> tuple[Float[Array, " p"], Root]:
+    """Return the flat report, which is NaN on failure, and the root."""
+    params, status = find_root(model, data, weights, near, differentiable=differentiable)
+    estimates = flatten(reported(model, params, data, weights, trial))
+    status = first_failure(status, (~jnp.isfinite(estimates[0]), Status.NOT_FINITE))
+    return nan_unless(status == Status.OK, estimates), Root(params, status)
+
+
+def influence(model: Equations, trial: Trial, params: Params, *, data: Any = None) -> Influence:
+    """Differentiate the report in the weights, by the implicit function theorem.
+
+    For equations that are a plain sum this is -A^-1 psi_i, the bread and filling of the
+    sandwich. Taking it as a derivative also counts the chances of being seen, and whatever
+    `prepare` estimated, unless its `data` are given. The weights here are counts of patients.
+    """
+    (root, unravel), counts = ravel_pytree(params), trial.frequencies
+
+    def sums_and_estimates(flat: Array, counts: Weights) -> tuple[tuple[Array, Array], Params]:
+        rows = recounted(trial, counts)
+        at = unravel(flat), model.prepare(rows) if data is None else data, rows.weights
+        report = reported(model, *at, rows)
+        return (model.total(*at), flatten(report)), report
+
+    both, linear, report = jax.linearize(sums_and_estimates, root, counts, has_aux=True)
+
+    def pulled_back(part: int, rows: Array | None = None) -> tuple[Array, Array]:
+        pull_back = jax.linear_transpose(lambda *moves: linear(*moves)[part], root, counts)
+        rows = jnp.eye(len(both[part]), dtype=root.dtype) if rows is None else rows
+        return _each_row(pull_back, rows, len(counts))
+
+    (bread, filling), (in_root, direct) = pulled_back(0), pulled_back(1)
+    inverted = inverse(bread)
+    sensitivity = -in_root @ inverted
+    # Where few figures are reported, the whole filling is left unused and never compiled.
+    through_root = (
+        sensitivity @ filling if len(in_root) >= len(root) else pulled_back(0, sensitivity)[1]
+    )
+    status = first_failure((is_singular(bread, inverted), Status.SINGULAR))
+    return Influence(report, direct + through_root, sensitivity, status, filling, inverted)
+
+
+def _each_row(pull_back: Callable[[Any], Any], rows: Array, patients: int) -> Any:
+    """Pull each row back: all at once, or one at a time where all would fill the memory."""
+    if len(rows) > _FEW_ROWS and len(rows) * patients > _MANY_CELLS:
+        return jax.lax.map(pull_back, rows)
+    return jax.vmap(pull_back)(rows)
+
+
+def has_uptake(model: Equations, trial: Trial) -> bool:
+    """Return whether the effect is a difference in means or risks, and `received` is known."""
+    if trial.received is None or "effect" in model.ratios:
+        return False
+    return model.estimand(trial) in ("mean", "change", "risk")
+
+
+def uptake(trial: Trial, terms: Float[Array, "n k"] | None, weights: Weights) -> Array:
+    """Return the rule's effect on taking the new treatment (ours).
+
+    The treated patients' share who took it is compared with the share who would have anyway, from
+    a regression on `terms` in the standard arm. A model with a curve of its own reports "uptake"
+    itself; the others get a line in x. The effect over the uptake is the effect among those who
+    follow the rule, if it acts only through the treatment and turns nobody away from it (Angrist,
+    Imbens and Rubin 1996).
+    """
+    taken, new, standard = trial.received, weights * trial.treated, weights * trial.controls
+    anyway = mean(taken, standard)
+    if terms is not None:
+        Z = (terms - mean(terms, standard)[None]) / centre_and_scale(terms, standard)[1][None]
+        gram = cross_product(Z, Z, standard)
+        gram += jnp.diag(jnp.diag(gram) == 0)  # A constant term has no slope.
+        anyway += mean(Z, new) @ inverse(gram) @ ((standard * taken) @ Z)
+    return mean(taken, new) - jnp.clip(anyway, 0, 1)

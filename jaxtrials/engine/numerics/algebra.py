@@ -1,0 +1,141 @@
+"""Weighted moments, and the small matrices of estimating equations, whatever their units."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxtrials.data.arrays import AnyArray
+from jaxtrials.engine.numerics.distributions import array_module
+
+
+def mean(values: Float[Array, "n ..."], weights: Float[Array, " n"]) -> Array:
+    """Return the weighted mean over rows."""
+    return weights @ values / jnp.sum(weights)
+
+
+def variance(values: Float[Array, "n ..."], weights: Float[Array, " n"]) -> Array:
+    """Return the weighted variance over rows, with divisor n."""
+    return mean((values - mean(values, weights)[None]) ** 2, weights)
+
+
+def centre_and_scale(
+    values: Float[Array, "n ..."], weights: Float[Array, " n"]
+) -> tuple[Array, Array]:
+    """Return the mean and the standard deviation, as constants for a change of units.
+
+    No estimate depends on them, so no gradient need flow. A constant column gets a scale of
+    infinity, which makes it exactly zero rather than magnified rounding error.
+    """
+    values, weights = jax.lax.stop_gradient((values, weights))
+    centre, spread = mean(values, weights), jnp.sqrt(variance(values, weights))
+    constant = spread <= 64 * jnp.finfo(spread.dtype).eps * jnp.abs(centre)
+    return centre, jnp.where(constant, jnp.inf, spread)
+
+
+def quotient(top: AnyArray, bottom: AnyArray, otherwise: float = jnp.inf) -> AnyArray:
+    """Divide, giving `otherwise` and a finite gradient where `bottom` is zero."""
+    xp = array_module(top, bottom)
+    return xp.where(bottom == 0, otherwise, top / xp.where(bottom == 0, 1, bottom))
+
+
+def square_root(variances: AnyArray) -> AnyArray:
+    """Take square roots, with 0 for rounding error below 0, and a finite gradient there."""
+    xp, none = array_module(variances), variances <= 0
+    return xp.where(none, 0, xp.sqrt(xp.where(none, 1, variances)))[()]
+
+
+def orthogonaliser(
+    columns: Float[Array, "n k"], weights: Float[Array, " n"]
+) -> Float[Array, "k k"]:
+    """Return the constant T that makes columns @ T orthogonal, by Gram-Schmidt.
+
+    A column that only repeats earlier ones becomes exactly zero, rather than rounding error.
+    """
+    columns, weights = jax.lax.stop_gradient((columns, weights))
+    change, sizes = jnp.eye(columns.shape[1]), weights @ columns**2
+    for j in range(columns.shape[1] - 1):
+        products = (weights * columns[:, j]) @ columns
+        slopes = quotient(products, products[j], 0) * (jnp.arange(len(change)) > j)
+        columns, change = (part - jnp.outer(part[:, j], slopes) for part in (columns, change))
+    return change * (weights @ columns**2 > sizes * (1e3 * jnp.finfo(sizes.dtype).eps) ** 2)[None]
+
+
+def quantile(values: AnyArray, levels: Any, weights: AnyArray) -> AnyArray:
+    """Return quantiles that are among the values, under frequency weights."""
+    return np.quantile(values, levels, weights=weights, method="inverted_cdf")
+
+
+@jax.jit
+def inverse(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    """Invert a small matrix, in a form that vectorises over a batch.
+
+    `jnp.linalg.inv` calls LAPACK once for each matrix of a batch, which costs more than the rest
+    of a bootstrap replicate.
+    """
+    if len(matrix) == 1:
+        return 1 / matrix
+    if len(matrix) == 2:
+        (a, b), (c, d) = matrix
+        return matrix[::-1, ::-1].T * np.array([[1, -1], [-1, 1]]) / (a * d - b * c)
+    inverted = _gauss_jordan(jax.lax.stop_gradient(matrix))
+    # Differentiating the linear system compiles much faster than differentiating the loop.
+    return jax.lax.custom_linear_solve(
+        lambda columns: matrix @ columns,
+        jnp.eye(len(matrix), dtype=matrix.dtype),
+        solve=lambda _, columns: inverted @ columns,
+        transpose_solve=lambda _, columns: inverted.T @ columns,
+    )
+
+
+def _gauss_jordan(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    """Invert by elimination with scaled partial pivoting."""
+    size = len(matrix)
+    rows = jnp.arange(size)[:, None]
+
+    def eliminate(k: Array, table: Array) -> Array:
+        chosen = rows == jnp.argmax(jnp.where(rows[:, 0] >= k, jnp.abs(table[:, k]), -1.0))
+        pivot_row = jnp.sum(jnp.where(chosen, table, 0), axis=0, keepdims=True)
+        pivot_row = pivot_row / pivot_row[0, k]
+        table = jnp.where(chosen, table[k][None], table)
+        return jnp.where(rows == k, pivot_row, table - table[:, k, None] * pivot_row)
+
+    scale = jnp.max(jnp.abs(matrix), axis=1, keepdims=True)
+    table = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1) / scale
+    return jax.lax.fori_loop(0, size, eliminate, table)[:, size:]
+
+
+def is_singular(matrix: Float[Array, "p p"], inverted: Float[Array, "p p"]) -> Bool[Array, ""]:
+    """Return whether inverting lost three quarters of the digits, or more.
+
+    The measure is the norm of the relative gain array, which tracks the condition number that
+    the best scaling of rows and columns would give. So units cannot make a matrix singular.
+    """
+    gain = jnp.sum(jnp.abs(matrix * inverted.T))
+    return ~(gain < jnp.finfo(matrix.dtype).eps ** -0.75)
+
+
+def is_collinear(columns: Float[Array, "n k"], weights: Float[Array, " n"]) -> Bool[Array, ""]:
+    """Return whether the columns are linearly dependent on the rows that have weight."""
+    gram = cross_product(columns, columns, weights)
+    return is_singular(gram, inverse(gram))
+
+
+def cross_product(
+    left: Float[Array, "n j"], right: Float[Array, "n k"], weights: Float[Array, " n"]
+) -> Float[Array, "j k"]:
+    """Return left' diag(weights) right."""
+    if left.shape[1] * right.shape[1] <= 16:
+        # One product for a whole batch of weights; wider ones would take too much memory so.
+        return jnp.tensordot(weights, left[:, :, None] * right[:, None, :], 1)
+    return (left * weights[:, None]).T @ right
+
+
+def combined(columns: Float[Array, "n k"], coefficients: Float[Array, " k"]) -> Float[Array, " n"]:
+    """Return columns @ coefficients. Written out for a few columns, it fuses with what follows."""
+    if not 0 < len(coefficients) <= 4:
+        return columns @ coefficients
+    return functools.reduce(jnp.add, (columns[:, j] * b for j, b in enumerate(coefficients)))

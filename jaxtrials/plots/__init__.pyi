@@ -1,0 +1,11 @@
+from .curves import survival as survival, survival_gain as survival_gain
+from .estimates import bootstrap as bootstrap, forest as forest, sensitivity as sensitivity
+from .planning import (
+    imbalance as imbalance,
+    patients_needed as patients_needed,
+    power as power,
+    precision as precision,
+)
+from .randomised import arms as arms, calibration as calibration, residuals as residuals, roc as roc
+from .response import cutoff as cutoff
+from .searching import search as search, u_functions as u_functions
