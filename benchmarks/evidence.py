@@ -45,7 +45,12 @@ def band():
                 score = scoreboard.scored(
                     fit, cut._replace(answer=answer, influence=influence), kept
                 )
-                heading = {"middle": middle, "trial": cut.trial, "pair": (cut.pair, seed)}
+                heading = {
+                    "middle": middle,
+                    "trial": cut.trial,
+                    "pair": (cut.pair, seed),
+                    "patients": kept.sum(),
+                }
                 rows.append(heading | score | {"se": fit.se})
     rows = pd.DataFrame(rows)
     rows["se"] /= rows.groupby("pair").se.transform("first")

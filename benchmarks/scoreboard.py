@@ -2,7 +2,8 @@
 
     python -m benchmarks.scoreboard [FOLDER ...] [--checks] [--only PATTERN] [--rows FILE]
 
-A cut is a randomised trial cut down by a rule. A sham is one arm, or a cohort, with a false cutoff.
+A cut is a randomised trial cut down by a rule. A sham is one arm, or a cohort, with a false cutoff;
+only Smooth is scored on those.
 Each FOLDER, by default ../shared/trials and ../shared/cohorts, holds manifest.csv and the studies
 that it lists. They are not distributed with the project, and neither is the file of rows. The
 tables are printed as Markdown.
@@ -12,6 +13,7 @@ proper. It was averaged over cuts and shams, of all sizes and from 500 patients.
 """
 
 import argparse
+import contextlib
 import itertools
 import re
 import warnings
@@ -23,6 +25,7 @@ import pandas as pd
 
 import jaxtrials as jt
 from jaxtrials.checks.calibrate import rules_at
+from jaxtrials.checks.diagnose import against_smooth
 from jaxtrials.engine.estimate import Estimate
 from jaxtrials.regression.contrast import survival_at
 
@@ -173,9 +176,13 @@ def row(cut, name, model, checks=False):
         fit = jt.fit(model, cut.assured)
     except jt.JaxtrialsError as error:
         return heading | {"failure": str(error)}
-    found = jt.diagnose(model, cut.assured).checks if checks else fit.account.checks
-    flags = {f"?{check.name}": check.flagged for check in found if checks or name == "Smooth"}
-    return heading | scored(fit, cut, cut.kept) | flags
+    found = jt.diagnose(model, cut.assured).checks if checks else [*fit.account.checks]
+    if not (checks or cut.is_sham or name == "Smooth"):
+        with contextlib.suppress(jt.NotCheckable):
+            found.append(against_smooth(fit))
+    flags = {f"?{check.name}": check.flagged for check in found}
+    apart = {"apart": check.statistic for check in found if check.name == "against_smooth"}
+    return heading | scored(fit, cut, cut.kept) | flags | apart
 
 
 def by_study(rows, column):
@@ -247,7 +254,7 @@ def main():
         row(cut, name, model, given.checks and cut.seed == 0 and not cut.is_sham)
         for cut in everything
         for name, model in models_for(cut).items()
-        if re.match(given.only, name)
+        if re.match(given.only, name) and (name == "Smooth" or not cut.is_sham)
     )
     given.rows.parent.mkdir(exist_ok=True)
     rows.to_csv(given.rows, index=False)
@@ -258,9 +265,10 @@ def main():
         others = smooth[smooth.outcome != "measurement"].assign(outcome="not a measurement")
         part = pd.concat([part, others, smooth.assign(outcome="any")])
         show(part.groupby(["outcome", "model"]).apply(summary))
-    if given.checks:
-        show(flag_rates(rows[~rows.model.str.match("Smooth|Naive")]))
-        show(flag_rates(rows[rows.model == "NormalUV"]))
+    for models in ("(?!Smooth|Naive)", "NormalUV", "Smooth"):
+        if len(chosen := rows[rows.model.str.match(models) & ~rows.is_sham]):
+            print(f"The checks, on the cuts of the models that match {models}\n")
+            show(flag_rates(chosen))
 
 
 if __name__ == "__main__":

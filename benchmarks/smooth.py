@@ -1,8 +1,9 @@
-"""Smooth's coverage in simulated populations, and its cost. Prints Markdown.
+"""Smooth's coverage in simulated populations, the doubts that it raises, and its cost.
 
-python -m benchmarks.smooth [coverage] [cost]
+python -m benchmarks.smooth [coverage] [doubts] [cost]
 """
 
+import itertools
 import sys
 import time
 import warnings
@@ -54,6 +55,18 @@ def coverage():
         print(f"| {name} | {' | '.join(cells)} |")
 
 
+def doubts():
+    """Count the two-peaked trials in which `diagnose` doubts a model that is right."""
+    models = {"NormalUV": jt.NormalUV(), "TwoEffects": jt.TwoEffects()}
+    print("| Model | Patients | Any doubt | `against_smooth` |\n|---|---|---|---|")
+    for (name, model), n in itertools.product(models.items(), (250, 1000)):
+        rng = np.random.default_rng(0)
+        trials = (simulated(rng, n, *POPULATIONS["two peaks"])[0] for _ in range(TRIALS))
+        found = [[check.name for check in jt.diagnose(model, trial).doubts] for trial in trials]
+        shares = np.mean([[bool(names), "against_smooth" in names] for names in found], axis=0)
+        print(f"| {name} | {n} | {shares[0]:.1%} | {shares[1]:.1%} |")
+
+
 def least_time(function, repeats=5):
     function()
     times = []
@@ -80,6 +93,6 @@ def cost():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jt.JaxtrialsWarning)
-    for part in (coverage, cost):
+    for part in (coverage, doubts, cost):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

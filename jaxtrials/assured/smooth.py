@@ -26,6 +26,7 @@ from jaxtrials.assured.parts.smooth_terms import (
 from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.errors import require_choice
 from jaxtrials.data.trial import Trial
+from jaxtrials.data.value import replaced
 from jaxtrials.engine.description import Counterfactual
 from jaxtrials.engine.equations import Params, Weights, parts_of_total
 from jaxtrials.engine.fitted import Fitted
@@ -58,19 +59,21 @@ def equations(
 
 
 class Priors(NamedTuple):
-    """Prior sds: of e and a cohort's level, b, c, each d and g at least, and a cohort's slope."""
+    """The constants of one column of the table in `Smooth`'s docstring."""
 
-    jump: float
+    jump: float  # The sd of e, and of an earlier cohort's level.
     slope: float
     rank: float
-    bend: Any
-    heterogeneity: Any
+    pilot_bend: float
+    least_bend: float
+    bend_per_error: float
+    least_heterogeneity: float
     cohort_slope: float
 
 
-MEASUREMENT = Priors(np.inf, 10, 0.15, 0.2, 0.025, 0.1)  # In sds of y.
-ON_LINK = Priors(10, 1.5, 0.5, 0.6, 0.15, 0.15)  # On the log or logit scale.
-_BEND_GROWTH, _HETEROGENEITY_GROWTH = 2.5, 0.45
+MEASUREMENT = Priors(np.inf, 10, 0.15, 0.4, 0.15, 2.5, 0.02, 0.1)  # In sds of y.
+ON_LINK = Priors(10, 1.5, 0.5, 1.2, 0.5, 1, 0.15, 0.15)  # On the log or logit scale.
+_BEND_GROWTH, _HETEROGENEITY_GROWTH = 2.25, 0.4
 _TWEEDIE, _TWEEDIE_GROWTH = 0.5, 80.0
 _PERIOD, _LOG_ODDS = 3.0, 100.0  # These only keep a group without events finite.
 
@@ -100,15 +103,17 @@ class Smooth(DescribedSmooth):
     the deciles of v and the cutoff. m, for a measurement only, follows f'/f, by which regression
     to the mean bends the curve (Tweedie's formula; Efron 2011). The priors are normal about 0:
 
-        sd of    a measurement, in sds of y     on the log or logit scale
-        b; c     10; 0.15                       1.5; 0.5
-        d        hypot(0.2, 2.5 rms(d*))        hypot(0.6, 2.5 rms(d*))       `bend`
-        g        hypot(0.025, 0.45 e*)          hypot(0.15, 0.45 e*)          `heterogeneity`
-        r        hypot(0.5, 80 p)
+        sd of                a measurement, in sds of y       on the log or logit scale
+        e; b; c              flat; 10; 0.15                   10; 1.5; 0.5
+        d (`bend`)           hypot(0.15, 2.25 d*, 2.5 s*)     hypot(0.5, 2.25 d*, s*)
+        g (`heterogeneity`)  hypot(0.02, 0.4 e*, 0.4 s*)      hypot(0.15, 0.4 e*, 0.4 s*)
+        r                    hypot(0.5, 80 p)
+        the pilot's d; g     0.4; 0.02                        1.2; 0.15
 
-    d* and e* come from a pilot fit, in which d has twice its least sd and g its least. p is the
-    depth of any trough in x's density near the cutoff, times the squared standardised slope. The
-    dispersion is the variance about parallel lines, or for counts the pilot's Pearson statistic.
+    A pilot fit gives d*, the root mean square of its d; and e* and s*, the mean and sd of its
+    posterior for e. p is the depth of any trough in x's density near the cutoff, times the squared
+    standardised slope. The dispersion is the variance about parallel lines, or for counts the
+    pilot's Pearson statistic. `parts/smooth_terms.py` builds the terms.
 
     The effect compares the treated patients' mean outcome, "observed", with their mean
     "counterfactual" at T = 0: a difference, or for counts a ratio. Survival is censored at the
@@ -233,9 +238,9 @@ class Smooth(DescribedSmooth):
         return rows if self.outcome == "measurement" else 16 * rows
 
     def scales(self) -> Params:
-        least = MEASUREMENT if self.outcome == "measurement" else ON_LINK
+        usual = MEASUREMENT if self.outcome == "measurement" else ON_LINK
         # Where the data set them, `calibrate` starts from values that are typical of real trials.
-        return {"bend": 2 * least.bend, "heterogeneity": 2 * least.cohort_slope} | self._given()
+        return {"bend": usual.pilot_bend, "heterogeneity": 2 * usual.cohort_slope} | self._given()
 
     def counterfactual(self, fit: Fitted) -> Counterfactual:
         return smooth_curves.along_x(fit)
@@ -281,21 +286,21 @@ def _with_priors(
     link: str, Z: Array, y: Array, exposure: Array, terms: Terms, weights: Weights, given: Params
 ) -> tuple[Penalised, Params]:
     """Return the regression with the priors that its pilot suggests, or those `given`."""
-    least, unit, dispersion, tweedie = ON_LINK, jnp.ones(()), jnp.ones(()), jnp.zeros(())
+    usual, unit, dispersion, tweedie = ON_LINK, jnp.ones(()), jnp.ones(()), jnp.zeros(())
     if link == "identity":
         unit, dispersion, slope = _parallel_lines(Z, y[0], terms, weights)
         peaks = terms.trough() * jnp.minimum(slope**2, 1)
-        least, tweedie = MEASUREMENT, jnp.hypot(_TWEEDIE, _TWEEDIE_GROWTH * peaks)
+        usual, tweedie = MEASUREMENT, jnp.hypot(_TWEEDIE, _TWEEDIE_GROWTH * peaks)
 
     def regression(bend: AnyArray, heterogeneity: AnyArray, dispersion: Array) -> Penalised:
-        sds = [_LOG_ODDS if link == "logit" else np.inf, least.jump, *[heterogeneity] * 2]
-        sds += [*[least.slope] * (RANK - LINES.start), least.rank, *[bend] * len(terms.knots)]
-        sds += [least.slope] * len(terms.centres) + [tweedie] * (terms.density is not None)
-        sds += [least.jump, least.cohort_slope] * (terms.earlier is not None)
+        sds = [_LOG_ODDS if link == "logit" else np.inf, usual.jump, *[heterogeneity] * 2]
+        sds += [*[usual.slope] * (RANK - LINES.start), usual.rank, *[bend] * len(terms.knots)]
+        sds += [usual.slope] * len(terms.centres) + [tweedie] * (terms.density is not None)
+        sds += [usual.jump, usual.cohort_slope] * (terms.earlier is not None)
         precision = jnp.array([sd**-2.0 for sd in sds + [_PERIOD] * (len(y) - 1)], float)
         return Penalised(link, Z, y, exposure, precision / unit**2, dispersion)
 
-    pilot = regression(2 * least.bend, least.heterogeneity, dispersion)
+    pilot = regression(usual.pilot_bend, usual.least_heterogeneity, dispersion)
     frozen, counts = constant((pilot, weights))
     root = frozen.solve(partial(_score, frozen, counts), counts, None).params
     beta = implicit(partial(_score, pilot, weights), root)
@@ -303,10 +308,13 @@ def _with_priors(
         means = pilot.mean(beta)[0]
         squares = quotient((y[0] - means) ** 2, means, 0)
         dispersion = jnp.maximum(mean(squares, weights * (means > 0)), 1)
-    bends = _BEND_GROWTH**2 * jnp.mean((beta[HINGES] / unit) ** 2)
+    information = replaced(pilot, dispersion=dispersion).information(beta, weights)
+    error = inverse(information + jnp.diag(pilot.precision))[JUMP, JUMP] / unit**2  # s* squared.
+    bends = _BEND_GROWTH**2 * jnp.mean((beta[HINGES] / unit) ** 2) + usual.bend_per_error**2 * error
+    effect = _HETEROGENEITY_GROWTH**2 * ((beta[JUMP] / unit) ** 2 + error)
     scales = {
-        "bend": jnp.sqrt(least.bend**2 + bends),
-        "heterogeneity": jnp.hypot(least.heterogeneity, _HETEROGENEITY_GROWTH * beta[JUMP] / unit),
+        "bend": jnp.sqrt(usual.least_bend**2 + bends),
+        "heterogeneity": jnp.sqrt(usual.least_heterogeneity**2 + effect),
     } | given
     return regression(**scales, dispersion=dispersion), scales
 

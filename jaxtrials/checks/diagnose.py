@@ -32,8 +32,7 @@ _NOTES = (
     *("extrapolation", "influential_patient", "lack_of_fit", "noise_with_level"),
     *("proportional_odds", "weak_identification"),
 )
-# Lower than a test's, since the allowance in the gap's error is seldom all used up.
-_FAR = 1.5
+_FAR = 1.96
 
 
 class Diagnosis(Result):

@@ -1,5 +1,7 @@
 """Smooth in plain NumPy, written from docs/methods.md, for patients of equal weight."""
 
+import math
+
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit, ndtr, ndtri
@@ -41,14 +43,16 @@ def trough(v):
 def smooth(x, y, T, link):
     """Return the effect, its sampling se and its allowance. The link is "identity" or "logit"."""
     Z, unit, phi, further = columns(x, T), 1, 1, []
-    level, jump, slope, rank, bend, heterogeneity = 100, 10, 1.5, 0.5, 0.6, 0.15
+    level, jump, slope, rank = 100, 10, 1.5, 0.5
+    first, bend, per_error, heterogeneity = 1.2, 0.5, 1, 0.15
     if link == "identity":
         lines = Z[:, [0, 1, 4, 5, 6]]
         fitted = np.linalg.lstsq(lines, y)[0]
         unit, phi = np.std(y - T * fitted[1]), np.mean((y - lines @ fitted) ** 2)
         further = [np.hypot(0.5, 80 * trough(Z[:, 4]) * min((fitted[2] / unit) ** 2, 1))]
         Z = np.column_stack([Z, tweedie(Z[:, 4])])
-        level, jump, slope, rank, bend, heterogeneity = np.inf, np.inf, 10, 0.15, 0.2, 0.025
+        level, jump, slope, rank = np.inf, np.inf, 10, 0.15
+        first, bend, per_error, heterogeneity = 0.4, 0.15, 2.5, 0.02
     mean = expit if link == "logit" else lambda at: at
 
     def fit(d, g):
@@ -61,14 +65,23 @@ def smooth(x, y, T, link):
 
         return minimize(loss, np.zeros(len(P)), jac=True, options={"gtol": 1e-8}).x, P
 
-    pilot = fit(2 * bend, heterogeneity)[0] / unit
-    d = np.hypot(bend, 2.5 * np.mean(pilot[8:18] ** 2) ** 0.5)
-    beta, P = fit(d, np.hypot(heterogeneity, 0.45 * pilot[1]))
+    def rise(mu):
+        return mu * (1 - mu) if link == "logit" else np.ones_like(mu)
+
+    def posterior(beta, P):
+        return np.linalg.inv((Z.T * rise(mean(Z @ beta))) @ Z / phi + np.diag(P))
+
+    pilot, P = fit(first, heterogeneity)
+    d, e, s = (
+        np.array([np.mean(pilot[8:18] ** 2), pilot[1] ** 2, posterior(pilot, P)[1, 1]]) ** 0.5
+        / unit
+    )
+    beta, P = fit(
+        math.hypot(bend, 2.25 * d, per_error * s), math.hypot(heterogeneity, 0.4 * e, 0.4 * s)
+    )
     standard = Z * ~np.isin(np.arange(len(P)), [1, 2, 3])
     mu, mu0, shares = mean(Z @ beta), mean(standard @ beta), T / T.sum()
-    rise, rise0 = (m * (1 - m) if link == "logit" else np.ones_like(m) for m in (mu, mu0))
-    gradient = (shares * rise) @ Z - (shares * rise0) @ standard
-    u = np.linalg.solve((Z.T * rise) @ Z / phi + np.diag(P), gradient)
+    u = posterior(beta, P) @ ((shares * rise(mu)) @ Z - (shares * rise(mu0)) @ standard)
     effect = shares @ (mu - mu0)
     influence = Z @ u * (y - mu) / phi + shares * (mu - mu0 - effect)
     return effect, influence.std() * len(y) ** 0.5, np.sqrt(P @ u**2)
