@@ -181,8 +181,8 @@ def row(cut, name, model, checks=False):
         with contextlib.suppress(jt.NotCheckable):
             found.append(against_smooth(fit))
     flags = {f"?{check.name}": check.flagged for check in found}
-    apart = {"apart": check.statistic for check in found if check.name == "against_smooth"}
-    return heading | scored(fit, cut, cut.kept) | flags | apart
+    apart = next((check.statistic for check in found if check.name == "against_smooth"), np.nan)
+    return heading | scored(fit, cut, cut.kept) | flags | {"apart": apart}
 
 
 def by_study(rows, column):

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _SHARP = ("above", "at_or_above", "below", "at_or_below")
 _option = panel("Allocation", show_default=False)
-_COLUMNS = (
+_COLUMNS: tuple[str, ...] = (
     "x",
     "y",
     "arm",
@@ -27,9 +27,8 @@ _COLUMNS = (
     "event",
     "weights",
     "cluster",
-    "sampling_weights",
-    "received",
 )
+_COLUMNS += ("sampling_weights", "received")
 _EARLIER = "(earlier)"
 _SHARED_WITH_EARLIER = ("encoding", "delimiter", "decimal", "missing", "recode", "labels")
 _column = panel("Columns", metavar="COLUMN", show_default=False)

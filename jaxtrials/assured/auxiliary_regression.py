@@ -153,10 +153,8 @@ class AuxiliaryRegression(ProjectionModel):
         return Root(root, first_failure(data.terms.status(), status))
 
     def report(self, params: Params, data: _Data, weights: Weights) -> Params:
-        fitted, found = (
-            params["coefficients"],
-            {"effect": params["effect"], **data.terms.uptake(weights)},
-        )
+        fitted = params["coefficients"]
+        found = {"effect": params["effect"], **data.terms.uptake(weights)}
         if self.c is not None:
             return {**found, **data.terms.coefficients(fitted)}
         intercept, c = data.auxiliary.natural(jnp.stack([fitted[0], fitted[-1]]))

@@ -110,6 +110,7 @@ class DiscreteCox(ProjectionModel):
     difference_of: ClassVar[tuple[str, ...]] = probabilities
     uses: ClassVar[tuple[str, ...]] = ("event", "covariates")
     flags: ClassVar[tuple[Flag, ...]] = (HORIZON, KNOT, LOG, DEGREE)
+    _explanations: ClassVar[dict[Status, str]] = _EXPLANATIONS
 
     horizon: AnyArray
     time_basis: Any
@@ -267,12 +268,6 @@ class DiscreteCox(ProjectionModel):
 
     def naive(self, trial: Trial) -> tuple[str, float]:
         return crude_survival_gain(trial, self.horizon)
-
-    def explain(self, status: Status, trial: Trial) -> str:
-        cause = self._cause(status, trial)
-        if cause and status == Status.INVALID_DATA:
-            return cause
-        return f"{_EXPLANATIONS.get(status, status.message)} {cause}".rstrip()
 
     def checks(self, fit: Fitted) -> Iterator[Check]:
         return survival_checks(fit, self.horizon)

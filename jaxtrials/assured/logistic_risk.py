@@ -91,10 +91,8 @@ class LogisticRisk(ProjectionModel):
 
     def solve(self, data: _Data, weights: Weights, near: Params | None) -> Root:
         fitted, status = data.regression.solve(weights, near["coefficients"] if near else None)
-        root = {
-            "coefficients": fitted,
-            "risk": mean(data.regression.y, weights * data.terms.treated),
-        }
+        risk = mean(data.regression.y, weights * data.terms.treated)
+        root = {"coefficients": fitted, "risk": risk}
         return Root(root, first_failure(data.terms.status(), status))
 
     def report(self, params: Params, data: _Data, weights: Weights) -> Params:
@@ -114,9 +112,8 @@ class LogisticRisk(ProjectionModel):
         return sensitivity @ block_diag(line, observed) @ sensitivity.T
 
     def statistics(self, params: Params, data: _Data, weights: Weights) -> Params:
-        return {
-            "expected_events": (weights @ data.terms.treated) * _expected(params, data, weights)
-        }
+        treated = weights @ data.terms.treated
+        return {"expected_events": treated * _expected(params, data, weights)}
 
     def estimand(self, trial: Trial) -> str:
         return "risk"
@@ -132,9 +129,7 @@ class LogisticRisk(ProjectionModel):
         yield from [cls(transform=options["transform"])] if outcome_of(trial) == "binary" else []
 
     def assumptions(self, trial: Trial) -> list[str]:
-        return [
-            f"On the standard treatment, the log odds are {self.linear_in(trial.source)}.",
-        ]
+        return [f"On the standard treatment, the log odds are {self.linear_in(trial.source)}."]
 
     def checks(self, fit: Fitted) -> Iterator[Check]:
         if (risk := float(fit.params["observed"])) in (0, 1):

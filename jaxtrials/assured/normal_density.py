@@ -12,9 +12,9 @@ from jaxtrials.assured.parts import regression_checks, uv_checks
 from jaxtrials.assured.parts.change_model import (
     ChangeModel,
     as_sigma,
-    constant_shift,
     measures_one_level,
     normal_noise,
+    shifted_level,
 )
 from jaxtrials.assured.parts.published import SIGMA
 from jaxtrials.data.arrays import AnyArray, as_scalar
@@ -96,13 +96,10 @@ class NormalDensity(ChangeModel):
     def rules(self, trial: Trial) -> Iterator[Rule]:
         yield from super().rules(trial)
         if self.second_cutoff is not None:
-            beyond = (trial.analysis_weights * self._beyond_second(trial)).sum()
-            between = (
-                trial.analysis_weights * (~trial.treated & ~self._beyond_second(trial))
-            ).sum()
+            standard, is_far = trial.analysis_weights * ~trial.treated, self._beyond_second(trial)
             yield Rule(
                 "second_cutoff",
-                (beyond <= 0) | (between <= 0),
+                ((standard * is_far).sum() <= 0) | ((standard * ~is_far).sum() <= 0),
                 "does not have standard patients on both sides of it",
                 "Choose a value of x near the middle of the standard arm.",
             )
@@ -170,7 +167,7 @@ class NormalDensity(ChangeModel):
     def assumptions(self, trial: Trial) -> list[str]:
         source = trial.source
         normal = "The true levels are normally distributed, and every screened patient is here."
-        return [normal_noise(source), constant_shift(source), normal]
+        return [normal_noise(source), shifted_level(source), normal]
 
     def _beyond_second(self, trial: Trial) -> AnyArray:
         return trial.allocation.sign * (trial.x - self.second_cutoff) <= 0

@@ -12,9 +12,9 @@ from jaxtrials.assured.parts import uv_checks
 from jaxtrials.assured.parts.change_model import (
     ChangeModel,
     as_sigma,
-    constant_shift,
     measures_one_level,
     normal_noise,
+    shifted_level,
 )
 from jaxtrials.assured.parts.outcomes import outcome_of
 from jaxtrials.assured.parts.published import DRIFT, SIGMA, typed_number, with_functions
@@ -190,18 +190,13 @@ class NormalUV(ChangeModel, UModel):
 
         best, shifts = self.combination(params, data, weights), _without_effect(params)
         strength = gmm.identification(lambda at, w: best @ (w @ moments(at)), shifts, data.trial)
-        return {
-            "identification": strength,
-            **gmm.j_statistic(moments, shifts, data.trial),
-        }
+        return {"identification": strength, **gmm.j_statistic(moments, shifts, data.trial)}
 
     def assumptions(self, trial: Trial) -> list[str]:
         source = trial.source
-        shift = constant_shift(source)
-        if self.drift is not None:
-            shift = shift.replace("a constant", "a combination of the drift terms")
+        shift = "a constant" if self.drift is None else "a combination of the drift terms"
         known = [] if self.sigma is None else [f"The noise's sd is exactly {number(self.sigma)}."]
-        return [normal_noise(source), *known, shift]
+        return [normal_noise(source), *known, shifted_level(source, shift)]
 
     def explain(self, status: Status, trial: Trial) -> str:
         if status == Status.INVALID_DATA:

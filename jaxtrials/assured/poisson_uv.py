@@ -1,6 +1,6 @@
 """The u,v estimator for a baseline count."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -11,7 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtrials.assured.parts import uv_checks
-from jaxtrials.assured.parts.outcomes import are_counts, needs_many_patients, outcome_of
+from jaxtrials.assured.parts.outcomes import (
+    are_counts,
+    crude_change,
+    needs_many_patients,
+    outcome_of,
+)
 from jaxtrials.assured.parts.published import PublishedModel
 from jaxtrials.assured.u.interface import Family, Functions, Setting, UModel
 from jaxtrials.data.arrays import as_scalar
@@ -19,7 +24,7 @@ from jaxtrials.data.errors import InputError, require_choice
 from jaxtrials.data.rules import Rule, count_rules, slack
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import WEAK_F, Check
-from jaxtrials.engine.description import Diagnostics, Flag, Variation, arm_difference
+from jaxtrials.engine.description import Diagnostics, Flag
 from jaxtrials.engine.equations import Params, Weights
 from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.numerics.algebra import centre_and_scale, mean, quotient, variance
@@ -210,14 +215,8 @@ class PoissonUV(PublishedModel, UModel):
         return "mean"
 
     def diagnostics(self, trial: Trial, fit: Fitted | None) -> Diagnostics:
-        return (
-            {"overidentification": partial(uv_checks.count_overidentification, self, fit)}
-            if fit
-            else {}
-        )
-
-    def variations(self, fit: Fitted) -> Iterable[Variation]:
-        return ()
+        test = partial(uv_checks.count_overidentification, self, fit)
+        return {"overidentification": test} if fit else {}
 
     def nonlinear(self, fit: Fitted) -> Params:
         if self.form == "constant":
@@ -245,9 +244,7 @@ class PoissonUV(PublishedModel, UModel):
         ]
 
     def naive(self, trial: Trial) -> tuple[str, float]:
-        return "the difference in mean change from baseline", arm_difference(
-            trial, trial.y - trial.x
-        )
+        return crude_change(trial)
 
     def explain(self, status: Status, trial: Trial) -> str:
         if status != Status.NO_ROOT:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -27,7 +27,7 @@ from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.errors import require_choice
 from jaxtrials.data.trial import Trial
 from jaxtrials.data.value import replaced
-from jaxtrials.engine.description import Counterfactual
+from jaxtrials.engine.description import OWN_METHOD, Counterfactual
 from jaxtrials.engine.equations import Params, Weights, parts_of_total
 from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.influence import has_uptake
@@ -90,9 +90,9 @@ class Data(NamedTuple):
 
 
 class Smooth(DescribedSmooth):
-    """A penalised regression on both arms, whose interval allows for extrapolation (ours).
+    """A penalised regression on both arms, whose interval allows for extrapolation.
 
-    With T = 1 for the treated, and the identity, logit or log link,
+    The method is ours. With T = 1 for the treated, and the identity, logit or log link,
 
         link(mean y) = a + b v + c w + sum_j d_j (v - k_j)+ / sqrt(10) + r m(v)
                        + T (e + (g_1 v + g_2 w) / sqrt(2))
@@ -149,6 +149,8 @@ class Smooth(DescribedSmooth):
     (-3, True)
     """
 
+    attribution: ClassVar[str] = OWN_METHOD
+
     outcome: Any = eqx.field(static=True)
     horizon: AnyArray
     bend: AnyArray
@@ -183,10 +185,8 @@ class Smooth(DescribedSmooth):
         elif self.outcome == "binary":
             link = "logit"
         elif self.outcome == "survival":
-            (y, exposure), followed = (
-                in_periods(trial, self.horizon),
-                follow_up(trial, self.horizon),
-            )
+            y, exposure = in_periods(trial, self.horizon)
+            followed = follow_up(trial, self.horizon)
         elif trial.exposure is not None:
             exposure = trial.exposure[None]
         own, scales = _with_priors(link, Z, y, exposure, terms, weights, self._given())
@@ -206,9 +206,8 @@ class Smooth(DescribedSmooth):
     def solve(self, data: Data, weights: Weights, near: Params | None) -> Root:
         root, statuses = {}, []
         for name, each in data.regressions.items():
-            root[name], status = each.solve(
-                partial(_score, each, weights), weights, near[name] if near else None
-            )
+            start = near[name] if near else None
+            root[name], status = each.solve(partial(_score, each, weights), weights, start)
             statuses.append(status)
         # The priors would share a repeated term's slope out in silence.
         Z = data.regressions["coefficients"].columns

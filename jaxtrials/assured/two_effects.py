@@ -78,10 +78,8 @@ class TwoEffects(ChangeModel):
         require_choice("method", self.method, ("uv", "conditional"))
 
     def prepare(self, trial: Trial) -> _Data:
-        arms, change = (
-            jnp.stack([~trial.treated, trial.treated], 1).astype(float),
-            trial.y - trial.x,
-        )
+        arms = jnp.stack([~trial.treated, trial.treated], 1).astype(float)
+        change = trial.y - trial.x
         centres = jnp.stack([centre_and_scale(change, trial.weights * arm)[0] for arm in arms.T])
         centred = change - arms @ centres
         scale = centre_and_scale(centred, trial.weights)[1]

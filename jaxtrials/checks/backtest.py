@@ -10,7 +10,6 @@ from jaxtyping import Array
 
 from jaxtrials.checks.backtest_result import Backtest, BacktestRow
 from jaxtrials.checks.compare import Models, named
-from jaxtrials.checks.randomised import balanced, known_answer
 from jaxtrials.data.allocation import Allocation
 from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.errors import (
@@ -31,24 +30,15 @@ from jaxtrials.engine.estimate import Estimate
 from jaxtrials.engine.fit import VARIANCES, fit, with_chances
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.numerics.distributions import two_sided_p
+from jaxtrials.engine.requirements import OPTIONAL_FIELDS
 from jaxtrials.engine.resampling.draws import seed_of
-from jaxtrials.engine.results.bootstrap import Bootstrap
+from jaxtrials.engine.results.bootstrap import Bootstrap, fit_of
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.results.fit_summary import describe_left_out, describe_patients
 from jaxtrials.engine.runtime.tracing import require_concrete
-from jaxtrials.regression.contrast import Contrast
+from jaxtrials.regression.contrast import Contrast, balanced, known_answer
 
-_COLUMNS = {
-    "auxiliary",
-    "exposure",
-    "event",
-    "covariates",
-    "weights",
-    "cluster",
-    "positive",
-    "sampling_weights",
-    "incomplete",
-}
+_COLUMNS = {*OPTIONAL_FIELDS, "weights", "sampling_weights", "cluster", "positive", "incomplete"}
 
 
 class _Study(NamedTuple):
@@ -122,16 +112,9 @@ def backtest(
         raise InputError(f"backtest has no argument {min(unknown)!r}. Name the arms with arm=.")
     if arm is None and (arm_ratio != 1 or randomised is not None):
         raise InputError("arm_ratio and randomised need a randomised trial. Give arm (--arm).")
-    labels = {"arm": arm, "standard": standard, "new": new}
-    whole = Trial.from_frame(
-        frame,
-        x=x,
-        y=y,
-        allocation=rules[0].moved_to(rules[0].cutoff) if arm is None else None,
-        **labels,
-        **columns,
-    )
-    whole = with_chances(whole)
+    ruled = rules[0].moved_to(rules[0].cutoff) if arm is None else None
+    columns |= {"x": x, "y": y, "arm": arm, "standard": standard, "new": new}
+    whole = with_chances(Trial.from_frame(frame, allocation=ruled, **columns))
     chosen = {name: model.settled(whole) for name, model in chosen.items()}
     is_for_band = replicates is None and any(rule.is_band for rule in rules)
     study = _Study(
@@ -208,7 +191,7 @@ def _figures(study: _Study, model: Model, rule: Allocation) -> dict[str, Any]:
     trial = whole.subset(kept).replace(allocation=rule, treated=given[kept])
     weighted = balanced(trial, study.arm_ratio) if model.whole_cohort else trial
     analysis = study.analyse(model, weighted)
-    found = analysis.fit if isinstance(analysis, Bootstrap) else analysis
+    found = fit_of(analysis)
     if model.is_local:
         answer, compared = _at_cutoff(study, rule, bandwidth_of(found)), np.ones_like(beyond)
     else:

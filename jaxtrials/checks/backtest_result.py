@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxtrials.engine.display import Block, Bullets, Table, number
 from jaxtrials.engine.records import Record, Result
-from jaxtrials.engine.results.bootstrap import Bootstrap
+from jaxtrials.engine.results.bootstrap import Bootstrap, fit_of
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.results.fit_summary import fit_blocks
 
@@ -94,14 +94,20 @@ class Backtest(Result):
         return row | analysis.headline() | {"flags": row["flags"]} | shared
 
     def blocks(self) -> list[Block]:
-        opening: list[Block] = [f"Backtest: {self.patients}", Bullets("Note", self.notes)]
+        blocks = [f"Backtest: {self.patients}", *self.findings()]
         if len(self.rows) == 1 and (analysis := self.rows[0].analysis) is not None:
-            fit = analysis.fit if isinstance(analysis, Bootstrap) else analysis
+            fit = fit_of(analysis)
             # The caveat advises a backtest.
-            details = fit_blocks(fit, fit.account, fit.table(), with_caveat=fit.account.is_local)
-            details += analysis.own_blocks() if isinstance(analysis, Bootstrap) else []
-            return [*opening, *self._one(self.rows[0], fit.account.is_local), *details]
-        return [*opening, *self._several()]
+            blocks += fit_blocks(fit, fit.account, fit.table(), with_caveat=fit.account.is_local)
+            blocks += analysis.own_blocks() if isinstance(analysis, Bootstrap) else []
+        return blocks
+
+    def findings(self) -> list[Block]:
+        """Return the notes, and each estimate beside its known answer."""
+        row, notes = self.rows[0], Bullets("Note", self.notes)
+        if len(self.rows) > 1 or row.analysis is None:
+            return [notes, *self._several()]
+        return [notes, *self._one(row, fit_of(row.analysis).account.is_local)]
 
     def _one(self, row: BacktestRow, is_local: bool) -> list[Block]:
         answer = "truth" if self.is_cohort else "randomised"

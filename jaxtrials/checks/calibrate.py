@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxtrials.checks.randomised import balanced, known_answer
 from jaxtrials.data.allocation import Allocation
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import (
@@ -32,6 +31,7 @@ from jaxtrials.engine.records import Record, Result, held, unstored
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.runtime.tracing import require_concrete
 from jaxtrials.engine.wrapper import WithAllowance
+from jaxtrials.regression.contrast import balanced, known_answer
 
 _FEW_TRIALS = 10
 _STARTING_ALLOWANCE = 0.2
@@ -180,11 +180,9 @@ def calibrate(
     start = {name: float(value) for name, value in model.scales().items()}
     rows = max(len(whole.y) for group in groups.values() for whole in group)
     judges: dict[str, list[_Judge]] = {}
-    failures = []
+    failures, cutting = [], (side, percentiles, allocation)
     for name, group in groups.items():
-        for whole, rule in (
-            (w, r) for w in group for r in _rules(w, side, percentiles, allocation)
-        ):
+        for whole, rule in [(w, r) for w in group for r in _rules(w, *cutting)]:
             try:
                 judge = _judge(model, _cut(model, whole, rule, rows))
                 judges.setdefault(name, []).append(judge)
@@ -214,11 +212,8 @@ def calibrate(
         for name, logs in ((name, tuned(name)) for name in judges)
     )
     scales = by_name(tuned(None))
-    found = (
-        replaced(model, **jax.tree.map(np.float64, scales))
-        if start
-        else WithAllowance(model, scales["sd"])
-    )
+    floats = jax.tree.map(np.float64, scales)
+    found = replaced(model, **floats) if start else WithAllowance(model, scales["sd"])
     return CalibratedModel(type(model).__name__, scales, records, tuple(failures), found)
 
 
@@ -289,20 +284,15 @@ def _cut(model: Model, whole: Trial, rule: Allocation, rows: int) -> _Cut:
     if answer.scale == "log" and answer.value <= 0:
         raise InputError("The randomised ratio is 0.")
     # With as many rows as the largest trial, all cuts share one compilation.
-    kept, whole = (
-        with_empty_rows(each, rows)
-        for each in (ruled.replace(weights=whole.frequencies * is_kept), whole)
-    )
-    return _Cut(kept, answer.among(whole, np.flatnonzero(beyond)))
+    kept = with_empty_rows(ruled.replace(weights=whole.frequencies * is_kept), rows)
+    return _Cut(kept, answer.among(with_empty_rows(whole, rows), np.flatnonzero(beyond)))
 
 
 def _scores(found: Fit, cut: _Cut, allowance: AnyArray = 0.0) -> Array:
     """Return the loss, the gap and its se, with a further `allowance` on the normal scale."""
     own = found.estimate(with_influence=True)
-    gap = (
-        own._replace(influence=own.influence * (cut.kept.weights > 0), trial=cut.answer.trial)
-        - cut.answer
-    )
+    own = own._replace(influence=own.influence * (cut.kept.weights > 0), trial=cut.answer.trial)
+    gap = own - cut.answer
     xp = array_module(gap.se)
     se = xp.hypot(gap.se, allowance)
     return xp.stack([xp.log(se) + (gap.value / se) ** 2 / 2, gap.value, se])
@@ -321,9 +311,7 @@ def _judge(model: Model, cut: _Cut) -> _Judge:
     before, after = (each.estimate().on_normal_scale().allowance for each in (found, of_one))
 
     def in_closed_form(logs: AnyArray | None) -> tuple[AnyArray, AnyArray]:
-        allowed = (after**2 - before**2) * np.exp(
-            2 * (np.array([-np.inf]) if logs is None else logs)
-        )
+        allowed = (after**2 - before**2) * (np.zeros(1) if logs is None else np.exp(2 * logs))
         _, gap, se = scores = _scores(found, cut, allowed[0] ** 0.5)
         return scores, allowed * (1 - (gap / se) ** 2) / se**2
 

@@ -26,10 +26,8 @@ def covariate_jump(trial: Trial) -> Check:
     v = trial.allocation.sign * (trial.x - trial.allocation.cutoff)
     u = np.clip(v / (width := _width(trial, v)), -1, 1)
     kernel, T = 1 - abs(u), 1.0 * trial.treated
-    if (
-        min((trial.frequencies * (trial.analysis_weights * kernel > 0)) @ arm for arm in (T, 1 - T))
-        < _FEWEST_NEAR
-    ):
+    near = trial.frequencies * (trial.analysis_weights * kernel > 0)
+    if min(near @ T, near @ (1 - T)) < _FEWEST_NEAR:
         raise NotCheckable("too few patients lie near the cutoff")
     weights, (names, given) = trial.analysis_weights * kernel, _baseline(trial)
     varies = np.ptp(given[weights > 0], axis=0) > 0
@@ -42,9 +40,8 @@ def covariate_jump(trial: Trial) -> Check:
         raise NotCheckable("near the cutoff, each covariate is constant or follows from x")
     terms = (kernel * left[:, 0])[:, None] * left[:, 1:][:, kept]
     test = moment_test(terms, trial, np.zeros((kept.sum(), 0)))
-    sizes = abs(trial.analysis_weights @ terms) / np.sqrt(
-        second_moments(terms, trial).diagonal() + 1e-300
-    )
+    errors = np.sqrt(second_moments(terms, trial).diagonal() + 1e-300)
+    sizes = abs(trial.analysis_weights @ terms) / errors
     return test.check(
         "covariate_jump",
         "the other baseline variables do not jump at the cutoff",

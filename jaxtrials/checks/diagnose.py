@@ -15,13 +15,13 @@ from jaxtrials.checks.sensitivity import Sensitivity
 from jaxtrials.data.errors import EstimationError, JaxtrialsError
 from jaxtrials.data.trial import Trial, without_earlier
 from jaxtrials.engine.check import FALSE_ALARMS, Check, NotCheckable
-from jaxtrials.engine.display import Block, Bullets, Table, number
+from jaxtrials.engine.display import Block, Bullets, Table, number, with_interval
 from jaxtrials.engine.fit import quiet_fit, validate_inputs
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.records import Result
 from jaxtrials.engine.requirements import unvouched
 from jaxtrials.engine.results.fit import Fit
-from jaxtrials.engine.results.fit_summary import caveat, describe_patients
+from jaxtrials.engine.results.fit_summary import DOUBTS, caveat, describe_patients
 from jaxtrials.engine.runtime.tracing import require_concrete
 from jaxtrials.engine.wrapper import writes
 
@@ -89,12 +89,14 @@ class Diagnosis(Result):
         """Say what the effect is, how it compares with Smooth's, and whether to doubt it."""
         if self.fit is None:
             return "There is no estimate."
-        low, high = map(number, self.fit.conf_int())
+        return f"The effect is {with_interval(self.fit)}. {self.finding()}"
+
+    def finding(self) -> str:
+        """Say how many checks give reason for doubt, and how the effect compares with Smooth's."""
         beside = [c.sentence for c in self.checks if c.name == _LEADING and not c.flagged]
         count = f"{len(self.doubts) or 'None'} of the {len(self.checks)} checks"
-        finding = f"{count} {'give' if len(self.doubts) > 1 else 'gives'} reason to doubt it."
-        effect = f"The effect is {number(self.fit.effect)} (95% interval {low} to {high})."
-        return " ".join([effect, finding, *beside])
+        verb = "give" if len(self.doubts) > 1 else "gives"
+        return " ".join([f"{count} {verb} reason to doubt it.", *beside])
 
     def blocks(self) -> list[Block]:
         notes = [check for check in self.checks if check.flagged and check.name in _NOTES]
@@ -102,7 +104,7 @@ class Diagnosis(Result):
         return [
             f"{self.model}: {self.patients}",
             self.verdict(),
-            Bullets("Reasons for doubt", [f"{c.name}: {c.advice}" for c in self.doubts]),
+            Bullets(DOUBTS, [f"{c.name}: {c.advice}" for c in self.doubts]),
             *(self.confidence_set.blocks() if self.confidence_set else []),
             Bullets("Notes on the assumptions", [f"{c.name}: {c.advice}" for c in notes]),
             Bullets("Passed", [f"{check.name}: {check.sentence}" for check in passed]),
@@ -168,14 +170,8 @@ def diagnose(model: Model, trial: Trial) -> Diagnosis:
             checks += [] if name in present else [found]
     checks = sorted(_judged_together(checks), key=lambda check: check.name != _LEADING)
     weak = any(check.flagged and check.name == "weak_identification" for check in checks)
-    robust = None
-    if (
-        fit
-        and weak
-        and "no_variation" not in present
-        and (grid := model.nonlinear(fit)) is not None
-    ):
-        robust = inverted(fit, 0.95, grid)
+    grid = model.nonlinear(fit) if fit and weak and "no_variation" not in present else None
+    robust = inverted(fit, 0.95, grid) if fit and grid is not None else None
     name, patients = type(model).__name__, describe_patients(trial)
     return Diagnosis(
         name, patients, tuple(checks), skipped, fit, false_cutoffs, robust, is_local=model.is_local
@@ -203,14 +199,12 @@ def against_smooth(fit: Fit) -> Check:
     except JaxtrialsError as error:
         raise NotCheckable(f"Smooth has no estimate ({str(error).rstrip('.')})") from error
     z = float((fit.estimate(with_influence=True) - smooth.estimate(with_influence=True)).z)
-    low, high = map(number, smooth.conf_int())
     return Check(
         "against_smooth",
         z,
         abs(z) > _FAR,
         f"This model gives {number(fit.effect)}, and Smooth, which lets the curve bend, gives "
-        f"{number(smooth.effect)} (95% interval {low} to {high}). They are {abs(z):.1f} standard "
-        "errors apart.",
+        f"{with_interval(smooth)}. They are {abs(z):.1f} standard errors apart.",
         f"On real trials, most estimates over {_FAR} apart had missed. Report Smooth's, unless a "
         "backtest shows that this model suits such data.",
     )

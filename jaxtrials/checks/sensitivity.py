@@ -157,33 +157,22 @@ def sensitivity(
     fit = quiet_fit(model, trial)
     declared, given = fit.model.variations(fit), {"sigma": sigma, "c": c, **others}
     curves = {v.name: _curve(v, given.get(v.name), fit, level) for v in declared or ()}
-    if idle := [
-        name for name, values in given.items() if values is not None and name not in curves
-    ]:
+    if idle := [name for name in given if given[name] is not None and name not in curves]:
         raise InputError(
             f"{type(model).__name__} has no single {idle[0]} to vary on this trial. Leave it out."
         )
     effect, _, low, high = _point(fit, level)
     is_ratio = "effect" in fit.ratios
     tipping = low if effect > is_ratio else high
-    return Sensitivity(
-        effect,
-        (low, high),
-        float(level),
-        is_ratio,
-        tipping,
-        curves,
-        declared is not None,
-        _lost_tipping(fit, tipping),
-    )
+    figures = effect, (low, high), float(level), is_ratio, tipping
+    return Sensitivity(*figures, curves, declared is not None, _lost_tipping(fit, tipping))
 
 
 def _lost_tipping(fit: Fit, tipping: float) -> dict[str, float] | None:
     """Invert the change in an arm's mean, which is its share lost times their difference."""
-    found, sizes = {}, (fit.n_standard, fit.n_new)
-    for arm, sign, lost, seen in zip(
-        ("standard", "new"), (1, -1), fit.trial.n_lost, sizes, strict=True
-    ):
+    found, (standard, new) = {}, fit.trial.n_lost
+    arms = ("standard", 1, standard, fit.n_standard), ("new", -1, new, fit.n_new)
+    for arm, sign, lost, seen in arms:
         if lost and "effect" in fit.ratios:
             factor = 1 + (np.float64(tipping) ** sign - 1) * (lost + seen) / lost
             found[arm] = float(factor) if factor >= 0 else np.nan

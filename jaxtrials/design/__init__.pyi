@@ -1,4 +1,8 @@
-from .planning.asymptotic import compare_cutoffs as compare_cutoffs, plan as plan
+from .planning.asymptotic import (
+    CutoffComparison as CutoffComparison,
+    compare_cutoffs as compare_cutoffs,
+    plan as plan,
+)
 from .planning.design_search import BestDesign as BestDesign, best_design as best_design
 from .planning.expected import expected_se as expected_se
 from .planning.outcomes import (
@@ -8,7 +12,7 @@ from .planning.outcomes import (
     RatePopulation as RatePopulation,
     SurvivalPopulation as SurvivalPopulation,
 )
-from .planning.plan_result import CutoffComparison as CutoffComparison, Plan as Plan
+from .planning.plan_result import Plan as Plan
 from .planning.population import NormalMixture as NormalMixture, Population as Population
 from .planning.simulation import Simulation as Simulation, simulate as simulate
 from .randomisation.comparison import (

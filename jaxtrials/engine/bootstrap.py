@@ -74,14 +74,7 @@ def bootstrap(
             )
     resampling = Resampling(replicates, bool(within_arms), batch_size, mesh)
     estimates, status = refit(fitted, seed, resampling, None)
-    result = Bootstrap(
-        fit=fitted,
-        estimates=estimates,
-        status=status,
-        seed=seed,
-        within_arms=bool(within_arms),
-        resampling=resampling,
-    )
+    result = Bootstrap(fitted, estimates, status, seed, bool(within_arms), resampling=resampling)
     if not traced and result.n_failed > replicates - 2:
         raise EstimationError(f"{result.failures()} Too few are left; try a simpler model.")
     if not traced and result.n_failed > _NOTABLE_FAILURES * replicates:

@@ -17,6 +17,7 @@ from jaxtrials.engine.status import Status
 
 Diagnostics = Mapping[str, Callable[[], Check]]
 ESTIMANDS = ("mean", "change", "rate", "risk", "survival")
+OWN_METHOD = "It is the software's own method, and not one of the published estimators."
 
 
 class Counterfactual(NamedTuple):

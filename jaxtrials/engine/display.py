@@ -41,6 +41,12 @@ def number(value: Any) -> str:
     return f"{value:.0f}" if 1e4 <= abs(value) < 1e12 else f"{value + 0.0:.4g}"
 
 
+def with_interval(result: Any, name: str = "effect") -> str:
+    """Return a parameter of a result as "2.1 (95% interval 1.3 to 2.9)"."""
+    low, high = map(number, result.conf_int(name=name))
+    return f"{number(result.params[name])} (95% interval {low} to {high})"
+
+
 def p_text(p_value: float) -> str:
     """Return "p = 0.03" or "p < 0.0001"."""
     return "p < 0.0001" if p_value < 1e-4 else f"p = {p_value:.2g}"

@@ -72,9 +72,8 @@ class Estimate(NamedTuple):
             None if part is None else divided(part, unit)
             for part in (self.se, self.allowance, self.influence)
         )
-        return Estimate(
-            self.forward(self.value), se, allowance, "linear", self.df, influence, self.trial
-        )
+        normal = self._replace(value=self.forward(self.value), scale="linear")
+        return normal._replace(se=se, allowance=allowance, influence=influence)
 
     def forward(self, values: AnyArray) -> AnyArray:
         """Take values to the scale on which they are normal."""
@@ -90,9 +89,8 @@ class Estimate(NamedTuple):
             return values
         xp = array_module(values)
         with np.errstate(over="ignore"):
-            return where_finite(
-                xp.exp, values if self.scale == "log" else -xp.logaddexp(0, -values)
-            )
+            logs = values if self.scale == "log" else -xp.logaddexp(0, -values)
+            return where_finite(xp.exp, logs)
 
     def __sub__(self, other: "Estimate") -> "Estimate":
         """Return the gap, on the normal scale. They share patients, but not their allowances."""
@@ -126,10 +124,9 @@ class Estimate(NamedTuple):
         for side, end in zip((-1, 1), ends, strict=True):
             with np.errstate(invalid="ignore"):
                 half = where_finite(xp.hypot, self.forward(end) - centre, margin)
+                moved = self.back(centre + side * half)
                 # A limit at the edge of the scale, or beyond it, stays as it is.
-                wider.append(
-                    xp.where((margin > 0) & (half > 0), self.back(centre + side * half), end)[()]
-                )
+                wider.append(xp.where((margin > 0) & (half > 0), moved, end)[()])
         return wider[0], wider[1]
 
 

@@ -115,12 +115,8 @@ def quiet_fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
                 raise error(f"{type(model).__name__}: {model.explain(status, trial)}")
 
     df = found.df if traced or found.df is None else float(found.df)
-    if df is None:
-        df = (
-            model.degrees_of_freedom(trial, variance)
-            if trial.cluster is None
-            else degrees_of_freedom(trial)
-        )
+    df = degrees_of_freedom(trial) if df is None else df
+    df = model.degrees_of_freedom(trial, variance) if df is None else df
     values = found.influence[:, : len(trial.y)]
     result = Fit(
         *(found.estimates, found.cov, status, trial.n_standard, trial.n_new, found.statistics),

@@ -171,9 +171,8 @@ class Fitted(Value):
         if name == "effect" and self.difference_of:
             risks, cov, usable = _risks(self)
             least, most = difference_of_risks(risks, cov, critical_value(level, self.df))
-            return xp.where(usable, least, xp.maximum(low, -1))[()], xp.where(
-                usable, most, xp.minimum(high, 1)
-            )[()]
+            low, high = xp.maximum(low, -1), xp.minimum(high, 1)
+            return xp.where(usable, least, low)[()], xp.where(usable, most, high)[()]
         if own.scale != "log":
             return low, high
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
@@ -187,16 +186,12 @@ class Fitted(Value):
 
     def estimate(self, name: str = "effect", *, with_influence: bool = False) -> Estimate:
         """Return a parameter with its errors and its scale, and if asked its influence values."""
-        value, allowance = (
-            entry(self.layout, name, each) for each in (self.estimates, self.allowances)
-        )
-        scale = (
-            "logit" if name in self.probabilities else "log" if name in self.ratios else "linear"
-        )
+        value = entry(self.layout, name, self.estimates)
+        scale = "log" if name in self.ratios else "linear"
+        scale = "logit" if name in self.probabilities else scale
+        errors = self._error(name), entry(self.layout, name, self.allowances)
         rows = (self.influence[name], self.trial) if with_influence else ()
-        return Estimate(
-            value, self._error(name), allowance, scale, _for_each_entry(self.df, value), *rows
-        )
+        return Estimate(value, *errors, scale, _for_each_entry(self.df, value), *rows)
 
     def by_name(self, values: AnyArray) -> Params:
         """Split the last axis of `values`, which is in the order of `names`."""
@@ -244,12 +239,8 @@ def _risks(fit: Fitted) -> tuple[AnyArray, AnyArray, AnyArray]:
     risks, cov = _pair(fit, *fit.difference_of)
     xp, variances = array_module(risks, cov), cov.diagonal(axis1=-2, axis2=-1)
     usable = ((risks > 0) & (risks < 1 - 1e-12) & (variances > 0)).all(axis=-1)
-    stand_in = xp.broadcast_to(np.eye(2), cov.shape)
-    return (
-        xp.where(usable[..., None], risks, 0.5),
-        xp.where(usable[..., None, None], cov, stand_in),
-        usable,
-    )
+    cov = xp.where(usable[..., None, None], cov, xp.broadcast_to(np.eye(2), cov.shape))
+    return xp.where(usable[..., None], risks, 0.5), cov, usable
 
 
 def _events_expected(fit: Fitted, ratio: AnyArray) -> tuple[AnyArray, AnyArray]:

@@ -44,10 +44,8 @@ def j_statistic(moments: Moments, params: Any, trial: Trial) -> Params:
         return {}
     value, jacobian = linearise(lambda at: weights @ moments(unravel(at)), flat)
     weighting = inverse(second_moments(terms, trial, centre=True))
-    left = (
-        value
-        - jacobian @ inverse(jacobian.T @ weighting @ jacobian) @ jacobian.T @ weighting @ value
-    )
+    step = inverse(jacobian.T @ weighting @ jacobian) @ jacobian.T @ weighting @ value
+    left = value - jacobian @ step
     statistic, df = left @ weighting @ left, jnp.asarray(spare, float)
     p_value = chi_squared_p(statistic, df)
     return {"j_statistic": statistic, "j_df": df, "j_p_value": p_value}

@@ -60,10 +60,8 @@ def linear_gmm(
     constant: AnyArray, jacobian: AnyArray, trial: Trial, *, start: AnyArray = None
 ) -> AnyArray:
     """Return the iterated GMM estimate for the terms `constant + jacobian @ root`."""
-    value, total = (
-        trial.analysis_weights @ constant,
-        np.tensordot(trial.analysis_weights, jacobian, 1),
-    )
+    value = trial.analysis_weights @ constant
+    total = np.tensordot(trial.analysis_weights, jacobian, 1)
     root = np.zeros(jacobian.shape[2]) if start is None else start
     for _ in range(3):
         whiten = _whitening(second_moments(constant + np.tensordot(jacobian, root, 1), trial))

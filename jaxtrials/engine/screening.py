@@ -75,10 +75,7 @@ def _small_sample(fit: Fitted) -> Iterator[Check]:
 
 def _weights(fit: Fitted) -> Iterator[Check]:
     trial = fit.trial
-    if (
-        trial.weights is not None
-        and (off := abs(trial.weights - trial.weights.round()).mean()) > 0.05
-    ):
+    if (off := abs(trial.frequencies - trial.frequencies.round()).mean()) > 0.05:
         yield Check(
             "fractional_weights",
             float(off),
@@ -170,9 +167,8 @@ def _few_events(fit: Fitted) -> Iterator[Check]:
         where = " within the bandwidth"
     if trial.event is not None and "event" in model.uses:
         horizon = np.inf if model.compared_at is None else model.compared_at
-        kinds = {
-            "events" + " by the horizon" * bool(horizon < np.inf): trial.event * (y <= horizon)
-        }
+        label = "events by the horizon" if horizon < np.inf else "events"
+        kinds = {label: trial.event * (y <= horizon)}
     elif trial.source.is_binary:
         kinds = {"events": y > y.min(), "patients without the event": y < y.max()}
     elif np.all((y >= 0) & (y == y.round())) and (model.ratios or np.mean(y == 0) > 0.5):

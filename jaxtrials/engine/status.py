@@ -100,3 +100,9 @@ def first_failure(*outcomes: AnyArray | tuple[AnyArray, Status]) -> AnyArray:
         failed, code = outcome if isinstance(outcome, tuple) else (outcome != 0, outcome)
         result = jnp.where(failed, np.int32(code) if isinstance(code, int) else code, result)
     return result
+
+
+def tally(statuses: AnyArray) -> str:
+    """Count the failures of each kind, as in "3 NO_ROOT, 1 SINGULAR"."""
+    counts = enumerate(np.bincount(np.ravel(statuses)))
+    return ", ".join(f"{n} {Status(code).name}" for code, n in counts if n and code != Status.OK)

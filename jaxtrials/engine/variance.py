@@ -151,9 +151,7 @@ def corrected(
     noise = jax.jvp(lambda y: scores(flat, y), (trial.y,), (jnp.ones_like(trial.y),))[1]
     spread = by_unit(noise[:, :, None] * noise[:, None, :])
     adjusted = jnp.einsum("pq,gqr->pgr", found.sensitivity, _inverse_root(leverage))
-    expected, squares = jax.vmap(_moments, (0, None, None, None))(
-        adjusted, leverage, spread, counts
-    )
+    expected, squares = jax.vmap(lambda b: _moments(b, leverage, spread, counts))(adjusted)
     whole = jnp.einsum("pq,gqr,pr,g->p", found.sensitivity, spread, found.sensitivity, counts)
     inflation = jnp.sqrt(jnp.maximum(1, quotient(whole, jnp.maximum(expected, 0), 1)))
     values = inflation[:, None] * jnp.einsum("pgq,gq->pg", adjusted, by_unit(found.scores.T))

@@ -44,13 +44,9 @@ def weighted(trial: Trial) -> Trial:
     """Return the trial with explicit weights, which are those of an estimate."""
     if isinstance(trial, WeightedTrial):
         return trial
-    view, counts = (
-        object.__new__(WeightedTrial),
-        None if trial.shares is None else trial.frequencies,
-    )
-    vars(view).update(
-        vars(trial), weights=trial.analysis_weights, counts=counts, given=None, chance=None
-    )
+    view = object.__new__(WeightedTrial)
+    vars(view).update(vars(trial), weights=trial.analysis_weights, given=None, chance=None)
+    vars(view).update(counts=None if trial.shares is None else trial.frequencies)
     return view
 
 

@@ -3,7 +3,7 @@
 import functools
 import types
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxtrials.data.arrays import AnyArray, as_scalar, is_traced
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
 from jaxtrials.data.value import Value, replaced
-from jaxtrials.engine.description import Counterfactual, Variation
+from jaxtrials.engine.description import OWN_METHOD, Counterfactual, Variation
 from jaxtrials.engine.display import number
 from jaxtrials.engine.equations import Params
 from jaxtrials.engine.fitted import Fitted
@@ -73,11 +73,8 @@ def _passed_on(name: str) -> Any:
 
 for _concern in Model.__bases__:
     for _name, _member in vars(_concern).items():
-        if (
-            _name not in dir(Value)
-            and not _name.startswith("__")
-            and not isinstance(_member, classmethod)
-        ):
+        is_own = _name not in dir(Value) and not _name.startswith("__")
+        if is_own and not isinstance(_member, classmethod):
             setattr(Wrapper, _name, _passed_on(_name))
 
 
@@ -90,7 +87,7 @@ def writes(model: Model, hook: str) -> bool:
 
 
 class WithAllowance(Wrapper):
-    """Any model, with an allowance for extrapolation in its standard error and intervals (ours).
+    """Any model, with an allowance for extrapolation in its standard error and intervals.
 
         se^2 = sampling_se^2 + (sd unit)^2
 
@@ -98,7 +95,8 @@ class WithAllowance(Wrapper):
     is on the log scale, and 1 for a risk or a survival. It assumes that the model's errors vary
     between trials by that much, about zero. `calibrate` finds `sd` from earlier trials. An
     allowance only widens: it adds to any that the model has, and one of 0 changes nothing. Along a
-    survival curve it grows with the counterfactual risk, to its whole size at the horizon.
+    survival curve it grows with the counterfactual risk, to its whole size at the horizon. The
+    method is ours.
 
     >>> import jaxtrials as jt
     >>> trial = jt.Trial(x=range(60), y=[1, 3, 5] * 20, allocation=jt.above(29))
@@ -107,12 +105,14 @@ class WithAllowance(Wrapper):
     0.5
     """
 
+    attribution: ClassVar[str] = OWN_METHOD
+
     model: Model
     sd: AnyArray
 
     def __init__(self, model: Model, sd: float) -> None:
         if not isinstance(model, Model):
-            raise InputError(f"model is {model!r}. Give one such as jt.NormalUV().")
+            raise InputError(f"model is {model!r}. Give a jt.Model, and then the sd.")
         self.model, self.sd = model, as_scalar(sd, "sd")
         if not is_traced(self.sd) and self.sd < 0:
             raise InputError(f"sd is {self.sd:g}. Give one positive number, or 0.")

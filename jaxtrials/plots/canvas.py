@@ -1,21 +1,18 @@
 """What all plots share: the axes, the styles, and labels that stay plain text."""
 
-from __future__ import annotations
-
 import itertools
 import textwrap
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
 
 from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.errors import InputError
-from jaxtrials.engine.results.bootstrap import Bootstrap
+from jaxtrials.engine.results.bootstrap import Bootstrap, fit_of
 from jaxtrials.engine.results.fit import Fit
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 SIZE = (7.0, 4.6)
 # A dark blue and a light orange, which differ in grey too.
@@ -76,8 +73,6 @@ def vertical_interval(
 
 def ratio_axis(ax: Axes, name: str) -> None:
     """Give the axis "x" or "y" a log scale with plain numbers. Call it once all is drawn."""
-    from matplotlib import ticker
-
     ax.set(**{f"{name}scale": "log"})
     axis = getattr(ax, f"{name}axis")
     low, high = sorted(axis.get_view_interval())
@@ -97,10 +92,10 @@ def require(plot: str, result: Any, kinds: Any, wanted: str) -> None:
         raise InputError(f"plots.{plot} draws one result. Call it outside jit, grad and vmap.")
 
 
-def fit_of(plot: str, result: Fit | Bootstrap) -> Fit:
+def own_fit(plot: str, result: Fit | Bootstrap) -> Fit:
     """Return a model's own fit, with an estimate."""
     require(plot, result, Fit | Bootstrap, "the result of fit or bootstrap")
-    found = result.fit if isinstance(result, Bootstrap) else result
+    found = fit_of(result)
     if not found.ok or found.is_derived:
         raise InputError(f"plots.{plot} needs a model's own estimate, and this fit holds none.")
     return found

@@ -1,10 +1,9 @@
 """Plots of survival over time."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from jaxtrials.assured.survival.curves import Curve
 from jaxtrials.data.arrays import AnyArray
@@ -13,9 +12,6 @@ from jaxtrials.engine.results.bootstrap import Bootstrap
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 def survival(result: Fit | Bootstrap | Curve, *, ax: Axes | None = None) -> Axes:

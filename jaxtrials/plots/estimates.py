@@ -1,10 +1,9 @@
 """Plots of effects: their bootstrap distribution, model beside model, and under other beliefs."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from jaxtrials.checks.backtest_result import Backtest
 from jaxtrials.checks.compare import ModelComparison
@@ -12,12 +11,9 @@ from jaxtrials.checks.sensitivity import Sensitivity
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError, require_choice
 from jaxtrials.engine.display import number
-from jaxtrials.engine.results.bootstrap import Bootstrap
+from jaxtrials.engine.results.bootstrap import Bootstrap, fit_of
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _Figures = tuple[float, float, float]  # An effect and its limits.
 
@@ -34,7 +30,7 @@ def bootstrap(result: Bootstrap, *, method: str = "percentile", ax: Axes | None 
     >>> ax = jt.plots.bootstrap(boot, method="bca")
     """
     canvas.require("bootstrap", result, Bootstrap, "the result of bootstrap")
-    fit = canvas.fit_of("bootstrap", result)
+    fit = canvas.own_fit("bootstrap", result)
     effects, limits = np.asarray(result.effects)[result.ok], result.conf_int(method=method)
     if not len(effects):
         raise InputError("No replicate has an estimate, so there is no distribution to draw.")
@@ -89,13 +85,8 @@ def forest(
         ("estimate", "model's estimate", {"marker": "o", "color": STANDARD})
     ]
     if isinstance(result, Backtest) and not is_cohort:
-        style: dict[str, Any] = {
-            "marker": "s",
-            "color": NEW,
-            "markerfacecolor": "white",
-            "markeredgecolor": INK,
-        }
-        series.append(("answer", "randomised answer", style))
+        hollow = {"markerfacecolor": "white", "markeredgecolor": INK}
+        series.append(("answer", "randomised answer", {"marker": "s", "color": NEW, **hollow}))
     drawn = []
     for index, (field, label, style) in enumerate(series):
         shift = 0.3 * (index - (len(series) - 1) / 2)
@@ -169,8 +160,7 @@ def _row_label(row: _Row, scale: str) -> str:
 
 def _effect_name(result: Backtest | ModelComparison, scale: str) -> str:
     if isinstance(result, Backtest):
-        held = [row.analysis for row in result.rows]
-        fits = [each.fit if isinstance(each, Bootstrap) else each for each in held]
+        fits = [row.analysis and fit_of(row.analysis) for row in result.rows]
     else:
         fits = [row.diagnosis.fit for row in result.rows if row.diagnosis]
     for fit in fits:

@@ -1,24 +1,21 @@
 """Plots for planning a trial."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import require_choice
+from jaxtrials.design.planning.asymptotic import CutoffComparison
 from jaxtrials.design.planning.design_search import BestDesign
-from jaxtrials.design.planning.plan_result import CutoffComparison, Plan
+from jaxtrials.design.planning.plan_result import Plan
 from jaxtrials.design.randomisation.comparison import SchemeComparison
 from jaxtrials.design.sample_size.power import TrialSize
 from jaxtrials.engine.display import number
 from jaxtrials.engine.numerics.distributions import critical_value
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _POINTS = 100
 
@@ -60,10 +57,8 @@ def power(result: TrialSize | Plan, *, against: str = "n_total", ax: Axes | None
             who = "among the treated" if result.share_randomised else "beyond the cutoff"
             ax.plot(values, randomised, "--", color=NEW, label=f"randomised {who}")
         if (check := result.simulation) is not None:
-            found, margin = (
-                check.power["sandwich"],
-                critical_value(0.95) * check.power_se["sandwich"],
-            )
+            found = check.power["sandwich"]
+            margin = critical_value(0.95) * check.power_se["sandwich"]
             limits = found - margin, found + margin
             label = "assured design, simulated"
             canvas.vertical_interval(ax, planned, found, limits, marker="s", color=INK, label=label)

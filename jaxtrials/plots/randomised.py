@@ -1,19 +1,13 @@
 """Plots of the analysis of a randomised trial."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
+from matplotlib.axes import Axes
 
 from jaxtrials.data.errors import InputError, require_choice
 from jaxtrials.engine.numerics.distributions import critical_value, normal_quantile
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
 from jaxtrials.rct import Calibration, LinearAnalysis, LogisticAnalysis, Proportions, Roc
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _ARMS = (("standard", "o", STANDARD), ("new", "^", NEW))
 

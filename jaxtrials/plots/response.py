@@ -1,10 +1,9 @@
 """The cutoff plot."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError
@@ -17,12 +16,10 @@ from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
 from jaxtrials.plots.projection import Projection, projection
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _MOST_GROUPS, _GROUP_SIZE = 8, 30
 _MOST_POINTS, _LINE_POINTS = 5000, 120
 _FITTED: dict[str, Any] = {"color": INK, "linewidth": 1.4, "zorder": 3}
+_FITTED_NEW = _FITTED | {"color": NEW, "linewidth": 2}
 
 
 def cutoff(result: Fit | Bootstrap, *, ax: Axes | None = None) -> Axes:
@@ -41,7 +38,7 @@ def cutoff(result: Fit | Bootstrap, *, ax: Axes | None = None) -> Axes:
     >>> trial = jt.Trial(x, x + noise - (x > 0.5), jt.above(0.5))  # Simulated.
     >>> ax = jt.plots.cutoff(jt.fit(jt.AuxiliaryRegression(), trial))
     """
-    fit = canvas.fit_of("cutoff", result)
+    fit = canvas.own_fit("cutoff", result)
     trial = fit.trial
     if trial.allocation is None:
         raise InputError("plots.cutoff needs an allocation rule. For randomised arms, plots.arms.")
@@ -111,15 +108,8 @@ def _draw_arm(ax: Axes, trial: Trial, projected: Projection, is_new: bool) -> li
         own = x
         if rule.is_band and projected.of_x_alone:
             own = np.linspace(present.min(), present.max(), _LINE_POINTS)
-        ax.plot(
-            own,
-            projected.new(own if projected.of_x_alone else at)[0],
-            f"{dot}-",
-            label=label,
-            color=NEW,
-            linewidth=2,
-            zorder=3,
-        )
+        fitted = projected.new(own if projected.of_x_alone else at)[0]
+        ax.plot(own, fitted, f"{dot}-", label=label, **_FITTED_NEW)
     if projected.standard is None:
         return []
     (middle, *limits), how = projected.standard(at), "projected" if is_new else "fitted"
@@ -146,7 +136,7 @@ def _draw_jump(ax: Axes, fit: Fit, projected: Projection) -> list[Any]:
     trial, edge, bands, ends = fit.trial, float(fit.trial.allocation.cutoff), [], []
     for arm, curve, style, side in (
         ("standard", projected.standard, _FITTED, -1),
-        ("new", projected.new, _FITTED | {"color": NEW, "linewidth": 2}, 1),
+        ("new", projected.new, _FITTED_NEW, 1),
     ):
         side *= trial.allocation.sign
         reach = min(bandwidth_of(fit), np.max(side * (trial.x[trial.analysis_weights > 0] - edge)))

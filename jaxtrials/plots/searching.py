@@ -1,10 +1,7 @@
 """Plots of u functions, and of the search for them."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
+from matplotlib.axes import Axes
 
 from jaxtrials.assured.search.search_u import Search
 from jaxtrials.assured.u.exact import Optimum
@@ -12,9 +9,6 @@ from jaxtrials.assured.u.interface import along_standard_side
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _DISTANCE = "z, the distance from the cutoff on the standard side"
 

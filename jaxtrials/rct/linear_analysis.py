@@ -83,7 +83,11 @@ class LinearAnalysis(Analysis):
         """The residual degrees of freedom."""
         return self.fit.df
 
-    def blocks(self) -> list[Block]:
+    @property
+    def title(self) -> str:
+        return "t test" if self.slopes_test is None else "ANCOVA"
+
+    def details(self) -> list[Block]:
         figures = {name: number(value) for name, value in self.statistics.items()}
         details: list[Block] = [
             f"t = {number(self.t)} on {number(self.df)} degrees of freedom. The residual "
@@ -92,13 +96,13 @@ class LinearAnalysis(Analysis):
             f"is {figures['r_squared']}."
         ]
         if self.slopes_test is None:
-            return self.laid_out("t test", details)
+            return details
         tests = list(self.slopes_tests.items())
         tests += [("all together", self.slopes_test)] if len(tests) > 1 else []
         rows = [(term, *dataclasses.astuple(test)) for term, test in tests]
         title = "Tests that the slopes are equal in the two arms"
         details.append(Table(("term", "F", "df", "residual df", "p"), rows, title))
-        return self.laid_out("ANCOVA", [*details, *self.inflation.blocks()])
+        return [*details, *self.inflation.blocks()]
 
     def headline(self) -> dict[str, Any]:
         return super().headline() | {

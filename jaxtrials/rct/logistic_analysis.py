@@ -10,7 +10,7 @@ from jaxtrials.data.columns import Columns
 from jaxtrials.data.covariates import coded_alike, new_values
 from jaxtrials.data.errors import InputError, warn
 from jaxtrials.data.source import Source
-from jaxtrials.engine.display import Block, number
+from jaxtrials.engine.display import Block, number, with_interval
 from jaxtrials.engine.numerics.distributions import critical_value
 from jaxtrials.engine.records import unstored
 from jaxtrials.rct.adjusted_model import Data, Support, examine, linear_predictor
@@ -108,6 +108,7 @@ class LogisticAnalysis(Analysis):
     """
 
     kind: ClassVar[str] = "logistic_analysis"
+    title: ClassVar[str] = "Logistic regression"
 
     roc: Roc
     calibration: Calibration
@@ -133,13 +134,12 @@ class LogisticAnalysis(Analysis):
             raise InputError("A stored result holds no model and cannot predict. Fit again.")
         return self._predictor.predict(frame, level)
 
-    def blocks(self) -> list[Block]:
+    def details(self) -> list[Block]:
         figures = {name: number(value) for name, value in (self.params | self.statistics).items()}
-        low, high = self.conf_int(name="risk_difference")
-        details = [
+        return [
             f"Standardised to all patients, the risk is {figures['risk_new']} on the new treatment "
             f"and {figures['risk_standard']} on the standard: a difference of "
-            f"{figures['risk_difference']} (95% interval {number(low)} to {number(high)}).",
+            f"{with_interval(self, 'risk_difference')}.",
             nnt_sentence(self.nnt, self.nnt_set()),
             *self.inflation.blocks(),
             f"The deviance is {figures['deviance']}, against {figures['null_deviance']} with no "
@@ -147,7 +147,6 @@ class LogisticAnalysis(Analysis):
             *self.roc.blocks(),
             *self.calibration.blocks(),
         ]
-        return self.laid_out("Logistic regression", details)
 
     def headline(self) -> dict[str, Any]:
         return super().headline() | {

@@ -1,5 +1,6 @@
 """From a data frame to a fitted regression, and the face that its result shows."""
 
+import abc
 import dataclasses
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -90,15 +91,23 @@ class Analysis(Result):
     def headline(self) -> dict[str, Any]:
         return (self.bootstrap or self.fit).headline() | table_keys(self.baseline_table)
 
-    def laid_out(self, title: str, details: Sequence[Block]) -> list[Block]:
-        """Return the fit's summary under `title`, with `details` before the assumptions."""
+    @property
+    @abc.abstractmethod
+    def title(self) -> str:
+        """The name of the analysis."""
+
+    @abc.abstractmethod
+    def details(self) -> list[Block]:
+        """Return its tests and measures of fit."""
+
+    def blocks(self) -> list[Block]:
         _, *body, assumptions = self.fit.blocks()
         return [
             *(self.baseline_table.blocks() if self.baseline_table else ()),
-            f"{title}: {self.fit.account.patients}",
+            f"{self.title}: {self.fit.account.patients}",
             *body,
             *(self.bootstrap.own_blocks() if self.bootstrap else ()),
-            *details,
+            *self.details(),
             assumptions,
         ]
 

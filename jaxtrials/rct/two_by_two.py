@@ -10,11 +10,11 @@ from jaxtyping import Array
 from jaxtrials.data.errors import InputError, require_choice, warn
 from jaxtrials.data.rules import binary_rules, enforce
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.display import Block, Bullets, Table, number
+from jaxtrials.engine.display import Block, Bullets, Table, number, with_interval
 from jaxtrials.engine.numerics.distributions import chi_squared_p, critical_value
 from jaxtrials.engine.records import Result
 from jaxtrials.engine.results.bootstrap import Bootstrap
-from jaxtrials.engine.results.fit_summary import describe_patients
+from jaxtrials.engine.results.fit_summary import DOUBTS, describe_patients
 from jaxtrials.rct import proportion_intervals as counts
 from jaxtrials.rct.baseline import BaselineTable
 from jaxtrials.rct.linear_model import LinearRegression
@@ -155,20 +155,28 @@ class Proportions(Result):
         return Table(columns, rows, "With 95% intervals")
 
     def blocks(self) -> list[Block]:
-        (low, high), (x0, n0), (x1, n1) = self.conf_int(), self.standard, self.new
-        tests = [(name, test.statistic, test.p_value) for name, test in self.tests.items()]
         return [
             *(self.baseline_table.blocks() if self.baseline_table else ()),
             f"Two proportions: {self.patients}",
-            f"The event occurred in {x1} of {n1} on the new treatment and {x0} of {n0} on the "
-            f"standard. The risk difference is estimated at {number(self.effect)} (95% interval "
-            f"{number(low)} to {number(high)}).",
-            counts.nnt_sentence(self.nnt, self.nnt_set()),
-            Bullets("Reasons for doubt", list(self._flags().values())),
-            self.table(),
-            Table(("test", "statistic", "p"), tests, "Tests of equal risks"),
-            *(self.bootstrap.own_blocks() if self.bootstrap else ()),
+            *self.sentences(),
+            Bullets(DOUBTS, list(self.doubts().values())),
+            *self.details(),
         ]
+
+    def sentences(self) -> list[str]:
+        """Say what the risk difference is, and the number needed to treat."""
+        (x0, n0), (x1, n1) = self.standard, self.new
+        return [
+            f"The event occurred in {x1} of {n1} on the new treatment and {x0} of {n0} on the "
+            f"standard. The risk difference is estimated at {with_interval(self)}.",
+            counts.nnt_sentence(self.nnt, self.nnt_set()),
+        ]
+
+    def details(self) -> list[Block]:
+        """Return every estimate, the tests and any bootstrap."""
+        tests = [(name, test.statistic, test.p_value) for name, test in self.tests.items()]
+        tested = Table(("test", "statistic", "p"), tests, "Tests of equal risks")
+        return [self.table(), tested, *(self.bootstrap.own_blocks() if self.bootstrap else ())]
 
     def headline(self) -> dict[str, Any]:
         resampled = {"bootstrap": self.bootstrap.headline()["bootstrap"]} if self.bootstrap else {}
@@ -190,7 +198,7 @@ class Proportions(Result):
             "tests": {name: test._asdict() for name, test in self.tests.items()},
             "nnt": self.nnt,
             "nnt_set": self.nnt_set(),
-            "flags": list(self._flags()),
+            "flags": list(self.doubts()),
             **resampled,
             **table_keys(self.baseline_table),
         }
@@ -203,7 +211,8 @@ class Proportions(Result):
         first, second = _METHODS[name]
         return second if first == "wald" and not self._cells.all() else first
 
-    def _flags(self) -> dict[str, str]:
+    def doubts(self) -> dict[str, str]:
+        """Return each reason for doubt, by the name of its flag."""
         least = counts.cells_of(self.standard, self.new)[1].min()
         advice = (
             f"A cell's expected count is only {number(least)}, so the chi-squared and "

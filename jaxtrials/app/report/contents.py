@@ -12,16 +12,22 @@ from jaxtrials.checks.compare import LOCAL_HEADING, ModelComparison, local_model
 from jaxtrials.checks.diagnose import Diagnosis, diagnose
 from jaxtrials.data.errors import JaxtrialsError, JaxtrialsWarning
 from jaxtrials.engine.check import Check, title_of
-from jaxtrials.engine.display import Block, Bullets, number
+from jaxtrials.engine.display import Block, Bullets, with_interval
 from jaxtrials.engine.fit import fit as fitted
 from jaxtrials.engine.records import Result
-from jaxtrials.engine.results.bootstrap import Bootstrap
+from jaxtrials.engine.results.bootstrap import Bootstrap, fit_of
 from jaxtrials.engine.results.fit import Fit
-from jaxtrials.engine.results.fit_summary import CAVEAT, LOCAL_CAVEAT, caveat, effect_sentences
+from jaxtrials.engine.results.fit_summary import (
+    ASSUMPTIONS,
+    DOUBTS,
+    LOCAL_CAVEAT,
+    caveat,
+    effect_sentences,
+    other_figures,
+)
 from jaxtrials.rct import BaselineTable, Proportions
 from jaxtrials.rct.regression_analysis import Analysis
 
-_ASSUMES, _DOUBT = "The model assumes", "Reasons for doubt"
 _TWO_PROPORTIONS = ("The arms were randomised.", "The patients are independent.")
 _DROPPED = "Being dropped is unrelated to the outcome."
 
@@ -82,34 +88,25 @@ def _assured(
     if result is None:
         whom = "at the cutoff" if found.is_local else "among the treated"
         question = f"What is the new treatment's effect on {outcome}, {whom}?"
-        sections = {
-            "Effect": [Part(["There is no estimate."])],
-            "Patients": [Part([found.patients])],
-        }
+        sections = {"Effect": [Part([found.verdict()])], "Patients": [Part([found.patients])]}
         sections["Diagnostics"] = checks
-        return Contents(title, question, doubts, sections, Lead("There is no estimate."))
-    fit, (cutoff, *others) = _fit(result), pictures.of_fit(result)
-    answer, shown = _answer(fit), effect_sentences(fit, fit.account)
-    rest = [block for block in _estimate(result) if block not in shown]
+        return Contents(title, question, doubts, sections, Lead(found.verdict()))
+    fit, (cutoff, *others) = fit_of(result), pictures.of_fit(result)
     return Contents(
         title,
         _question(fit),
         doubts,
         {
-            "Effect": [
-                Part([*shown, *_failures(result)]),
-                _other_intervals(rest),
-                *_at_cutoff(fit),
-            ],
+            "Effect": [*_effect(result), *_at_cutoff(fit)],
             "Patients": _patients(found.patients, fit.n_dropped),
             "Assumptions": [
-                Part([Bullets(_ASSUMES, fit.account.assumptions), caveat(found.is_local)])
+                Part([Bullets(ASSUMPTIONS, fit.account.assumptions), caveat(found.is_local)])
             ],
             "Diagnostics": checks,
             "Plots": _plots(others + pictures.of_diagnosis(found)),
             "Methods": [Part(methods.of_assured(result, command))],
         },
-        Lead(answer, found.verdict().removeprefix(f"The effect is {answer}. "), [cutoff]),
+        Lead(with_interval(fit), found.finding(), [cutoff]),
     )
 
 
@@ -145,10 +142,6 @@ def _backtest(result: Backtest, outcome: str | None) -> Contents:
         doubts += [f"{name}: it misses the known answer."] if row.missed else []
         doubts += _fired(name, [*found.flags, *row.flags])
         models.append(_model(name, row.analysis, found))
-    blocks = result.blocks()[1:]
-    if len(result.rows) == 1 and result.rows[0].analysis is not None:
-        # The summary of a lone row ends with that of its fit, which has its own section here.
-        blocks = blocks[: -len(_without_caveat(result.rows[0].analysis.blocks()))]
     answer = (
         f"find no effect on {outcome} in this untreated cohort"
         if result.is_cohort
@@ -159,7 +152,7 @@ def _backtest(result: Backtest, outcome: str | None) -> Contents:
         f"Had the treatments been given out by a cutoff, would the model {answer}?",
         doubts,
         {
-            "Effect": [Part(blocks)],
+            "Effect": [Part(result.findings())],
             "Patients": _patients(result.patients, result.n_dropped),
             "Assumptions and diagnostics": models,
         },
@@ -195,55 +188,46 @@ def _comparison(result: ModelComparison, outcome: str | None, command: Sequence[
 
 
 def _regression(result: Analysis) -> Contents:
-    fit, estimate = result.fit, _estimate(result.bootstrap or result.fit)
-    opening, *rest = dataclasses.replace(result, baseline_table=None).blocks()
-    details = _without(rest, _DOUBT, _ASSUMES)[len(estimate) :]
-    checks = fit.account.checks
-    doubts, shown = (
-        _advice(check for check in checks if check.flagged),
-        effect_sentences(fit, fit.account),
-    )
+    fit, checks = result.fit, result.fit.account.checks
+    doubts = _advice(check for check in checks if check.flagged)
+    details = Part(result.details(), heading="Tests and measures of fit", is_folded=True)
     arms, *others = pictures.of_analysis(result)
     return Contents(
-        f"Randomised trial: {str(opening).partition(':')[0]}",
+        f"Randomised trial: {result.title}",
         _question(fit),
         doubts,
         {
-            "Effect": [
-                Part([*shown, *_failures(result.bootstrap)]),
-                _other_intervals([b for b in estimate if b not in shown]),
-            ],
+            "Effect": _effect(result.bootstrap or fit),
             "Patients": _patients(fit.account.patients, fit.n_dropped, result.baseline_table),
-            "Assumptions": [Part([Bullets(_ASSUMES, fit.account.assumptions)])],
-            "Diagnostics": ([Part([Bullets(_DOUBT, doubts)])] if doubts else []) + _passed(checks),
-            "Further figures": [Part(details, heading="Tests and measures of fit", is_folded=True)],
+            "Assumptions": [Part([Bullets(ASSUMPTIONS, fit.account.assumptions)])],
+            "Diagnostics": ([Part([Bullets(DOUBTS, doubts)])] if doubts else []) + _passed(checks),
+            "Further figures": [details],
             "Plots": _plots(others),
             "Methods": [Part(methods.of_regression(result))],
         },
-        Lead(_answer(fit), _verdict(doubts), [arms]),
+        Lead(with_interval(fit), _verdict(doubts), [arms]),
     )
 
 
 def _proportions(result: Proportions, outcome: str | None) -> Contents:
-    blocks = dataclasses.replace(result, baseline_table=None).blocks()[1:]
-    doubts = [item for b in blocks if isinstance(b, Bullets) for item in b.items]
-    finding = Bullets(_DOUBT, doubts) if doubts else "No cell's expected count is too small."
+    doubts = list(result.doubts().values())
+    finding = Bullets(DOUBTS, doubts) if doubts else "No cell's expected count is too small."
     assumed = [*_TWO_PROPORTIONS, *([_DROPPED] if result.n_dropped else [])]
     arms, *others = pictures.of_analysis(result)
-    rest = _without(blocks[2:], _DOUBT)
+    lead = Part([*result.sentences(), *_failures(result.bootstrap)])
     return Contents(
         "Randomised trial: two proportions",
         f"What is the difference in the risk of {outcome}, new less standard?",
         doubts,
         {
-            "Effect": [Part([*blocks[:2], *_failures(result.bootstrap)]), _other_intervals(rest)],
+            "Effect": [lead, _other_intervals(result.details())],
             "Patients": _patients(result.patients, result.n_dropped, result.baseline_table),
             "Assumptions": [Part([Bullets("The analysis assumes", assumed)])],
             "Diagnostics": [Part([finding])],
             "Plots": _plots(others),
             "Methods": [Part(methods.of_proportions(result))],
         },
-        Lead(_answer(result), _verdict(doubts), [arms]),
+        Lead(with_interval(result), _verdict(doubts), [arms]),
     )
 
 
@@ -254,8 +238,9 @@ def _model(name: str, result: Fit | Bootstrap | None, found: Diagnosis) -> Part:
         findings += [part.heading, *part.blocks] if part.heading else part.blocks
     if result is None:
         return Part(findings, heading=name, is_folded=True)
-    assumed = Bullets(_ASSUMES, _fit(result).account.assumptions)
-    blocks = [found.patients, *_estimate(result), assumed, *findings]
+    assumed = Bullets(ASSUMPTIONS, fit_of(result).account.assumptions)
+    lead, others = _effect(result)
+    blocks = [found.patients, *lead.blocks, *others.blocks, assumed, *findings]
     return Part(blocks, pictures.of_fit(result), name, is_folded=True)
 
 
@@ -264,12 +249,8 @@ def _patients(used: str, dropped: int, table: BaselineTable | None = None) -> li
     return [Part([text, *(table.blocks() if table else ())])]
 
 
-def _fit(result: Fit | Bootstrap) -> Fit:
-    return result.fit if isinstance(result, Bootstrap) else result
-
-
 def _diagnosis(result: Fit | Bootstrap) -> Diagnosis:
-    fit = _fit(result)
+    fit = fit_of(result)
     # The diagnosis has the sandwich's interval, and the page must show the one that was asked for.
     found = diagnose(fit.model, fit.trial)
     checks = [c for c in found.checks if c.name != "small_sample" or fit.variance == "sandwich"]
@@ -280,14 +261,11 @@ def _question(fit: Fit) -> str:
     return f"What is {fit.account.meaning.rstrip(',')}?"
 
 
-def _estimate(result: Fit | Bootstrap) -> list[Block]:
-    """Return a summary without the parts that have their own sections."""
-    return _without(_without_caveat(result.blocks()[1:]), _DOUBT, _ASSUMES)
-
-
-def _answer(result: Fit | Proportions) -> str:
-    low, high = map(number, result.conf_int())
-    return f"{number(result.effect)} (95% interval {low} to {high})"
+def _effect(result: Fit | Bootstrap) -> list[Part]:
+    """Return the sentences on the effect, and then the other figures."""
+    fit, resampled = fit_of(result), result.own_blocks() if isinstance(result, Bootstrap) else []
+    others = _other_intervals([*other_figures(fit, fit.account, fit.table()), *resampled])
+    return [Part([*effect_sentences(fit, fit.account), *_failures(result)]), others]
 
 
 def _verdict(doubts: Sequence[str]) -> str:
@@ -314,7 +292,7 @@ def _findings(found: Diagnosis) -> list[Part]:
     notes = [check for check in found.checks if check.flagged and check.name not in doubted]
     blocks = [
         found.verdict(),
-        Bullets(_DOUBT, _advice(found.doubts)),
+        Bullets(DOUBTS, _advice(found.doubts)),
         *(found.confidence_set.blocks() if found.confidence_set else []),
         Bullets("Notes on the assumptions", _advice(notes)),
         Bullets("Not checked", [f"{title_of(n)}: {why}." for n, why in found.skipped.items()]),
@@ -336,11 +314,3 @@ def _passed(checks: Iterable[Check]) -> list[Part]:
 def _fired(name: str, flags: Sequence[str]) -> list[str]:
     titles = "; ".join(map(title_of, dict.fromkeys(flags)))
     return [f"{name}: these checks fired: {titles}."] if flags else []
-
-
-def _without(blocks: Iterable[Block], *titles: str) -> list[Block]:
-    return [b for b in blocks if not (isinstance(b, Bullets) and b.title in titles)]
-
-
-def _without_caveat(blocks: Iterable[Block]) -> list[Block]:
-    return [b for b in blocks if not (isinstance(b, str) and b.endswith((CAVEAT, LOCAL_CAVEAT)))]

@@ -143,22 +143,19 @@ def _design(trial: Trial) -> str:
     )
 
 
-def _model(model: Model) -> Iterator[str]:
+def _model(model: Model, subject: str = "The model") -> Iterator[str]:
     """Name a model by the first paragraph of its own docstring, never by its parent's."""
     kind = type(model)
     text = " ".join(inspect.cleandoc(kind.__doc__ or "").partition("\n\n")[0].split())
     if not text or text.startswith((f"{kind.__name__}(", ">>>")):  # A dataclass makes one up.
-        yield f"The model was {kind.__name__}, which gives no description of itself."
+        yield f"{subject} was {kind.__name__}, which gives no description of itself."
         return
     text = re.sub(r"^(An?|Any|The) ", lambda word: word[0].lower(), text.removesuffix("."))
-    is_ours = _is_built_in(model) and text.endswith(" (ours)")
-    yield f"The model was {kind.__name__}: {text.removesuffix(' (ours)') if is_ours else text}."
-    if is_ours:
-        yield "It is the software's own method, and not one of the published estimators."
+    yield f"{subject} was {kind.__name__}: {text}."
     if attribution := vars(kind).get("attribution"):
         yield attribution
     if isinstance(model, Wrapper):
-        yield from (s.replace("The model", "Its inner model", 1) for s in _model(model.model))
+        yield from _model(model.model, "Its inner model")
 
 
 def _is_built_in(model: Model) -> bool:

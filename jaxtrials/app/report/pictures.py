@@ -12,9 +12,9 @@ from jaxtrials.checks.backtest_result import Backtest
 from jaxtrials.checks.compare import ModelComparison
 from jaxtrials.checks.diagnose import Diagnosis
 from jaxtrials.data.errors import JaxtrialsError, warn
-from jaxtrials.engine.model import Model
-from jaxtrials.engine.results.bootstrap import Bootstrap
+from jaxtrials.engine.results.bootstrap import Bootstrap, fit_of
 from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.wrapper import writes
 from jaxtrials.plots.canvas import SIZE
 from jaxtrials.plots.estimates import forest_size
 from jaxtrials.rct import LinearAnalysis, LogisticAnalysis, Proportions
@@ -43,10 +43,10 @@ class Picture(NamedTuple):
 
 def of_fit(result: Fit | Bootstrap) -> list[Picture]:
     """Return the plots of an assured-allocation trial, the cutoff plot first."""
-    fit = result.fit if isinstance(result, Bootstrap) else result
+    fit = fit_of(result)
     drawn = [_draw(plots.cutoff, result, _JUMP if fit.model.is_local else _CUTOFF)]
     # The base class has no curves, and a model that has them may yet refuse to draw them.
-    if fit.model.estimand(fit.trial) == "survival" and type(fit.model).curve is not Model.curve:
+    if fit.model.estimand(fit.trial) == "survival" and writes(fit.model, "curve"):
         drawn += [
             _draw(plots.survival, result, "The treated patients' observed and projected survival."),
             _draw(plots.survival_gain, result, "The gain in survival over time."),

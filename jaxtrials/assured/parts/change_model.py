@@ -7,14 +7,14 @@ from typing import ClassVar
 import numpy as np
 from jaxtyping import Array
 
-from jaxtrials.assured.parts.outcomes import outcome_of
+from jaxtrials.assured.parts.outcomes import crude_change, outcome_of
 from jaxtrials.assured.parts.published import PublishedModel
 from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.rules import Rule
 from jaxtrials.data.source import Source
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check
-from jaxtrials.engine.description import Variation, arm_difference
+from jaxtrials.engine.description import Variation
 from jaxtrials.engine.display import number
 from jaxtrials.engine.equations import Params, Weights
 from jaxtrials.engine.fitted import Fitted
@@ -52,8 +52,7 @@ class ChangeModel(PublishedModel):
         return "change"
 
     def naive(self, trial: Trial) -> tuple[str, float] | None:
-        change = arm_difference(trial, trial.y - trial.x)
-        return "the difference in mean change from baseline", change
+        return crude_change(trial)
 
     def rules(self, trial: Trial) -> Iterator[Rule]:
         if (sigma := self.known_sigma) is not None:
@@ -108,10 +107,10 @@ def normal_noise(source: Source) -> str:
     )
 
 
-def constant_shift(source: Source) -> str:
+def shifted_level(source: Source, shift: str = "a constant") -> str:
     """State the assumption on y."""
     return (
-        f"On the standard treatment, mean {source.name('y')} is the true level plus a constant, "
+        f"On the standard treatment, mean {source.name('y')} is the true level plus {shift}, "
         "on both sides of the cutoff."
     )
 

@@ -9,6 +9,7 @@ from jaxtrials.data.rules import Rule, count_rules
 from jaxtrials.data.source import Source
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check
+from jaxtrials.engine.description import arm_difference
 from jaxtrials.engine.display import number
 from jaxtrials.engine.fitted import Fitted
 from jaxtrials.regression.contrast import survival_at
@@ -83,6 +84,11 @@ def survival_checks(fit: Fitted, horizon: AnyArray) -> Iterator[Check]:
                 "Choose a horizon by which each arm has both events and survivors.",
                 urgent=True,
             )
+
+
+def crude_change(trial: Trial) -> tuple[str, float]:
+    """Return the naive comparison of changes."""
+    return "the difference in mean change from baseline", arm_difference(trial, trial.y - trial.x)
 
 
 def crude_rate_ratio(trial: Trial) -> tuple[str, float]:

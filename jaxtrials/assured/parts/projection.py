@@ -1,6 +1,7 @@
 """What the models share that fit the standard arm by regression and project it onto the treated."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -14,7 +15,7 @@ from jaxtrials.data.errors import InputError
 from jaxtrials.data.source import Source
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check
-from jaxtrials.engine.description import Diagnostics, Flag, Variation
+from jaxtrials.engine.description import Diagnostics, Flag
 from jaxtrials.engine.equations import Params, Weights
 from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.influence import has_uptake, uptake
@@ -58,6 +59,7 @@ class ProjectionModel(PublishedModel):
     whole_cohort: ClassVar[bool] = False
     designs: ClassVar[tuple[str, ...]] = ("band",)
     flags: ClassVar[tuple[Flag, ...]] = (LOG, DEGREE)
+    _explanations: ClassVar[dict[Status, str]] = {}
 
     transform: Any = eqx.field(
         default=None, kw_only=True, converter=lambda function: as_function(function, "transform")
@@ -85,16 +87,11 @@ class ProjectionModel(PublishedModel):
         return jnp.concatenate([jnp.ones((len(raw), 1)), raw], axis=1), beta
 
     def diagnostics(self, trial: Trial, fit: Fitted | None) -> Diagnostics:
-        return (
-            {} if fit is None else {"extrapolation": lambda: self._reach(trial)} | self.tests(fit)
-        )
+        return {"extrapolation": partial(self._reach, trial), **self.tests(fit)} if fit else {}
 
     def tests(self, fit: Fitted) -> dict[str, Callable[[], Check]]:
         """Return the tests of the regression's form."""
         return {}
-
-    def variations(self, fit: Fitted) -> Iterable[Variation]:
-        return ()
 
     @classmethod
     def from_flags(cls, **given: Any) -> Self:
@@ -112,12 +109,8 @@ class ProjectionModel(PublishedModel):
             )
 
     def explain(self, status: Status, trial: Trial) -> str:
-        cause = self._cause(status, trial)
-        return (
-            cause
-            if cause and status == Status.INVALID_DATA
-            else f"{status.message} {cause}".rstrip()
-        )
+        cause, usual = self._cause(status, trial), self._explanations.get(status, status.message)
+        return cause if cause and status == Status.INVALID_DATA else f"{usual} {cause}".rstrip()
 
     def linear_in(self, source: Source) -> str:
         """Name the terms, for a sentence on the assumptions."""
@@ -137,10 +130,8 @@ class ProjectionModel(PublishedModel):
 
     def _cause(self, status: Status, trial: Trial) -> str:
         """Name the term that is at fault, if one is."""
-        if (
-            status == Status.INVALID_DATA
-            and (undefined := ~np.isfinite(evaluated(self.transform, trial.x))).any()
-        ):
+        undefined = ~np.isfinite(evaluated(self.transform, trial.x))
+        if status == Status.INVALID_DATA and undefined.any():
             return (
                 f"The transform of {trial.source.name('x')} is not finite in "
                 f"{trial.source.rows(undefined)}. Use one that suits every value, such as "

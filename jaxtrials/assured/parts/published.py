@@ -1,6 +1,6 @@
 """What the papers' models share: their base, and the options that several of them take."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtrials.assured.parts.outcomes import effect_in_words
 from jaxtrials.data.errors import InputError, whole
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.description import Flag
+from jaxtrials.engine.description import Flag, Variation
+from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.model import Model
 from jaxtrials.regression import contrast
 
@@ -28,6 +29,9 @@ class PublishedModel(Model):
 
     def meaning(self, trial: Trial) -> str:
         return effect_in_words(self.estimand(trial) or "mean", trial.source, self.compared_at)
+
+    def variations(self, fit: Fitted) -> Iterable[Variation]:
+        return ()
 
     def within_band(self, trial: Trial) -> tuple[float, float] | None:
         return contrast.within_band(self, trial)

@@ -61,9 +61,8 @@ class FollowUp(NamedTuple):
 
     def hazards(self, weights: Weights) -> tuple[Float[Array, "2 K"], Float[Array, "2 K"]]:
         """Return the share of each arm's risk set that fails, to the horizon, and its variance."""
-        failing, at_risk = map(
-            jnp.stack, zip(*map(self.sets.counts, self.arms * weights[None]), strict=True)
-        )
+        counts = [self.sets.counts(weights * arm) for arm in self.arms]
+        failing, at_risk = map(jnp.stack, zip(*counts, strict=True))
         hazards = quotient(failing, at_risk, 0) * self.sets.until(self.horizon)[0][None]
         return hazards, quotient(hazards * (1 - hazards), at_risk, 0)
 
@@ -124,9 +123,8 @@ def along_x(fit: Fitted) -> Counterfactual:
 
     def curve(is_new: bool, params: Params, patients: Trial) -> Array:
         arm = unchecked(patients, treated=np.full(len(patients.x), is_new))
-        response = link.response(
-            params["coefficients"], jax.tree.map(jnp.asarray, terms).columns(arm)
-        )
+        columns = jax.tree.map(jnp.asarray, terms).columns(arm)
+        response = link.response(params["coefficients"], columns)
         return response[0] if scales is None else jnp.exp(-scales[int(is_new)] * response.sum(0))
 
     return Counterfactual(partial(curve, False), new=partial(curve, True))
@@ -174,13 +172,10 @@ class _OverTime(Wrapper):
         H = followed.at(H, times := followed.horizon * _SHARES)
         standard = followed.projected(H, r, weights)
         if self.patient is not None:
-            standard = jnp.exp(
-                -H * _relative_hazards(params, data, data.terms.columns(self.patient)[:1])
-            )
-        return {
-            "effect": followed.sets.step_at(observed, times) - standard,
-            "counterfactual": standard,
-        }
+            columns = data.terms.columns(self.patient)[:1]
+            standard = jnp.exp(-H * _relative_hazards(params, data, columns))
+        gain = followed.sets.step_at(observed, times) - standard
+        return {"effect": gain, "counterfactual": standard}
 
 
 def _relative_hazards(root: Params, data: Any, columns: Array | None = None) -> Array:

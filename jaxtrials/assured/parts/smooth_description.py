@@ -228,11 +228,8 @@ def misfit(regression: Penalised, beta: Array, trial: Trial) -> Params:
         squares = jnp.diag(second_moments(members, trial))
     # A group without events has next to no variance of its own, so the model's is the least.
     error = square_root(jnp.maximum(squares, regression.dispersion * expected))
-    found = {
-        "gap": quotient(gap, slope, 0),
-        "se": quotient(error, slope, 0),
-        "x": quotient(x, size, 0),
-    }
+    found = {"gap": quotient(gap, slope, 0), "se": quotient(error, slope, 0)}
+    found["x"] = quotient(x, size, 0)
     return {f"group_{name}": values.reshape(2, _GROUPS) for name, values in found.items()}
 
 

@@ -78,9 +78,8 @@ class Terms(NamedTuple):
     def straight(self, count: int) -> np.ndarray:
         """Return which of `count` columns make parallel lines: 1, T, any E, v, any covariates."""
         cohort = [] if self.earlier is None else [count - 2]
-        return np.r_[LEVEL, JUMP, cohort, SLOPE, HINGES.stop + np.arange(len(self.centres))].astype(
-            int
-        )
+        covariates = HINGES.stop + np.arange(len(self.centres))
+        return np.r_[LEVEL, JUMP, cohort, SLOPE, covariates].astype(int)
 
     def trough(self) -> Array:
         """Return how far the log density of v curves upwards near the cutoff, as between peaks."""

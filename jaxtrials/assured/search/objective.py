@@ -46,13 +46,10 @@ class Objective(NamedTuple):
 
         The variance is the sandwich. u is the one combination of the functions that it rests on.
         """
-        found = influence(
-            model, unchecked(self.trial, weights=weights, counts=None), self.root, data=data
-        )
-        variance, row = (
-            sandwich(found.values[:1], weights, self.trial.cluster)[0, 0],
-            found.sensitivity[0],
-        )
+        trial = unchecked(self.trial, weights=weights, counts=None)
+        found = influence(model, trial, self.root, data=data)
+        variance = sandwich(found.values[:1], weights, trial.cluster)[0, 0]
+        row = found.sensitivity[0]
         mix = -row[:-1] @ model.combination(self.root, data, weights) / row[-1]
         u = jax.vmap(model.u_of_distance(self.trial))(self.z) @ mix
         return jnp.log(jnp.sum(weights) * variance), u

@@ -27,6 +27,7 @@ from jaxtrials.engine.numerics.algebra import inverse, square_root
 from jaxtrials.engine.numerics.distributions import array_module
 from jaxtrials.engine.resampling.refits import Refit
 from jaxtrials.engine.runtime.functions import require_unchanged
+from jaxtrials.engine.runtime.gradients import nan_unless
 from jaxtrials.engine.runtime.tracing import transforming
 from jaxtrials.engine.variance import sandwich
 from jaxtrials.regression import kaplan_meier
@@ -48,26 +49,16 @@ def survival_curve(fit: Fitted, replicate: Callable[..., Any] | None) -> Curve:
         found["stderr"] = {name: xp.nanstd(values[name], axis=0, ddof=1) for name in NAMES}
         deviations = abs(values["effect"] - found["effect"][None])
         scale = band_scale(found["stderr"]["effect"])
-        found["quantiles"] = band_quantiles(xp.max(deviations / scale[None], axis=1))
-    if transforming():
-        found = jax.tree.map(lambda leaf: jnp.where(fit.ok, leaf, jnp.nan), found)
-    quantiles = found.pop("quantiles")
-    return Curve(
-        **_distinct_times(found),
-        band_quantiles=quantiles,
-        n_new=fit.n_new,
-        variance=variance,
-        df=fit.df,
-        inputs=fit.live(),
-    )
+        found["band_quantiles"] = band_quantiles(xp.max(deviations / scale[None], axis=1))
+    found = _distinct_times(nan_unless(fit.ok, found) if transforming() else found)
+    return Curve(**found, n_new=fit.n_new, variance=variance, df=fit.df, inputs=fit.live())
 
 
 def patient_curve(curve: Curve, patient: Trial) -> dict[str, Any]:
     """Return one patient's survival on the standard treatment (Eq 20, 28)."""
     variance = "model" if curve.variance == "model" else "sandwich"
-    return _distinct_times(_run(_one_curve, curve.inputs, variance, patient)) | {
-        "variance": variance
-    }
+    found = _distinct_times(_run(_one_curve, curve.inputs, variance, patient))
+    return found | {"variance": variance}
 
 
 def at_horizon(inputs: Inputs, patients: Trial) -> AnyArray:
@@ -91,7 +82,8 @@ def _distinct_times(found: dict[str, Any]) -> dict[str, Any]:
     if transforming():
         return found
     last = np.append(found["time"][1:] > with_tolerance(found["time"][:-1]), True)
-    return jax.tree.map(lambda values: values[last], found)
+    timed = {name: values for name, values in found.items() if name != "band_quantiles"}
+    return found | jax.tree.map(lambda values: values[last], timed)
 
 
 def _times(data: CoxData, horizon: Array) -> Array:
@@ -141,7 +133,7 @@ def _treated_curves(model: Any, trial: Trial, fitted: Array, variance: str) -> d
         **_on_times(data, times, kaplan_meier.product_limit(hazards), projection.mean),
         "stderr": dict(zip(NAMES, map(square_root, variances), strict=True)),
         "reference_hazard": _reference_hazard(data, projection, times),
-        "quantiles": simulated_quantiles(jax.lax.stop_gradient(of_effect)),
+        "band_quantiles": simulated_quantiles(jax.lax.stop_gradient(of_effect)),
     }
 
 

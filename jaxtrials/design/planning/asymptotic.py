@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jax.sharding import Mesh
@@ -11,12 +11,17 @@ from jaxtyping import Array
 from jaxtrials.data.allocation import Allocation
 from jaxtrials.data.errors import EstimationError, InputError, ordered, warn, whole
 from jaxtrials.data.rules import SMALLEST_ARM
-from jaxtrials.data.trial import Trial
-from jaxtrials.design.planning.expected import PATIENTS, Errors, errors_at, takes_whole_patients
+from jaxtrials.design.planning.expected import (
+    PATIENTS,
+    ErrorCurve,
+    Errors,
+    errors_at,
+    randomised_variance,
+    takes_whole_patients,
+)
 from jaxtrials.design.planning.outcomes import SurvivalPopulation
-from jaxtrials.design.planning.plan_result import LARGEST, CutoffComparison, ErrorCurve, Plan
+from jaxtrials.design.planning.plan_result import FIGURES, LARGEST, Plan
 from jaxtrials.design.planning.population import (
-    Fields,
     Population,
     ReferenceSample,
     reference_sample,
@@ -24,10 +29,11 @@ from jaxtrials.design.planning.population import (
 )
 from jaxtrials.design.planning.simulation import Study, run_study
 from jaxtrials.design.sample_size.power import PlannedTest, common_options, solve_size
+from jaxtrials.engine.display import Block, Bullets, Table
 from jaxtrials.engine.model import Model
+from jaxtrials.engine.records import Result
 from jaxtrials.engine.resampling.draws import seed_of
 from jaxtrials.engine.wrapper import writes
-from jaxtrials.regression.contrast import survival_at
 
 # (patients, trials). Smaller survival trials keep their ties within reach of the fast likelihood.
 _LARGE = (16_384, 16)
@@ -49,6 +55,62 @@ class _Request(NamedTuple):
     seed: Any
     mesh: Mesh | None
     earlier: int
+
+
+class CutoffComparison(Result):
+    """The `plans` of several allocation rules, and the `best` of them."""
+
+    kind: ClassVar[str] = "cutoff_comparison"
+
+    plans: tuple[Plan, ...]
+
+    @property
+    def best_index(self) -> int:
+        """The place of `best` among the plans."""
+
+        def rank(found: Plan) -> tuple[bool, bool, int, float, float]:
+            strength = found.strength
+            return found.is_biased, not found.is_reachable, found.n_total, -strength, found.variance
+
+        return min(range(len(self.plans)), key=lambda index: rank(self.plans[index]))
+
+    @property
+    def best(self) -> Plan:
+        """The plan with the fewest patients, or the most power. No advice, unless `has_best`."""
+        return self.plans[self.best_index]
+
+    @property
+    def has_best(self) -> bool:
+        """Whether any plan has a valid test, and reaches the power if one was asked for."""
+        return self.best.is_reachable and not self.best.is_biased
+
+    def table(self) -> Table:
+        names: tuple[str, ...] = (*FIGURES, "is_biased")
+        if not all(found.is_cautious for found in self.plans):
+            names += ("cautious_power" if self.best.target_power is None else "n_cautious",)
+        withheld = dict.fromkeys(("n_total", "power", "variance", "variance_se"))
+        rows = [found.headline() | ({} if found.is_reachable else withheld) for found in self.plans]
+        return Table(names, [[row[name] for name in names] for row in rows])
+
+    def blocks(self) -> list[Block]:
+        notes = []
+        for found in self.plans:
+            if found is not self.best or not self.has_best:
+                said = [] if found.is_reachable or found.is_biased else [found.shortfall()]
+                notes += [f"{found.rule}: {note}" for note in said + found.notes()]
+        if not self.has_best:
+            return ["None of these rules can be advised.", self.table(), Bullets("Notes", notes)]
+        return [
+            self.table(),
+            Bullets("Notes", notes),
+            "Who must be assured the new treatment is a clinical question. On precision alone, "
+            f"the best of these is {self.best.rule}.",
+            *self.best.blocks(),
+        ]
+
+    def headline(self) -> dict[str, Any]:
+        plans = [found.headline() for found in self.plans]
+        return {"has_best": self.has_best, "best": plans[self.best_index], "plans": plans}
 
 
 def plan(
@@ -288,34 +350,3 @@ def _warn_of_doubts(plans: Sequence[Plan]) -> None:
             f"{plans[0].model} is biased in this population when treating {' or '.join(rules)}, "
             "so no size makes its test valid. Choose a model that suits the population."
         )
-
-
-def randomised_variance(
-    everyone: ReferenceSample, allocation: Allocation, horizon: float | None
-) -> float:
-    """Return n Var(effect) when n patients like those who are treated are randomised 1:1.
-
-    The arms are compared by their means, rates or Kaplan-Meier curves, adjusted linearly for x
-    and any auxiliary. With r_j the residual of arm j's influence values on those,
-    n Var = 2 Var(r_standard) + 2 Var(r_new). For a ratio it is that of the logarithm.
-    """
-    x = everyone.x[: len(everyone.outcomes[0]["y"])]
-    eligible = everyone.treated(allocation, len(x))
-    arms = [{f: np.asarray(v, float)[eligible] for f, v in a.items()} for a in everyone.outcomes]
-    values = np.array([_influence(arm, everyone.is_ratio, horizon) for arm in arms])
-    baseline = np.column_stack([x[eligible], *(v for f, v in arms[0].items() if f == "auxiliary")])
-    baseline -= baseline.mean(axis=0)
-    residuals = values - baseline @ np.linalg.lstsq(baseline, values.mean(axis=0))[0]
-    return float(2 * residuals.var(axis=1).sum())
-
-
-def _influence(arm: Fields, is_ratio: bool, horizon: float | None) -> np.ndarray:
-    y = arm["y"]
-    if "event" in arm:
-        patients, ones = Trial(y=y, event=arm["event"], treated=y < 0), np.ones(len(y))
-        return len(y) * survival_at(patients, ones, np.inf if horizon is None else horizon)[1]
-    if not is_ratio:
-        return y - y.mean()
-    exposure = arm.get("exposure", np.ones_like(y))
-    with np.errstate(invalid="ignore"):  # An arm without events has no log rate.
-        return y / y.mean() - exposure / exposure.mean()

@@ -6,14 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from jaxtrials.data.allocation import Allocation
 from jaxtrials.data.arrays import AnyArray, as_scalar, is_traced
 from jaxtrials.data.errors import EstimationError, InputError, whole
 from jaxtrials.data.rules import SMALLEST_ARM
+from jaxtrials.data.trial import Trial
 from jaxtrials.design.planning.both_arms import both_arms
 from jaxtrials.design.planning.population import (
+    Fields,
     Population,
+    ReferenceSample,
     key_from,
     reference_sample,
     require_allocation,
@@ -26,12 +30,14 @@ from jaxtrials.engine.equations import Params, Weights
 from jaxtrials.engine.fit import quiet_fit
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.numerics.algebra import square_root
+from jaxtrials.engine.records import Record
 from jaxtrials.engine.resampling.draws import seed_of
 from jaxtrials.engine.runtime.functions import with_functions_frozen
 from jaxtrials.engine.runtime.gradients import masking_gradients, nan_unless
 from jaxtrials.engine.runtime.tracing import transforming
 from jaxtrials.engine.status import Status, first_failure
 from jaxtrials.engine.wrapper import Wrapper, writes
+from jaxtrials.regression.contrast import survival_at
 
 PATIENTS = 2**17
 SEED = np.array([0x65787065, 0x63746564], np.uint32)
@@ -44,6 +50,34 @@ class Errors(NamedTuple):
     se: AnyArray
     allowance: AnyArray
     effect: AnyArray
+
+
+class ErrorCurve(Record):
+    """The standard error, and its allowance for extrapolation, at each number analysed.
+
+    Attributes:
+        sampling, bias: The estimate's sd and bias in the population described. Without them it is
+            taken to vary about the truth by the whole `se`, which is the cautious reckoning.
+        large_size: The size of the trials that judged whether the model is biased.
+    """
+
+    kind: ClassVar[str] = "error_curve"
+
+    sizes: np.ndarray
+    se: np.ndarray
+    allowance: np.ndarray
+    sampling: np.ndarray | None = None
+    bias: np.ndarray | None = None
+    large_size: int | None = None
+
+    def at(self, analysed: ArrayLike) -> tuple[Any, Any, Any]:
+        """Return the se, sd and bias. Below the first size n se^2 is held, and past the last se."""
+        place, grid = np.log(analysed), np.log(self.sizes)
+        se, sd = (
+            np.exp(np.interp(place, grid, np.log(values)) + (grid[0] - place).clip(0) / 2)
+            for values in (self.se, self.se if self.sampling is None else self.sampling)
+        )
+        return se, sd, 0.0 if self.bias is None else np.interp(place, grid, self.bias)
 
 
 class _EffectAlone(Wrapper):
@@ -203,3 +237,34 @@ def _of_whole_trials(
         parts.append([_WHOLE_TRIAL * fit.sampling_se**2, fit.extrapolation_sd**2, fit.effect])
     sampling, allowed, effect = np.outer(np.mean(parts, axis=0), np.ones(len(sizes)))
     return Errors(np.sqrt(sampling / sizes + allowed), np.sqrt(allowed), effect)
+
+
+def randomised_variance(
+    everyone: ReferenceSample, allocation: Allocation, horizon: float | None
+) -> float:
+    """Return n Var(effect) when n patients like those who are treated are randomised 1:1.
+
+    The arms are compared by their means, rates or Kaplan-Meier curves, adjusted linearly for x
+    and any auxiliary. With r_j the residual of arm j's influence values on those,
+    n Var = 2 Var(r_standard) + 2 Var(r_new). For a ratio it is that of the logarithm.
+    """
+    x = everyone.x[: len(everyone.outcomes[0]["y"])]
+    eligible = everyone.treated(allocation, len(x))
+    arms = [{f: np.asarray(v, float)[eligible] for f, v in a.items()} for a in everyone.outcomes]
+    values = np.array([_influence(arm, everyone.is_ratio, horizon) for arm in arms])
+    baseline = np.column_stack([x[eligible], *(v for f, v in arms[0].items() if f == "auxiliary")])
+    baseline -= baseline.mean(axis=0)
+    residuals = values - baseline @ np.linalg.lstsq(baseline, values.mean(axis=0))[0]
+    return float(2 * residuals.var(axis=1).sum())
+
+
+def _influence(arm: Fields, is_ratio: bool, horizon: float | None) -> np.ndarray:
+    y = arm["y"]
+    if "event" in arm:
+        patients, ones = Trial(y=y, event=arm["event"], treated=y < 0), np.ones(len(y))
+        return len(y) * survival_at(patients, ones, np.inf if horizon is None else horizon)[1]
+    if not is_ratio:
+        return y - y.mean()
+    exposure = arm.get("exposure", np.ones_like(y))
+    with np.errstate(invalid="ignore"):  # An arm without events has no log rate.
+        return y / y.mean() - exposure / exposure.mean()

@@ -1,4 +1,4 @@
-"""The results of `plan` and `compare_cutoffs`."""
+"""The result of `plan`."""
 
 import dataclasses
 import math
@@ -9,50 +9,23 @@ from numpy.typing import ArrayLike
 
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.rules import SMALLEST_ARM
+from jaxtrials.design.planning.expected import ErrorCurve
 from jaxtrials.design.planning.simulation import Simulation
 from jaxtrials.design.sample_size.power import PlannedTest
 from jaxtrials.engine.display import Block, Bullets, Table, number
 from jaxtrials.engine.numerics.distributions import critical_value, normal_quantile
-from jaxtrials.engine.records import Record, Result
+from jaxtrials.engine.records import Result
 
 LARGEST = 1_000_000
 _BIAS_ERRORS = 4  # A t statistic on 15 degrees of freedom passes this once in a thousand.
 _ROUGH_VARIANCE = 0.05
 _FEW_IN_ARM = 30
 _MOST_GROWTH = 4
-_FIGURES = (
+FIGURES = (
     *("rule", "share_treated", "effect", "variance", "variance_se", "n_total", "power"),
     *("n_randomised", "n_screened"),
 )
 _SIZES = ("n_standard", "n_new", "n_suggested", "n_randomised", "n_screened")
-
-
-class ErrorCurve(Record):
-    """The standard error, and its allowance for extrapolation, at each number analysed.
-
-    Attributes:
-        sampling, bias: The estimate's sd and bias in the population described. Without them it is
-            taken to vary about the truth by the whole `se`, which is the cautious reckoning.
-        large_size: The size of the trials that judged whether the model is biased.
-    """
-
-    kind: ClassVar[str] = "error_curve"
-
-    sizes: np.ndarray
-    se: np.ndarray
-    allowance: np.ndarray
-    sampling: np.ndarray | None = None
-    bias: np.ndarray | None = None
-    large_size: int | None = None
-
-    def at(self, analysed: ArrayLike) -> tuple[Any, Any, Any]:
-        """Return the se, sd and bias. Below the first size n se^2 is held, and past the last se."""
-        place, grid = np.log(analysed), np.log(self.sizes)
-        se, sd = (
-            np.exp(np.interp(place, grid, np.log(values)) + (grid[0] - place).clip(0) / 2)
-            for values in (self.se, self.se if self.sampling is None else self.sampling)
-        )
-        return se, sd, 0.0 if self.bias is None else np.interp(place, grid, self.bias)
 
 
 class Plan(Result):
@@ -301,7 +274,7 @@ class Plan(Result):
         ]
 
     def headline(self) -> dict[str, Any]:
-        names: tuple[str, ...] = ("model", *_FIGURES, *_SIZES, "n_cautious", "cautious_power")
+        names: tuple[str, ...] = ("model", *FIGURES, *_SIZES, "n_cautious", "cautious_power")
         names += ("bias", "bias_se", "is_biased", "is_reachable", "detectable_effect")
         names += ("extrapolation_sd", "n_earlier", "share_randomised", "is_cautious")
         simulated = self.simulation.headline() if self.simulation else None
@@ -318,6 +291,11 @@ class Plan(Result):
     @property
     def _distance(self) -> float:
         return math.log(self.effect) if self.is_ratio else self.effect
+
+    @property
+    def strength(self) -> float:
+        """Each patient's share of the test's squared shift. It ranks powers that round to 1."""
+        return self._distance**2 * self._efficiency
 
     @property
     def _efficiency(self) -> float:
@@ -373,59 +351,3 @@ class Plan(Result):
         if self.n_suggested > self.n_total:
             return f"{said}, so the formula falls short: try about {self.n_suggested} patients."
         return f"{said}."
-
-
-class CutoffComparison(Result):
-    """The `plans` of several allocation rules, and the `best` of them."""
-
-    kind: ClassVar[str] = "cutoff_comparison"
-
-    plans: tuple[Plan, ...]
-
-    @property
-    def best_index(self) -> int:
-        """The place of `best` among the plans."""
-
-        def rank(found: Plan) -> tuple[bool, bool, int, float, float]:
-            strength = found._distance**2 * found._efficiency  # The power itself may round to 1.
-            return found.is_biased, not found.is_reachable, found.n_total, -strength, found.variance
-
-        return min(range(len(self.plans)), key=lambda index: rank(self.plans[index]))
-
-    @property
-    def best(self) -> Plan:
-        """The plan with the fewest patients, or the most power. No advice, unless `has_best`."""
-        return self.plans[self.best_index]
-
-    @property
-    def has_best(self) -> bool:
-        """Whether any plan has a valid test, and reaches the power if one was asked for."""
-        return self.best.is_reachable and not self.best.is_biased
-
-    def table(self) -> Table:
-        names: tuple[str, ...] = (*_FIGURES, "is_biased")
-        if not all(found.is_cautious for found in self.plans):
-            names += ("cautious_power" if self.best.target_power is None else "n_cautious",)
-        withheld = dict.fromkeys(("n_total", "power", "variance", "variance_se"))
-        rows = [found.headline() | ({} if found.is_reachable else withheld) for found in self.plans]
-        return Table(names, [[row[name] for name in names] for row in rows])
-
-    def blocks(self) -> list[Block]:
-        notes = []
-        for found in self.plans:
-            if found is not self.best or not self.has_best:
-                said = [] if found.is_reachable or found.is_biased else [found.shortfall()]
-                notes += [f"{found.rule}: {note}" for note in said + found.notes()]
-        if not self.has_best:
-            return ["None of these rules can be advised.", self.table(), Bullets("Notes", notes)]
-        return [
-            self.table(),
-            Bullets("Notes", notes),
-            "Who must be assured the new treatment is a clinical question. On precision alone, "
-            f"the best of these is {self.best.rule}.",
-            *self.best.blocks(),
-        ]
-
-    def headline(self) -> dict[str, Any]:
-        plans = [found.headline() for found in self.plans]
-        return {"has_best": self.has_best, "best": plans[self.best_index], "plans": plans}

@@ -33,7 +33,7 @@ from jaxtrials.engine.resampling.replicates import run_replicates, with_retries
 from jaxtrials.engine.results.bootstrap import METHODS
 from jaxtrials.engine.runtime.functions import with_functions_frozen
 from jaxtrials.engine.runtime.tuning import batch_size
-from jaxtrials.engine.status import Status
+from jaxtrials.engine.status import Status, tally
 
 _COLUMNS = ("interval", "coverage", "coverage_se", "power", "power_se", "median_width", "missing")
 _NOTABLE_FAILURES = 0.01
@@ -144,8 +144,7 @@ class Simulation(Result):
         """Say how many trials have no estimate, and why."""
         if not self.n_failed:
             return f"All {self.replicates} simulated trials have an estimate."
-        codes, counts = np.unique(self.status[~self.ok], return_counts=True)
-        why = ", ".join(f"{n} {Status(int(c)).name}" for c, n in zip(codes, counts, strict=True))
+        why = tally(self.status)
         return f"{self.n_failed} of {self.replicates} simulated trials have no estimate ({why})."
 
     def notes(self) -> list[str]:

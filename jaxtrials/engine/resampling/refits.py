@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -94,9 +95,8 @@ def refit(
 
         sized = fit.model.sized(trial, resampling=True)
         forms = filter(None, [sized, None if traced else sized.fallback()])
-        return masking_gradients(lambda: (fit.ok, with_retries(run, forms, resampling.replicates)))[
-            1
-        ]
+        run_all = partial(with_retries, run, forms, resampling.replicates)
+        return masking_gradients(lambda: (fit.ok, run_all()))[1]
 
 
 def standard_errors(refit: Refit) -> Array:

@@ -34,7 +34,7 @@ from jaxtrials.engine.results.fit import Fit, storable_curve
 from jaxtrials.engine.results.fit_summary import batch_blocks, batch_table
 from jaxtrials.engine.runtime.functions import if_unchanged
 from jaxtrials.engine.runtime.gradients import masking_gradients, nan_unless, where_finite
-from jaxtrials.engine.status import Status, first_failure
+from jaxtrials.engine.status import Status, first_failure, tally
 from jaxtrials.engine.variance import independent_units
 
 METHODS = ("normal", "percentile", "basic", "bca", "studentized")
@@ -112,10 +112,8 @@ class Bootstrap(Result):
         xp, effect = array_module(self.estimates), self.fit.estimate()
         normal = effect.on_normal_scale()
         error = where_finite(xp.hypot, _spread(effect, self.effects), normal.allowance)
-        p_value = normal._replace(se=error).p_value
-        return xp.where((effect.value == 0) & (effect.scale == "log"), self.fit.p_value, p_value)[
-            ()
-        ]
+        none_seen = (effect.value == 0) & (effect.scale == "log")
+        return xp.where(none_seen, self.fit.p_value, normal._replace(se=error).p_value)[()]
 
     @on_demand
     def curve(self) -> Any:
@@ -176,28 +174,18 @@ class Bootstrap(Result):
             return np.float64(np.nan), np.float64(np.nan)
         if name in self.fit.reciprocals:
             return reciprocal(*self.conf_int(level, method=method))
-        is_ratio, value, values = (
-            name in self.fit.ratios,
-            self.fit.estimates[column],
-            self.estimates[:, column],
-        )
+        is_ratio, value = name in self.fit.ratios, self.fit.estimates[column]
         if is_ratio and not is_traced(value) and value == 0:
             return self.fit.conf_int(level, name=name)
-        own = Estimate(
-            value, np.nan, self.fit.allowances[column], "log" if is_ratio else "linear", self.fit.df
-        )
-        xp, (low, high) = (
-            array_module(self.estimates),
-            self._for_chance(own, values, column, method, level),
-        )
+        xp, scale = array_module(self.estimates), "log" if is_ratio else "linear"
+        own = Estimate(value, np.nan, self.fit.allowances[column], scale, self.fit.df)
+        low, high = self._for_chance(own, column, method, level)
         if self.fit.extrapolation_cov is not None:
             own = own._replace(scale="logit") if name in self.fit.probabilities else own
             least, most = own.widened(low, high, level)
             bound = 1 if name == "effect" and self.fit.difference_of else xp.inf
-            low, high = (
-                xp.minimum(low, xp.maximum(least, -bound)),
-                xp.maximum(high, xp.minimum(most, bound)),
-            )
+            low = xp.minimum(low, xp.maximum(least, -bound))
+            high = xp.maximum(high, xp.minimum(most, bound))
         if is_ratio or name == "complier_effect":  # Replicates cannot show an unbounded interval.
             least, most = self.fit.conf_int(level, name=name)
             theirs = value == 0 if is_ratio else xp.isinf(least)
@@ -205,11 +193,9 @@ class Bootstrap(Result):
         return low[()], high[()]
 
     @np.errstate(divide="ignore", invalid="ignore", over="ignore")
-    def _for_chance(
-        self, own: Estimate, values: AnyArray, column: int, method: str, level: float
-    ) -> Interval:
+    def _for_chance(self, own: Estimate, column: int, method: str, level: float) -> Interval:
         """Return the limits that the replicates give, without any allowance."""
-        centre = own.forward(own.value)
+        centre, values = own.forward(own.value), self.estimates[:, column]
         if method == "percentile":
             return percentile(values, level)
         if method == "bca":
@@ -254,14 +240,10 @@ class Bootstrap(Result):
 
     def failures(self) -> str:
         """Say how many replicates failed, and why."""
-        codes, counts = np.unique(np.asarray(self.status)[~np.asarray(self.ok)], return_counts=True)
-        reasons = ", ".join(
-            f"{n} {Status(int(c)).name}" for c, n in zip(codes, counts, strict=True)
-        )
-        total = np.size(self.status)
-        if not (failed := counts.sum()):
+        failed, total, why = np.sum(self.n_failed), np.size(self.status), tally(self.status)
+        if not failed:
             return f"All {total} replicates have an estimate."
-        return f"{failed} of {total} replicates have no estimate and are left out ({reasons})."
+        return f"{failed} of {total} replicates have no estimate and are left out ({why})."
 
     def table(self) -> Table:
         """Return the 95% interval by each method that needs no further run.
@@ -283,10 +265,8 @@ class Bootstrap(Result):
 
     def blocks(self) -> list[Block]:
         if not self.is_single():
-            return [
-                *batch_blocks(self.fit, self.fit.account.model, self.table(), "bootstraps"),
-                self.failures(),
-            ]
+            blocks = batch_blocks(self.fit, self.fit.account.model, self.table(), "bootstraps")
+            return [*blocks, self.failures()]
         return [*self.fit.blocks(), *self.own_blocks()]
 
     def own_blocks(self) -> list[Block]:
@@ -314,6 +294,11 @@ class Bootstrap(Result):
 
     def is_single(self) -> bool:
         return self.estimates.ndim == 2
+
+
+def fit_of(result: Fit | Bootstrap) -> Fit:
+    """Return the fit to the whole trial."""
+    return result.fit if isinstance(result, Bootstrap) else result
 
 
 def _spread(estimate: Estimate, values: AnyArray) -> AnyArray:

@@ -11,7 +11,8 @@ from jaxtrials.data.source import Source
 from jaxtrials.data.trial import Trial, without_earlier
 from jaxtrials.engine.check import Check
 from jaxtrials.engine.description import bandwidth_of
-from jaxtrials.engine.display import Block, Bullets, Table, number, p_text
+from jaxtrials.engine.display import Block, Bullets, Table, number, p_text, with_interval
+from jaxtrials.engine.equations import flat_names
 from jaxtrials.engine.estimate import Estimate
 from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.records import Record
@@ -27,6 +28,7 @@ LOCAL_CAVEAT = (
     "The effect at the cutoff answers a different question from the effect among all the treated. "
     "The two differ wherever the effect changes with the baseline measurement."
 )
+ASSUMPTIONS, DOUBTS = "The model assumes", "Reasons for doubt"
 _ROWS_SHOWN = 20
 
 
@@ -161,24 +163,27 @@ def fit_blocks(
         return [opening, f"There is no estimate. {Status(int(fit.status)).message}"]
     if fit.is_derived:
         return [opening, "A function of the parameters, by the delta method.", table]
-    blocks: list[Block] = [opening, *effect_sentences(fit, account)]
-    if account.naive:
-        label, value = account.naive
-        blocks.append(
-            f"For contrast, {label} between the arms is {number(value)}. That naive figure "
-            "ignores how patients were allocated, and does not estimate the effect."
-        )
     flags = [check.advice for check in account.checks if check.flagged]
-    listed = [row for row in table.rows if row[0].partition("[")[0] not in account.unlisted]
-    blocks += [
-        Bullets("Reasons for doubt", flags),
-        table._replace(rows=listed),
-        Bullets("The model assumes", account.assumptions),
-    ]
+    *naive, listed = other_figures(fit, account, table)
+    blocks = [opening, *effect_sentences(fit, account), *naive, Bullets(DOUBTS, flags), listed]
+    blocks.append(Bullets(ASSUMPTIONS, account.assumptions))
     if account.is_assured and with_caveat:
         passed = "" if flags else "None of the quick checks found a problem. "
         blocks.append(passed + caveat(account.is_local))
     return blocks
+
+
+def other_figures(fit: Fitted, account: SummaryText, table: Table) -> list[Block]:
+    """Return any naive comparison, and then the table without its unlisted parameters."""
+    shown = flat_names(tuple(each for each in fit.layout if each[0] not in account.unlisted))
+    listed = table._replace(rows=[row for row in table.rows if row[0] in shown])
+    if not account.naive:
+        return [listed]
+    return [
+        f"For contrast, {account.naive[0]} between the arms is {number(account.naive[1])}. That "
+        "naive figure ignores how patients were allocated, and does not estimate the effect.",
+        listed,
+    ]
 
 
 def effect_sentences(fit: Fitted, account: SummaryText) -> list[str]:
@@ -192,11 +197,9 @@ def effect_sentences(fit: Fitted, account: SummaryText) -> list[str]:
             "for the second."
         )
     if "complier_effect" in fit.names:
-        low, high = map(number, fit.conf_int(name="complier_effect"))
         blocks.append(
-            f"Among those who take what they are allocated, the effect of the treatment itself "
-            f"is {number(fit.params['complier_effect'])} (95% interval {low} to {high}), if the "
-            "allocation acts only through it."
+            "Among those who take what they are allocated, the effect of the treatment itself is "
+            f"{with_interval(fit, 'complier_effect')}, if the allocation acts only through it."
         )
     if account.within_band:
         inside = Estimate(*account.within_band, scale=fit.estimate().scale)

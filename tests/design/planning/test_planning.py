@@ -14,7 +14,7 @@ from statsmodels.stats.power import NormalIndPower
 import jaxtrials as jt
 from jaxtrials import design
 from jaxtrials.design.planning import asymptotic, simulation
-from jaxtrials.design.planning.asymptotic import randomised_variance
+from jaxtrials.design.planning.expected import randomised_variance
 from jaxtrials.design.planning.population import ReferenceSample
 
 KEY = jax.random.key(0)
