@@ -12,7 +12,7 @@ import pytest
 from markdown_it import MarkdownIt
 
 import jaxtrials as jt
-from docs.tables import PAGES, ROOT, with_functions_frozen
+from docs.tables import PAGES, ROOT, refreshed
 from jaxtrials.app.cli import run
 
 MODULES = (jt, jt.design, jt.rct, jt.plots, jt.u)
@@ -128,7 +128,7 @@ def test_links_resolve(page):
 def test_tables_of_models_are_the_registrys(page):
     text = page.read_text("utf-8")
     assert text.count("<!-- models") == text.count("<!-- end -->")
-    assert text == with_functions_frozen(text), "Run python -m docs.tables"
+    assert text == refreshed(text), "Run python -m docs.tables"
 
 
 @pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)

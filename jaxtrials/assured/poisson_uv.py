@@ -215,8 +215,8 @@ class PoissonUV(PublishedModel, UModel):
         return "mean"
 
     def diagnostics(self, trial: Trial, fit: Fitted | None) -> Diagnostics:
-        test = partial(uv_checks.count_overidentification, self, fit)
-        return {"overidentification": test} if fit else {}
+        test = uv_checks.count_overidentification
+        return {"overidentification": partial(test, self, fit)} if fit else {}
 
     def nonlinear(self, fit: Fitted) -> Params:
         if self.form == "constant":

@@ -192,8 +192,9 @@ class Smooth(DescribedSmooth):
         own, scales = _with_priors(link, Z, y, exposure, terms, weights, self._given())
         regressions = {"coefficients": own}
         if has_uptake(self, trial):
-            taken = "logit", Z, trial.received[None], jnp.ones((1, 1))
-            regressions["uptake_coefficients"] = _with_priors(*taken, terms, weights, {})[0]
+            binary = terms._replace(density=None)
+            taken = "logit", binary.columns(trial), trial.received[None], jnp.ones((1, 1))
+            regressions["uptake_coefficients"] = _with_priors(*taken, binary, weights, {})[0]
         return Data(terms, regressions, scales, shift, followed, trial)
 
     def start(self, data: Data) -> Params:

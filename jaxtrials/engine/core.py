@@ -3,14 +3,12 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.rules import SMALLEST_ARM, any_broken, cluster_rules, trial_rules
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.equations import Layout, Params, flatten, layout_of
 from jaxtrials.engine.influence import find_root, influence
-from jaxtrials.engine.requirements import Requirements
 from jaxtrials.engine.runtime.gradients import nan_unless
 from jaxtrials.engine.status import Status, first_failure
 from jaxtrials.engine.variance import corrected, extrapolation_cov, jackknife, sandwich
@@ -30,12 +28,21 @@ class Solution(NamedTuple):
     layout: Layout
 
 
-def solve(model: Any, trial: Trial, variance: str, units: int, traced: bool) -> Solution:
-    """Find the root, its influence values and their variance. `units` bounds the clusters."""
+def solve(
+    model: Any, trial: Trial, variance: str, units: int, traced: bool, *, is_given: bool = True
+) -> Solution:
+    """Find the root, its influence values and their variance. `units` bounds the clusters.
+
+    Traced data are held to the model's rules and, if a user gave them, to those of any trial.
+    """
     data, weights, df = model.prepare(trial), trial.weights, None
     root, status = find_root(model, data, weights, None, differentiable=traced)
     if traced:
-        status = first_failure((breaks_rules(model, trial), Status.INVALID_DATA), status)
+        general = [*trial_rules(trial), *cluster_rules(trial)] if is_given else []
+        # Half a patient of slack lets finite differences in the weights through.
+        small = jnp.minimum(trial.n_standard, trial.n_new) < SMALLEST_ARM - 0.5
+        broken = any_broken([*general, *model.rules(trial)]) | small
+        status = first_failure((broken, Status.INVALID_DATA), status)
     found = influence(model, trial, root)
     estimates, status = flatten(found.report), first_failure(status, found.status)
 
@@ -57,10 +64,3 @@ def solve(model: Any, trial: Trial, variance: str, units: int, traced: bool) -> 
     if traced:
         numbers = nan_unless(status == Status.OK, numbers)
     return Solution(*numbers, df, root, status, layout_of(found.report))
-
-
-def breaks_rules(model: Requirements, trial: Trial) -> Array:
-    """Return whether traced data break a rule that concrete data would be refused for."""
-    broken = any_broken([*trial_rules(trial), *model.rules(trial), *cluster_rules(trial)])
-    # Half a patient of slack lets finite differences in the weights through.
-    return broken | (jnp.minimum(trial.n_standard, trial.n_new) < SMALLEST_ARM - 0.5)

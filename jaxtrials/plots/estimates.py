@@ -160,7 +160,7 @@ def _row_label(row: _Row, scale: str) -> str:
 
 def _effect_name(result: Backtest | ModelComparison, scale: str) -> str:
     if isinstance(result, Backtest):
-        fits = [row.analysis and fit_of(row.analysis) for row in result.rows]
+        fits = [fit_of(row.analysis) if row.analysis else None for row in result.rows]
     else:
         fits = [row.diagnosis.fit for row in result.rows if row.diagnosis]
     for fit in fits:

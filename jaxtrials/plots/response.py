@@ -19,7 +19,7 @@ from jaxtrials.plots.projection import Projection, projection
 _MOST_GROUPS, _GROUP_SIZE = 8, 30
 _MOST_POINTS, _LINE_POINTS = 5000, 120
 _FITTED: dict[str, Any] = {"color": INK, "linewidth": 1.4, "zorder": 3}
-_FITTED_NEW = _FITTED | {"color": NEW, "linewidth": 2}
+_FITTED_NEW: dict[str, Any] = _FITTED | {"color": NEW, "linewidth": 2}
 
 
 def cutoff(result: Fit | Bootstrap, *, ax: Axes | None = None) -> Axes:

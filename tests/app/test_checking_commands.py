@@ -55,7 +55,7 @@ def test_backtest_prints_both_survivals_of_actg175(capsys):
     )
     assert run(["backtest", str(shared_path("data/actg175.csv")), *flags.split()]) == 0
     text = " ".join(capsys.readouterr().out.split())
-    assert "survival to time 900 is 0.515, beside the randomised 0.525" in text
+    assert "survival to time 900 is 0.5154, beside the randomised 0.5251" in text
     assert "randomised 0.2017 0.05032" in text
 
 

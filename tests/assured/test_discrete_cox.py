@@ -74,7 +74,7 @@ def test_large_ties_among_many_need_only_a_short_series(k):
     information = softmax(ways + beta * exposed) @ (exposed - 4 * k) ** 2
     found = fit.params["beta"], fit.stderr["beta"] ** -2
     np.testing.assert_allclose(found, [[beta], [information]], rtol=1e-9)
-    sizes = fit.live().sized.open().sizes
+    sizes = fit.live().sized.sizes
     assert sizes.ties < 6 * k
     assert not sizes.sure
 

@@ -225,7 +225,8 @@ def test_the_gradient_in_a_risk_score_is_the_slope_over_a_wide_step(x64):
         trial = jt.Trial(x + weight * marker, y, jt.above(0.5), treated=x > 0.5, hold_arms=True)
         return jt.fit(jt.Smooth("binary"), trial).effect
 
-    assert effect(0.4)[1] == pytest.approx((effect(0.5)[0] - effect(0.3)[0]) / 0.2, rel=0.15)
+    wide = float(effect(0.5)[0] - effect(0.3)[0]) / 0.2
+    assert float(effect(0.4)[1]) == pytest.approx(wide, rel=0.15)
 
 
 def test_a_constant_effect_moves_the_estimate_and_nothing_else():

@@ -75,7 +75,7 @@ def test_the_randomised_survival_is_kaplan_meiers_with_greenwoods_error():
         ]
     )
     assert [found.standard, found.new] == pytest.approx(survival)
-    assert found.influence @ found.influence == pytest.approx(errors @ errors)
+    assert found.effect.se**2 == pytest.approx(errors @ errors)
 
 
 def test_in_an_untreated_cohort_the_truth_is_null_and_nobody_is_set_aside():

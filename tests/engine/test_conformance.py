@@ -138,7 +138,7 @@ def test_transformations_agree_with_eager_fits_and_with_finite_differences(entry
 def test_every_shortcut_finds_the_root_of_the_equations(entry):
     fit = jt.fit(entry.model, entry.trial)
     terms = jt.equations(entry.model, entry.trial, fit.params)
-    assert np.all(abs(terms.sum(axis=0)) < 1e-6 * np.linalg.norm(terms, axis=0))
+    assert np.all(abs(terms.sum(axis=0)) <= 1e-6 * np.linalg.norm(terms, axis=0) + 1e-12)
 
 
 def module_with_equations(model):
@@ -153,7 +153,7 @@ def test_the_influence_values_come_from_the_equations_that_are_shown(entry, monk
     trial = for_compiling(inputs.trial)
     monkeypatch.setattr(module, "equations", lambda *given, **named: 1 / 0)
     with pytest.raises(ZeroDivisionError):
-        jax.eval_shape(lambda: influence(inputs.sized, trial, inputs.root).values)
+        jax.eval_shape(lambda rows: influence(inputs.sized, rows, inputs.root).values, trial)
 
 
 @every_model

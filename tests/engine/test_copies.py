@@ -16,6 +16,7 @@ from tests.catalogue import CATALOGUE, measurement_trial
 pytestmark = pytest.mark.filterwarnings("ignore::jaxtrials.JaxtrialsWarning")
 TRIAL, KEY = measurement_trial(), jax.random.key(0)
 FRAME = {"x": TRIAL.x, "y": TRIAL.y, "age": TRIAL.auxiliary, "arm": [0, 1] * 120}
+ANY_VERSION = {"jaxtrials_version": None}
 
 
 def copies(value):
@@ -29,7 +30,9 @@ def assert_survives(result):
     for copied in copies(result):
         assert type(copied) is type(result)
         assert repr(copied) == repr(result)
-        assert copied.to_json() == result.to_json()
+        assert copied.to_dict() | ANY_VERSION == result.to_dict() | ANY_VERSION
+    # A result that JAX has rebuilt from its leaves is this version's.
+    assert {copied.jaxtrials_version for copied in copies(result)[:2]} == {result.jaxtrials_version}
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.name)

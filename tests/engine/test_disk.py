@@ -18,7 +18,7 @@ TRACED = []
 
 
 def note_tracing(event, _, fun_name=None, **__):
-    if event.endswith("jaxpr_trace_duration") and fun_name == "_solve":
+    if event.endswith("jaxpr_trace_duration") and fun_name == "solve":
         TRACED.append(event)
 
 

@@ -3,6 +3,7 @@
 import copy
 import inspect
 import json
+import re
 import sys
 import types
 
@@ -25,7 +26,7 @@ def renamed(model, monkeypatch):
     kind, module = type(model), types.ModuleType("copied")
     monkeypatch.setitem(sys.modules, "copied", module)
     source = inspect.getsource(sys.modules[kind.__module__])
-    exec(source.replace(kind.__name__, "Renamed"), vars(module))
+    exec(re.sub(rf"\b{kind.__name__}\b", "Renamed", source), vars(module))
     twin = object.__new__(module.Renamed)
     vars(twin).update(vars(copy.copy(model)))
     assert not isinstance(twin, kind)
@@ -93,17 +94,15 @@ def test_the_equations_sum_to_zero_at_the_estimate_and_only_there(name):
     model, trial = CATALOGUE[name].model, CATALOGUE[name].trial
     trial = trial.replace(weights=np.arange(len(trial.y)) % 3)
     params = jt.fit(model, trial).params
-    if name == "discrete-cox":
-        with pytest.raises(jt.InputError, match="no sum over patients"):
-            jt.equations(model, trial, params)
-        return
 
     def imbalance(params):
         terms = jt.equations(model, trial, params)
         return np.max(abs(trial.weights @ terms) / (trial.weights @ abs(terms) + 1e-300))
 
     assert imbalance(params) < 1e-8
-    assert imbalance(params | {"effect": 1.2 * params["effect"]}) > 1e-4
+    # Where the effect is derived from the root, the equations are in the coefficients alone.
+    solved = next(name for name in ("coefficients", "beta", "effect") if name in params)
+    assert imbalance(params | {solved: 1.2 * params[solved]}) > 1e-4
 
 
 def test_the_equations_are_the_papers():

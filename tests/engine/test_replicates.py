@@ -8,13 +8,14 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 
 import jaxtrials as jt
-from jaxtrials.engine.display import progress
+from jaxtrials.engine import display
 from jaxtrials.engine.resampling import replicates as runner
 from tests.catalogue import CATALOGUE, measurement_trial
 from tests.engine.mesh_worker import replicates
@@ -68,7 +69,7 @@ def test_fit_and_bootstrap_lower_for_cuda_with_no_host_callback(entry, x64):
 @pytest.mark.parametrize("on_terminal", [True, False])
 def test_a_long_run_shows_progress_on_a_terminal_only(on_terminal, monkeypatch, capsys):
     monkeypatch.setenv("TERM", "xterm")
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(display, "_QUIET_SECONDS", 0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: on_terminal)
     jt.bootstrap(jt.NaiveChange(), measurement_trial(), replicates=100, key=KEY)
     assert ("Bootstrap" in capsys.readouterr().err) == on_terminal
@@ -83,7 +84,7 @@ def test_an_interrupt_abandons_the_remaining_replicates(monkeypatch):
             signal.raise_signal(signal.SIGINT)
         return run_batches(*arguments)
 
-    monkeypatch.setattr(runner, "_run_batches", interrupting)
+    monkeypatch.setattr(runner, "_run_batches", SimpleNamespace(for_loop=lambda: interrupting))
     monkeypatch.setattr(runner, "_cores", lambda: 2)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     with pytest.raises(KeyboardInterrupt):

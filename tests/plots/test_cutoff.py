@@ -32,7 +32,7 @@ def as_if(model, trial):
     """Return another model's numbers under this model and trial, which saves compiling it."""
     fit = jt.fit(jt.NormalUV(), TRIAL)
     return dataclasses.replace(
-        fit, inputs=fit.inputs._replace(model=Partitioned(model), trial=trial)
+        fit, inputs=fit.inputs._replace(model_parts=Partitioned(model), trial=trial)
     )
 
 

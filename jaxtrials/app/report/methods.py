@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxtrials.data.errors import listing
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.description import bandwidth_of
 from jaxtrials.engine.display import Block, Bullets, number
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.records import Result
@@ -172,11 +171,11 @@ def _settings(fit: Fit, command: Sequence[str]) -> Iterator[str]:
                 shown[field.name] = str(value)
             elif field.repr and isinstance(value, int | float):
                 shown[field.name] = f"{value:.10g}"
-    defaults = {"bandwidth": bandwidth_of(fit)} if model.is_local else model.scales()
-    changed = [name for name in defaults if name in shown and not model.is_local]
-    for name, value in defaults.items():
-        if name not in shown and np.ndim(value) == 0:
-            shown[name] = number(value) + " (chosen from the data)" * model.is_local
+    tuned = ["bandwidth"] if model.is_local else [*model.scales()]
+    changed = [name for name in tuned if name in shown and not model.is_local]
+    for name in tuned:
+        if name not in shown and name in fit.statistics:
+            shown[name] = f"{number(fit.statistics[name])} (chosen from the data)"
     if shown:
         yield f"Its settings were {', '.join(f'{k} = {v}' for k, v in shown.items())}."
     if changed and _is_built_in(model):

@@ -100,7 +100,8 @@ class FollowUp(NamedTuple):
 
 def follow_up(trial: Trial, horizon: Array) -> FollowUp:
     """Return the follow-up of a trial with explicit weights."""
-    sets = risk_sets(trial, trial.current, len(trial.y), len(trial.y))
+    everyone = unchecked(trial, weights=jnp.ones_like(trial.y))  # A weight of 0 has a slope too.
+    sets = risk_sets(everyone, trial.current, len(trial.y), len(trial.y))
     return FollowUp(sets, jnp.stack([trial.controls, trial.treated]), horizon)
 
 

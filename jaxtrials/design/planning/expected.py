@@ -205,7 +205,7 @@ def errors(
 ) -> tuple[Errors, Array]:
     """Return the errors, which are NaN on failure, and a status."""
     model, trial = both_arms(model, population, allocation, n, earlier, seed, patients)
-    solved = solve(_EffectAlone(model), trial, "sandwich", 0, traced=True)
+    solved = solve(_EffectAlone(model), trial, "sandwich", 0, traced=True, is_given=False)
     allowed = 0.0 if solved.extrapolation_cov is None else solved.extrapolation_cov[0, 0]
     found = Errors(
         jnp.sqrt(solved.cov[0, 0]), square_root(jnp.asarray(allowed)), solved.estimates[0]

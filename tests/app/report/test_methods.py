@@ -26,11 +26,12 @@ def told(model, trial=TRIAL, command=(), **options):
 def test_smooth_is_not_credited_to_the_papers_and_its_allowance_is_given():
     fit, text, authors = told(jt.Smooth())
     assert authors == ["Finkelstein", "Stefanski"]
-    for words in ("software's own method", "bend = 0.25", "an average over real trials"):
+    bend = f"bend = {number(fit.statistics['bend'])} (chosen from the data)"
+    for words in ("software's own method", bend, "an average over real trials"):
         assert words in text
     assert f"error in the model ({number(fit.extrapolation_sd)})" in text
     assert not re.search("chance alone|ourselves|band|cluster|weight|earlier|bootstrap", text)
-    changed = types.SimpleNamespace(model=jt.Smooth("measurement", bend=1))
+    changed = types.SimpleNamespace(model=jt.Smooth("measurement", bend=1), statistics={})
     assert "We set bend ourselves" in " ".join(methods._settings(changed, ()))
 
 
