@@ -177,10 +177,10 @@ class Smooth(DescribedSmooth):
     def prepare(self, trial: Trial) -> Data:
         trial = as_given(trial)
         terms = terms_of(trial, is_measurement=self.outcome == "measurement")
-        Z, weights, shift, followed = terms.columns(trial), trial.weights, jnp.zeros(()), None
+        shift, followed = jnp.zeros(()), None
         link, y, exposure = "log", trial.y[None], jnp.ones((1, 1))
         if self.outcome == "measurement":
-            shift = jax.lax.stop_gradient(mean(trial.y, weights))
+            shift = jax.lax.stop_gradient(mean(trial.y, trial.weights))
             link, y = "identity", y - shift
         elif self.outcome == "binary":
             link = "logit"
@@ -189,12 +189,11 @@ class Smooth(DescribedSmooth):
             followed = follow_up(trial, self.horizon)
         elif trial.exposure is not None:
             exposure = trial.exposure[None]
-        own, scales = _with_priors(link, Z, y, exposure, terms, weights, self._given())
+        own, scales = _with_priors(link, y, exposure, terms, trial, self._given())
         regressions = {"coefficients": own}
         if has_uptake(self, trial):
-            binary = terms._replace(density=None)
-            taken = "logit", binary.columns(trial), trial.received[None], jnp.ones((1, 1))
-            regressions["uptake_coefficients"] = _with_priors(*taken, binary, weights, {})[0]
+            taken = "logit", trial.received[None], jnp.ones((1, 1)), terms._replace(density=None)
+            regressions["uptake_coefficients"] = _with_priors(*taken, trial, {})[0]
         return Data(terms, regressions, scales, shift, followed, trial)
 
     def start(self, data: Data) -> Params:
@@ -283,9 +282,10 @@ def _among_treated(regression: Penalised, beta: Array, weights: Weights) -> list
 
 
 def _with_priors(
-    link: str, Z: Array, y: Array, exposure: Array, terms: Terms, weights: Weights, given: Params
+    link: str, y: Array, exposure: Array, terms: Terms, trial: Any, given: Params
 ) -> tuple[Penalised, Params]:
     """Return the regression with the priors that its pilot suggests, or those `given`."""
+    Z, weights = terms.columns(trial), trial.weights
     usual, unit, dispersion, tweedie = ON_LINK, jnp.ones(()), jnp.ones(()), jnp.zeros(())
     if link == "identity":
         unit, dispersion, slope = _parallel_lines(Z, y[0], terms, weights)
@@ -306,12 +306,15 @@ def _with_priors(
     beta = implicit(partial(_score, pilot, weights), root)
     if link == "log" and len(y) == 1:
         means = pilot.mean(beta)[0]
-        squares = quotient((y[0] - means) ** 2, means, 0)
-        dispersion = jnp.maximum(mean(squares, weights * (means > 0)), 1)
+        pearson = quotient((y[0] - means) ** 2, means, 0)
+        dispersion = jnp.maximum(mean(pearson, weights * (means > 0)), 1)
     information = replaced(pilot, dispersion=dispersion).information(beta, weights)
-    error = inverse(information + jnp.diag(pilot.precision))[JUMP, JUMP] / unit**2  # s* squared.
-    bends = _BEND_GROWTH**2 * jnp.mean((beta[HINGES] / unit) ** 2) + usual.bend_per_error**2 * error
-    effect = _HETEROGENEITY_GROWTH**2 * ((beta[JUMP] / unit) ** 2 + error)
+    posterior, squares = inverse(information + jnp.diag(pilot.precision)), (beta / unit) ** 2
+    if trial.noise_lacking is not None:  # A plan's pilot must look as bent as a real one will.
+        squares += trial.noise_lacking * jnp.diag(posterior @ information @ posterior) / unit**2
+    error = posterior[JUMP, JUMP] / unit**2  # s* squared.
+    bends = _BEND_GROWTH**2 * jnp.mean(squares[HINGES]) + usual.bend_per_error**2 * error
+    effect = _HETEROGENEITY_GROWTH**2 * (squares[JUMP] + error)
     scales = {
         "bend": jnp.sqrt(usual.least_bend**2 + bends),
         "heterogeneity": jnp.sqrt(usual.least_heterogeneity**2 + effect),

@@ -39,6 +39,11 @@ class WeightedTrial(Trial):
     def analysis_weights(self) -> AnyArray:
         return self.weights
 
+    @property
+    def noise_lacking(self) -> AnyArray:
+        """The share of a trial's chance error that these rows lack. Real patients lack none."""
+        return None
+
 
 def weighted(trial: Trial) -> Trial:
     """Return the trial with explicit weights, which are those of an estimate."""

@@ -72,6 +72,10 @@ class _BothArms(WeightedTrial):
     def standing_for(self) -> AnyArray:
         return self.stands_for
 
+    @property
+    def noise_lacking(self) -> AnyArray:
+        return jax.nn.relu(1 - self.weights @ self.weights / jnp.sum(self.weights))
+
 
 def both_arms(
     model: Model,

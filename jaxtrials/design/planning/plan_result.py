@@ -168,7 +168,7 @@ class Plan(Result):
         wanted, had = critical + normal_quantile([self.target_power, max(power, self.test.alpha)])
         if self.is_cautious:
             return min(most, math.ceil(self.n_total * (wanted / had) ** 2))
-        lost = (wanted - had) * self._errors(self._analysed)[1]
+        lost = (critical + normal_quantile(self.power) - had) * self._errors(self._analysed)[1]
         return min(most, self._size_for(abs(self._distance) - lost))
 
     @property
