@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from statsmodels.duration.survfunc import SurvfuncRight
 
 import jaxtrials as jt
 from jaxtrials.app.cli import run
@@ -76,3 +77,17 @@ def test_compare_chooses_the_models_or_takes_them(command):
     assert [row["model"] for row in rows] == ["NormalUV(sigma=1)", "NaiveChange"]
     code, _, error = command("compare", "--method conditional")
     assert (code, "Name the models with --model" in error) == (1, True)
+
+
+@pytest.mark.slow
+def test_the_default_analyses_the_survival_of_actg175(tmp_path, capsys):
+    frame = pd.read_csv(shared_path("data/actg175.csv")).query("arms <= 1")
+    assured = frame[(frame.cd40 <= 300) == (frame.arms == 1)]
+    assured.to_csv(path := tmp_path / "assured.csv", index=False)
+    flags = "--x cd40 --y days --event cens --horizon 900 --at-or-below 300 --json"
+    assert run(["analyze", str(path), *flags.split(), "--report", str(tmp_path / "out.html")]) == 0
+    fit, treated = jt.from_json(capsys.readouterr().out), assured[assured.arms == 1]
+    curve = SurvfuncRight(treated.days, treated.cens)
+    assert fit.params["observed"] == pytest.approx(curve.surv_prob[curve.surv_times <= 900][-1])
+    low, high = fit.conf_int()
+    assert low < 0.2017 < high  # The randomised answer, above.

@@ -263,3 +263,12 @@ def test_a_count_is_cut_sharply(x64):
 def test_bad_input_is_named(call, message):
     with pytest.raises(jt.InputError, match=message):
         call()
+
+
+@pytest.mark.slow
+def test_smooths_expected_se_counts_the_noise_in_its_pilot_fit():
+    population, rule = design.MeasurementPopulation(LEVELS, sigma=0.5, effect=-1), jt.above(0.5)
+    trials = (population.trial(key, n=1000, allocation=rule) for key in jax.random.split(KEY, 150))
+    simulated = np.mean([quiet_fit(jt.Smooth(), trial).se for trial in trials])
+    found = design.expected_se(jt.Smooth(), population, rule, n=1000, patients=2**15)
+    assert found == pytest.approx(simulated, rel=0.04)
