@@ -240,7 +240,7 @@ def main():
         "folders", nargs="*", type=Path, default=[FOLDER, FOLDER.with_name("cohorts")]
     )
     parser.add_argument("--checks", action="store_true", help="run diagnose on the first cuts")
-    parser.add_argument("--thinnings", type=int, default=5, help="how often to thin each pair")
+    parser.add_argument("--thinnings", type=int, default=3, help="how often to thin each pair")
     parser.add_argument("--only", default="", help="a pattern for the models' names")
     parser.add_argument("--rows", type=Path, default=Path("build/scoreboard.csv"))
     given = parser.parse_args()

@@ -14,16 +14,11 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 _MARKED = re.compile(r"(<!-- models: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
-def _designs(kind):
-    # A wrapper has those of the model that it wraps by default.
-    return kind.designs if isinstance(kind.designs, tuple) else kind().designs
-
-
 _COLUMNS = {
     "Model": lambda name, kind: f"`{kind.__name__}`",
     "`--model`": lambda name, kind: f"`{name}`" + " (default)" * (name == DEFAULT),
     "What it is": lambda name, kind: kind.__doc__.splitlines()[0],
-    "Also takes": lambda name, kind: ", ".join(_designs(kind)),
+    "Also takes": lambda name, kind: ", ".join(kind.designs),
     "Options": lambda name, kind: ", ".join(f"`--{f.name.replace('_', '-')}`" for f in kind.flags),
 }
 TABLES = {

@@ -75,8 +75,8 @@ jt.plots.forest(backtest)
 # The u,v estimate, -0.72, is more precise and misses: its gap is nearly three standard errors. It
 # finds almost no noise in the baseline, so it makes almost no correction and lands on the naive
 # figure. The standard arm alone could not show that the model fails beyond the cutoff: the only
-# check to fire is its distance from `Smooth`. That gives -0.41, nearly as far off on the other side,
-# but its wider interval holds the answer.
+# check to fire is its distance from `Smooth`. That gives -0.41, nearly as far off on the other
+# side, but its wider interval holds the answer.
 #
 # All four find that the treatment helps. One trial and one cutoff cannot say which model would do
 # best elsewhere.

@@ -75,6 +75,7 @@ class CrossFitted(Wrapper):
     """
 
     attribution: ClassVar[str] = "It is the software's own, after Chernozhukov et al. (2018)."
+    designs: ClassVar[tuple[str, ...]] = ("band",)  # Those of both u,v models.
     flags: ClassVar[tuple[Flag, ...]] = (SIGMA, DRIFT)
 
     model: UModel

@@ -14,6 +14,7 @@ from jaxtrials.assured.parts import smooth_curves
 from jaxtrials.assured.parts.smooth_curves import FollowUp, follow_up, in_periods
 from jaxtrials.assured.parts.smooth_description import ESTIMANDS, DescribedSmooth, misfit
 from jaxtrials.assured.parts.smooth_terms import (
+    EFFECT_SLOPES,
     HINGES,
     JUMP,
     LEVEL,
@@ -68,12 +69,14 @@ class Priors(NamedTuple):
     least_bend: float
     bend_per_error: float
     least_heterogeneity: float
+    bend_growth: float
+    effect_share: float
     cohort_slope: float
 
 
-MEASUREMENT = Priors(np.inf, 10, 0.15, 0.4, 0.15, 2.5, 0.02, 0.1)  # In sds of y.
-ON_LINK = Priors(10, 1.5, 0.5, 1.2, 0.5, 1, 0.15, 0.15)  # On the log or logit scale.
-_BEND_GROWTH, _HETEROGENEITY_GROWTH = 2.25, 0.4
+MEASUREMENT = Priors(np.inf, 10, 0.15, 0.4, 0.15, 2.5, 0.02, 2, 0.3, 0.1)  # In sds of y.
+ON_LINK = Priors(10, 1.5, 0.5, 1.2, 0.5, 1, 0.15, 2.25, 0.4, 0.15)  # On the log or logit scale.
+_RIVAL_HETEROGENEITY, _RIVAL_GROWTH = 0.3, 2.0
 _TWEEDIE, _TWEEDIE_GROWTH = 0.5, 80.0
 _PERIOD, _LOG_ODDS = 3.0, 100.0  # These only keep a group without events finite.
 
@@ -103,17 +106,19 @@ class Smooth(DescribedSmooth):
     the deciles of v and the cutoff. m, for a measurement only, follows f'/f, by which regression
     to the mean bends the curve (Tweedie's formula; Efron 2011). The priors are normal about 0:
 
-        sd of                a measurement, in sds of y       on the log or logit scale
-        e; b; c              flat; 10; 0.15                   10; 1.5; 0.5
-        d (`bend`)           hypot(0.15, 2.25 d*, 2.5 s*)     hypot(0.5, 2.25 d*, s*)
-        g (`heterogeneity`)  hypot(0.02, 0.4 e*, 0.4 s*)      hypot(0.15, 0.4 e*, 0.4 s*)
+        sd of                a measurement, in sds of y         on the log or logit scale
+        e; b; c              flat; 10; 0.15                     10; 1.5; 0.5
+        d (`bend`)           hypot(0.15, 2.5 s*, 2 d*)          hypot(0.5, s*, 2.25 d*)
+        g (`heterogeneity`)  hypot(0.02, 0.3 e*, 0.3 s*, 2 g*)  hypot(0.15, 0.4 e*, 0.4 s*, 2 g*)
         r                    hypot(0.5, 80 p)
-        the pilot's d; g     0.4; 0.02                        1.2; 0.15
+        the pilot's d; g     0.4; 0.02                          1.2; 0.15
 
     A pilot fit gives d*, the root mean square of its d; and e* and s*, the mean and sd of its
-    posterior for e. p is the depth of any trough in x's density near the cutoff, times the squared
-    standardised slope. The dispersion is the variance about parallel lines, or for counts the
-    pilot's Pearson statistic. `parts/smooth_terms.py` builds the terms.
+    posterior for e. A kink just at the cutoff is likelier a varying effect than a bend, so a rival
+    fit has no d* and an sd of 0.3 for g. g* is its hypot(g_1, g_2), times its posterior chance
+    against the fit with g* = 0. p is the depth of any trough in x's density near the cutoff, times
+    the squared standardised slope. The dispersion is the variance about parallel lines, or for
+    counts the pilot's Pearson statistic. `parts/smooth_terms.py` builds the terms.
 
     The effect compares the treated patients' mean outcome, "observed", with their mean
     "counterfactual" at T = 0: a difference, or for counts a ratio. Survival is censored at the
@@ -309,16 +314,26 @@ def _with_priors(
         pearson = quotient((y[0] - means) ** 2, means, 0)
         dispersion = jnp.maximum(mean(pearson, weights * (means > 0)), 1)
     information = replaced(pilot, dispersion=dispersion).information(beta, weights)
-    posterior, squares = inverse(information + jnp.diag(pilot.precision)), (beta / unit) ** 2
-    if trial.noise_lacking is not None:  # A plan's pilot must look as bent as a real one will.
-        squares += trial.noise_lacking * jnp.diag(posterior @ information @ posterior) / unit**2
-    error = posterior[JUMP, JUMP] / unit**2  # s* squared.
-    bends = _BEND_GROWTH**2 * jnp.mean(squares[HINGES]) + usual.bend_per_error**2 * error
-    effect = _HETEROGENEITY_GROWTH**2 * (squares[JUMP] + error)
-    scales = {
-        "bend": jnp.sqrt(usual.least_bend**2 + bends),
-        "heterogeneity": jnp.sqrt(usual.least_heterogeneity**2 + effect),
-    } | given
+
+    def posterior(bend: AnyArray, heterogeneity: AnyArray) -> tuple[Array, Array, Array]:
+        """Return the squared means, the variances, and the log evidence, to second order."""
+        P = regression(bend, heterogeneity, dispersion).precision
+        cov, pull = inverse(information + jnp.diag(P)), (pilot.precision - P) * beta
+        squares = (beta + cov @ pull) ** 2
+        if trial.noise_lacking is not None:  # A plan's pilot must look as bent as a real one will.
+            squares += trial.noise_lacking * jnp.diag(cov @ information @ cov)
+        volume = jnp.linalg.slogdet(cov)[1] + jnp.log(P[np.r_[EFFECT_SLOPES, HINGES]]).sum()
+        evidence = (pull @ cov @ pull - P @ beta**2 + volume) / 2
+        return squares / unit**2, jnp.diag(cov) / unit**2, evidence
+
+    squares, variances, _ = posterior(usual.pilot_bend, usual.least_heterogeneity)
+    least_bend = jnp.sqrt(usual.least_bend**2 + usual.bend_per_error**2 * variances[JUMP])
+    bend = jnp.sqrt(least_bend**2 + usual.bend_growth**2 * jnp.mean(squares[HINGES]))
+    g2 = usual.least_heterogeneity**2 + usual.effect_share**2 * (squares + variances)[JUMP]
+    rival, _, its_evidence = posterior(least_bend, _RIVAL_HETEROGENEITY)
+    chance = jax.nn.sigmoid(its_evidence - posterior(bend, jnp.sqrt(g2))[2])
+    g2 += (_RIVAL_GROWTH * chance) ** 2 * jnp.sum(rival[EFFECT_SLOPES])
+    scales = {"bend": bend, "heterogeneity": jnp.sqrt(g2)} | given
     return regression(**scales, dispersion=dispersion), scales
 
 

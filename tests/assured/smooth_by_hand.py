@@ -44,7 +44,7 @@ def smooth(x, y, T, link):
     """Return the effect, its sampling se and its allowance. The link is "identity" or "logit"."""
     Z, unit, phi, further = columns(x, T), 1, 1, []
     level, jump, slope, rank = 100, 10, 1.5, 0.5
-    first, bend, per_error, heterogeneity = 1.2, 0.5, 1, 0.15
+    first, bend, per_error, growth, heterogeneity, share = 1.2, 0.5, 1, 2.25, 0.15, 0.4
     if link == "identity":
         lines = Z[:, [0, 1, 4, 5, 6]]
         fitted = np.linalg.lstsq(lines, y)[0]
@@ -52,11 +52,14 @@ def smooth(x, y, T, link):
         further = [np.hypot(0.5, 80 * trough(Z[:, 4]) * min((fitted[2] / unit) ** 2, 1))]
         Z = np.column_stack([Z, tweedie(Z[:, 4])])
         level, jump, slope, rank = np.inf, np.inf, 10, 0.15
-        first, bend, per_error, heterogeneity = 0.4, 0.15, 2.5, 0.02
+        first, bend, per_error, growth, heterogeneity, share = 0.4, 0.15, 2.5, 2, 0.02, 0.3
     mean = expit if link == "logit" else lambda at: at
 
+    def precisions(d, g):
+        return (unit * np.r_[level, jump, g, g, [slope] * 3, rank, [d] * 10, further]) ** -2.0
+
     def fit(d, g):
-        P = (unit * np.r_[level, jump, g, g, [slope] * 3, rank, [d] * 10, further]) ** -2.0
+        P = precisions(d, g)
 
         def loss(beta):
             eta = Z @ beta
@@ -76,9 +79,20 @@ def smooth(x, y, T, link):
         np.array([np.mean(pilot[8:18] ** 2), pilot[1] ** 2, posterior(pilot, P)[1, 1]]) ** 0.5
         / unit
     )
-    beta, P = fit(
-        math.hypot(bend, 2.25 * d, per_error * s), math.hypot(heterogeneity, 0.4 * e, 0.4 * s)
+    H = np.linalg.inv(posterior(pilot, P)) - np.diag(P)
+    linear = (H + np.diag(P)) @ pilot  # The log likelihood is about linear . b - b H b / 2.
+
+    def marginal(d, g):
+        mode = np.linalg.solve(A := H + np.diag(precisions(d, g)), linear)
+        return (linear @ mode - np.linalg.slogdet(A)[1]) / 2 - np.log(g**2 * d**10), mode
+
+    d, g = (
+        math.hypot(bend, per_error * s, growth * d),
+        math.hypot(heterogeneity, share * e, share * s),
     )
+    evidence, rival = marginal(math.hypot(bend, per_error * s), 0.3)
+    kink = expit(evidence - marginal(d, g)[0]) * math.hypot(*rival[2:4]) / unit
+    beta, P = fit(d, math.hypot(g, 2 * kink))
     standard = Z * ~np.isin(np.arange(len(P)), [1, 2, 3])
     mu, mu0, shares = mean(Z @ beta), mean(standard @ beta), T / T.sum()
     u = posterior(beta, P) @ ((shares * rise(mu)) @ Z - (shares * rise(mu0)) @ standard)

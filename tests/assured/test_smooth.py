@@ -11,6 +11,7 @@ from scipy.special import expit, ndtr
 import jaxtrials as jt
 from benchmarks import shapes
 from jaxtrials.engine.crossing import Compiled, PerRow
+from jaxtrials.engine.fit import quiet_fit
 from tests import catalogue
 from tests.assured import smooth_by_hand
 from tests.catalogue import CATALOGUE
@@ -212,6 +213,17 @@ def test_a_curve_that_misses_the_patients_of_either_arm_is_a_doubt(arm):
     bump = abs(x - {"standard": -0.55, "new": 0.55}[arm]) < 0.12
     (doubt,) = jt.diagnose(jt.Smooth(), jt.Trial(x, x + noise + bump, jt.above(0))).doubts[:1]
     assert (doubt.name, f"the {arm} arm" in doubt.sentence) == ("curve_fit", True)
+
+
+def test_an_effect_that_grows_from_the_cutoff_is_not_taken_for_a_bend():
+    rng, covered = np.random.default_rng(0), []
+    for _ in range(20):
+        level = rng.normal(0, 2, 4000)
+        x, y = level + rng.normal(size=(2, 4000))
+        effects = -np.maximum(level, 0) / 2 * (x > 1)
+        low, high = quiet_fit(jt.Smooth(), jt.Trial(x, y + effects, jt.above(1))).conf_int()
+        covered.append(low < effects[x > 1].mean() < high)
+    assert np.mean(covered) >= 0.8
 
 
 def test_the_gradient_in_a_risk_score_is_the_slope_over_a_wide_step(x64):

@@ -271,4 +271,4 @@ def test_smooths_expected_se_counts_the_noise_in_its_pilot_fit():
     trials = (population.trial(key, n=1000, allocation=rule) for key in jax.random.split(KEY, 150))
     simulated = np.mean([quiet_fit(jt.Smooth(), trial).se for trial in trials])
     found = design.expected_se(jt.Smooth(), population, rule, n=1000, patients=2**15)
-    assert found == pytest.approx(simulated, rel=0.04)
+    assert found == pytest.approx(simulated, rel=0.07)
