@@ -75,7 +75,7 @@ jt.plots.forest(backtest)
 # The u,v estimate, -0.72, is more precise and misses: its gap is nearly three standard errors. It
 # finds almost no noise in the baseline, so it makes almost no correction and lands on the naive
 # figure. The standard arm alone could not show that the model fails beyond the cutoff: the only
-# check to fire is its distance from `Smooth`. That gives -0.41, nearly as far off on the other
+# check to fire is its distance from `Smooth`. That gives -0.40, nearly as far off on the other
 # side, but its wider interval holds the answer.
 #
 # All four find that the treatment helps. One trial and one cutoff cannot say which model would do
@@ -85,7 +85,7 @@ jt.plots.forest(backtest)
 # The figures that the text quotes.
 line, by_uv, naive, smooth = backtest.rows
 assert (len(frame), round(line.randomised, 2)) == (823, -0.55)
-assert [round(row.effect, 2) for row in (line, by_uv, smooth)] == [-0.63, -0.72, -0.41]
+assert [round(row.effect, 2) for row in (line, by_uv, smooth)] == [-0.63, -0.72, -0.40]
 assert [row.missed for row in backtest.rows] == [False, True, True, False]
 assert line.se > 2 * line.randomised_se
 assert 2.75 < abs(by_uv.gap) / by_uv.gap_se < 3

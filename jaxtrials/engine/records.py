@@ -102,11 +102,11 @@ def unstored(*, any_pytree: bool = False) -> Any:
     With `any_pytree` it may hold a user's model, whatever the leaves; `held` then reads it.
     """
 
-    def boxed(value: Any) -> Any:
+    def partitioned(value: Any) -> Any:
         return Partitioned(value) if value is not None and type(value) is not Partitioned else value
 
     return eqx.field(
-        default=None, metadata={"stored": False}, converter=boxed if any_pytree else None
+        default=None, metadata={"stored": False}, converter=partitioned if any_pytree else None
     )
 
 

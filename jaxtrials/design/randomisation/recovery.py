@@ -259,11 +259,11 @@ def _unverified(sheet: Sheet, failed: list[int], scheme: str | None, *, has_x: b
             return sheet.lost(cause, f"column 'seed', on every line, has {seed!r}", "seed or id")
     where = on_lines([sheet.lines[index] for index in failed])
     where += " at least" * (len(failed) == _MOST_FAILURES)
-    fingerprint = sheet.rows[failed[0]][sheet.header.index("time")]
-    if not any(cells.times(fingerprint)):
+    time = sheet.rows[failed[0]][sheet.header.index("time")]
+    if not any(cells.times(time)):
         return storage.edited(
             sheet.path,
-            f"column 'time' has lost its date on {where} ({fingerprint!r})",
+            f"column 'time' has lost its date on {where} ({time!r})",
             "Save the workbook again with the times shown in full, or restore it from a copy",
         )
     for index in failed:

@@ -39,9 +39,8 @@ def masking_gradients(compute: Callable[[], tuple[AnyArray, Any]]) -> tuple[AnyA
             results, push = jax.linearize(moved, {i: values[i] for i in moving})
             return results[0], (results, push)
 
-        ok, (results, push) = masking_gradients(
-            linearised
-        )  # Again, for derivatives of higher order.
+        # Again, for derivatives of higher order.
+        ok, (results, push) = masking_gradients(linearised)
         return results, push({i: _masked(ok, tangent) for i, tangent in moving.items()})
 
     run = jax.custom_jvp(behind_mask)
