@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxtrials.assured.parts import smooth_curves
 from jaxtrials.assured.parts.smooth_curves import FollowUp, follow_up, in_periods
@@ -21,6 +21,7 @@ from jaxtrials.assured.parts.smooth_terms import (
     LINES,
     RANK,
     Terms,
+    parallel_lines,
     terms_of,
     without_treatment,
 )
@@ -33,12 +34,10 @@ from jaxtrials.engine.equations import Params, Weights, parts_of_total
 from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.influence import has_uptake
 from jaxtrials.engine.numerics.algebra import (
-    cross_product,
     inverse,
     is_collinear,
     mean,
     quotient,
-    variance,
 )
 from jaxtrials.engine.numerics.solve import implicit
 from jaxtrials.engine.runtime.gradients import constant
@@ -76,7 +75,7 @@ class Priors(NamedTuple):
 
 MEASUREMENT = Priors(np.inf, 10, 0.15, 0.4, 0.15, 2.5, 0.02, 2, 0.3, 0.1)  # In sds of y.
 ON_LINK = Priors(10, 1.5, 0.5, 1.2, 0.5, 1, 0.15, 2.25, 0.4, 0.15)  # On the log or logit scale.
-_RIVAL_HETEROGENEITY, _RIVAL_GROWTH = 0.3, 2.0
+_RIVAL_HETEROGENEITY, _RIVAL_GROWTH = 0.3, 1.5
 _TWEEDIE, _TWEEDIE_GROWTH = 0.5, 80.0
 _PERIOD, _LOG_ODDS = 3.0, 100.0  # These only keep a group without events finite.
 
@@ -106,16 +105,16 @@ class Smooth(DescribedSmooth):
     the deciles of v and the cutoff. m, for a measurement only, follows f'/f, by which regression
     to the mean bends the curve (Tweedie's formula; Efron 2011). The priors are normal about 0:
 
-        sd of                a measurement, in sds of y         on the log or logit scale
-        e; b; c              flat; 10; 0.15                     10; 1.5; 0.5
-        d (`bend`)           hypot(0.15, 2.5 s*, 2 d*)          hypot(0.5, s*, 2.25 d*)
-        g (`heterogeneity`)  hypot(0.02, 0.3 e*, 0.3 s*, 2 g*)  hypot(0.15, 0.4 e*, 0.4 s*, 2 g*)
+        sd of                a measurement, in sds of y       on the log or logit scale
+        e; b; c              flat; 10; 0.15                   10; 1.5; 0.5
+        d (`bend`)           hypot(0.15, 2.5 s*, 2 d*)        hypot(0.5, s*, 2.25 d*)
+        g (`heterogeneity`)  hypot(0.02, 0.3 e*, 0.3 s*, g*)  hypot(0.15, 0.4 e*, 0.4 s*, g*)
         r                    hypot(0.5, 80 p)
-        the pilot's d; g     0.4; 0.02                          1.2; 0.15
+        the pilot's d; g     0.4; 0.02                        1.2; 0.15
 
     A pilot fit gives d*, the root mean square of its d; and e* and s*, the mean and sd of its
-    posterior for e. A kink just at the cutoff is likelier a varying effect than a bend, so a rival
-    fit has no d* and an sd of 0.3 for g. g* is its hypot(g_1, g_2), times its posterior chance
+    posterior for e. A kink just at the cutoff may be a varying effect, so a rival fit has no d* and
+    an sd of 0.3 for g. g* is 1.5 times its (g_1 + g_2) / sqrt(2), times its posterior chance
     against the fit with g* = 0. p is the depth of any trough in x's density near the cutoff, times
     the squared standardised slope. The dispersion is the variance about parallel lines, or for
     counts the pilot's Pearson statistic. `parts/smooth_terms.py` builds the terms.
@@ -293,7 +292,7 @@ def _with_priors(
     Z, weights = terms.columns(trial), trial.weights
     usual, unit, dispersion, tweedie = ON_LINK, jnp.ones(()), jnp.ones(()), jnp.zeros(())
     if link == "identity":
-        unit, dispersion, slope = _parallel_lines(Z, y[0], terms, weights)
+        unit, dispersion, slope = parallel_lines(Z, y[0], terms, weights)
         peaks = terms.trough() * jnp.minimum(slope**2, 1)
         usual, tweedie = MEASUREMENT, jnp.hypot(_TWEEDIE, _TWEEDIE_GROWTH * peaks)
 
@@ -316,38 +315,23 @@ def _with_priors(
     information = replaced(pilot, dispersion=dispersion).information(beta, weights)
 
     def posterior(bend: AnyArray, heterogeneity: AnyArray) -> tuple[Array, Array, Array]:
-        """Return the squared means, the variances, and the log evidence, to second order."""
+        """Return the means' products, the variances, and the log evidence, to second order."""
         P = regression(bend, heterogeneity, dispersion).precision
         cov, pull = inverse(information + jnp.diag(P)), (pilot.precision - P) * beta
-        squares = (beta + cov @ pull) ** 2
+        products = jnp.outer(moved := beta + cov @ pull, moved)
         if trial.noise_lacking is not None:  # A plan's pilot must look as bent as a real one will.
-            squares += trial.noise_lacking * jnp.diag(cov @ information @ cov)
+            products += trial.noise_lacking * cov @ information @ cov
         volume = jnp.linalg.slogdet(cov)[1] + jnp.log(P[np.r_[EFFECT_SLOPES, HINGES]]).sum()
         evidence = (pull @ cov @ pull - P @ beta**2 + volume) / 2
-        return squares / unit**2, jnp.diag(cov) / unit**2, evidence
+        return products / unit**2, jnp.diag(cov) / unit**2, evidence
 
-    squares, variances, _ = posterior(usual.pilot_bend, usual.least_heterogeneity)
+    products, variances, _ = posterior(usual.pilot_bend, usual.least_heterogeneity)
     least_bend = jnp.sqrt(usual.least_bend**2 + usual.bend_per_error**2 * variances[JUMP])
-    bend = jnp.sqrt(least_bend**2 + usual.bend_growth**2 * jnp.mean(squares[HINGES]))
-    g2 = usual.least_heterogeneity**2 + usual.effect_share**2 * (squares + variances)[JUMP]
+    bend = jnp.sqrt(least_bend**2 + usual.bend_growth**2 * jnp.diag(products)[HINGES].mean())
+    effect = products[JUMP, JUMP] + variances[JUMP]
+    g2 = usual.least_heterogeneity**2 + usual.effect_share**2 * effect
     rival, _, its_evidence = posterior(least_bend, _RIVAL_HETEROGENEITY)
     chance = jax.nn.sigmoid(its_evidence - posterior(bend, jnp.sqrt(g2))[2])
-    g2 += (_RIVAL_GROWTH * chance) ** 2 * jnp.sum(rival[EFFECT_SLOPES])
+    g2 += (_RIVAL_GROWTH * chance) ** 2 * jnp.sum(rival[EFFECT_SLOPES, EFFECT_SLOPES]) / 2
     scales = {"bend": bend, "heterogeneity": jnp.sqrt(g2)} | given
     return regression(**scales, dispersion=dispersion), scales
-
-
-def _parallel_lines(
-    Z: Array, y: Float[Array, " n"], terms: Terms, weights: Weights
-) -> tuple[Array, Array, Array]:
-    """Return the sd of y without the jumps between groups, the variance about a line through
-    each, and their slope in that sd."""
-    places = np.r_[terms.straight(Z.shape[1]), LINES.start + 1 : LINES.stop]
-    lines, slope = Z[:, places], 2 + (terms.earlier is not None)
-    gram = cross_product(lines, lines, weights)
-    # A trace of ridge serves a fence that nobody is past.
-    gram += jnp.finfo(gram.dtype).eps ** 0.6 * jnp.sum(weights) * jnp.eye(len(gram))
-    fitted = inverse(gram) @ ((weights * y) @ lines)
-    rounding = jnp.finfo(gram.dtype).eps * variance(y, weights)
-    unit = jnp.sqrt(variance(y - lines[:, :slope] @ fitted[:slope], weights) + rounding)
-    return unit, mean((y - lines @ fitted) ** 2, weights) + rounding, fitted[slope] / unit

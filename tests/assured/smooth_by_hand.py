@@ -91,8 +91,8 @@ def smooth(x, y, T, link):
         math.hypot(heterogeneity, share * e, share * s),
     )
     evidence, rival = marginal(math.hypot(bend, per_error * s), 0.3)
-    kink = expit(evidence - marginal(d, g)[0]) * math.hypot(*rival[2:4]) / unit
-    beta, P = fit(d, math.hypot(g, 2 * kink))
+    kink = expit(evidence - marginal(d, g)[0]) * rival[2:4].sum() / 2**0.5 / unit
+    beta, P = fit(d, math.hypot(g, 1.5 * kink))
     standard = Z * ~np.isin(np.arange(len(P)), [1, 2, 3])
     mu, mu0, shares = mean(Z @ beta), mean(standard @ beta), T / T.sum()
     u = posterior(beta, P) @ ((shares * rise(mu)) @ Z - (shares * rise(mu0)) @ standard)

@@ -16,7 +16,14 @@ from jaxtyping import Array, Float
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.equations import Weights
-from jaxtrials.engine.numerics.algebra import centre_and_scale, mean, quotient, variance
+from jaxtrials.engine.numerics.algebra import (
+    centre_and_scale,
+    cross_product,
+    inverse,
+    mean,
+    quotient,
+    variance,
+)
 
 # Where the columns are. Covariates follow these, and then Tweedie's term and a cohort's two.
 LEVEL, JUMP, SLOPE, RANK = 0, 1, 4, 7
@@ -174,3 +181,19 @@ def _mean_shift(density: Float[Array, " grid"]) -> Float[Array, " grid"]:
     normal = -_GRID[:, None] * _KERNEL_WIDTH**2 / (1 + _KERNEL_WIDTH**2)
     kernel = _kernel(distance)
     return (kernel * (distance - normal)) @ density / (kernel @ density + _DAMPING)
+
+
+def parallel_lines(
+    Z: Array, y: Float[Array, " n"], terms: Terms, weights: Weights
+) -> tuple[Array, Array, Array]:
+    """Return the sd of y without the jumps between groups, the variance about a line through
+    each, and their slope in that sd."""
+    places = np.r_[terms.straight(Z.shape[1]), LINES.start + 1 : LINES.stop]
+    lines, slope = Z[:, places], 2 + (terms.earlier is not None)
+    gram = cross_product(lines, lines, weights)
+    # A trace of ridge serves a fence that nobody is past.
+    gram += jnp.finfo(gram.dtype).eps ** 0.6 * jnp.sum(weights) * jnp.eye(len(gram))
+    fitted = inverse(gram) @ ((weights * y) @ lines)
+    rounding = jnp.finfo(gram.dtype).eps * variance(y, weights)
+    unit = jnp.sqrt(variance(y - lines[:, :slope] @ fitted[:slope], weights) + rounding)
+    return unit, mean((y - lines @ fitted) ** 2, weights) + rounding, fitted[slope] / unit
