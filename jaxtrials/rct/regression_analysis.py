@@ -101,13 +101,17 @@ class Analysis(Result):
         """Return its tests and measures of fit."""
 
     def blocks(self) -> list[Block]:
+        return self.laid_out(self.title, self.details())
+
+    def laid_out(self, title: str, details: Sequence[Block]) -> list[Block]:
+        """Return the fit's summary under `title`, with `details` before the assumptions."""
         _, *body, assumptions = self.fit.blocks()
         return [
             *(self.baseline_table.blocks() if self.baseline_table else ()),
-            f"{self.title}: {self.fit.account.patients}",
+            f"{title}: {self.fit.account.patients}",
             *body,
             *(self.bootstrap.own_blocks() if self.bootstrap else ()),
-            *self.details(),
+            *details,
             assumptions,
         ]
 

@@ -13,8 +13,8 @@ from statsmodels.stats.power import NormalIndPower
 
 import jaxtrials as jt
 from jaxtrials import design
-from jaxtrials.design.planning import asymptotic, simulation
-from jaxtrials.design.planning.expected import randomised_variance
+from jaxtrials.design.planning import simulation
+from jaxtrials.design.planning.expected import _influence, randomised_variance
 from jaxtrials.design.planning.population import ReferenceSample
 
 KEY = jax.random.key(0)
@@ -189,7 +189,7 @@ def test_randomised_variances_match_the_textbook():
 
     y, event = rng.integers(1, 9, 500).astype(float), rng.integers(0, 2, 500).astype(float)
     greenwood = SurvfuncRight(y, event).surv_prob_se[4]
-    values = asymptotic._influence({"y": y, "event": event}, False, 5.5)
+    values = _influence({"y": y, "event": event}, False, 5.5)
     assert np.sqrt(values.var() / 500) == pytest.approx(greenwood)
 
 
