@@ -18,6 +18,7 @@ import numpy as np
 import pytest
 
 import jaxtrials as jt
+from tests.app.test_stored import assert_holds
 from tests.released import cases, surface
 
 HERE = Path(__file__).parent
@@ -147,18 +148,6 @@ def test_a_log_with_a_rule_opens_and_continues(tmp_path):
     given = jt.design.randomise_patient(path, id="P11", x=1, levels={"site": "A"})
     assert (given.number, given.basis, given.arm) == (11, "randomised", "Drug")
     assert jt.design.read_log(path).rows[:10] == log.rows
-
-
-def assert_holds(now, then):
-    """A later release may add keys, and may round differently."""
-    if isinstance(then, dict):
-        for key, value in then.items():
-            assert_holds(now[key], value)
-    elif isinstance(then, list):
-        for new, old in zip(now, then, strict=True):
-            assert_holds(new, old)
-    else:
-        assert now == (pytest.approx(then, rel=1e-9, abs=1e-12) if type(then) is float else then)
 
 
 @pytest.mark.parametrize("path", sorted(HERE.glob("*-results/*.gz")), ids=lambda path: path.name)
