@@ -69,6 +69,7 @@ class ModelFlags:
             models.append(kind.from_flags(**{n: v for n, v in self.given.items() if n in own}))
             taken |= own | set(models[-1].uses)
         given = [*self.given, *(f for f in OPTIONAL_FIELDS if getattr(columns, f, None))]
+        given += ["censored"] * bool(columns and columns.censored and "event" not in taken)
         if idle := [as_flag(name) for name in given if name not in taken]:
             ignoring = listing(self.names)
             remedy = "Leave it out, or choose a --model." if self.is_default else "Leave it out."

@@ -65,7 +65,7 @@ class ReportFlags:
 
 def _outcome(flags: dict[str, Any]) -> str | None:
     column = flags.get("y") or flags.get("outcome")
-    if flags.get("event"):
+    if flags.get("event") or flags.get("censored"):
         return f"survival ({column})"
     return f"{column} = {' or '.join(flags['positive'])}" if flags.get("positive") else column
 

@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 from jaxtrials.app.file_flags import FileFlags
 from jaxtrials.app.flags import panel
 from jaxtrials.data.allocation import Allocation, between
-from jaxtrials.data.columns import Columns
-from jaxtrials.data.errors import InputError
+from jaxtrials.data.columns import Provenance
+from jaxtrials.data.errors import Doubt, InputError, listing, warn
 from jaxtrials.data.formula import Formula
-from jaxtrials.data.labels import has_label
 from jaxtrials.data.trial import Trial
 
 if TYPE_CHECKING:
@@ -18,18 +17,8 @@ if TYPE_CHECKING:
 
 _SHARP = ("above", "at_or_above", "below", "at_or_below")
 _option = panel("Allocation", show_default=False)
-_COLUMNS: tuple[str, ...] = (
-    "x",
-    "y",
-    "arm",
-    "auxiliary",
-    "exposure",
-    "event",
-    "weights",
-    "cluster",
-)
-_COLUMNS += ("sampling_weights", "received")
-_EARLIER = "(earlier)"
+_COLUMNS: tuple[str, ...] = ("x", "y", "arm", "auxiliary", "exposure", "event", "censored")
+_COLUMNS += ("weights", "cluster", "sampling_weights", "received")
 _SHARED_WITH_EARLIER = ("encoding", "delimiter", "decimal", "missing", "recode", "labels")
 _column = panel("Columns", metavar="COLUMN", show_default=False)
 
@@ -95,6 +84,7 @@ class TrialFlags(RuleFlags):
     auxiliary: Annotated[str | None, _column("A second baseline measurement.")] = None
     exposure: Annotated[str | None, _column("Time at risk, for counts.")] = None
     event: Annotated[str | None, _column("1 for an event, 0 for censoring.")] = None
+    censored: Annotated[str | None, _column("In place of --event: 0 for an event.")] = None
     covariates: Annotated[str | None, _column("Such as 'age + C(site)'.", metavar="FORMULA")] = None
     weights: Annotated[str | None, _column("How many patients a row stands for.")] = None
     cluster: Annotated[str | None, _column("Groups of dependent patients.")] = None
@@ -125,7 +115,9 @@ class TrialFlags(RuleFlags):
         keywords: dict[str, Any] = self.keywords() | {"allocation": self.allocation()}
         frame = file.read(self._columns())
         if self.earlier is not None:
-            frame, keywords["earlier"] = self._with_earlier(frame, file, self.earlier), _EARLIER
+            from jaxtrials.app.reading.cohort import MARKER
+
+            frame, keywords["earlier"] = self._with_earlier(frame, file, self.earlier), MARKER
         return Trial.from_frame(frame, **keywords)
 
     def _columns(self, *without: str) -> list[str]:
@@ -135,34 +127,16 @@ class TrialFlags(RuleFlags):
 
     def _with_earlier(self, frame: "pd.DataFrame", file: FileFlags, path: Path) -> "pd.DataFrame":
         """Append the cohort, whose file is read by the same flags but for those of layout."""
-        import pandas as pd
+        from jaxtrials.app.reading.cohort import with_earlier
 
-        arms = [name for name in (self.arm, self.received) if name]
+        if file.where:
+            finding = f"{listing(file.where)} chose the trial's rows, and not those of {path.name}."
+            warn(doubt := Doubt(finding, "Check that the cohort's file holds like patients."))
+            (origin := Provenance.of(frame)).warnings.append(list(doubt))
+            origin.attach(frame)
+        arms = [name for name in (self.arm, self.received) if name]  # A cohort need not have them.
         own = FileFlags(path, **{name: getattr(file, name) for name in _SHARED_WITH_EARLIER})
         try:
-            cohort = own.read(self._columns(*arms), *arms)
-            for column in cohort.columns.intersection(arms):
-                self._require_standard(cohort, column)
+            return with_earlier(frame, own.read(self._columns(*arms), *arms), path.name)
         except InputError as error:
             raise InputError(f"--earlier {path.name}: {error}") from error
-        for column in arms:
-            # The trial's own spelling of the standard arm keeps the column's type.
-            usual = frame[column][self._is_standard(frame, column) & frame[column].notna()]
-            cohort[column] = usual.iloc[0] if len(usual) else self.standard or 0
-        cohort.index = [f"{line} of {path.name}" for line in cohort.index]
-        both = pd.concat([frame.assign(**{_EARLIER: 0}), cohort.assign(**{_EARLIER: 1})])
-        both.attrs, both.index.name = frame.attrs, frame.index.name
-        return both
-
-    def _is_standard(self, frame: "pd.DataFrame", column: str) -> Any:
-        by_new = self.standard is None and self.new is not None
-        label = self.new if by_new else self.standard or 0
-        return has_label(Columns(frame).labels(column, [label]), label) != by_new
-
-    def _require_standard(self, frame: "pd.DataFrame", column: str) -> None:
-        """Refuse a cohort that records another treatment. It need not record any."""
-        if count := int((~self._is_standard(frame, column) & frame[column].notna()).sum()):
-            raise InputError(
-                f"column {column!r} does not give the standard treatment in {count} of its rows. "
-                "An earlier cohort had no other: remove those rows, or correct the column."
-            )

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,6 +49,7 @@ class Data(NamedTuple):
     slopes: Array
     bandwidth: Array
     is_sparse: Array
+    further: AnyArray = None  # Where their slopes are solved for: the covariates, less their lines.
 
 
 # Each jump, the name of its regression's other coefficients, its outcome, and its columns.
@@ -83,10 +85,11 @@ class AtCutoff(Model):
 
     Covariates and an auxiliary are first taken out of y, with slopes that are fitted beside the
     lines (Calonico, Cattaneo, Farrell and Titiunik 2019). The sandwich, the bootstrap and
-    derivatives in the weights hold those slopes fixed.
+    derivatives in the weights hold those slopes fixed; the corrected variance and the jackknife
+    count them.
 
     The default h comes from the 2014 paper's three pilot steps. The rest is ours: h widens to hold
-    three values of x and ten patients in each arm; and it narrows to the h for `received`, if ten
+    three values of x and ten patients in each arm, and to twice any gap at the cutoff; and it narrows to the h for `received`, if ten
     patients within that broke the rule. A fit fails unless each arm has five patients within h, at
     three values, one of them within h / 2.
 
@@ -123,10 +126,15 @@ class AtCutoff(Model):
     )
 
     bandwidth: AnyArray
+    solves_slopes: bool = eqx.field(static=True, default=False, repr=False)
 
     def __init__(self, bandwidth: float | None = None) -> None:
         given = bandwidth is not None
         self.bandwidth = as_scalar(bandwidth, "bandwidth", positive=True) if given else None
+        self.solves_slopes = False
+
+    def fallback(self) -> Self:
+        return replaced(self, solves_slopes=True)
 
     def sized(self, trial: Trial, *, resampling: bool) -> Self:
         if self.bandwidth is not None:
@@ -139,17 +147,27 @@ class AtCutoff(Model):
         given = jnp.column_stack([each for each in (trial.y, trial.received) if each is not None])
         levels = jax.lax.stop_gradient(mean(given, trial.weights * K))
         Z = further_terms(trial)
-        outcomes, slopes = adjusted(given - levels[None], Z, X[:, :4], trial.weights * K)
+        outcomes, slopes, further = adjusted(given - levels[None], Z, X[:, :4], trial.weights * K)
         counts = trial.frequencies * (trial.weights > 0)
         sparse = [_near(trial, K, counts, arm)[-1] for arm in (~trial.treated, trial.treated)]
-        return Data(K, X, outcomes, levels, slopes[:, 0], self.bandwidth, sparse[0] | sparse[1])
+        data = Data(K, X, outcomes, levels, slopes[:, 0], self.bandwidth, sparse[0] | sparse[1])
+        return data._replace(further=further if self.solves_slopes else None)
 
     def start(self, data: Data) -> Params:
         return _named(data, lambda outcome, size: jnp.zeros(size))
 
     def equations(self, params: Params, data: Data) -> list[Array]:
-        return [
-            equations(data.K, data.X[:, :size], data.outcomes[:, k], params[jump], params[others])
+        outcomes, of_slopes = data.outcomes, []
+        if data.further is not None:  # "moves" are changes in the slopes, and 0 at the root.
+            Z, left = data.further
+            outcomes = outcomes.at[:, 0].add(-Z @ params["moves"])
+            residuals = outcomes[:, 0] - data.X[:, :4] @ jnp.append(
+                params["conventional"], params["lines"]
+            )
+            ridge = jnp.finfo(Z.dtype).eps ** 0.4 * params["moves"]  # For a site beyond the window.
+            of_slopes = [data.K[:, None] * (left * residuals[:, None] - ridge[None])]
+        return of_slopes + [
+            equations(data.K, data.X[:, :size], outcomes[:, k], params[jump], params[others])
             for jump, others, k, size in _regressions(data)
         ]
 
@@ -164,7 +182,7 @@ class AtCutoff(Model):
         return Root(root, first_failure((failed, Status.SINGULAR)))
 
     def report(self, params: Params, data: Data, weights: Weights) -> Params:
-        found = dict(params)
+        found = {name: value for name, value in params.items() if name != "moves"}
         for _, others, k, _ in _regressions(data):
             found[others] = params[others].at[0].add(data.levels[k])
         if "uptake" in found:
@@ -192,14 +210,11 @@ class AtCutoff(Model):
         x, h = trial.source.name("x"), float(self.sized(trial, resampling=False).bandwidth)
         K, counts = window(trial, h)[0], trial.frequencies * (trial.analysis_weights > 0)
         standard, new = (number(_near(trial, K, counts, trial.treated == T)[0]) for T in (0, 1))
-        wider = (
-            "" if self.bandwidth is None else "Widen bandwidth= (--bandwidth), or leave it out. "
-        )
         return (
             f"Too few patients or distinct values of {x} lie near the cutoff. Within the "
             f"bandwidth of {number(h)} are {standard} standard and {new} treated patients. Each "
-            f"arm needs {_FEWEST}, at 3 distinct values, one of them in the nearer half. {wider}"
-            "Smooth draws on all the patients."
+            f"arm needs {_FEWEST}, at 3 distinct values, one of them in the nearer half. Widen "
+            "bandwidth= (--bandwidth), or use Smooth, which draws on all the patients."
         )
 
     def checks(self, fit: Fitted) -> Iterator[Check]:
@@ -270,7 +285,7 @@ def _regressions(data: Data) -> list[tuple[str, str, int, int]]:
 
 
 def _named(data: Data, coefficients: Any) -> Params:
-    found = {}
+    found = {} if data.further is None else {"moves": jnp.zeros_like(data.slopes)}
     for jump, others, outcome, size in _regressions(data):
         values = coefficients(outcome, size)
         found[jump], found[others] = values[0], values[1:]

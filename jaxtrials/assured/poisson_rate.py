@@ -93,7 +93,7 @@ class PoissonRate(ProjectionModel):
     def report(self, params: Params, data: _Data, weights: Weights) -> Params:
         effect, expected = params["effect"], weights @ _expected(params["coefficients"], data)
         events = {"effect": effect, "observed": effect * expected, "expected": expected}
-        return events | data.terms.coefficients(params["coefficients"])
+        return events | data.terms.coefficients(params["coefficients"]) | data.terms.uptake(weights)
 
     def model_cov(self, params: Params, data: _Data, weights: Weights, sensitivity: Array) -> Array:
         regression, fitted = data.regression, params["coefficients"]

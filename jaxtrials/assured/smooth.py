@@ -134,8 +134,8 @@ class Smooth(DescribedSmooth):
 
     Args:
         outcome: "measurement", "binary", "count" or "survival". By default it is survival where
-            there is an event column, binary where y has two values, a count where there is an
-            exposure, and otherwise a measurement. Give it where a binary y is traced.
+            there is an event column, a count where there is an exposure, binary where y has two
+            values, and otherwise a measurement. Give it where a binary y is traced.
         horizon: For survival, the time of comparison. `fit.curve` has the times up to it.
         bend, heterogeneity: A fixed prior sd, in place of the one above. `fit.statistics` has
             those that were used.

@@ -1,7 +1,6 @@
 """Trying a model on data where the answer is known."""
 
 import functools
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -15,15 +14,16 @@ from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.errors import (
     InputError,
     JaxtrialsError,
-    JaxtrialsWarning,
+    collected,
     require_choice,
     warn,
     whole,
 )
+from jaxtrials.data.flow import flow_of
 from jaxtrials.data.rules import SMALLEST_ARM
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.bootstrap import bootstrap
-from jaxtrials.engine.check import TEST_LEVEL
+from jaxtrials.engine.check import TEST_LEVEL, flag_keys
 from jaxtrials.engine.description import bandwidth_of
 from jaxtrials.engine.display import number
 from jaxtrials.engine.estimate import Estimate
@@ -39,6 +39,7 @@ from jaxtrials.engine.runtime.tracing import require_concrete
 from jaxtrials.regression.contrast import Contrast, balanced, known_answer
 
 _COLUMNS = {*OPTIONAL_FIELDS, "weights", "sampling_weights", "cluster", "positive", "incomplete"}
+_COLUMNS |= {"censored", "received"}
 
 
 class _Study(NamedTuple):
@@ -92,8 +93,9 @@ def backtest(
         variance: That of each fit. The gap and the randomised answer always have the sandwich.
         replicates, key, within_arms: Bootstrap each fit, as `bootstrap` does. A band needs the
             key too: it allocates everyone anew, and keeps those whom it gives their own arm.
-        columns: auxiliary, exposure, event, covariates, weights, sampling_weights, cluster,
-            positive and incomplete, as in `Trial.from_frame`.
+        columns: auxiliary, exposure, event, censored, covariates, weights, sampling_weights,
+            cluster, received, positive and incomplete, as in `Trial.from_frame`. With `received`,
+            both answers are still effects of the allocation; each fit has its complier effect.
 
     >>> import numpy as np, jaxtrials as jt
     >>> level, noise, later_noise = np.random.default_rng(0).normal(size=(3, 400))
@@ -109,9 +111,12 @@ def backtest(
     randomised = columns.pop("randomized", randomised)
     chosen, rules = named(models), _rules(allocation)
     if unknown := columns.keys() - _COLUMNS:
-        raise InputError(f"backtest has no argument {min(unknown)!r}. Name the arms with arm=.")
-    if arm is None and (arm_ratio != 1 or randomised is not None):
-        raise InputError("arm_ratio and randomised need a randomised trial. Give arm (--arm).")
+        remedy = "Name the arms with arm=." if "treated" in unknown else "Leave it out."
+        raise InputError(f"backtest has no argument {min(unknown)!r}. {remedy}")
+    if arm is None and (arm_ratio != 1 or randomised is not None or columns.get("received")):
+        raise InputError(
+            "arm_ratio, received and randomised need a randomised trial. Give arm (--arm)."
+        )
     ruled = rules[0].moved_to(rules[0].cutoff) if arm is None else None
     columns |= {"x": x, "y": y, "arm": arm, "standard": standard, "new": new}
     whole = with_chances(Trial.from_frame(frame, allocation=ruled, **columns))
@@ -138,15 +143,15 @@ def backtest(
         for name, model in chosen.items():
             heading = name, rule.describe(x), float(rule.cutoff), "effect" in model.ratios
             try:
-                with warnings.catch_warnings(
-                    action=None if alone else "ignore", category=JaxtrialsWarning
-                ):
+                with collected(silent=not alone):
                     rows.append(BacktestRow(*heading, **_figures(study, model, rule)))
             except JaxtrialsError as error:
                 if alone:
                     raise
                 rows.append(BacktestRow(*heading, failure=str(error)))
-    return Backtest(tuple(rows), study.is_cohort, _patients(study), whole.n_dropped, notes)
+    return Backtest(
+        tuple(rows), study.is_cohort, _patients(study), whole.n_dropped, notes, flow_of(whole)
+    )
 
 
 def _rules(allocation: Any) -> list[Allocation]:
@@ -206,7 +211,7 @@ def _figures(study: _Study, model: Model, rule: Allocation) -> dict[str, Any]:
     elif min(effect, theirs.value) > 0:
         gap, counterfactual = ours - theirs, answer.new / effect
     limits = (np.nan, np.nan) if np.isnan(gap.se) else theirs.conf_int()
-    flags = [check.name for check in found.account.checks if check.flagged]
+    flags = flag_keys(found.account.checks)["flags"]
     if model.whole_cohort and _is_unbalanced(study):
         flags.append("unequal_arms")
     return {

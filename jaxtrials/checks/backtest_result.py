@@ -4,11 +4,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from jaxtrials.data.flow import Step, named_steps
 from jaxtrials.engine.display import Block, Bullets, Table, number
 from jaxtrials.engine.records import Record, Result
 from jaxtrials.engine.results.bootstrap import Bootstrap, fit_of
 from jaxtrials.engine.results.fit import Fit
-from jaxtrials.engine.results.fit_summary import fit_blocks
+from jaxtrials.engine.results.fit_summary import DOUBTS, data_doubts, fit_blocks
 
 _MISS = 2.0
 _NO_INTERVAL = (np.nan, np.nan)
@@ -77,6 +78,7 @@ class Backtest(Result):
     patients: str
     n_dropped: int
     notes: tuple[str, ...] = ()
+    flow: tuple[Step, ...] = ()
 
     def table(self) -> Table:
         names = ("model", "rule", "effect", "se", "randomised", "randomised_se", "gap", "gap_se")
@@ -88,6 +90,7 @@ class Backtest(Result):
 
     def headline(self) -> dict[str, Any]:
         shared = {"n_dropped": self.n_dropped, "rows": [row.plain() for row in self.rows]}
+        shared |= {"flow": named_steps(self.flow), "patients": self.patients, "notes": self.notes}
         if len(self.rows) > 1 or (analysis := self.rows[0].analysis) is None:
             return shared
         row = self.rows[0].plain()
@@ -144,7 +147,9 @@ class Backtest(Result):
             for row in answered
         )
         failures = [f"{row.model}, {row.rule}: {row.failure}" for row in self.rows if row.failure]
+        fits = [fit_of(row.analysis) for row in answered if row.analysis is not None]
         return [
+            Bullets(DOUBTS, data_doubts(fits)),
             Table(columns[:-1], [row[:-1] for row in rows]),
             Bullets("No answer", failures),
             Bullets("What is compared", list(compared)),

@@ -10,12 +10,19 @@ import numpy as np
 from jaxtrials.assured.registry import MODELS
 from jaxtrials.checks.diagnose import Diagnosis, diagnose
 from jaxtrials.data.errors import InputError, listing
+from jaxtrials.data.flow import Step, flow_of, named_steps
 from jaxtrials.data.rules import require_arms
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.display import Block, Bullets, Table, number
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.records import Record, Result
-from jaxtrials.engine.results.fit_summary import CAVEAT, LOCAL_CAVEAT, describe_patients
+from jaxtrials.engine.results.fit_summary import (
+    CAVEAT,
+    DOUBTS,
+    LOCAL_CAVEAT,
+    data_doubts,
+    describe_patients,
+)
 from jaxtrials.engine.runtime.functions import Function
 from jaxtrials.engine.runtime.tracing import require_concrete
 
@@ -60,6 +67,7 @@ class ModelComparison(Result):
     patients: str
     n_dropped: int
     left_out: tuple[str, ...] = ()
+    flow: tuple[Step, ...] = ()
 
     def table(self) -> Table:
         rows = [row.plain() for row in self.rows]
@@ -68,7 +76,8 @@ class ModelComparison(Result):
 
     def headline(self) -> dict[str, Any]:
         rows = [row.plain() for row in self.rows]
-        return {"rows": rows, "n_dropped": self.n_dropped, "left_out": self.left_out}
+        shared = {"n_dropped": self.n_dropped, "flow": named_steps(self.flow)}
+        return shared | {"rows": rows, "left_out": self.left_out}
 
     def blocks(self) -> list[Block]:
         columns, figures, title = self.table()
@@ -86,6 +95,10 @@ class ModelComparison(Result):
         overall, local = answers(False, title), answers(True, LOCAL_HEADING)
         return [
             self.patients,
+            Bullets(
+                DOUBTS,
+                data_doubts(r.diagnosis.fit for r in self.rows if r.diagnosis and r.diagnosis.fit),
+            ),
             *overall,
             Bullets("Left out", self.left_out),
             *([verdict] if overall else []),
@@ -137,7 +150,9 @@ def compare(
     elif any(value is not None for value in options.values()):
         raise InputError("Give either models, or options from which to build them; not both.")
     rows = tuple(_row(name, model, trial) for name, model in named(models).items())
-    return ModelComparison(rows, describe_patients(trial), trial.n_dropped, left_out)
+    return ModelComparison(
+        rows, describe_patients(trial), trial.n_dropped, left_out, flow_of(trial)
+    )
 
 
 def applicable(trial: Trial, **options: Any) -> tuple[list[Model], tuple[str, ...]]:

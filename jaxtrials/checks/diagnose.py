@@ -14,7 +14,7 @@ from jaxtrials.checks.placebo import Placebo, placebo_check, placebos
 from jaxtrials.checks.sensitivity import Sensitivity
 from jaxtrials.data.errors import EstimationError, JaxtrialsError
 from jaxtrials.data.trial import Trial, without_earlier
-from jaxtrials.engine.check import FALSE_ALARMS, Check, NotCheckable
+from jaxtrials.engine.check import FALSE_ALARMS, Check, NotCheckable, as_checks, flag_keys
 from jaxtrials.engine.display import Block, Bullets, Table, number, with_interval
 from jaxtrials.engine.fit import quiet_fit, validate_inputs
 from jaxtrials.engine.model import Model
@@ -63,7 +63,7 @@ class Diagnosis(Result):
     @property
     def flags(self) -> list[str]:
         """The names of the checks that fired. It is empty when nothing is suspect."""
-        return [check.name for check in self.checks if check.flagged]
+        return flag_keys(self.checks)["flags"]
 
     @property
     def doubts(self) -> list[Check]:
@@ -77,7 +77,7 @@ class Diagnosis(Result):
     def headline(self) -> dict[str, Any]:
         estimate = self.fit.headline() if self.fit else {"model": self.model, "effect": None}
         return estimate | {
-            "flags": self.flags,
+            **flag_keys(self.checks),
             "doubts": [check.name for check in self.doubts],
             "checks": super().headline()["rows"],
             "skipped": self.skipped,
@@ -141,7 +141,10 @@ def diagnose(model: Model, trial: Trial) -> Diagnosis:
         fit = quiet_fit(model, trial)
     except EstimationError as error:
         remedy = "Compare other models."
-        checks.append(Check("no_estimate", np.nan, True, str(error), remedy))
+        checks += [
+            Check("no_estimate", np.nan, True, str(error), remedy),
+            *as_checks(trial.source.doubts),
+        ]
     else:
         checks += fit.account.checks
     present = {check.name for check in checks}

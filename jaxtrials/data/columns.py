@@ -11,14 +11,14 @@ from narwhals.exceptions import DuplicateError
 from jaxtrials.data.arrays import (
     AnyArray,
     as_labels,
+    as_numbers,
     is_missing,
     precision_of,
     shared_index,
     widened,
 )
 from jaxtrials.data.cells import is_spreadsheet_error
-from jaxtrials.data.doubts import Doubt
-from jaxtrials.data.errors import InputError, warn
+from jaxtrials.data.errors import Doubt, InputError, warn
 from jaxtrials.data.labels import Label, cleaned, distinct, find_column, merger_notes
 from jaxtrials.data.source import Source
 
@@ -35,6 +35,10 @@ class Provenance:
 
     rows: int = 0
     notes: list[str] = dataclasses.field(default_factory=list)  # On the table as a whole.
+    warnings: list[list[str]] = dataclasses.field(default_factory=list)  # Each a `Doubt`.
+    filtered: list[list[Any]] = dataclasses.field(default_factory=list)  # A reason and a count.
+    weight: str = ""  # The column by which the file says that its rows are weighted.
+    declared: dict[str, str] = dataclasses.field(default_factory=dict)  # Numbers, declared as.
     repeats: str = ""  # The finding that an id repeats.
     doubts: dict[str, str] = dataclasses.field(default_factory=dict)  # Findings; blank if settled.
     exact: list[str] = dataclasses.field(default_factory=list)  # Columns kept as typed.
@@ -54,7 +58,7 @@ class Provenance:
         attrs = getattr(frame, "attrs", None)
         found = cls(**attrs.get(_KEY, {})) if isinstance(attrs, dict) else cls()
         if found.rows and found.rows != len(frame):
-            found.rows, found.notes, found.repeats = 0, [], ""
+            found = dataclasses.replace(found, rows=0, repeats="", notes=[], filtered=[])
         return found
 
     def labels(self, frame: Any, name: str) -> dict[Any, Label]:
@@ -81,6 +85,7 @@ class Columns:
     def __init__(self, frame: Any) -> None:
         self._native, self.provenance = frame, Provenance.of(frame)
         self.notes: list[str] = []  # On the cleaning that has been done.
+        self.doubts = [Doubt(*said) for said in self.provenance.warnings if self.provenance.rows]
         self._cleaned: dict[tuple[Any, ...], AnyArray] = {}
         if isinstance(frame, Mapping):
             self._frame: Any = {name: _series(values) for name, values in frame.items()}
@@ -122,10 +127,21 @@ class Columns:
         return np.array([None if is_missing(value) else value for value in values], object)
 
     def speak(self, doubt: Doubt | None) -> None:
-        """Warn of a doubt, if there is one, and note its finding."""
-        if doubt:
-            warn(str(doubt))
-            self.notes.append(doubt.finding)
+        """Warn of a doubt, if there is one, and keep it for the result."""
+        if doubt and doubt not in self.doubts:
+            warn(doubt)
+            self.doubts.append(doubt)
+
+    def numbers(self, name: str) -> AnyArray:
+        """Return a column as numbers, or as NaN if it has labels or text that will be refused."""
+        try:
+            return as_numbers(self.values(name), name, self.source.rows)
+        except InputError:
+            return np.full(self.n_rows, np.nan)
+
+    def described(self, source: Source) -> Source:
+        """Return a source with all that was noted and doubted in reading these columns."""
+        return source.noting(*self.provenance.notes, *self.notes).doubting(*self.doubts)
 
     def find(self, name: str) -> Any:
         """Return a column's own name."""

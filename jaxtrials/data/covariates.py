@@ -9,11 +9,13 @@ from jaxtrials.data.arrays import AnyArray, as_numbers
 from jaxtrials.data.cells import answers, as_cell, shown
 from jaxtrials.data.columns import Columns
 from jaxtrials.data.doubts import factor_doubt
-from jaxtrials.data.errors import InputError, listing
+from jaxtrials.data.errors import Doubt, InputError, listing
 from jaxtrials.data.formula import Formula
 from jaxtrials.data.labels import Label, distinct, exactly_meant_by, missing_in, spelled
 from jaxtrials.data.numerals import mostly_numbers
 from jaxtrials.data.source import Source
+
+_MANY_LEVELS = 20
 
 
 def covariate(columns: Columns, name: str, keep: AnyArray, formula: Formula, source: Source) -> Any:
@@ -34,6 +36,17 @@ def covariate(columns: Columns, name: str, keep: AnyArray, formula: Formula, sou
         return values.astype(bool)
     stored = columns.find(name) in (*columns.provenance.exact, *columns.provenance.factors)
     if values.dtype != object:
+        declared = columns.provenance.declared.get(columns.find(name))
+        if declared and len(levels) > 2 and not (stored or is_factor or name in formula.computed):
+            stored = declared == "text" and not (values % 1).any()
+            used = f"a factor of {len(levels)} levels" if stored else "a number, with one slope"
+            finding = f"The file declares {name} as {declared}. It is used as {used}."
+            if stored and len(levels) <= _MANY_LEVELS:
+                columns.notes.append(finding)
+            else:
+                columns.speak(
+                    Doubt(finding, f"Write C({name}) for a factor, or I({name}) for a number.")
+                )
         if stored and not is_factor:
             return pd.Categorical(values)
         return values if values.dtype.kind in "iu" and is_factor else values * 1.0

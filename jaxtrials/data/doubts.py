@@ -3,12 +3,12 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxtrials.data.cells import Cell, as_cell, normalised, shown
-from jaxtrials.data.errors import listing, option
+from jaxtrials.data.errors import Doubt, listing, option
 
 # Words a mask of rows, as in "lines 2, 3".
 Rows = Callable[[np.ndarray], str]
@@ -25,17 +25,10 @@ _is_id = re.compile(
     r"(?:patient|pat|pt|subject|subj|participant|person)(?:id|no|nr|num|number|code)?"
 ).fullmatch
 _is_visit = re.compile(r"(?i)a?visit.*|time ?_?point|week|month|period|.*event_name").fullmatch
-_FEW = 4
-
-
-class Doubt(NamedTuple):
-    """The `finding`, which a summary or a report keeps, and the `remedy`, which a warning adds."""
-
-    finding: str
-    remedy: str
-
-    def __str__(self) -> str:
-        return f"{self.finding} {self.remedy}"
+# "cens" is absent on purpose: in R's data sets it is usually 1 for an event.
+_says_censored = re.compile(r"(?i)cnsr|(?<!un)(?<!not )censor").search
+_says_event = re.compile(r"(?i)event|death|dead|died").search
+_FEW, _UNLIKELY = 4, 0.001
 
 
 def sentinel_doubt(
@@ -59,6 +52,7 @@ def sentinel_doubt(
         f"Column {name!r} has {listing(codes)} in {rows(mask)}, far from its other values "
         f"({rest.min():g} to {rest.max():g}).",
         f"If that stands for missing, {remedy}.",
+        "missing_code",
     )
 
 
@@ -118,6 +112,7 @@ def repeat_doubt(
         f"{len(counts)} ids ({shown(as_cell(first))!r} is in "
         f"{rows(np.array([each == first for each in ids]))}), and each row counts as a patient.",
         f"{remedy}.",
+        "repeated_id",
     )
 
 
@@ -127,6 +122,48 @@ def block_doubt(name: str, blank: np.ndarray, rows: Rows) -> Doubt | None:
     if blank[0] or blank.sum() < max(_FEW, len(blank) / 2) or blank[written + 1].mean() < 0.8:
         return None
     return Doubt(f"Column {name!r} is blank in {blank.sum()} rows ({rows(blank)}).", filling(name))
+
+
+def vanishing_doubt(
+    name: str, values: np.ndarray, gone: np.ndarray, arms: np.ndarray, counts: Any = 1.0
+) -> Doubt | None:
+    """Speak where all at one value, or beyond one, are `gone`, and chance cannot explain it."""
+    if gone.all() or not gone.any():
+        return None
+    counts, is_text = counts * np.ones(len(gone)), values.dtype == object
+    levels, place = np.unique(values.astype(str) if is_text else values, return_inverse=True)
+    rates = np.bincount(arms, counts * gone)[arms] / np.bincount(arms, counts)[arms]
+    sizes = np.bincount(place, counts)
+    log_chances = np.bincount(place, counts * np.log(np.where(gone, rates, 1)))
+    kept, order = np.bincount(place, ~gone) > 0, np.arange(len(levels))
+    first, last, rarest = *order[kept][[0, -1]], np.where(kept, 0, log_chances).argmin()
+    kinds = [("=", rarest, (order == rarest) & ~kept, len(levels))]
+    kinds += [] if is_text else [(">", last, order > last, 2), ("<", first, order < first, 2)]
+    for sign, level, members, tried in sorted(kinds, key=lambda kind: -sizes @ kind[2]):
+        if sizes @ members > _FEW and log_chances @ members < np.log(_UNLIKELY / tried):
+            return Doubt(
+                f"All {sizes @ members:g} patients with {name} {sign} "
+                f"{shown(as_cell(levels[level].item()))} lack a value that is needed, so the "
+                "estimate says nothing of such patients.",
+                "Find their values, or report the effect as one among the others.",
+                "kind_missing",
+            )
+    return None
+
+
+def censoring_doubt(name: str, label: str | None, is_censoring: bool) -> Doubt | None:
+    """Speak of events taken from a column whose name, or `label` for them, says the opposite."""
+    says_censored = bool(_says_censored(label or str(name)))
+    is_reversed = bool(_says_event(str(name))) and not says_censored
+    if not (is_reversed if is_censoring and not label else says_censored):
+        return None
+    other = "event" if is_censoring else "censored"
+    return Doubt(
+        f"In {name}, {int(not is_censoring)} is taken as the event, but its "
+        f"{'label' if label else 'name'} suggests the opposite.",
+        f"If so, give it as {option(other, name)}; if not, rename it.",
+        "censoring_code",
+    )
 
 
 def as_missing(name: str, cell: Cell) -> str:

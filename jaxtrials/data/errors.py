@@ -1,13 +1,15 @@
 """Errors and warnings, and the checks of plain options that raise them."""
 
+import contextlib
 import inspect
 import math
 import numbers
 import shlex
 import warnings
-from collections.abc import Iterable, Set
+from collections.abc import Iterable, Iterator, Set
+from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,14 +32,43 @@ class JaxtrialsWarning(UserWarning):
     """A result was returned, but there is a reason to doubt it or something was left out."""
 
 
-def warn(message: str) -> None:
+class Doubt(NamedTuple):
+    """A `finding` about the data, its `remedy`, and the `name` of the flag that results carry."""
+
+    finding: str
+    remedy: str
+    name: str = "reading"
+
+    def __str__(self) -> str:
+        return f"{self.finding} {self.remedy}"
+
+
+_LISTENERS: ContextVar[tuple[tuple[list[Any], bool], ...]] = ContextVar("listeners", default=())
+
+
+@contextlib.contextmanager
+def collected(*, silent: bool = False) -> Iterator[list[Any]]:
+    """Gather what this thread passes to `warn`. Python's filters are shared by all threads."""
+    found: list[Any] = []
+    token = _LISTENERS.set(((found, silent), *_LISTENERS.get()))
+    try:
+        yield found
+    finally:
+        _LISTENERS.reset(token)
+
+
+def warn(message: str | Doubt) -> None:
     """Issue a `JaxtrialsWarning` that points at the caller's line, not at the library."""
+    for found, silent in _LISTENERS.get():
+        found.append(message)
+        if silent:
+            return
     frame, level = inspect.currentframe(), 1
     while frame and (
         frame.f_code.co_filename.startswith(_PACKAGE) or "equinox" in frame.f_code.co_filename
     ):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, JaxtrialsWarning, stacklevel=level)
+    warnings.warn(str(message), JaxtrialsWarning, stacklevel=level)
 
 
 def listing(items: Iterable[object], limit: int = 5) -> str:

@@ -37,6 +37,10 @@ class Formula:
             self._terms = [(alias(name, self.columns),) for name in dict.fromkeys(terms)]
         self._variables = list(dict.fromkeys(code for term in self._terms for code in term))
         wrapped = re.findall(r"C\(_v(\d+)_\)", " ".join(self._variables))
+        calls = " ".join(
+            code for code in self._variables if not re.fullmatch(r"(C\()?_v\d+_\)?", code)
+        )
+        self.computed = {self.columns[int(index)] for index in re.findall(r"_v(\d+)_", calls)}
         self.factors = {self.columns[int(index)] for index in wrapped}
 
     def matrix(

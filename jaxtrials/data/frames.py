@@ -1,18 +1,25 @@
 """From the columns of a data frame to the fields of a trial."""
 
 import dataclasses
-import functools
-from collections.abc import Iterable, Sequence, Set
+from collections.abc import Sequence, Set
 from typing import Any
 
 import numpy as np
 
 from jaxtrials.data import doubts
-from jaxtrials.data.arrays import AnyArray, as_numbers
+from jaxtrials.data.allocation import Allocation
+from jaxtrials.data.arrays import AnyArray, as_numbers, is_traced
 from jaxtrials.data.columns import Columns
 from jaxtrials.data.covariates import covariate, require_finite
-from jaxtrials.data.errors import InputError, listing, warn
+from jaxtrials.data.errors import Doubt, InputError, listing
+from jaxtrials.data.flow import EARLIER, OTHER, set_aside, uncounted
 from jaxtrials.data.formula import Formula
+from jaxtrials.data.frame_doubts import (
+    speak_doubts,
+    speak_of_blanks,
+    speak_of_labels,
+    speak_of_layout,
+)
 from jaxtrials.data.labels import (
     Label,
     distinct,
@@ -23,15 +30,8 @@ from jaxtrials.data.labels import (
     spelled,
     unknown_label,
 )
-from jaxtrials.data.rules import OUTCOME_FIELDS, Rule, enforce
+from jaxtrials.data.rules import NO_OTHER_TREATMENT, OUTCOME_FIELDS, Rule, enforce
 from jaxtrials.data.source import Source
-
-_MEANING_OF_ONE = {
-    "y": "the event",
-    "event": "the event",
-    "treated": "the new arm",
-    "received": "the new treatment",
-}
 
 
 def read_fields(
@@ -40,49 +40,66 @@ def read_fields(
     covariates: str | Sequence[str] | None,
     arms: tuple[str | None, Any, Any],
     positive: Any,
-    keep_lost: bool = False,
+    allocation: Any,
+    is_censoring: bool,
+    keep_lost: bool,
 ) -> tuple[dict[str, AnyArray], Source]:
     """Return the complete rows of the columns in `names`, by field, and what was left out.
 
-    With `keep_lost`, rows that miss only the outcome stay, and the field "seen" marks the others.
+    With `is_censoring`, 0 is the event. With `keep_lost`, rows that miss only what was to follow
+    treatment stay, and the field "seen" marks the others.
     """
     columns, (arm, standard, new) = Columns(frame), arms
     many = isinstance(positive, Set) or np.ndim(positive) > 0
     events = list(positive) if many else [positive]
     formula = Formula(covariates) if covariates is not None and len(covariates) else None
-    used = {name: columns.values(name, events if f == "y" else ()) for f, name in names.items()}
+    labels = {"y": events, "received": (standard, new)}
+    used = {name: columns.values(name, labels.get(f, ())) for f, name in names.items()}
     used |= {name: columns.values(name) for name in formula.columns} if formula else {}
-    fields = {field: used[name] for field, name in names.items()}
-    source = columns.source
-
-    wanted = np.ones(len(fields["y"]), bool)
+    fields, taken = {field: used[name] for field, name in names.items()}, names.get("received")
+    groups, source, filters = _groups(columns, names, allocation), columns.source, {}
     if arm is not None:
         if "treated" in names:
             raise InputError("Give either treated or arm, not both.")
         used[arm] = columns.labels(arm, (standard, new))
-        in_standard, fields["treated"], labels = split_arms(used[arm], arm, standard, new, source)
-        wanted = in_standard | fields["treated"] | missing_in(used[arm])
-        source = dataclasses.replace(source, arms=labels)
-    taken = names.get("received")
-    if taken and standard is not None and (arm is None or used[taken].dtype == object):
-        used[taken] = columns.labels(taken, (standard, new))
-        had_standard, had_new, _ = split_arms(used[taken], taken, standard, new, source)
-        other = ~had_standard & ~had_new & ~missing_in(used[taken]) & wanted
-        remedy = f"Each patient took {standard} or the new treatment. Recode the rest."
-        enforce([Rule(f"Column {taken!r}", other, "has a third treatment", remedy)], source)
-        fields["received"] = had_new
-    elif arm is None and (standard is not None or new is not None):
+        in_standard, fields["treated"], found = split_arms(columns, arm, standard, new)
+        other = ~(in_standard | fields["treated"] | missing_in(used[arm]))
+        # A file's own labels go by their text, since another column may code them otherwise.
+        standard, new = (
+            f if type(f) is Label or t is None else t for f, t in zip(found, arms[1:], strict=True)
+        )
+        problem = "does not give the standard treatment to the earlier cohort"
+        wrong = (groups == EARLIER) & (other | fields["treated"])
+        enforce([Rule(f"Column {arm!r}", wrong, problem, NO_OTHER_TREATMENT)], source)
+        groups = np.select([groups == EARLIER, in_standard, fields["treated"]], [2, 0, 1], OTHER)
+        filters["filtered", "another arm"] = other
+        source = dataclasses.replace(source, arms=found, n_other_arms=int(other.sum()))
+    elif (standard is not None and not taken) or (standard is None and new is not None):
         raise InputError("standard and new are labels of a column; name it with arm (--arm).")
-
+    for name in filter(None, map(names.get, ("weights", "sampling_weights"))):
+        filters["filtered", f"{name} is 0"] = columns.numbers(name) == 0
+    wanted = set_aside(filters, groups)[0]
+    # The earlier cohort had the standard treatment, and need not say so.
+    gaps = {
+        n: missing_in(v) & ((groups != EARLIER) | (n not in (arm, taken))) for n, v in used.items()
+    }
     outcomes = {names[field] for field in OUTCOME_FIELDS if field in names}
-    seen, whole = _complete_rows(used, wanted, source)
-    keep, source = seen, whole
-    if keep_lost and (baseline := {n: v for n, v in used.items() if n not in outcomes}):
-        keep, source = _complete_rows(baseline, wanted, columns.source)
-        source = dataclasses.replace(source, arms=whole.arms)
-    grouping = {names.get("cluster"), arm, taken}
-    speak_doubts(columns, [name for name in used if name not in grouping], keep)
-    _speak_of_layout(columns, {n: v for n, v in used.items() if n != arm}, names, keep)
+    keep, seen, source = _complete_rows(columns, source, filters, gaps, outcomes, groups, keep_lost)
+    for name in [name for name in used if name != arm and (wanted != seen).any()]:
+        known = wanted & ~missing_in(used[name])
+        speak_of_blanks(
+            columns,
+            name,
+            used[name][known],
+            gaps[name] & wanted,
+            positive is not None and name == names["y"],
+        )
+        columns.speak(doubts.vanishing_doubt(name, used[name][known], ~keep[known], groups[known]))
+    if taken:
+        took = _received(columns, taken, (standard, new), wanted, groups, has_arm=arm is not None)
+        fields["received"] = np.where(missing_in(used[taken]), 0, took)
+    speak_doubts(columns, [n for n in used if n not in (names.get("cluster"), arm, taken)], keep)
+    speak_of_layout(columns, {n: v for n, v in used.items() if n != arm}, names, keep)
     by_field = names if arm is None else names | {"treated": arm}
     source = dataclasses.replace(
         source,
@@ -96,8 +113,16 @@ def read_fields(
             fields[field] = numbered(fields[field])
         elif field == "y" and positive is not None:
             fields[field] = _events(columns, name, seen, events)
+        elif field == "event" and is_censoring:
+            fields[field] = (
+                as_numbers(fields[field], f"Column {name!r}", columns.source.subset(seen).rows) == 0
+            )
+            columns.notes.append(f"In {name}, 0 is an event and any other code is censored.")
         elif field != "received" or standard is None:
-            _speak_of_labels(columns, field, name, rows[field])
+            speak_of_labels(columns, field, name, rows[field])
+    if "event" in names:
+        label = columns.value_labels(names["event"]).get(int(not is_censoring))
+        columns.speak(doubts.censoring_doubt(names["event"], label, is_censoring))
     if (keep != seen).any():
         # Any seen outcome holds a lost one's place.
         latest = np.maximum(np.cumsum(seen[keep]) - 1, 0)
@@ -108,39 +133,110 @@ def read_fields(
         fields["covariates"], made, terms = formula.matrix(kept)
         require_finite(fields["covariates"], formula, source)
         source = dataclasses.replace(source, covariates=made, terms=terms, formula=formula)
-    return fields, source.noting(*columns.provenance.notes, *columns.notes)
+    return fields, columns.described(source)
+
+
+def _groups(columns: Columns, names: dict[str, str], allocation: Any) -> AnyArray:
+    """Return each row's place in `flow.GROUPS`, as far as it is known without a column of arms."""
+    arms = np.full(columns.n_rows, np.nan)
+    if "treated" in names:
+        arms = columns.numbers(names["treated"])
+    elif "x" in names and type(allocation) is Allocation and not is_traced(allocation):
+        x = allocation.snapped(columns.numbers(names["x"]), columns.precision(names["x"]))
+        arms = np.where(np.isnan(x), x, allocation.compares(x))
+    is_earlier = "earlier" in names and columns.numbers(names["earlier"]) == 1
+    return np.select([is_earlier, arms == 0, arms == 1], [EARLIER, 0, 1], OTHER)
 
 
 def _complete_rows(
-    used: dict[str, AnyArray], wanted: AnyArray, source: Source
-) -> tuple[AnyArray, Source]:
-    """Return the wanted rows that miss no value, and a source that counts the others."""
-    gaps = {name: missing_in(values) & wanted for name, values in used.items()}
-    incomplete = functools.reduce(np.logical_or, gaps.values())
-    missing = tuple((str(name), int(gap.sum())) for name, gap in gaps.items() if gap.any())
-    keep = wanted & ~incomplete
-    if not keep.any():
-        counts = listing(f"{name!r} misses {count}" for name, count in missing)
-        raise InputError(f"No complete row is left ({counts or 'no rows'}). Check the columns.")
-    return keep, dataclasses.replace(
-        source.subset(keep),
-        missing=missing,
-        n_dropped=int(incomplete.sum()),
-        n_other_arms=int((~wanted).sum()),
+    columns: Columns,
+    source: Source,
+    filters: dict[tuple[str, str], AnyArray],
+    gaps: dict[str, AnyArray],
+    outcomes: set[str],
+    groups: AnyArray,
+    keep_lost: bool,
+) -> tuple[AnyArray, AnyArray, Source]:
+    """Return the rows to keep, those of them with an outcome, and a source that counts the rest."""
+    wanted = set_aside(filters, groups)[0]
+    dropped, lost = (
+        {
+            (step, f"no value of {n}"): gap
+            for n, gap in gaps.items()
+            if (n in outcomes) == is_outcome
+        }
+        for step, is_outcome in (("dropped", False), ("lost", True))
     )
+    keep, steps = set_aside(filters | dropped | ({} if keep_lost else lost), groups)
+    has_outcome = set_aside(lost, groups)[0]
+    counts = {n: int((gap & wanted).sum()) for n, gap in gaps.items()}
+    if not (keep & has_outcome).any():
+        missed = listing(f"{name!r} misses {count}" for name, count in counts.items() if count)
+        raise InputError(f"No complete row is left ({missed or 'no rows'}). Check the columns.")
+    absent = wanted & ~has_outcome
+    if keep_lost and (unweighted := (absent & ~keep).sum()) > absent.sum() / 5:
+        finding = (
+            f"Of the {absent.sum()} rows with no outcome, {unweighted} lack another value too and "
+            "are dropped, and nobody is weighted to stand for them."
+        )
+        columns.speak(
+            Doubt(finding, "Fill in those values, or leave that column out.", "unweighted_loss")
+        )
+    source = dataclasses.replace(
+        source.subset(keep),
+        missing=tuple(
+            (str(n), c) for n, c in counts.items() if c and not (keep_lost and n in outcomes)
+        ),
+        n_dropped=int((wanted & ~keep).sum()),
+        left_out=(*(uncounted("filtered", *each) for each in columns.provenance.filtered), *steps),
+    )
+    return keep, keep & has_outcome, source
+
+
+def _received(
+    columns: Columns, name: str, arms: Any, wanted: AnyArray, groups: AnyArray, *, has_arm: bool
+) -> AnyArray:
+    """Return who took the new treatment: by the arms' labels, or else where it is 1 or yes."""
+    if arms[0] is None:
+        return columns.values(name)
+    values, as_flag = columns.labels(name, arms), columns.numbers(name)
+    known = wanted & ~missing_in(values)
+    is_flag = np.isin(as_flag[known], (0, 1)).all()
+    if not columns.value_labels(name) and not np.isnan(as_flag).all():
+        arms = [getattr(label, "code", label) for label in arms]
+    try:
+        had_standard, had_new, _ = split_arms(columns, name, *arms)
+        remedy = f"Each patient took {arms[0]} or the new treatment. Recode the rest."
+        third = known & ~had_standard & ~had_new
+        enforce([Rule(f"Column {name!r}", third, "has a third treatment", remedy)], columns.source)
+    except InputError:
+        if is_flag and has_arm:
+            return as_flag
+        raise
+    if is_flag and (as_flag != had_new)[known].any():  # The standard arm is coded 1.
+        standard, new = (known & (groups == arm) for arm in (0, 1))
+        if had_new[new].sum() * standard.sum() < had_new[standard].sum() * new.sum():
+            finding = (
+                f"In {name}, 1 is read as the new treatment, though it is the standard arm's code. "
+                "Otherwise the new arm would have taken it less often than the standard arm."
+            )
+            columns.speak(Doubt(finding, "Recode it with the arms' own codes to be sure."))
+            return as_flag
+    return had_new
 
 
 def split_arms(
-    values: AnyArray, column: str, standard: Any, new: Any, source: Source
+    columns: Columns, column: str, standard: Any, new: Any
 ) -> tuple[AnyArray, AnyArray, tuple[str, str]]:
     """Return who is in the standard arm, who is in the new one, and the two labels."""
+    values = columns.labels(column, (standard, new))
     blank = missing_in(values)
     if len(blank) and blank.all():
         raise InputError(f"Column {column!r} is blank in every row. {doubts.filling(column)}")
-    if len(blank) and (doubt := doubts.block_doubt(column, blank, source.rows)):
+    if len(blank) and (doubt := doubts.block_doubt(column, blank, columns.source.rows)):
         if (~blank).sum() == len(distinct(values)):
             raise InputError(str(doubt))
-        warn(str(doubt))
+        columns.speak(doubt)
     if standard is None:
         raise InputError(
             f"Say which label of column {column!r} is the standard arm, with standard= "
@@ -204,60 +300,3 @@ def _more_than_two(name: str, values: AnyArray, counts: AnyArray, source: Source
         f"event, with {doubts.as_recoded(name, rare, str(spelled(others[0])))}; or an event too, "
         "with a list for positive= (repeat --positive), when all the rest count as no event."
     )
-
-
-def speak_doubts(columns: Columns, names: Iterable[str], keep: AnyArray) -> None:
-    """Warn of codes for missing among the numbers, unless `read_table` has, and note them."""
-    origin = columns.provenance
-    for name in names:
-        values, rows = columns.values(name), columns.source.rows
-        if values.dtype == object:
-            try:
-                values = as_numbers(values, name, rows)
-            except InputError:
-                continue  # Labels, or text that will be refused in its own words.
-        doubt = doubts.sentinel_doubt(name, np.where(keep, values, np.nan), rows)
-        spoken = origin.doubts.get(columns.find(name))
-        if spoken is None:
-            columns.speak(doubt)
-        elif doubt and spoken:
-            columns.notes.append(spoken)
-
-
-def _speak_of_layout(
-    columns: Columns, used: dict[str, AnyArray], names: dict[str, str], keep: AnyArray
-) -> None:
-    """Warn of labels written once for a block, and of patients who have several rows."""
-    source, origin = columns.source, columns.provenance
-    if "cluster" not in names and origin.repeats:
-        columns.notes.append(origin.repeats)
-    for name, values in used.items():
-        if name != names["y"] and (values.dtype == object or name == names.get("cluster")):
-            columns.speak(doubts.block_doubt(name, missing_in(values), source.rows))
-    if "cluster" not in names and not origin.rows:
-        taken = set(map(columns.find, used))
-        for name in filter(doubts.looks_like_id, columns.names):
-            if name not in taken:
-                ids = [None if each != each else each for each in columns[name][keep].tolist()]
-                columns.speak(doubts.repeat_doubt(name, ids, source.subset(keep).rows))
-
-
-def _speak_of_labels(columns: Columns, field: str, name: str, keep: AnyArray) -> None:
-    """Say which label counts as 1, or warn that a category's codes are taken as amounts."""
-    labels, levels = columns.value_labels(name), distinct(columns[name][keep])
-    if not labels or not set(levels) <= labels.keys() or isinstance(levels[0], str):
-        return
-    if set(levels) <= {0, 1}:
-        if (role := _MEANING_OF_ONE.get(field)) and 1 in labels:
-            columns.notes.append(f"In {name}, {role} is {spelled(labels[1], code=True)}.")
-        return
-    recoding = doubts.as_recoded(name, spelled(labels[min(levels)].code), spelled(min(levels)))
-    events = "name the event with positive= (--positive)"
-    instead = events if field == "y" else "choose another column"
-    finding = (
-        f"Column {name!r} ({field}) is a category, with a label for every code "
-        f"({listing((repr(labels[level]) for level in sorted(levels)), 8)}), but its codes are "
-        "used as amounts."
-    )
-    remedy = f"If that is not meant, {instead}; if it is, say so with {recoding}."
-    columns.speak(doubts.Doubt(finding, remedy))

@@ -15,7 +15,10 @@ from jaxtrials.data.source import Source
 AnyTrial: TypeAlias = Any
 
 SMALLEST_ARM = 3
-OUTCOME_FIELDS = ("y", "exposure", "event")
+OUTCOME_FIELDS = ("y", "exposure", "event", "received")  # What a lost patient may lack.
+NO_OTHER_TREATMENT = (
+    "An earlier cohort had the standard treatment. Correct those rows, or remove them."
+)
 NUMERIC_FIELDS = (
     *("x", "y", "auxiliary", "exposure", "event", "covariates"),
     *("weights", "sampling_weights", "received"),
@@ -82,8 +85,8 @@ def trial_rules(trial: AnyTrial) -> Iterator[Rule]:
         )
         yield _zero_or_one("event", trial.event, remedy)
     if trial.earlier is not None:
-        remedy = "An earlier cohort had the standard treatment. Correct the arm, or earlier=."
-        yield Rule("earlier", trial.earlier & trial.treated, "is marked as treated", remedy)
+        treated = trial.treated if trial.received is None else trial.treated | (trial.received == 1)
+        yield Rule("earlier", trial.earlier & treated, "is marked as treated", NO_OTHER_TREATMENT)
     if trial.allocation is not None and not trial.hold_arms:
         yield contradiction(trial)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.errors import listing
+from jaxtrials.data.errors import Doubt, listing
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,6 +22,8 @@ class Source:
     n_other_arms: int = 0
     is_binary: bool = False  # Whether y has two values; kept here to stay known under `jit`.
     notes: tuple[str, ...] = ()  # Sentences for the summary, on how the data were read.
+    doubts: tuple[Doubt, ...] = ()  # What was warned of then.
+    left_out: tuple[tuple[Any, ...], ...] = ()  # Steps of the flow: see `data/flow.py`.
     precision: str | None = None  # Of x as it was given, if that was less than double.
     row_word: str = "row"
     row_labels: Any = dataclasses.field(default=None, compare=False, repr=False)
@@ -41,6 +43,10 @@ class Source:
     def noting(self, *notes: str) -> "Source":
         """Return a copy with more sentences for the summary."""
         return dataclasses.replace(self, notes=tuple(dict.fromkeys((*self.notes, *notes))))
+
+    def doubting(self, *doubts: Doubt) -> "Source":
+        """Return a copy with more findings, which have been warned of."""
+        return dataclasses.replace(self, doubts=tuple(dict.fromkeys((*self.doubts, *doubts))))
 
     def rows(self, mask: AnyArray) -> str:
         """Return "rows 3, 8 and 12 more" for the rows where `mask` holds."""

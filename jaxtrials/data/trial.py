@@ -1,7 +1,6 @@
 """The data of one trial."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +9,8 @@ import numpy as np
 
 from jaxtrials.data.allocation import Allocation
 from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.errors import InputError, JaxtrialsWarning, require_choice
+from jaxtrials.data.errors import InputError, collected, require_choice
+from jaxtrials.data.flow import uncounted
 from jaxtrials.data.rules import NUMERIC_FIELDS, OUTCOME_FIELDS, contradiction, enforce, trial_rules
 from jaxtrials.data.source import Source
 from jaxtrials.data.trial_inputs import checked_columns, require_essentials, require_same_order
@@ -129,10 +129,12 @@ class Trial(Value):
         received: str | None = None,
         earlier: str | None = None,
         incomplete: str = "drop",
+        censored: str | None = None,
     ) -> "Trial":
         """Take a trial from the named columns of a pandas or polars frame, or of a dict.
 
-        Rows that miss any of the columns are dropped, and counted in every result.
+        Rows that miss any of the columns, or have a weight of 0, are left out, and are counted in
+        every result's `flow`.
 
         Args:
             covariates: Column names, or a formula such as "age + C(site)".
@@ -140,7 +142,10 @@ class Trial(Value):
             arm: A column of arm labels, of which `standard` and `new` name two. Rows of other
                 arms are left out and counted. `new` may be omitted where there are only two.
             positive: The label of `y` that counts as 1, or a list of several.
-            received: A column of 0 and 1, or of the labels `standard` and `new`.
+            received: A column of the labels `standard` and `new`, or else of 1 or yes for the new
+                treatment. It is part of the outcome: a patient without it is lost.
+            censored: In place of `event`: 0 is an event, and any other code is censored, as in
+                CDISC's CNSR.
             incomplete: "weight" keeps the patients who miss only the outcome, and weights the
                 others to stand for them. It assumes that, given the arm and the baseline, being
                 lost says nothing of the outcome.
@@ -153,12 +158,24 @@ class Trial(Value):
         from jaxtrials.data.frames import read_fields
 
         require_choice("incomplete", incomplete, ("drop", "weight"))
+        if event is not None and censored is not None:
+            raise InputError("Give either event (--event) or censored (--censored), not both.")
+        event = event if censored is None else censored
         given = (x, y, auxiliary, exposure, event, None, weights, sampling_weights, received)
         pairs = zip(ROW_FIELDS, (*given, cluster, treated, None, earlier), strict=True)
         names, arms = {f: name for f, name in pairs if name is not None}, (arm, standard, new)
 
         def read(keep_lost: bool) -> "Trial":
-            fields, source = read_fields(frame, names, covariates, arms, positive, keep_lost)
+            fields, source = read_fields(
+                frame,
+                names,
+                covariates,
+                arms,
+                positive,
+                allocation,
+                censored is not None,
+                keep_lost,
+            )
             return cls(**fields, allocation=allocation, _source=source)
 
         trial = read(incomplete == "weight")
@@ -166,7 +183,7 @@ class Trial(Value):
         if incomplete == "weight" or not outcomes & dict(trial.source.missing).keys():
             return trial
         try:
-            with warnings.catch_warnings(action="ignore", category=JaxtrialsWarning):
+            with collected(silent=True):
                 source = dataclasses.replace(trial.source, with_lost=read(True))
         except InputError as error:
             source = trial.source.noting(f"The dropped rows could not be examined. {error}")
@@ -201,7 +218,9 @@ class Trial(Value):
             raise InputError(f"keep must be {len(self.y)} booleans, one for each row.")
         rows = {f: v[keep] for f in ROW_FIELDS if (v := getattr(self, f)) is not None}
         rows["hold_arms"] = self.hold_arms
-        kept = Trial(**rows, allocation=self.allocation, _source=self.source.subset(keep))
+        steps = [uncounted("filtered", "outside the subset", np.sum(~keep))] * (not keep.all())
+        source = dataclasses.replace(self.source, left_out=(*self.source.left_out, *steps))
+        kept = Trial(**rows, allocation=self.allocation, _source=source.subset(keep))
         return unchecked(kept, chance=None if self.chance is None else self.chance[keep])
 
     @property
@@ -280,6 +299,7 @@ class Trial(Value):
 
     def _count(self, mask: AnyArray) -> AnyArray:
         mask = mask if self.seen is None else mask & self.seen
+        mask = mask if self.sampling_weights is None else mask & (self.sampling_weights > 0)
         return mask.sum(-1) if self.weights is None else (self.weights * mask).sum(-1)
 
 

@@ -37,8 +37,8 @@ def checked_columns(
     if columns["seen"] is not None:
         columns |= _without_lost_outcomes(columns, source)
     if known is None:
-        _warn_of_sentinels(columns, source)
-    if (is_binary := _is_binary(given["y"], columns["y"], source)) != source.is_binary:
+        source = with_sentinels(columns, source)
+    if (is_binary := _is_binary(given["y"], columns, source)) != source.is_binary:
         source = dataclasses.replace(source, is_binary=is_binary)
     if columns["treated"] is not None:
         remedy = "Use 1 or True for the new treatment; from a frame, name the arms' labels."
@@ -131,22 +131,35 @@ def _without_lost_outcomes(columns: dict[str, AnyArray], source: Source) -> dict
     enforce([Rule("seen", ~seen.any(), "is never 1", remedy)], source)
     xp: Any = jnp if is_traced(columns) else np
     outcomes = {f: xp.asarray(v) for f in OUTCOME_FIELDS if (v := columns[f]) is not None}
-    filled = {f: xp.where(seen, v, v[seen.argmax()]) for f, v in outcomes.items()}
+    filled = {
+        f: xp.where(seen, v, 0 if f == "received" else v[seen.argmax()])
+        for f, v in outcomes.items()
+    }
     return filled | {"seen": seen}
 
 
-def _warn_of_sentinels(columns: dict[str, AnyArray], source: Source) -> None:
-    for field in ("x", "y", "auxiliary", "exposure", "covariates"):
-        if isinstance(values := columns[field], np.ndarray):
-            for column in values.reshape(len(values), -1).T if values.size else ():
+def with_sentinels(columns: dict[str, AnyArray], source: Source) -> Source:
+    """Warn of codes for missing in arrays, and return the source with those doubts."""
+    for field, values in columns.items():
+        if (
+            field not in ("cluster", "weights", "sampling_weights")
+            and isinstance(values, np.ndarray)
+            and values.size
+        ):
+            for column in values.reshape(len(values), -1).T:
                 # Arrays are often made by a program, in which one digit is just a number.
                 is_large = np.fmax.reduce(abs(column)) > 9
                 if is_large and (doubt := sentinel_doubt(field, column, source.rows)):
-                    warn(str(doubt))
+                    warn(doubt)
+                    source = source.doubting(doubt)
+    return source
 
 
-def _is_binary(given: Any, y: AnyArray, source: Source) -> bool:
-    if is_traced(y):
+def _is_binary(given: Any, columns: dict[str, AnyArray], source: Source) -> bool:
+    if is_traced(y := columns["y"]):
         return source.is_binary or getattr(given, "dtype", None) == np.bool_
+    for weights in (columns["weights"], columns["sampling_weights"]):
+        if isinstance(weights, np.ndarray):  # A row of weight zero is no row.
+            y = np.where(weights > 0, y, y[weights.argmax()])
     low, high = y.min(), y.max()
     return bool(((y == low) | (y == high)).all() and (low < high or low in (0, 1)))

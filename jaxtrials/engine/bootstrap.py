@@ -1,12 +1,15 @@
 """The nonparametric bootstrap, as weights on the rows."""
 
+import dataclasses
+
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from jaxtrials.data.errors import EstimationError, warn, whole
+from jaxtrials.data.errors import Doubt, EstimationError, warn, whole
 from jaxtrials.data.trial import Trial, unchecked
-from jaxtrials.engine.fit import fit
+from jaxtrials.engine.check import as_checks
+from jaxtrials.engine.fit import fit, with_checks
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.resampling.draws import require_resamplable, seed_of
 from jaxtrials.engine.resampling.refits import Resampling, refit
@@ -65,21 +68,30 @@ def bootstrap(
     if isinstance(trial, Trial) and trial.cluster is None:  # Clusters are drawn with equal chances.
         trial = unchecked(trial, weights=refusing_gradients(trial.weights, _NO_GRADIENT_IN_WEIGHTS))
     seed, fitted, traced = seed_of(key), fit(model, trial, variance=variance), transforming()
+    doubts = []
     if not traced:
         require_resamplable(fitted.trial, within_arms=within_arms)
         if within_arms and (share := _share_from_arm_sizes(fitted)) > _NOTABLE_SHARE:
-            warn(
+            finding = (
                 f"Chance in the sizes of the arms makes {share:.0%} of this estimate's variance, "
-                "and resampling within arms leaves that out. Leave out within_arms (--within-arms)."
+                "and resampling within arms leaves that out."
             )
+            doubts.append(Doubt(finding, "Leave out within_arms (--within-arms).", "bootstrap"))
     resampling = Resampling(replicates, bool(within_arms), batch_size, mesh)
     estimates, status = refit(fitted, seed, resampling, None)
     result = Bootstrap(fitted, estimates, status, seed, bool(within_arms), resampling=resampling)
     if not traced and result.n_failed > replicates - 2:
         raise EstimationError(f"{result.failures()} Too few are left; try a simpler model.")
     if not traced and result.n_failed > _NOTABLE_FAILURES * replicates:
-        warn(f"{result.failures()} Intervals from the rest may be too narrow.")
-    return result
+        finding = f"{result.failures()} Intervals from the rest may be too narrow."
+        doubts.append(Doubt(finding, "Try a simpler model.", "bootstrap"))
+    for doubt in doubts:
+        warn(doubt)
+    return (
+        dataclasses.replace(result, fit=with_checks(fitted, *as_checks(doubts)))
+        if doubts
+        else result
+    )
 
 
 def _share_from_arm_sizes(fitted: Fit) -> float:

@@ -1,7 +1,9 @@
 """One diagnostic finding."""
 
-from typing import ClassVar
+from collections.abc import Iterable
+from typing import Any, ClassVar
 
+from jaxtrials.data.errors import Doubt
 from jaxtrials.engine.records import Record
 
 # No model has more than five checks that are tests, so together they fire by chance in at most
@@ -15,6 +17,8 @@ _TITLES = {
     "against_smooth": "Agreement with the default model",
     "assumptions": "The model's own assumptions",
     "band_share": "The arms within the band",
+    "cell_means": "Rows that stand for many patients",
+    "censoring_code": "The code for censoring",
     "covariate_jump": "Jumps in covariates at the cutoff",
     "curve_fit": "Fit of the curve to both arms",
     "earlier_agrees": "Agreement with the earlier cohort",
@@ -28,8 +32,10 @@ _TITLES = {
     "fractional_weights": "Weights that are not whole numbers",
     "heaping": "Heaping of patients at the cutoff",
     "influential_patient": "Influence of a single patient",
+    "kind_missing": "A whole kind of patient missing",
     "lack_of_fit": "Fit of the model to the standard arm",
     "large_weights": "Size of the weights for lost outcomes",
+    "missing_code": "Possible codes for missing",
     "naive": "Regression to the mean",
     "no_estimate": "Existence of an estimate",
     "no_variation": "Variation in the outcome",
@@ -40,6 +46,7 @@ _TITLES = {
     "overidentification": "Agreement of the spare equations",
     "placebo": "Placebo cutoffs",
     "proportional_odds": "Proportional odds over time",
+    "reading": "How the data were read",
     "separated_level": "Levels in which all have one outcome",
     "sigma2": "Plausibility of the noise variance",
     "small_arm": "Size of the smaller arm",
@@ -90,3 +97,16 @@ class Check(Record):
     def advice(self) -> str:
         """The finding and its remedy."""
         return f"{self.sentence} {self.remedy}"
+
+
+def as_checks(doubts: Iterable[Doubt], *, urgent: bool = False) -> tuple[Check, ...]:
+    """Return doubts about the data as checks that fired."""
+    return tuple(Check(d.name, 1.0, True, d.finding, d.remedy, urgent=urgent) for d in doubts)
+
+
+def flag_keys(checks: Iterable[Check]) -> dict[str, Any]:
+    """Return the JSON keys of the checks that fired: their names, and what each found."""
+    fired = [
+        {"flag": c.name, "finding": c.sentence, "remedy": c.remedy} for c in checks if c.flagged
+    ]
+    return {"flags": list(dict.fromkeys(each["flag"] for each in fired)), "findings": fired}

@@ -19,6 +19,7 @@ from jaxtrials.engine.display import number
 from jaxtrials.engine.equations import Params, as_columns, as_floats
 from jaxtrials.engine.fingerprint import with_fingerprint
 from jaxtrials.engine.fitted import Inputs
+from jaxtrials.engine.influence import has_uptake
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.records import computed
 from jaxtrials.engine.requirements import require_design
@@ -96,6 +97,7 @@ def quiet_fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
         )
     with working_precision():
         sized, units, rows = model.sized(trial, resampling=False), 0, len(trial.y)
+        sized = (sized.fallback() or sized) if variance == "corrected" else sized
         rows = rows if traced else shared_size(rows)
         if variance in ("jackknife", "corrected"):
             known = trial.cluster is not None and not is_traced(trial.cluster)
@@ -118,20 +120,29 @@ def quiet_fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
     df = degrees_of_freedom(trial) if df is None else df
     df = model.degrees_of_freedom(trial, variance) if df is None else df
     values = found.influence[:, : len(trial.y)]
+    ratios = model.ratios
+    ratios += ("complier_effect",) * ("effect" in ratios and has_uptake(model, trial))
     result = Fit(
         *(found.estimates, found.cov, status, trial.n_standard, trial.n_new, found.statistics),
-        *(found.layout, model.ratios, variance, df, model.reciprocals, model.probabilities),
+        *(found.layout, ratios, variance, df, model.reciprocals, model.probabilities),
         aliases=model.aliases,
         extrapolation_cov=found.extrapolation_cov,
         difference_of=model.difference_of,
         inputs=Inputs(Partitioned(model), Partitioned(sized), trial, found.root, values),
     )
     if not traced and trial.source.with_lost and trial.allocation:
-        check = _uneven_loss(result)
-        inputs = result.live()._replace(uneven_loss=Partitioned(check) if check else None)
-        result = dataclasses.replace(result, inputs=inputs)
+        return with_checks(result, *filter(None, [_uneven_loss(result)]))
+    return result if traced else with_checks(result)
+
+
+def with_checks(result: Fit, *checks: Check) -> Fit:
+    """Return a concrete fit with further findings."""
+    if checks:
+        before = (inputs := result.live()).further_checks
+        further = Partitioned((*(before.open() if before else ()), *checks))
+        result = dataclasses.replace(result, inputs=inputs._replace(further_checks=further))
     # A user's own code may change later, so a summary in which it has a part is written at once.
-    if not traced and any(map(has_fingerprint, jax.tree.leaves(model, is_leaf=has_fingerprint))):
+    if any(map(has_fingerprint, jax.tree.leaves(result.model, is_leaf=has_fingerprint))):
         computed(result)["account"] = describe(result)
     return result
 
@@ -170,6 +181,8 @@ def validate_inputs(model: Model, trial: Trial) -> tuple[Model, Trial]:
     if concrete := not transforming():
         model, trial = in_float64(model), in_float64(trial)
         enforce(itertools.chain(trial_rules(trial), model.rules(trial)), trial.source)
+        if trial.sampling_weights is not None and not trial.sampling_weights.all():
+            trial = unchecked(trial, weights=trial.frequencies * (trial.sampling_weights > 0))
         require_arms(trial)
         enforce(cluster_rules(trial), trial.source)
     trial = with_chances(trial)

@@ -29,7 +29,7 @@ class Inputs(NamedTuple):
     trial: Trial
     root: Params
     influence: AnyArray
-    uneven_loss: Partitioned | None = None  # A check that took a second fit.
+    further_checks: Partitioned | None = None  # Those that took more fits.
 
     @property
     def model(self) -> Any:
@@ -164,7 +164,7 @@ class Fitted(Value):
         require_choice("name", name, dict(self.layout))
         if name in self.reciprocals:
             return reciprocal(*self.conf_int(level))
-        if name == "complier_effect" and "uptake" in self.names:
+        if name == "complier_effect" and "uptake" in self.names and name not in self.ratios:
             return fieller(*_pair(self, "effect", "uptake"), critical_value(level, self.df))
         own = self.estimate(name)
         (low, high), xp = own.conf_int(level), array_module(self.estimates, self.cov)
@@ -182,6 +182,9 @@ class Fitted(Value):
                 ),
                 *_events_expected(self, own.value),
             )
+        if name == "complier_effect":  # At an end of its range, the data do not bound it.
+            limit, low = xp.inf, xp.where(xp.isinf(own.value), 0.0, low)
+            high = xp.where(xp.isinf(own.value), xp.inf, high)
         return xp.where(own.value == 0, 0.0, low)[()], xp.where(own.value == 0, limit, high)[()]
 
     def estimate(self, name: str = "effect", *, with_influence: bool = False) -> Estimate:

@@ -58,10 +58,24 @@ def reported(model: Equations, params: Params, data: Any, weights: Weights, tria
         )
     if not (trial and has_uptake(model, trial)):
         return report
+    x = None if trial.allocation is None else trial.x[:, None]
     if "uptake" not in report:
-        x = None if trial.allocation is None else trial.x[:, None]
-        report["uptake"] = uptake(trial, x, weights)
-    return report | {"complier_effect": quotient(report["effect"], report["uptake"])}
+        report["uptake"] = jnp.subtract(*takers(trial, x, weights))
+    if "effect" in model.ratios:
+        report["takers_events"] = jnp.stack(takers(trial, x, weights * trial.y))
+    return report | {"complier_effect": complier_effect(report)}
+
+
+def complier_effect(report: Params) -> Array:
+    """Return the effect among those who follow the rule (Angrist, Imbens and Rubin 1996).
+
+    It assumes that the rule acts only through the treatment, and turns nobody away from it. A
+    ratio (ours) sets aside the events of those who would take it anyway, and of those who refuse.
+    """
+    if "takers_events" not in report:
+        return quotient(report["effect"], report["uptake"])
+    ratio, (took, anyway) = report["effect"], report["takers_events"]
+    return quotient(*map(jax.nn.relu, (ratio * took - anyway, 1 - anyway - ratio * (1 - took))))
 
 
 def point_estimates(
@@ -121,20 +135,17 @@ def _each_row(pull_back: Callable[[Any], Any], rows: Array, patients: int) -> An
 
 
 def has_uptake(model: Equations, trial: Trial) -> bool:
-    """Return whether the effect is a difference in means or risks, and `received` is known."""
-    if trial.received is None or "effect" in model.ratios:
-        return False
-    return model.estimand(trial) in ("mean", "change", "risk")
+    """Return whether `received` is known, and the model says what its effect compares."""
+    return trial.received is not None and model.estimand(trial) is not None
 
 
-def uptake(trial: Trial, terms: Float[Array, "n k"] | None, weights: Weights) -> Array:
-    """Return the rule's effect on taking the new treatment (ours).
+def takers(
+    trial: Trial, terms: Float[Array, "n k"] | None, weights: Weights
+) -> tuple[Array, Array]:
+    """Return the treated patients' share who took the new treatment, and who would have anyway.
 
-    The treated patients' share who took it is compared with the share who would have anyway, from
-    a regression on `terms` in the standard arm. A model with a curve of its own reports "uptake"
-    itself; the others get a line in x. The effect over the uptake is the effect among those who
-    follow the rule, if it acts only through the treatment and turns nobody away from it (Angrist,
-    Imbens and Rubin 1996).
+    The second is from a regression on `terms` in the standard arm (ours). Their difference is the
+    "uptake". A model with a curve of its own reports that itself; the others get a line in x.
     """
     taken, new, standard = trial.received, weights * trial.treated, weights * trial.controls
     anyway = mean(taken, standard)
@@ -143,4 +154,4 @@ def uptake(trial: Trial, terms: Float[Array, "n k"] | None, weights: Weights) ->
         gram = cross_product(Z, Z, standard)
         gram += jnp.diag(jnp.diag(gram) == 0)  # A constant term has no slope.
         anyway += mean(Z, new) @ inverse(gram) @ ((standard * taken) @ Z)
-    return mean(taken, new) - jnp.clip(anyway, 0, 1)
+    return mean(taken, new), jnp.clip(anyway, 0, 1)

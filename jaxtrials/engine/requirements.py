@@ -49,7 +49,7 @@ class Requirements(Value):
         return rows
 
     def fallback(self) -> Any:
-        """Return a slower, surer form of a sized model, to be tried where this one fails."""
+        """Return a slower, surer form of a sized model, for a failure or the corrected variance."""
         return None
 
     def bounded(self, typical: Trial, times: int | None) -> Sequence[Any]:
@@ -77,6 +77,15 @@ def require_design(model: Requirements, trial: Trial) -> None:
             f"{name} needs the x on which patients were allocated, so it cannot take hold_arms. "
             f"Use {instead}, or a regression."
         )
+
+
+def unused_fields(model: Any, trial: Trial) -> list[str]:
+    """Return the trial's optional fields that bear on no figure of this model."""
+    used = {*model.uses, *(() if trial.seen is None else ("auxiliary", "covariates"))}
+    if trial.received is not None and (model.is_local or model.estimand(trial)):
+        used.add("received")
+    fields = (*OPTIONAL_FIELDS, "received")
+    return [field for field in fields if getattr(trial, field) is not None and field not in used]
 
 
 def unvouched(model: Requirements, trial: Trial) -> str | None:

@@ -4,12 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxtrials.data.doubts import vanishing_doubt
+from jaxtrials.data.errors import Doubt, listing
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.check import WEAK_F, Check
+from jaxtrials.engine.check import WEAK_F, Check, as_checks
 from jaxtrials.engine.description import bandwidth_of
 from jaxtrials.engine.display import number
 from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.numerics.algebra import quotient
+from jaxtrials.engine.requirements import unused_fields
 from jaxtrials.engine.variance import likely_widening
 
 _FEW_PATIENTS = 10
@@ -18,6 +21,7 @@ _FEW_CLUSTERS = 20
 _AMPLE_ARM = 30
 _MUCH_WIDER = 1.15
 _LEAST_CHANCE = 0.1
+_MANY_ALIKE = 4
 _UNLIKELY_Z = 2.81  # One right trial in 200 exceeds it.
 # Under the models, fewer than 1 in 100 simulated trials of 200 patients exceed either of these:
 # see benchmarks/diagnostics.py.
@@ -26,7 +30,8 @@ _FAR_BEYOND = 1.0
 
 
 def cheap_checks(fit: Fitted) -> Iterator[Check]:
-    """Yield the model's own checks, then the general ones."""
+    """Yield the doubts about the data, the model's own checks, and then the general ones."""
+    yield from as_checks(fit.trial.source.doubts)
     yield from fit.model.checks(fit)
     yield from _general(fit)
     yield from _sample_size(fit)
@@ -46,10 +51,18 @@ def urgent_checks(fit: Fitted) -> list[Check]:
 
 def _general(fit: Fitted) -> Iterator[Check]:
     """Yield the checks that can be urgent, whatever the model."""
-    for check in (_no_variation, _small_sample, _weights, _weak_uptake, _band_share):
+    for check in (_unused, _no_variation, _small_sample, _weak_uptake, _band_share):
         yield from check(fit)
-    if (lost := fit.live().uneven_loss) is not None:
-        yield lost.open()
+    yield from weight_checks(fit.trial)
+    if (further := fit.live().further_checks) is not None:
+        yield from further.open()
+
+
+def _unused(fit: Fitted) -> Iterator[Check]:
+    if unused := unused_fields(fit.model, fit.trial):
+        finding = f"This model does not use the trial's {listing(unused)}."
+        remedy = "Leave that out, or choose a model that does, such as Smooth."
+        yield from as_checks([Doubt(finding, remedy, "unused_column")], urgent=True)
 
 
 def _small_sample(fit: Fitted) -> Iterator[Check]:
@@ -73,9 +86,28 @@ def _small_sample(fit: Fitted) -> Iterator[Check]:
     )
 
 
-def _weights(fit: Fitted) -> Iterator[Check]:
-    trial = fit.trial
-    if (off := abs(trial.frequencies - trial.frequencies.round()).mean()) > 0.05:
+def weight_checks(trial: Trial) -> Iterator[Check]:
+    """Yield the checks of frequencies, and of the weights for lost outcomes."""
+    counts, present = trial.frequencies, trial.frequencies > 0
+    given = {
+        trial.source.name(f): v for f in ("x", "auxiliary") if (v := getattr(trial, f)) is not None
+    }
+    if trial.weights is not None and trial.cluster is None and not trial.source.is_binary:
+        parts = (trial.treated, trial.current, *given.values(), trial.covariates)
+        each = counts[present].mean()
+        cells = np.column_stack([part for part in parts if part is not None])[present]
+        if each > _MANY_ALIKE and len(np.unique(cells, axis=0)) > 0.9 * len(cells):
+            yield Check(
+                "cell_means",
+                float(each),
+                True,
+                f"A row stands for {number(each)} patients on average, and like patients all have "
+                "one outcome. If it is their mean, the standard error is far too small.",
+                "Give each patient's outcome; or give the counts as sampling_weights= "
+                "(--sampling-weights), so that the error comes from the scatter of the means.",
+                urgent=True,
+            )
+    if trial.weights is not None and (off := abs(counts - counts.round())[present].mean()) > 0.05:
         yield Check(
             "fractional_weights",
             float(off),
@@ -92,6 +124,15 @@ def _weights(fit: Fitted) -> Iterator[Check]:
         yield Check(
             "large_weights", 1 / least, least < _LEAST_CHANCE, sentence, remedy, urgent=True
         )
+    if trial.seen is not None:  # No weight is large where there is nobody to bear it.
+        columns = [] if trial.covariates is None else trial.covariates.T
+        names = trial.source.covariates or [f"covariate {j + 1}" for j in range(len(columns))]
+        rest = ~trial.seen[present], 1 * trial.treated[present], counts[present]
+        found = (
+            vanishing_doubt(n, v[present], *rest)
+            for n, v in (*given.items(), *zip(names, columns, strict=True))
+        )
+        yield from as_checks(filter(None, found), urgent=True)
 
 
 def _weak_uptake(fit: Fitted) -> Iterator[Check]:
@@ -161,7 +202,8 @@ def _sample_size(fit: Fitted) -> Iterator[Check]:
 def _few_events(fit: Fitted) -> Iterator[Check]:
     """Count the events, or the patients without one, in the arm that has fewer."""
     trial, model, where = fit.trial, fit.model, ""
-    counts, y = trial.frequencies * (trial.analysis_weights > 0), trial.y
+    counts = trial.frequencies * (trial.analysis_weights > 0)
+    y = np.where(counts > 0, trial.y, trial.y[counts.argmax()])
     if model.is_local:
         counts = counts * (abs(trial.x - trial.allocation.cutoff) < bandwidth_of(fit))
         where = " within the bandwidth"
@@ -169,7 +211,7 @@ def _few_events(fit: Fitted) -> Iterator[Check]:
         horizon = np.inf if model.compared_at is None else model.compared_at
         label = "events by the horizon" if horizon < np.inf else "events"
         kinds = {label: trial.event * (y <= horizon)}
-    elif trial.source.is_binary:
+    elif trial.source.is_binary and model.estimand(trial) != "rate":
         kinds = {"events": y > y.min(), "patients without the event": y < y.max()}
     elif np.all((y >= 0) & (y == y.round())) and (model.ratios or np.mean(y == 0) > 0.5):
         kinds = {"events": y}

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.trial import Trial, unchecked
 from jaxtrials.engine.equations import Equations, Params, Weights, flatten
-from jaxtrials.engine.influence import Influence, point_estimates
+from jaxtrials.engine.influence import Influence, complier_effect, point_estimates
 from jaxtrials.engine.numerics.algebra import quotient
 from jaxtrials.engine.runtime.gradients import where_finite
 from jaxtrials.engine.runtime.tuning import batch_size
@@ -60,7 +60,8 @@ def degrees_of_freedom(trial: Trial) -> AnyArray:
     """Return one less than the number of clusters, or None without clusters."""
     if trial.cluster is None:
         return None
-    count = (by_cluster(trial.frequencies, trial.cluster) > 0).sum() - 1.0
+    sampled = 1 if trial.sampling_weights is None else trial.sampling_weights
+    count = (by_cluster(trial.frequencies * sampled, trial.cluster) > 0).sum() - 1.0
     return count if is_traced(count) else float(count)
 
 
@@ -78,7 +79,7 @@ def extrapolation_cov(model: Equations, trial: Trial, data: Any, found: Influenc
     if model.difference_of:  # The effect's interval comes from these two, so they must bear it.
         moved[model.difference_of[1]] -= moved["effect"]
     if {"uptake", "complier_effect"} <= moved.keys():
-        moved["complier_effect"] = quotient(moved["effect"], found.report["uptake"], 0)
+        moved["complier_effect"] = jax.jvp(complier_effect, (found.report,), (moved,))[1]
     cov = jnp.outer(flatten(moved), flatten(moved))
     return cov if precision is None else cov + found.sensitivity @ precision @ found.sensitivity.T
 

@@ -83,16 +83,21 @@ def residuals(
             label=arm if label == arm else f"{arm} ({label})",
         )
     if not defined.all():
-        name += f" (not drawn: {np.sum(~defined)} fitted exactly)"
+        name += f" (not drawn: {np.sum(~defined)} fitted exactly or lost)"
     return canvas.finish(ax, name, "standardised residual")
 
 
 def _binned(result: LogisticAnalysis, ax: Axes) -> Axes:
-    risks = result.fitted
-    group = canvas.equal_groups(risks, np.ones(len(risks)), round(len(risks) ** 0.5))
-    sizes = np.bincount(group)
-    places, means = (np.bincount(group, values) / sizes for values in (risks, result.residuals))
-    margin = critical_value(0.95) * np.sqrt(np.bincount(group, risks * (1 - risks))) / sizes
+    seen = np.isfinite(result.residuals)
+    risks, counts = result.fitted[seen], result.fit.trial.frequencies[seen]
+    group = canvas.equal_groups(risks, counts, round(counts.sum() ** 0.5))
+    sizes = np.bincount(group, counts)
+    places, means = (
+        np.bincount(group, counts * v) / sizes for v in (risks, result.residuals[seen])
+    )
+    margin = (
+        critical_value(0.95) * np.sqrt(np.bincount(group, counts * risks * (1 - risks))) / sizes
+    )
     ax.axhline(0, color=FAINT, linewidth=1)
     ax.plot(places, means, "o", color=STANDARD, label="a group of like risk")
     ax.plot(places, margin, "--", color=INK, linewidth=1, label="95% limits if the model is right")

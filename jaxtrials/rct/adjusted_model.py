@@ -136,7 +136,7 @@ class AdjustedModel(Model):
         return Root({"coefficients": coefficients}, status)
 
     def validate(self, trial: Trial) -> None:
-        patients, fitted = trial.frequencies.sum(), 2 + len(covariate_names(trial))
+        patients, fitted = trial.n_standard + trial.n_new, 2 + len(covariate_names(trial))
         if patients <= fitted:
             raise InputError(
                 f"There are {patients:g} patients for {fitted} coefficients. Use fewer "

@@ -12,10 +12,15 @@ from jaxtrials.data.columns import Columns
 from jaxtrials.data.covariates import covariate
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.formula import Formula
-from jaxtrials.data.frames import speak_doubts, split_arms
+from jaxtrials.data.frame_doubts import speak_doubts
+from jaxtrials.data.frames import split_arms
 from jaxtrials.data.labels import missing_in
-from jaxtrials.engine.display import Block, Table, number
+from jaxtrials.data.rules import Rule, enforce
+from jaxtrials.data.source import Source
+from jaxtrials.engine.check import Check, as_checks, flag_keys
+from jaxtrials.engine.display import Block, Bullets, Table, number
 from jaxtrials.engine.records import Result
+from jaxtrials.engine.results.fit_summary import DOUBTS
 
 _COLUMNS = (
     "variable",
@@ -47,6 +52,7 @@ class BaselineTable(Result):
     n_dropped: int
     n_other_arms: int
     notes: tuple[str, ...] = ()
+    checks: tuple[Check, ...] = ()
 
     def table(self) -> Table:
         return Table(_COLUMNS, self.rows)
@@ -71,15 +77,27 @@ class BaselineTable(Result):
         return [
             Table(columns, lines, "Baseline, as mean (sd) or count (%)"),
             " ".join([note, *self.notes]),
+            Bullets(DOUBTS, [check.advice for check in self.checks]),
         ]
 
     def headline(self) -> dict[str, Any]:
         sizes = {"n_standard": self.n_standard, "n_new": self.n_new, "n_dropped": self.n_dropped}
-        return {"analysis": "baseline-table", **sizes, **super().headline()}
+        return {
+            "analysis": "baseline-table",
+            **sizes,
+            **super().headline(),
+            **flag_keys(self.checks),
+        }
 
 
 def baseline_table(
-    frame: Any, *, arm: str, standard: Any = None, new: Any = None, covariates: str | Sequence[str]
+    frame: Any,
+    *,
+    arm: str,
+    standard: Any = None,
+    new: Any = None,
+    covariates: str | Sequence[str],
+    weights: str | None = None,
 ) -> BaselineTable:
     """Describe each arm at baseline, with standardised differences.
 
@@ -90,6 +108,7 @@ def baseline_table(
     Args:
         covariates: Column names, or a sum such as "age + C(site)". Text, categories, 0 and 1,
             and any column in C() are counted by level.
+        weights: A column that says how many patients each row stands for.
 
     >>> import jaxtrials as jt
     >>> frame = {"age": [50, 60, 70, 55, 65, 75], "arm": ["Placebo"] * 3 + ["Drug"] * 3}
@@ -104,38 +123,41 @@ def baseline_table(
             f"A baseline table describes columns as they are, so it cannot use {covariates!r}. "
             'Give their names, as in "age + C(site)".'
         )
-    arms = columns.labels(arm, (standard, new))
-    in_standard, in_new, labels = split_arms(arms, arm, standard, new, columns.source)
-    speak_doubts(columns, formula.columns, in_standard | in_new)
-    rows = [
-        row
-        for name in formula.columns
-        for row in _describe(columns, name, formula, in_standard, in_new)
-    ]
-    no_arm = missing_in(arms)
+    in_standard, in_new, labels = split_arms(columns, arm, standard, new)
+    counts = np.ones(columns.n_rows) if weights is None else columns.numbers(weights)
+    broken = ~((counts >= 0) & (counts % 1 == 0)) & (in_standard | in_new)
+    enforce(
+        [Rule(f"Column {weights!r}", broken, "is no count of patients", "Give whole numbers.")],
+        columns.source,
+    )
+    arms = np.where([in_standard, in_new], counts, 0).astype(int)
+    speak_doubts(columns, formula.columns, arms.any(axis=0))
+    rows = [row for name in formula.columns for row in _describe(columns, name, formula, arms)]
+    no_arm = missing_in(columns.labels(arm, (standard, new)))
     return BaselineTable(
         rows=tuple(rows),
         arms=(str(labels[0]), str(labels[1])),
-        n_standard=int(in_standard.sum()),
-        n_new=int(in_new.sum()),
+        n_standard=int(arms[0].sum()),
+        n_new=int(arms[1].sum()),
         n_dropped=int(no_arm.sum()),
         n_other_arms=int((~(in_standard | in_new | no_arm)).sum()),
-        notes=tuple(dict.fromkeys([*columns.provenance.notes, *columns.notes])),
+        notes=columns.described(Source()).notes,
+        checks=as_checks(columns.doubts),
     )
 
 
 def _describe(
-    columns: Columns, name: str, formula: Formula, in_standard: AnyArray, in_new: AnyArray
+    columns: Columns, name: str, formula: Formula, counts: AnyArray
 ) -> list[tuple[Any, ...]]:
     import pandas as pd
 
-    keep = (in_standard | in_new) & ~missing_in(columns.values(name))
+    keep = counts.any(axis=0) & ~missing_in(columns.values(name))
     source = columns.source.subset(keep)
     values = covariate(columns, name, keep, formula, source) if keep.any() else np.zeros(0)
-    arms = [(own[keep], int((own & ~keep).sum())) for own in (in_standard, in_new)]
+    arms = [(own[keep], int(own @ ~keep)) for own in counts]
 
     def row(level: str | None, figures: AnyArray) -> tuple[Any, ...]:
-        first, second = ((*_moments(figures[own], level), missing) for own, missing in arms)
+        first, second = ((*_moments(figures, own, level), missing) for own, missing in arms)
         gap, spread = second[1] - first[1], math.hypot(first[2], second[2]) / math.sqrt(2)
         # Without any spread, a gap is infinite and no gap is none.
         return str(name), level, *first, *second, gap / spread if spread else gap and gap * math.inf
@@ -151,13 +173,13 @@ def _describe(
     return [row(None, values)]
 
 
-def _moments(values: AnyArray, level: str | None) -> tuple[int, float, float]:
-    ddof = int(level is None)
-    # Measured from the first value, a constant column has exactly no spread.
-    origin = float(values[0]) if ddof and len(values) else 0.0
-    mean = origin + float(np.mean(values - origin)) if len(values) else math.nan
-    sd = float(np.std(values - origin, ddof=ddof)) if len(values) > ddof else math.nan
-    return len(values) if level is None else int(values.sum()), mean, sd
+def _moments(values: AnyArray, counts: AnyArray, level: str | None) -> tuple[int, float, float]:
+    ddof, n = int(level is None), int(counts.sum())
+    # Measured from one of its values, a constant column has exactly no spread.
+    moved = values - (origin := float(values[counts.argmax()]) if ddof and n else 0.0)
+    mean = float(counts @ moved / n) if n else math.nan
+    sd = math.sqrt(counts @ (moved - mean) ** 2 / (n - ddof)) if n > ddof else math.nan
+    return n if level is None else int(counts @ values), origin + mean, sd
 
 
 def _label(level: Any) -> str:

@@ -59,7 +59,8 @@ class LinearAnalysis(Analysis):
     Attributes:
         slopes_test: The F test that all slopes are equal in the two arms; None without covariates.
         slopes_tests: The same for each term, with the others held parallel.
-        fitted, residuals, leverage: One value for each patient of `fit.trial`; not stored.
+        fitted, residuals, leverage: One value for each patient of `fit.trial`; not stored. A
+            patient who was lost has a residual of NaN.
         standardised_residuals: residual / (s sqrt(1 - leverage)); NaN at a leverage of 1.
     """
 
@@ -127,6 +128,7 @@ def t_test(
     variance: str = "model",
     replicates: int | None = None,
     key: Array | None = None,
+    **weighting: str | None,
 ) -> LinearAnalysis:
     """Compare the arms' mean outcome, or their mean change from the column `baseline`.
 
@@ -140,11 +142,12 @@ def t_test(
     >>> round(float(result.effect), 3), round(float(result.p_value), 3)
     (5.0, 0.038)
     """
-    trial = read_trial(frame, outcome, (arm, standard, new), x=baseline, cluster=cluster)
+    trial = read_trial(frame, outcome, (arm, standard, new), weighting, x=baseline, cluster=cluster)
     if baseline is not None:
         columns = (("y", f"{outcome} - {baseline}"), ("treated", str(arm)))
         source = dataclasses.replace(trial.source, columns=columns)
-        trial = unchecked(trial, x=None, y=trial.y - trial.x, source=source)
+        for_loss = None if trial.seen is None else trial.x  # It tells who is likely to be lost.
+        trial = unchecked(trial, x=None, y=trial.y - trial.x, auxiliary=for_loss, source=source)
     return _analyse(trial, variance, replicates, key)
 
 
@@ -160,6 +163,7 @@ def ancova(
     variance: str = "model",
     replicates: int | None = None,
     key: Array | None = None,
+    **weighting: str | None,
 ) -> LinearAnalysis:
     """Fit E y = intercept + effect T + slopes' covariates (Oughton 2025, section 4.3).
 
@@ -176,6 +180,8 @@ def ancova(
             classical variance then gives way to the sandwich over clusters.
         variance: "model" (classical), "sandwich" or "jackknife".
         replicates, key: Give both to add `result.bootstrap`, drawn within arms.
+        weighting: `weights`, `sampling_weights` and `incomplete`, as in `Trial.from_frame`. With
+            either of the last two, the classical variance gives way to the sandwich.
 
     >>> import jaxtrials as jt
     >>> captopril = {  # Hommel et al. (1986).
@@ -191,7 +197,9 @@ def ancova(
     >>> round(float(result.effect), 3), round(float(result.se), 3)
     (-7.178, 2.964)
     """
-    trial = read_trial(frame, outcome, (arm, standard, new), covariates=covariates, cluster=cluster)
+    trial = read_trial(
+        frame, outcome, (arm, standard, new), weighting, covariates=covariates, cluster=cluster
+    )
     return _analyse(trial, variance, replicates, key)
 
 
@@ -199,19 +207,22 @@ def _analyse(
     trial: Trial, variance: str, replicates: int | None, key: Array | None
 ) -> LinearAnalysis:
     fit, bootstrap = run(LinearRegression(), trial, variance, replicates, key)
-    rows, terms = len(trial.y), covariate_terms(trial)
+    trial, terms = fit.trial, covariate_terms(trial)
+    weights, shares = trial.analysis_weights, 1 if trial.shares is None else trial.shares
     columns = np.column_stack([trial.covariates, trial.treated] if terms else [trial.treated])
-    columns = columns - columns.mean(axis=0)
+    columns = columns - np.average(columns, axis=0, weights=weights)
     slopes = np.array([fit.params[name] for name in (*slope_names(fit), "effect")])
-    fitted = trial.y.mean() + linear_predictor(columns, slopes)
-    residuals, leverage = trial.y - fitted, 1 / rows + (np.linalg.qr(columns).Q ** 2).sum(axis=1)
+    fitted = np.average(trial.y, weights=weights) + linear_predictor(columns, slopes)
+    root = np.linalg.qr(columns * np.sqrt(weights)[:, None], mode="r")
+    leverage = shares * (1 / weights.sum() + (np.linalg.solve(root.T, columns.T) ** 2).sum(axis=0))
+    residuals = np.where(weights > 0, trial.y - fitted, np.nan)
     spread = fit.statistics["residual_sd"] * np.sqrt(np.abs(1 - leverage))
     together, by_term = _test_slopes(trial) if terms else (None, {})
     return LinearAnalysis(
         fit=fit,
         bootstrap=bootstrap,
         baseline_table=None,
-        inflation=inflation(columns, np.ones(rows), all_terms(trial)),
+        inflation=inflation(columns, weights, all_terms(trial)),
         slopes_test=together,
         slopes_tests=by_term,
         fitted=fitted,

@@ -78,7 +78,7 @@ class LinearRegression(AdjustedModel):
 
     def validate(self, trial: Trial) -> None:
         super().validate(trial)
-        if np.ptp(trial.y[trial.frequencies > 0]) == 0:
+        if np.ptp(trial.y[trial.analysis_weights > 0]) == 0:
             raise InputError(
                 f"{trial.source.mention('y')} is the same for every patient. Check the column."
             )

@@ -24,7 +24,7 @@ from jaxtrials.rct.regression_analysis import (
     read_trial,
     run,
 )
-from jaxtrials.rct.scores import Calibration, Roc, grouped, roc
+from jaxtrials.rct.scores import Calibration, Roc, grouped, roc_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -174,6 +174,7 @@ def logistic(
     variance: str = "model",
     replicates: int | None = None,
     key: Array | None = None,
+    **weighting: str | None,
 ) -> LogisticAnalysis:
     """Fit logit P(event) = intercept + log(effect) T + slopes' covariates.
 
@@ -197,22 +198,24 @@ def logistic(
     """
     arms = (arm, standard, new)
     trial = read_trial(
-        frame, outcome, arms, covariates=covariates, positive=positive, cluster=cluster
+        frame, outcome, arms, weighting, covariates=covariates, positive=positive, cluster=cluster
     )
     fit, bootstrap = run(LogisticRegression(), trial, variance, replicates, key)
-    data, support = examine(fit.model, trial)
+    data, support = examine(fit.model, trial := fit.trial)
+    seen = trial.analysis_weights > 0
     predictor = Predictor(data, support, fit.live().root["coefficients"], trial.source)
     fitted, free = predictor.fitted()[: len(trial.y)], ~np.asarray(support.aliased)
     terms = [term for term, is_free in zip(all_terms(trial), free[1:], strict=True) if is_free]
     columns = data.design.columns[:, free][:, 1:]
+    scored = trial.y[seen] == 1, fitted[seen], trial.frequencies[seen]
     return LogisticAnalysis(
         fit=fit,
         bootstrap=bootstrap,
         baseline_table=None,
         inflation=inflation(columns, predictor.information_weights(), terms),
-        roc=roc(trial.y, fitted),
-        calibration=grouped(trial.y == 1, fitted, _GROUPS, fitted=int(free.sum())),
+        roc=roc_of(*scored),
+        calibration=grouped(*scored, _GROUPS, fitted=int(free.sum())),
         fitted=fitted,
-        residuals=trial.y - fitted,
+        residuals=np.where(seen, trial.y - fitted, np.nan),
         _predictor=predictor,
     )

@@ -120,7 +120,7 @@ class LogisticRegression(AdjustedModel):
     def explain(self, status: Status, trial: Trial) -> str:
         if status not in (Status.SEPARATED, Status.NO_EVENTS):
             return super().explain(status, trial)
-        present = trial.frequencies > 0
+        present = trial.analysis_weights > 0
         if np.ptp(trial.y[present]) == 0:
             return f"{_who(trial.y[present][0])} had the event. Check the coding of the outcome."
         kept = present & examine(self, trial)[1].kept[: len(present)]
@@ -151,7 +151,8 @@ class LogisticRegression(AdjustedModel):
                 "To give every coefficient an estimate, merge such a level with another.",
                 urgent=True,
             )
-        rarer = min(trial.frequencies @ trial.y, trial.frequencies @ (1 - trial.y))
+        counts = trial.frequencies * (trial.analysis_weights > 0)
+        rarer = min(counts @ trial.y, counts @ (1 - trial.y))
         each = float(rarer / (1 + len(covariate_names(trial))))
         yield Check(
             "few_events",

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.columns import Columns
-from jaxtrials.data.errors import InputError
+from jaxtrials.data.errors import InputError, listing
 from jaxtrials.data.formula import Formula
 from jaxtrials.data.trial import Trial, unchecked
 from jaxtrials.engine.bootstrap import bootstrap
@@ -23,6 +23,7 @@ from jaxtrials.rct.adjusted_model import AdjustedModel, covariate_names, covaria
 from jaxtrials.rct.baseline import BaselineTable
 
 Covariates = str | Sequence[str] | None
+WEIGHTING = ("weights", "sampling_weights", "incomplete")
 _RESERVED = (
     *("effect", "intercept", "mean_new", "mean_standard", "log_odds_ratio"),
     *("risk_difference", "risk_new", "risk_ratio", "risk_standard"),
@@ -74,6 +75,7 @@ class Analysis(Result):
     statistics = _of_fit("statistics", "Figures that have no standard error.")
     n_standard = _of_fit("n_standard", "The number of patients analysed in the standard arm.")
     n_new = _of_fit("n_new", "The number of patients analysed in the new arm.")
+    flow = _of_fit("flow", "The rows read, filtered, dropped, lost and analysed, by arm.")
     n_dropped = _of_fit("n_dropped", "The number of rows dropped for missing values.")
 
     @property
@@ -121,11 +123,18 @@ def table_keys(table: BaselineTable | None) -> dict[str, Any]:
     return {"baseline_table": table.headline()} if table else {}
 
 
-def read_trial(frame: Any, outcome: str, arms: tuple[str, Any, Any], **others: Any) -> Trial:
+def read_trial(
+    frame: Any, outcome: str, arms: tuple[str, Any, Any], weighting: dict[str, Any], **others: Any
+) -> Trial:
     """Return the trial in a frame. `arms` is the column, the standard label and the new one.
 
-    `others` are further arguments of `Trial.from_frame`, whose `x` is a baseline to subtract.
+    `weighting`, from the user, and `others` are further arguments of `Trial.from_frame`, whose `x`
+    is a baseline to subtract.
     """
+    if unknown := sorted(weighting.keys() - {*WEIGHTING}):
+        raise InputError(
+            f"The analyses of a randomised trial take no {listing(unknown)}. Leave it out."
+        )
     columns, (arm, standard, new) = Columns(frame), arms
     covariates, cluster = others.get("covariates"), others.get("cluster")
     adjusted_for = Formula(covariates).columns if covariates is not None else []
@@ -138,15 +147,18 @@ def read_trial(frame: Any, outcome: str, arms: tuple[str, Any, Any], **others: A
             first = roles.setdefault(columns.find(name), role)
             if first != role:
                 raise InputError(f"Column {name!r} is both {first} and {role}. Give it one role.")
-    trial = Trial.from_frame(frame, y=outcome, arm=arm, standard=standard, new=new, **others)
+    trial = Trial.from_frame(
+        frame, y=outcome, arm=arm, standard=standard, new=new, **others | weighting
+    )
     if trial.source.formula is not None:
         for name, levels in trial.source.formula.levels.items():
             if len(levels) < 2:
                 raise InputError(f"The covariate {name} is constant. Leave it out.")
-    if cluster is None:
+    if trial.has_plain_rows:
         return trial
-    clusters = len(np.unique(trial.cluster))
-    note = f"Standard errors allow for {clusters} clusters ({cluster})."
+    note = "Standard errors allow for the weights."
+    if cluster is not None:
+        note = f"Standard errors allow for {len(np.unique(trial.cluster))} clusters ({cluster})."
     if adjusted_for or set(trial.y.tolist()) <= {0, 1}:
         note += " Any tests of slopes or of calibration, and any ROC interval, do not."
     return unchecked(trial, source=trial.source.noting(note))
@@ -164,8 +176,8 @@ def run(
     """Fit the model, and if asked bootstrap it: within arms, unless a cluster spans them."""
     require_resampling(replicates, key)
     within_arms = True
+    variance = "sandwich" if variance == "model" and not trial.has_plain_rows else variance
     if trial.cluster is not None:
-        variance = "sandwich" if variance == "model" else variance
         arms = (set(trial.cluster[own].tolist()) for own in (trial.treated, ~trial.treated))
         within_arms = not set.intersection(*arms)
     if replicates is None or key is None:

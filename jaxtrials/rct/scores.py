@@ -1,5 +1,6 @@
 """How well scores or risks predict a binary outcome: the ROC curve, and calibration."""
 
+import dataclasses
 import math
 from typing import Any, ClassVar
 
@@ -9,9 +10,13 @@ from jaxtrials.data.arrays import AnyArray, as_numbers, shared_index
 from jaxtrials.data.errors import InputError, whole
 from jaxtrials.data.rules import Rule, as_booleans, enforce
 from jaxtrials.data.source import Source
-from jaxtrials.engine.display import Block, Table, number
+from jaxtrials.data.trial_inputs import with_sentinels
+from jaxtrials.engine.check import Check, as_checks, flag_keys
+from jaxtrials.engine.display import Block, Bullets, Table, number
+from jaxtrials.engine.numerics.algebra import quantile
 from jaxtrials.engine.numerics.distributions import chi_squared_p, critical_value
 from jaxtrials.engine.records import Result, unstored
+from jaxtrials.engine.results.fit_summary import DOUBTS
 from jaxtrials.rct.proportion_intervals import Interval, boundary, proportion_interval
 
 
@@ -33,6 +38,7 @@ class Roc(Result):
     thresholds: AnyArray = unstored()
     sensitivity: AnyArray = unstored()
     specificity: AnyArray = unstored()
+    checks: tuple[Check, ...] = ()
 
     def conf_int(self, level: float = 0.95) -> Interval:
         """Return DeLong's interval for the area, cut to lie between 0 and 1.
@@ -61,10 +67,16 @@ class Roc(Result):
             f"{number(low)} to {number(high)}), from {self.n_events} patients with the event and "
             f"{self.n_others} without."
         )
-        return [text + (" Higher scores go with fewer events." if self.auc < 0.5 else "")]
+        text += " Higher scores go with fewer events." if self.auc < 0.5 else ""
+        return [text, Bullets(DOUBTS, [check.advice for check in self.checks])]
 
     def headline(self) -> dict[str, Any]:
-        return {"auc": self.auc, "se": self.se, "conf_int": self.conf_int()}
+        return {
+            "auc": self.auc,
+            "se": self.se,
+            "conf_int": self.conf_int(),
+            **flag_keys(self.checks),
+        }
 
 
 def roc(y: Any, scores: Any) -> Roc:
@@ -78,23 +90,33 @@ def roc(y: Any, scores: Any) -> Roc:
     >>> round(jt.rct.roc([0, 0, 0, 1, 1, 1], [6, 5, 3, 4, 2, 1]).auc, 3)
     0.111
     """
-    event, scores = _read_scores(y, scores, "scores")
-    m, n = int(event.sum()), int((~event).sum())
+    event, scores, checks = _read_scores(y, scores, "scores")
+    return dataclasses.replace(roc_of(event, scores, np.ones(len(event))), checks=checks)
+
+
+def roc_of(event: AnyArray, scores: AnyArray, counts: AnyArray) -> Roc:
+    """Return the ROC curve of rows that stand for `counts` patients each."""
+    negated, rank = np.unique(-scores, return_inverse=True)
+    events, others = (np.bincount(rank, counts * own) for own in (event, ~event))
+    m, n = events.sum(), others.sum()
     if not m or not n:
         raise InputError("y has one value only. A ROC curve needs both events and non-events.")
-    negated, rank = np.unique(-scores, return_inverse=True)
-    events, others = (np.bincount(rank[own], minlength=len(negated)) for own in (event, ~event))
     # For each patient, the share of the other group that is ranked rightly against them.
-    of_events = ((n - np.cumsum(others) + others / 2) / n)[rank[event]]
-    of_others = ((np.cumsum(events) - events / 2) / m)[rank[~event]]
-    se = math.nan
-    if min(m, n) > 1 and (np.ptp(of_events) or np.ptp(of_others)):
-        se = math.sqrt(of_events.var(ddof=1) / m + of_others.var(ddof=1) / n)
+    of_events, of_others = (
+        (n - np.cumsum(others) + others / 2) / n,
+        (np.cumsum(events) - events / 2) / m,
+    )
+    auc, se = events @ of_events / m, math.nan
+    if min(m, n) > 1 and (np.ptp(of_events[events > 0]) or np.ptp(of_others[others > 0])):
+        se = math.sqrt(
+            events @ (of_events - auc) ** 2 / (m * (m - 1))
+            + others @ (of_others - auc) ** 2 / (n * (n - 1))
+        )
     return Roc(
-        auc=float(of_events.mean()),
+        auc=float(auc),
         se=se,
-        n_events=m,
-        n_others=n,
+        n_events=round(m),
+        n_others=round(n),
         thresholds=np.append(np.inf, -negated),
         sensitivity=np.append(0, np.cumsum(events)) / m,
         specificity=1 - np.append(0, np.cumsum(others)) / n,
@@ -166,21 +188,23 @@ def calibration(y: Any, risks: Any, *, groups: int = 10) -> Calibration:
     [0.25, 0.75]
     """
     groups = whole("groups", groups)
-    event, risks = _read_scores(y, risks, "risks")
+    event, risks, _ = _read_scores(y, risks, "risks")
     remedy = "Give probabilities, not percentages or log odds."
     enforce([Rule("risks", (risks < 0) | (risks > 1), "is not between 0 and 1", remedy)], Source())
-    return grouped(event, risks, groups, fitted=0)
+    return grouped(event, risks, np.ones(len(event)), groups, fitted=0)
 
 
-def grouped(event: AnyArray, risks: AnyArray, groups: int, *, fitted: int) -> Calibration:
+def grouped(
+    event: AnyArray, risks: AnyArray, counts: AnyArray, groups: int, *, fitted: int
+) -> Calibration:
     """Return the calibration of risks that come from `fitted` coefficients on these patients."""
     distinct, group = np.unique(risks, return_inverse=True)
     if len(distinct) > groups:
-        edges = np.quantile(risks, np.arange(1, groups) / groups, method="inverted_cdf")
+        edges = quantile(risks, np.arange(1, groups) / groups, counts)
         group = np.unique(np.searchsorted(edges, risks), return_inverse=True)[1]
         fitted = min(fitted, 2)
-    patients, events = np.bincount(group), np.bincount(group, event).astype(int)
-    predicted = np.bincount(group, risks) / patients
+    patients, events = (np.bincount(group, c).round().astype(int) for c in (counts, counts * event))
+    predicted = np.bincount(group, counts * risks) / np.bincount(group, counts)
     squares = (events - patients * predicted) ** 2
     variances = patients * predicted * (1 - predicted)
     with np.errstate(divide="ignore"):
@@ -191,12 +215,12 @@ def grouped(event: AnyArray, risks: AnyArray, groups: int, *, fitted: int) -> Ca
         predicted=predicted,
         statistic=float(parts.sum()),
         df=max(0, int(np.sum((variances > 0) | (squares > 0))) - fitted),
-        brier=float(np.mean((event - risks) ** 2)),
+        brier=float(np.average((event - risks) ** 2, weights=counts)),
     )
 
 
-def _read_scores(y: Any, scores: Any, name: str) -> tuple[AnyArray, AnyArray]:
-    """Return who had the event, and the scores, which messages call `name`."""
+def _read_scores(y: Any, scores: Any, name: str) -> tuple[AnyArray, AnyArray, tuple[Check, ...]]:
+    """Return who had the event, the scores, which messages call `name`, and any doubts."""
     index = shared_index({"y": y, name: scores})
     source = Source(row_labels=None if index is None else index.to_numpy())
     y, scores = as_numbers(y, "y", source.rows), as_numbers(scores, name, source.rows)
@@ -206,4 +230,5 @@ def _read_scores(y: Any, scores: Any, name: str) -> tuple[AnyArray, AnyArray]:
         )
     for field, values in (("y", y), (name, scores)):
         enforce([Rule(field, np.isnan(values), "has missing values", "Remove those rows.")], source)
-    return as_booleans("y", y, "Use 1 or True for the event.", source), scores
+    event = as_booleans("y", y, "Use 1 or True for the event.", source)
+    return event, scores, as_checks(with_sentinels({name: scores}, source).doubts)

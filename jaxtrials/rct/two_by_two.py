@@ -8,8 +8,10 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxtrials.data.errors import InputError, require_choice, warn
+from jaxtrials.data.flow import Step, flow_of, named_steps
 from jaxtrials.data.rules import binary_rules, enforce
 from jaxtrials.data.trial import Trial
+from jaxtrials.engine.check import Check, as_checks, flag_keys
 from jaxtrials.engine.display import Block, Bullets, Table, number, with_interval
 from jaxtrials.engine.numerics.distributions import chi_squared_p, critical_value
 from jaxtrials.engine.records import Result
@@ -49,6 +51,13 @@ class Proportions(Result):
     n_dropped: int = 0
     bootstrap: Bootstrap | None = None
     baseline_table: BaselineTable | None = None
+    checks: tuple[Check, ...] = ()
+    steps: tuple[Step, ...] = ()
+
+    @property
+    def flow(self) -> list[dict[str, Any]]:
+        """The rows that were read, filtered, dropped, lost and analysed, with reasons, by arm."""
+        return named_steps(self.steps)
 
     @property
     def n_standard(self) -> int:
@@ -159,7 +168,7 @@ class Proportions(Result):
             *(self.baseline_table.blocks() if self.baseline_table else ()),
             f"Two proportions: {self.patients}",
             *self.sentences(),
-            Bullets(DOUBTS, list(self.doubts().values())),
+            Bullets(DOUBTS, [check.advice for check in self.findings()]),
             *self.details(),
         ]
 
@@ -198,7 +207,9 @@ class Proportions(Result):
             "tests": {name: test._asdict() for name, test in self.tests.items()},
             "nnt": self.nnt,
             "nnt_set": self.nnt_set(),
-            "flags": list(self.doubts()),
+            **flag_keys(self.findings()),
+            "patients": self.patients,
+            "flow": self.flow,
             **resampled,
             **table_keys(self.baseline_table),
         }
@@ -213,12 +224,17 @@ class Proportions(Result):
 
     def doubts(self) -> dict[str, str]:
         """Return each reason for doubt, by the name of its flag."""
-        least = counts.cells_of(self.standard, self.new)[1].min()
-        advice = (
+        return {check.name: check.advice for check in self.findings()}
+
+    def findings(self) -> list[Check]:
+        """Return the checks that fired."""
+        least = float(counts.cells_of(self.standard, self.new)[1].min())
+        sentence = (
             f"A cell's expected count is only {number(least)}, so the chi-squared and "
-            "likelihood-ratio p-values are rough. Prefer Fisher's."
+            "likelihood-ratio p-values are rough."
         )
-        return {"few_expected": advice} if least < _FEW_EXPECTED else {}
+        few = Check("few_expected", least, least < _FEW_EXPECTED, sentence, "Prefer Fisher's.")
+        return [check for check in (*self.checks, few) if check.flagged]
 
 
 def proportions(
@@ -231,12 +247,13 @@ def proportions(
     positive: Any = None,
     replicates: int | None = None,
     key: Array | None = None,
+    **weighting: str | None,
 ) -> Proportions:
     """Compare the arms' risks of a binary outcome (Oughton 2025, sections 6.1 and 6.2).
 
     The effect is p_new - p_standard, for independent patients. `positive` is the outcome's label
     that counts as the event, or a list of them, and is not needed for 0 and 1. The other
-    arguments are `ancova`'s. For clusters, use `logistic`.
+    arguments are `ancova`'s. For clusters, and weights for sampling or loss, use `logistic`.
 
     >>> import jaxtrials as jt
     >>> frame = {"cured": [1, 1, 1, 0, 1, 0, 0, 0], "arm": ["Drug"] * 4 + ["Placebo"] * 4}
@@ -244,13 +261,22 @@ def proportions(
     2.0
     """
     require_resampling(replicates, key)
-    trial = read_trial(frame, outcome, (arm, standard, new), positive=positive)
+    trial = read_trial(frame, outcome, (arm, standard, new), weighting, positive=positive)
+    if trial.shares is not None or (trial.frequencies % 1).any():
+        raise InputError(
+            "proportions counts patients, so it takes no sampling_weights, no weights that are "
+            'fractional, and no incomplete="weight". Use logistic (--analysis logistic).'
+        )
     enforce(binary_rules("y", trial.y), trial.source)
-    arms = [(int(trial.y[own].sum()), int(own.sum())) for own in (~trial.treated, trial.treated)]
+    sizes = trial.frequencies * np.stack([~trial.treated, trial.treated])
+    arms = [(int(own @ trial.y), int(own.sum())) for own in sizes]
     patients = describe_patients(trial)
     if not arms[0][1] or not arms[1][1]:
         raise InputError(f"An arm has no patient with an outcome. {patients} Check the columns.")
-    result = Proportions(arms[0], arms[1], patients, trial.n_dropped)
+    checks = as_checks(trial.source.doubts)
+    result = Proportions(
+        arms[0], arms[1], patients, trial.n_dropped, checks=checks, steps=flow_of(trial)
+    )
     if replicates is None:
         return result
     if not counts.cells_of(*arms)[0].all():

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import jaxtrials as jt
 from jaxtrials.app.cli import run
-from jaxtrials.engine.influence import uptake
+from jaxtrials.engine.influence import takers
 from tests import catalogue
 from tests.catalogue import N
 
@@ -202,7 +202,7 @@ def test_an_earlier_cohort_does_not_stand_in_for_the_standard_arm():
     received = 1.0 * (trial.treated | (trial.controls & (rows % 2 == 0)))
     line = np.polyfit(trial.x[trial.controls], received[trial.controls], 1)
     with jax.enable_x64(True):
-        found = uptake(trial.replace(received=received), trial.x[:, None], np.ones(N))
+        found = np.subtract(*takers(trial.replace(received=received), trial.x[:, None], np.ones(N)))
     assert float(found) == pytest.approx(1 - np.polyval(line, trial.x[trial.treated].mean()))
     allowance = jt.WithAllowance(jt.Smooth(), 0.1).allowance
     level, shifted = (with_earlier(n=N // 2, shift=s).replace(weights=np.ones(N)) for s in (0, 20))

@@ -12,7 +12,7 @@ from jaxtrials.app.model_flags import BootstrapFlags, ModelFlags, settled_seed
 from jaxtrials.app.output import JsonFlag, ReportFlags, show
 from jaxtrials.app.trial_flags import TrialFlags
 from jaxtrials.assured.parts.published import typed_number, with_functions
-from jaxtrials.data.errors import InputError, as_flag, listing
+from jaxtrials.data.errors import InputError, as_flag, listing, warn
 
 ArmRatio = Annotated[float, panel("Allocation")("New to standard, as randomised: 2 for 2:1.")]
 _SHARED_OPTIONS = ("sigma", "horizon", "knot", "log", "degree")
@@ -29,6 +29,8 @@ def analyze(
 ) -> None:
     """Estimate the effect in an assured-allocation trial."""
     chosen = options.only_model(columns)
+    if inference.seed is not None and inference.bootstrap is None:
+        warn("--seed has no part without --bootstrap. Add that, or leave it out.")
     result = inference.run(chosen, columns.trial(file))
     show(result, as_json=as_json)
     report.write(result, seed=inference.seed)

@@ -16,13 +16,15 @@ from jaxtrials.data.formula import Formula
 from jaxtrials.data.labels import distinct, label_key
 from jaxtrials.engine.fit import VARIANCES
 from jaxtrials.engine.records import Result
+from jaxtrials.rct.regression_analysis import WEIGHTING
 
+_OF_REGRESSIONS = ("cluster", "variance", *WEIGHTING)
 # Each analysis, and the flags that only some analyses take.
 _ANALYSES: dict[str, tuple[Any, tuple[str, ...]]] = {
-    "t-test": (analyses.t_test, ("change_from", "cluster", "variance")),
-    "ancova": (analyses.ancova, ("covariates", "cluster", "variance")),
-    "proportions": (analyses.proportions, ("positive",)),
-    "logistic": (analyses.logistic, ("positive", "covariates", "cluster", "variance")),
+    "t-test": (analyses.t_test, ("change_from", *_OF_REGRESSIONS)),
+    "ancova": (analyses.ancova, ("covariates", *_OF_REGRESSIONS)),
+    "proportions": (analyses.proportions, ("positive", "weights", "incomplete")),
+    "logistic": (analyses.logistic, ("positive", "covariates", *_OF_REGRESSIONS)),
 }
 _flag = panel(None, show_default=False)
 
@@ -40,6 +42,9 @@ class RctFlags:
     positive: Annotated[list[str] | None, _flag("An outcome that is an event. Repeatable.")] = None
     covariates: Annotated[str | None, _flag("What to adjust for: 'baseline + C(site)'.")] = None
     cluster: Annotated[str | None, _flag("Groups of dependent patients, such as wards.")] = None
+    weights: Annotated[str | None, _flag("How many patients a row stands for.")] = None
+    sampling_weights: Annotated[str | None, _flag("1 / the chance of being included.")] = None
+    incomplete: Annotated[str | None, _flag("drop (default) or weight for the lost.")] = None
     change_from: Annotated[str | None, _flag("A baseline column to take from the outcome.")] = None
     baseline_table: Annotated[str | None, _flag("Columns to describe: 'age + C(site)'.")] = None
     analysis: Annotated[
@@ -68,19 +73,28 @@ def analyse(file: FileFlags, flags: RctFlags) -> Result:
     """Read the file and return the result that the flags ask for."""
     _require_sense(flags)
     formulas = [Formula(text) for text in (flags.covariates, flags.baseline_table) if text]
-    names = [flags.arm, flags.outcome, flags.change_from, flags.cluster]
+    names = [
+        flags.arm,
+        flags.outcome,
+        flags.change_from,
+        flags.cluster,
+        flags.weights,
+        flags.sampling_weights,
+    ]
     names += [name for formula in formulas for name in formula.columns]
     frame = file.read(dict.fromkeys(name for name in names if name is not None))
     arms: dict[str, Any] = {"arm": flags.arm, "standard": flags.standard, "new": flags.new}
     table = None
     if flags.baseline_table is not None:
-        table = analyses.baseline_table(frame, **arms, covariates=flags.baseline_table)
+        table = analyses.baseline_table(
+            frame, **arms, covariates=flags.baseline_table, weights=flags.weights
+        )
         if flags.outcome is None:
             return table
 
     name = flags.analysis or _suited(frame, flags)
     function, allowed = _ANALYSES[name]
-    options = _given(flags, "positive", "covariates", "change_from", "cluster", "variance")
+    options = _given(flags, "positive", "covariates", "change_from", *_OF_REGRESSIONS)
     if name == "proportions" and flags.variance in ("model", "sandwich"):
         del options["variance"]  # For two proportions they are one and the same.
     for option in options:
@@ -103,16 +117,14 @@ def _require_sense(flags: RctFlags) -> None:
         if flags.baseline_table is None:
             raise InputError("Give --outcome to compare the arms, or --baseline-table, or both.")
         options = ("positive", "covariates", "change_from", "analysis", "variance", "bootstrap")
-        for option in _given(flags, *options, "cluster"):
+        for option in _given(flags, *options, "cluster", "sampling_weights", "incomplete"):
             raise InputError(f"{as_flag(option)} needs --outcome. Give it, or leave both out.")
     if flags.seed is not None and flags.bootstrap is None:
         raise InputError("--seed is for the bootstrap. Add --bootstrap 2000, or leave it out.")
     if flags.covariates is not None and not flags.covariates.strip():
         raise InputError("--covariates is empty. Name some columns, or leave it out.")
-    if flags.cluster is not None and flags.variance == "model":
-        raise InputError(
-            "--variance model ignores --cluster. Use sandwich, corrected or jackknife."
-        )
+    if flags.variance == "model" and (flag := _beyond_counts(flags)):
+        raise InputError(f"--variance model ignores {flag}. Use sandwich, corrected or jackknife.")
     if flags.analysis is not None:
         require_choice("--analysis", flags.analysis, _ANALYSES)
     if flags.variance is not None:
@@ -130,7 +142,13 @@ def _suited(frame: Any, flags: RctFlags) -> str:
                 "the event with --positive, or compare means with --analysis t-test or ancova."
             )
         return "ancova" if flags.covariates else "t-test"
-    return "logistic" if flags.covariates or flags.cluster else "proportions"
+    return "logistic" if flags.covariates or _beyond_counts(flags) else "proportions"
+
+
+def _beyond_counts(flags: RctFlags) -> str | None:
+    """Return a flag by which patients are not independent, or do not count alike."""
+    weighted = "--incomplete weight" if flags.incomplete == "weight" else None
+    return next(map(as_flag, _given(flags, "cluster", "sampling_weights")), weighted)
 
 
 def _given(flags: RctFlags, *names: str) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,9 +14,11 @@ from jaxtrials.app.reading.request import Options, RawTable, naming_sheet
 from jaxtrials.data.cells import Cell, is_among, normalised, shown, spelling
 from jaxtrials.data.columns import Provenance
 from jaxtrials.data.doubts import repeat_doubt, sentinel_doubt
-from jaxtrials.data.errors import warn
+from jaxtrials.data.errors import Doubt, listing, warn
 from jaxtrials.data.labels import find_column
 from jaxtrials.data.numerals import Notation
+
+_MANY_REPEATS = 0.1  # More than a few slips in typing.
 
 
 def assemble(
@@ -23,7 +26,7 @@ def assemble(
     options: Options,
     conditions: Sequence[where.Condition],
     returned: Sequence[str] | None,
-) -> pd.DataFrame:
+) -> tuple[pd.DataFrame, Provenance]:
     """Return the columns `returned`, or all, with one row for each patient."""
     tables = [_filled_down(table, options) for table in tables]
     codes.speak_of_idle_codes(tables, options)
@@ -32,8 +35,8 @@ def assemble(
         own = [each for each in conditions if is_among(each.column, table.columns)]
         late = [each for each in late if each not in own]
         with naming_sheet(table.sheet):
-            kept, notes, left_out = _chosen_rows(table, options, own)
-            part = dataclasses.replace(_interpreted(kept, options), notes=notes, left_out=left_out)
+            kept, chosen = _chosen_rows(table, options, own)
+            part = dataclasses.replace(_interpreted(kept, options), **chosen)
             if options.id is None:
                 repeats = _repeated_ids(kept, part, returned)
             parts.append(_by_patient(part, table, options, returned, conditions))
@@ -42,43 +45,68 @@ def assemble(
         whole = layout.joined(parts, next(filter(options.is_id, whole.frame.columns)))
     if late:
         columns = {each.column: whole.labelled(each.column) for each in late}
-        keep, note = where.chosen(late, columns, whole.rows)
+        keep, note, filtered = where.chosen(late, columns, whole.rows)
+        whole.filtered += filtered
         whole = dataclasses.replace(whole, frame=whole.frame[keep], notes=[*whole.notes, note])
     if returned is not None:
         whole = whole.named({name: name for name in returned if name in whole.frame})
-    _provenance(whole, repeats).attach(whole.frame)
-    return whole.frame
+    if options.skip_lines:
+        whole.notes.append(
+            f"These {tables[0].unit}s were skipped: {listing(sorted(options.skip_lines))}."
+        )
+    return whole.frame, _provenance(whole, repeats, tables[0].weight)
 
 
 def _filled_down(table: RawTable, options: Options) -> RawTable:
+    """Give blanks the value above. Where patients have several rows, it must be their own."""
     columns = dict(table.columns)
-    for name, cells in table.columns.items():
-        if is_among(name, options.fill_down):
-            series = pd.Series([cell if shown(cell) else None for cell in cells], dtype=object)
-            last = np.maximum.accumulate(np.where(series.notna(), series.index, 0))
-            columns[name] = [cells[k] for k in last]
+    for name in sorted(
+        (n for n in columns if is_among(n, options.fill_down)), key=options.is_id, reverse=True
+    ):
+        cells = pd.Series([cell if shown(cell) else None for cell in columns[name]], dtype=object)
+        places = pd.Series(np.where(cells.notna(), cells.index, np.nan))
+        ids = _ids(dataclasses.replace(table, columns=columns), options, name)
+        if ids.dropna().duplicated().mean() > _MANY_REPEATS:
+            above = places.groupby(ids.ffill()).ffill()
+        elif (
+            (above := places.ffill()).count() < 2 * places.count()
+            and len(ids)
+            and above.count() > places.count()
+        ):
+            count = above.count() - places.count()
+            finding = f"Most patients have their own {name}, but {count} got that of another."
+            warn(Doubt(finding, "If those values are missing, leave out fill_down= (--fill-down)."))
+        columns[name] = [columns[name][int(k)] for k in above.fillna(cells.index.to_series())]
     return dataclasses.replace(table, columns=columns)
+
+
+def _ids(table: RawTable, options: Options, other_than: str = "") -> pd.Series:
+    """Return the column that is named as the patients' ids, or else one that looks like them."""
+    found = {n: cells for n, cells in table.columns.items() if options.is_id(n)} or table.ids
+    is_own = any(normalised(name) == normalised(other_than) for name in found)
+    return pd.Series(map(_id_key, () if is_own else next(iter(found.values()), ())), dtype=object)
 
 
 def _chosen_rows(
     table: RawTable, options: Options, conditions: Sequence[where.Condition]
-) -> tuple[RawTable, list[str], set[str]]:
+) -> tuple[RawTable, dict[str, Any]]:
     """Apply `where` first, so that nothing in the rows left out can be ambiguous."""
     if not conditions:
-        return table, [], set()
+        return table, {}
     judged = {find_column(each.column, table.columns) for each in conditions}
     part = _interpreted(table, options, judged)
     columns = {each.column: part.labelled(each.column) for each in conditions}
-    keep, note = where.chosen(conditions, columns, part.rows)
+    keep, note, filtered = where.chosen(conditions, columns, part.rows)
     # A -99 that a comparison has taken for an amount would go unseen in the rows that remain.
     for name in {find_column(c.column, table.columns) for c in conditions if "=" != c.sign != "!="}:
         _speak_of_sentinels(part, name, table, options, among=~keep)
-    ids = next((cells for name, cells in table.columns.items() if options.is_id(name)), ())
-    gone, stay = (
-        {spelling(shown(each)) for each, kept in zip(ids, keep, strict=False) if kept == side}
-        for side in (False, True)
-    )
-    return table.subset(np.flatnonzero(keep).tolist()), [note], gone - stay
+    ids, left_out = _ids(table, options), set()
+    if len(ids):
+        left_out = {spelling(each) for each in set(ids[~keep].dropna()) - set(ids[keep])}
+    if left_out and len(left_out) < np.sum(~keep):
+        note += f" Of the {ids.nunique()} patients, {len(left_out)} have no such row."
+    chosen = {"notes": [note], "left_out": left_out, "filtered": filtered}
+    return table.subset(np.flatnonzero(keep).tolist()), chosen
 
 
 def _interpreted(table: RawTable, options: Options, only: Iterable[str] | None = None) -> Part:
@@ -94,6 +122,7 @@ def _interpreted(table: RawTable, options: Options, only: Iterable[str] | None =
             exact=is_among(name, options.labels),
             factor=name in table.factors,
             precision=table.precisions.get(name),
+            declared=table.declared.get(name),
         )
         for name, (_, labels) in read.items()
     }
@@ -120,7 +149,7 @@ def _speak_of_sentinels(
         doubt = sentinel_doubt(name, values, lambda mask: part.rows(mask) + where, from_file=True)
         about.doubt = doubt.finding if doubt else ""
     if doubt and (among is None or not sentinel_doubt(name, values[~among], str, from_file=True)):
-        warn(str(doubt))
+        warn(doubt)
 
 
 def _repeated_ids(table: RawTable, part: Part, returned: Sequence[str] | None) -> str:
@@ -131,7 +160,7 @@ def _repeated_ids(table: RawTable, part: Part, returned: Sequence[str] | None) -
             keys = {cell: _id_key(cell) for cell in set(cells)}
             ids = [keys[cell] for cell in cells]
             if doubt := repeat_doubt(name, ids, part.rows, columns=table.names):
-                warn(str(doubt))
+                warn(doubt)
                 return doubt.finding
     return ""
 
@@ -161,11 +190,14 @@ def _by_patient(
     return part.named({new: old for new, old in names.items() if old in part.frame})
 
 
-def _provenance(part: Part, repeats: str) -> Provenance:
+def _provenance(part: Part, repeats: str, weight: str) -> Provenance:
     about, frame = part.about, part.frame
     found = Provenance(
         rows=len(frame),
         notes=part.notes,
+        filtered=part.filtered,
+        weight=weight,
+        declared={name: each.declared for name, each in about.items() if each.declared},
         repeats=repeats,
         doubts={name: each.doubt for name, each in about.items() if each.doubt is not None},
         exact=[name for name, each in about.items() if each.exact],

@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,8 @@ from jaxtrials.app.reading.request import Options, RawTable, require_size
 from jaxtrials.data.arrays import precision_of, widened
 from jaxtrials.data.cells import Cell, as_cell
 from jaxtrials.data.errors import InputError, option
+
+_is_plain_format = re.compile(r"(?:BEST|F|D|Z|E|COMMAX?|DOLLAR|PERCENT|NULL)?[\d.]*").fullmatch
 
 
 def read_parquet(path: Path, options: Options) -> RawTable:
@@ -39,7 +42,9 @@ def read_parquet(path: Path, options: Options) -> RawTable:
         if stored[k] in categorical or arrow.types.is_dictionary(read[k].type)
     ]
     columns = {k: (values.to_pylist(), precision_of(values)) for k, values in read.items()}
-    return dataclasses.replace(_table(columns, names, chosen, rows, options), factors=factors)
+    declared = {name: "text" for name, k in chosen.items() if "string" in str(read[k].type)}
+    table = _table(columns, names, chosen, rows, options)
+    return dataclasses.replace(table, factors=factors, declared=declared)
 
 
 def read_statistical(path: Path, kind: str, options: Options) -> RawTable:
@@ -51,7 +56,7 @@ def read_statistical(path: Path, kind: str, options: Options) -> RawTable:
     read = getattr(readstat, f"read_{kind}")
     try:
         _, meta = read(str(path), metadataonly=True, encoding=options.encoding)
-        stored = meta.column_names
+        stored, weight = meta.column_names, _spss_weight(path, meta) if kind == "sav" else ""
         names = column_names(stored, options)
         chosen = select(names, options)
         require_size(rows=meta.number_rows or 0, columns=len(chosen))
@@ -73,7 +78,31 @@ def read_statistical(path: Path, kind: str, options: Options) -> RawTable:
         for name, k in chosen.items()
         if stored[k] in meta.variable_value_labels
     }
-    return dataclasses.replace(_table(columns, names, chosen, rows, options), value_labels=labels)
+    declared = {n: said for n, k in chosen.items() if (said := _declared(meta, stored[k], kind))}
+    table = _table(columns, names, chosen, rows, options)
+    return dataclasses.replace(table, value_labels=labels, declared=declared, weight=weight)
+
+
+def _declared(meta: Any, name: str, kind: str) -> str:
+    """Say what a file declares a column to be, if that is no amount."""
+    if meta.readstat_variable_types[name] == "string":
+        return "text"
+    shape = meta.original_variable_types.get(name) or ""
+    if kind in ("sas7bdat", "xport") and not _is_plain_format(shape):
+        return f"having the format {shape}, whose labels are kept elsewhere"
+    return "nominal" if meta.variable_measure.get(name) == "nominal" else ""
+
+
+def _spss_weight(path: Path, meta: Any) -> str:
+    """Return the column of an SPSS file's WEIGHT BY. The header counts in 8-byte cells."""
+    with path.open("rb") as stream:
+        header = stream.read(80)
+    place = int.from_bytes(header[76:], "little" if header[64] else "big")
+    for name in meta.column_names:
+        if place == 1:
+            return name
+        place -= -(-meta.variable_storage_width[name] // 8)
+    return ""
 
 
 def require_one_whole_member(content: bytes) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from jaxtrials.app.reading.request import Options, RawTable
 from jaxtrials.data.cells import Cell, means_missing, normalised, shown
-from jaxtrials.data.errors import InputError, listing, option, warn
+from jaxtrials.data.errors import Doubt, InputError, listing, option, warn
 from jaxtrials.data.labels import find_column
 from jaxtrials.data.numerals import is_number, is_plain
 
@@ -91,10 +91,8 @@ def speak_of_idle_codes(tables: Sequence[RawTable], options: Options) -> None:
                 raise InputError(f"{code.typed}: {error} {advice}") from None
         if not reached and code.column is not None:
             leaving = option("where", f"{code.column}!={code.old}")
-            warn(
-                f"{code.typed} matched nothing, since column {code.column!r} is not used. To "
-                f"leave those rows out, give {leaving}."
-            )
+            finding = f"{code.typed} matched nothing, since column {code.column!r} is not used."
+            warn(Doubt(finding, f"To leave those rows out, give {leaving}."))
             continue
         if code.column is None:
             cause = f" in the columns {listing((repr(name) for name, _ in reached), 8)}"
@@ -104,7 +102,7 @@ def speak_of_idle_codes(tables: Sequence[RawTable], options: Options) -> None:
             cells = dict.fromkeys(cell for cell in table.columns[name] if shown(cell))
             held = (f"{shown(c)} = {labels[c]!r}" if c in labels else repr(shown(c)) for c in cells)
             cause = f": column {name!r} holds {listing(held, 8)}"
-        warn(f"{code.typed} matched nothing{cause}. Correct it, or leave it out.")
+        warn(Doubt(f"{code.typed} matched nothing{cause}.", "Correct it, or leave it out."))
 
 
 def _scope(code: str, names: Sequence[str]) -> tuple[str | None, str]:

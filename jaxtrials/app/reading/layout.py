@@ -1,6 +1,7 @@
 """Making one row for each patient, from a row for each visit or from several sheets."""
 
 import dataclasses
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,11 +13,13 @@ from jaxtrials.app.reading.request import skipping
 from jaxtrials.data.arrays import is_missing
 from jaxtrials.data.cells import spelling
 from jaxtrials.data.doubts import filling
-from jaxtrials.data.errors import InputError, listing, warn
+from jaxtrials.data.errors import Doubt, InputError, listing, warn
 from jaxtrials.data.labels import Label, distinct, find_column, meant_by, spelled
 from jaxtrials.data.source import Source
 
 _PATIENT = "patient id"
+# REDCap names an event week_12_arm_2, or with labels "Week 12 (Arm 2: Drug)".
+_is_redcap_event = re.compile(r"(?P<visit>.+?)(?:_arm_| \(Arm )(?P<arm>\d+(?:: .+?)?)\)?").fullmatch
 
 
 @dataclasses.dataclass
@@ -27,6 +30,7 @@ class Metadata:
     exact: bool = False
     factor: bool = False
     precision: str | None = None
+    declared: str | None = None
     doubt: str | None = None
 
 
@@ -39,6 +43,7 @@ class Part:
     sheet: str | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
     left_out: set[str] = dataclasses.field(default_factory=set)  # Patients, by `where`.
+    filtered: list[list[Any]] = dataclasses.field(default_factory=list)  # As in `Provenance`.
 
     def rows(self, mask: np.ndarray) -> str:
         """Word a mask of rows for a message."""
@@ -91,20 +96,32 @@ def paired(part: Part, id: str, visit: str, wanted: Sequence[str] | None) -> Par
     """Return one row for each patient, in which "sbp.Week12" is sbp at the visit "Week 12"."""
     long, visits = part.frame, part.labelled(visit)
     id, visit = (find_column(name, long.columns) for name in (id, visit))
-    levels, patients = distinct(visits), long.groupby(id, sort=False)
-    varies = patients.nunique().gt(1)
-    index = pd.Index(long[id].unique(), name=_PATIENT)
+    levels, index = distinct(visits), pd.Index(long[id].unique(), name=_PATIENT)
+
+    events = {level: found for level in levels if (found := _is_redcap_event(str(level)))}
+    if len(events) < len(levels):
+        events = {}
 
     def spread(name: str) -> dict[str, tuple[str, Any]]:
-        return {f"{name}.{spelled(v).replace(' ', '')}": (name, v) for v in levels}
+        names = [(spelled(v), v) for v in levels]
+        if len({event["arm"] for event in events.values()}) > 1:
+            names += [(event["visit"], v) for v, event in events.items()]
+        return {
+            f"{name}.{own.replace(' ', '')}": (name, [v for other, v in names if other == own])
+            for own, _ in names
+        }
 
+    if events:  # The column of visits is then each patient's arm.
+        long = long.assign(**{visit: [events[level]["arm"].split(": ")[-1] for level in visits]})
+    patients = long.groupby(id, sort=False)
+    varies = patients.nunique().gt(1)
     plan: dict[str, tuple[str, Any]] = {}
     for name in long.columns if wanted is None else wanted:
-        if name == visit:
+        if name == visit and not (events and (wanted or not varies[name].any())):
             continue
         if name not in long.columns:
             column, suffix = stem(name, long.columns) or (name, "")
-            plan[name] = column, _visit_meant(name, suffix, levels, list(spread(column)))
+            plan[name] = column, _visits_meant(name, suffix, levels, events, list(spread(column)))
         elif name == id or not varies[name].any():
             plan[name] = name, None
         elif wanted is None:
@@ -116,23 +133,31 @@ def paired(part: Part, id: str, visit: str, wanted: Sequence[str] | None) -> Par
                 f"it, or name the visit: {listing(spread(name), 12)}."
             )
     columns = {}
-    for name, (column, level) in plan.items():
-        if level is None:
+    for name, (column, meant) in plan.items():
+        if meant is None:
             columns[name] = index.to_series() if name == id else patients[column].first()
         else:
-            at_visit = long[np.array([each == level for each in visits])]
+            at_visit = long[np.array([each in meant for each in visits])]
+            if (twice := at_visit[id].duplicated()).any():
+                raise InputError(
+                    f"{at_visit[id][twice].iloc[0]!r} has {name!r} in two arms. Name the arm too."
+                )
             columns[name] = at_visit.set_index(id, drop=False)[column]
     frame = pd.DataFrame({name: values.reindex(index) for name, values in columns.items()}, index)
     about = {name: part.about[column] for name, (column, _) in plan.items()}
     note = f"The visits in {len(long)} rows were paired by {id} into {len(index)} patients."
-    return dataclasses.replace(part, frame=frame, about=about, notes=[*part.notes, note])
+    filtered = [[reason, len(part.left_out)] for reason, _ in part.filtered if part.left_out]
+    return Part(frame, about, part.sheet, [*part.notes, note], part.left_out, filtered)
 
 
-def _visit_meant(name: str, suffix: str, levels: list[Any], choices: list[str]) -> Any:
+def _visits_meant(
+    name: str, suffix: str, levels: list[Any], events: dict[Any, Any], choices: list[str]
+) -> list[Any]:
     found = meant_by(suffix, levels) or [v for v in levels if squeezed(v) == squeezed(suffix)]
-    if len(found) != 1:
+    in_arms = [v for v, event in events.items() if squeezed(event["visit"]) == squeezed(suffix)]
+    if len(found) != 1 and not in_arms:
         raise InputError(f"{name!r} names no single visit. Choose from {listing(choices, 12)}.")
-    return found[0]
+    return in_arms or found
 
 
 def joined(parts: Sequence[Part], id: str) -> Part:
@@ -158,7 +183,7 @@ def joined(parts: Sequence[Part], id: str) -> Part:
                 f"Sheet {part.sheet!r} lacks {len(absent)} of the {len(ids)} patients ({id} "
                 f"{listing(absent)}), so its columns are missing for them."
             )
-            warn(f"{notes[-1]} If they are there, write their ids alike on every sheet.")
+            warn(Doubt(notes.pop(), "If they are there, write their ids alike on every sheet."))
         for name in frame.columns.drop(id):
             values = frame[name].reindex(ids.index)
             if name in columns:
@@ -167,7 +192,8 @@ def joined(parts: Sequence[Part], id: str) -> Part:
             columns[name] = values
         about = part.about | about
     whole = pd.DataFrame(columns).set_axis(pd.Index(ids.to_numpy(), name=_PATIENT))
-    return Part(whole, about, notes=notes)
+    reason = " and ".join(dict.fromkeys(each[0] for part in parts for each in part.filtered))
+    return Part(whole, about, notes=notes, filtered=[[reason, len(left_out)]] * bool(left_out))
 
 
 def _require_agreement(

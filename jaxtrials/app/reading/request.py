@@ -50,6 +50,8 @@ class RawTable:
     value_labels: Mapping[str, Mapping[Cell, str]] = dataclasses.field(default_factory=dict)
     precisions: Mapping[str, str] = dataclasses.field(default_factory=dict)  # if less than double
     factors: Sequence[str] = ()  # the columns that the file stores as categories
+    declared: Mapping[str, str] = dataclasses.field(default_factory=dict)  # such as "text"
+    weight: str = ""  # the column by which the file weights its rows
     # Columns that look like patient ids, whether or not they are needed.
     ids: Mapping[str, Sequence[Cell]] = dataclasses.field(default_factory=dict)
     sheet: str | None = None  # only where sheets are joined, with its name for each needed column

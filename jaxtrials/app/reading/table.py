@@ -14,7 +14,7 @@ from jaxtrials.app.reading.request import MAX_BYTES, Options, RawTable, require_
 from jaxtrials.app.reading.text import read_text
 from jaxtrials.app.reading.where import Condition
 from jaxtrials.data.cells import is_among
-from jaxtrials.data.errors import InputError, option, require_choice
+from jaxtrials.data.errors import InputError, collected, option, require_choice
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -90,7 +90,10 @@ def read_table(
             "=" on one column are alternatives.
         visit: The column of visits, in a file with a row for each. They are paired by `id` into
             a row for each patient, where the column "sbp.Week12" is sbp at the visit "Week 12".
-        fill_down: Columns whose blank cells take the value above them.
+            Where they are REDCap's events, "week_12" serves for all arms, and the column of visits
+            becomes each patient's arm.
+        fill_down: Columns whose blank cells take the value above them. Where patients have
+            several rows, a value never passes from one patient to another.
 
     Returns:
         A pandas data frame of numbers (NaN where missing), nullable booleans (from yes/no and
@@ -142,7 +145,13 @@ def read_table(
         fill_down=_texts(fill_down),
         if_present=_if_present,
     )
-    return assemble(_read_raw(Path(path).expanduser(), options), options, conditions, returned)
+    with collected() as doubts:
+        tables = _read_raw(Path(path).expanduser(), options)
+        frame, origin = assemble(tables, options, conditions, returned)
+    # The others are kept by column, and matter only to an analysis that has the fault.
+    origin.warnings = [list(doubt) for doubt in doubts if doubt.name == "reading"]
+    origin.attach(frame)
+    return frame
 
 
 def _texts(values: Any) -> tuple[str, ...]:

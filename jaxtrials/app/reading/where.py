@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxtrials.data.cells import normalised, shown
-from jaxtrials.data.errors import InputError, listing, option, warn
+from jaxtrials.data.errors import Doubt, InputError, listing, option, warn
 from jaxtrials.data.labels import Label, distinct, exactly_meant_by, meant_by, missing_in
 from jaxtrials.data.numerals import is_plain
 
@@ -48,13 +48,14 @@ class Condition:
         meant = set(exactly_meant_by(self.value, distinct(values))) if self.value else {None}
         equal = np.array([value in meant for value in values.tolist()], bool)
         if self.value and not equal.any():
-            message = (
+            doubt = Doubt(
                 f"{option('where', str(self))} names a value that column {self.column!r} does not "
-                f"have. It holds {_held(values)}. For several values or conditions, repeat --where."
+                f"have. It holds {_held(values)}.",
+                "For several values or conditions, repeat --where.",
             )
             if self.sign == "=":
-                raise InputError(message)
-            warn(message)
+                raise InputError(str(doubt))
+            warn(doubt)
         return equal if self.sign == "=" else ~equal & ~absent
 
     def _in_order(self, values: np.ndarray) -> np.ndarray:
@@ -85,8 +86,8 @@ def chosen(
     conditions: Sequence[Condition],
     columns: Mapping[str, np.ndarray],
     rows: Callable[[np.ndarray], str],
-) -> tuple[np.ndarray, str]:
-    """Return the rows that meet the conditions, and a sentence that counts the others.
+) -> tuple[np.ndarray, str, list[list[Any]]]:
+    """Return the rows that meet the conditions, a sentence, and the others' reason and count.
 
     All must hold, except that several with "=" on one column are alternatives.
     """
@@ -99,10 +100,13 @@ def chosen(
     if not keep.any():
         raise InputError(f"No row has {text}. Check where= (--where).")
     note = f"Only rows with {text} were used: {keep.sum()} of {len(keep)}."
-    # These would have been kept, for all that is known of them.
-    gaps = [missing_in(columns[g[0].column]) & all(c.value for c in g) for g in groups.values()]
+    # These would have been kept, for all that is known of them. A flag is Y or blank by design.
+    gaps = [
+        missing_in(values := columns[g[0].column])
+        & (all(c.value for c in g) and distinct(values) != ["Y"])
+        for g in groups.values()
+    ]
     if (unknown := np.all(np.array(met) | gaps, axis=0) & ~keep).any():
-        doubt = f"Rows with no value to judge by where= (--where) were left out: {rows(unknown)}."
-        warn(f"{note} {doubt} To fill a column down, give fill_down= (--fill-down COLUMN).")
-        note += f" {doubt}"
-    return keep, note
+        finding = f"Rows with no value to judge by {text} were left out: {rows(unknown)}."
+        warn(Doubt(finding, "To fill a column down, give fill_down= (--fill-down COLUMN)."))
+    return keep, note, [[f"not {text}", int(np.sum(~keep))]] * (not keep.all())

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import io
 import itertools
+import re
 import zipfile
 import zlib
 from collections.abc import Sequence
@@ -15,7 +16,7 @@ from jaxtrials.app.reading import grid, xlsx
 from jaxtrials.app.reading.request import Options, RawTable, naming_sheet, require_size
 from jaxtrials.data.cells import Cell, as_cell, is_among, normalised, shown
 from jaxtrials.data.doubts import looks_like_id
-from jaxtrials.data.errors import InputError, listing, option, warn
+from jaxtrials.data.errors import Doubt, InputError, listing, option, warn
 from jaxtrials.data.labels import find_column
 
 _DAMAGED = (calamine.CalamineError, zipfile.BadZipFile, zlib.error, ElementTree.ParseError)
@@ -30,6 +31,7 @@ class Sheet:
     sample: list[grid.Record]
     merged: Sequence[tuple[tuple[int, int], tuple[int, int]]]  # corners, counted from 0
     remarks: dict[int, str]  # on how the cells of a column were read, by its position
+    hidden: set[int]  # lines
 
     def header(self, options: Options) -> tuple[int, list[str]]:
         """Return the line of column names and the names, as far as they can be told."""
@@ -127,12 +129,11 @@ def _speak_of_rivals(chosen: Sheet, tables: list[Sheet], options: Options) -> No
             continue
         for other in (sheet for sheet in tables if sheet is not chosen):
             if len(theirs := numbers(other, name)) > 2 and not theirs <= numbers(chosen, name):
-                warn(
-                    f"Column {name!r} was read from the sheet {chosen.name!r}, but {other.name!r} "
-                    f"has other values under that name. For those, write {name}."
-                    f"{other.name.replace(' ', '')} and give {option('id', options.id or 'COLUMN')}"
-                    f"; otherwise give {option('sheet', chosen.name)}."
-                )
+                finding = f"Column {name!r} was read from the sheet {chosen.name!r}, but "
+                finding += f"{other.name!r} has other values under that name."
+                remedy = f"For those, write {name}.{other.name.replace(' ', '')} and give "
+                remedy += option("id", options.id or "COLUMN")
+                warn(Doubt(finding, f"{remedy}; otherwise give {option('sheet', chosen.name)}."))
 
 
 def read_workbook(content: bytes, options: Options) -> list[RawTable]:
@@ -182,10 +183,14 @@ def _table(sheet: Sheet, options: Options) -> RawTable:
     table = grid.gather((line, names), above, body, len(sheet.rows) - line, options, None)
     needed = {normalised(name) for name in table.columns}
     if places := [f"{name!r} on line {k}" for k, name in spread if normalised(name) in needed]:
-        warn(f"Merged cells give their value to each row that they span: {listing(places)}.")
+        finding = f"Merged cells give their value to each row that they span: {listing(places)}."
+        warn(Doubt(finding, "Unmerge them to be sure."))
+    if hidden := sorted(sheet.hidden.intersection(table.lines)):
+        finding = f"Lines that the sheet hides or filters out were read too: {listing(hidden)}."
+        warn(Doubt(finding, "Unhide them if they belong; if not, give where= (--where)."))
     for k, remark in sheet.remarks.items():
         if normalised(name := options.rename.get(k + 1, shown(names[k]))) in needed:
-            warn(f"Column {name!r} {remark}.")
+            warn(Doubt(f"Column {name!r} {remark}.", "Write plain numbers to be sure."))
     return table
 
 
@@ -215,11 +220,12 @@ def _sheets(content: bytes, options: Options) -> list[Sheet]:
 def _load(
     book: calamine.CalamineWorkbook, name: str, archive: zipfile.ZipFile | None, options: Options
 ) -> Sheet:
-    unreadable, elapsed = [], []
+    unreadable, elapsed, hidden = [], [], set()
     if archive and (xml := xlsx.sheet_xml(archive, name)):
         xlsx.require_small_area(xml)
         unreadable = xlsx.unreadable_cells(xml, awaiting=xlsx.awaits_calculation(archive))
         elapsed = xlsx.elapsed_times(xml, archive)
+        hidden = set(map(int, re.findall(rb'row r="(\d+)"[^>]* hidden="(?:1|true)"', xml)))
     sheet = book.get_sheet_by_name(name)
     if sheet.end:
         require_size(rows=sheet.end[0], columns=sheet.end[1] + 1)
@@ -246,4 +252,6 @@ def _load(
         if line >= (options.header_line or 1) and line not in options.skip_lines
         if not grid.is_blank(row)
     )
-    return Sheet(name, rows, list(itertools.islice(filled, grid.SAMPLE_ROWS)), merged, remarks)
+    return Sheet(
+        name, rows, list(itertools.islice(filled, grid.SAMPLE_ROWS)), merged, remarks, hidden
+    )

@@ -1,7 +1,6 @@
 """What a report says about each kind of result."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -10,10 +9,10 @@ from jaxtrials.app.report.pictures import Picture
 from jaxtrials.checks.backtest_result import Backtest
 from jaxtrials.checks.compare import LOCAL_HEADING, ModelComparison, local_models
 from jaxtrials.checks.diagnose import Diagnosis, diagnose
-from jaxtrials.data.errors import JaxtrialsError, JaxtrialsWarning
+from jaxtrials.data.errors import JaxtrialsError
 from jaxtrials.engine.check import Check, title_of
 from jaxtrials.engine.display import Block, Bullets, with_interval
-from jaxtrials.engine.fit import fit as fitted
+from jaxtrials.engine.fit import quiet_fit
 from jaxtrials.engine.records import Result
 from jaxtrials.engine.results.bootstrap import Bootstrap, fit_of
 from jaxtrials.engine.results.fit import Fit
@@ -121,8 +120,7 @@ def _at_cutoff(fit: Fit) -> list[Part]:
             blocks.append(model)
             continue
         try:
-            with warnings.catch_warnings(action="ignore", category=JaxtrialsWarning):
-                local = fitted(model, fit.trial, variance=variance)
+            local = quiet_fit(model, fit.trial, variance=variance)
         except JaxtrialsError as error:
             blocks.append(f"It could not be estimated. {error}")
             continue
@@ -210,7 +208,7 @@ def _regression(result: Analysis) -> Contents:
 
 
 def _proportions(result: Proportions, outcome: str | None) -> Contents:
-    doubts = list(result.doubts().values())
+    doubts = [check.advice for check in result.findings()]
     finding = Bullets(DOUBTS, doubts) if doubts else "No cell's expected count is too small."
     assumed = [*_TWO_PROPORTIONS, *([_DROPPED] if result.n_dropped else [])]
     arms, *others = pictures.of_analysis(result)
@@ -254,6 +252,7 @@ def _diagnosis(result: Fit | Bootstrap) -> Diagnosis:
     # The diagnosis has the sandwich's interval, and the page must show the one that was asked for.
     found = diagnose(fit.model, fit.trial)
     checks = [c for c in found.checks if c.name != "small_sample" or fit.variance == "sandwich"]
+    checks += [check for check in fit.account.checks if check.name not in {c.name for c in checks}]
     return dataclasses.replace(found, fit=fit, checks=tuple(checks))
 
 

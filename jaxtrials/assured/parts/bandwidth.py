@@ -3,7 +3,7 @@
 Throughout, v is the distance of x from the cutoff towards the treated side.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,10 +44,15 @@ def further_terms(trial: Trial) -> AnyArray:
     return array_module(*given).column_stack(given) if given else None
 
 
-def adjusted(outcomes: Array, Z: Array | None, lines: Array, weights: Array) -> tuple[Array, Array]:
-    """Take from each column of `outcomes` its part in Z, fitted with `lines`; return the slopes."""
+def adjusted(
+    outcomes: Array, Z: Array | None, lines: Array, weights: Array
+) -> tuple[Array, Array, Any]:
+    """Take from each column of `outcomes` its part in Z, fitted with `lines`.
+
+    Also return the slopes, and Z in standard units with what `lines` leave of it.
+    """
     if Z is None:
-        return outcomes, jnp.zeros((0, outcomes.shape[1]))
+        return outcomes, jnp.zeros((0, outcomes.shape[1])), None
     weights = jax.lax.stop_gradient(weights / jnp.sum(weights))
     centre, scale = centre_and_scale(Z, weights)
     Z = (Z - mean(Z, weights)[None]) / scale[None]
@@ -58,7 +63,7 @@ def adjusted(outcomes: Array, Z: Array | None, lines: Array, weights: Array) -> 
     ridge = jnp.finfo(Z.dtype).eps ** (2 / 3) * jnp.eye(len(centre))
     slopes = inverse(cross_product(left, left, weights) + ridge)
     slopes = slopes @ cross_product(left, outcomes, weights)
-    return outcomes - Z @ slopes, slopes / scale[:, None]
+    return outcomes - Z @ slopes, slopes / scale[:, None], (Z, left)
 
 
 class _Pilot(NamedTuple):
@@ -149,6 +154,7 @@ def _least_error(trial: Trial, outcome: Array) -> Array:
 
     # The quadratics need three values in each arm, and enough patients, strictly inside.
     last = jnp.min(jnp.where(within[3:] >= _ENOUGH, rungs[3:], rungs[-1:]), axis=0)
+    last = jnp.maximum(last, jnp.minimum(2.001 * rungs[0], jnp.max(farthest)))  # For a gap.
     least = jnp.stack([rungs[_ENOUGH], rungs[4], last])
     degrees, derivatives = jnp.array([[3, 2, 1], [3, 2, 0]])
     widths, _ = jax.lax.scan(step, jnp.maximum(farthest, rungs[5]), (degrees, derivatives, least))

@@ -25,7 +25,7 @@ def outcome_of(trial: Trial) -> str:
         return "survival"
     if trial.exposure is not None:
         return "count"
-    return "binary" if np.isin(trial.y, (0, 1)).all() else "measurement"
+    return "binary" if np.isin(trial.y[trial.analysis_weights > 0], (0, 1)).all() else "measurement"
 
 
 def are_counts(values: AnyArray) -> bool:
@@ -68,7 +68,9 @@ def survival_rules(trial: Trial, horizon: AnyArray) -> Iterator[Rule]:
 def survival_checks(fit: Fitted, horizon: AnyArray) -> Iterator[Check]:
     """Count the patients who were followed to the horizon, and find a survival of 0 or 1."""
     trial = fit.trial
-    followed = trial.analysis_weights * (with_tolerance(trial.y) >= horizon)
+    followed = (
+        trial.frequencies * (trial.analysis_weights > 0) * (with_tolerance(trial.y) >= horizon)
+    )
     fewest = float(min(followed @ trial.treated, followed @ trial.controls))
     sentence = f"Patients followed to the horizon, in the arm with fewer: {number(fewest)}."
     remedy = "The interval is unreliable with so few. Choose an earlier horizon."

@@ -18,7 +18,7 @@ from jaxtrials.engine.check import Check
 from jaxtrials.engine.description import Diagnostics, Flag
 from jaxtrials.engine.equations import Params, Weights
 from jaxtrials.engine.fitted import Fitted
-from jaxtrials.engine.influence import has_uptake, uptake
+from jaxtrials.engine.influence import has_uptake, takers
 from jaxtrials.engine.moment_tests import evaluated
 from jaxtrials.engine.runtime.functions import as_function, columns_of
 from jaxtrials.engine.screening import reach
@@ -39,7 +39,7 @@ class Terms(eqx.Module):
         """Return any uptake, from a linear regression on these terms."""
         if self.trial is None:
             return {}
-        return {"uptake": uptake(self.trial, self.design.columns[:, 1:], weights)}
+        return {"uptake": jnp.subtract(*takers(self.trial, self.design.columns[:, 1:], weights))}
 
     def coefficients(self, standardised_coefficients: Array) -> Params:
         """Return a, b and any covariates' gamma, in natural units."""

@@ -167,6 +167,9 @@ class _OverTime(Wrapper):
     def report(self, params: Params, data: Any, weights: Weights) -> Params:
         return self.at_hazards(params, data, weights, data.follow_up.hazards(weights)[0])
 
+    def estimand(self, trial: Trial) -> None:
+        return None  # So that no complier effect joins the curves.
+
     def at_hazards(self, params: Params, data: Any, weights: Weights, hazards: Array) -> Params:
         followed, r = data.follow_up, _relative_hazards(params, data)
         H, observed = followed.curves(hazards, r, weights)

@@ -180,7 +180,7 @@ class DescribedSmooth(Model):
         return outcomes.crude_rate_ratio(trial) if self.outcome == "count" else super().naive(trial)
 
     def _outcome_rules(self, trial: Trial, present: AnyArray) -> Iterator[Rule]:
-        if self.is_inferred and self.outcome in ("measurement", "count"):
+        if self.is_inferred and self.outcome == "measurement":
             remedy = 'Where y is traced, say which it is: outcome="binary", or another.'
             yield Rule("y", count_up_to_three(trial.y, present) == 2, "has two values", remedy)
         if self.outcome == "measurement":
@@ -261,9 +261,9 @@ def _curve_fit(fit: Fitted) -> Check:
 def _inferred(trial: Trial) -> str:
     if trial.event is not None:
         return "survival"
-    if trial.source.is_binary:
-        return "binary"
-    return "measurement" if trial.exposure is None else "count"
+    if trial.exposure is not None:
+        return "count"
+    return "binary" if trial.source.is_binary else "measurement"
 
 
 def earlier_agrees(fit: Fitted) -> Check:

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxtrials.data.cells import normalised
 from jaxtrials.data.errors import InputError, listing, ordered, real
+from jaxtrials.data.labels import Label, meant_by
 
 Factors = tuple[tuple[str, tuple[str, ...]], ...]
 
@@ -87,6 +88,10 @@ def position_of(name: str, value: Any, choices: Sequence[str]) -> int:
     for spelling in (text, text.removeprefix("'")):
         if spelling in known:
             return known.index(spelling)
+    if isinstance(value, bool) and (meant := meant_by(value, choices)):  # As a file's yes is read.
+        return choices.index(meant[0])
+    if isinstance(value, Label):
+        return position_of(name, value.code, choices)
     raise InputError(f"{name} is {value!r}. Use one of {listing(map(repr, choices), 12)}.")
 
 

@@ -1,6 +1,6 @@
 """Running a scheme many times in JAX, by the same rule that makes real lists."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -30,9 +30,10 @@ def patients_in(frame: Any) -> "Columns":
     return patients
 
 
-def complete(patients: "Columns", name: str) -> list[Any]:
+def complete(patients: "Columns", name: str, levels: Sequence[str] = ()) -> list[Any]:
     """Return a column that may have no gaps."""
-    if len(gaps := np.flatnonzero(missing_in(values := patients[name]))):
+    values = patients.labels(name, levels) if levels else patients[name]
+    if len(gaps := np.flatnonzero(missing_in(values))):
         raise InputError(
             f"Column {name!r} is missing in rows {listing(gaps + 1)} (counting from 1). The "
             "scheme needs it for every patient: give the value used at randomisation."
@@ -44,7 +45,7 @@ def level_numbers(patients: "Columns", factors: Factors) -> Any:
     """Return each patient's position among each factor's levels, as (patients, factors)."""
     found = np.zeros((patients.n_rows, len(factors)), "int64")
     for index, (name, choices) in enumerate(factors):
-        values = complete(patients, name)
+        values = complete(patients, name, choices)
         known = {v: position_of(f"A value of {name!r}", v, choices) for v in dict.fromkeys(values)}
         found[:, index] = [known[value] for value in values]
     return found

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import numbers
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -10,14 +9,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrials.data.errors import EstimationError, InputError, listing, require_choice, warn, whole
-from jaxtrials.data.labels import missing_in
+from jaxtrials.data.arrays import as_numbers
+from jaxtrials.data.errors import (
+    Doubt,
+    EstimationError,
+    InputError,
+    listing,
+    require_choice,
+    whole,
+)
+from jaxtrials.data.frame_doubts import speak_doubts, speak_of_labels, speak_of_layout
+from jaxtrials.data.rules import Rule, enforce
+from jaxtrials.data.source import Source
 from jaxtrials.design.randomisation import replay
 from jaxtrials.design.randomisation.labels import position_of
 from jaxtrials.design.randomisation.rule import Scheme, require_scheme
+from jaxtrials.engine.check import Check, as_checks, flag_keys
 from jaxtrials.engine.crossing import Compiled
 from jaxtrials.engine.display import Block, Bullets, Table
 from jaxtrials.engine.records import Result
+from jaxtrials.engine.results.fit_summary import DOUBTS
 
 if TYPE_CHECKING:
     from jaxtrials.data.columns import Columns
@@ -46,6 +57,8 @@ class RandomisationTest(Result):
     n_standard: int
     n_new: int
     n_missing: int
+    notes: tuple[str, ...] = ()
+    checks: tuple[Check, ...] = ()
 
     @property
     def replicates(self) -> int:
@@ -57,17 +70,18 @@ class RandomisationTest(Result):
         """The standard error of the p-value that comes from using finitely many re-runs."""
         return math.sqrt(self.p_value * (1 - self.p_value) / self.replicates)
 
-    def headline(self) -> dict[str, Any]:
-        names = ("effect", "p_value", "monte_carlo_se", "replicates", "n_standard", "n_new")
-        return {name: getattr(self, name) for name in names}
-
     def table(self) -> Table:
-        values = self.headline()
-        return Table(tuple(values), [tuple(values.values())])
+        names = ("effect", "p_value", "monte_carlo_se", "replicates", "n_standard", "n_new")
+        return Table(names, [tuple(getattr(self, name) for name in names)])
+
+    def headline(self) -> dict[str, Any]:
+        return (
+            super().headline()["rows"][0] | {"n_missing": self.n_missing} | flag_keys(self.checks)
+        )
 
     def blocks(self) -> list[Block]:
-        notes = []
-        if self.n_missing:
+        notes = list(self.notes)
+        if self.n_missing and not self.checks:  # As a result of an earlier version has it.
             notes.append(_missing_note(self.n_missing))
         if empty := len(self.effects) - self.replicates:
             notes.append(f"{empty} re-runs left an arm without an outcome, and are not counted.")
@@ -77,6 +91,7 @@ class RandomisationTest(Result):
             f"Randomisation test ({self.alternative}) of the mean outcome, {self.new} less "
             f"{self.standard}, re-running {self.scheme.describe()}.",
             self.table(),
+            Bullets(DOUBTS, [check.advice for check in self.checks]),
             Bullets("Notes", notes),
         ]
 
@@ -122,7 +137,15 @@ def randomisation_test(
     arrival = np.arange(n) if order is None else _arrival(patients, order)
     arms = replay.level_numbers(patients, ((arm, scheme.arms),))[arrival, 0]
     levels = replay.level_numbers(patients, scheme._factors)[arrival]
-    y = _outcomes(patients, outcome)[arrival]
+    y = as_numbers(patients.values(outcome), f"Column {outcome!r}", patients.source.rows)
+    enforce(
+        [Rule(f"Column {outcome!r}", np.isinf(y), "is infinite", "Give finite numbers.")],
+        patients.source,
+    )
+    speak_doubts(patients, [outcome], np.ones(n, bool))
+    speak_of_labels(patients, "y", outcome, np.ones(n, bool))
+    speak_of_layout(patients, {}, {}, np.ones(n, bool))
+    y = y[arrival]
     _require_possible(scheme, levels, arms, arrival)
     seen = ~np.isnan(y)
     groups = [seen & (arms == index) for index in compared]
@@ -130,7 +153,8 @@ def randomisation_test(
         if not group.any():
             raise EstimationError(f"Arm {scheme.arms[index]!r} has no outcome to compare.")
     if not seen.all():
-        warn(_missing_note(int((~seen).sum())))
+        remedy = "If the treatment bears on who is lost, the test is of that too."
+        patients.speak(Doubt(_missing_note(int((~seen).sum())), remedy, "lost_outcomes"))
     # Centring keeps ties exact when outcomes are large beside their spread.
     centred = np.where(seen, y - np.median(y[seen]), 0.0)
     effect = float(centred[groups[1]].mean() - centred[groups[0]].mean())
@@ -154,6 +178,8 @@ def randomisation_test(
         n_standard=int(groups[0].sum()),
         n_new=int(groups[1].sum()),
         n_missing=int((~seen).sum()),
+        notes=patients.described(Source()).notes,
+        checks=as_checks(patients.doubts),
     )
 
 
@@ -189,18 +215,6 @@ def _arrival(patients: "Columns", order: str) -> Any:
             "distinct numbers or times."
         )
     return np.array(sorted(range(len(values)), key=values.__getitem__))
-
-
-def _outcomes(patients: "Columns", name: str) -> Any:
-    values = patients[name]
-    absent = missing_in(values)
-    for value in values[~absent].tolist():
-        if not (isinstance(value, numbers.Real | np.bool_) and math.isfinite(value)):
-            raise InputError(
-                f"Column {name!r} holds {value!r}. Give finite numbers, with 0 and 1 for a "
-                "binary outcome."
-            )
-    return np.where(absent, np.nan, values).astype(float)
 
 
 def _require_possible(scheme: Scheme, levels: Any, arms: Any, arrival: Any) -> None:

@@ -208,7 +208,33 @@ class TrialSize(Result):
                     "An arm expects fewer than 5 events or non-events, so the arcsine formula "
                     "is rough. Check the size against an exact test."
                 )
+            if abs((exact := _chi_squared_power(test, risks, analysed)) - self.power) > 0.015:
+                notes.append(
+                    f"The chi-squared test, which rct.proportions reports, has power {exact:.3f} "
+                    "here, by enumerating all tables. Size for the test that you will use."
+                )
         return notes
+
+
+def _chi_squared_power(test: PlannedTest, risks: Any, analysed: Any) -> float:
+    """Return the chance of a table that Pearson's test rejects, or NaN for a vast trial."""
+    from scipy import special
+
+    sizes, counts, chances = np.round(analysed), [], []
+    for n, risk in zip(sizes, risks, strict=True):
+        if (reach := 7 * math.sqrt(n * risk * (1 - risk)) + 7) > 1000 or n > 2e9:
+            return math.nan
+        counts.append(
+            np.arange(max(0, round(n * risk - reach)), min(n, round(n * risk + reach)) + 1)
+        )
+        chances.append(np.diff(special.bdtr(counts[-1], int(n), risk), prepend=0))
+    standard, new = np.meshgrid(*counts, indexing="ij")
+    pooled, gap = (standard + new) / sizes.sum(), new / sizes[1] - standard / sizes[0]
+    gap = abs(gap) if test.sides == 2 else gap * np.sign(risks[1] - risks[0])
+    least = -special.ndtri(test.alpha / test.sides) * np.sqrt(
+        pooled * (1 - pooled) * sum(1 / sizes)
+    )
+    return float(chances[0] @ (gap > least) @ chances[1])
 
 
 def common_options(alpha: float, sides: int, dropout: float) -> tuple[float, int, float]:

@@ -11,6 +11,8 @@ import numpy as np
 
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError, warn
+from jaxtrials.data.flow import named_steps
+from jaxtrials.engine.check import flag_keys
 from jaxtrials.engine.crossing import to_numpy, working_precision
 from jaxtrials.engine.display import Block, Table
 from jaxtrials.engine.equations import Params
@@ -59,6 +61,11 @@ class Fit(Fitted, Result):
     def n_dropped(self) -> int:
         """The number of rows dropped for missing values."""
         return self.trial.n_dropped if self.inputs else self.account.n_dropped
+
+    @property
+    def flow(self) -> list[dict[str, Any]]:
+        """The rows that were read, filtered, dropped, lost and analysed, with reasons, by arm."""
+        return named_steps(self.account.flow)
 
     @on_demand
     def curve(self) -> Any:
@@ -127,7 +134,7 @@ class Fit(Fitted, Result):
 
     def headline(self) -> dict[str, Any]:
         account = self.account
-        flags = [check.name for check in account.checks if check.flagged]
+        flags = flag_keys(account.checks)
         return {
             "model": account.model,
             "effect": self.effect,
@@ -144,7 +151,9 @@ class Fit(Fitted, Result):
             "params": self.params,
             "stderr": self.stderr,
             "statistics": self.statistics,
-            "flags": flags if self.is_single() else None,
+            **(flags if self.is_single() else dict.fromkeys(flags)),
+            "patients": account.patients,
+            "flow": self.flow,
             "remarks": account.remarks,
         }
 

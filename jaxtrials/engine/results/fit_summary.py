@@ -1,11 +1,13 @@
 """Putting a fit into words, or listing the batch of fits that `vmap` returns."""
 
+from collections.abc import Iterable
 from typing import Any, ClassVar
 
 import numpy as np
 
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import listing
+from jaxtrials.data.flow import Step, flow_of
 from jaxtrials.data.labels import spelled
 from jaxtrials.data.source import Source
 from jaxtrials.data.trial import Trial, without_earlier
@@ -16,7 +18,7 @@ from jaxtrials.engine.equations import flat_names
 from jaxtrials.engine.estimate import Estimate
 from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.records import Record
-from jaxtrials.engine.requirements import OPTIONAL_FIELDS, unvouched
+from jaxtrials.engine.requirements import unvouched
 from jaxtrials.engine.screening import cheap_checks
 from jaxtrials.engine.status import Status
 
@@ -29,6 +31,14 @@ LOCAL_CAVEAT = (
     "The two differ wherever the effect changes with the baseline measurement."
 )
 ASSUMPTIONS, DOUBTS = "The model assumes", "Reasons for doubt"
+DATA_FLAGS = (
+    "reading",
+    "missing_code",
+    "repeated_id",
+    "kind_missing",
+    "unweighted_loss",
+    "censoring_code",
+)
 _ROWS_SHOWN = 20
 
 
@@ -54,6 +64,7 @@ class SummaryText(Record):
     unlisted: tuple[str, ...] = ()
     is_local: bool = False
     within_band: tuple[float, float] | None = None
+    flow: tuple[Step, ...] = ()
 
 
 def describe(fit: Fitted) -> SummaryText:
@@ -63,9 +74,6 @@ def describe(fit: Fitted) -> SummaryText:
         is_assured = trial.allocation is not None
         return SummaryText(type(model).__name__, "", "", (), None, (), trial.n_dropped, is_assured)
     patients = describe_patients(trial)
-    unused = [f for f in OPTIONAL_FIELDS if getattr(trial, f) is not None and f not in model.uses]
-    if unused:
-        patients += f" This model does not use the trial's {listing(unused)}."
     if doubt := unvouched(model, trial):
         patients += f" Not checked: {doubt}."
     is_assured = trial.allocation is not None
@@ -84,6 +92,7 @@ def describe(fit: Fitted) -> SummaryText:
         unlisted=model.unlisted,
         is_local=model.is_local,
         within_band=model.within_band(trial) if examined and is_band else None,
+        flow=flow_of(trial),
     )
 
 
@@ -133,7 +142,9 @@ def _describe_departures(trial: Trial) -> str:
     if trial.sampling_weights is not None:
         text += " Patients have sampling weights."
     if trial.received is not None:
-        crossed = trial.frequencies * (trial.received != trial.treated)
+        crossed = (
+            trial.frequencies * (trial.analysis_weights > 0) * (trial.received != trial.treated)
+        )
         text += (
             f" Those are the arms as allocated: {number(crossed @ trial.controls)} standard and "
             f"{number(crossed @ trial.treated)} treated patients took the other treatment. The "
@@ -257,3 +268,11 @@ def batch_blocks(fits: Fitted, model: str, table: Table, kind: str) -> list[Bloc
     if len(table.rows) > _ROWS_SHOWN:
         blocks.append(f"These are the first {_ROWS_SHOWN}; to_frame() has them all.")
     return [*blocks, "No checks are run on a batch. Fit one trial concretely to see them."]
+
+
+def data_doubts(fits: Iterable[Any]) -> list[str]:
+    """Return what was doubted in reading the data of several fits, once each."""
+    found = (
+        c.advice for fit in fits for c in fit.account.checks if c.name in DATA_FLAGS and c.flagged
+    )
+    return list(dict.fromkeys(found))
