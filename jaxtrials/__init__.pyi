@@ -32,6 +32,7 @@ from .checks.sensitivity import (
     SensitivityCurve as SensitivityCurve,
     sensitivity as sensitivity,
 )
+from .checks.subgroups import Subgroups as Subgroups, subgroups as subgroups
 from .data.allocation import (
     Allocation as Allocation,
     above as above,
@@ -60,6 +61,7 @@ from .engine.model import Model as Model
 from .engine.records import Result as Result
 from .engine.results.bootstrap import Bootstrap as Bootstrap
 from .engine.results.fit import Fit as Fit
+from .engine.results.non_inferiority import NonInferiority as NonInferiority
 from .engine.runtime.disk import use_cache as use_cache
 from .engine.status import Status as Status
 from .engine.wrapper import WithAllowance as WithAllowance

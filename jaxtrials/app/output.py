@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import json
 import shlex
 import sys
 from pathlib import Path
@@ -15,14 +16,18 @@ from jaxtrials.engine.records import Result
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
 
 
-def show(result: Result, *, as_json: bool) -> None:
-    """Print a result to standard output."""
-    print(result.to_json() if as_json else result.summary())
+def show(result: Result, *, as_json: bool, **further: Result) -> None:
+    """Print a result to standard output, and any `further` ones: in JSON, under their keys."""
+    if as_json:
+        others = {key: each.to_dict() for key, each in further.items()}
+        print(json.dumps(result.to_dict() | others, allow_nan=False))
+    else:
+        print("\n\n".join(each.summary() for each in (result, *further.values())))
 
 
 @dataclasses.dataclass(frozen=True)
 class ReportFlags:
-    """The --report of a command that reads FILE. Its path is checked before the command runs."""
+    """The --report of a command. Its path is checked before the command runs."""
 
     context: typer.Context
     report: Annotated[
@@ -35,8 +40,13 @@ class ReportFlags:
             _require_writable(self.report.expanduser(), self._source)
             vars(self)["_as_found"] = _version(self._source)
 
-    def write(self, result: Result, *, seed: int | None = None) -> None:
-        """Write the report, if one was asked for. `seed` is the run's, whether given or drawn."""
+    def write(
+        self, result: Result, *, seed: int | None = None, about: str = "", **further: Result
+    ) -> None:
+        """Write the report, if one was asked for. `seed` is the run's, whether given or drawn.
+
+        `about` describes the population of a plan.
+        """
         if self.report is None:
             return
         source, given, digest = self._source, self.context.params, None
@@ -53,14 +63,15 @@ class ReportFlags:
         drawn = [] if seed is None or given.get("seed") is not None else ["--seed", str(seed)]
         command = shlex.join(["jaxtrials", name, *drawn, *arguments])
         origin = Origin(command, source.name, digest, seed)
-        page = render(result, origin, _outcome(given))
+        page = render(result, origin, about or _outcome(given), **further)
         # A file's name may hold bytes that are no text.
         self.report.expanduser().write_text(page, "utf-8", errors="backslashreplace")
         print(f"Wrote {self.report}", file=sys.stderr)
 
     @property
     def _source(self) -> Path:
-        return Path(self.context.params["file"]).expanduser()
+        """The FILE; for a command that reads none, a path that has no name and is no file."""
+        return Path(self.context.params.get("file", "")).expanduser()
 
 
 def _outcome(flags: dict[str, Any]) -> str | None:

@@ -110,22 +110,25 @@ class TrialFlags(RuleFlags):
             raise InputError("This command takes no --earlier. Leave it out.")
         return file.read(self._columns())
 
-    def trial(self, file: FileFlags) -> Trial:
-        """Read an assured-allocation trial."""
+    def read(self, file: FileFlags, *further: str) -> tuple["pd.DataFrame", Trial]:
+        """Return the frame, with any `further` columns, and its assured-allocation trial."""
         keywords: dict[str, Any] = self.keywords() | {"allocation": self.allocation()}
-        frame = file.read(self._columns())
+        frame = file.read(names := self._columns(*further))
         if self.earlier is not None:
             from jaxtrials.app.reading.cohort import MARKER
 
-            frame, keywords["earlier"] = self._with_earlier(frame, file, self.earlier), MARKER
-        return Trial.from_frame(frame, **keywords)
+            frame = self._with_earlier(frame, file, self.earlier, names)
+            keywords["earlier"] = MARKER
+        return frame, Trial.from_frame(frame, **keywords)
 
-    def _columns(self, *without: str) -> list[str]:
+    def _columns(self, *further: str) -> list[str]:
         columns = [column for name in _COLUMNS if (column := getattr(self, name)) is not None]
         columns += Formula(self.covariates).columns if self.covariates else []
-        return [column for column in dict.fromkeys(columns) if column not in without]
+        return list(dict.fromkeys([*columns, *further]))
 
-    def _with_earlier(self, frame: "pd.DataFrame", file: FileFlags, path: Path) -> "pd.DataFrame":
+    def _with_earlier(
+        self, frame: "pd.DataFrame", file: FileFlags, path: Path, names: list[str]
+    ) -> "pd.DataFrame":
         """Append the cohort, whose file is read by the same flags but for those of layout."""
         from jaxtrials.app.reading.cohort import with_earlier
 
@@ -137,6 +140,7 @@ class TrialFlags(RuleFlags):
         arms = [name for name in (self.arm, self.received) if name]  # A cohort need not have them.
         own = FileFlags(path, **{name: getattr(file, name) for name in _SHARED_WITH_EARLIER})
         try:
-            return with_earlier(frame, own.read(self._columns(*arms), *arms), path.name)
+            cohort = own.read([name for name in names if name not in arms], *arms)
+            return with_earlier(frame, cohort, path.name)
         except InputError as error:
             raise InputError(f"--earlier {path.name}: {error}") from error

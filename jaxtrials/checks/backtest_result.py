@@ -6,12 +6,12 @@ import numpy as np
 
 from jaxtrials.data.flow import Step, named_steps
 from jaxtrials.engine.display import Block, Bullets, Table, number
+from jaxtrials.engine.estimate import MISS
 from jaxtrials.engine.records import Record, Result
 from jaxtrials.engine.results.bootstrap import Bootstrap, fit_of
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.results.fit_summary import DOUBTS, data_doubts, fit_blocks
 
-_MISS = 2.0
 _NO_INTERVAL = (np.nan, np.nan)
 
 
@@ -54,8 +54,8 @@ class BacktestRow(Record):
 
     @property
     def missed(self) -> bool | None:
-        """Whether the gap is beyond two of its standard errors, or None if it has none."""
-        return None if np.isnan(self.gap_se) else bool(abs(self.gap) > _MISS * self.gap_se)
+        """Whether the gap is beyond 1.96 of its standard errors, or None if it has none."""
+        return None if np.isnan(self.gap_se) else bool(abs(self.gap) > MISS * self.gap_se)
 
     def plain(self) -> dict[str, Any]:
         """Return the row's figures by name."""
@@ -149,11 +149,11 @@ class Backtest(Result):
         failures = [f"{row.model}, {row.rule}: {row.failure}" for row in self.rows if row.failure]
         fits = [fit_of(row.analysis) for row in answered if row.analysis is not None]
         return [
-            Bullets(DOUBTS, data_doubts(fits)),
+            Bullets(DOUBTS, [check.advice for check in data_doubts(fits)]),
             Table(columns[:-1], [row[:-1] for row in rows]),
             Bullets("No answer", failures),
             Bullets("What is compared", list(compared)),
-            f"{misses} of the {judged} estimates miss: the gap is beyond two of its standard "
+            f"{misses} of the {judged} estimates miss: the gap is beyond {MISS} of its standard "
             "errors, which befalls a right model about 1 time in 20. Prefer a model with no "
             "misses and a small gap_se, since a wide one can hide a large bias.",
         ]
@@ -165,6 +165,6 @@ def _verdict(row: BacktestRow) -> str:
     scale = " on the log scale" if row.is_ratio else ""
     gap = f"The gap is {number(row.gap)}{scale}, with standard error {number(row.gap_se)}."
     if row.missed:
-        return f"{gap} That is beyond two standard errors: the model misses on these data."
-    bias = number(abs(row.gap) + _MISS * row.gap_se)
-    return f"{gap} That is within two standard errors, though a bias up to {bias} is not ruled out."
+        return f"{gap} That is beyond {MISS} standard errors: the model misses on these data."
+    bias = number(abs(row.gap) + MISS * row.gap_se)
+    return f"{gap} That is within {MISS} standard errors, but a bias up to {bias} is not ruled out."

@@ -93,12 +93,10 @@ class ModelComparison(Result):
             f"by its estimate or by its small standard error. {CAVEAT}"
         )
         overall, local = answers(False, title), answers(True, LOCAL_HEADING)
+        fits = [row.diagnosis.fit for row in self.rows if row.diagnosis and row.diagnosis.fit]
         return [
             self.patients,
-            Bullets(
-                DOUBTS,
-                data_doubts(r.diagnosis.fit for r in self.rows if r.diagnosis and r.diagnosis.fit),
-            ),
+            Bullets(DOUBTS, [check.advice for check in data_doubts(fits)]),
             *overall,
             Bullets("Left out", self.left_out),
             *([verdict] if overall else []),

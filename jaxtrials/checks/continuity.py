@@ -78,7 +78,7 @@ def heaping(trial: Trial) -> Check:
     are proportional to r, but for terms in r^3. A jump gives them an intercept.
     """
     if trial.allocation.is_band or trial.hold_arms:
-        raise NotCheckable("no one cutoff on x parts the arms")
+        raise NotCheckable("it needs arms that a single cutoff on x decided, and these were not")
     trial = without_earlier(trial)
     present = trial.analysis_weights > 0
     x, weights = trial.allocation.sign * trial.x, trial.analysis_weights

@@ -15,13 +15,14 @@ from jaxtrials.checks.sensitivity import Sensitivity
 from jaxtrials.data.errors import EstimationError, JaxtrialsError
 from jaxtrials.data.trial import Trial, without_earlier
 from jaxtrials.engine.check import FALSE_ALARMS, Check, NotCheckable, as_checks, flag_keys
-from jaxtrials.engine.display import Block, Bullets, Table, number, with_interval
+from jaxtrials.engine.display import Block, Bullets, Table, with_interval
+from jaxtrials.engine.estimate import MISS
 from jaxtrials.engine.fit import quiet_fit, validate_inputs
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.records import Result
 from jaxtrials.engine.requirements import unvouched
 from jaxtrials.engine.results.fit import Fit
-from jaxtrials.engine.results.fit_summary import DOUBTS, caveat, describe_patients
+from jaxtrials.engine.results.fit_summary import DOUBTS, caveat, describe_patients, rounding_of
 from jaxtrials.engine.runtime.tracing import require_concrete
 from jaxtrials.engine.wrapper import writes
 
@@ -32,7 +33,6 @@ _NOTES = (
     *("extrapolation", "influential_patient", "lack_of_fit", "noise_with_level"),
     *("proportional_odds", "weak_identification"),
 )
-_FAR = 1.96
 
 
 class Diagnosis(Result):
@@ -135,19 +135,24 @@ def diagnose(model: Model, trial: Trial) -> Diagnosis:
     True
     """
     require_concrete("diagnose")
-    (model, trial), fit, checks, skipped = validate_inputs(model, trial), None, [], {}
-    false_cutoffs: tuple[Placebo, ...] = ()
+    model, trial = validate_inputs(model, trial)
     try:
         fit = quiet_fit(model, trial)
     except EstimationError as error:
-        remedy = "Compare other models."
-        checks += [
-            Check("no_estimate", np.nan, True, str(error), remedy),
-            *as_checks(trial.source.doubts),
-        ]
-    else:
-        checks += fit.account.checks
-    present = {check.name for check in checks}
+        failure = Check("no_estimate", np.nan, True, str(error), "Compare other models.")
+        return _diagnosis(model, trial, None, [failure, *as_checks(trial.source.doubts)])
+    return diagnosis_of(fit)
+
+
+def diagnosis_of(fit: Fit) -> Diagnosis:
+    """Return the diagnosis of a fit that has been made already."""
+    return _diagnosis(fit.model, fit.trial, fit, [*fit.account.checks])
+
+
+def _diagnosis(model: Model, trial: Trial, fit: Fit | None, checks: list[Check]) -> Diagnosis:
+    """Add the slower checks to the quick `checks`."""
+    present, skipped = {check.name for check in checks}, {}
+    false_cutoffs: tuple[Placebo, ...] = ()
     if doubt := unvouched(model, trial):
         skipped["uses"] = doubt
     plan: dict[str, Callable[[], Check]] = {}
@@ -202,12 +207,13 @@ def against_smooth(fit: Fit) -> Check:
     except JaxtrialsError as error:
         raise NotCheckable(f"Smooth has no estimate ({str(error).rstrip('.')})") from error
     z = float((fit.estimate(with_influence=True) - smooth.estimate(with_influence=True)).z)
+    show = rounding_of(smooth)
     return Check(
         "against_smooth",
         z,
-        abs(z) > _FAR,
-        f"This model gives {number(fit.effect)}, and Smooth, which lets the curve bend, gives "
-        f"{with_interval(smooth)}. They are {abs(z):.1f} standard errors apart.",
-        f"On real trials, most estimates over {_FAR} apart had missed. Report Smooth's, unless a "
+        abs(z) > MISS,
+        f"This model gives {show.amount(fit.effect)}, and Smooth, which lets the curve bend, gives "
+        f"{with_interval(smooth, show=show)}. They are {abs(z):.1f} standard errors apart.",
+        f"On real trials, most estimates over {MISS} apart had missed. Report Smooth's, unless a "
         "backtest shows that this model suits such data.",
     )

@@ -1,6 +1,7 @@
 """How the conclusion depends on what cannot be checked."""
 
 import contextlib
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -10,7 +11,7 @@ from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.errors import EstimationError, InputError, require_fraction
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.description import Variation
-from jaxtrials.engine.display import Block, Table, number
+from jaxtrials.engine.display import PLAIN, Block, Rounding, Table, number
 from jaxtrials.engine.fit import quiet_fit
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.records import Record, Result
@@ -75,49 +76,51 @@ class Sensitivity(Result):
         lost_at = {"lost_at": {name: curve.lost_at for name, curve in self.curves.items()}}
         return {name: getattr(self, name) for name in names} | lost_at | super().headline()
 
-    def blocks(self) -> list[Block]:
+    def blocks(self, show: Rounding = PLAIN) -> list[Block]:
         tables: list[Block] = []
         for name, curve in self.curves.items():
             title = f"The effect at other values of {name}, {curve.meaning}"
-            tables.append(Table((name, "effect", "se", "low", "high"), curve.rows(), title))
+            table = Table((name, "effect", "se", "low", "high"), curve.rows(), title)
+            tables.append(show.table(table))
             if np.isfinite(curve.lost_at):
                 lost, fitted = number(curve.lost_at), number(curve.fitted)
                 tables.append(f"The finding is lost at {name} = {lost}; the model has {fitted}.")
             elif np.all(curve.low > self.is_ratio) or np.all(curve.high < self.is_ratio):
                 tables.append(f"The finding holds at all these values of {name}.")
         unchecked = "Not checked: the model's own assumptions, as it declares no `variations`."
-        return [self._tipping(), *self._lost(), *tables, *([] if self.is_declared else [unchecked])]
+        tables += [] if self.is_declared else [unchecked]
+        return [self._tipping(show), *self._lost(show), *tables]
 
-    def _tipping(self) -> str:
+    def _tipping(self, show: Rounding) -> str:
         (low, high), null = self.conf_int, int(self.is_ratio)
-        opening = f"The {100 * self.level:g}% interval, {number(low)} to {number(high)},"
+        opening = f"The {100 * self.level:g}% interval, {show.span(low, high)},"
         outcome = "Were the treated patients' true outcome on the standard treatment"
+        tipping, whole = self._off(self.tipping_point, show), self._off(self.effect, show)
         if low <= null <= high:
             return (
                 f"{opening} holds {null}, so there is no effect to overturn. {outcome} "
-                f"{self._off(self.tipping_point)} the model says, it would just exclude {null}."
+                f"{tipping} the model says, it would just exclude {null}."
             )
         return (
-            f"{opening} excludes {null}. {outcome} {self._off(self.tipping_point)} the model "
-            f"says, the interval would reach {null}; were it {self._off(self.effect)} the model "
-            "says, the whole effect would be gone."
+            f"{opening} excludes {null}. {outcome} {tipping} the model says, the interval would "
+            f"reach {null}; were it {whole} the model says, the whole effect would be gone."
         )
 
-    def _lost(self) -> list[str]:
+    def _lost(self, show: Rounding) -> list[str]:
         (low, high), null = self.conf_int, int(self.is_ratio)
         change = "just exclude" if low <= null <= high else "reach"
         return [
             f"Nothing that befell the lost patients of the {arm} arm could make it {change} {null}."
             if np.isnan(amount)
             else f"It would also {change} {null} were the mean outcome of the {arm} arm's "
-            f"lost patients about {self._off(amount)} like patients who were seen had."
+            f"lost patients about {self._off(amount, show)} like patients who were seen had."
             for arm, amount in (self.lost_patients or {}).items()
         ]
 
-    def _off(self, error: float) -> str:
+    def _off(self, error: float, show: Rounding) -> str:
         if self.is_ratio:
-            return f"{number(error)} times what"
-        return f"{number(abs(error))} {'higher' if error > 0 else 'lower'} than"
+            return f"{show(error)} times what"
+        return f"{show.amount(abs(error))} {'higher' if error > 0 else 'lower'} than"
 
 
 def sensitivity(
@@ -161,11 +164,17 @@ def sensitivity(
         raise InputError(
             f"{type(model).__name__} has no single {idle[0]} to vary on this trial. Leave it out."
         )
+    found = tipping_of(fit, level)
+    return dataclasses.replace(found, curves=curves, is_declared=declared is not None)
+
+
+def tipping_of(fit: Fit, level: float = 0.95) -> Sensitivity:
+    """Return the part of a sensitivity analysis that needs no further fit."""
     effect, _, low, high = _point(fit, level)
     is_ratio = "effect" in fit.ratios
     tipping = low if effect > is_ratio else high
     figures = effect, (low, high), float(level), is_ratio, tipping
-    return Sensitivity(*figures, curves, declared is not None, _lost_tipping(fit, tipping))
+    return Sensitivity(*figures, {}, lost_patients=_lost_tipping(fit, tipping))
 
 
 def _lost_tipping(fit: Fit, tipping: float) -> dict[str, float] | None:

@@ -13,6 +13,17 @@ import numpy as np
 
 _WIDTH = 96
 _QUIET_SECONDS = 1.0
+_FIGURES = (
+    "estimate",
+    "effect",
+    "se",
+    "low",
+    "high",
+    "randomised",
+    "randomised_se",
+    "gap",
+    "gap_se",
+)
 
 
 class Table(NamedTuple):
@@ -41,10 +52,61 @@ def number(value: Any) -> str:
     return f"{value:.0f}" if 1e4 <= abs(value) < 1e12 else f"{value + 0.0:.4g}"
 
 
-def with_interval(result: Any, name: str = "effect") -> str:
-    """Return a parameter of a result as "2.1 (95% interval 1.3 to 2.9)"."""
-    low, high = map(number, result.conf_int(name=name))
-    return f"{number(result.params[name])} (95% interval {low} to {high})"
+class Numeral(str):
+    """A number that has been rounded already, and that a table still aligns as a number."""
+
+
+class Rounding(NamedTuple):
+    """Formats figures to the second digit of their standard error `se`; without one, to four.
+
+    With `in_points` they are differences of risks, and are shown in percentage points.
+    """
+
+    se: Any = None
+    in_points: bool = False
+
+    @property
+    def factor(self) -> int:
+        return 100 if self.in_points else 1
+
+    def __call__(self, value: Any) -> str:
+        value, se = float(value) * self.factor, float(self.se or 0) * self.factor
+        if not (1e-7 < se < math.inf and abs(value) < 1e12):
+            return Numeral(number(value))
+        text = f"{value + 0.0:.{max(0, 1 - math.floor(math.log10(se)))}f}"
+        # A limit that is just short of 0 must not read as 0.
+        return Numeral(f"{value:.1g}" if abs(value) > 1e-12 * se and not float(text) else text)
+
+    def amount(self, value: Any) -> str:
+        """Return a figure with its unit."""
+        return self(value) + " percentage points" * self.in_points
+
+    def span(self, low: Any, high: Any) -> str:
+        """Return "1.3 to 2.9", with the unit."""
+        return f"{self(low)} to {self.amount(high)}"
+
+    def interval(self, value: Any, low: Any, high: Any) -> str:
+        """Return "2.1 (95% interval 1.3 to 2.9)"."""
+        return f"{self.amount(value)} (95% interval {self(low)} to {self(high)})"
+
+    def table(self, table: Table) -> Table:
+        """Round a table's estimates and limits, each row by any standard error of its own."""
+        if self.se is None:
+            return table
+        rows = []
+        for values in table.rows:
+            row = dict(zip(table.columns, values, strict=True))
+            show = self._replace(se=row.get("se", self.se))
+            rows.append([show(v) if name in _FIGURES else v for name, v in row.items()])
+        return Table(table.columns, rows, table.title + ", in percentage points" * self.in_points)
+
+
+PLAIN = Rounding()
+
+
+def with_interval(result: Any, name: str = "effect", show: Rounding = PLAIN) -> str:
+    """Return a parameter of a result with its 95% interval."""
+    return show.interval(result.params[name], *result.conf_int(name=name))
 
 
 def p_text(p_value: float) -> str:
@@ -108,7 +170,7 @@ def _block_html(block: Block) -> str:
 
 def _text_columns(table: Table) -> list[bool]:
     return [
-        any(isinstance(row[index], str) for row in table.rows)
+        any(isinstance(row[index], str) and type(row[index]) is not Numeral for row in table.rows)
         for index in range(len(table.columns))
     ]
 

@@ -4,6 +4,7 @@ The bootstrap's intervals are Efron and Tibshirani's (1993). Replicates are NaN 
 """
 
 import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from jaxtrials.engine.runtime.gradients import where_finite
 from jaxtrials.engine.variance import degrees_of_freedom, sandwich
 
 Interval = tuple[AnyArray, AnyArray]
+MISS = 1.96  # An estimate misses an answer that is more standard errors of their gap away.
 _ANGLES = 720
 
 
@@ -134,6 +136,14 @@ def divided(top: AnyArray, bottom: AnyArray) -> AnyArray:
     """Divide, with no warning and no gradient where the quotient is not finite."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return where_finite(array_module(top, bottom).divide, top, bottom)
+
+
+def boundary(accepts: Callable[[float], bool], inside: float, outside: float) -> float:
+    """Return the last accepted value on the way from `inside` to `outside`, by halving."""
+    for _ in range(100):
+        middle = (inside + outside) / 2
+        inside, outside = (middle, outside) if accepts(middle) else (inside, middle)
+    return inside
 
 
 def reciprocal(low: AnyArray, high: AnyArray) -> Interval:

@@ -1,4 +1,8 @@
-from .curves import survival as survival, survival_gain as survival_gain
+from .curves import (
+    kaplan_meier as kaplan_meier,
+    survival as survival,
+    survival_gain as survival_gain,
+)
 from .estimates import bootstrap as bootstrap, forest as forest, sensitivity as sensitivity
 from .planning import (
     imbalance as imbalance,

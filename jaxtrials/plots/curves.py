@@ -8,10 +8,14 @@ from matplotlib.axes import Axes
 from jaxtrials.assured.survival.curves import Curve
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine.fit import with_chances
 from jaxtrials.engine.results.bootstrap import Bootstrap
 from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.runtime.tracing import require_concrete
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
+from jaxtrials.regression.kaplan_meier import with_tolerance
 
 
 def survival(result: Fit | Bootstrap | Curve, *, ax: Axes | None = None) -> Axes:
@@ -65,6 +69,44 @@ def survival_gain(result: Fit | Bootstrap | Curve, *, ax: Axes | None = None) ->
         ax.fill_between(time, low, high, alpha=alpha, label=label, **shaded)
     ax.set_xlim(left=0)
     return canvas.finish(ax, time_name, "gain in survival among the treated", columns=3)
+
+
+def kaplan_meier(trial: Trial, *, ax: Axes | None = None) -> Axes:
+    """Draw each arm's Kaplan-Meier survival, with the numbers at risk below the axis.
+
+    In an assured design the arms differ at baseline, so the gap between them is not the effect.
+
+    >>> import jaxtrials as jt
+    >>> trial = jt.Trial(y=[2, 5, 9, 4, 8, 9], event=[1, 1, 0, 1, 0, 0], treated=[0] * 3 + [1] * 3)
+    >>> ax = jt.plots.kaplan_meier(trial)
+    """
+    require_concrete("plots.kaplan_meier")
+    if not isinstance(trial, Trial) or trial.event is None:
+        raise InputError("plots.kaplan_meier needs a Trial with event=, such as fit.trial.")
+    ax, trial = canvas.axes(ax), with_chances(trial)
+    counts = trial.frequencies * (trial.analysis_weights > 0) * trial.current
+    ax.set(xlim=(0, last := trial.y[counts > 0].max()))
+    ax.set_xticks(ticks := [time for time in ax.get_xticks() if time <= last])
+    below: dict[str, Any] = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
+    ax.annotate("at risk", (0, 0), (-20, -44), ha="right", fontweight="bold", **below)
+    arms = ("standard", trial.controls, STANDARD, "--"), ("new", trial.treated, NEW, "-")
+    for depth, (name, arm, colour, dash) in zip((-58, -72), arms, strict=True):
+        times, alive = steps_of_survival(trial.y, trial.event, trial.analysis_weights * arm)
+        ax.step(_from(0, times), _from(1, alive), dash, where="post", color=colour, label=name)
+        ax.annotate(name, (0, 0), (-20, depth), ha="right", color=colour, **below)
+        for time in ticks:
+            at_risk = counts @ (arm & (with_tolerance(trial.y) >= time))
+            ax.annotate(f"{at_risk:.0f}", (time, 0), (0, depth), ha="center", **below)
+    ax.set_ylim(max(0, ax.get_ylim()[0]), 1.005)
+    return canvas.finish(ax, trial.source.name("y"), "survival (Kaplan-Meier)")
+
+
+def steps_of_survival(times: AnyArray, ended: AnyArray, weights: AnyArray) -> tuple[AnyArray, ...]:
+    """Return the distinct times, and the product-limit estimate after each, without compiling."""
+    present = weights > 0
+    grid, place = np.unique(times[present], return_inverse=True)
+    leaving, failing = (np.bincount(place, each[present]) for each in (weights, weights * ended))
+    return grid, np.cumprod(1 - failing / np.cumsum(leaving[::-1])[::-1])
 
 
 def _curve_of(plot: str, result: Fit | Bootstrap | Curve) -> tuple[Curve, str]:

@@ -8,14 +8,16 @@ from matplotlib.axes import Axes
 from jaxtrials.checks.backtest_result import Backtest
 from jaxtrials.checks.compare import ModelComparison
 from jaxtrials.checks.sensitivity import Sensitivity
+from jaxtrials.checks.subgroups import Subgroups
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError, require_choice
-from jaxtrials.engine.display import number
+from jaxtrials.engine.display import Rounding, number, p_text
 from jaxtrials.engine.results.bootstrap import Bootstrap, fit_of
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
 
 _Figures = tuple[float, float, float]  # An effect and its limits.
+_Several = Backtest | ModelComparison | Subgroups
 
 
 def bootstrap(result: Bootstrap, *, method: str = "percentile", ax: Axes | None = None) -> Axes:
@@ -40,8 +42,9 @@ def bootstrap(result: Bootstrap, *, method: str = "percentile", ax: Axes | None 
     ax = canvas.axes(ax)
     bins = int(np.clip(np.sqrt(len(shown)), 5, 60))
     ax.hist(shown, bins if np.ptp(shown) > 1e-9 * np.abs(shown).max() else 1, color="0.75")
-    ax.axvline(float(fit.effect), color=INK, label=f"estimate, {number(fit.effect)}")
-    label = f"95% {method} interval, {number(limits[0])} to {number(limits[1])}"
+    show = Rounding(fit.se)
+    ax.axvline(float(fit.effect), color=INK, label=f"estimate, {show(fit.effect)}")
+    label = f"95% {method} interval, {show.span(*limits)}"
     for limit, own in zip(limits, (label, None), strict=True):
         ax.axvline(float(limit), color=STANDARD, linestyle="--", label=own)
     left_out = {"failed": int(result.n_failed), "off the scale": len(effects) - len(shown)}
@@ -59,10 +62,8 @@ class _Row(NamedTuple):
     notes: list[str]
 
 
-def forest(
-    result: Backtest | ModelComparison, *, scale: str | None = None, ax: Axes | None = None
-) -> Axes:
-    """Draw each model's effect and interval, in a backtest beside the randomised answer.
+def forest(result: _Several, *, scale: str | None = None, ax: Axes | None = None) -> Axes:
+    """Draw each model's or subgroup's effect and interval; in a backtest, the known answer too.
 
     Args:
         scale: "difference" or "ratio"; by default, that of the first row. The two cannot share
@@ -74,15 +75,20 @@ def forest(
     >>> found = jt.backtest(jt.AuxiliaryRegression(), cohort, x="x", y="y", allocation=rules)
     >>> ax = jt.plots.forest(found)
     """
-    canvas.require("forest", result, Backtest | ModelComparison, "a backtest, or compare's result")
+    canvas.require("forest", result, _Several, "a backtest, subgroups, or compare's result")
     rows = _rows(result)
     scale = rows[0].scale if scale is None else scale
     require_choice("scale", scale, dict.fromkeys(row.scale for row in rows))
     is_ratio, ax = scale == "ratio", canvas.axes(ax, forest_size(result))
     ax.axvline(float(is_ratio), color=FAINT, linewidth=1)
     is_cohort = isinstance(result, Backtest) and result.is_cohort
+    label = "model's estimate"
+    if isinstance(result, Subgroups):
+        label = f"by {result.by}" + f"; for equal effects, {p_text(result.p_value)}" * bool(
+            result.df
+        )
     series: list[tuple[str, str, dict[str, Any]]] = [
-        ("estimate", "model's estimate", {"marker": "o", "color": STANDARD})
+        ("estimate", label, {"marker": "o", "color": STANDARD})
     ]
     if isinstance(result, Backtest) and not is_cohort:
         hollow = {"markerfacecolor": "white", "markeredgecolor": INK}
@@ -115,13 +121,24 @@ def forest(
     return canvas.finish(ax, f"{_effect_name(result, scale)}, with 95% intervals{truth}", "")
 
 
-def forest_size(result: Backtest | ModelComparison) -> tuple[float, float]:
+def forest_size(result: _Several) -> tuple[float, float]:
     """Return a figure size, in inches, that leaves room for every row's label."""
     lines = max(_row_label(row, row.scale).count("\n") + 1 for row in _rows(result))
     return canvas.SIZE[0], 1.3 + len(result.rows) * (0.2 + 0.16 * max(lines, 2))
 
 
-def _rows(result: Backtest | ModelComparison) -> list[_Row]:
+def _rows(result: _Several) -> list[_Row]:
+    if isinstance(result, Subgroups):
+        return [
+            _Row(
+                f"{group} ({standard:.0f} standard, {new:.0f} new)",
+                "ratio" if result.is_ratio else "difference",
+                None if failure else (effect, low, high),
+                None,
+                [flags] if flags else [],
+            )
+            for group, standard, new, effect, _, low, high, flags, failure in result.rows
+        ]
     if isinstance(result, ModelComparison):
         return [
             _Row(
@@ -158,10 +175,11 @@ def _row_label(row: _Row, scale: str) -> str:
     return "\n".join(canvas.wrapped(line, 42) for line in lines)
 
 
-def _effect_name(result: Backtest | ModelComparison, scale: str) -> str:
+def _effect_name(result: _Several, scale: str) -> str:
+    fits = []
     if isinstance(result, Backtest):
         fits = [fit_of(row.analysis) if row.analysis else None for row in result.rows]
-    else:
+    elif isinstance(result, ModelComparison):
         fits = [row.diagnosis.fit for row in result.rows if row.diagnosis]
     for fit in fits:
         if fit is not None and fit.inputs is not None:

@@ -80,8 +80,11 @@ def _effects(result: TrialSize | Plan) -> AnyArray:
     steps = np.linspace(0, 2, _POINTS)
     if isinstance(result, Plan) and result.is_ratio:
         return result.effect**steps
-    standard = result.test.standard
+    standard, margin = result.test.standard, result.test.margin
     effects = result.effect * steps
+    if margin is not None:  # From the margin instead.
+        worst = -margin if result.test.better == "higher" else margin
+        effects = worst + (result.effect - worst) * steps
     return effects if standard is None else np.clip(effects, -standard, 1 - standard)
 
 

@@ -18,7 +18,7 @@ from jaxtrials.data.labels import missing_in
 from jaxtrials.data.rules import Rule, enforce
 from jaxtrials.data.source import Source
 from jaxtrials.engine.check import Check, as_checks, flag_keys
-from jaxtrials.engine.display import Block, Bullets, Table, number
+from jaxtrials.engine.display import Block, Bullets, Numeral, Rounding, Table
 from jaxtrials.engine.records import Result
 from jaxtrials.engine.results.fit_summary import DOUBTS
 
@@ -57,12 +57,14 @@ class BaselineTable(Result):
     def table(self) -> Table:
         return Table(_COLUMNS, self.rows)
 
-    def blocks(self) -> list[Block]:
+    def blocks(self, *, rounded: bool = False) -> list[Block]:
         lines = [
             (
                 name if level is None else f"{name} = {level}",
-                *(_cell(level, *figures[start : start + 3]) for start in (0, 4)),
-                difference,
+                *(_cell(level, rounded, *figures[start : start + 3]) for start in (0, 4)),
+                Numeral(f"{difference:.2f}")
+                if rounded and not math.isnan(difference)
+                else difference,
                 f"{figures[3]}, {figures[7]}" if figures[3] + figures[7] else "",
             )
             for name, level, *figures, difference in self.rows
@@ -186,7 +188,8 @@ def _label(level: Any) -> str:
     return str(int(level) if isinstance(level, float) and level.is_integer() else level)
 
 
-def _cell(level: str | None, n: int, mean: float, sd: float) -> str:
+def _cell(level: str | None, rounded: bool, n: int, mean: float, sd: float) -> str:
     if math.isnan(mean):
         return "n/a"
-    return f"{number(mean)} ({number(sd)})" if level is None else f"{n} ({mean:.1%})"
+    show = Rounding(sd / 2 if rounded else None)
+    return f"{show(mean)} ({show(sd)})" if level is None else f"{n} ({mean:.1%})"

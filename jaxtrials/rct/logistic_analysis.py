@@ -10,7 +10,7 @@ from jaxtrials.data.columns import Columns
 from jaxtrials.data.covariates import coded_alike, new_values
 from jaxtrials.data.errors import InputError, warn
 from jaxtrials.data.source import Source
-from jaxtrials.engine.display import Block, number, with_interval
+from jaxtrials.engine.display import PLAIN, Block, Rounding, number, with_interval
 from jaxtrials.engine.numerics.distributions import critical_value
 from jaxtrials.engine.records import unstored
 from jaxtrials.rct.adjusted_model import Data, Support, examine, linear_predictor
@@ -134,13 +134,21 @@ class LogisticAnalysis(Analysis):
             raise InputError("A stored result holds no model and cannot predict. Fit again.")
         return self._predictor.predict(frame, level)
 
-    def details(self) -> list[Block]:
-        figures = {name: number(value) for name, value in (self.params | self.statistics).items()}
+    def sentences(self, show: Rounding = PLAIN) -> list[str]:
+        """Say what the standardised risks are, and the number needed to treat."""
+        new, standard = (
+            show(self.params[f"risk_{arm}"]) + "%" * show.in_points for arm in ("new", "standard")
+        )
         return [
-            f"Standardised to all patients, the risk is {figures['risk_new']} on the new treatment "
-            f"and {figures['risk_standard']} on the standard: a difference of "
-            f"{with_interval(self, 'risk_difference')}.",
-            nnt_sentence(self.nnt, self.nnt_set()),
+            f"Standardised to all patients, the risk is {new} on the new treatment and {standard} "
+            f"on the standard: a difference of {with_interval(self, 'risk_difference', show)}.",
+            nnt_sentence(self.nnt, self.nnt_set(), show),
+        ]
+
+    def details(self) -> list[Block]:
+        figures = {name: number(value) for name, value in self.statistics.items()}
+        return [
+            *self.sentences(),
             *self.inflation.blocks(),
             f"The deviance is {figures['deviance']}, against {figures['null_deviance']} with no "
             "terms. What follows is measured on the patients fitted, which flatters the model.",

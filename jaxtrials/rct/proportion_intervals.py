@@ -1,13 +1,13 @@
 """Intervals and tests for counts of events. Each arm is a pair: (events, patients)."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxtrials.data.errors import InputError, require_choice, warn
-from jaxtrials.engine.display import number
+from jaxtrials.engine.display import PLAIN, Rounding
+from jaxtrials.engine.estimate import boundary
 from jaxtrials.engine.numerics.distributions import critical_value
 
 Count = tuple[int, int]
@@ -95,14 +95,6 @@ def score_interval(standard: Count, new: Count, level: float, *, odds: bool) -> 
     return (low if x1 else 0.0), (high if x0 else math.inf)
 
 
-def boundary(accepts: Callable[[float], bool], inside: float, outside: float) -> float:
-    """Return the last accepted value on the way from `inside` to `outside`, by halving."""
-    for _ in range(100):
-        middle = (inside + outside) / 2
-        inside, outside = (middle, outside) if accepts(middle) else (inside, middle)
-    return inside
-
-
 def cells_of(standard: Count, new: Count) -> tuple[np.ndarray, np.ndarray]:
     """Return the observed two-by-two table, and the one expected under equal risks."""
     observed = np.array([(events, n - events) for events, n in (standard, new)], float)
@@ -141,8 +133,9 @@ def reciprocal_of(difference: float) -> float:
     return 1 / float(difference) if difference else math.inf
 
 
-def nnt_sentence(nnt: float, pieces: tuple[Interval, ...]) -> str:
-    """Put the number needed to treat and its 95% set into words."""
+def nnt_sentence(nnt: float, pieces: tuple[Interval, ...], show: Rounding = PLAIN) -> str:
+    """Put the number needed to treat and its 95% set into words; if rounded, to one decimal."""
+    number = PLAIN if show.se is None else Rounding(se=1)
     if len(pieces) == 1:
         where = f"95% interval {number(pieces[0][0])} to {number(pieces[0][1])}"
     else:

@@ -76,6 +76,7 @@ class Analysis(Result):
     n_standard = _of_fit("n_standard", "The number of patients analysed in the standard arm.")
     n_new = _of_fit("n_new", "The number of patients analysed in the new arm.")
     flow = _of_fit("flow", "The rows read, filtered, dropped, lost and analysed, by arm.")
+    non_inferiority = _of_fit("non_inferiority", "The fit's method, which tests against a margin.")
     n_dropped = _of_fit("n_dropped", "The number of rows dropped for missing values.")
 
     @property

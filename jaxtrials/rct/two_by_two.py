@@ -12,11 +12,13 @@ from jaxtrials.data.flow import Step, flow_of, named_steps
 from jaxtrials.data.rules import binary_rules, enforce
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check, as_checks, flag_keys
-from jaxtrials.engine.display import Block, Bullets, Table, number, with_interval
+from jaxtrials.engine.display import PLAIN, Block, Bullets, Rounding, Table, number, with_interval
+from jaxtrials.engine.estimate import Estimate
 from jaxtrials.engine.numerics.distributions import chi_squared_p, critical_value
 from jaxtrials.engine.records import Result
 from jaxtrials.engine.results.bootstrap import Bootstrap
 from jaxtrials.engine.results.fit_summary import DOUBTS, describe_patients
+from jaxtrials.engine.results.non_inferiority import NonInferiority, against_margin
 from jaxtrials.rct import proportion_intervals as counts
 from jaxtrials.rct.baseline import BaselineTable
 from jaxtrials.rct.linear_model import LinearRegression
@@ -157,6 +159,13 @@ class Proportions(Result):
             return value - margin, value + margin
         return value / math.exp(margin / value), value * math.exp(margin / value)
 
+    def non_inferiority(
+        self, *, margin: float, better: str, alpha: float = 0.025
+    ) -> NonInferiority:
+        """Do as `Fit.non_inferiority` does, by Newcombe's interval for the risk difference."""
+        effect = Estimate(self.effect, self.se)
+        return against_margin(effect, self.conf_int, margin, better, alpha, is_risk=True)
+
     def table(self) -> Table:
         params, stderr = self.params, self.stderr
         rows = [(n, params[n], stderr[n], *self.conf_int(name=n), self._method(n)) for n in params]
@@ -172,20 +181,21 @@ class Proportions(Result):
             *self.details(),
         ]
 
-    def sentences(self) -> list[str]:
+    def sentences(self, show: Rounding = PLAIN) -> list[str]:
         """Say what the risk difference is, and the number needed to treat."""
         (x0, n0), (x1, n1) = self.standard, self.new
         return [
             f"The event occurred in {x1} of {n1} on the new treatment and {x0} of {n0} on the "
-            f"standard. The risk difference is estimated at {with_interval(self)}.",
-            counts.nnt_sentence(self.nnt, self.nnt_set()),
+            f"standard. The risk difference is estimated at {with_interval(self, show=show)}.",
+            counts.nnt_sentence(self.nnt, self.nnt_set(), show),
         ]
 
-    def details(self) -> list[Block]:
+    def details(self, show: Rounding = PLAIN) -> list[Block]:
         """Return every estimate, the tests and any bootstrap."""
         tests = [(name, test.statistic, test.p_value) for name, test in self.tests.items()]
         tested = Table(("test", "statistic", "p"), tests, "Tests of equal risks")
-        return [self.table(), tested, *(self.bootstrap.own_blocks() if self.bootstrap else ())]
+        resampled = self.bootstrap.own_blocks(show) if self.bootstrap else []
+        return [show._replace(in_points=False).table(self.table()), tested, *resampled]
 
     def headline(self) -> dict[str, Any]:
         resampled = {"bootstrap": self.bootstrap.headline()["bootstrap"]} if self.bootstrap else {}
@@ -268,24 +278,27 @@ def proportions(
             'fractional, and no incomplete="weight". Use logistic (--analysis logistic).'
         )
     enforce(binary_rules("y", trial.y), trial.source)
-    sizes = trial.frequencies * np.stack([~trial.treated, trial.treated])
-    arms = [(int(own @ trial.y), int(own.sum())) for own in sizes]
-    patients = describe_patients(trial)
-    if not arms[0][1] or not arms[1][1]:
-        raise InputError(f"An arm has no patient with an outcome. {patients} Check the columns.")
-    checks = as_checks(trial.source.doubts)
-    result = Proportions(
-        arms[0], arms[1], patients, trial.n_dropped, checks=checks, steps=flow_of(trial)
-    )
+    result = counted(trial)
     if replicates is None:
         return result
-    if not counts.cells_of(*arms)[0].all():
+    if not counts.cells_of(result.standard, result.new)[0].all():
         raise InputError(
             "All patients of an arm have one outcome, so a bootstrap would miss that arm's "
             "uncertainty. Leave it out: Newcombe's interval allows for empty cells."
         )
     resampled = run(LinearRegression(), trial, "sandwich", replicates, key)[1]
     return dataclasses.replace(result, bootstrap=resampled)
+
+
+def counted(trial: Trial) -> Proportions:
+    """Return the two-by-two table of a trial with outcomes of 0 and 1, and whole weights."""
+    sizes = trial.frequencies * np.stack([~trial.treated, trial.treated])
+    standard, new = ((int(own @ trial.y), int(own.sum())) for own in sizes)
+    patients = describe_patients(trial)
+    if not standard[1] or not new[1]:
+        raise InputError(f"An arm has no patient with an outcome. {patients} Check the columns.")
+    checks = as_checks(trial.source.doubts)
+    return Proportions(standard, new, patients, trial.n_dropped, None, None, checks, flow_of(trial))
 
 
 def proportions_from_counts(*, standard: Count, new: Count) -> Proportions:

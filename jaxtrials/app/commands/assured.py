@@ -1,6 +1,7 @@
 """`jaxtrials analyze`, `backtest`, `diagnose` and `compare`, which fit models to a file."""
 
 import dataclasses
+import functools
 from typing import Annotated, Any
 
 import jax
@@ -8,11 +9,13 @@ import jax
 import jaxtrials as jt
 from jaxtrials.app.file_flags import FileFlags
 from jaxtrials.app.flags import panel
+from jaxtrials.app.further import FurtherFlags, allocated, usual_baseline
 from jaxtrials.app.model_flags import BootstrapFlags, ModelFlags, settled_seed
 from jaxtrials.app.output import JsonFlag, ReportFlags, show
 from jaxtrials.app.trial_flags import TrialFlags
 from jaxtrials.assured.parts.published import typed_number, with_functions
 from jaxtrials.data.errors import InputError, as_flag, listing, warn
+from jaxtrials.engine.results.bootstrap import fit_of
 
 ArmRatio = Annotated[float, panel("Allocation")("New to standard, as randomised: 2 for 2:1.")]
 _SHARED_OPTIONS = ("sigma", "horizon", "knot", "log", "degree")
@@ -24,6 +27,7 @@ def analyze(
     *,
     options: ModelFlags,
     inference: BootstrapFlags,
+    further: FurtherFlags,
     as_json: JsonFlag = False,
     report: ReportFlags,
 ) -> None:
@@ -31,9 +35,21 @@ def analyze(
     chosen = options.only_model(columns)
     if inference.seed is not None and inference.bootstrap is None:
         warn("--seed has no part without --bootstrap. Add that, or leave it out.")
-    result = inference.run(chosen, columns.trial(file))
-    show(result, as_json=as_json)
-    report.write(result, seed=inference.seed)
+    frame, trial = columns.read(file, *further.columns)
+    result = inference.run(chosen, trial)
+    subgroups = functools.partial(jt.subgroups, chosen, trial, variance=inference.variance)
+    found = further.answers(fit_of(result), frame, subgroups)
+    if (named := further.baseline_table) is not None:
+        found["baseline_table"] = jt.rct.baseline_table(**allocated(frame, trial), covariates=named)
+    show(result, as_json=as_json, **found)
+    found |= {} if named else _baseline(report, columns, frame, trial)
+    report.write(result, seed=inference.seed, **found)
+
+
+def _baseline(report: ReportFlags, columns: TrialFlags, frame: Any, trial: jt.Trial) -> Any:
+    if report.report is None:
+        return {}
+    return usual_baseline(allocated(frame, trial), columns.covariates, columns.x, columns.auxiliary)
 
 
 def backtest(
@@ -86,7 +102,7 @@ def diagnose(
     report: ReportFlags,
 ) -> None:
     """Check a model's assumptions on a trial, and show how the effect depends on them."""
-    chosen, trial = options.only_model(columns), columns.trial(file)
+    chosen, (frame, trial) = options.only_model(columns), columns.read(file)
     result = jt.diagnose(chosen, trial)
     if result.fit is not None:
         values: dict[str, Any] = {"sigma": vary_sigma or None, "c": vary_c or None}
@@ -95,7 +111,7 @@ def diagnose(
         varied = jt.sensitivity(chosen, trial, **values)
         result = dataclasses.replace(result, sensitivity=varied)
     show(result, as_json=as_json)
-    report.write(result)
+    report.write(result, **_baseline(report, columns, frame, trial))
 
 
 def compare(
@@ -110,11 +126,12 @@ def compare(
 
     --model can be repeated, in place of that choice.
     """
-    if not options.is_default:
-        result = jt.compare(options.models(columns), columns.trial(file))
-    elif own := [as_flag(name) for name in options.given if name not in _SHARED_OPTIONS]:
+    models = None if options.is_default else options.models(columns)
+    if not models and (own := [as_flag(n) for n in options.given if n not in _SHARED_OPTIONS]):
         raise InputError(f"{listing(own)} belongs to one model. Name the models with --model.")
-    else:
-        result = jt.compare(columns.trial(file), **with_functions(**options.given))
+    frame, trial = columns.read(file)
+    result = jt.compare(
+        trial, **({"models": models} if models else with_functions(**options.given))
+    )
     show(result, as_json=as_json)
-    report.write(result)
+    report.write(result, **_baseline(report, columns, frame, trial))

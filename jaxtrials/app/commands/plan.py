@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 import jax
 from typer import Option
@@ -10,10 +10,11 @@ from typer import Option
 from jaxtrials import design
 from jaxtrials.app.flags import given_flags, panel
 from jaxtrials.app.model_flags import ModelFlags, settled_seed
-from jaxtrials.app.output import JsonFlag, show
+from jaxtrials.app.output import JsonFlag, ReportFlags, show
 from jaxtrials.app.trial_flags import RuleFlags
 from jaxtrials.data.arrays import as_scalar
 from jaxtrials.data.errors import InputError, listing, require_choice, whole
+from jaxtrials.engine.records import Result
 
 _OUTCOMES = {
     "measurement": design.MeasurementPopulation,
@@ -53,15 +54,15 @@ class PopulationFlags:
     outcome_noise: Annotated[float | None, _truth("measurement: the sd of y's noise.")] = None
     shift: Annotated[float | None, _truth("measurement: everyone's change.")] = None
     auxiliary: Annotated[bool | None, _truth("measurement: a second x.", "--auxiliary")] = None
-    rate_ratio: Annotated[float | None, _truth("count, rate: new over standard.")] = None
-    scale: Annotated[float | None, _truth("count: a, mean y over the level (1).")] = None
-    saturation: Annotated[float | None, _truth("count: b, in 1 - exp(-b x).")] = None
-    odds_ratio: Annotated[float | None, _truth("binary, survival: new over standard.")] = None
-    rate: Annotated[float | None, _truth("rate: on the standard treatment, at --at.")] = None
-    risk: Annotated[float | None, _truth("binary: on the standard treatment, at --at.")] = None
-    hazard: Annotated[float | None, _truth("survival: the risk in a period, at --at.")] = None
-    at: Annotated[float | None, _truth("The level at which that holds (0).")] = None
-    slope: Annotated[float | None, _truth("Log rate or log odds for a unit of level.")] = None
+    rate_ratio: Annotated[float | None, _truth("count, rate: the rate ratio.")] = None
+    scale: Annotated[float | None, _truth("count: mean y over the level (1).")] = None
+    saturation: Annotated[float | None, _truth("count: b in 1 - exp(-b x).")] = None
+    odds_ratio: Annotated[float | None, _truth("binary, survival: the odds ratio.")] = None
+    rate: Annotated[float | None, _truth("rate: the standard rate (at the level --at).")] = None
+    risk: Annotated[float | None, _truth("binary: the standard risk (at the level --at).")] = None
+    hazard: Annotated[float | None, _truth("survival: a period's standard risk (at --at).")] = None
+    at: Annotated[float | None, _truth("The true level of that rate or risk (0).")] = None
+    slope: Annotated[float | None, _truth("The slope of log rate or log odds in level.")] = None
     frailty: Annotated[float | None, _truth("rate: patients' coefficient of variation.")] = None
     exposure: Annotated[float | None, _truth("rate: the mean time at risk (1).")] = None
     exposure_spread: Annotated[float | None, _truth("rate: its relative half-range.")] = None
@@ -86,6 +87,18 @@ class PopulationFlags:
             if check and field.name in given:
                 check(given[field.name], _flags([field.name]))
         return kind(**given | {"levels": self._levels()})
+
+    def described(self) -> str:
+        """Put the population into a sentence, in which each number goes by its flag's help."""
+        peaks = (zip(("mean", "sd", "weight"), p.split(","), strict=False) for p in self.levels)
+        levels = "; and with ".join(", ".join(map(" ".join, peak)) for peak in peaks)
+        text = f"The calculation is for a {self.outcome} outcome, in simulated patients whose true "
+        text += f"{'log ' * self.log_levels}levels are normal with {levels}"
+        for field in dataclasses.fields(self)[3:]:
+            if (value := getattr(self, field.name)) is not None:
+                said = get_args(field.type)[1].help.rpartition(": ")[2].partition(" (")[0]
+                text += f"; {said.lower().rstrip('.')} is {'taken' if value is True else value}"
+        return f"{text}."
 
     def _levels(self) -> design.NormalMixture:
         try:
@@ -113,6 +126,8 @@ def plan(
     replicates: Annotated[int, Option(help="Trials that check the answer; 0 for none.")] = 2000,
     seed: Annotated[int, Option(help="Seed of those trials.")] = 0,
     as_json: JsonFlag = False,
+    *,
+    report: ReportFlags,
 ) -> None:
     """Size an assured-allocation trial, compare cutoffs, or find the most precise design."""
     rules = rule.allocations()
@@ -130,12 +145,15 @@ def plan(
                 "160. It finds the band and the power, so leave out --between and --power."
             )
         settings |= {"assured": rules[0], "most_treated": most_treated}
-        show(design.best_design(analysis, population, **settings), as_json=as_json)
+        result: Result = design.best_design(analysis, population, **settings)
     elif len(rules) == 1:
-        show(design.plan(analysis, population, allocation=rules[0], **settings), as_json=as_json)
+        result = design.plan(analysis, population, allocation=rules[0], **settings)
     else:
-        compared = design.compare_cutoffs(analysis, population, allocation=rules, **settings)
-        show(compared, as_json=as_json)
+        result = design.compare_cutoffs(analysis, population, allocation=rules, **settings)
+    show(result, as_json=as_json)
+    told = "; ".join(f"{name} = {value}" for name, value in options.given.items())
+    about = truth.described() + f" The model's options are {told}." * bool(told)
+    report.write(result, seed=seed if replicates else None, about=about)
 
 
 def _flags(fields: list[str]) -> str:
@@ -159,7 +177,11 @@ def sample_size(
     alpha: Annotated[float, Option(help="The significance level.")] = 0.05,
     sides: Annotated[int, Option(help="1 or 2.")] = 2,
     dropout: Annotated[float, Option(help="The fraction expected to be lost.")] = 0.0,
+    margin: Annotated[float | None, Option(help="Size for non-inferiority by this much.")] = None,
+    better: Annotated[str | None, Option(help="With --margin: lower or higher.")] = None,
     as_json: JsonFlag = False,
+    *,
+    report: ReportFlags,
 ) -> None:
     """Size a randomised trial. With --n-per-arm, find its power or smallest detectable effect."""
     means = given_flags(
@@ -176,7 +198,7 @@ def sample_size(
             "Give --sd (with --effect) for means, or --standard (with --new) for proportions."
         )
     solve: Callable[..., design.TrialSize]
-    has_effect = effect is not None or new is not None
+    has_effect = effect is not None or new is not None or margin is not None
     if n_per_arm is None:
         if not has_effect:
             raise InputError(
@@ -189,13 +211,16 @@ def sample_size(
         _refuse("the power at a given --n-per-arm", power=power, ratio=ratio, direction=direction)
         solve = design.power_means if means else design.power_proportions
     else:
-        _refuse("the effect at a given --n-per-arm", ratio=ratio)
+        _refuse("the effect at a given --n-per-arm", ratio=ratio, better=better)
         if proportions and direction is None:
             raise InputError("Give --direction lower or higher, or --new to find the power.")
         solve = design.detectable_effect_means if means else design.detectable_effect_proportions
-    rest = given_flags(power=power, ratio=ratio, n_per_arm=_sizes(n_per_arm))
+    rest = given_flags(
+        power=power, ratio=ratio, n_per_arm=_sizes(n_per_arm), margin=margin, better=better
+    )
     result = solve(**means, **proportions, **rest, alpha=alpha, sides=sides, dropout=dropout)
     show(result, as_json=as_json)
+    report.write(result)
 
 
 def _refuse(unknown: str, **flags: Any) -> None:

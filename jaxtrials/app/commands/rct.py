@@ -1,22 +1,26 @@
 """`jaxtrials rct`."""
 
 import dataclasses
+import functools
 from typing import Annotated, Any
 
 import jax
 
 import jaxtrials.rct as analyses
 from jaxtrials.app.file_flags import FileFlags
-from jaxtrials.app.flags import panel
+from jaxtrials.app.flags import given_flags, panel
+from jaxtrials.app.further import FurtherFlags, usual_baseline
 from jaxtrials.app.model_flags import settled_seed
 from jaxtrials.app.output import JsonFlag, ReportFlags, show
+from jaxtrials.checks.subgroups import Subgroups, by_group, subgroups
 from jaxtrials.data.columns import Columns
-from jaxtrials.data.errors import InputError, as_flag, require_choice
+from jaxtrials.data.errors import InputError, as_flag, collected, require_choice
 from jaxtrials.data.formula import Formula
 from jaxtrials.data.labels import distinct, label_key
+from jaxtrials.engine.estimate import Estimate
 from jaxtrials.engine.fit import VARIANCES
-from jaxtrials.engine.records import Result
-from jaxtrials.rct.regression_analysis import WEIGHTING
+from jaxtrials.rct.regression_analysis import WEIGHTING, read_trial
+from jaxtrials.rct.two_by_two import counted
 
 _OF_REGRESSIONS = ("cluster", "variance", *WEIGHTING)
 # Each analysis, and the flags that only some analyses take.
@@ -26,6 +30,7 @@ _ANALYSES: dict[str, tuple[Any, tuple[str, ...]]] = {
     "proportions": (analyses.proportions, ("positive", "weights", "incomplete")),
     "logistic": (analyses.logistic, ("positive", "covariates", *_OF_REGRESSIONS)),
 }
+_ARMS = ("arm", "standard", "new")
 _flag = panel(None, show_default=False)
 
 
@@ -46,7 +51,6 @@ class RctFlags:
     sampling_weights: Annotated[str | None, _flag("1 / the chance of being included.")] = None
     incomplete: Annotated[str | None, _flag("drop (default) or weight for the lost.")] = None
     change_from: Annotated[str | None, _flag("A baseline column to take from the outcome.")] = None
-    baseline_table: Annotated[str | None, _flag("Columns to describe: 'age + C(site)'.")] = None
     analysis: Annotated[
         str | None, _flag("t-test, ancova, proportions or logistic; by default, as suits the rest.")
     ] = None
@@ -59,39 +63,36 @@ class RctFlags:
 
 
 def rct(
-    file: FileFlags, flags: RctFlags, as_json: JsonFlag = False, *, report: ReportFlags
+    file: FileFlags,
+    flags: RctFlags,
+    further: FurtherFlags,
+    as_json: JsonFlag = False,
+    *,
+    report: ReportFlags,
 ) -> None:
     """Analyse a randomised trial: a continuous or binary outcome, and the baseline table."""
     if flags.bootstrap is not None:
         flags = dataclasses.replace(flags, seed=settled_seed(flags.seed))
-    result = analyse(file, flags)
-    show(result, as_json=as_json)
-    report.write(result, seed=flags.seed)
+    _require_sense(flags, further)
+    roles = ("arm", "outcome", "change_from", "cluster", "weights", "sampling_weights")
+    names = [*_given(flags, *roles).values(), *further.columns]
+    frame = file.read(
+        dict.fromkeys([*names, *(Formula(c).columns if (c := flags.covariates) else ())])
+    )
+    patients, table = {"frame": frame, **_given(flags, *_ARMS, "weights")}, None
+    if further.baseline_table is not None:
+        table = analyses.baseline_table(**patients, covariates=further.baseline_table)
+    result: Any = table
+    if flags.outcome is not None:
+        result = dataclasses.replace(_analyse(frame, flags), baseline_table=table)
+    found = further.answers(result, frame, functools.partial(_subgroups, result, frame, flags))
+    show(result, as_json=as_json, **found)
+    if report.report and table is None:
+        found |= usual_baseline(patients, flags.covariates, flags.change_from)
+    report.write(result, seed=flags.seed, **found)
 
 
-def analyse(file: FileFlags, flags: RctFlags) -> Result:
-    """Read the file and return the result that the flags ask for."""
-    _require_sense(flags)
-    formulas = [Formula(text) for text in (flags.covariates, flags.baseline_table) if text]
-    names = [
-        flags.arm,
-        flags.outcome,
-        flags.change_from,
-        flags.cluster,
-        flags.weights,
-        flags.sampling_weights,
-    ]
-    names += [name for formula in formulas for name in formula.columns]
-    frame = file.read(dict.fromkeys(name for name in names if name is not None))
-    arms: dict[str, Any] = {"arm": flags.arm, "standard": flags.standard, "new": flags.new}
-    table = None
-    if flags.baseline_table is not None:
-        table = analyses.baseline_table(
-            frame, **arms, covariates=flags.baseline_table, weights=flags.weights
-        )
-        if flags.outcome is None:
-            return table
-
+def _analyse(frame: Any, flags: RctFlags) -> Any:
     name = flags.analysis or _suited(frame, flags)
     function, allowed = _ANALYSES[name]
     options = _given(flags, "positive", "covariates", "change_from", *_OF_REGRESSIONS)
@@ -108,16 +109,31 @@ def analyse(file: FileFlags, flags: RctFlags) -> Result:
         options["baseline"] = options.pop("change_from")
     if flags.bootstrap is not None:
         options |= {"replicates": flags.bootstrap, "key": jax.random.key(settled_seed(flags.seed))}
-    result = function(frame, outcome=flags.outcome, **arms, **options)
-    return dataclasses.replace(result, baseline_table=table)
+    return function(frame, outcome=flags.outcome, **_given(flags, *_ARMS), **options)
 
 
-def _require_sense(flags: RctFlags) -> None:
+def _subgroups(result: Any, frame: Any, flags: RctFlags, *, by: Any) -> Subgroups:
+    """Repeat the analysis within each group."""
+    if not isinstance(result, analyses.Proportions):
+        return subgroups(result.fit.model, result.fit.trial, by=by, variance=result.fit.variance)
+
+    def analyse(group: Any) -> Any:
+        table = counted(group)
+        return Estimate(table.effect, table.se), table.conf_int(), table.findings()
+
+    with collected(silent=True):  # The analysis has read these columns, and has warned.
+        given = (flags.arm, flags.standard, flags.new), _given(flags, *WEIGHTING)
+        trial = read_trial(frame, str(flags.outcome), *given, positive=flags.positive)
+    return by_group(analyse, trial, by, is_ratio=False)
+
+
+def _require_sense(flags: RctFlags, further: FurtherFlags) -> None:
     if flags.outcome is None:
-        if flags.baseline_table is None:
+        if further.baseline_table is None:
             raise InputError("Give --outcome to compare the arms, or --baseline-table, or both.")
         options = ("positive", "covariates", "change_from", "analysis", "variance", "bootstrap")
-        for option in _given(flags, *options, "cluster", "sampling_weights", "incomplete"):
+        idle = _given(flags, *options, "cluster", "sampling_weights", "incomplete")
+        for option in idle | given_flags(margin=further.margin, by=further.by):
             raise InputError(f"{as_flag(option)} needs --outcome. Give it, or leave both out.")
     if flags.seed is not None and flags.bootstrap is None:
         raise InputError("--seed is for the bootstrap. Add --bootstrap 2000, or leave it out.")

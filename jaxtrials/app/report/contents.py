@@ -1,112 +1,124 @@
 """What a report says about each kind of result."""
 
-import dataclasses
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
-from jaxtrials.app.report import methods, pictures
+import numpy as np
+
+from jaxtrials.app.report import events, methods, pictures, protocol
+from jaxtrials.app.report.layout import Contents, Lead, Part
 from jaxtrials.app.report.pictures import Picture
 from jaxtrials.checks.backtest_result import Backtest
 from jaxtrials.checks.compare import LOCAL_HEADING, ModelComparison, local_models
-from jaxtrials.checks.diagnose import Diagnosis, diagnose
+from jaxtrials.checks.diagnose import Diagnosis, diagnosis_of
+from jaxtrials.checks.sensitivity import tipping_of
 from jaxtrials.data.errors import JaxtrialsError
+from jaxtrials.data.flow import named_steps
+from jaxtrials.design import BestDesign, CutoffComparison, Plan, TrialSize
 from jaxtrials.engine.check import Check, title_of
-from jaxtrials.engine.display import Block, Bullets, with_interval
+from jaxtrials.engine.display import Block, Bullets, Rounding, Table, with_interval
 from jaxtrials.engine.fit import quiet_fit
 from jaxtrials.engine.records import Result
 from jaxtrials.engine.results.bootstrap import Bootstrap, fit_of
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.results.fit_summary import (
     ASSUMPTIONS,
-    DOUBTS,
     LOCAL_CAVEAT,
     caveat,
+    data_doubts,
     effect_sentences,
     other_figures,
+    rounding_of,
 )
-from jaxtrials.rct import BaselineTable, Proportions
+from jaxtrials.rct import BaselineTable, LogisticAnalysis, Proportions
 from jaxtrials.rct.regression_analysis import Analysis
 
 _TWO_PROPORTIONS = ("The arms were randomised.", "The patients are independent.")
+_FIRED = "Checks that fired"
 _DROPPED = "Being dropped is unrelated to the outcome."
 
 
-class Part(NamedTuple):
-    """Text and then pictures, under a heading if there is one. A folded part opens on a click."""
+def contents_of(
+    result: Result, outcome: str | None, command: Sequence[str], further: Mapping[str, Any]
+) -> Contents:
+    """Lay out a result and any `further` ones, running the full diagnostics where it lacks them.
 
-    blocks: Sequence[Block] = ()
-    pictures: Sequence[Picture] = ()
-    heading: str = ""
-    is_folded: bool = False
-
-
-class Lead(NamedTuple):
-    """What a reader sees first."""
-
-    answer: str = ""
-    verdict: str = ""
-    pictures: Sequence[Picture] = ()
-
-
-class Contents(NamedTuple):
-    """A page's title and question, what to doubt, and its sections by their headings."""
-
-    title: str
-    question: str
-    doubts: Sequence[str]
-    sections: dict[str, list[Part]]
-    lead: Lead = Lead()
-
-
-def contents_of(result: Result, outcome: str | None, command: Sequence[str] = ()) -> Contents:
-    """Lay out a result, running the full diagnostics where it does not hold them."""
+    For a plan, `outcome` describes the population.
+    """
     match result:
         case Fit() | Bootstrap():
-            return _assured(result, _diagnosis(result), outcome, command)
+            return _assured(result, diagnosis_of(fit_of(result)), outcome, command, further)
         case Diagnosis():
-            return _assured(result.fit, result, outcome, command)
+            return _assured(result.fit, result, outcome, command, further)
         case Backtest():
             return _backtest(result, outcome)
         case ModelComparison():
-            return _comparison(result, outcome, command)
+            return _comparison(result, outcome, command, further)
         case Analysis():
-            return _regression(result)
+            return _regression(result, {"baseline_table": result.baseline_table, **further})
         case Proportions():
-            return _proportions(result, outcome)
+            return _proportions(
+                result, outcome, {"baseline_table": result.baseline_table, **further}
+            )
         case BaselineTable():
-            question = "How do the arms compare at baseline?"
-            return Contents("Baseline table", question, (), {"Patients": [Part(result.blocks())]})
+            question, parts = "How do the arms compare at baseline?", [Part(result.blocks())]
+            return Contents("Baseline table", question, _found(result.checks), {"Patients": parts})
+        case TrialSize():
+            return protocol.of_size(result)
+        case Plan() | CutoffComparison() | BestDesign():
+            return protocol.of_plan(result, outcome or "")
     raise TypeError(f"A {type(result).__name__} has no report.")
 
 
 def _assured(
-    result: Fit | Bootstrap | None, found: Diagnosis, outcome: str | None, command: Sequence[str]
+    result: Fit | Bootstrap | None,
+    found: Diagnosis,
+    outcome: str | None,
+    command: Sequence[str],
+    further: Mapping[str, Any],
 ) -> Contents:
-    title = f"Assured-allocation trial: {found.model}"
-    doubts, checks = _advice(found.doubts), _findings(found)
+    title, doubts = f"Assured-allocation trial: {found.model}", _doubts(found.doubts, further)
     if result is None:
         whom = "at the cutoff" if found.is_local else "among the treated"
         question = f"What is the new treatment's effect on {outcome}, {whom}?"
         sections = {"Effect": [Part([found.verdict()])], "Patients": [Part([found.patients])]}
-        sections["Diagnostics"] = checks
+        sections["Diagnostics"] = _findings(found)
         return Contents(title, question, doubts, sections, Lead(found.verdict()))
     fit, (cutoff, *others) = fit_of(result), pictures.of_fit(result)
+    show = rounding_of(fit)
+    tipping = (found.sensitivity or tipping_of(fit)).blocks(show)
     return Contents(
         title,
         _question(fit),
         doubts,
         {
             "Effect": [*_effect(result), *_at_cutoff(fit)],
-            "Patients": _patients(found.patients, fit.n_dropped),
+            "Tipping point": [Part(tipping, pictures.of_diagnosis(found))],
+            **_further(further, show),
+            "Patients": _patients(found.patients, fit.n_dropped, fit.flow, further),
+            "Outcomes in each arm": events.by_arm(fit.trial, fit.model.compared_at),
             "Assumptions": [
                 Part([Bullets(ASSUMPTIONS, fit.account.assumptions), caveat(found.is_local)])
             ],
-            "Diagnostics": checks,
-            "Plots": _plots(others + pictures.of_diagnosis(found)),
-            "Methods": [Part(methods.of_assured(result, command))],
+            "Diagnostics": _findings(found),
+            "Plots": _plots(others),
+            "Methods": [Part(methods.of_assured(result, command, further))],
         },
-        Lead(with_interval(fit), found.finding(), [cutoff]),
+        Lead(with_interval(fit, show=show), found.finding(), [cutoff]),
     )
+
+
+def _further(further: Mapping[str, Any], show: Rounding) -> dict[str, list[Part]]:
+    """Return the sections on a margin and on subgroups, where those were asked for."""
+    sections = {}
+    if tested := further.get("non_inferiority"):
+        sections["Non-inferiority"] = [Part(tested.blocks(show))]
+    if groups := further.get("subgroups"):
+        doubts = Bullets(_FIRED, _found(groups.checks))
+        sections["Subgroups"] = [
+            Part([*groups.blocks(show), doubts], [pictures.of_subgroups(groups)])
+        ]
+    return sections
 
 
 def _at_cutoff(fit: Fit) -> list[Part]:
@@ -124,19 +136,24 @@ def _at_cutoff(fit: Fit) -> list[Part]:
         except JaxtrialsError as error:
             blocks.append(f"It could not be estimated. {error}")
             continue
-        doubts = [check.advice for check in local.account.checks if check.flagged and check.urgent]
-        blocks += [*effect_sentences(local, local.account), *doubts, LOCAL_CAVEAT]
+        doubts = [c.sentence for c in local.account.checks if c.flagged and c.urgent]
+        blocks += [
+            *effect_sentences(local, local.account, rounding_of(local)),
+            *doubts,
+            LOCAL_CAVEAT,
+        ]
     return [Part(blocks, heading=LOCAL_HEADING, is_folded=True)]
 
 
 def _backtest(result: Backtest, outcome: str | None) -> Contents:
-    doubts, models = [], []
+    fits = [fit_of(row.analysis) for row in result.rows if row.analysis]
+    doubts, models = _found(data_doubts(fits)), []
     for row in result.rows:
         name = f"{row.model}, {row.rule}"
         if row.analysis is None:
             doubts.append(f"{name}: there is no answer.")
             continue
-        found = _diagnosis(row.analysis)
+        found = diagnosis_of(fit_of(row.analysis))
         doubts += [f"{name}: it misses the known answer."] if row.missed else []
         doubts += _fired(name, [*found.flags, *row.flags])
         models.append(_model(name, row.analysis, found))
@@ -150,16 +167,19 @@ def _backtest(result: Backtest, outcome: str | None) -> Contents:
         f"Had the treatments been given out by a cutoff, would the model {answer}?",
         doubts,
         {
-            "Effect": [Part(result.findings())],
-            "Patients": _patients(result.patients, result.n_dropped),
+            "Effect": [Part(_rounded(result.findings()))],
+            "Patients": _patients(result.patients, result.n_dropped, named_steps(result.flow), {}),
             "Assumptions and diagnostics": models,
         },
         Lead(pictures=pictures.forests(result)),
     )
 
 
-def _comparison(result: ModelComparison, outcome: str | None, command: Sequence[str]) -> Contents:
-    doubts, models = [], []
+def _comparison(
+    result: ModelComparison, outcome: str | None, command: Sequence[str], further: Mapping[str, Any]
+) -> Contents:
+    fits = [row.diagnosis.fit for row in result.rows if row.diagnosis and row.diagnosis.fit]
+    doubts, models = _found(data_doubts(fits)), []
     all_local = all(row.is_local for row in result.rows)
     for row in result.rows:
         found, apart = row.diagnosis, row.is_local and not all_local
@@ -177,55 +197,66 @@ def _comparison(result: ModelComparison, outcome: str | None, command: Sequence[
         f"What is the new treatment's effect on {outcome} {whom}, and do the models agree on it?",
         doubts,
         {
-            "Effect": [Part(result.blocks()[1:])],
-            "Patients": _patients(result.patients, result.n_dropped),
+            "Effect": [Part(_rounded(result.blocks()[1:]))],
+            "Patients": _patients(
+                result.patients, result.n_dropped, named_steps(result.flow), further
+            ),
             "Assumptions and diagnostics": models,
         },
         Lead(pictures=pictures.forests(result)),
     )
 
 
-def _regression(result: Analysis) -> Contents:
-    fit, checks = result.fit, result.fit.account.checks
-    doubts = _advice(check for check in checks if check.flagged)
-    details = Part(result.details(), heading="Tests and measures of fit", is_folded=True)
-    arms, *others = pictures.of_analysis(result)
+def _regression(result: Analysis, further: Mapping[str, Any]) -> Contents:
+    fit, checks, show = result.fit, result.fit.account.checks, rounding_of(result.fit)
+    doubts, details = _doubts(checks, further), result.details()
+    (lead, *figures), (arms, *others) = (
+        _effect(result.bootstrap or fit),
+        pictures.of_analysis(result),
+    )
+    if isinstance(result, LogisticAnalysis):
+        risks = result.sentences(Rounding(result.stderr["risk_difference"], in_points=True))
+        lead, details = Part([*lead.blocks, *risks]), details[len(risks) :]
     return Contents(
         f"Randomised trial: {result.title}",
         _question(fit),
         doubts,
         {
-            "Effect": _effect(result.bootstrap or fit),
-            "Patients": _patients(fit.account.patients, fit.n_dropped, result.baseline_table),
+            "Effect": [lead, *figures],
+            **_further(further, show),
+            "Patients": _patients(fit.account.patients, fit.n_dropped, fit.flow, further),
+            "Outcomes in each arm": events.by_arm(fit.trial),
             "Assumptions": [Part([Bullets(ASSUMPTIONS, fit.account.assumptions)])],
-            "Diagnostics": ([Part([Bullets(DOUBTS, doubts)])] if doubts else []) + _passed(checks),
-            "Further figures": [details],
+            "Diagnostics": [Part([Bullets(_FIRED, doubts)])] * bool(doubts) + _passed(checks),
+            "Further figures": [Part(details, heading="Tests and measures of fit", is_folded=True)],
             "Plots": _plots(others),
-            "Methods": [Part(methods.of_regression(result))],
+            "Methods": [Part(methods.of_regression(result, further))],
         },
-        Lead(with_interval(fit), _verdict(doubts), [arms]),
+        Lead(with_interval(fit, show=show), _verdict(doubts), [arms]),
     )
 
 
-def _proportions(result: Proportions, outcome: str | None) -> Contents:
-    doubts = [check.advice for check in result.findings()]
-    finding = Bullets(DOUBTS, doubts) if doubts else "No cell's expected count is too small."
+def _proportions(result: Proportions, outcome: str | None, further: Mapping[str, Any]) -> Contents:
+    doubts = _doubts(result.findings(), further)
+    show = Rounding(np.fmax(result.se, 0) or 0.01, in_points=True)  # An empty cell may leave none.
+    finding = Bullets(_FIRED, doubts) if doubts else "No cell's expected count is too small."
     assumed = [*_TWO_PROPORTIONS, *([_DROPPED] if result.n_dropped else [])]
     arms, *others = pictures.of_analysis(result)
-    lead = Part([*result.sentences(), *_failures(result.bootstrap)])
+    lead = Part([*result.sentences(show), *_failures(result.bootstrap)])
     return Contents(
         "Randomised trial: two proportions",
         f"What is the difference in the risk of {outcome}, new less standard?",
         doubts,
         {
-            "Effect": [lead, _other_intervals(result.details())],
-            "Patients": _patients(result.patients, result.n_dropped, result.baseline_table),
+            "Effect": [lead, _other_intervals(result.details(show))],
+            **_further(further, show),
+            "Patients": _patients(result.patients, result.n_dropped, result.flow, further),
             "Assumptions": [Part([Bullets("The analysis assumes", assumed)])],
             "Diagnostics": [Part([finding])],
             "Plots": _plots(others),
-            "Methods": [Part(methods.of_proportions(result))],
+            "Methods": [Part(methods.of_proportions(result, further))],
         },
-        Lead(with_interval(result), _verdict(doubts), [arms]),
+        Lead(with_interval(result, show=show), _verdict(doubts), [arms]),
     )
 
 
@@ -242,18 +273,17 @@ def _model(name: str, result: Fit | Bootstrap | None, found: Diagnosis) -> Part:
     return Part(blocks, pictures.of_fit(result), name, is_folded=True)
 
 
-def _patients(used: str, dropped: int, table: BaselineTable | None = None) -> list[Part]:
+def _patients(
+    used: str, dropped: int, flow: Sequence[dict[str, Any]], further: Mapping[str, Any]
+) -> list[Part]:
     text = used if dropped else f"{used} No row was dropped for missing values."
-    return [Part([text, *(table.blocks() if table else ())])]
+    table = further.get("baseline_table")
+    return [Part([text], flow=flow), *([Part(table.blocks(rounded=True))] if table else [])]
 
 
-def _diagnosis(result: Fit | Bootstrap) -> Diagnosis:
-    fit = fit_of(result)
-    # The diagnosis has the sandwich's interval, and the page must show the one that was asked for.
-    found = diagnose(fit.model, fit.trial)
-    checks = [c for c in found.checks if c.name != "small_sample" or fit.variance == "sandwich"]
-    checks += [check for check in fit.account.checks if check.name not in {c.name for c in checks}]
-    return dataclasses.replace(found, fit=fit, checks=tuple(checks))
+def _rounded(blocks: Sequence[Block]) -> list[Block]:
+    """Round each row of the tables by its own standard error."""
+    return [Rounding(np.nan).table(b) if isinstance(b, Table) else b for b in blocks]
 
 
 def _question(fit: Fit) -> str:
@@ -262,9 +292,10 @@ def _question(fit: Fit) -> str:
 
 def _effect(result: Fit | Bootstrap) -> list[Part]:
     """Return the sentences on the effect, and then the other figures."""
-    fit, resampled = fit_of(result), result.own_blocks() if isinstance(result, Bootstrap) else []
-    others = _other_intervals([*other_figures(fit, fit.account, fit.table()), *resampled])
-    return [Part([*effect_sentences(fit, fit.account), *_failures(result)]), others]
+    show = rounding_of(fit := fit_of(result))
+    resampled = result.own_blocks(show) if isinstance(result, Bootstrap) else []
+    others = _other_intervals([*other_figures(fit, fit.account, fit.table(), show), *resampled])
+    return [Part([*effect_sentences(fit, fit.account, show), *_failures(result)]), others]
 
 
 def _verdict(doubts: Sequence[str]) -> str:
@@ -290,22 +321,27 @@ def _findings(found: Diagnosis) -> list[Part]:
     doubted = {check.name for check in found.doubts}
     notes = [check for check in found.checks if check.flagged and check.name not in doubted]
     blocks = [
-        found.verdict(),
-        Bullets(DOUBTS, _advice(found.doubts)),
+        found.finding() if found.fit else found.verdict(),
+        Bullets(_FIRED, _found(found.doubts)),
         *(found.confidence_set.blocks() if found.confidence_set else []),
-        Bullets("Notes on the assumptions", _advice(notes)),
+        Bullets("Notes on the assumptions", _found(notes)),
         Bullets("Not checked", [f"{title_of(n)}: {why}." for n, why in found.skipped.items()]),
-        *(found.sensitivity.blocks() if found.sensitivity else []),
     ]
     return [Part(blocks), *_passed(found.checks)]
 
 
-def _advice(checks: Iterable[Check]) -> list[str]:
-    return [f"{title_of(check.name)}: {check.advice}" for check in checks]
+def _found(checks: Iterable[Check]) -> list[str]:
+    """Return what the checks found, once each. Their remedies are for the terminal."""
+    return list(dict.fromkeys(f"{title_of(check.name)}: {check.sentence}" for check in checks))
+
+
+def _doubts(checks: Iterable[Check], further: Mapping[str, Any]) -> list[str]:
+    table = further.get("baseline_table")
+    return _found(check for check in (*checks, *(table.checks if table else ())) if check.flagged)
 
 
 def _passed(checks: Iterable[Check]) -> list[Part]:
-    items = [f"{title_of(c.name)}: {c.sentence}" for c in checks if not c.flagged]
+    items = _found(check for check in checks if not check.flagged)
     heading = f"Checks passed ({len(items)})"
     return [Part([Bullets("", items)], heading=heading, is_folded=True)] if items else []
 

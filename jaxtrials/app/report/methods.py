@@ -3,34 +3,48 @@
 import dataclasses
 import inspect
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxtrials.data.errors import listing
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.display import Block, Bullets, number
+from jaxtrials.engine.display import Block, Bullets, Rounding, number
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.records import Result
 from jaxtrials.engine.results.bootstrap import Bootstrap
 from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.results.fit_summary import rounding_of
 from jaxtrials.engine.wrapper import Wrapper
 from jaxtrials.rct import LinearAnalysis, Proportions
 from jaxtrials.rct.regression_analysis import Analysis
 
-# By the authors and the year as a sentence gives them.
+# By the authors and the year as a sentence gives them. Add only a work whose details you have seen.
 _WORKS = {
     ("Bell and McCaffrey", 2002): (
         "Bell RM, McCaffrey DF (2002). Bias reduction in standard errors for linear regression "
         "with multi-stage samples. Survey Methodology 28, 169-181."
     ),
+    ("Blackwelder", 1982): (
+        'Blackwelder WC (1982). "Proving the null hypothesis" in clinical trials. Controlled '
+        "Clinical Trials 3, 345-353."
+    ),
     ("Calonico, Cattaneo and Titiunik", 2014): (
         "Calonico S, Cattaneo MD, Titiunik R (2014). Robust nonparametric confidence intervals "
         "for regression-discontinuity designs. Econometrica 82, 2295-2326."
     ),
+    ("Cappelleri and Trochim", 1995): (
+        "Cappelleri JC, Trochim WMK (1995). Ethical and scientific features of cutoff-based "
+        "designs of clinical trials. Medical Decision Making 15, 387-394."
+    ),
     ("Chernozhukov et al.", 2018): (
         "Chernozhukov V, et al. (2018). Double/debiased machine learning for treatment and "
         "structural parameters. The Econometrics Journal 21, C1-C68."
+    ),
+    ("Cochran", 1954): (
+        "Cochran WG (1954). The combination of estimates from different experiments. Biometrics "
+        "10, 101-129."
     ),
     ("Finkelstein, Levin and Robbins", 1996): (
         "Finkelstein MO, Levin B, Robbins H (1996). Clinical and prophylactic trials with assured "
@@ -46,10 +60,6 @@ _WORKS = {
         "Newcombe RG (1998). Interval estimation for the difference between independent "
         "proportions: comparison of eleven methods. Statistics in Medicine 17, 873-890."
     ),
-    ("Owen and Varian", 2020): (
-        "Owen AB, Varian H (2020). Optimizing the tie-breaker regression discontinuity design. "
-        "Electronic Journal of Statistics 14, 4004-4027."
-    ),
     ("Robbins and Zhang", 1989): (
         "Robbins H, Zhang C-H (1989). Estimating the superiority of a drug to a placebo when all "
         "and only those patients at risk are treated with the drug. Proceedings of the National "
@@ -58,10 +68,6 @@ _WORKS = {
     ("Stefanski and Boos", 2002): (
         "Stefanski LA, Boos DD (2002). The calculus of M-estimation. The American Statistician "
         "56, 29-38."
-    ),
-    ("Trochim and Cappelleri", 1992): (
-        "Trochim WMK, Cappelleri JC (1992). Cutoff assignment strategies for enhancing randomized "
-        "clinical trials. Controlled Clinical Trials 13, 190-212."
     ),
 }
 _VARIANCES = {
@@ -81,7 +87,9 @@ def cited_in(text: str) -> list[str]:
     ]
 
 
-def of_assured(result: Fit | Bootstrap, command: Sequence[str] = ()) -> list[Block]:
+def of_assured(
+    result: Fit | Bootstrap, command: Sequence[str] = (), further: Mapping[str, Any] | None = None
+) -> list[Block]:
     """Describe an assured-allocation analysis. `command` is the words that were typed."""
     fit, bootstrap = (result.fit, result) if isinstance(result, Bootstrap) else (result, None)
     account = fit.account
@@ -96,10 +104,10 @@ def of_assured(result: Fit | Bootstrap, command: Sequence[str] = ()) -> list[Blo
         *account.assumptions,
         *_uncertainty(fit),
     ]
-    return _paragraph(result, sentences, bootstrap)
+    return paragraph(result, [*sentences, *_resampling(bootstrap), *_further(further or {})])
 
 
-def of_regression(result: Analysis) -> list[Block]:
+def of_regression(result: Analysis, further: Mapping[str, Any]) -> list[Block]:
     """Describe a t test, an analysis of covariance or a logistic regression."""
     fit, terms = result.fit, _terms(result.fit.trial)
     method = "logistic regression"
@@ -111,21 +119,23 @@ def of_regression(result: Analysis) -> list[Block]:
         f"We estimated {fit.account.meaning.rstrip(',')}, by {method}{adjusted}.",
         *_uncertainty(fit),
     ]
-    return _paragraph(result, sentences, result.bootstrap)
+    return paragraph(result, [*sentences, *_resampling(result.bootstrap), *_further(further)])
 
 
-def of_proportions(result: Proportions) -> list[Block]:
+def of_proportions(result: Proportions, further: Mapping[str, Any]) -> list[Block]:
     """Describe a comparison of two risks."""
     method = (
         "We estimated the difference in risk, new less standard, with a 95% interval made from "
         "the two arms' Wilson score intervals (Newcombe 1998)."
     )
-    return _paragraph(result, [result.patients, method], result.bootstrap)
+    sentences = [result.patients, method, *_resampling(result.bootstrap), *_further(further)]
+    return paragraph(result, sentences)
 
 
-def _paragraph(result: Result, sentences: Iterable[str], boot: Bootstrap | None) -> list[Block]:
+def paragraph(result: Result, sentences: Iterable[str]) -> list[Block]:
+    """Return the sentences with the software's version, and the works that they cite."""
     version = result.jaxtrials_version or "(version unknown)"
-    text = " ".join([*sentences, *_resampling(boot), f"We used jaxtrials {version}."])
+    text = " ".join([*sentences, f"We used jaxtrials {version}."])
     return [text, Bullets("References", cited_in(text))]
 
 
@@ -134,7 +144,7 @@ def _design(trial: Trial) -> str:
     if trial.allocation.is_band:
         return (
             f"Treatment was randomised within a band of {x}, and allocated by {x} outside it "
-            "(Trochim and Cappelleri 1992; Owen and Varian 2020)."
+            "(Cappelleri and Trochim 1995)."
         )
     return (
         f"Treatment was allocated by a cutoff on {x}, and not at random: an assured-allocation "
@@ -173,11 +183,15 @@ def _settings(fit: Fit, command: Sequence[str]) -> Iterator[str]:
                 shown[field.name] = f"{value:.10g}"
     tuned = ["bandwidth"] if model.is_local else [*model.scales()]
     changed = [name for name in tuned if name in shown and not model.is_local]
+    meanings = {v.name: f", {v.meaning}" for v in (model.scales() and model.variations(fit)) or ()}
     for name in tuned:
         if name not in shown and name in fit.statistics:
-            shown[name] = f"{number(fit.statistics[name])} (chosen from the data)"
+            shown[name] = (
+                f"{Rounding(fit.statistics[name])(fit.statistics[name])} (chosen from the data)"
+            )
     if shown:
-        yield f"Its settings were {', '.join(f'{k} = {v}' for k, v in shown.items())}."
+        settings = (f"{name} = {value}{meanings.get(name, '')}" for name, value in shown.items())
+        yield f"Its settings were {'; '.join(settings)}."
     if changed and _is_built_in(model):
         yield (
             f"We set {' and '.join(changed)} ourselves; the software's record on real trials is "
@@ -237,10 +251,11 @@ def _uncertainty(fit: Fit) -> Iterator[str]:
         clustered = f", with the {count} clusters of {trial.source.name('cluster')} as the units"
     yield f"Sampling error was estimated by {_VARIANCES[fit.variance]}{clustered}."
     if fit.extrapolation_sd:
+        show = rounding_of(fit)
         yield (
-            f"The standard error ({number(fit.se)}) and the interval also include an allowance "
-            f"for error in the model ({number(fit.extrapolation_sd)}), added in quadrature to the "
-            f"sampling error ({number(fit.sampling_se)})."
+            f"The standard error ({show.amount(fit.se)}) and the interval also include an "
+            f"allowance for error in the model ({show(fit.extrapolation_sd)}), added in "
+            f"quadrature to the sampling error ({show(fit.sampling_se)})."
         )
     elif fit.account.is_assured and not fit.account.is_local:
         yield "The interval counts chance alone, and takes the model as correct."
@@ -260,4 +275,16 @@ def _resampling(bootstrap: Bootstrap | None) -> Iterator[str]:
         yield (
             f"Further intervals came from {len(bootstrap.status)} bootstrap resamples of {units}"
             f"{' within arms' * bootstrap.within_arms}{failed}."
+        )
+        if bootstrap.extrapolation_sd:
+            yield "Each of them was widened by the same allowance for error in the model."
+
+
+def _further(further: Mapping[str, Any]) -> Iterator[str]:
+    if "non_inferiority" in further:
+        yield "Non-inferiority was judged by the 95% interval and the margin (Blackwelder 1982)."
+    if groups := further.get("subgroups"):
+        yield (
+            f"The analysis was repeated within each level of {groups.by}, and the effects were "
+            "compared by a Wald test of homogeneity (after Cochran 1954)."
         )

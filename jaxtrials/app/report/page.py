@@ -2,23 +2,25 @@
 
 import importlib.metadata
 import platform
+import re
 import shlex
-import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jinja2
 
-from jaxtrials.app.report.contents import Contents, contents_of
-from jaxtrials.data.errors import warn
-from jaxtrials.engine.display import as_html
+from jaxtrials.app.report.contents import contents_of
+from jaxtrials.data.errors import collected, warn
+from jaxtrials.engine.display import Block, Bullets, as_html
 from jaxtrials.engine.records import Result
+from jaxtrials.engine.results.fit_summary import DOUBTS
 
 _PACKAGES = ("jax", "jaxlib", "equinox", "numpy", "scipy", "pandas", "matplotlib")
 
 
 class Origin(NamedTuple):
-    """What reproduces a result. A stream has no hash, and a run without a bootstrap no seed."""
+    """What reproduces a result. A plan has no file, a stream no hash, and many runs no seed."""
 
     command: str
     file: str
@@ -26,8 +28,12 @@ class Origin(NamedTuple):
     seed: int | None
 
 
-def render(result: Result, origin: Origin, outcome: str | None) -> str:
+def render(result: Result, origin: Origin, outcome: str | None, **further: Result) -> str:
     """Return the page. It holds no date, so the same run gives the same page."""
+    with collected(silent=True) as said:
+        contents = contents_of(result, outcome, shlex.split(origin.command), further)
+    for message in dict.fromkeys(said):
+        warn(message)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxtrials.app.report", "."),
         autoescape=True,
@@ -38,25 +44,21 @@ def render(result: Result, origin: Origin, outcome: str | None) -> str:
     versions = {"jaxtrials": result.jaxtrials_version or "(version unknown)"}
     versions |= {name: importlib.metadata.version(name) for name in _PACKAGES}
     return environment.get_template("page.html").render(
-        contents=_contents(result, outcome, shlex.split(origin.command)),
+        contents=contents,
         origin=origin,
         versions=versions | {"Python": platform.python_version()},
         machine=f"{platform.system()} {platform.machine()}, {jax.default_backend()}",
-        escaped_html=as_html,
+        escaped_html=_as_html,
+        without_flags=_without_flags,
     )
 
 
-def _contents(result: Result, outcome: str | None, command: list[str]) -> Contents:
-    """Lay out the result, with one warning in place of matplotlib's one for each missing glyph."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        contents = contents_of(result, outcome, command)
-    others = [found for found in caught if "missing from" not in str(found.message)]
-    for found in others:
-        warnings.warn_explicit(found.message, found.category, found.filename, found.lineno)
-    if len(others) < len(caught):
-        warn(
-            "The plots' font lacks some characters of your names, which show there as boxes. "
-            "Name a font that has them as font.family in a matplotlibrc file."
-        )
-    return contents
+def _as_html(blocks: Sequence[Block]) -> str:
+    """Lay out blocks without advice, which is for the terminal. The page has its own doubts."""
+    shown = [each for each in blocks if not (isinstance(each, Bullets) and each.title == DOUBTS)]
+    return _without_flags(as_html(shown))
+
+
+def _without_flags(text: str) -> str:
+    """Drop each "(--flag)" from remarks and errors, and any later sentence about "keyword=" too."""
+    return re.sub(r"(?<=\.) [^.<>]*\w=[^\s<>]* \(--[^.<>]*\.| \(--[a-z][^)<>]*\)", "", text)

@@ -5,13 +5,19 @@ import io
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from matplotlib import font_manager, rcParams
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from jaxtrials import plots
 from jaxtrials.checks.backtest_result import Backtest
 from jaxtrials.checks.compare import ModelComparison
 from jaxtrials.checks.diagnose import Diagnosis
+from jaxtrials.checks.subgroups import Subgroups
 from jaxtrials.data.errors import JaxtrialsError, warn
+from jaxtrials.data.trial import Trial
+from jaxtrials.design import BestDesign, CutoffComparison, Plan, TrialSize
 from jaxtrials.engine.results.bootstrap import Bootstrap, fit_of
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.wrapper import writes
@@ -30,6 +36,14 @@ _CUTOFF = (
 _JUMP = (
     "The response against the baseline measurement, with each side's curve within the bandwidth "
     "and its pointwise 95% band. The effect is the jump between the two diamonds."
+)
+_KAPLAN_MEIER = (
+    "Each arm's survival as it was seen, with the patients still at risk. The arms differed at "
+    "baseline by design, so the gap between these curves is not the treatment's effect."
+)
+_LACKING = (
+    "The plots' font lacks some characters of your names, which show there as question marks. "
+    "Name a font that has them as font.family in a matplotlibrc file."
 )
 _BOOTSTRAP = "The effect in each bootstrap replicate."
 
@@ -63,6 +77,29 @@ def of_diagnosis(found: Diagnosis) -> list[Picture]:
     captions = {"counterfactual": "The effect if the projection were off."}
     captions |= {name: f"The effect at other values of {name}." for name in varied.curves}
     return [_draw(plots.sensitivity, varied, text, name=name) for name, text in captions.items()]
+
+
+def of_times(trial: Trial) -> Picture:
+    """Return each arm's survival as it was seen."""
+    return _draw(plots.kaplan_meier, trial, _KAPLAN_MEIER)
+
+
+def of_subgroups(result: Subgroups) -> Picture:
+    """Return the forest plot of subgroups."""
+    caption = "The effect in each subgroup. In square brackets are any checks that fired."
+    return _draw(plots.forest, result, caption, forest_size(result))
+
+
+def of_plan(plan: TrialSize | Plan, among: Any = None) -> list[Picture]:
+    """Return the power curves, and a plot of any designs `among` which the plan was chosen."""
+    drawn = [_draw(plots.power, plan, "Power against the number of patients.")]
+    if plan.test.margin is None or plan.test.better:
+        drawn += [_draw(plots.power, plan, "Power against the true effect.", against="effect")]
+    if isinstance(among, CutoffComparison):
+        drawn += [_draw(plots.patients_needed, among, "The patients that each rule needs.")]
+    if isinstance(among, BestDesign):
+        drawn += [_draw(plots.precision, among, "Precision against the share randomised.")]
+    return drawn
 
 
 def forests(result: Backtest | ModelComparison) -> list[Picture]:
@@ -108,7 +145,7 @@ def _draw(
 ) -> Picture:
     figure, image = Figure(figsize=size, layout="constrained"), io.BytesIO()
     try:
-        plot(result, ax=figure.subplots(), **options)
+        _keep_to_font(plot(result, ax=figure.subplots(), **options))
     except JaxtrialsError as error:
         warn(message := f"The {plot.__name__} plot could not be drawn. {error}")
         return Picture(message, None)
@@ -116,3 +153,24 @@ def _draw(
         image, format="png", dpi=_DOTS_PER_INCH, facecolor="white", metadata={"Software": None}
     )
     return Picture(caption, base64.b64encode(image.getvalue()).decode())
+
+
+def _keep_to_font(ax: Axes) -> None:
+    """Replace characters that the fonts lack, for each of which matplotlib would warn."""
+    families = (font_manager.FontProperties([name]) for name in rcParams["font.family"])
+    fonts = [font_manager.get_font(font_manager.findfont(family)) for family in families]
+
+    def drawable(text: Text) -> str:
+        given = text.get_text()
+        lacking = {ord(c) for c in given if c != "\n"}
+        lacking = {c for c in lacking if not any(font.get_char_index(c) for font in fonts)}
+        if lacking:
+            warn(_LACKING)
+        return given.translate(dict.fromkeys(lacking, "?"))
+
+    for axis in (ax.xaxis, ax.yaxis):  # Their labels are made anew at each drawing.
+        ticks = axis.get_ticklabels()
+        if (labels := [*map(drawable, ticks)]) != [tick.get_text() for tick in ticks]:
+            axis.set_ticklabels(labels)
+    for text in ax.findobj(Text):
+        text.set_text(drawable(text))

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jaxtrials.assured.parts import outcomes
 from jaxtrials.assured.parts.published import HORIZON
-from jaxtrials.assured.parts.smooth_terms import JUMP, RANK
+from jaxtrials.assured.parts.smooth_terms import JUMP, RANK, parallel_lines, terms_of
 from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.rules import Rule, binary_rules, count_up_to_three
@@ -26,9 +26,10 @@ from jaxtrials.engine.equations import Params
 from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.moment_tests import moment_test
-from jaxtrials.engine.numerics.algebra import quotient, square_root
+from jaxtrials.engine.numerics.algebra import mean, quotient, square_root
 from jaxtrials.engine.numerics.distributions import two_sided_p
 from jaxtrials.engine.variance import second_moments
+from jaxtrials.engine.weighting import as_given
 from jaxtrials.regression import contrast
 from jaxtrials.regression.kaplan_meier import with_tolerance
 from jaxtrials.regression.penalised import Penalised
@@ -49,6 +50,12 @@ _EARLIER = "The earlier cohort's curve has the trial's shape and nearly its slop
 _MEANINGS = {
     "bend": "the prior sd of the change in the curve's slope",
     "heterogeneity": "the prior sd of the effect's slope in x",
+}
+_LINKED = {
+    "measurement": "{}",
+    "binary": "the log odds of {}",
+    "count": "the log rate of {}",
+    "survival": "the log hazard",
 }
 _GROUPS = 12  # By the rank of x, for the check of the curve.
 _FEWEST = 20
@@ -123,8 +130,13 @@ class DescribedSmooth(Model):
         return {"earlier_agrees": partial(earlier_agrees, fit)}
 
     def variations(self, fit: Fitted) -> Iterator[Variation]:
+        source, unit = fit.trial.source, float(_unit_of_slope(fit.trial, self.outcome))
+        scale = _LINKED[self.outcome].format(source.name("y"))
         for name, meaning in _MEANINGS.items():
             used = float(fit.statistics[name])
+            meaning += (
+                f" ({used:.2g} is {used * unit:.2g} in {scale} for each unit of {source.name('x')})"
+            )
             values = used * 2.0 ** np.arange(-2, 7)
             yield Variation(name, meaning, used, values, partial(self._with, name))
 
@@ -256,6 +268,16 @@ def _curve_fit(fit: Fitted) -> Check:
         "the plot, try a larger bend, and compare the effect at the cutoff.",
         p_value,
     )
+
+
+@Compiled
+def _unit_of_slope(trial: Trial, outcome: str) -> Array:
+    """Return the slope, of the linked mean in x, for which a prior sd of 1 stands."""
+    terms = terms_of(trial := as_given(trial), is_measurement=False)
+    if outcome != "measurement":
+        return 1 / terms.spread
+    y = trial.y - mean(trial.y, trial.weights)
+    return parallel_lines(terms.columns(trial), y, terms, trial.weights)[0] / terms.spread
 
 
 def _inferred(trial: Trial) -> str:

@@ -263,8 +263,8 @@ class Plan(Result):
         lost = f" {100 * self.test.dropout:g}% are lost at random." if self.test.dropout else ""
         who = "like those treated here" if self.share_randomised else "beyond the cutoff"
         return [
-            f"{answer}, {setting} {self._verdict()}",
-            *([] if self.is_cautious else [self._caution()]),
+            f"{answer}, {setting} {self.verdict()}",
+            *([] if self.is_cautious else [self.caution()]),
             self.table(),
             f"Two-sided test at level {self.test.alpha:g}.{lost} The variance is n se({scale})^2 "
             f"in large simulated trials (Monte Carlo error {self.variance_se / self.variance:.1%})."
@@ -329,7 +329,8 @@ class Plan(Result):
         analysed = np.interp(-distance, -np.minimum.accumulate(self._detectable(sizes)), sizes)
         return math.ceil(math.ceil(analysed) / (1 - self.test.dropout) - 1e-9)
 
-    def _caution(self) -> str:
+    def caution(self) -> str:
+        """Say what the cautious size or power is, and what it allows for."""
         figure = f"The cautious power is {number(self.cautious_power)}"
         if self.n_cautious:
             figure = f"The cautious size is {self.n_cautious} patients"
@@ -341,7 +342,8 @@ class Plan(Result):
             f"{self.n_total} patients), and averages the power over such departures."
         )
 
-    def _verdict(self) -> str:
+    def verdict(self) -> str:
+        """Say what simulation made of the power."""
         if self.simulation is None:
             return "This is from the asymptotic variance, and has not been checked by simulation."
         power, error = self.simulation.power["sandwich"], self.simulation.power_se["sandwich"]

@@ -1,5 +1,6 @@
 """The power of a planned test, and the size or the effect that gives it a power."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
@@ -7,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jaxtrials.data.errors import InputError, real, require_fraction, whole
+from jaxtrials.data.errors import InputError, real, require_choice, require_fraction, whole
 from jaxtrials.engine.display import Block, Bullets, Table, number
 from jaxtrials.engine.records import Record, Result
 
@@ -20,7 +21,10 @@ ArmSizes = int | Sequence[int]
 
 
 class PlannedTest(Record):
-    """The test that a trial is sized for. `method` is "normal", "t" or "arcsine"."""
+    """The test that a trial is sized for. `method` is "normal", "t" or "arcsine".
+
+    With a `margin` it is one-sided at alpha / sides, against that much to the side not `better`.
+    """
 
     kind: ClassVar[str] = "planned_test"
     method: str
@@ -31,6 +35,8 @@ class PlannedTest(Record):
     analysis: str = "outcome"
     correlation: float | None = None
     standard: float | None = None
+    margin: float | None = None
+    better: str | None = None
 
     @property
     def variance_factor(self) -> float:
@@ -38,17 +44,32 @@ class PlannedTest(Record):
         rho = self.correlation or 0.0
         return {"outcome": 1.0, "change": 2 * (1 - rho), "ancova": 1 - rho**2}[self.analysis]
 
-    def standardised(self, effect: ArrayLike) -> NDArray[np.float64]:
-        """Return an effect's size on the scale where one patient has unit variance."""
+    def distance(self, effect: ArrayLike) -> NDArray[np.float64]:
+        """Return how far an effect lies from none, or to the better side of the margin."""
+        effect = np.asarray(effect, float)
+        if self.margin is None:
+            return np.abs(effect)
+        if self.better is None and effect.any():
+            raise InputError(
+                "The arms are taken to differ, so the side of the margin matters. Give "
+                'better="lower" or "higher" (--better).'
+            )
+        return self.margin + (effect if self.better == "higher" else -effect)
+
+    def standardised(self, effect: ArrayLike, ratio: float = 1.0) -> NDArray[np.float64]:
+        """Return that distance on the scale where one patient has unit variance."""
         effect = np.asarray(effect, float)
         if self.standard is None:
-            return np.abs(effect) / ((self.sd or np.nan) * np.sqrt(self.variance_factor))
+            return self.distance(effect) / ((self.sd or np.nan) * np.sqrt(self.variance_factor))
         new = self.standard + effect
         if np.any(np.abs(new - 0.5) > 0.5 + 1e-12):
             raise InputError(
                 "The effect takes the new arm's proportion outside 0 to 1. Keep it between "
                 f"{-self.standard:g} and {1 - self.standard:g}."
             )
+        if self.margin is not None:
+            variance = (ratio * self.standard * (1 - self.standard) + new * (1 - new)) / (1 + ratio)
+            return self.distance(effect) / np.sqrt(variance)
         angle = np.arcsin(np.sqrt(np.clip(new, 0, 1)))
         return 2 * np.abs(angle - np.arcsin(np.sqrt(self.standard)))
 
@@ -60,7 +81,7 @@ class PlannedTest(Record):
 
         size, n_standard, n_new = (np.asarray(v, float) for v in (size, n_standard, n_new))
         shift = size / np.sqrt(1 / n_standard + 1 / n_new)
-        signs = (1, -1) if far_tail and self.sides == 2 else (1,)
+        signs = (1, -1) if far_tail and self.sides == 2 and self.margin is None else (1,)
         tail = self.alpha / self.sides
         if self.method != "t":
             return sum(special.ndtr(sign * shift + special.ndtri(tail)) for sign in signs)
@@ -120,7 +141,9 @@ class TrialSize(Result):
     def power_at(self, *, effect: ArrayLike | None = None, n_total: ArrayLike | None = None) -> Any:
         """Return the power at other effects or total sizes, all else equal. Arrays broadcast."""
         total = np.asarray(self.n_total if n_total is None else n_total, float)
-        size = self.test.standardised(self.effect if effect is None else effect)
+        size = self.test.standardised(
+            self.effect if effect is None else effect, self.n_new / self.n_standard
+        )
         analysed = total * (1 - self.test.dropout)
         least = 4 if self.test.method == "t" else 0
         if not np.all(np.isfinite(total) & (total > 0) & (analysed >= least - 1e-9)):
@@ -146,8 +169,9 @@ class TrialSize(Result):
             "n_exact": self.n_exact,
             "effect": self.effect,
             "power": self.power,
+            "margin": test.margin,
             **proportions,
-            "notes": self._notes(),
+            "notes": self.notes(),
         }
 
     def table(self) -> Table:
@@ -155,7 +179,7 @@ class TrialSize(Result):
         return Table(("n_standard", "n_new", "n_total", "effect", "power"), [row])
 
     def blocks(self) -> list[Block]:
-        return [self._answer(), self.table(), self._assumptions(), Bullets("Notes", self._notes())]
+        return [self._answer(), self.table(), self.assumptions(), Bullets("Notes", self.notes())]
 
     def _answer(self) -> str:
         if self.solved_for == "power":
@@ -172,13 +196,20 @@ class TrialSize(Result):
         )
         return f"For power {self.target_power:g}, recruit {arms} ({self.n_total} in all)."
 
-    def _assumptions(self) -> str:
+    def assumptions(self) -> str:
+        """Say which test is planned, and what its power rests on."""
         test = self.test
         text = f"{'Two' if test.sides == 2 else 'One'}-sided test at level {test.alpha:g} of "
+        if test.margin is not None:
+            side = f" where {test.better} is better," if test.better else ""
+            text = (
+                f"One-sided test at level {test.alpha / test.sides:g} for non-inferiority,{side} "
+                f"with a margin of {test.margin:g}, of "
+            )
         if test.standard is not None:
             text += (
                 f"a proportion of {number(test.standard)} in the standard arm against "
-                f"{number(test.standard + self.effect)} in the new, by the arcsine formula."
+                f"{number(test.standard + self.effect)} in the new, by the {test.method} formula."
             )
         else:
             method = "noncentral t distribution" if test.method == "t" else "normal formula"
@@ -192,10 +223,11 @@ class TrialSize(Result):
             text += f" {100 * test.dropout:g}% of those recruited are lost at random."
         return text
 
-    def _notes(self) -> list[str]:
+    def notes(self) -> list[str]:
+        """Return the reasons to doubt the formula."""
         test, notes = self.test, []
         analysed = np.array([self.n_standard, self.n_new]) * (1 - test.dropout)
-        if test.method == "normal" and analysed.sum() < 60:
+        if test.method == "normal" and test.standard is None and analysed.sum() < 60:
             notes.append(
                 "The normal formula overstates the power of so small a trial. Use the t method."
             )
@@ -205,19 +237,20 @@ class TrialSize(Result):
             risks = np.array([test.standard, test.standard + self.effect])
             if np.min(analysed * np.minimum(risks, 1 - risks)) < 5:
                 notes.append(
-                    "An arm expects fewer than 5 events or non-events, so the arcsine formula "
-                    "is rough. Check the size against an exact test."
+                    f"An arm expects fewer than 5 events or non-events, so the {test.method} "
+                    "formula is rough. Check the size against an exact test."
                 )
-            if abs((exact := _chi_squared_power(test, risks, analysed)) - self.power) > 0.015:
+            if abs((exact := _exact_power(test, risks, analysed)) - self.power) > 0.015:
+                name = "The chi-squared test" if test.margin is None else "Newcombe's interval"
                 notes.append(
-                    f"The chi-squared test, which rct.proportions reports, has power {exact:.3f} "
+                    f"{name}, which rct.proportions reports, has power {exact:.3f} "
                     "here, by enumerating all tables. Size for the test that you will use."
                 )
         return notes
 
 
-def _chi_squared_power(test: PlannedTest, risks: Any, analysed: Any) -> float:
-    """Return the chance of a table that Pearson's test rejects, or NaN for a vast trial."""
+def _exact_power(test: PlannedTest, risks: Any, analysed: Any) -> float:
+    """Return the chance of a table that Pearson's or Newcombe's test rejects; NaN if too vast."""
     from scipy import special
 
     sizes, counts, chances = np.round(analysed), [], []
@@ -230,11 +263,24 @@ def _chi_squared_power(test: PlannedTest, risks: Any, analysed: Any) -> float:
         chances.append(np.diff(special.bdtr(counts[-1], int(n), risk), prepend=0))
     standard, new = np.meshgrid(*counts, indexing="ij")
     pooled, gap = (standard + new) / sizes.sum(), new / sizes[1] - standard / sizes[0]
-    gap = abs(gap) if test.sides == 2 else gap * np.sign(risks[1] - risks[0])
-    least = -special.ndtri(test.alpha / test.sides) * np.sqrt(
-        pooled * (1 - pooled) * sum(1 / sizes)
-    )
-    return float(chances[0] @ (gap > least) @ chances[1])
+    z = -special.ndtri(test.alpha / test.sides)
+
+    def to_limit(events: Any, n: float, side: int) -> Any:
+        """Return the distance from an arm's risk to Wilson's limit on that side."""
+        half = z * np.sqrt(events * (1 - events / n) + z**2 / 4)
+        return (events + z**2 / 2 + side * half) / (n + z**2) - events / n
+
+    if test.margin is None:
+        gap = abs(gap) if test.sides == 2 else gap * np.sign(risks[1] - risks[0])
+        rejected = [gap > z * np.sqrt(pooled * (1 - pooled) * sum(1 / sizes))]
+    else:  # Where the better side is not given, the lesser power counts.
+        rejected = [
+            worse * gap
+            + np.hypot(to_limit(standard, sizes[0], -worse), to_limit(new, sizes[1], worse))
+            < test.margin
+            for worse in {"lower": [1], "higher": [-1], None: [1, -1]}[test.better]
+        ]
+    return min(float(chances[0] @ tables @ chances[1]) for tables in rejected)
 
 
 def common_options(alpha: float, sides: int, dropout: float) -> tuple[float, int, float]:
@@ -248,6 +294,20 @@ def common_options(alpha: float, sides: int, dropout: float) -> tuple[float, int
     return alpha, sides, dropout
 
 
+def with_margin(test: PlannedTest, margin: float | None, better: str | None) -> PlannedTest:
+    """Return the test of non-inferiority by this margin, or without one the test as it is."""
+    if margin is None:
+        if better is not None:
+            raise InputError("better has no part without a margin. Give margin= (--margin).")
+        return test
+    if better is not None:
+        require_choice("better", better, ("lower", "higher"))
+    if test.standard is not None:
+        require_fraction("margin", real("margin", margin))
+    method, margin = test.method.replace("arcsine", "normal"), real("margin", margin, positive=True)
+    return dataclasses.replace(test, method=method, margin=margin, better=better)
+
+
 def solve_size(test: PlannedTest, effect: float, power: float, ratio: float) -> TrialSize:
     """Return the arm sizes that give at least this power."""
     shift, ratio = _needed_shift(test, power), real("ratio", ratio)
@@ -256,12 +316,17 @@ def solve_size(test: PlannedTest, effect: float, power: float, ratio: float) -> 
             f"ratio is {ratio:g}. Give the new arm's patients for each one in the standard arm, "
             "from 0.001 to 1000."
         )
-    if effect == 0:
+    if test.margin is not None and test.distance(effect) <= 1e-12 * test.margin:
+        raise InputError(
+            f"An effect of {effect:g} is worse by the whole margin or more, so no sample size can "
+            "show non-inferiority. Check the effect's sign, and the margin."
+        )
+    if effect == 0 and test.margin is None:
         raise InputError(
             "No sample size can detect an effect of zero. Give the smallest difference between "
             "the arms that would matter."
         )
-    size = float(test.standardised(effect))
+    size = float(test.standardised(effect, ratio))
     if size < 1e-5 * shift:
         raise InputError(
             f"An effect of {effect:g} needs over ten billion patients. Check its units."
@@ -342,5 +407,5 @@ def _result(
     exact: float | None = None,
 ) -> TrialSize:
     standard, new = (n * (1 - test.dropout) for n in sizes)
-    power = float(test.power(test.standardised(effect), standard, new))
+    power = float(test.power(test.standardised(effect, new / standard), standard, new))
     return TrialSize(solved_for, test, effect, power, *sizes, exact or standard, target)

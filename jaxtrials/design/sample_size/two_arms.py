@@ -11,12 +11,13 @@ from jaxtrials.design.sample_size.power import (
     solve_effect,
     solve_power,
     solve_size,
+    with_margin,
 )
 
 
 def sample_size_means(
     *,
-    effect: float,
+    effect: float | None = None,
     sd: float,
     power: float = 0.8,
     alpha: float = 0.05,
@@ -26,6 +27,8 @@ def sample_size_means(
     method: str = "normal",
     analysis: str = "outcome",
     correlation: float | None = None,
+    margin: float | None = None,
+    better: str | None = None,
 ) -> TrialSize:
     """Return the patients needed to detect a difference in means.
 
@@ -38,18 +41,22 @@ def sample_size_means(
     With `correlation` r between baseline and outcome, f is 1 for `analysis="outcome"`,
     2 (1 - r) for "change" and 1 - r^2 for "ancova".
 
+    With a `margin` the trial is to show non-inferiority, one-sided at alpha / sides, and the
+    effect in the formula is its distance from the margin. `effect` is then 0 unless given; for any
+    other, say whether "lower" or "higher" is `better`.
+
     >>> sample_size_means(effect=3, sd=8, power=0.8).n_per_arm
     112
     >>> sample_size_means(effect=3, sd=8, analysis="ancova", correlation=0.6).n_per_arm
     72
     """
     test = _of_means(sd, alpha, sides, dropout, method, analysis, correlation)
-    return solve_size(test, real("effect", effect), power, ratio)
+    return solve_size(*_planned(test, effect, margin, better), power, ratio)
 
 
 def power_means(
     *,
-    effect: float,
+    effect: float | None = None,
     sd: float,
     n_per_arm: ArmSizes,
     alpha: float = 0.05,
@@ -58,6 +65,8 @@ def power_means(
     method: str = "normal",
     analysis: str = "outcome",
     correlation: float | None = None,
+    margin: float | None = None,
+    better: str | None = None,
 ) -> TrialSize:
     """Return the power to detect a difference in means.
 
@@ -70,7 +79,7 @@ def power_means(
     0.73
     """
     test = _of_means(sd, alpha, sides, dropout, method, analysis, correlation)
-    return solve_power(test, real("effect", effect), n_per_arm)
+    return solve_power(*_planned(test, effect, margin, better), n_per_arm)
 
 
 def detectable_effect_means(
@@ -133,12 +142,14 @@ def _of_means(
 def sample_size_proportions(
     *,
     standard: float,
-    new: float,
+    new: float | None = None,
     power: float = 0.8,
     alpha: float = 0.05,
     sides: int = 2,
     ratio: float = 1.0,
     dropout: float = 0.0,
+    margin: float | None = None,
+    better: str | None = None,
 ) -> TrialSize:
     """Return the patients needed to tell two proportions apart, by the arcsine formula.
 
@@ -149,21 +160,30 @@ def sample_size_proportions(
     patients, without continuity correction. `ratio` is new patients for each standard one, and
     `dropout` the fraction lost at random.
 
+    With a `margin` on the difference, as in `sample_size_means`, `new` is `standard` unless given.
+    The formula is then Blackwelder's (1982), with d the difference's distance from the margin:
+
+        n_standard = (z_{alpha/sides} + z_{1-power})^2 (p_s (1 - p_s) + p_n (1 - p_n) / ratio) / d^2
+
     >>> sample_size_proportions(standard=0.2, new=0.05, power=0.95).n_per_arm
     115
+    >>> sample_size_proportions(standard=0.8, margin=0.1, better="higher").n_per_arm
+    252
     """
     test = _of_proportions(standard, alpha, sides, dropout)
-    return solve_size(test, _proportion("new", new) - float(standard), power, ratio)
+    return solve_size(*_planned(test, new, margin, better), power, ratio)
 
 
 def power_proportions(
     *,
     standard: float,
-    new: float,
+    new: float | None = None,
     n_per_arm: ArmSizes,
     alpha: float = 0.05,
     sides: int = 2,
     dropout: float = 0.0,
+    margin: float | None = None,
+    better: str | None = None,
 ) -> TrialSize:
     """Return the power to tell two proportions apart: `power_means` with effect h and sd 1.
 
@@ -173,7 +193,7 @@ def power_proportions(
     0.95
     """
     test = _of_proportions(standard, alpha, sides, dropout)
-    return solve_power(test, _proportion("new", new) - float(standard), n_per_arm)
+    return solve_power(*_planned(test, new, margin, better), n_per_arm)
 
 
 def detectable_effect_proportions(
@@ -216,7 +236,19 @@ def _of_proportions(standard: float, alpha: float, sides: int, dropout: float) -
     return PlannedTest("arcsine", *options, standard=_proportion("standard", standard))
 
 
-def _proportion(name: str, value: float) -> float:
+def _planned(
+    test: PlannedTest, given: float | None, margin: float | None, better: str | None
+) -> tuple[PlannedTest, float]:
+    """Return the test and the true effect, `given` that effect or the new arm's proportion."""
+    test = with_margin(test, margin, better)
+    if given is None and margin is not None:
+        return test, 0.0
+    if test.standard is None:
+        return test, real("effect", given)
+    return test, _proportion("new", given) - test.standard
+
+
+def _proportion(name: str, value: float | None) -> float:
     value = real(name, value)
     require_fraction(name, value)
     return value

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.errors import InputError, require_choice, require_fraction, warn
 from jaxtrials.engine.crossing import Compiled, to_numpy, working_precision
-from jaxtrials.engine.display import Block, Table, number
+from jaxtrials.engine.display import PLAIN, Block, Rounding, Table
 from jaxtrials.engine.equations import Params
 from jaxtrials.engine.estimate import (
     Estimate,
@@ -31,7 +31,8 @@ from jaxtrials.engine.numerics.distributions import array_module
 from jaxtrials.engine.records import Result, on_demand, unstored
 from jaxtrials.engine.resampling.refits import Resampling, refit, standard_errors
 from jaxtrials.engine.results.fit import Fit, storable_curve
-from jaxtrials.engine.results.fit_summary import batch_blocks, batch_table
+from jaxtrials.engine.results.fit_summary import batch_blocks, batch_table, is_risk
+from jaxtrials.engine.results.non_inferiority import NonInferiority, against_margin
 from jaxtrials.engine.runtime.functions import if_unchanged
 from jaxtrials.engine.runtime.gradients import masking_gradients, nan_unless, where_finite
 from jaxtrials.engine.status import Status, first_failure, tally
@@ -215,6 +216,17 @@ class Bootstrap(Result):
             low, high = studentized(centre, se, each.value, each.se, level)
         return own.back(low), own.back(high)
 
+    def non_inferiority(
+        self, *, margin: float, better: str, alpha: float = 0.025, method: str = "percentile"
+    ) -> NonInferiority:
+        """Do as `Fit.non_inferiority` does, by the bootstrap interval of this `method`.
+
+        But for the normal method, no p-value is below 1 / (replicates + 1).
+        """
+        least = 0.0 if method == "normal" else 1 / (self.ok.sum() + 1)
+        given = functools.partial(self.conf_int, method=method), margin, better, alpha
+        return against_margin(self.fit.estimate(), *given, is_risk=is_risk(self.fit), least_p=least)
+
     def derive(self, function: Callable[[Params], Any], *, ratio: bool = False) -> "Bootstrap":
         """Return the bootstrap of a function of the parameters, as `Fit.derive` does for a fit.
 
@@ -269,13 +281,15 @@ class Bootstrap(Result):
             return [*blocks, self.failures()]
         return [*self.fit.blocks(), *self.own_blocks()]
 
-    def own_blocks(self) -> list[Block]:
+    def own_blocks(self, show: Rounding = PLAIN) -> list[Block]:
         """Return what the bootstrap adds to the summary of its fit."""
         how = " within arms" if self.within_arms else ""
         allowed = ", with the allowance for extrapolation" if self.extrapolation_sd else ""
+        widened = " Each interval has been widened by that allowance, which no resampling shows."
         return [
-            f"Bootstrap{how}: standard error {number(self.se)}{allowed}. {self.failures()}",
-            self.table(),
+            f"Bootstrap{how}: standard error {show.amount(self.se)}{allowed}. {self.failures()}"
+            + widened * bool(allowed),
+            show.table(self.table()),
         ]
 
     def headline(self) -> dict[str, Any]:

@@ -24,8 +24,10 @@ from jaxtrials.engine.results.fit_summary import (
     batch_table,
     describe,
     fit_blocks,
+    is_risk,
     status_names,
 )
+from jaxtrials.engine.results.non_inferiority import NonInferiority, against_margin
 from jaxtrials.engine.runtime.functions import as_function, if_unchanged
 from jaxtrials.engine.runtime.gradients import masking_gradients, nan_unless
 
@@ -109,6 +111,30 @@ class Fit(Fitted, Result):
             stored_curve=None,
             inputs=self.inputs and self.inputs._replace(influence=influence),
         )
+
+    def non_inferiority(
+        self, *, margin: float, better: str, alpha: float = 0.025
+    ) -> NonInferiority:
+        """Test that the new treatment is worse than the standard by less than `margin`.
+
+        Where lower is better, the null hypothesis is effect >= margin (Blackwelder 1982). It is
+        rejected when `conf_int(1 - 2 alpha)` lies below the margin, and the one-sided p-value is
+        the least alpha at which that is so: for most effects, Phi((effect - margin) / se). So any
+        allowance for extrapolation counts. It assumes that the margin was fixed in advance.
+
+        Args:
+            margin: For a difference, a positive amount: 0.1 for 10 percentage points. For a
+                ratio, the worst acceptable one: 1.25 where lower is better, 0.8 where higher is.
+            better: "lower" or "higher": the way in which a better treatment moves the effect.
+
+        >>> import numpy as np, jaxtrials as jt
+        >>> x, noise = np.random.default_rng(0).normal(size=(2, 250))  # Simulated, with no effect.
+        >>> fit = jt.fit(jt.AuxiliaryRegression(), jt.Trial(x, x + noise, jt.above(0.5)))
+        >>> [fit.non_inferiority(margin=m, better="lower").holds for m in (0.1, 1)]
+        [False, True]
+        """
+        given = margin, better, alpha
+        return against_margin(self.estimate(), self.conf_int, *given, is_risk=is_risk(self))
 
     def as_function_of_estimates(self, function: Callable[[Params], Any]) -> Callable[..., Any]:
         """Turn a function of the parameters by name into one of their flat vector."""

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.errors import listing
 from jaxtrials.data.flow import Step, flow_of
 from jaxtrials.data.labels import spelled
@@ -13,7 +13,16 @@ from jaxtrials.data.source import Source
 from jaxtrials.data.trial import Trial, without_earlier
 from jaxtrials.engine.check import Check
 from jaxtrials.engine.description import bandwidth_of
-from jaxtrials.engine.display import Block, Bullets, Table, number, p_text, with_interval
+from jaxtrials.engine.display import (
+    PLAIN,
+    Block,
+    Bullets,
+    Rounding,
+    Table,
+    number,
+    p_text,
+    with_interval,
+)
 from jaxtrials.engine.equations import flat_names
 from jaxtrials.engine.estimate import Estimate
 from jaxtrials.engine.fitted import Fitted
@@ -94,6 +103,20 @@ def describe(fit: Fitted) -> SummaryText:
         within_band=model.within_band(trial) if examined and is_band else None,
         flow=flow_of(trial),
     )
+
+
+def is_risk(fit: Fitted) -> bool:
+    """Return whether the effect is known to be a difference of two risks or survivals."""
+    if fit.inputs is None or fit.is_derived or "effect" in fit.ratios:
+        return bool(fit.difference_of)
+    estimand, y = fit.model.estimand(fit.trial), fit.trial.y
+    is_mean = (estimand == "mean" or fit.model.is_local) and not is_traced(y)
+    return estimand in ("risk", "survival") or (is_mean and bool(np.isin(y, (0, 1)).all()))
+
+
+def rounding_of(fit: Fitted) -> Rounding:
+    """Return how a report writes the effect, and other figures on its scale."""
+    return Rounding(fit.se, is_risk(fit))
 
 
 def _window(fit: Fitted) -> str:
@@ -184,54 +207,57 @@ def fit_blocks(
     return blocks
 
 
-def other_figures(fit: Fitted, account: SummaryText, table: Table) -> list[Block]:
+def other_figures(
+    fit: Fitted, account: SummaryText, table: Table, show: Rounding = PLAIN
+) -> list[Block]:
     """Return any naive comparison, and then the table without its unlisted parameters."""
     shown = flat_names(tuple(each for each in fit.layout if each[0] not in account.unlisted))
     listed = table._replace(rows=[row for row in table.rows if row[0] in shown])
+    listed = show._replace(in_points=False).table(listed)  # Not all of them are risks.
     if not account.naive:
         return [listed]
     return [
-        f"For contrast, {account.naive[0]} between the arms is {number(account.naive[1])}. That "
-        "naive figure ignores how patients were allocated, and does not estimate the effect.",
+        f"For contrast, {account.naive[0]} between the arms is {show.amount(account.naive[1])}. "
+        "That naive figure ignores how patients were allocated, and does not estimate the effect.",
         listed,
     ]
 
 
-def effect_sentences(fit: Fitted, account: SummaryText) -> list[str]:
+def effect_sentences(fit: Fitted, account: SummaryText, show: Rounding = PLAIN) -> list[str]:
     """Say what the effect is estimated to be, and what a reader should know of that."""
-    blocks = [_effect_sentence(fit, account.meaning)]
+    blocks = [_effect_sentence(fit, account.meaning, show)]
     if fit.extrapolation_sd:
         blocks.append(
-            f"That standard error has two parts: {number(fit.sampling_se)} for chance, and "
-            f"{number(fit.extrapolation_sd)} for what the data cannot settle about the standard "
+            f"That standard error has two parts: {show(fit.sampling_se)} for chance, and "
+            f"{show(fit.extrapolation_sd)} for what the data cannot settle about the standard "
             "treatment beyond the cutoff. They add in quadrature, and more patients do little "
             "for the second."
         )
     if "complier_effect" in fit.names:
         blocks.append(
             "Among those who take what they are allocated, the effect of the treatment itself is "
-            f"{with_interval(fit, 'complier_effect')}, if the allocation acts only through it."
+            f"{with_interval(fit, 'complier_effect', show)}, if the allocation acts only "
+            "through it."
         )
     if account.within_band:
         inside = Estimate(*account.within_band, scale=fit.estimate().scale)
-        low, high = map(number, inside.conf_int())
         blocks.append(
             f"Within the band alone, the randomised answer, which needs no model, is "
-            f"{number(inside.value)} (95% interval {low} to {high})."
+            f"{show.interval(inside.value, *inside.conf_int())}."
         )
     return [*blocks, *account.remarks]
 
 
-def _effect_sentence(fit: Fitted, meaning: str) -> str:
+def _effect_sentence(fit: Fitted, meaning: str, show: Rounding) -> str:
     low, high = fit.conf_int()
     if np.isnan(fit.se):
         error = "no treated patient had an event, so this is a one-sided 97.5% limit"
     else:
         kind = "total" if fit.extrapolation_sd else fit.variance
-        error = f"{kind} standard error {number(fit.se)}"
+        error = f"{kind} standard error {show(fit.se)}"
     return (
-        f"{meaning[0].upper()}{meaning[1:]} is estimated at {number(fit.effect)} "
-        f"(95% interval {number(low)} to {number(high)}; {error}; {p_text(fit.p_value)})."
+        f"{meaning[0].upper()}{meaning[1:]} is estimated at {show.amount(fit.effect)} "
+        f"(95% interval {show(low)} to {show(high)}; {error}; {p_text(fit.p_value)})."
     )
 
 
@@ -270,9 +296,7 @@ def batch_blocks(fits: Fitted, model: str, table: Table, kind: str) -> list[Bloc
     return [*blocks, "No checks are run on a batch. Fit one trial concretely to see them."]
 
 
-def data_doubts(fits: Iterable[Any]) -> list[str]:
+def data_doubts(fits: Iterable[Any]) -> list[Check]:
     """Return what was doubted in reading the data of several fits, once each."""
-    found = (
-        c.advice for fit in fits for c in fit.account.checks if c.name in DATA_FLAGS and c.flagged
-    )
-    return list(dict.fromkeys(found))
+    checks = (check for fit in fits for check in fit.account.checks)
+    return list({c.advice: c for c in checks if c.name in DATA_FLAGS and c.flagged}.values())
