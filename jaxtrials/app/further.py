@@ -63,19 +63,16 @@ def allocated(frame: Any, trial: jt.Trial) -> dict[str, Any]:
     return {"frame": rows, "arm": _ARM, "standard": "standard", "weights": weights}
 
 
-def usual_baseline(
-    patients: dict[str, Any], covariates: str | None, *names: str | None
-) -> dict[str, Any]:
-    """Return, by its key, the baseline table of those columns that the analysis itself used."""
+def usual_baseline(patients: dict[str, Any], covariates: str | None, *names: str | None) -> Any:
+    """Return any baseline table of those columns that the analysis itself used."""
     formula = Formula(covariates) if covariates else None
     used = dict.fromkeys([*filter(None, names), *(formula.columns if formula else ())])
     terms = [f"C(`{n}`)" if formula and n in formula.factors else f"`{n}`" for n in used]
-    if not terms:
-        return {}
     try:
         with collected(silent=True):  # The analysis has warned of these columns.
-            table = jt.rct.baseline_table(**patients, covariates=" + ".join(terms))
+            return (
+                jt.rct.baseline_table(**patients, covariates=" + ".join(terms)) if terms else None
+            )
     except InputError as error:
         warn(f"The report has no baseline table. {error}")
-        return {}
-    return {"baseline_table": table}
+        return None

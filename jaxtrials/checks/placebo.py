@@ -9,7 +9,7 @@ from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError, JaxtrialsError
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import TEST_LEVEL, Check, NotCheckable
-from jaxtrials.engine.display import number, p_text
+from jaxtrials.engine.display import Rounding, p_text
 from jaxtrials.engine.estimate import Estimate
 from jaxtrials.engine.fit import quiet_fit
 from jaxtrials.engine.model import Model
@@ -66,13 +66,13 @@ def placebo_check(found: tuple[Placebo, ...], is_local: bool = False) -> Check:
     if not found:
         raise NotCheckable("the standard arm is too small to identify the model at a false cutoff")
     worst = min(found, key=lambda placebo: placebo.p_value)
-    p_value = min(1.0, len(found) * worst.p_value)
+    p_value, show = min(1.0, len(found) * worst.p_value), Rounding(worst.se)
     return Check(
         "placebo",
         worst.effect,
         p_value < TEST_LEVEL,
         f"At the false cutoff {worst.rule}, where there is no effect, the model finds "
-        f"{number(worst.effect)} (standard error {number(worst.se)}; {p_text(p_value)}, "
+        f"{show(worst.effect)} (standard error {show(worst.se)}; {p_text(p_value)}, "
         "allowing for the number of cutoffs tried).",
         "A jump where there is none casts doubt on that at the cutoff. Try a narrower bandwidth."
         if is_local

@@ -16,6 +16,7 @@ from jaxtrials.engine.fit import quiet_fit
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.records import Record, Result
 from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.results.fit_summary import is_risk
 from jaxtrials.engine.runtime.tracing import require_concrete
 
 _Point = tuple[float, float, float, float]  # The effect, its standard error and its limits.
@@ -52,7 +53,8 @@ class Sensitivity(Result):
         tipping_point: The amount to add to the counterfactual, or for a ratio the factor to
             multiply it by, at which the interval's nearer limit is exactly null.
         lost_patients: For each arm that lost some, the amount or factor by which their outcome
-            must differ from that of like patients who were seen, for the same to happen.
+            must differ from that of like patients who were seen, for the same to happen. It is
+            NaN where no outcome could differ by so much.
         curves: By name, one for each of the model's `variations`.
     """
 
@@ -186,7 +188,8 @@ def _lost_tipping(fit: Fit, tipping: float) -> dict[str, float] | None:
             factor = 1 + (np.float64(tipping) ** sign - 1) * (lost + seen) / lost
             found[arm] = float(factor) if factor >= 0 else np.nan
         elif lost:
-            found[arm] = float(sign * tipping * (lost + seen) / lost)
+            amount = float(sign * tipping * (lost + seen) / lost)
+            found[arm] = np.nan if abs(amount) > 1 and is_risk(fit) else amount
     return found or None
 
 

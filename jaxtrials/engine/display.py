@@ -89,16 +89,22 @@ class Rounding(NamedTuple):
         """Return "2.1 (95% interval 1.3 to 2.9)"."""
         return f"{self.amount(value)} (95% interval {self(low)} to {self(high)})"
 
-    def table(self, table: Table) -> Table:
-        """Round a table's estimates and limits, each row by any standard error of its own."""
+    def table(self, table: Table, risks: Sequence[str] | None = None) -> Table:
+        """Round a table's estimates and limits, each row by any standard error of its own.
+
+        `risks` names the rows that are such, in a table that has other figures too.
+        """
         if self.se is None:
             return table
         rows = []
         for values in table.rows:
             row = dict(zip(table.columns, values, strict=True))
-            show = self._replace(se=row.get("se", self.se))
+            in_points = self.in_points and (risks is None or values[0] in risks)
+            show = Rounding(row.get("se", self.se), in_points)
+            row[table.columns[0]] = f"{values[0]} (%)" if in_points and risks else values[0]
             rows.append([show(v) if name in _FIGURES else v for name, v in row.items()])
-        return Table(table.columns, rows, table.title + ", in percentage points" * self.in_points)
+        unit = ", in percentage points" * (self.in_points and risks is None)
+        return Table(table.columns, rows, table.title + unit)
 
 
 PLAIN = Rounding()

@@ -18,7 +18,22 @@ class Model(Equations, Requirements, Description):
     smooth in the parameters (Stefanski and Boos 2002).
 
     Its members come from three bases: `Equations` (what is solved), `Requirements` (what it asks
-    of a trial) and `Description` (how it is described).
+    of a trial) and `Description` (how it is described). Besides the methods below, a subclass may
+    set these attributes, each a tuple of names unless it is said to be otherwise:
+
+        ratios            parameters whose intervals come from the log scale
+        probabilities     parameters whose intervals come from the logit scale
+        difference_of     the two probabilities whose difference is the effect
+        reciprocals       parameters that equal 1 / effect
+        aliases           pairs of a second name and the parameter that it stands for
+        unlisted          parameters to leave out of the summary's table
+        uses              those of "auxiliary", "exposure", "event" and "covariates" that it reads
+        designs           what it can use besides a sharp cutoff: "band", "earlier"
+        needs_allocation  True if it refuses a trial without an allocation rule
+        whole_cohort      True if it draws on the share of patients on each side of the cutoff
+        is_local          True if its effect is that at the cutoff
+        flags             its options on the command line, each a `Flag`
+        attribution       a sentence on whose method it is, for a report
 
     >>> import jaxtrials as jt
     >>> class TreatedMean(jt.Model):

@@ -61,13 +61,14 @@ class BaselineTable(Result):
         lines = [
             (
                 name if level is None else f"{name} = {level}",
-                *(_cell(level, rounded, *figures[start : start + 3]) for start in (0, 4)),
+                *(_cell(level, show, *figures[start : start + 3]) for start in (0, 4)),
                 Numeral(f"{difference:.2f}")
                 if rounded and not math.isnan(difference)
                 else difference,
-                f"{figures[3]}, {figures[7]}" if figures[3] + figures[7] else "",
+                f"{figures[3]}, {figures[7]}" if figures[3] + figures[7] else "none" * rounded,
             )
             for name, level, *figures, difference in self.rows
+            for show in [Rounding(max(figures[2], figures[6]) / 2 if rounded else None)]
         ]
         standard, new = f"{self.arms[0]} ({self.n_standard})", f"{self.arms[1]} ({self.n_new})"
         note = "A standardised difference is new less standard, in standard deviations."
@@ -188,8 +189,7 @@ def _label(level: Any) -> str:
     return str(int(level) if isinstance(level, float) and level.is_integer() else level)
 
 
-def _cell(level: str | None, rounded: bool, n: int, mean: float, sd: float) -> str:
+def _cell(level: str | None, show: Rounding, n: int, mean: float, sd: float) -> str:
     if math.isnan(mean):
         return "n/a"
-    show = Rounding(sd / 2 if rounded else None)
     return f"{show(mean)} ({show(sd)})" if level is None else f"{n} ({mean:.1%})"

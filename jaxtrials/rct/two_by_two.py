@@ -195,7 +195,11 @@ class Proportions(Result):
         tests = [(name, test.statistic, test.p_value) for name, test in self.tests.items()]
         tested = Table(("test", "statistic", "p"), tests, "Tests of equal risks")
         resampled = self.bootstrap.own_blocks(show) if self.bootstrap else []
-        return [show._replace(in_points=False).table(self.table()), tested, *resampled]
+        return [
+            show.table(self.table(), ("effect", "risk_standard", "risk_new")),
+            tested,
+            *resampled,
+        ]
 
     def headline(self) -> dict[str, Any]:
         resampled = {"bootstrap": self.bootstrap.headline()["bootstrap"]} if self.bootstrap else {}

@@ -42,14 +42,15 @@ def analyze(
     if (named := further.baseline_table) is not None:
         found["baseline_table"] = jt.rct.baseline_table(**allocated(frame, trial), covariates=named)
     show(result, as_json=as_json, **found)
-    found |= {} if named else _baseline(report, columns, frame, trial)
+    found["baseline_table"] = found.get("baseline_table") or _baseline(
+        report, columns, frame, trial
+    )
     report.write(result, seed=inference.seed, **found)
 
 
 def _baseline(report: ReportFlags, columns: TrialFlags, frame: Any, trial: jt.Trial) -> Any:
-    if report.report is None:
-        return {}
-    return usual_baseline(allocated(frame, trial), columns.covariates, columns.x, columns.auxiliary)
+    used = columns.covariates, columns.x, columns.auxiliary
+    return report.report and usual_baseline(allocated(frame, trial), *used)
 
 
 def backtest(
@@ -111,7 +112,7 @@ def diagnose(
         varied = jt.sensitivity(chosen, trial, **values)
         result = dataclasses.replace(result, sensitivity=varied)
     show(result, as_json=as_json)
-    report.write(result, **_baseline(report, columns, frame, trial))
+    report.write(result, baseline_table=_baseline(report, columns, frame, trial))
 
 
 def compare(
@@ -134,4 +135,4 @@ def compare(
         trial, **({"models": models} if models else with_functions(**options.given))
     )
     show(result, as_json=as_json)
-    report.write(result, **_baseline(report, columns, frame, trial))
+    report.write(result, baseline_table=_baseline(report, columns, frame, trial))

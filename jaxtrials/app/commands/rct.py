@@ -87,8 +87,10 @@ def rct(
         result = dataclasses.replace(_analyse(frame, flags), baseline_table=table)
     found = further.answers(result, frame, functools.partial(_subgroups, result, frame, flags))
     show(result, as_json=as_json, **found)
-    if report.report and table is None:
-        found |= usual_baseline(patients, flags.covariates, flags.change_from)
+    if report.report:
+        found["baseline_table"] = table or usual_baseline(
+            patients, flags.covariates, flags.change_from
+        )
     report.write(result, seed=flags.seed, **found)
 
 

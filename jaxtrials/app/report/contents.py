@@ -55,11 +55,9 @@ def contents_of(
         case ModelComparison():
             return _comparison(result, outcome, command, further)
         case Analysis():
-            return _regression(result, {"baseline_table": result.baseline_table, **further})
+            return _regression(result, further)
         case Proportions():
-            return _proportions(
-                result, outcome, {"baseline_table": result.baseline_table, **further}
-            )
+            return _proportions(result, outcome, further)
         case BaselineTable():
             question, parts = "How do the arms compare at baseline?", [Part(result.blocks())]
             return Contents("Baseline table", question, _found(result.checks), {"Patients": parts})
@@ -95,7 +93,7 @@ def _assured(
             "Effect": [*_effect(result), *_at_cutoff(fit)],
             "Tipping point": [Part(tipping, pictures.of_diagnosis(found))],
             **_further(further, show),
-            "Patients": _patients(found.patients, fit.n_dropped, fit.flow, further),
+            "Patients": _patients(found.patients, fit.flow, further),
             "Outcomes in each arm": events.by_arm(fit.trial, fit.model.compared_at),
             "Assumptions": [
                 Part([Bullets(ASSUMPTIONS, fit.account.assumptions), caveat(found.is_local)])
@@ -114,10 +112,8 @@ def _further(further: Mapping[str, Any], show: Rounding) -> dict[str, list[Part]
     if tested := further.get("non_inferiority"):
         sections["Non-inferiority"] = [Part(tested.blocks(show))]
     if groups := further.get("subgroups"):
-        doubts = Bullets(_FIRED, _found(groups.checks))
-        sections["Subgroups"] = [
-            Part([*groups.blocks(show), doubts], [pictures.of_subgroups(groups)])
-        ]
+        blocks = [*groups.blocks(show), Bullets(_FIRED, _found(groups.checks))]
+        sections["Subgroups"] = [Part(blocks, [pictures.of_subgroups(groups)])]
     return sections
 
 
@@ -137,11 +133,8 @@ def _at_cutoff(fit: Fit) -> list[Part]:
             blocks.append(f"It could not be estimated. {error}")
             continue
         doubts = [c.sentence for c in local.account.checks if c.flagged and c.urgent]
-        blocks += [
-            *effect_sentences(local, local.account, rounding_of(local)),
-            *doubts,
-            LOCAL_CAVEAT,
-        ]
+        said = effect_sentences(local, local.account, rounding_of(local))
+        blocks += [*said, *doubts, LOCAL_CAVEAT]
     return [Part(blocks, heading=LOCAL_HEADING, is_folded=True)]
 
 
@@ -168,7 +161,7 @@ def _backtest(result: Backtest, outcome: str | None) -> Contents:
         doubts,
         {
             "Effect": [Part(_rounded(result.findings()))],
-            "Patients": _patients(result.patients, result.n_dropped, named_steps(result.flow), {}),
+            "Patients": _patients(result.patients, named_steps(result.flow), {}),
             "Assumptions and diagnostics": models,
         },
         Lead(pictures=pictures.forests(result)),
@@ -198,9 +191,7 @@ def _comparison(
         doubts,
         {
             "Effect": [Part(_rounded(result.blocks()[1:]))],
-            "Patients": _patients(
-                result.patients, result.n_dropped, named_steps(result.flow), further
-            ),
+            "Patients": _patients(result.patients, named_steps(result.flow), further),
             "Assumptions and diagnostics": models,
         },
         Lead(pictures=pictures.forests(result)),
@@ -210,10 +201,8 @@ def _comparison(
 def _regression(result: Analysis, further: Mapping[str, Any]) -> Contents:
     fit, checks, show = result.fit, result.fit.account.checks, rounding_of(result.fit)
     doubts, details = _doubts(checks, further), result.details()
-    (lead, *figures), (arms, *others) = (
-        _effect(result.bootstrap or fit),
-        pictures.of_analysis(result),
-    )
+    lead, figures = _effect(result.bootstrap or fit)
+    arms, *others = pictures.of_analysis(result)
     if isinstance(result, LogisticAnalysis):
         risks = result.sentences(Rounding(result.stderr["risk_difference"], in_points=True))
         lead, details = Part([*lead.blocks, *risks]), details[len(risks) :]
@@ -222,9 +211,9 @@ def _regression(result: Analysis, further: Mapping[str, Any]) -> Contents:
         _question(fit),
         doubts,
         {
-            "Effect": [lead, *figures],
+            "Effect": [lead, figures],
             **_further(further, show),
-            "Patients": _patients(fit.account.patients, fit.n_dropped, fit.flow, further),
+            "Patients": _patients(fit.account.patients, fit.flow, further),
             "Outcomes in each arm": events.by_arm(fit.trial),
             "Assumptions": [Part([Bullets(ASSUMPTIONS, fit.account.assumptions)])],
             "Diagnostics": [Part([Bullets(_FIRED, doubts)])] * bool(doubts) + _passed(checks),
@@ -250,7 +239,7 @@ def _proportions(result: Proportions, outcome: str | None, further: Mapping[str,
         {
             "Effect": [lead, _other_intervals(result.details(show))],
             **_further(further, show),
-            "Patients": _patients(result.patients, result.n_dropped, result.flow, further),
+            "Patients": _patients(result.patients, result.flow, further),
             "Assumptions": [Part([Bullets("The analysis assumes", assumed)])],
             "Diagnostics": [Part([finding])],
             "Plots": _plots(others),
@@ -273,9 +262,8 @@ def _model(name: str, result: Fit | Bootstrap | None, found: Diagnosis) -> Part:
     return Part(blocks, pictures.of_fit(result), name, is_folded=True)
 
 
-def _patients(
-    used: str, dropped: int, flow: Sequence[dict[str, Any]], further: Mapping[str, Any]
-) -> list[Part]:
+def _patients(used: str, flow: Sequence[dict[str, Any]], further: Mapping[str, Any]) -> list[Part]:
+    dropped = any(step["step"] in ("dropped", "lost") for step in flow)
     text = used if dropped else f"{used} No row was dropped for missing values."
     table = further.get("baseline_table")
     return [Part([text], flow=flow), *([Part(table.blocks(rounded=True))] if table else [])]

@@ -55,4 +55,5 @@ def _figures(trial: Trial, counts: AnyArray, horizon: AnyArray) -> Iterator[tupl
     else:
         mean = counts @ y / size
         sd = np.sqrt(counts @ (y - mean) ** 2 / (size - 1))
-        yield f"{name}, as mean (sd)", f"{Rounding(sd / 2)(mean)} ({Rounding(sd / 2)(sd)})"
+        show = Rounding(y.std() / 2)
+        yield f"{name}, as mean (sd)", f"{show(mean)} ({show(sd)})"

@@ -45,7 +45,7 @@ _LACKING = (
     "The plots' font lacks some characters of your names, which show there as question marks. "
     "Name a font that has them as font.family in a matplotlibrc file."
 )
-_BOOTSTRAP = "The effect in each bootstrap replicate."
+_BOOTSTRAP = "The effect in each replicate. Any allowance for extrapolation widens the interval."
 
 
 class Picture(NamedTuple):
@@ -157,7 +157,7 @@ def _draw(
 
 def _keep_to_font(ax: Axes) -> None:
     """Replace characters that the fonts lack, for each of which matplotlib would warn."""
-    families = (font_manager.FontProperties([name]) for name in rcParams["font.family"])
+    families = (font_manager.FontProperties(family=[name]) for name in rcParams["font.family"])
     fonts = [font_manager.get_font(font_manager.findfont(family)) for family in families]
 
     def drawable(text: Text) -> str:

@@ -161,7 +161,7 @@ class DescribedSmooth(Model):
         return outcomes.effect_in_words(self.estimand(trial), trial.source, self.horizon)
 
     def remarks(self, trial: Trial) -> list[str]:
-        chosen = f"{trial.source.name('y')} is taken {_CHOICES[self.outcome]}."
+        chosen = f"The outcome, {trial.source.name('y')}, is taken {_CHOICES[self.outcome]}."
         return [f"{chosen} outcome= (--outcome) chooses otherwise."] if self.is_inferred else []
 
     def assumptions(self, trial: Trial) -> list[str]:

@@ -213,7 +213,7 @@ def other_figures(
     """Return any naive comparison, and then the table without its unlisted parameters."""
     shown = flat_names(tuple(each for each in fit.layout if each[0] not in account.unlisted))
     listed = table._replace(rows=[row for row in table.rows if row[0] in shown])
-    listed = show._replace(in_points=False).table(listed)  # Not all of them are risks.
+    listed = show.table(listed, ("effect", "complier_effect", *fit.probabilities))
     if not account.naive:
         return [listed]
     return [

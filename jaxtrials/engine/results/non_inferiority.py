@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxtrials.data.errors import InputError, collected, real, require_choice
+from jaxtrials.data.errors import InputError, collected, real, require_choice, warn
 from jaxtrials.engine.display import PLAIN, Block, Rounding, Table, p_text
 from jaxtrials.engine.estimate import Estimate, Interval, boundary
 from jaxtrials.engine.numerics.distributions import normal_cdf, normal_quantile
@@ -13,6 +13,7 @@ from jaxtrials.engine.records import Result
 from jaxtrials.engine.runtime.tracing import require_concrete
 
 _FARTHEST = 8.0  # In normal quantiles. Beyond it a confidence level rounds to 1.
+_LIKE_A_DIFFERENCE = 0.4
 
 
 class NonInferiority(Result):
@@ -35,6 +36,7 @@ class NonInferiority(Result):
     conf_int: tuple[float, float]
     p_value: float
     holds: bool
+    is_ratio: bool
 
     def table(self) -> Table:
         row = self.effect, *self.conf_int, self.bound, self.p_value, self.holds
@@ -50,7 +52,8 @@ class NonInferiority(Result):
             f"Non-inferiority is {'shown' if self.holds else 'not shown'}, where {self.better} is "
             f"better: the {100 - 200 * self.alpha:g}% interval, {show.span(*self.conf_int)}, "
             f"{'lies' if self.holds else 'does not lie'} wholly {side} the margin of "
-            f"{self.bound * show.factor:g} (one-sided {p_text(self.p_value)}).{caution}"
+            f"{self.bound * show.factor:g}{' for the ratio' * self.is_ratio} "
+            f"(one-sided {p_text(self.p_value)}).{caution}"
         ]
 
 
@@ -68,7 +71,8 @@ def against_margin(
     require_concrete("non_inferiority")
     if np.ndim(effect.value) or np.isnan(effect.value):
         raise InputError("non_inferiority tests one estimate, and this result has none or several.")
-    bound, alpha = _bound(margin, better, effect.scale == "log", is_risk), real("alpha", alpha)
+    is_ratio = effect.scale == "log"
+    bound, alpha = _bound(margin, better, is_ratio, is_risk), real("alpha", alpha)
     if not 0 < alpha < 0.5:
         raise InputError(f"alpha is {alpha:g}. Give a one-sided level below 0.5, such as 0.025.")
     if alpha <= least_p:
@@ -91,7 +95,7 @@ def against_margin(
         with collected(silent=True):  # The interval above has given any warning.
             p_value = normal_cdf(-boundary(clears, *ends))
     figures = float(effect.value), (float(low), float(high)), max(float(p_value), least_p)
-    return NonInferiority(float(margin), better, alpha, bound, *figures, holds)
+    return NonInferiority(float(margin), better, alpha, bound, *figures, holds, is_ratio)
 
 
 def _bound(margin: float, better: str, is_ratio: bool, is_risk: bool) -> float:
@@ -102,6 +106,10 @@ def _bound(margin: float, better: str, is_ratio: bool, is_risk: bool) -> float:
         raise InputError(
             f"margin is {margin:g}, but the effect is a ratio of which {better} is better. Give "
             f"the worst ratio that is acceptable: one {usual}."
+        )
+    if is_ratio and margin <= _LIKE_A_DIFFERENCE:
+        warn(
+            f"The effect is a ratio, so margin {margin:g} is read as one, and not as a difference."
         )
     if is_risk and margin >= 1:
         raise InputError(f"margin is {margin:g}, for a risk. Give 0.1 for 10 percentage points.")

@@ -1,5 +1,4 @@
 import re
-import types
 from pathlib import Path
 
 import numpy as np
@@ -9,8 +8,9 @@ import jaxtrials as jt
 from jaxtrials.app.report import methods
 from jaxtrials.app.report.methods import cited_in
 from jaxtrials.assured.registry import MODELS
+from jaxtrials.data.value import replaced
 from jaxtrials.engine import check
-from jaxtrials.engine.display import number
+from jaxtrials.engine.runtime.partitioned import Partitioned
 from tests.catalogue import measurement_trial
 
 TRIAL = measurement_trial().replace(auxiliary=None)
@@ -26,13 +26,24 @@ def told(model, trial=TRIAL, command=(), **options):
 def test_smooth_is_not_credited_to_the_papers_and_its_allowance_is_given():
     fit, text, authors = told(jt.Smooth())
     assert authors == ["Finkelstein", "Stefanski"]
-    bend = f"bend = {number(fit.statistics['bend'])} (chosen from the data)"
+    bend = f"bend = {fit.statistics['bend']:.2f} (chosen from the data)"
     for words in ("software's own method", bend, "an average over real trials"):
         assert words in text
-    assert f"error in the model ({number(fit.extrapolation_sd)})" in text
+    assert f"error in the model ({fit.extrapolation_sd:.2f})" in text
     assert not re.search("chance alone|ourselves|band|cluster|weight|earlier|bootstrap", text)
-    changed = types.SimpleNamespace(model=jt.Smooth("measurement", bend=1), statistics={})
+    changed = replaced(
+        fit, inputs=fit.inputs._replace(model_parts=Partitioned(replaced(fit.model, bend=1.0)))
+    )
     assert "We set bend ourselves" in " ".join(methods._settings(changed, ()))
+
+
+def test_a_prior_is_given_as_the_slope_that_the_fit_penalises():
+    trial = TRIAL.replace(x=100 * TRIAL.x, y=TRIAL.y / 2, allocation=jt.above(100))
+    fit, text, _ = told(jt.Smooth(), trial)
+    lines = np.column_stack([np.ones(240), trial.treated, trial.x])
+    sd = np.std(trial.y - lines[:, :2] @ np.linalg.lstsq(lines, trial.y)[0][:2])
+    for name in ("bend", "heterogeneity"):
+        assert f"is {fit.statistics[name] * sd / trial.x.std():.2g} in y for each unit of x" in text
 
 
 def test_a_published_model_is_cited_with_its_options():
@@ -64,7 +75,7 @@ def test_a_users_model_speaks_for_itself_in_a_band_with_clusters_and_losses():
     columns = {"x": "x", "y": "y", "arm": "arm", "standard": 0, "cluster": "ward"}
     trial = jt.Trial.from_frame(frame, **columns, allocation=jt.between(0, 1), incomplete="weight")
     _, text, authors = told(TreatedMean(), trial)
-    assert authors == ["Owen", "Stefanski", "Trochim"]
+    assert authors == ["Cappelleri", "Stefanski"]
     assert "TreatedMean: the treated patients' mean (ours)." in text
     for words in ("12 clusters of ward", "on 11 degrees of freedom", "missing at random"):
         assert words in text

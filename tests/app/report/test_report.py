@@ -1,4 +1,5 @@
 import base64
+import dataclasses
 import hashlib
 import json
 import os
@@ -15,10 +16,12 @@ import pytest
 
 import jaxtrials as jt
 from jaxtrials.app.cli import run
+from jaxtrials.app.commands.plan import PopulationFlags
 from jaxtrials.app.output import ReportFlags
 from jaxtrials.app.report import pictures
 from jaxtrials.app.report.page import Origin, render
-from jaxtrials.engine.display import number
+from jaxtrials.engine.display import Rounding
+from tests.app.test_stored import FILES, text_of
 from tests.catalogue import measurement_trial
 
 TRIAL = measurement_trial()
@@ -85,9 +88,11 @@ def test_a_report_has_every_part_and_its_command_makes_it_again(report):
     page, result = report("analyze", *ASSURED, "--bootstrap", "100", "--variance", "model")
     assert dict(matplotlib.rcParams) == settings
     assert f"effect on mean {Y}, among the treated?" in page.texts[""]
-    interval = "interval {} to {}".format(*map(number, result["conf_int"]))
+    interval = "interval {:.2f} to {:.2f}".format(*result["conf_int"])
     assert interval in page.texts["Effect"]
-    assert interval in page.texts["Diagnostics"]
+    assert f"treatment {-result['conf_int'][0]:.2f} lower" in page.texts["Tipping point"]
+    assert "--model smooth" in result["remarks"][0]
+    assert not re.search(r"--\w", "".join(list(page.texts.values())[:-1]))
     assert f"3 rows were dropped for missing values (3 in {Y})" in page.texts["Patients"]
     assert f"linear in {X}" in page.texts["Assumptions"]
     assert "Placebo cutoffs: " in page.texts["Diagnostics"]
@@ -113,14 +118,18 @@ def test_a_flag_that_only_the_full_checks_raise_heads_the_page(report):
     assert not {"placebo", "lack_of_fit"} & set(result["flags"])
     assert "Placebo cutoffs: At the false cutoff" in page.texts[""]
     # This check is a note: it is in plain view, but does not bear on the verdict.
-    assert ("A line that bends" in page.unfolded, "that bends" in page.texts[""]) == (True, False)
+    assert ("Fit of the model" in page.unfolded, "Fit of the model" in page.texts[""]) == (
+        True,
+        False,
+    )
+    assert "Compare other models" not in page.source
     assert "found a problem" not in "".join(page.texts.values())
     assert "No row was dropped" in page.texts["Patients"]
 
 
 def test_diagnose_adds_the_sensitivity_or_says_why_there_is_no_estimate(report):
     page, _ = report("diagnose", *ASSURED)
-    assert "if the projection were off" in page.texts["Plots"]
+    assert "if the projection were off" in page.texts["Tipping point"]
     FRAME.assign(**{X: 2.0 * TRIAL.treated}).to_csv("my <u>trial.csv", index=False)
     page, result = report("diagnose", *ASSURED)
     assert "no_estimate" in result["flags"]
@@ -131,7 +140,7 @@ def test_diagnose_adds_the_sensitivity_or_says_why_there_is_no_estimate(report):
 @pytest.mark.parametrize(("command", "flags"), [("backtest", ARMS), ("compare", [])])
 def test_several_models_have_a_forest_and_each_its_diagnostics(report, command, flags):
     page, result = report(command, *ASSURED, *flags, "--model", "logistic-risk")
-    assert number(result["rows"][0]["effect"]) in page.texts["Effect"]
+    assert f"{result['rows'][0]['effect']:.2f}" in page.texts["Effect"]
     assert "is not 0 or 1" in page.texts["Effect"]
     assert re.search("LogisticRisk.*there is no", page.texts[""])
     assert "Heaping of patients" in page.texts["Assumptions and diagnostics"]
@@ -159,10 +168,83 @@ def test_each_randomised_analysis(report, flags, plots, section, words):
     page, result = report("rct", *ARMS, *flags)
     assert (len(page.links), words in page.texts[section]) == (plots, True)
     if plots:
-        assert number(result["effect"]) in page.texts["Effect"]
+        effect = Rounding(result["se"], result["analysis"] == "proportions").amount(
+            result["effect"]
+        )
+        assert effect in page.texts["Effect"]
         assert "randomised" in page.texts["Assumptions"]
-        assert f"{number(result['effect'])} (95% interval" in page.texts[""]
+        assert f"{effect} (95% interval" in page.texts[""]
         assert ("Newcombe RG" in page.texts["Methods"]) == ("--covariates" not in flags)
+
+
+def test_a_margin_subgroups_and_the_flow_agree_with_the_file(report):
+    frame = FRAME.assign(site=["<b>", "<b>", "Hull", "Hull"] * 60, age=np.arange(240.0))
+    frame.loc[:4, Y], frame.loc[5:6, X], frame.loc[7, "age"] = np.nan, np.nan, np.nan
+    frame.to_csv("my <u>trial.csv", index=False)
+    further = ["--by", "site", "--margin", "2", "--better", "lower", "--baseline-table", "age"]
+    page, result = report("analyze", *ASSURED, *further)
+    new, used = frame[frame[X] > 1], frame.dropna(subset=[X, Y])
+    text = " ".join(page.texts["Patients"].split())
+    for box in (
+        "data: 240",
+        f"of {X}): 2",
+        f"New treatment: {len(new)}",
+        f"{new.age.mean():.0f} (",
+    ):
+        assert box in text
+    assert f"Lost (no value of {Y}): {new[Y].isna().sum()} Analysed: {result['n_new']}" in text
+    hull = used[used.site == "Hull"]
+    alone = jt.fit(jt.AuxiliaryRegression(), jt.Trial(hull[X], hull[Y], jt.above(1)))
+    assert result["subgroups"]["rows"][1]["effect"] == pytest.approx(alone.effect)
+    assert "equal in <b>, Hull" in page.texts["Subgroups"]
+    assert jt.from_json(result["non_inferiority"]).conf_int == tuple(result["conf_int"])
+    assert "Non-inferiority is shown" in page.texts["Non-inferiority"]
+    assert "Cochran WG" in page.texts["Methods"]
+
+
+def test_risks_are_in_percentage_points_and_subgroups_have_newcombes_intervals(report):
+    FRAME.assign(old=FRAME.index > 99).to_csv("my <u>trial.csv", index=False)
+    further = ["--by", "old", "--margin", "0.25", "--better", "higher"]
+    page, result = report("rct", *ARMS, "--outcome", "ill", *further)
+    assert f"{100 * result['effect']:.1f} percentage points (95%" in page.texts[""]
+    assert "above the margin of -25 " in page.texts["Non-inferiority"]
+    young = jt.rct.proportions(FRAME[:100], outcome="ill", arm="arm", standard="<i>")
+    row = result["subgroups"]["rows"][0]
+    assert (row["group"], row["low"], row["high"]) == ("no", *young.conf_int())
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--outcome", "ill", "--margin", "1"], "--better"),
+        (["--baseline-table", "ill", "--by", "ill"], "--by needs"),
+    ],
+)
+def test_a_further_flag_that_cannot_be_answered_is_refused(flags, message, capsys):
+    assert run(["rct", "my <u>trial.csv", *ARMS, *flags]) == 1
+    assert message in capsys.readouterr().err
+
+
+def test_a_sample_size_has_its_paragraph_and_curves():
+    flags = ["--standard", "0.8", "--margin", "0.1", "--better", "higher", "--report", "out.html"]
+    assert run(["sample-size", *flags]) == 0
+    page = Page()
+    for words in ("randomise 504 patients", "show non-inferiority", "level 0.025"):
+        assert words in page.texts["For the protocol"]
+    assert (len(page.links), "SHA-256" in page.source) == (2, False)
+
+
+@pytest.mark.parametrize("name", ["error_curve", "cutoffs", "best_design"])
+def test_a_plan_has_its_paragraph_unless_no_size_is_advised(name):
+    result = jt.from_json(text_of(FILES[0].with_name(f"{name}-1.json.gz")))
+    plan = getattr(result, "best", None) or getattr(result, "plan", result)
+    origin = Origin("jaxtrials plan", "", None, 0)
+    about = PopulationFlags("binary", ["1,2"], risk=0.2, slope=0.5).described()
+    page = render(result, origin, about)
+    for words in (f"recruit {plan.n_total} patients", "mean 1, sd 2; the standard risk is 0.2;"):
+        assert words in page
+    page = render(dataclasses.replace(plan, bias=1e3), origin, about)
+    assert ("No size is advised" in page, "We will recruit" in page) == (True, False)
 
 
 def test_the_seed_that_rct_draws_is_in_the_command(report):
@@ -170,7 +252,7 @@ def test_the_seed_that_rct_draws_is_in_the_command(report):
     page, result = report("rct", *flags)
     seed = re.search(r"--seed (\d+)", page.texts["To reproduce"])[1]
     assert run(["rct", "my <u>trial.csv", *flags, "--seed", seed, "--report", "out.html"]) == 0
-    assert f"standard error {number(result['bootstrap']['se'])}." in Page().texts["Effect"]
+    assert f"standard error {result['bootstrap']['se']:.2f}." in Page().texts["Effect"]
 
 
 @pytest.mark.parametrize(
