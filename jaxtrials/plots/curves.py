@@ -8,11 +8,8 @@ from matplotlib.axes import Axes
 from jaxtrials.assured.survival.curves import Curve
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError
-from jaxtrials.data.trial import Trial
-from jaxtrials.engine.fit import with_chances
 from jaxtrials.engine.results.bootstrap import Bootstrap
 from jaxtrials.engine.results.fit import Fit
-from jaxtrials.engine.runtime.tracing import require_concrete
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
 from jaxtrials.regression.kaplan_meier import with_tolerance
@@ -71,19 +68,19 @@ def survival_gain(result: Fit | Bootstrap | Curve, *, ax: Axes | None = None) ->
     return canvas.finish(ax, time_name, "gain in survival among the treated", columns=3)
 
 
-def kaplan_meier(trial: Trial, *, ax: Axes | None = None) -> Axes:
+def kaplan_meier(result: Fit | Bootstrap, *, ax: Axes | None = None) -> Axes:
     """Draw each arm's Kaplan-Meier survival, with the numbers at risk below the axis.
 
     In an assured design the arms differ at baseline, so the gap between them is not the effect.
 
-    >>> import jaxtrials as jt
-    >>> trial = jt.Trial(y=[2, 5, 9, 4, 8, 9], event=[1, 1, 0, 1, 0, 0], treated=[0] * 3 + [1] * 3)
-    >>> ax = jt.plots.kaplan_meier(trial)
+    >>> import numpy as np, jaxtrials as jt
+    >>> x, month = np.linspace(-2, 2, 250), np.arange(250) % 30 + 1  # Made up.
+    >>> trial = jt.Trial(x, np.minimum(month, 24), jt.above(0.5), event=month <= 24)
+    >>> ax = jt.plots.kaplan_meier(jt.fit(jt.DiscreteCox(horizon=12), trial))
     """
-    require_concrete("plots.kaplan_meier")
-    if not isinstance(trial, Trial) or trial.event is None:
-        raise InputError("plots.kaplan_meier needs a Trial with event=, such as fit.trial.")
-    ax, trial = canvas.axes(ax), with_chances(trial)
+    if (trial := canvas.own_fit("kaplan_meier", result).trial).event is None:
+        raise InputError("plots.kaplan_meier needs censored times. Give the trial event=.")
+    ax = canvas.axes(ax)
     counts = trial.frequencies * (trial.analysis_weights > 0) * trial.current
     ax.set(xlim=(0, last := trial.y[counts > 0].max()))
     ax.set_xticks(ticks := [time for time in ax.get_xticks() if time <= last])

@@ -30,7 +30,7 @@ def test_one_backtest_has_all_the_json_of_analyze_on_the_rows_kept(command):
     kept = FRAME[FRAME.arm == TRIAL.treated]
     analysis = json.loads(command("analyze", flags, kept)[1])
     backtest = json.loads(command("backtest", flags)[1])
-    for key in analysis.keys() - {"kind", "state"}:
+    for key in analysis.keys() - {"kind", "state", "flow", "patients"}:  # Those are the whole's.
         assert backtest[key] == analysis[key]
     assert backtest["gap"] == backtest["effect"] - backtest["randomised"]
     assert jt.from_json(backtest).rows[0].analysis.se == analysis["bootstrap"]["se"]

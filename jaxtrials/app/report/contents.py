@@ -94,7 +94,7 @@ def _assured(
             "Tipping point": [Part(tipping, pictures.of_diagnosis(found))],
             **_further(further, show),
             "Patients": _patients(found.patients, fit.flow, further),
-            "Outcomes in each arm": events.by_arm(fit.trial, fit.model.compared_at),
+            "Outcomes in each arm": events.by_arm(fit),
             "Assumptions": [
                 Part([Bullets(ASSUMPTIONS, fit.account.assumptions), caveat(found.is_local)])
             ],
@@ -214,7 +214,7 @@ def _regression(result: Analysis, further: Mapping[str, Any]) -> Contents:
             "Effect": [lead, figures],
             **_further(further, show),
             "Patients": _patients(fit.account.patients, fit.flow, further),
-            "Outcomes in each arm": events.by_arm(fit.trial),
+            "Outcomes in each arm": events.by_arm(fit),
             "Assumptions": [Part([Bullets(ASSUMPTIONS, fit.account.assumptions)])],
             "Diagnostics": [Part([Bullets(_FIRED, doubts)])] * bool(doubts) + _passed(checks),
             "Further figures": [Part(details, heading="Tests and measures of fit", is_folded=True)],

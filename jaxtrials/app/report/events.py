@@ -9,19 +9,21 @@ from jaxtrials.app.report.layout import Part
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.display import Numeral, Rounding, Table, number
+from jaxtrials.engine.results.fit import Fit
 from jaxtrials.plots.curves import steps_of_survival
 from jaxtrials.regression.kaplan_meier import with_tolerance
 
 
-def by_arm(trial: Trial, horizon: AnyArray = None) -> list[Part]:
+def by_arm(fit: Fit) -> list[Part]:
     """Return a table with a column for each arm, and for censored times their curves."""
+    trial, horizon = fit.trial, fit.model.compared_at
     counts = trial.frequencies * (trial.analysis_weights > 0)
     standard, new = (
         dict(_figures(trial, counts * arm, horizon)) for arm in (trial.controls, trial.treated)
     )
     rows = [(name, Numeral(standard[name]), Numeral(new[name])) for name in standard]
     notes = [] if trial.shares is None else ["The table has no weights for sampling or for loss."]
-    drawn = [] if trial.event is None else [pictures.of_times(trial)]
+    drawn = [] if trial.event is None else [pictures.of_times(fit)]
     return [Part([Table(("", "standard", "new"), rows), *notes], drawn)]
 
 

@@ -16,7 +16,6 @@ from jaxtrials.checks.compare import ModelComparison
 from jaxtrials.checks.diagnose import Diagnosis
 from jaxtrials.checks.subgroups import Subgroups
 from jaxtrials.data.errors import JaxtrialsError, warn
-from jaxtrials.data.trial import Trial
 from jaxtrials.design import BestDesign, CutoffComparison, Plan, TrialSize
 from jaxtrials.engine.results.bootstrap import Bootstrap, fit_of
 from jaxtrials.engine.results.fit import Fit
@@ -79,9 +78,9 @@ def of_diagnosis(found: Diagnosis) -> list[Picture]:
     return [_draw(plots.sensitivity, varied, text, name=name) for name, text in captions.items()]
 
 
-def of_times(trial: Trial) -> Picture:
+def of_times(fit: Fit) -> Picture:
     """Return each arm's survival as it was seen."""
-    return _draw(plots.kaplan_meier, trial, _KAPLAN_MEIER)
+    return _draw(plots.kaplan_meier, fit, _KAPLAN_MEIER)
 
 
 def of_subgroups(result: Subgroups) -> Picture:
