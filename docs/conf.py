@@ -23,6 +23,7 @@ CONTENTS = {
     "Assured allocation": ["methods", "checking", "planning", "search"],
     "Randomised trials": ["sample-size", "randomisation", "randomised-trials"],
     "From a file": ["command-line", "files", "reports"],
+    "For a paper": ["margins-and-subgroups"],
     "In Python": ["api", "transformations", "own-model"],
     "Worked studies": ["../notebooks/*"],
     "Reference": ["reference/*"],

@@ -11,14 +11,14 @@ from jaxtrials.data.columns import Columns
 from jaxtrials.data.errors import InputError, JaxtrialsError, listing, require_choice, warn
 from jaxtrials.data.labels import distinct, missing_in, spelled
 from jaxtrials.data.trial import Trial, unchecked
-from jaxtrials.engine.check import Check, flag_keys
+from jaxtrials.engine.check import Check, as_checks, flag_keys
 from jaxtrials.engine.display import PLAIN, Block, Bullets, Rounding, Table, p_text
 from jaxtrials.engine.estimate import Estimate, Interval
 from jaxtrials.engine.fit import VARIANCES, quiet_fit, validate_inputs
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.numerics.distributions import chi_squared_p
 from jaxtrials.engine.records import Result
-from jaxtrials.engine.results.fit_summary import DOUBTS
+from jaxtrials.engine.results.fit_summary import DATA_FLAGS, DOUBTS
 from jaxtrials.engine.runtime.tracing import require_concrete
 from jaxtrials.engine.variance import degrees_of_freedom, sandwich
 
@@ -33,7 +33,7 @@ class Subgroups(Result):
     Attributes:
         statistic, df, p_value: The test that the effects of the groups `tested` are equal. With
             fewer than two of those, `statistic` and `p_value` are NaN.
-        checks: Those that fired in any group.
+        checks: Those that fired in any group, or in reading the data.
     """
 
     kind: ClassVar[str] = "subgroups"
@@ -112,7 +112,7 @@ def by_group(analyse: Analyse, trial: Trial, by: Any, *, is_ratio: bool) -> Subg
     """Return the subgroups of any analysis that gives an effect, its interval and its checks."""
     name = str(getattr(by, "name", None) or "group")
     groups, notes = _groups(by, name, trial)
-    rows, tested, fired = [], {}, []
+    rows, tested, fired = [], {}, [*as_checks(trial.source.doubts)]
     for label, members in groups.items():
         group = trial.subset(members)
         sizes = label or "(no label)", float(group.n_standard), float(group.n_new)
@@ -126,12 +126,15 @@ def by_group(analyse: Analyse, trial: Trial, by: Any, *, is_ratio: bool) -> Subg
             continue
         notes += [f"In {label}, {listing(idle)} added nothing and was left out."] * bool(idle)
         # Doubts about how the data were read belong to the whole trial, and have been warned of.
-        own = [c for c in checks if c.flagged and c.name != "reading"]
+        own = [c for c in checks if c.flagged and c.name not in DATA_FLAGS]
         fired += [dataclasses.replace(c, sentence=f"In {label}: {c.sentence}") for c in own]
         figures = map(float, (effect.value, effect.se, *limits))
         rows.append((*sizes, *figures, ", ".join(flag_keys(own)["flags"]), None))
         if effect.se > 0:
             tested[label] = effect.on_normal_scale(), members
+    for check in fired:
+        if check.urgent:
+            warn(check.advice)
     if untested := [row[0] for row in rows if row[0] not in tested]:
         notes.append(f"The test leaves out {listing(untested)}, for want of a standard error.")
         warn(f"{notes[-1]} The table of subgroups has more.")
