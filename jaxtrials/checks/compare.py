@@ -174,11 +174,11 @@ def applicable(trial: Trial, **options: Any) -> tuple[list[Model], tuple[str, ..
     return models, tuple(each for each in found if isinstance(each, str))
 
 
-def local_models(trial: Trial) -> list[Model | str]:
-    """Return the models of the effect at the cutoff, or for each why it does not suit the trial."""
+def local_models(trial: Trial) -> list[Model]:
+    """Return the models of the effect at the cutoff that suit the trial."""
     options: dict[str, Any] = collections.defaultdict(lambda: None)
     kinds = [kind for kind in MODELS.values() if kind.is_local]
-    return [each for kind in kinds for each in kind.candidates(trial, options)]
+    return [m for kind in kinds for m in kind.candidates(trial, options) if isinstance(m, Model)]
 
 
 def _row(name: str, model: Model, trial: Trial) -> ComparisonRow:

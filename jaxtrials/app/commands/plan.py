@@ -97,7 +97,9 @@ class PopulationFlags:
         for field in dataclasses.fields(self)[3:]:
             if (value := getattr(self, field.name)) is not None:
                 said = get_args(field.type)[1].help.rpartition(": ")[2].partition(" (")[0]
-                text += f"; {said.lower().rstrip('.')} is {'taken' if value is True else value}"
+                text += (
+                    f"; {said.lower().rstrip('.')} is {'taken' if value is True else f'{value:g}'}"
+                )
         return f"{text}."
 
     def _levels(self) -> design.NormalMixture:

@@ -118,15 +118,13 @@ def _further(further: Mapping[str, Any], show: Rounding) -> dict[str, list[Part]
 
 
 def _at_cutoff(fit: Fit) -> list[Part]:
-    """Return the effect at the cutoff, or why there is none, beside that among all the treated."""
-    if fit.account.is_local or fit.trial.allocation is None:
+    """Return the effect at the cutoff, where the trial has one, or why it has no estimate."""
+    rule = fit.trial.allocation
+    if fit.account.is_local or rule is None or rule.is_band or fit.trial.earlier is not None:
         return []
     blocks: list[Block] = []
     variance = "corrected" if fit.variance == "corrected" else "sandwich"
     for model in local_models(fit.trial):
-        if isinstance(model, str):
-            blocks.append(model)
-            continue
         try:
             local = quiet_fit(model, fit.trial, variance=variance)
         except JaxtrialsError as error:
@@ -135,7 +133,7 @@ def _at_cutoff(fit: Fit) -> list[Part]:
         doubts = [c.sentence for c in local.account.checks if c.flagged and c.urgent]
         said = effect_sentences(local, local.account, rounding_of(local))
         blocks += [*said, *doubts, LOCAL_CAVEAT]
-    return [Part(blocks, heading=LOCAL_HEADING, is_folded=True)]
+    return [Part(blocks, heading=LOCAL_HEADING, is_folded=True)] if blocks else []
 
 
 def _backtest(result: Backtest, outcome: str | None) -> Contents:

@@ -32,14 +32,15 @@ def of_plan(result: Plan | CutoffComparison | BestDesign, population: str) -> Co
     plan = result.best if isinstance(result, CutoffComparison) else result
     plan = plan.plan if isinstance(plan, BestDesign) else plan
     title, question = f"Assured-allocation trial: {plan.model}", "How many patients are needed?"
-    details = {"The calculation": [Part([population, *result.blocks()])]}
+    details = {"The calculation": [Part(result.blocks())]}
     if plan.is_biased or not plan.is_reachable:
+        details["The population"] = [Part([population])]
         return Contents(title, question, [plan.shortfall()], details, Lead("No size is advised"))
     effect = f"{'a ratio' if plan.is_ratio else 'an effect'} of {plan.effect:.3g}"
     sentences = [
         f"We will recruit {plan.n_total} patients, and allocate treatment by a baseline "
         "measurement x: an assured-allocation design (Finkelstein, Levin and Robbins 1996). The "
-        f"new treatment will go to {plan.rule}, so we expect {plan.n_new} to have it and "
+        f"new treatment will be given where {plan.rule}. We expect {plan.n_new} to have it, and "
         f"{plan.n_standard} the standard one. The analysis will be by the model {plan.model}"
         + f", with an earlier cohort of {plan.n_earlier} patients"
         * bool(plan.n_earlier)
