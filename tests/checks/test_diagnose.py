@@ -205,7 +205,7 @@ def test_the_gap_from_smooth_leads_and_weak_checks_are_notes():
     error = np.hypot(gap.std() * 2000**0.5, smooth.extrapolation_sd)
     assert found.checks[0].statistic == pytest.approx((found.fit.effect - smooth.effect) / error)
     assert found.flags[0] == found.doubts[0].name == "against_smooth"
-    assert f"{smooth.effect:.4g}" in found.checks[0].sentence
+    assert f"{smooth.effect:.2f}" in found.checks[0].sentence
     assert "lack_of_fit" in set(found.flags) - {check.name for check in found.doubts}
     text = found.summary()
     assert text.index("against_smooth") < text.index("Notes on the") < text.index("lack_of_fit")
