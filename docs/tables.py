@@ -7,6 +7,7 @@ is kept between them, so that the page is whole as plain Markdown. A test says w
 import re
 from pathlib import Path
 
+from benchmarks import pairs
 from jaxtrials.assured.registry import DEFAULT, MODELS
 
 ROOT = Path(__file__).parents[1]
@@ -28,17 +29,27 @@ TABLES = {
 }
 
 
-def table(headings):
+def table(kind):
     """Return a row for each model, with the default first."""
-    names = sorted(MODELS, key=lambda name: name != DEFAULT)
-    rows = [[_COLUMNS[heading](name, MODELS[name]) for heading in headings] for name in names]
+    if kind == "options":
+        headings = ("`--model`", *pairs.OPTIONS.values())
+        rows = [
+            [
+                re.sub("smooth-(.*)`", r"smooth`, \1", f"`{name}`"),
+                *(pairs.reception(name, option) for option in pairs.OPTIONS),
+            ]
+            for name in pairs.MODELS
+        ]
+    else:
+        headings, names = TABLES[kind], sorted(MODELS, key=lambda name: name != DEFAULT)
+        rows = [[_COLUMNS[heading](name, MODELS[name]) for heading in headings] for name in names]
     head, *body = (f"| {' | '.join(row)} |" for row in (headings, *rows))
     return "\n".join([head, "|---" * len(headings) + "|", *body])
 
 
 def refreshed(text):
     """Return a page with its tables as the registry now has them."""
-    return _MARKED.sub(lambda found: f"{found[1]}\n{table(TABLES[found[2]])}\n\n{found[3]}", text)
+    return _MARKED.sub(lambda found: f"{found[1]}\n{table(found[2])}\n\n{found[3]}", text)
 
 
 if __name__ == "__main__":

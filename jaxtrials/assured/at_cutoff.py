@@ -89,9 +89,9 @@ class AtCutoff(Model):
     count them.
 
     The default h comes from the 2014 paper's three pilot steps. The rest is ours: h widens to hold
-    three values of x and ten patients in each arm, and to twice any gap at the cutoff; and it narrows to the h for `received`, if ten
-    patients within that broke the rule. A fit fails unless each arm has five patients within h, at
-    three values, one of them within h / 2.
+    three values of x and ten patients in each arm, and to twice any gap at the cutoff; and it
+    narrows to the h for `received`, if ten patients within that broke the rule. A fit fails unless
+    each arm has five patients within h, at three values, one of them within h / 2.
 
     At a given h the figures are those of the `rdrobust` package with `vce="hc0"`, but for these:
 

@@ -81,7 +81,9 @@ def require_design(model: Requirements, trial: Trial) -> None:
 
 def unused_fields(model: Any, trial: Trial) -> list[str]:
     """Return the trial's optional fields that bear on no figure of this model."""
-    used = {*model.uses, *(() if trial.seen is None else ("auxiliary", "covariates"))}
+    used = {*model.uses}
+    if trial.seen is not None and not trial.seen.all():  # They tell who is likely to be lost.
+        used |= {"auxiliary", "covariates"}
     if trial.received is not None and (model.is_local or model.estimand(trial)):
         used.add("received")
     fields = (*OPTIONAL_FIELDS, "received")

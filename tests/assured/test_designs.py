@@ -178,7 +178,7 @@ def test_the_command_line_takes_a_band_and_an_earlier_cohort(tmp_path, capsys):
         pd.DataFrame({"y": cohort.y, "x": cohort.x, "Arm": arm}).to_csv(tmp_path / "b.csv")
         command = ["analyze", str(tmp_path / "a.csv"), *flags, "--earlier", str(tmp_path / "b.csv")]
         assert run(command) == code
-    assert "does not give the standard treatment in 120" in capsys.readouterr().err
+    assert "does not give the standard treatment to the earlier" in capsys.readouterr().err
 
 
 def test_a_share_that_the_arms_belie_is_warned_of():

@@ -41,7 +41,7 @@ def test_a_sentinel_is_spoken_of_once_in_arrays_and_frames_and_stays_in_the_summ
         with pytest.warns(jt.JaxtrialsWarning, match="'y' has -99 in rows 0, 1") as caught:
             result = call()
         assert len(caught) == 1
-    assert result.replace(y=frame["y"]).source.notes[0].endswith("(131 to 150).")
+    assert result.replace(y=frame["y"]).source.doubts[0].finding.endswith("(131 to 150).")
 
 
 @pytest.mark.parametrize(
@@ -67,7 +67,7 @@ def test_a_frame_whose_ids_repeat():
     )
     with pytest.warns(jt.JaxtrialsWarning, match="8 rows hold only 4 ids.*cluster='Patient ID'"):
         jt.Trial.from_frame(frame, y="y", treated="arm")
-    assert not jt.Trial.from_frame(frame, y="y", treated="arm", cluster="Patient ID").source.notes
+    assert not jt.Trial.from_frame(frame, y="y", treated="arm", cluster="Patient ID").source.doubts
 
 
 def test_a_finding_is_kept_whole_whatever_its_column_is_called():
@@ -76,4 +76,4 @@ def test_a_finding_is_kept_whole_whatever_its_column_is_called():
         trial = jt.Trial.from_frame(
             {name: [-99, -99, *PRESSURES], "arm": [0, 1] * 5}, y=name, treated="arm"
         )
-    assert trial.source.notes[0].endswith("(131 to 150).")
+    assert trial.source.doubts[0].finding.endswith("(131 to 150).")

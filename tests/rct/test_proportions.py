@@ -138,7 +138,7 @@ def test_bad_frames():
     arm = ["Drug", "Placebo"] * 4
     for y, options, message in [
         ([0, 1, 2, 1] * 2, {}, "is not 0 or 1"),
-        ([None, 1] * 4, {}, "An arm has no patient"),
+        ([None, 1, None, 0] * 2, {}, "An arm has no patient"),
         (["dead", "alive"] * 4, {"positive": "died"}, "no value 'died'"),
         ([0, 1, 0, 0] * 2, {"replicates": 99, "key": np.zeros(2, "uint32")}, "allows for empty"),
     ]:

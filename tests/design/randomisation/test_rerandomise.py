@@ -123,7 +123,7 @@ def test_random_block_lengths_are_allowed_for():
         (FRAME, {"standard": "Control"}, "Use one of 'Placebo', 'Drug'"),
         (FRAME, {"new": "placebo"}, "two different arms"),
         (FRAME, {"scheme": Simple(arms=[*ARMS, "Other"])}, "Name one as new"),
-        (FRAME, {"outcome": "sex"}, "finite numbers"),
+        (FRAME, {"outcome": "sex"}, "text among its numbers"),
         (FRAME, {"outcome": "z"}, "no column"),
         (FRAME, {"order": "y"}, "ties"),
         (FRAME.assign(sex=FRAME.sex.mask(FRAME.day == 2)), {}, "missing in rows 3"),
