@@ -4,7 +4,11 @@ BIN = $(VENV)/bin
 # For `make versions`: the tests to run, the Python at each end, and where the packages go.
 TESTS ?= -n 2 --dist loadfile
 PYTHON_lowest ?= 3.11
-PYTHON_newest ?= $(PYTHON)
+# Python 3.11 cannot install the newest JAX, so this is the latest Python here, in pyenv too.
+PYTHON_newest ?= $(or $(shell for p in $$(ls -d "$$(pyenv root 2>/dev/null)"/versions/3.*/bin/python \
+	2>/dev/null | sort -rV) python3.14 python3.13 python3.12; do \
+	$$p -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null && echo $$p && break; \
+	done),$(PYTHON))
 ENDS ?= $(VENV)-versions
 UV = $(ENDS)/uv/bin/uv
 SPHINX = $(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs
@@ -68,7 +72,9 @@ lowest newest: $(UV)
 	$(UV) pip compile --quiet --python $(ENDS)/$@ --resolution $(RESOLUTION) --extra files \
 		pyproject.toml > $(ENDS)/$@.txt
 	$(UV) pip install --python $(ENDS)/$@ --constraints $(ENDS)/$@.txt --editable ".[dev]"
-	$(ENDS)/$@/bin/python -m pytest -q $(TESTS)
+	$(ENDS)/$@/bin/python -m pytest -q $(TESTS); status=$$?; $(ENDS)/$@/bin/python -c \
+		'import jax, sys; print("Tested JAX", jax.__version__, "on Python", sys.version.split()[0])'; \
+		exit $$status
 
 $(UV):
 	$(PYTHON) -m venv $(ENDS)/uv

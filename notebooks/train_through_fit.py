@@ -1,10 +1,11 @@
 # %% [markdown]
-# # Training a composite outcome through `fit`
+# # Training a risk score through `fit`
 #
 # `fit` is differentiable, so whatever comes before it can be trained on what comes out of it.
-# Here a level is followed up on three instruments whose errors differ and are correlated. Any
-# weights that sum to 1 give the same effect, and we look for those with the least standard error.
-# They are trained on an earlier study, and the trial is then analysed once. All data are simulated.
+# Here patients are allocated by one marker, and four more bear on a binary outcome. We look for the
+# risk score of those four that, as a covariate of `Smooth`, gives the effect its least standard
+# error. It is trained on an earlier study, and the trial is then analysed once. All data are
+# simulated.
 
 # %%
 import jax
@@ -15,73 +16,71 @@ import optax
 
 import jaxtrials as jt
 
-rule, model = jt.above(1), jt.NormalUV(sigma=1)
-error_cov = np.array([[1.0, 1.2, 0.0], [1.2, 4.0, 0.0], [0.0, 0.0, 9.0]])
+# Inside `jit` the model cannot see that y has two values, so it is told.
+rule, model = jt.above(0), jt.Smooth(outcome="binary")
+truth = np.array([2.0, -1.5, 1.0, 0.0])
 
 
-def simulate(seed, n=4000):
+def simulate(seed, n=1000):
     rng = np.random.default_rng(seed)
-    level = rng.normal(0, 2, n)
-    x = level + rng.normal(size=n)
-    errors = rng.multivariate_normal(np.zeros(3), error_cov, n)
-    return x, (level - 3 * rule.treats(x))[:, None] + errors
+    x, markers = rng.normal(size=n), rng.normal(size=(n, 4))
+    log_odds = 0.7 * x + markers @ truth - rule.treats(x)
+    return x, markers, 1.0 * (rng.logistic(size=n) < log_odds)
 
 
-def analyse(weights, x, readings):
-    return jt.fit(model, jt.Trial(x=x, y=readings @ weights, allocation=rule))
+def analyse(weights, x, markers, y):
+    return jt.fit(model, jt.Trial(x=x, y=y, covariates=markers @ weights, allocation=rule))
 
 
 # %% [markdown]
 # Inside `jit`, `fit` follows JAX's precision, so we ask for float64 around the training.
 
 # %%
-optimiser = optax.adam(0.05)
-
-
-def summing_to_one(free):
-    return free + (1 - jnp.sum(free)) / 3
+optimiser, start = optax.adam(0.05), np.array([0.5, 0, 0, 0.5])
 
 
 @jax.jit
-def train(x, readings):
+def train(study):
     def step(carried, _):
-        free, state = carried
-        se, slopes = jax.value_and_grad(lambda at: analyse(summing_to_one(at), x, readings).se)(
-            free
-        )
-        updates, state = optimiser.update(slopes, state)
-        return (optax.apply_updates(free, updates), state), (se, summing_to_one(free))
+        weights, state = carried
+        se, gradient = jax.value_and_grad(lambda at: analyse(at, *study).sampling_se)(weights)
+        updates, state = optimiser.update(gradient, state)
+        return (optax.apply_updates(weights, updates), state), (se, weights)
 
-    start = jnp.zeros(3)
-    return jax.lax.scan(step, (start, optimiser.init(start)), length=150)[1]
+    first = jnp.array(start)
+    return jax.lax.scan(step, (first, optimiser.init(first)), length=60)[1]
 
 
 with jax.enable_x64(True):
-    errors, path = jax.device_get(train(*simulate(seed=0)))
+    errors, path = jax.device_get(train(simulate(seed=0)))
 
 # %% [markdown]
-# In this simple case the answer is known: it is that of generalised least squares.
+# The gradient counts all that the score changes: the fitted curve, and the priors that `Smooth`
+# takes from its pilot fit. It holds fixed **who is treated**. That is right here, since the score
+# has no part in the allocation. Had we trained `x` itself, patients would cross the cutoff at each
+# step, unseen by the gradient, and jaxtrials would warn. `treated=arms, hold_arms=True` keeps them
+# in their arms. To choose who should be treated, use `jt.design.expected_se`.
+#
+# Only the score's direction matters, and it should be near that of the true log odds.
 
 # %%
-exact = np.linalg.solve(error_cov, np.ones(3))
-exact /= exact.sum()
-print(f"trained weights {path[-1].round(2)}, exact {exact.round(2)}")
-assert np.allclose(path[-1], exact, atol=0.05)
+directions, exact = (w / np.linalg.norm(w, axis=-1, keepdims=True) for w in (path, truth))
+print(f"trained {directions[-1].round(2)}, true {exact.round(2)}")
+assert directions[-1] @ exact > 0.95
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
-left.plot(path, label=[f"instrument {number}" for number in (1, 2, 3)])
-left.hlines(exact, 0, len(path), colors="0.5", linestyles=":", label="exact")
+left.plot(directions, label=[f"marker {number}" for number in (1, 2, 3, 4)])
+left.hlines(exact, 0, len(path), colors="0.5", linestyles=":", label="true")
 left.set(xlabel="step", ylabel="weight")
 left.legend()
 right.plot(errors)
-right.set(xlabel="step", ylabel="standard error in the earlier study")
+right.set(xlabel="step", ylabel="sampling error in the earlier study")
 plt.show()
 
 # %% [markdown]
-# The weights owe nothing to the trial's patients, so its standard error needs no correction.
+# The score owes nothing to the trial's patients, so its standard error needs no correction.
 
 # %%
-x, readings = simulate(seed=1)
-for name, weights in {"equal weights": np.full(3, 1 / 3), "trained weights": path[-1]}.items():
-    fit = analyse(weights, x, readings)
-    print(f"{name}: {fit.effect:.3f}, standard error {fit.se:.3f}")
+for name, weights in {"starting score": start, "trained score": path[-1]}.items():
+    fit = analyse(weights, *simulate(seed=1))
+    print(f"{name}: risk difference {fit.effect:.3f}, standard error {fit.se:.3f}")

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxtrials.assured.normal_uv import NormalUV
 from jaxtrials.assured.parts.published import DRIFT, SIGMA
 from jaxtrials.assured.search import descent
-from jaxtrials.assured.search.objective import Objective, with_parameters
+from jaxtrials.assured.search.objective import Objective
 from jaxtrials.assured.u.families import Spline
 from jaxtrials.assured.u.interface import Family, UModel
 from jaxtrials.data.arrays import AnyArray
@@ -120,7 +120,7 @@ class CrossFitted(Wrapper):
             u = u.pinned(self.model.setting(trial))
 
         def in_fold(parameters: Any, footing: Array, share: Array) -> dict[str, Array]:
-            data = replaced(self.model, u=with_parameters(u, parameters)).prepare(trial)
+            data = replaced(self.model, u=u).with_parameters(parameters).prepare(trial)
             share = share[: len(trial.y), None]
             return {name: share * (getattr(data, name) @ footing) for name in self.model.u_columns}
 
@@ -166,7 +166,7 @@ def _on_common_footing(
         return cross_product(data.u, starting_data.u, trial.weights)
 
     def footing(parameters: Any) -> Array:
-        matrix = (measure(start) @ inverse(measure(objective.model_at(parameters)))).T
+        matrix = (measure(start) @ inverse(measure(objective.model.with_parameters(parameters)))).T
         # Where the pilot failed no search has moved, and the fit reports that failure itself.
         return jnp.where(usable & jnp.isfinite(jnp.sum(matrix)), matrix, jnp.eye(len(matrix)))
 

@@ -18,7 +18,7 @@ from jaxtrials.assured.parts.change_model import (
 )
 from jaxtrials.assured.parts.outcomes import outcome_of
 from jaxtrials.assured.parts.published import DRIFT, SIGMA, typed_number, with_functions
-from jaxtrials.assured.u.interface import Family, Setting, UModel
+from jaxtrials.assured.u.interface import Anchored, Family, Setting, UModel, has_jump
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
@@ -34,6 +34,7 @@ from jaxtrials.engine.moment_tests import evaluated, overidentification_checks
 from jaxtrials.engine.numerics.algebra import combined, is_collinear, mean, orthogonaliser, variance
 from jaxtrials.engine.numerics.solve import solve_linear, solve_linear_sum
 from jaxtrials.engine.runtime.functions import as_function, columns_of
+from jaxtrials.engine.runtime.programs import is_own
 from jaxtrials.engine.status import Root, Status, first_failure
 
 
@@ -57,7 +58,7 @@ class UVData(NamedTuple):
     drift: Float[Array, "n k"]
     to_drift: Float[Array, "k k"] | None  # From slopes on `drift` to those on the user's terms.
     trial: Trial
-    starts_at_zero: Bool[Array, ""]
+    is_sound: Bool[Array, ""]
 
 
 class NormalUV(ChangeModel, UModel):
@@ -72,8 +73,8 @@ class NormalUV(ChangeModel, UModel):
     on the standard treatment E y is the true level plus c. The effect may vary between patients.
 
     Args:
-        u: z -> a number or a vector, with u(0) = 0, where z is the distance from the cutoff on
-            the standard side; or a family from `jaxtrials.u`. It takes one function for each
+        u: z -> a number or a vector, with u(0) = 0 and no jump, where z is the standard side's
+            distance from the cutoff; or a family from `jaxtrials.u`. It takes one function for each
             of c and, if unknown, sigma2. Further ones are combined by efficient GMM and give a
             J test. The default u and the GMM are ours, not the paper's.
         sigma: The noise's standard deviation, if known.
@@ -135,6 +136,11 @@ class NormalUV(ChangeModel, UModel):
         if drift.shape[1] > 1:
             to_drift = orthogonaliser(drift, trial.weights)
             drift = drift @ to_drift
+        is_sound = ~jnp.any(jnp.abs(u(jnp.zeros(()))) > rounding)
+        if self.u is not None and (not isinstance(self.u, Family) or is_own(self.u)):
+            is_sound &= ~has_jump(
+                u, typical, jax.lax.stop_gradient(jnp.max(z * (trial.weights > 0)))
+            )
         stands_for = trial.standing_for[:, None]  # Above 1 within a randomised band.
         return UVData(
             change=trial.y - trial.x,
@@ -144,8 +150,15 @@ class NormalUV(ChangeModel, UModel):
             drift=drift,
             to_drift=to_drift,
             trial=trial,
-            starts_at_zero=~jnp.any(jnp.abs(u(jnp.zeros(()))) > rounding),
+            is_sound=is_sound,
         )
+
+    def with_parameters(self, parameters: Any) -> Self:
+        u = super().with_parameters(parameters).u
+        return replaced(self, u=u if isinstance(u, Family | Anchored) else Anchored(u))
+
+    def is_sound(self, data: UVData) -> AnyArray:
+        return data.is_sound
 
     def start(self, data: UVData) -> Params:
         c = jnp.zeros(() if self.drift is None else data.drift.shape[1])
@@ -177,7 +190,7 @@ class NormalUV(ChangeModel, UModel):
             root, status = solve_linear_sum(lambda at: self.equations(at, data), like, weights)
         # A replicate skips this test where it can, since it costs as much as the estimate.
         repeated = (has_spare or near is None) and is_collinear(data.u, weights)
-        invalid = ~data.starts_at_zero, Status.INVALID_DATA
+        invalid = ~data.is_sound, Status.INVALID_DATA
         undefined = ~jnp.isfinite(jnp.sum(data.u)), Status.NOT_FINITE
         return Root(root, first_failure(invalid, undefined, (repeated, Status.SINGULAR), status))
 
@@ -200,7 +213,10 @@ class NormalUV(ChangeModel, UModel):
 
     def explain(self, status: Status, trial: Trial) -> str:
         if status == Status.INVALID_DATA:
-            return "u(0) is not 0. Subtract u(0): each u function must vanish at the cutoff."
+            return (
+                "Either u(0) is not 0, or u has a jump or a derivative that does not integrate to "
+                "it. Subtract u(0), and make u continuous. For step functions use NormalDensity."
+            )
         if status == Status.SINGULAR:
             return (
                 "The equations are singular. Check that no u function or drift term repeats "

@@ -27,7 +27,7 @@ from jaxtrials.engine.check import WEAK_F, Check
 from jaxtrials.engine.description import Diagnostics, Flag
 from jaxtrials.engine.equations import Params, Weights
 from jaxtrials.engine.fitted import Fitted
-from jaxtrials.engine.numerics.algebra import centre_and_scale, mean, quotient, variance
+from jaxtrials.engine.numerics.algebra import centre_and_scale, mean, quotient, summed, variance
 from jaxtrials.engine.numerics.solve import solve_bracketed
 from jaxtrials.engine.runtime.functions import as_function, as_vector, columns_of
 from jaxtrials.engine.status import Root, Status, first_failure
@@ -186,12 +186,12 @@ class PoissonUV(PublishedModel, UModel):
         return equations(data.y, data.treated, m, data.u, *previous, effect=params["effect"])
 
     def solve(self, data: _Data, weights: Weights, near: Params | None) -> Root:
-        seen = weights @ (data.u * data.y[:, None])
+        seen = summed(weights * data.y, data.u)
         b, status = None, jnp.int32(Status.OK)
         if self.form != "constant":
             b, status = self._solve_for_b(seen, data, weights)
         shape = self._shape(b, data)
-        implied = (weights * shape) @ data.previous_u
+        implied = summed(weights * shape, data.previous_u)
         a = seen @ implied / (implied @ implied)
         excess = data.treated * data.y - a * shape * data.previous_treated
         root = {"a": a, "effect": weights @ excess / (weights @ data.treated)}
@@ -279,10 +279,12 @@ class PoissonUV(PublishedModel, UModel):
         def gap(b: Array) -> Array:
             """Return Eq 6, cross-multiplied and freed of the size of g."""
             weighted = weights * self._shape(b, data)
-            implied = weighted @ data.previous_u / (weighted @ (1 - data.previous_treated))
+            implied = summed(weighted, data.previous_u) / (weighted @ (1 - data.previous_treated))
             return seen[1] * implied[0] - seen[0] * implied[1]
 
-        grid = jnp.asarray(_SATURATING_GRID if self.form == "saturating" else _GENERAL_GRID)
+        grid = jnp.asarray(
+            (_SATURATING_GRID if self.form == "saturating" else _GENERAL_GRID).copy()
+        )
         if self.bracket is not None:
             grid = jnp.linspace(self.bracket[0], self.bracket[1], 17)
         return solve_bracketed(gap, grid)

@@ -38,6 +38,7 @@ from jaxtrials.engine.numerics.algebra import (
     is_collinear,
     mean,
     quotient,
+    summed,
 )
 from jaxtrials.engine.numerics.solve import implicit
 from jaxtrials.engine.runtime.gradients import constant
@@ -55,7 +56,7 @@ def equations(
     have a level of their own, and otherwise one.
     """
     excess = weights[None] * (y - mu) / phi
-    return jnp.append(excess.sum(axis=0) @ Z, excess[1:].sum(axis=1)) - P * beta
+    return jnp.append(summed(excess.sum(axis=0), Z), excess[1:].sum(axis=1)) - P * beta
 
 
 class Priors(NamedTuple):

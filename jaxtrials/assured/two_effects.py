@@ -19,7 +19,7 @@ from jaxtrials.engine.description import Diagnostics, Flag
 from jaxtrials.engine.equations import Params, Weights
 from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.model import Model
-from jaxtrials.engine.numerics.algebra import centre_and_scale
+from jaxtrials.engine.numerics.algebra import centre_and_scale, summed
 from jaxtrials.engine.numerics.solve import solve_newton
 from jaxtrials.engine.status import Root, Status, first_failure
 
@@ -146,7 +146,7 @@ def _smaller_root(data: _Data, weights: Weights) -> Root:
     """Solve Eq 6, A - 2 B t + C t^2 = 0, where each arm's shift is a + b t (Eq 4, 5)."""
     d, v = data.change, data.offset
     terms = jnp.stack([jnp.ones_like(d), v, v * d, d, d**2], axis=1)
-    sums = jnp.tensordot(weights, terms[:, :, None] * data.arms[:, None, :], 1)
+    sums = summed(weights, terms[:, :, None] * data.arms[:, None, :])
     size, sum_v, sum_vd, sum_d, sum_dd = sums / jnp.sum(sums[0])
     a, b = sum_vd / sum_v, size / sum_v
     constant = jnp.sum(sum_dd - 2 * a * sum_d + a**2 * size)

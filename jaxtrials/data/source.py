@@ -26,6 +26,7 @@ class Source:
     left_out: tuple[tuple[Any, ...], ...] = ()  # Steps of the flow: see `data/flow.py`.
     precision: str | None = None  # Of x as it was given, if that was less than double.
     row_word: str = "row"
+    may_be_padded: bool = dataclasses.field(default=True, compare=False)  # Not for an own model.
     row_labels: Any = dataclasses.field(default=None, compare=False, repr=False)
     formula: Any = dataclasses.field(default=None, compare=False, repr=False)
     # The trial with the patients who were dropped for want of an outcome, if there were any.

@@ -13,7 +13,12 @@ from jaxtrials.data.errors import InputError, collected, require_choice
 from jaxtrials.data.flow import uncounted
 from jaxtrials.data.rules import NUMERIC_FIELDS, OUTCOME_FIELDS, contradiction, enforce, trial_rules
 from jaxtrials.data.source import Source
-from jaxtrials.data.trial_inputs import checked_columns, require_essentials, require_same_order
+from jaxtrials.data.trial_inputs import (
+    checked_columns,
+    require_essentials,
+    require_same_order,
+    warning_of_gradients,
+)
 from jaxtrials.data.value import Value, replaced
 
 ROW_FIELDS = (*NUMERIC_FIELDS, "cluster", "treated", "seen", "earlier")
@@ -98,6 +103,7 @@ class Trial(Value):
         if allocation is not None:
             columns["x"] = allocation.snapped(columns["x"], source.precision)
             if treated is None:
+                columns["x"] = warning_of_gradients(columns["x"])
                 beyond = allocation.compares(columns["x"])
                 columns["treated"] = beyond if earlier is None else beyond & ~columns["earlier"]
         vars(self).update(columns, allocation=allocation, source=source, chance=None)

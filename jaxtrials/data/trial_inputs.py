@@ -1,8 +1,10 @@
 """Checking what is passed to `Trial`, and making columns of it."""
 
 import dataclasses
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -163,3 +165,24 @@ def _is_binary(given: Any, columns: dict[str, AnyArray], source: Source) -> bool
             y = np.where(weights > 0, y, y[weights.argmax()])
     low, high = y.min(), y.max()
     return bool(((y == low) | (y == high)).all() and (low < high or low in (0, 1)))
+
+
+def warning_of_gradients(x: AnyArray) -> AnyArray:
+    """Return an x by which the arms are settled, and which warns if it is differentiated."""
+    return _settling_arms(jnp.copy(x)) if is_traced(x) else x
+
+
+@jax.custom_jvp
+def _settling_arms(x: AnyArray) -> AnyArray:
+    return x
+
+
+@functools.partial(_settling_arms.defjvp, symbolic_zeros=True)
+def _(values: tuple[AnyArray], tangents: tuple[AnyArray]) -> tuple[AnyArray, AnyArray]:
+    if not isinstance(tangents[0], jax.custom_derivatives.SymbolicZero):
+        warn(
+            "Moving x moves patients across the cutoff, which this gradient cannot see, so it may "
+            "even have the wrong sign. If the arms are fixed, give treated= or hold_arms=True. To "
+            "choose a design, differentiate jt.design.expected_se."
+        )
+    return values[0], tangents[0]

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data.errors import InputError
 from jaxtrials.data.rules import SMALLEST_ARM, any_broken, cluster_rules, trial_rules
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.equations import Layout, Params, flatten, layout_of
 from jaxtrials.engine.influence import find_root, influence
+from jaxtrials.engine.numerics.algebra import mean
 from jaxtrials.engine.runtime.gradients import nan_unless
 from jaxtrials.engine.status import Status, first_failure
 from jaxtrials.engine.variance import corrected, extrapolation_cov, jackknife, sandwich
@@ -44,6 +46,8 @@ def solve(
         broken = any_broken([*general, *model.rules(trial)]) | small
         status = first_failure((broken, Status.INVALID_DATA), status)
     found = influence(model, trial, root)
+    if found.report["effect"].ndim:
+        raise InputError('"effect" must be one number. Give the vector another name.')
     estimates, status = flatten(found.report), first_failure(status, found.status)
 
     if variance == "model":
@@ -60,6 +64,16 @@ def solve(
     if (unsettled := extrapolation_cov(model, trial, data, found)) is not None:
         cov = cov + unsettled
     status = first_failure(status, (~jnp.isfinite(estimates[0] + cov[0, 0]), Status.NOT_FINITE))
+    if estimates.dtype == jnp.float32:
+        # A root is no surer than the step that Newton would still take, or than y's last digit.
+        step = found.sensitivity[0] @ model.total(root, data, weights)
+        size = abs(estimates[0]) + (model.estimand(trial) in ("mean", "change")) * mean(
+            abs(trial.y), weights
+        )
+        error = abs(step) + jnp.finfo(size.dtype).eps * size
+        status = first_failure(
+            status, ((error**2 > cov[0, 0] / 40**2) & (cov[0, 0] > 0), Status.IMPRECISE)
+        )
     numbers = estimates, cov, unsettled, found.values, model.statistics(root, data, weights)
     if traced:
         numbers = nan_unless(status == Status.OK, numbers)

@@ -19,6 +19,8 @@ from jaxtrials.data.source import Source
 from jaxtrials.data.trial import ROW_FIELDS, Trial, unchecked
 from jaxtrials.engine.runtime.partitioned import Partitioned
 from jaxtrials.engine.runtime.programs import Runner, runner
+from jaxtrials.engine.runtime.sharding import on_each_device
+from jaxtrials.engine.runtime.slips import explaining_slips
 from jaxtrials.engine.runtime.tracing import transforming
 from jaxtrials.engine.runtime.tuning import options_for
 from jaxtrials.engine.weighting import WeightedTrial, weighted
@@ -46,9 +48,12 @@ class Compiled:
 
     def __call__(self, *arguments: Any) -> Any:
         traced = transforming()  # Within a transformation, the caller's compiler options hold.
-        with working_precision():
+        with working_precision(), explaining_slips():
             parts = Partitioned([*map(for_compiling, arguments)])
-            found = self.find(self.function, parts, None if traced else self.options)(parts.numbers)
+            run = self.find(self.function, parts, None if traced else self.options)
+            # JAX remembers an array, by its identity, in the precision in which it first saw it.
+            numbers = [n.view() if type(n) is np.ndarray else n for n in parts.numbers]
+            found = on_each_device(run, numbers) if traced else run(numbers)
         return _unpadded(to_numpy(found).open(), arguments)
 
     def for_loop(self) -> Self:
@@ -83,9 +88,13 @@ def for_compiling(value: Any) -> Any:
     """Return a trial as compiled code is to see it, with no names to force a new compilation."""
     if Trial not in type(value).__mro__ or type(value) is WeightedTrial:
         return value
-    return weighted(
-        unchecked(value, source=_NO_SOURCE) if transforming() else with_empty_rows(value)
+    if not transforming():
+        return weighted(with_empty_rows(value))
+    # XLA would spend seconds, in a large trial, working out all that follows from constant weights.
+    counts = (
+        jax.lax.optimization_barrier(value.frequencies) if value.weights is None else value.weights
     )
+    return weighted(unchecked(value, weights=counts, source=_NO_SOURCE))
 
 
 def to_numpy(tree: Any) -> Any:
@@ -157,10 +166,16 @@ def shared_size(size: int, smallest: int = 256) -> int:
     return max(smallest, -(-int(size) // step) * step)
 
 
+def compiled_rows(trial: Trial, least: int = 0) -> int:
+    """Return how many rows compiled code sees of a trial."""
+    is_padded = trial.source.may_be_padded and not transforming()
+    return shared_size(max(len(trial.y), least)) if is_padded else len(trial.y)
+
+
 def with_empty_rows(trial: Trial, least: int = 0) -> Trial:
     """Return a concrete trial with explicit weights, and with rows of weight zero appended."""
     rows = len(trial.y)
-    size = shared_size(max(rows, least))
+    size = compiled_rows(trial, least)
 
     def extend(values: np.ndarray) -> np.ndarray:
         longer = np.empty((size, *values.shape[1:]), values.dtype)

@@ -16,7 +16,7 @@ from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
 from jaxtrials.data.value import Value
-from jaxtrials.engine.numerics.algebra import inverse
+from jaxtrials.engine.numerics.algebra import inverse, summed
 from jaxtrials.engine.numerics.solve import solve_newton
 from jaxtrials.engine.status import Root
 
@@ -46,8 +46,8 @@ class Equations(Value):
     def equations(self, params: Params, data: Any) -> Sequence[Array]:
         """Return each patient's terms: arrays of shape (n,) or (n, k), a column to a parameter.
 
-        A row may depend on that patient only. The engine applies weights and may add rows of
-        weight zero, so a mean over patients belongs among the parameters, or in `prepare`.
+        The engine applies the weights. A plain mean over rows, such as `data.x.mean()`, counts as
+        known; for its error to count too, make it a parameter with an equation of its own.
         A model whose equations are better written as sums writes `total` and `solve` instead.
         """
         raise InputError(f"{type(self).__name__} needs a method equations(self, params, data).")
@@ -61,7 +61,7 @@ class Equations(Value):
 
     def total(self, params: Params, data: Any, weights: Weights) -> Array:
         """Return the weighted sums that are set to zero."""
-        return weights @ as_columns(self.equations(params, data), len(weights))
+        return summed(weights, as_columns(self.equations(params, data), len(weights)))
 
     def solve(self, data: Any, weights: Weights, near: Params | None) -> Root:
         """Return the root and a status. `near` is the full-data root, in a replicate.
@@ -169,6 +169,13 @@ def as_columns(terms: Sequence[Array] | Array, rows: int) -> Float[Array, "n k"]
 
 def as_floats(params: Params) -> Params:
     """Return parameters as float arrays, whatever they were written as."""
+    if not isinstance(params, Mapping) or any(
+        isinstance(v, Mapping | eqx.Module) for v in params.values()
+    ):
+        raise InputError(
+            "Parameters are one flat dict of numbers and arrays. Give each a name of its own, or "
+            "make one vector of a nested set with jax.flatten_util.ravel_pytree."
+        )
     return {name: jnp.asarray(value, float) for name, value in params.items()}
 
 

@@ -12,9 +12,17 @@ from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.errors import EstimationError, InputError, JaxtrialsError, require_choice, warn
 from jaxtrials.data.rules import cluster_rules, enforce, require_arms, trial_rules
 from jaxtrials.data.trial import Trial, unchecked
+from jaxtrials.data.value import mended, replaced
 from jaxtrials.engine.check import Check
 from jaxtrials.engine.core import Solution, solve
-from jaxtrials.engine.crossing import Compiled, PerRow, in_float64, shared_size, working_precision
+from jaxtrials.engine.crossing import (
+    Compiled,
+    PerRow,
+    compiled_rows,
+    in_float64,
+    shared_size,
+    working_precision,
+)
 from jaxtrials.engine.display import number
 from jaxtrials.engine.equations import Params, as_columns, as_floats
 from jaxtrials.engine.fingerprint import with_fingerprint
@@ -32,11 +40,14 @@ from jaxtrials.engine.runtime.gradients import (
     refusing_gradients,
 )
 from jaxtrials.engine.runtime.partitioned import Partitioned
+from jaxtrials.engine.runtime.programs import is_own
+from jaxtrials.engine.runtime.sharding import all_varying
 from jaxtrials.engine.runtime.tracing import transforming
 from jaxtrials.engine.screening import urgent_checks
 from jaxtrials.engine.status import WORTH_RETRYING, Status
 from jaxtrials.engine.variance import degrees_of_freedom
 from jaxtrials.engine.weighting import chances
+from jaxtrials.engine.wrapper import innermost
 
 VARIANCES = ("sandwich", "model", "jackknife", "corrected")
 _SMALL = 20_000
@@ -96,9 +107,8 @@ def quiet_fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
             '"sandwich", "corrected" or "jackknife".'
         )
     with working_precision():
-        sized, units, rows = model.sized(trial, resampling=False), 0, len(trial.y)
+        sized, units, rows = model.sized(trial, resampling=False), 0, compiled_rows(trial)
         sized = (sized.fallback() or sized) if variance == "corrected" else sized
-        rows = rows if traced else shared_size(rows)
         if variance in ("jackknife", "corrected"):
             known = trial.cluster is not None and not is_traced(trial.cluster)
             units = shared_size(np.asarray(trial.cluster).max() + 1, 16) if known else rows
@@ -177,6 +187,10 @@ def validate_inputs(model: Model, trial: Trial) -> tuple[Model, Trial]:
     if trial.y.ndim != 1:
         raise InputError("This is a batch of trials. Fit them with jax.vmap.")
     require_design(model, trial)
+    # A user's own equations may read other rows, as by a mean, and so must see no padding.
+    if (is_ours := not is_own(innermost(model))) != trial.source.may_be_padded:
+        trial = unchecked(trial, source=dataclasses.replace(trial.source, may_be_padded=is_ours))
+    model = model if is_ours else replaced(model, **mended(vars(model)))
     model = with_functions_frozen(model).settled(trial)
     if concrete := not transforming():
         model, trial = in_float64(model), in_float64(trial)
@@ -185,6 +199,8 @@ def validate_inputs(model: Model, trial: Trial) -> tuple[Model, Trial]:
             trial = unchecked(trial, weights=trial.frequencies * (trial.sampling_weights > 0))
         require_arms(trial)
         enforce(cluster_rules(trial), trial.source)
+    else:
+        model, trial = all_varying((model, trial))
     trial = with_chances(trial)
     if concrete:
         with working_precision():

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.equations import Params, Weights
-from jaxtrials.engine.numerics.algebra import cross_product, inverse
+from jaxtrials.engine.numerics.algebra import cross_product, inverse, summed
 from jaxtrials.engine.numerics.distributions import chi_squared_p
 from jaxtrials.engine.numerics.solve import linearise
 from jaxtrials.engine.variance import second_moments
@@ -29,7 +29,7 @@ def combination(
     zeros, unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, like))
     if instruments.shape[1] == zeros.size:
         return jnp.eye(zeros.size)
-    value, jacobian = linearise(lambda flat: weights @ moments(unravel(flat)), zeros)
+    value, jacobian = linearise(lambda flat: summed(weights, moments(unravel(flat))), zeros)
     first = jacobian.T @ inverse(cross_product(instruments, instruments, weights))
     terms = moments(unravel(-inverse(first @ jacobian) @ first @ value))
     return jacobian.T @ inverse(cross_product(terms, terms, weights))
@@ -42,7 +42,7 @@ def j_statistic(moments: Moments, params: Any, trial: Trial) -> Params:
     spare = terms.shape[1] - flat.size
     if not spare:
         return {}
-    value, jacobian = linearise(lambda at: weights @ moments(unravel(at)), flat)
+    value, jacobian = linearise(lambda at: summed(weights, moments(unravel(at))), flat)
     weighting = inverse(second_moments(terms, trial, centre=True))
     step = inverse(jacobian.T @ weighting @ jacobian) @ jacobian.T @ weighting @ value
     left = value - jacobian @ step

@@ -18,6 +18,7 @@ from jaxtrials.engine.numerics.algebra import (
     is_singular,
     mean,
     quotient,
+    summed,
 )
 from jaxtrials.engine.numerics.solve import implicit
 from jaxtrials.engine.runtime.gradients import constant, nan_unless
@@ -117,6 +118,9 @@ def influence(model: Equations, trial: Trial, params: Params, *, data: Any = Non
         return _each_row(pull_back, rows, len(counts))
 
     (bread, filling), (in_root, direct) = pulled_back(0), pulled_back(1)
+    if root.dtype == jnp.float32:  # The way back adds rows one by one, and loses too many digits.
+        moves, still = jnp.eye(len(root), dtype=root.dtype), jnp.zeros_like(counts)
+        bread = _each_row(lambda move: linear(move, still)[0], moves, len(counts)).T
     inverted = inverse(bread)
     sensitivity = -in_root @ inverted
     # Where few figures are reported, the whole filling is left unused and never compiled.
@@ -153,5 +157,5 @@ def takers(
         Z = (terms - mean(terms, standard)[None]) / centre_and_scale(terms, standard)[1][None]
         gram = cross_product(Z, Z, standard)
         gram += jnp.diag(jnp.diag(gram) == 0)  # A constant term has no slope.
-        anyway += mean(Z, new) @ inverse(gram) @ ((standard * taken) @ Z)
+        anyway += mean(Z, new) @ inverse(gram) @ summed(standard * taken, Z)
     return mean(taken, new), jnp.clip(anyway, 0, 1)

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import TEST_LEVEL, Check, NotCheckable
-from jaxtrials.engine.crossing import Compiled, PerRow, shared_size
+from jaxtrials.engine.crossing import Compiled, PerRow, compiled_rows, shared_size
 from jaxtrials.engine.display import p_text
 from jaxtrials.engine.equations import Params, as_columns
 from jaxtrials.engine.model import Model
@@ -97,7 +97,7 @@ def linearised(
 
     `columns` replaces per-patient fields of the model's prepared data.
     """
-    rows = shared_size(len(trial.y))
+    rows = compiled_rows(trial)
     longer = {name: np.resize(v, (rows, v.shape[1])) for name, v in (columns or {}).items()}
     return _linearised(model, trial, root, longer)
 

@@ -81,7 +81,10 @@ _MESSAGES = {
     Status.BOUND_TOO_SMALL: (
         "The data exceed a static size given to the model. Raise the bound, or leave it out."
     ),
-    Status.IMPRECISE: "The fast method lost too many digits on these data. Use the general one.",
+    Status.IMPRECISE: (
+        "Rounding has cost too many digits on these data. If JAX is in float32, call "
+        'jax.config.update("jax_enable_x64", True) at start-up.'
+    ),
     Status.TOO_FEW_UNITS: (
         "The effect rests on single patients or clusters, whose variance the data cannot show. "
         "Use fewer terms, or finer clusters."

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.trial import Trial, unchecked
-from jaxtrials.engine.numerics.algebra import centre_and_scale, cross_product, quotient
+from jaxtrials.engine.numerics.algebra import centre_and_scale, cross_product, quotient, summed
 from jaxtrials.engine.numerics.solve import implicit, solve_newton
 from jaxtrials.engine.status import Status
 
@@ -96,7 +96,7 @@ def chances(trial: Trial) -> Float[Array, " n"]:
     Z = jnp.column_stack([jnp.ones_like(weights), (terms - centre[None]) / scale[None]])
 
     def total(beta: Array, Z: Array = Z, weights: Array = weights) -> Array:
-        return (weights * (trial.seen - jax.nn.sigmoid(Z @ beta))) @ Z - _RIDGE * beta
+        return summed(weights * (trial.seen - jax.nn.sigmoid(Z @ beta)), Z) - _RIDGE * beta
 
     def linearised(beta: Array) -> tuple[Array, Array]:
         columns, counts = jax.lax.stop_gradient((Z, weights))

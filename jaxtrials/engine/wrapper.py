@@ -20,6 +20,7 @@ from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.numerics.algebra import square_root, variance
 from jaxtrials.engine.runtime.partitioned import Partitioned
+from jaxtrials.engine.runtime.programs import is_own
 
 
 class Wrapper(Model):
@@ -73,9 +74,14 @@ def _passed_on(name: str) -> Any:
 
 for _concern in Model.__bases__:
     for _name, _member in vars(_concern).items():
-        is_own = _name not in dir(Value) and not _name.startswith("__")
-        if is_own and not isinstance(_member, classmethod):
+        _is_hook = _name not in dir(Value) and not _name.startswith("__")
+        if _is_hook and not isinstance(_member, classmethod):
             setattr(Wrapper, _name, _passed_on(_name))
+
+
+def innermost(model: Model) -> Model:
+    """Return the model within the library's own wrappers."""
+    return innermost(model.model) if isinstance(model, Wrapper) and not is_own(model) else model
 
 
 def writes(model: Model, hook: str) -> bool:

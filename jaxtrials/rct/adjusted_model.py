@@ -20,7 +20,7 @@ from jaxtrials.data.trial import Trial
 from jaxtrials.engine.crossing import Compiled
 from jaxtrials.engine.equations import Params, Weights
 from jaxtrials.engine.model import Model
-from jaxtrials.engine.numerics.algebra import cross_product, mean
+from jaxtrials.engine.numerics.algebra import cross_product, mean, summed
 from jaxtrials.engine.status import Root, Status, first_failure
 from jaxtrials.regression.glm import Design, Regression, standardised
 
@@ -118,7 +118,7 @@ class AdjustedModel(Model):
         support = self.support(data, weights)
         regression, weights = pinned(data.regression, weights * support.kept, support.aliased)
         y, Z, beta = regression.y, regression.columns, params["coefficients"]
-        return weights @ equations(y, Z, beta, regression.response)[0]
+        return summed(weights, equations(y, Z, beta, regression.response)[0])
 
     def solve(self, data: Data, weights: Weights, near: Params | None) -> Root:
         support = self.support(data, weights)

@@ -18,6 +18,7 @@ from jaxtrials.engine.numerics.algebra import (
     inverse,
     is_collinear,
     quotient,
+    summed,
 )
 from jaxtrials.engine.numerics.solve import solve_linear, solve_linear_sum, solve_newton
 from jaxtrials.engine.status import Root, Status, first_failure
@@ -74,7 +75,7 @@ class Regression(eqx.Module):
 
     def total(self, coefficients: Coefficients, weights: Weights) -> Coefficients:
         """Return the weighted sum of `terms`."""
-        return (weights * (self.y - self.mean(coefficients))) @ self.columns
+        return summed(weights * (self.y - self.mean(coefficients)), self.columns)
 
     def information(self, coefficients: Coefficients, weights: Weights) -> Float[Array, "k k"]:
         """Return the covariance of `total` at a dispersion of 1, which is minus its Jacobian."""
@@ -183,7 +184,7 @@ class Instrumented(Linear):
         return gmm.combination(self.terms, self.columns[0], self.instruments, weights)
 
     def total(self, coefficients: Coefficients, weights: Weights) -> Coefficients:
-        return self.combination(weights) @ (weights @ self.terms(coefficients))
+        return self.combination(weights) @ summed(weights, self.terms(coefficients))
 
     def solve(self, weights: Weights, near: Coefficients | None) -> Root:
         root, status = solve_linear(lambda at: self.total(at, weights), self.columns[0])

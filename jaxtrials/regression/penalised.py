@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxtrials.data.value import Value
 from jaxtrials.engine.equations import Weights
-from jaxtrials.engine.numerics.algebra import cross_product
+from jaxtrials.engine.numerics.algebra import cross_product, summed
 from jaxtrials.engine.numerics.solve import solve_newton
 from jaxtrials.engine.status import Root, Status, first_failure
 from jaxtrials.regression.glm import Coefficients, bounded_exp
@@ -64,7 +64,7 @@ class Penalised(Value):
     ) -> Root:
         """Return the root of the penalised `score`, whose slope is known, and a status."""
         if self.link == "identity":
-            return self._least_squares(weights, in_batch=near is not None)
+            return self._least_squares(score, weights, in_batch=near is not None)
         start = jnp.zeros_like(self.precision) if near is None else near
         if near is None and self.link == "log":
             crude = jnp.sum(self.y @ weights) / jnp.sum(self.exposure * weights[None])
@@ -75,7 +75,9 @@ class Penalised(Value):
 
         return solve_newton(score, start, linearised=linearised)
 
-    def _least_squares(self, weights: Weights, *, in_batch: bool) -> Root:
+    def _least_squares(
+        self, score: Callable[[Coefficients], Array], weights: Weights, *, in_batch: bool
+    ) -> Root:
         columns, (y,) = self.columns, self.y
         rows, size = columns.shape
         left, right = np.triu_indices(size)
@@ -87,7 +89,9 @@ class Penalised(Value):
         else:
             gram = cross_product(columns, columns, weights)
         factor = jnp.linalg.cholesky(gram + jnp.diag(self.dispersion * self.precision))
-        root = jax.scipy.linalg.cho_solve((factor, True), (weights * y) @ columns)
+        root = jax.scipy.linalg.cho_solve((factor, True), summed(weights * y, columns))
+        for _ in range(2 * (root.dtype == jnp.float32)):  # Iterative refinement restores digits.
+            root += jax.scipy.linalg.cho_solve((factor, True), self.dispersion * score(root))
         # An empty arm leaves a free coefficient with nothing but rounding error to go on.
         flat = jnp.diag(factor) ** 2 < jnp.finfo(gram.dtype).eps ** 0.75 * jnp.diag(gram)
         singular = jnp.any(flat & (self.precision == 0)) | ~jnp.isfinite(jnp.sum(root))

@@ -90,7 +90,7 @@ def test_mirroring_mirrors_the_answer(name):
 
 @every_model
 def test_transformations_agree_with_eager_fits_and_with_finite_differences(entry, x64):
-    """One compilation serves all: a vmap of the fit and its gradient, with every input traced."""
+    """One compilation serves all: a shard_map of a vmap of the fit and its gradient."""
     model, trial = entry.model, entry.trial
     rng, n = np.random.default_rng(1), len(trial.y)
     weights = np.where(np.arange(n) < 5, 0.0, 1.0)
@@ -118,7 +118,10 @@ def test_transformations_agree_with_eager_fits_and_with_finite_differences(entry
     # The slopes of the effect and of the se, two fits for differences, and one that fails.
     step = 1e-6
     cases = np.array([[0, 0, 0], [0, 0, 1], [step, 0, 0], [-step, 0, 0], [0, np.nan, 0.5]])
-    gradients, fits = jax.device_get(jax.jit(jax.vmap(at, (None, 0, 0, 0)))(trial, *cases.T))
+    mesh, each = jax.sharding.Mesh(np.array(jax.devices()[:1]), "cases"), jax.P("cases")
+    batched = jax.vmap(at, (None, 0, 0, 0))
+    sharded = jax.shard_map(batched, mesh=mesh, in_specs=(jax.P(), *[each] * 3), out_specs=each)
+    gradients, fits = jax.device_get(jax.jit(sharded)(trial, *cases.T))
     eager = jt.fit(model, trial)
     assert fits.ok.tolist() == [True] * 4 + [False]
     assert_alike(member(outputs(fits), 0), outputs(eager))

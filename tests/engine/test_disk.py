@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxtrials as jt
-from jaxtrials.engine.runtime import programs
+from jaxtrials.engine.runtime import disk, programs
 from tests import catalogue
 
 TRIAL = catalogue.measurement_trial().replace(auxiliary=None)
@@ -98,3 +98,20 @@ def test_a_second_run_of_the_command_reuses_the_first(tmp_path):
     assert stored
     same = jt.fit(jt.Smooth(), jt.Trial(TRIAL.x, TRIAL.y, jt.above(1)))
     assert jt.from_json(printed.decode()).se == pytest.approx(same.se, rel=1e-8)
+
+
+def test_a_stored_program_that_fails_is_rebuilt(afresh, monkeypatch):
+    def broken(*_):
+        raise jax.errors.JaxRuntimeError("A kernel is missing.")
+
+    first, _ = afresh(jt.NaiveChange())
+    monkeypatch.setattr(disk, "_read", lambda *_: broken)
+    again, traced = afresh(jt.NaiveChange())
+    assert (again.effect, traced) == (first.effect, True)
+
+
+def test_nothing_is_stored_beside_jaxs_own_cache(afresh, tmp_path, monkeypatch):
+    settings = jax.config.values | {"jax_compilation_cache_dir": "elsewhere"}
+    monkeypatch.setattr(type(jax.config), "values", settings)
+    afresh(jt.NaiveChange())
+    assert not list(tmp_path.iterdir())

@@ -91,9 +91,9 @@ class FollowUp(NamedTuple):
     def compared(self, hazards: Array, r: Array, weights: Weights) -> Params:
         """Return the two survivals at the horizon, and the area between their curves."""
         H, observed = self.curves(hazards, r, weights)
-        at_nodes = self.projected(H[-1] * _NODES, r, weights)
+        at_nodes = self.projected(H[-1] * (nodes := _NODES.copy()), r, weights)
         logs = jnp.log(jnp.maximum(at_nodes, jnp.finfo(r.dtype).tiny ** 0.5))
-        gain = observed - jnp.exp(jnp.interp(quotient(H, H[-1], 0), _NODES, logs))
+        gain = observed - jnp.exp(jnp.interp(quotient(H, H[-1], 0), nodes, logs))
         area = jnp.diff(gain, prepend=0) @ self.sets.until(self.horizon)[1]
         return {"observed": observed[-1], "counterfactual": at_nodes[-1], "rmst_difference": area}
 
@@ -173,7 +173,7 @@ class _OverTime(Wrapper):
     def at_hazards(self, params: Params, data: Any, weights: Weights, hazards: Array) -> Params:
         followed, r = data.follow_up, _relative_hazards(params, data)
         H, observed = followed.curves(hazards, r, weights)
-        H = followed.at(H, times := followed.horizon * _SHARES)
+        H = followed.at(H, times := followed.horizon * _SHARES.copy())
         standard = followed.projected(H, r, weights)
         if self.patient is not None:
             columns = data.terms.columns(self.patient)[:1]
@@ -209,7 +209,7 @@ def _curves(
     of_effect, of_standard = jnp.diag(cov)[:count], jnp.diag(cov)[count:]
     variances = of_effect + of_standard + 2 * jnp.diag(cov, count), of_standard, of_effect
     effect, standard = found.report["effect"], found.report["counterfactual"]
-    followed, times = data.follow_up, model.horizon * _SHARES
+    followed, times = data.follow_up, model.horizon * _SHARES.copy()
     H = followed.curves(followed.hazards(weights)[0], _relative_hazards(root, data), weights)[0]
     steps = jnp.diff(followed.at(H, times), prepend=0) * jnp.exp(root["coefficients"][0])
     return {

@@ -22,6 +22,7 @@ from jaxtrials.engine.numerics.algebra import (
     inverse,
     mean,
     quotient,
+    summed,
     variance,
 )
 
@@ -90,7 +91,7 @@ class Terms(NamedTuple):
 
     def trough(self) -> Array:
         """Return how far the log density of v curves upwards near the cutoff, as between peaks."""
-        v = _GRID + self.middle
+        v = _GRID.copy() + self.middle
         kernel = _kernel(v[None] - np.linspace(-0.6, 0.6, 7)[:, None]) * self.density[None]
         size, first, second = (kernel @ v**power for power in range(3))
         spread = quotient(second, size, 0) - quotient(first, size, 0) ** 2
@@ -193,7 +194,7 @@ def parallel_lines(
     gram = cross_product(lines, lines, weights)
     # A trace of ridge serves a fence that nobody is past.
     gram += jnp.finfo(gram.dtype).eps ** 0.6 * jnp.sum(weights) * jnp.eye(len(gram))
-    fitted = inverse(gram) @ ((weights * y) @ lines)
+    fitted = inverse(gram) @ summed(weights * y, lines)
     rounding = jnp.finfo(gram.dtype).eps * variance(y, weights)
     unit = jnp.sqrt(variance(y - lines[:, :slope] @ fitted[:slope], weights) + rounding)
     return unit, mean((y - lines @ fitted) ** 2, weights) + rounding, fitted[slope] / unit

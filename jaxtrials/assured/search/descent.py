@@ -15,10 +15,10 @@ from jaxtrials.assured.u.interface import Family, UModel
 from jaxtrials.data.arrays import as_scalar
 from jaxtrials.data.errors import InputError, whole
 from jaxtrials.data.trial import Trial
+from jaxtrials.data.value import Portable
 from jaxtrials.engine.crossing import Compiled
 from jaxtrials.engine.display import progress
 from jaxtrials.engine.runtime.gradients import constant
-from jaxtrials.engine.runtime.partitioned import Portable
 from jaxtrials.engine.runtime.tracing import transforming
 
 STEPS, PATIENCE, SMOOTHNESS = 500, 50, 1.0
@@ -86,7 +86,9 @@ def require_searchable(model: Any) -> None:
     if not isinstance(model.u, Family) and not any(map(eqx.is_inexact_array, leaves)):
         raise InputError(
             f"This u has no parameters to search. Give {type(model).__name__} a family, such as "
-            "u=jt.u.Spline(), or an Equinox module with arrays of its own."
+            "u=jt.u.Spline(), or an Equinox module with arrays of its own. Show JAX the arrays of "
+            "any other network, as for Flax NNX by graph, state = nnx.split(net) and u = "
+            "jax.tree_util.Partial(lambda state, z: nnx.merge(graph, state)(z), state)."
         )
 
 
@@ -164,7 +166,7 @@ def _advance(
 
     def step(state: Descent, training: Array, held_out: Array) -> Descent:
         def penalised(parameters: Any, start: Array | None) -> tuple[Array, tuple[Array, Array]]:
-            model = objective.model_at(parameters)
+            model = objective.model.with_parameters(parameters)
             data = model.prepare(trial)
             loss, u = objective.judge(model, data, training)
             if start is None:
@@ -172,7 +174,7 @@ def _advance(
             # Like a prior, the penalty gives way as patients are added.
             penalty = options.smoothness * roughness(u, start) / jnp.sum(training)
             check, _ = objective.judge(constant(model), constant(data), held_out)
-            return loss + penalty, (check, start)
+            return loss + penalty, (jnp.where(model.is_sound(data), check, jnp.nan), start)
 
         evaluate = jax.value_and_grad(penalised, has_aux=True)
         (loss, (check, start)), gradients = evaluate(state.parameters, None)

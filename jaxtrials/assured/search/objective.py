@@ -37,10 +37,6 @@ class Objective(NamedTuple):
         """The parameters of the starting u."""
         return eqx.filter(_without_scales(self.model.u), eqx.is_inexact_array)
 
-    def model_at(self, parameters: Any) -> UModel:
-        """Return the model whose u has these parameters."""
-        return replaced(self.model, u=with_parameters(self.model.u, parameters))
-
     def judge(self, model: UModel, data: Any, weights: Weights) -> tuple[Array, Float[Array, " z"]]:
         """Return the log of n Var(effect) among the weighted patients, and u along `z`.
 
@@ -71,11 +67,6 @@ def roughness(u: Float[Array, " grid"], start: Float[Array, " grid"]) -> Array:
     """Return the mean squared second derivative of the change in u, free of all units."""
     bend = jnp.diff(u - start, 2) * (_GRID - 1) ** 2
     return jnp.mean(bend**2) / jnp.mean(start**2)
-
-
-def with_parameters(u: Any, parameters: Any) -> Any:
-    """Return u with other parameters, and with its own scales."""
-    return eqx.combine(parameters, u)
 
 
 def _without_scales(u: Any) -> Any:

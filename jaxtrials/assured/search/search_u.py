@@ -16,7 +16,7 @@ from jaxtrials.assured.normal_uv import NormalUV
 from jaxtrials.assured.poisson_uv import PoissonUV
 from jaxtrials.assured.search import descent
 from jaxtrials.assured.search.objective import Objective
-from jaxtrials.assured.u.interface import Family, UModel
+from jaxtrials.assured.u.interface import Anchored, Family, UModel
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import EstimationError, InputError, warn
 from jaxtrials.data.rules import enforce, require_arms, trial_rules
@@ -27,7 +27,7 @@ from jaxtrials.engine.display import Block, Table, number
 from jaxtrials.engine.fingerprint import with_fingerprint
 from jaxtrials.engine.records import Result, held, unstored
 from jaxtrials.engine.resampling.draws import seed_of
-from jaxtrials.engine.runtime.functions import with_functions_frozen
+from jaxtrials.engine.runtime.functions import as_vector, with_functions_frozen
 from jaxtrials.engine.runtime.tracing import transforming
 from jaxtrials.engine.status import Status
 from jaxtrials.engine.variance import sandwich
@@ -208,6 +208,8 @@ def search_u(
         reason = model.explain(status, patients)
         raise error(f"{type(model).__name__} has no fit to start the search from. {reason}")
     u, outcome = _outcome(objective, splits, state)
+    if isinstance(u, Anchored) and not isinstance(model.u, Anchored):
+        u = u if uncompiled(as_vector)(u.u(np.float64(0))).any() else u.u
     history = state.history[0, : int(state.step)]
     _require_finite(history)
     best_step = int(state.best_step[0])
@@ -246,8 +248,8 @@ def _require_finite(history: AnyArray) -> None:
         )
     if broken.size:
         warn(
-            f"The search's loss was not finite at step {broken[0]}. The best u with a finite "
-            "loss is kept; try an optimiser with smaller steps."
+            f"The search's loss was not finite at step {broken[0]}, or u had a jump. The best u "
+            "without these faults is kept; try an optimiser with smaller steps."
         )
 
 
@@ -259,7 +261,7 @@ def _outcome(
     best = jax.tree.map(lambda leaf: leaf[0], state.best)
 
     def judge(parameters: Any) -> tuple[Array, Array, Array]:
-        model = objective.model_at(parameters)
+        model = objective.model.with_parameters(parameters)
         on = functools.partial(objective.judge, model, model.prepare(trial))
         (loss, _), influence = jax.value_and_grad(on, has_aux=True)(held_out)
         return loss, influence, on(trial.weights)[1]
@@ -267,7 +269,7 @@ def _outcome(
     both = jax.tree.map(lambda *leaves: jnp.stack(leaves), objective.start, best)
     losses, influences, u = jax.lax.map(judge, both)
     of_log_ratio = sandwich(jnp.diff(influences, axis=0), held_out, trial.cluster)[0, 0]
-    return objective.model_at(best).u, {
+    return objective.model.with_parameters(best).u, {
         "gain_se": jnp.exp(losses[1] - losses[0]) * jnp.sqrt(of_log_ratio),
         "z": objective.z,
         "u_before": u[0],

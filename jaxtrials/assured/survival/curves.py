@@ -75,7 +75,9 @@ class Curve(Result):
         """
         xp, pointwise = array_module(self.band_quantiles), critical_value(level, self.df)
         constant = (
-            xp.interp(level, _LEVELS, self.band_quantiles) * pointwise / critical_value(level)
+            xp.interp(level, _LEVELS.copy(), self.band_quantiles)
+            * pointwise
+            / critical_value(level)
         )
         return self._about_effect(xp.maximum(constant, pointwise) * band_scale(self.se))
 
@@ -157,7 +159,7 @@ def band_scale(errors: AnyArray) -> AnyArray:
 
 def band_quantiles(maxima: AnyArray) -> AnyArray:
     """Summarise draws of the largest scaled deviation, so that a band of any level can be had."""
-    return array_module(maxima).nanquantile(maxima, _LEVELS)
+    return array_module(maxima).nanquantile(maxima, _LEVELS.copy())
 
 
 def simulated_quantiles(cov: Float[Array, "J J"]) -> Array:

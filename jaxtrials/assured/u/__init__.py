@@ -6,5 +6,6 @@ A search changes a family's numbers and never its tree structure, so what
 
 from jaxtrials.assured.u.exact import Optimum, optimum
 from jaxtrials.assured.u.families import MLP, Powers, Saturating, Spline
+from jaxtrials.assured.u.interface import Family, Setting
 
-__all__ = ["MLP", "Optimum", "Powers", "Saturating", "Spline", "optimum"]
+__all__ = ["MLP", "Family", "Optimum", "Powers", "Saturating", "Setting", "Spline", "optimum"]

@@ -13,16 +13,19 @@ from jaxtyping import Array, Float
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
-from jaxtrials.data.value import rebuilt, replaced
+from jaxtrials.data.value import Value, rebuilt, replaced
 from jaxtrials.engine.crossing import Compiled
 from jaxtrials.engine.equations import Params, Weights
 from jaxtrials.engine.model import Model
+from jaxtrials.engine.numerics.algebra import quotient
 from jaxtrials.engine.records import Record, encode_record
-from jaxtrials.engine.runtime.functions import as_vector
+from jaxtrials.engine.runtime.functions import Function, as_vector
+from jaxtrials.engine.runtime.programs import is_own
 
 Functions = Callable[[Array], Float[Array, " m"]]
 # Finite, for an optimiser that is given every leaf, and too far below 0 for one to pin it.
 _UNPINNED = np.float64(-1000)
+_CELLS, _JUMP = 2048, 0.02  # A kink errs by about one over the first, as a share of u.
 
 
 class Setting(NamedTuple):
@@ -56,6 +59,18 @@ def _as_scales(scales: Any) -> tuple[AnyArray, ...]:
 class Family(Record):
     """u functions of z, the distance from the cutoff, with u(0) = 0.
 
+    For a family of your own, give it arrays as fields, which a search moves, and write `functions`.
+    Its value at 0 is taken off. It may have kinks, but no jump (Robbins and Zhang 1989, Eq 6-8).
+
+    >>> import jax, jax.numpy as jnp, jaxtrials as jt
+    >>> class Tanh(jt.u.Family):
+    ...     log_rate: jax.Array
+    ...
+    ...     def functions(self, setting):
+    ...         rate, powers = jnp.exp(self.log_rate) / setting.width, range(setting.needed)
+    ...         return lambda z: jnp.stack([jnp.tanh(rate * z) ** (j + 1) for j in powers])
+    >>> model = jt.NormalUV(u=Tanh(jnp.zeros(())))
+
     Attributes:
         scales: Negative while the family takes its scale from each trial. A search pins the
             spread and sigma here, so that what it found is the same function of z on any data.
@@ -74,7 +89,8 @@ class Family(Record):
         sigma = jnp.where(is_known, sigma, 1 if setting.sigma is None else setting.sigma)
         width = jnp.where(is_known, sigma / 2**0.5, spread / 2)
         known = None if setting.sigma is None else sigma
-        return self.functions(Setting(setting.needed, spread, known, width))
+        u = self.functions(Setting(setting.needed, spread, known, width))
+        return Anchored(Function(u)) if is_own(self) else u
 
     def pinned(self, setting: Setting) -> Self:
         """Return the family with its scale fixed, and with every parameter explicit."""
@@ -115,6 +131,26 @@ class Family(Record):
         return self
 
 
+class Anchored(Value):
+    """A u less its value at 0, so that a search may move a network's biases."""
+
+    u: Any
+
+    def __call__(self, z: Array) -> Float[Array, " m"]:
+        return as_vector(self.u(z)) - as_vector(self.u(jnp.zeros_like(z)))
+
+
+def has_jump(u: Functions, typical: Array, farthest: Array) -> Array:
+    """Return whether u differs from the integral of its slope, from the cutoff to `farthest`."""
+    t = np.linspace(0, 1, _CELLS + 1) ** 2 * farthest / (farthest + typical)
+    z = typical * t / (1 - t)  # Finest near the cutoff, however far the farthest patient lies.
+    values, middles = jax.vmap(u)(z), (z[1:] + z[:-1]) / 2
+    rises = jax.jvp(jax.vmap(u), (middles,), (jnp.diff(z),))[1]
+    sizes = abs(values[1:]) + jnp.mean(abs(values), axis=0, keepdims=True)
+    errors = jnp.cumsum(quotient(jnp.diff(values, axis=0) - rises, sizes, 0), axis=0)
+    return jnp.any(abs(errors) > _JUMP)
+
+
 class Default(Family):
     """v, z v, z^2 v, ..., with v = 1 - exp(-z / h).
 
@@ -152,6 +188,14 @@ class UModel(Model):
         if isinstance(u, Family):
             return u.scaled_to(self.setting(trial))
         return lambda z: as_vector(u(z))
+
+    def with_parameters(self, parameters: Any) -> Self:
+        """Return the model whose u has these parameters, and its own scales."""
+        return replaced(self, u=eqx.combine(parameters, self.u))
+
+    def is_sound(self, data: Any) -> AnyArray:
+        """Return whether u, in the prepared data, is one for which the model's identity holds."""
+        return np.True_
 
     def combination(self, params: Params, data: Any, weights: Weights) -> Float[Array, "k m"]:
         """Return the matrix that turns the m functions' equations into the k that are solved."""

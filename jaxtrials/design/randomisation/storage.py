@@ -251,6 +251,8 @@ def locked(path: Path) -> Iterator[None]:
                 descriptor = _open(lock, like=path)
                 held.callback(os.close, descriptor)
                 _wait_for(descriptor)
+                # Closing would not release it while a forked child has the descriptor too.
+                held.callback(fcntl.flock, descriptor, fcntl.LOCK_UN)
         except TimeoutError:
             raise InputError(
                 f"Another program has held {path} for {_LOCK_SECONDS:g} seconds, so nobody was "

@@ -8,13 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.engine.numerics.distributions import array_module
+
+
+def summed(weights: Float[Array, " n"], values: Float[Array, "n ..."]) -> Array:
+    """Return the weighted sum over rows.
+
+    XLA's product with a matrix adds one row after another, which in float32 keeps three digits of
+    a million rows. Its sum adds in a tree.
+    """
+    if values.ndim > 1 and jnp.result_type(float) == jnp.float32 and is_traced((weights, values)):
+        return jnp.sum(jnp.expand_dims(weights, range(1, values.ndim)) * values, axis=0)
+    return weights @ values if values.ndim < 3 else jnp.tensordot(weights, values, 1)
 
 
 def mean(values: Float[Array, "n ..."], weights: Float[Array, " n"]) -> Array:
     """Return the weighted mean over rows."""
-    return weights @ values / jnp.sum(weights)
+    return summed(weights, values) / jnp.sum(weights)
 
 
 def variance(values: Float[Array, "n ..."], weights: Float[Array, " n"]) -> Array:
@@ -130,7 +141,7 @@ def cross_product(
     """Return left' diag(weights) right."""
     if left.shape[1] * right.shape[1] <= 16:
         # One product for a whole batch of weights; wider ones would take too much memory so.
-        return jnp.tensordot(weights, left[:, :, None] * right[:, None, :], 1)
+        return summed(weights, left[:, :, None] * right[:, None, :])
     return (left * weights[:, None]).T @ right
 
 

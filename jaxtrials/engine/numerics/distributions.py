@@ -39,7 +39,7 @@ def _t_quantile(tails: AnyArray, df: AnyArray) -> AnyArray:
     def halve(step: AnyArray, log_t: AnyArray) -> AnyArray:
         return log_t + jnp.where(two_sided_p(jnp.exp(log_t), df) > tails, 16.0, -16.0) * 0.5**step
 
-    return jnp.exp(jax.lax.fori_loop(0, 52, halve, jnp.zeros(jnp.shape(df))))
+    return jnp.exp(jax.lax.fori_loop(0, 52, halve, jnp.zeros_like(df, float)))
 
 
 def normal_cdf(z: AnyArray) -> AnyArray:

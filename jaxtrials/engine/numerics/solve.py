@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxtrials.engine.numerics.algebra import inverse, is_singular
+from jaxtrials.engine.numerics.algebra import inverse, is_singular, summed
 from jaxtrials.engine.status import Root, Status, first_failure
 
 _MAX_EVALUATIONS = 80
@@ -38,7 +38,7 @@ def solve_linear_sum(terms: Callable[[Any], Sequence[Array]], like: Any, weights
     """
     zeros, unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, like))
     values, slopes = linearise(lambda flat: jnp.column_stack(terms(unravel(flat))), zeros)
-    sums = jnp.tensordot(weights, jnp.concatenate([values[..., None], slopes], axis=-1), 1)
+    sums = summed(weights, jnp.concatenate([values[..., None], slopes], axis=-1))
     step, status = _linear_root(sums[:, 0], sums[:, 1:])
     return Root(unravel(step), status)
 

@@ -20,7 +20,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import serialize_executable
 
 from jaxtrials.data.errors import warn, whole
 from jaxtrials.engine.runtime.tracing import outline
@@ -55,7 +54,8 @@ def use_cache(folder: str | os.PathLike[str] | bool = True, *, megabytes: int = 
     """Keep compiled code on disk, as the command does, so that later runs start quickly.
 
     Call it before the first fit. It holds code and no trial's data, changes no setting of JAX and
-    no result, and is safe to delete. Calls under your own `jit`, `grad` or `vmap` do not use it.
+    no result, and is safe to delete. Calls under your own `jit`, `grad` or `vmap` do not use it,
+    and it gives way to JAX's own persistent cache where that is on.
 
     Args:
         folder: By default `$XDG_CACHE_HOME/jaxtrials`, or `~/.cache/jaxtrials`. False stops it.
@@ -94,34 +94,38 @@ def use_cache(folder: str | os.PathLike[str] | bool = True, *, megabytes: int = 
 
 def kept_on_disk(jitted: Callable[[], Any], identity: Any) -> Callable[..., Any]:
     """Return `jitted()`, or else the stored program of that `identity`, which settles its code."""
-    if (cache := _cache) is None or jax.device_count() > 1:
+    # A program that JAX's own cache has served lacks its kernels when it is stored again.
+    has_rival = jax.config.values["jax_compilation_cache_dir"]
+    if (cache := _cache) is None or has_rival or jax.device_count() > 1:
         return jitted()
     found: list[Callable[..., Any]] = []
 
     def call(*arguments: Any) -> Any:
-        if not found:
-            found.append(_found(cache, jitted, identity, arguments))
-        return found[0](*arguments)
+        if found:
+            return found[0](*arguments)
+        program, results = _first_run(cache, jitted, identity, arguments)
+        found.append(program)
+        return results
 
     return call
 
 
-def _found(cache: _Cache, jitted: Any, identity: Any, arguments: Any) -> Callable[..., Any]:
+def _first_run(cache: _Cache, jitted: Any, identity: Any, arguments: Any) -> tuple[Any, Any]:
     leaves, inputs = jax.tree.flatten((arguments, {}))
-    settings = sorted(jax.config.values.items())
+    settings = sorted(jax.config.values.items()), jax.devices()[0].device_kind
     try:
         name = _spelt((identity, cache.surroundings, repr([settings, *map(jax.typeof, leaves)])))
     except (pickle.PicklingError, TypeError, AttributeError):
-        return jitted()
+        return (program := jitted()), program(*arguments)
     path = cache.folder / (hashlib.sha256(name).hexdigest() + _SUFFIX)
     # Whatever is wrong with an entry, or with the disk, the remedy is to compile and write again.
     with contextlib.suppress(Exception):
-        return _read(path, inputs)
+        return (program := _read(path, inputs)), jax.block_until_ready(program(*arguments))
     program = jitted().lower(*arguments).compile()
     with contextlib.suppress(Exception):
         _write(path, program)
         _trim(cache)
-    return program
+    return program, program(*arguments)
 
 
 def _spelt(value: Any) -> bytes:
@@ -143,6 +147,8 @@ def _spelt(value: Any) -> bytes:
 
 
 def _read(path: Path, inputs: Any) -> Callable[..., Any]:
+    from jax.experimental import serialize_executable
+
     stored = path.read_bytes()
     body = stored[_CHECKSUM:]
     if not _is_private(path.stat()) or stored[:_CHECKSUM] != hashlib.sha256(body).digest():
@@ -157,6 +163,8 @@ def _read(path: Path, inputs: Any) -> Callable[..., Any]:
 
 
 def _write(path: Path, program: Any) -> None:
+    from jax.experimental import serialize_executable
+
     code, _, structure = serialize_executable.serialize(program)
     # A structure does not survive pickling, and a tree that has it does.
     body = pickle.dumps((code, structure.unflatten([0.0] * structure.num_leaves)))
@@ -183,13 +191,13 @@ def _is_private(status: os.stat_result) -> bool:
 
 def _surroundings() -> str:
     """Return a digest of all else that a program depends on: source, versions and processor."""
-    digest, device = hashlib.sha256(), jax.devices()[0]
+    digest = hashlib.sha256()  # No device is asked for: that would start JAX, which forks must not.
     for source in sorted(Path(__file__).parents[2].rglob("*.py")):
         digest.update(source.read_bytes())
     processor = platform.node()
     with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         processor = next(line for line in lines if line.startswith(("flags", "Features")))
     versions = [*map(importlib.metadata.version, ("jax", "jaxlib", "equinox", "numpy", "optax"))]
-    machine = platform.python_version(), platform.machine(), processor, device.device_kind
+    machine = platform.python_version(), platform.machine(), processor
     digest.update(repr((versions, machine, os.environ.get("XLA_FLAGS"))).encode())
     return digest.hexdigest()

@@ -10,12 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxtrials.data.errors import InputError
-from jaxtrials.data.value import Value, replaced
+from jaxtrials.data.value import Value, mended, replaced
 from jaxtrials.engine.runtime.disk import Digest
-from jaxtrials.engine.runtime.partitioned import Portable, Sealed, sealed
+from jaxtrials.engine.runtime.partitioned import Sealed, sealed
+from jaxtrials.engine.runtime.slips import explaining_slips
 from jaxtrials.engine.runtime.tracing import Program, is_double, outline, trace, transforming
-
-_TRACING_ERRORS = (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError)
 
 
 class Function(Value):
@@ -29,17 +28,8 @@ class Function(Value):
     arity: int | None = eqx.field(static=True, default=None, repr=False)
 
     def __call__(self, *arguments: Any) -> Any:
-        try:
+        with explaining_slips():
             return self.function(*arguments)
-        except _TRACING_ERRORS as error:
-            name = getattr(self.function, "__name__", "that was given")
-            raise InputError(
-                f"JAX cannot trace the function {name}. Write it with jax.numpy "
-                "in place of numpy and math, and jnp.where in place of if and max."
-            ) from error
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Function, (Portable(self.function), self.arity)
 
     def traced(self, *, double: bool) -> tuple[Program, tuple[Any, ...]]:
         """Return what it computes now, and the values that it reads."""
@@ -112,14 +102,11 @@ class FrozenFunction(Function):
 
         return jax.tree.map(in_working_precision, values)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return FrozenFunction, (self.function, self.arity, self.constants)
-
 
 def as_function(function: Any, name: str, *, arity: int | None = 1) -> Any:
     """Return None, a module, or a plain function of `arity` numbers wrapped as one."""
     if function is None or isinstance(function, eqx.Module | jax.tree_util.Partial):
-        return function
+        return mended(function)
     if not callable(function) or isinstance(function, type):
         raise InputError(f"{name} is {function!r}. Give a function, or an instance of a module.")
     return Function(function, arity)

@@ -1,14 +1,12 @@
 """Pytrees with leaves that are no numbers, on their way through `jax.jit` or `pickle`."""
 
-import copy
-import io
-import pickle
 from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
 import jax
 
+from jaxtrials.data.value import Portable
 from jaxtrials.engine.runtime.tracing import digest_of
 
 _NUMBERS = float, jax.ShapeDtypeStruct
@@ -73,35 +71,6 @@ class Partitioned:
     def __reduce__(self) -> tuple[Any, ...]:
         # A tree's structure holds markers that are known by identity, which a copy would lose.
         return Partitioned, (Portable(self.open()),)
-
-
-class Portable:
-    """Pickles as the value that it holds: by name where it has one, and otherwise by its code."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
-        return copy.deepcopy(self.value, memo)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        try:
-            return pickle.loads, (pickle.dumps(self.value),)
-        except (pickle.PicklingError, AttributeError):
-            return pickle.loads, (_by_code(self.value),)
-
-
-def _by_code(value: Any) -> bytes:
-    import cloudpickle
-
-    class Pickler(cloudpickle.Pickler):
-        def reducer_override(self, part: Any) -> Any:
-            # A module's class that was rebuilt from its code would be a pytree without fields.
-            by_name = isinstance(part, type) and issubclass(part, eqx.Module)
-            return NotImplemented if by_name else super().reducer_override(part)
-
-    Pickler(file := io.BytesIO()).dump(value)
-    return file.getvalue()
 
 
 Boxed = Partitioned  # As pickles of earlier releases name it.

@@ -3,7 +3,6 @@
 import functools
 import hashlib
 import re
-import warnings
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from jaxtrials.data.errors import InputError
+from jaxtrials.data.errors import InputError, collected
 
 _DIGESTS: weakref.WeakKeyDictionary[Jaxpr, str] = weakref.WeakKeyDictionary()
 _ADDRESS = re.compile(r"0x[0-9A-Fa-f]{6,}")
@@ -159,6 +158,9 @@ def _lines(jaxpr: Any, rules: bool) -> Iterator[str]:
             options["rule"] = _derivative(step) if rules and not _is_mask(step) else None
         if step.primitive.name == "custom_vmap_call":
             options.pop("rule", None)  # It is only a faster way to the same values.
+        if callback := options.get("callback"):  # Two objects may print alike, so add whose it is.
+            function = getattr(callback, "callback_func", callback)
+            options["owner"] = hex(id(getattr(function, "__self__", function)))
         inputs, outputs = [*map(name, step.invars)], [*map(name, step.outvars)]
         yield f"{outputs} = {step.primitive.name} {_text(sorted(options.items()), rules)} {inputs}"
     yield str([*map(name, jaxpr.outvars)])
@@ -188,7 +190,7 @@ def _derivative(step: JaxprEqn) -> str:
 
     shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in inputs]
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with collected(silent=True):
             return _text(jax.make_jaxpr(gradients)(*shapes), rules=False)
     except Exception as error:  # A rule may refuse, which matters only if a slope is asked for.
         return type(error).__name__

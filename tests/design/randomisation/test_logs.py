@@ -237,3 +237,21 @@ def test_a_swapped_arm_shows_even_with_its_hashes_redone(log):
 def test_line_endings_and_a_byte_order_mark_are_not_edits(log):
     log.write_text(STORED.read_text("utf-8") + "\n", "utf-8-sig", newline="\r\n")
     assert read_log(log) == read_log(STORED)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no fork.")
+def test_a_child_that_inherited_the_lock_does_not_keep_it(log, monkeypatch):
+    opened, inherited = storage._open, []
+
+    def open_and_share(*given, **named):
+        inherited.append(os.dup(descriptor := opened(*given, **named)))  # As a fork does.
+        return descriptor
+
+    monkeypatch.setattr(storage, "_open", open_and_share)
+    monkeypatch.setattr(storage, "_LOCK_SECONDS", 0.1)
+    for _ in range(2):
+        with storage.locked(log):
+            pass
+    assert len(inherited) == 2
+    for descriptor in inherited:
+        os.close(descriptor)

@@ -1,0 +1,58 @@
+"""Running within a caller's `jax.shard_map`, whose types say which values differ by device.
+
+Those types would have every loop start from such a value, and would sum a derivative in constant
+weights over the devices. A fit involves one device only, so it is shown plain values.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxtrials.data.arrays import is_traced
+
+
+def on_each_device(function: Callable[[Any], Any], numbers: Any) -> Any:
+    """Return `function(numbers)`, where some of the numbers may differ between devices."""
+    if not (axes := _varying(numbers)):
+        return function(numbers)
+    plain = jax.tree.map(lambda n: _as_plain(n, axes) if is_traced(n) else n, all_varying(numbers))
+    return jax.tree.map(lambda n: _as_own(n, axes), function(plain))
+
+
+def all_varying(tree: Any) -> Any:
+    """Give each device its own copy of shared traced values, whose gradients it may then mask."""
+    axes = _varying(tree)
+    return (
+        jax.tree.map(lambda n: _as_varying(n, axes) if is_traced(n) else n, tree) if axes else tree
+    )
+
+
+def _varying(tree: Any) -> frozenset[Any]:
+    tracers = filter(is_traced, jax.tree.leaves(tree))
+    return frozenset().union(*(jax.typeof(each).manual_axis_type.varying for each in tracers))
+
+
+def _as_varying(value: Any, axes: frozenset[Any]) -> Any:
+    return jax.lax.pcast(value, tuple(axes - _varying(value)), to="varying")
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(1,))
+def _as_plain(value: Any, axes: frozenset[Any]) -> Any:
+    whole = jax.P()
+    unchecked = jax.shard_map(
+        lambda v: jnp.where(True, v, v),
+        in_specs=whole,
+        out_specs=whole,
+        axis_names=set(),
+        check_vma=False,
+    )
+    return unchecked(value)
+
+
+# Each undoes the other, and neither has the sum over devices that `pcast` has in its gradient.
+_as_own = jax.custom_vjp(_as_varying, nondiff_argnums=(1,))
+_as_own.defvjp(lambda *given: (_as_own(*given), None), lambda axes, _, g: (_as_plain(g, axes),))
+_as_plain.defvjp(lambda *given: (_as_plain(*given), None), lambda axes, _, g: (_as_own(g, axes),))
