@@ -34,7 +34,6 @@ from jaxtrials.engine.equations import Params, Weights, parts_of_total
 from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.influence import has_uptake
 from jaxtrials.engine.numerics.algebra import (
-    inverse,
     is_collinear,
     mean,
     quotient,
@@ -43,7 +42,6 @@ from jaxtrials.engine.numerics.algebra import (
 from jaxtrials.engine.numerics.solve import implicit
 from jaxtrials.engine.runtime.gradients import constant
 from jaxtrials.engine.status import Root, Status, first_failure
-from jaxtrials.engine.weighting import as_given
 from jaxtrials.regression.penalised import Penalised
 
 
@@ -155,6 +153,7 @@ class Smooth(DescribedSmooth):
     """
 
     attribution: ClassVar[str] = OWN_METHOD
+    _holds_data: ClassVar[bool] = True
 
     outcome: Any = eqx.field(static=True)
     horizon: AnyArray
@@ -180,7 +179,6 @@ class Smooth(DescribedSmooth):
         )
 
     def prepare(self, trial: Trial) -> Data:
-        trial = as_given(trial)
         terms = terms_of(trial, is_measurement=self.outcome == "measurement")
         shift, followed = jnp.zeros(()), None
         link, y, exposure = "log", trial.y[None], jnp.ones((1, 1))
@@ -239,7 +237,7 @@ class Smooth(DescribedSmooth):
         return {"dispersion": own.dispersion, **data.scales, **groups}
 
     def cost(self, rows: int) -> int:
-        return rows if self.outcome == "measurement" else 16 * rows
+        return rows if self.outcome == "measurement" else (2 if rows < 10_000 else 16) * rows
 
     def scales(self) -> Params:
         usual = MEASUREMENT if self.outcome == "measurement" else ON_LINK
@@ -318,11 +316,14 @@ def _with_priors(
     def posterior(bend: AnyArray, heterogeneity: AnyArray) -> tuple[Array, Array, Array]:
         """Return the means' products, the variances, and the log evidence, to second order."""
         P = regression(bend, heterogeneity, dispersion).precision
-        cov, pull = inverse(information + jnp.diag(P)), (pilot.precision - P) * beta
+        factor, pull = jnp.linalg.cholesky(information + jnp.diag(P)), (pilot.precision - P) * beta
+        cov = jax.scipy.linalg.cho_solve((factor, True), jnp.eye(len(P)))
         products = jnp.outer(moved := beta + cov @ pull, moved)
         if trial.noise_lacking is not None:  # A plan's pilot must look as bent as a real one will.
             products += trial.noise_lacking * cov @ information @ cov
-        volume = jnp.linalg.slogdet(cov)[1] + jnp.log(P[np.r_[EFFECT_SLOPES, HINGES]]).sum()
+        volume = (
+            jnp.log(P[np.r_[EFFECT_SLOPES, HINGES]]).sum() - 2 * jnp.log(jnp.diag(factor)).sum()
+        )
         evidence = (pull @ cov @ pull - P @ beta**2 + volume) / 2
         return products / unit**2, jnp.diag(cov) / unit**2, evidence
 

@@ -50,8 +50,8 @@ def covariate(columns: Columns, name: str, keep: AnyArray, formula: Formula, sou
         if stored and not is_factor:
             return pd.Categorical(values)
         return values if values.dtype.kind in "iu" and is_factor else values * 1.0
-    if (declared := columns.categories(name)) is not None:
-        tidy = [shown(level) if isinstance(level, str) else level for level in declared]
+    if (ordered := columns.categories(name)) is not None:
+        tidy = [shown(level) if isinstance(level, str) else level for level in ordered]
         order = [level for level in dict.fromkeys([*tidy, *levels]) if level in levels]
         return pd.Categorical(values, order)
     if not (is_factor or stored):

@@ -138,7 +138,7 @@ def read_fields(
 
 def _groups(columns: Columns, names: dict[str, str], allocation: Any) -> AnyArray:
     """Return each row's place in `flow.GROUPS`, as far as it is known without a column of arms."""
-    arms = np.full(columns.n_rows, np.nan)
+    arms: AnyArray = np.full(columns.n_rows, np.nan)
     if "treated" in names:
         arms = columns.numbers(names["treated"])
     elif "x" in names and type(allocation) is Allocation and not is_traced(allocation):

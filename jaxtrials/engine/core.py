@@ -45,7 +45,7 @@ def solve(
         small = jnp.minimum(trial.n_standard, trial.n_new) < SMALLEST_ARM - 0.5
         broken = any_broken([*general, *model.rules(trial)]) | small
         status = first_failure((broken, Status.INVALID_DATA), status)
-    found = influence(model, trial, root)
+    found = influence(model, trial, root, data)
     if found.report["effect"].ndim:
         raise InputError('"effect" must be one number. Give the vector another name.')
     estimates, status = flatten(found.report), first_failure(status, found.status)
@@ -53,7 +53,9 @@ def solve(
     if variance == "model":
         cov = model.model_cov(root, data, weights, found.sensitivity)
     elif variance == "jackknife":
-        cov, refits = jackknife(model, trial, root, estimates, units=units, differentiable=traced)
+        cov, refits = jackknife(
+            model, trial, data, root, estimates, units=units, differentiable=traced
+        )
         status = first_failure(status, refits)
     elif variance == "corrected":
         cov, df, enough = corrected(model, trial, root, found, units)

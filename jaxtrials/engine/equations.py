@@ -39,6 +39,8 @@ class Equations(Value):
     aliases: ClassVar[tuple[tuple[str, str], ...]] = ()
     """Pairs of a second name and the parameter that it stands for."""
 
+    _holds_data: ClassVar[bool] = False  # Whether every variance takes what is prepared as fixed.
+
     @abc.abstractmethod
     def start(self, data: Any) -> Params:
         """Return a starting value for each parameter, by name."""

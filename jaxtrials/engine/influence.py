@@ -1,5 +1,6 @@
 """From a model and weights to estimates and their influence values. Pure JAX throughout."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.equations import Equations, Params, Weights, as_floats, flatten
+from jaxtrials.engine.equations import Equations, Params, Weights, as_floats, flatten, layout_of
 from jaxtrials.engine.numerics.algebra import (
     centre_and_scale,
     cross_product,
@@ -25,7 +26,7 @@ from jaxtrials.engine.runtime.gradients import constant, nan_unless
 from jaxtrials.engine.status import Root, Status, first_failure
 from jaxtrials.engine.weighting import recounted
 
-_FEW_ROWS, _MANY_CELLS = 8, 2**17
+_FEW_ROWS, _MANY_ROWS, _MANY_CELLS = 8, 64, 2**17
 
 
 class Influence(NamedTuple):
@@ -76,7 +77,9 @@ def complier_effect(report: Params) -> Array:
     if "takers_events" not in report:
         return quotient(report["effect"], report["uptake"])
     ratio, (took, anyway) = report["effect"], report["takers_events"]
-    return quotient(*map(jax.nn.relu, (ratio * took - anyway, 1 - anyway - ratio * (1 - took))))
+    return quotient(
+        jax.nn.relu(ratio * took - anyway), jax.nn.relu(1 - anyway - ratio * (1 - took))
+    )
 
 
 def point_estimates(
@@ -95,38 +98,55 @@ def point_estimates(
     return nan_unless(status == Status.OK, estimates), Root(params, status)
 
 
-def influence(model: Equations, trial: Trial, params: Params, *, data: Any = None) -> Influence:
+def prepared_anew(model: Equations, rows: Trial, data: Any) -> Any:
+    """Return the data for a trial at other counts: prepared again, unless the model holds them."""
+    return data if model._holds_data else model.prepare(rows)
+
+
+def influence(
+    model: Equations, trial: Trial, params: Params, data: Any, *, hold: bool = False
+) -> Influence:
     """Differentiate the report in the weights, by the implicit function theorem.
 
     For equations that are a plain sum this is -A^-1 psi_i, the bread and filling of the
     sandwich. Taking it as a derivative also counts the chances of being seen, and whatever
-    `prepare` estimated, unless its `data` are given. The weights here are counts of patients.
+    `prepare` estimated, unless its `data` are held. The weights here are counts of patients.
     """
     (root, unravel), counts = ravel_pytree(params), trial.frequencies
 
-    def sums_and_estimates(flat: Array, counts: Weights) -> tuple[tuple[Array, Array], Params]:
+    def sums_and_report(flat: Array, counts: Weights) -> tuple[Array, Params]:
         rows = recounted(trial, counts)
-        at = unravel(flat), model.prepare(rows) if data is None else data, rows.weights
-        report = reported(model, *at, rows)
-        return (model.total(*at), flatten(report)), report
+        at = unravel(flat), data if hold else prepared_anew(model, rows, data), rows.weights
+        return model.total(*at), reported(model, *at, rows)
 
-    both, linear, report = jax.linearize(sums_and_estimates, root, counts, has_aux=True)
+    (sums, report), linear = jax.linearize(sums_and_report, root, counts)
+    # With nothing to prepare, a pull back is a few products, which are quickest all at once.
+    is_light = model._holds_data and _MANY_CELLS / len(counts) < len(root) < _MANY_ROWS
 
-    def pulled_back(part: int, rows: Array | None = None) -> tuple[Array, Array]:
-        pull_back = jax.linear_transpose(lambda *moves: linear(*moves)[part], root, counts)
-        rows = jnp.eye(len(both[part]), dtype=root.dtype) if rows is None else rows
-        return _each_row(pull_back, rows, len(counts))
+    def of_sums(rows: Array) -> tuple[Array, Array]:
+        pull_back = jax.linear_transpose(lambda *moves: linear(*moves)[0], root, counts)
+        return _each_row(pull_back, rows, 0 if is_light else len(counts))
 
-    (bread, filling), (in_root, direct) = pulled_back(0), pulled_back(1)
+    def of_entries(names: list[str]) -> tuple[Array, Array]:
+        def entries(*moves: Array) -> Array:
+            moved = linear(*moves)[1]
+            return jnp.concatenate([moved[name].ravel() for name in names])
+
+        rows = jnp.eye(sum(report[name].size for name in names), dtype=root.dtype)
+        return _each_row(jax.linear_transpose(entries, root, counts), rows, len(counts))
+
+    # Coefficients that are only passed on then cost nothing, where they would cost a pass each.
+    runs = itertools.groupby(layout_of(report), lambda entry: is_light and entry[0] in params)
+    parts = [of_entries([name for name, _ in run]) for _, run in runs]
+    in_root, direct = map(jnp.concatenate, zip(*parts, strict=True))
+    bread, filling = of_sums(jnp.eye(len(sums), dtype=root.dtype))
     if root.dtype == jnp.float32:  # The way back adds rows one by one, and loses too many digits.
         moves, still = jnp.eye(len(root), dtype=root.dtype), jnp.zeros_like(counts)
         bread = _each_row(lambda move: linear(move, still)[0], moves, len(counts)).T
     inverted = inverse(bread)
     sensitivity = -in_root @ inverted
     # Where few figures are reported, the whole filling is left unused and never compiled.
-    through_root = (
-        sensitivity @ filling if len(in_root) >= len(root) else pulled_back(0, sensitivity)[1]
-    )
+    through_root = sensitivity @ filling if len(in_root) >= len(root) else of_sums(sensitivity)[1]
     status = first_failure((is_singular(bread, inverted), Status.SINGULAR))
     return Influence(report, direct + through_root, sensitivity, status, filling, inverted)
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.trial import Trial, unchecked
 from jaxtrials.engine.equations import Equations, Params, Weights, flatten
-from jaxtrials.engine.influence import Influence, complier_effect, point_estimates
+from jaxtrials.engine.influence import Influence, complier_effect, point_estimates, prepared_anew
 from jaxtrials.engine.numerics.algebra import quotient
 from jaxtrials.engine.runtime.gradients import where_finite
 from jaxtrials.engine.runtime.tuning import batch_size
@@ -85,7 +85,14 @@ def extrapolation_cov(model: Equations, trial: Trial, data: Any, found: Influenc
 
 
 def jackknife(
-    model: Any, trial: Trial, root: Params, whole: Array, *, units: int, differentiable: bool
+    model: Any,
+    trial: Trial,
+    data: Any,
+    root: Params,
+    whole: Array,
+    *,
+    units: int,
+    differentiable: bool,
 ) -> tuple[Float[Array, "p p"], Array]:
     """Refit without each of `units` patients or clusters; return the covariance and a status.
 
@@ -102,7 +109,7 @@ def jackknife(
             removed = jnp.where(trial.cluster == unit, weights, 0)
             count = (jnp.sum(removed) > 0).astype(weights.dtype)
         rest = recounted(trial, weights - removed)
-        given = model, model.prepare(rest), rest.weights, root, rest
+        given = model, prepared_anew(model, rest, data), rest.weights, root, rest
         estimates, found = point_estimates(*given, differentiable=differentiable)
         # Leaving out a quarter of a patient has a quarter of the effect.
         share = jnp.minimum(count, 1)

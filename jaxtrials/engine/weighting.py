@@ -21,11 +21,9 @@ class WeightedTrial(Trial):
 
     Attributes:
         counts: The frequencies, where sampling or loss makes them differ from the weights.
-        given: The weights and the counts of the trial itself, once it has been `recounted`.
     """
 
     counts: AnyArray = None
-    given: tuple[AnyArray, AnyArray] | None = None
 
     @property
     def frequencies(self) -> AnyArray:
@@ -50,7 +48,7 @@ def weighted(trial: Trial) -> Trial:
     if isinstance(trial, WeightedTrial):
         return trial
     view = object.__new__(WeightedTrial)
-    vars(view).update(vars(trial), weights=trial.analysis_weights, given=None, chance=None)
+    vars(view).update(vars(trial), weights=trial.analysis_weights, chance=None)
     vars(view).update(counts=None if trial.shares is None else trial.frequencies)
     return view
 
@@ -65,24 +63,12 @@ def by_cluster(values: AnyArray, cluster: AnyArray) -> AnyArray:
 
 def recounted(trial: Any, counts: Float[Array, " n"]) -> Trial:
     """Return a `weighted` trial at other counts, with the chances of being seen estimated anew."""
-    given = trial.given or (trial.weights, trial.counts)
     if trial.counts is None:
-        return unchecked(trial, weights=counts, given=given)
+        return unchecked(trial, weights=counts)
     plain = object.__new__(Trial)
     vars(plain).update(vars(trial), weights=counts)
-    del vars(plain)["counts"], vars(plain)["given"]
-    plain = plain if trial.seen is None else unchecked(plain, chance=chances(plain))
-    return unchecked(weighted(plain), given=given)
-
-
-def as_given(trial: Trial) -> Trial:
-    """Undo `recounted`. What is taken from this trial is fixed in every variance.
-
-    A caller's own gradient still passes through it, as it would not through `stop_gradient`.
-    """
-    if (given := vars(trial).get("given")) is None:
-        return trial
-    return unchecked(trial, weights=given[0], counts=given[1], given=None)
+    del vars(plain)["counts"]
+    return weighted(plain if trial.seen is None else unchecked(plain, chance=chances(plain)))
 
 
 @jax.jit

@@ -213,7 +213,7 @@ def _analyse(
     columns = columns - np.average(columns, axis=0, weights=weights)
     slopes = np.array([fit.params[name] for name in (*slope_names(fit), "effect")])
     fitted = np.average(trial.y, weights=weights) + linear_predictor(columns, slopes)
-    root = np.linalg.qr(columns * np.sqrt(weights)[:, None], mode="r")
+    root = np.linalg.qr(columns * np.sqrt(weights)[:, None]).R
     leverage = shares * (1 / weights.sum() + (np.linalg.solve(root.T, columns.T) ** 2).sum(axis=0))
     residuals = np.where(weights > 0, trial.y - fitted, np.nan)
     spread = fit.statistics["residual_sd"] * np.sqrt(np.abs(1 - leverage))

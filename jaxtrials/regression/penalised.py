@@ -50,10 +50,12 @@ class Penalised(Value):
         means = self.mean(coefficients)
         return means if self.link == "log" else means * (1 - means)
 
-    def information(self, coefficients: Coefficients, weights: Weights) -> Float[Array, "p p"]:
+    def information(
+        self, coefficients: Coefficients, weights: Weights, *, in_batch: bool = False
+    ) -> Float[Array, "p p"]:
         """Return the information of the data alone."""
         variances = weights[None] * self.variances(coefficients)
-        own = cross_product(self.columns, self.columns, variances.sum(axis=0))
+        own = self._gram(variances.sum(axis=0), in_batch)
         if len(later := variances[1:]):
             shared = later @ self.columns
             own = jnp.block([[own, shared.T], [shared, jnp.diag(later.sum(axis=1))]])
@@ -71,23 +73,26 @@ class Penalised(Value):
             start = start.at[0].set(jnp.log(crude))
 
         def linearised(at: Coefficients) -> tuple[Array, Array]:
-            return score(at), -self.information(at, weights) - jnp.diag(self.precision)
+            return score(at), -self.information(at, weights, in_batch=near is not None) - jnp.diag(
+                self.precision
+            )
 
         return solve_newton(score, start, linearised=linearised)
+
+    def _gram(self, weights: Weights, in_batch: bool) -> Float[Array, "k k"]:
+        columns, (rows, size) = self.columns, self.columns.shape
+        left, right = np.triu_indices(size)
+        if not in_batch or rows * len(left) > _MOST_PRODUCTS:
+            return cross_product(columns, columns, weights)
+        # The products do not depend on the weights, so a batch is one matrix product.
+        place = np.zeros((size, size), int)
+        place[left, right] = place[right, left] = np.arange(len(left))
+        return (weights @ (columns[:, left] * columns[:, right]))[place]
 
     def _least_squares(
         self, score: Callable[[Coefficients], Array], weights: Weights, *, in_batch: bool
     ) -> Root:
-        columns, (y,) = self.columns, self.y
-        rows, size = columns.shape
-        left, right = np.triu_indices(size)
-        if in_batch and rows * len(left) <= _MOST_PRODUCTS:
-            # The products do not depend on the weights, so a batch is one matrix product.
-            place = np.zeros((size, size), int)
-            place[left, right] = place[right, left] = np.arange(len(left))
-            gram = (weights @ (columns[:, left] * columns[:, right]))[place]
-        else:
-            gram = cross_product(columns, columns, weights)
+        columns, (y,), gram = self.columns, self.y, self._gram(weights, in_batch)
         factor = jnp.linalg.cholesky(gram + jnp.diag(self.dispersion * self.precision))
         root = jax.scipy.linalg.cho_solve((factor, True), summed(weights * y, columns))
         for _ in range(2 * (root.dtype == jnp.float32)):  # Iterative refinement restores digits.

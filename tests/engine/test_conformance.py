@@ -154,9 +154,10 @@ def module_with_equations(model):
 def test_the_influence_values_come_from_the_equations_that_are_shown(entry, monkeypatch, x64):
     inputs, module = jt.fit(entry.model, entry.trial).live(), module_with_equations(entry.model)
     trial = for_compiling(inputs.trial)
+    data = jax.eval_shape(inputs.sized.prepare, trial)
     monkeypatch.setattr(module, "equations", lambda *given, **named: 1 / 0)
     with pytest.raises(ZeroDivisionError):
-        jax.eval_shape(lambda rows: influence(inputs.sized, rows, inputs.root).values, trial)
+        jax.eval_shape(lambda t, d: influence(inputs.sized, t, inputs.root, d).values, trial, data)
 
 
 @every_model

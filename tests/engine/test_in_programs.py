@@ -164,3 +164,10 @@ def test_a_gradient_in_x_warns_unless_the_arms_are_held(x64):
         jax.eval_shape(jax.grad(jax.jit(effect)), 0.0)
     jax.eval_shape(jax.grad(effect), 0.0, treated=TRIAL.treated)
     jax.eval_shape(effect, 0.0)
+
+
+@pytest.mark.parametrize(("flag", "shown"), [("--version", jt.__version__), ("--help", "backtest")])
+def test_the_help_and_the_version_need_no_jax(flag, shown):
+    code = "import sys; sys.modules['jax'] = None; from jaxtrials.app.cli import main; main()"
+    done = subprocess.run([sys.executable, "-c", code, flag], capture_output=True, text=True)
+    assert (done.returncode, shown in done.stdout) == (0, True)

@@ -197,7 +197,7 @@ def _curves(
     model: Any, trial: Trial, root: Params, variance: str, replicates: Any, patient: Trial | None
 ) -> Params:
     timed, weights, count = _OverTime(model, patient), trial.weights, len(_SHARES)
-    data, found = model.prepare(trial), influence(timed, trial, root)
+    found = influence(timed, trial, root, data := model.prepare(trial))
     if replicates is not None:
         ok = ~jnp.isnan(replicates[:, 0])
         cov = sandwich(jnp.nan_to_num(replicates).T, ok.astype(float), None) / (jnp.sum(ok) - 1)

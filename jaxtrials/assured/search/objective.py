@@ -43,7 +43,7 @@ class Objective(NamedTuple):
         The variance is the sandwich. u is the one combination of the functions that it rests on.
         """
         trial = unchecked(self.trial, weights=weights, counts=None)
-        found = influence(model, trial, self.root, data=data)
+        found = influence(model, trial, self.root, data, hold=True)
         variance = sandwich(found.values[:1], weights, trial.cluster)[0, 0]
         row = found.sensitivity[0]
         mix = -row[:-1] @ model.combination(self.root, data, weights) / row[-1]

@@ -126,7 +126,6 @@ def both_arms(
         allocation=rule,
         weights=weights,
         counts=None,
-        given=None,
         stands_for=jnp.where(group == 1, 0, jnp.tile(stands_for, len(groups))),
     )
     return model, view

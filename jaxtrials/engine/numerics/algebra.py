@@ -11,6 +11,8 @@ from jaxtyping import Array, Bool, Float
 from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.engine.numerics.distributions import array_module
 
+_SMALL = 12
+
 
 def summed(weights: Float[Array, " n"], values: Float[Array, "n ..."]) -> Array:
     """Return the weighted sum over rows.
@@ -84,14 +86,17 @@ def quantile(values: AnyArray, levels: Any, weights: AnyArray) -> AnyArray:
 def inverse(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
     """Invert a small matrix, in a form that vectorises over a batch.
 
-    `jnp.linalg.inv` calls LAPACK once for each matrix of a batch, which costs more than the rest
-    of a bootstrap replicate.
+    `jnp.linalg.inv` calls LAPACK once for each matrix of a batch, which for the smallest costs
+    more than the rest of a bootstrap replicate.
     """
     if len(matrix) == 1:
         return 1 / matrix
     if len(matrix) == 2:
         (a, b), (c, d) = matrix
         return matrix[::-1, ::-1].T * np.array([[1, -1], [-1, 1]]) / (a * d - b * c)
+    if len(matrix) > _SMALL:
+        scale = jax.lax.stop_gradient(jnp.max(jnp.abs(matrix), axis=1))
+        return jnp.linalg.inv(matrix / scale[:, None]) / scale[None]
     inverted = _gauss_jordan(jax.lax.stop_gradient(matrix))
     # Differentiating the linear system compiles much faster than differentiating the loop.
     return jax.lax.custom_linear_solve(

@@ -16,7 +16,7 @@ from jaxtrials.data.trial import Trial
 from jaxtrials.engine.crossing import Compiled, for_compiling, working_precision
 from jaxtrials.engine.equations import Params, Weights
 from jaxtrials.engine.fitted import Fitted
-from jaxtrials.engine.influence import find_root, influence, point_estimates
+from jaxtrials.engine.influence import find_root, influence, point_estimates, prepared_anew
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.numerics.algebra import square_root
 from jaxtrials.engine.resampling.draws import Urn, fill_urn, is_resamplable, resample
@@ -101,11 +101,12 @@ def refit(
 
 def standard_errors(refit: Refit) -> Array:
     """Return a replicate's own sandwich standard errors."""
-    model, trial, _, _, root, weights = refit
+    model, trial, data, _, root, weights = refit
     drawn, given = recounted(trial, weights), trial.frequencies
     # `influence` prepares the replicate afresh, in its own units, so it needs its own root.
-    root, _ = find_root(model, model.prepare(drawn), drawn.weights, root, differentiable=True)
-    values = influence(model, drawn, root).values
+    data = prepared_anew(model, drawn, data)
+    root, _ = find_root(model, data, drawn.weights, root, differentiable=True)
+    values = influence(model, drawn, root, data).values
     if trial.cluster is None:
         return square_root(jnp.diag(sandwich(values, weights, None)))
     # A cluster drawn twice is two clusters, not one of twice the size.
