@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxtrials.data.value import Value
 from jaxtrials.engine.equations import Weights
-from jaxtrials.engine.numerics.algebra import cross_product
+from jaxtrials.engine.numerics.algebra import cross_product, summed
 from jaxtrials.engine.numerics.solve import solve_newton
 from jaxtrials.engine.status import Root, Status, first_failure
 from jaxtrials.regression.glm import Coefficients, bounded_exp
@@ -50,10 +50,12 @@ class Penalised(Value):
         means = self.mean(coefficients)
         return means if self.link == "log" else means * (1 - means)
 
-    def information(self, coefficients: Coefficients, weights: Weights) -> Float[Array, "p p"]:
+    def information(
+        self, coefficients: Coefficients, weights: Weights, *, in_batch: bool = False
+    ) -> Float[Array, "p p"]:
         """Return the information of the data alone."""
         variances = weights[None] * self.variances(coefficients)
-        own = cross_product(self.columns, self.columns, variances.sum(axis=0))
+        own = self._gram(variances.sum(axis=0), in_batch)
         if len(later := variances[1:]):
             shared = later @ self.columns
             own = jnp.block([[own, shared.T], [shared, jnp.diag(later.sum(axis=1))]])
@@ -64,30 +66,37 @@ class Penalised(Value):
     ) -> Root:
         """Return the root of the penalised `score`, whose slope is known, and a status."""
         if self.link == "identity":
-            return self._least_squares(weights, in_batch=near is not None)
+            return self._least_squares(score, weights, in_batch=near is not None)
         start = jnp.zeros_like(self.precision) if near is None else near
         if near is None and self.link == "log":
             crude = jnp.sum(self.y @ weights) / jnp.sum(self.exposure * weights[None])
             start = start.at[0].set(jnp.log(crude))
 
         def linearised(at: Coefficients) -> tuple[Array, Array]:
-            return score(at), -self.information(at, weights) - jnp.diag(self.precision)
+            return score(at), -self.information(at, weights, in_batch=near is not None) - jnp.diag(
+                self.precision
+            )
 
         return solve_newton(score, start, linearised=linearised)
 
-    def _least_squares(self, weights: Weights, *, in_batch: bool) -> Root:
-        columns, (y,) = self.columns, self.y
-        rows, size = columns.shape
+    def _gram(self, weights: Weights, in_batch: bool) -> Float[Array, "k k"]:
+        columns, (rows, size) = self.columns, self.columns.shape
         left, right = np.triu_indices(size)
-        if in_batch and rows * len(left) <= _MOST_PRODUCTS:
-            # The products do not depend on the weights, so a batch is one matrix product.
-            place = np.zeros((size, size), int)
-            place[left, right] = place[right, left] = np.arange(len(left))
-            gram = (weights @ (columns[:, left] * columns[:, right]))[place]
-        else:
-            gram = cross_product(columns, columns, weights)
+        if not in_batch or rows * len(left) > _MOST_PRODUCTS:
+            return cross_product(columns, columns, weights)
+        # The products do not depend on the weights, so a batch is one matrix product.
+        place = np.zeros((size, size), int)
+        place[left, right] = place[right, left] = np.arange(len(left))
+        return (weights @ (columns[:, left] * columns[:, right]))[place]
+
+    def _least_squares(
+        self, score: Callable[[Coefficients], Array], weights: Weights, *, in_batch: bool
+    ) -> Root:
+        columns, (y,), gram = self.columns, self.y, self._gram(weights, in_batch)
         factor = jnp.linalg.cholesky(gram + jnp.diag(self.dispersion * self.precision))
-        root = jax.scipy.linalg.cho_solve((factor, True), (weights * y) @ columns)
+        root = jax.scipy.linalg.cho_solve((factor, True), summed(weights * y, columns))
+        for _ in range(2 * (root.dtype == jnp.float32)):  # Iterative refinement restores digits.
+            root += jax.scipy.linalg.cho_solve((factor, True), self.dispersion * score(root))
         # An empty arm leaves a free coefficient with nothing but rounding error to go on.
         flat = jnp.diag(factor) ** 2 < jnp.finfo(gram.dtype).eps ** 0.75 * jnp.diag(gram)
         singular = jnp.any(flat & (self.precision == 0)) | ~jnp.isfinite(jnp.sum(root))

@@ -8,13 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.engine.numerics.distributions import array_module
+
+_SMALL = 12
+
+
+def summed(weights: Float[Array, " n"], values: Float[Array, "n ..."]) -> Array:
+    """Return the weighted sum over rows.
+
+    XLA's product with a matrix adds one row after another, which in float32 keeps three digits of
+    a million rows. Its sum adds in a tree.
+    """
+    if values.ndim > 1 and jnp.result_type(float) == jnp.float32 and is_traced((weights, values)):
+        return jnp.sum(jnp.expand_dims(weights, range(1, values.ndim)) * values, axis=0)
+    return weights @ values if values.ndim < 3 else jnp.tensordot(weights, values, 1)
 
 
 def mean(values: Float[Array, "n ..."], weights: Float[Array, " n"]) -> Array:
     """Return the weighted mean over rows."""
-    return weights @ values / jnp.sum(weights)
+    return summed(weights, values) / jnp.sum(weights)
 
 
 def variance(values: Float[Array, "n ..."], weights: Float[Array, " n"]) -> Array:
@@ -73,14 +86,17 @@ def quantile(values: AnyArray, levels: Any, weights: AnyArray) -> AnyArray:
 def inverse(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
     """Invert a small matrix, in a form that vectorises over a batch.
 
-    `jnp.linalg.inv` calls LAPACK once for each matrix of a batch, which costs more than the rest
-    of a bootstrap replicate.
+    `jnp.linalg.inv` calls LAPACK once for each matrix of a batch, which for the smallest costs
+    more than the rest of a bootstrap replicate.
     """
     if len(matrix) == 1:
         return 1 / matrix
     if len(matrix) == 2:
         (a, b), (c, d) = matrix
         return matrix[::-1, ::-1].T * np.array([[1, -1], [-1, 1]]) / (a * d - b * c)
+    if len(matrix) > _SMALL:
+        scale = jax.lax.stop_gradient(jnp.max(jnp.abs(matrix), axis=1))
+        return jnp.linalg.inv(matrix / scale[:, None]) / scale[None]
     inverted = _gauss_jordan(jax.lax.stop_gradient(matrix))
     # Differentiating the linear system compiles much faster than differentiating the loop.
     return jax.lax.custom_linear_solve(
@@ -130,7 +146,7 @@ def cross_product(
     """Return left' diag(weights) right."""
     if left.shape[1] * right.shape[1] <= 16:
         # One product for a whole batch of weights; wider ones would take too much memory so.
-        return jnp.tensordot(weights, left[:, :, None] * right[:, None, :], 1)
+        return summed(weights, left[:, :, None] * right[:, None, :])
     return (left * weights[:, None]).T @ right
 
 
