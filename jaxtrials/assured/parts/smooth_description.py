@@ -29,7 +29,6 @@ from jaxtrials.engine.moment_tests import moment_test
 from jaxtrials.engine.numerics.algebra import mean, quotient, square_root
 from jaxtrials.engine.numerics.distributions import two_sided_p
 from jaxtrials.engine.variance import second_moments
-from jaxtrials.engine.weighting import as_given
 from jaxtrials.regression import contrast
 from jaxtrials.regression.kaplan_meier import with_tolerance
 from jaxtrials.regression.penalised import Penalised
@@ -273,7 +272,7 @@ def _curve_fit(fit: Fitted) -> Check:
 @Compiled
 def _unit_of_slope(trial: Trial, outcome: str) -> Array:
     """Return the slope, of the linked mean in x, for which a prior sd of 1 stands."""
-    terms = terms_of(trial := as_given(trial), is_measurement=False)
+    terms = terms_of(trial, is_measurement=False)
     if outcome != "measurement":
         return 1 / terms.spread
     y = trial.y - mean(trial.y, trial.weights)
