@@ -220,7 +220,7 @@ def gap(trials):
             rows += jt.backtest(models, frame, allocation=jt.above(0), **columns).rows
     for name in models:
         own = [r for r in rows if r.model == name and r.failure is None]
-        apart = [abs(r.gap) > 2 * np.hypot(r.se, r.randomised_se) for r in own]
+        apart = [abs(r.gap) > 1.96 * np.hypot(r.se, r.randomised_se) for r in own]
         row(name, percent([r.missed for r in own]), percent(apart))
 
 

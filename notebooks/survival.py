@@ -65,7 +65,7 @@ jt.plots.forest(both)
 # ## What it shows
 #
 # The randomised gain is 15 points, and the naive comparison has the wrong sign. Both models put the
-# sign right, and neither misses by two standard errors.
+# sign right, and neither misses by 1.96 standard errors.
 #
 # Yet they tell different stories. On the log scale the gain is 12 points and its interval holds 0;
 # on the linear scale it is 27 points and its interval does not. The difference is as large as the

@@ -28,6 +28,7 @@ _TITLES = {
     "few_clusters": "Number of clusters",
     "few_events": "Events for each coefficient",
     "few_events_in_arm": "Events in each arm",
+    "few_expected": "Expected counts in the table",
     "few_near": "Patients near the cutoff",
     "fractional_weights": "Weights that are not whole numbers",
     "heaping": "Heaping of patients at the cutoff",
