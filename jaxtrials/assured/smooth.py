@@ -34,6 +34,7 @@ from jaxtrials.engine.equations import Params, Weights, parts_of_total
 from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.influence import has_uptake
 from jaxtrials.engine.numerics.algebra import (
+    inverse_and_log_determinant,
     is_collinear,
     mean,
     quotient,
@@ -316,14 +317,12 @@ def _with_priors(
     def posterior(bend: AnyArray, heterogeneity: AnyArray) -> tuple[Array, Array, Array]:
         """Return the means' products, the variances, and the log evidence, to second order."""
         P = regression(bend, heterogeneity, dispersion).precision
-        factor, pull = jnp.linalg.cholesky(information + jnp.diag(P)), (pilot.precision - P) * beta
-        cov = jax.scipy.linalg.cho_solve((factor, True), jnp.eye(len(P)))
+        cov, log_determinant = inverse_and_log_determinant(information + jnp.diag(P))
+        pull = (pilot.precision - P) * beta
         products = jnp.outer(moved := beta + cov @ pull, moved)
         if trial.noise_lacking is not None:  # A plan's pilot must look as bent as a real one will.
             products += trial.noise_lacking * cov @ information @ cov
-        volume = (
-            jnp.log(P[np.r_[EFFECT_SLOPES, HINGES]]).sum() - 2 * jnp.log(jnp.diag(factor)).sum()
-        )
+        volume = jnp.log(P[np.r_[EFFECT_SLOPES, HINGES]]).sum() - log_determinant
         evidence = (pull @ cov @ pull - P @ beta**2 + volume) / 2
         return products / unit**2, jnp.diag(cov) / unit**2, evidence
 

@@ -59,7 +59,8 @@ _MESSAGES = {
     ),
     Status.SINGULAR: (
         "The equations are singular: these data cannot tell the parameters apart. Remove repeated "
-        "or collinear terms, and check that x varies within each arm."
+        "or collinear terms, and check that x varies within each arm. In float32 the cause may "
+        "be rounding: try float64."
     ),
     Status.NO_ROOT: "The equations have no real root for these data. Try another model.",
     Status.NOT_FINITE: (

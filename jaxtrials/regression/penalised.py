@@ -1,5 +1,6 @@
 """A regression with a normal prior on its coefficients."""
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxtrials.data.value import Value
 from jaxtrials.engine.equations import Weights
-from jaxtrials.engine.numerics.algebra import cross_product, summed
+from jaxtrials.engine.numerics.algebra import cross_product, one_by_one, summed
 from jaxtrials.engine.numerics.solve import solve_newton
 from jaxtrials.engine.status import Root, Status, first_failure
 from jaxtrials.regression.glm import Coefficients, bounded_exp
@@ -73,9 +74,8 @@ class Penalised(Value):
             start = start.at[0].set(jnp.log(crude))
 
         def linearised(at: Coefficients) -> tuple[Array, Array]:
-            return score(at), -self.information(at, weights, in_batch=near is not None) - jnp.diag(
-                self.precision
-            )
+            information = self.information(at, weights, in_batch=near is not None)
+            return score(at), -information - jnp.diag(self.precision)
 
         return solve_newton(score, start, linearised=linearised)
 
@@ -93,11 +93,20 @@ class Penalised(Value):
         self, score: Callable[[Coefficients], Array], weights: Weights, *, in_batch: bool
     ) -> Root:
         columns, (y,), gram = self.columns, self.y, self._gram(weights, in_batch)
-        factor = jnp.linalg.cholesky(gram + jnp.diag(self.dispersion * self.precision))
-        root = jax.scipy.linalg.cho_solve((factor, True), summed(weights * y, columns))
+        solved = functools.partial(
+            _cholesky_solve, gram + jnp.diag(self.dispersion * self.precision)
+        )
+        root, pivots = solved(summed(weights * y, columns))
         for _ in range(2 * (root.dtype == jnp.float32)):  # Iterative refinement restores digits.
-            root += jax.scipy.linalg.cho_solve((factor, True), self.dispersion * score(root))
+            root += solved(self.dispersion * score(root))[0]
         # An empty arm leaves a free coefficient with nothing but rounding error to go on.
-        flat = jnp.diag(factor) ** 2 < jnp.finfo(gram.dtype).eps ** 0.75 * jnp.diag(gram)
+        flat = pivots**2 < jnp.finfo(gram.dtype).eps ** 0.75 * jnp.diag(gram)
         singular = jnp.any(flat & (self.precision == 0)) | ~jnp.isfinite(jnp.sum(root))
         return Root(root, first_failure((singular, Status.SINGULAR)))
+
+
+@one_by_one
+def _cholesky_solve(matrix: Float[Array, "p p"], vector: Coefficients) -> tuple[Array, Array]:
+    """Return the solution, and the diagonal of the factor."""
+    factor = jnp.linalg.cholesky(matrix)
+    return jax.scipy.linalg.cho_solve((factor, True), vector), jnp.diag(factor)

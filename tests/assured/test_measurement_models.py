@@ -83,6 +83,7 @@ def test_large_integers_and_large_offsets_lose_nothing(model):
     np.testing.assert_allclose((offset.effect * 1e4, offset.se * 1e4), expected, rtol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:Moving x")
 def test_gradients_are_finite_on_the_cutoff_and_use_the_one_sided_slope(x64):
     x = np.where(np.arange(240) == np.argmin(SMALL.treated), 1.0, SMALL.x)
     effect = jax.jit(jax.value_and_grad(lambda x: jt.fit(UV, SMALL.replace(x=x)).effect))

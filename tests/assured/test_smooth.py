@@ -256,6 +256,7 @@ def test_the_interval_covers_two_peaked_levels_where_a_line_does_not():
     assert np.mean([covers(jt.AuxiliaryRegression(), seed) for seed in range(100)]) < 0.3
 
 
+@pytest.mark.filterwarnings("ignore:A row stands for")
 def test_the_allowance_has_a_floor():
     large = catalogue.measurement_trial(n=1000).replace(auxiliary=None)
     fits = [jt.fit(jt.Smooth(), large.replace(weights=np.full(1000, w))) for w in (1, 10**6)]

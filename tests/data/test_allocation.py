@@ -73,7 +73,8 @@ def test_a_real_difference_is_kept(x, cutoff):
 
 
 def test_a_patient_on_the_cutoff_keeps_their_gradient():
-    slope = jax.grad(lambda x: jt.Trial(x, x, jt.above(0.1)).x.sum())(jnp.array([0.1, 0.2]))
+    with pytest.warns(jt.JaxtrialsWarning, match="Moving x"):
+        slope = jax.grad(lambda x: jt.Trial(x, x, jt.above(0.1)).x.sum())(jnp.array([0.1, 0.2]))
     assert slope.tolist() == [1, 1]
 
 

@@ -1,5 +1,7 @@
 """Every number that a fit or a bootstrap gives, for comparing two ways of getting them."""
 
+import functools
+
 import jax
 import numpy as np
 
@@ -33,3 +35,7 @@ def assert_alike(found, wanted, rtol=1e-6):
         jax.tree.leaves_with_path(found), jax.tree.leaves(wanted), strict=True
     ):
         np.testing.assert_allclose(one, other, rtol=rtol, atol=1e-10, err_msg=str(path))
+
+
+# Later releases of JAX let a fit run in shard_map only without its check.
+shard_map = functools.partial(jax.shard_map, check_vma=jax.__version_info__ < (0, 11))

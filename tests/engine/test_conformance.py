@@ -13,7 +13,7 @@ from jaxtrials.data.trial import ROW_FIELDS, unchecked
 from jaxtrials.engine.crossing import for_compiling
 from jaxtrials.engine.influence import influence
 from tests.catalogue import CATALOGUE
-from tests.engine.outputs import assert_alike, member, outputs
+from tests.engine.outputs import assert_alike, member, outputs, shard_map
 
 # Trials this small are often weakly identified, which is beside the point here.
 pytestmark = pytest.mark.filterwarnings("ignore::jaxtrials.JaxtrialsWarning")
@@ -120,7 +120,7 @@ def test_transformations_agree_with_eager_fits_and_with_finite_differences(entry
     cases = np.array([[0, 0, 0], [0, 0, 1], [step, 0, 0], [-step, 0, 0], [0, np.nan, 0.5]])
     mesh, each = jax.sharding.Mesh(np.array(jax.devices()[:1]), "cases"), jax.P("cases")
     batched = jax.vmap(at, (None, 0, 0, 0))
-    sharded = jax.shard_map(batched, mesh=mesh, in_specs=(jax.P(), *[each] * 3), out_specs=each)
+    sharded = shard_map(batched, mesh=mesh, in_specs=(jax.P(), *[each] * 3), out_specs=each)
     gradients, fits = jax.device_get(jax.jit(sharded)(trial, *cases.T))
     eager = jt.fit(model, trial)
     assert fits.ok.tolist() == [True] * 4 + [False]

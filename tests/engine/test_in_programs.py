@@ -3,6 +3,7 @@
 import gc
 import os
 import pickle
+import re
 import subprocess
 import sys
 import textwrap
@@ -16,8 +17,10 @@ import pytest
 
 import jaxtrials as jt
 from benchmarks import precision
+from jaxtrials.assured.survival.curves import simulated_quantiles
 from jaxtrials.data.errors import collected
 from tests import catalogue
+from tests.engine.outputs import shard_map
 
 TRIAL = catalogue.measurement_trial().replace(auxiliary=None)
 START = """
@@ -80,6 +83,7 @@ def test_two_devices_keep_their_own_fits_and_add_their_gradients(tmp_path):
     jt.use_cache()  # It must leave JAX unstarted, for these settings to be allowed.
     jax.config.update("jax_num_cpu_devices", 2)
     jax.config.update("jax_enable_x64", True)
+    from tests.engine.outputs import shard_map
 
     def se(sigma, y): return jt.fit(jt.NormalUV(sigma=sigma), jt.Trial(x, y, jt.above(1))).se
     def total(sigma, ys): return jax.vmap(se, (None, 0))(sigma, ys).sum()
@@ -87,7 +91,7 @@ def test_two_devices_keep_their_own_fits_and_add_their_gradients(tmp_path):
     mesh, ys = jax.sharding.Mesh(np.array(jax.devices()), "trials"), np.stack([y, 2 * y])
     summed = lambda *given: jax.lax.psum(total(*given), "trials")
     whole, split = jax.P(), jax.P("trials")
-    sharded = jax.shard_map(summed, mesh=mesh, in_specs=(whole, split), out_specs=whole)
+    sharded = shard_map(summed, mesh=mesh, in_specs=(whole, split), out_specs=whole)
     found, right = (jax.jit(jax.value_and_grad(f, (0, 1)))(1.0, ys) for f in (sharded, total))
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-10), found, right)
     """
@@ -97,12 +101,11 @@ def test_two_devices_keep_their_own_fits_and_add_their_gradients(tmp_path):
 def test_a_bootstrap_runs_within_shard_map(x64):
     def se(y):
         trial = TRIAL.replace(y=y[0])
-        return jt.bootstrap(jt.NormalUV(sigma=1), trial, key=jax.random.key(0), replicates=20).se[
-            None
-        ]
+        boot = jt.bootstrap(jt.NormalUV(sigma=1), trial, key=jax.random.key(0), replicates=20)
+        return boot.se[None]
 
     mesh, each = jax.sharding.Mesh(np.array(jax.devices()[:1]), "trials"), jax.P("trials")
-    found = jax.jit(jax.shard_map(se, mesh=mesh, in_specs=each, out_specs=each))(TRIAL.y[None])
+    found = jax.jit(shard_map(se, mesh=mesh, in_specs=each, out_specs=each))(TRIAL.y[None])
     assert found == pytest.approx(se(TRIAL.y[None]))
 
 
@@ -171,3 +174,15 @@ def test_the_help_and_the_version_need_no_jax(flag, shown):
     code = "import sys; sys.modules['jax'] = None; from jaxtrials.app.cli import main; main()"
     done = subprocess.run([sys.executable, "-c", code, flag], capture_output=True, text=True)
     assert (done.returncode, shown in done.stdout) == (0, True)
+
+
+def test_lapack_is_never_given_a_batch(x64):
+    """Two batched calls at once can deadlock, as a default plan's did."""
+
+    def figures(y):
+        fit = jt.fit(jt.Smooth("measurement"), TRIAL.replace(y=y))
+        return fit.se, simulated_quantiles(fit.cov)
+
+    program = jax.jit(jax.vmap(figures)).lower(np.stack([TRIAL.y] * 3)).as_text()
+    operands = re.findall(r"custom_call @lapack.* : \(tensor<([\dx]+)xf64", program)
+    assert {shape.count("x") for shape in operands} == {1}

@@ -3,8 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.experimental import serialize_executable
 
+import jaxtrials as jt
 from jaxtrials.engine.runtime import sharding, tracing
 
 
@@ -34,7 +36,7 @@ def test_custom_vmap_takes_its_rule():
     assert jax.vmap(double)(jnp.ones(1)) == 2
 
 
-def test_shard_map_types_can_be_taken_off_and_put_back():
+def test_shard_map_types_are_taken_off_and_put_back_or_the_remedy_is_named():
     seen = []
 
     def within(x):
@@ -42,5 +44,10 @@ def test_shard_map_types_can_be_taken_off_and_put_back():
         return seen.append(sharding._varying(found)) or found
 
     mesh, each = jax.sharding.Mesh(np.array(jax.devices()[:1]), "a"), jax.P("a")
-    jax.eval_shape(jax.shard_map(within, mesh=mesh, in_specs=each, out_specs=each), np.ones(1))
-    assert seen == [set(), {"a"}]
+    sharded = jax.shard_map(within, mesh=mesh, in_specs=each, out_specs=each)
+    if jax.__version_info__ >= (0, 12):
+        with pytest.raises(jt.InputError, match="check_vma=False"):
+            jax.eval_shape(sharded, np.ones(1))
+    else:
+        jax.eval_shape(sharded, np.ones(1))
+        assert seen == [set(), {"a"}]

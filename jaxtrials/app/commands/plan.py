@@ -1,6 +1,7 @@
 """`jaxtrials plan` and `jaxtrials sample-size`."""
 
 import dataclasses
+import sys
 from collections.abc import Callable
 from typing import Annotated, Any, get_args
 
@@ -138,8 +139,14 @@ def plan(
         raise InputError(f"--auxiliary would be ignored by {listing(options.names)}. Leave it out.")
     settings: dict[str, Any] = {"n": n, "alpha": alpha, "dropout": dropout, "earlier": earlier}
     settings |= {} if power is None else {"power": power}
+
+    def say_first(found: design.Plan) -> None:
+        said = f"{found.answer()}, treating {found.rule}. Simulating {replicates} such trials.\n"
+        print(said, file=sys.stderr if as_json else sys.stdout, flush=True)
+
     if replicates:
         settings |= {"key": jax.random.key(settled_seed(seed)), "replicates": replicates}
+        settings["before_simulating"] = say_first
     if most_treated is not None:
         if n is None or power is not None or len(rules) > 1 or rules[0].is_band:
             raise InputError(

@@ -16,7 +16,7 @@ from jaxtrials.data.trial import Trial
 from jaxtrials.engine.display import Block, Table
 from jaxtrials.engine.estimate import Interval
 from jaxtrials.engine.fitted import Fitted
-from jaxtrials.engine.numerics.algebra import quotient, square_root
+from jaxtrials.engine.numerics.algebra import one_by_one, quotient, square_root
 from jaxtrials.engine.numerics.distributions import array_module, critical_value
 from jaxtrials.engine.records import Result, unstored
 from jaxtrials.engine.runtime.tracing import transforming
@@ -167,7 +167,7 @@ def simulated_quantiles(cov: Float[Array, "J J"]) -> Array:
     scale = band_scale(square_root(jnp.diag(cov)))
     # Repeated times make the matrix singular; a trace of independent noise mends that.
     jitter = jnp.finfo(cov.dtype).eps ** 0.5 * jnp.eye(len(cov))
-    factor = jnp.linalg.cholesky(cov / jnp.outer(scale, scale) + jitter)
+    factor = one_by_one(jnp.linalg.cholesky)(cov / jnp.outer(scale, scale) + jitter)
     noise = jax.random.normal(jax.random.key(0), (len(cov), _BAND_DRAWS), cov.dtype)
     return band_quantiles(jnp.max(jnp.abs(factor @ noise), axis=0))
 

@@ -1,7 +1,7 @@
 """The size, power and cutoff of an assured design, from the asymptotic variance."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -126,6 +126,7 @@ def plan(
     replicates: int = 2000,
     mesh: Mesh | None = None,
     earlier: int = 0,
+    before_simulating: Callable[[Plan], None] | None = None,
 ) -> Plan:
     """Return the patients that an assured design needs, or with `n` the power that it has.
 
@@ -150,6 +151,7 @@ def plan(
         key: With a key, `replicates` simulated trials of the planned size check the answer.
         mesh: Devices to spread the simulated trials over.
         earlier: The patients of an earlier cohort, whose number does not grow with `n`.
+        before_simulating: Is called with the formula's plan, which the simulation then checks.
 
     >>> import jaxtrials as jt
     >>> levels = jt.design.NormalMixture(135, 15)
@@ -161,7 +163,7 @@ def plan(
     request = _request(model, population, power, n, alpha, dropout, key, replicates, mesh, earlier)
     found = _asymptotic(request, allocation)
     _warn_of_doubts([found])
-    return _confirmed(request, allocation, found)
+    return _confirmed(request, allocation, found, before_simulating)
 
 
 def compare_cutoffs(
@@ -178,6 +180,7 @@ def compare_cutoffs(
     replicates: int = 2000,
     mesh: Mesh | None = None,
     earlier: int = 0,
+    before_simulating: Callable[[Plan], None] | None = None,
 ) -> CutoffComparison:
     """Return the `plan` of each allocation, all made from the same simulated patients.
 
@@ -204,7 +207,7 @@ def compare_cutoffs(
     plans = [_asymptotic(request, rule) for rule in rules]
     _warn_of_doubts(plans)
     best = CutoffComparison(tuple(plans)).best_index
-    plans[best] = _confirmed(request, rules[best], plans[best])
+    plans[best] = _confirmed(request, rules[best], plans[best], before_simulating)
     return CutoffComparison(tuple(plans))
 
 
@@ -328,13 +331,15 @@ def _errors(request: _Request, allocation: Allocation, sizes: Any, patients: int
     return Errors(se / unit, allowance / unit, limit)
 
 
-def _confirmed(request: _Request, allocation: Allocation, found: Plan) -> Plan:
+def _confirmed(request: _Request, allocation: Allocation, found: Plan, before: Any) -> Plan:
     if request.seed is None or not found.is_reachable:
         return found
     analysed = round(found.n_total * (1 - request.test.dropout))
     if (rows := analysed + request.earlier) > _MOST_SIMULATED:
         warn(f"Trials of {rows} patients were not simulated, for the time it would take.")
         return found
+    if before:
+        before(found)
     study = Study(max(1, analysed), request.replicates, request.test.alpha, earlier=request.earlier)
     setting = request.population, request.everyone, allocation
     simulation = run_study(*setting, study, request.seed, request.mesh)

@@ -254,16 +254,11 @@ class Plan(Result):
         )
         if not self.is_reachable:
             return [f"{self.shortfall()} That is when {setting}", Bullets("Notes", self.notes())]
-        answer = f"With {self.n_total} patients the power is {number(self.power)}"
-        if self.target_power is not None:
-            answer = f"For power {self.target_power:g} the formula gives {self.n_total} patients"
-        if self.extrapolation_sd:
-            answer += " (cautious)" if self.is_cautious else " in the population described"
         scale = "log effect" if self.is_ratio else "effect"
         lost = f" {100 * self.test.dropout:g}% are lost at random." if self.test.dropout else ""
         who = "like those treated here" if self.share_randomised else "beyond the cutoff"
         return [
-            f"{answer}, {setting} {self.verdict()}",
+            f"{self.answer()}, {setting} {self.verdict()}",
             *([] if self.is_cautious else [self.caution()]),
             self.table(),
             f"Two-sided test at level {self.test.alpha:g}.{lost} The variance is n se({scale})^2 "
@@ -328,6 +323,15 @@ class Plan(Result):
         sizes = np.geomspace(fewest, LARGEST, 2000)
         analysed = np.interp(-distance, -np.minimum.accumulate(self._detectable(sizes)), sizes)
         return math.ceil(math.ceil(analysed) / (1 - self.test.dropout) - 1e-9)
+
+    def answer(self) -> str:
+        """Say what size or power the formula gives."""
+        answer = f"With {self.n_total} patients the power is {number(self.power)}"
+        if self.target_power is not None:
+            answer = f"For power {self.target_power:g} the formula gives {self.n_total} patients"
+        if self.extrapolation_sd:
+            answer += " (cautious)" if self.is_cautious else " in the population described"
+        return answer
 
     def caution(self) -> str:
         """Say what the cautious size or power is, and what it allows for."""

@@ -12,6 +12,9 @@ from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.engine.numerics.distributions import array_module
 
 _SMALL = 12
+# LAPACK must never be given a batch. jaxlib shares one out among the threads that are running the
+# program, and waits for them, so two such calls at once can wait for each other for ever.
+one_by_one = jax.custom_batching.sequential_vmap
 
 
 def summed(weights: Float[Array, " n"], values: Float[Array, "n ..."]) -> Array:
@@ -95,8 +98,7 @@ def inverse(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
         (a, b), (c, d) = matrix
         return matrix[::-1, ::-1].T * np.array([[1, -1], [-1, 1]]) / (a * d - b * c)
     if len(matrix) > _SMALL:
-        scale = jax.lax.stop_gradient(jnp.max(jnp.abs(matrix), axis=1))
-        return jnp.linalg.inv(matrix / scale[:, None]) / scale[None]
+        return _large_inverse(matrix)
     inverted = _gauss_jordan(jax.lax.stop_gradient(matrix))
     # Differentiating the linear system compiles much faster than differentiating the loop.
     return jax.lax.custom_linear_solve(
@@ -105,6 +107,30 @@ def inverse(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
         solve=lambda _, columns: inverted @ columns,
         transpose_solve=lambda _, columns: inverted.T @ columns,
     )
+
+
+@jax.custom_jvp
+@one_by_one
+def _large_inverse(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    scale = jnp.max(jnp.abs(matrix), axis=1)
+    return jnp.linalg.inv(matrix / scale[:, None]) / scale[None]
+
+
+_large_inverse.defjvps(lambda move, inverted, _: -inverted @ move @ inverted)
+
+
+@jax.custom_jvp
+@one_by_one
+def inverse_and_log_determinant(matrix: Float[Array, "p p"]) -> tuple[Array, Array]:
+    """Return both, for a positive definite matrix."""
+    factor = jnp.linalg.cholesky(matrix)
+    inverted = jax.scipy.linalg.cho_solve((factor, True), jnp.eye(len(matrix), dtype=matrix.dtype))
+    return inverted, 2 * jnp.log(jnp.diag(factor)).sum()
+
+
+inverse_and_log_determinant.defjvps(
+    lambda move, found, _: (-found[0] @ move @ found[0], jnp.sum(found[0] * move))
+)
 
 
 def _gauss_jordan(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:

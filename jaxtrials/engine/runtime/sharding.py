@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxtrials.data.arrays import is_traced
+from jaxtrials.data.errors import InputError
 
 
 def on_each_device(function: Callable[[Any], Any], numbers: Any) -> Any:
@@ -49,7 +50,13 @@ def _as_plain(value: Any, axes: frozenset[Any]) -> Any:
         axis_names=set(),
         check_vma=False,
     )
-    return unchecked(value)
+    try:
+        return unchecked(value)
+    except ValueError as error:
+        raise InputError(
+            f"With JAX {jax.__version__}, a fit cannot run where shard_map checks which values "
+            "differ between devices. Give it check_vma=False."
+        ) from error
 
 
 # Each undoes the other, and neither has the sum over devices that `pcast` has in its gradient.

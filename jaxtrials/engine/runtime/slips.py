@@ -39,7 +39,8 @@ def explaining_slips() -> Iterator[None]:
         remedy = next((cure for words, cure in _REMEDIES.items() if re.search(words, said)), None)
         frames = traceback.extract_tb(error.__traceback__)
         own = [frame for frame in frames if not frame.filename.startswith(_LIBRARIES)]
-        if isinstance(error, JaxtrialsError) or not remedy or not (own or "custom_vjp" in said):
+        is_theirs = own or re.search("custom_vjp|Tracer.*Error", said)  # As np.tanh for a u is.
+        if isinstance(error, JaxtrialsError) or not remedy or not is_theirs:
             raise
         where = "Your function"
         if own:
