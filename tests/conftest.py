@@ -48,9 +48,11 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(autouse=True, scope="module")
 def _shared_programs(request, tmp_path_factory):
-    """Let the workers of one run share what they compile, unless a module counts compilations."""
+    """Let the workers of a run share what they compile, unless a module counts compilations."""
     is_shared = hasattr(request.config, "workerinput") and not hasattr(request.module, "UNCACHED")
-    jt.use_cache(is_shared and tmp_path_factory.getbasetemp().parent / "programs", megabytes=4000)
+    folder = os.environ.get("JAXTRIALS_TEST_CACHE") or tmp_path_factory.getbasetemp().parent
+    own = "optimised" if "JAXTRIALS_TEST_OPTIMISED" in os.environ else "programs"
+    jt.use_cache(is_shared and os.path.join(folder, own), megabytes=4000)
 
 
 @pytest.fixture(autouse=True, scope="module")

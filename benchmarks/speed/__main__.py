@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.speed import timing, trials
+from benchmarks.speed import releases, smooth_peers, timing, trials
 
 HERE = Path(__file__).parent
 # label, data, replicates, and the peers: a function with its arguments, or "R".
@@ -24,13 +24,13 @@ WORKLOADS = {
         "NormalUV, n = 1,000, 10,000 replicates",
         lambda: trials.measurements(1000),
         10_000,
-        {f"SciPy, batch {batch}": ("uv_scipy", batch) for batch in (10, 25, 50, 100, 400)},
+        {f"SciPy, batch {batch}": ("peers.uv_scipy", batch) for batch in (10, 25, 50, 100, 400)},
     ),
     "rate_bootstrap": (
         "PoissonRate, n = 1,000, 2,000 replicates",
         lambda: trials.rates(1000),
         2000,
-        {"statsmodels GLM": ("rate_statsmodels",), "R glm.fit": "R"},
+        {"statsmodels GLM": ("peers.rate_statsmodels",), "R glm.fit": "R"},
     ),
     "cox_bootstrap": (
         "DiscreteCox with a knot, ACTG 175, 500 replicates",
@@ -43,7 +43,7 @@ WORKLOADS = {
             f"One PoissonRate fit, n = {n:,}",
             lambda n=n: trials.rates(n),
             None,
-            {f"delicatessen, {s}": ("rate_delicatessen", s) for s in ("lm", "hybr")},
+            {f"delicatessen, {s}": ("peers.rate_delicatessen", s) for s in ("lm", "hybr")},
         )
         for n in (1000, 1_000_000)
     },
@@ -53,12 +53,25 @@ WORKLOADS = {
         None,
         {"R coxph": "R"},
     ),
-    "smooth_bootstrap": (
-        "Smooth, n = 1,000, 2,000 replicates",
-        lambda: trials.measurements(1000),
-        2000,
-        {},
-    ),
+    **{
+        f"smooth_fit-{outcome}-{n}": (
+            f"One Smooth fit, {outcome}, n = {n:,}",
+            lambda make=make, n=n: make(n),
+            None,
+            {"NumPy prototype": ("smooth_peers.prototype",)} if trials.PROTOTYPE.exists() else {},
+        )
+        for outcome, make in trials.OF_OUTCOME.items()
+        for n in (1000, 100_000, 1_000_000)
+    },
+    **{
+        f"smooth_bootstrap-{outcome}": (
+            f"Smooth, {outcome}, n = 1,000, 2,000 replicates",
+            lambda make=make, outcome=outcome: smooth_peers.with_regression(make(1000), outcome),
+            2000,
+            {"statsmodels GLM": ("smooth_peers.statsmodels_loop",)},
+        )
+        for outcome, make in trials.OF_OUTCOME.items()
+    },
     "cutoff_fit": ("One AtCutoff fit, n = 1,000", lambda: trials.measurements(1000), None, {}),
 }
 
@@ -67,7 +80,8 @@ def require_agreement(ours, theirs, replicates):
     for name, value in theirs["answers"].items():
         # Two bootstrap standard errors differ by about 1 / sqrt(replicates), relatively.
         tolerance = 5 / replicates**0.5 if name == "spread" else 1e-5
-        if not math.isclose(value, ours["answers"][name], rel_tol=tolerance):
+        slack = ours["answers"]["se"] if name == "rough_effect" else 0  # The priors differ.
+        if not math.isclose(value, ours["answers"][name], rel_tol=tolerance, abs_tol=slack):
             sys.exit(f"The answers differ: {ours['answers']} against {theirs['answers']}")
 
 
@@ -87,7 +101,9 @@ def row(label, ours, peer="", theirs=None):
 
 def compare(name, folder):
     label, make, replicates, peers = WORKLOADS[name]
-    function, count = name.split("-")[0], [replicates] if replicates else []
+    function, *variant = name.split("-")
+    is_smooth = function.startswith("smooth")
+    given = [replicates] * bool(replicates) + variant[:1] * is_smooth
     if make is trials.actg_175 and not trials.ACTG_175.exists():
         print(f"| {label} | skipped: set JAXTRIALS_DATA to a folder that has actg175.csv |")
         return
@@ -95,7 +111,7 @@ def compare(name, folder):
     np.savez(folder / "data.npz", **data)
 
     def contender(target, *arguments):
-        arguments = map(json.dumps, (*count, *arguments))
+        arguments = map(json.dumps, (*given, *arguments))
         return timing.python_module(
             "benchmarks.speed.contender", target, folder / "data.npz", *arguments
         )
@@ -105,7 +121,7 @@ def compare(name, folder):
     ours["cached"] = contender(f"ours.{function}")["first"]
     for peer, how in peers.items():
         if how != "R":
-            found[peer] = contender(f"peers.{how[0]}", *how[1:])
+            found[peer] = contender(*how)
         elif timing.has_r():
             pd.DataFrame(data).to_csv(folder / "data.csv", index=False)
             command = [
@@ -120,7 +136,8 @@ def compare(name, folder):
             print(f"| {label} | {peer} skipped: install r-base-core and r-cran-survival |")
     shown = dict([min(found.items(), key=lambda item: item[1]["warm"])]) if found else {}
     if replicates and peers:
-        shown["NumPy by hand"] = found["NumPy by hand"] = contender(f"by_hand.{function}")
+        by_hand = "smooth_peers.by_hand" if is_smooth else f"by_hand.{function}"
+        shown["NumPy by hand"] = found["NumPy by hand"] = contender(by_hand)
     for theirs in found.values():
         require_agreement(ours, theirs, replicates)
     for peer, theirs in shown.items():
@@ -171,9 +188,11 @@ def main():
     print("| Workload | First | Cached | Warm | Peer | Its time | Speed-up | Peak MB |")
     print("|---|--:|--:|--:|---|--:|--:|--:|")
     with tempfile.TemporaryDirectory() as folder:
-        for name in sys.argv[1:] or ["command", *WORKLOADS]:
+        for name in sys.argv[1:] or ["command", *WORKLOADS, *releases.WORKLOADS]:
             if name == "command":
                 compare_commands(Path(folder))
+            elif name in releases.WORKLOADS:
+                releases.compare(name, Path(folder))
             else:
                 compare(name, Path(folder))
 

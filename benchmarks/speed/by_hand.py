@@ -5,7 +5,7 @@ import numpy as np
 from benchmarks.speed.peers import uv_effect
 
 
-def _replicated(statistic, n, replicates, batch):
+def replicated(statistic, n, replicates, batch):
     rng, offsets, results = np.random.default_rng(0), n * np.arange(batch)[:, None], []
     for _ in range(-(-replicates // batch)):
         drawn = rng.integers(n, size=(batch, n)) + offsets
@@ -14,7 +14,7 @@ def _replicated(statistic, n, replicates, batch):
     return np.concatenate(results)[:replicates]
 
 
-def _newton(score_and_information, start, count):
+def newton(score_and_information, start, count):
     """Return a row of coefficients for each of `count` replicates."""
     fitted = np.tile(start, (count, 1))
     for _ in range(30):
@@ -30,7 +30,7 @@ def uv_bootstrap(data, replicates):
     def run():
         z, d, n = np.maximum(1 - data["x"], 0), data["y"] - data["x"], len(data["x"])
         terms = np.column_stack([z > 0, z, z * z, z * d, z * z * d, d])
-        effects = _replicated(lambda counts: uv_effect(*(counts @ terms).T, n), n, replicates, 50)
+        effects = replicated(lambda counts: uv_effect(*(counts @ terms).T, n), n, replicates, 50)
         return {"effect": uv_effect(*terms.sum(axis=0), n), "spread": effects.std()}
 
     return run
@@ -49,13 +49,13 @@ def rate_bootstrap(data, replicates):
             sums = (at_risk[:, :split] * np.exp(fitted @ powers[:split, :2].T)) @ powers[:split]
             return seen - sums[:, :2], sums[:, [[0, 1], [1, 2]]]
 
-        fitted = _newton(derivatives, start, len(counts))
+        fitted = newton(derivatives, start, len(counts))
         expected = np.vecdot(at_risk[:, split:], np.exp(fitted @ powers[split:, :2].T))
         return counts[:, split:] @ y[split:] / expected, fitted
 
     def run():
         (effect,), (start,) = ratios(np.ones((1, n)), np.zeros(2))
-        effects = _replicated(lambda counts: ratios(counts, start)[0], n, replicates, 50)
+        effects = replicated(lambda counts: ratios(counts, start)[0], n, replicates, 50)
         return {"effect": effect, "spread": effects.std()}
 
     return run
@@ -95,11 +95,11 @@ def cox_bootstrap(data, replicates):
             mean = last[1] / last[0]
             return ((seen - mean) @ b)[None], (b.T * (last[2] / last[0] - mean**2) @ b)[None]
 
-        return _newton(derivatives, start, 1)
+        return newton(derivatives, start, 1)
 
     def run():
         (start,) = beta(np.ones(len(standard)), np.zeros(2))
-        betas = _replicated(lambda counts: beta(counts[0], start), len(standard), replicates, 1)
+        betas = replicated(lambda counts: beta(counts[0], start), len(standard), replicates, 1)
         return {"beta": start[0], "spread": betas[:, 0].std()}
 
     return run

@@ -6,8 +6,11 @@ import jax
 import jax.numpy as jnp
 
 import jaxtrials as jt
+from benchmarks.speed import trials
+from benchmarks.speed.smooth_peers import JUMP
 
-jt.use_cache(os.environ.get("JAXTRIALS_BENCH_CACHE", False))
+if cache := os.environ.get("JAXTRIALS_BENCH_CACHE"):
+    jt.use_cache(cache)
 
 
 def _bootstrap(model, data, allocation, replicates):
@@ -60,9 +63,32 @@ def cox_fit(data, curve=False):
     return run
 
 
-def smooth_bootstrap(data, replicates):
-    run = _bootstrap(jt.Smooth(), data, jt.above(1), replicates)
-    return lambda: {"effect": (boot := run()).effect, "spread": boot.se}
+def _smooth(outcome):
+    model = jt.Smooth(outcome, trials.HORIZON if outcome == "survival" else None)
+    return model, jt.above(trials.CUTOFFS[outcome])
+
+
+def smooth_fit(data, outcome):
+    model, rule = _smooth(outcome)
+
+    def run():
+        fit = jt.fit(model, jt.Trial(**data, allocation=rule))
+        return {"rough_effect": fit.effect, "se": fit.se}
+
+    return run
+
+
+def smooth_bootstrap(data, replicates, outcome):
+    model, rule = _smooth(outcome)
+    data = {name: values for name, values in data.items() if not name.startswith("regression")}
+    run = _bootstrap(model, data, rule, replicates)
+
+    def answers():
+        boot = run()
+        jumps = boot.params["coefficients"][boot.ok, JUMP]
+        return {"jump": boot.fit.params["coefficients"][JUMP], "spread": jumps.std()}
+
+    return answers
 
 
 def cutoff_fit(data):

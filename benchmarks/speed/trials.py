@@ -7,6 +7,9 @@ import numpy as np
 
 DATA = Path(os.environ.get("JAXTRIALS_DATA", "../shared/data"))
 ACTG_175 = DATA / "actg175.csv"
+PROTOTYPE = DATA.parent / "smooth_prototype.py"
+CUTOFFS = {"measurement": 1, "binary": 0.5, "count": 0.5, "survival": 0.5}
+HORIZON = 36
 
 
 def measurements(n):
@@ -15,6 +18,13 @@ def measurements(n):
     level = np.where(rng.random(n) < 0.6, rng.normal(-1.5, 0.7, n), rng.normal(2, 1, n))
     x = level + rng.normal(size=n)
     return {"x": x, "y": level + rng.normal(size=n) - (x > 1)}
+
+
+def risks(n):
+    """Treated above 0.5."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=n)
+    return {"x": x, "y": (rng.logistic(size=n) < 0.6 * x - 0.5 * (x > 0.5)).astype(float)}
 
 
 def rates(n):
@@ -39,3 +49,6 @@ def actg_175():
     table = np.genfromtxt(ACTG_175, delimiter=",", names=True)
     table = table[table["arms"] == (table["cd40"] <= 300)]
     return {"x": -np.log((table["cd40"] + 1) / 301), "y": table["days"], "event": table["cens"]}
+
+
+OF_OUTCOME = {"measurement": measurements, "binary": risks, "count": rates, "survival": survival}

@@ -25,7 +25,8 @@ def test_the_command_gives_the_librarys_plan(capsys):
 def test_several_cutoffs_are_compared_and_the_best_is_simulated(capsys):
     assert run(f"{TRUTH} {MODEL} --above 140 --above 170 --n 200".split()) == 0
     text = " ".join(capsys.readouterr().out.split())
-    assert "the best of these is x > 140" in text
+    assert text.startswith("With 200 patients the power is ")
+    assert text.index("treating x > 140. Simulating 2000") < text.index("best of these is x > 140")
     assert "2000 simulated trials of 200 patients" in text
 
 

@@ -76,7 +76,7 @@ def test_a_long_run_shows_progress_on_a_terminal_only(on_terminal, monkeypatch, 
 
 
 def test_an_interrupt_abandons_the_remaining_replicates(monkeypatch):
-    calls, run_batches = [], runner._run_batches
+    calls, run_batches = [], runner._FOR_WORK["replicates"]
 
     def interrupting(*arguments):
         calls.append(None)
@@ -84,7 +84,9 @@ def test_an_interrupt_abandons_the_remaining_replicates(monkeypatch):
             signal.raise_signal(signal.SIGINT)
         return run_batches(*arguments)
 
-    monkeypatch.setattr(runner, "_run_batches", SimpleNamespace(for_loop=lambda: interrupting))
+    monkeypatch.setitem(
+        runner._FOR_WORK, "replicates", SimpleNamespace(for_loop=lambda: interrupting)
+    )
     monkeypatch.setattr(runner, "_cores", lambda: 2)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     with pytest.raises(KeyboardInterrupt):

@@ -80,17 +80,21 @@ class ErrorCurve(Record):
         return se, sd, 0.0 if self.bias is None else np.interp(place, grid, self.bias)
 
 
-class _EffectAlone(Wrapper):
-    """The model, reporting nothing else, since each figure takes a pass over the patients."""
+class EffectAlone(Wrapper):
+    """The model, reporting only what its interval needs: each figure takes a pass over the rows."""
 
     model: Model
-    difference_of: ClassVar[tuple[str, ...]] = ()
 
     def report(self, params: Params, data: Any, weights: Weights) -> Params:
-        return {"effect": self.model.report(params, data, weights)["effect"]}
+        report = self.model.report(params, data, weights)
+        return {name: report[name] for name in ("effect", *self.difference_of)}
 
     def statistics(self, params: Params, data: Any, weights: Weights) -> Params:
         return {}
+
+
+class _WithoutInterval(EffectAlone):
+    difference_of: ClassVar[tuple[str, ...]] = ()
 
 
 def expected_se(
@@ -205,7 +209,7 @@ def errors(
 ) -> tuple[Errors, Array]:
     """Return the errors, which are NaN on failure, and a status."""
     model, trial = both_arms(model, population, allocation, n, earlier, seed, patients)
-    solved = solve(_EffectAlone(model), trial, "sandwich", 0, traced=True, is_given=False)
+    solved = solve(_WithoutInterval(model), trial, "sandwich", 0, traced=True, is_given=False)
     allowed = 0.0 if solved.extrapolation_cov is None else solved.extrapolation_cov[0, 0]
     found = Errors(
         jnp.sqrt(solved.cov[0, 0]), square_root(jnp.asarray(allowed)), solved.estimates[0]

@@ -14,6 +14,7 @@ from jaxtrials.data.allocation import Allocation
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import EstimationError, ordered, require_choice, warn, whole
 from jaxtrials.data.rules import SMALLEST_ARM
+from jaxtrials.design.planning.expected import EffectAlone
 from jaxtrials.design.planning.outcomes import SurvivalPopulation
 from jaxtrials.design.planning.population import (
     Population,
@@ -298,11 +299,12 @@ def run_study(
     cost = model.sized(typical, resampling=True).cost(study.n + study.earlier)
     batch = -(-resamples // -(-resamples // batch_size(cost))) if resamples else 1
     refits = batch_size(cost) if "jackknife" in study.intervals else batch
+    work = "replicates" if resamples else "trials"
 
     def run(model: Model, indices: np.ndarray) -> tuple[dict[str, Any], AnyArray]:
         job = _Job(model, population, allocation, seed, study, batch)
         found = run_replicates(
-            _replicate, job, indices, cost=cost * refits, label="Simulating", mesh=mesh
+            _replicate, job, indices, cost=cost * refits, label="Simulating", mesh=mesh, work=work
         )
         return found, found["status"]
 
@@ -346,7 +348,8 @@ def _replicate(job: _Job, index: Array) -> dict[str, Any]:
         )
         limits = {method: boot.conf_int(level, method=method) for method in methods}
         failed_refits = boot.n_failed
-    plain = boot.fit if methods else fit(job.model, trial)
+    lean = EffectAlone(job.model) if job.model.unlisted else job.model
+    plain = boot.fit if methods else fit(lean, trial)
     for name in study.intervals:
         if name in VARIANCES:
             fitted = plain if name == "sandwich" else fit(job.model, trial, variance=name)

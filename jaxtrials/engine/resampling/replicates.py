@@ -36,19 +36,22 @@ def run_replicates(
     label: str,
     batch: int | None = None,
     mesh: Mesh | None = None,
+    work: str = "replicates",
 ) -> Any:
     """Return `replicate(arguments, index)` for each index, stacked along a first axis.
 
     `replicate` must be a module-level function, so that its compiled code is found again.
+    `work` chooses among the options in `tuning`.
     """
     if mesh is not None and not isinstance(mesh, Mesh):
         raise InputError(f"mesh is {mesh!r}. Make one with jax.make_mesh.")
     batch = batch or batch_size(cost)
     devices = 1 if mesh is None else mesh.size
     batches = -(-len(indices) // (batch * devices))
+    run_batches = _FOR_WORK[work].for_loop()
     if transforming():
         grid = np.resize(indices, (devices, batches, batch)).astype(np.uint32)
-        return _joined([_run_batches(replicate, arguments, grid, None, mesh)], len(indices), jnp)
+        return _joined([run_batches(replicate, arguments, grid, None, mesh)], len(indices), jnp)
 
     workers = _cores() if mesh is None and jax.default_backend() == "cpu" else 1
     capacity = max(1, min(64, _CALL_CELLS // (batch * cost)))
@@ -56,8 +59,6 @@ def run_replicates(
     calls = np.resize(indices, (-(-batches // per_call), devices, per_call, batch))
     if mesh is not None:  # Host arrays are the same on every process, so JAX replicates them.
         arguments = jax.tree.map(lambda a: _on_host(a) if eqx.is_array(a) else a, arguments)
-
-    run_batches = _run_batches.for_loop()
 
     def run(call: np.ndarray, count: int = per_call) -> Any:
         # One shape serves any number of replicates: only `per_call` of the batches are run.
@@ -91,7 +92,6 @@ def with_retries(
     return results
 
 
-@functools.partial(Compiled, work="replicates")
 def _run_batches(
     replicate: Replicate, arguments: Any, grid: Array, count: Array | None, mesh: Mesh | None
 ) -> Any:
@@ -115,6 +115,9 @@ def _run_batches(
         on_device, mesh=mesh, in_specs=(whole, split, whole), out_specs=whole, check_vma=False
     )
     return sharded(Partitioned(arguments), grid, count)
+
+
+_FOR_WORK = {work: Compiled(_run_batches, work) for work in ("replicates", "trials")}
 
 
 def _map_first(function: Callable[[Array], Any], grid: Array, count: Array) -> Any:

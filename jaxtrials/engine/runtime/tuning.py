@@ -27,6 +27,8 @@ OPTIONS: dict[str, dict[str, Any]] = {
     # Run many times over, by threads that already keep every core busy.
     "replicates": {**_PLAIN_KERNELS, **_LEAST_MEMORY, **_ONE_THREAD, **_WIDE},
 }
+# A replicate that is a whole fit takes longer to compile than to run some thousands of times.
+OPTIONS["trials"] = {**OPTIONS["replicates"], **_QUICK_TO_COMPILE, **_LIGHT}
 _BATCH_CELLS = 2**16  # A batch this large stays in a core's cache.
 _ACCELERATOR_FACTOR = 2**8
 

@@ -78,7 +78,7 @@ def test_the_slope_in_a_sharp_cutoff_counts_those_who_cross_it(x64):
 def test_the_errors_of_the_effect_alone_are_those_of_a_fit():
     trial = patients().trial(KEY, n=200, allocation=BAND)
     model = jt.WithAllowance(jt.Smooth("measurement"), 0.1)
-    alone, fit = (quiet_fit(each, trial) for each in (expected._EffectAlone(model), model))
+    alone, fit = (quiet_fit(each, trial) for each in (expected.EffectAlone(model), model))
     assert alone.names == ("effect",)
     np.testing.assert_allclose(alone.influence["effect"], fit.influence["effect"], atol=1e-12)
     assert (alone.se, alone.extrapolation_sd) == pytest.approx((fit.se, fit.extrapolation_sd))
