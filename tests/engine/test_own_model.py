@@ -69,7 +69,8 @@ def by_hand(slope):
 def test_what_is_not_declared_is_reported_as_not_checked():
     trial = TRIAL.replace(auxiliary=None, covariates=TRIAL.auxiliary)
     assert "may ignore the trial's covariates" in jt.fit(Bare(), trial).account.patients
-    assert "does not use the trial's covariates" in jt.fit(Declared(), trial).account.patients
+    with pytest.warns(jt.JaxtrialsWarning, match="does not use the trial's covariates"):
+        assert "unused_column" in jt.fit(Declared(), trial).headline()["flags"]
     assert {"uses", "assumptions"} <= jt.diagnose(Bare(), trial).skipped.keys()
     assert "Not checked" in jt.sensitivity(Bare(), trial).summary()
     assert "declares no estimand" in jt.backtest(Bare(), FRAME, **CUT).notes[0]

@@ -71,6 +71,7 @@ def test_a_coefficient_that_rests_on_one_patient_shows_its_variance():
 
 
 @pytest.mark.parametrize("name", ["normal-uv", "poisson-uv", "logistic-risk", "smooth"])
+@pytest.mark.filterwarnings("ignore:A row stands for")
 def test_with_many_patients_the_correction_is_slight(name):
     model, trial = CATALOGUE[name].model, CATALOGUE[name].trial
     trial = trial.replace(weights=np.full(len(trial.y), 50))
