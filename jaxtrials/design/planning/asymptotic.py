@@ -28,7 +28,8 @@ from jaxtrials.design.planning.population import (
     require_model,
 )
 from jaxtrials.design.planning.simulation import Study, run_study
-from jaxtrials.design.sample_size.power import PlannedTest, common_options, solve_size
+from jaxtrials.design.sample_size.power import PlannedTest, common_options
+from jaxtrials.design.sample_size.solving import solve_size
 from jaxtrials.engine.display import Block, Bullets, Table
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.records import Result

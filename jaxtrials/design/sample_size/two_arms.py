@@ -3,16 +3,8 @@
 import math
 
 from jaxtrials.data.errors import InputError, real, require_choice, require_fraction
-from jaxtrials.design.sample_size.power import (
-    ArmSizes,
-    PlannedTest,
-    TrialSize,
-    common_options,
-    solve_effect,
-    solve_power,
-    solve_size,
-    with_margin,
-)
+from jaxtrials.design.sample_size.power import PlannedTest, TrialSize, common_options, with_margin
+from jaxtrials.design.sample_size.solving import ArmSizes, solve_effect, solve_power, solve_size
 
 
 def sample_size_means(
