@@ -36,12 +36,11 @@ from jaxtrials.engine.results.fit_summary import describe
 from jaxtrials.engine.runtime.functions import has_fingerprint, with_functions_frozen
 from jaxtrials.engine.runtime.gradients import (
     constant_unless,
-    masking_gradients,
     refusing_gradients,
 )
 from jaxtrials.engine.runtime.partitioned import Partitioned
 from jaxtrials.engine.runtime.programs import is_own
-from jaxtrials.engine.runtime.sharding import all_varying
+from jaxtrials.engine.runtime.sharding import all_varying, masked
 from jaxtrials.engine.runtime.tracing import transforming
 from jaxtrials.engine.screening import urgent_checks
 from jaxtrials.engine.status import WORTH_RETRYING, Status
@@ -114,7 +113,7 @@ def quiet_fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
             units = shared_size(np.asarray(trial.cluster).max() + 1, 16) if known else rows
         run, options = _solve_small if rows <= _SMALL else _solve_large, (variance, units, traced)
         if traced:
-            ok, found = masking_gradients(lambda: _with_flag(run(sized, trial, *options)))
+            ok, found = masked(lambda *given: _with_flag(run(*given, *options)), sized, trial)
             # Curves and replicates start afresh from these.
             model, sized, trial = constant_unless(ok, (model, sized, trial))
             status = (found := found.open()).status
@@ -213,10 +212,10 @@ def with_chances(trial: Trial) -> Trial:
     if trial.seen is None:
         return trial
 
-    def attempt() -> tuple[AnyArray, AnyArray]:
-        return ((chance := _chances(unchecked(trial, chance=None))) > 0).all(), chance
+    def attempt(rows: Trial) -> tuple[AnyArray, AnyArray]:
+        return ((chance := _chances(rows)) > 0).all(), chance
 
-    chance = masking_gradients(attempt)[1]
+    chance = masked(attempt, unchecked(trial, chance=None))[1]
     if not transforming() and np.isnan(chance).any():
         raise EstimationError("The chance of being seen has no estimate. Use fewer covariates.")
     return unchecked(trial, chance=chance)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 
 from jaxtrials.data.arrays import is_traced
 from jaxtrials.data.errors import InputError
+from jaxtrials.engine.runtime.gradients import masking_gradients
 
 
 def on_each_device(function: Callable[[Any], Any], numbers: Any) -> Any:
@@ -21,6 +22,11 @@ def on_each_device(function: Callable[[Any], Any], numbers: Any) -> Any:
         return function(numbers)
     plain = jax.tree.map(lambda n: _as_plain(n, axes) if is_traced(n) else n, all_varying(numbers))
     return jax.tree.map(lambda n: _as_own(n, axes), function(plain))
+
+
+def masked(compute: Callable[..., Any], *given: Any) -> Any:
+    """Return `compute(*given)` by `masking_gradients`, within which a cast cannot be vmapped."""
+    return on_each_device(lambda plain: masking_gradients(lambda: compute(*plain)), given)
 
 
 def all_varying(tree: Any) -> Any:
