@@ -1,14 +1,12 @@
-"""Smooth's coverage in simulated populations, the doubts that it raises, and its cost.
+"""Smooth's coverage in simulated populations, and the doubts that it raises.
 
-python -m benchmarks.smooth [coverage] [doubts] [cost]
+python -m benchmarks.smooth [coverage] [doubts]
 """
 
 import itertools
 import sys
-import time
 import warnings
 
-import jax
 import numpy as np
 
 import jaxtrials as jt
@@ -67,32 +65,8 @@ def doubts():
         print(f"| {name} | {n} | {shares[0]:.1%} | {shares[1]:.1%} |")
 
 
-def least_time(function, repeats=5):
-    function()
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - start)
-    return min(times)
-
-
-def cost():
-    rng, options = np.random.default_rng(0), {"replicates": 2000, "key": jax.random.key(0)}
-    trial = simulated(rng, 1000, *POPULATIONS["two peaks"])[0]
-    counts = trial.replace(y=rng.poisson(np.exp(0.2 * trial.x)))
-    smooth = least_time(lambda: jt.bootstrap(jt.Smooth(), trial, **options))
-    rate = least_time(lambda: jt.bootstrap(jt.PoissonRate(), counts, **options))
-    print(
-        f"2,000 replicates: Smooth {smooth:.3f} s, PoissonRate {rate:.3f} s, {smooth / rate:.1f}x"
-    )
-    for n in (10**4, 10**5, 10**6):
-        large = simulated(rng, n, *POPULATIONS["two peaks"])[0]
-        print(f"A fit of {n}: {least_time(lambda t=large: jt.fit(jt.Smooth(), t), 2):.3f} s")
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jt.JaxtrialsWarning)
-    for part in (coverage, doubts, cost):
+    for part in (coverage, doubts):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

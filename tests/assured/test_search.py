@@ -144,7 +144,7 @@ def test_exponents_stay_allowed():
 def test_patients_are_dealt_alike_in_any_order_units_or_grouping():
     rng, trial = np.random.default_rng(0), counts("constant", 250, 0)
     pairs, row = np.unique(np.stack([trial.x, trial.y]), axis=1, return_inverse=True)
-    order = rng.permutation(pairs.shape[1])
+    order, row = rng.permutation(pairs.shape[1]), row.ravel()  # NumPy 2.0.0 gives it two axes.
     x, y = np.append(pairs[:, order], [[2.5], [0]], axis=1)
     weights = np.append(np.bincount(row)[order], 0)
     grouped = shares_of(jt.Trial(3 * x + 1, 7 * y, jt.above(22), weights=weights))

@@ -21,7 +21,7 @@ from jaxtrials.data.arrays import is_traced
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial, unchecked
 from jaxtrials.data.value import replaced
-from jaxtrials.engine.crossing import Compiled
+from jaxtrials.engine.crossing import Compiled, PerRow
 from jaxtrials.engine.description import Counterfactual
 from jaxtrials.engine.equations import Params, Weights, flatten
 from jaxtrials.engine.fitted import Fitted
@@ -124,7 +124,8 @@ def along_x(fit: Fitted) -> Counterfactual:
 
     def curve(is_new: bool, params: Params, patients: Trial) -> Array:
         arm = unchecked(patients, treated=np.full(len(patients.x), is_new))
-        columns = jax.tree.map(jnp.asarray, terms).columns(arm)
+        with jax.core.eval_context():  # Only the coefficients are ever traced.
+            columns = _columns(terms, arm)
         response = link.response(params["coefficients"], columns)
         return response[0] if scales is None else jnp.exp(-scales[int(is_new)] * response.sum(0))
 
@@ -231,3 +232,8 @@ def _for_drawing(model: Any, trial: Trial, root: Params) -> Any:
         pairs = zip(followed.hazards(trial.weights)[0], followed.arms, strict=True)
         scales = [followed.cumulative(h, r, trial.weights * arm)[-1] for h, arm in pairs]
     return data.terms, replaced(own, columns=None, y=None, exposure=None), scales
+
+
+@Compiled
+def _columns(terms: Any, patients: Trial) -> PerRow:
+    return PerRow(terms.columns(patients))
