@@ -208,7 +208,7 @@ class AtCutoff(Model):
         if status != Status.SINGULAR:
             return status.message
         x, h = trial.source.name("x"), float(self.sized(trial, resampling=False).bandwidth)
-        K, counts = window(trial, h)[0], trial.frequencies * (trial.analysis_weights > 0)
+        K, counts = window(trial, h)[0], trial.analysed
         standard, new = (number(_near(trial, K, counts, trial.treated == T)[0]) for T in (0, 1))
         return (
             f"Too few patients or distinct values of {x} lie near the cutoff. Within the "

@@ -249,6 +249,11 @@ class Trial(Value):
         """Each row's weight in an estimate: its frequency times its share."""
         return self.frequencies if (shares := self.shares) is None else self.frequencies * shares
 
+    @property
+    def analysed(self) -> AnyArray:
+        """How many of each row's patients bear on an estimate: all of them, or none."""
+        return self.frequencies * (self.analysis_weights > 0)
+
     mass = property(lambda self: self.analysis_weights, doc="Another name for `analysis_weights`.")
 
     @property

@@ -202,7 +202,7 @@ def _sample_size(fit: Fitted) -> Iterator[Check]:
 def _few_events(fit: Fitted) -> Iterator[Check]:
     """Count the events, or the patients without one, in the arm that has fewer."""
     trial, model, where = fit.trial, fit.model, ""
-    counts = trial.frequencies * (trial.analysis_weights > 0)
+    counts = trial.analysed
     y = np.where(counts > 0, trial.y, trial.y[counts.argmax()])
     if model.is_local:
         counts = counts * (abs(trial.x - trial.allocation.cutoff) < bandwidth_of(fit))

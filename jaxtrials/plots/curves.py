@@ -81,7 +81,7 @@ def kaplan_meier(result: Fit | Bootstrap, *, ax: Axes | None = None) -> Axes:
     if (trial := canvas.own_fit("kaplan_meier", result).trial).event is None:
         raise InputError("plots.kaplan_meier needs censored times. Give the trial event=.")
     ax = canvas.axes(ax)
-    counts = trial.frequencies * (trial.analysis_weights > 0) * trial.current
+    counts = trial.analysed * trial.current
     ax.set(xlim=(0, last := trial.y[counts > 0].max()))
     ax.set_xticks(ticks := [time for time in ax.get_xticks() if time <= last])
     below: dict[str, Any] = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}

@@ -151,7 +151,7 @@ class LogisticRegression(AdjustedModel):
                 "To give every coefficient an estimate, merge such a level with another.",
                 urgent=True,
             )
-        counts = trial.frequencies * (trial.analysis_weights > 0)
+        counts = trial.analysed
         rarer = min(counts @ trial.y, counts @ (1 - trial.y))
         each = float(rarer / (1 + len(covariate_names(trial))))
         yield Check(

@@ -17,7 +17,7 @@ from jaxtrials.regression.kaplan_meier import with_tolerance
 def by_arm(fit: Fit) -> list[Part]:
     """Return a table with a column for each arm, and for censored times their curves."""
     trial, horizon = fit.trial, fit.model.compared_at
-    counts = trial.frequencies * (trial.analysis_weights > 0)
+    counts = trial.analysed
     standard, new = (
         dict(_figures(trial, counts * arm, horizon)) for arm in (trial.controls, trial.treated)
     )

@@ -68,9 +68,7 @@ def survival_rules(trial: Trial, horizon: AnyArray) -> Iterator[Rule]:
 def survival_checks(fit: Fitted, horizon: AnyArray) -> Iterator[Check]:
     """Count the patients who were followed to the horizon, and find a survival of 0 or 1."""
     trial = fit.trial
-    followed = (
-        trial.frequencies * (trial.analysis_weights > 0) * (with_tolerance(trial.y) >= horizon)
-    )
+    followed = trial.analysed * (with_tolerance(trial.y) >= horizon)
     fewest = float(min(followed @ trial.treated, followed @ trial.controls))
     sentence = f"Patients followed to the horizon, in the arm with fewer: {number(fewest)}."
     remedy = "The interval is unreliable with so few. Choose an earlier horizon."

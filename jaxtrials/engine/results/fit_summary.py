@@ -165,9 +165,7 @@ def _describe_departures(trial: Trial) -> str:
     if trial.sampling_weights is not None:
         text += " Patients have sampling weights."
     if trial.received is not None:
-        crossed = (
-            trial.frequencies * (trial.analysis_weights > 0) * (trial.received != trial.treated)
-        )
+        crossed = trial.analysed * (trial.received != trial.treated)
         text += (
             f" Those are the arms as allocated: {number(crossed @ trial.controls)} standard and "
             f"{number(crossed @ trial.treated)} treated patients took the other treatment. The "
