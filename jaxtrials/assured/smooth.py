@@ -54,8 +54,8 @@ def equations(
     y and its mean mu have a row for each period of follow-up: three for survival, whose later two
     have a level of their own, and otherwise one.
     """
-    excess = weights[None] * (y - mu) / phi
-    return jnp.append(summed(excess.sum(axis=0), Z), excess[1:].sum(axis=1)) - P * beta
+    excess = weights[None] * (mu - y)
+    return -jnp.append(summed(excess.sum(axis=0), Z), excess[1:].sum(axis=1)) / phi - P * beta
 
 
 class Priors(NamedTuple):
@@ -85,7 +85,7 @@ class Data(NamedTuple):
 
     terms: Terms
     regressions: dict[str, Penalised]
-    scales: Params  # The prior sds of the first, as they came out.
+    scales: Params  # The prior sds of the first, as they came out, and the slope that is 1.
     shift: Array  # What was taken from a measurement.
     follow_up: FollowUp | None
     trial: Trial
@@ -263,7 +263,7 @@ class Smooth(DescribedSmooth):
         if self.outcome == "binary":
             found |= {"risk_ratio": new / standard, "nnt": quotient(jnp.ones(()), new - standard)}
         if data.follow_up is not None:
-            r = own.response(beta, without_treatment(own.columns))[0]
+            r = own.response(without_treatment(beta), own.columns)[0]
             found = {"hazard_ratio": new / standard} | data.follow_up.compared(hazards, r, weights)
             found["effect"] = found["observed"] - found["counterfactual"]
         if taken := data.regressions.get("uptake_coefficients"):
@@ -281,8 +281,10 @@ def _among_treated(regression: Penalised, beta: Array, weights: Weights) -> list
     """Return the treated patients' mean outcome or rate, on the new and the standard treatment."""
     Z = regression.columns
     shares = regression.exposure * (weights * Z[:, JUMP])[None]
-    responses = (regression.response(beta, rows) for rows in (Z, without_treatment(Z)))
-    return [jnp.sum(shares * response) / jnp.sum(shares) for response in responses]
+    both = beta, without_treatment(beta)
+    if regression.link == "identity":
+        return [mean(Z, shares[0]) @ each for each in both]
+    return [jnp.sum(shares * regression.response(each, Z)) / jnp.sum(shares) for each in both]
 
 
 def _with_priors(
@@ -335,4 +337,5 @@ def _with_priors(
     chance = jax.nn.sigmoid(its_evidence - posterior(bend, jnp.sqrt(g2))[2])
     g2 += (_RIVAL_GROWTH * chance) ** 2 * jnp.sum(rival[EFFECT_SLOPES, EFFECT_SLOPES]) / 2
     scales = {"bend": bend, "heterogeneity": jnp.sqrt(g2)} | given
-    return regression(**scales, dispersion=dispersion), scales
+    final = replaced(regression(**scales, dispersion=dispersion), guess=root)
+    return final, scales | {"slope_unit": unit / terms.spread}

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from jaxtrials.data.errors import Doubt, EstimationError, warn, whole
 from jaxtrials.data.trial import Trial, unchecked
 from jaxtrials.engine.check import as_checks
-from jaxtrials.engine.fit import fit, with_checks
+from jaxtrials.engine.fit import fit_and_data, warned_of, with_checks
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.resampling.draws import require_resamplable, seed_of
 from jaxtrials.engine.resampling.refits import Resampling, refit
@@ -67,8 +67,8 @@ def bootstrap(
     batch_size = None if batch_size is None else whole("batch_size", batch_size)
     if isinstance(trial, Trial) and trial.cluster is None:  # Clusters are drawn with equal chances.
         trial = unchecked(trial, weights=refusing_gradients(trial.weights, _NO_GRADIENT_IN_WEIGHTS))
-    seed, fitted, traced = seed_of(key), fit(model, trial, variance=variance), transforming()
-    doubts = []
+    seed, (fitted, data) = seed_of(key), fit_and_data(model, trial, variance)
+    fitted, traced, doubts = warned_of(fitted), transforming(), []
     if not traced:
         require_resamplable(fitted.trial, within_arms=within_arms)
         if within_arms and (share := _share_from_arm_sizes(fitted)) > _NOTABLE_SHARE:
@@ -78,7 +78,7 @@ def bootstrap(
             )
             doubts.append(Doubt(finding, "Leave out within_arms (--within-arms).", "bootstrap"))
     resampling = Resampling(replicates, bool(within_arms), batch_size, mesh)
-    estimates, status = refit(fitted, seed, resampling, None)
+    estimates, status = refit(fitted, seed, resampling, None, data)
     result = Bootstrap(fitted, estimates, status, seed, bool(within_arms), resampling=resampling)
     if not traced and result.n_failed > replicates - 2:
         raise EstimationError(f"{result.failures()} Too few are left; try a simpler model.")

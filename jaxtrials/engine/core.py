@@ -12,12 +12,13 @@ from jaxtrials.engine.equations import Layout, Params, flatten, layout_of
 from jaxtrials.engine.influence import find_root, influence
 from jaxtrials.engine.numerics.algebra import mean
 from jaxtrials.engine.runtime.gradients import nan_unless
+from jaxtrials.engine.runtime.partitioned import Partitioned
 from jaxtrials.engine.status import Status, first_failure
 from jaxtrials.engine.variance import corrected, extrapolation_cov, jackknife, sandwich
 
 
 class Solution(NamedTuple):
-    """The figures of a fit. `df` is None unless the variance gives it."""
+    """The figures of a fit. `df` is None unless the variance gives it, and `data` unless held."""
 
     estimates: AnyArray
     cov: AnyArray
@@ -28,6 +29,7 @@ class Solution(NamedTuple):
     root: Params
     status: AnyArray
     layout: Layout
+    data: Any
 
 
 def solve(
@@ -79,4 +81,5 @@ def solve(
     numbers = estimates, cov, unsettled, found.values, model.statistics(root, data, weights)
     if traced:
         numbers = nan_unless(status == Status.OK, numbers)
-    return Solution(*numbers, df, root, status, layout_of(found.report))
+    held = Partitioned(data) if model._holds_data and not traced else None
+    return Solution(*numbers, df, root, status, layout_of(found.report), held)

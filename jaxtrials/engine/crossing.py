@@ -22,10 +22,10 @@ from jaxtrials.engine.runtime.programs import Runner, runner
 from jaxtrials.engine.runtime.sharding import on_each_device
 from jaxtrials.engine.runtime.slips import explaining_slips
 from jaxtrials.engine.runtime.tracing import transforming
-from jaxtrials.engine.runtime.tuning import options_for
 from jaxtrials.engine.weighting import WeightedTrial, weighted
 
 _NO_SOURCE = Source()
+_SMALL = 20_000  # Rows.
 
 
 class PerRow(NamedTuple):
@@ -38,23 +38,26 @@ class Compiled:
     """A function of any pytrees, compiled. A `Trial` among its arguments gets explicit weights.
 
     This is `equinox.filter_jit` with floats promoted, with less work on each call, and with a
-    user's code known by what it computes. `work` chooses among the options in `tuning`.
+    user's code known by what it computes. `work` chooses among the options in `tuning`; a small
+    trial has its own.
     """
 
     def __init__(self, function: Callable[..., Any], work: str = "general") -> None:
         functools.update_wrapper(self, function)
-        self.function, self.options = function, functools.partial(options_for, work)
+        self.function, self.work = function, work
         self.find: Callable[..., Runner] = runner
 
     def __call__(self, *arguments: Any) -> Any:
         traced = transforming()  # Within a transformation, the caller's compiler options hold.
+        sizes = _sizes(arguments)
         with working_precision(), explaining_slips():
             parts = Partitioned([*map(for_compiling, arguments)])
-            run = self.find(self.function, parts, None if traced else self.options)
+            work = "small" if sizes and max(sizes) <= _SMALL else self.work
+            run = self.find(self.function, parts, None if traced else work)
             # JAX remembers an array, by its identity, in the precision in which it first saw it.
             numbers = [n.view() if type(n) is np.ndarray else n for n in parts.numbers]
             found = on_each_device(run, numbers) if traced else run(numbers)
-        return _unpadded(to_numpy(found).open(), arguments)
+        return _unpadded(to_numpy(found).open(), sizes)
 
     def for_loop(self) -> Self:
         """Return the function for one loop, in which only the numbers given to it change.
@@ -79,7 +82,7 @@ def uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         with working_precision():
-            return _unpadded(to_numpy(function(*map(for_compiling, arguments))), arguments)
+            return _unpadded(to_numpy(function(*map(for_compiling, arguments))), _sizes(arguments))
 
     return call
 
@@ -107,9 +110,11 @@ def to_numpy(tree: Any) -> Any:
     return tree if transforming() else jax.tree.map(convert, tree)
 
 
-def _unpadded(tree: Any, arguments: Sequence[Any]) -> Any:
-    sizes = [len(each.y) for each in arguments if Trial in type(each).__mro__]
+def _sizes(arguments: Sequence[Any]) -> list[int]:
+    return [len(each.y) for each in arguments if Trial in type(each).__mro__]
 
+
+def _unpadded(tree: Any, sizes: list[int]) -> Any:
     def trim(node: Any) -> Any:
         if type(node) is not PerRow:
             return node

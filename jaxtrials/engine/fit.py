@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -49,9 +50,8 @@ from jaxtrials.engine.weighting import chances
 from jaxtrials.engine.wrapper import innermost
 
 VARIANCES = ("sandwich", "model", "jackknife", "corrected")
-_SMALL = 20_000
 _MATERIAL_SHIFT = 0.6  # In standard errors.
-_solve_small, _solve_large = Compiled(solve, "small"), Compiled(solve)
+_solve = Compiled(solve)
 _NO_GRADIENT_IN_CUTOFF = (
     "A fit has no gradient in the cutoff: moving it moves patients between the arms, which a "
     "derivative cannot see. Differentiate jt.design.expected_se instead. To hold the cutoff "
@@ -88,7 +88,11 @@ def fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
     >>> bool(low < -3 < high)
     True
     """
-    result = quiet_fit(model, trial, variance=variance)
+    return warned_of(quiet_fit(model, trial, variance=variance))
+
+
+def warned_of(result: Fit) -> Fit:
+    """Return a fit, once its urgent findings have been raised as warnings."""
     for check in () if transforming() else urgent_checks(result):
         warn(check.advice)
     return result
@@ -96,6 +100,11 @@ def fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
 
 def quiet_fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
     """Fit without warnings, for a caller that reports the findings itself."""
+    return fit_and_data(model, trial, variance)[0]
+
+
+def fit_and_data(model: Model, trial: Trial, variance: str) -> tuple[Fit, Any]:
+    """Return the fit, and any data that it prepared and that its replicates can start from."""
     require_choice("variance", variance, VARIANCES)
     if (traced := transforming()) and isinstance(trial, Trial):
         trial = _without_gradient_in_cutoff(trial)
@@ -111,16 +120,16 @@ def quiet_fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
         if variance in ("jackknife", "corrected"):
             known = trial.cluster is not None and not is_traced(trial.cluster)
             units = shared_size(np.asarray(trial.cluster).max() + 1, 16) if known else rows
-        run, options = _solve_small if rows <= _SMALL else _solve_large, (variance, units, traced)
+        options = variance, units, traced
         if traced:
-            ok, found = masked(lambda *given: _with_flag(run(*given, *options)), sized, trial)
+            ok, found = masked(lambda *given: _with_flag(_solve(*given, *options)), sized, trial)
             # Curves and replicates start afresh from these.
             model, sized, trial = constant_unless(ok, (model, sized, trial))
             status = (found := found.open()).status
         else:
-            found = run(sized, trial, *options)
+            found = _solve(sized, trial, *options)
             if found.status in WORTH_RETRYING and (surer := sized.fallback()):
-                sized, found = surer, run(surer, trial, *options)
+                sized, found = surer, _solve(surer, trial, *options)
             if (status := Status(found.status)) != Status.OK:
                 error = InputError if status == Status.INVALID_DATA else EstimationError
                 raise error(f"{type(model).__name__}: {model.explain(status, trial)}")
@@ -140,8 +149,8 @@ def quiet_fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
         inputs=Inputs(Partitioned(model), Partitioned(sized), trial, found.root, values),
     )
     if not traced and trial.source.with_lost and trial.allocation:
-        return with_checks(result, *filter(None, [_uneven_loss(result)]))
-    return result if traced else with_checks(result)
+        return with_checks(result, *filter(None, [_uneven_loss(result)])), found.data
+    return result if traced else with_checks(result), found.data
 
 
 def with_checks(result: Fit, *checks: Check) -> Fit:

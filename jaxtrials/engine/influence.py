@@ -121,7 +121,7 @@ def influence(
 
     (sums, report), linear = jax.linearize(sums_and_report, root, counts)
     # With nothing to prepare, a pull back is a few products, which are quickest all at once.
-    is_light = model._holds_data and _MANY_CELLS / len(counts) < len(root) < _MANY_ROWS
+    is_light = model._holds_data and len(root) < _MANY_ROWS
 
     def of_sums(rows: Array) -> tuple[Array, Array]:
         pull_back = jax.linear_transpose(lambda *moves: linear(*moves)[0], root, counts)

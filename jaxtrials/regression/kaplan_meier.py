@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.equations import Weights
-from jaxtrials.engine.numerics.algebra import quotient
+from jaxtrials.engine.numerics.algebra import order_of, quotient
 
 
 def with_tolerance(time: AnyArray) -> AnyArray:
@@ -85,7 +85,7 @@ def risk_sets(trial: Trial, members: Bool[AnyArray, " n"], patients: int, times:
     xp = jnp if is_traced((members, trial.y, trial.event, trial.weights)) else np
     members = members & (trial.weights > 0)
     keys = xp.where(members, trial.y, xp.inf)
-    rows = xp.argsort(keys, stable=True)[:patients]
+    rows = (np.argsort(keys, stable=True) if xp is np else order_of(keys))[:patients]
     present, ordered = members[rows], keys[rows]
     event = present & (trial.event[rows] == 1)
 

@@ -1,6 +1,5 @@
 """A regression with a normal prior on its coefficients."""
 
-import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -11,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxtrials.data.value import Value
 from jaxtrials.engine.equations import Weights
-from jaxtrials.engine.numerics.algebra import cross_product, one_by_one, summed
+from jaxtrials.engine.numerics.algebra import cross_product, summed, swept
 from jaxtrials.engine.numerics.solve import solve_newton
 from jaxtrials.engine.status import Root, Status, first_failure
 from jaxtrials.regression.glm import Coefficients, bounded_exp
@@ -33,6 +32,7 @@ class Penalised(Value):
     exposure: Float[Array, "J n"]  # Or a single 1.
     precision: Float[Array, " k+J-1"]
     dispersion: Array
+    guess: Coefficients | None = None  # Where Newton is to start.
 
     def response(self, coefficients: Coefficients, columns: Array) -> Float[Array, "J n"]:
         """Return the mean for a unit of exposure, at these values of the columns."""
@@ -56,7 +56,7 @@ class Penalised(Value):
     ) -> Float[Array, "p p"]:
         """Return the information of the data alone."""
         variances = weights[None] * self.variances(coefficients)
-        own = self._gram(variances.sum(axis=0), in_batch)
+        own = _gram(self.columns, variances.sum(axis=0), in_batch)
         if len(later := variances[1:]):
             shared = later @ self.columns
             own = jnp.block([[own, shared.T], [shared, jnp.diag(later.sum(axis=1))]])
@@ -68,45 +68,38 @@ class Penalised(Value):
         """Return the root of the penalised `score`, whose slope is known, and a status."""
         if self.link == "identity":
             return self._least_squares(score, weights, in_batch=near is not None)
-        start = jnp.zeros_like(self.precision) if near is None else near
-        if near is None and self.link == "log":
+        start = self.guess if near is None else near
+        if start is None:
             crude = jnp.sum(self.y @ weights) / jnp.sum(self.exposure * weights[None])
-            start = start.at[0].set(jnp.log(crude))
+            start = jnp.zeros_like(self.precision).at[0].set(jnp.log(crude) * (self.link == "log"))
 
         def linearised(at: Coefficients) -> tuple[Array, Array]:
             information = self.information(at, weights, in_batch=near is not None)
             return score(at), -information - jnp.diag(self.precision)
 
-        return solve_newton(score, start, linearised=linearised)
-
-    def _gram(self, weights: Weights, in_batch: bool) -> Float[Array, "k k"]:
-        columns, (rows, size) = self.columns, self.columns.shape
-        left, right = np.triu_indices(size)
-        if not in_batch or rows * len(left) > _MOST_PRODUCTS:
-            return cross_product(columns, columns, weights)
-        # The products do not depend on the weights, so a batch is one matrix product.
-        place = np.zeros((size, size), int)
-        place[left, right] = place[right, left] = np.arange(len(left))
-        return (weights @ (columns[:, left] * columns[:, right]))[place]
+        return solve_newton(score, start, linearised=linearised, is_definite=True)
 
     def _least_squares(
         self, score: Callable[[Coefficients], Array], weights: Weights, *, in_batch: bool
     ) -> Root:
-        columns, (y,), gram = self.columns, self.y, self._gram(weights, in_batch)
-        solved = functools.partial(
-            _cholesky_solve, gram + jnp.diag(self.dispersion * self.precision)
-        )
-        root, pivots = solved(summed(weights * y, columns))
+        gram = _gram(self.columns, weights, in_batch)
+        inverted, pivots = swept(gram + jnp.diag(self.dispersion * self.precision))
+        root = jnp.sum(inverted * summed(weights * self.y[0], self.columns)[None], axis=1)
         for _ in range(2 * (root.dtype == jnp.float32)):  # Iterative refinement restores digits.
-            root += solved(self.dispersion * score(root))[0]
+            root += inverted @ (self.dispersion * score(root))
         # An empty arm leaves a free coefficient with nothing but rounding error to go on.
-        flat = pivots**2 < jnp.finfo(gram.dtype).eps ** 0.75 * jnp.diag(gram)
+        flat = pivots < jnp.finfo(gram.dtype).eps ** 0.75 * jnp.diag(gram)
         singular = jnp.any(flat & (self.precision == 0)) | ~jnp.isfinite(jnp.sum(root))
         return Root(root, first_failure((singular, Status.SINGULAR)))
 
 
-@one_by_one
-def _cholesky_solve(matrix: Float[Array, "p p"], vector: Coefficients) -> tuple[Array, Array]:
-    """Return the solution, and the diagonal of the factor."""
-    factor = jnp.linalg.cholesky(matrix)
-    return jax.scipy.linalg.cho_solve((factor, True), vector), jnp.diag(factor)
+def _gram(columns: Float[Array, "n k"], weights: Weights, in_batch: bool) -> Float[Array, "k k"]:
+    rows, size = columns.shape
+    left, right = np.triu_indices(size)
+    if not in_batch or rows * len(left) > _MOST_PRODUCTS:
+        return cross_product(columns, columns, weights)
+    # The products do not depend on the weights, so a batch is one matrix product.
+    products = (columns @ np.eye(size)[:, left]) * (columns @ np.eye(size)[:, right])
+    place = np.zeros((size, size), int)
+    place[left, right] = place[right, left] = np.arange(len(left))
+    return (weights @ products)[place]

@@ -186,7 +186,7 @@ class _OverTime(Wrapper):
 def _relative_hazards(root: Params, data: Any, columns: Array | None = None) -> Array:
     own = data.regressions["coefficients"]
     columns = own.columns if columns is None else columns
-    return own.response(root["coefficients"], without_treatment(columns))[0]
+    return own.response(without_treatment(root["coefficients"]), columns)[0]
 
 
 def _in_replicate(refit: Refit) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from functools import partial
+from statistics import NormalDist
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jaxtyping import Array
 
 from jaxtrials.assured.parts import outcomes
 from jaxtrials.assured.parts.published import HORIZON
-from jaxtrials.assured.parts.smooth_terms import JUMP, RANK, parallel_lines, terms_of
+from jaxtrials.assured.parts.smooth_terms import JUMP, RANK
 from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.rules import Rule, binary_rules, count_up_to_three
@@ -26,7 +27,7 @@ from jaxtrials.engine.equations import Params
 from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.moment_tests import moment_test
-from jaxtrials.engine.numerics.algebra import mean, quotient, square_root
+from jaxtrials.engine.numerics.algebra import quotient, square_root
 from jaxtrials.engine.numerics.distributions import two_sided_p
 from jaxtrials.engine.variance import second_moments
 from jaxtrials.regression import contrast
@@ -129,7 +130,7 @@ class DescribedSmooth(Model):
         return {"earlier_agrees": partial(earlier_agrees, fit)}
 
     def variations(self, fit: Fitted) -> Iterator[Variation]:
-        source, unit = fit.trial.source, float(_unit_of_slope(fit.trial, self.outcome))
+        source, unit = fit.trial.source, float(fit.statistics["slope_unit"])
         scale = _LINKED[self.outcome].format(source.name("y"))
         for name, meaning in _MEANINGS.items():
             used = float(fit.statistics[name])
@@ -226,8 +227,9 @@ def misfit(regression: Penalised, beta: Array, trial: Trial) -> Params:
 
     Each figure has a row for the standard arm and one for the new, and a column for each group.
     """
-    rank = jax.scipy.special.ndtr(regression.columns[:, RANK])
-    group = (_GROUPS * rank).astype(jnp.int32) + _GROUPS * trial.treated
+    edges = np.array([NormalDist().inv_cdf(j / _GROUPS) for j in range(1, _GROUPS)])
+    passed = regression.columns[:, RANK][None] > edges[:, None] - 1e-6  # Ties may be on an edge.
+    group = jnp.sum(passed, axis=0) + _GROUPS * trial.treated
     excess = jnp.sum(regression.y - regression.mean(beta), axis=0)
     slope, weights = jnp.sum(regression.variances(beta), axis=0), trial.weights * trial.current
     shares = 1 if trial.shares is None else trial.shares
@@ -267,16 +269,6 @@ def _curve_fit(fit: Fitted) -> Check:
         "the plot, try a larger bend, and compare the effect at the cutoff.",
         p_value,
     )
-
-
-@Compiled
-def _unit_of_slope(trial: Trial, outcome: str) -> Array:
-    """Return the slope, of the linked mean in x, for which a prior sd of 1 stands."""
-    terms = terms_of(trial, is_measurement=False)
-    if outcome != "measurement":
-        return 1 / terms.spread
-    y = trial.y - mean(trial.y, trial.weights)
-    return parallel_lines(terms.columns(trial), y, terms, trial.weights)[0] / terms.spread
 
 
 def _inferred(trial: Trial) -> str:

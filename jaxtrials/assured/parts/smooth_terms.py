@@ -21,6 +21,7 @@ from jaxtrials.engine.numerics.algebra import (
     cross_product,
     inverse,
     mean,
+    order_of,
     quotient,
     summed,
     variance,
@@ -98,9 +99,9 @@ class Terms(NamedTuple):
         return jax.nn.relu(jnp.max((spread / _KERNEL_WIDTH**2 - 1) * size / (size + _DAMPING / 4)))
 
 
-def without_treatment(columns: Float[Array, "n k"]) -> Float[Array, "n k"]:
-    """Return the same patients' rows on the standard treatment."""
-    return columns * ~np.isin(np.arange(columns.shape[1]), np.r_[JUMP, EFFECT_SLOPES])[None]
+def without_treatment(coefficients: Float[Array, " p"]) -> Float[Array, " p"]:
+    """Return the coefficients that give every patient's mean on the standard treatment."""
+    return coefficients * ~np.isin(np.arange(len(coefficients)), np.r_[JUMP, EFFECT_SLOPES])
 
 
 def terms_of(trial: Trial, *, is_measurement: bool) -> Terms:
@@ -109,7 +110,7 @@ def terms_of(trial: Trial, *, is_measurement: bool) -> Terms:
     sign = jnp.asarray(rule.sign, float)
     cutoff = sign * ((rule.low + rule.high) / 2 if rule.is_band else rule.cutoff)
     x = sign * trial.x - cutoff
-    order = jnp.argsort(x)
+    order = order_of(x)
     ordered, counts = x[order], weights[order]
     arms = jnp.stack([trial.controls, trial.treated])[:, order]
     low, high = (_quantiles(ordered, counts * arm, _MIDDLE)[0] for arm in arms)

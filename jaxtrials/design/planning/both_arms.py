@@ -27,6 +27,7 @@ from jaxtrials.design.planning.population import (
 from jaxtrials.engine.fit import validate_inputs
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.runtime.gradients import constant, refusing_gradients
+from jaxtrials.engine.runtime.tuning import computed_once
 from jaxtrials.engine.weighting import WeightedTrial
 from jaxtrials.engine.wrapper import writes
 
@@ -164,7 +165,7 @@ def _drawn(
         levels, x = constant((levels, x))
 
     def on(treated: Array) -> tuple[Fields, Column]:
-        fields, log_chance = population.outcome(key, levels, x, treated), of_levels
+        fields, log_chance = computed_once(population.outcome(key, levels, x, treated)), of_levels
         if held:
             log_chance += population._log_chance(key, levels, x, treated, fields)
         elif not population.is_smooth:

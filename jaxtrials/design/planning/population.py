@@ -22,6 +22,7 @@ from jaxtrials.engine.model import Model
 from jaxtrials.engine.resampling.draws import seed_of
 from jaxtrials.engine.runtime.functions import as_function, with_functions_frozen
 from jaxtrials.engine.runtime.tracing import transforming
+from jaxtrials.engine.runtime.tuning import computed_once
 
 Column = Float[Array, " n"]
 Treated = Bool[Array, " n"]
@@ -312,7 +313,9 @@ def screened(population: Population, seed: AnyArray, n: int) -> tuple[Column, Co
             "levels(key, n) must draw n numbers with jax.random, from the key that it is given."
         )
     levels = jnp.asarray(levels, float)
-    return levels, jnp.asarray(population.baseline(for_x, levels), float), for_outcome
+    return *computed_once(
+        (levels, jnp.asarray(population.baseline(for_x, levels), float))
+    ), for_outcome
 
 
 @Compiled
@@ -327,7 +330,7 @@ def _patients(
     if earlier:
         arms["earlier"] = jnp.arange(n + earlier) >= n
         arms["treated"] = treated = treated & ~arms["earlier"]
-    return levels, {"x": x, **population.outcome(key, levels, x, treated), **arms}
+    return levels, {"x": x, **computed_once(population.outcome(key, levels, x, treated)), **arms}
 
 
 @Compiled

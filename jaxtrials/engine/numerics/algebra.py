@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.engine.numerics.distributions import array_module
 
-_SMALL = 12
+_SMALL = 32
 # LAPACK must never be given a batch. jaxlib shares one out among the threads that are running the
 # program, and waits for them, so two such calls at once can wait for each other for ever.
 one_by_one = jax.custom_batching.sequential_vmap
@@ -85,6 +85,16 @@ def quantile(values: AnyArray, levels: Any, weights: AnyArray) -> AnyArray:
     return np.quantile(values, levels, weights=weights, method="inverted_cdf")
 
 
+def order_of(values: Float[Array, " n"]) -> Array:
+    """Return the order of the values. Among a million, those alike to 9 digits keep their own."""
+    if values.dtype != jnp.float64:
+        return jnp.argsort(values)
+    # XLA sorts plain integers five times as fast, so each value's place replaces its last bits.
+    bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(values), jnp.int64)
+    rising, last = jnp.where(bits < 0, bits ^ (2**63 - 1), bits), 2 ** len(values).bit_length() - 1
+    return jax.lax.sort(rising & ~last | jnp.arange(len(values)), is_stable=False) & last
+
+
 @jax.jit
 def inverse(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
     """Invert a small matrix, in a form that vectorises over a batch.
@@ -120,17 +130,39 @@ _large_inverse.defjvps(lambda move, inverted, _: -inverted @ move @ inverted)
 
 
 @jax.custom_jvp
-@one_by_one
 def inverse_and_log_determinant(matrix: Float[Array, "p p"]) -> tuple[Array, Array]:
     """Return both, for a positive definite matrix."""
-    factor = jnp.linalg.cholesky(matrix)
-    inverted = jax.scipy.linalg.cho_solve((factor, True), jnp.eye(len(matrix), dtype=matrix.dtype))
-    return inverted, 2 * jnp.log(jnp.diag(factor)).sum()
+    inverted, pivots = swept(matrix)
+    return inverted, jnp.log(pivots).sum()
 
 
 inverse_and_log_determinant.defjvps(
     lambda move, found, _: (-found[0] @ move @ found[0], jnp.sum(found[0] * move))
 )
+
+
+@jax.custom_batching.custom_vmap
+def swept(matrix: Float[Array, "p p ..."]) -> tuple[Array, Array]:
+    """Return a definite matrix's inverse and pivots, by the sweep operator (Goodnight 1979).
+
+    Each sweep is on the first row and column, which it moves to the end, so no index varies.
+    """
+
+    def sweep(table: Array, _: None) -> tuple[Array, Array]:
+        pivot = table[0, :1]
+        row = jnp.concatenate([table[0, 1:], -jnp.ones_like(pivot)])
+        rest = jnp.pad(table[1:, 1:], [(0, 1)] * 2 + [(0, 0)] * (table.ndim - 2))
+        return rest - row[:, None] * (row / pivot)[None], pivot[0]
+
+    table, pivots = jax.lax.scan(sweep, matrix, length=len(matrix))
+    return -table, pivots
+
+
+@swept.def_vmap
+def _(size: int, batched: list[bool], matrices: Array) -> tuple[Any, tuple[bool, bool]]:
+    """Put the batch last, so that each vector instruction serves several matrices."""
+    found = swept(jnp.moveaxis(matrices, 0, -1))
+    return tuple(jnp.moveaxis(part, -1, 0) for part in found), (True, True)
 
 
 def _gauss_jordan(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:

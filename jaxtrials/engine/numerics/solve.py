@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxtrials.engine.numerics.algebra import inverse, is_singular, summed
+from jaxtrials.engine.numerics.algebra import inverse, is_singular, summed, swept
 from jaxtrials.engine.status import Root, Status, first_failure
 
 _MAX_EVALUATIONS = 80
@@ -25,8 +25,7 @@ def linearise(function: Callable[[Array], Array], point: Array) -> tuple[Array, 
 def solve_linear(total: Callable[[Any], Array], like: Any) -> Root:
     """Solve equations that are linear in the parameters, which have the structure of `like`."""
     zeros, unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, like))
-    jacobian, value = jax.jacfwd(lambda at: (total(unravel(at)),) * 2, has_aux=True)(zeros)
-    step, status = _linear_root(value, jacobian)
+    step, status = _linear_root(*linearise(lambda at: total(unravel(at)), zeros))
     return Root(unravel(step), status)
 
 
@@ -69,6 +68,7 @@ def solve_newton(
     flat_below: Array | float = 0.0,
     warm: bool = False,
     linearised: Callable[[Array], tuple[Array, Array]] | None = None,
+    is_definite: bool = False,
 ) -> Root:
     """Solve total(params) = 0 by Newton's method, halving steps that do not bring the root nearer.
 
@@ -78,6 +78,7 @@ def solve_newton(
     A slope under `flat_below` counts as singular; SINGULAR is returned only if the start is so.
     With `warm`, the first evaluation stands outside the loop, so that a batch can share it.
     `linearised` is a faster way to the value and the Jacobian at a flat vector, if there is one.
+    A Jacobian that `is_definite` is inverted without pivoting.
     """
     flat, unravel = ravel_pytree(start)
     tolerance = jnp.finfo(flat.dtype).eps ** 0.4
@@ -85,7 +86,7 @@ def solve_newton(
 
     def advance(old: _Iterate, point: Array) -> _Iterate:
         value, jacobian = evaluate(point)
-        inverted = inverse(jacobian)
+        inverted = swept(jacobian)[0] if is_definite else inverse(jacobian)
         step = -_times(inverted, value)
         is_flat = jnp.max(jnp.abs(inverted)) * flat_below > 1
         status = first_failure(

@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, UInt32
 from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
+from jaxtrials.engine.runtime.tuning import computed_once
 from jaxtrials.engine.weighting import by_cluster
 
 _MOST_PATIENTS = 2**31 - 1
@@ -56,7 +57,7 @@ class Urn(eqx.Module):
     rows: int = eqx.field(static=True)
 
 
-def fill_urn(trial: Trial, *, weighted: bool, within_arms: bool) -> Urn:
+def fill_urn(trial: Trial, weighted: bool, within_arms: bool) -> Urn:
     """Return the urn of a trial whose weights are explicit. Rows of weight zero are never drawn."""
     weights, rows = trial.frequencies, len(trial.weights)
     mass, treated, unit = weights, trial.treated, None
@@ -128,14 +129,10 @@ def _tally(places: int) -> Callable[[Array], Array]:
 
     @tally.def_vmap
     def _(size: int, _: Any, units: Array) -> tuple[Array, bool]:
-        def flat(shifted: Array) -> Array:
-            return _tally(size * places)(shifted.ravel()).reshape(size, places)
-
-        # XLA stops vectorising the generator once it is fused with a scatter's indexing, and runs
-        # eight times slower. A flat scatter, behind a condition that always holds, keeps it apart.
+        # Fused with a scatter's indexing, the generator is not vectorised, and is 8 times slower.
         starts = places * jnp.arange(size, dtype=units.dtype)[:, None]
-        shifted = jnp.where(units < 0, -1, units + starts)
-        return jax.lax.cond(shifted[0, 0] >= -1, flat, flat, shifted), True
+        shifted = computed_once(jnp.where(units < 0, -1, units + starts))
+        return _tally(size * places)(shifted.ravel()).reshape(size, places), True
 
     return tally
 

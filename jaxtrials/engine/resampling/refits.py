@@ -67,9 +67,12 @@ class _Job(NamedTuple):
 
 
 def refit(
-    fit: Fitted, seed: Array, resampling: Resampling, statistic: Statistic | None
+    fit: Fitted, seed: Array, resampling: Resampling, statistic: Statistic | None, held: Any = None
 ) -> tuple[Any, AnyArray]:
-    """Return each replicate's estimates, or `statistic`, with NaN on failure, and its status."""
+    """Return each replicate's estimates, or `statistic`, with NaN on failure, and its status.
+
+    `held` is what the fit prepared, if that is at hand.
+    """
     traced, trial = transforming(), fit.trial
     if statistic:  # These replicates are run on demand, perhaps long after the first.
         require_unchanged(fit.model)
@@ -80,8 +83,10 @@ def refit(
             invalid = ~is_resamplable(trial, within_arms=resampling.within_arms)
             status = first_failure(fit.status, (invalid, Status.INVALID_DATA))
 
+        urn = _fill_urn(rows, trial.weights is not None, resampling.within_arms)
+
         def run(model: Model, indices: np.ndarray) -> tuple[Any, AnyArray]:
-            data, urn = _set_up(model, rows, trial.weights is not None, resampling.within_arms)
+            data = held.open() if held else _prepared(model, rows)
             job = _Job(model, rows, data, urn, fit.live().root, seed, status, statistic, traced)
             return run_replicates(
                 _replicate,
@@ -116,9 +121,12 @@ def standard_errors(refit: Refit) -> Array:
     return square_root(jnp.diag(sandwich(sums.T, counts, None)))
 
 
+_fill_urn = Compiled(fill_urn)
+
+
 @Compiled
-def _set_up(model: Model, trial: Trial, weighted: bool, within_arms: bool) -> tuple[Any, Urn]:
-    return model.prepare(trial), fill_urn(trial, weighted=weighted, within_arms=within_arms)
+def _prepared(model: Model, trial: Trial) -> Any:
+    return model.prepare(trial)
 
 
 def _replicate(job: _Job, index: Array) -> tuple[Any, Array]:

@@ -21,6 +21,7 @@ from jaxtrials.engine.runtime.functions import (
 )
 from jaxtrials.engine.runtime.partitioned import Partitioned
 from jaxtrials.engine.runtime.tracing import is_double, trace
+from jaxtrials.engine.runtime.tuning import options_for
 
 Runner = Callable[[list[Any]], Partitioned]  # Takes the arguments' numbers.
 
@@ -67,12 +68,10 @@ MOST_MAPS = 45_000
 BUILT_IN, USERS = Recent(192), Recent(48)
 
 
-def runner(
-    run: Callable[..., Any], parts: Partitioned, options: Callable[[], Any] | None
-) -> Runner:
-    """Return compiled code for `run` on arguments like these, with any options for XLA."""
+def runner(run: Callable[..., Any], parts: Partitioned, work: str | None) -> Runner:
+    """Return compiled code for `run` on arguments like these, with the options for any `work`."""
     types = tuple((getattr(n, "shape", None), getattr(n, "dtype", None)) for n in parts.numbers)
-    key: Any = run, options, is_double(), parts.static, types
+    key: Any = run, work, is_double(), parts.static, types
     try:
         if found := BUILT_IN.get(key) or USERS.get(key):
             return found
@@ -85,13 +84,13 @@ def runner(
 
     def jitted(function: Callable[..., Any], identity: Any) -> Any:
         function.__name__ = run.__name__
-        if options is None:
+        if work is None:
             return jax.jit(function)
         built = functools.partial(jax.jit, function)
         if "<" in run.__qualname__:  # A local function's name does not settle its code.
-            return built(compiler_options=options())
-        whose = run.__module__, run.__qualname__, options, identity
-        return kept_on_disk(lambda: built(compiler_options=options()), whose)
+            return built(compiler_options=options_for(work))
+        whose = run.__module__, run.__qualname__, work, identity
+        return kept_on_disk(lambda: built(compiler_options=options_for(work)), whose)
 
     if key and not own_code(tree):
         has_functions = any(map(_is_frozen, jax.tree.leaves(tree, is_leaf=_is_frozen)))
@@ -101,7 +100,7 @@ def runner(
     require_unchanged(tree)
     program, constants = trace(on_numbers, parts.numbers)
     flat = program._replace(outputs=jax.tree.structure([0] * program.outputs.num_leaves))
-    name, outputs = (program.digest, options, is_double()), program.outputs
+    name, outputs = (program.digest, work, is_double()), program.outputs
     code = USERS.get(name) or USERS.put(name, jitted(lambda *given: flat(*given), Digest(name[0])))
 
     def with_constants(numbers: list[Any]) -> Any:

@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 # YNNPACK's kernels are several times slower on long, thin products and on small sums.
 _PLAIN_KERNELS = {"xla_cpu_experimental_ynn_fusion_type": ""}
@@ -56,3 +57,12 @@ def batch_size(cost: int) -> int:
     in_cache = min(64 * factor, _BATCH_CELLS * factor // cost)
     # Beyond the cache, a few replicates can still share each pass over the data.
     return max(1, in_cache, min(4, 8 * _BATCH_CELLS // cost))
+
+
+def computed_once(tree: Any) -> Any:
+    """Return traced arrays behind a condition that always holds, which XLA cannot fuse across.
+
+    It would otherwise copy a random generator into every kernel that reads its draws.
+    """
+    holds = jax.lax.optimization_barrier(True)
+    return jax.lax.cond(holds, lambda: tree, lambda: jax.tree.map(jnp.zeros_like, tree))
