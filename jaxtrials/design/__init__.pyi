@@ -30,7 +30,6 @@ from .randomisation.logs import (
     randomise_patient as randomise_patient,
     read_log as read_log,
 )
-from .randomisation.minimisation import Minimisation as Minimisation
 from .randomisation.rerandomise import (
     RandomisationTest as RandomisationTest,
     randomisation_test as randomisation_test,
@@ -38,12 +37,13 @@ from .randomisation.rerandomise import (
 from .randomisation.restore import restore_file as restore_file
 from .randomisation.schemes import (
     BiasedCoin as BiasedCoin,
+    Minimisation as Minimisation,
     PermutedBlocks as PermutedBlocks,
     Simple as Simple,
     Urn as Urn,
 )
 from .sample_size.power import TrialSize as TrialSize
-from .sample_size.two_arms import (
+from .sample_size.solving import (
     detectable_effect_means as detectable_effect_means,
     detectable_effect_proportions as detectable_effect_proportions,
     power_means as power_means,

@@ -136,7 +136,7 @@ def times(found: str) -> Iterator[str]:
         hour, minute, second = (int(clock[i] or 0) if clock else 0 for i in (1, 2, 3))
         if clock and clock[4]:
             hour = hour % 12 + 12 * (clock[4].lower() == "pm")
-        parts = _date_parts(_CLOCK.sub("", text).rstrip("T, ")) or []
+        parts = _date_parts(_CLOCK.sub("", text).rstrip("T, "))
         for year, month, day in itertools.permutations(parts, 3):
             with contextlib.suppress(ValueError, OverflowError):
                 year += 2000 * (year < 100)
@@ -189,7 +189,7 @@ def _is_rounded(original: str, found: str) -> bool:
     return False
 
 
-def _date_parts(text: str) -> list[int] | None:
+def _date_parts(text: str) -> list[int]:
     """Return the numbers in a text that could be a date or a time, with months as numbers."""
     parts = []
     for word in re.findall(r"\d+|[^\d\s/.,:-]+", text.lower()):
@@ -198,7 +198,7 @@ def _date_parts(text: str) -> list[int] | None:
         elif months := [n for n, names in enumerate(_MONTH_NAMES, 1) if re.match(names, word)]:
             parts.append(months[0])
         elif word not in ("am", "pm"):
-            return None
+            return []
     return parts
 
 
@@ -206,11 +206,11 @@ def _shown_parts(found: str) -> list[int]:
     if re.fullmatch(r"[2-6]\d{4}", found):
         day = _DAY_ZERO + datetime.timedelta(int(found))
         return [day.day, day.month, day.year]
-    return _date_parts(found) or []
+    return _date_parts(found)
 
 
 def _is_date_of(original: str, found: str) -> bool:
-    before, after = _date_parts(original) or [], _shown_parts(found)
+    before, after = _date_parts(original), _shown_parts(found)
     years = {part % 100 for part in after if part > 1900} | {part + 2000 for part in after}
     return _looks_like_date(found) and len(before) > 1 and set(before) <= {*after, *years}
 

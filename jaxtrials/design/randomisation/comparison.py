@@ -9,25 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrials.data.errors import InputError, ordered, real, whole
-from jaxtrials.design.randomisation.labels import Factors
 from jaxtrials.design.randomisation.replay import in_batches, level_numbers, patients_in, run_scheme
-from jaxtrials.design.randomisation.rule import Scheme, require_scheme
+from jaxtrials.design.randomisation.rule import Factors, Scheme, require_scheme
 from jaxtrials.design.sample_size.power import PlannedTest, common_options
-from jaxtrials.design.sample_size.two_arms import detectable_effect_means
+from jaxtrials.design.sample_size.solving import detectable_effect_means
 from jaxtrials.engine.crossing import Compiled
 from jaxtrials.engine.display import Block, Table, number
 from jaxtrials.engine.records import Record, Result
 
 _EXAMPLES = 5
-_COLUMNS = (
-    "scheme",
-    "mean_imbalance",
-    "max_imbalance",
-    "factor_imbalance",
-    "predictability",
-    "power",
-    "power_loss",
-)
 
 
 class SchemeRuns(Record):
@@ -67,18 +57,18 @@ class SchemeComparison(Result):
 
     def table(self) -> Table:
         rows = [
-            (
-                run.name,
-                run.imbalance.mean(),
-                run.max_path.max(),
-                run.factor_imbalance.mean(),
-                run.predictability.mean(),
-                run.power.mean(),
-                round(run.ideal_power - run.power.mean(), 7) + 0.0,
-            )
+            {
+                "scheme": run.name,
+                "mean_imbalance": run.imbalance.mean(),
+                "max_imbalance": run.max_path.max(),
+                "factor_imbalance": run.factor_imbalance.mean(),
+                "predictability": run.predictability.mean(),
+                "power": run.power.mean(),
+                "power_loss": round(run.ideal_power - run.power.mean(), 7) + 0.0,
+            }
             for run in self.runs
         ]
-        return Table(_COLUMNS, rows)
+        return Table(tuple(rows[0]), [tuple(row.values()) for row in rows])
 
     def blocks(self) -> list[Block]:
         return [

@@ -8,9 +8,8 @@ from typing import Any, ClassVar
 
 from jaxtrials.data.errors import InputError, whole
 from jaxtrials.design.randomisation import cells, recovery, storage
-from jaxtrials.design.randomisation.minimisation import Minimisation
 from jaxtrials.design.randomisation.rule import Allocator, Scheme, require_scheme, seed_text
-from jaxtrials.design.randomisation.schemes import PermutedBlocks
+from jaxtrials.design.randomisation.schemes import Minimisation, PermutedBlocks
 from jaxtrials.design.randomisation.sheets import Sheet, on_lines
 from jaxtrials.design.randomisation.storage import LIST_STORED
 from jaxtrials.engine.display import Block, Table
@@ -148,10 +147,10 @@ def recover_list(sheet: Sheet, originals: Sequence[str]) -> recovery.Recovered:
     failures = []
     for seed in filter(None, dict.fromkeys([*trusted, *guesses])):
         header, *rows = randomisation_list(scheme, n=n, seed=seed)._stored()
+        order = _places(sheet, rows, scheme, n)
         try:
-            order = _places(sheet, rows, scheme, n)
             changes = recovery.cell_changes(sheet, [rows[place] for place in order])
-        except recovery.UnverifiedError as error:
+        except storage.AlteredError as error:
             failures.append(error)
             # A wrong seed changes about half the arms, so a few changes are edits.
             if len(rows) >= _CONCLUSIVE_ROWS and error.proved > 0.9 * len(rows):

@@ -10,10 +10,9 @@ from jaxtrials.data.allocation import Allocation
 from jaxtrials.data.cells import normalised
 from jaxtrials.data.errors import InputError
 from jaxtrials.design.randomisation import logged_rule, recovery, storage
-from jaxtrials.design.randomisation.labels import label, position_of
 from jaxtrials.design.randomisation.logged_rule import LoggedRule, has_share, scheme_for, x_text
-from jaxtrials.design.randomisation.minimisation import by_factor
-from jaxtrials.design.randomisation.rule import Allocator, Scheme, require_scheme, seed_text
+from jaxtrials.design.randomisation.rule import Allocator, Scheme, label, require_scheme, seed_text
+from jaxtrials.design.randomisation.schemes import by_factor
 from jaxtrials.design.randomisation.storage import LOG_AFTER, LOG_BEFORE, LOG_STORED, checksum
 from jaxtrials.engine.display import Block, Table
 from jaxtrials.engine.records import Result
@@ -158,7 +157,7 @@ def randomise_patient(
         seed = seed_text(seed)
         rows = [storage.log_header(scheme, rule)]
         record = storage.provenance(scheme, seed, rule)
-        assignment = _append(rows, record, scheme, Allocator(scheme, seed), patient, levels, x)
+        assignment = _append(rows, record, Allocator(scheme, seed), patient, levels, x)
         storage.create(path, storage.encoded(rows))
         return assignment
     if not path.is_file():
@@ -185,8 +184,7 @@ def randomise_patient(
                 f"The rule on x differs from the log's, which {own}. A rule cannot change during "
                 "a trial: leave it out to use the log's."
             )
-        _refuse_repeat(rows, patient)
-        assignment = _append(rows, record, recorded, allocator, patient, levels, x)
+        assignment = _append(rows, record, allocator, patient, levels, x)
         storage.replace(path, rows)
     return assignment
 
@@ -221,23 +219,29 @@ def _rule_of(rows: storage.Rows) -> LoggedRule | None:
     return storage.parse_rule(dict(zip(rows[0], rows[1], strict=True))["scheme"])
 
 
-def _arm(scheme: Scheme, allocator: Allocator, codes: list[int], basis: str | None) -> str:
+def _arm(allocator: Allocator, codes: list[int], basis: str | None) -> str:
     """Outside a band no draw is used, so blocks and tallies hold the randomised patients alone."""
     if basis in (logged_rule.ASSURED, logged_rule.STANDARD):
-        return scheme.arms[basis == logged_rule.ASSURED]
+        return allocator.scheme.arms[basis == logged_rule.ASSURED]
     return allocator.allocate(codes)[0]
 
 
 def _append(
     rows: storage.Rows,
     record: list[str],
-    scheme: Scheme,
     allocator: Allocator,
     patient: str,
     levels: Mapping[str, Any] | None,
     x: float | None,
 ) -> Assignment:
-    factors, rule, basis, by_rule = scheme._factors, storage.parse_rule(record[0]), None, []
+    wanted = _identity(patient)
+    for row in rows[1:]:
+        if _identity(row[1]) == wanted:
+            raise InputError(
+                f"Patient {row[1]} is already in the log as number {row[0]}, allocated to "
+                f"{row[-len(LOG_AFTER)]}. Nobody is randomised twice: check the id."
+            )
+    scheme, rule, basis, by_rule = allocator.scheme, storage.parse_rule(record[0]), None, []
     if rule is not None:
         if x is None:
             raise InputError("This log allocates by a rule on x. Give the patient's x (--x).")
@@ -248,12 +252,11 @@ def _append(
             "This log has no rule on x, so x would be ignored. Leave it out, or start a log "
             "with an allocation (--between LOW HIGH)."
         )
-    given = by_factor("levels", {} if levels is None else levels, factors)
-    codes = [position_of(n, v, choices) for (n, choices), v in zip(factors, given, strict=True)]
+    factors = scheme._factors
+    codes = scheme._level_numbers(by_factor("levels", {} if levels is None else levels, factors))
     named = {name: choices[code] for (name, choices), code in zip(factors, codes, strict=True)}
-    arm = _arm(scheme, allocator, codes, basis)
-    number, now = len(rows), datetime.datetime.now(datetime.UTC)
-    time = f"{now:%Y-%m-%dT%H:%M:%SZ}"
+    arm = _arm(allocator, codes, basis)
+    number, time = len(rows), f"{datetime.datetime.now(datetime.UTC):%Y-%m-%dT%H:%M:%SZ}"
     cells = [str(number), patient, *by_rule, *named.values(), arm, time, *record]
     check = checksum(rows[-1][-2], *cells)
     if number > 1:
@@ -276,23 +279,11 @@ def _replay(path: Path, rows: storage.Rows, scheme: Scheme, seed: str) -> Alloca
             x, basis, *own = own
             if basis != rule.basis(float(x)):
                 raise storage.edited(path, f"the basis on line {line} is not what the rule gives")
-        given = zip(scheme._factors, own, strict=True)
-        codes = [position_of(name, level, choices) for (name, choices), level in given]
-        if _arm(scheme, allocator, codes, basis) != row[-len(LOG_AFTER)]:
+        if _arm(allocator, scheme._level_numbers(own), basis) != row[-len(LOG_AFTER)]:
             raise storage.edited(path, f"the arm on line {line} is not what the seed gives")
     if rows[-1][-1] != checksum(rows[-1][-2], "seal") or any(row[-1] for row in rows[1:-1]):
         raise storage.edited(path, "its last patients are missing, or its seal has changed")
     return allocator
-
-
-def _refuse_repeat(rows: storage.Rows, patient: str) -> None:
-    wanted = _identity(patient)
-    for row in rows[1:]:
-        if _identity(row[1]) == wanted:
-            raise InputError(
-                f"Patient {row[1]} is already in the log as number {row[0]}, allocated to "
-                f"{row[-len(LOG_AFTER)]}. Nobody is randomised twice: check the id."
-            )
 
 
 def _identity(patient: str) -> str:

@@ -12,7 +12,7 @@ from jaxtrials.design.randomisation import cells, sheets, storage
 from jaxtrials.design.randomisation.logged_rule import BASES
 from jaxtrials.design.randomisation.rule import Scheme
 from jaxtrials.design.randomisation.sheets import Sheet, on_lines
-from jaxtrials.design.randomisation.storage import checksum
+from jaxtrials.design.randomisation.storage import AlteredError, checksum
 
 # Guesses for a row, and for each row once one has failed and only the message is at stake.
 _GUESSES, _FEW_GUESSES = 600_000, 5_000
@@ -29,14 +29,6 @@ class Recovered:
     changes: list[str]
 
 
-class UnverifiedError(storage.AlteredError):
-    """A reading proved only some rows. The one that proved most has the likeliest cause."""
-
-    def __init__(self, error: InputError | str, proved: int = 0) -> None:
-        super().__init__(str(error))
-        self.proved = proved
-
-
 Recoverer = Callable[[Sheet, Sequence[str]], Recovered]
 
 
@@ -45,7 +37,7 @@ def explaining(path: Path, kind: str, recoverer: Recoverer) -> Iterator[None]:
     """Turn a failed check of a "list" or a "log" into an error that gives the cause."""
     try:
         yield
-    except storage.AlteredError as error:
+    except AlteredError as error:
         if (found := kind_of(path)) != kind:
             name = "a log" if found == "log" else "a list made in advance"
             raise InputError(
@@ -54,11 +46,11 @@ def explaining(path: Path, kind: str, recoverer: Recoverer) -> Iterator[None]:
             ) from None
         try:
             recovered = recover(path, recoverer)
-        except storage.AlteredError as cause:
+        except AlteredError as cause:
             raise cause from None
         if not recovered.changes:
             raise error
-        raise storage.AlteredError(
+        raise AlteredError(
             f"{described(path, recovered)} No allocation is lost. To restore it, run jaxtrials "
             "randomize on it with --check (or call restore_file), and then go on as before."
         ) from None
@@ -74,11 +66,11 @@ def kind_of(path: Path) -> str:
 def recover(path: Path, recoverer: Recoverer, originals: Sequence[str] = ()) -> Recovered:
     """Return the original of a file, or raise the error that explains why there is none."""
     candidates: list[Recovered] = []
-    failures: list[storage.AlteredError] = []
+    failures: list[AlteredError] = []
     for sheet in sheets.readings(path):
         try:
             recovered = recoverer(sheet, originals)
-        except storage.AlteredError as error:
+        except AlteredError as error:
             failures.append(error)
             continue
         # A log's checksums cover every letter. A list's draws do not depend on its arms' names.
@@ -87,7 +79,7 @@ def recover(path: Path, recoverer: Recoverer, originals: Sequence[str] = ()) -> 
         candidates += [recovered] * all(recovered.scheme != other.scheme for other in candidates)
     if not candidates:
         fallback = storage.unreadable(path)
-        raise max(failures, key=lambda error: getattr(error, "proved", 0), default=fallback)
+        raise max(failures, key=lambda error: error.proved, default=fallback)
     labels = [set(re.findall(r'"([^"]*)"', recovered.rows[1][-3])) for recovered in candidates]
     unsure = [own - set.intersection(*labels) for own in labels]
     chosen = [p for own, p in zip(unsure, candidates, strict=True) if own <= set(originals)]
@@ -127,15 +119,14 @@ def cell_changes(sheet: Sheet, originals: storage.Rows) -> list[str]:
         example = f" ({before!r} became {found!r})" * (column != "scheme")
         if cause is None:
             source = "checksums show" if is_log else "scheme and seed give"
-            raise UnverifiedError(
-                storage.edited(
-                    sheet.path,
-                    f"column {column!r} on {where} is not what its {source}{example}",
-                    "Saving from a spreadsheet does not do that, so find out who did. Then undo "
-                    "it and run --check, or restore the file from a copy",
-                ),
-                proved=len(sheet.rows) - len(places),
+            error = storage.edited(
+                sheet.path,
+                f"column {column!r} on {where} is not what its {source}{example}",
+                "Saving from a spreadsheet does not do that, so find out who did. Then undo "
+                "it and run --check, or restore the file from a copy",
             )
+            error.proved = len(sheet.rows) - len(places)
+            raise error
         changes.append(f"{cause} in column {column!r} on {where}{example}")
     return changes
 
@@ -166,13 +157,15 @@ def recover_log(sheet: Sheet, originals: Sequence[str]) -> Recovered:
         above = sheet.rows[index][-2].strip()
     if failed:
         error = _unverified(sheet, failed, None if proved else text, has_x=rule is not None)
-        raise UnverifiedError(error, len(proved))
+        error.proved = len(proved)
+        raise error
     last = proved[order[-1]]
     last[-1] = checksum(last[-2], "seal")
     if sheet.rows[order[-1]][-1].strip() != last[-1]:
         what = f"the patients after number {len(order)} are missing, or the seal on line"
         error = storage.edited(sheet.path, f"{what} {sheet.lines[order[-1]]} has changed")
-        raise UnverifiedError(error, len(proved))
+        error.proved = len(proved)
+        raise error
     changes = sheet.changes + ["rows sorted"] * (order != sorted(order))
     changes += cell_changes(sheet, [proved[index] for index in range(len(order))])
     return Recovered([sheet.header, *proved.values()], scheme, search.seed or "", changes)
@@ -231,25 +224,23 @@ class _Search:
 
 def _order(sheet: Sheet) -> list[int]:
     """Return the rows' positions in order of allocation, if each patient is there once."""
-    numbers = [cells.whole(row[0]) for row in sheet.rows]
-    if strays := [line for line, number in zip(sheet.lines, numbers, strict=True) if not number]:
-        raise storage.edited(sheet.path, f"column 'number' has no count on {on_lines(strays)}")
+    numbers = [cells.whole(row[0]) or 0 for row in sheet.rows]
     lines: dict[int, list[int]] = {}
     for line, number in zip(sheet.lines, numbers, strict=True):
-        lines.setdefault(number or 0, []).append(line)
+        lines.setdefault(number, []).append(line)
+    if 0 in lines:
+        raise storage.edited(sheet.path, f"column 'number' has no count on {on_lines(lines[0])}")
     for number, repeats in lines.items():
         if len(repeats) > 1:
             raise storage.edited(sheet.path, f"patient number {number} is on {on_lines(repeats)}")
     if max(lines) > len(lines):
         absent = [n for n in range(1, min(max(lines), 10 * len(lines) + 1000)) if n not in lines]
-        raise storage.edited(
-            sheet.path,
-            f"no row has number {listing(absent)}, so patients were deleted or filtered out",
-        )
-    return sorted(range(len(numbers)), key=lambda index: numbers[index] or 0)
+        what = f"no row has number {listing(absent)}, so patients were deleted or filtered out"
+        raise storage.edited(sheet.path, what)
+    return sorted(range(len(numbers)), key=numbers.__getitem__)
 
 
-def _unverified(sheet: Sheet, failed: list[int], scheme: str | None, *, has_x: bool) -> InputError:
+def _unverified(sheet: Sheet, failed: list[int], scheme: str | None, has_x: bool) -> AlteredError:
     """`scheme` is given if no row was proved, so that it and the seed are in doubt too."""
     if scheme is not None:
         seed = sheet.usual("seed")

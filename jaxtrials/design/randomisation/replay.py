@@ -9,8 +9,7 @@ import numpy as np
 
 from jaxtrials.data.errors import InputError, listing
 from jaxtrials.data.labels import missing_in
-from jaxtrials.design.randomisation.labels import Factors, position_of
-from jaxtrials.design.randomisation.rule import Scheme
+from jaxtrials.design.randomisation.rule import Factors, Scheme, position_of
 from jaxtrials.engine.crossing import Compiled, uncompiled
 from jaxtrials.engine.display import progress
 from jaxtrials.engine.runtime.tracing import transforming
@@ -62,12 +61,11 @@ def run_scheme(scheme: Scheme, levels: Any, bits: Any) -> tuple[Any, Any]:
     def allocate(state: Any, patient: Any) -> tuple[Any, Any]:
         (counts, ends), (rows, words) = state, patient
         own = counts[rows]
-        step = scheme._step(jnp, own, ends[rows[0]], lambda purpose, total: words[purpose] % total)
-        chances = (membership * step.odds[None, :]).sum(axis=1) / step.odds.sum()
+        slot, odds, end = scheme._step(jnp, own, ends[rows[0]], lambda i, total: words[i] % total)
+        chances = (membership * odds[None, :]).sum(axis=1) / odds.sum()
         ranks = scheme._guess(jnp, own, chances)
         guessed = jnp.mean(chances, where=ranks == ranks.max())
-        state = counts.at[rows, step.slot].add(1), ends.at[rows[0]].set(step.block_end)
-        return state, (slot_arms[step.slot], guessed)
+        return (counts.at[rows, slot].add(1), ends.at[rows[0]].set(end)), (slot_arms[slot], guessed)
 
     counts = jnp.zeros((scheme._n_tallies, len(slot_arms)), "int64")
     patients = scheme._tallies(jnp, levels), bits

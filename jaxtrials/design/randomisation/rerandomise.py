@@ -2,42 +2,27 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxtrials.data.arrays import as_numbers
-from jaxtrials.data.errors import (
-    Doubt,
-    EstimationError,
-    InputError,
-    listing,
-    require_choice,
-    whole,
-)
+from jaxtrials.data.columns import Columns
+from jaxtrials.data.errors import Doubt, EstimationError, InputError, listing, require_choice, whole
 from jaxtrials.data.frame_doubts import speak_doubts, speak_of_labels, speak_of_layout
 from jaxtrials.data.rules import Rule, enforce
 from jaxtrials.data.source import Source
 from jaxtrials.design.randomisation import replay
-from jaxtrials.design.randomisation.labels import position_of
-from jaxtrials.design.randomisation.rule import Scheme, require_scheme
+from jaxtrials.design.randomisation.rule import Scheme, position_of, require_scheme
 from jaxtrials.engine.check import Check, as_checks, flag_keys
 from jaxtrials.engine.crossing import Compiled
 from jaxtrials.engine.display import Block, Bullets, Table
 from jaxtrials.engine.records import Result
 from jaxtrials.engine.results.fit_summary import DOUBTS
 
-if TYPE_CHECKING:
-    from jaxtrials.data.columns import Columns
-
-_SIDES: dict[str, Callable[[Any], Any]] = {
-    "two-sided": np.abs,
-    "greater": np.positive,
-    "less": np.negative,
-}
+_SIDES: dict[str, np.ufunc] = {"two-sided": np.abs, "greater": np.positive, "less": np.negative}
 
 
 class RandomisationTest(Result):
@@ -75,9 +60,8 @@ class RandomisationTest(Result):
         return Table(names, [tuple(getattr(self, name) for name in names)])
 
     def headline(self) -> dict[str, Any]:
-        return (
-            super().headline()["rows"][0] | {"n_missing": self.n_missing} | flag_keys(self.checks)
-        )
+        (figures,) = super().headline()["rows"]
+        return figures | {"n_missing": self.n_missing} | flag_keys(self.checks)
 
     def blocks(self) -> list[Block]:
         notes = list(self.notes)
@@ -138,10 +122,8 @@ def randomisation_test(
     arms = replay.level_numbers(patients, ((arm, scheme.arms),))[arrival, 0]
     levels = replay.level_numbers(patients, scheme._factors)[arrival]
     y = as_numbers(patients.values(outcome), f"Column {outcome!r}", patients.source.rows)
-    enforce(
-        [Rule(f"Column {outcome!r}", np.isinf(y), "is infinite", "Give finite numbers.")],
-        patients.source,
-    )
+    infinite = Rule(f"Column {outcome!r}", np.isinf(y), "is infinite", "Give finite numbers.")
+    enforce([infinite], patients.source)
     speak_doubts(patients, [outcome], np.ones(n, bool))
     speak_of_labels(patients, "y", outcome, np.ones(n, bool))
     speak_of_layout(patients, {}, {}, np.ones(n, bool))
@@ -207,7 +189,7 @@ def _compared(scheme: Scheme, standard: Any, new: Any) -> tuple[int, int]:
     return first, second
 
 
-def _arrival(patients: "Columns", order: str) -> Any:
+def _arrival(patients: Columns, order: str) -> Any:
     values = replay.complete(patients, order)
     if any(isinstance(value, str) for value in values) or len(set(values)) < len(values):
         raise InputError(

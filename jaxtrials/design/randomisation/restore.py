@@ -8,7 +8,7 @@ from pathlib import Path
 
 from jaxtrials.data.errors import InputError, warn
 from jaxtrials.design.randomisation import lists, logs, recovery, storage
-from jaxtrials.design.randomisation.labels import label
+from jaxtrials.design.randomisation.rule import label
 
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 
@@ -39,9 +39,8 @@ def restore_file(
         return checked(path, *storage.read(path))
     except storage.AlteredError:
         pass
-    recovered = recovery.recover(
-        path, recovery.recover_log if is_log else lists.recover_list, originals
-    )
+    recoverer = recovery.recover_log if is_log else lists.recover_list
+    recovered = recovery.recover(path, recoverer, originals)
     result = checked(path, recovered.rows, recovered.scheme, recovered.seed)
     grounds = "Its checksums prove" if is_log else "Its scheme and seed give"
     said = f"{recovery.described(path, recovered)} {grounds} the original"

@@ -5,34 +5,27 @@ Real allocations draw from SHA-256 alone, so that a seed holds for ever.
 
 import abc
 import collections
-import functools
 import hashlib
 import math
 import numbers
 import secrets
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
-from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxtrials.data.errors import InputError, ordered, whole
-from jaxtrials.design.randomisation.labels import Factors, exact, label, labels
+from jaxtrials.data.cells import normalised
+from jaxtrials.data.errors import InputError, listing, ordered, whole
+from jaxtrials.data.labels import Label, meant_by
 from jaxtrials.engine.records import Record
 
 ARMS = ("standard", "new")
+Factors = tuple[tuple[str, tuple[str, ...]], ...]
 
 # draw(purpose, total) is uniform on 0, ..., total - 1. Purpose 0 picks a block length, 1 an arm.
 Draw = Callable[[int, Any], Any]
 _PURPOSES = ("length", "arm")
-
-
-class Step(NamedTuple):
-    """One allocation: the slot chosen, every slot's odds, and where the current block ends."""
-
-    slot: Any
-    odds: Any
-    block_end: Any
 
 
 class Scheme(Record):
@@ -49,6 +42,18 @@ class Scheme(Record):
 
     arms: tuple[str, ...]
     ratio: tuple[int, ...]
+
+    def __init__(self, arms: Sequence[Any], ratio: Sequence[int] | None) -> None:
+        """Keep the arms in the caller's order, and their ratio in lowest terms."""
+        self.arms = labels("the arms", arms, 2)
+        given = (1,) * len(self.arms) if ratio is None else ordered("ratio", ratio)
+        parts = [whole("A part of the ratio", part, 1, 1000) for part in given]
+        if len(parts) != len(self.arms):
+            raise InputError(
+                f"There are {len(self.arms)} arms and the ratio has {len(parts)} parts. "
+                "Give one part for each arm, in the same order."
+            )
+        self.ratio = tuple(part // math.gcd(*parts) for part in parts)
 
     @property
     @abc.abstractmethod
@@ -86,21 +91,25 @@ class Scheme(Record):
         """Name the patient's sequence of real draws: each stratum has its own."""
         return tuple(choices[i] for (_, choices), i in zip(self._factors, levels, strict=True))
 
-    def _block_end(self, xp: Any, counts: Any, block_end: Any, draw: Draw) -> Any:
-        return block_end
+    def _level_numbers(self, values: Sequence[Any]) -> list[int]:
+        """Find a patient's value of each factor among its levels."""
+        given = zip(self._factors, values, strict=True)
+        return [position_of(name, value, choices) for (name, choices), value in given]
 
-    def _possible_ends(self, counts: Any, block_end: int) -> set[int]:
-        """Return every value that `_block_end` could give."""
-        return {block_end}
+    def _possible_ends(self, counts: Any, block_end: Any) -> list[Any]:
+        """Return the equally likely places where the next patient's block ends."""
+        return [block_end]
 
     def _guess(self, xp: Any, counts: Any, chances: Any) -> Any:
         """Rank the arms as someone would who knows the scheme and every earlier allocation."""
         return chances
 
-    def _step(self, xp: Any, counts: Any, block_end: Any, draw: Draw) -> Step:
-        block_end = self._block_end(xp, counts, block_end, draw)
+    def _step(self, xp: Any, counts: Any, block_end: Any, draw: Draw) -> tuple[Any, Any, Any]:
+        """Return the slot chosen, every slot's odds, and where the current block ends."""
+        ends = self._possible_ends(counts, block_end)
+        block_end = xp.asarray(ends)[draw(0, len(ends))] if len(ends) > 1 else ends[0]
         odds = self._odds(xp, counts, block_end)
-        return Step((xp.cumsum(odds) <= draw(1, odds.sum())).sum(), odds, block_end)
+        return (xp.cumsum(odds) <= draw(1, odds.sum())).sum(), odds, block_end
 
 
 def require_scheme(scheme: Any) -> None:
@@ -109,39 +118,61 @@ def require_scheme(scheme: Any) -> None:
         raise InputError(f"{scheme!r} is not a scheme. Give one such as PermutedBlocks(lengths=4).")
 
 
-def arms_and_ratio(arms: Any, ratio: Any) -> tuple[tuple[str, ...], tuple[int, ...]]:
-    """Return the arms in the caller's order, and their ratio in lowest terms."""
-    names = labels("the arms", arms, 2)
-    given = (1,) * len(names) if ratio is None else ordered("ratio", ratio)
-    parts = [whole("A part of the ratio", part, 1, 1000) for part in given]
-    if len(parts) != len(names):
+def label(name: str, value: Any) -> str:
+    """Return a name, level or id as one line of text. The number 1.0 is "1"."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    usable = isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value))
+    text = unicodedata.normalize("NFC", str(value)).strip() if usable else ""
+    if not text or len(text) > 200 or any(unicodedata.category(c) in ("Cc", "Cs") for c in text):
         raise InputError(
-            f"There are {len(names)} arms and the ratio has {len(parts)} parts. "
-            "Give one part for each arm, in the same order."
+            f"{name} is {value!r}. Give a number, or one line of text of 1 to 200 characters."
         )
-    return names, tuple(int(part) for part in np.array(parts) // math.gcd(*parts))
+    return text
 
 
-def coin(probability: Any, n_slots: int) -> str:
-    """Return the chance of the balancing choice, as the text of an exact fraction."""
-    fraction = exact("probability", probability)
-    if not Fraction(1, n_slots) <= fraction <= 1:
-        raise InputError(
-            f"probability is {probability}. It is the chance of the choice that restores "
-            f"balance: give one from 1/{n_slots} to 1."
-        )
-    return str(fraction)
+def labels(name: str, values: Any, least: int) -> tuple[str, ...]:
+    """Return at least `least` labels that differ by more than letter case and spaces."""
+    texts = tuple(label(f"One of {name}", value) for value in ordered(name, values))
+    if len(texts) < least:
+        raise InputError(f"There are too few of {name} ({len(texts)}). Give at least {least}.")
+    if len(set(map(normalised, texts))) < len(texts):
+        raise InputError(f"There is a repeat among {name} ({listing(texts, 12)}). Give each once.")
+    return texts
 
 
-def favour_least(xp: Any, scores: Any, probability: str) -> Any:
-    """Return odds that give the lowest score `probability`, and the others equal shares.
+def position_of(name: str, value: Any, choices: Sequence[str]) -> int:
+    """Find a value among declared labels, forgiving letter case, spaces and a reader's guesses."""
+    text = normalised(label(name, value))
+    known = [normalised(choice) for choice in choices]
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        # A file reader turns the level "01" into 1, and both "1.1" and "1.10" into 1.1.
+        found = [index for index, choice in enumerate(known) if _as_number(choice) == value]
+        if len(found) > 1:
+            raise InputError(
+                f"{name} is the number {value}, which could be any of "
+                f"{listing(repr(choices[index]) for index in found)}. Give it as text."
+            )
+        if found:
+            return found[0]
+    # A stored list puts an apostrophe before text that a spreadsheet would run.
+    for spelling in (text, text.removeprefix("'")):
+        if spelling in known:
+            return known.index(spelling)
+    if isinstance(value, bool) and (meant := meant_by(value, choices)):  # As a file's yes is read.
+        return choices.index(meant[0])
+    if isinstance(value, Label):
+        return position_of(name, value.code, choices)
+    raise InputError(f"{name} is {value!r}. Use one of {listing(map(repr, choices), 12)}.")
 
-    Slots that tie for lowest are equally likely to be the favoured one.
-    """
-    top, bottom = Fraction(probability).as_integer_ratio()
-    least = scores == scores.min()
-    ties, rest = least.sum(), bottom - top
-    return xp.where(least, top * (len(scores) - 1) + (ties - 1) * rest, ties * rest)
+
+def _as_number(text: str) -> float | None:
+    try:
+        return float(text)
+    except ValueError:
+        return None
 
 
 def seed_text(seed: Any) -> str:
@@ -164,23 +195,23 @@ class Allocator:
     """Gives patients their arms one at a time."""
 
     def __init__(self, scheme: Scheme, seed: str) -> None:
-        self._scheme, self._seed = scheme, seed
+        self.scheme, self._seed = scheme, seed
         self._counts = np.zeros((scheme._n_tallies, len(scheme._slot_arms)), "int64")
         self._block_ends = np.zeros(scheme._n_tallies, "int64")
         self._positions: collections.Counter[tuple[str, ...]] = collections.Counter()
 
     def allocate(self, levels: Sequence[int]) -> tuple[str, bool]:
         """Return the arm of a patient with these level numbers, and whether a block began."""
-        scheme, stream = self._scheme, self._scheme._stream(levels)
+        scheme, stream = self.scheme, self.scheme._stream(levels)
         self._positions[stream] += 1
+
+        def draw(purpose: int, total: Any) -> int:
+            position = str(self._positions[stream])
+            message = ("jaxtrials-1", self._seed, _PURPOSES[purpose], position, *stream)
+            return int(digest(message), 16) % int(total)
+
         rows = scheme._tallies(np, np.array(levels, "int64"))
         before = self._block_ends[rows[0]]
-        step = scheme._step(np, self._counts[rows], before, functools.partial(self._draw, stream))
-        self._counts[rows, step.slot] += 1
-        self._block_ends[rows[0]] = step.block_end
-        return scheme.arms[scheme._slot_arms[step.slot]], bool(step.block_end != before)
-
-    def _draw(self, stream: tuple[str, ...], purpose: int, total: Any) -> int:
-        position = str(self._positions[stream])
-        message = ("jaxtrials-1", self._seed, _PURPOSES[purpose], position, *stream)
-        return int(digest(message), 16) % int(total)
+        slot, _, self._block_ends[rows[0]] = scheme._step(np, self._counts[rows], before, draw)
+        self._counts[rows, slot] += 1
+        return scheme.arms[scheme._slot_arms[slot]], bool(self._block_ends[rows[0]] != before)

@@ -1,29 +1,26 @@
-"""Schemes that can be listed in advance, each optionally within strata."""
+"""The schemes: four that can be listed in advance, optionally within strata, and minimisation."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
+from fractions import Fraction
 from typing import Any, ClassVar
 
-from jaxtrials.data.errors import InputError, listing, ordered, whole
-from jaxtrials.design.randomisation.labels import Factors, factor_levels
-from jaxtrials.design.randomisation.rule import (
-    ARMS,
-    Draw,
-    Scheme,
-    arms_and_ratio,
-    coin,
-    favour_least,
-)
+import numpy as np
 
-_MOST_STRATA = 10_000
+from jaxtrials.data.errors import InputError, listing, ordered, real, whole
+from jaxtrials.design.randomisation.rule import ARMS, Factors, Scheme, labels, position_of
+
+_MOST_STRATA, _MOST_SLOTS = 10_000, 20
+Ratio = Sequence[int] | None
 Strata = Mapping[str, Sequence[Any]] | None
 
 
 class _Stratified(Scheme):
     strata: Factors
 
-    def __init__(self, arms: Sequence[Any], ratio: Sequence[int] | None, strata: Strata) -> None:
-        self.arms, self.ratio = arms_and_ratio(arms, ratio)
-        self.strata = factor_levels("strata", strata)
+    def __init__(self, arms: Sequence[Any], ratio: Ratio, strata: Strata) -> None:
+        super().__init__(arms, ratio)
+        self.strata = _factor_levels("strata", strata)
         if self._n_tallies > _MOST_STRATA:
             raise InputError(
                 f"These factors make {self._n_tallies:,} strata, and the limit is "
@@ -56,11 +53,7 @@ class Simple(_Stratified):
     kind: ClassVar[str] = "simple"
 
     def __init__(
-        self,
-        *,
-        arms: Sequence[Any] = ARMS,
-        ratio: Sequence[int] | None = None,
-        strata: Strata = None,
+        self, *, arms: Sequence[Any] = ARMS, ratio: Ratio = None, strata: Strata = None
     ) -> None:
         super().__init__(arms, ratio, strata)
 
@@ -90,7 +83,7 @@ class PermutedBlocks(_Stratified):
         *,
         lengths: int | Sequence[int] | None = None,
         arms: Sequence[Any] = ARMS,
-        ratio: Sequence[int] | None = None,
+        ratio: Ratio = None,
         strata: Strata = None,
     ) -> None:
         super().__init__(arms, ratio, strata)
@@ -106,12 +99,9 @@ class PermutedBlocks(_Stratified):
                 f"{':'.join(map(str, self.ratio))}. Use multiples of {unit}."
             )
 
-    def _block_end(self, xp: Any, counts: Any, block_end: Any, draw: Draw) -> Any:
-        length = xp.asarray(self.lengths, "int64")[draw(0, len(self.lengths))]
-        return block_end + length * (counts.sum() == block_end)
-
-    def _possible_ends(self, counts: Any, block_end: int) -> set[int]:
-        return {block_end + length * int(counts.sum() == block_end) for length in self.lengths}
+    def _possible_ends(self, counts: Any, block_end: Any) -> list[Any]:
+        is_full = counts.sum() == block_end
+        return [block_end + length * is_full for length in self.lengths]
 
     def _odds(self, xp: Any, counts: Any, block_end: Any) -> Any:
         return xp.asarray(self.ratio, "int64") * (block_end // sum(self.ratio)) - counts[0]
@@ -143,17 +133,17 @@ class BiasedCoin(_Stratified):
         *,
         probability: float | str = "2/3",
         arms: Sequence[Any] = ARMS,
-        ratio: Sequence[int] | None = None,
+        ratio: Ratio = None,
         strata: Strata = None,
     ) -> None:
         super().__init__(arms, ratio, strata)
         self._require_equal_arms()
         if len(self.arms) != 2:
             raise InputError("The biased coin has two arms. For more, use blocks or minimisation.")
-        self.probability = coin(probability, 2)
+        self.probability = _coin(probability, 2)
 
     def _odds(self, xp: Any, counts: Any, block_end: Any) -> Any:
-        return favour_least(xp, counts[0], self.probability)
+        return _favour_least(xp, counts[0], self.probability)
 
     def _method(self) -> str:
         return f"Efron's biased coin with probability {self.probability}"
@@ -179,7 +169,7 @@ class Urn(_Stratified):
         initial: int = 1,
         added: int = 1,
         arms: Sequence[Any] = ARMS,
-        ratio: Sequence[int] | None = None,
+        ratio: Ratio = None,
         strata: Strata = None,
     ) -> None:
         super().__init__(arms, ratio, strata)
@@ -193,3 +183,183 @@ class Urn(_Stratified):
 
     def _method(self) -> str:
         return f"Wei's urn UD({self.initial}, {self.added})"
+
+
+class Minimisation(Scheme):
+    """Favour the arm with the fewest patients like the next one (Oughton's notes, 3.3.2).
+
+        score_k = sum over factors f of weight_f n_fk,
+
+    where n_fk counts arm k's patients at the new patient's level of f. The lowest score gets the
+    patient with `probability`, and the other arms share the rest. This is Pocock and Simon's
+    method with the variance as the measure of imbalance. `weights` default to 1.
+
+    An unequal ratio such as 1:2 is run as three equal shares, two of which are the second arm.
+    By symmetry every patient, first to last, then has exactly the planned chance of each arm.
+
+    >>> scheme = Minimisation(factors={"sex": ["F", "M"], "stage": [1, 2]}, weights={"stage": 2})
+    >>> counts = {"sex": [5, 4], "stage": [2, 3]}
+    >>> scheme.scores(counts), scheme.probabilities(counts)
+    ({'standard': 9.0, 'new': 10.0}, {'standard': 0.8, 'new': 0.2})
+    """
+
+    kind: ClassVar[str] = "minimisation"
+    factors: Factors
+    weights: tuple[tuple[str, str], ...]
+    probability: str
+
+    def __init__(
+        self,
+        *,
+        factors: Mapping[str, Sequence[Any]],
+        weights: Mapping[str, float | str] | None = None,
+        probability: float | str = 0.8,
+        arms: Sequence[Any] = ARMS,
+        ratio: Ratio = None,
+    ) -> None:
+        super().__init__(arms, ratio)
+        if sum(self.ratio) > _MOST_SLOTS:
+            raise InputError(
+                f"The ratio has {sum(self.ratio)} shares, too many for minimisation to balance. "
+                f"Give one whose parts add up to {_MOST_SLOTS} or less."
+            )
+        self.factors = _factor_levels("factors", factors)
+        if not self.factors:
+            raise InputError("Minimisation has no factor to balance. Give at least one.")
+        self.probability = _coin(probability, sum(self.ratio))
+        given = by_factor("weights", weights or {}, self.factors, default=1)
+        self.weights = tuple(
+            (name, str(_exact(f"The weight of {name!r}", weight)))
+            for (name, _), weight in zip(self.factors, given, strict=True)
+        )
+        if min(self._whole_weights) <= 0 or sum(self._whole_weights) > 10**9:
+            raise InputError(
+                f"weights is {weights!r}. Give positive numbers with a few digits, such as 1.5."
+            )
+
+    def scores(self, counts: Mapping[str, Sequence[int]]) -> dict[str, float]:
+        """Return each arm's score, given each factor's arm counts at the next patient's level."""
+        scale = Fraction(self.weights[0][1]) / self._whole_weights[0]
+        scores = self._scores(np, self._table(counts)).tolist()
+        return {arm: float(scale * score) for arm, score in zip(self.arms, scores, strict=True)}
+
+    def probabilities(self, counts: Mapping[str, Sequence[int]]) -> dict[str, float]:
+        """Return the next patient's chance of each arm, given the same counts as `scores`."""
+        odds = self._odds(np, self._table(counts), 0)
+        return dict(zip(self.arms, (odds / odds.sum()).tolist(), strict=True))
+
+    def _table(self, counts: Mapping[str, Sequence[int]]) -> Any:
+        if max(self.ratio) > 1:
+            raise InputError(
+                "With an unequal ratio the rule counts shares of arms, so arm counts do not "
+                "determine it. Allocate with randomise_patient."
+            )
+        rows = [ordered("A count", row) for row in by_factor("counts", counts, self.factors)]
+        if any(len(row) != len(self.arms) for row in rows):
+            raise InputError(f"Give each factor one count for each of {listing(self.arms)}.")
+        return np.array([[whole("A count", n, 0) for n in row] for row in rows], "int64")
+
+    @property
+    def _whole_weights(self) -> list[int]:
+        # Whole numbers keep ties exact, where 0.1 + 0.2 would differ from 0.3.
+        fractions = [Fraction(weight) for _, weight in self.weights]
+        scale = math.lcm(*(fraction.denominator for fraction in fractions))
+        return [int(fraction * scale) for fraction in fractions]
+
+    @property
+    def _factors(self) -> Factors:
+        return self.factors
+
+    @property
+    def _slot_arms(self) -> tuple[int, ...]:
+        return tuple(arm for arm, part in enumerate(self.ratio) for _ in range(part))
+
+    @property
+    def _n_tallies(self) -> int:
+        return sum(len(levels) for _, levels in self.factors)
+
+    def _tallies(self, xp: Any, levels: Any) -> Any:
+        starts = np.cumsum([0, *(len(choices) for _, choices in self.factors[:-1])])
+        return levels + xp.broadcast_to(xp.asarray(starts), levels.shape)
+
+    def _stream(self, levels: Sequence[int]) -> tuple[str, ...]:
+        return ()
+
+    def _scores(self, xp: Any, counts: Any) -> Any:
+        return (xp.asarray(self._whole_weights, "int64")[:, None] * counts).sum(axis=0)
+
+    def _odds(self, xp: Any, counts: Any, block_end: Any) -> Any:
+        return _favour_least(xp, self._scores(xp, counts), self.probability)
+
+    def _method(self) -> str:
+        names = (name if w == "1" else f"{name} (weight {w})" for name, w in self.weights)
+        return f"minimisation on {', '.join(names)} with probability {self.probability}"
+
+
+KINDS = {s.kind: s for s in (Simple, PermutedBlocks, BiasedCoin, Urn, Minimisation)}
+
+
+def by_factor(name: str, given: Any, factors: Factors, default: Any = None) -> list[Any]:
+    """Return a mapping's values in the order of the factors."""
+    names = [factor for factor, _ in factors]
+    items = _pairs(name, given, "{'sex': ...}")
+    if items and not names:
+        raise InputError(f"The scheme has no strata or factors. Leave {name} out.")
+    found = {position_of(f"A factor in {name}", key, names): value for key, value in items}
+    if len(found) < len(items):
+        raise InputError(f"A factor is named twice in {name}. Give each once.")
+    absent = [repr(factor) for index, factor in enumerate(names) if index not in found]
+    if absent and default is None:
+        raise InputError(f"{name} has nothing for {listing(absent)}. Give every factor.")
+    return [found.get(index, default) for index in range(len(names))]
+
+
+def _pairs(name: str, given: Any, example: str) -> list[tuple[Any, Any]]:
+    """Return the items of a mapping, or of its stored form as a list of pairs."""
+    items = list(given.items()) if isinstance(given, Mapping) else given
+    if not isinstance(items, list | tuple) or not all(
+        isinstance(item, list | tuple) and len(item) == 2 for item in items
+    ):
+        raise InputError(f"{name} is {given!r}. Give a dict such as {example}.")
+    return list(items)
+
+
+def _factor_levels(name: str, given: Any) -> Factors:
+    """Return each factor's name with its levels."""
+    items = _pairs(name, () if given is None else given, "{'sex': ['female', 'male']}")
+    names = labels(f"the names in {name}", [factor for factor, _ in items], 0)
+    return tuple(
+        (factor, labels(f"the levels of {factor!r}", levels, 1))
+        for factor, (_, levels) in zip(names, items, strict=True)
+    )
+
+
+def _exact(name: str, value: Any) -> Fraction:
+    """Return the fraction that was meant: 2/3 for the float 2 / 3 as for the text "2/3"."""
+    try:
+        fraction = Fraction(value if isinstance(value, str) else real(name, value))
+    except (ValueError, ZeroDivisionError):
+        raise InputError(f"{name} is {value!r}. Give a number such as 0.8 or 2/3.") from None
+    return fraction.limit_denominator(10**6)
+
+
+def _coin(probability: Any, n_slots: int) -> str:
+    """Return the chance of the balancing choice, as the text of an exact fraction."""
+    fraction = _exact("probability", probability)
+    if not Fraction(1, n_slots) <= fraction <= 1:
+        raise InputError(
+            f"probability is {probability}. It is the chance of the choice that restores "
+            f"balance: give one from 1/{n_slots} to 1."
+        )
+    return str(fraction)
+
+
+def _favour_least(xp: Any, scores: Any, probability: str) -> Any:
+    """Return odds that give the lowest score `probability`, and the others equal shares.
+
+    Slots that tie for lowest are equally likely to be the favoured one.
+    """
+    top, bottom = Fraction(probability).as_integer_ratio()
+    least = scores == scores.min()
+    ties, rest = least.sum(), bottom - top
+    return xp.where(least, top * (len(scores) - 1) + (ties - 1) * rest, ties * rest)

@@ -92,12 +92,9 @@ class Sheet:
         for index, name in free.items():
             used = [line for line, row in zip(self.lines, self.rows, strict=True) if row[index]]
             if name or used:
-                raise storage.edited(
-                    self.path,
-                    f"column {index + 1} ({name!r}) has been added"
-                    + (f", with cells on {on_lines(used)}" if used else ""),
-                    "Move it to another file, and run --check",
-                )
+                cells_on = f", with cells on {on_lines(used)}" if used else ""
+                what = f"column {index + 1} ({name!r}) has been added{cells_on}"
+                raise storage.edited(self.path, what, "Move it to another file, and run --check")
         changes += ["empty columns added"] * bool(free)
         changes += ["columns moved"] * (order != sorted(order))
         rows = [[row[index] for index in order] for row in self.rows]

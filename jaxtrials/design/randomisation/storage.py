@@ -14,10 +14,9 @@ from pathlib import Path
 
 from jaxtrials.data.cells import normalised
 from jaxtrials.data.errors import InputError, listing
+from jaxtrials.design.randomisation import schemes
 from jaxtrials.design.randomisation.logged_rule import LoggedRule
-from jaxtrials.design.randomisation.minimisation import Minimisation
 from jaxtrials.design.randomisation.rule import Scheme, digest
-from jaxtrials.design.randomisation.schemes import BiasedCoin, PermutedBlocks, Simple, Urn
 
 FORMAT_VERSION = 1
 # Only a log with a rule on x has this version, so earlier releases still read all the others.
@@ -31,7 +30,6 @@ LOG_STORED = (*PROVENANCE, "check", "seal")
 LOG_AFTER = ("arm", "time", *LOG_STORED)
 Rows = list[list[str]]
 
-_SCHEMES = {s.kind: s for s in (Simple, PermutedBlocks, BiasedCoin, Urn, Minimisation)}
 # What starts a formula, in ASCII and full width, and the apostrophe that guards one.
 GUARDED = tuple("=+-@\uff1d\uff0b\uff0d\uff20'")
 # The csv module reads no longer cell by default.
@@ -41,6 +39,9 @@ _LOCK_SECONDS = 60.0
 
 class AlteredError(InputError):
     """A file is not as it was written. `recovery` can say how."""
+
+    # How many rows a reading proved. The one that proved most has the likeliest cause.
+    proved = 0
 
 
 def provenance(scheme: Scheme, seed: str, rule: LoggedRule | None = None) -> list[str]:
@@ -82,7 +83,7 @@ def parse_scheme(text: str) -> Scheme | None:
     try:
         fields = json.loads(text)
         fields.pop("allocation", None)
-        scheme = _SCHEMES[fields.pop("kind")](**fields)
+        scheme = schemes.KINDS[fields.pop("kind")](**fields)
         if rule := parse_rule(text):
             rule.allocation(scheme).describe()  # Raises unless it is a rule.
     except (AttributeError, LookupError, TypeError, ValueError):

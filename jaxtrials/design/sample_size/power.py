@@ -1,13 +1,12 @@
 """The power of a planned test, and the record of a size, an effect and a power."""
 
-import dataclasses
 import math
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jaxtrials.data.errors import InputError, real, require_choice, require_fraction, whole
+from jaxtrials.data.errors import InputError, real, whole
 from jaxtrials.engine.display import Block, Bullets, Table, number
 from jaxtrials.engine.records import Record, Result
 
@@ -139,9 +138,8 @@ class TrialSize(Result):
     def power_at(self, *, effect: ArrayLike | None = None, n_total: ArrayLike | None = None) -> Any:
         """Return the power at other effects or total sizes, all else equal. Arrays broadcast."""
         total = np.asarray(self.n_total if n_total is None else n_total, float)
-        size = self.test.standardised(
-            self.effect if effect is None else effect, self.n_new / self.n_standard
-        )
+        effect = self.effect if effect is None else effect
+        size = self.test.standardised(effect, self.n_new / self.n_standard)
         analysed = total * (1 - self.test.dropout)
         least = 4 if self.test.method == "t" else 0
         if not np.all(np.isfinite(total) & (total > 0) & (analysed >= least - 1e-9)):
@@ -153,11 +151,9 @@ class TrialSize(Result):
 
     def headline(self) -> dict[str, Any]:
         test = self.test
-        proportions = (
-            {}
-            if test.standard is None
-            else {"standard": test.standard, "new": test.standard + self.effect}
-        )
+        proportions = {}
+        if test.standard is not None:
+            proportions = {"standard": test.standard, "new": test.standard + self.effect}
         return {
             "solved_for": self.solved_for,
             "n_per_arm": self.n_standard if self.n_standard == self.n_new else None,
@@ -187,11 +183,9 @@ class TrialSize(Result):
                 f"The smallest effect detectable with power {self.target_power:g} is "
                 f"{number(self.effect)}."
             )
-        arms = (
-            f"{self.n_standard} patients to each arm"
-            if self.n_standard == self.n_new
-            else f"{self.n_standard} patients to the standard arm and {self.n_new} to the new"
-        )
+        arms = f"{self.n_standard} patients to each arm"
+        if self.n_standard != self.n_new:
+            arms = f"{self.n_standard} patients to the standard arm and {self.n_new} to the new"
         return f"For power {self.target_power:g}, recruit {arms} ({self.n_total} in all)."
 
     def assumptions(self) -> str:
@@ -255,9 +249,8 @@ def _exact_power(test: PlannedTest, risks: Any, analysed: Any) -> float:
     for n, risk in zip(sizes, risks, strict=True):
         if (reach := 7 * math.sqrt(n * risk * (1 - risk)) + 7) > 1000 or n > 2e9:
             return math.nan
-        counts.append(
-            np.arange(max(0, round(n * risk - reach)), min(n, round(n * risk + reach)) + 1)
-        )
+        low, high = max(0, round(n * risk - reach)), min(n, round(n * risk + reach))
+        counts.append(np.arange(low, high + 1))
         chances.append(np.diff(special.bdtr(counts[-1], int(n), risk), prepend=0))
     standard, new = np.meshgrid(*counts, indexing="ij")
     pooled, gap = (standard + new) / sizes.sum(), new / sizes[1] - standard / sizes[0]
@@ -290,17 +283,3 @@ def common_options(alpha: float, sides: int, dropout: float) -> tuple[float, int
     if not 0 <= dropout < 1:
         raise InputError(f"dropout is {dropout:g}. Give a fraction from 0 to below 1, such as 0.1.")
     return alpha, sides, dropout
-
-
-def with_margin(test: PlannedTest, margin: float | None, better: str | None) -> PlannedTest:
-    """Return the test of non-inferiority by this margin, or without one the test as it is."""
-    if margin is None:
-        if better is not None:
-            raise InputError("better has no part without a margin. Give margin= (--margin).")
-        return test
-    if better is not None:
-        require_choice("better", better, ("lower", "higher"))
-    if test.standard is not None:
-        require_fraction("margin", real("margin", margin))
-    method, margin = test.method.replace("arcsine", "normal"), real("margin", margin, positive=True)
-    return dataclasses.replace(test, method=method, margin=margin, better=better)
