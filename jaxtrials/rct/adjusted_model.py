@@ -24,6 +24,11 @@ from jaxtrials.engine.numerics.algebra import cross_product, mean, summed
 from jaxtrials.engine.status import Root, Status, first_failure
 from jaxtrials.regression.glm import Design, Regression, standardised
 
+_RESERVED = (
+    *("effect", "intercept", "mean_new", "mean_standard", "log_odds_ratio"),
+    *("risk_difference", "risk_new", "risk_ratio", "risk_standard"),
+)
+
 
 def equations(y: Array, Z: Array, beta: Array, mean: Callable[[Array], Array]) -> list[Array]:
     """With Z = (1, x, covariates, treated), and `mean` the inverse of the link."""
@@ -71,9 +76,8 @@ class Levels(NamedTuple):
     def members(self, covariates: Float[Array, "n k"]) -> Bool[Array, "n k+t"]:
         """Return who is in each level, for NumPy or JAX arrays."""
         below = covariates @ self.sums < (self.greatest - self.rounding)[None]
-        return covariates.__array_namespace__().concat(
-            [covariates > self.least[None], below], axis=1
-        )
+        xp = covariates.__array_namespace__()
+        return xp.concat([covariates > self.least[None], below], axis=1)
 
 
 class Data(NamedTuple):
@@ -134,6 +138,30 @@ class AdjustedModel(Model):
             status,
         )
         return Root({"coefficients": coefficients}, status)
+
+    def _estimates(
+        self, params: Params, data: Data, weights: Weights
+    ) -> tuple[Array, Params, list[Array]]:
+        """Return the arm's coefficient, the others (NaN if they have no estimate), and two means.
+
+        Those are the mean prediction over all patients, were all on the standard or all on the new.
+        """
+        design, regression, beta = data.design, data.regression, params["coefficients"]
+        support = self.support(data, weights)
+        intercept, slopes = design.natural(beta)
+        at_zero = jnp.concatenate([jnp.ones(1), -design.centre / design.scale])
+        known = support.determines(jnp.eye(len(beta)).at[0].set(at_zero))
+        others = {"intercept": jnp.where(known[0], intercept + data.shift, jnp.nan)}
+        if len(slopes) > 1:
+            others["slopes"] = jnp.where(known[1:-1], slopes[:-1], jnp.nan)
+
+        def under(arm: float) -> Array:
+            columns = design.columns.at[:, -1].set((arm - design.centre[-1]) / design.scale[-1])
+            # In a separated level the prediction is the outcome seen, whichever the arm.
+            predicted = jnp.where(support.kept, regression.mean(beta, columns), regression.y)
+            return mean(predicted, weights) + data.shift
+
+        return slopes[-1], others, [under(0.0), under(1.0)]
 
     def validate(self, trial: Trial) -> None:
         patients, fitted = trial.n_standard + trial.n_new, 2 + len(covariate_names(trial))
@@ -250,31 +278,14 @@ def covariate_terms(trial: Trial) -> tuple[str, ...]:
     return _labels(trial, trial.source.terms)
 
 
-def natural(coefficients: Array, data: Data, support: Support) -> tuple[Array, Params]:
-    """Return the arm's coefficient, then the others, which are NaN where they have no estimate."""
-    design = data.design
-    intercept, slopes = design.natural(coefficients)
-    at_zero = jnp.concatenate([jnp.ones(1), -design.centre / design.scale])
-    known = support.determines(jnp.eye(len(coefficients)).at[0].set(at_zero))
-    others = {"intercept": jnp.where(known[0], intercept + data.shift, jnp.nan)}
-    if len(slopes) > 1:
-        others["slopes"] = jnp.where(known[1:-1], slopes[:-1], jnp.nan)
-    return slopes[-1], others
+def all_terms(trial: Trial) -> tuple[str, ...]:
+    """Return the term of each column of the design but the intercept."""
+    return (*covariate_terms(trial), trial.source.name("treated"))
 
 
-def standardised_means(
-    coefficients: Array, data: Data, support: Support, weights: Weights
-) -> tuple[Array, Array]:
-    """Return the mean prediction over all patients, were all on the standard or all on the new."""
-    design, regression = data.design, data.regression
-
-    def under(arm: float) -> Array:
-        columns = design.columns.at[:, -1].set((arm - design.centre[-1]) / design.scale[-1])
-        # In a separated level the prediction is the outcome seen, whichever the arm.
-        predicted = jnp.where(support.kept, regression.mean(coefficients, columns), regression.y)
-        return mean(predicted, weights) + data.shift
-
-    return under(0.0), under(1.0)
+def slope_names(trial: Trial) -> list[str]:
+    """Return each covariate's name among the parameters: in backticks, if it is also theirs."""
+    return [f"`{n}`" if n in _RESERVED else n for n in covariate_names(trial)]
 
 
 def examine(model: AdjustedModel, trial: Trial) -> tuple[Data, Support]:

@@ -22,16 +22,9 @@ from jaxtrials.engine.display import Block, Bullets, Numeral, Rounding, Table
 from jaxtrials.engine.records import Result
 from jaxtrials.engine.results.fit_summary import DOUBTS
 
-_COLUMNS = (
-    "variable",
-    "level",
-    *(
-        f"{figure}_{arm}"
-        for arm in ("standard", "new")
-        for figure in ("n", "mean", "sd", "missing")
-    ),
-    "standardised_difference",
-)
+_FIGURES = [f"{f}_{arm}" for arm in ("standard", "new") for f in ("n", "mean", "sd", "missing")]
+_COLUMNS = ("variable", "level", *_FIGURES, "standardised_difference")
+_Row = tuple[Any, ...]
 _NAME = r"\s*(?:`[^`]+`|[^\W\d][\w.]*)\s*"
 _TERM = rf"(?:\s*C\s*\({_NAME}\)\s*|{_NAME})"
 
@@ -58,18 +51,14 @@ class BaselineTable(Result):
         return Table(_COLUMNS, self.rows)
 
     def blocks(self, *, rounded: bool = False) -> list[Block]:
-        lines = [
-            (
-                name if level is None else f"{name} = {level}",
-                *(_cell(level, show, *figures[start : start + 3]) for start in (0, 4)),
-                Numeral(f"{difference:.2f}")
-                if rounded and not math.isnan(difference)
-                else difference,
-                f"{figures[3]}, {figures[7]}" if figures[3] + figures[7] else "none" * rounded,
-            )
-            for name, level, *figures, difference in self.rows
-            for show in [Rounding(max(figures[2], figures[6]) / 2 if rounded else None)]
-        ]
+        lines = []
+        for name, level, *figures, difference in self.rows:
+            show = Rounding(max(figures[2], figures[6]) / 2 if rounded else None)
+            arms = [_cell(level, show, *figures[start : start + 3]) for start in (0, 4)]
+            if rounded and not math.isnan(difference):
+                difference = Numeral(f"{difference:.2f}")
+            gaps = f"{figures[3]}, {figures[7]}" if figures[3] + figures[7] else "none" * rounded
+            lines.append((name if level is None else f"{name} = {level}", *arms, difference, gaps))
         standard, new = f"{self.arms[0]} ({self.n_standard})", f"{self.arms[1]} ({self.n_new})"
         note = "A standardised difference is new less standard, in standard deviations."
         if self.n_dropped:
@@ -85,12 +74,7 @@ class BaselineTable(Result):
 
     def headline(self) -> dict[str, Any]:
         sizes = {"n_standard": self.n_standard, "n_new": self.n_new, "n_dropped": self.n_dropped}
-        return {
-            "analysis": "baseline-table",
-            **sizes,
-            **super().headline(),
-            **flag_keys(self.checks),
-        }
+        return {"analysis": "baseline-table"} | sizes | super().headline() | flag_keys(self.checks)
 
 
 def baseline_table(
@@ -129,10 +113,8 @@ def baseline_table(
     in_standard, in_new, labels = split_arms(columns, arm, standard, new)
     counts = np.ones(columns.n_rows) if weights is None else columns.numbers(weights)
     broken = ~((counts >= 0) & (counts % 1 == 0)) & (in_standard | in_new)
-    enforce(
-        [Rule(f"Column {weights!r}", broken, "is no count of patients", "Give whole numbers.")],
-        columns.source,
-    )
+    rule = Rule(f"Column {weights!r}", broken, "is no count of patients", "Give whole numbers.")
+    enforce([rule], columns.source)
     arms = np.where([in_standard, in_new], counts, 0).astype(int)
     speak_doubts(columns, formula.columns, arms.any(axis=0))
     rows = [row for name in formula.columns for row in _describe(columns, name, formula, arms)]
@@ -149,9 +131,7 @@ def baseline_table(
     )
 
 
-def _describe(
-    columns: Columns, name: str, formula: Formula, counts: AnyArray
-) -> list[tuple[Any, ...]]:
+def _describe(columns: Columns, name: str, formula: Formula, counts: AnyArray) -> list[_Row]:
     import pandas as pd
 
     keep = counts.any(axis=0) & ~missing_in(columns.values(name))
@@ -159,7 +139,7 @@ def _describe(
     values = covariate(columns, name, keep, formula, source) if keep.any() else np.zeros(0)
     arms = [(own[keep], int(own @ ~keep)) for own in counts]
 
-    def row(level: str | None, figures: AnyArray) -> tuple[Any, ...]:
+    def row(level: str | None, figures: AnyArray) -> _Row:
         first, second = ((*_moments(figures, own, level), missing) for own, missing in arms)
         gap, spread = second[1] - first[1], math.hypot(first[2], second[2]) / math.sqrt(2)
         # Without any spread, a gap is infinite and no gap is none.

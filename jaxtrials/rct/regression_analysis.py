@@ -19,15 +19,11 @@ from jaxtrials.engine.fit import fit
 from jaxtrials.engine.records import Record, Result
 from jaxtrials.engine.results.bootstrap import Bootstrap
 from jaxtrials.engine.results.fit import Fit
-from jaxtrials.rct.adjusted_model import AdjustedModel, covariate_names, covariate_terms
+from jaxtrials.rct.adjusted_model import AdjustedModel, slope_names
 from jaxtrials.rct.baseline import BaselineTable
 
 Covariates = str | Sequence[str] | None
 WEIGHTING = ("weights", "sampling_weights", "incomplete")
-_RESERVED = (
-    *("effect", "intercept", "mean_new", "mean_standard", "log_odds_ratio"),
-    *("risk_difference", "risk_new", "risk_ratio", "risk_standard"),
-)
 
 
 class Inflation(Record):
@@ -144,13 +140,10 @@ def read_trial(
     if cluster is not None and columns.find(cluster) == columns.find(outcome):
         raise InputError(f"Column {cluster!r} is both the outcome and the cluster.")
     for role, name in [*named, *(("a covariate", name) for name in adjusted_for)]:
-        if name is not None:
-            first = roles.setdefault(columns.find(name), role)
-            if first != role:
-                raise InputError(f"Column {name!r} is both {first} and {role}. Give it one role.")
-    trial = Trial.from_frame(
-        frame, y=outcome, arm=arm, standard=standard, new=new, **others | weighting
-    )
+        if name is not None and (first := roles.setdefault(columns.find(name), role)) != role:
+            raise InputError(f"Column {name!r} is both {first} and {role}. Give it one role.")
+    options = others | weighting
+    trial = Trial.from_frame(frame, y=outcome, arm=arm, standard=standard, new=new, **options)
     if trial.source.formula is not None:
         for name, levels in trial.source.formula.levels.items():
             if len(levels) < 2:
@@ -205,17 +198,7 @@ def inflation(columns: AnyArray, weights: AnyArray, terms: Sequence[str]) -> Inf
     )
 
 
-def all_terms(trial: Trial) -> tuple[str, ...]:
-    """Return the term of each column of the design but the intercept."""
-    return (*covariate_terms(trial), trial.source.name("treated"))
-
-
-def slope_names(fitted: Fit) -> list[str]:
-    """Return each covariate's name among the parameters: in backticks, if it is also theirs."""
-    return [f"`{n}`" if n in _RESERVED else n for n in covariate_names(fitted.trial)]
-
-
 def _with_named_slopes(fitted: Fit) -> Fit:
-    slopes = [(name, ()) for name in slope_names(fitted)]
+    slopes = [(name, ()) for name in slope_names(fitted.trial)]
     layout = [new for old in fitted.layout for new in (slopes if old[0] == "slopes" else [old])]
     return dataclasses.replace(fitted, layout=tuple(layout))

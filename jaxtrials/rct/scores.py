@@ -72,12 +72,8 @@ class Roc(Result):
         return [text, Bullets(DOUBTS, [check.advice for check in self.checks])]
 
     def headline(self) -> dict[str, Any]:
-        return {
-            "auc": self.auc,
-            "se": self.se,
-            "conf_int": self.conf_int(),
-            **flag_keys(self.checks),
-        }
+        figures = {"auc": self.auc, "se": self.se, "conf_int": self.conf_int()}
+        return figures | flag_keys(self.checks)
 
 
 def roc(y: Any, scores: Any) -> Roc:
@@ -103,10 +99,8 @@ def roc_of(event: AnyArray, scores: AnyArray, counts: AnyArray) -> Roc:
     if not m or not n:
         raise InputError("y has one value only. A ROC curve needs both events and non-events.")
     # For each patient, the share of the other group that is ranked rightly against them.
-    of_events, of_others = (
-        (n - np.cumsum(others) + others / 2) / n,
-        (np.cumsum(events) - events / 2) / m,
-    )
+    of_events = (n - np.cumsum(others) + others / 2) / n
+    of_others = (np.cumsum(events) - events / 2) / m
     auc, se = events @ of_events / m, math.nan
     if min(m, n) > 1 and (np.ptp(of_events[events > 0]) or np.ptp(of_others[others > 0])):
         se = math.sqrt(

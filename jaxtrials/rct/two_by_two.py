@@ -195,11 +195,8 @@ class Proportions(Result):
         tests = [(name, test.statistic, test.p_value) for name, test in self.tests.items()]
         tested = Table(("test", "statistic", "p"), tests, "Tests of equal risks")
         resampled = self.bootstrap.own_blocks(show) if self.bootstrap else []
-        return [
-            show.table(self.table(), ("effect", "risk_standard", "risk_new")),
-            tested,
-            *resampled,
-        ]
+        estimates = show.table(self.table(), ("effect", "risk_standard", "risk_new"))
+        return [estimates, tested, *resampled]
 
     def headline(self) -> dict[str, Any]:
         resampled = {"bootstrap": self.bootstrap.headline()["bootstrap"]} if self.bootstrap else {}
@@ -285,7 +282,7 @@ def proportions(
     result = counted(trial)
     if replicates is None:
         return result
-    if not counts.cells_of(result.standard, result.new)[0].all():
+    if not result._cells.all():
         raise InputError(
             "All patients of an arm have one outcome, so a bootstrap would miss that arm's "
             "uncertainty. Leave it out: Newcombe's interval allows for empty cells."
