@@ -160,7 +160,8 @@ class Evaluator:
         if isinstance(other, np.ndarray) or not isinstance(operator, ast.Eq | ast.NotEq):
             raise self._not_numbers(operands[0], factor)
         if isinstance(other, Factor):
-            same = _labels(factor) == _labels(other)
+            first, second = (np.array([*map(normalised, levels)])[codes] for codes, levels in sides)
+            same = first == second
         else:
             same = np.isin(factor.codes, self._positions(operands[0], factor.levels, other))
         return (same == isinstance(operator, ast.Eq))[:, None]
@@ -274,7 +275,3 @@ class Evaluator:
 def _plain(value: Any) -> Any:
     # A Python float is compared with a single-precision column in that precision, as typed.
     return value if np.ndim(value) else float(value)
-
-
-def _labels(factor: Factor) -> AnyArray:
-    return np.array([normalised(level) for level in factor.levels])[factor.codes]
