@@ -8,15 +8,8 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from narwhals.exceptions import DuplicateError
 
-from jaxtrials.data.arrays import (
-    AnyArray,
-    as_labels,
-    as_numbers,
-    is_missing,
-    precision_of,
-    shared_index,
-    widened,
-)
+from jaxtrials.data import arrays
+from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.cells import is_spreadsheet_error
 from jaxtrials.data.errors import Doubt, InputError, warn
 from jaxtrials.data.labels import Label, cleaned, distinct, find_column, merger_notes
@@ -61,20 +54,6 @@ class Provenance:
             found = dataclasses.replace(found, rows=0, repeats="", notes=[], filtered=[])
         return found
 
-    def labels(self, frame: Any, name: str) -> dict[Any, Label]:
-        """Return a column's value labels, or none if it has been recoded since it was read."""
-        entries = self.value_labels.get(name, [])
-        if not entries:
-            return {}
-        column = frame[name].dropna()
-        if frame.index.name in ("row", *ROW_WORDS):
-            for value, _, _, row in entries:
-                if (column[column.index == row] != value).any():
-                    return {}
-        labels = {value: Label.of(code, text) for value, code, text, _ in entries if text}
-        was_category = len(labels) == len(entries)
-        return {} if was_category and not set(column.tolist()) <= labels.keys() else labels
-
 
 class Columns:
     """A pandas or polars frame, an Arrow table or a dict, seen as named NumPy columns.
@@ -92,18 +71,14 @@ class Columns:
             self.names = list(frame)
             if len({values.shape for values in self._frame.values()}) > 1:
                 raise InputError("The columns have unequal lengths. Give one row a patient.")
-            index = shared_index(frame)
+            index = arrays.shared_index(frame)
         else:
             self._frame = _table(frame)
             self.names = list(self._frame.columns)
             index = nw.maybe_get_index(self._frame)
         self.row_labels = None if index is None else index.to_numpy()
-        self.row_word = index.name if index is not None and index.name in ROW_WORDS else "row"
-
-    @property
-    def source(self) -> Source:
-        """How messages refer to this frame's rows."""
-        return Source(row_word=self.row_word, row_labels=self.row_labels)
+        row_word = index.name if index is not None and index.name in ROW_WORDS else "row"
+        self.source = Source(row_word=row_word, row_labels=self.row_labels)  # For messages.
 
     @property
     def n_rows(self) -> int:
@@ -113,18 +88,17 @@ class Columns:
     def __getitem__(self, name: str) -> AnyArray:
         """Return numbers and booleans as they are, and labels as objects with None if missing."""
         column = self._frame[self.find(name)]
-        if isinstance(column, np.ndarray):
-            if column.dtype.kind in "biuf" or precision_of(column):
-                return column
-        elif column.dtype.is_numeric() and column.dtype != nw.Decimal:
-            return column.to_numpy()
         if not isinstance(column, np.ndarray):
+            if column.dtype.is_numeric() and column.dtype != nw.Decimal:
+                return column.to_numpy()
             values = column.to_list()
+        elif column.dtype.kind in "biuf" or arrays.precision_of(column):
+            return column
         elif column.dtype.kind in "mM":  # As a list, nanoseconds would be plain integers.
             values = [None if np.isnat(value) else str(value) for value in column]
         else:
             values = column.tolist()
-        return np.array([None if is_missing(value) else value for value in values], object)
+        return np.array([None if arrays.is_missing(value) else value for value in values], object)
 
     def speak(self, doubt: Doubt | None) -> None:
         """Warn of a doubt, if there is one, and keep it for the result."""
@@ -135,7 +109,7 @@ class Columns:
     def numbers(self, name: str) -> AnyArray:
         """Return a column as numbers, or as NaN if it has labels or text that will be refused."""
         try:
-            return as_numbers(self.values(name), name, self.source.rows)
+            return arrays.as_numbers(self.values(name), name, self.source.rows)
         except InputError:
             return np.full(self.n_rows, np.nan)
 
@@ -157,7 +131,7 @@ class Columns:
     def _clean(self, name: str, named: Collection[Any]) -> AnyArray:
         values, precision = self[name], self.precision(name)
         if precision and (values.dtype != object or not any(isinstance(v, str) for v in values)):
-            return widened(values, precision)
+            return arrays.widened(values, precision)
         if values.dtype != object or self.find(name) in self.provenance.exact:
             return values
         # Someone has spelled out the levels of an ordered categorical, so "AA" and "Aa" are two.
@@ -178,19 +152,28 @@ class Columns:
         values = self.values(name, named)
         if not (labels := self.value_labels(name)):
             return values
-        found = (None if is_missing(v) else labels.get(v, v) for v in values.tolist())
+        found = (None if arrays.is_missing(v) else labels.get(v, v) for v in values.tolist())
         return np.fromiter(found, object, len(values))
 
     def value_labels(self, name: str) -> dict[Any, Label]:
-        """Return the labels that an SPSS or Stata file gave to a column's values."""
-        return self.provenance.labels(self._native, self.find(name))
+        """Return an SPSS or Stata file's value labels, or none if the column was since recoded."""
+        if not (entries := self.provenance.value_labels.get(self.find(name))):
+            return {}
+        column = self._native[self.find(name)].dropna()
+        if column.index.name in ("row", *ROW_WORDS):
+            for value, _, _, row in entries:
+                if (column[column.index == row] != value).any():
+                    return {}
+        labels = {value: Label.of(code, text) for value, code, text, _ in entries if text}
+        was_category = len(labels) == len(entries)
+        return {} if was_category and not set(column.tolist()) <= labels.keys() else labels
 
     def precision(self, name: str) -> str | None:
         """Return the precision in which a column was stored, if it is less than double."""
         own = self.find(name)
         column = self._frame[own]
         given = self._native[own] if isinstance(column, np.ndarray) else column.to_native()
-        return precision_of(given) or self.provenance.precisions.get(own)
+        return arrays.precision_of(given) or self.provenance.precisions.get(own)
 
     def categories(self, name: str) -> list[Any] | None:
         """Return the levels of a categorical column in their declared order, or else None."""
@@ -201,7 +184,7 @@ class Columns:
 
 def _series(values: Any) -> Any:
     series = nw.from_native(values, series_only=True, pass_through=True)
-    return series if isinstance(series, nw.Series) else as_labels(values)
+    return series if isinstance(series, nw.Series) else arrays.as_labels(values)
 
 
 def _table(frame: Any) -> Any:

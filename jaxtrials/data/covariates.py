@@ -44,9 +44,8 @@ def covariate(columns: Columns, name: str, keep: AnyArray, formula: Formula, sou
             if stored and len(levels) <= _MANY_LEVELS:
                 columns.notes.append(finding)
             else:
-                columns.speak(
-                    Doubt(finding, f"Write C({name}) for a factor, or I({name}) for a number.")
-                )
+                remedy = f"Write C({name}) for a factor, or I({name}) for a number."
+                columns.speak(Doubt(finding, remedy))
         if stored and not is_factor:
             return pd.Categorical(values)
         return values if values.dtype.kind in "iu" and is_factor else values * 1.0
@@ -86,9 +85,8 @@ def new_values(given: Columns, name: str, levels: Any) -> AnyArray:
     if values.dtype == object:
         # A level that the trial had is itself, however like another it is spelled.
         pairs = zip(given[name].tolist(), values.tolist(), strict=True)
-        values = np.fromiter(
-            (a if isinstance(a, str) and a in known else b for a, b in pairs), object
-        )
+        exact = (typed if isinstance(typed, str) and typed in known else v for typed, v in pairs)
+        values = np.fromiter(exact, object)
     meant = {value: exactly_meant_by(value, known) for value in distinct(values)}
     found = np.array([known.index(meant[v][0]) if meant[v] else -1 for v in values.tolist()], int)
     if (found < 0).any():

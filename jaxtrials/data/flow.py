@@ -1,6 +1,6 @@
 """The account of rows: which are filtered, dropped or lost, in which arm, and why."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,29 +19,28 @@ def uncounted(name: str, reason: str, count: int) -> Step:
     return name, reason, 0, 0, 0, int(count)
 
 
-def set_aside(
-    reasons: Mapping[tuple[str, str], AnyArray], groups: AnyArray
-) -> tuple[AnyArray, list[Step]]:
-    """Return the rows that no mask in `reasons` holds, and count the others under their first."""
-    left, steps = np.ones(len(groups), bool), []
-    for (name, reason), rows in reasons.items():
-        if (rows := rows & left).any():
-            steps.append((name, reason, *np.bincount(groups[rows], minlength=4).tolist()))
-            left &= ~rows
-    return left, steps
+class Tally:
+    """The rows that are `left`, and `steps` that count each of the rest under its first reason."""
+
+    def __init__(self, groups: AnyArray, steps: Iterable[Step]) -> None:
+        self.groups, self.steps, self.left = groups, list(steps), np.ones(len(groups), bool)
+
+    def set_aside(self, name: str, reason: str, rows: AnyArray) -> None:
+        """Take out, and count, those of `rows` that are still left."""
+        if (rows := rows & self.left).any():
+            self.steps.append((name, reason, *np.bincount(self.groups[rows], minlength=4).tolist()))
+            self.left = self.left & ~rows
 
 
 def flow_of(trial: AnyTrial) -> tuple[Step, ...]:
     """Return the steps from the rows that were read to those of a concrete trial's estimate."""
-    groups, seen = np.where(trial.current, trial.treated, EARLIER), trial.seen
+    tally = Tally(np.where(trial.current, trial.treated, EARLIER), trial.source.left_out)
     sampled = 1 if trial.sampling_weights is None else trial.sampling_weights
-    reasons = {
-        ("filtered", "a weight of 0"): trial.frequencies * sampled == 0,
-        ("lost", "no outcome; others are weighted for them"): False if seen is None else ~seen,
-        ("analysed", ""): True,
-    }
-    steps = [*trial.source.left_out, *set_aside(reasons, groups)[1]]
-    return ("read", "", *(sum(step[2 + k] for step in steps) for k in range(4))), *steps
+    tally.set_aside("filtered", "a weight of 0", trial.frequencies * sampled == 0)
+    if trial.seen is not None:
+        tally.set_aside("lost", "no outcome; others are weighted for them", ~trial.seen)
+    tally.set_aside("analysed", "", tally.left)
+    return ("read", "", *(sum(step[2 + k] for step in tally.steps) for k in range(4))), *tally.steps
 
 
 def named_steps(steps: Sequence[Step]) -> list[dict[str, Any]]:

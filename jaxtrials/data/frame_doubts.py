@@ -20,15 +20,10 @@ _MEANING_OF_ONE = {
 
 def speak_doubts(columns: Columns, names: Iterable[str], keep: AnyArray) -> None:
     """Warn of codes for missing among the numbers, unless `read_table` has, and note them."""
-    origin = columns.provenance
     for name in names:
-        values, spoken = (
-            np.where(keep, columns.numbers(name), np.nan),
-            origin.doubts.get(columns.find(name)),
-        )
-        doubt = doubts.sentinel_doubt(
-            name, values, columns.source.rows, from_file=spoken is not None
-        )
+        values = np.where(keep, columns.numbers(name), np.nan)
+        spoken, rows = columns.provenance.doubts.get(columns.find(name)), columns.source.rows
+        doubt = doubts.sentinel_doubt(name, values, rows, from_file=spoken is not None)
         if spoken is None:
             columns.speak(doubt)
         elif doubt and spoken:
@@ -41,13 +36,8 @@ def speak_of_layout(
     """Warn of labels written once for a block, patients with several rows, and idle weights."""
     source, origin = columns.source, columns.provenance
     if "cluster" not in names and origin.repeats:
-        columns.doubts.append(
-            Doubt(
-                origin.repeats,
-                "Keep one row for each, or give cluster= (--cluster).",
-                "repeated_id",
-            )
-        )
+        remedy = "Keep one row for each, or give cluster= (--cluster)."
+        columns.doubts.append(Doubt(origin.repeats, remedy, "repeated_id"))
     if origin.weight and not names.keys() & {"weights", "sampling_weights"}:
         finding = f"The file weights its rows by {origin.weight!r}, and this analysis does not."
         remedy = "Give it as weights= (--weights) if it counts patients, or as sampling_weights=."

@@ -6,30 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxtrials.data import doubts
+from jaxtrials.data import doubts, frame_doubts
 from jaxtrials.data.allocation import Allocation
 from jaxtrials.data.arrays import AnyArray, as_numbers, is_traced
 from jaxtrials.data.columns import Columns
 from jaxtrials.data.covariates import covariate, require_finite
 from jaxtrials.data.errors import Doubt, InputError, listing
-from jaxtrials.data.flow import EARLIER, OTHER, set_aside, uncounted
+from jaxtrials.data.flow import EARLIER, OTHER, Tally, uncounted
 from jaxtrials.data.formula import Formula
-from jaxtrials.data.frame_doubts import (
-    speak_doubts,
-    speak_of_blanks,
-    speak_of_labels,
-    speak_of_layout,
-)
-from jaxtrials.data.labels import (
-    Label,
-    distinct,
-    has_label,
-    label_key,
-    missing_in,
-    numbered,
-    spelled,
-    unknown_label,
-)
+from jaxtrials.data.labels import Label, distinct, holds, label_key, missing_in, numbered, spelled
 from jaxtrials.data.rules import NO_OTHER_TREATMENT, OUTCOME_FIELDS, Rule, enforce
 from jaxtrials.data.source import Source
 
@@ -41,15 +26,15 @@ def read_fields(
     arms: tuple[str | None, Any, Any],
     positive: Any,
     allocation: Any,
-    is_censoring: bool,
+    censored: str | None,
     keep_lost: bool,
 ) -> tuple[dict[str, AnyArray], Source]:
     """Return the complete rows of the columns in `names`, by field, and what was left out.
 
-    With `is_censoring`, 0 is the event. With `keep_lost`, rows that miss only what was to follow
+    With `censored`, 0 is the event. With `keep_lost`, rows that miss only what was to follow
     treatment stay, and the field "seen" marks the others.
     """
-    columns, (arm, standard, new) = Columns(frame), arms
+    columns, (arm, standard, new), is_censoring = Columns(frame), arms, censored is not None
     many = isinstance(positive, Set) or np.ndim(positive) > 0
     events = list(positive) if many else [positive]
     formula = Formula(covariates) if covariates is not None and len(covariates) else None
@@ -57,7 +42,10 @@ def read_fields(
     used = {name: columns.values(name, labels.get(f, ())) for f, name in names.items()}
     used |= {name: columns.values(name) for name in formula.columns} if formula else {}
     fields, taken = {field: used[name] for field, name in names.items()}, names.get("received")
-    groups, source, filters = _groups(columns, names, allocation), columns.source, {}
+    filtered = (uncounted("filtered", *each) for each in columns.provenance.filtered)
+    tally = Tally(_groups(columns, names, allocation), filtered)
+    is_earlier = tally.groups == EARLIER
+    of_arms: dict[str, Any] = {}
     if arm is not None:
         if "treated" in names:
             raise InputError("Give either treated or arm, not both.")
@@ -65,47 +53,39 @@ def read_fields(
         in_standard, fields["treated"], found = split_arms(columns, arm, standard, new)
         other = ~(in_standard | fields["treated"] | missing_in(used[arm]))
         # A file's own labels go by their text, since another column may code them otherwise.
-        standard, new = (
-            f if type(f) is Label or t is None else t for f, t in zip(found, arms[1:], strict=True)
-        )
+        pairs = zip(found, (standard, new), strict=True)
+        standard, new = (f if type(f) is Label or t is None else t for f, t in pairs)
         problem = "does not give the standard treatment to the earlier cohort"
-        wrong = (groups == EARLIER) & (other | fields["treated"])
-        enforce([Rule(f"Column {arm!r}", wrong, problem, NO_OTHER_TREATMENT)], source)
-        groups = np.select([groups == EARLIER, in_standard, fields["treated"]], [2, 0, 1], OTHER)
-        filters["filtered", "another arm"] = other
-        source = dataclasses.replace(source, arms=found, n_other_arms=int(other.sum()))
+        wrong = is_earlier & (other | fields["treated"])
+        enforce([Rule(f"Column {arm!r}", wrong, problem, NO_OTHER_TREATMENT)], columns.source)
+        tally.groups = np.select([is_earlier, in_standard, fields["treated"]], [2, 0, 1], OTHER)
+        tally.set_aside("filtered", "another arm", other)
+        of_arms = {"arms": found, "n_other_arms": int(other.sum())}
     elif (standard is not None and not taken) or (standard is None and new is not None):
         raise InputError("standard and new are labels of a column; name it with arm (--arm).")
     for name in filter(None, map(names.get, ("weights", "sampling_weights"))):
-        filters["filtered", f"{name} is 0"] = columns.numbers(name) == 0
-    wanted = set_aside(filters, groups)[0]
+        tally.set_aside("filtered", f"{name} is 0", columns.numbers(name) == 0)
+    wanted, groups = tally.left, tally.groups
     # The earlier cohort had the standard treatment, and need not say so.
-    gaps = {
-        n: missing_in(v) & ((groups != EARLIER) | (n not in (arm, taken))) for n, v in used.items()
-    }
+    asked = dict.fromkeys((arm, taken), wanted & ~is_earlier)
+    gaps = {name: missing_in(values) & asked.get(name, wanted) for name, values in used.items()}
     outcomes = {names[field] for field in OUTCOME_FIELDS if field in names}
-    keep, seen, source = _complete_rows(columns, source, filters, gaps, outcomes, groups, keep_lost)
+    keep, seen, source = _complete_rows(columns, tally, gaps, outcomes, keep_lost)
     for name in [name for name in used if name != arm and (wanted != seen).any()]:
         known = wanted & ~missing_in(used[name])
-        speak_of_blanks(
-            columns,
-            name,
-            used[name][known],
-            gaps[name] & wanted,
-            positive is not None and name == names["y"],
-        )
+        is_event = positive is not None and name == names["y"]
+        frame_doubts.speak_of_blanks(columns, name, used[name][known], gaps[name], is_event)
         columns.speak(doubts.vanishing_doubt(name, used[name][known], ~keep[known], groups[known]))
     if taken:
         took = _received(columns, taken, (standard, new), wanted, groups, has_arm=arm is not None)
         fields["received"] = np.where(missing_in(used[taken]), 0, took)
-    speak_doubts(columns, [n for n in used if n not in (names.get("cluster"), arm, taken)], keep)
-    speak_of_layout(columns, {n: v for n, v in used.items() if n != arm}, names, keep)
+    measured = [name for name in used if name not in (names.get("cluster"), arm, taken)]
+    frame_doubts.speak_doubts(columns, measured, keep)
+    frame_doubts.speak_of_layout(columns, {n: v for n, v in used.items() if n != arm}, names, keep)
     by_field = names if arm is None else names | {"treated": arm}
-    source = dataclasses.replace(
-        source,
-        columns=tuple((field, str(name)) for field, name in by_field.items()),
-        precision=columns.precision(names["x"]) if "x" in names else None,
-    )
+    named = tuple((field, str(name)) for field, name in by_field.items())
+    precision = columns.precision(names["x"]) if "x" in names else None
+    source = dataclasses.replace(source, columns=named, precision=precision, **of_arms)
     rows = {field: seen if field in OUTCOME_FIELDS else keep for field in fields}
     fields = {field: values[rows[field]] for field, values in fields.items()}
     for field, name in names.items():
@@ -114,12 +94,11 @@ def read_fields(
         elif field == "y" and positive is not None:
             fields[field] = _events(columns, name, seen, events)
         elif field == "event" and is_censoring:
-            fields[field] = (
-                as_numbers(fields[field], f"Column {name!r}", columns.source.subset(seen).rows) == 0
-            )
+            codes = as_numbers(fields[field], f"Column {name!r}", columns.source.subset(seen).rows)
+            fields[field] = codes == 0
             columns.notes.append(f"In {name}, 0 is an event and any other code is censored.")
         elif field != "received" or standard is None:
-            speak_of_labels(columns, field, name, rows[field])
+            frame_doubts.speak_of_labels(columns, field, name, rows[field])
     if "event" in names:
         label = columns.value_labels(names["event"]).get(int(not is_censoring))
         columns.speak(doubts.censoring_doubt(names["event"], label, is_censoring))
@@ -149,48 +128,32 @@ def _groups(columns: Columns, names: dict[str, str], allocation: Any) -> AnyArra
 
 
 def _complete_rows(
-    columns: Columns,
-    source: Source,
-    filters: dict[tuple[str, str], AnyArray],
-    gaps: dict[str, AnyArray],
-    outcomes: set[str],
-    groups: AnyArray,
-    keep_lost: bool,
+    columns: Columns, tally: Tally, gaps: dict[str, AnyArray], outcomes: set[str], keep_lost: bool
 ) -> tuple[AnyArray, AnyArray, Source]:
     """Return the rows to keep, those of them with an outcome, and a source that counts the rest."""
-    wanted = set_aside(filters, groups)[0]
-    dropped, lost = (
-        {
-            (step, f"no value of {n}"): gap
-            for n, gap in gaps.items()
-            if (n in outcomes) == is_outcome
-        }
-        for step, is_outcome in (("dropped", False), ("lost", True))
-    )
-    keep, steps = set_aside(filters | dropped | ({} if keep_lost else lost), groups)
-    has_outcome = set_aside(lost, groups)[0]
-    counts = {n: int((gap & wanted).sum()) for n, gap in gaps.items()}
-    if not (keep & has_outcome).any():
+    needed = [name for name in gaps if not (keep_lost and name in outcomes)]
+    wanted, absent = tally.left, np.any([gaps[name] for name in outcomes], axis=0)
+    for name in sorted(needed, key=lambda name: name in outcomes):  # Outcomes last.
+        step = "lost" if name in outcomes else "dropped"
+        tally.set_aside(step, f"no value of {name}", gaps[name])
+    keep, counts = tally.left, {name: int(gap.sum()) for name, gap in gaps.items()}
+    if not (keep & ~absent).any():
         missed = listing(f"{name!r} misses {count}" for name, count in counts.items() if count)
         raise InputError(f"No complete row is left ({missed or 'no rows'}). Check the columns.")
-    absent = wanted & ~has_outcome
     if keep_lost and (unweighted := (absent & ~keep).sum()) > absent.sum() / 5:
         finding = (
             f"Of the {absent.sum()} rows with no outcome, {unweighted} lack another value too and "
             "are dropped, and nobody is weighted to stand for them."
         )
-        columns.speak(
-            Doubt(finding, "Fill in those values, or leave that column out.", "unweighted_loss")
-        )
+        remedy = "Fill in those values, or leave that column out."
+        columns.speak(Doubt(finding, remedy, "unweighted_loss"))
     source = dataclasses.replace(
-        source.subset(keep),
-        missing=tuple(
-            (str(n), c) for n, c in counts.items() if c and not (keep_lost and n in outcomes)
-        ),
+        columns.source.subset(keep),
+        missing=tuple((str(name), counts[name]) for name in needed if counts[name]),
         n_dropped=int((wanted & ~keep).sum()),
-        left_out=(*(uncounted("filtered", *each) for each in columns.provenance.filtered), *steps),
+        left_out=tuple(tally.steps),
     )
-    return keep, keep & has_outcome, source
+    return keep, keep & ~absent, source
 
 
 def _received(
@@ -242,9 +205,8 @@ def split_arms(
             f"Say which label of column {column!r} is the standard arm, with standard= "
             f"(--standard). It holds {listing(map(repr, distinct(values)), 8)}."
         )
-    in_standard = has_label(values, standard)
-    if not in_standard.any():
-        raise unknown_label(values, standard, column)
+    if not (in_standard := holds(values, standard)).any():
+        raise _unknown_label(values, standard, column)
     if new is None:
         others = distinct(values[~in_standard])
         if len({label_key(label) for label in others}) != 1:
@@ -253,11 +215,17 @@ def split_arms(
                 f"Besides the standard it holds {listing(map(repr, others), 8) or 'nothing'}."
             )
         new, in_new = others[0], ~in_standard & ~blank
-    elif not (in_new := has_label(values, new)).any():
-        raise unknown_label(values, new, column)
+    elif not (in_new := holds(values, new)).any():
+        raise _unknown_label(values, new, column)
     if (in_new & in_standard).any():
         raise InputError(f"standard and new both name arm {new!r}. Give two different labels.")
     return in_standard, in_new, (_arm(values[in_standard], standard), _arm(values[in_new], new))
+
+
+def _unknown_label(values: AnyArray, label: Any, column: str) -> InputError:
+    """Return the error for a label that a column does not hold."""
+    found = listing(map(repr, distinct(values)), 8)
+    return InputError(f"Column {column!r} has no value {label!r}. Choose from {found}.")
 
 
 def _arm(values: AnyArray, typed: Any) -> str:
@@ -275,28 +243,24 @@ def _events(columns: Columns, name: str, keep: AnyArray, events: list[Any]) -> A
     if not events:
         raise InputError(f"positive is empty. Name a label of column {name!r}.")
     for event in events:
-        found = has_label(everyone, event)
+        found = holds(everyone, event)
         # A yes that nobody had is not a misspelt label.
         if not found.any() and not (label_key(event) == 1 and keys == {0}):
-            raise unknown_label(values, event, name)
+            raise _unknown_label(values, event, name)
         counts |= found[keep]
     if len(events) == 1 and len(keys) > 2:
-        raise _more_than_two(name, values, counts, columns.source.subset(keep))
+        others = sorted(distinct(values[~counts]), key=lambda label: -(values == label).sum())
+        rare, rows = spelled(others[-1]), columns.source.subset(keep).rows(values == others[-1])
+        raise InputError(
+            f"Column {name!r} (y) has more than two values: {listing(map(repr, labels), 8)}. "
+            f"Say what each further one means, such as {others[-1]!r} in {rows}: missing, with "
+            f"{doubts.as_missing(name, rare)}; no event, with "
+            f"{doubts.as_recoded(name, rare, str(spelled(others[0])))}; or an event too, with a "
+            "list for positive= (repeat --positive), when all the rest count as no event."
+        )
     yes, no = (
         listing(spelled(label, code=True) for label in distinct(values[side])) or "none"
         for side in (counts, ~counts)
     )
     columns.notes.append(f"In {name}, the event is {yes} (against {no}).")
     return counts
-
-
-def _more_than_two(name: str, values: AnyArray, counts: AnyArray, source: Source) -> InputError:
-    others = sorted(distinct(values[~counts]), key=lambda label: -(values == label).sum())
-    rare = spelled(others[-1])
-    return InputError(
-        f"Column {name!r} (y) has more than two values: {listing(map(repr, distinct(values)), 8)}. "
-        f"Say what each further one means, such as {others[-1]!r} in "
-        f"{source.rows(values == others[-1])}: missing, with {doubts.as_missing(name, rare)}; no "
-        f"event, with {doubts.as_recoded(name, rare, str(spelled(others[0])))}; or an event too, "
-        "with a list for positive= (repeat --positive), when all the rest count as no event."
-    )

@@ -114,7 +114,7 @@ def exactly_meant_by(label: Any, levels: Collection[Any]) -> list[Any]:
     return [level for level in alike if isinstance(level, str) and level == label] or alike
 
 
-def has_label(values: AnyArray, label: Any) -> AnyArray:
+def holds(values: AnyArray, label: Any) -> AnyArray:
     """Return where a column holds `label`, as a person would read it."""
     matches = set(meant_by(label, distinct(values)))
     return np.array([value in matches for value in values.tolist()], bool)
@@ -125,12 +125,6 @@ def spelled(label: Any, *, code: bool = False) -> str:
     if isinstance(label, Label):
         return f"{shown(label.code)} = {label}" if code else label
     return ("yes" if label else "no") if isinstance(label, bool) else shown(as_cell(label))
-
-
-def unknown_label(values: AnyArray, label: Any, column: str) -> InputError:
-    """Return the error for a label that a column does not hold."""
-    found = listing(map(repr, distinct(values)), 8)
-    return InputError(f"Column {column!r} has no value {label!r}. Choose from {found}.")
 
 
 def find_column(name: Any, available: Iterable[Any]) -> Any:
@@ -147,9 +141,7 @@ def find_column(name: Any, available: Iterable[Any]) -> Any:
             "Give the exact name, or rename one of them."
         )
     spellings = {normalised(column): column for column in available}
-    nearest = difflib.get_close_matches(normalised(name), spellings, n=3, cutoff=0.5)
-    if nearest:
+    hint = f"The columns are {listing(map(repr, available), 12)}."
+    if nearest := difflib.get_close_matches(normalised(name), spellings, n=3, cutoff=0.5):
         hint = f"The nearest names are {listing(repr(spellings[near]) for near in nearest)}."
-    else:
-        hint = f"The columns are {listing(map(repr, available), 12)}."
     raise InputError(f"There is no column {name!r}. {hint}")

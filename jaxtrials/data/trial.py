@@ -173,14 +173,7 @@ class Trial(Value):
 
         def read(keep_lost: bool) -> "Trial":
             fields, source = read_fields(
-                frame,
-                names,
-                covariates,
-                arms,
-                positive,
-                allocation,
-                censored is not None,
-                keep_lost,
+                frame, names, covariates, arms, positive, allocation, censored, keep_lost
             )
             return cls(**fields, allocation=allocation, _source=source)
 
