@@ -1,7 +1,7 @@
 """Trying a model on data where the answer is known."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,14 +11,7 @@ from jaxtrials.checks.backtest_result import Backtest, BacktestRow
 from jaxtrials.checks.compare import Models, named
 from jaxtrials.data.allocation import Allocation
 from jaxtrials.data.arrays import AnyArray, as_scalar
-from jaxtrials.data.errors import (
-    InputError,
-    JaxtrialsError,
-    collected,
-    require_choice,
-    warn,
-    whole,
-)
+from jaxtrials.data.errors import InputError, JaxtrialsError, collected, require_choice, warn, whole
 from jaxtrials.data.flow import flow_of
 from jaxtrials.data.rules import SMALLEST_ARM
 from jaxtrials.data.trial import Trial
@@ -121,23 +114,16 @@ def backtest(
     columns |= {"x": x, "y": y, "arm": arm, "standard": standard, "new": new}
     whole = with_chances(Trial.from_frame(frame, allocation=ruled, **columns))
     chosen = {name: model.settled(whole) for name, model in chosen.items()}
-    is_for_band = replicates is None and any(rule.is_band for rule in rules)
-    study = _Study(
-        whole,
-        _coins(len(whole.y), rules, key),
-        arm is None,
-        float(as_scalar(arm_ratio, "arm_ratio", positive=True)),
-        randomised,
-        _analysis(variance, replicates, None if is_for_band else key, within_arms),
-    )
-    notes = _balance_notes(study) if any(model.whole_cohort for model in chosen.values()) else ()
-    for name, model in chosen.items():
-        if model.is_local:
-            notes += (f"{name} and its known answer are effects at the cutoff, not beyond it.",)
-        elif model.estimand(whole) is None and randomised is None:
-            notes += (f"Not checked: {name} declares no estimand, so see what is compared.",)
-        if model.whole_cohort is None and (arm_ratio != 1 or _is_unbalanced(study)):
-            notes += (f"Not checked: whether unequal arms bias {name}. Declare `whole_cohort`.",)
+    coins = np.zeros(len(whole.y))
+    if any(rule.is_band for rule in rules):
+        if key is None:
+            raise InputError("To cut a trial to a band takes chance. Give key=jax.random.key(0).")
+        coins = np.random.default_rng(seed_of(key)).random(len(whole.y))
+        key = None if replicates is None else key  # It was for the band alone.
+    arm_ratio = float(as_scalar(arm_ratio, "arm_ratio", positive=True))
+    analyse = _analysis(variance, replicates, key, within_arms)
+    study = _Study(whole, coins, arm is None, arm_ratio, randomised, analyse)
+    notes = tuple(_notes(study, chosen))
     alone, rows = len(chosen) == len(rules) == 1, []
     for rule in rules:
         for name, model in chosen.items():
@@ -149,9 +135,12 @@ def backtest(
                 if alone:
                     raise
                 rows.append(BacktestRow(*heading, failure=str(error)))
-    return Backtest(
-        tuple(rows), study.is_cohort, _patients(study), whole.n_dropped, notes, flow_of(whole)
+    cohort = (
+        f"{number(whole.frequencies.sum())} patients are taken as an untreated cohort, so the "
+        f"true effect is null.{describe_left_out(whole.source)}"
     )
+    patients = cohort if study.is_cohort else describe_patients(whole)
+    return Backtest(tuple(rows), study.is_cohort, patients, whole.n_dropped, notes, flow_of(whole))
 
 
 def _rules(allocation: Any) -> list[Allocation]:
@@ -161,14 +150,6 @@ def _rules(allocation: Any) -> list[Allocation]:
             f"allocation is {allocation!r}. Give a rule such as jt.above(145), or a list of them."
         )
     return rules
-
-
-def _coins(count: int, rules: list[Allocation], key: Array | None) -> AnyArray:
-    if not any(rule.is_band for rule in rules):
-        return np.zeros(count)
-    if key is None:
-        raise InputError("To cut a trial to a band takes chance. Give key=jax.random.key(0).")
-    return np.random.default_rng(seed_of(key)).random(count)
 
 
 def _analysis(
@@ -269,27 +250,23 @@ def _is_unbalanced(study: _Study) -> bool:
     return not study.is_cohort and bool(np.isfinite(z) and two_sided_p(z) < TEST_LEVEL)
 
 
-def _balance_notes(study: _Study) -> tuple[str, ...]:
-    notes = []
-    if study.arm_ratio != 1:
-        notes.append(
-            f"For the u,v models the arms have sampling weights, for their ratio of "
-            f"{number(study.arm_ratio)} to 1."
+def _notes(study: _Study, models: dict[str, Model]) -> Iterator[str]:
+    whole, ratio = study.whole, f"{number(study.arm_ratio)} to 1"
+    has_uv = any(model.whole_cohort for model in models.values())
+    if has_uv and study.arm_ratio != 1:
+        yield f"For the u,v models the arms have sampling weights, for their ratio of {ratio}."
+    if has_uv and _is_unbalanced(study):
+        note = (
+            f"The arms are in the ratio {whole.n_new / whole.n_standard:.3g} to 1, not {ratio}, "
+            "and that alone biases the u,v models. Give the randomisation ratio, new to standard, "
+            "with arm_ratio= (--arm-ratio)."
         )
-    if _is_unbalanced(study):
-        notes.append(
-            f"The arms are in the ratio {study.whole.n_new / study.whole.n_standard:.3g} to 1, "
-            f"not {number(study.arm_ratio)} to 1, and that alone biases the u,v models. Give the "
-            "randomisation ratio, new to standard, with arm_ratio= (--arm-ratio)."
-        )
-        warn(notes[-1])
-    return tuple(notes)
-
-
-def _patients(study: _Study) -> str:
-    if not study.is_cohort:
-        return describe_patients(study.whole)
-    return (
-        f"{number(study.whole.frequencies.sum())} patients are taken as an untreated cohort, so "
-        f"the true effect is null.{describe_left_out(study.whole.source)}"
-    )
+        warn(note)
+        yield note
+    for name, model in models.items():
+        if model.is_local:
+            yield f"{name} and its known answer are effects at the cutoff, not beyond it."
+        elif model.estimand(whole) is None and study.randomised is None:
+            yield f"Not checked: {name} declares no estimand, so see what is compared."
+        if model.whole_cohort is None and (study.arm_ratio != 1 or _is_unbalanced(study)):
+            yield f"Not checked: whether unequal arms bias {name}. Declare `whole_cohort`."

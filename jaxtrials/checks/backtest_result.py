@@ -81,12 +81,10 @@ class Backtest(Result):
     flow: tuple[Step, ...] = ()
 
     def table(self) -> Table:
-        names = ("model", "rule", "effect", "se", "randomised", "randomised_se", "gap", "gap_se")
-        rows = [
-            (*(getattr(row, name) for name in names), row.missed, ", ".join(row.flags), row.failure)
-            for row in self.rows
-        ]
-        return Table((*names, "missed", "flags", "failure"), rows)
+        shown = ("model", "rule", "effect", "se", "randomised", "randomised_se", "gap", "gap_se")
+        names = (*shown, "missed", "flags", "failure")
+        rows = [row.plain() | {"flags": ", ".join(row.flags)} for row in self.rows]
+        return Table(names, [tuple(row[name] for name in names) for row in rows])
 
     def headline(self) -> dict[str, Any]:
         shared = {"n_dropped": self.n_dropped, "rows": [row.plain() for row in self.rows]}
@@ -120,7 +118,7 @@ class Backtest(Result):
         ]
         place = f"at {row.cutoff:.10g}" if is_local else f"where {row.rule}"
         title = f"The effect {place}, with 95% intervals"
-        blocks: list[Block] = [Table(("answer", "effect", "se", "low", "high"), figures, title)]
+        table = Table(("answer", "effect", "se", "low", "high"), figures, title)
         sentences = []
         if not self.is_cohort:
             sentences.append(
@@ -134,7 +132,7 @@ class Backtest(Result):
                 f"{number(row.counterfactual)}, beside the "
                 f"{'observed' if self.is_cohort else answer} {number(row.randomised_standard)}."
             )
-        return [*blocks, " ".join(sentences), _verdict(row)]
+        return [table, " ".join(sentences), _verdict(row)]
 
     def _several(self) -> list[Block]:
         columns, rows, _ = self.table()

@@ -1,6 +1,6 @@
 """Choosing how much to allow for extrapolation, from earlier trials whose answers are known."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -201,17 +201,15 @@ def calibrate(
     def tuned(without: str | None) -> AnyArray:
         return _descend([own for name, own in judges.items() if name != without], first, prior)
 
-    def scored(name: str, logs: AnyArray | None) -> AnyArray:
-        return np.array([judge(logs)[0][1:] for judge in judges[name]]).T
-
     def by_name(logs: AnyArray) -> dict[str, float]:
         return dict(zip(names, np.exp(logs).tolist(), strict=True))
 
-    records = tuple(
-        LeftOut(name, by_name(logs), *scored(name, logs), *scored(name, None))
-        for name, logs in ((name, tuned(name)) for name in judges)
-    )
-    scales = by_name(tuned(None))
+    def left_out(name: str) -> LeftOut:
+        logs, own = tuned(name), judges[name]
+        after, before = (np.array([judge(at)[0][1:] for judge in own]).T for at in (logs, None))
+        return LeftOut(name, by_name(logs), *after, *before)
+
+    records, scales = tuple(map(left_out, judges)), by_name(tuned(None))
     floats = jax.tree.map(np.float64, scales)
     found = replaced(model, **floats) if start else WithAllowance(model, scales["sd"])
     return CalibratedModel(type(model).__name__, scales, records, tuple(failures), found)
@@ -230,9 +228,8 @@ def _groups(trials: Any, columns: dict[str, Any]) -> dict[str, list[Trial]]:
             if not {"x", "y"} <= columns.keys():
                 raise InputError(f"{name} is no jt.Trial. For data frames, name x=, y= and arm=.")
             has_arms = bool(columns.keys() & {"arm", "treated"})
-            given = Trial.from_frame(
-                given, allocation=None if has_arms else Allocation("above", 0), **columns
-            )
+            any_rule = None if has_arms else Allocation("above", 0)
+            given = Trial.from_frame(given, allocation=any_rule, **columns)
             given = given if has_arms else given.replace(allocation=None, treated=0 * given.y)
         if given.allocation is not None or given.x is None:
             raise InputError(
@@ -247,16 +244,15 @@ def _groups(trials: Any, columns: dict[str, Any]) -> dict[str, list[Trial]]:
     }
 
 
-def _rules(whole: Trial, side: Any, percentiles: Any, allocation: Any) -> Iterator[Allocation]:
+def _rules(whole: Trial, side: Any, percentiles: Any, allocation: Any) -> Iterable[Allocation]:
     if allocation is not None:
-        yield from [allocation] if isinstance(allocation, Allocation) else allocation
-        return
+        return [allocation] if isinstance(allocation, Allocation) else allocation
     if side is not None:
         require_choice("side", side, ("above", "below"))
     if not all(0 < value < 100 for value in ordered("percentiles", percentiles)):
         raise InputError(f"percentiles is {percentiles!r}. Give numbers between 0 and 100.")
-    for rule in ("above", "below") if side is None else (side,):
-        yield from rules_at(whole, rule, percentiles)
+    sides = ("above", "below") if side is None else (side,)
+    return [rule for each in sides for rule in rules_at(whole, each, percentiles)]
 
 
 def rules_at(whole: Trial, side: str, percentiles: Sequence[float]) -> list[Allocation]:

@@ -16,13 +16,7 @@ from jaxtrials.data.trial import Trial
 from jaxtrials.engine.display import Block, Bullets, Table, number
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.records import Record, Result
-from jaxtrials.engine.results.fit_summary import (
-    CAVEAT,
-    DOUBTS,
-    LOCAL_CAVEAT,
-    data_doubts,
-    describe_patients,
-)
+from jaxtrials.engine.results.fit_summary import DOUBTS, caveat, data_doubts, describe_patients
 from jaxtrials.engine.runtime.functions import Function
 from jaxtrials.engine.runtime.tracing import require_concrete
 
@@ -90,7 +84,7 @@ class ModelComparison(Result):
 
         verdict = (
             "Where the models disagree, the answer rests on their assumptions. Do not choose one "
-            f"by its estimate or by its small standard error. {CAVEAT}"
+            f"by its estimate or by its small standard error. {caveat(is_local=False)}"
         )
         overall, local = answers(False, title), answers(True, LOCAL_HEADING)
         fits = [row.diagnosis.fit for row in self.rows if row.diagnosis and row.diagnosis.fit]
@@ -100,7 +94,7 @@ class ModelComparison(Result):
             *overall,
             Bullets("Left out", self.left_out),
             *([verdict] if overall else []),
-            *([*local, LOCAL_CAVEAT] if local else []),
+            *([*local, caveat(is_local=True)] if local else []),
         ]
 
 
@@ -148,9 +142,8 @@ def compare(
     elif any(value is not None for value in options.values()):
         raise InputError("Give either models, or options from which to build them; not both.")
     rows = tuple(_row(name, model, trial) for name, model in named(models).items())
-    return ModelComparison(
-        rows, describe_patients(trial), trial.n_dropped, left_out, flow_of(trial)
-    )
+    patients = describe_patients(trial)
+    return ModelComparison(rows, patients, trial.n_dropped, left_out, flow_of(trial))
 
 
 def applicable(trial: Trial, **options: Any) -> tuple[list[Model], tuple[str, ...]]:
@@ -210,10 +203,8 @@ def named(models: Models) -> dict[str, Model]:
 
 def _label(model: Model) -> str:
     options = []
-    for field in dataclasses.fields(model):
-        name, value = field.name, getattr(model, field.name)
-        if not field.repr:
-            continue
+    for name in [field.name for field in dataclasses.fields(model) if field.repr]:
+        value = getattr(model, name)
         if isinstance(value, str):
             options.append(value)
         elif isinstance(value, Function):

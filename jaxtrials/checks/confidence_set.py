@@ -132,8 +132,7 @@ def inverted(fit: Fit, level: float, nonlinear: Params) -> ConfidenceSet:
 
 def _profile(fit: Fit, nonlinear: Params) -> tuple[Callable[[AnyArray], AnyArray], int]:
     """Return the statistic as a function of the angle, and its degrees of freedom."""
-    trial, root = fit.trial, fit.live().root
-    model = fit.live().sized
+    model, trial, root = fit.live().sized, fit.trial, fit.live().root
     names = np.array([name for name in sorted(root) for _ in range(np.size(root[name]))])
     sums, squares = [], []
     for at in [root | {name: v} for name, grid in nonlinear.items() for v in grid] or [root]:

@@ -1,5 +1,6 @@
 """Placebo cutoffs: effects estimated for standard patients, in whom the truth is null."""
 
+import contextlib
 from collections.abc import Iterator
 from typing import ClassVar
 
@@ -54,10 +55,8 @@ def placebos(fit: Fit) -> tuple[Placebo, ...]:
     """
     found = []
     for cutoff in _cutoffs(fit):
-        try:
+        with contextlib.suppress(JaxtrialsError, NotCheckable):
             found.append(_placebo(fit, cutoff))
-        except (JaxtrialsError, NotCheckable):
-            continue
     return tuple(found)
 
 
@@ -84,8 +83,10 @@ def placebo_check(found: tuple[Placebo, ...], is_local: bool = False) -> Check:
 
 def _cutoffs(fit: Fit) -> Iterator[float]:
     """Yield cutoffs that lie halfway between two recorded values."""
-    trial, sign = fit.trial, fit.trial.allocation.sign
-    x, standard = sign * trial.x, trial.analysis_weights * _assured_standard(trial)
+    trial, rule = fit.trial, fit.trial.allocation
+    # Only the trial's own standard patients count, short of any band.
+    short = rule.probability(trial.x) == 0 if rule.is_band else True
+    x, standard = rule.sign * trial.x, trial.analysis_weights * (trial.controls & short)
     if not standard.any():
         return
     # A survival model is compiled anew for each split of the patients, so it gets one.
@@ -93,20 +94,13 @@ def _cutoffs(fit: Fit) -> Iterator[float]:
     for last in np.unique(quantile(x, 1 - shares, standard))[::-1]:
         moved = standard * (x > last)
         if min(moved.sum(), standard.sum() - moved.sum()) >= _FEWEST_PATIENTS:
-            yield float(sign * (last + x[moved > 0].min()) / 2)
-
-
-def _assured_standard(trial: Trial) -> AnyArray:
-    """Return the trial's own standard patients, short of any band."""
-    short = trial.allocation.probability(trial.x) == 0 if trial.allocation.is_band else True
-    return trial.controls & short
+            yield float(rule.sign * (last + x[moved > 0].min()) / 2)
 
 
 def _placebo(fit: Fit, cutoff: float) -> Placebo:
     model, trial = fit.model, with_fixed_shares(fit.trial)
-    moved = trial.replace(
-        allocation=trial.allocation.moved_to(cutoff), received=None, earlier=None, hold_arms=False
-    )
+    rule = trial.allocation.moved_to(cutoff)
+    moved = trial.replace(allocation=rule, received=None, earlier=None, hold_arms=False)
     if model.whole_cohort:
         effect, gap = _on_whole_cohort(fit, moved)
     elif model.whole_cohort is not None or model.ratios or _events(trial) is not None:
@@ -116,11 +110,11 @@ def _placebo(fit: Fit, cutoff: float) -> Placebo:
             effect, gap = _on_whole_cohort(fit, moved)
         except InputError:  # The model's own rules refuse a shifted outcome.
             effect, gap = _on_standard_arm(fit, moved)
-    rule = moved.allocation.describe(trial.source.name("x"))
     if not gap.se > 0:
         raise NotCheckable
     p_value = float(gap._replace(df=degrees_of_freedom(trial)).p_value)
-    return Placebo(rule, cutoff, float(effect.value), float(effect.se), p_value)
+    where = rule.describe(trial.source.name("x"))
+    return Placebo(where, cutoff, float(effect.value), float(effect.se), p_value)
 
 
 def _on_standard_arm(fit: Fit, moved: Trial) -> _Found:
@@ -165,9 +159,8 @@ def _on_whole_cohort(fit: Fit, moved: Trial) -> _Found:
         raise NotCheckable
     found = refit(taken.value)
     slope = (refit(taken.value + step).value - found.value) / step
-    effect = Estimate.of(
-        found.value, found.influence + slope * taken.influence, moved, found.allowance
-    )
+    influence = found.influence + slope * taken.influence
+    effect = Estimate.of(found.value, influence, moved, found.allowance)
     return effect, effect._replace(value=effect.value - is_ratio)
 
 
