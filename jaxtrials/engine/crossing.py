@@ -7,7 +7,7 @@ share one compilation, and returns NumPy values. Under a transformation it does 
 import contextlib
 import copy
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -49,7 +49,7 @@ class Compiled:
 
     def __call__(self, *arguments: Any) -> Any:
         traced = transforming()  # Within a transformation, the caller's compiler options hold.
-        sizes = _sizes(arguments)
+        sizes = [len(each.y) for each in arguments if Trial in type(each).__mro__]
         with working_precision(), explaining_slips():
             parts = Partitioned([*map(for_compiling, arguments)])
             work = "small" if sizes and max(sizes) <= _SMALL else self.work
@@ -57,7 +57,7 @@ class Compiled:
             # JAX remembers an array, by its identity, in the precision in which it first saw it.
             numbers = [n.view() if type(n) is np.ndarray else n for n in parts.numbers]
             found = on_each_device(run, numbers) if traced else run(numbers)
-        return _unpadded(to_numpy(found).open(), sizes)
+        return to_numpy(found.open(), sizes[-1] if sizes else None)
 
     def for_loop(self) -> Self:
         """Return the function for one loop, in which only the numbers given to it change.
@@ -82,7 +82,7 @@ def uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         with working_precision():
-            return _unpadded(to_numpy(function(*map(for_compiling, arguments))), _sizes(arguments))
+            return to_numpy(function(*map(for_compiling, arguments)))
 
     return call
 
@@ -100,27 +100,23 @@ def for_compiling(value: Any) -> Any:
     return weighted(unchecked(value, weights=counts, source=_NO_SOURCE))
 
 
-def to_numpy(tree: Any) -> Any:
-    """Return NumPy values to a concrete caller, and JAX values under a transformation."""
+def to_numpy(tree: Any, rows: int | None = None) -> Any:
+    """Return NumPy values to a concrete caller, and JAX values under a transformation.
+
+    What is `PerRow` is cut to `rows`. What is `Partitioned` is bound for JAX again, and is left.
+    """
+    is_concrete = not transforming()
 
     def convert(leaf: Any) -> Any:
-        is_number = isinstance(leaf, jax.Array) and leaf.dtype.name[:3] != "key"
-        return np.asarray(leaf)[()] if is_number else leaf
+        if type(leaf) is PerRow:
+            return jax.tree.map(lambda values: convert(values)[:rows], leaf.values)
+        return np.asarray(leaf)[()] if is_concrete and _is_jax_number(leaf) else leaf
 
-    return tree if transforming() else jax.tree.map(convert, tree)
-
-
-def _sizes(arguments: Sequence[Any]) -> list[int]:
-    return [len(each.y) for each in arguments if Trial in type(each).__mro__]
+    return jax.tree.map(convert, tree, is_leaf=lambda node: type(node) in (PerRow, Partitioned))
 
 
-def _unpadded(tree: Any, sizes: list[int]) -> Any:
-    def trim(node: Any) -> Any:
-        if type(node) is not PerRow:
-            return node
-        return jax.tree.map(lambda values: values[: sizes[-1]], node.values)
-
-    return jax.tree.map(trim, tree, is_leaf=PerRow.__instancecheck__) if sizes else tree
+def _is_jax_number(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype)  # A key's is not.
 
 
 def working_precision() -> contextlib.AbstractContextManager[Any]:
@@ -148,7 +144,7 @@ def in_float64(tree: Any) -> Any:
     """Return a concrete trial or model that has been through JAX with NumPy values again."""
 
     def is_foreign(leaf: Any) -> bool:
-        return type(leaf) is float or (isinstance(leaf, jax.Array) and leaf.dtype.name[:3] != "key")
+        return type(leaf) is float or _is_jax_number(leaf)
 
     def convert(leaf: Any) -> Any:
         array = np.asarray(leaf)

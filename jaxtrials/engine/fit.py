@@ -52,6 +52,9 @@ from jaxtrials.engine.wrapper import innermost
 VARIANCES = ("sandwich", "model", "jackknife", "corrected")
 _MATERIAL_SHIFT = 0.6  # In standard errors.
 _solve = Compiled(solve)
+_SOLVED = "estimates", "cov", "extrapolation_cov", "statistics", "layout"
+_DECLARED = "reciprocals", "probabilities", "aliases", "difference_of"
+_BLANK = Fit(None, None, None, None, None, {}, (), (), "", None)  # Copying is far quicker.
 _NO_GRADIENT_IN_CUTOFF = (
     "A fit has no gradient in the cutoff: moving it moves patients between the arms, which a "
     "derivative cannot see. Differentiate jt.design.expected_se instead. To hold the cutoff "
@@ -140,14 +143,11 @@ def fit_and_data(model: Model, trial: Trial, variance: str) -> tuple[Fit, Any]:
     values = found.influence[:, : len(trial.y)]
     ratios = model.ratios
     ratios += ("complier_effect",) * ("effect" in ratios and has_uptake(model, trial))
-    result = Fit(
-        *(found.estimates, found.cov, status, trial.n_standard, trial.n_new, found.statistics),
-        *(found.layout, ratios, variance, df, model.reciprocals, model.probabilities),
-        aliases=model.aliases,
-        extrapolation_cov=found.extrapolation_cov,
-        difference_of=model.difference_of,
-        inputs=Inputs(Partitioned(model), Partitioned(sized), trial, found.root, values),
-    )
+    inputs = Inputs(Partitioned(model), Partitioned(sized), trial, found.root, values)
+    fields = {name: getattr(found, name) for name in _SOLVED}
+    fields |= {name: getattr(model, name) for name in _DECLARED}
+    fields |= {"status": status, "n_standard": trial.n_standard, "n_new": trial.n_new}
+    result = replaced(_BLANK, **fields, ratios=ratios, variance=variance, df=df, inputs=inputs)
     if not traced and trial.source.with_lost and trial.allocation:
         return with_checks(result, *filter(None, [_uneven_loss(result)])), found.data
     return result if traced else with_checks(result), found.data

@@ -80,13 +80,6 @@ class Record(Value):
 
     if not TYPE_CHECKING:  # A type checker would take it to allow any name.
 
-        def __setattr__(self, name: str, value: Any) -> None:
-            # Equinox's checks on each field's first value would be a twentieth of a small fit.
-            if name in self.__dataclass_fields__ and name not in self.__dict__:
-                self.__dict__[name] = value
-            else:
-                super().__setattr__(name, value)
-
         def __getattr__(self, name: str) -> Any:
             return object.__getattribute__(self, name.replace("randomiz", "randomis"))
 

@@ -251,7 +251,7 @@ def _curve_fit(fit: Fitted) -> Check:
     gaps, errors, places = (fit.statistics[f"group_{name}"] for name in ("gap", "se", "x"))
     z = quotient(gaps, errors, 0)
     # In a vast trial any curve misses by a little. Only a gap beyond the jump's error matters.
-    matters = abs(gaps) > fit.stderr["coefficients"][JUMP]
+    matters = abs(gaps) > fit.estimate("coefficients").se[JUMP]
     judged = abs(z) * matters if (matters & (abs(z) > 2)).any() else abs(z)
     worst = np.unravel_index(judged.argmax(), z.shape)
     p_value = min(1.0, float(np.count_nonzero(errors) * two_sided_p(z[worst])))

@@ -1,6 +1,7 @@
 """The size, power and cutoff of an assured design, from the asymptotic variance."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -11,8 +12,10 @@ from jaxtyping import Array
 from jaxtrials.data.allocation import Allocation
 from jaxtrials.data.errors import EstimationError, InputError, ordered, warn, whole
 from jaxtrials.data.rules import SMALLEST_ARM
+from jaxtrials.design.planning.both_arms import Setting
 from jaxtrials.design.planning.expected import (
     PATIENTS,
+    SEED,
     ErrorCurve,
     Errors,
     errors_at,
@@ -25,6 +28,7 @@ from jaxtrials.design.planning.population import (
     Population,
     ReferenceSample,
     reference_sample,
+    require_allocation,
     require_model,
 )
 from jaxtrials.design.planning.simulation import Study, run_study
@@ -34,6 +38,7 @@ from jaxtrials.engine.display import Block, Bullets, Table
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.records import Result
 from jaxtrials.engine.resampling.draws import seed_of
+from jaxtrials.engine.resampling.replicates import on_all_cores
 from jaxtrials.engine.wrapper import writes
 
 # (patients, trials). Smaller survival trials keep their ties within reach of the fast likelihood.
@@ -52,8 +57,6 @@ class _Request(NamedTuple):
     test: PlannedTest
     power: float | None
     n: int | None
-    replicates: int
-    seed: Any
     mesh: Mesh | None
     earlier: int
 
@@ -161,10 +164,9 @@ def plan(
     >>> round(found.n_total, -2), round(found.n_randomised, -2)
     (500, 200)
     """
-    request = _request(model, population, power, n, alpha, dropout, key, replicates, mesh, earlier)
-    found = _asymptotic(request, allocation)
-    _warn_of_doubts([found])
-    return _confirmed(request, allocation, found, before_simulating)
+    given = locals()
+    require_allocation(allocation)
+    return compare_cutoffs(**given).plans[0]
 
 
 def compare_cutoffs(
@@ -202,28 +204,6 @@ def compare_cutoffs(
     rules = (given,) if isinstance(given, Allocation) else ordered("allocation", given)
     if not rules:
         raise InputError("allocation is empty. Give rules such as [jt.above(140), jt.above(150)].")
-    request = _request(model, population, power, n, alpha, dropout, key, replicates, mesh, earlier)
-    for rule in rules:
-        request.everyone.require_fit(rule, request.earlier)
-    plans = [_asymptotic(request, rule) for rule in rules]
-    _warn_of_doubts(plans)
-    best = CutoffComparison(tuple(plans)).best_index
-    plans[best] = _confirmed(request, rules[best], plans[best], before_simulating)
-    return CutoffComparison(tuple(plans))
-
-
-def _request(
-    model: Model,
-    population: Population,
-    power: float | None,
-    n: int | None,
-    alpha: float,
-    dropout: float,
-    key: Array | None,
-    replicates: int,
-    mesh: Mesh | None,
-    earlier: int,
-) -> _Request:
     # Two equal arms with an sd of 1 have n Var = 4, so an sd of sqrt(V) / 2 stands for any V.
     test = PlannedTest("normal", *common_options(alpha, 2, dropout), sd=1.0)
     if n is None:
@@ -234,12 +214,28 @@ def _request(
     else:
         n = whole("n", n, 2 * SMALLEST_ARM)
     require_model(model)
-    replicates, seed = whole("replicates", replicates, 2, 10**7), None
-    if key is not None:
-        seed = seed_of(key)
+    replicates, seed = (
+        whole("replicates", replicates, 2, 10**7),
+        None if key is None else seed_of(key),
+    )
     earlier, everyone = whole("earlier", earlier, 0, 10**7), reference_sample(population, model)
-    options = test, power, n, replicates, seed, mesh, earlier
-    return _Request(everyone.model, population, everyone, *options)
+    request = _Request(everyone.model, population, everyone, test, power, n, mesh, earlier)
+    for rule in rules:
+        everyone.require_fit(rule, earlier)
+    plans = [_asymptotic(request, rule) for rule in rules]
+    _warn_of_doubts(plans)
+    best = CutoffComparison(tuple(plans)).best_index
+    analysed = round(plans[best].n_total * (1 - test.dropout))
+    is_checked = seed is not None and plans[best].is_reachable
+    if is_checked and (rows := analysed + earlier) > _MOST_SIMULATED:
+        warn(f"Trials of {rows} patients were not simulated, for the time it would take.")
+    elif is_checked:
+        if before_simulating:
+            before_simulating(plans[best])
+        study = Study(max(1, analysed), replicates, test.alpha, earlier=earlier)
+        simulation = run_study(population, everyone, rules[best], study, seed, mesh)
+        plans[best] = dataclasses.replace(plans[best], simulation=simulation)
+    return CutoffComparison(tuple(plans))
 
 
 def _asymptotic(request: _Request, allocation: Allocation) -> Plan:
@@ -252,17 +248,28 @@ def _asymptotic(request: _Request, allocation: Allocation) -> Plan:
             "that would matter, or give n to see the false-alarm rate."
         )
     size, trials = _LARGE_SURVIVAL if isinstance(population, SurvivalPopulation) else _LARGE
-    study = Study(size, trials, test.alpha, earlier=min(request.earlier, size))
-    large = run_study(population, everyone, allocation, study, _LARGE_SEED, request.mesh)
-    errors = large.errors / large.effects.clip(1e-300) if everyone.is_ratio else large.errors
-    variances = size * errors[np.isfinite(errors)] ** 2
-    if len(variances) <= trials / 2 or not variances.mean() > 0:
-        raise EstimationError(
-            f"Trials of {size} patients that treat {allocation.describe()} mostly give no variance "
-            f"to plan from. {large.failures()} Try another model or cutoff, or use simulate."
-        )
-    variance, curve = float(variances.mean()), _error_curve(request, allocation, distance, size)
-    rough = float(variances.std(ddof=1) / np.sqrt(len(variances))) / variance
+    curve, rough = _error_curve(request, allocation, distance, size), 0.0
+    is_penalised = writes(model, "penalty")
+    if curve is not None and is_penalised:
+        # The program that drew the curve serves again, where whole trials would compile another.
+        bias, failed = _redrawn(request, allocation, size).effect.mean() - distance, 0
+        bias_se = curve.at(size)[1] * ((size + request.earlier) / (size * trials)) ** 0.5
+        if everyone.is_ratio:
+            bias, bias_se = effect * np.expm1(bias), effect * bias_se
+    else:
+        study = Study(size, trials, test.alpha, earlier=min(request.earlier, size))
+        large = run_study(population, everyone, allocation, study, _LARGE_SEED, request.mesh)
+        errors = large.errors / large.effects.clip(1e-300) if everyone.is_ratio else large.errors
+        variances = size * errors[np.isfinite(errors)] ** 2
+        if len(variances) <= trials / 2 or not variances.mean() > 0:
+            raise EstimationError(
+                f"Trials of {size} patients that treat {allocation.describe()} mostly give no "
+                f"variance to plan from. {large.failures()} Try another model or cutoff, or use "
+                "simulate."
+            )
+        bias, bias_se, failed = large.bias, large.bias_se, trials - len(variances)
+        variance = float(variances.mean())
+        rough = float(variances.std(ddof=1) / np.sqrt(len(variances))) / variance
     if curve is not None:
         rough *= (size * trials / _CURVE_PATIENTS) ** 0.5
         analysed = (n or size) * (1 - test.dropout)
@@ -283,18 +290,23 @@ def _asymptotic(request: _Request, allocation: Allocation) -> Plan:
         is_ratio=everyone.is_ratio,
         share_treated=everyone.share(allocation),
         variance=variance,
-        variance_se=rough * variance,
+        variance_se=0.0,
         randomised_variance=randomised_variance(everyone, allocation, model.compared_at),
-        bias=large.bias,
-        bias_se=large.bias_se,
-        large_failed=trials - len(variances),
+        bias=float(bias),
+        bias_se=float(bias_se),
+        large_failed=failed,
         n_total=n or size,
         error_curve=curve,
         n_earlier=request.earlier,
         share_randomised=everyone.share_randomised(allocation),
         target_power=None if power is None else float(power),
     )
-    return found.sized() if n is None or not found.is_reachable else found
+    found = found.sized() if n is None or not found.is_reachable else found
+    if curve is not None and is_penalised:
+        analysed = max(found.n_total * (1 - test.dropout), curve.sizes[0])
+        variances = _redrawn(request, allocation, analysed).se ** 2
+        rough = float(variances.std(ddof=1) / variances.mean())
+    return dataclasses.replace(found, variance_se=rough * found.variance)
 
 
 def _error_curve(
@@ -324,27 +336,22 @@ def _error_curve(
     return ErrorCurve(sizes, whole_se, allowed, large_size=large_size, **own)
 
 
-def _errors(request: _Request, allocation: Allocation, sizes: Any, patients: int) -> Errors:
+def _redrawn(request: _Request, allocation: Allocation, size: float) -> Errors:
+    """Return the errors at one size, from other simulated patients each time."""
+    at = functools.partial(_errors, request, allocation, [size], _CURVE_PATIENTS)
+    seeds = _LARGE_SEED + np.arange(np.prod(_LARGE) // _CURVE_PATIENTS, dtype=np.uint32)[:, None]
+    return Errors(*np.hstack([*on_all_cores(at, seeds)]))
+
+
+def _errors(
+    request: _Request, allocation: Allocation, sizes: Any, patients: int, seed: Any = SEED
+) -> Errors:
     """Return the errors at each size; for a ratio, on the log scale."""
-    setting = request.model, request.population, allocation
-    se, allowance, limit = errors_at(*setting, sizes, request.earlier or None, patients=patients)
+    cohort = np.float64(request.earlier) if request.earlier else None
+    setting = Setting(request.model, request.population, allocation, cohort, seed, patients)
+    se, allowance, limit = errors_at(setting, sizes)
     unit, limit = (limit, np.log(limit)) if request.everyone.is_ratio else (1, limit)
     return Errors(se / unit, allowance / unit, limit)
-
-
-def _confirmed(request: _Request, allocation: Allocation, found: Plan, before: Any) -> Plan:
-    if request.seed is None or not found.is_reachable:
-        return found
-    analysed = round(found.n_total * (1 - request.test.dropout))
-    if (rows := analysed + request.earlier) > _MOST_SIMULATED:
-        warn(f"Trials of {rows} patients were not simulated, for the time it would take.")
-        return found
-    if before:
-        before(found)
-    study = Study(max(1, analysed), request.replicates, request.test.alpha, earlier=request.earlier)
-    setting = request.population, request.everyone, allocation
-    simulation = run_study(*setting, study, request.seed, request.mesh)
-    return dataclasses.replace(found, simulation=simulation)
 
 
 def _warn_of_doubts(plans: Sequence[Plan]) -> None:

@@ -4,7 +4,7 @@ Each simulated patient has a row in each arm, weighted by the chance of that arm
 are blurred, so that moving a cutoff moves weight between the rows.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -78,16 +78,20 @@ class _BothArms(WeightedTrial):
         return jax.nn.relu(1 - self.weights @ self.weights / jnp.sum(self.weights))
 
 
-def both_arms(
-    model: Model,
-    population: Population,
-    allocation: Any,
-    n: Array,
-    earlier: Array | None,
-    seed: AnyArray,
-    patients: int,
-) -> tuple[Model, Trial]:
+class Setting(NamedTuple):
+    """A design, its model and its population, and the simulated patients who stand for that."""
+
+    model: Model
+    population: Population
+    allocation: Any
+    earlier: AnyArray  # The size of an earlier cohort, or None.
+    seed: AnyArray
+    patients: int
+
+
+def both_arms(setting: Setting, n: Array) -> tuple[Model, Trial]:
     """Return the settled model, and rows whose weights sum to `n` and any `earlier`."""
+    model, population, allocation, earlier, seed, patients = setting
     x, arms = _drawn(population, seed, patients)
     width = _gap(x) * (_PENALISED_BLUR if writes(model, "penalty") else _BLUR)
     far = _Blurred(allocation.rule, allocation.cutoff, width)

@@ -13,7 +13,7 @@ from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import EstimationError, InputError, real, whole
 from jaxtrials.data.rules import SMALLEST_ARM
 from jaxtrials.design.planning.asymptotic import plan
-from jaxtrials.design.planning.both_arms import is_discrete
+from jaxtrials.design.planning.both_arms import Setting, is_discrete
 from jaxtrials.design.planning.expected import SEED, errors, require_traceable
 from jaxtrials.design.planning.plan_result import Plan
 from jaxtrials.design.planning.population import Population, reference_sample, require_model
@@ -286,7 +286,7 @@ def _log_se_and_gradients(
 ) -> tuple[Array, _Shares]:
     def log_se(shares: _Shares) -> Array:
         rule = space.rule(shares, has_band=space.has_band)
-        found = errors(model, population, rule, n, earlier, SEED, _PATIENTS)[0]
+        found = errors(Setting(model, population, rule, earlier, SEED, _PATIENTS), n)[0]
         return jnp.log(found.se / found.effect if is_ratio else found.se)
 
     return jax.value_and_grad(log_se)(shares)

@@ -1,5 +1,6 @@
 """The standard error that a design can expect."""
 
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jaxtrials.data.arrays import AnyArray, as_scalar, is_traced
 from jaxtrials.data.errors import EstimationError, InputError, whole
 from jaxtrials.data.rules import SMALLEST_ARM
 from jaxtrials.data.trial import Trial
-from jaxtrials.design.planning.both_arms import both_arms
+from jaxtrials.design.planning.both_arms import Setting, both_arms
 from jaxtrials.design.planning.population import (
     Fields,
     Population,
@@ -32,6 +33,7 @@ from jaxtrials.engine.model import Model
 from jaxtrials.engine.numerics.algebra import square_root
 from jaxtrials.engine.records import Record
 from jaxtrials.engine.resampling.draws import seed_of
+from jaxtrials.engine.resampling.replicates import on_all_cores
 from jaxtrials.engine.runtime.functions import with_functions_frozen
 from jaxtrials.engine.runtime.gradients import masking_gradients, nan_unless
 from jaxtrials.engine.runtime.tracing import transforming
@@ -139,12 +141,13 @@ def expected_se(
         raise InputError(f"earlier is {earlier:g}. Give the earlier cohort's number of patients.")
     cohort = earlier if is_traced(earlier) or earlier else None
     seed, patients = SEED if key is None else seed_of(key), whole("patients", patients, 1000, 10**7)
+    setting = Setting(model, population, allocation, cohort, seed, patients)
     if transforming():
         require_traceable(model)
-        setting = with_functions_frozen((model, population))
+        setting = with_functions_frozen(setting)
 
         def attempt() -> tuple[Array, Array]:
-            found, status = errors(*setting, allocation, n, cohort, seed, patients)
+            found, status = errors(setting, n)
             return status == Status.OK, found.se
 
         return masking_gradients(attempt)[1]
@@ -152,10 +155,7 @@ def expected_se(
     everyone.require_fit(allocation, int(np.ceil(earlier)))
     if n * min(share := everyone.share(allocation), 1 - share) < SMALLEST_ARM:
         raise InputError(f"With n = {n:g}, an arm has under {SMALLEST_ARM} patients. Raise n.")
-    found = errors_at(
-        everyone.model, population, allocation, [n], cohort, patients=patients, seed=seed
-    )
-    return found.se[0]
+    return errors_at(setting._replace(model=everyone.model), [n]).se[0]
 
 
 def takes_whole_patients(model: Model) -> bool:
@@ -172,48 +172,29 @@ def require_traceable(model: Model) -> None:
         )
 
 
-def errors_at(
-    model: Model,
-    population: Population,
-    allocation: Allocation,
-    sizes: Any,
-    earlier: float | None,
-    *,
-    patients: int,
-    seed: AnyArray = SEED,
-) -> Errors:
+def errors_at(setting: Setting, sizes: Any) -> Errors:
     """Return concrete errors at each of the sizes, for a model that suits the design."""
-    model, population = with_functions_frozen((model, population))
-    if takes_whole_patients(model):
-        return _of_whole_trials(model, population, allocation, sizes, earlier, patients, seed)
-    at, cohort = errors.for_loop(), None if earlier is None else np.float64(earlier)
-    given = [(model, population, allocation, np.float64(n), cohort) for n in sizes]
-    found, statuses = zip(*(at(*each, seed, patients) for each in given), strict=True)
+    setting = with_functions_frozen(setting)
+    if takes_whole_patients(setting.model):
+        return _of_whole_trials(setting, sizes)
+    at = functools.partial(errors.for_loop(), setting)
+    first, *later = np.array(sizes, float)
+    found, statuses = zip(at(first), *on_all_cores(at, later), strict=True)
     if failure := max(statuses):
         raise EstimationError(
-            f"{type(model).__name__} has no estimate in this population when treating "
-            f"{allocation.describe()}. {Status(int(failure)).message}"
+            f"{type(setting.model).__name__} has no estimate in this population when treating "
+            f"{setting.allocation.describe()}. {Status(int(failure)).message}"
         )
     return Errors(*np.array(found).T)
 
 
-@Compiled
-def errors(
-    model: Model,
-    population: Population,
-    allocation: Any,
-    n: Array,
-    earlier: Array | None,
-    seed: AnyArray,
-    patients: int,
-) -> tuple[Errors, Array]:
+@functools.partial(Compiled, work="trials")
+def errors(setting: Setting, n: Array) -> tuple[Errors, Array]:
     """Return the errors, which are NaN on failure, and a status."""
-    model, trial = both_arms(model, population, allocation, n, earlier, seed, patients)
+    (model, trial), allocation, earlier = both_arms(setting, n), setting.allocation, setting.earlier
     solved = solve(_WithoutInterval(model), trial, "sandwich", 0, traced=True, is_given=False)
     allowed = 0.0 if solved.extrapolation_cov is None else solved.extrapolation_cov[0, 0]
-    found = Errors(
-        jnp.sqrt(solved.cov[0, 0]), square_root(jnp.asarray(allowed)), solved.estimates[0]
-    )
+    found = Errors(jnp.sqrt(solved.cov[0, 0]), square_root(allowed), solved.estimates[0])
     broken = jnp.array(False)
     if allocation.is_band:
         broken |= (allocation.low > allocation.high) | (abs(allocation.share - 0.5) >= 0.5)
@@ -223,15 +204,8 @@ def errors(
     return nan_unless(status == Status.OK, found), status
 
 
-def _of_whole_trials(
-    model: Model,
-    population: Population,
-    allocation: Allocation,
-    sizes: Any,
-    earlier: float | None,
-    patients: int,
-    seed: AnyArray,
-) -> Errors:
+def _of_whole_trials(setting: Setting, sizes: Any) -> Errors:
+    model, population, allocation, earlier, seed, patients = setting
     if earlier is not None:
         raise InputError(f"{type(model).__name__} takes whole patients. Use simulate, or Smooth.")
     parts = []

@@ -48,7 +48,7 @@ def normal_cdf(z: AnyArray) -> AnyArray:
         from jax.scipy.special import ndtr
 
         return ndtr(z)
-    return np.vectorize(math.erfc, otypes=[float])(-np.asarray(z) / math.sqrt(2))[()] / 2
+    return np.asarray(np.frompyfunc(math.erfc, 1, 1)(-np.asarray(z) / math.sqrt(2)), float)[()] / 2
 
 
 def normal_quantile(probability: AnyArray) -> AnyArray:

@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -68,15 +68,18 @@ def run_replicates(
         return jax.tree.map(lambda array: array[:, :per_call], results)
 
     run(calls[0], 0)  # Compiles once, and here, where Ctrl-C and errors reach the caller.
-    pool, parts = ThreadPoolExecutor(workers), []
-    try:
-        with progress(label, len(calls)) as advance:
-            for part in pool.map(run, calls):
-                parts.append(part)
-                advance(1)
-    finally:
-        pool.shutdown(cancel_futures=True)
+    parts = []
+    with progress(label, len(calls)) as advance:
+        for part in on_all_cores(run, calls, workers):
+            parts.append(part)
+            advance(1)
     return _joined(parts, len(indices), np)
+
+
+def on_all_cores(function: Callable[[Any], Any], items: Any, workers: int = 0) -> Iterator[Any]:
+    """Map over threads. What has not begun is cancelled by an error, or by Ctrl-C."""
+    with ThreadPoolExecutor(workers or _cores()) as pool:
+        yield from pool.map(function, items)
 
 
 def with_retries(
