@@ -45,9 +45,8 @@ class FurtherFlags:
 
         found = {}
         if self.margin is not None:
-            found["non_inferiority"] = result.non_inferiority(
-                margin=self.margin, better=self.better
-            )
+            tested = result.non_inferiority(margin=self.margin, better=self.better)
+            found["non_inferiority"] = tested
         if self.by is not None:
             labels = pd.Series(Columns(frame).labels(self.by), frame.index, name=self.by)
             found["subgroups"] = subgroups(by=labels)
@@ -67,12 +66,10 @@ def usual_baseline(patients: dict[str, Any], covariates: str | None, *names: str
     """Return any baseline table of those columns that the analysis itself used."""
     formula = Formula(covariates) if covariates else None
     used = dict.fromkeys([*filter(None, names), *(formula.columns if formula else ())])
-    terms = [f"C(`{n}`)" if formula and n in formula.factors else f"`{n}`" for n in used]
+    terms = " + ".join(f"C(`{n}`)" if formula and n in formula.factors else f"`{n}`" for n in used)
     try:
         with collected(silent=True):  # The analysis has warned of these columns.
-            return (
-                jt.rct.baseline_table(**patients, covariates=" + ".join(terms)) if terms else None
-            )
+            return jt.rct.baseline_table(**patients, covariates=terms) if terms else None
     except InputError as error:
         warn(f"The report has no baseline table. {error}")
         return None

@@ -9,24 +9,17 @@ import os
 import secrets
 import sys
 from collections.abc import Collection, Iterator, Sequence
+from inspect import Parameter
 from typing import Annotated, Any
 
 import jax
-import typer
-from jaxtyping import Array
 
+from jaxtrials import Bootstrap, Fit, Flag, Model, Trial, bootstrap, fit
+from jaxtrials.app.data_flags import TrialFlags
 from jaxtrials.app.flags import given_flags, panel
-from jaxtrials.app.trial_flags import TrialFlags
 from jaxtrials.assured.registry import DEFAULT, MODELS
 from jaxtrials.data.errors import InputError, as_flag, listing, require_choice
-from jaxtrials.data.trial import Trial
-from jaxtrials.engine.bootstrap import bootstrap
-from jaxtrials.engine.description import Flag
-from jaxtrials.engine.fit import fit
-from jaxtrials.engine.model import Model
 from jaxtrials.engine.requirements import OPTIONAL_FIELDS
-from jaxtrials.engine.results.bootstrap import Bootstrap
-from jaxtrials.engine.results.fit import Fit
 
 _SEEDS = 2**32
 _option = panel("Inference")
@@ -40,7 +33,7 @@ class ModelFlags:
         self.given = given_flags(**options)
 
     @staticmethod
-    def parameters(arguments: Sequence[str], taken: Collection[str]) -> Iterator[inspect.Parameter]:
+    def parameters(arguments: Sequence[str], taken: Collection[str]) -> Iterator[Parameter]:
         """Yield --model, and the flags of the registry's models and of any that it names."""
         words = [word for argument in arguments for word in argument.split("=", 1)]
         own = [b for a, b in itertools.pairwise(words) if a == "--model" and ":" in b]
@@ -50,9 +43,8 @@ class ModelFlags:
         for name in dict.fromkeys([*MODELS, *own]):
             for flag in _kind(name).flags:
                 if flag.name in taken and name in own:
-                    raise InputError(
-                        f"The command has {as_flag(flag.name)} already. Rename {name}'s."
-                    )
+                    typed = as_flag(flag.name)
+                    raise InputError(f"The command has {typed} already. Rename {name}'s.")
                 first, names = takers.setdefault(flag.name, (flag, []))
                 if first.type is not flag.type:
                     raise InputError(f"{name} gives --{flag.name} another type. Rename its flag.")
@@ -84,14 +76,9 @@ class ModelFlags:
         return first
 
 
-def _parameter(name: str, kind: Any, text: str, **settings: Any) -> inspect.Parameter:
-    option = typer.Option(as_flag(name), help=text, rich_help_panel="Model", **settings)
-    return inspect.Parameter(
-        name,
-        inspect.Parameter.KEYWORD_ONLY,
-        default=None,
-        annotation=Annotated[kind | None, option],
-    )
+def _parameter(name: str, kind: Any, text: str, **settings: Any) -> Parameter:
+    annotation = Annotated[kind | None, panel("Model")(text, as_flag(name), **settings)]
+    return Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 
 
 def _kind(name: str) -> type[Model]:
@@ -113,7 +100,7 @@ def _kind(name: str) -> type[Model]:
     return kind
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class BootstrapFlags:
     """How the uncertainty is to be measured."""
 
@@ -126,25 +113,19 @@ class BootstrapFlags:
         if self.bootstrap is None and self.within_arms:
             raise InputError("--within-arms is an option of the bootstrap. Add --bootstrap 2000.")
         if self.bootstrap is not None:
-            object.__setattr__(self, "seed", settled_seed(self.seed))
+            self.seed = settled_seed(self.seed)
 
-    @property
-    def key(self) -> Array | None:
-        """The bootstrap's key, if there is to be a bootstrap."""
-        return None if self.bootstrap is None else jax.random.key(settled_seed(self.seed))
+    def keywords(self) -> dict[str, Any]:
+        """Return these flags as the arguments of `bootstrap` or `backtest`."""
+        key = None if self.bootstrap is None else jax.random.key(settled_seed(self.seed))
+        resampling = {"replicates": self.bootstrap, "key": key, "within_arms": self.within_arms}
+        return {"variance": self.variance, **resampling}
 
     def run(self, model: Model, trial: Trial) -> Fit | Bootstrap:
         """Fit the model, with a bootstrap if one was asked for."""
-        if self.bootstrap is None or self.key is None:
+        if self.bootstrap is None:
             return fit(model, trial, variance=self.variance)
-        return bootstrap(
-            model,
-            trial,
-            replicates=self.bootstrap,
-            key=self.key,
-            within_arms=self.within_arms,
-            variance=self.variance,
-        )
+        return bootstrap(model, trial, **self.keywords())
 
 
 def settled_seed(seed: int | None) -> int:

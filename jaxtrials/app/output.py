@@ -8,12 +8,12 @@ import sys
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
+from typer import Context, Option
 
 from jaxtrials.data.errors import InputError
 from jaxtrials.engine.records import Result
 
-JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
+JsonFlag = Annotated[bool, Option("--json", help="Print one JSON object instead of text.")]
 
 
 def show(result: Result, *, as_json: bool, **further: Result) -> None:
@@ -25,20 +25,22 @@ def show(result: Result, *, as_json: bool, **further: Result) -> None:
         print("\n\n".join(each.summary() for each in (result, *further.values())))
 
 
-@dataclasses.dataclass(frozen=True)
-class ReportFlags:
-    """The --report of a command. Its path is checked before the command runs."""
+@dataclasses.dataclass
+class OutputFlags:
+    """The --json and --report of a command. The report's path is checked before it runs."""
 
-    context: typer.Context
+    context: Context
+    as_json: JsonFlag = False
     report: Annotated[
-        Path | None,
-        typer.Option(help="Also write a self-contained HTML report.", metavar="OUT.html"),
+        Path | None, Option(help="Also write a self-contained HTML report.", metavar="OUT.html")
     ] = None
 
     def __post_init__(self) -> None:
+        # For a command that reads no FILE, this is a path that has no name and is no file.
+        self._source = Path(self.context.params.get("file", "")).expanduser()
         if self.report is not None:
             _require_writable(self.report.expanduser(), self._source)
-            vars(self)["_as_found"] = _version(self._source)
+            self._as_found = _version(self._source)
 
     def write(
         self, result: Result, *, seed: int | None = None, about: str = "", **further: Result
@@ -53,7 +55,7 @@ class ReportFlags:
         if source.is_file():
             with source.open("rb") as stream:
                 digest = hashlib.file_digest(stream, "sha256").hexdigest()
-        if _version(source) != vars(self)["_as_found"]:
+        if _version(source) != self._as_found:
             raise InputError(
                 f"{source.name} changed during the analysis, so no report was written. Run again."
             )
@@ -68,11 +70,6 @@ class ReportFlags:
         self.report.expanduser().write_text(page, "utf-8", errors="backslashreplace")
         print(f"Wrote {self.report}", file=sys.stderr)
 
-    @property
-    def _source(self) -> Path:
-        """The FILE; for a command that reads none, a path that has no name and is no file."""
-        return Path(self.context.params.get("file", "")).expanduser()
-
 
 def _outcome(flags: dict[str, Any]) -> str | None:
     column = flags.get("y") or flags.get("outcome")
@@ -86,13 +83,13 @@ def _version(path: Path) -> tuple[int, int] | None:
 
 
 def _require_writable(path: Path, source: Path) -> None:
-    if path.exists() and source.exists() and path.samefile(source):
+    existed = path.exists()
+    if existed and source.exists() and path.samefile(source):
         raise InputError(f"--report {path} would overwrite the data. Choose another name.")
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--report {path} does not end in .html. Give a name such as out.html.")
-    if path.exists() and not path.is_file():
+    if existed and not path.is_file():
         raise InputError(f"--report {path} is not a file. Choose another name.")
-    existed = path.exists()
     try:
         path.open("a").close()
     except OSError as error:

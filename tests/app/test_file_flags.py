@@ -6,7 +6,7 @@ import pytest
 import typer
 
 from jaxtrials import InputError
-from jaxtrials.app.file_flags import FileFlags
+from jaxtrials.app.data_flags import FileFlags
 from jaxtrials.app.flags import with_groups
 from jaxtrials.app.reading import read_table
 

@@ -7,12 +7,11 @@ from typing import Annotated, Any
 import jax
 
 import jaxtrials as jt
-from jaxtrials.app.file_flags import FileFlags
+from jaxtrials.app.data_flags import FileFlags, TrialFlags
 from jaxtrials.app.flags import panel
 from jaxtrials.app.further import FurtherFlags, allocated, usual_baseline
 from jaxtrials.app.model_flags import BootstrapFlags, ModelFlags, settled_seed
-from jaxtrials.app.output import JsonFlag, ReportFlags, show
-from jaxtrials.app.trial_flags import TrialFlags
+from jaxtrials.app.output import OutputFlags, show
 from jaxtrials.assured.parts.published import typed_number, with_functions
 from jaxtrials.data.errors import InputError, as_flag, listing, warn
 from jaxtrials.engine.results.bootstrap import fit_of
@@ -24,12 +23,10 @@ _SHARED_OPTIONS = ("sigma", "horizon", "knot", "log", "degree")
 def analyze(
     file: FileFlags,
     columns: TrialFlags,
-    *,
     options: ModelFlags,
     inference: BootstrapFlags,
     further: FurtherFlags,
-    as_json: JsonFlag = False,
-    report: ReportFlags,
+    output: OutputFlags,
 ) -> None:
     """Estimate the effect in an assured-allocation trial."""
     chosen = options.only_model(columns)
@@ -41,16 +38,15 @@ def analyze(
     found = further.answers(fit_of(result), frame, subgroups)
     if (named := further.baseline_table) is not None:
         found["baseline_table"] = jt.rct.baseline_table(**allocated(frame, trial), covariates=named)
-    show(result, as_json=as_json, **found)
-    found["baseline_table"] = found.get("baseline_table") or _baseline(
-        report, columns, frame, trial
-    )
-    report.write(result, seed=inference.seed, **found)
+    show(result, as_json=output.as_json, **found)
+    if named is None:
+        found["baseline_table"] = _baseline(output, columns, frame, trial)
+    output.write(result, seed=inference.seed, **found)
 
 
-def _baseline(report: ReportFlags, columns: TrialFlags, frame: Any, trial: jt.Trial) -> Any:
+def _baseline(output: OutputFlags, columns: TrialFlags, frame: Any, trial: jt.Trial) -> Any:
     used = columns.covariates, columns.x, columns.auxiliary
-    return report.report and usual_baseline(allocated(frame, trial), *used)
+    return output.report and usual_baseline(allocated(frame, trial), *used)
 
 
 def backtest(
@@ -60,30 +56,20 @@ def backtest(
     arm_ratio: ArmRatio = 1.0,
     options: ModelFlags,
     inference: BootstrapFlags,
-    as_json: JsonFlag = False,
-    report: ReportFlags,
+    output: OutputFlags,
 ) -> None:
     """Cut a randomised trial down by a rule, and set the estimate beside the randomised answer.
 
     --model and the cutoff can be repeated. Without --arm the file is an untreated cohort.
     """
     models, allocations = options.models(columns), columns.allocations()
-    seed, key = inference.seed, inference.key
-    if key is None and any(rule.is_band for rule in allocations):
-        key = jax.random.key(seed := settled_seed(seed))
-    result = jt.backtest(
-        models,
-        columns.frame(file),
-        allocation=allocations,
-        arm_ratio=arm_ratio,
-        variance=inference.variance,
-        replicates=inference.bootstrap,
-        key=key,
-        within_arms=inference.within_arms,
-        **columns.keywords(),
-    )
-    show(result, as_json=as_json)
-    report.write(result, seed=seed)
+    seed, settings = inference.seed, inference.keywords() | columns.keywords()
+    if inference.bootstrap is None and any(rule.is_band for rule in allocations):
+        settings["key"] = jax.random.key(seed := settled_seed(seed))
+    frame = columns.frame(file)
+    result = jt.backtest(models, frame, allocation=allocations, arm_ratio=arm_ratio, **settings)
+    show(result, as_json=output.as_json)
+    output.write(result, seed=seed)
 
 
 def _varied(name: str, metavar: str = "VALUE") -> Any:
@@ -94,13 +80,11 @@ def _varied(name: str, metavar: str = "VALUE") -> Any:
 def diagnose(
     file: FileFlags,
     columns: TrialFlags,
-    *,
     options: ModelFlags,
+    output: OutputFlags,
     vary_sigma: Annotated[list[float] | None, _varied("sigma")] = None,
     vary_c: Annotated[list[float] | None, _varied("c")] = None,
     vary: Annotated[list[str] | None, _varied("any assumption", "NAME=VALUE")] = None,
-    as_json: JsonFlag = False,
-    report: ReportFlags,
 ) -> None:
     """Check a model's assumptions on a trial, and show how the effect depends on them."""
     chosen, (frame, trial) = options.only_model(columns), columns.read(file)
@@ -111,18 +95,11 @@ def diagnose(
             values[name] = [*(values.get(name) or ()), typed_number(value, f"--vary {name}=")]
         varied = jt.sensitivity(chosen, trial, **values)
         result = dataclasses.replace(result, sensitivity=varied)
-    show(result, as_json=as_json)
-    report.write(result, baseline_table=_baseline(report, columns, frame, trial))
+    show(result, as_json=output.as_json)
+    output.write(result, baseline_table=_baseline(output, columns, frame, trial))
 
 
-def compare(
-    file: FileFlags,
-    columns: TrialFlags,
-    *,
-    options: ModelFlags,
-    as_json: JsonFlag = False,
-    report: ReportFlags,
-) -> None:
+def compare(file: FileFlags, columns: TrialFlags, options: ModelFlags, output: OutputFlags) -> None:
     """Show every model that applies to a trial, with the checks that each one fails.
 
     --model can be repeated, in place of that choice.
@@ -131,8 +108,7 @@ def compare(
     if not models and (own := [as_flag(n) for n in options.given if n not in _SHARED_OPTIONS]):
         raise InputError(f"{listing(own)} belongs to one model. Name the models with --model.")
     frame, trial = columns.read(file)
-    result = jt.compare(
-        trial, **({"models": models} if models else with_functions(**options.given))
-    )
-    show(result, as_json=as_json)
-    report.write(result, baseline_table=_baseline(report, columns, frame, trial))
+    settings = {"models": models} if models else with_functions(**options.given)
+    result = jt.compare(trial, **settings)
+    show(result, as_json=output.as_json)
+    output.write(result, baseline_table=_baseline(output, columns, frame, trial))

@@ -47,10 +47,8 @@ def demo(
     )
     print(as_text([story, table, moral, *smooth.blocks()]))
     if save is not None:
-        command = f"jaxtrials analyze {shlex.quote(str(save))} --x screening --y followup"
-        print(
-            f"\nThe simulated trial is saved. For the same answer:\n  {command} --above {_CUTOFF}"
-        )
+        flags = f"{shlex.quote(str(save))} --x screening --y followup --above {_CUTOFF}"
+        print(f"\nThe simulated trial is saved. For the same answer:\n  jaxtrials analyze {flags}")
 
 
 def simulated_trial(seed: int) -> jt.Trial:

@@ -9,12 +9,12 @@ import jax
 from typer import Option
 
 from jaxtrials import design
+from jaxtrials.app.data_flags import RuleFlags
 from jaxtrials.app.flags import given_flags, panel
 from jaxtrials.app.model_flags import ModelFlags, settled_seed
-from jaxtrials.app.output import JsonFlag, ReportFlags, show
-from jaxtrials.app.trial_flags import RuleFlags
+from jaxtrials.app.output import OutputFlags, show
 from jaxtrials.data.arrays import as_scalar
-from jaxtrials.data.errors import InputError, listing, require_choice, whole
+from jaxtrials.data.errors import InputError, as_flag, listing, require_choice, whole
 from jaxtrials.engine.records import Result
 
 _OUTCOMES = {
@@ -34,10 +34,7 @@ _SEARCH = (
 )
 _means = panel("Means")
 _proportions = panel("Proportions")
-
-
-def _truth(text: str, *names: str, **settings: Any) -> Any:
-    return Option(*names, help=text, rich_help_panel="Population", show_default=False, **settings)
+_truth = panel("Population", show_default=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,10 +74,8 @@ class PopulationFlags:
         fields = {field.name: field.default for field in dataclasses.fields(kind)}
         given = {_FIELD_OF.get(name, name): v for name, v in vars(self).items() if v is not None}
         del given["outcome"], given["log_levels"]
-        if idle := [name for name in given if name not in fields]:
-            raise InputError(
-                f"{_flags(idle)} has no part in a {self.outcome} outcome. Leave it out."
-            )
+        if idle := _flags([name for name in given if name not in fields]):
+            raise InputError(f"{idle} has no part in a {self.outcome} outcome. Leave it out.")
         if lacking := [n for n, v in fields.items() if v is dataclasses.MISSING and n not in given]:
             raise InputError(f"A {self.outcome} outcome needs {_flags(lacking)}.")
         for field in dataclasses.fields(kind):  # Checked here first, so that errors name the flag.
@@ -98,9 +93,8 @@ class PopulationFlags:
         for field in dataclasses.fields(self)[3:]:
             if (value := getattr(self, field.name)) is not None:
                 said = get_args(field.type)[1].help.rpartition(": ")[2].partition(" (")[0]
-                text += (
-                    f"; {said.lower().rstrip('.')} is {'taken' if value is True else f'{value:g}'}"
-                )
+                shown = "taken" if value is True else f"{value:g}"
+                text += f"; {said.lower().rstrip('.')} is {shown}"
         return f"{text}."
 
     def _levels(self) -> design.NormalMixture:
@@ -128,9 +122,8 @@ def plan(
     dropout: Annotated[float, Option(help="The fraction expected to be lost.")] = 0.0,
     replicates: Annotated[int, Option(help="Trials that check the answer; 0 for none.")] = 2000,
     seed: Annotated[int, Option(help="Seed of those trials.")] = 0,
-    as_json: JsonFlag = False,
     *,
-    report: ReportFlags,
+    output: OutputFlags,
 ) -> None:
     """Size an assured-allocation trial, compare cutoffs, or find the most precise design."""
     rules = rule.allocations()
@@ -142,7 +135,7 @@ def plan(
 
     def say_first(found: design.Plan) -> None:
         said = f"{found.answer()}, treating {found.rule}. Simulating {replicates} such trials.\n"
-        print(said, file=sys.stderr if as_json else sys.stdout, flush=True)
+        print(said, file=sys.stderr if output.as_json else sys.stdout, flush=True)
 
     if replicates:
         settings |= {"key": jax.random.key(settled_seed(seed)), "replicates": replicates}
@@ -159,14 +152,14 @@ def plan(
         result = design.plan(analysis, population, allocation=rules[0], **settings)
     else:
         result = design.compare_cutoffs(analysis, population, allocation=rules, **settings)
-    show(result, as_json=as_json)
+    show(result, as_json=output.as_json)
     told = "; ".join(f"{name} = {value}" for name, value in options.given.items())
     about = truth.described() + f" The model's options are {told}." * bool(told)
-    report.write(result, seed=seed if replicates else None, about=about)
+    output.write(result, seed=seed if replicates else None, about=about)
 
 
 def _flags(fields: list[str]) -> str:
-    return listing(f"--{_FLAG_OF.get(name, name).replace('_', '-')}" for name in fields)
+    return listing(as_flag(_FLAG_OF.get(name, name)) for name in fields)
 
 
 def sample_size(
@@ -188,9 +181,8 @@ def sample_size(
     dropout: Annotated[float, Option(help="The fraction expected to be lost.")] = 0.0,
     margin: Annotated[float | None, Option(help="Size for non-inferiority by this much.")] = None,
     better: Annotated[str | None, Option(help="With --margin: lower or higher.")] = None,
-    as_json: JsonFlag = False,
     *,
-    report: ReportFlags,
+    output: OutputFlags,
 ) -> None:
     """Size a randomised trial. With --n-per-arm, find its power or smallest detectable effect."""
     means = given_flags(
@@ -224,12 +216,11 @@ def sample_size(
         if proportions and direction is None:
             raise InputError("Give --direction lower or higher, or --new to find the power.")
         solve = design.detectable_effect_means if means else design.detectable_effect_proportions
-    rest = given_flags(
-        power=power, ratio=ratio, n_per_arm=_sizes(n_per_arm), margin=margin, better=better
-    )
-    result = solve(**means, **proportions, **rest, alpha=alpha, sides=sides, dropout=dropout)
-    show(result, as_json=as_json)
-    report.write(result)
+    rest = given_flags(power=power, ratio=ratio, n_per_arm=_sizes(n_per_arm))
+    test = given_flags(margin=margin, better=better, alpha=alpha, sides=sides, dropout=dropout)
+    result = solve(**means, **proportions, **rest, **test)
+    show(result, as_json=output.as_json)
+    output.write(result)
 
 
 def _refuse(unknown: str, **flags: Any) -> None:

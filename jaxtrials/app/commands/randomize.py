@@ -8,9 +8,9 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from jaxtrials import design
+from jaxtrials.app.data_flags import RuleFlags
 from jaxtrials.app.flags import panel
 from jaxtrials.app.output import JsonFlag, show
-from jaxtrials.app.trial_flags import RuleFlags
 from jaxtrials.data.errors import InputError, require_choice
 from jaxtrials.design.randomisation.rule import Scheme
 from jaxtrials.engine.records import Result
@@ -75,8 +75,7 @@ def randomize(
     x: Annotated[float | None, _log("The patient's baseline, for a rule on x.", "--x")] = None,
     start: Annotated[bool, _log("Begin a new log with this patient.", "--start")] = False,
     check: Annotated[
-        bool,
-        Option("--check", help="Verify a list or log, and undo what a spreadsheet did to it."),
+        bool, Option("--check", help="Verify a list or log, and undo what a spreadsheet did to it.")
     ] = False,
     original: Annotated[
         list[str] | None,
@@ -99,17 +98,9 @@ def randomize(
     scheme = flags.build()
     result: Result
     if patient is not None:
-        levels: Any = _pairs("level", level or [])
-        result = design.randomise_patient(
-            file,
-            id=patient,
-            levels=levels,
-            start=start,
-            scheme=scheme,
-            seed=seed,
-            x=x,
-            allocation=rule.allocation() if has_rule else None,
-        )
+        own: dict[str, Any] = {"id": patient, "x": x, "levels": _pairs("level", level or [])}
+        own["allocation"] = rule.allocation() if has_rule else None
+        result = design.randomise_patient(file, start=start, scheme=scheme, seed=seed, **own)
     elif n is not None:
         if scheme is None:
             raise InputError(f"A list needs --scheme: one of {', '.join(list(_SCHEMES)[:-1])}.")

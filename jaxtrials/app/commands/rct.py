@@ -7,11 +7,11 @@ from typing import Annotated, Any
 import jax
 
 import jaxtrials.rct as analyses
-from jaxtrials.app.file_flags import FileFlags
+from jaxtrials.app.data_flags import FileFlags
 from jaxtrials.app.flags import given_flags, panel
 from jaxtrials.app.further import FurtherFlags, usual_baseline
 from jaxtrials.app.model_flags import settled_seed
-from jaxtrials.app.output import JsonFlag, ReportFlags, show
+from jaxtrials.app.output import OutputFlags, show
 from jaxtrials.checks.subgroups import Subgroups, by_group, subgroups
 from jaxtrials.data.columns import Columns
 from jaxtrials.data.errors import InputError, as_flag, collected, require_choice
@@ -62,23 +62,15 @@ class RctFlags:
     seed: Annotated[int | None, _flag("The bootstrap's. By default, drawn and shown.")] = None
 
 
-def rct(
-    file: FileFlags,
-    flags: RctFlags,
-    further: FurtherFlags,
-    as_json: JsonFlag = False,
-    *,
-    report: ReportFlags,
-) -> None:
+def rct(file: FileFlags, flags: RctFlags, further: FurtherFlags, output: OutputFlags) -> None:
     """Analyse a randomised trial: a continuous or binary outcome, and the baseline table."""
     if flags.bootstrap is not None:
         flags = dataclasses.replace(flags, seed=settled_seed(flags.seed))
     _require_sense(flags, further)
     roles = ("arm", "outcome", "change_from", "cluster", "weights", "sampling_weights")
     names = [*_given(flags, *roles).values(), *further.columns]
-    frame = file.read(
-        dict.fromkeys([*names, *(Formula(c).columns if (c := flags.covariates) else ())])
-    )
+    names += Formula(flags.covariates).columns if flags.covariates else []
+    frame = file.read(dict.fromkeys(names))
     patients, table = {"frame": frame, **_given(flags, *_ARMS, "weights")}, None
     if further.baseline_table is not None:
         table = analyses.baseline_table(**patients, covariates=further.baseline_table)
@@ -86,12 +78,10 @@ def rct(
     if flags.outcome is not None:
         result = dataclasses.replace(_analyse(frame, flags), baseline_table=table)
     found = further.answers(result, frame, functools.partial(_subgroups, result, frame, flags))
-    show(result, as_json=as_json, **found)
-    if report.report:
-        found["baseline_table"] = table or usual_baseline(
-            patients, flags.covariates, flags.change_from
-        )
-    report.write(result, seed=flags.seed, **found)
+    show(result, as_json=output.as_json, **found)
+    if output.report:
+        table = table or usual_baseline(patients, flags.covariates, flags.change_from)
+        output.write(result, seed=flags.seed, baseline_table=table, **found)
 
 
 def _analyse(frame: Any, flags: RctFlags) -> Any:

@@ -17,7 +17,7 @@ import pytest
 import jaxtrials as jt
 from jaxtrials.app.cli import run
 from jaxtrials.app.commands.plan import PopulationFlags
-from jaxtrials.app.output import ReportFlags
+from jaxtrials.app.output import OutputFlags
 from jaxtrials.app.report import pictures
 from jaxtrials.app.report.page import Origin, render
 from jaxtrials.engine.display import Rounding
@@ -286,7 +286,7 @@ def test_a_failed_analysis_neither_makes_a_report_nor_spoils_an_old_one():
 
 def flags_for(file):
     context = types.SimpleNamespace(params={"file": file, "outcome": "y"}, obj=("rct", file))
-    return ReportFlags(context, Path("out.html"))
+    return OutputFlags(context, report=Path("out.html"))
 
 
 def test_the_hash_is_never_that_of_other_data():
