@@ -14,14 +14,17 @@ from jaxtrials.data.errors import InputError
 from jaxtrials.engine.results.bootstrap import Bootstrap, fit_of
 from jaxtrials.engine.results.fit import Fit
 
+Size = tuple[float, float]  # In inches.
 SIZE = (7.0, 4.6)
 # A dark blue and a light orange, which differ in grey too.
 STANDARD, NEW, INK, FAINT = "#08519c", "#e08214", "black", "0.55"
 # Otherwise a column named $x_1$ would be typeset, and one named $\x$ would raise.
 VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
+_ABOVE_AXES: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2}
+_PLAIN_LEGEND: dict[str, Any] = {"frameon": False, "fontsize": "small", "handlelength": 2.6}
 
 
-def axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
+def axes(ax: Axes | None, size: Size = SIZE) -> Axes:
     """Return `ax`, or the axes of a new pyplot figure."""
     if ax is not None:
         return ax
@@ -36,15 +39,7 @@ def finish(ax: Axes, x: str, y: str, *, columns: int = 2) -> Axes:
     ax.set_ylabel(wrapped(y, 48), **VERBATIM)
     ax.spines[["top", "right"]].set_visible(False)
     if ax.get_legend_handles_labels()[0]:
-        legend = ax.legend(
-            loc="lower left",
-            bbox_to_anchor=(0, 1),
-            ncols=columns,
-            frameon=False,
-            fontsize="small",
-            handlelength=2.6,
-            borderaxespad=0.2,
-        )
+        legend = ax.legend(ncols=columns, **_ABOVE_AXES, **_PLAIN_LEGEND)
         for text in legend.get_texts():
             text.set(**VERBATIM)
     return ax
@@ -63,10 +58,8 @@ def line_styles() -> Iterator[dict[str, Any]]:
         yield {"linestyle": dash, "color": colour}
 
 
-def vertical_interval(
-    ax: Axes, x: AnyArray, y: AnyArray, limits: tuple[AnyArray, AnyArray], **style: Any
-) -> None:
-    """Draw points with their limits."""
+def vertical_interval(ax: Axes, x: AnyArray, y: AnyArray, limits: AnyArray, **style: Any) -> None:
+    """Draw points with their lower and upper limits."""
     ax.vlines(x, *limits, color=style["color"], linewidth=1.5, zorder=style.get("zorder", 2))
     ax.plot(x, y, linestyle="none", **style)
 
@@ -99,11 +92,6 @@ def own_fit(plot: str, result: Fit | Bootstrap) -> Fit:
     if not found.ok or found.is_derived:
         raise InputError(f"plots.{plot} needs a model's own estimate, and this fit holds none.")
     return found
-
-
-def effect_label(fit: Fit) -> str:
-    """Say what a fit's effect is."""
-    return fit.account.meaning.removeprefix("the ").rstrip(",")
 
 
 def equal_groups(values: AnyArray, weights: AnyArray, count: int) -> AnyArray:

@@ -26,14 +26,14 @@ def survival(result: Fit | Bootstrap | Curve, *, ax: Axes | None = None) -> Axes
     >>> ax = jt.plots.survival(jt.fit(jt.DiscreteCox(horizon=12), trial))
     """
     curve, time_name = _curve_of("survival", result)
-    ax, time = canvas.axes(ax), _from(0, curve.time)
+    ax, time = canvas.axes(ax), np.append(0, curve.time)
     for name, label, colour, dash in (
         ("observed", "observed on the new treatment", NEW, "-"),
         ("counterfactual", "projected on the standard treatment", STANDARD, "--"),
     ):
-        values = _from(1, getattr(curve, name))
+        values = np.append(1, getattr(curve, name))
         ax.step(time, values, dash, where="post", color=colour, linewidth=2, label=label)
-        low, high = (_from(1, limit) for limit in curve.conf_int(name=name))
+        low, high = (np.append(1, limit) for limit in curve.conf_int(name=name))
         ax.fill_between(time, low, high, step="post", color=colour, alpha=0.17, linewidth=0)
         # Edges tell the two bands apart where they overlap, and in grey.
         for limit in (low, high):
@@ -54,15 +54,17 @@ def survival_gain(result: Fit | Bootstrap | Curve, *, ax: Axes | None = None) ->
     >>> ax = jt.plots.survival_gain(jt.fit(jt.DiscreteCox(horizon=12), trial))
     """
     curve, time_name = _curve_of("survival_gain", result)
-    ax, time = canvas.axes(ax), _from(0, curve.time)
+    ax, time = canvas.axes(ax), np.append(0, curve.time)
     ax.axhline(0, color=FAINT, linewidth=1)
-    ax.step(time, _from(0, curve.effect), where="post", color=INK, label="observed less projected")
+    ax.step(
+        time, np.append(0, curve.effect), where="post", color=INK, label="observed less projected"
+    )
     shaded: dict[str, Any] = {"step": "post", "color": STANDARD, "linewidth": 0}
     for limits, alpha, label in (
         (curve.conf_int(), 0.3, "95% at each time"),
         (curve.band(), 0.12, "95% at all times at once"),
     ):
-        low, high = (_from(0, limit) for limit in limits)
+        low, high = (np.append(0, limit) for limit in limits)
         ax.fill_between(time, low, high, alpha=alpha, label=label, **shaded)
     ax.set_xlim(left=0)
     return canvas.finish(ax, time_name, "gain in survival among the treated", columns=3)
@@ -89,7 +91,9 @@ def kaplan_meier(result: Fit | Bootstrap, *, ax: Axes | None = None) -> Axes:
     arms = ("standard", trial.controls, STANDARD, "--"), ("new", trial.treated, NEW, "-")
     for depth, (name, arm, colour, dash) in zip((-58, -72), arms, strict=True):
         times, alive = steps_of_survival(trial.y, trial.event, trial.analysis_weights * arm)
-        ax.step(_from(0, times), _from(1, alive), dash, where="post", color=colour, label=name)
+        ax.step(
+            np.append(0, times), np.append(1, alive), dash, where="post", color=colour, label=name
+        )
         ax.annotate(name, (0, 0), (-20, depth), ha="right", color=colour, **below)
         for time in ticks:
             at_risk = counts @ (arm & (with_tolerance(trial.y) >= time))
@@ -110,12 +114,7 @@ def _curve_of(plot: str, result: Fit | Bootstrap | Curve) -> tuple[Curve, str]:
     canvas.require(plot, result, Fit | Bootstrap | Curve, "a fit or bootstrap of censored times")
     curve = result if isinstance(result, Curve) else result.curve
     if curve is None:
-        raise InputError(
-            f"plots.{plot} needs curves over time. Fit Smooth or DiscreteCox to times."
-        )
+        remedy = "Fit Smooth or DiscreteCox to times."
+        raise InputError(f"plots.{plot} needs curves over time. {remedy}")
     columns = {} if curve.inputs is None else dict(curve.inputs.trial.source.columns)
     return curve, columns.get("y", "time")
-
-
-def _from(start: float, values: AnyArray) -> AnyArray:
-    return np.append(start, values)

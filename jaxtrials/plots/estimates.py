@@ -1,5 +1,6 @@
 """Plots of effects: their bootstrap distribution, model beside model, and under other beliefs."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
 
 _Figures = tuple[float, float, float]  # An effect and its limits.
+_SCALES = {False: "difference", True: "ratio"}
 _Several = Backtest | ModelComparison | Subgroups
 
 
@@ -49,7 +51,7 @@ def bootstrap(result: Bootstrap, *, method: str = "percentile", ax: Axes | None 
         ax.axvline(float(limit), color=STANDARD, linestyle="--", label=own)
     left_out = {"failed": int(result.n_failed), "off the scale": len(effects) - len(shown)}
     note = ", ".join(f"{count} {why}" for why, count in left_out.items() if count)
-    name = canvas.effect_label(fit)
+    name = fit.account.meaning.removeprefix("the ").rstrip(",")
     note = f" (replicates not drawn: {note})" if note else ""
     return canvas.finish(ax, name + note, "bootstrap replicates")
 
@@ -57,9 +59,9 @@ def bootstrap(result: Bootstrap, *, method: str = "percentile", ax: Axes | None 
 class _Row(NamedTuple):
     name: str
     scale: str
-    estimate: _Figures | None
-    answer: _Figures | None
     notes: list[str]
+    estimate: _Figures | None
+    answer: _Figures | None = None
 
 
 def forest(result: _Several, *, scale: str | None = None, ax: Axes | None = None) -> Axes:
@@ -76,7 +78,7 @@ def forest(result: _Several, *, scale: str | None = None, ax: Axes | None = None
     >>> ax = jt.plots.forest(found)
     """
     canvas.require("forest", result, _Several, "a backtest, subgroups, or compare's result")
-    rows = _rows(result)
+    rows = [*_rows(result)]
     scale = rows[0].scale if scale is None else scale
     require_choice("scale", scale, dict.fromkeys(row.scale for row in rows))
     is_ratio, ax = scale == "ratio", canvas.axes(ax, forest_size(result))
@@ -84,12 +86,10 @@ def forest(result: _Several, *, scale: str | None = None, ax: Axes | None = None
     is_cohort = isinstance(result, Backtest) and result.is_cohort
     label = "model's estimate"
     if isinstance(result, Subgroups):
-        label = f"by {result.by}" + f"; for equal effects, {p_text(result.p_value)}" * bool(
-            result.df
-        )
-    series: list[tuple[str, str, dict[str, Any]]] = [
-        ("estimate", label, {"marker": "o", "color": STANDARD})
-    ]
+        test = f"; for equal effects, {p_text(result.p_value)}" if result.df else ""
+        label = f"by {result.by}{test}"
+    style: dict[str, Any] = {"marker": "o", "color": STANDARD}
+    series = [("estimate", label, style)]
     if isinstance(result, Backtest) and not is_cohort:
         hollow = {"markerfacecolor": "white", "markeredgecolor": INK}
         series.append(("answer", "randomised answer", {"marker": "s", "color": NEW, **hollow}))
@@ -121,46 +121,30 @@ def forest(result: _Several, *, scale: str | None = None, ax: Axes | None = None
     return canvas.finish(ax, f"{_effect_name(result, scale)}, with 95% intervals{truth}", "")
 
 
-def forest_size(result: _Several) -> tuple[float, float]:
+def forest_size(result: _Several) -> canvas.Size:
     """Return a figure size, in inches, that leaves room for every row's label."""
     lines = max(_row_label(row, row.scale).count("\n") + 1 for row in _rows(result))
     return canvas.SIZE[0], 1.3 + len(result.rows) * (0.2 + 0.16 * max(lines, 2))
 
 
-def _rows(result: _Several) -> list[_Row]:
+def _rows(result: _Several) -> Iterator[_Row]:
     if isinstance(result, Subgroups):
-        return [
-            _Row(
-                f"{group} ({standard:.0f} standard, {new:.0f} new)",
-                "ratio" if result.is_ratio else "difference",
-                None if failure else (effect, low, high),
-                None,
-                [flags] if flags else [],
-            )
-            for group, standard, new, effect, _, low, high, flags, failure in result.rows
-        ]
-    if isinstance(result, ModelComparison):
-        return [
-            _Row(
-                row["model"] + (" (a different question: at the cutoff)" if own.is_local else ""),
-                row["scale"],
-                None if row["failure"] else (row["effect"], row["low"], row["high"]),
-                None,
-                [] if row["failure"] else row["flags"],
-            )
-            for own in result.rows
-            for row in [own.plain()]
-        ]
-    return [
-        _Row(
-            f"{row.model}, {row.rule}",
-            "ratio" if row.is_ratio else "difference",
-            None if row.failure else (row.effect, *row.conf_int),
-            None if row.failure else (row.randomised, *row.randomised_conf_int),
-            [*(["misses"] if row.missed else []), *row.flags],
-        )
-        for row in result.rows
-    ]
+        for group, standard, new, effect, _, low, high, flags, failure in result.rows:
+            name = f"{group} ({standard:.0f} standard, {new:.0f} new)"
+            estimate = None if failure else (effect, low, high)
+            yield _Row(name, _SCALES[result.is_ratio], [flags] if flags else [], estimate)
+    elif isinstance(result, ModelComparison):
+        for compared in result.rows:
+            own = compared.plain()
+            name = own["model"] + " (a different question: at the cutoff)" * compared.is_local
+            estimate = None if own["failure"] else (own["effect"], own["low"], own["high"])
+            yield _Row(name, own["scale"], own["flags"], estimate)
+    else:
+        for row in result.rows:
+            estimate = None if row.failure else (row.effect, *row.conf_int)
+            answer = None if row.failure else (row.randomised, *row.randomised_conf_int)
+            notes = [*(["misses"] if row.missed else []), *row.flags]
+            yield _Row(f"{row.model}, {row.rule}", _SCALES[row.is_ratio], notes, estimate, answer)
 
 
 def _row_label(row: _Row, scale: str) -> str:
@@ -212,9 +196,8 @@ def sensitivity(
     else:
         curve = result.curves[name]
         order = np.argsort(curve.values)
-        values, effect, low, high = (
-            column[order] for column in (curve.values, curve.effect, curve.low, curve.high)
-        )
+        columns = curve.values, curve.effect, curve.low, curve.high
+        values, effect, low, high = (column[order] for column in columns)
         fitted, marker, label = curve.fitted, "o", f"{name}: {curve.meaning}"
     ax = canvas.axes(ax)
     ax.axhline(float(result.is_ratio), color=FAINT, linewidth=1)

@@ -7,11 +7,7 @@ from matplotlib.axes import Axes
 
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import require_choice
-from jaxtrials.design.planning.asymptotic import CutoffComparison
-from jaxtrials.design.planning.design_search import BestDesign
-from jaxtrials.design.planning.plan_result import Plan
-from jaxtrials.design.randomisation.comparison import SchemeComparison
-from jaxtrials.design.sample_size.power import TrialSize
+from jaxtrials.design import BestDesign, CutoffComparison, Plan, SchemeComparison, TrialSize
 from jaxtrials.engine.display import number
 from jaxtrials.engine.numerics.distributions import critical_value
 from jaxtrials.plots import canvas
@@ -118,14 +114,8 @@ def patients_needed(result: CutoffComparison, *, ax: Axes | None = None) -> Axes
         notes = [f"power {plan.power:.2f}"] * (target is None) + ["biased"] * plan.is_biased
         notes += [f"{plan.share_randomised:.0%} randomised"] * bool(plan.share_randomised)
         if notes := notes + ["no size"] * (not plan.is_reachable):
-            ax.annotate(
-                ", ".join(notes),
-                (plan.cutoff, plan.n_total if plan.is_reachable else 0),
-                (0, 7),
-                textcoords="offset points",
-                horizontalalignment="center",
-                fontsize="small",
-            )
+            text, point = ", ".join(notes), (plan.cutoff, plan.n_total if plan.is_reachable else 0)
+            ax.annotate(text, point, (0, 7), textcoords="offset points", ha="center", size="small")
     ax.margins(0.07)
     ax.set_ylim(bottom=0)
     name = "patients" if target is None else f"patients for power {target:g}, by the formula"

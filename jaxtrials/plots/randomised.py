@@ -73,15 +73,8 @@ def residuals(
         ax.axhline(0, color=FAINT, linewidth=1)
     for (arm, marker, colour), label in zip(_ARMS, trial.source.arms, strict=True):
         own = defined & (trial.treated == (arm == "new"))
-        ax.plot(
-            places[own],
-            values[own],
-            marker,
-            color=colour,
-            markersize=5 if len(values) < 500 else 3,
-            alpha=0.75,
-            label=arm if label == arm else f"{arm} ({label})",
-        )
+        role, size = arm if label == arm else f"{arm} ({label})", 5 if len(values) < 500 else 3
+        ax.plot(places[own], values[own], marker, color=colour, ms=size, alpha=0.75, label=role)
     if not defined.all():
         name += f" (not drawn: {np.sum(~defined)} fitted exactly or lost)"
     return canvas.finish(ax, name, "standardised residual")
@@ -92,12 +85,10 @@ def _binned(result: LogisticAnalysis, ax: Axes) -> Axes:
     risks, counts = result.fitted[seen], result.fit.trial.frequencies[seen]
     group = canvas.equal_groups(risks, counts, round(counts.sum() ** 0.5))
     sizes = np.bincount(group, counts)
-    places, means = (
-        np.bincount(group, counts * v) / sizes for v in (risks, result.residuals[seen])
-    )
-    margin = (
-        critical_value(0.95) * np.sqrt(np.bincount(group, counts * risks * (1 - risks))) / sizes
-    )
+    places = np.bincount(group, counts * risks) / sizes
+    means = np.bincount(group, counts * result.residuals[seen]) / sizes
+    variances = np.bincount(group, counts * risks * (1 - risks))
+    margin = critical_value(0.95) * np.sqrt(variances) / sizes
     ax.axhline(0, color=FAINT, linewidth=1)
     ax.plot(places, means, "o", color=STANDARD, label="a group of like risk")
     ax.plot(places, margin, "--", color=INK, linewidth=1, label="95% limits if the model is right")
@@ -137,10 +128,8 @@ def calibration(result: Calibration | LogisticAnalysis, *, ax: Axes | None = Non
     ax, limits = canvas.axes(ax), groups.conf_int()
     top = min(1, 1.05 * max(limits[1].max(), groups.predicted.max()))
     ax.plot([0, top], [0, top], ":", color=FAINT, label="perfect calibration")
-    label = "a group, with its 95% interval"
-    canvas.vertical_interval(
-        ax, groups.predicted, groups.observed, limits, marker="o", color=STANDARD, label=label
-    )
+    style = {"marker": "o", "color": STANDARD, "label": "a group, with its 95% interval"}
+    canvas.vertical_interval(ax, groups.predicted, groups.observed, limits, **style)
     ax.set(xlim=(-0.02 * top, 1.02 * top), ylim=(-0.02 * top, 1.02 * top), aspect="equal")
     name = _naming(" of", result)
     return canvas.finish(ax, f"predicted risk{name}", f"observed risk{name}", columns=1)

@@ -1,6 +1,8 @@
-"""The cutoff plot."""
+"""The cutoff plot, and what a model says of the response on the standard treatment."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,18 +10,47 @@ from matplotlib.axes import Axes
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.description import bandwidth_of
+from jaxtrials.engine.description import bandwidth_of, estimand_of
 from jaxtrials.engine.display import number
+from jaxtrials.engine.equations import Params
 from jaxtrials.engine.results.bootstrap import Bootstrap
 from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.runtime.functions import require_unchanged
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
-from jaxtrials.plots.projection import Projection, projection
+from jaxtrials.regression.contrast import survival_at
+from jaxtrials.regression.kaplan_meier import with_tolerance
 
 _MOST_GROUPS, _GROUP_SIZE = 8, 30
 _MOST_POINTS, _LINE_POINTS = 5000, 120
 _FITTED: dict[str, Any] = {"color": INK, "linewidth": 1.4, "zorder": 3}
 _FITTED_NEW: dict[str, Any] = _FITTED | {"color": NEW, "linewidth": 2}
+# From values of x, or groups, to the response, and then its two limits where it has them.
+Line = Callable[[AnyArray], tuple[AnyArray, ...]]
+
+
+class Projection(NamedTuple):
+    """The response on the scale of a model's effect.
+
+    Attributes:
+        level: From weights to those patients' observed response; NaN where it is unknown.
+        exposure: Each patient's share in a level, beside their weight.
+        points: Each patient's response, where one patient's says anything.
+        standard, new: Each treatment's response, where the model has that curve: at values of x
+            if it is `of_x_alone`, and otherwise in groups of patients, a row of weights to each.
+        expected: The standard treatment's, always in groups.
+        is_known: Whether the effect is known to compare `level` with a counterfactual.
+    """
+
+    label: str
+    level: Callable[[AnyArray], float]
+    exposure: AnyArray
+    points: AnyArray = None
+    standard: Line | None = None
+    new: Line | None = None
+    of_x_alone: bool = True
+    expected: Line | None = None
+    is_known: bool = True
 
 
 def cutoff(result: Fit | Bootstrap, *, ax: Axes | None = None) -> Axes:
@@ -42,7 +73,7 @@ def cutoff(result: Fit | Bootstrap, *, ax: Axes | None = None) -> Axes:
     trial = fit.trial
     if trial.allocation is None:
         raise InputError("plots.cutoff needs an allocation rule. For randomised arms, plots.arms.")
-    projected, ax = projection(fit), canvas.axes(ax)
+    projected, ax = _projection(fit), canvas.axes(ax)
     name, edge = trial.source.name("x"), float(trial.allocation.cutoff)
     ax.axvline(edge, color=FAINT, linewidth=1, linestyle=":")
     if trial.allocation.is_band:
@@ -68,34 +99,89 @@ def cutoff(result: Fit | Bootstrap, *, ax: Axes | None = None) -> Axes:
     return canvas.finish(ax, f"{name} (new treatment where {rule})", projected.label)
 
 
+def _projection(fit: Fit) -> Projection:
+    """Return what the fit estimates of the response, and no more."""
+    require_unchanged(fit.model)
+    trial, estimand = fit.trial, estimand_of(fit.model, fit.trial)
+    curve, name = fit.model.counterfactual(fit), trial.source.name
+    if estimand == "survival":
+        seen = _survival(fit)
+    elif estimand == "rate":
+        y = name("y")
+        label = f"mean {y}" if trial.exposure is None else f"{y} / {name('exposure')}"
+        seen = _means(label, trial.y, trial.exposure)
+    elif estimand == "risk":
+        seen = _means(f"risk of {name('y')}", trial.y)
+    else:
+        label, values = (curve and curve.response) or (name("y"), trial.y)
+        seen = _means(label, values)._replace(points=values, is_known=estimand is not None)
+    if curve is None:
+        return seen
+    # A band needs no influence values.
+    basis = dataclasses.replace(curve.basis or fit, inputs=None)
+
+    def along(function: Callable[[Params], AnyArray]) -> tuple[AnyArray, ...]:
+        found = basis.derive(function, ratio=estimand == "rate")
+        if estimand in ("risk", "survival"):
+            found = dataclasses.replace(found, probabilities=("effect",))
+        return (found.effect, *found.conf_int()) if curve.has_band else (found.effect,)
+
+    def at_x(mean: Callable[..., AnyArray]) -> Line:
+        def line(x: AnyArray) -> tuple[AnyArray, ...]:
+            rule = trial.allocation
+            patients = Trial(x, np.zeros(len(x)), rule.moved_to(rule.cutoff))
+            return along(lambda params: mean(params, patients))
+
+        return line
+
+    def in_groups(mean: Callable[..., AnyArray]) -> Line:
+        def averages(groups: AnyArray) -> tuple[AnyArray, ...]:
+            shares = groups * seen.exposure / (groups @ seen.exposure)[:, None]
+            return along(lambda params: shares @ mean(params, trial))
+
+        return averages
+
+    further = ["covariates", *(["auxiliary"] if curve.response is None else [])]
+    of_x_alone = fit.model.is_local or all(
+        getattr(trial, f) is None or f not in fit.model.uses for f in further
+    )
+    drawn = at_x if of_x_alone else in_groups
+    seen = seen._replace(of_x_alone=of_x_alone, expected=in_groups(curve.mean))
+    return seen._replace(standard=drawn(curve.mean), new=curve.new and drawn(curve.new))
+
+
+def _means(label: str, values: AnyArray, exposure: AnyArray = None) -> Projection:
+    shares = np.ones(len(values)) if exposure is None else exposure
+    return Projection(label, lambda weights: weights @ values / (weights @ shares), shares)
+
+
+def _survival(fit: Fit) -> Projection:
+    trial, horizon = fit.trial, fit.model.compared_at
+
+    def level(weights: AnyArray) -> float:
+        survival = survival_at(trial, weights, horizon)[0]
+        followed = weights @ (with_tolerance(trial.y) >= horizon) > 0
+        return survival if followed or survival == 0 else np.nan
+
+    label = f"survival to {trial.source.name('y')} = {number(horizon)}"
+    return Projection(label, level, np.ones(len(trial.y)))
+
+
 def _draw_arm(ax: Axes, trial: Trial, projected: Projection, is_new: bool) -> list[Any]:
     """Draw an arm's patients and the curves over it, and return any band."""
     arm, colour, marker = ("new", NEW, "^") if is_new else ("standard", STANDARD, "o")
+    style: dict[str, Any] = {"marker": marker, "color": colour}
     weights = trial.analysis_weights * (trial.treated == is_new) * trial.current
     rows = np.flatnonzero(weights * projected.exposure > 0)
     if projected.points is not None:
-        ax.scatter(
-            trial.x[rows],
-            projected.points[rows],
-            s=(16 if is_new else 9) * np.minimum(weights[rows] / np.median(weights[rows]), 20),
-            marker=marker,
-            color=colour,
-            alpha=float(np.clip(9 / np.sqrt(len(trial.y)), 0.03, 0.45)),
-            linewidths=0,
-            rasterized=len(rows) > _MOST_POINTS,
-        )
+        sizes = (16 if is_new else 9) * np.minimum(weights[rows] / np.median(weights[rows]), 20)
+        alpha = float(np.clip(9 / np.sqrt(len(trial.y)), 0.03, 0.45))
+        faint = style | {"alpha": alpha, "linewidths": 0, "rasterized": len(rows) > _MOST_POINTS}
+        ax.scatter(trial.x[rows], projected.points[rows], sizes, **faint)
     groups, places, levels = _groups(trial, projected, weights)
-    ax.plot(
-        places,
-        levels,
-        marker,
-        color=colour,
-        markeredgecolor=INK if is_new else "white",
-        markeredgewidth=0.7,
-        markersize=7,
-        zorder=4,
-        label=f"{arm} treatment, in groups",
-    )
+    style |= {"markeredgecolor": INK if is_new else "white", "markeredgewidth": 0.7, "zorder": 4}
+    label = f"{arm} treatment, in groups"
+    ax.plot(places, levels, linestyle="none", markersize=7, label=label, **style)
     rule, present = trial.allocation, trial.x[weights > 0]
     edge, end = float(rule.cutoff), rule.sign * (np.max if is_new else np.min)(rule.sign * present)
     x, at, suffix, dot = np.array(places), np.array(groups), " for each group's covariates", "."
@@ -164,15 +250,9 @@ def _draw_means(ax: Axes, fit: Fit, projected: Projection) -> None:
         limits = [np.nan] * 2
     style: dict[str, Any] = {"marker": "D", "markersize": 7, "color": INK, "zorder": 6}
     ax.plot(x, observed, linestyle="none", label="the treated, observed", **style)
-    canvas.vertical_interval(
-        ax,
-        x,
-        middle,
-        (limits[0], limits[1]),
-        markerfacecolor="white",
-        label="the treated, projected on standard",
-        **style | {"zorder": 5},
-    )
+    style |= {"markerfacecolor": "white", "zorder": 5}
+    label = "the treated, projected on standard"
+    canvas.vertical_interval(ax, x, middle, limits, label=label, **style)
     if fit.model.estimand(trial) == "change" and fit.account.naive:
         change = np.average(trial.y - trial.x, weights=trial.analysis_weights * ~trial.treated)
         label = "the treated, projected naively"

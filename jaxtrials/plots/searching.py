@@ -27,7 +27,12 @@ def u_functions(result: Search | Optimum | Fit, *, ax: Axes | None = None) -> Ax
     wanted = "a search, an optimum, or a fit of NormalUV or PoissonUV"
     canvas.require("u_functions", result, Search | Optimum | Fit, wanted)
     if isinstance(result, Fit):
-        return _of_fit(result, ax)
+        (z, values), ax = along_standard_side(result.model, result.trial), canvas.axes(ax)
+        ax.axhline(0, color=FAINT, linewidth=1)
+        for k, (column, style) in enumerate(zip(values.T, canvas.line_styles(), strict=False), 1):
+            ax.plot(z, column / (np.nanmax(np.abs(column)) or 1), label=f"u{k}", **style)
+        name = f"{_DISTANCE}, in {result.trial.source.name('x')}"
+        return canvas.finish(ax, name, "u, over its largest size", columns=6)
     ax = canvas.axes(ax)
     if isinstance(result, Optimum):
         ax.plot(result.z, result.u, color="0.8", linewidth=6, zorder=1, label="exact optimum")
@@ -35,16 +40,6 @@ def u_functions(result: Search | Optimum | Fit, *, ax: Axes | None = None) -> Ax
         ax.plot(result.z, result.u_before, "--", color=NEW, label="starting u")
         ax.plot(result.z, result.u_after, color=STANDARD, label="u found")
     return canvas.finish(ax, _DISTANCE, "u", columns=3)
-
-
-def _of_fit(fit: Fit, ax: Axes | None) -> Axes:
-    z, values = along_standard_side(fit.model, fit.trial)
-    ax = canvas.axes(ax)
-    ax.axhline(0, color=FAINT, linewidth=1)
-    for place, (column, style) in enumerate(zip(values.T, canvas.line_styles(), strict=False), 1):
-        ax.plot(z, column / (np.nanmax(np.abs(column)) or 1), label=f"u{place}", **style)
-    name = f"{_DISTANCE}, in {fit.trial.source.name('x')}"
-    return canvas.finish(ax, name, "u, over its largest size", columns=6)
 
 
 def search(result: Search, *, ax: Axes | None = None) -> Axes:

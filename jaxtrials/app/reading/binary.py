@@ -3,18 +3,19 @@
 import dataclasses
 import importlib
 import re
-from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxtrials.app.reading.grid import column_names, id_columns, select
-from jaxtrials.app.reading.request import Options, RawTable, require_size
+from jaxtrials.app.reading.request import Metadata, Options, RawTable, require_size
 from jaxtrials.data.arrays import precision_of, widened
 from jaxtrials.data.cells import Cell, as_cell
 from jaxtrials.data.errors import InputError, option
 
+Stored = tuple[Any, Metadata]  # A column as its reader gives it.
 _is_plain_format = re.compile(r"(?:BEST|F|D|Z|E|COMMAX?|DOLLAR|PERCENT|NULL)?[\d.]*").fullmatch
 
 
@@ -36,15 +37,13 @@ def read_parquet(path: Path, options: Options) -> RawTable:
     except (arrow.ArrowException, OSError) as error:
         raise _damaged("Parquet", error) from None
     categorical = {each.get("name") for each in described if each["pandas_type"] == "categorical"}
-    factors = [
-        name
-        for name, k in chosen.items()
-        if stored[k] in categorical or arrow.types.is_dictionary(read[k].type)
-    ]
-    columns = {k: (values.to_pylist(), precision_of(values)) for k, values in read.items()}
-    declared = {name: "text" for name, k in chosen.items() if "string" in str(read[k].type)}
-    table = _table(columns, names, chosen, rows, options)
-    return dataclasses.replace(table, factors=factors, declared=declared)
+    columns = {}
+    for k, values in read.items():
+        about = Metadata(precision=precision_of(values))
+        about.factor = stored[k] in categorical or arrow.types.is_dictionary(values.type)
+        about.declared = "text" if "string" in str(values.type) else None
+        columns[k] = values.to_pylist(), about
+    return _table(columns, names, chosen, rows, options)
 
 
 def read_statistical(path: Path, kind: str, options: Options) -> RawTable:
@@ -53,44 +52,40 @@ def read_statistical(path: Path, kind: str, options: Options) -> RawTable:
     Codes that the file declares missing, such as SPSS's user-missing and Stata's .a, are missing.
     """
     readstat = _extra("pyreadstat", path)
-    read = getattr(readstat, f"read_{kind}")
+    read = partial(getattr(readstat, f"read_{kind}"), str(path), encoding=options.encoding)
     try:
-        _, meta = read(str(path), metadataonly=True, encoding=options.encoding)
+        _, meta = read(metadataonly=True)
         stored, weight = meta.column_names, _spss_weight(path, meta) if kind == "sav" else ""
         names = column_names(stored, options)
         chosen = select(names, options)
         require_size(rows=meta.number_rows or 0, columns=len(chosen))
         positions = {*chosen.values(), *id_columns(names, options).values()}
         needed = list({stored[k] for k in positions}) or stored[:1]
-        data, meta = read(
-            str(path), usecols=needed, encoding=options.encoding, output_format="dict"
-        )
+        data, meta = read(usecols=needed, output_format="dict")
     except (readstat.ReadstatError, readstat.PyreadstatError, UnicodeError, OverflowError) as error:
         raise _damaged("SAS, Stata or SPSS", error) from None
     rows = len(data[needed[0]])
     require_size(rows=rows, columns=len(chosen))
-    types = meta.readstat_variable_types
-    columns = {
-        k: (data[stored[k]], "float32" if types[stored[k]] == "float" else None) for k in positions
-    }
+    columns = {k: (data[stored[k]], _about(meta, stored[k], kind)) for k in positions}
     labels = {
         name: {as_cell(code): text for code, text in meta.variable_value_labels[stored[k]].items()}
         for name, k in chosen.items()
         if stored[k] in meta.variable_value_labels
     }
-    declared = {n: said for n, k in chosen.items() if (said := _declared(meta, stored[k], kind))}
     table = _table(columns, names, chosen, rows, options)
-    return dataclasses.replace(table, value_labels=labels, declared=declared, weight=weight)
+    return dataclasses.replace(table, value_labels=labels, weight=weight)
 
 
-def _declared(meta: Any, name: str, kind: str) -> str:
-    """Say what a file declares a column to be, if that is no amount."""
-    if meta.readstat_variable_types[name] == "string":
-        return "text"
+def _about(meta: Any, name: str, kind: str) -> Metadata:
+    """Say how a file stores a column, and what it declares it to be, if that is no amount."""
+    stored_as = meta.readstat_variable_types[name]
+    declared = "nominal" if meta.variable_measure.get(name) == "nominal" else None
     shape = meta.original_variable_types.get(name) or ""
-    if kind in ("sas7bdat", "xport") and not _is_plain_format(shape):
-        return f"having the format {shape}, whose labels are kept elsewhere"
-    return "nominal" if meta.variable_measure.get(name) == "nominal" else ""
+    if stored_as == "string":
+        declared = "text"
+    elif kind in ("sas7bdat", "xport") and not _is_plain_format(shape):
+        declared = f"having the format {shape}, whose labels are kept elsewhere"
+    return Metadata(precision="float32" if stored_as == "float" else None, declared=declared)
 
 
 def _spss_weight(path: Path, meta: Any) -> str:
@@ -130,30 +125,22 @@ def _damaged(kind: str, error: Exception) -> InputError:
     return InputError(f"The file cannot be read as {kind} ({error}). {remedy}")
 
 
-def _cells(values: Any, precision: str | None) -> list[Cell]:
-    if precision:
-        values = widened(values, precision)
+def _cells(values: Any, about: Metadata) -> list[Cell]:
+    if about.precision:
+        values = widened(values, about.precision)
     return list(map(as_cell, values.tolist() if isinstance(values, np.ndarray) else values))
 
 
 def _table(
-    read: Mapping[int, tuple[Any, str | None]],
-    names: Sequence[str],
-    chosen: Mapping[str, int],
-    rows: int,
-    options: Options,
+    read: dict[int, Stored], names: list[str], chosen: dict[str, int], rows: int, options: Options
 ) -> RawTable:
-    """Return the table of the values and precisions that were `read`, by position."""
+    """Return the table of the columns that were `read`, by position."""
     kept = [k for k in range(rows) if k + 1 not in options.skip_lines]
     if not kept:
         raise InputError("The file has no rows of data.")
     cells = {k: _cells(*column) for k, column in read.items()}
-    table = RawTable(
-        {name: cells[k] for name, k in chosen.items()},
-        names,
-        list(range(1, rows + 1)),
-        unit="row",
-        precisions={name: precision for name, k in chosen.items() if (precision := read[k][1])},
-        ids={name: cells[k] for name, k in id_columns(names, options).items()},
-    )
+    columns = {name: cells[k] for name, k in chosen.items()}
+    about = {name: read[k][1] for name, k in chosen.items()}
+    ids = {name: cells[k] for name, k in id_columns(names, options).items()}
+    table = RawTable(columns, names, list(range(1, rows + 1)), "row", about=about, ids=ids)
     return table.subset(kept) if len(kept) < rows else table

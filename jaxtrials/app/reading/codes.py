@@ -4,7 +4,7 @@ import dataclasses
 import re
 from collections.abc import Iterator, Mapping, Sequence
 
-from jaxtrials.app.reading.request import Options, RawTable
+from jaxtrials.app.reading.request import Options, RawTable, stem
 from jaxtrials.data.cells import Cell, means_missing, normalised, shown
 from jaxtrials.data.errors import Doubt, InputError, listing, option, warn
 from jaxtrials.data.labels import find_column
@@ -61,11 +61,10 @@ def _codes_labelled(typed: str, labels: Mapping[Cell, str]) -> list[Cell]:
 
 
 def _codes(options: Options, names: Sequence[str]) -> list[_Code]:
-    missing = [_Code(option("missing", [c], c), *_scope(c, names), None) for c in options.missing]
-    return missing + [
-        _Code(option("recode", {old: new}, f"{old}={new}"), *_scope(old, names), new)
-        for old, new in options.recode.items()
-    ]
+    given: list[tuple[str, str, str | None]]
+    given = [(option("missing", [code], code), code, None) for code in options.missing]
+    given += [(option("recode", {k: v}, f"{k}={v}"), k, v) for k, v in options.recode.items()]
+    return [_Code(typed, *(stem(old, names, ":") or (None, old)), new) for typed, old, new in given]
 
 
 def rules_for(name: str, table: RawTable, options: Options) -> Rules:
@@ -103,14 +102,6 @@ def speak_of_idle_codes(tables: Sequence[RawTable], options: Options) -> None:
             held = (f"{shown(c)} = {labels[c]!r}" if c in labels else repr(shown(c)) for c in cells)
             cause = f": column {name!r} holds {listing(held, 8)}"
         warn(Doubt(f"{code.typed} matched nothing{cause}.", "Correct it, or leave it out."))
-
-
-def _scope(code: str, names: Sequence[str]) -> tuple[str | None, str]:
-    known = set(map(normalised, names))
-    for colon in reversed(list(re.finditer(":", code))):
-        if normalised(code[: colon.start()]) in known:
-            return code[: colon.start()], code[colon.end() :]
-    return None, code
 
 
 def tidied(cell: Cell, rules: Rules) -> Cell | None:

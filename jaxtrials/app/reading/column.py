@@ -47,10 +47,8 @@ class _Column:
     def counts(self) -> np.ndarray:
         return np.bincount(self.positions + 1, minlength=len(self.values) + 1)[1:]
 
-    def lines(self, *chosen: int) -> list[int]:
-        return [
-            self.table.lines[int(row)] for row in np.flatnonzero(np.isin(self.positions, chosen))
-        ]
+    def lines(self, k: int) -> list[int]:
+        return [self.table.lines[int(row)] for row in np.flatnonzero(self.positions == k)]
 
     def has(self, k: int) -> str:
         where = f"{self.table.unit} {listing(self.lines(k))}"
@@ -203,7 +201,13 @@ def _are_identifiers(values: Sequence[Cell]) -> bool:
 def _numbers(
     column: _Column, pairs: Sequence[Readings], notation: Notation, decimal: str | None
 ) -> list[float]:
-    mark = decimal or _decimal_mark(column, pairs, notation)
+    mark = decimal or notation.decimal_mark(column.values, pairs)
+    if not isinstance(mark, str):  # It is the position of a value that either mark would suit.
+        by_point, by_comma = (shown(value or 0.0) for value in pairs[mark])
+        raise InputError(
+            f"{column.has(mark)}, which is ambiguous. With {option('decimal', '.')} it is "
+            f"{by_point}; with {option('decimal', ',')} it is {by_comma}."
+        )
     numbers = []
     for k, pair in enumerate(pairs):
         number = pair[mark == ","]
@@ -216,14 +220,3 @@ def _numbers(
             )
         numbers.append(number)
     return numbers
-
-
-def _decimal_mark(column: _Column, pairs: Sequence[Readings], notation: Notation) -> str:
-    mark = notation.decimal_mark(column.values, pairs)
-    if isinstance(mark, str):
-        return mark
-    by_point, by_comma = (shown(value or 0.0) for value in pairs[mark])
-    raise InputError(
-        f"{column.has(mark)}, which is ambiguous. With {option('decimal', '.')} it is {by_point}; "
-        f"with {option('decimal', ',')} it is {by_comma}."
-    )

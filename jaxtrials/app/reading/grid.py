@@ -6,15 +6,16 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 
 from jaxtrials.app.reading.codes import tidied
-from jaxtrials.app.reading.request import Options, RawTable, require_size, skipping
+from jaxtrials.app.reading.request import Options, RawTable, require_size, skipping, stem
 from jaxtrials.data.cells import Cell, is_among, normalised, shown
 from jaxtrials.data.doubts import looks_like_id
 from jaxtrials.data.errors import InputError, listing, option
 from jaxtrials.data.labels import find_column
 from jaxtrials.data.numerals import is_number, readings
 
+Row = Sequence[Cell]
 # A line number and the cells on that line.
-Record = tuple[int, Sequence[Cell]]
+Record = tuple[int, Row]
 
 SAMPLE_ROWS = 200
 _TOTAL = (
@@ -23,12 +24,10 @@ _TOTAL = (
 )
 _is_total = re.compile(rf"\s*(?:{_TOTAL}\b.*|.*\stotal:?\s*)", re.IGNORECASE).fullmatch
 # These are also people's names and initials, so they count only beside a total.
-_is_statistic = re.compile(
-    r"\s*(?:n|count|s\.?d\.?|se|stdev|min|max):?\s*", re.IGNORECASE
-).fullmatch
+_is_statistic = re.compile(r"(?i)\s*(?:n|count|s\.?d\.?|se|stdev|min|max):?\s*").fullmatch
 
 
-def is_blank(cells: Sequence[Cell]) -> bool:
+def is_blank(cells: Row) -> bool:
     """Say whether a row holds nothing."""
     return not any(map(shown, cells))
 
@@ -80,13 +79,13 @@ def _likeliest(sample: Sequence[Record], options: Options) -> int:
     return guess
 
 
-def _is_lower_of_two(cells: Sequence[Cell], above: Sequence[Cell], options: Options) -> bool:
+def _is_lower_of_two(cells: Row, above: Row, options: Options) -> bool:
     """Say whether a row has the needed names, once its blanks take the headings above them."""
     names = [shown(cell) or upper for cell, upper in zip(cells, above, strict=False)]
     return not any(map(is_number, cells)) and has_columns(names, options)
 
 
-def _is_data(cells: Sequence[Cell], below: Sequence[Sequence[Cell]]) -> bool:
+def _is_data(cells: Row, below: Sequence[Row]) -> bool:
     """A header may hold numbers, such as years, but it also has a word above a number."""
     if all(shown(cell)[:1].isdigit() for cell in cells):
         return True
@@ -96,7 +95,7 @@ def _is_data(cells: Sequence[Cell], below: Sequence[Sequence[Cell]]) -> bool:
     )
 
 
-def _first_full_row(rows: Sequence[Sequence[Cell]]) -> int:
+def _first_full_row(rows: Sequence[Row]) -> int:
     """Pass over titles, export details and group headings, which leave most columns empty."""
     filled = [{k for k, cell in enumerate(cells) if shown(cell)} for cells in rows]
     counts = Counter(k for row in filled[len(rows) // 2 :] for k in row)
@@ -115,22 +114,13 @@ def _first_full_row(rows: Sequence[Sequence[Cell]]) -> int:
     return 0
 
 
-def has_columns(cells: Sequence[Cell], options: Options) -> bool:
+def has_columns(cells: Row, options: Options) -> bool:
     """Say whether a row names every needed column."""
     names = {normalised(name) for name in (*map(shown, cells), *options.rename.values())}
     return all(
         normalised(name) in names or (options.visit and stem(name, names))
         for name in options.columns or ()
     )
-
-
-def stem(name: str, columns: Iterable[str]) -> tuple[str, str] | None:
-    """Split "sbp.Week12" into one of `columns` and what follows it: a visit, or a sheet."""
-    known = set(map(normalised, columns))
-    for mark in reversed(list(re.finditer(r"[._ ](?=.)", name))):
-        if normalised(name[: mark.start()]) in known:
-            return name[: mark.start()], name[mark.end() :]
-    return None
 
 
 def squeezed(label: object) -> str:
@@ -143,7 +133,7 @@ def id_columns(names: Sequence[str], options: Options) -> dict[str, int]:
     return {} if options.id else {n: k for k, n in enumerate(names) if looks_like_id(n)}
 
 
-def column_names(cells: Sequence[Cell], options: Options) -> list[str]:
+def column_names(cells: Row, options: Options) -> list[str]:
     """Return the header's names, with those of `rename`. An unnamed column is "column 3"."""
     for position in options.rename:
         if not 1 <= position <= len(cells):
@@ -155,7 +145,7 @@ def column_names(cells: Sequence[Cell], options: Options) -> list[str]:
 
 
 def select(
-    names: Sequence[str], options: Options, where: str = "", above: Sequence[Cell] = ()
+    names: Sequence[str], options: Options, where: str = "", above: Row = ()
 ) -> dict[str, int]:
     """Return the position of each needed column, under the name that the caller used.
 
@@ -190,7 +180,7 @@ def _find(name: str, columns: Iterable[str], options: Options) -> str:
         raise
 
 
-def _twins(name: str, names: Sequence[str], where: str, above: Sequence[Cell]) -> InputError:
+def _twins(name: str, names: Sequence[str], where: str, above: Row) -> InputError:
     twins = [k for k, other in enumerate(names, 1) if other == name]
     # A heading that spans columns is written over the first of them.
     headings = [next(filter(None, map(shown, reversed(above[:k]))), "") for k in twins]
@@ -206,12 +196,7 @@ def _twins(name: str, names: Sequence[str], where: str, above: Sequence[Cell]) -
 
 
 def gather(
-    header: Record,
-    above: Sequence[Cell],
-    body: Iterable[Record],
-    rows: int,
-    options: Options,
-    delimiter: str | None,
+    header: Record, above: Row, body: Iterable[Record], rows: int, options: Options
 ) -> RawTable:
     """Collect the needed columns of `body`: at most `rows` records, as wide as the header.
 
@@ -228,9 +213,9 @@ def gather(
     ids: dict[str, list[Cell]] = {name: [] for name in id_columns(names, options)}
     appends += [(ids[name].append, k) for name, k in id_columns(names, options).items()]
     lines: list[int] = []
-    sample: list[Sequence[Cell]] = []
+    sample: list[Row] = []
     totals: list[tuple[int, int, str]] = []
-    last: Sequence[Cell] = ()
+    last: Row = ()
     for line, cells in body:
         if line in options.skip_lines:
             continue
@@ -257,7 +242,7 @@ def gather(
             if not shown(header[1][k]) and is_blank(columns[name]):
                 del columns[name]
     evidence = [cell for cells in sample for cell in cells]
-    return RawTable(columns, names, lines, delimiter=delimiter, sample=evidence, ids=ids)
+    return RawTable(columns, names, lines, sample=evidence, ids=ids)
 
 
 def _refuse_named_totals(
@@ -279,10 +264,7 @@ def _refuse_named_totals(
 
 
 def _refuse_unnamed_total(
-    columns: dict[str, list[Cell]],
-    lines: Sequence[int],
-    last: Sequence[Cell],
-    sample: Sequence[Sequence[Cell]],
+    columns: dict[str, list[Cell]], lines: Sequence[int], last: Row, sample: Sequence[Row]
 ) -> None:
     """Catch a last row that has no first cell and holds the sum of a needed column."""
     first = next(k for k, cell in enumerate(sample[0]) if shown(cell))

@@ -2,10 +2,13 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 from jaxtrials.data.cells import Cell, normalised
 from jaxtrials.data.errors import InputError, option
+from jaxtrials.data.labels import Label
 
 MAX_BYTES = 500_000_000
 MAX_ROWS = 5_000_000
@@ -37,6 +40,18 @@ class Options:
         return self.id is not None and normalised(name) == normalised(self.id)
 
 
+@dataclasses.dataclass
+class Metadata:
+    """What is known of a column besides its values. See `Provenance`."""
+
+    labels: dict[Any, Label] = dataclasses.field(default_factory=dict)
+    exact: bool = False
+    factor: bool = False  # The file stores it as categories.
+    precision: str | None = None  # If less than double.
+    declared: str | None = None  # Such as "text".
+    doubt: str | None = None
+
+
 @dataclasses.dataclass(frozen=True)
 class RawTable:
     """The needed columns of a file, not yet interpreted."""
@@ -48,9 +63,7 @@ class RawTable:
     delimiter: str | None = None
     sample: Sequence[Cell] = ()  # from every column, as evidence of the decimal mark
     value_labels: Mapping[str, Mapping[Cell, str]] = dataclasses.field(default_factory=dict)
-    precisions: Mapping[str, str] = dataclasses.field(default_factory=dict)  # if less than double
-    factors: Sequence[str] = ()  # the columns that the file stores as categories
-    declared: Mapping[str, str] = dataclasses.field(default_factory=dict)  # such as "text"
+    about: Mapping[str, Metadata] = dataclasses.field(default_factory=dict)  # by the file's types
     weight: str = ""  # the column by which the file weights its rows
     # Columns that look like patient ids, whether or not they are needed.
     ids: Mapping[str, Sequence[Cell]] = dataclasses.field(default_factory=dict)
@@ -76,6 +89,15 @@ def naming_sheet(sheet: str | None) -> Iterator[None]:
         if sheet is None:
             raise
         raise InputError(f"On sheet {sheet!r}: {error}") from None
+
+
+def stem(name: str, columns: Iterable[str], marks: str = r"[._ ](?=.)") -> tuple[str, str] | None:
+    """Split "sbp.Week12" into one of `columns` and what follows it: a visit, a sheet or a code."""
+    known = set(map(normalised, columns))
+    for mark in reversed(list(re.finditer(marks, name))):
+        if normalised(name[: mark.start()]) in known:
+            return name[: mark.start()], name[mark.end() :]
+    return None
 
 
 def skipping(*lines: int) -> str:

@@ -35,11 +35,7 @@ _UNREADABLE = {
     rb"%PDF|\{\\rtf": "a document",
     rb"\*\*COMPRESSED\*\*": "made by SAS's PROC CPORT, which only SAS reads",
 }
-_APPLIES_TO = {
-    "sheet": {"workbook"},
-    "delimiter": {"text"},
-    "header_line": {"text", "workbook"},
-}
+_APPLIES_TO = {"sheet": {"workbook"}, "delimiter": {"text"}, "header_line": {"text", "workbook"}}
 
 
 def read_table(
@@ -136,9 +132,7 @@ def read_table(
         header_line=None if header_line is None else _count("header_line", header_line),
         skip_lines=frozenset(_count("skip_lines", line) for line in _texts(skip_lines)),
         missing=_texts(missing),
-        recode={
-            str(old): "" if new is None else str(new).strip() for old, new in (recode or {}).items()
-        },
+        recode={str(k): "" if v is None else str(v).strip() for k, v in (recode or {}).items()},
         labels=_texts(labels),
         rename={_count("rename", position): name for position, name in (rename or {}).items()},
         visit=visit,

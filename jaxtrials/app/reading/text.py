@@ -5,6 +5,7 @@ The standard library splits the lines, since it counts them and leaves every cel
 
 import codecs
 import csv
+import dataclasses
 import itertools
 import re
 from collections import Counter
@@ -17,6 +18,10 @@ from jaxtrials.data.errors import InputError, option
 
 # In order of preference: commas also turn up inside names and numbers.
 _DELIMITERS = "\t;|,"
+_NAME_ENCODING = (
+    f"Name the file's encoding, as in {option('encoding', 'cp1250')}, cp1251, cp1252, mac-roman or "
+    "shift-jis, or save it as UTF-8."
+)
 # What other encodings leave in text read as cp1252, and Western European writing does not.
 _NOT_WESTERN = re.compile(
     r"[^\x00-\x7f\xa0]{4}|[ŸŽƒˆ¤¦¨¬¯¸]|[£¥³¹][a-zà-ÿ]|[a-z][¹¿]|[ÂÃ][^\x00-\x7fÀ-ÿ]|â€"  # noqa: RUF001
@@ -36,7 +41,7 @@ def read_text(content: bytes, options: Options) -> RawTable:
         lines = [line.strip(" ") for line in lines]
     sample = _sample(lines, start, delimiter)
     position = find_header(sample, options)
-    line, names = sample[position]
+    (line, names), below = sample[position], sample[position + 1 :]
     unsplit = all(len(row) == 1 and re.search("[,;\t]", str(row[0])) for _, row in sample)
     if unsplit and options.delimiter is None:
         raise InputError(
@@ -44,14 +49,13 @@ def read_text(content: bytes, options: Options) -> RawTable:
             "holds the whole table in its first column. Split it into columns and save it "
             f"again, or read it as one column with {option('delimiter', ',')}."
         )
-    width = _usual_width(sample[position + 1 :]) if sample[position + 1 :] else len(names)
-    if width == len(names) + 1 and all(
-        re.match(r'"\d+"', lines[k - 1]) for k, _ in sample[position + 1 :]
-    ):
+    width = _usual_width(below) if below else len(names)
+    if width == len(names) + 1 and all(re.match(r'"\d+"', lines[k - 1]) for k, _ in below):
         names = ["", *names]  # R's write.table gives its quoted row numbers no header cell.
     body = _body(lines, (line, names), width, delimiter, options)
     above = sample[position - 1][1] if position else ()
-    return gather((line, names), above, body, len(lines) - line - 1, options, delimiter)
+    table = gather((line, names), above, body, len(lines) - line - 1, options)
+    return dataclasses.replace(table, delimiter=delimiter)
 
 
 def _records(
@@ -115,16 +119,14 @@ def _body(
     named = max(k for k, name in enumerate(header[1], 1) if shown(name))
     records = _records(lines, header[0] - 1, delimiter, strict=True)
     for line, last, cells in itertools.islice(records, 1, None):
-        if last > line and all(
-            text.count(delimiter) >= named - 1 for text in lines[line - 1 : last] if text
-        ):
+        spanned = lines[line - 1 : last] if last > line else ()
+        if spanned and all(text.count(delimiter) >= named - 1 for text in spanned if text):
             raise _stray_quote(line)  # Two stray marks have made whole rows into one cell.
         if len(cells) != width:
             if line in options.skip_lines or is_blank(cells):
                 continue
-            if not (named <= len(cells) < width or (len(cells) == usual > width)) or any(
-                map(shown, cells[width:])
-            ):
+            is_ragged = named <= len(cells) < width or len(cells) == usual > width
+            if not is_ragged or not is_blank(cells[width:]):
                 raise InputError(
                     f"The header on line {header[0]} has {width} cells, but line {line} has "
                     f"{len(cells)}. Correct it (a cell that holds {delimiter!r} needs quotation "
@@ -157,7 +159,7 @@ def _decode(content: bytes, encoding: str | None) -> str:
         line = text.count("\n", 0, odd.start()) + 1
         raise InputError(
             f"The file is not all UTF-8, and as Windows text (cp1252) line {line} would hold "
-            f"{text[max(0, odd.start() - 3) : odd.end() + 3]!r}. {_remedy()}"
+            f"{text[max(0, odd.start() - 3) : odd.end() + 3]!r}. {_NAME_ENCODING}"
         )
     return text
 
@@ -176,14 +178,7 @@ def _strictly(content: bytes, encoding: str) -> str:
     try:
         return content.decode(encoding)
     except LookupError:
-        raise InputError(f"There is no text encoding {encoding!r}. {_remedy()}") from None
+        raise InputError(f"There is no text encoding {encoding!r}. {_NAME_ENCODING}") from None
     except UnicodeDecodeError as error:
         line = content[: error.start].decode(encoding, "replace").count("\n") + 1
-        raise InputError(f"Line {line} is not {encoding} text. {_remedy()}") from None
-
-
-def _remedy() -> str:
-    return (
-        f"Name the file's encoding, as in {option('encoding', 'cp1250')}, cp1251, cp1252, "
-        "mac-roman or shift-jis, or save it as UTF-8."
-    )
+        raise InputError(f"Line {line} is not {encoding} text. {_NAME_ENCODING}") from None

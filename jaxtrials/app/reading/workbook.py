@@ -1,4 +1,8 @@
-"""Excel and OpenDocument workbooks, through calamine, and which sheets hold the columns."""
+"""Excel and OpenDocument workbooks, and which sheets hold the columns.
+
+Calamine reads the cells. An xlsx sheet's errors, unworked formulas and units of time, which it does
+not tell, come from the XML.
+"""
 
 import contextlib
 import dataclasses
@@ -7,19 +11,21 @@ import itertools
 import re
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from xml.etree import ElementTree
 
 import python_calamine as calamine
 
-from jaxtrials.app.reading import grid, xlsx
-from jaxtrials.app.reading.request import Options, RawTable, naming_sheet, require_size
+from jaxtrials.app.reading import grid
+from jaxtrials.app.reading.request import Options, RawTable, naming_sheet, require_size, stem
 from jaxtrials.data.cells import Cell, as_cell, is_among, normalised, shown
 from jaxtrials.data.doubts import looks_like_id
 from jaxtrials.data.errors import Doubt, InputError, listing, option, warn
 from jaxtrials.data.labels import find_column
 
 _DAMAGED = (calamine.CalamineError, zipfile.BadZipFile, zlib.error, ElementTree.ParseError)
+_UNCALCULATED = "#UNCALCULATED"
+_IN_A_DAY = {"h": ("hours", 24), "m": ("minutes", 1440), "s": ("seconds", 86400)}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,11 +65,8 @@ def _choose(sheets: list[Sheet], options: Options) -> list[Share]:
         for sheet in filled
         if sum(sum(bool(shown(cell)) for cell in row) > 1 for _, row in sheet.sample) > 1
     ]
-    matching = [
-        sheet
-        for sheet in (filled if options.columns else tables)
-        if any(grid.has_columns(row, options) for _, row in sheet.sample)
-    ]
+    searched = filled if options.columns else tables
+    matching = [s for s in searched if any(grid.has_columns(row, options) for _, row in s.sample)]
     candidates = matching or tables or filled
     if len(candidates) == 1:
         _speak_of_rivals(candidates[0], tables, options)
@@ -110,7 +113,7 @@ def _local(wanted: str, sheet: Sheet, names: list[str], options: Options) -> str
     known = set(map(normalised, names))
     if normalised(wanted) in known:
         return wanted
-    column, suffix = grid.stem(wanted, names) or (None, "")
+    column, suffix = stem(wanted, names) or (None, "")
     if column and grid.squeezed(suffix) == grid.squeezed(sheet.name):
         return column
     return wanted if column and options.visit and normalised(options.visit) in known else None
@@ -154,14 +157,10 @@ def read_workbook(content: bytes, options: Options) -> list[RawTable]:
         find_column(name, set(map(normalised, names)))
     tables = []
     for sheet, local in shares:
-        has_visits = options.visit in local
-        own = dataclasses.replace(
-            options,
-            columns=tuple(dict.fromkeys(local.values())),
-            visit=options.visit if has_visits else None,
-            labels=tuple(n for n in options.labels if is_among(n, local.values())),
-            fill_down=(),
-        )
+        columns = tuple(dict.fromkeys(local.values()))
+        labels = tuple(name for name in options.labels if is_among(name, columns))
+        own = dataclasses.replace(options, columns=columns, labels=labels, fill_down=())
+        own = own if options.visit in local else dataclasses.replace(own, visit=None)
         with naming_sheet(sheet.name):
             table = _table(sheet, own)
         tables.append(dataclasses.replace(table, names=names, sheet=sheet.name, local_names=local))
@@ -180,7 +179,7 @@ def _table(sheet: Sheet, options: Options) -> RawTable:
                 spread.append((top + 1, shown(names[left])))
     body = enumerate(sheet.rows[line:], line + 1)
     above = sheet.sample[position - 1][1] if position else ()
-    table = grid.gather((line, names), above, body, len(sheet.rows) - line, options, None)
+    table = grid.gather((line, names), above, body, len(sheet.rows) - line, options)
     needed = {normalised(name) for name in table.columns}
     if places := [f"{name!r} on line {k}" for k, name in spread if normalised(name) in needed]:
         finding = f"Merged cells give their value to each row that they span: {listing(places)}."
@@ -201,19 +200,13 @@ def _sheets(content: bytes, options: Options) -> list[Sheet]:
         require_size(size=sum(member.file_size for member in archive.infolist()))
     book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
     if options.sheet is None:
-        names = [
-            sheet.name
-            for sheet in book.sheets_metadata
-            if sheet.visible == calamine.SheetVisibleEnum.Visible
-            and sheet.typ == calamine.SheetTypeEnum.WorkSheet
-        ]
+        wanted = calamine.SheetVisibleEnum.Visible, calamine.SheetTypeEnum.WorkSheet
+        names = [s.name for s in book.sheets_metadata if (s.visible, s.typ) == wanted]
     else:
         names = [n for n in book.sheet_names if normalised(n) == normalised(options.sheet)]
         if not names:
-            raise InputError(
-                f"There is no sheet {options.sheet!r}. "
-                f"The sheets are {listing(map(repr, book.sheet_names), 12)}."
-            )
+            sheets = listing(map(repr, book.sheet_names), 12)
+            raise InputError(f"There is no sheet {options.sheet!r}. The sheets are {sheets}.")
     return [_load(book, name, archive, options) for name in names]
 
 
@@ -221,10 +214,10 @@ def _load(
     book: calamine.CalamineWorkbook, name: str, archive: zipfile.ZipFile | None, options: Options
 ) -> Sheet:
     unreadable, elapsed, hidden = [], [], set()
-    if archive and (xml := xlsx.sheet_xml(archive, name)):
-        xlsx.require_small_area(xml)
-        unreadable = xlsx.unreadable_cells(xml, awaiting=xlsx.awaits_calculation(archive))
-        elapsed = xlsx.elapsed_times(xml, archive)
+    if archive and (xml := _sheet_xml(archive, name)):
+        _require_small_area(xml)
+        unreadable = _unreadable_cells(xml, archive)
+        elapsed = _elapsed_times(xml, archive)
         hidden = set(map(int, re.findall(rb'row r="(\d+)"[^>]* hidden="(?:1|true)"', xml)))
     sheet = book.get_sheet_by_name(name)
     if sheet.end:
@@ -246,12 +239,102 @@ def _load(
         if left == right < width:
             for row in rows[top + 1 : bottom + 1]:
                 row[left] = rows[top][left]
-    filled = (
-        (line, row)
-        for line, row in enumerate(rows, 1)
-        if line >= (options.header_line or 1) and line not in options.skip_lines
-        if not grid.is_blank(row)
-    )
-    return Sheet(
-        name, rows, list(itertools.islice(filled, grid.SAMPLE_ROWS)), merged, remarks, hidden
-    )
+    first = options.header_line or 1
+    read = ((k, row) for k, row in enumerate(rows, 1) if k >= first and k not in options.skip_lines)
+    filled = ((line, row) for line, row in read if not grid.is_blank(row))
+    sample = list(itertools.islice(filled, grid.SAMPLE_ROWS))
+    return Sheet(name, rows, sample, merged, remarks, hidden)
+
+
+def _sheet_xml(archive: zipfile.ZipFile, name: str) -> bytes | None:
+    """Return the XML of a sheet, or None if the workbook is of another kind."""
+    if "xl/workbook.xml" not in archive.namelist():
+        return None
+    sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
+    sheet = next(sheet for sheet in sheets if sheet.get("name") == name)
+    link = next(value for key, value in sheet.items() if key.endswith("}id"))
+    links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+    target = next(each.attrib["Target"] for each in links if each.get("Id") == link)
+    return archive.read(target[1:] if target.startswith("/") else f"xl/{target}")
+
+
+def _require_small_area(xml: bytes) -> None:
+    """Refuse a sheet with a far-flung cell, since calamine would allot memory to all between."""
+    declared = re.search(rb'<(?:\w+:)?dimension ref="\w+:[A-Z]{1,2}\d{1,4}"', xml[:4096])
+    if not declared:
+        cells = re.finditer(rb'<(?:\w+:)?c r="([A-Z]+)(\d+)"[^>/]*>', xml)
+        rows, letters = 0, {b"A"}
+        for cell in cells:
+            rows = int(cell[2])
+            letters.add(cell[1])
+        require_size(rows=rows, columns=max(_column(each.decode()) for each in letters))
+
+
+def _unreadable_cells(xml: bytes, archive: zipfile.ZipFile) -> list[tuple[int, int, str]]:
+    """Return the row and column, from 1, and a stand-in text for each cell that has no value."""
+    if not re.search(rb"""t=["']e["']|[<:]f[ >/]""", xml):
+        return []
+    found, zeros, calculated = [], [], False
+    for row, column, cell in _cells(xml):
+        value = cell.findtext("{*}v")
+        if cell.get("t") == "e":
+            found.append((row, column, value or "#VALUE!"))
+        elif cell.find("{*}f") is None:
+            continue
+        elif value == "0":
+            zeros.append((row, column, _UNCALCULATED))
+        elif value or (value == "" and cell.get("t") == "str"):  # A formula may well give "".
+            calculated = True
+        else:
+            found.append((row, column, _UNCALCULATED))
+    # A program that writes a workbook may leave its formulas for Excel to work out.
+    awaiting = re.search(rb'fullCalcOnLoad="(?:1|true)"', archive.read("xl/workbook.xml"))
+    # XlsxWriter, which pandas uses, stores 0 as the value of every formula.
+    return found + zeros if awaiting and not calculated else found
+
+
+def _elapsed_times(xml: bytes, archive: zipfile.ZipFile) -> list[tuple[int, int, float, str]]:
+    """Return the row, column and amount of each cell in a format such as [m], and any remark.
+
+    Excel stores days. The amount is in the unit in brackets, which is the one that it shows.
+    """
+    if "xl/styles.xml" not in archive.namelist():
+        return []
+    styles = ElementTree.fromstring(archive.read("xl/styles.xml"))
+    formats = {"46": "[h]:mm:ss"}  # The only one that is built in.
+    for each in styles.iterfind("{*}numFmts/*"):
+        formats[each.get("numFmtId", "")] = each.get("formatCode", "")
+    units = {}
+    for k, style in enumerate(styles.iterfind("{*}cellXfs/*")):
+        code = re.sub(r'"[^"]*"', "", formats.get(style.get("numFmtId", ""), "")).lower()
+        if found := re.search(r"\[([hms])\1*\]", code):
+            units[str(k)] = (*_IN_A_DAY[found[1]], code)
+    cells = []
+    seen: dict[int, tuple[str, int]] = {}
+    for row, column, cell in _cells(xml) if units else ():
+        value = cell.findtext("{*}v")
+        if value and cell.get("s", "0") in units and cell.get("t", "n") == "n":
+            word, factor, code = units[cell.get("s", "0")]
+            # One column has one unit, whatever the formats of its later cells.
+            first = seen.setdefault(column, (word, factor))
+            plain = ":" not in code and word == first[0]
+            remark = "" if plain else f"holds elapsed times ({code}), which are read as {first[0]}"
+            cells.append((row, column, float(f"{float(value) * first[1]:.13g}"), remark))
+    return cells
+
+
+def _cells(xml: bytes) -> Iterator[tuple[int, int, ElementTree.Element]]:
+    row = 0
+    for _, element in ElementTree.iterparse(io.BytesIO(xml)):
+        if not element.tag.endswith("}row"):
+            continue
+        row, column = int(element.get("r", row + 1)), 0
+        for cell in element:
+            reference = cell.get("r")
+            column = _column(reference.rstrip("0123456789")) if reference else column + 1
+            yield row, column, cell
+        element.clear()
+
+
+def _column(letters: str) -> int:
+    return sum((ord(letter) - 64) * 26**k for k, letter in enumerate(reversed(letters)))

@@ -1,26 +1,23 @@
-"""What a report says about each kind of result."""
+"""What a report says about each kind of result, in the pieces that `page.html` lays out."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtrials.app.report import events, methods, pictures, protocol
-from jaxtrials.app.report.layout import Contents, Lead, Part
+from jaxtrials import Backtest, Fit, JaxtrialsError, Result, Trial
+from jaxtrials.app.report import methods, pictures
 from jaxtrials.app.report.pictures import Picture
-from jaxtrials.checks.backtest_result import Backtest
 from jaxtrials.checks.compare import LOCAL_HEADING, ModelComparison, local_models
 from jaxtrials.checks.diagnose import Diagnosis, diagnosis_of
 from jaxtrials.checks.sensitivity import tipping_of
-from jaxtrials.data.errors import JaxtrialsError
+from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.flow import named_steps
 from jaxtrials.design import BestDesign, CutoffComparison, Plan, TrialSize
 from jaxtrials.engine.check import Check, title_of
-from jaxtrials.engine.display import Block, Bullets, Rounding, Table, with_interval
+from jaxtrials.engine.display import Block, Bullets, Numeral, Rounding, Table, number, with_interval
 from jaxtrials.engine.fit import quiet_fit
-from jaxtrials.engine.records import Result
 from jaxtrials.engine.results.bootstrap import Bootstrap, fit_of
-from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.results.fit_summary import (
     ASSUMPTIONS,
     LOCAL_CAVEAT,
@@ -30,12 +27,45 @@ from jaxtrials.engine.results.fit_summary import (
     other_figures,
     rounding_of,
 )
+from jaxtrials.plots.curves import steps_of_survival
 from jaxtrials.rct import BaselineTable, LogisticAnalysis, Proportions
 from jaxtrials.rct.regression_analysis import Analysis
+from jaxtrials.regression.kaplan_meier import with_tolerance
 
 _TWO_PROPORTIONS = ("The arms were randomised.", "The patients are independent.")
+_ASSURED = "Assured-allocation trial"
 _FIRED = "Checks that fired"
+_PROTOCOL, _HOW_MANY = "For the protocol", "How many patients are needed?"
+_NO_DOUBT = "No check that was run gives reason to doubt it."
 _DROPPED = "Being dropped is unrelated to the outcome."
+
+
+class Part(NamedTuple):
+    """Text, a `flow` diagram and pictures, under any heading. A folded part opens on a click."""
+
+    blocks: Sequence[Block] = ()
+    pictures: Sequence[Picture] = ()
+    heading: str = ""
+    is_folded: bool = False
+    flow: Sequence[dict[str, Any]] = ()
+
+
+class Lead(NamedTuple):
+    """What a reader sees first."""
+
+    answer: str = ""
+    verdict: str = ""
+    pictures: Sequence[Picture] = ()
+
+
+class Contents(NamedTuple):
+    """A page's title and question, what to doubt, and its sections by their headings."""
+
+    title: str
+    question: str
+    doubts: Sequence[str]
+    sections: dict[str, list[Part]]
+    lead: Lead = Lead()
 
 
 def contents_of(
@@ -47,9 +77,11 @@ def contents_of(
     """
     match result:
         case Fit() | Bootstrap():
-            return _assured(result, diagnosis_of(fit_of(result)), outcome, command, further)
+            return _assured(result, diagnosis_of(fit_of(result)), command, further)
+        case Diagnosis(fit=Fit() as fit):
+            return _assured(fit, result, command, further)
         case Diagnosis():
-            return _assured(result.fit, result, outcome, command, further)
+            return _unestimated(result, outcome, further)
         case Backtest():
             return _backtest(result, outcome)
         case ModelComparison():
@@ -62,48 +94,41 @@ def contents_of(
             question, parts = "How do the arms compare at baseline?", [Part(result.blocks())]
             return Contents("Baseline table", question, _found(result.checks), {"Patients": parts})
         case TrialSize():
-            return protocol.of_size(result)
+            return _size(result)
         case Plan() | CutoffComparison() | BestDesign():
-            return protocol.of_plan(result, outcome or "")
+            return _plan(result, outcome or "")
     raise TypeError(f"A {type(result).__name__} has no report.")
 
 
 def _assured(
-    result: Fit | Bootstrap | None,
-    found: Diagnosis,
-    outcome: str | None,
-    command: Sequence[str],
-    further: Mapping[str, Any],
+    result: Fit | Bootstrap, found: Diagnosis, command: Sequence[str], further: Mapping[str, Any]
 ) -> Contents:
-    title, doubts = f"Assured-allocation trial: {found.model}", _doubts(found.doubts, further)
-    if result is None:
-        whom = "at the cutoff" if found.is_local else "among the treated"
-        question = f"What is the new treatment's effect on {outcome}, {whom}?"
-        sections = {"Effect": [Part([found.verdict()])], "Patients": [Part([found.patients])]}
-        sections["Diagnostics"] = _findings(found)
-        return Contents(title, question, doubts, sections, Lead(found.verdict()))
     fit, (cutoff, *others) = fit_of(result), pictures.of_fit(result)
     show = rounding_of(fit)
     tipping = (found.sensitivity or tipping_of(fit)).blocks(show)
-    return Contents(
-        title,
-        _question(fit),
-        doubts,
-        {
-            "Effect": [*_effect(result), *_at_cutoff(fit)],
-            "Tipping point": [Part(tipping, pictures.of_diagnosis(found))],
-            **_further(further, show),
-            "Patients": _patients(found.patients, fit.flow, further),
-            "Outcomes in each arm": events.by_arm(fit),
-            "Assumptions": [
-                Part([Bullets(ASSUMPTIONS, fit.account.assumptions), caveat(found.is_local)])
-            ],
-            "Diagnostics": _findings(found),
-            "Plots": _plots(others),
-            "Methods": [Part(methods.of_assured(result, command, further))],
-        },
-        Lead(with_interval(fit, show=show), found.finding(), [cutoff]),
-    )
+    sections = {
+        "Effect": [*_effect(result), *_at_cutoff(fit)],
+        "Tipping point": [Part(tipping, pictures.of_diagnosis(found))],
+        **_further(further, show),
+        "Patients": _patients(found.patients, fit.flow, further),
+        "Outcomes in each arm": by_arm(fit),
+        "Assumptions": [Part([_assumed(fit), caveat(found.is_local)])],
+        "Diagnostics": _findings(found),
+        "Plots": _plots(others),
+        "Methods": [Part(methods.of_assured(result, command, further))],
+    }
+    title, doubts = f"{_ASSURED}: {found.model}", _doubts(found.doubts, further)
+    lead = Lead(with_interval(fit, show=show), found.finding(), [cutoff])
+    return Contents(title, _question(fit), doubts, sections, lead)
+
+
+def _unestimated(found: Diagnosis, outcome: str | None, further: Mapping[str, Any]) -> Contents:
+    whom = "at the cutoff" if found.is_local else "among the treated"
+    question = f"What is the new treatment's effect on {outcome}, {whom}?"
+    sections = {"Effect": [Part([found.verdict()])], "Patients": [Part([found.patients])]}
+    sections["Diagnostics"] = _findings(found)
+    title, doubts = f"{_ASSURED}: {found.model}", _doubts(found.doubts, further)
+    return Contents(title, question, doubts, sections, Lead(found.verdict()))
 
 
 def _further(further: Mapping[str, Any], show: Rounding) -> dict[str, list[Part]]:
@@ -153,17 +178,9 @@ def _backtest(result: Backtest, outcome: str | None) -> Contents:
         if result.is_cohort
         else f"recover this randomised trial's effect on {outcome}"
     )
-    return Contents(
-        "Backtest",
-        f"Had the treatments been given out by a cutoff, would the model {answer}?",
-        doubts,
-        {
-            "Effect": [Part(_rounded(result.findings()))],
-            "Patients": _patients(result.patients, named_steps(result.flow), {}),
-            "Assumptions and diagnostics": models,
-        },
-        Lead(pictures=pictures.forests(result)),
-    )
+    question = f"Had the treatments been given out by a cutoff, would the model {answer}?"
+    sections = _of_several(result, result.findings(), models, {})
+    return Contents("Backtest", question, doubts, sections, Lead(pictures=pictures.forests(result)))
 
 
 def _comparison(
@@ -183,44 +200,43 @@ def _comparison(
             told = methods.of_assured(found.fit, command) if found.fit else []
             models.append(part._replace(blocks=[*part.blocks, *told]))
     whom = "at the cutoff" if all_local else "among the treated"
-    return Contents(
-        "Assured-allocation trial: models compared",
-        f"What is the new treatment's effect on {outcome} {whom}, and do the models agree on it?",
-        doubts,
-        {
-            "Effect": [Part(_rounded(result.blocks()[1:]))],
-            "Patients": _patients(result.patients, named_steps(result.flow), further),
-            "Assumptions and diagnostics": models,
-        },
-        Lead(pictures=pictures.forests(result)),
-    )
+    effect = f"the new treatment's effect on {outcome} {whom}"
+    question = f"What is {effect}, and do the models agree on it?"
+    sections = _of_several(result, result.blocks()[1:], models, further)
+    lead = Lead(pictures=pictures.forests(result))
+    return Contents(f"{_ASSURED}: models compared", question, doubts, sections, lead)
+
+
+def _of_several(
+    result: Backtest | ModelComparison, effects: Sequence[Block], models: list[Part], further: Any
+) -> dict[str, list[Part]]:
+    """Return the sections on several models. Each row is rounded by its own standard error."""
+    rounded = [Rounding(np.nan).table(b) if isinstance(b, Table) else b for b in effects]
+    patients = _patients(result.patients, named_steps(result.flow), further)
+    return {"Effect": [Part(rounded)], "Patients": patients, "Assumptions and diagnostics": models}
 
 
 def _regression(result: Analysis, further: Mapping[str, Any]) -> Contents:
     fit, checks, show = result.fit, result.fit.account.checks, rounding_of(result.fit)
     doubts, details = _doubts(checks, further), result.details()
-    lead, figures = _effect(result.bootstrap or fit)
+    effect, figures = _effect(result.bootstrap or fit)
     arms, *others = pictures.of_analysis(result)
     if isinstance(result, LogisticAnalysis):
         risks = result.sentences(Rounding(result.stderr["risk_difference"], in_points=True))
-        lead, details = Part([*lead.blocks, *risks]), details[len(risks) :]
-    return Contents(
-        f"Randomised trial: {result.title}",
-        _question(fit),
-        doubts,
-        {
-            "Effect": [lead, figures],
-            **_further(further, show),
-            "Patients": _patients(fit.account.patients, fit.flow, further),
-            "Outcomes in each arm": events.by_arm(fit),
-            "Assumptions": [Part([Bullets(ASSUMPTIONS, fit.account.assumptions)])],
-            "Diagnostics": [Part([Bullets(_FIRED, doubts)])] * bool(doubts) + _passed(checks),
-            "Further figures": [Part(details, heading="Tests and measures of fit", is_folded=True)],
-            "Plots": _plots(others),
-            "Methods": [Part(methods.of_regression(result, further))],
-        },
-        Lead(with_interval(fit, show=show), _verdict(doubts), [arms]),
-    )
+        effect, details = Part([*effect.blocks, *risks]), details[len(risks) :]
+    sections = {
+        "Effect": [effect, figures],
+        **_further(further, show),
+        "Patients": _patients(fit.account.patients, fit.flow, further),
+        "Outcomes in each arm": by_arm(fit),
+        "Assumptions": [Part([_assumed(fit)])],
+        "Diagnostics": [Part([Bullets(_FIRED, doubts)])] * bool(doubts) + _passed(checks),
+        "Further figures": [Part(details, heading="Tests and measures of fit", is_folded=True)],
+        "Plots": _plots(others),
+        "Methods": [Part(methods.of_regression(result, further))],
+    }
+    lead = Lead(with_interval(fit, show=show), "" if doubts else _NO_DOUBT, [arms])
+    return Contents(f"Randomised trial: {result.title}", _question(fit), doubts, sections, lead)
 
 
 def _proportions(result: Proportions, outcome: str | None, further: Mapping[str, Any]) -> Contents:
@@ -229,22 +245,67 @@ def _proportions(result: Proportions, outcome: str | None, further: Mapping[str,
     finding = Bullets(_FIRED, doubts) if doubts else "No cell's expected count is too small."
     assumed = [*_TWO_PROPORTIONS, *([_DROPPED] if result.n_dropped else [])]
     arms, *others = pictures.of_analysis(result)
-    lead = Part([*result.sentences(show), *_failures(result.bootstrap)])
-    return Contents(
-        "Randomised trial: two proportions",
-        f"What is the difference in the risk of {outcome}, new less standard?",
-        doubts,
-        {
-            "Effect": [lead, _other_intervals(result.details(show))],
-            **_further(further, show),
-            "Patients": _patients(result.patients, result.flow, further),
-            "Assumptions": [Part([Bullets("The analysis assumes", assumed)])],
-            "Diagnostics": [Part([finding])],
-            "Plots": _plots(others),
-            "Methods": [Part(methods.of_proportions(result, further))],
-        },
-        Lead(with_interval(result, show=show), _verdict(doubts), [arms]),
-    )
+    effect = Part([*result.sentences(show), *_failures(result.bootstrap)])
+    sections = {
+        "Effect": [effect, _other_intervals(result.details(show))],
+        **_further(further, show),
+        "Patients": _patients(result.patients, result.flow, further),
+        "Assumptions": [Part([Bullets("The analysis assumes", assumed)])],
+        "Diagnostics": [Part([finding])],
+        "Plots": _plots(others),
+        "Methods": [Part(methods.of_proportions(result, further))],
+    }
+    question = f"What is the difference in the risk of {outcome}, new less standard?"
+    lead = Lead(with_interval(result, show=show), "" if doubts else _NO_DOUBT, [arms])
+    return Contents("Randomised trial: two proportions", question, doubts, sections, lead)
+
+
+def _size(size: TrialSize) -> Contents:
+    """Lay out the size of a randomised trial: a paragraph for the protocol, and power curves."""
+    test, assumed = size.test, size.assumptions()
+    effect = f"a difference in means of {size.effect:.3g}"
+    if test.standard is not None:
+        effect = f"a difference in risk of {100 * size.effect:.3g} percentage points"
+    aim = f"detect {effect}" if test.margin is None else f"show non-inferiority, given {effect}"
+    sentences = [
+        f"We will randomise {size.n_total} patients, {size.n_standard} to the standard treatment "
+        f"and {size.n_new} to the new one. That gives {size.power:.1%} power to {aim}.",
+        f"The calculation is for a {assumed[0].lower()}{assumed[1:]}",
+    ]
+    sections = {_PROTOCOL: [Part(methods.paragraph(size, sentences))]}
+    sections["Power"] = [Part(pictures=pictures.of_plan(size))]
+    lead = Lead(f"{size.n_total} patients, for {size.power:.1%} power")
+    return Contents("Randomised trial", _HOW_MANY, size.notes(), sections, lead)
+
+
+def _plan(result: Plan | CutoffComparison | BestDesign, population: str) -> Contents:
+    """Lay out an assured design. One that is not advised gets no paragraph."""
+    plan = result.best if isinstance(result, CutoffComparison) else result
+    plan = plan.plan if isinstance(plan, BestDesign) else plan
+    title = f"{_ASSURED}: {plan.model}"
+    details = {"The calculation": [Part(result.blocks())]}
+    if plan.is_biased or not plan.is_reachable:
+        details["The population"] = [Part([population])]
+        return Contents(title, _HOW_MANY, [plan.shortfall()], details, Lead("No size is advised"))
+    effect = f"{'a ratio' if plan.is_ratio else 'an effect'} of {plan.effect:.3g}"
+    cohort = f", with an earlier cohort of {plan.n_earlier} patients" * bool(plan.n_earlier)
+    loss = f", if {100 * plan.test.dropout:g}% are lost at random" * bool(plan.test.dropout)
+    sentences = [
+        f"We will recruit {plan.n_total} patients, and allocate treatment by a baseline "
+        "measurement x: an assured-allocation design (Finkelstein, Levin and Robbins 1996). The "
+        f"new treatment will be given where {plan.rule}. We expect {plan.n_new} to have it, and "
+        f"{plan.n_standard} the standard one. The analysis will be by the model {plan.model}"
+        f"{cohort}. A two-sided test at level {plan.test.alpha:g} then has {plan.power:.1%} power "
+        f"to detect {effect} among the treated{loss}.",
+        plan.verdict(),
+        population,
+        *([] if plan.is_cautious else [plan.caution()]),
+    ]
+    sections = {_PROTOCOL: [Part(methods.paragraph(plan, sentences))]}
+    sections["Power"] = [Part(pictures=pictures.of_plan(plan, result))]
+    doubts = plan.notes() + [plan.verdict()] * (plan.n_suggested > plan.n_total)
+    lead = Lead(f"{plan.n_total} patients, for {plan.power:.1%} power")
+    return Contents(title, _HOW_MANY, doubts, sections | details, lead)
 
 
 def _model(name: str, result: Fit | Bootstrap | None, found: Diagnosis) -> Part:
@@ -254,9 +315,8 @@ def _model(name: str, result: Fit | Bootstrap | None, found: Diagnosis) -> Part:
         findings += [part.heading, *part.blocks] if part.heading else part.blocks
     if result is None:
         return Part(findings, heading=name, is_folded=True)
-    assumed = Bullets(ASSUMPTIONS, fit_of(result).account.assumptions)
     lead, others = _effect(result)
-    blocks = [found.patients, *lead.blocks, *others.blocks, assumed, *findings]
+    blocks = [found.patients, *lead.blocks, *others.blocks, _assumed(fit_of(result)), *findings]
     return Part(blocks, pictures.of_fit(result), name, is_folded=True)
 
 
@@ -267,9 +327,51 @@ def _patients(used: str, flow: Sequence[dict[str, Any]], further: Mapping[str, A
     return [Part([text], flow=flow), *([Part(table.blocks(rounded=True))] if table else [])]
 
 
-def _rounded(blocks: Sequence[Block]) -> list[Block]:
-    """Round each row of the tables by its own standard error."""
-    return [Rounding(np.nan).table(b) if isinstance(b, Table) else b for b in blocks]
+def by_arm(fit: Fit) -> list[Part]:
+    """Return a table of what was seen in each arm, and for censored times their curves."""
+    trial, horizon = fit.trial, fit.model.compared_at
+    arms = trial.controls, trial.treated
+    standard, new = (dict(_figures(trial, trial.analysed * arm, horizon)) for arm in arms)
+    rows = [(name, Numeral(standard[name]), Numeral(new[name])) for name in standard]
+    notes = [] if trial.shares is None else ["The table has no weights for sampling or for loss."]
+    drawn = [] if trial.event is None else [pictures.of_times(fit)]
+    return [Part([Table(("", "standard", "new"), rows), *notes], drawn)]
+
+
+def _figures(trial: Trial, counts: AnyArray, horizon: AnyArray) -> Iterator[tuple[str, str]]:
+    y, name, size = trial.y, trial.source.name("y"), counts.sum()
+
+    def share(had: AnyArray) -> str:
+        return f"{counts @ had:.10g} ({counts @ had / size:.1%})"
+
+    yield "Patients analysed", f"{size:.10g}"
+    if trial.event is not None:
+        yield "Events", share(trial.event)
+        if horizon is not None:
+            in_time = trial.event * (y <= with_tolerance(horizon))
+            yield f"Events by time {number(horizon)}", share(in_time)
+            censored = (1 - trial.event) * (with_tolerance(y) < horizon)
+            yield "Censored before that time", share(censored)
+        times, followed = steps_of_survival(y, 1 - trial.event, counts)
+        half = times[followed <= 0.5 + 1e-12]
+        median = number(half[0]) if len(half) else "not reached"
+        yield f"Median follow-up in {name}, by reverse Kaplan-Meier", median
+        yield f"Total follow-up in {name}", number(counts @ y)
+    elif trial.exposure is not None:
+        yield f"Events ({name})", f"{counts @ y:.10g}"
+        yield f"Time at risk ({trial.source.name('exposure')})", number(counts @ trial.exposure)
+        yield "Events for each unit of that time", f"{counts @ y / (counts @ trial.exposure):.3g}"
+    elif np.isin(y, (0, 1)).all():
+        yield f"Events ({name})", share(y)
+    else:
+        mean = counts @ y / size
+        sd = np.sqrt(counts @ (y - mean) ** 2 / (size - 1))
+        show = Rounding(y.std() / 2)
+        yield f"{name}, as mean (sd)", f"{show(mean)} ({show(sd)})"
+
+
+def _assumed(fit: Fit) -> Bullets:
+    return Bullets(ASSUMPTIONS, fit.account.assumptions)
 
 
 def _question(fit: Fit) -> str:
@@ -282,10 +384,6 @@ def _effect(result: Fit | Bootstrap) -> list[Part]:
     resampled = result.own_blocks(show) if isinstance(result, Bootstrap) else []
     others = _other_intervals([*other_figures(fit, fit.account, fit.table(), show), *resampled])
     return [Part([*effect_sentences(fit, fit.account, show), *_failures(result)]), others]
-
-
-def _verdict(doubts: Sequence[str]) -> str:
-    return "" if doubts else "No check that was run gives reason to doubt it."
 
 
 def _failures(result: Fit | Bootstrap | None) -> list[str]:

@@ -8,68 +8,42 @@ from typing import Any
 
 import numpy as np
 
-from jaxtrials.data.errors import listing
-from jaxtrials.data.trial import Trial
+from jaxtrials import Bootstrap, Fit, Model, Result, Trial
+from jaxtrials.data.errors import as_flag, listing
 from jaxtrials.engine.display import Block, Bullets, Rounding, number
-from jaxtrials.engine.model import Model
-from jaxtrials.engine.records import Result
-from jaxtrials.engine.results.bootstrap import Bootstrap
-from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.results.fit_summary import rounding_of
 from jaxtrials.engine.wrapper import Wrapper
 from jaxtrials.rct import LinearAnalysis, Proportions
 from jaxtrials.rct.regression_analysis import Analysis
 
-# By the authors and the year as a sentence gives them. Add only a work whose details you have seen.
-_WORKS = {
-    ("Bell and McCaffrey", 2002): (
-        "Bell RM, McCaffrey DF (2002). Bias reduction in standard errors for linear regression "
-        "with multi-stage samples. Survey Methodology 28, 169-181."
-    ),
-    ("Blackwelder", 1982): (
-        'Blackwelder WC (1982). "Proving the null hypothesis" in clinical trials. Controlled '
-        "Clinical Trials 3, 345-353."
-    ),
-    ("Calonico, Cattaneo and Titiunik", 2014): (
-        "Calonico S, Cattaneo MD, Titiunik R (2014). Robust nonparametric confidence intervals "
-        "for regression-discontinuity designs. Econometrica 82, 2295-2326."
-    ),
-    ("Cappelleri and Trochim", 1995): (
-        "Cappelleri JC, Trochim WMK (1995). Ethical and scientific features of cutoff-based "
-        "designs of clinical trials. Medical Decision Making 15, 387-394."
-    ),
-    ("Chernozhukov et al.", 2018): (
-        "Chernozhukov V, et al. (2018). Double/debiased machine learning for treatment and "
-        "structural parameters. The Econometrics Journal 21, C1-C68."
-    ),
-    ("Cochran", 1954): (
-        "Cochran WG (1954). The combination of estimates from different experiments. Biometrics "
-        "10, 101-129."
-    ),
-    ("Finkelstein, Levin and Robbins", 1996): (
-        "Finkelstein MO, Levin B, Robbins H (1996). Clinical and prophylactic trials with assured "
-        "new treatment for those at greater risk: I. A design proposal; II. Examples. American "
-        "Journal of Public Health 86, 691-695 and 696-705."
-    ),
-    ("Levin, Robbins and Zhang", 2002): (
-        "Levin B, Robbins H, Zhang C-H (2002). Mathematical aspects of estimating two treatment "
-        "effects and a common variance in an assured allocation design. Journal of Statistical "
-        "Planning and Inference 108, 255-262."
-    ),
-    ("Newcombe", 1998): (
-        "Newcombe RG (1998). Interval estimation for the difference between independent "
-        "proportions: comparison of eleven methods. Statistics in Medicine 17, 873-890."
-    ),
-    ("Robbins and Zhang", 1989): (
-        "Robbins H, Zhang C-H (1989). Estimating the superiority of a drug to a placebo when all "
-        "and only those patients at risk are treated with the drug. Proceedings of the National "
-        "Academy of Sciences USA 86, 3003-3005."
-    ),
-    ("Stefanski and Boos", 2002): (
-        "Stefanski LA, Boos DD (2002). The calculus of M-estimation. The American Statistician "
-        "56, 29-38."
-    ),
-}
+# Add only a work whose details you have seen.
+_WORKS = (
+    "Bell RM, McCaffrey DF (2002). Bias reduction in standard errors for linear regression "
+    "with multi-stage samples. Survey Methodology 28, 169-181.",
+    'Blackwelder WC (1982). "Proving the null hypothesis" in clinical trials. Controlled '
+    "Clinical Trials 3, 345-353.",
+    "Calonico S, Cattaneo MD, Titiunik R (2014). Robust nonparametric confidence intervals "
+    "for regression-discontinuity designs. Econometrica 82, 2295-2326.",
+    "Cappelleri JC, Trochim WMK (1995). Ethical and scientific features of cutoff-based "
+    "designs of clinical trials. Medical Decision Making 15, 387-394.",
+    "Chernozhukov V, et al. (2018). Double/debiased machine learning for treatment and "
+    "structural parameters. The Econometrics Journal 21, C1-C68.",
+    "Cochran WG (1954). The combination of estimates from different experiments. Biometrics "
+    "10, 101-129.",
+    "Finkelstein MO, Levin B, Robbins H (1996). Clinical and prophylactic trials with assured "
+    "new treatment for those at greater risk: I. A design proposal; II. Examples. American "
+    "Journal of Public Health 86, 691-695 and 696-705.",
+    "Levin B, Robbins H, Zhang C-H (2002). Mathematical aspects of estimating two treatment "
+    "effects and a common variance in an assured allocation design. Journal of Statistical "
+    "Planning and Inference 108, 255-262.",
+    "Newcombe RG (1998). Interval estimation for the difference between independent "
+    "proportions: comparison of eleven methods. Statistics in Medicine 17, 873-890.",
+    "Robbins H, Zhang C-H (1989). Estimating the superiority of a drug to a placebo when all "
+    "and only those patients at risk are treated with the drug. Proceedings of the National "
+    "Academy of Sciences USA 86, 3003-3005.",
+    "Stefanski LA, Boos DD (2002). The calculus of M-estimation. The American Statistician "
+    "56, 29-38.",
+)
 _VARIANCES = {
     "sandwich": "the sandwich variance (Stefanski and Boos 2002)",
     "corrected": "a sandwich variance corrected for small samples (after Bell and McCaffrey 2002)",
@@ -80,11 +54,14 @@ _VARIANCES = {
 
 def cited_in(text: str) -> list[str]:
     """Return the reference of each work that the text cites."""
-    return [
-        reference
-        for (authors, year), reference in _WORKS.items()
-        if re.search(rf"{re.escape(authors)}(?:'s)? \(?{year}", text)
-    ]
+    return [reference for reference in _WORKS if re.search(_citation(reference), text)]
+
+
+def _citation(reference: str) -> str:
+    """Return a pattern for the authors and the year as a sentence gives them."""
+    authors, _, rest = reference.partition(" (")
+    surnames = re.sub(r" [A-Z-]+\b", "", authors).replace(", et al.", " et al.")
+    return rf"{re.escape(' and '.join(surnames.rsplit(', ', 1)))}(?:'s)? \(?{rest[:4]}"
 
 
 def of_assured(
@@ -114,11 +91,8 @@ def of_regression(result: Analysis, further: Mapping[str, Any]) -> list[Block]:
     if isinstance(result, LinearAnalysis):
         method = "analysis of covariance" if terms else "comparing the arms' means"
     adjusted = f", adjusted for {terms}" if terms else ""
-    sentences = [
-        fit.account.patients,
-        f"We estimated {fit.account.meaning.rstrip(',')}, by {method}{adjusted}.",
-        *_uncertainty(fit),
-    ]
+    estimated = f"We estimated {fit.account.meaning.rstrip(',')}, by {method}{adjusted}."
+    sentences = [fit.account.patients, estimated, *_uncertainty(fit)]
     return paragraph(result, [*sentences, *_resampling(result.bootstrap), *_further(further)])
 
 
@@ -186,9 +160,8 @@ def _settings(fit: Fit, command: Sequence[str]) -> Iterator[str]:
     meanings = {v.name: f", {v.meaning}" for v in (model.scales() and model.variations(fit)) or ()}
     for name in tuned:
         if name not in shown and name in fit.statistics:
-            shown[name] = (
-                f"{Rounding(fit.statistics[name])(fit.statistics[name])} (chosen from the data)"
-            )
+            value = fit.statistics[name]
+            shown[name] = f"{Rounding(value)(value)} (chosen from the data)"
     if shown:
         settings = (f"{name} = {value}{meanings.get(name, '')}" for name, value in shown.items())
         yield f"Its settings were {'; '.join(settings)}."
@@ -201,7 +174,7 @@ def _settings(fit: Fit, command: Sequence[str]) -> Iterator[str]:
     # The last use of a flag is the one that counts.
     following = dict(zip(words, [*words, ""][1:], strict=True))
     for flag in model.flags:
-        if (typed := f"--{flag.name.replace('_', '-')}") in following and flag.name not in shown:
+        if (typed := as_flag(flag.name)) in following and flag.name not in shown:
             value = "" if flag.type is bool else f" = {following[typed]}"
             said = flag.help[:1].lower() + flag.help[1:].removesuffix(".")
             yield f"It had the option {flag.name}{value} ({said})."

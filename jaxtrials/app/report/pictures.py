@@ -10,17 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from jaxtrials import plots
-from jaxtrials.checks.backtest_result import Backtest
-from jaxtrials.checks.compare import ModelComparison
-from jaxtrials.checks.diagnose import Diagnosis
-from jaxtrials.checks.subgroups import Subgroups
+from jaxtrials import Backtest, Bootstrap, Diagnosis, Fit, ModelComparison, Subgroups, plots
 from jaxtrials.data.errors import JaxtrialsError, warn
 from jaxtrials.design import BestDesign, CutoffComparison, Plan, TrialSize
-from jaxtrials.engine.results.bootstrap import Bootstrap, fit_of
-from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.results.bootstrap import fit_of
 from jaxtrials.engine.wrapper import writes
-from jaxtrials.plots.canvas import SIZE
+from jaxtrials.plots.canvas import SIZE, Size
 from jaxtrials.plots.estimates import forest_size
 from jaxtrials.rct import LinearAnalysis, LogisticAnalysis, Proportions
 from jaxtrials.rct.regression_analysis import Analysis
@@ -136,11 +131,7 @@ def of_analysis(result: Analysis | Proportions) -> list[Picture]:
 
 
 def _draw(
-    plot: Callable[..., Any],
-    result: Any,
-    caption: str,
-    size: tuple[float, float] = SIZE,
-    **options: Any,
+    plot: Callable[..., Any], result: Any, caption: str, size: Size = SIZE, **options: Any
 ) -> Picture:
     figure, image = Figure(figsize=size, layout="constrained"), io.BytesIO()
     try:
