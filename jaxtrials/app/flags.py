@@ -32,9 +32,9 @@ def with_groups(command: Callable[..., None], arguments: Sequence[str] = ()) -> 
     parameters = inspect.signature(command, eval_str=True).parameters
     groups: dict[str, Any] = {name: parameter.annotation for name, parameter in parameters.items()}
     fields = {
-        name: [*inspect.signature(group, eval_str=True).parameters.values()]
-        for name, group in groups.items()
-        if dataclasses.is_dataclass(group)
+        name: [*inspect.signature(groups[name], eval_str=True).parameters.values()]
+        for name in groups
+        if dataclasses.is_dataclass(groups[name])
     }
     taken = {flag.name for name in groups for flag in fields.get(name, [parameters[name]])}
     for name, group in groups.items():

@@ -61,10 +61,13 @@ def _codes_labelled(typed: str, labels: Mapping[Cell, str]) -> list[Cell]:
 
 
 def _codes(options: Options, names: Sequence[str]) -> list[_Code]:
-    given: list[tuple[str, str, str | None]]
-    given = [(option("missing", [code], code), code, None) for code in options.missing]
-    given += [(option("recode", {k: v}, f"{k}={v}"), k, v) for k, v in options.recode.items()]
-    return [_Code(typed, *(stem(old, names, ":") or (None, old)), new) for typed, old, new in given]
+    def code(typed: str, old: str, new: str | None) -> _Code:
+        column, value = stem(old, names, ":") or (None, old)
+        return _Code(typed, column, value, new)
+
+    missing = [code(option("missing", [old], old), old, None) for old in options.missing]
+    pairs = options.recode.items()
+    return missing + [code(option("recode", {k: v}, f"{k}={v}"), k, v) for k, v in pairs]
 
 
 def rules_for(name: str, table: RawTable, options: Options) -> Rules:

@@ -34,7 +34,7 @@ class Sheet:
 
     name: str
     rows: list[list[Cell]]
-    sample: list[grid.Record]
+    sample: Sequence[grid.Record]
     merged: Sequence[tuple[tuple[int, int], tuple[int, int]]]  # corners, counted from 0
     remarks: dict[int, str]  # on how the cells of a column were read, by its position
     hidden: set[int]  # lines
