@@ -77,6 +77,8 @@ def run(arguments: Sequence[str]) -> int:
 
 def main() -> None:
     """The console entry point."""
+    # Searching the imported modules for garbage would take a quarter of a short run.
+    gc.set_threshold(50_000)
     if _COMMANDS.keys() & sys.argv[1:]:
         from jaxtrials.engine.runtime.disk import use_cache
 
@@ -84,7 +86,6 @@ def main() -> None:
             use_cache(not os.environ.get("JAXTRIALS_NO_CACHE"))
         for message in warned:
             _show_warning(message)
-    # Searching the imported modules for garbage would take a quarter of a short run.
     gc.freeze()
     code = run(sys.argv[1:])
     gc.freeze()

@@ -10,12 +10,14 @@ from matplotlib.axes import Axes
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
+from jaxtrials.engine.crossing import Compiled, working_precision
 from jaxtrials.engine.description import bandwidth_of, estimand_of
 from jaxtrials.engine.display import number
 from jaxtrials.engine.equations import Params
 from jaxtrials.engine.results.bootstrap import Bootstrap
 from jaxtrials.engine.results.fit import Fit
-from jaxtrials.engine.runtime.functions import require_unchanged
+from jaxtrials.engine.runtime.functions import Function, require_unchanged
+from jaxtrials.engine.runtime.tracing import trace
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
 from jaxtrials.regression.contrast import survival_at
@@ -121,7 +123,7 @@ def _projection(fit: Fit) -> Projection:
     basis = dataclasses.replace(curve.basis or fit, inputs=None)
 
     def along(function: Callable[[Params], AnyArray]) -> tuple[AnyArray, ...]:
-        found = basis.derive(function, ratio=estimand == "rate")
+        found = _derived(basis, function, ratio=estimand == "rate")
         if estimand in ("risk", "survival"):
             found = dataclasses.replace(found, probabilities=("effect",))
         return (found.effect, *found.conf_int()) if curve.has_band else (found.effect,)
@@ -150,6 +152,21 @@ def _projection(fit: Fit) -> Projection:
     return seen._replace(standard=drawn(curve.mean), new=curve.new and drawn(curve.new))
 
 
+def _derived(fit: Fit, function: Callable[[Params], AnyArray], *, ratio: bool) -> Fit:
+    """Derive in one program, which the cache can keep. Its numbers are data, and are set apart."""
+    try:
+        with working_precision():
+            program, numbers = trace(Function(function), fit.params, literals=True)
+    except InputError:  # A user's curve may branch on its parameters.
+        return fit.derive(function, ratio=ratio)
+    return _derived_from_program(fit, Function(program.__call__), numbers, ratio)
+
+
+@Compiled
+def _derived_from_program(fit: Fit, program: Function, numbers: Any, ratio: bool) -> Fit:
+    return fit.derive(lambda params: program(numbers, params), ratio=ratio)
+
+
 def _means(label: str, values: AnyArray, exposure: AnyArray = None) -> Projection:
     shares = np.ones(len(values)) if exposure is None else exposure
     return Projection(label, lambda weights: weights @ values / (weights @ shares), shares)
@@ -176,8 +193,8 @@ def _draw_arm(ax: Axes, trial: Trial, projected: Projection, is_new: bool) -> li
     if projected.points is not None:
         sizes = (16 if is_new else 9) * np.minimum(weights[rows] / np.median(weights[rows]), 20)
         alpha = float(np.clip(9 / np.sqrt(len(trial.y)), 0.03, 0.45))
-        faint = style | {"alpha": alpha, "linewidths": 0, "rasterized": len(rows) > _MOST_POINTS}
-        ax.scatter(trial.x[rows], projected.points[rows], sizes, **faint)
+        faint: dict[str, Any] = {"alpha": alpha, "rasterized": len(rows) > _MOST_POINTS}
+        ax.scatter(trial.x[rows], projected.points[rows], sizes, linewidths=0, **style, **faint)
     groups, places, levels = _groups(trial, projected, weights)
     style |= {"markeredgecolor": INK if is_new else "white", "markeredgewidth": 0.7, "zorder": 4}
     label = f"{arm} treatment, in groups"

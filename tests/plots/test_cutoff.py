@@ -9,6 +9,7 @@ from hypothesis import given, strategies as st
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import jaxtrials as jt
+from jaxtrials.data.errors import collected
 from jaxtrials.engine.runtime.partitioned import Partitioned
 from jaxtrials.plots.canvas import equal_groups
 from tests import catalogue
@@ -166,6 +167,19 @@ def test_what_cannot_be_drawn_is_refused_with_the_reason():
     ]:
         with pytest.raises(jt.InputError, match=reason):
             draw(jt.plots.cutoff, result)
+
+
+def test_a_users_curve_may_branch_on_its_parameters():
+    class Branching(jt.NaiveChange):
+        def counterfactual(self, fit):
+            return jt.Counterfactual(lambda params, them: them.x + max(params["c"], -1e9))
+
+    lines = []
+    for model in (jt.NaiveChange(), Branching()):
+        with collected(silent=True):
+            ax = draw(jt.plots.cutoff, jt.fit(model, TRIAL))
+        lines += [line for line in ax.lines if line.get_label() == "standard treatment, projected"]
+    np.testing.assert_allclose(*(line.get_xydata() for line in lines))
 
 
 def test_libraries_load_only_when_they_are_needed():
