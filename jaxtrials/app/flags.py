@@ -40,11 +40,8 @@ def with_groups(command: Callable[..., None], arguments: Sequence[str] = ()) -> 
     for name, group in groups.items():
         if inspect.isclass(group) and hasattr(group, "parameters"):
             fields[name] = [*group.parameters(arguments, taken)]
-    flags = [
-        flag.replace(kind=inspect.Parameter.KEYWORD_ONLY)
-        for name in groups
-        for flag in fields.get(name, [parameters[name]])
-    ]
+    flags = [flag for name in groups for flag in fields.get(name, [parameters[name]])]
+    flags = [flag.replace(kind=inspect.Parameter.KEYWORD_ONLY) for flag in flags]
 
     @functools.wraps(command)
     def run(**values: Any) -> None:
