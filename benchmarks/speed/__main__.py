@@ -1,7 +1,6 @@
 """Run each workload beside its peers, check that the answers agree, and print Markdown."""
 
 import json
-import math
 import os
 import platform
 import statistics
@@ -76,15 +75,6 @@ WORKLOADS = {
 }
 
 
-def require_agreement(ours, theirs, replicates):
-    for name, value in theirs["answers"].items():
-        # Two bootstrap standard errors differ by about 1 / sqrt(replicates), relatively.
-        tolerance = 5 / replicates**0.5 if name == "spread" else 1e-5
-        slack = ours["answers"]["se"] if name == "rough_effect" else 0  # The priors differ.
-        if not math.isclose(value, ours["answers"][name], rel_tol=tolerance, abs_tol=slack):
-            sys.exit(f"The answers differ: {ours['answers']} against {theirs['answers']}")
-
-
 def row(label, ours, peer="", theirs=None):
     cells = [label, *(timing.duration(ours[key]) for key in ("first", "cached", "warm")), peer]
     if theirs is None:
@@ -139,7 +129,7 @@ def compare(name, folder):
         by_hand = "smooth_peers.by_hand" if is_smooth else f"by_hand.{function}"
         shown["NumPy by hand"] = found["NumPy by hand"] = contender(by_hand)
     for theirs in found.values():
-        require_agreement(ours, theirs, replicates)
+        timing.require_agreement(ours, theirs, replicates)
     for peer, theirs in shown.items():
         row(label, ours, peer, theirs)
     if not shown:
@@ -174,9 +164,18 @@ def compare_commands(folder):
     for model in ("poisson-rate", "smooth"):
         ours = whole_process([*command, model], python | {"XDG_CACHE_HOME": str(folder)})
         if model != "smooth":
-            require_agreement(ours, theirs, None)
+            timing.require_agreement(ours, theirs, None)
         ours["cached"] = ours["warm"]
         row(f"`jaxtrials analyze`, `{model}`, whole process", ours, "statsmodels script", theirs)
+
+
+def compare_with_last_release(names):
+    print(f"| Time over {releases.LAST}'s | First | Cached | Warm |\n|---|--:|--:|--:|")
+    with tempfile.TemporaryDirectory() as folder:
+        for name in names or [name for name in WORKLOADS if not name.startswith("smooth")]:
+            label, make, replicates, _ = WORKLOADS[name]
+            if make is not trials.actg_175 or trials.ACTG_175.exists():
+                releases.beside_last_release(name, label, make(), replicates, Path(folder))
 
 
 def main():
@@ -185,6 +184,9 @@ def main():
     )
     versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "scipy", "statsmodels"))
     print(f"{device}, {os.cpu_count()} cores, Python {platform.python_version()}, {versions}\n")
+    if sys.argv[1:2] == ["--slower"]:
+        compare_with_last_release(sys.argv[2:])
+        return
     print("| Workload | First | Cached | Warm | Peer | Its time | Speed-up | Peak MB |")
     print("|---|--:|--:|--:|---|--:|--:|--:|")
     with tempfile.TemporaryDirectory() as folder:

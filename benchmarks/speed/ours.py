@@ -9,6 +9,9 @@ import jaxtrials as jt
 from benchmarks.speed import trials
 from benchmarks.speed.smooth_peers import JUMP
 
+# A first call is timed without the imports, which jaxtrials puts off and its releases did not.
+for name in ("fit", "bootstrap", "Smooth", "NormalUV", "PoissonRate", "DiscreteCox", "AtCutoff"):
+    getattr(jt, name, None)
 if cache := os.environ.get("JAXTRIALS_BENCH_CACHE"):
     jt.use_cache(cache)
 

@@ -2,8 +2,11 @@
 
 import json
 import os
+import re
+import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -13,6 +16,7 @@ import pandas as pd
 from benchmarks.speed import timing, trials
 
 ROOT = Path(__file__).parents[2]
+LAST, _ROUNDS = "dc60dd5", 3
 _COMMAND = sys.executable, "-c", "from jaxtrials.app.cli import main; main()"
 _PLAN = "plan --outcome measurement --levels 135,15 --noise 8 --effect -5 --above 145"
 _REPORT = "analyze {0}/trial.csv --x x --y y --above 1 --report {0}/report.html"
@@ -31,28 +35,32 @@ def _checked_out(commit, folder):
 def _command(words, runs):
     """Time the last of some runs, which share a cache that is empty at first."""
 
-    def seconds(place, folder):
-        cache = folder / f"{place.name}-{words.split()[0]}"
+    def measure(place, folder):
+        cache = tempfile.mkdtemp(dir=folder)
         python = {"PYTHONDONTWRITEBYTECODE": "", "JAXTRIALS_NO_CACHE": "", "XDG_CACHE_HOME": cache}
         for _ in range(runs):
             started = time.perf_counter()
             command = [*_COMMAND, *(word.format(folder) for word in words.split())]
-            subprocess.run(
+            printed = subprocess.run(
                 command, cwd=place, env=os.environ | python, check=True, capture_output=True
-            )
-        return time.perf_counter() - started
+            ).stdout
+        return {"first": time.perf_counter() - started, "answers": _answers(printed.decode())}
 
-    return seconds
+    return measure
 
 
-def _first_call(function, *arguments):
-    def seconds(place, folder):
+def _answers(printed):
+    found = re.search(r"estimated at (\S+) .*? error (\S+);", " ".join(printed.split()))
+    return {"rough_effect": float(found[1]), "se": float(found[2])} if found else {}
+
+
+def _call(function, *arguments, cache=""):
+    def measure(place, folder):
         given = f"ours.{function}", folder / "trial.npz", *map(json.dumps, arguments)
-        uncached = {k: v for k, v in os.environ.items() if k != "JAXTRIALS_BENCH_CACHE"}
-        found = timing.python_module("benchmarks.speed.contender", *given, cwd=place, env=uncached)
-        return found["first"]
+        env = os.environ | {"JAXTRIALS_BENCH_CACHE": cache and str(folder / cache)}
+        return timing.python_module("benchmarks.speed.contender", *given, cwd=place, env=env)
 
-    return seconds
+    return measure
 
 
 WORKLOADS = {
@@ -62,21 +70,50 @@ WORKLOADS = {
     "first_smooth": (
         "A first Smooth fit and bootstrap",
         "dc60dd5",
-        _first_call("smooth_bootstrap", 2000, "measurement"),
+        _call("smooth_bootstrap", 2000, "measurement"),
     ),
     "first_uv": (
         "A first NormalUV fit and bootstrap",
         "89a618f",
-        _first_call("uv_bootstrap", 2000),
+        _call("uv_bootstrap", 2000),
     ),
 }
 
 
+def _in_turn(measure, commit, folder, replicates=2000, rounds=_ROUNDS):
+    """Return ours and the release's, taking turns since the machine's speed drifts."""
+    places = ROOT, _checked_out(commit, folder)
+    found = [[measure(place, folder) for place in places] for _ in range(rounds)]
+    ours, theirs = (run["answers"] for run in found[0])
+    if {"jump", "rough_effect"} & theirs.keys():  # Smooth's priors have changed, and so its errors.
+        slack = ours.get("se", ours.get("spread"))
+        ours, theirs = ({"rough_effect": next(iter(each.values()))} for each in (ours, theirs))
+        ours["se"] = slack
+    timing.require_agreement({"answers": ours}, {"answers": theirs}, replicates)
+    return zip(*found, strict=True)
+
+
+def _median(runs, key):
+    return statistics.median(run[key] for run in runs)
+
+
 def compare(name, folder):
-    """Print a row. Smooth's priors have changed since, so the answers are not compared."""
-    label, commit, seconds = WORKLOADS[name]
+    """Print a row of medians."""
+    label, commit, measure = WORKLOADS[name]
     np.savez(folder / "trial.npz", **(data := trials.measurements(1000)))
     pd.DataFrame(data).to_csv(folder / "trial.csv", index=False)
-    ours, theirs = (seconds(place, folder) for place in (ROOT, _checked_out(commit, folder)))
+    runs = _in_turn(measure, commit, folder, rounds=1 if name == "plan" else _ROUNDS)
+    ours, theirs = (_median(each, "first") for each in runs)
     cells = label, timing.duration(ours), "", "", commit, timing.duration(theirs)
     print("| " + " | ".join(cells) + f" | {theirs / ours:.2g}x | |", flush=True)
+
+
+def beside_last_release(name, label, data, replicates, folder):
+    """Print a workload's first, cached and warm times as multiples of the last release's."""
+    np.savez(folder / "trial.npz", **data)
+    given = name.split("-")[0], *[replicates] * bool(replicates)
+    plain = [*_in_turn(_call(*given), LAST, folder, replicates)]
+    cached = _in_turn(_call(*given, cache=name), LAST, folder, replicates, _ROUNDS + 1)
+    pairs = (plain, "first"), ([runs[1:] for runs in cached], "first"), (plain, "warm")
+    ratios = [_median(ours, key) / _median(theirs, key) for (ours, theirs), key in pairs]
+    print(f"| {label} | " + " | ".join(f"{ratio:.2f}" for ratio in ratios) + " |", flush=True)

@@ -1,6 +1,7 @@
 """Timing one contender, in a process of its own so that first calls and memory are its own."""
 
 import json
+import math
 import resource
 import shutil
 import statistics
@@ -55,3 +56,12 @@ def has_r():
 
 def duration(seconds):
     return f"{seconds:.2f} s" if seconds >= 1 else f"{seconds * 1e3:.3g} ms"
+
+
+def require_agreement(ours, theirs, replicates):
+    for name, value in theirs["answers"].items():
+        # Two bootstrap standard errors differ by about 1 / sqrt(replicates), relatively.
+        tolerance = 5 / replicates**0.5 if name == "spread" else 1e-5
+        slack = ours["answers"]["se"] if name == "rough_effect" else 0  # The priors differ.
+        if not math.isclose(value, ours["answers"][name], rel_tol=tolerance, abs_tol=slack):
+            sys.exit(f"The answers differ: {ours['answers']} against {theirs['answers']}")

@@ -65,7 +65,7 @@ def solve_newton(
     start: Any,
     *,
     scale: Array | float = 1.0,
-    flat_below: Array | float = 0.0,
+    flat_below: Array | None = None,
     warm: bool = False,
     linearised: Callable[[Array], tuple[Array, Array]] | None = None,
     is_definite: bool = False,
@@ -88,7 +88,7 @@ def solve_newton(
         value, jacobian = evaluate(point)
         inverted = swept(jacobian)[0] if is_definite else inverse(jacobian)
         step = -_times(inverted, value)
-        is_flat = jnp.max(jnp.abs(inverted)) * flat_below > 1
+        is_flat = flat_below is not None and jnp.max(jnp.abs(inverted)) * flat_below > 1
         status = first_failure(
             (~_finite(value, jacobian), Status.NOT_FINITE),
             (is_singular(jacobian, inverted) | is_flat, Status.SINGULAR),

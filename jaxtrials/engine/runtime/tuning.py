@@ -8,6 +8,8 @@ import jax.numpy as jnp
 
 # YNNPACK's kernels are several times slower on long, thin products and on small sums.
 _PLAIN_KERNELS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# But they are the faster where a batch of weights meets one matrix.
+_BATCH_KERNELS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 # Reusing buffers matters more than running kernels side by side: it more than halves the memory.
 _LEAST_MEMORY = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 # Where they still exist, the older emitters compile a third faster, but scatter more slowly.
@@ -26,10 +28,10 @@ OPTIONS: dict[str, dict[str, Any]] = {
     # Too little work to be worth waking a second thread.
     "small": {**_PLAIN_KERNELS, **_LEAST_MEMORY, **_QUICK_TO_COMPILE, **_ONE_THREAD, **_LIGHT},
     # Run many times over, by threads that already keep every core busy.
-    "replicates": {**_PLAIN_KERNELS, **_LEAST_MEMORY, **_ONE_THREAD, **_WIDE},
+    "replicates": {**_BATCH_KERNELS, **_LEAST_MEMORY, **_ONE_THREAD, **_WIDE},
 }
 # A replicate that is a whole fit takes longer to compile than to run some thousands of times.
-OPTIONS["trials"] = {**OPTIONS["replicates"], **_QUICK_TO_COMPILE, **_LIGHT}
+OPTIONS["trials"] = {**OPTIONS["small"], **_WIDE}
 _BATCH_CELLS = 2**16  # A batch this large stays in a core's cache.
 _ACCELERATOR_FACTOR = 2**8
 
