@@ -54,8 +54,9 @@ def equations(
     y and its mean mu have a row for each period of follow-up: three for survival, whose later two
     have a level of their own, and otherwise one.
     """
-    excess = weights[None] * (mu - y)
-    return -jnp.append(summed(excess.sum(axis=0), Z), excess[1:].sum(axis=1)) / phi - P * beta
+    excess = mu - y
+    periods = jnp.sum(weights[None] * excess, axis=1)
+    return -jnp.append(summed(weights * excess.sum(axis=0), Z), periods[1:]) / phi - P * beta
 
 
 class Priors(NamedTuple):

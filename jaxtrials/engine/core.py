@@ -13,12 +13,13 @@ from jaxtrials.engine.influence import find_root, influence
 from jaxtrials.engine.numerics.algebra import mean
 from jaxtrials.engine.runtime.gradients import nan_unless
 from jaxtrials.engine.runtime.partitioned import Partitioned
+from jaxtrials.engine.runtime.tuning import SMALL_TRIAL
 from jaxtrials.engine.status import Status, first_failure
 from jaxtrials.engine.variance import corrected, extrapolation_cov, jackknife, sandwich
 
 
 class Solution(NamedTuple):
-    """The figures of a fit. `df` is None unless the variance gives it, and `data` unless held."""
+    """The figures of a fit. `df` is None unless the variance gives it, and `data` unless they are few."""
 
     estimates: AnyArray
     cov: AnyArray
@@ -81,5 +82,6 @@ def solve(
     numbers = estimates, cov, unsettled, found.values, model.statistics(root, data, weights)
     if traced:
         numbers = nan_unless(status == Status.OK, numbers)
-    held = Partitioned(data) if model._holds_data and not traced else None
+    is_kept = model._holds_data and not traced and len(weights) <= SMALL_TRIAL
+    held = Partitioned(data) if is_kept else None
     return Solution(*numbers, df, root, status, layout_of(found.report), held)

@@ -22,10 +22,10 @@ from jaxtrials.engine.runtime.programs import Runner, runner
 from jaxtrials.engine.runtime.sharding import on_each_device
 from jaxtrials.engine.runtime.slips import explaining_slips
 from jaxtrials.engine.runtime.tracing import transforming
+from jaxtrials.engine.runtime.tuning import SMALL_TRIAL
 from jaxtrials.engine.weighting import WeightedTrial, weighted
 
 _NO_SOURCE = Source()
-_SMALL = 20_000  # Rows.
 
 
 class PerRow(NamedTuple):
@@ -52,7 +52,7 @@ class Compiled:
         sizes = [len(each.y) for each in arguments if Trial in type(each).__mro__]
         with working_precision(), explaining_slips():
             parts = Partitioned([*map(for_compiling, arguments)])
-            work = "small" if sizes and max(sizes) <= _SMALL else self.work
+            work = "small" if sizes and max(sizes) <= SMALL_TRIAL else self.work
             run = self.find(self.function, parts, None if traced else work)
             # JAX remembers an array, by its identity, in the precision in which it first saw it.
             numbers = [n.view() if type(n) is np.ndarray else n for n in parts.numbers]

@@ -40,11 +40,13 @@ def sandwich(
     influence: Float[Array, "p n"], weights: Weights, cluster: AnyArray, *, centre: bool = True
 ) -> Float[Array, "p p"]:
     """Return the sum of squared influence values over patients or clusters, in NumPy or JAX."""
-    values, counts = independent_units(influence, weights, cluster, centre=centre)
+    values, counts = independent_units(influence, weights, cluster, centre=False)
+    # Centring one factor is enough, and spares a copy of them all.
+    counted = independent_units(values, counts, None, centre=centre)[0] * counts[None]
     if len(values) > _FEW_PARAMETERS or not is_traced(values):
-        return (values * counts[None]) @ values.T
+        return counted @ values.T
     # XLA's matrix product is slow where the result is tiny and the sum is long.
-    return jax.lax.map(lambda row: values @ (row * counts), values)
+    return jax.lax.map(lambda row: counted @ row, values)
 
 
 def second_moments(terms: AnyArray, trial: Trial, *, centre: bool = False) -> AnyArray:

@@ -23,7 +23,7 @@ class Penalised(Value):
     """link(mean y / exposure) = columns @ coefficients, with the first column the intercept.
 
     `y` and `exposure` have a row for each of J periods. Each period after the first has a shift
-    of its own, and those come last among the coefficients.
+    of the log rate, and those come last among the coefficients.
     """
 
     link: str = eqx.field(static=True)
@@ -37,8 +37,8 @@ class Penalised(Value):
     def response(self, coefficients: Coefficients, columns: Array) -> Float[Array, "J n"]:
         """Return the mean for a unit of exposure, at these values of the columns."""
         slopes, shifts = jnp.split(coefficients, [columns.shape[1]])
-        predictor = (columns @ slopes)[None] + jnp.append(0, shifts)[:, None]
-        return _INVERSE_LINKS[self.link](predictor)
+        first = _INVERSE_LINKS[self.link](columns @ slopes)
+        return jnp.stack([first, *(first * jnp.exp(shift) for shift in shifts)])
 
     def mean(self, coefficients: Coefficients) -> Float[Array, "J n"]:
         """Return the fitted means."""

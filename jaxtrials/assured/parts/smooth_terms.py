@@ -147,7 +147,8 @@ def _quantiles(ordered: Float[Array, " n"], weights: Weights, edges: np.ndarray)
     """Return the mean value between each rank in `edges` and the next."""
     ranks = jnp.append(0, jnp.cumsum(weights)) / jnp.sum(weights)
     low, high = edges[:-1, None], edges[1:, None]
-    return jnp.diff(jnp.clip(ranks[None], low, high), axis=1) @ ordered / np.diff(edges)
+    shares = jnp.clip(ranks[None, 1:], low, high) - jnp.clip(ranks[None, :-1], low, high)
+    return jnp.sum(shares * ordered[None], axis=1) / np.diff(edges)
 
 
 def _normal_score(x: Float[Array, " n"], rungs: Float[Array, " 18"]) -> Float[Array, " n"]:

@@ -32,6 +32,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
 }
 # A replicate that is a whole fit takes longer to compile than to run some thousands of times.
 OPTIONS["trials"] = {**OPTIONS["small"], **_WIDE}
+SMALL_TRIAL = 20_000  # Rows.
 _BATCH_CELLS = 2**16  # A batch this large stays in a core's cache.
 _ACCELERATOR_FACTOR = 2**8
 
