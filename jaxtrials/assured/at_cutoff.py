@@ -23,7 +23,7 @@ from jaxtrials.data.errors import InputError
 from jaxtrials.data.rules import Rule, count_up_to_three
 from jaxtrials.data.trial import ROW_FIELDS, Trial, unchecked
 from jaxtrials.data.value import replaced
-from jaxtrials.engine.check import Check
+from jaxtrials.engine.check import Check, Verdict
 from jaxtrials.engine.description import Counterfactual, Diagnostics, Flag, Variation
 from jaxtrials.engine.display import number
 from jaxtrials.engine.equations import Params, Weights
@@ -161,9 +161,8 @@ class AtCutoff(Model):
         if data.further is not None:  # "moves" are changes in the slopes, and 0 at the root.
             Z, left = data.further
             outcomes = outcomes.at[:, 0].add(-Z @ params["moves"])
-            residuals = outcomes[:, 0] - data.X[:, :4] @ jnp.append(
-                params["conventional"], params["lines"]
-            )
+            line = jnp.append(params["conventional"], params["lines"])
+            residuals = outcomes[:, 0] - data.X[:, :4] @ line
             ridge = jnp.finfo(Z.dtype).eps ** 0.4 * params["moves"]  # For a site beyond the window.
             of_slopes = [data.K[:, None] * (left * residuals[:, None] - ridge[None])]
         return of_slopes + [
@@ -231,14 +230,10 @@ class AtCutoff(Model):
         local = unchecked(local, sampling_weights=shares, seen=None)
         widening, df = likely_widening(local, further, fit.df)
         units, flagged = "patients" if trial.cluster is None else "clusters", widening > _MUCH_WIDER
-        yield Check(
-            "few_near",
-            widening,
-            flagged,
+        yield Verdict("few_near", widening, flagged, urgent=True).worded(
             f"The jump's standard error rests, in effect, on about {df + 1:.0f} {units} near the "
             f"cutoff{', so the interval is too narrow' if flagged else ''}.",
             'Use variance="corrected" (--variance corrected).',
-            urgent=True,
         )
 
     def counterfactual(self, fit: Fitted) -> Counterfactual:

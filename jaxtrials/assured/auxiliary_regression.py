@@ -18,7 +18,7 @@ from jaxtrials.data.errors import InputError
 from jaxtrials.data.rules import Rule
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine import gmm
-from jaxtrials.engine.check import WEAK_F, Check
+from jaxtrials.engine.check import WEAK_F, Check, Verdict
 from jaxtrials.engine.description import Counterfactual, Flag, Variation
 from jaxtrials.engine.display import number
 from jaxtrials.engine.equations import Params, Weights
@@ -241,15 +241,11 @@ class AuxiliaryRegression(ProjectionModel):
         if self.c is not None:
             return
         strength = float(fit.statistics["identification"])
-        yield Check(
-            "weak_identification",
-            strength,
-            strength < WEAK_F,
+        yield Verdict("weak_identification", strength, strength < WEAK_F, urgent=True).worded(
             f"The instruments for c are {'weak' if strength < WEAK_F else 'strong'}: their F "
             f"statistic is {strength:.3g}, where {WEAK_F:g} or more is wanted.",
             "c is unidentified where the auxiliary's mean is linear in x, and then neither the "
             "estimate nor its interval can be trusted. Give c.",
-            urgent=True,
         )
         remedy = "No single c makes the regression straight; try a transform of x."
         yield from overidentification_checks(fit.statistics, remedy)

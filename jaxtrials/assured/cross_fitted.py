@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from jaxtrials.assured.normal_uv import NormalUV
 from jaxtrials.assured.parts.published import DRIFT, SIGMA
 from jaxtrials.assured.search import descent
+from jaxtrials.assured.search.descent import Descent, Splits
 from jaxtrials.assured.search.objective import Objective
 from jaxtrials.assured.u.families import Spline
 from jaxtrials.assured.u.interface import Family, UModel
@@ -147,9 +148,7 @@ class CrossFitted(Wrapper):
 
 
 @Compiled
-def _on_common_footing(
-    objective: Objective, splits: descent.Splits, state: descent.Descent
-) -> _Folds:
+def _on_common_footing(objective: Objective, splits: Splits, state: Descent) -> _Folds:
     """Recombine each fold's functions, since a search settles no more than their span."""
     trial, start = objective.trial, objective.model
     starting_data = start.prepare(trial)

@@ -33,7 +33,7 @@ from jaxtrials.engine.numerics.algebra import centre_and_scale
 from jaxtrials.engine.runtime.functions import as_function, columns_of
 from jaxtrials.engine.status import Root, Status, first_failure
 from jaxtrials.regression import kaplan_meier
-from jaxtrials.regression.cox import Counts, Cox
+from jaxtrials.regression.cox import Cox
 
 
 def equations(s: Array, Es: Array, c: Array | None, varying: int) -> Array:
@@ -148,10 +148,7 @@ class DiscreteCox(ProjectionModel):
             raise InputError(
                 "DiscreteCox needs event= (--event): 1 where y ends in an event, 0 if censored."
             )
-        sizes = infer_sizes(
-            trial, self.event_times, self.max_ties, self.sizes, resampling=resampling
-        )
-        return replaced(self, sizes=sizes)
+        return replaced(self, sizes=infer_sizes(self, trial, resampling=resampling))
 
     def fallback(self) -> "DiscreteCox | None":
         return None if self.sizes.sure else replaced(self, sizes=self.sizes.surer())
@@ -213,7 +210,7 @@ class DiscreteCox(ProjectionModel):
     def report(self, params: Params, data: CoxData, weights: Weights) -> Params:
         fitted, counts = params["coefficients"], data.cox.counts(weights)
         alphas, hazards = data.alphas(fitted, counts), kaplan_meier.hazards(data.new, weights)
-        return self._summaries(fitted, alphas, hazards, data, weights, counts)
+        return self._summaries(fitted, alphas, hazards, data, weights)
 
     def model_cov(
         self, params: Params, data: CoxData, weights: Weights, sensitivity: Array
@@ -221,11 +218,8 @@ class DiscreteCox(ProjectionModel):
         fitted, counts = params["coefficients"], data.cox.counts(weights)
         information = -data.cox.linearised(fitted, counts)[1]
         in_alphas, in_hazards = jax.jacrev(
-            lambda alphas, hazards: flatten(
-                self._summaries(fitted, alphas, hazards, data, weights, counts)
-            ),
-            (0, 1),
-        )(data.alphas(fitted, counts), kaplan_meier.hazards(data.new, weights))
+            lambda at: flatten(self._summaries(fitted, *at, data, weights))
+        )((data.alphas(fitted, counts), kaplan_meier.hazards(data.new, weights)))
         return (
             sensitivity @ information @ sensitivity.T
             + in_alphas * data.alpha_variances(fitted, counts)[None] @ in_alphas.T
@@ -273,15 +267,9 @@ class DiscreteCox(ProjectionModel):
         return survival_checks(fit, self.horizon)
 
     def _summaries(
-        self,
-        fitted: Array,
-        alphas: Array,
-        hazards: Array,
-        data: CoxData,
-        weights: Weights,
-        counts: Counts,
+        self, fitted: Array, alphas: Array, hazards: Array, data: CoxData, weights: Weights
     ) -> Params:
-        columns, shares = data.treated(weights)
+        (columns, shares), counts = data.treated(weights), data.cox.counts(weights)
         observed, lost = data.observed(hazards, self.horizon)
         each = data.at_horizon(fitted, alphas, counts, columns, self.horizon)
         counterfactual, would_lose = each @ shares

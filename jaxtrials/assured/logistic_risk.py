@@ -14,7 +14,7 @@ from jaxtrials.assured.parts.outcomes import outcome_of
 from jaxtrials.assured.parts.projection import ProjectionModel, Terms
 from jaxtrials.data.rules import Rule, binary_rules
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.check import Check
+from jaxtrials.engine.check import Check, Verdict
 from jaxtrials.engine.description import Counterfactual
 from jaxtrials.engine.equations import Params, Weights
 from jaxtrials.engine.fitted import Fitted
@@ -133,15 +133,11 @@ class LogisticRisk(ProjectionModel):
 
     def checks(self, fit: Fitted) -> Iterator[Check]:
         if (risk := float(fit.params["observed"])) in (0, 1):
-            yield Check(
-                "uniform_outcome",
-                risk,
-                True,
+            yield Verdict("uniform_outcome", risk, True, urgent=True).worded(
                 f"{'Every' if risk else 'No'} treated patient had the event, so the standard "
                 "error of the risk difference leaves out that arm's uncertainty.",
                 "Report the risk ratio of the outcome that no treated patient had, with its "
                 "one-sided limit.",
-                urgent=True,
             )
 
 

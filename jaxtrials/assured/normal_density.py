@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxtrials.assured import normal_uv
-from jaxtrials.assured.parts import regression_checks, uv_checks
+from jaxtrials.assured.parts import regression_checks
 from jaxtrials.assured.parts.change_model import (
     ChangeModel,
     as_sigma,
@@ -17,6 +17,7 @@ from jaxtrials.assured.parts.change_model import (
     shifted_level,
 )
 from jaxtrials.assured.parts.published import SIGMA
+from jaxtrials.assured.parts.uv_checks import normal_diagnostics
 from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.rules import Rule
@@ -89,20 +90,17 @@ class NormalDensity(ChangeModel):
                 "NormalDensity needs exactly one of sigma (--sigma) and second_cutoff "
                 "(--second-cutoff), a value of x near the middle of the standard arm."
             )
-        self.second_cutoff = (
-            None if sigma is not None else as_scalar(second_cutoff, "second_cutoff")
-        )
+        is_given = second_cutoff is not None
+        self.second_cutoff = as_scalar(second_cutoff, "second_cutoff") if is_given else None
 
     def rules(self, trial: Trial) -> Iterator[Rule]:
         yield from super().rules(trial)
         if self.second_cutoff is not None:
             standard, is_far = trial.analysis_weights * ~trial.treated, self._beyond_second(trial)
-            yield Rule(
-                "second_cutoff",
-                ((standard * is_far).sum() <= 0) | ((standard * ~is_far).sum() <= 0),
-                "does not have standard patients on both sides of it",
-                "Choose a value of x near the middle of the standard arm.",
-            )
+            broken = ((standard * is_far).sum() <= 0) | ((standard * ~is_far).sum() <= 0)
+            problem = "does not have standard patients on both sides of it"
+            remedy = "Choose a value of x near the middle of the standard arm."
+            yield Rule("second_cutoff", broken, problem, remedy)
 
     def prepare(self, trial: Trial) -> _Data:
         steps, cutoffs = [~trial.treated], [trial.allocation.cutoff]
@@ -110,14 +108,9 @@ class NormalDensity(ChangeModel):
             steps.append(self._beyond_second(trial))
             cutoffs.append(self.second_cutoff)
         centre, scale = centre_and_scale(trial.x, trial.weights)
-        return _Data(
-            change=trial.y - trial.x,
-            treated=trial.treated,
-            steps=jnp.stack(steps, axis=1),
-            x=(trial.x - centre) / scale,
-            cutoffs=(jnp.stack(cutoffs) - centre) / scale,
-            signed_scale=trial.allocation.sign * scale,
-        )
+        x, edges = (trial.x - centre) / scale, (jnp.stack(cutoffs) - centre) / scale
+        signed_scale = trial.allocation.sign * scale
+        return _Data(trial.y - trial.x, trial.treated, jnp.stack(steps, 1), x, edges, signed_scale)
 
     def start(self, data: _Data) -> Params:
         names = ("effect", "c", "sigma2") if self.sigma is None else ("effect", "c")
@@ -136,10 +129,8 @@ class NormalDensity(ChangeModel):
         return self.equations(params | _normal(data, trial.weights), data)[:2]
 
     def solve(self, data: _Data, weights: Weights, near: Params | None) -> Root:
-        normal = _normal(data, weights)
-        root, status = solve_linear(
-            lambda at: self.total(at | normal, data, weights)[:-2], self.start(data)
-        )
+        like, normal = self.start(data), _normal(data, weights)
+        root, status = solve_linear(lambda at: self.total(at | normal, data, weights)[:-2], like)
         return Root(root | normal, status)
 
     def report(self, params: Params, data: _Data, weights: Weights) -> Params:
@@ -147,9 +138,7 @@ class NormalDensity(ChangeModel):
 
     def diagnostics(self, trial: Trial, fit: Fitted | None) -> Diagnostics:
         normal = partial(regression_checks.normal_levels, trial)
-        return uv_checks.normal_diagnostics(
-            normal_uv.equations, self, trial, fit, normal_levels=normal
-        )
+        return normal_diagnostics(normal_uv.equations, self, trial, fit, normal_levels=normal)
 
     def assuming(self, sigma: float) -> Model:
         return replaced(self, second_cutoff=None, sigma=as_sigma(sigma))

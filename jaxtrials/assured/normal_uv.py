@@ -24,7 +24,7 @@ from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
 from jaxtrials.data.value import replaced
 from jaxtrials.engine import gmm
-from jaxtrials.engine.check import WEAK_F, Check
+from jaxtrials.engine.check import WEAK_F, Check, Verdict
 from jaxtrials.engine.description import Diagnostics, Flag
 from jaxtrials.engine.display import number
 from jaxtrials.engine.equations import Params, Weights
@@ -138,20 +138,13 @@ class NormalUV(ChangeModel, UModel):
             drift = drift @ to_drift
         is_sound = ~jnp.any(jnp.abs(u(jnp.zeros(()))) > rounding)
         if self.u is not None and (not isinstance(self.u, Family) or is_own(self.u)):
-            is_sound &= ~has_jump(
-                u, typical, jax.lax.stop_gradient(jnp.max(z * (trial.weights > 0)))
-            )
+            farthest = jax.lax.stop_gradient(jnp.max(z * (trial.weights > 0)))
+            is_sound &= ~has_jump(u, typical, farthest)
         stands_for = trial.standing_for[:, None]  # Above 1 within a randomised band.
-        return UVData(
-            change=trial.y - trial.x,
-            treated=trial.treated,
-            u=jnp.where(standard[:, None], values * stands_for, 0),
-            slope=jnp.where(standard[:, None], -sign * slopes * stands_for, 0),
-            drift=drift,
-            to_drift=to_drift,
-            trial=trial,
-            is_sound=is_sound,
+        columns = (
+            jnp.where(standard[:, None], v * stands_for, 0) for v in (values, -sign * slopes)
         )
+        return UVData(trial.y - trial.x, trial.treated, *columns, drift, to_drift, trial, is_sound)
 
     def with_parameters(self, parameters: Any) -> Self:
         u = super().with_parameters(parameters).u
@@ -229,14 +222,10 @@ class NormalUV(ChangeModel, UModel):
         strength = float(fit.statistics["identification"])
         wanted = WEAK_F + float(fit.statistics.get("j_df", 0))  # Spare functions inflate it.
         weak = strength < wanted
-        yield Check(
-            "weak_identification",
-            strength,
-            bool(weak),
+        yield Verdict("weak_identification", strength, bool(weak), urgent=True).worded(
             f"The u functions identify the effect {'weakly' if weak else 'well'}: their F "
             f"statistic is {strength:.3g}, where {wanted:g} or more is wanted.",
             "The usual interval may mislead. Give sigma if it is known, or use confidence_set.",
-            urgent=True,
         )
         remedy = "The shift may depend on the level, or the noise may not be normal."
         yield from overidentification_checks(fit.statistics, remedy)
@@ -249,9 +238,8 @@ class NormalUV(ChangeModel, UModel):
 
     def assuming(self, sigma: float) -> Model:
         # A family's parameters may be shaped for an unknown sigma.
-        return replaced(
-            self, u=None if isinstance(self.u, Family) else self.u, sigma=as_sigma(sigma)
-        )
+        u = None if isinstance(self.u, Family) else self.u
+        return replaced(self, u=u, sigma=as_sigma(sigma))
 
     def nonlinear(self, fit: Fitted) -> Params:
         return {}

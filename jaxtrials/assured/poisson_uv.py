@@ -23,7 +23,7 @@ from jaxtrials.data.arrays import as_scalar
 from jaxtrials.data.errors import InputError, require_choice
 from jaxtrials.data.rules import Rule, count_rules, slack
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.check import WEAK_F, Check
+from jaxtrials.engine.check import WEAK_F, Check, Verdict
 from jaxtrials.engine.description import Diagnostics, Flag
 from jaxtrials.engine.equations import Params, Weights
 from jaxtrials.engine.fitted import Fitted
@@ -149,9 +149,9 @@ class PoissonUV(PublishedModel, UModel):
         return lambda x: (jnp.ones_like(x), x - centre)  # Spans the same as 1 and x.
 
     def prepare(self, trial: Trial) -> _Data:
-        u, count = self.u_functions(trial), jnp.round(trial.x)
+        u, count, rule = self.u_functions(trial), jnp.round(trial.x), trial.allocation
         previous = jnp.where(count >= 1, trial.x - 1, 1)  # So that g(-1) is never evaluated.
-        previous_treated = trial.allocation.treats(count - 1)
+        previous_treated = rule.treats(count - 1)
         # u need not be defined on the treated side, so the treated borrow a standard count.
         harmless = count[jnp.argmax(~trial.treated)]
 
@@ -170,9 +170,7 @@ class PoissonUV(PublishedModel, UModel):
             u=values * trial.standing_for[:, None],
             previous=previous,
             previous_u=on_standard_side(previous, previous_treated | (count < 1)),
-            previous_treated=jnp.asarray(
-                trial.allocation.probability(trial.allocation.snapped(count - 1)), float
-            ),
+            previous_treated=jnp.asarray(rule.probability(rule.snapped(count - 1)), float),
             multiplier=jnp.where(count >= 1, trial.x, 0),
         )
 
@@ -205,11 +203,8 @@ class PoissonUV(PublishedModel, UModel):
     def report(self, params: Params, data: _Data, weights: Weights) -> Params:
         observed, baseline = (mean(v, weights * data.treated) for v in (data.y, data.x))
         counterfactual = observed - params["effect"]
-        return params | {
-            "observed": observed,
-            "counterfactual": counterfactual,
-            "ratio_to_baseline": quotient(counterfactual, baseline),
-        }
+        means = {"observed": observed, "counterfactual": counterfactual}
+        return params | means | {"ratio_to_baseline": quotient(counterfactual, baseline)}
 
     def estimand(self, trial: Trial) -> str:
         return "mean"
@@ -258,10 +253,7 @@ class PoissonUV(PublishedModel, UModel):
         if self.form != "saturating" or not fit.stderr["b"] > 0:
             return
         strength = float(fit.params["b"] / fit.stderr["b"]) ** 2
-        yield Check(
-            "weak_identification",
-            strength,
-            strength < WEAK_F,
+        yield Verdict("weak_identification", strength, strength < WEAK_F).worded(
             f"The standard arm identifies b {'weakly' if strength < WEAK_F else 'well'}: "
             f"(b / se)^2 is {strength:.3g}, where {WEAK_F:g} or more is wanted.",
             "The usual interval may mislead. Use confidence_set.",
@@ -282,9 +274,7 @@ class PoissonUV(PublishedModel, UModel):
             implied = summed(weighted, data.previous_u) / (weighted @ (1 - data.previous_treated))
             return seen[1] * implied[0] - seen[0] * implied[1]
 
-        grid = jnp.asarray(
-            (_SATURATING_GRID if self.form == "saturating" else _GENERAL_GRID).copy()
-        )
+        grid = jnp.array((_SATURATING_GRID if self.form == "saturating" else _GENERAL_GRID).copy())
         if self.bracket is not None:
             grid = jnp.linspace(self.bracket[0], self.bracket[1], 17)
         return solve_bracketed(gap, grid)

@@ -10,6 +10,7 @@ from jaxtrials.assured.logistic_risk import LogisticRisk
 from jaxtrials.assured.naive_change import NaiveChange
 from jaxtrials.assured.normal_density import NormalDensity
 from jaxtrials.assured.normal_uv import NormalUV
+from jaxtrials.assured.parts.smooth_description import ESTIMANDS
 from jaxtrials.assured.poisson_rate import PoissonRate
 from jaxtrials.assured.poisson_uv import PoissonUV
 from jaxtrials.assured.smooth import Smooth
@@ -28,12 +29,8 @@ DEFAULT = "smooth"
 
 def matching_smooth(model: Model, trial: Trial) -> Model | None:
     """Return the Smooth whose effect is on this model's scale, if there is one."""
-    outcome = {
-        ("mean", False): "measurement",
-        ("change", False): "measurement",
-        ("risk", False): "binary",
-        ("rate", True): "count",
-        ("survival", False): "survival",
-    }.get((model.estimand(trial) or "", "effect" in model.ratios))
-    horizon = model.compared_at if outcome == "survival" else None
-    return None if outcome is None else Smooth(outcome, horizon)
+    estimand = "mean" if (own := model.estimand(trial)) == "change" else own
+    outcome = next((kind for kind, its in ESTIMANDS.items() if its == estimand), None)
+    if outcome is None or ("effect" in model.ratios) != (outcome == "count"):
+        return None
+    return Smooth(outcome, model.compared_at if outcome == "survival" else None)

@@ -153,7 +153,6 @@ def _smaller_root(data: _Data, weights: Weights) -> Root:
     linear = 1 + jnp.sum(b * (sum_d - a * size))
     discriminant = linear**2 - constant * jnp.sum(b**2 * size)
     sigma2 = constant / (linear + jnp.sqrt(discriminant))
-    status = first_failure(
-        (jnp.any(sum_v == 0), Status.SINGULAR), (~(discriminant > 0), Status.NO_ROOT)
-    )
+    is_flat, has_no_root = jnp.any(sum_v == 0), ~(discriminant > 0)
+    status = first_failure((is_flat, Status.SINGULAR), (has_no_root, Status.NO_ROOT))
     return Root({"shifts": a + b * sigma2, "sigma2": sigma2}, status)

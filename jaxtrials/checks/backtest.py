@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxtrials.checks.backtest_result import Backtest, BacktestRow
 from jaxtrials.checks.compare import Models, named
-from jaxtrials.data.allocation import Allocation
+from jaxtrials.data.allocation import Allocation, as_rules
 from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.errors import InputError, JaxtrialsError, collected, require_choice, warn, whole
 from jaxtrials.data.flow import flow_of
@@ -102,7 +102,7 @@ def backtest(
     """
     require_concrete("backtest")
     randomised = columns.pop("randomized", randomised)
-    chosen, rules = named(models), _rules(allocation)
+    chosen, rules = named(models), as_rules(allocation)
     if unknown := columns.keys() - _COLUMNS:
         remedy = "Name the arms with arm=." if "treated" in unknown else "Leave it out."
         raise InputError(f"backtest has no argument {min(unknown)!r}. {remedy}")
@@ -143,15 +143,6 @@ def backtest(
     return Backtest(tuple(rows), study.is_cohort, patients, whole.n_dropped, notes, flow_of(whole))
 
 
-def _rules(allocation: Any) -> list[Allocation]:
-    rules = list(allocation) if isinstance(allocation, list | tuple) else [allocation]
-    if not rules or not all(isinstance(rule, Allocation) for rule in rules):
-        raise InputError(
-            f"allocation is {allocation!r}. Give a rule such as jt.above(145), or a list of them."
-        )
-    return rules
-
-
 def _analysis(
     variance: str, replicates: int | None, key: Array | None, within_arms: bool
 ) -> Callable[[Model, Trial], Fit | Bootstrap]:
@@ -162,9 +153,8 @@ def _analysis(
         raise InputError("A bootstrap needs both replicates= and key=jax.random.key(0).")
     whole("replicates", replicates, 2)
     seed_of(key)  # A bad key is the caller's error, and not one row's failure.
-    return functools.partial(
-        bootstrap, replicates=replicates, key=key, within_arms=within_arms, variance=variance
-    )
+    resampling = {"replicates": replicates, "key": key, "within_arms": within_arms}
+    return functools.partial(bootstrap, variance=variance, **resampling)
 
 
 def _figures(study: _Study, model: Model, rule: Allocation) -> dict[str, Any]:

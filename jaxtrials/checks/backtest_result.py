@@ -138,11 +138,9 @@ class Backtest(Result):
         columns, rows, _ = self.table()
         answered = [row for row in self.rows if row.failure is None]
         misses, judged = sum(bool(row.missed) for row in answered), len(answered)
+        forms = "the difference in {}.", "the ratio in {}; its gap is on the log scale."
         compared = dict.fromkeys(
-            f"{row.model}: the ratio in {row.quantity}; its gap is on the log scale."
-            if row.is_ratio
-            else f"{row.model}: the difference in {row.quantity}."
-            for row in answered
+            f"{r.model}: {forms[r.is_ratio].format(r.quantity)}" for r in answered
         )
         failures = [f"{row.model}, {row.rule}: {row.failure}" for row in self.rows if row.failure]
         fits = [fit_of(row.analysis) for row in answered if row.analysis is not None]

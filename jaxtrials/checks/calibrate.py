@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxtrials.data.allocation import Allocation
+from jaxtrials.data.allocation import Allocation, as_rules
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import (
     EstimationError,
@@ -27,7 +27,7 @@ from jaxtrials.engine.estimate import Estimate
 from jaxtrials.engine.fit import fit, quiet_fit, with_chances
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.numerics.distributions import array_module, critical_value
-from jaxtrials.engine.records import Record, Result, held, unstored
+from jaxtrials.engine.records import Record, Result, held, picked, unstored
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.runtime.tracing import require_concrete
 from jaxtrials.engine.wrapper import WithAllowance
@@ -99,8 +99,8 @@ class CalibratedModel(Result):
         return Table(columns, rows, "Each trial, at the scales that the others chose")
 
     def headline(self) -> dict[str, Any]:
-        names = ("scales", "missed", "missed_before", "failures")
-        return {"model": self.name, **{n: getattr(self, n) for n in names}, **super().headline()}
+        figures = picked(self, "scales", "missed", "missed_before", "failures")
+        return {"model": self.name, **figures, **super().headline()}
 
     def blocks(self) -> list[Block]:
         scales = " and ".join(f"{name} = {number(value)}" for name, value in self.scales.items())
@@ -246,7 +246,7 @@ def _groups(trials: Any, columns: dict[str, Any]) -> dict[str, list[Trial]]:
 
 def _rules(whole: Trial, side: Any, percentiles: Any, allocation: Any) -> Iterable[Allocation]:
     if allocation is not None:
-        return [allocation] if isinstance(allocation, Allocation) else allocation
+        return as_rules(allocation)
     if side is not None:
         require_choice("side", side, ("above", "below"))
     if not all(0 < value < 100 for value in ordered("percentiles", percentiles)):
@@ -299,9 +299,8 @@ def _judge(model: Model, cut: _Cut) -> _Judge:
     if not found.se > 0:
         raise InputError("The estimate has no standard error.")
     if model.scales():
-        return lambda logs: (
-            (_scores(found, cut), 0) if logs is None else _through_fit(model, cut, logs)[::-1]
-        )
+        fixed = _scores(found, cut), 0
+        return lambda logs: fixed if logs is None else _through_fit(model, cut, logs)[::-1]
     # An allowance moves no estimate, so one fit serves for all its values.
     of_one = quiet_fit(WithAllowance(model, 1.0), cut.kept)
     before, after = (each.estimate().on_normal_scale().allowance for each in (found, of_one))

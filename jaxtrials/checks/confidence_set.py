@@ -13,7 +13,7 @@ from jaxtrials.engine.equations import Params
 from jaxtrials.engine.fit import quiet_fit
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.moment_tests import linearised
-from jaxtrials.engine.records import Result
+from jaxtrials.engine.records import Result, picked
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.runtime.tracing import require_concrete
 from jaxtrials.engine.variance import second_moments
@@ -51,8 +51,7 @@ class ConfidenceSet(Result):
         return Table(("low", "high"), self.intervals)
 
     def headline(self) -> dict[str, Any]:
-        names = ("effect", "level", "intervals", "bounded", "wald")
-        return {name: getattr(self, name) for name in names}
+        return picked(self, "effect", "level", "intervals", "bounded", "wald")
 
     def blocks(self) -> list[Block]:
         pieces = ", and ".join(map(_in_words, self.intervals))

@@ -1,6 +1,5 @@
 """Every check that applies to a model, judged together."""
 
-import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar
@@ -14,7 +13,8 @@ from jaxtrials.checks.placebo import Placebo, placebo_check, placebos
 from jaxtrials.checks.sensitivity import Sensitivity
 from jaxtrials.data.errors import EstimationError, JaxtrialsError
 from jaxtrials.data.trial import Trial, without_earlier
-from jaxtrials.engine.check import FALSE_ALARMS, Check, NotCheckable, as_checks, flag_keys
+from jaxtrials.data.value import replaced
+from jaxtrials.engine.check import FALSE_ALARMS, Check, NotCheckable, Verdict, as_checks, flag_keys
 from jaxtrials.engine.display import Block, Bullets, Table, with_interval
 from jaxtrials.engine.estimate import MISS
 from jaxtrials.engine.fit import quiet_fit, validate_inputs
@@ -189,12 +189,9 @@ def _diagnosis(model: Model, trial: Trial, fit: Fit | None, checks: list[Check])
 def _judged_together(checks: list[Check]) -> list[Check]:
     """Apply Bonferroni's bound, which matters only where a model brings many tests of its own."""
     tests = sum(check.p_value is not None for check in checks)
-    return [
-        check
-        if check.p_value is None or check.p_value * tests < FALSE_ALARMS
-        else dataclasses.replace(check, flagged=False)
-        for check in checks
-    ]
+    by_chance = [c.p_value is not None and not c.p_value * tests < FALSE_ALARMS for c in checks]
+    pairs = zip(checks, by_chance, strict=True)
+    return [replaced(check, flagged=False) if is_chance else check for check, is_chance in pairs]
 
 
 def against_smooth(fit: Fit) -> Check:
@@ -208,10 +205,7 @@ def against_smooth(fit: Fit) -> Check:
         raise NotCheckable(f"Smooth has no estimate ({str(error).rstrip('.')})") from error
     z = float((fit.estimate(with_influence=True) - smooth.estimate(with_influence=True)).z)
     show = rounding_of(smooth)
-    return Check(
-        "against_smooth",
-        z,
-        abs(z) > MISS,
+    return Verdict("against_smooth", z, abs(z) > MISS).worded(
         f"This model gives {show.amount(fit.effect)}, and Smooth, which lets the curve bend, gives "
         f"{with_interval(smooth, show=show)}. They are {abs(z):.1f} standard errors apart.",
         f"On real trials, most estimates over {MISS} apart had missed. Report Smooth's, unless a "

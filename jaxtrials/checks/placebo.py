@@ -9,7 +9,7 @@ import numpy as np
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError, JaxtrialsError
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.check import TEST_LEVEL, Check, NotCheckable
+from jaxtrials.engine.check import TEST_LEVEL, Check, NotCheckable, Verdict
 from jaxtrials.engine.display import Rounding, p_text
 from jaxtrials.engine.estimate import Estimate
 from jaxtrials.engine.fit import quiet_fit
@@ -66,10 +66,7 @@ def placebo_check(found: tuple[Placebo, ...], is_local: bool = False) -> Check:
         raise NotCheckable("the standard arm is too small to identify the model at a false cutoff")
     worst = min(found, key=lambda placebo: placebo.p_value)
     p_value, show = min(1.0, len(found) * worst.p_value), Rounding(worst.se)
-    return Check(
-        "placebo",
-        worst.effect,
-        p_value < TEST_LEVEL,
+    return Verdict("placebo", worst.effect, p_value < TEST_LEVEL, p_value).worded(
         f"At the false cutoff {worst.rule}, where there is no effect, the model finds "
         f"{show(worst.effect)} (standard error {show(worst.se)}; {p_text(p_value)}, "
         "allowing for the number of cutoffs tried).",
@@ -77,7 +74,6 @@ def placebo_check(found: tuple[Placebo, ...], is_local: bool = False) -> Check:
         if is_local
         else "A model that cannot predict one part of the standard arm from the rest should not be "
         "trusted beyond it. Compare other models.",
-        p_value,
     )
 
 

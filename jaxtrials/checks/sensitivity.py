@@ -14,7 +14,7 @@ from jaxtrials.engine.description import Variation
 from jaxtrials.engine.display import PLAIN, Block, Rounding, Table, number
 from jaxtrials.engine.fit import quiet_fit
 from jaxtrials.engine.model import Model
-from jaxtrials.engine.records import Record, Result
+from jaxtrials.engine.records import Record, Result, picked
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.results.fit_summary import is_risk
 from jaxtrials.engine.runtime.tracing import require_concrete
@@ -76,7 +76,7 @@ class Sensitivity(Result):
     def headline(self) -> dict[str, Any]:
         names = ("effect", "conf_int", "level", "is_ratio", "tipping_point", "lost_patients")
         lost_at = {"lost_at": {name: curve.lost_at for name, curve in self.curves.items()}}
-        return {name: getattr(self, name) for name in names} | lost_at | super().headline()
+        return picked(self, *names) | lost_at | super().headline()
 
     def blocks(self, show: Rounding = PLAIN) -> list[Block]:
         tables: list[Block] = []

@@ -17,7 +17,7 @@ from jaxtrials.engine.estimate import Estimate, Interval
 from jaxtrials.engine.fit import VARIANCES, quiet_fit, validate_inputs
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.numerics.distributions import chi_squared_p
-from jaxtrials.engine.records import Result
+from jaxtrials.engine.records import Result, picked
 from jaxtrials.engine.results.fit_summary import DATA_FLAGS, DOUBTS
 from jaxtrials.engine.runtime.tracing import require_concrete
 from jaxtrials.engine.variance import degrees_of_freedom, sandwich
@@ -53,7 +53,7 @@ class Subgroups(Result):
 
     def headline(self) -> dict[str, Any]:
         names = ("by", "is_ratio", "tested", "statistic", "df", "p_value", "notes")
-        return {n: getattr(self, n) for n in names} | super().headline() | flag_keys(self.checks)
+        return picked(self, *names) | super().headline() | flag_keys(self.checks)
 
     def blocks(self, show: Rounding = PLAIN) -> list[Block]:
         test = "Fewer than two groups have a standard error, so their effects cannot be compared."

@@ -1,6 +1,7 @@
 """Who gets the new treatment."""
 
 import operator
+from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrials.data.arrays import NARROW, AnyArray, as_scalar, is_traced, precision_of
-from jaxtrials.data.errors import InputError, require_choice, require_fraction
+from jaxtrials.data.errors import InputError, ordered, require_choice, require_fraction
 from jaxtrials.data.value import Value
 
 _RULES = {
@@ -207,3 +208,19 @@ def between(low: float, high: float, new: str = "above", share: float = 0.5) -> 
     if not is_traced(share):
         require_fraction("share", share)
     return Band(new, low, high, share) if new == "above" else Band(new, high, low, share)
+
+
+def require_allocation(allocation: Any) -> None:
+    """Raise an `InputError` unless this is an allocation rule."""
+    if not isinstance(allocation, Allocation):
+        raise InputError(f"allocation is {allocation!r}. Give a rule such as jt.above(145).")
+
+
+def as_rules(allocation: Any) -> tuple[Allocation, ...]:
+    """Return one rule, or a list of them, as a tuple."""
+    is_several = isinstance(allocation, Iterable) and not isinstance(allocation, str)
+    if not (rules := ordered("allocation", allocation) if is_several else (allocation,)):
+        raise InputError("allocation is empty. Give rules such as [jt.above(140), jt.above(150)].")
+    for rule in rules:
+        require_allocation(rule)
+    return rules

@@ -64,9 +64,7 @@ def warn(message: str | Doubt) -> None:
         if silent:
             return
     frame, level = inspect.currentframe(), 1
-    while frame and (
-        frame.f_code.co_filename.startswith(_PACKAGE) or "equinox" in frame.f_code.co_filename
-    ):
+    while frame and any(part in frame.f_code.co_filename for part in (_PACKAGE, "equinox")):
         frame, level = frame.f_back, level + 1
     warnings.warn(str(message), JaxtrialsWarning, stacklevel=level)
 

@@ -61,9 +61,8 @@ def trial_rules(trial: AnyTrial) -> Iterator[Rule]:
     """Yield the rules that hold whatever the model."""
     for field in NUMERIC_FIELDS:
         values = getattr(trial, field)
-        if values is not None and not (
-            isinstance(values, np.ndarray) and np.isfinite(values).all()
-        ):
+        is_finite = isinstance(values, np.ndarray) and np.isfinite(values).all()
+        if values is not None and not is_finite:
             remedy = "Remove those rows, or use Trial.from_frame, which drops and counts them."
             yield Rule(field, values != values, "has missing values", remedy)
             yield Rule(field, abs(values) == np.inf, "is infinite", "Correct or remove those rows.")
@@ -80,9 +79,8 @@ def trial_rules(trial: AnyTrial) -> Iterator[Rule]:
         remedy = "Exposure is each patient's time at risk."
         yield Rule("exposure", trial.exposure < 0, "is negative", remedy)
     if trial.event is not None:
-        remedy = (
-            "Use 1 for an event and 0 for censoring. If 2 is an event and 1 is not, subtract 1."
-        )
+        remedy = "Use 1 for an event and 0 for censoring. "
+        remedy += "If 2 is an event and 1 is not, subtract 1."
         yield _zero_or_one("event", trial.event, remedy)
     if trial.earlier is not None:
         treated = trial.treated if trial.received is None else trial.treated | (trial.received == 1)

@@ -172,9 +172,8 @@ class Trial(Value):
         names, arms = {f: name for f, name in pairs if name is not None}, (arm, standard, new)
 
         def read(keep_lost: bool) -> "Trial":
-            fields, source = read_fields(
-                frame, names, covariates, arms, positive, allocation, censored, keep_lost
-            )
+            meanings = arms, positive, allocation, censored
+            fields, source = read_fields(frame, names, covariates, *meanings, keep_lost)
             return cls(**fields, allocation=allocation, _source=source)
 
         trial = read(incomplete == "weight")

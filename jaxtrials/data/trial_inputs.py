@@ -133,21 +133,15 @@ def _without_lost_outcomes(columns: dict[str, AnyArray], source: Source) -> dict
     enforce([Rule("seen", ~seen.any(), "is never 1", remedy)], source)
     xp: Any = jnp if is_traced(columns) else np
     outcomes = {f: xp.asarray(v) for f in OUTCOME_FIELDS if (v := columns[f]) is not None}
-    filled = {
-        f: xp.where(seen, v, 0 if f == "received" else v[seen.argmax()])
-        for f, v in outcomes.items()
-    }
-    return filled | {"seen": seen}
+    standing_in = {f: 0 if f == "received" else v[seen.argmax()] for f, v in outcomes.items()}
+    return {f: xp.where(seen, v, standing_in[f]) for f, v in outcomes.items()} | {"seen": seen}
 
 
 def with_sentinels(columns: dict[str, AnyArray], source: Source) -> Source:
     """Warn of codes for missing in arrays, and return the source with those doubts."""
     for field, values in columns.items():
-        if (
-            field not in ("cluster", "weights", "sampling_weights")
-            and isinstance(values, np.ndarray)
-            and values.size
-        ):
+        is_measured = field not in ("cluster", "weights", "sampling_weights")
+        if is_measured and isinstance(values, np.ndarray) and values.size:
             for column in values.reshape(len(values), -1).T:
                 # Arrays are often made by a program, in which one digit is just a number.
                 is_large = np.fmax.reduce(abs(column)) > 9

@@ -1,17 +1,17 @@
 """The nonparametric bootstrap, as weights on the rows."""
 
-import dataclasses
-
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
 from jaxtrials.data.errors import Doubt, EstimationError, warn, whole
+from jaxtrials.data.rules import enforce
 from jaxtrials.data.trial import Trial, unchecked
+from jaxtrials.data.value import replaced
 from jaxtrials.engine.check import as_checks
 from jaxtrials.engine.fit import fit_and_data, warned_of, with_checks
 from jaxtrials.engine.model import Model
-from jaxtrials.engine.resampling.draws import require_resamplable, seed_of
+from jaxtrials.engine.resampling.draws import resampling_rules, seed_of
 from jaxtrials.engine.resampling.refits import Resampling, refit
 from jaxtrials.engine.results.bootstrap import Bootstrap
 from jaxtrials.engine.results.fit import Fit
@@ -70,7 +70,7 @@ def bootstrap(
     seed, (fitted, data) = seed_of(key), fit_and_data(model, trial, variance)
     fitted, traced, doubts = warned_of(fitted), transforming(), []
     if not traced:
-        require_resamplable(fitted.trial, within_arms=within_arms)
+        enforce(resampling_rules(fitted.trial, within_arms), fitted.trial.source)
         if within_arms and (share := _share_from_arm_sizes(fitted)) > _NOTABLE_SHARE:
             finding = (
                 f"Chance in the sizes of the arms makes {share:.0%} of this estimate's variance, "
@@ -87,11 +87,7 @@ def bootstrap(
         doubts.append(Doubt(finding, "Try a simpler model.", "bootstrap"))
     for doubt in doubts:
         warn(doubt)
-    return (
-        dataclasses.replace(result, fit=with_checks(fitted, *as_checks(doubts)))
-        if doubts
-        else result
-    )
+    return replaced(result, fit=with_checks(fitted, *as_checks(doubts))) if doubts else result
 
 
 def _share_from_arm_sizes(fitted: Fit) -> float:

@@ -1,7 +1,7 @@
 """One diagnostic finding."""
 
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from jaxtrials.data.errors import Doubt
 from jaxtrials.engine.records import Record
@@ -100,6 +100,20 @@ class Check(Record):
         return f"{self.sentence} {self.remedy}"
 
 
+class Verdict(NamedTuple):
+    """The figures of a `Check`, before its words."""
+
+    name: str
+    statistic: float
+    flagged: bool
+    p_value: float | None = None
+    urgent: bool = False
+
+    def worded(self, sentence: str, remedy: str) -> Check:
+        """Return the check."""
+        return Check(sentence=sentence, remedy=remedy, **self._asdict())
+
+
 def as_checks(doubts: Iterable[Doubt], *, urgent: bool = False) -> tuple[Check, ...]:
     """Return doubts about the data as checks that fired."""
     return tuple(Check(d.name, 1.0, True, d.finding, d.remedy, urgent=urgent) for d in doubts)
@@ -107,7 +121,6 @@ def as_checks(doubts: Iterable[Doubt], *, urgent: bool = False) -> tuple[Check, 
 
 def flag_keys(checks: Iterable[Check]) -> dict[str, Any]:
     """Return the JSON keys of the checks that fired: their names, and what each found."""
-    fired = [
-        {"flag": c.name, "finding": c.sentence, "remedy": c.remedy} for c in checks if c.flagged
-    ]
-    return {"flags": list(dict.fromkeys(each["flag"] for each in fired)), "findings": fired}
+    fired = [check for check in checks if check.flagged]
+    findings = [{"flag": c.name, "finding": c.sentence, "remedy": c.remedy} for c in fired]
+    return {"flags": list(dict.fromkeys(check.name for check in fired)), "findings": findings}

@@ -19,7 +19,7 @@ from jaxtrials.engine.variance import corrected, extrapolation_cov, jackknife, s
 
 
 class Solution(NamedTuple):
-    """The figures of a fit. `df` is None unless the variance gives it, and `data` unless they are few."""
+    """The figures of a fit. Only some variances give `df`, and only small fits their `data`."""
 
     estimates: AnyArray
     cov: AnyArray
@@ -56,9 +56,7 @@ def solve(
     if variance == "model":
         cov = model.model_cov(root, data, weights, found.sensitivity)
     elif variance == "jackknife":
-        cov, refits = jackknife(
-            model, trial, data, root, estimates, units=units, differentiable=traced
-        )
+        cov, refits = jackknife(model, trial, data, root, estimates, units, traced)
         status = first_failure(status, refits)
     elif variance == "corrected":
         cov, df, enough = corrected(model, trial, root, found, units)
@@ -72,13 +70,11 @@ def solve(
     if estimates.dtype == jnp.float32:
         # A root is no surer than the step that Newton would still take, or than y's last digit.
         step = found.sensitivity[0] @ model.total(root, data, weights)
-        size = abs(estimates[0]) + (model.estimand(trial) in ("mean", "change")) * mean(
-            abs(trial.y), weights
-        )
+        is_in_y = model.estimand(trial) in ("mean", "change")
+        size = abs(estimates[0]) + is_in_y * mean(abs(trial.y), weights)
         error = abs(step) + jnp.finfo(size.dtype).eps * size
-        status = first_failure(
-            status, ((error**2 > cov[0, 0] / 40**2) & (cov[0, 0] > 0), Status.IMPRECISE)
-        )
+        is_rough = (error**2 > cov[0, 0] / 40**2) & (cov[0, 0] > 0)
+        status = first_failure(status, (is_rough, Status.IMPRECISE))
     numbers = estimates, cov, unsettled, found.values, model.statistics(root, data, weights)
     if traced:
         numbers = nan_unless(status == Status.OK, numbers)

@@ -94,9 +94,8 @@ def for_compiling(value: Any) -> Any:
     if not transforming():
         return weighted(with_empty_rows(value))
     # XLA would spend seconds, in a large trial, working out all that follows from constant weights.
-    counts = (
-        jax.lax.optimization_barrier(value.frequencies) if value.weights is None else value.weights
-    )
+    counts = value.frequencies
+    counts = jax.lax.optimization_barrier(counts) if value.weights is None else counts
     return weighted(unchecked(value, weights=counts, source=_NO_SOURCE))
 
 

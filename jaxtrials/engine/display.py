@@ -13,17 +13,8 @@ import numpy as np
 
 _WIDTH = 96
 _QUIET_SECONDS = 1.0
-_FIGURES = (
-    "estimate",
-    "effect",
-    "se",
-    "low",
-    "high",
-    "randomised",
-    "randomised_se",
-    "gap",
-    "gap_se",
-)
+_FIGURES = {"estimate", "effect", "se", "low", "high"}
+_FIGURES |= {"randomised", "randomised_se", "gap", "gap_se"}  # Those of a backtest.
 
 
 class Table(NamedTuple):
@@ -182,14 +173,9 @@ def _text_columns(table: Table) -> list[bool]:
 
 
 def _wrap(text: str, first: str = "", rest: str = "") -> str:
-    return textwrap.fill(
-        text,
-        _WIDTH,
-        initial_indent=first,
-        subsequent_indent=rest,
-        break_long_words=False,
-        break_on_hyphens=False,
-    )
+    lines = textwrap.TextWrapper(_WIDTH, first, rest, break_long_words=False)
+    lines.break_on_hyphens = False
+    return lines.fill(text)
 
 
 @contextlib.contextmanager

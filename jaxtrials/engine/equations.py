@@ -171,9 +171,8 @@ def as_columns(terms: Sequence[Array] | Array, rows: int) -> Float[Array, "n k"]
 
 def as_floats(params: Params) -> Params:
     """Return parameters as float arrays, whatever they were written as."""
-    if not isinstance(params, Mapping) or any(
-        isinstance(v, Mapping | eqx.Module) for v in params.values()
-    ):
+    nested = Mapping, eqx.Module
+    if not isinstance(params, Mapping) or any(isinstance(v, nested) for v in params.values()):
         raise InputError(
             "Parameters are one flat dict of numbers and arrays. Give each a name of its own, or "
             "make one vector of a nested set with jax.flatten_util.ravel_pytree."
@@ -210,8 +209,5 @@ def unflatten(layout: Layout, values: AnyArray) -> Params:
 
 def flat_names(layout: Layout) -> tuple[str, ...]:
     """Return a name for each entry of the flat vector, such as "beta[0]"."""
-    return tuple(
-        name + (str(list(index)) if shape else "")
-        for name, shape in layout
-        for index in np.ndindex(shape)
-    )
+    entries = ((name, list(index)) for name, shape in layout for index in np.ndindex(shape))
+    return tuple(f"{name}{index or ''}" for name, index in entries)

@@ -160,9 +160,8 @@ def difference_of_risks(risks: AnyArray, cov: AnyArray, critical: AnyArray) -> I
     """
     xp = array_module(risks, cov, critical)
     errors = xp.sqrt(xp.stack([cov[..., 0, 0], cov[..., 1, 1]], axis=-1))
-    together = xp.clip(
-        cov[..., :1, 1:] / (errors[..., :1] * errors[..., 1:])[..., None], -1 + 1e-12, 1 - 1e-12
-    )
+    together = cov[..., :1, 1:] / (errors[..., :1] * errors[..., 1:])[..., None]
+    together = xp.clip(together, -1 + 1e-12, 1 - 1e-12)
     angles = np.linspace(0, 2 * np.pi, _ANGLES, endpoint=False).reshape(*[1] * risks.ndim, -1)
     turns = xp.concatenate([angles + 0 * together, angles + xp.arccos(together)], axis=-2)
     critical = xp.broadcast_to(critical, risks.shape[:-1])

@@ -45,9 +45,8 @@ def with_fingerprint(model: Any, trial: Trial) -> Any:
     if not own_code(model):
         return model
     if not is_own(model):
-        inner = {
-            k: with_fingerprint(v, trial) for k, v in vars(model).items() if isinstance(v, Model)
-        }
+        inner = {name: part for name, part in vars(model).items() if isinstance(part, Model)}
+        inner = {name: with_fingerprint(part, trial) for name, part in inner.items()}
         if not code_without_fingerprint(model := replaced(model, **inner)):
             return model
     with working_precision():
@@ -56,14 +55,11 @@ def with_fingerprint(model: Any, trial: Trial) -> Any:
         except Exception:  # The fit will meet the same fault, after checks that explain it.
             return model
         parts = Partitioned((sized, for_compiling(trial)))
-        shapes = jax.tree.map(
-            lambda n: jax.ShapeDtypeStruct((t := jax.typeof(n)).shape, t.dtype), parts
-        )
+        types = jax.tree.map(jax.typeof, parts)
+        shapes = jax.tree.map(lambda each: jax.ShapeDtypeStruct(each.shape, each.dtype), types)
         plain = outline(digest := _digest(shapes))
-        fingerprint = CodeFingerprint(
-            plain, is_double(), None if plain == digest else object(), shapes
-        )
-        return replaced(model, _fingerprint=fingerprint)
+        token = None if plain == digest else object()
+        return replaced(model, _fingerprint=CodeFingerprint(plain, is_double(), token, shapes))
 
 
 def _digest(shapes: Partitioned) -> str:

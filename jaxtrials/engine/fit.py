@@ -14,7 +14,7 @@ from jaxtrials.data.errors import EstimationError, InputError, JaxtrialsError, r
 from jaxtrials.data.rules import cluster_rules, enforce, require_arms, trial_rules
 from jaxtrials.data.trial import Trial, unchecked
 from jaxtrials.data.value import mended, replaced
-from jaxtrials.engine.check import Check
+from jaxtrials.engine.check import Check, Verdict
 from jaxtrials.engine.core import Solution, solve
 from jaxtrials.engine.crossing import (
     Compiled,
@@ -266,12 +266,9 @@ def _uneven_loss(fit: Fit) -> Check | None:
             shift = float(quiet_fit(fit.model, whole).effect - fit.effect)
     except JaxtrialsError:
         return None
-    return Check(
-        "uneven_loss",
-        float(fit.effect + shift),
-        bool(abs(shift) > _MATERIAL_SHIFT * fit.se),
+    is_material = bool(abs(shift) > _MATERIAL_SHIFT * fit.se)
+    return Verdict("uneven_loss", float(fit.effect + shift), is_material, urgent=True).worded(
         f"Weighting for the patients with no outcome would move the effect by about "
         f"{abs(shift) / fit.se:.1f} standard errors, to {number(fit.effect + shift)}.",
         'Dropping them biases this model. Use incomplete="weight" (--incomplete weight).',
-        urgent=True,
     )

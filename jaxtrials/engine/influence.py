@@ -26,6 +26,7 @@ from jaxtrials.engine.runtime.gradients import constant, nan_unless
 from jaxtrials.engine.status import Root, Status, first_failure
 from jaxtrials.engine.weighting import recounted
 
+Near = Params | None  # The full-data root, in a replicate.
 _FEW_ROWS, _MANY_ROWS, _MANY_CELLS = 8, 64, 2**17
 
 
@@ -40,11 +41,9 @@ class Influence(NamedTuple):
     inverse_bread: Float[Array, "q q"]
 
 
-def find_root(
-    model: Equations, data: Any, weights: Weights, near: Params | None, *, differentiable: bool
-) -> Root:
+def find_root(model: Equations, data: Any, weights: Weights, near: Near, traced: bool) -> Root:
     """Solve the model's equations. Derivatives come from the equations, not from the solver."""
-    if not differentiable:
+    if not traced:
         return Root(*model.solve(data, weights, near))
     frozen, *arguments = constant((model, data, weights, near))
     params, status = constant(frozen.solve(*arguments))
@@ -77,22 +76,15 @@ def complier_effect(report: Params) -> Array:
     if "takers_events" not in report:
         return quotient(report["effect"], report["uptake"])
     ratio, (took, anyway) = report["effect"], report["takers_events"]
-    return quotient(
-        jax.nn.relu(ratio * took - anyway), jax.nn.relu(1 - anyway - ratio * (1 - took))
-    )
+    compliers_events = ratio * took - anyway, 1 - anyway - ratio * (1 - took)
+    return quotient(*map(jax.nn.relu, compliers_events))
 
 
 def point_estimates(
-    model: Equations,
-    data: Any,
-    weights: Weights,
-    near: Params | None,
-    trial: Trial | None,
-    *,
-    differentiable: bool,
+    model: Equations, data: Any, weights: Weights, near: Near, trial: Trial | None, traced: bool
 ) -> tuple[Float[Array, " p"], Root]:
     """Return the flat report, which is NaN on failure, and the root."""
-    params, status = find_root(model, data, weights, near, differentiable=differentiable)
+    params, status = find_root(model, data, weights, near, traced)
     estimates = flatten(reported(model, params, data, weights, trial))
     status = first_failure(status, (~jnp.isfinite(estimates[0]), Status.NOT_FINITE))
     return nan_unless(status == Status.OK, estimates), Root(params, status)

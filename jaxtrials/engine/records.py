@@ -98,9 +98,13 @@ def unstored(*, any_pytree: bool = False) -> Any:
     def partitioned(value: Any) -> Any:
         return Partitioned(value) if value is not None and type(value) is not Partitioned else value
 
-    return eqx.field(
-        default=None, metadata={"stored": False}, converter=partitioned if any_pytree else None
-    )
+    converter = partitioned if any_pytree else None
+    return eqx.field(default=None, metadata={"stored": False}, converter=converter)
+
+
+def picked(record: Any, *names: str) -> dict[str, Any]:
+    """Return these attributes by name, as for a headline."""
+    return {name: getattr(record, name) for name in names}
 
 
 def held(field: Any) -> Any:

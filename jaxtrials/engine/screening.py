@@ -1,5 +1,6 @@
 """Checks that apply to every model, and are cheap enough for every summary."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from jaxtrials.data.doubts import vanishing_doubt
 from jaxtrials.data.errors import Doubt, listing
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.check import WEAK_F, Check, as_checks
+from jaxtrials.engine.check import WEAK_F, Check, Verdict, as_checks
 from jaxtrials.engine.description import bandwidth_of
 from jaxtrials.engine.display import number
 from jaxtrials.engine.fitted import Fitted
@@ -75,63 +76,47 @@ def _small_sample(fit: Fitted) -> Iterator[Check]:
     further += [trial.x] if trial.x is not None and not fit.model.whole_cohort else []
     widening, df = likely_widening(trial, further, fit.df)
     units = "patients" if trial.cluster is None else "clusters"
-    yield Check(
-        "small_sample",
-        widening,
-        widening > _MUCH_WIDER,
+    yield Verdict("small_sample", widening, widening > _MUCH_WIDER, urgent=True).worded(
         f"The standard error rests, in effect, on about {df + 1:.0f} {units}"
         + (", so the plain sandwich's interval is too narrow." if widening > _MUCH_WIDER else "."),
         'Use variance="corrected" (--variance corrected).',
-        urgent=True,
     )
 
 
 def weight_checks(trial: Trial) -> Iterator[Check]:
     """Yield the checks of frequencies, and of the weights for lost outcomes."""
     counts, present = trial.frequencies, trial.frequencies > 0
-    given = {
-        trial.source.name(f): v for f in ("x", "auxiliary") if (v := getattr(trial, f)) is not None
-    }
+    baseline = {"x": trial.x, "auxiliary": trial.auxiliary}
+    given = {trial.source.name(f): v for f, v in baseline.items() if v is not None}
     if trial.weights is not None and trial.cluster is None and not trial.source.is_binary:
         parts = (trial.treated, trial.current, *given.values(), trial.covariates)
         each = counts[present].mean()
         cells = np.column_stack([part for part in parts if part is not None])[present]
         if each > _MANY_ALIKE and len(np.unique(cells, axis=0)) > 0.9 * len(cells):
-            yield Check(
-                "cell_means",
-                float(each),
-                True,
+            yield Verdict("cell_means", float(each), True, urgent=True).worded(
                 f"A row stands for {number(each)} patients on average, and like patients all have "
                 "one outcome. If it is their mean, the standard error is far too small.",
                 "Give each patient's outcome; or give the counts as sampling_weights= "
                 "(--sampling-weights), so that the error comes from the scatter of the means.",
-                urgent=True,
             )
     if trial.weights is not None and (off := abs(counts - counts.round())[present].mean()) > 0.05:
-        yield Check(
-            "fractional_weights",
-            float(off),
-            True,
+        yield Verdict("fractional_weights", float(off), True, urgent=True).worded(
             "The weights are not whole numbers, but each row is counted as that many patients.",
             "If they are sampling weights the standard error is wrong: give them as "
             "sampling_weights= (--sampling-weights).",
-            urgent=True,
         )
     if trial.chance is not None:
         least = float(trial.chance[trial.frequencies > 0].min())
         sentence = f"The largest weight for loss is {1 / least:.3g}."
         remedy = "Patients like that one were nearly all lost, so few speak for many."
-        yield Check(
-            "large_weights", 1 / least, least < _LEAST_CHANCE, sentence, remedy, urgent=True
-        )
+        is_large = least < _LEAST_CHANCE
+        yield Check("large_weights", 1 / least, is_large, sentence, remedy, urgent=True)
     if trial.seen is not None:  # No weight is large where there is nobody to bear it.
         columns = [] if trial.covariates is None else trial.covariates.T
         names = trial.source.covariates or [f"covariate {j + 1}" for j in range(len(columns))]
         rest = ~trial.seen[present], 1 * trial.treated[present], counts[present]
-        found = (
-            vanishing_doubt(n, v[present], *rest)
-            for n, v in (*given.items(), *zip(names, columns, strict=True))
-        )
+        given_and_further = [*given.items(), *zip(names, columns, strict=True)]
+        found = (vanishing_doubt(name, v[present], *rest) for name, v in given_and_further)
         yield from as_checks(filter(None, found), urgent=True)
 
 
@@ -140,15 +125,11 @@ def _weak_uptake(fit: Fitted) -> Iterator[Check]:
         return
     uptake, place = float(fit.params["uptake"]), fit.names.index("uptake")
     strength = float(quotient(uptake**2, fit.cov[place, place])) if uptake else 0.0
-    yield Check(
-        "weak_uptake",
-        strength,
-        strength < WEAK_F or uptake < 0,
+    yield Verdict("weak_uptake", strength, strength < WEAK_F or uptake < 0, urgent=True).worded(
         f"The rule changes the share who took the new treatment by {number(uptake)}, with an F "
         f"statistic of {strength:.3g}, where {WEAK_F:g} or more is wanted.",
         "Check that received is 1 for the new treatment. Judge complier_effect by its interval, "
         "which is sound but may be unbounded, and not by its standard error.",
-        urgent=True,
     )
 
 
@@ -164,14 +145,11 @@ def _band_share(fit: Fitted) -> Iterator[Check]:
     if trial.cluster is not None:
         variance = max(variance, np.sum(np.bincount(trial.cluster, excess) ** 2))
     if variance > 0:
-        yield Check(
-            "band_share",
-            z := float(excess.sum() / np.sqrt(variance)),
-            abs(z) > _UNLIKELY_Z,
+        z = float(excess.sum() / np.sqrt(variance))
+        yield Verdict("band_share", z, abs(z) > _UNLIKELY_Z, urgent=fit.model.whole_cohort).worded(
             f"Within the band {inside @ trial.treated / inside.sum():.0%} had the new treatment, "
             f"where the rule gives {inside @ chance / inside.sum():.0%}.",
             "Give the chance that was used as share= (--share), or find who is missing.",
-            urgent=fit.model.whole_cohort,
         )
 
 
@@ -220,15 +198,9 @@ def _few_events(fit: Fitted) -> Iterator[Check]:
     arms = {"standard": trial.controls, "new": trial.treated}
     if "effect" in fit.ratios and fit.effect == 0:  # The limit is then an exact one.
         del arms["new"]
-    fewest, kind, arm = min(
-        (float((counts * members) @ events), kind, arm)
-        for kind, events in kinds.items()
-        for arm, members in arms.items()
-    )
-    yield Check(
-        "few_events_in_arm",
-        fewest,
-        fewest < _FEW_EVENTS,
+    pairs = itertools.product(kinds, arms)
+    fewest, kind, arm = min((float((counts * arms[a]) @ kinds[k]), k, a) for k, a in pairs)
+    yield Verdict("few_events_in_arm", fewest, fewest < _FEW_EVENTS).worded(
         f"The {arm} arm's count of {kind}{where} is {number(fewest)}.",
         f"With under {_FEW_EVENTS} there are too few events for the interval, which may be too "
         "narrow. Report the counts beside it, and read it as rough.",
@@ -244,10 +216,7 @@ def reach(trial: Trial, x: np.ndarray, name: str) -> Check:
     low, high = np.quantile(x, [0.025, 1], weights=weights * ~trial.treated, method="inverted_cdf")
     beyond = np.average(x, weights=weights * trial.treated) - high
     ranges = float(beyond / (high - low)) if high > low else np.inf
-    return Check(
-        "extrapolation",
-        ranges,
-        ranges > _FAR_BEYOND,
+    return Verdict("extrapolation", ranges, ranges > _FAR_BEYOND).worded(
         f"The average treated patient lies beyond the standard arm by {ranges:.2g} times that "
         f"arm's range of {name}.",
         "So far out, the estimate rests on the model's form alone: see the sensitivity analysis.",
@@ -258,10 +227,7 @@ def _single_patients(fit: Fitted) -> Check:
     trial = fit.trial
     pull = np.abs(fit.influence["effect"]) * np.minimum(trial.frequencies, 1) / fit.se
     largest = float(pull.max())
-    return Check(
-        "influential_patient",
-        largest,
-        largest > _LARGE_PULL,
+    return Verdict("influential_patient", largest, largest > _LARGE_PULL).worded(
         f"Leaving out one patient ({trial.source.rows(pull == largest)}) moves the effect by "
         f"about {largest:.2g} standard errors.",
         "Check that patient's record, and report the analysis with and without it.",

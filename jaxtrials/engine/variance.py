@@ -87,14 +87,7 @@ def extrapolation_cov(model: Equations, trial: Trial, data: Any, found: Influenc
 
 
 def jackknife(
-    model: Any,
-    trial: Trial,
-    data: Any,
-    root: Params,
-    whole: Array,
-    *,
-    units: int,
-    differentiable: bool,
+    model: Any, trial: Trial, data: Any, root: Params, whole: Array, units: int, traced: bool
 ) -> tuple[Float[Array, "p p"], Array]:
     """Refit without each of `units` patients or clusters; return the covariance and a status.
 
@@ -112,7 +105,7 @@ def jackknife(
             count = (jnp.sum(removed) > 0).astype(weights.dtype)
         rest = recounted(trial, weights - removed)
         given = model, prepared_anew(model, rest, data), rest.weights, root, rest
-        estimates, found = point_estimates(*given, differentiable=differentiable)
+        estimates, found = point_estimates(*given, traced)
         # Leaving out a quarter of a patient has a quarter of the effect.
         share = jnp.minimum(count, 1)
         shift = where_finite(lambda moved, by: quotient(moved, by, 0), estimates - whole, share)
@@ -170,9 +163,8 @@ def corrected(
     through_root = found.sensitivity @ found.scores
     direct = found.values - through_root
     direct -= (direct @ rows / jnp.sum(rows))[:, None]
-    parts = [
-        (through_root[0] ** 2 @ rows * inflation[0] ** 2, quotient(squares[0], expected[0] ** 2, 0))
-    ]
+    of_root = through_root[0] ** 2 @ rows * inflation[0] ** 2
+    parts = [(of_root, quotient(squares[0], expected[0] ** 2, 0))]
     for arm in (~trial.treated, trial.treated):
         share = by_unit(arm * shares) / (arm @ trial.weights)
         rest = jnp.where(counts > 0, jnp.maximum(1 - share, _LEAST_SEEN), 1)

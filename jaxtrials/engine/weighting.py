@@ -90,7 +90,7 @@ def chances(trial: Trial) -> Float[Array, " n"]:
         information = cross_product(columns, columns, counts * spread) + _RIDGE * jnp.eye(len(beta))
         return total(beta, columns, counts), -information
 
-    beta, status = solve_newton(total, jnp.zeros(Z.shape[1]), linearised=linearised)
+    beta, status = solve_newton(linearised, jnp.zeros(Z.shape[1]), has_jacobian=True)
     # Where some are never seen, their chance of nearly 0 must not divide their share of 0.
     chance = jnp.where(trial.seen, jax.nn.sigmoid(Z @ implicit(total, beta)), 1)
     return jnp.where(status == Status.OK, chance, jnp.nan)

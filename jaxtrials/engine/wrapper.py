@@ -151,10 +151,8 @@ class WithAllowance(Wrapper):
 
     def inner_fit(self, fit: Fitted) -> Fitted:
         inputs = fit.live()
-        inner = inputs._replace(
-            model_parts=Partitioned(self.model), sized_parts=Partitioned(inputs.sized.model)
-        )
-        return replaced(fit, inputs=inner)
+        model, sized = Partitioned(self.model), Partitioned(inputs.sized.model)
+        return replaced(fit, inputs=inputs._replace(model_parts=model, sized_parts=sized))
 
     @property
     def _is_zero(self) -> bool:

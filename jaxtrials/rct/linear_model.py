@@ -12,13 +12,13 @@ from jaxtyping import Array
 from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial, unchecked
-from jaxtrials.engine.check import TEST_LEVEL, Check
+from jaxtrials.engine.check import TEST_LEVEL, Check, Verdict
 from jaxtrials.engine.crossing import Compiled
 from jaxtrials.engine.display import Block, Table, number
 from jaxtrials.engine.equations import Params, Weights
 from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.numerics.algebra import mean, quotient, variance
-from jaxtrials.engine.records import Record, unstored
+from jaxtrials.engine.records import Record, picked, unstored
 from jaxtrials.rct.adjusted_model import (
     AdjustedModel,
     Data,
@@ -116,10 +116,7 @@ class LinearRegression(AdjustedModel):
         elif fit.variance == "sandwich" and fit.trial.cluster is None:
             each = float(fit.n_standard + fit.n_new) / (2 + len(covariate_names(fit.trial)))
             each = min(each, float(fit.n_standard), float(fit.n_new))
-            yield Check(
-                "small_sample_sandwich",
-                each,
-                each < _PATIENTS_PER_COEFFICIENT,
+            yield Verdict("small_sample_sandwich", each, each < _PATIENTS_PER_COEFFICIENT).worded(
                 f"The sandwich rests on as few as {number(each)} patients for a coefficient.",
                 'With so few it runs small: use variance="corrected" (--variance corrected).',
             )
@@ -140,15 +137,12 @@ def _unequal_variances(fit: Fitted) -> Check:
     with np.errstate(divide="ignore"):
         tail = _f_tail((sds[0] / sds[1]) ** 2, *(sizes - 1))
     p_value = 2 * min(tail, 1 - tail)
-    return Check(
-        "unequal_variances",
-        ratio,
-        p_value < TEST_LEVEL and not 1 / _SE_RATIO < ratio < _SE_RATIO,
+    matters = p_value < TEST_LEVEL and not 1 / _SE_RATIO < ratio < _SE_RATIO
+    return Verdict("unequal_variances", ratio, matters, p_value).worded(
         f"The residual standard deviation is {number(sds[0])} in the standard arm and "
         f"{number(sds[1])} in the new one, which would multiply the standard error by about "
         f"{ratio:.2f}.",
         'Use variance="sandwich" or "jackknife" (--variance).',
-        p_value,
     )
 
 
@@ -222,9 +216,7 @@ class LinearAnalysis(Analysis):
         return super().headline() | {
             "analysis": "ancova" if self.slopes_test else "t-test",
             "measure": "mean_difference",
-            "t": self.t,
-            "df": self.df,
-            "vif": self.vif,
+            **picked(self, "t", "df", "vif"),
             "slopes_test": self.slopes_test and dataclasses.asdict(self.slopes_test),
         }
 

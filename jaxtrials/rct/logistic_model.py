@@ -19,7 +19,7 @@ from jaxtrials.data.formula import Formula
 from jaxtrials.data.rules import Rule, binary_rules
 from jaxtrials.data.source import Source
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.check import Check
+from jaxtrials.engine.check import Check, Verdict
 from jaxtrials.engine.display import PLAIN, Block, Rounding, number, with_interval
 from jaxtrials.engine.equations import Params, Weights
 from jaxtrials.engine.fitted import Fitted
@@ -153,22 +153,15 @@ class LogisticRegression(AdjustedModel):
     def checks(self, fit: Fitted) -> Iterator[Check]:
         trial = fit.trial
         if separated := float(fit.statistics["n_separated"]):
-            yield Check(
-                "separated_level",
-                separated,
-                True,
+            yield Verdict("separated_level", separated, True, urgent=True).worded(
                 f"There is separation at {_levels(self, trial)}. Those patients say nothing "
                 "about the odds ratio, which is estimated from the others.",
                 "To give every coefficient an estimate, merge such a level with another.",
-                urgent=True,
             )
         counts = trial.analysed
         rarer = min(counts @ trial.y, counts @ (1 - trial.y))
         each = float(rarer / (1 + len(covariate_names(trial))))
-        yield Check(
-            "few_events",
-            each,
-            each < _EVENTS_PER_COEFFICIENT,
+        yield Verdict("few_events", each, each < _EVENTS_PER_COEFFICIENT).worded(
             f"The rarer outcome occurs {number(each)} times for each slope that is fitted.",
             "With so few, the odds ratio tends to lie too far from 1. Use fewer covariates, or "
             "jt.rct.proportions.",

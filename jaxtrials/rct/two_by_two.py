@@ -15,7 +15,7 @@ from jaxtrials.engine.check import Check, as_checks, flag_keys
 from jaxtrials.engine.display import PLAIN, Block, Bullets, Rounding, Table, number, with_interval
 from jaxtrials.engine.estimate import Estimate
 from jaxtrials.engine.numerics.distributions import chi_squared_p, critical_value
-from jaxtrials.engine.records import Result
+from jaxtrials.engine.records import Result, picked
 from jaxtrials.engine.results.bootstrap import Bootstrap
 from jaxtrials.engine.results.fit_summary import DOUBTS, describe_patients
 from jaxtrials.engine.results.non_inferiority import NonInferiority, against_margin
@@ -203,17 +203,12 @@ class Proportions(Result):
         return {
             "analysis": "proportions",
             "measure": "risk_difference",
-            "effect": self.effect,
-            "se": self.se,
+            **picked(self, "effect", "se"),
             "conf_int": self.conf_int(),
-            "p_value": self.p_value,
-            "n_standard": self.n_standard,
-            "n_new": self.n_new,
-            "n_dropped": self.n_dropped,
+            **picked(self, "p_value", "n_standard", "n_new", "n_dropped"),
             "events_standard": self.standard[0],
             "events_new": self.new[0],
-            "params": self.params,
-            "stderr": self.stderr,
+            **picked(self, "params", "stderr"),
             "conf_ints": {name: self.conf_int(name=name) for name in _METHODS},
             "tests": {name: test._asdict() for name, test in self.tests.items()},
             "nnt": self.nnt,

@@ -152,12 +152,12 @@ class Cox(Value):
     def solve(self, counts: Counts, near: Coefficients | None) -> Root:
         """Maximise the likelihood."""
         events = jnp.sum(counts.failing)
-        root, status = solve_newton(
-            lambda at: self.linearised(at, counts)[0],
+        start, flat = (
             self.zeros() if near is None else near,
-            flat_below=jnp.finfo(events.dtype).eps ** 0.6 * events,
-            linearised=lambda at: self.linearised(at, counts),
+            jnp.finfo(events.dtype).eps ** 0.6 * events,
         )
+        linearised = functools.partial(self.linearised, counts=counts)
+        root, status = solve_newton(linearised, start, has_jacobian=True, flat_below=flat)
         if not self.sure:  # The series alone cannot tell its own failure from the likelihood's.
             stuck = (status == Status.NOT_CONVERGED) | (status == Status.NOT_FINITE)
             status = first_failure((stuck, Status.IMPRECISE), status)
@@ -201,11 +201,8 @@ class Cox(Value):
         predictor = combined(self.columns, slopes)
         predictor = predictor - jnp.max(jax.lax.stop_gradient(predictor))
         powers = jnp.exp(predictor[:, None] * np.arange(1.0, self.terms + 1)[None])
-        return in_blocks(
-            lambda value: self.sets.over_risk_sets(value[:, None] * powers).T,
-            (values,),
-            powers.size,
-        )
+        sums = self.sets.over_risk_sets
+        return in_blocks(lambda value: sums(value[:, None] * powers).T, (values,), powers.size)
 
     def _slotted_powers(self, slopes: Slopes, values: Array, events: Array) -> Array:
         """Do the same where the odds change. A time with d events needs at most d of the slots."""
@@ -251,12 +248,10 @@ def _solve_alphas(cox: Cox, slopes: Slopes, counts: Counts) -> Float[Array, " K"
     def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
         table, first = state
         start = jnp.minimum(first, times - width)
-        window = functools.partial(
-            jax.lax.dynamic_slice_in_dim,
-            start_index=start,
-            slice_size=width,
-            allow_negative_indices=False,
-        )
+
+        def window(values: Array) -> Array:
+            return jax.lax.dynamic_slice_in_dim(values, start, width, allow_negative_indices=False)
+
         odds, steps_left = window(table).T
         events, size = window(counts.events), window(counts.at_risk)
         own = slopes if cox.basis is None else window(slopes)

@@ -115,12 +115,11 @@ class _Likelihood(Regression):
         start = near
         if start is None:
             start = jnp.zeros_like(self.columns[0]).at[0].set(self.intercept(fitted_to))
-        root, status = solve_newton(
-            lambda at: self.total(at, weights),
-            start,
-            warm=near is not None,
-            linearised=lambda at: (self.total(at, weights), -self.information(at, weights)),
-        )
+
+        def linearised(at: Coefficients) -> tuple[Array, Array]:
+            return self.total(at, weights), -self.information(at, weights)
+
+        root, status = solve_newton(linearised, start, has_jacobian=True, warm=near is not None)
         return Root(root, likelihood_status(status, events=fitted_to @ self.y))
 
 

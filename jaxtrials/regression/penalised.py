@@ -15,6 +15,7 @@ from jaxtrials.engine.numerics.solve import solve_newton
 from jaxtrials.engine.status import Root, Status, first_failure
 from jaxtrials.regression.glm import Coefficients, bounded_exp
 
+Score = Callable[[Coefficients], Array]
 _MOST_PRODUCTS = 2**21
 _INVERSE_LINKS = {"identity": lambda at: at, "logit": jax.nn.sigmoid, "log": bounded_exp}
 
@@ -62,9 +63,7 @@ class Penalised(Value):
             own = jnp.block([[own, shared.T], [shared, jnp.diag(later.sum(axis=1))]])
         return own / self.dispersion
 
-    def solve(
-        self, score: Callable[[Coefficients], Array], weights: Weights, near: Coefficients | None
-    ) -> Root:
+    def solve(self, score: Score, weights: Weights, near: Coefficients | None) -> Root:
         """Return the root of the penalised `score`, whose slope is known, and a status."""
         if self.link == "identity":
             return self._least_squares(score, weights, in_batch=near is not None)
@@ -77,11 +76,9 @@ class Penalised(Value):
             information = self.information(at, weights, in_batch=near is not None)
             return score(at), -information - jnp.diag(self.precision)
 
-        return solve_newton(score, start, linearised=linearised, is_definite=True)
+        return solve_newton(linearised, start, has_jacobian=True, is_definite=True)
 
-    def _least_squares(
-        self, score: Callable[[Coefficients], Array], weights: Weights, *, in_batch: bool
-    ) -> Root:
+    def _least_squares(self, score: Score, weights: Weights, *, in_batch: bool) -> Root:
         gram = _gram(self.columns, weights, in_batch)
         inverted, pivots = swept(gram + jnp.diag(self.dispersion * self.precision))
         root = jnp.sum(inverted * summed(weights * self.y[0], self.columns)[None], axis=1)

@@ -13,14 +13,19 @@ from jaxtyping import Array, Float
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.crossing import Compiled
-from jaxtrials.engine.numerics.algebra import centre_and_scale, cross_product, inverse, mean
+from jaxtrials.engine.numerics.algebra import (
+    centre_and_scale,
+    cross_product,
+    inverse,
+    mean,
+    order_of,
+)
 from jaxtrials.engine.numerics.distributions import array_module
 from jaxtrials.engine.variance import second_moments
 
 INSIDE = 1e-6  # A smaller kernel weight is a patient on the window's edge, but for rounding.
 _NORMAL_REFERENCE = 2.576  # Silverman's constant for a triangular kernel.
 _NORMAL_IQR = 1.349
-_BISECTIONS = 24
 _ENOUGH = 10  # Distinct values in each arm for a pilot fit, and patients for the last.
 _TERMS = 5  # Those of a quartic.
 
@@ -56,9 +61,8 @@ def adjusted(
     weights = jax.lax.stop_gradient(weights / jnp.sum(weights))
     centre, scale = centre_and_scale(Z, weights)
     Z = (Z - mean(Z, weights)[None]) / scale[None]
-    left = Z - lines @ (
-        inverse(cross_product(lines, lines, weights)) @ cross_product(lines, Z, weights)
-    )
+    on_lines = inverse(cross_product(lines, lines, weights)) @ cross_product(lines, Z, weights)
+    left = Z - lines @ on_lines
     # A term that is constant or repeated within the window then adjusts for nothing more.
     ridge = jnp.finfo(Z.dtype).eps ** (2 / 3) * jnp.eye(len(centre))
     slopes = inverse(cross_product(left, left, weights) + ridge)
@@ -80,9 +84,8 @@ def best_bandwidth(trial: Trial) -> Array:
     trial = jax.lax.stop_gradient(trial)
     if trial.received is None:
         return _least_error(trial, trial.y)
-    for_y, for_uptake = jax.lax.map(
-        lambda outcome: _least_error(trial, outcome), jnp.stack([trial.y, trial.received])
-    )
+    outcomes = jnp.stack([trial.y, trial.received])
+    for_y, for_uptake = jax.lax.map(lambda outcome: _least_error(trial, outcome), outcomes)
     crossed = (trial.received != trial.treated) & (trial.weights > 0)
     near = trial.frequencies @ (crossed & (window(trial, for_uptake)[0] > INSIDE))
     return jnp.where(near >= _ENOUGH, jnp.minimum(for_y, for_uptake), for_y)
@@ -128,9 +131,8 @@ def _least_error(trial: Trial, outcome: Array) -> Array:
         powers = [(2 * r - 1) ** j for j in range(2 * _TERMS - 1)]
         shares = arms * (weights * (1 - r))[None]
         moments = shares @ jnp.stack([*powers, *(y * power for power in powers[:5])], axis=1)
-        gram = jnp.where(
-            jnp.outer(used, used)[None], moments[:, order[:, None] + order[None]], np.eye(5)[None]
-        )
+        gram = moments[:, order[:, None] + order[None]]
+        gram = jnp.where(jnp.outer(used, used)[None], gram, np.eye(5)[None])
         sides = jnp.stack([moments[:, -5:], jnp.stack([wanted] * 2)], axis=2) * used[None, :, None]
         solved = jax.vmap(inverse)(gram) @ sides
         fitted, pull = (sum(by_arm(solved[:, j, k]) * powers[j] for j in range(5)) for k in (0, 1))
@@ -162,19 +164,10 @@ def _least_error(trial: Trial, outcome: Array) -> Array:
 
 
 def _interquartile(values: Array, weights: Array) -> Array:
-    """Return the interquartile range, by bisection, since a sort would outlast all the rest."""
     wanted = jnp.array([0.25, 0.75]) * (1 - 1e-6) * jnp.sum(weights)  # Rounding breaks no tie.
-
-    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bracket[0] + bracket[1]) / 2
-        short = jnp.sum(jnp.where(values[None] <= middle[:, None], weights[None], 0), 1) < wanted
-        return jnp.where(short, middle, bracket[0]), jnp.where(short, bracket[1], middle)
-
-    # The values are in mean absolute deviations, so both quartiles lie within 4 of the mean.
-    centre = jnp.full(2, mean(values, weights))
-    low, _ = jax.lax.fori_loop(0, _BISECTIONS, halve, (centre - 4, centre + 4))
-    above = (values[None] > low[:, None]) & (weights > 0)[None]
-    return jnp.diff(jnp.min(jnp.where(above, values[None], jnp.inf), axis=1))[0]
+    order = order_of(values)
+    places = jnp.sum(jnp.cumsum(weights[order])[None] < wanted[:, None], axis=1)
+    return jnp.diff(values[order[places]])[0]
 
 
 def _nearest_values(away: Array, present: Array, counts: Array) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.rules import Rule
 from jaxtrials.data.source import Source
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.check import Check
+from jaxtrials.engine.check import Check, Verdict
 from jaxtrials.engine.description import Variation
 from jaxtrials.engine.display import number
 from jaxtrials.engine.equations import Params, Weights
@@ -71,9 +71,8 @@ class ChangeModel(PublishedModel):
         yield Variation("sigma", meaning, sigma, values, self.assuming)
         if np.ndim(c := fit.params[self.shift_names[0]]) == 0:
             values = c + _sd(trial.y - trial.x, trial.analysis_weights * ~trial.treated) * steps / 2
-            yield Variation(
-                "c", "the mean change on the standard treatment", c, values, _KnownShift
-            )
+            meaning = "the mean change on the standard treatment"
+            yield Variation("c", meaning, c, values, _KnownShift)
 
 
 class _KnownShift(Model):
@@ -123,14 +122,11 @@ def as_sigma(sigma: float | None) -> AnyArray:
 def _on_cutoff(trial: Trial) -> Check:
     count = float(trial.analysis_weights @ (trial.x == trial.allocation.cutoff))
     share = count / float(trial.n_standard + trial.n_new)
-    return Check(
-        "on_cutoff",
-        share,
-        count >= _MANY_ON_CUTOFF and share >= _SHARE_ON_CUTOFF,
+    are_many = count >= _MANY_ON_CUTOFF and share >= _SHARE_ON_CUTOFF
+    return Verdict("on_cutoff", share, are_many, urgent=True).worded(
         f"Of the patients, {number(count)} ({share:.1%}) sit exactly on the cutoff.",
         f"The theory takes {trial.source.name('x')} as continuous. If it is rounded, put the "
         "cutoff halfway between the last standard value and the first treated one.",
-        urgent=True,
     )
 
 
@@ -140,14 +136,10 @@ def _noise_variance(sigma2: float, trial: Trial) -> Check:
         finding = "negative, which no variance can be"
     else:
         finding = f"{sigma2 / total:.0%} of the variance of {name}" if total else "all there is"
-    return Check(
-        "sigma2",
-        float(sigma2),
-        not 0 <= sigma2 <= total,
+    return Verdict("sigma2", float(sigma2), not 0 <= sigma2 <= total, urgent=True).worded(
         f"The noise variance sigma2 is {number(sigma2)}: {finding}.",
         "The model may not suit these data, or they say too little about sigma. Take sigma from "
         "repeated measurements, or compare other models.",
-        urgent=True,
     )
 
 

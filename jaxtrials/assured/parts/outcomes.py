@@ -8,7 +8,7 @@ from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.rules import Rule, count_rules
 from jaxtrials.data.source import Source
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.check import Check
+from jaxtrials.engine.check import Check, Verdict
 from jaxtrials.engine.description import arm_difference
 from jaxtrials.engine.display import number
 from jaxtrials.engine.fitted import Fitted
@@ -75,14 +75,10 @@ def survival_checks(fit: Fitted, horizon: AnyArray) -> Iterator[Check]:
     yield Check("few_at_risk", fewest, fewest < _FEW_AT_RISK, sentence, remedy)
     for name in ("observed", "counterfactual"):
         if not 1e-12 < (survival := float(fit.params[name])) < 1 - 1e-12:
-            yield Check(
-                "uniform_outcome",
-                survival,
-                True,
+            yield Verdict("uniform_outcome", survival, True, urgent=True).worded(
                 f"The {name} survival at the horizon is {survival:.0f}, so the standard error "
                 "leaves out that arm's uncertainty.",
                 "Choose a horizon by which each arm has both events and survivors.",
-                urgent=True,
             )
 
 
@@ -101,10 +97,8 @@ def crude_rate_ratio(trial: Trial) -> tuple[str, float]:
 
 def crude_survival_gain(trial: Trial, horizon: AnyArray) -> tuple[str, float]:
     """Return the naive comparison of times."""
-    new, standard = (
-        survival_at(trial, trial.analysis_weights * arm, horizon)[0]
-        for arm in (trial.treated, trial.controls)
-    )
+    arms = trial.analysis_weights * np.stack([trial.treated, trial.controls])
+    new, standard = (survival_at(trial, weights, horizon)[0] for weights in arms)
     return "the difference in Kaplan-Meier survival", new - standard
 
 

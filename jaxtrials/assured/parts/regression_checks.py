@@ -7,7 +7,7 @@ from numpy.polynomial.legendre import legvander
 
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.check import TEST_LEVEL, Check, NotCheckable
+from jaxtrials.engine.check import TEST_LEVEL, Check, NotCheckable, Verdict
 from jaxtrials.engine.display import p_text
 from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.moment_tests import evaluated, moment_test
@@ -43,13 +43,8 @@ def lack_of_fit(model: Any, fit: Fitted, link: str, c: float = 0.0) -> Check:
     own = np.column_stack([np.ones_like(y), _standardised(np.column_stack([of_x, further]))])
     columns = np.column_stack([own, _spline(trial, of_x)])
     information = (columns.T * trial.analysis_weights * variance) @ columns
-    exact = link == "logit" and trial.has_plain_rows
-    test = moment_test(
-        columns * (y - mean)[:, None],
-        trial,
-        information[:, : own.shape[1]],
-        information if exact else None,
-    )
+    exact = information if link == "logit" and trial.has_plain_rows else None
+    test = moment_test(columns * (y - mean)[:, None], trial, information[:, : own.shape[1]], exact)
     return test.check("lack_of_fit", _straight(trial), _CURVED)
 
 
@@ -100,15 +95,11 @@ def bend_from_levels(fit: Fitted) -> Check:
     z = float(np.sign(fit.params["b"]) * (weights @ terms) / np.sqrt(variance))
     shape = normal_levels(trial.replace(x=x, allocation=None)).p_value
     p_value = max(float(normal_cdf(-z)), shape or 0.0)
-    return Check(
-        "normal_levels",
-        z,
-        p_value < TEST_LEVEL,
+    return Verdict("normal_levels", z, p_value < TEST_LEVEL, p_value).worded(
         f"A test that {trial.source.name('x')} is normal, or else that its shape leaves no bend "
         f"in {trial.source.name('y')}, gives {p_text(p_value)}.",
         "Without an auxiliary the regression is then biased, unless the bend is in the effect "
         "itself. Use a second baseline measurement, or NormalUV.",
-        p_value,
     )
 
 
@@ -116,9 +107,8 @@ def cox_lack_of_fit(fit: Fitted) -> Check:
     """Test the Cox model against one with a spline in x added."""
     trial = _standard_arm(fit.trial)
     spline = _spline(trial, _terms(fit.model, trial)[0])
-    return _cox_test(fit, trial, spline, trend=False).check(
-        "lack_of_fit", _straight(trial), _CURVED
-    )
+    test = _cox_test(fit, trial, spline, trend=False)
+    return test.check("lack_of_fit", _straight(trial), _CURVED)
 
 
 def proportional_odds(fit: Fitted) -> Check:

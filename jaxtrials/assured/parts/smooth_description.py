@@ -19,7 +19,7 @@ from jaxtrials.data.errors import InputError
 from jaxtrials.data.rules import Rule, binary_rules, count_up_to_three
 from jaxtrials.data.trial import Trial
 from jaxtrials.data.value import replaced
-from jaxtrials.engine.check import TEST_LEVEL, Check, NotCheckable
+from jaxtrials.engine.check import TEST_LEVEL, Check, NotCheckable, Verdict
 from jaxtrials.engine.crossing import Compiled, PerRow
 from jaxtrials.engine.description import Diagnostics, Flag, Variation
 from jaxtrials.engine.display import number, p_text
@@ -134,9 +134,8 @@ class DescribedSmooth(Model):
         scale = _LINKED[self.outcome].format(source.name("y"))
         for name, meaning in _MEANINGS.items():
             used = float(fit.statistics[name])
-            meaning += (
-                f" ({used:.2g} is {used * unit:.2g} in {scale} for each unit of {source.name('x')})"
-            )
+            slope = f"{used * unit:.2g} in {scale} for each unit of {source.name('x')}"
+            meaning += f" ({used:.2g} is {slope})"
             values = used * 2.0 ** np.arange(-2, 7)
             yield Variation(name, meaning, used, values, partial(self._with, name))
 
@@ -147,9 +146,8 @@ class DescribedSmooth(Model):
             yield from outcomes.survival_checks(fit, self.horizon)
         for arm, members in (("standard", trial.controls), ("new", trial.treated)):
             if self.outcome == "binary" and trial.y[members & (weights > 0)].all():
-                sentence = (
-                    f"Every patient of the {arm} arm had the event, so the interval is too narrow."
-                )
+                sentence = f"Every patient of the {arm} arm had the event, "
+                sentence += "so the interval is too narrow."
                 remedy = "Compare the plain risks' exact limits, or choose a finer outcome."
                 yield Check("uniform_outcome", 1.0, True, sentence, remedy, urgent=True)
 
@@ -166,13 +164,9 @@ class DescribedSmooth(Model):
 
     def assumptions(self, trial: Trial) -> list[str]:
         x, given = trial.source.name("x"), self._given()
-        bend, heterogeneity = (
-            f"{name} = {number(given[name])} allows" if name in given else usual
-            for name, usual in (
-                ("bend", "in real trials, or as these data suggest if that is more"),
-                ("heterogeneity", "real effects of its size do"),
-            )
-        )
+        allows = {name: f"{name} = {number(value)} allows" for name, value in given.items()}
+        bend = allows.get("bend", "in real trials, or as these data suggest if that is more")
+        heterogeneity = allows.get("heterogeneity", "real effects of its size do")
         censoring = ["Censoring says nothing about when the event would have come."]
         return [
             f"On the standard treatment the curve in {x} has no jump at the cutoff, and bends by "
@@ -256,10 +250,7 @@ def _curve_fit(fit: Fitted) -> Check:
     worst = np.unravel_index(judged.argmax(), z.shape)
     p_value = min(1.0, float(np.count_nonzero(errors) * two_sided_p(z[worst])))
     flagged = bool(p_value < TEST_LEVEL and matters[worst])
-    return Check(
-        "curve_fit",
-        float(z[worst]),
-        flagged,
+    return Verdict("curve_fit", float(z[worst]), flagged, p_value).worded(
         f"The patients farthest from the fitted curve are those of the "
         f"{('standard', 'new')[worst[0]]} arm with {fit.trial.source.name('x')} near "
         f"{number(places[worst])}, by {abs(z[worst]):.1f} standard errors ({p_text(p_value)}, "
@@ -267,7 +258,6 @@ def _curve_fit(fit: Fitted) -> Check:
         + (" The gap is too small to matter." if p_value < TEST_LEVEL and not flagged else ""),
         "A curve that misses the patients who were seen may miss beyond the cutoff too. Look at "
         "the plot, try a larger bend, and compare the effect at the cutoff.",
-        p_value,
     )
 
 

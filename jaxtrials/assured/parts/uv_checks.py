@@ -40,10 +40,8 @@ def _overidentification(equations: Equations, model: ChangeModel, trial: Trial) 
     """Test that u (D - c) + sigma2 u' has mean zero for more u functions than unknowns."""
     constant, slopes = _normal_moments(equations, model, trial)
     root = linear_gmm(constant, slopes, trial)
-    test = moment_test(
-        constant + slopes @ root, trial, np.tensordot(trial.analysis_weights, slopes, 1)
-    )
-    test = _corrected(test, constant.shape[1], trial)
+    free = np.tensordot(trial.analysis_weights, slopes, 1)
+    test = _corrected(moment_test(constant + slopes @ root, trial, free), constant.shape[1], trial)
     remedy = (
         "The shift may depend on the level, the noise may not be normal, or a given sigma may be "
         "wrong. Try a drift term, or x and y on another scale such as the log."
@@ -65,9 +63,8 @@ def count_overidentification(model: Model, fit: Fitted) -> Check:
     }
     terms, slopes = linearised(model, trial, root, columns)
     # The effect has the last equation to itself, and is the last of the names.
-    test = moment_test(
-        terms[:, :-1], trial, np.tensordot(trial.analysis_weights, slopes, 1)[:-1, :-1]
-    )
+    free = np.tensordot(trial.analysis_weights, slopes, 1)
+    test = moment_test(terms[:, :-1], trial, free[:-1, :-1])
     remedy = (
         'g does not follow the outcome: try g="saturating" or another g. Or the baseline count '
         "has more than Poisson noise, and the model does not suit it."

@@ -56,7 +56,7 @@ def objective_for(model: UModel, trial: Trial) -> Objective:
     setting = model.setting(trial)
     if isinstance(model.u, Family):
         model = replaced(model, u=model.u.pinned(setting))
-    root, status = find_root(model, model.prepare(trial), trial.weights, None, differentiable=False)
+    root, status = find_root(model, model.prepare(trial), trial.weights, None, traced=False)
     # The grid is even in z / (z + spread), so it is finest at the cutoff, where u bends most.
     farthest = jnp.max(jnp.where(trial.weights > 0, model.distance(trial), 0))
     t = jnp.linspace(0, 1, _GRID) * farthest / (farthest + setting.spread)

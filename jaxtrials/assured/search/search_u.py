@@ -25,7 +25,7 @@ from jaxtrials.data.value import rebuilt, replaced
 from jaxtrials.engine.crossing import Compiled, uncompiled
 from jaxtrials.engine.display import Block, Table, number
 from jaxtrials.engine.fingerprint import with_fingerprint
-from jaxtrials.engine.records import Result, held, unstored
+from jaxtrials.engine.records import Result, held, picked, unstored
 from jaxtrials.engine.resampling.draws import seed_of
 from jaxtrials.engine.runtime.functions import as_vector, with_functions_frozen
 from jaxtrials.engine.runtime.tracing import transforming
@@ -140,8 +140,7 @@ class Search(Result):
         return blocks
 
     def headline(self) -> dict[str, Any]:
-        names = "gain", "gain_se", "variance_before", "variance_after", "best_step"
-        return {name: getattr(self, name) for name in names}
+        return picked(self, "gain", "gain_se", "variance_before", "variance_after", "best_step")
 
 
 def search_u(
@@ -199,10 +198,8 @@ def search_u(
     options, seed = descent.Options(optimiser, steps, patience, smoothness), seed_of(key)
     is_simulated = callable(trial)
     patients = _usable(model, uncompiled(trial)(key) if callable(trial) else trial)
-    searched = with_fingerprint(with_functions_frozen(model), patients)
-    objective, splits, state = descent.descend(
-        searched, patients, seed, options, _PARTS, cross=False
-    )
+    frozen = with_fingerprint(with_functions_frozen(model), patients)
+    objective, splits, state = descent.descend(frozen, patients, seed, options, _PARTS, cross=False)
     if (status := Status(int(objective.status))) != Status.OK:
         error = InputError if status == Status.INVALID_DATA else EstimationError
         reason = model.explain(status, patients)

@@ -32,7 +32,7 @@ from jaxtrials.engine.runtime.tracing import transforming
 from jaxtrials.engine.variance import sandwich
 from jaxtrials.regression import kaplan_meier
 from jaxtrials.regression.cox import chances
-from jaxtrials.regression.kaplan_meier import with_tolerance
+from jaxtrials.regression.kaplan_meier import product_limit, with_tolerance
 
 _MOST_TIMES = 10_000
 
@@ -111,15 +111,12 @@ def _treated_curves(model: Any, trial: Trial, fitted: Array, variance: str) -> d
     hazards = kaplan_meier.hazards(data.new, weights)
 
     if variance == "model":
-        in_hazards = jax.jacfwd(kaplan_meier.product_limit)(hazards)
-        greenwood = (
-            in_hazards * kaplan_meier.hazard_variances(data.new, weights)[None] @ in_hazards.T
-        )
+        in_hazards = jax.jacfwd(product_limit)(hazards)
+        of_hazards = kaplan_meier.hazard_variances(data.new, weights)
+        greenwood = in_hazards * of_hazards[None] @ in_hazards.T
         cov = jax.scipy.linalg.block_diag(greenwood, projection.model_cov())
     else:
-        observed = jax.jacrev(
-            lambda at: kaplan_meier.product_limit(kaplan_meier.hazards(data.new, at))
-        )
+        observed = jax.jacrev(lambda at: product_limit(kaplan_meier.hazards(data.new, at)))
         influence = jnp.concatenate([observed(weights), projection.influence(sampled=True)])
         cov = sandwich(influence, weights, trial.cluster)
 
@@ -130,7 +127,7 @@ def _treated_curves(model: Any, trial: Trial, fitted: Array, variance: str) -> d
     variances = cov[seen, seen], cov[expected, expected], jnp.diag(of_effect)
     return {
         "time": times,
-        **_on_times(data, times, kaplan_meier.product_limit(hazards), projection.mean),
+        **_on_times(data, times, product_limit(hazards), projection.mean),
         "stderr": dict(zip(NAMES, map(square_root, variances), strict=True)),
         "reference_hazard": _reference_hazard(data, projection, times),
         "band_quantiles": simulated_quantiles(jax.lax.stop_gradient(of_effect)),

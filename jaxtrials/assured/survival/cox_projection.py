@@ -48,18 +48,13 @@ class CoxData(NamedTuple):
         return self.cox.spread(self.cox.slopes(coefficients), counts, alphas)[0]
 
     def at_horizon(
-        self,
-        coefficients: Coefficients,
-        alphas: Array,
-        counts: Counts,
-        columns: Array,
-        horizon: Array,
+        self, fitted: Coefficients, alphas: Array, counts: Counts, columns: Array, horizon: Array
     ) -> Float[Array, "2 m"]:
         """Return each patient's survival on the standard treatment (Eq 20), and the time lost."""
         reached, left = self.cox.sets.until(horizon)
         odds = (counts.mixed & reached) * jnp.exp(alphas)
         steps = _Steps(odds, ~(all_fail(counts) & reached), left)
-        return _outcomes(steps, self.cox.slopes(coefficients), columns)
+        return _outcomes(steps, self.cox.slopes(fitted), columns)
 
     def projected(
         self, coefficients: Coefficients, alphas: Array, counts: Counts, patients: Patients

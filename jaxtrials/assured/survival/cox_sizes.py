@@ -1,7 +1,7 @@
 """The static array sizes of a Cox fit, and the length of its likelihood's series."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -48,19 +48,13 @@ def arms_of(trial: Trial, sizes: Sizes) -> tuple[RiskSets, RiskSets]:
     )
 
 
-def infer_sizes(
-    trial: Trial,
-    event_times: int | None,
-    max_ties: int | None,
-    typical: Sizes | None,
-    *,
-    resampling: bool,
-) -> Sizes:
+def infer_sizes(model: Any, trial: Trial, *, resampling: bool) -> Sizes:
     """Return sizes from whatever is concrete, and bounds that cannot be exceeded for the rest.
 
     The length of the series is a guess that affects only speed. Where times are traced it comes
-    from the sizes of a `typical` trial, if there are any.
+    from the model's sizes, those of a typical trial, if it has any.
     """
+    event_times, max_ties, typical = model.event_times, model.max_ties, model.sizes
     rows, traced = len(trial.y), transforming()
     # Small trials get one of two sets of sizes, and so share compilations.
     small = not traced and not resampling and rows <= _SMALL_TRIAL
@@ -83,9 +77,8 @@ def infer_sizes(
 
     unknown = is_traced(trial.weights)
     weights = arms[0] * (1.0 if unknown or trial.weights is None else np.asarray(trial.weights))
-    ties, slots, sure = _series(
-        trial, weights, resampling or unknown, _USUAL_TERMS if small else 4, patients[0]
-    )
+    least = _USUAL_TERMS if small else 4
+    ties, slots, sure = _series(trial, weights, resampling or unknown, least, patients[0])
     slots = shared_size(ties * times[0] if unknown else slots, _SMALL_TRIAL if small else 8)
     # Under a transformation a failed fit cannot be tried again.
     sizes = Sizes(patients[0], patients[1], times[0], times[1], ties, slots, sure or traced)

@@ -74,11 +74,8 @@ class Curve(Result):
         scaled deviation, over bootstrap replicates or over 4,000 fixed normal draws.
         """
         xp, pointwise = array_module(self.band_quantiles), critical_value(level, self.df)
-        constant = (
-            xp.interp(level, _LEVELS.copy(), self.band_quantiles)
-            * pointwise
-            / critical_value(level)
-        )
+        constant = xp.interp(level, _LEVELS.copy(), self.band_quantiles)
+        constant = constant * pointwise / critical_value(level)
         return self._about_effect(xp.maximum(constant, pointwise) * band_scale(self.se))
 
     def with_allowance(self, sd: AnyArray) -> "Curve":
@@ -106,14 +103,12 @@ class Curve(Result):
     def table(self) -> Table:
         names = ("time", "observed", "counterfactual", "effect", "se")
         columns = [getattr(self, name) for name in names] + [*self.conf_int(), *self.band()]
-        return Table(
-            (*names, "low", "high", "band_low", "band_high"), list(zip(*columns, strict=True))
-        )
+        rows = list(zip(*columns, strict=True))
+        return Table((*names, "low", "high", "band_low", "band_high"), rows)
 
     def blocks(self) -> list[Block]:
-        return [
-            _abridged(self.table(), f"Survival of the treated, with 95% {self.variance} limits")
-        ]
+        title = f"Survival of the treated, with 95% {self.variance} limits"
+        return [_abridged(self.table(), title)]
 
     def is_single(self) -> bool:
         return self.time.ndim == 1
@@ -190,9 +185,8 @@ def _patient(trial: Trial, x: float, covariates: Any) -> Trial:
         from jaxtrials.data.covariates import coded_alike
 
         covariates = coded_alike(Columns({k: [v] for k, v in covariates.items()}), formula)[0]
-    patient = Trial(
-        x=[x], y=[0], treated=[1], covariates=None if covariates is None else [covariates]
-    )
+    row = None if covariates is None else [covariates]
+    patient = Trial(x=[x], y=[0], treated=[1], covariates=row)
     needed = None if trial.covariates is None else (1, trial.covariates.shape[1])
     if getattr(patient.covariates, "shape", None) != needed:
         raise InputError(f"This fit needs {needed[1] if needed else 'no'} values for covariates.")

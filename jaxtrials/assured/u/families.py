@@ -80,9 +80,8 @@ class Powers(Family):
 
     def pinned(self, setting: Setting) -> Self:
         powers = self._exponents(setting)
-        return replaced(
-            super().pinned(setting), powers=jnp.asarray(self.powers).at[: len(powers)].set(powers)
-        )
+        explicit = jnp.asarray(self.powers).at[: len(powers)].set(powers)
+        return replaced(super().pinned(setting), powers=explicit)
 
     def projected(self) -> Self:
         is_unset = self.as_needed & (self.powers == 0)
@@ -187,10 +186,8 @@ class MLP(Family):
         # The first layer's steps are spread over the range of t, so that every part can bend.
         slopes = rng.uniform(2, 5, width)
         centres = 2 * (np.arange(width) + rng.uniform(size=width)) / width - 1
-        later = [
-            (rng.normal(size=(width, width)) / width**0.5, np.zeros(width))
-            for _ in range(depth - 1)
-        ]
+        matrices = rng.normal(size=(depth - 1, width, width)) / width**0.5
+        later = [(matrix, np.zeros(width)) for matrix in matrices]
         self.hidden = ((slopes[:, None], -slopes * centres), *later)
         self.output = np.zeros(width)
 

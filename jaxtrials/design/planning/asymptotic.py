@@ -9,8 +9,8 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from jaxtrials.data.allocation import Allocation
-from jaxtrials.data.errors import EstimationError, InputError, ordered, warn, whole
+from jaxtrials.data.allocation import Allocation, as_rules, require_allocation
+from jaxtrials.data.errors import EstimationError, InputError, warn, whole
 from jaxtrials.data.rules import SMALLEST_ARM
 from jaxtrials.design.planning.both_arms import Setting
 from jaxtrials.design.planning.expected import (
@@ -28,7 +28,6 @@ from jaxtrials.design.planning.population import (
     Population,
     ReferenceSample,
     reference_sample,
-    require_allocation,
     require_model,
 )
 from jaxtrials.design.planning.simulation import Study, run_study
@@ -51,8 +50,6 @@ _CHANCE_ERRORS = 2
 
 
 class _Request(NamedTuple):
-    model: Model
-    population: Population
     everyone: ReferenceSample
     test: PlannedTest
     power: float | None
@@ -200,10 +197,7 @@ def compare_cutoffs(
     """
     if (allocation is None) == (allocations is None):
         raise InputError("Give the rules once, as allocation=[jt.above(140), jt.above(150)].")
-    given = allocations if allocation is None else allocation
-    rules = (given,) if isinstance(given, Allocation) else ordered("allocation", given)
-    if not rules:
-        raise InputError("allocation is empty. Give rules such as [jt.above(140), jt.above(150)].")
+    rules = as_rules(allocations if allocation is None else allocation)
     # Two equal arms with an sd of 1 have n Var = 4, so an sd of sqrt(V) / 2 stands for any V.
     test = PlannedTest("normal", *common_options(alpha, 2, dropout), sd=1.0)
     if n is None:
@@ -214,12 +208,10 @@ def compare_cutoffs(
     else:
         n = whole("n", n, 2 * SMALLEST_ARM)
     require_model(model)
-    replicates, seed = (
-        whole("replicates", replicates, 2, 10**7),
-        None if key is None else seed_of(key),
-    )
+    replicates = whole("replicates", replicates, 2, 10**7)
+    seed = None if key is None else seed_of(key)
     earlier, everyone = whole("earlier", earlier, 0, 10**7), reference_sample(population, model)
-    request = _Request(everyone.model, population, everyone, test, power, n, mesh, earlier)
+    request = _Request(everyone, test, power, n, mesh, earlier)
     for rule in rules:
         everyone.require_fit(rule, earlier)
     plans = [_asymptotic(request, rule) for rule in rules]
@@ -233,13 +225,14 @@ def compare_cutoffs(
         if before_simulating:
             before_simulating(plans[best])
         study = Study(max(1, analysed), replicates, test.alpha, earlier=earlier)
-        simulation = run_study(population, everyone, rules[best], study, seed, mesh)
+        simulation = run_study(everyone, rules[best], study, seed, mesh)
         plans[best] = dataclasses.replace(plans[best], simulation=simulation)
     return CutoffComparison(tuple(plans))
 
 
 def _asymptotic(request: _Request, allocation: Allocation) -> Plan:
-    model, population, everyone, test, power, n, *_ = request
+    everyone, test, power, n, *_ = request
+    model, population = everyone.model, everyone.population
     effect = everyone.truth(allocation)[0]
     distance = float(np.log(effect)) if everyone.is_ratio else effect
     if n is None and distance == 0:
@@ -258,7 +251,7 @@ def _asymptotic(request: _Request, allocation: Allocation) -> Plan:
             bias, bias_se = effect * np.expm1(bias), effect * bias_se
     else:
         study = Study(size, trials, test.alpha, earlier=min(request.earlier, size))
-        large = run_study(population, everyone, allocation, study, _LARGE_SEED, request.mesh)
+        large = run_study(everyone, allocation, study, _LARGE_SEED, request.mesh)
         errors = large.errors / large.effects.clip(1e-300) if everyone.is_ratio else large.errors
         variances = size * errors[np.isfinite(errors)] ** 2
         if len(variances) <= trials / 2 or not variances.mean() > 0:
@@ -315,15 +308,14 @@ def _error_curve(
     """Return `expected_se` at each size, where it need not fall as 1 / sqrt(n)."""
     from scipy.interpolate import CubicSpline
 
-    is_curved = writes(request.model, "penalty") or request.earlier
-    if not (is_curved or writes(request.model, "allowance")):
+    is_curved = writes(request.everyone.model, "penalty") or request.earlier
+    if not (is_curved or writes(request.everyone.model, "allowance")):
         return None
     share = request.everyone.share(allocation)
     fewest = 2 * SMALLEST_ARM / min(share, 1 - share)
     tried, sizes = (np.geomspace(fewest, LARGEST, count) for count in (12, 67))
-    se, allowance, limit = _errors(
-        request, allocation, tried, patients := _CURVE_PATIENTS if is_curved else PATIENTS
-    )
+    patients = _CURVE_PATIENTS if is_curved else PATIENTS
+    se, allowance, limit = _errors(request, allocation, tried, patients)
     if not (allowance.any() or request.earlier):
         return None
     logs = np.log([se, np.sqrt((se**2 - allowance**2).clip(1e-12 * se**2))])  # y may have no noise.
@@ -347,10 +339,10 @@ def _errors(
     request: _Request, allocation: Allocation, sizes: Any, patients: int, seed: Any = SEED
 ) -> Errors:
     """Return the errors at each size; for a ratio, on the log scale."""
-    cohort = np.float64(request.earlier) if request.earlier else None
-    setting = Setting(request.model, request.population, allocation, cohort, seed, patients)
+    everyone, cohort = request.everyone, np.float64(request.earlier) if request.earlier else None
+    setting = Setting(everyone.model, everyone.population, allocation, cohort, seed, patients)
     se, allowance, limit = errors_at(setting, sizes)
-    unit, limit = (limit, np.log(limit)) if request.everyone.is_ratio else (1, limit)
+    unit, limit = (limit, np.log(limit)) if everyone.is_ratio else (1, limit)
     return Errors(se / unit, allowance / unit, limit)
 
 

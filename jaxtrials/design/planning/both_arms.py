@@ -15,6 +15,7 @@ from jaxtyping import Array
 from jaxtrials.data.allocation import Allocation, Band
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.trial import Trial
+from jaxtrials.data.value import replaced
 from jaxtrials.design.planning.population import (
     Column,
     Fields,
@@ -98,17 +99,15 @@ def both_arms(setting: Setting, n: Array) -> tuple[Model, Trial]:
     rule = _BlurredBand(allocation, width) if allocation.is_band else far
     chance = rule.probability(x)
     groups = [(0, n * (1 - chance)), (1, n * chance)] + [(0, earlier)] * (earlier is not None)
-    fields: Fields = {
-        f: jnp.concatenate([arms[arm][0][f] for arm, _ in groups]) for f in arms[0][0]
-    }
+    parts = [arms[arm][0] for arm, _ in groups]
+    fields: Fields = {f: jnp.concatenate([part[f] for part in parts]) for f in parts[0]}
     if "event" in fields:
         require_events(model)
     group = jnp.arange(len(groups) * patients) // patients
     fields |= {} if earlier is None else {"earlier": group == 2}
     x_rows = jnp.tile(x, len(groups))
-    model, trial = validate_inputs(
-        model, Trial(x_rows, allocation=constant(allocation), treated=group == 1, **fields)
-    )
+    trial = Trial(x_rows, allocation=constant(allocation), treated=group == 1, **fields)
+    model, trial = validate_inputs(model, trial)
     weights = jnp.concatenate([size * arms[arm][1] for arm, size in groups]) / patients
     if any(rule.field.endswith("cutoff") for rule in model.rules(trial)):
         refused = _refused(
@@ -118,22 +117,16 @@ def both_arms(setting: Setting, n: Array) -> tuple[Model, Trial]:
         )
         weights *= _one(refused)
     if model.whole_cohort:  # u need not be defined past the cutoff.
-        last = jnp.where(
-            width > 0, far.cutoff - far.sign * width / 1000, x[jnp.argmin(far.sign * x)]
-        )
+        farthest = x[jnp.argmin(far.sign * x)]
+        last = jnp.where(width > 0, far.cutoff - far.sign * width / 1000, farthest)
         is_past = jnp.where(width > 0, far.sign * (x_rows - last) > 0, far.treats(x_rows))
         x_rows = jnp.where((group == 0) & is_past, last, x_rows)
     stands_for = (1 - far.probability(x)) / jnp.where(chance < 1, 1 - chance, 1)
     view = object.__new__(_BothArms)
-    vars(view).update(
-        vars(trial),
-        x=x_rows,
-        allocation=rule,
-        weights=weights,
-        counts=None,
-        stands_for=jnp.where(group == 1, 0, jnp.tile(stands_for, len(groups))),
+    vars(view).update(vars(trial), x=x_rows, allocation=rule, weights=weights, counts=None)
+    return model, replaced(
+        view, stands_for=jnp.where(group == 1, 0, jnp.tile(stands_for, len(groups)))
     )
-    return model, view
 
 
 def is_discrete(x: Column) -> Array:
@@ -162,9 +155,8 @@ def _drawn(
     if isinstance(sampler, NormalMixture):
         of_levels = sampler._log_chance(keys_from(seed)[0], n, held=held)
     elif held:
-        of_levels += _refused(
-            f"A {name} has a derivative in its levels only if they are a NormalMixture.", levels
-        )
+        reason = f"A {name} has a derivative in its levels only if they are a NormalMixture."
+        of_levels += _refused(reason, levels)
     if held:
         levels, x = constant((levels, x))
 
@@ -173,13 +165,11 @@ def _drawn(
         if held:
             log_chance += population._log_chance(key, levels, x, treated, fields)
         elif not population.is_smooth:
-            numbers = jax.tree.leaves(
-                eqx.filter((population, levels, x, fields), eqx.is_inexact_array)
-            )
+            numbers = eqx.filter((population, levels, x, fields), eqx.is_inexact_array)
             log_chance += _refused(
                 f"expected_se has no derivative in the numbers of a {name}. If its draws are "
                 "continuous in them, declare is_smooth = True.",
-                [population.expected(levels, x, treated), *numbers],
+                [population.expected(levels, x, treated), numbers],
             )
         return fields, _one(log_chance)
 

@@ -1,6 +1,5 @@
 """The most precise design that assures those who must be, and treats no more than may be."""
 
-from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -20,7 +19,7 @@ from jaxtrials.design.planning.population import Population, reference_sample, r
 from jaxtrials.engine.crossing import Compiled, uncompiled
 from jaxtrials.engine.display import Block, Table, number
 from jaxtrials.engine.model import Model
-from jaxtrials.engine.records import Result
+from jaxtrials.engine.records import Result, picked
 from jaxtrials.engine.runtime.functions import with_functions_frozen
 
 _PATIENTS = 2**15
@@ -78,21 +77,19 @@ class BestDesign(Result):
     def blocks(self) -> list[Block]:
         plan = self.plan
         se = "standard error" + " of the log effect" * plan.is_ratio
+        caution = f" But {plan.model} is biased there, so it is not advised." * plan.is_biased
         return [
             f"Of the designs that assure {self.assured} ({self.share_assured:.0%} of patients) and "
             f"treat at most {self.most_treated:.0%}, the most precise found treats {plan.rule}. "
             f"It randomises {plan.share_randomised:.0%} and treats {plan.share_treated:.0%}. The "
             f"expected {se} is {number(self.se)}, against {number(self.curve[0])} for the sharp "
-            "cutoff that treats as many."
-            + f" But {plan.model} is biased there, so it is not advised."
-            * plan.is_biased,
+            f"cutoff that treats as many.{caution}",
             self.table(),
             *plan.blocks(),
         ]
 
     def headline(self) -> dict[str, Any]:
-        names = ("assured", "most_treated", "side", "low", "high", "share", "se")
-        own = {name: getattr(self, name) for name in names}
+        own = picked(self, "assured", "most_treated", "side", "low", "high", "share", "se")
         return self.plan.headline() | own | super().headline()
 
 
@@ -122,7 +119,7 @@ class _Space(NamedTuple):
         chance = lowest + place[2] * (jnp.maximum(1 - _EXTREME_CHANCE, lowest) - lowest)
         return _Shares(assured, (treated - assured) / chance, chance)
 
-    def rule(self, shares: _Shares, *, has_band: bool) -> Allocation:
+    def rule(self, shares: _Shares, has_band: bool) -> Allocation:
         """Return the design as a rule on x."""
         ranks = shares.assured, shares.assured + shares.randomised
         edges: Any = jnp.interp(jnp.array(ranks), self.ranks, self.edges)
@@ -183,12 +180,15 @@ def best_design(
     edges[ranks == least] = assured.cutoff
     limits = np.float64(least), np.float64(max(least, min(most, _MOST_TREATED)))
     space = _Space(assured, *limits, ranks, edges, "band" in model.designs)
-    setting = *with_functions_frozen((everyone.model, population)), space, np.float64(n)
+    cohort = np.float64(earlier) if earlier else None
+    setting = with_functions_frozen(
+        Setting(everyone.model, population, None, cohort, SEED, _PATIENTS)
+    )
     objective = _log_se_and_gradients.for_loop()
 
     def judged(shares: _Shares) -> Any:
-        cohort, plain = np.float64(earlier) if earlier else None, _Shares(*np.array(shares, float))
-        return objective(*setting, cohort, plain, everyone.is_ratio)
+        plain = _Shares(*np.array(shares, float))
+        return objective(setting, space, np.float64(n), plain, everyone.is_ratio)
 
     if uncompiled(is_discrete)(everyone.x):
         raise InputError(
@@ -199,9 +199,7 @@ def best_design(
     treated = float(shares.assured + shares.randomised * shares.chance)
     if shares.randomised < _NARROWEST:
         shares = _Shares(treated, 0.0, 0.5)
-    rule = _rounded(
-        uncompiled(partial(space.rule, has_band=bool(shares.randomised)))(shares), space
-    )
+    rule = _rounded(uncompiled(space.rule)(shares, bool(shares.randomised)), space)
     widths = np.linspace(0, 1, 11) if space.has_band else np.zeros(1)
     curve = np.exp([judged(_Shares(treated * (1 - w), w, treated))[0] for w in widths])
     se = float(np.exp(judged(shares)[0]))
@@ -244,9 +242,8 @@ def _descend(judged: Any, space: _Space) -> _Shares:
         return float(np.nan_to_num(value, nan=np.inf)), _pulled_back(space, place, gradients)
 
     starts = [jnp.array(start, float) for start in _STARTS[: None if space.has_band else 2]]
-    best, gradients, place = min(
-        ((*at(start), start) for start in starts), key=lambda found: found[0]
-    )
+    judgements = [(*at(start), start) for start in starts]
+    best, gradients, place = min(judgements, key=lambda found: found[0])
     if best == np.inf:
         raise EstimationError("No design gives an estimate. Raise n, or try another model.")
     optimiser = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, _STEPS), b1=0.5)
@@ -276,17 +273,11 @@ def _pulled_back(space: _Space, place: Array, gradients: _Shares) -> Array:
 
 @Compiled
 def _log_se_and_gradients(
-    model: Model,
-    population: Population,
-    space: _Space,
-    n: Array,
-    earlier: Array | None,
-    shares: _Shares,
-    is_ratio: bool,
+    setting: Setting, space: _Space, n: Array, shares: _Shares, is_ratio: bool
 ) -> tuple[Array, _Shares]:
     def log_se(shares: _Shares) -> Array:
         rule = space.rule(shares, has_band=space.has_band)
-        found = errors(Setting(model, population, rule, earlier, SEED, _PATIENTS), n)[0]
+        found = errors(setting._replace(allocation=rule), n)[0]
         return jnp.log(found.se / found.effect if is_ratio else found.se)
 
     return jax.value_and_grad(log_se)(shares)

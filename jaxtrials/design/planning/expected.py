@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from jaxtrials.data.allocation import Allocation
+from jaxtrials.data.allocation import Allocation, require_allocation
 from jaxtrials.data.arrays import AnyArray, as_scalar, is_traced
 from jaxtrials.data.errors import EstimationError, InputError, whole
 from jaxtrials.data.rules import SMALLEST_ARM
@@ -21,7 +21,6 @@ from jaxtrials.design.planning.population import (
     ReferenceSample,
     key_from,
     reference_sample,
-    require_allocation,
     require_model,
     require_population,
 )

@@ -14,7 +14,7 @@ from jaxtrials.design.planning.simulation import Simulation
 from jaxtrials.design.sample_size.power import PlannedTest
 from jaxtrials.engine.display import Block, Bullets, Table, number
 from jaxtrials.engine.numerics.distributions import critical_value, normal_quantile
-from jaxtrials.engine.records import Result
+from jaxtrials.engine.records import Result, picked
 
 LARGEST = 1_000_000
 _BIAS_ERRORS = 4  # A t statistic on 15 degrees of freedom passes this once in a thousand.
@@ -226,22 +226,17 @@ class Plan(Result):
                 f"The variance is uncertain by {self.variance_se / self.variance:.0%}, and so is "
                 "the size. The model may be barely identified in this population."
             )
-        if (
-            self.simulation is None
-            and self.is_reachable
-            and min(self.n_new, self.n_standard) < _FEW_IN_ARM
-        ):
+        is_small = min(self.n_new, self.n_standard) < _FEW_IN_ARM
+        if self.simulation is None and self.is_reachable and is_small:
             notes.append("One arm is small, so the formula is rough. Check it by simulation.")
         return notes
 
     def table(self) -> Table:
         half = self.n_randomised // 2
+        power = self.power_at(randomised=True)
         rows = [
             ("assured", self.n_total, self.n_standard, self.n_new, self.variance, self.power),
-            (
-                *("randomised", self.n_screened, half, half, self.randomised_variance),
-                self.power_at(randomised=True),
-            ),
+            ("randomised", self.n_screened, half, half, self.randomised_variance, power),
         ]
         shown = rows if self.is_reachable else [(row[0], *[None] * 5) for row in rows]
         return Table(("design", "screened", "n_standard", "n_new", "variance", "power"), shown)
@@ -273,7 +268,7 @@ class Plan(Result):
         names += ("bias", "bias_se", "is_biased", "is_reachable", "detectable_effect")
         names += ("extrapolation_sd", "n_earlier", "share_randomised", "is_cautious")
         simulated = self.simulation.headline() if self.simulation else None
-        figures = {name: getattr(self, name) for name in names}
+        figures = picked(self, *names)
         if not self.is_reachable:  # n_total stays a number, for the programs that compute with it.
             powers = ("power", "cautious_power", "detectable_effect") * self.is_biased
             figures |= dict.fromkeys((*_SIZES, *powers))
@@ -351,9 +346,8 @@ class Plan(Result):
         if self.simulation is None:
             return "This is from the asymptotic variance, and has not been checked by simulation."
         power, error = self.simulation.power["sandwich"], self.simulation.power_se["sandwich"]
-        said = (
-            f"Simulated trials of this size have power {power:.3f} (Monte Carlo error {error:.3f})"
-        )
+        said = f"Simulated trials of this size have power {power:.3f}"
+        said += f" (Monte Carlo error {error:.3f})"
         if self.n_suggested > self.n_total:
             return f"{said}, so the formula falls short: try about {self.n_suggested} patients."
         return f"{said}."

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
-from jaxtrials.data.allocation import Allocation
+from jaxtrials.data.allocation import Allocation, require_allocation
 from jaxtrials.data.arrays import AnyArray, as_numbers, is_traced
 from jaxtrials.data.errors import InputError, whole
 from jaxtrials.data.trial import Trial
@@ -70,9 +70,8 @@ class NormalMixture(eqx.Module):
                 f"There are {len(self.means)} means, {len(self.sds)} sds and {len(self.weights)} "
                 "weights. Give one of each for every peak."
             )
-        if not is_traced((self.sds, self.weights)) and (
-            np.any(self.sds < 0) or np.any(self.weights <= 0)
-        ):
+        is_known = not is_traced((self.sds, self.weights))
+        if is_known and (np.any(self.sds < 0) or np.any(self.weights <= 0)):
             raise InputError("An sd is negative, or a weight is not positive. Correct it.")
 
     def __call__(self, key: Array, n: int) -> Float[Array, " n"]:
@@ -184,7 +183,8 @@ class ReferenceSample(NamedTuple):
     expected: tuple[np.ndarray, np.ndarray]
     outcomes: tuple[Fields, Fields]
     is_ratio: bool
-    model: Any = None  # As settled on these patients.
+    model: Any  # As settled on these patients.
+    population: Population
 
     def share(self, allocation: Allocation) -> float:
         """Return the share of patients who are treated."""
@@ -253,7 +253,7 @@ def reference_sample(population: Population, model: Model | None) -> ReferenceSa
     if model is not None:
         model = model.settled(Trial(x[:_FOLLOWED], **outcomes[0], treated=np.zeros(_FOLLOWED)))
     is_ratio = population.is_ratio if model is None else "effect" in model.ratios
-    return ReferenceSample(x, expected, outcomes, is_ratio, model)
+    return ReferenceSample(x, expected, outcomes, is_ratio, model, population)
 
 
 def require_population(population: Any) -> None:
@@ -262,12 +262,6 @@ def require_population(population: Any) -> None:
         raise InputError(
             f"population is {population!r}. Give one such as jt.design.MeasurementPopulation(...)."
         )
-
-
-def require_allocation(allocation: Any) -> None:
-    """Raise an `InputError` unless this is an allocation rule."""
-    if not isinstance(allocation, Allocation):
-        raise InputError(f"allocation is {allocation!r}. Give a rule such as jt.above(145).")
 
 
 def require_model(model: Any) -> None:
@@ -313,9 +307,8 @@ def screened(population: Population, seed: AnyArray, n: int) -> tuple[Column, Co
             "levels(key, n) must draw n numbers with jax.random, from the key that it is given."
         )
     levels = jnp.asarray(levels, float)
-    return *computed_once(
-        (levels, jnp.asarray(population.baseline(for_x, levels), float))
-    ), for_outcome
+    x = jnp.asarray(population.baseline(for_x, levels), float)
+    return *computed_once((levels, x)), for_outcome
 
 
 @Compiled

@@ -28,7 +28,7 @@ from jaxtrials.engine.bootstrap import bootstrap
 from jaxtrials.engine.display import Block, Bullets, Table, number
 from jaxtrials.engine.fit import VARIANCES, fit
 from jaxtrials.engine.model import Model
-from jaxtrials.engine.records import Result
+from jaxtrials.engine.records import Result, picked
 from jaxtrials.engine.resampling.draws import seed_of
 from jaxtrials.engine.resampling.replicates import run_replicates, with_retries
 from jaxtrials.engine.results.bootstrap import METHODS
@@ -184,11 +184,10 @@ class Simulation(Result):
         ]
 
     def headline(self) -> dict[str, Any]:
-        names = (
-            *("model", "n", "replicates", "n_failed", "truth", "bias", "bias_se", "median_bias"),
-            *("sd", "coverage", "coverage_se", "power", "power_se", "missing"),
-        )
-        return {name: getattr(self, name) for name in names} | {"notes": self.notes()}
+        counts = picked(self, "model", "n", "replicates", "n_failed")
+        errors = picked(self, "truth", "bias", "bias_se", "median_bias", "sd")
+        rates = picked(self, "coverage", "coverage_se", "power", "power_se", "missing")
+        return counts | errors | rates | {"notes": self.notes()}
 
     def _formed(self) -> dict[str, float]:
         return {name: self.replicates - count or np.nan for name, count in self.missing.items()}
@@ -274,16 +273,13 @@ def simulate(
     )
     require_model(model)
     seed = seed_of(key)
-    result = run_study(
-        population, reference_sample(population, model), allocation, study, seed, mesh
-    )
+    result = run_study(reference_sample(population, model), allocation, study, seed, mesh)
     if result.n_failed > _NOTABLE_FAILURES * study.replicates:
         warn(f"{result.failures()} Bias and coverage describe the rest.")
     return result
 
 
 def run_study(
-    population: Population,
     everyone: ReferenceSample,
     allocation: Allocation,
     study: Study,
@@ -292,7 +288,7 @@ def run_study(
 ) -> Simulation:
     """Simulate, given the population's reference sample for a model."""
     truth, truth_se = everyone.truth(allocation)
-    model, population = with_functions_frozen((everyone.model, population))
+    model, population = with_functions_frozen(everyone.model), everyone.population
     resamples = study.bootstrap_replicates
     everyone.require_fit(allocation, study.earlier)
     typical = everyone.trial(allocation, study.n, study.earlier)
@@ -304,7 +300,7 @@ def run_study(
     def run(model: Model, indices: np.ndarray) -> tuple[dict[str, Any], AnyArray]:
         job = _Job(model, population, allocation, seed, study, batch)
         found = run_replicates(
-            _replicate, job, indices, cost=cost * refits, label="Simulating", mesh=mesh, work=work
+            _replicate, job, indices, cost * refits, "Simulating", mesh=mesh, work=work
         )
         return found, found["status"]
 
@@ -339,13 +335,9 @@ def _replicate(job: _Job, index: Array) -> dict[str, Any]:
     methods = [name for name in study.intervals if name in METHODS]
     limits, failed_refits = {}, jnp.zeros((), int)
     if methods:
-        boot = bootstrap(
-            job.model,
-            trial,
-            key=key,  # The bootstrap has its own generator, so its draws owe the trial's nothing.
-            replicates=study.bootstrap_replicates,
-            batch_size=job.bootstrap_batch,
-        )
+        # The bootstrap has its own generator, so its draws owe the trial's nothing.
+        resamples, batch = study.bootstrap_replicates, job.bootstrap_batch
+        boot = bootstrap(job.model, trial, key=key, replicates=resamples, batch_size=batch)
         limits = {method: boot.conf_int(level, method=method) for method in methods}
         failed_refits = boot.n_failed
     lean = EffectAlone(job.model) if job.model.unlisted else job.model

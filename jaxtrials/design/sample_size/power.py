@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from jaxtrials.data.errors import InputError, real, whole
 from jaxtrials.engine.display import Block, Bullets, Table, number
-from jaxtrials.engine.records import Record, Result
+from jaxtrials.engine.records import Record, Result, picked
 
 _ANALYSES = {
     "outcome": "the outcome",
@@ -157,12 +157,7 @@ class TrialSize(Result):
         return {
             "solved_for": self.solved_for,
             "n_per_arm": self.n_standard if self.n_standard == self.n_new else None,
-            "n_standard": self.n_standard,
-            "n_new": self.n_new,
-            "n_total": self.n_total,
-            "n_exact": self.n_exact,
-            "effect": self.effect,
-            "power": self.power,
+            **picked(self, "n_standard", "n_new", "n_total", "n_exact", "effect", "power"),
             "margin": test.margin,
             **proportions,
             "notes": self.notes(),

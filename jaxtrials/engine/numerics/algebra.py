@@ -11,13 +11,14 @@ from jaxtyping import Array, Bool, Float
 from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.engine.numerics.distributions import array_module
 
-_SMALL = 32
+Rows = Float[Array, " n"]
+_SMALL = 32  # Beyond this, LAPACK inverts a batch faster.
 # LAPACK must never be given a batch. jaxlib shares one out among the threads that are running the
 # program, and waits for them, so two such calls at once can wait for each other for ever.
 one_by_one = jax.custom_batching.sequential_vmap
 
 
-def summed(weights: Float[Array, " n"], values: Float[Array, "n ..."]) -> Array:
+def summed(weights: Rows, values: Float[Array, "n ..."]) -> Array:
     """Return the weighted sum over rows.
 
     XLA's product with a matrix adds one row after another, which in float32 keeps three digits of
@@ -28,19 +29,17 @@ def summed(weights: Float[Array, " n"], values: Float[Array, "n ..."]) -> Array:
     return weights @ values if values.ndim < 3 else jnp.tensordot(weights, values, 1)
 
 
-def mean(values: Float[Array, "n ..."], weights: Float[Array, " n"]) -> Array:
+def mean(values: Float[Array, "n ..."], weights: Rows) -> Array:
     """Return the weighted mean over rows."""
     return summed(weights, values) / jnp.sum(weights)
 
 
-def variance(values: Float[Array, "n ..."], weights: Float[Array, " n"]) -> Array:
+def variance(values: Float[Array, "n ..."], weights: Rows) -> Array:
     """Return the weighted variance over rows, with divisor n."""
     return mean((values - mean(values, weights)[None]) ** 2, weights)
 
 
-def centre_and_scale(
-    values: Float[Array, "n ..."], weights: Float[Array, " n"]
-) -> tuple[Array, Array]:
+def centre_and_scale(values: Float[Array, "n ..."], weights: Rows) -> tuple[Array, Array]:
     """Return the mean and the standard deviation, as constants for a change of units.
 
     No estimate depends on them, so no gradient need flow. A constant column gets a scale of
@@ -64,9 +63,7 @@ def square_root(variances: AnyArray) -> AnyArray:
     return xp.where(none, 0, xp.sqrt(xp.where(none, 1, variances)))[()]
 
 
-def orthogonaliser(
-    columns: Float[Array, "n k"], weights: Float[Array, " n"]
-) -> Float[Array, "k k"]:
+def orthogonaliser(columns: Float[Array, "n k"], weights: Rows) -> Float[Array, "k k"]:
     """Return the constant T that makes columns @ T orthogonal, by Gram-Schmidt.
 
     A column that only repeats earlier ones becomes exactly zero, rather than rounding error.
@@ -192,14 +189,14 @@ def is_singular(matrix: Float[Array, "p p"], inverted: Float[Array, "p p"]) -> B
     return ~(gain < jnp.finfo(matrix.dtype).eps ** -0.75)
 
 
-def is_collinear(columns: Float[Array, "n k"], weights: Float[Array, " n"]) -> Bool[Array, ""]:
+def is_collinear(columns: Float[Array, "n k"], weights: Rows) -> Bool[Array, ""]:
     """Return whether the columns are linearly dependent on the rows that have weight."""
     gram = cross_product(columns, columns, weights)
     return is_singular(gram, inverse(gram))
 
 
 def cross_product(
-    left: Float[Array, "n j"], right: Float[Array, "n k"], weights: Float[Array, " n"]
+    left: Float[Array, "n j"], right: Float[Array, "n k"], weights: Rows
 ) -> Float[Array, "j k"]:
     """Return left' diag(weights) right."""
     if left.shape[1] * right.shape[1] <= 16:

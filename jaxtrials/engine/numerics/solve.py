@@ -61,13 +61,13 @@ class _Iterate(NamedTuple):
 
 
 def solve_newton(
-    total: Callable[[Any], Array],
+    total: Callable[[Any], Any],
     start: Any,
     *,
     scale: Array | float = 1.0,
     flat_below: Array | None = None,
     warm: bool = False,
-    linearised: Callable[[Array], tuple[Array, Array]] | None = None,
+    has_jacobian: bool = False,
     is_definite: bool = False,
 ) -> Root:
     """Solve total(params) = 0 by Newton's method, halving steps that do not bring the root nearer.
@@ -77,12 +77,13 @@ def solve_newton(
     parameters, never by the residual: that also vanishes as a parameter runs off to infinity.
     A slope under `flat_below` counts as singular; SINGULAR is returned only if the start is so.
     With `warm`, the first evaluation stands outside the loop, so that a batch can share it.
-    `linearised` is a faster way to the value and the Jacobian at a flat vector, if there is one.
-    A Jacobian that `is_definite` is inverted without pivoting.
+    With `has_jacobian`, `total` returns that too. One that `is_definite` needs no pivoting.
     """
     flat, unravel = ravel_pytree(start)
     tolerance = jnp.finfo(flat.dtype).eps ** 0.4
-    evaluate = linearised or functools.partial(linearise, lambda at: total(unravel(at)))
+    evaluate = (
+        total if has_jacobian else functools.partial(linearise, lambda at: total(unravel(at)))
+    )
 
     def advance(old: _Iterate, point: Array) -> _Iterate:
         value, jacobian = evaluate(point)
@@ -147,9 +148,8 @@ def implicit(total: Callable[[Any], Array], root: Any) -> Any:
     def tangent_solve(linear: Callable[[Array], Array], value: Array) -> Array:
         return inverse(jax.jacfwd(linear)(jnp.zeros_like(flat))) @ value
 
-    return unravel(
-        jax.lax.custom_root(lambda at: total(unravel(at)), flat, lambda _, at: at, tangent_solve)
-    )
+    same = jax.lax.custom_root(lambda at: total(unravel(at)), flat, lambda _, at: at, tangent_solve)
+    return unravel(same)
 
 
 def _finite(value: Array, jacobian: Array) -> Array:

@@ -6,7 +6,7 @@ do not change with JAX's version or settings. It is several times as fast here a
 A seed is two 32-bit words, the high one first.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, UInt32
 
 from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.errors import InputError
+from jaxtrials.data.rules import Rule
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.runtime.tuning import computed_once
 from jaxtrials.engine.weighting import by_cluster
@@ -76,29 +77,16 @@ def fill_urn(trial: Trial, weighted: bool, within_arms: bool) -> Urn:
     return Urn(first, total, edges, unit, None if trial.cluster is None else weights, rows)
 
 
-def require_resamplable(trial: Trial, *, within_arms: bool) -> None:
-    """Raise an `InputError` where a concrete trial cannot be resampled as asked."""
-    if trial.n_standard + trial.n_new > _MOST_PATIENTS:
-        raise InputError("The weights add up to over 2e9 patients. Use the sandwich variance.")
-    if within_arms and _has_mixed_cluster(trial):
-        raise InputError(
-            "Some clusters have patients in both arms, so they cannot be resampled within "
-            "arms. Leave out within_arms (--within-arms)."
-        )
-
-
-def is_resamplable(trial: Trial, *, within_arms: bool) -> AnyArray:
-    """Return whether a trial, which may be traced, passes `require_resamplable`."""
-    is_small = 1.0 * (trial.n_standard + trial.n_new) <= _MOST_PATIENTS
-    return jnp.logical_and(is_small, ~_has_mixed_cluster(trial) if within_arms else True)
-
-
-def _has_mixed_cluster(trial: Trial) -> AnyArray:
-    if trial.cluster is None:
-        return np.False_
-    arms = (trial.frequencies * side for side in (trial.treated, ~trial.treated))
-    new, standard = (by_cluster(arm, trial.cluster) > 0 for arm in arms)
-    return (new & standard).any()
+def resampling_rules(trial: Trial, within_arms: bool) -> Iterator[Rule]:
+    """Yield what a trial must be like to be resampled as asked."""
+    is_vast = 1.0 * (trial.n_standard + trial.n_new) > _MOST_PATIENTS
+    yield Rule("The weights", is_vast, "add up to over 2e9 patients", "Use the sandwich variance.")
+    if within_arms and trial.cluster is not None:
+        arms = (trial.frequencies * side for side in (trial.treated, ~trial.treated))
+        new, standard = (by_cluster(arm, trial.cluster) > 0 for arm in arms)
+        problem = "have patients in both arms, so they cannot be resampled within arms"
+        remedy = "Leave out within_arms (--within-arms)."
+        yield Rule("Some clusters", (new & standard).any(), problem, remedy)
 
 
 def resample(urn: Urn, seed: UInt32[Array, " 2"], index: Array) -> Float[Array, " n"]:
@@ -109,12 +97,11 @@ def resample(urn: Urn, seed: UInt32[Array, " 2"], index: Array) -> Float[Array, 
         counts = tally(_units(urn, seed))
     else:
         # The weights may stand for more patients than there are rows, so draw a block at a time.
-        counts = jax.lax.fori_loop(
-            0,
-            jnp.ceil(jnp.round(urn.total) / rows).astype(jnp.int32),
-            lambda block, counts: counts + tally(_weighted_units(urn, seed, block * rows)),
-            jnp.zeros(rows, jnp.int32),
-        )
+        def add(block: Array, counts: Array) -> Array:
+            return counts + tally(_weighted_units(urn, seed, block * rows))
+
+        blocks = jnp.ceil(jnp.round(urn.total) / rows).astype(jnp.int32)
+        counts = jax.lax.fori_loop(0, blocks, add, jnp.zeros(rows, jnp.int32))
     weights = (counts if urn.place is None else counts[urn.place]).astype(float)
     return weights if urn.scale is None else weights * urn.scale
 

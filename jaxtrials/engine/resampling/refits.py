@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array
 
 from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data.rules import any_broken
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.crossing import Compiled, for_compiling, working_precision
 from jaxtrials.engine.equations import Params, Weights
@@ -19,7 +20,7 @@ from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.influence import find_root, influence, point_estimates, prepared_anew
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.numerics.algebra import square_root
-from jaxtrials.engine.resampling.draws import Urn, fill_urn, is_resamplable, resample
+from jaxtrials.engine.resampling.draws import Urn, fill_urn, resample, resampling_rules
 from jaxtrials.engine.resampling.replicates import run_replicates, with_retries
 from jaxtrials.engine.runtime.functions import require_unchanged
 from jaxtrials.engine.runtime.gradients import masking_gradients, nan_unless
@@ -80,7 +81,7 @@ def refit(
         rows, status = for_compiling(trial), None
         is_plain = trial.received is None and trial.sampling_weights is None and trial.seen is None
         if traced:
-            invalid = ~is_resamplable(trial, within_arms=resampling.within_arms)
+            invalid = any_broken(resampling_rules(trial, resampling.within_arms))
             status = first_failure(fit.status, (invalid, Status.INVALID_DATA))
 
         urn = _fill_urn(rows, trial.weights is not None, resampling.within_arms)
@@ -88,15 +89,9 @@ def refit(
         def run(model: Model, indices: np.ndarray) -> tuple[Any, AnyArray]:
             data = held.open() if held else _prepared(model, rows)
             job = _Job(model, rows, data, urn, fit.live().root, seed, status, statistic, traced)
-            return run_replicates(
-                _replicate,
-                job if statistic or not is_plain else job._replace(trial=None),
-                indices,
-                cost=model.cost(len(rows.y)),
-                label="Bootstrap",
-                batch=resampling.batch_size,
-                mesh=resampling.mesh,
-            )
+            job = job if statistic or not is_plain else job._replace(trial=None)
+            cost, batch, mesh = model.cost(len(rows.y)), resampling.batch_size, resampling.mesh
+            return run_replicates(_replicate, job, indices, cost, "Bootstrap", batch, mesh)
 
         sized = fit.model.sized(trial, resampling=True)
         forms = filter(None, [sized, None if traced else sized.fallback()])
@@ -110,7 +105,7 @@ def standard_errors(refit: Refit) -> Array:
     drawn, given = recounted(trial, weights), trial.frequencies
     # `influence` prepares the replicate afresh, in its own units, so it needs its own root.
     data = prepared_anew(model, drawn, data)
-    root, _ = find_root(model, data, drawn.weights, root, differentiable=True)
+    root, _ = find_root(model, data, drawn.weights, root, traced=True)
     values = influence(model, drawn, root, data).values
     if trial.cluster is None:
         return square_root(jnp.diag(sandwich(values, weights, None)))
@@ -134,9 +129,8 @@ def _replicate(job: _Job, index: Array) -> tuple[Any, Array]:
 
     def attempt() -> tuple[Array, tuple[Any, Array]]:
         weights = counts if job.trial is None else recounted(job.trial, counts).weights
-        values, (root, status) = point_estimates(
-            job.model, job.data, weights, job.root, job.trial, differentiable=job.traced
-        )
+        given = job.model, job.data, weights, job.root, job.trial, job.traced
+        values, (root, status) = point_estimates(*given)
         if job.statistic:
             values = job.statistic(Refit(job.model, job.trial, job.data, weights, root, counts))
         if job.status is not None:

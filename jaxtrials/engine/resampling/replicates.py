@@ -31,7 +31,6 @@ def run_replicates(
     replicate: Replicate,
     arguments: Any,
     indices: np.ndarray,
-    *,
     cost: int,
     label: str,
     batch: int | None = None,
@@ -114,9 +113,8 @@ def _run_batches(
         return on_device(Partitioned(arguments), grid, count)
     mesh = Mesh(mesh.devices, mesh.axis_names)  # With automatic axes, whatever the caller's are.
     whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
-    sharded = jax.shard_map(
-        on_device, mesh=mesh, in_specs=(whole, split, whole), out_specs=whole, check_vma=False
-    )
+    specs = {"in_specs": (whole, split, whole), "out_specs": whole}
+    sharded = jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)
     return sharded(Partitioned(arguments), grid, count)
 
 

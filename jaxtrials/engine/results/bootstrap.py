@@ -1,6 +1,5 @@
 """The result of `bootstrap`."""
 
-import dataclasses
 import functools
 import operator
 from collections.abc import Callable
@@ -12,6 +11,7 @@ import numpy as np
 
 from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.errors import InputError, require_choice, require_fraction, warn
+from jaxtrials.data.value import replaced
 from jaxtrials.engine.crossing import Compiled, to_numpy, working_precision
 from jaxtrials.engine.display import PLAIN, Block, Rounding, Table
 from jaxtrials.engine.equations import Params
@@ -286,23 +286,15 @@ class Bootstrap(Result):
         how = " within arms" if self.within_arms else ""
         allowed = ", with the allowance for extrapolation" if self.extrapolation_sd else ""
         widened = " Each interval has been widened by that allowance, which no resampling shows."
-        return [
-            f"Bootstrap{how}: standard error {show.amount(self.se)}{allowed}. {self.failures()}"
-            + widened * bool(allowed),
-            show.table(self.table()),
-        ]
+        said = f"Bootstrap{how}: standard error {show.amount(self.se)}{allowed}. {self.failures()}"
+        return [said + widened * bool(allowed), show.table(self.table())]
 
     def headline(self) -> dict[str, Any]:
-        summary = {
-            "replicates": self.status.shape[-1],
-            "n_failed": self.n_failed,
-            "se": self.se,
-            "conf_int": self._intervals(),
-        }
-        return self.fit.headline() | {"bootstrap": summary}
+        summary = {"replicates": self.status.shape[-1], "n_failed": self.n_failed, "se": self.se}
+        return self.fit.headline() | {"bootstrap": summary | {"conf_int": self._intervals()}}
 
     def for_storing(self) -> "Bootstrap":
-        return dataclasses.replace(
+        return replaced(
             self, stored_acceleration=self.acceleration, stored_curve=storable_curve(self)
         )
 

@@ -12,12 +12,13 @@ import numpy as np
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError, warn
 from jaxtrials.data.flow import named_steps
+from jaxtrials.data.value import replaced
 from jaxtrials.engine.check import flag_keys
 from jaxtrials.engine.crossing import to_numpy, working_precision
 from jaxtrials.engine.display import Block, Table
 from jaxtrials.engine.equations import Params
 from jaxtrials.engine.fitted import Fitted, Inputs
-from jaxtrials.engine.records import Result, on_demand, unstored
+from jaxtrials.engine.records import Result, on_demand, picked, unstored
 from jaxtrials.engine.results.fit_summary import (
     SummaryText,
     batch_blocks,
@@ -163,30 +164,17 @@ class Fit(Fitted, Result):
         flags = flag_keys(account.checks)
         return {
             "model": account.model,
-            "effect": self.effect,
-            "se": self.se,
-            "sampling_se": self.sampling_se,
-            "extrapolation_sd": self.extrapolation_sd,
+            **picked(self, "effect", "se", "sampling_se", "extrapolation_sd"),
             "conf_int": self.conf_int(),
-            "p_value": self.p_value,
-            "n_standard": self.n_standard,
-            "n_new": self.n_new,
-            "n_dropped": account.n_dropped,
-            "variance": self.variance,
+            **picked(self, "p_value", "n_standard", "n_new", "variance"),
             "status": status_names(self.status),
-            "params": self.params,
-            "stderr": self.stderr,
-            "statistics": self.statistics,
+            **picked(self, "params", "stderr", "statistics", "flow"),
+            **picked(account, "n_dropped", "patients", "remarks"),
             **(flags if self.is_single() else dict.fromkeys(flags)),
-            "patients": account.patients,
-            "flow": self.flow,
-            "remarks": account.remarks,
         }
 
     def for_storing(self) -> "Fit":
-        return dataclasses.replace(
-            self, stored_account=self.account, stored_curve=storable_curve(self)
-        )
+        return replaced(self, stored_account=self.account, stored_curve=storable_curve(self))
 
 
 def _delta_method(

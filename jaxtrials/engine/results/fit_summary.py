@@ -40,14 +40,8 @@ LOCAL_CAVEAT = (
     "The two differ wherever the effect changes with the baseline measurement."
 )
 ASSUMPTIONS, DOUBTS = "The model assumes", "Reasons for doubt"
-DATA_FLAGS = (
-    "reading",
-    "missing_code",
-    "repeated_id",
-    "kind_missing",
-    "unweighted_loss",
-    "censoring_code",
-)
+DATA_FLAGS = {"reading", "missing_code", "repeated_id", "censoring_code"}
+DATA_FLAGS |= {"kind_missing", "unweighted_loss"}
 _ROWS_SHOWN = 20
 
 
@@ -133,18 +127,15 @@ def _window(fit: Fitted) -> str:
 def describe_patients(trial: Trial) -> str:
     """Say who is in each arm, and who was left out."""
     source = trial.source
+    has_labels = "treated" in dict(source.columns)
     standard, new = (
-        f" ({spelled(label, code=True)})"
-        if "treated" in dict(source.columns) and label != role
-        else ""
+        f" ({spelled(label, code=True)})" if has_labels and label != role else ""
         for label, role in zip(source.arms, ("standard", "new"), strict=True)
     )
-    rule = (
-        f", given where {trial.allocation.describe(source.name('x'))}" if trial.allocation else ""
-    )
+    rule = trial.allocation and f", given where {trial.allocation.describe(source.name('x'))}"
     return (
         f"{number(trial.n_standard)} patients had the standard treatment{standard} and "
-        f"{number(trial.n_new)} the new one{new}{rule}.{describe_left_out(source)}"
+        f"{number(trial.n_new)} the new one{new}{rule or ''}.{describe_left_out(source)}"
     ) + _describe_departures(trial)
 
 

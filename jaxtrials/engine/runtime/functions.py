@@ -135,9 +135,7 @@ def with_functions_frozen(tree: Any) -> Any:
     leaves, structure = jax.tree.flatten(tree, is_leaf=is_due)
     if not any(map(is_due, leaves)):
         return tree
-    return jax.tree.unflatten(
-        structure, [renewed(leaf) if is_due(leaf) else leaf for leaf in leaves]
-    )
+    return structure.unflatten([renewed(leaf) if is_due(leaf) else leaf for leaf in leaves])
 
 
 def require_unchanged(model: Any) -> None:

@@ -61,10 +61,10 @@ def constant_unless(ok: AnyArray, tree: Any) -> Any:
     """Stop the gradients of a tree's traced numbers where `ok` is false."""
 
     def gate(leaf: Any) -> Any:
-        is_moving = isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        is_moving = jnp.issubdtype(leaf.dtype, jnp.floating)
         return jnp.where(ok, leaf, jax.lax.stop_gradient(leaf)) if is_moving else leaf
 
-    return jax.tree.map(gate, tree)
+    return map_traced(gate, tree)
 
 
 def where_finite(function: Callable[..., AnyArray], *values: AnyArray) -> AnyArray:
@@ -98,9 +98,12 @@ def refusing_gradients(tree: Any, reason: str, *, unless: tuple[Any, ...] = ()) 
 
     same = jax.custom_jvp(lambda value, *_: value)
     same.defjvp(refuse, symbolic_zeros=True)
-    return jax.tree.map(
-        lambda a: same(*map(_as_operand, (a, *unless))) if is_traced(a) else a, tree
-    )
+    return map_traced(lambda value: same(*map(_as_operand, (value, *unless))), tree)
+
+
+def map_traced(function: Callable[[Any], Any], tree: Any) -> Any:
+    """Apply a function to the traced leaves of a pytree, and leave the others."""
+    return jax.tree.map(lambda leaf: function(leaf) if is_traced(leaf) else leaf, tree)
 
 
 def constant(tree: Any) -> Any:

@@ -122,13 +122,8 @@ def code_without_fingerprint(tree: Any) -> list[Any]:
     parts = jax.tree.leaves(tree, is_leaf=lambda node: has_fingerprint(node) or is_own(node))
     # A search holds the parameters of a model's u, as modules of the same class, beside it.
     vouched = {type(part) for part in own_code([*filter(has_fingerprint, parts)])} - {Function}
-    return [
-        part
-        for part in parts
-        if is_own(part)
-        and not has_fingerprint(part)
-        and not (isinstance(part, eqx.Module) and type(part) in vouched)
-    ]
+    own = [part for part in parts if is_own(part) and not has_fingerprint(part)]
+    return [part for part in own if not (isinstance(part, eqx.Module) and type(part) in vouched)]
 
 
 def is_own(node: Any) -> bool:

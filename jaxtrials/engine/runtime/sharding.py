@@ -13,14 +13,14 @@ import jax.numpy as jnp
 
 from jaxtrials.data.arrays import is_traced
 from jaxtrials.data.errors import InputError
-from jaxtrials.engine.runtime.gradients import masking_gradients
+from jaxtrials.engine.runtime.gradients import map_traced, masking_gradients
 
 
 def on_each_device(function: Callable[[Any], Any], numbers: Any) -> Any:
     """Return `function(numbers)`, where some of the numbers may differ between devices."""
     if not (axes := _varying(numbers)):
         return function(numbers)
-    plain = jax.tree.map(lambda n: _as_plain(n, axes) if is_traced(n) else n, all_varying(numbers))
+    plain = map_traced(lambda number: _as_plain(number, axes), all_varying(numbers))
     return jax.tree.map(lambda n: _as_own(n, axes), function(plain))
 
 
@@ -32,9 +32,7 @@ def masked(compute: Callable[..., Any], *given: Any) -> Any:
 def all_varying(tree: Any) -> Any:
     """Give each device its own copy of shared traced values, whose gradients it may then mask."""
     axes = _varying(tree)
-    return (
-        jax.tree.map(lambda n: _as_varying(n, axes) if is_traced(n) else n, tree) if axes else tree
-    )
+    return map_traced(lambda number: _as_varying(number, axes), tree) if axes else tree
 
 
 def _varying(tree: Any) -> frozenset[Any]:
@@ -48,14 +46,8 @@ def _as_varying(value: Any, axes: frozenset[Any]) -> Any:
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(1,))
 def _as_plain(value: Any, axes: frozenset[Any]) -> Any:
-    whole = jax.P()
-    unchecked = jax.shard_map(
-        lambda v: jnp.where(True, v, v),
-        in_specs=whole,
-        out_specs=whole,
-        axis_names=set(),
-        check_vma=False,
-    )
+    specs: Any = {"in_specs": jax.P(), "out_specs": jax.P(), "axis_names": set()}
+    unchecked = jax.shard_map(lambda v: jnp.where(True, v, v), check_vma=False, **specs)
     try:
         return unchecked(value)
     except ValueError as error:

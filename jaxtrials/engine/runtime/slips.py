@@ -9,11 +9,8 @@ from pathlib import Path
 
 from jaxtrials.data.errors import InputError, JaxtrialsError
 
-_LIBRARIES = (
-    *map(sysconfig.get_path, ("stdlib", "purelib")),
-    str(Path(__file__).parents[2]),
-    "<gen",
-)
+_PACKAGE = str(Path(__file__).parents[2])
+_LIBRARIES = (*map(sysconfig.get_path, ("stdlib", "purelib")), _PACKAGE, "<gen")
 # By words of the error, since JAX raises a plain TypeError or ValueError for most of them.
 _REMEDIES = {
     "custom_vjp": "Give its derivative by jax.custom_jvp: variances need forward mode too.",
