@@ -9,9 +9,8 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from jaxtrials.assured.parts import regression_checks
 from jaxtrials.assured.parts.outcomes import outcome_of
-from jaxtrials.assured.parts.projection import ProjectionModel, Terms
+from jaxtrials.assured.parts.projection import ProjectionModel, Terms, bend_from_levels, lack_of_fit
 from jaxtrials.assured.parts.published import DEGREE, LOG, typed_number
 from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.errors import InputError
@@ -192,10 +191,10 @@ class AuxiliaryRegression(ProjectionModel):
     def tests(self, fit: Fitted) -> dict[str, Callable[[], Check]]:
         if self.c is None:  # An estimated c uses up the curvature, and has its own J test.
             return {}
-        straight = partial(regression_checks.lack_of_fit, self, fit, "identity", self.c)
+        straight = partial(lack_of_fit, self, fit, "identity", self.c)
         if fit.trial.auxiliary is not None or np.size(fit.params["b"]) > 1:
             return {"lack_of_fit": straight}
-        bend = partial(regression_checks.bend_from_levels, fit)
+        bend = partial(bend_from_levels, fit)
         return {"lack_of_fit": straight, "normal_levels": bend}
 
     def variations(self, fit: Fitted) -> Iterator[Variation]:

@@ -13,10 +13,8 @@ from jaxtyping import Array, Float
 from jaxtrials.assured.normal_uv import NormalUV
 from jaxtrials.assured.parts.published import DRIFT, SIGMA
 from jaxtrials.assured.search import descent
-from jaxtrials.assured.search.descent import Descent, Splits
-from jaxtrials.assured.search.objective import Objective
-from jaxtrials.assured.u.families import Spline
-from jaxtrials.assured.u.interface import Family, UModel
+from jaxtrials.assured.search.descent import Descent, Objective, Splits
+from jaxtrials.assured.u.families import Family, Spline, UModel
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import whole
 from jaxtrials.data.trial import Trial

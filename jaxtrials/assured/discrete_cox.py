@@ -11,12 +11,15 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from jaxtrials.assured.parts import regression_checks
 from jaxtrials.assured.parts.outcomes import crude_survival_gain, survival_checks, survival_rules
-from jaxtrials.assured.parts.projection import ProjectionModel
+from jaxtrials.assured.parts.projection import ProjectionModel, cox_lack_of_fit, proportional_odds
 from jaxtrials.assured.parts.published import DEGREE, HORIZON, KNOT, LOG
-from jaxtrials.assured.survival.cox_curve import at_horizon, patient_curve, survival_curve
-from jaxtrials.assured.survival.cox_projection import CoxData
+from jaxtrials.assured.survival.cox_projection import (
+    CoxData,
+    at_horizon,
+    patient_curve,
+    survival_curve,
+)
 from jaxtrials.assured.survival.cox_sizes import arms_of, infer_sizes
 from jaxtrials.assured.survival.curves import Curve
 from jaxtrials.data.arrays import AnyArray, as_scalar
@@ -43,8 +46,7 @@ def equations(s: Array, Es: Array, c: Array | None, varying: int) -> Array:
     mean were each set of d_k in the risk set to fail with a chance in proportion to its odds. The
     first `varying` columns have the slopes beta . c_k, where c is the time basis.
 
-    Eq 20-23 and 25 are labelled in `survival/cox_projection.py`, Eq 24 and 28-29 in
-    `survival/cox_curve.py`, and Eq 26-27 in `regression/cox.py`.
+    Eq 20-25 and 28-29 are in `survival/cox_projection.py`, and 26-27 in `regression/cox.py`.
     """
     if c is None:
         return jnp.sum(s - Es, axis=0)
@@ -218,8 +220,11 @@ class DiscreteCox(ProjectionModel):
         fitted, counts = params["coefficients"], data.cox.counts(weights)
         information = -data.cox.linearised(fitted, counts)[1]
         in_alphas, in_hazards = jax.jacrev(
-            lambda at: flatten(self._summaries(fitted, *at, data, weights))
-        )((data.alphas(fitted, counts), kaplan_meier.hazards(data.new, weights)))
+            lambda alphas, hazards: flatten(
+                self._summaries(fitted, alphas, hazards, data, weights)
+            ),
+            (0, 1),
+        )(data.alphas(fitted, counts), kaplan_meier.hazards(data.new, weights))
         return (
             sensitivity @ information @ sensitivity.T
             + in_alphas * data.alpha_variances(fitted, counts)[None] @ in_alphas.T
@@ -242,8 +247,8 @@ class DiscreteCox(ProjectionModel):
 
     def tests(self, fit: Fitted) -> dict[str, Callable[[], Check]]:
         return {
-            "lack_of_fit": partial(regression_checks.cox_lack_of_fit, fit),
-            "proportional_odds": partial(regression_checks.proportional_odds, fit),
+            "lack_of_fit": partial(cox_lack_of_fit, fit),
+            "proportional_odds": partial(proportional_odds, fit),
         }
 
     @classmethod

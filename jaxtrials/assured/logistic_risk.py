@@ -9,9 +9,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
-from jaxtrials.assured.parts import regression_checks
 from jaxtrials.assured.parts.outcomes import outcome_of
-from jaxtrials.assured.parts.projection import ProjectionModel, Terms
+from jaxtrials.assured.parts.projection import ProjectionModel, Terms, lack_of_fit
 from jaxtrials.data.rules import Rule, binary_rules
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check, Verdict
@@ -122,7 +121,7 @@ class LogisticRisk(ProjectionModel):
         return Counterfactual(lambda *given: jax.nn.sigmoid(jnp.dot(*self.line(*given))))
 
     def tests(self, fit: Fitted) -> dict[str, Callable[[], Check]]:
-        return {"lack_of_fit": partial(regression_checks.lack_of_fit, self, fit, "logit")}
+        return {"lack_of_fit": partial(lack_of_fit, self, fit, "logit")}
 
     @classmethod
     def candidates(cls, trial: Trial, options: Mapping[str, Any]) -> Iterator[Self]:

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxtrials.assured import normal_uv
-from jaxtrials.assured.parts import regression_checks
 from jaxtrials.assured.parts.change_model import (
     ChangeModel,
     as_sigma,
     measures_one_level,
+    normal_diagnostics,
     normal_noise,
     shifted_level,
 )
+from jaxtrials.assured.parts.projection import normal_levels
 from jaxtrials.assured.parts.published import SIGMA
-from jaxtrials.assured.parts.uv_checks import normal_diagnostics
 from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.rules import Rule
@@ -137,7 +137,7 @@ class NormalDensity(ChangeModel):
         return {name: params[name] for name in self.start(data)}
 
     def diagnostics(self, trial: Trial, fit: Fitted | None) -> Diagnostics:
-        normal = partial(regression_checks.normal_levels, trial)
+        normal = partial(normal_levels, trial)
         return normal_diagnostics(normal_uv.equations, self, trial, fit, normal_levels=normal)
 
     def assuming(self, sigma: float) -> Model:

@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxtrials.assured.parts import uv_checks
 from jaxtrials.assured.parts.change_model import (
     ChangeModel,
     as_sigma,
     measures_one_level,
+    normal_diagnostics,
     normal_noise,
     shifted_level,
 )
 from jaxtrials.assured.parts.outcomes import outcome_of
 from jaxtrials.assured.parts.published import DRIFT, SIGMA, typed_number, with_functions
-from jaxtrials.assured.u.interface import Anchored, Family, Setting, UModel, has_jump
+from jaxtrials.assured.u.families import Anchored, Family, Setting, UModel, has_jump
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.trial import Trial
@@ -141,10 +141,10 @@ class NormalUV(ChangeModel, UModel):
             farthest = jax.lax.stop_gradient(jnp.max(z * (trial.weights > 0)))
             is_sound &= ~has_jump(u, typical, farthest)
         stands_for = trial.standing_for[:, None]  # Above 1 within a randomised band.
-        columns = (
-            jnp.where(standard[:, None], v * stands_for, 0) for v in (values, -sign * slopes)
-        )
-        return UVData(trial.y - trial.x, trial.treated, *columns, drift, to_drift, trial, is_sound)
+        values = jnp.where(standard[:, None], values * stands_for, 0)
+        slopes = jnp.where(standard[:, None], -sign * slopes * stands_for, 0)
+        change = trial.y - trial.x
+        return UVData(change, trial.treated, values, slopes, drift, to_drift, trial, is_sound)
 
     def with_parameters(self, parameters: Any) -> Self:
         u = super().with_parameters(parameters).u
@@ -231,7 +231,7 @@ class NormalUV(ChangeModel, UModel):
         yield from overidentification_checks(fit.statistics, remedy)
 
     def diagnostics(self, trial: Trial, fit: Fitted | None) -> Diagnostics:
-        return uv_checks.normal_diagnostics(equations, self, trial, fit)
+        return normal_diagnostics(equations, self, trial, fit)
 
     def shift_terms(self, trial: Trial) -> AnyArray:
         return super().shift_terms(trial) if self.drift is None else evaluated(self.drift, trial.x)

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
-from jaxtrials.assured.parts import regression_checks
 from jaxtrials.assured.parts.outcomes import are_counts, crude_rate_ratio, outcome_of, rate_rules
-from jaxtrials.assured.parts.projection import ProjectionModel, Terms
+from jaxtrials.assured.parts.projection import ProjectionModel, Terms, lack_of_fit
 from jaxtrials.data.rules import Rule
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import Check
@@ -115,7 +114,7 @@ class PoissonRate(ProjectionModel):
         return Counterfactual(lambda *given: jnp.exp(jnp.dot(*self.line(*given))))
 
     def tests(self, fit: Fitted) -> dict[str, Callable[[], Check]]:
-        return {"lack_of_fit": partial(regression_checks.lack_of_fit, self, fit, "log")}
+        return {"lack_of_fit": partial(lack_of_fit, self, fit, "log")}
 
     @classmethod
     def candidates(cls, trial: Trial, options: Mapping[str, Any]) -> Iterator[Self]:

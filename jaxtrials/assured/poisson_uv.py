@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtrials.assured.parts import uv_checks
+from jaxtrials.assured.parts.change_model import count_overidentification
 from jaxtrials.assured.parts.outcomes import (
     are_counts,
     crude_change,
@@ -18,7 +18,7 @@ from jaxtrials.assured.parts.outcomes import (
     outcome_of,
 )
 from jaxtrials.assured.parts.published import PublishedModel
-from jaxtrials.assured.u.interface import Family, Functions, Setting, UModel
+from jaxtrials.assured.u.families import Family, Functions, Setting, UModel
 from jaxtrials.data.arrays import as_scalar
 from jaxtrials.data.errors import InputError, require_choice
 from jaxtrials.data.rules import Rule, count_rules, slack
@@ -210,7 +210,7 @@ class PoissonUV(PublishedModel, UModel):
         return "mean"
 
     def diagnostics(self, trial: Trial, fit: Fitted | None) -> Diagnostics:
-        test = uv_checks.count_overidentification
+        test = count_overidentification
         return {"overidentification": partial(test, self, fit)} if fit else {}
 
     def nonlinear(self, fit: Fitted) -> Params:

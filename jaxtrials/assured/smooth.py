@@ -43,7 +43,7 @@ from jaxtrials.engine.numerics.algebra import (
 from jaxtrials.engine.numerics.solve import implicit
 from jaxtrials.engine.runtime.gradients import constant
 from jaxtrials.engine.status import Root, Status, first_failure
-from jaxtrials.regression.penalised import Penalised
+from jaxtrials.regression.glm import Penalised
 
 
 def equations(

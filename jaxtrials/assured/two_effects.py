@@ -10,8 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtrials.assured import normal_uv
-from jaxtrials.assured.parts import uv_checks
-from jaxtrials.assured.parts.change_model import ChangeModel, measures_one_level, normal_noise
+from jaxtrials.assured.parts.change_model import (
+    ChangeModel,
+    measures_one_level,
+    noise_between_visits,
+    normal_diagnostics,
+    normal_noise,
+)
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import require_choice
 from jaxtrials.data.trial import Trial
@@ -111,8 +116,8 @@ class TwoEffects(ChangeModel):
 
     def diagnostics(self, trial: Trial, fit: Fitted | None) -> Diagnostics:
         given = normal_uv.equations, self, trial
-        equal = partial(uv_checks.noise_between_visits, *given)
-        return uv_checks.normal_diagnostics(*given, fit, noise_between_visits=equal)
+        equal = partial(noise_between_visits, *given)
+        return normal_diagnostics(*given, fit, noise_between_visits=equal)
 
     def shift_terms(self, trial: Trial) -> AnyArray:
         return 1.0 * np.stack([~trial.treated, trial.treated], 1)

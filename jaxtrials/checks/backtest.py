@@ -2,36 +2,196 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Array
 
-from jaxtrials.checks.backtest_result import Backtest, BacktestRow
 from jaxtrials.checks.compare import Models, named
 from jaxtrials.data.allocation import Allocation, as_rules
 from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.errors import InputError, JaxtrialsError, collected, require_choice, warn, whole
-from jaxtrials.data.flow import flow_of
 from jaxtrials.data.rules import SMALLEST_ARM
+from jaxtrials.data.source import Step, flow_of, named_steps
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.bootstrap import bootstrap
 from jaxtrials.engine.check import TEST_LEVEL, flag_keys
 from jaxtrials.engine.description import bandwidth_of
-from jaxtrials.engine.display import number
-from jaxtrials.engine.estimate import Estimate
+from jaxtrials.engine.display import Block, Bullets, Table, number
+from jaxtrials.engine.estimate import MISS, Estimate
 from jaxtrials.engine.fit import VARIANCES, fit, with_chances
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.numerics.distributions import two_sided_p
+from jaxtrials.engine.records import Record, Result
 from jaxtrials.engine.requirements import OPTIONAL_FIELDS
 from jaxtrials.engine.resampling.draws import seed_of
 from jaxtrials.engine.results.bootstrap import Bootstrap, fit_of
-from jaxtrials.engine.results.fit import Fit
-from jaxtrials.engine.results.fit_summary import describe_left_out, describe_patients
+from jaxtrials.engine.results.fit import (
+    DOUBTS,
+    Fit,
+    data_doubts,
+    describe_left_out,
+    describe_patients,
+    fit_blocks,
+)
 from jaxtrials.engine.runtime.tracing import require_concrete
 from jaxtrials.regression.contrast import Contrast, balanced, known_answer
 
+_NO_INTERVAL = (np.nan, np.nan)
 _COLUMNS = {*OPTIONAL_FIELDS, "weights", "sampling_weights", "cluster", "positive", "incomplete"}
+
+
+class BacktestRow(Record):
+    """One model at one cutoff. Where `failure` says why there is no answer, the numbers are NaN.
+
+    Attributes:
+        analysis: The fit to the patients whom the rule keeps, or its bootstrap.
+        randomised: The comparison of the two arms beyond the cutoff, in `quantity`. In an
+            untreated cohort it is the true effect: 0, or a ratio of 1.
+        counterfactual: The `quantity` on the standard treatment, according to the model.
+        randomised_standard: The same, as seen in the standard patients beyond the cutoff.
+        gap: The estimate less the randomised answer; for a ratio, the difference of their logs.
+        flags: The names of the quick checks that fired.
+    """
+
+    kind: ClassVar[str] = "backtest_row"
+
+    model: str
+    rule: str
+    cutoff: float
+    is_ratio: bool
+    failure: str | None = None
+    analysis: Fit | Bootstrap | None = None
+    effect: float = np.nan
+    se: float = np.nan
+    conf_int: tuple[float, float] = _NO_INTERVAL
+    quantity: str = ""
+    randomised: float = np.nan
+    randomised_se: float = np.nan
+    randomised_conf_int: tuple[float, float] = _NO_INTERVAL
+    counterfactual: float = np.nan
+    randomised_standard: float = np.nan
+    gap: float = np.nan
+    gap_se: float = np.nan
+    n_standard: float = np.nan
+    n_new: float = np.nan
+    n_set_aside: float = np.nan
+    flags: tuple[str, ...] = ()
+
+    @property
+    def missed(self) -> bool | None:
+        """Whether the gap is beyond 1.96 of its standard errors, or None if it has none."""
+        return None if np.isnan(self.gap_se) else bool(abs(self.gap) > MISS * self.gap_se)
+
+    def plain(self) -> dict[str, Any]:
+        """Return the row's figures by name."""
+        figures = {name: value for name, value in vars(self).items() if name != "analysis"}
+        return figures | {"missed": self.missed}
+
+
+class Backtest(Result):
+    """Estimates from a trial cut down by a rule, beside the answers that the whole trial gives.
+
+    Attributes:
+        rows: One for each allocation and model.
+        is_cohort: Whether nobody had the new treatment, so that the true effect is null.
+    """
+
+    kind: ClassVar[str] = "backtest"
+
+    rows: tuple[BacktestRow, ...]
+    is_cohort: bool
+    patients: str
+    n_dropped: int
+    notes: tuple[str, ...] = ()
+    flow: tuple[Step, ...] = ()
+
+    def table(self) -> Table:
+        shown = ("model", "rule", "effect", "se", "randomised", "randomised_se", "gap", "gap_se")
+        names = (*shown, "missed", "flags", "failure")
+        rows = [row.plain() | {"flags": ", ".join(row.flags)} for row in self.rows]
+        return Table(names, [tuple(row[name] for name in names) for row in rows])
+
+    def headline(self) -> dict[str, Any]:
+        shared = {"n_dropped": self.n_dropped, "rows": [row.plain() for row in self.rows]}
+        shared |= {"flow": named_steps(self.flow), "patients": self.patients, "notes": self.notes}
+        if len(self.rows) > 1 or (analysis := self.rows[0].analysis) is None:
+            return shared
+        row = self.rows[0].plain()
+        return row | analysis.headline() | {"flags": row["flags"]} | shared
+
+    def blocks(self) -> list[Block]:
+        blocks = [f"Backtest: {self.patients}", *self.findings()]
+        if len(self.rows) == 1 and (analysis := self.rows[0].analysis) is not None:
+            fit = fit_of(analysis)
+            # The caveat advises a backtest.
+            blocks += fit_blocks(fit, fit.account, fit.table(), with_caveat=fit.account.is_local)
+            blocks += analysis.own_blocks() if isinstance(analysis, Bootstrap) else []
+        return blocks
+
+    def findings(self) -> list[Block]:
+        """Return the notes, and each estimate beside its known answer."""
+        row, notes = self.rows[0], Bullets("Note", self.notes)
+        if len(self.rows) > 1 or row.analysis is None:
+            return [notes, *self._several()]
+        return [notes, *self._one(row, fit_of(row.analysis).account.is_local)]
+
+    def _one(self, row: BacktestRow, is_local: bool) -> list[Block]:
+        answer = "truth" if self.is_cohort else "randomised"
+        figures = [
+            (row.model, row.effect, row.se, *row.conf_int),
+            (answer, row.randomised, row.randomised_se, *row.randomised_conf_int),
+        ]
+        place = f"at {row.cutoff:.10g}" if is_local else f"where {row.rule}"
+        title = f"The effect {place}, with 95% intervals"
+        table = Table(("answer", "effect", "se", "low", "high"), figures, title)
+        sentences = []
+        if not self.is_cohort:
+            sentences.append(
+                f"The rule keeps {number(row.n_standard + row.n_new)} patients and sets aside "
+                f"{number(row.n_set_aside)}. The randomised answer compares the two arms "
+                f"{place}, in {row.quantity}."
+            )
+        if not np.isnan(row.counterfactual):
+            sentences.append(
+                f"On the standard treatment, the model's counterfactual {row.quantity} is "
+                f"{number(row.counterfactual)}, beside the "
+                f"{'observed' if self.is_cohort else answer} {number(row.randomised_standard)}."
+            )
+        return [table, " ".join(sentences), _verdict(row)]
+
+    def _several(self) -> list[Block]:
+        columns, rows, _ = self.table()
+        answered = [row for row in self.rows if row.failure is None]
+        misses, judged = sum(bool(row.missed) for row in answered), len(answered)
+        forms = "the difference in {}.", "the ratio in {}; its gap is on the log scale."
+        compared = dict.fromkeys(
+            f"{r.model}: {forms[r.is_ratio].format(r.quantity)}" for r in answered
+        )
+        failures = [f"{row.model}, {row.rule}: {row.failure}" for row in self.rows if row.failure]
+        fits = [fit_of(row.analysis) for row in answered if row.analysis is not None]
+        return [
+            Bullets(DOUBTS, [check.advice for check in data_doubts(fits)]),
+            Table(columns[:-1], [row[:-1] for row in rows]),
+            Bullets("No answer", failures),
+            Bullets("What is compared", list(compared)),
+            f"{misses} of the {judged} estimates miss: the gap is beyond {MISS} of its standard "
+            "errors, which befalls a right model about 1 time in 20. Prefer a model with no "
+            "misses and a small gap_se, since a wide one can hide a large bias.",
+        ]
+
+
+def _verdict(row: BacktestRow) -> str:
+    if row.missed is None:
+        return "A ratio of 0 has no logarithm, so the gap is not measured. Compare the intervals."
+    scale = " on the log scale" if row.is_ratio else ""
+    gap = f"The gap is {number(row.gap)}{scale}, with standard error {number(row.gap_se)}."
+    if row.missed:
+        return f"{gap} That is beyond {MISS} standard errors: the model misses on these data."
+    bias = number(abs(row.gap) + MISS * row.gap_se)
+    return f"{gap} That is within {MISS} standard errors, but a bias up to {bias} is not ruled out."
+
+
 _COLUMNS |= {"censored", "received"}
 
 
@@ -153,7 +313,7 @@ def _analysis(
         raise InputError("A bootstrap needs both replicates= and key=jax.random.key(0).")
     whole("replicates", replicates, 2)
     seed_of(key)  # A bad key is the caller's error, and not one row's failure.
-    resampling = {"replicates": replicates, "key": key, "within_arms": within_arms}
+    resampling: Any = {"replicates": replicates, "key": key, "within_arms": within_arms}
     return functools.partial(bootstrap, variance=variance, **resampling)
 
 

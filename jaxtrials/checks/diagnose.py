@@ -21,8 +21,7 @@ from jaxtrials.engine.fit import quiet_fit, validate_inputs
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.records import Result
 from jaxtrials.engine.requirements import unvouched
-from jaxtrials.engine.results.fit import Fit
-from jaxtrials.engine.results.fit_summary import DOUBTS, caveat, describe_patients, rounding_of
+from jaxtrials.engine.results.fit import DOUBTS, Fit, caveat, describe_patients, rounding_of
 from jaxtrials.engine.runtime.tracing import require_concrete
 from jaxtrials.engine.wrapper import writes
 

@@ -15,8 +15,7 @@ from jaxtrials.engine.display import PLAIN, Block, Rounding, Table, number
 from jaxtrials.engine.fit import quiet_fit
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.records import Record, Result, picked
-from jaxtrials.engine.results.fit import Fit
-from jaxtrials.engine.results.fit_summary import is_risk
+from jaxtrials.engine.results.fit import Fit, is_risk
 from jaxtrials.engine.runtime.tracing import require_concrete
 
 _Point = tuple[float, float, float, float]  # The effect, its standard error and its limits.

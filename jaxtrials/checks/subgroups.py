@@ -18,7 +18,7 @@ from jaxtrials.engine.fit import VARIANCES, quiet_fit, validate_inputs
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.numerics.distributions import chi_squared_p
 from jaxtrials.engine.records import Result, picked
-from jaxtrials.engine.results.fit_summary import DATA_FLAGS, DOUBTS
+from jaxtrials.engine.results.fit import DATA_FLAGS, DOUBTS
 from jaxtrials.engine.runtime.tracing import require_concrete
 from jaxtrials.engine.variance import degrees_of_freedom, sandwich
 

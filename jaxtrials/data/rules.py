@@ -1,7 +1,7 @@
 """Rules on the data, written once: errors for concrete data, a status under a transformation."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,7 @@ import numpy as np
 
 from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.errors import InputError
-from jaxtrials.data.source import Source
-
-# A `Trial`. It is checked by these rules as it is built, so they cannot import it.
-AnyTrial: TypeAlias = Any
+from jaxtrials.data.source import AnyTrial, Source
 
 SMALLEST_ARM = 3
 OUTCOME_FIELDS = ("y", "exposure", "event", "received")  # What a lost patient may lack.

@@ -41,7 +41,7 @@ def solve(
     Traced data are held to the model's rules and, if a user gave them, to those of any trial.
     """
     data, weights, df = model.prepare(trial), trial.weights, None
-    root, status = find_root(model, data, weights, None, differentiable=traced)
+    root, status = find_root(model, data, weights, None, traced)
     if traced:
         general = [*trial_rules(trial), *cluster_rules(trial)] if is_given else []
         # Half a patient of slack lets finite differences in the weights through.

@@ -17,10 +17,10 @@ import numpy as np
 from jaxtrials.data.errors import warn
 from jaxtrials.data.source import Source
 from jaxtrials.data.trial import ROW_FIELDS, Trial, unchecked
+from jaxtrials.engine.runtime.functions import explaining_slips
 from jaxtrials.engine.runtime.partitioned import Partitioned
 from jaxtrials.engine.runtime.programs import Runner, runner
 from jaxtrials.engine.runtime.sharding import on_each_device
-from jaxtrials.engine.runtime.slips import explaining_slips
 from jaxtrials.engine.runtime.tracing import transforming
 from jaxtrials.engine.runtime.tuning import SMALL_TRIAL
 from jaxtrials.engine.weighting import WeightedTrial, weighted

@@ -32,8 +32,7 @@ from jaxtrials.engine.influence import has_uptake
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.records import computed
 from jaxtrials.engine.requirements import require_design
-from jaxtrials.engine.results.fit import Fit
-from jaxtrials.engine.results.fit_summary import describe
+from jaxtrials.engine.results.fit import Fit, describe
 from jaxtrials.engine.runtime.functions import has_fingerprint, with_functions_frozen
 from jaxtrials.engine.runtime.gradients import (
     constant_unless,

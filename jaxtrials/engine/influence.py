@@ -76,8 +76,8 @@ def complier_effect(report: Params) -> Array:
     if "takers_events" not in report:
         return quotient(report["effect"], report["uptake"])
     ratio, (took, anyway) = report["effect"], report["takers_events"]
-    compliers_events = ratio * took - anyway, 1 - anyway - ratio * (1 - took)
-    return quotient(*map(jax.nn.relu, compliers_events))
+    observed, expected = ratio * took - anyway, 1 - anyway - ratio * (1 - took)
+    return quotient(jax.nn.relu(observed), jax.nn.relu(expected))
 
 
 def point_estimates(

@@ -12,15 +12,14 @@ from jaxtrials.data.columns import Columns
 from jaxtrials.data.covariates import covariate
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.formula import Formula
-from jaxtrials.data.frame_doubts import speak_doubts
-from jaxtrials.data.frames import split_arms
+from jaxtrials.data.frames import speak_doubts, split_arms
 from jaxtrials.data.labels import missing_in
 from jaxtrials.data.rules import Rule, enforce
 from jaxtrials.data.source import Source
 from jaxtrials.engine.check import Check, as_checks, flag_keys
 from jaxtrials.engine.display import Block, Bullets, Numeral, Rounding, Table
 from jaxtrials.engine.records import Result
-from jaxtrials.engine.results.fit_summary import DOUBTS
+from jaxtrials.engine.results.fit import DOUBTS
 
 _FIGURES = [f"{f}_{arm}" for arm in ("standard", "new") for f in ("n", "mean", "sd", "missing")]
 _COLUMNS = ("variable", "level", *_FIGURES, "standardised_difference")

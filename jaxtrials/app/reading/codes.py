@@ -5,10 +5,9 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 
 from jaxtrials.app.reading.request import Options, RawTable, stem
-from jaxtrials.data.cells import Cell, means_missing, normalised, shown
+from jaxtrials.data.cells import Cell, is_number, is_plain, means_missing, normalised, shown
 from jaxtrials.data.errors import Doubt, InputError, listing, option, warn
 from jaxtrials.data.labels import find_column
-from jaxtrials.data.numerals import is_number, is_plain
 
 # What to put in place of a cell, by the cell's `key`. None is missing.
 Rules = dict[Cell, Cell | None]

@@ -15,17 +15,21 @@ from jaxtrials.app.reading.request import Options, RawTable, skipping
 from jaxtrials.data.cells import (
     WORDS,
     Cell,
+    Notation,
+    Readings,
     answers,
     commonest,
+    evident_numbers,
     is_among,
     is_spreadsheet_error,
+    mostly_numbers,
     normalised,
+    readings,
     shown,
 )
 from jaxtrials.data.doubts import as_missing, as_recoded, unit_of
 from jaxtrials.data.errors import InputError, listing, option
 from jaxtrials.data.labels import Label
-from jaxtrials.data.numerals import Notation, Readings, evident_numbers, mostly_numbers, readings
 
 _means_missing = re.compile(
     r"missing|unknown|refused|no answer|n/a|(?:do not|don.t) know|"

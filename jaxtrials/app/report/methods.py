@@ -11,7 +11,7 @@ import numpy as np
 from jaxtrials import Bootstrap, Fit, Model, Result, Trial
 from jaxtrials.data.errors import as_flag, listing
 from jaxtrials.engine.display import Block, Bullets, Rounding, number
-from jaxtrials.engine.results.fit_summary import rounding_of
+from jaxtrials.engine.results.fit import rounding_of
 from jaxtrials.engine.wrapper import Wrapper
 from jaxtrials.rct import LinearAnalysis, Proportions
 from jaxtrials.rct.regression_analysis import Analysis

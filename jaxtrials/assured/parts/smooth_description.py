@@ -31,8 +31,8 @@ from jaxtrials.engine.numerics.algebra import quotient, square_root
 from jaxtrials.engine.numerics.distributions import two_sided_p
 from jaxtrials.engine.variance import second_moments
 from jaxtrials.regression import contrast
+from jaxtrials.regression.glm import Penalised
 from jaxtrials.regression.kaplan_meier import with_tolerance
-from jaxtrials.regression.penalised import Penalised
 
 ESTIMANDS = {"measurement": "mean", "binary": "risk", "count": "rate", "survival": "survival"}
 _CHOICES = {

@@ -15,8 +15,8 @@ from jaxtyping import Array
 from jaxtrials.assured.normal_uv import NormalUV
 from jaxtrials.assured.poisson_uv import PoissonUV
 from jaxtrials.assured.search import descent
-from jaxtrials.assured.search.objective import Objective
-from jaxtrials.assured.u.interface import Anchored, Family, UModel
+from jaxtrials.assured.search.descent import Objective
+from jaxtrials.assured.u.families import Anchored, Family, UModel
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import EstimationError, InputError, warn
 from jaxtrials.data.rules import enforce, require_arms, trial_rules

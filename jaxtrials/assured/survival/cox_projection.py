@@ -1,4 +1,4 @@
-"""Projecting a Cox fit of the standard arm onto other patients (FLR Eq 20, 22)."""
+"""Projecting a Cox fit of the standard arm onto other patients, with errors (FLR Eq 20-29)."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,12 +8,33 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxtrials.assured.survival.curves import (
+    NAMES,
+    Curve,
+    band_quantiles,
+    band_scale,
+    require_curve,
+    simulated_quantiles,
+)
+from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data.errors import InputError
+from jaxtrials.data.trial import Trial
+from jaxtrials.engine.crossing import Compiled, PerRow
 from jaxtrials.engine.equations import Weights
-from jaxtrials.engine.numerics.algebra import combined
+from jaxtrials.engine.fitted import Fitted, Inputs
+from jaxtrials.engine.numerics.algebra import combined, inverse, square_root
+from jaxtrials.engine.numerics.distributions import array_module
+from jaxtrials.engine.resampling.refits import Refit
+from jaxtrials.engine.runtime.functions import require_unchanged
+from jaxtrials.engine.runtime.gradients import nan_unless
+from jaxtrials.engine.runtime.tracing import transforming
+from jaxtrials.engine.variance import sandwich
 from jaxtrials.regression import kaplan_meier
-from jaxtrials.regression.cox import Counts, Cox, Slopes
+from jaxtrials.regression.cox import Counts, Cox, Slopes, chances
 from jaxtrials.regression.glm import Coefficients
-from jaxtrials.regression.kaplan_meier import RiskSets
+from jaxtrials.regression.kaplan_meier import RiskSets, product_limit, with_tolerance
+
+_MOST_TIMES = 10_000
 
 
 class Patients(NamedTuple):
@@ -135,3 +156,190 @@ def _(primals: tuple[_Steps, Array, Array], tangents: tuple[Any, ...]) -> tuple[
     of_left = of_steps.left[0] + jnp.diff(of_steps.left, append=0) @ alive
     changes = -survival * change(share), change(share * later) + of_left
     return jnp.stack([survival, lost]), jnp.stack(changes)
+
+
+def survival_curve(fit: Fitted, replicate: Callable[..., Any] | None) -> Curve:
+    """Return the curves of a fit, with errors from its variance or from bootstrap replicates."""
+    require_curve(fit)
+    variance = "model" if fit.variance == "model" else "sandwich"
+    found = _run(_treated_curves, fit.live(), variance)
+    if replicate is not None:
+        variance = "bootstrap"
+        values, _ = replicate(_replicate_curves)
+        xp = array_module(values)
+        found["stderr"] = {name: xp.nanstd(values[name], axis=0, ddof=1) for name in NAMES}
+        deviations = abs(values["effect"] - found["effect"][None])
+        scale = band_scale(found["stderr"]["effect"])
+        found["band_quantiles"] = band_quantiles(xp.max(deviations / scale[None], axis=1))
+    found = _distinct_times(nan_unless(fit.ok, found) if transforming() else found)
+    return Curve(**found, n_new=fit.n_new, variance=variance, df=fit.df, inputs=fit.live())
+
+
+def patient_curve(curve: Curve, patient: Trial) -> dict[str, Any]:
+    """Return one patient's survival on the standard treatment (Eq 20, 28)."""
+    variance = "model" if curve.variance == "model" else "sandwich"
+    found = _distinct_times(_run(_one_curve, curve.inputs, variance, patient))
+    return found | {"variance": variance}
+
+
+def at_horizon(inputs: Inputs, patients: Trial) -> AnyArray:
+    """Return each patient's survival to the horizon on the standard treatment."""
+    return _at_horizon(inputs.sized, inputs.trial, inputs.root["coefficients"], patients)
+
+
+def _run(function: Callable[..., Any], inputs: Inputs, *arguments: Any) -> dict[str, Any]:
+    require_unchanged(inputs.model)
+    model = inputs.sized
+    if model.sizes.standard_times + model.sizes.new_times > _MOST_TIMES:
+        raise InputError(
+            f"The curves' covariance would span over {_MOST_TIMES} event times. Round the times "
+            "more coarsely or, under a transformation, give event_times."
+        )
+    return function(model, inputs.trial, inputs.root["coefficients"], *arguments)
+
+
+def _distinct_times(found: dict[str, Any]) -> dict[str, Any]:
+    """Drop repeats of a time. Under a transformation they stay, to keep the length static."""
+    if transforming():
+        return found
+    last = np.append(found["time"][1:] > with_tolerance(found["time"][:-1]), True)
+    timed = {name: values for name, values in found.items() if name != "band_quantiles"}
+    return found | jax.tree.map(lambda values: values[last], timed)
+
+
+def _times(data: CoxData, horizon: Array) -> Array:
+    """Return both arms' event times in order, with the horizon in place of any later ones."""
+    times = jnp.concatenate([data.new.times, data.cox.sets.times, horizon[None]])
+    return jnp.sort(jnp.where(times < horizon, times, horizon))
+
+
+def _on_times(data: CoxData, times: Array, observed: Array, projected: Array) -> dict[str, Array]:
+    """Return the two curves, and the first less the second (Eq 21)."""
+    seen, expected = data.new.step_at(observed, times), data.cox.sets.step_at(projected, times)
+    return dict(zip(NAMES, (seen, expected, seen - expected), strict=True))
+
+
+def _replicate_curves(refit: Refit) -> dict[str, Array]:
+    curves = refit.data.curves(refit.root["coefficients"], refit.weights)
+    return _on_times(refit.data, _times(refit.data, refit.model.compared_at), *curves)
+
+
+@Compiled
+def _treated_curves(model: Any, trial: Trial, fitted: Array, variance: str) -> dict[str, Any]:
+    data, weights = model.prepare(trial), trial.weights
+    times = _times(data, model.horizon)
+    projection = _Projection(model, data, fitted, weights, data.treated(weights))
+    hazards = kaplan_meier.hazards(data.new, weights)
+
+    if variance == "model":
+        in_hazards = jax.jacfwd(product_limit)(hazards)
+        of_hazards = kaplan_meier.hazard_variances(data.new, weights)
+        greenwood = in_hazards * of_hazards[None] @ in_hazards.T
+        cov = jax.scipy.linalg.block_diag(greenwood, projection.model_cov())
+    else:
+        observed = jax.jacrev(lambda at: product_limit(kaplan_meier.hazards(data.new, at)))
+        influence = jnp.concatenate([observed(weights), projection.influence(sampled=True)])
+        cov = sandwich(influence, weights, trial.cluster)
+
+    # Before an arm's first event its curve is 1, whose variance is the row of zeros put first.
+    cov, passed = jnp.pad(cov, (1, 0)), data.cox.sets.passed(times)
+    seen, expected = data.new.passed(times), jnp.where(passed > 0, passed + len(hazards), 0)
+    of_effect = (cov[seen] - cov[expected])[:, seen] - (cov[seen] - cov[expected])[:, expected]
+    variances = cov[seen, seen], cov[expected, expected], jnp.diag(of_effect)
+    return {
+        "time": times,
+        **_on_times(data, times, product_limit(hazards), projection.mean),
+        "stderr": dict(zip(NAMES, map(square_root, variances), strict=True)),
+        "reference_hazard": _reference_hazard(data, projection, times),
+        "band_quantiles": simulated_quantiles(jax.lax.stop_gradient(of_effect)),
+    }
+
+
+@Compiled
+def _one_curve(model: Any, trial: Trial, fitted: Array, variance: str, patient: Trial) -> Any:
+    data = model.prepare(trial)
+    columns = (model.raw_terms(patient)[0][:1] - data.centre[None]) / data.scale[None]
+    projection = _Projection(model, data, fitted, trial.weights, Patients(columns, jnp.ones(1)))
+    if variance == "model":
+        cov = projection.model_cov()
+    else:
+        cov = sandwich(projection.influence(sampled=False), trial.weights, trial.cluster)
+    times, sets = _times(data, model.horizon), data.cox.sets
+    error = jnp.append(0, square_root(jnp.diag(cov)))[sets.passed(times)]
+    return {"time": times, "survival": sets.step_at(projection.mean, times), "se": error}
+
+
+@Compiled
+def _at_horizon(model: Any, trial: Trial, fitted: Array, patients: Trial) -> PerRow:
+    data = model.prepare(trial)
+    counts = data.cox.counts(trial.weights)
+    columns = (model.raw_terms(patients)[0] - data.centre[None]) / data.scale[None]
+    alphas = data.alphas(fitted, counts)
+    return PerRow(data.at_horizon(fitted, alphas, counts, columns, model.horizon)[0])
+
+
+class _Projection:
+    """A mean projected curve (Eq 22-23), with its slopes in the alphas and coefficients (Eq 25)."""
+
+    def __init__(
+        self, model: Any, data: CoxData, fitted: Array, weights: Weights, patients: Patients
+    ) -> None:
+        self.data, self.fitted, self.weights, self.patients = data, fitted, weights, patients
+        self.model = model
+        self.counts = counts = data.cox.counts(weights)
+        self.alphas = data.alphas(fitted, counts)
+        mixed, alive = counts.mixed, jnp.cumsum(all_fail(counts)) == 0
+        self.variances, _ = data.cox.spread(data.cox.slopes(fitted), counts, self.alphas)
+        predictors = data.cox.slopes(fitted) @ patients.columns.T
+
+        def log_steps(alphas: Array) -> Float[Array, "K m"]:
+            return -jax.nn.softplus(alphas[:, None] + predictors) * mixed[:, None]
+
+        # Step k depends on alpha_k alone, so one pass gives every slope. The chain rule through
+        # the running product is then a matrix product, where `jacfwd` would take K passes.
+        steps, slopes = jax.jvp(log_steps, (self.alphas,), (jnp.ones_like(self.alphas),))
+        self.each = jnp.exp(jnp.cumsum(steps, axis=0)) * alive[:, None]
+        self.mean = self.each @ patients.shares
+        self.in_alphas = jnp.tril(self.each * patients.shares[None] @ slopes.T)
+        self.in_coefficients = jax.jacfwd(
+            lambda at: data.projected(at, data.alphas(at, counts), counts, patients)
+        )(fitted)
+        self.coefficient_cov = inverse(-data.cox.linearised(fitted, counts)[1])
+
+    def model_cov(self) -> Float[Array, "K K"]:
+        """Return Eq 24, with Eq 27 as a diagonal plus a term of low rank.
+
+        For one patient its two terms are those of Eq 28, and `in_coefficients` is -S times Eq 29.
+        """
+        return (
+            self.in_alphas * self.variances[None] @ self.in_alphas.T
+            + self.in_coefficients @ self.coefficient_cov @ self.in_coefficients.T
+        )
+
+    def influence(self, *, sampled: bool) -> Float[Array, "K n"]:
+        """Return the derivative in each weight; if `sampled`, in those of the treated too."""
+        cox, new, weights = self.data.cox, self.data.new, self.weights
+        expected = cox.each_time(chances, cox.slopes(self.fitted), self.counts.mixed, self.alphas)
+        number, reach = jnp.arange(1, len(expected) + 1)[:, None], cox.sets.reach[None]
+        fails = (reach == number) & cox.sets.event[None]
+        of_alphas = (fails - expected) * self.variances[:, None]
+        of_coefficients = self.coefficient_cov @ jax.jacrev(self.model.total, 2)(
+            {"coefficients": self.fitted}, self.data, weights
+        )
+        total = self.in_coefficients @ of_coefficients
+        total = total.at[:, cox.sets.rows].add(self.in_alphas @ of_alphas * cox.sets.present[None])
+        if sampled:
+            of_mean = (self.each - self.mean[:, None]) / jnp.sum(new.weights(weights))
+            total = total.at[:, new.rows].add(of_mean * new.present[None])
+        return total
+
+
+def _reference_hazard(data: CoxData, projection: _Projection, times: Array) -> Array:
+    """Return the hazard at each time where X and all covariates are 0."""
+    sets, mixed = data.cox.sets, projection.counts.mixed
+    at_zero = data.cox.slopes(projection.fitted) @ (-data.centre / data.scale)
+    crude = kaplan_meier.hazards(sets, projection.weights)  # 0 or 1 where there is no alpha.
+    hazards = jnp.where(mixed, jax.nn.sigmoid(projection.alphas + at_zero), crude)
+    latest = jnp.maximum(sets.passed(times) - 1, 0)
+    is_event_time = (sets.passed(times) > 0) & (times <= with_tolerance(sets.times[latest]))
+    return jnp.where(is_event_time, hazards[latest], 0)

@@ -5,7 +5,6 @@ A search changes a family's numbers and never its tree structure, so what
 """
 
 from jaxtrials.assured.u.exact import Optimum, optimum
-from jaxtrials.assured.u.families import MLP, Powers, Saturating, Spline
-from jaxtrials.assured.u.interface import Family, Setting
+from jaxtrials.assured.u.families import MLP, Family, Powers, Saturating, Setting, Spline
 
 __all__ = ["MLP", "Family", "Optimum", "Powers", "Saturating", "Setting", "Spline", "optimum"]

@@ -12,12 +12,12 @@ from jaxtyping import Array
 from jaxtrials.data.allocation import Allocation, as_rules, require_allocation
 from jaxtrials.data.errors import EstimationError, InputError, warn, whole
 from jaxtrials.data.rules import SMALLEST_ARM
-from jaxtrials.design.planning.both_arms import Setting
 from jaxtrials.design.planning.expected import (
     PATIENTS,
     SEED,
     ErrorCurve,
     Errors,
+    Setting,
     errors_at,
     randomised_variance,
     takes_whole_patients,

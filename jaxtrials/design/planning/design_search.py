@@ -12,8 +12,7 @@ from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import EstimationError, InputError, real, whole
 from jaxtrials.data.rules import SMALLEST_ARM
 from jaxtrials.design.planning.asymptotic import plan
-from jaxtrials.design.planning.both_arms import Setting, is_discrete
-from jaxtrials.design.planning.expected import SEED, errors, require_traceable
+from jaxtrials.design.planning.expected import SEED, Setting, errors, is_discrete, require_traceable
 from jaxtrials.design.planning.plan_result import Plan
 from jaxtrials.design.planning.population import Population, reference_sample, require_model
 from jaxtrials.engine.crossing import Compiled, uncompiled

@@ -113,7 +113,7 @@ def _run_batches(
         return on_device(Partitioned(arguments), grid, count)
     mesh = Mesh(mesh.devices, mesh.axis_names)  # With automatic axes, whatever the caller's are.
     whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
-    specs = {"in_specs": (whole, split, whole), "out_specs": whole}
+    specs: Any = {"in_specs": (whole, split, whole), "out_specs": whole}
     sharded = jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)
     return sharded(Partitioned(arguments), grid, count)
 

@@ -30,8 +30,7 @@ from jaxtrials.engine.numerics.algebra import quotient, square_root
 from jaxtrials.engine.numerics.distributions import array_module
 from jaxtrials.engine.records import Result, on_demand, unstored
 from jaxtrials.engine.resampling.refits import Resampling, refit, standard_errors
-from jaxtrials.engine.results.fit import Fit, storable_curve
-from jaxtrials.engine.results.fit_summary import batch_blocks, batch_table, is_risk
+from jaxtrials.engine.results.fit import Fit, batch_blocks, batch_table, is_risk, storable_curve
 from jaxtrials.engine.results.non_inferiority import NonInferiority, against_margin
 from jaxtrials.engine.runtime.functions import if_unchanged
 from jaxtrials.engine.runtime.gradients import masking_gradients, nan_unless, where_finite

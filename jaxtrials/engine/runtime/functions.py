@@ -1,7 +1,12 @@
-"""Plain functions as fields of a model."""
+"""A user's plain functions as fields of a model, and their ordinary mistakes explained."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+import re
+import sysconfig
+import traceback
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -9,12 +14,27 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxtrials.data.errors import InputError
+from jaxtrials.data.errors import InputError, JaxtrialsError
 from jaxtrials.data.value import Value, mended, replaced
 from jaxtrials.engine.runtime.disk import Digest
 from jaxtrials.engine.runtime.partitioned import Sealed, sealed
-from jaxtrials.engine.runtime.slips import explaining_slips
 from jaxtrials.engine.runtime.tracing import Program, is_double, outline, trace, transforming
+
+_PACKAGE = str(Path(__file__).parents[2])
+_LIBRARIES = (*map(sysconfig.get_path, ("stdlib", "purelib")), _PACKAGE, "<gen")
+# By words of the error, since JAX raises a plain TypeError or ValueError for most of them.
+_REMEDIES = {
+    "custom_vjp": "Give its derivative by jax.custom_jvp: variances need forward mode too.",
+    "callbacks do not support": "Call it on the data alone, or give it a jax.custom_jvp.",
+    "NonConcreteBooleanIndex": "Multiply by the mask, or use jnp.where, and do not index by it.",
+    "NoneType": "The trial lacks a column that this reads. Give it to jt.Trial.",
+    "Tracer.*Error|Concretization": (
+        "Write it with jax.numpy in place of numpy and math, and jnp.where in place of if and max."
+    ),
+    "KeyError": "Name each parameter in `start`.",
+    "assignment": "JAX arrays cannot be changed in place. Use array.at[index].set(value).",
+    "shape": "Give each array a row for each patient. One that must follow subsets is a covariate.",
+}
 
 
 class Function(Value):
@@ -135,7 +155,8 @@ def with_functions_frozen(tree: Any) -> Any:
     leaves, structure = jax.tree.flatten(tree, is_leaf=is_due)
     if not any(map(is_due, leaves)):
         return tree
-    return structure.unflatten([renewed(leaf) if is_due(leaf) else leaf for leaf in leaves])
+    leaves = [renewed(leaf) if is_due(leaf) else leaf for leaf in leaves]
+    return jax.tree.unflatten(structure, leaves)
 
 
 def require_unchanged(model: Any) -> None:
@@ -169,3 +190,22 @@ def columns_of(function: Callable[[Array], Any], values: Float[Array, " n"]) -> 
 
 
 Kept = FrozenFunction  # As pickles of earlier releases name it.
+
+
+@contextlib.contextmanager
+def explaining_slips() -> Iterator[None]:
+    """Turn what JAX raises in a user's code into an `InputError`, with the line and a remedy."""
+    try:
+        yield
+    except (TypeError, ValueError, LookupError, AttributeError, NotImplementedError) as error:
+        said = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+        remedy = next((cure for words, cure in _REMEDIES.items() if re.search(words, said)), None)
+        frames = traceback.extract_tb(error.__traceback__)
+        own = [frame for frame in frames if not frame.filename.startswith(_LIBRARIES)]
+        is_theirs = own or re.search("custom_vjp|Tracer.*Error", said)  # As np.tanh for a u is.
+        if isinstance(error, JaxtrialsError) or not remedy or not is_theirs:
+            raise
+        where = "Your function"
+        if own:
+            where = f"{own[-1].name}, at line {own[-1].lineno} of {Path(own[-1].filename).name},"
+        raise InputError(f"{where} cannot be traced ({said.rstrip('.')}). {remedy}") from error

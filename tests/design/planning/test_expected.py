@@ -11,7 +11,7 @@ from scipy import optimize, stats
 
 import jaxtrials as jt
 from jaxtrials import design
-from jaxtrials.design.planning import both_arms, expected
+from jaxtrials.design.planning import expected
 from jaxtrials.engine.fit import quiet_fit
 
 KEY, N = jax.random.key(0), 4000
@@ -148,7 +148,7 @@ def risky(kind, **fields):
 )
 def test_discrete_draws_have_the_slopes_of_their_means(population, x64):
     def means(v):
-        x, (_, (fields, weights)) = both_arms._drawn(population(v), expected.SEED, 2**17)
+        x, (_, (fields, weights)) = expected._drawn(population(v), expected.SEED, 2**17)
         return jnp.array([jnp.average(values, weights=weights) for values in (x**2, fields["y"])])
 
     both = jax.jit(lambda v: jax.jvp(means, (v,), (1.0,)))
