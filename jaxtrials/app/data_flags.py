@@ -9,11 +9,9 @@ import typer
 
 from jaxtrials.app.flags import given_flags, panel
 from jaxtrials.app.reading import read_table
+from jaxtrials.data import Doubt, Formula, InputError, Trial, listing, warn
 from jaxtrials.data.allocation import Allocation, between
 from jaxtrials.data.columns import Provenance
-from jaxtrials.data.errors import Doubt, InputError, listing, warn
-from jaxtrials.data.formula import Formula
-from jaxtrials.data.trial import Trial
 
 if TYPE_CHECKING:
     import pandas as pd

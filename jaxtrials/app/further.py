@@ -8,9 +8,7 @@ import numpy as np
 
 import jaxtrials as jt
 from jaxtrials.app.flags import panel
-from jaxtrials.data.columns import Columns
-from jaxtrials.data.errors import InputError, collected, require_choice, warn
-from jaxtrials.data.formula import Formula
+from jaxtrials.data import Columns, Formula, InputError, collected, require_choice, warn
 
 _flag = panel("For a paper", show_default=False)
 _ARM = "(arm)"

@@ -18,17 +18,11 @@ from jaxtrials.assured.parts.bandwidth import (
     further_terms,
     window,
 )
-from jaxtrials.data.arrays import AnyArray, as_scalar
-from jaxtrials.data.errors import InputError
+from jaxtrials.data import AnyArray, InputError, as_scalar, replaced
 from jaxtrials.data.rules import Rule, count_up_to_three
 from jaxtrials.data.trial import ROW_FIELDS, Trial, unchecked
-from jaxtrials.data.value import replaced
-from jaxtrials.engine.check import Check, Verdict
+from jaxtrials.engine import Check, Fitted, Model, Params, Verdict, Weights, number
 from jaxtrials.engine.description import Counterfactual, Diagnostics, Flag, Variation
-from jaxtrials.engine.display import number
-from jaxtrials.engine.equations import Params, Weights
-from jaxtrials.engine.fitted import Fitted
-from jaxtrials.engine.model import Model
 from jaxtrials.engine.numerics.algebra import cross_product, inverse, is_singular, mean, quotient
 from jaxtrials.engine.status import Root, Status, first_failure
 from jaxtrials.engine.variance import likely_widening

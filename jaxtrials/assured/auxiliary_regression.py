@@ -12,19 +12,12 @@ from jaxtyping import Array, Float
 from jaxtrials.assured.parts.outcomes import outcome_of
 from jaxtrials.assured.parts.projection import ProjectionModel, Terms, bend_from_levels, lack_of_fit
 from jaxtrials.assured.parts.published import DEGREE, LOG, typed_number
-from jaxtrials.data.arrays import AnyArray, as_scalar
-from jaxtrials.data.errors import InputError
-from jaxtrials.data.rules import Rule
-from jaxtrials.data.trial import Trial
-from jaxtrials.engine import gmm
+from jaxtrials.data import AnyArray, InputError, Rule, Trial, as_scalar
+from jaxtrials.engine import Fitted, Params, Weights, as_function, columns_of, gmm, number
 from jaxtrials.engine.check import WEAK_F, Check, Verdict
 from jaxtrials.engine.description import Counterfactual, Flag, Variation
-from jaxtrials.engine.display import number
-from jaxtrials.engine.equations import Params, Weights
-from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.moment_tests import overidentification_checks
 from jaxtrials.engine.numerics.algebra import mean, variance
-from jaxtrials.engine.runtime.functions import as_function, columns_of
 from jaxtrials.engine.status import Root, Status, first_failure
 from jaxtrials.regression.glm import Instrumented, Linear, standardised
 

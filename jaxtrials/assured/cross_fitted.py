@@ -15,19 +15,10 @@ from jaxtrials.assured.parts.published import DRIFT, SIGMA
 from jaxtrials.assured.search import descent
 from jaxtrials.assured.search.descent import Descent, Objective, Splits
 from jaxtrials.assured.u.families import Family, Spline, UModel
-from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.errors import whole
-from jaxtrials.data.trial import Trial
-from jaxtrials.data.value import replaced
-from jaxtrials.engine.crossing import Compiled
+from jaxtrials.data import AnyArray, Trial, replaced, whole
+from jaxtrials.engine import Compiled, Fitted, Model, Status, Wrapper, constant, seed_of
 from jaxtrials.engine.description import Flag, Variation
-from jaxtrials.engine.fitted import Fitted
-from jaxtrials.engine.model import Model
 from jaxtrials.engine.numerics.algebra import cross_product, inverse
-from jaxtrials.engine.resampling.draws import seed_of
-from jaxtrials.engine.runtime.gradients import constant
-from jaxtrials.engine.status import Status
-from jaxtrials.engine.wrapper import Wrapper
 
 
 class _Folds(NamedTuple):

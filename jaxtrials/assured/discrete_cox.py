@@ -22,17 +22,9 @@ from jaxtrials.assured.survival.cox_projection import (
 )
 from jaxtrials.assured.survival.cox_sizes import arms_of, infer_sizes
 from jaxtrials.assured.survival.curves import Curve
-from jaxtrials.data.arrays import AnyArray, as_scalar
-from jaxtrials.data.errors import InputError, whole
-from jaxtrials.data.rules import Rule
-from jaxtrials.data.trial import Trial
-from jaxtrials.data.value import replaced
-from jaxtrials.engine.check import Check
-from jaxtrials.engine.description import Counterfactual, Flag
+from jaxtrials.data import AnyArray, InputError, Rule, Trial, as_scalar, replaced, whole
+from jaxtrials.engine import Check, Counterfactual, Fitted, Flag, Model, centre_and_scale
 from jaxtrials.engine.equations import Params, Weights, flatten, parts_of_total
-from jaxtrials.engine.fitted import Fitted
-from jaxtrials.engine.model import Model
-from jaxtrials.engine.numerics.algebra import centre_and_scale
 from jaxtrials.engine.runtime.functions import as_function, columns_of
 from jaxtrials.engine.status import Root, Status, first_failure
 from jaxtrials.regression import kaplan_meier

@@ -11,12 +11,8 @@ from jaxtyping import Array
 
 from jaxtrials.assured.parts.outcomes import outcome_of
 from jaxtrials.assured.parts.projection import ProjectionModel, Terms, lack_of_fit
-from jaxtrials.data.rules import Rule, binary_rules
-from jaxtrials.data.trial import Trial
-from jaxtrials.engine.check import Check, Verdict
-from jaxtrials.engine.description import Counterfactual
-from jaxtrials.engine.equations import Params, Weights
-from jaxtrials.engine.fitted import Fitted
+from jaxtrials.data import Rule, Trial, binary_rules
+from jaxtrials.engine import Check, Counterfactual, Fitted, Params, Verdict, Weights
 from jaxtrials.engine.numerics.algebra import combined, mean, quotient
 from jaxtrials.engine.status import Root, first_failure
 from jaxtrials.regression.glm import Logistic

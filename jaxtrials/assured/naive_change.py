@@ -9,13 +9,9 @@ from jaxtyping import Array
 from jaxtrials.assured.normal_uv import NormalUV
 from jaxtrials.assured.parts.change_model import ChangeModel, measures_one_level
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.check import Check
+from jaxtrials.engine import Check, Fitted, Model, Params, Root, Weights
 from jaxtrials.engine.description import Counterfactual, Diagnostics
-from jaxtrials.engine.equations import Params, Weights
-from jaxtrials.engine.fitted import Fitted
-from jaxtrials.engine.model import Model
 from jaxtrials.engine.numerics.solve import solve_linear_sum
-from jaxtrials.engine.status import Root
 
 
 def equations(D: Array, T: Array, *, c: Array, effect: Array) -> list[Array]:

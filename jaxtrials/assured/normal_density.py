@@ -18,18 +18,10 @@ from jaxtrials.assured.parts.change_model import (
 )
 from jaxtrials.assured.parts.projection import normal_levels
 from jaxtrials.assured.parts.published import SIGMA
-from jaxtrials.data.arrays import AnyArray, as_scalar
-from jaxtrials.data.errors import InputError
-from jaxtrials.data.rules import Rule
-from jaxtrials.data.trial import Trial
-from jaxtrials.data.value import replaced
-from jaxtrials.engine.description import Diagnostics, Flag
-from jaxtrials.engine.equations import Params, Weights
-from jaxtrials.engine.fitted import Fitted
-from jaxtrials.engine.model import Model
+from jaxtrials.data import AnyArray, InputError, Rule, Trial, as_scalar, replaced
+from jaxtrials.engine import Diagnostics, Fitted, Flag, Model, Params, Root, Weights
 from jaxtrials.engine.numerics.algebra import centre_and_scale, mean, quantile
 from jaxtrials.engine.numerics.solve import solve_linear
-from jaxtrials.engine.status import Root
 
 
 def equations(

@@ -19,17 +19,9 @@ from jaxtrials.assured.parts.change_model import (
 from jaxtrials.assured.parts.outcomes import outcome_of
 from jaxtrials.assured.parts.published import DRIFT, SIGMA, typed_number, with_functions
 from jaxtrials.assured.u.families import Anchored, Family, Setting, UModel, has_jump
-from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.errors import InputError
-from jaxtrials.data.trial import Trial
-from jaxtrials.data.value import replaced
-from jaxtrials.engine import gmm
+from jaxtrials.data import AnyArray, InputError, Trial, replaced
+from jaxtrials.engine import Diagnostics, Fitted, Flag, Model, Params, Weights, gmm, number
 from jaxtrials.engine.check import WEAK_F, Check, Verdict
-from jaxtrials.engine.description import Diagnostics, Flag
-from jaxtrials.engine.display import number
-from jaxtrials.engine.equations import Params, Weights
-from jaxtrials.engine.fitted import Fitted
-from jaxtrials.engine.model import Model
 from jaxtrials.engine.moment_tests import evaluated, overidentification_checks
 from jaxtrials.engine.numerics.algebra import combined, is_collinear, mean, orthogonaliser, variance
 from jaxtrials.engine.numerics.solve import solve_linear, solve_linear_sum

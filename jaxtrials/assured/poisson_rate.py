@@ -10,13 +10,8 @@ from jaxtyping import Array
 
 from jaxtrials.assured.parts.outcomes import are_counts, crude_rate_ratio, outcome_of, rate_rules
 from jaxtrials.assured.parts.projection import ProjectionModel, Terms, lack_of_fit
-from jaxtrials.data.rules import Rule
-from jaxtrials.data.trial import Trial
-from jaxtrials.engine.check import Check
-from jaxtrials.engine.description import Counterfactual
-from jaxtrials.engine.equations import Params, Weights
-from jaxtrials.engine.fitted import Fitted
-from jaxtrials.engine.numerics.algebra import combined
+from jaxtrials.data import Rule, Trial
+from jaxtrials.engine import Check, Counterfactual, Fitted, Params, Weights, combined
 from jaxtrials.engine.status import Root, first_failure
 from jaxtrials.regression.glm import Poisson, bounded_exp, pearson
 

@@ -19,18 +19,13 @@ from jaxtrials.assured.parts.outcomes import (
 )
 from jaxtrials.assured.parts.published import PublishedModel
 from jaxtrials.assured.u.families import Family, Functions, Setting, UModel
-from jaxtrials.data.arrays import as_scalar
-from jaxtrials.data.errors import InputError, require_choice
+from jaxtrials.data import InputError, Trial, as_scalar, require_choice
 from jaxtrials.data.rules import Rule, count_rules, slack
-from jaxtrials.data.trial import Trial
+from jaxtrials.engine import Diagnostics, Fitted, Flag, Params, Root, Status, Weights, first_failure
 from jaxtrials.engine.check import WEAK_F, Check, Verdict
-from jaxtrials.engine.description import Diagnostics, Flag
-from jaxtrials.engine.equations import Params, Weights
-from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.numerics.algebra import centre_and_scale, mean, quotient, summed, variance
 from jaxtrials.engine.numerics.solve import solve_bracketed
 from jaxtrials.engine.runtime.functions import as_function, as_vector, columns_of
-from jaxtrials.engine.status import Root, Status, first_failure
 
 
 def equations(

@@ -25,13 +25,10 @@ from jaxtrials.assured.parts.smooth_terms import (
     terms_of,
     without_treatment,
 )
-from jaxtrials.data.arrays import AnyArray, as_scalar
-from jaxtrials.data.errors import require_choice
-from jaxtrials.data.trial import Trial
-from jaxtrials.data.value import replaced
+from jaxtrials.data import AnyArray, Trial, as_scalar, replaced, require_choice
+from jaxtrials.engine import Fitted, Root, Status, constant, first_failure
 from jaxtrials.engine.description import OWN_METHOD, Counterfactual
 from jaxtrials.engine.equations import Params, Weights, parts_of_total
-from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.influence import has_uptake
 from jaxtrials.engine.numerics.algebra import (
     inverse_and_log_determinant,
@@ -41,8 +38,6 @@ from jaxtrials.engine.numerics.algebra import (
     summed,
 )
 from jaxtrials.engine.numerics.solve import implicit
-from jaxtrials.engine.runtime.gradients import constant
-from jaxtrials.engine.status import Root, Status, first_failure
 from jaxtrials.regression.glm import Penalised
 
 

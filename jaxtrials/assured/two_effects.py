@@ -17,13 +17,8 @@ from jaxtrials.assured.parts.change_model import (
     normal_diagnostics,
     normal_noise,
 )
-from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.errors import require_choice
-from jaxtrials.data.trial import Trial
-from jaxtrials.engine.description import Diagnostics, Flag
-from jaxtrials.engine.equations import Params, Weights
-from jaxtrials.engine.fitted import Fitted
-from jaxtrials.engine.model import Model
+from jaxtrials.data import AnyArray, Trial, require_choice
+from jaxtrials.engine import Diagnostics, Fitted, Flag, Model, Params, Weights
 from jaxtrials.engine.numerics.algebra import centre_and_scale, summed
 from jaxtrials.engine.numerics.solve import solve_newton
 from jaxtrials.engine.status import Root, Status, first_failure

@@ -8,24 +8,18 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxtrials.checks.compare import Models, named
+from jaxtrials.data import SMALLEST_ARM, AnyArray, Step, Trial, as_scalar, flow_of, named_steps
 from jaxtrials.data.allocation import Allocation, as_rules
-from jaxtrials.data.arrays import AnyArray, as_scalar
 from jaxtrials.data.errors import InputError, JaxtrialsError, collected, require_choice, warn, whole
-from jaxtrials.data.rules import SMALLEST_ARM
-from jaxtrials.data.source import Step, flow_of, named_steps
-from jaxtrials.data.trial import Trial
+from jaxtrials.engine import Bootstrap, Model, Record, Result, fit_of, require_concrete, seed_of
 from jaxtrials.engine.bootstrap import bootstrap
 from jaxtrials.engine.check import TEST_LEVEL, flag_keys
 from jaxtrials.engine.description import bandwidth_of
 from jaxtrials.engine.display import Block, Bullets, Table, number
 from jaxtrials.engine.estimate import MISS, Estimate
 from jaxtrials.engine.fit import VARIANCES, fit, with_chances
-from jaxtrials.engine.model import Model
 from jaxtrials.engine.numerics.distributions import two_sided_p
-from jaxtrials.engine.records import Record, Result
 from jaxtrials.engine.requirements import OPTIONAL_FIELDS
-from jaxtrials.engine.resampling.draws import seed_of
-from jaxtrials.engine.results.bootstrap import Bootstrap, fit_of
 from jaxtrials.engine.results.fit import (
     DOUBTS,
     Fit,
@@ -34,7 +28,6 @@ from jaxtrials.engine.results.fit import (
     describe_patients,
     fit_blocks,
 )
-from jaxtrials.engine.runtime.tracing import require_concrete
 from jaxtrials.regression.contrast import Contrast, balanced, known_answer
 
 _NO_INTERVAL = (np.nan, np.nan)

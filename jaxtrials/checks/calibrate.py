@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxtrials.data import AnyArray, Trial, replaced
 from jaxtrials.data.allocation import Allocation, as_rules
-from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import (
     EstimationError,
     InputError,
@@ -19,17 +19,11 @@ from jaxtrials.data.errors import (
     require_choice,
     warn,
 )
-from jaxtrials.data.trial import Trial
-from jaxtrials.data.value import replaced
+from jaxtrials.engine import Estimate, Fit, Model, array_module, critical_value, require_concrete
 from jaxtrials.engine.crossing import Compiled, with_empty_rows
 from jaxtrials.engine.display import Block, Bullets, Table, number
-from jaxtrials.engine.estimate import Estimate
 from jaxtrials.engine.fit import fit, quiet_fit, with_chances
-from jaxtrials.engine.model import Model
-from jaxtrials.engine.numerics.distributions import array_module, critical_value
 from jaxtrials.engine.records import Record, Result, held, picked, unstored
-from jaxtrials.engine.results.fit import Fit
-from jaxtrials.engine.runtime.tracing import require_concrete
 from jaxtrials.engine.wrapper import WithAllowance
 from jaxtrials.regression.contrast import balanced, known_answer
 

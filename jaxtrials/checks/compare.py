@@ -9,16 +9,11 @@ import numpy as np
 
 from jaxtrials.assured.registry import MODELS
 from jaxtrials.checks.diagnose import Diagnosis, diagnose
-from jaxtrials.data.errors import InputError, listing
+from jaxtrials.data import InputError, Step, Trial, flow_of, listing, named_steps
 from jaxtrials.data.rules import require_arms
-from jaxtrials.data.source import Step, flow_of, named_steps
-from jaxtrials.data.trial import Trial
-from jaxtrials.engine.display import Block, Bullets, Table, number
-from jaxtrials.engine.model import Model
-from jaxtrials.engine.records import Record, Result
+from jaxtrials.engine import Block, Bullets, Model, Record, Result, Table, number, require_concrete
 from jaxtrials.engine.results.fit import DOUBTS, caveat, data_doubts, describe_patients
 from jaxtrials.engine.runtime.functions import Function
-from jaxtrials.engine.runtime.tracing import require_concrete
 
 _COLUMNS = ("model", "scale", "effect", "se", "low", "high", "flags", "failure", "question")
 LOCAL_HEADING = "A different question: the effect at the cutoff"

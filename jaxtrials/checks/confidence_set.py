@@ -5,18 +5,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.errors import EstimationError, InputError, require_fraction
-from jaxtrials.data.trial import Trial
+from jaxtrials.data import AnyArray, EstimationError, InputError, Trial, require_fraction
+from jaxtrials.engine import Fit, Model, Params, Result, picked, quiet_fit, second_moments
 from jaxtrials.engine.display import Block, Table, number
-from jaxtrials.engine.equations import Params
-from jaxtrials.engine.fit import quiet_fit
-from jaxtrials.engine.model import Model
 from jaxtrials.engine.moment_tests import linearised
-from jaxtrials.engine.records import Result, picked
-from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.runtime.tracing import require_concrete
-from jaxtrials.engine.variance import second_moments
 
 # The effect is estimate + se tan(angle), so that infinity is a point like any other.
 _ANGLES = np.linspace(-np.pi / 2, np.pi / 2, 181)

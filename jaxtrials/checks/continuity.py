@@ -3,11 +3,7 @@
 import numpy as np
 
 from jaxtrials.data.trial import Trial, without_earlier
-from jaxtrials.engine.check import Check, NotCheckable
-from jaxtrials.engine.display import number
-from jaxtrials.engine.moment_tests import moment_test
-from jaxtrials.engine.numerics.algebra import quantile
-from jaxtrials.engine.variance import second_moments
+from jaxtrials.engine import Check, NotCheckable, moment_test, number, quantile, second_moments
 
 _FEWEST_NEAR = 10
 _VALUES = 4

@@ -11,19 +11,14 @@ from jaxtrials.checks.confidence_set import ConfidenceSet, inverted
 from jaxtrials.checks.continuity import covariate_jump, heaping
 from jaxtrials.checks.placebo import Placebo, placebo_check, placebos
 from jaxtrials.checks.sensitivity import Sensitivity
-from jaxtrials.data.errors import EstimationError, JaxtrialsError
+from jaxtrials.data import EstimationError, JaxtrialsError, replaced
 from jaxtrials.data.trial import Trial, without_earlier
-from jaxtrials.data.value import replaced
+from jaxtrials.engine import Model, Result, quiet_fit, require_concrete, validate_inputs, writes
 from jaxtrials.engine.check import FALSE_ALARMS, Check, NotCheckable, Verdict, as_checks, flag_keys
 from jaxtrials.engine.display import Block, Bullets, Table, with_interval
 from jaxtrials.engine.estimate import MISS
-from jaxtrials.engine.fit import quiet_fit, validate_inputs
-from jaxtrials.engine.model import Model
-from jaxtrials.engine.records import Result
 from jaxtrials.engine.requirements import unvouched
 from jaxtrials.engine.results.fit import DOUBTS, Fit, caveat, describe_patients, rounding_of
-from jaxtrials.engine.runtime.tracing import require_concrete
-from jaxtrials.engine.wrapper import writes
 
 _LEADING = "against_smooth"
 # On real trials these were under twice as likely to fire on a model's misses as on its other

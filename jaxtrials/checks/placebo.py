@@ -6,17 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.errors import InputError, JaxtrialsError
-from jaxtrials.data.trial import Trial
+from jaxtrials.data import AnyArray, InputError, JaxtrialsError, Trial
+from jaxtrials.engine import Estimate, Fit, Model, Record, Rounding, p_text, quantile, quiet_fit
 from jaxtrials.engine.check import TEST_LEVEL, Check, NotCheckable, Verdict
-from jaxtrials.engine.display import Rounding, p_text
-from jaxtrials.engine.estimate import Estimate
-from jaxtrials.engine.fit import quiet_fit
-from jaxtrials.engine.model import Model
-from jaxtrials.engine.numerics.algebra import quantile
-from jaxtrials.engine.records import Record
-from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.screening import urgent_checks
 from jaxtrials.engine.variance import degrees_of_freedom
 from jaxtrials.engine.weighting import with_fixed_shares

@@ -7,16 +7,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxtrials.data.arrays import AnyArray, as_scalar
-from jaxtrials.data.errors import EstimationError, InputError, require_fraction
-from jaxtrials.data.trial import Trial
-from jaxtrials.engine.description import Variation
+from jaxtrials.data import AnyArray, EstimationError, InputError, Trial, as_scalar, require_fraction
+from jaxtrials.engine import Model, Record, Result, Variation, picked, quiet_fit, require_concrete
 from jaxtrials.engine.display import PLAIN, Block, Rounding, Table, number
-from jaxtrials.engine.fit import quiet_fit
-from jaxtrials.engine.model import Model
-from jaxtrials.engine.records import Record, Result, picked
 from jaxtrials.engine.results.fit import Fit, is_risk
-from jaxtrials.engine.runtime.tracing import require_concrete
 
 _Point = tuple[float, float, float, float]  # The effect, its standard error and its limits.
 

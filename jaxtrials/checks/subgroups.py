@@ -6,20 +6,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from jaxtrials.data import Columns, Trial, unchecked
 from jaxtrials.data.arrays import AnyArray, mispaired
-from jaxtrials.data.columns import Columns
 from jaxtrials.data.errors import InputError, JaxtrialsError, listing, require_choice, warn
 from jaxtrials.data.labels import distinct, missing_in, spelled
-from jaxtrials.data.trial import Trial, unchecked
-from jaxtrials.engine.check import Check, as_checks, flag_keys
+from jaxtrials.engine import Check, Model, Result, as_checks, flag_keys, picked, require_concrete
 from jaxtrials.engine.display import PLAIN, Block, Bullets, Rounding, Table, p_text
 from jaxtrials.engine.estimate import Estimate, Interval
 from jaxtrials.engine.fit import VARIANCES, quiet_fit, validate_inputs
-from jaxtrials.engine.model import Model
 from jaxtrials.engine.numerics.distributions import chi_squared_p
-from jaxtrials.engine.records import Result, picked
 from jaxtrials.engine.results.fit import DATA_FLAGS, DOUBTS
-from jaxtrials.engine.runtime.tracing import require_concrete
 from jaxtrials.engine.variance import degrees_of_freedom, sandwich
 
 _COLUMNS = ("group", "n_standard", "n_new", "effect", "se", "low", "high", "flags", "failure")

@@ -4,10 +4,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from jaxtrials.data.errors import Doubt, EstimationError, warn, whole
-from jaxtrials.data.rules import enforce
-from jaxtrials.data.trial import Trial, unchecked
-from jaxtrials.data.value import replaced
+from jaxtrials.data import Doubt, EstimationError, Trial, enforce, replaced, unchecked, warn, whole
 from jaxtrials.engine.check import as_checks
 from jaxtrials.engine.fit import fit_and_data, warned_of, with_checks
 from jaxtrials.engine.model import Model

@@ -4,10 +4,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.errors import InputError
+from jaxtrials.data import AnyArray, InputError, Trial
 from jaxtrials.data.rules import SMALLEST_ARM, any_broken, cluster_rules, trial_rules
-from jaxtrials.data.trial import Trial
 from jaxtrials.engine.equations import Layout, Params, flatten, layout_of
 from jaxtrials.engine.influence import find_root, influence
 from jaxtrials.engine.numerics.algebra import mean

@@ -14,8 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrials.data.errors import warn
-from jaxtrials.data.source import Source
+from jaxtrials.data import Source, warn
 from jaxtrials.data.trial import ROW_FIELDS, Trial, unchecked
 from jaxtrials.engine.runtime.functions import explaining_slips
 from jaxtrials.engine.runtime.partitioned import Partitioned

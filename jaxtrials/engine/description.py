@@ -6,10 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.errors import InputError, listing, require_choice
-from jaxtrials.data.trial import Trial
-from jaxtrials.data.value import Value
+from jaxtrials.data import AnyArray, InputError, Trial, Value, listing, require_choice
 from jaxtrials.engine.check import Check
 from jaxtrials.engine.equations import Equations, Params
 from jaxtrials.engine.fitted import Fitted

@@ -12,10 +12,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.errors import InputError
-from jaxtrials.data.trial import Trial
-from jaxtrials.data.value import Value
+from jaxtrials.data import AnyArray, InputError, Trial, Value
 from jaxtrials.engine.numerics.algebra import inverse, summed
 from jaxtrials.engine.numerics.solve import solve_newton
 from jaxtrials.engine.status import Root

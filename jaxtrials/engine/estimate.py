@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.trial import Trial
+from jaxtrials.data import AnyArray, Trial
 from jaxtrials.engine.numerics.algebra import square_root
 from jaxtrials.engine.numerics.distributions import (
     array_module,

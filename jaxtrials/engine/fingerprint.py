@@ -9,9 +9,7 @@ from typing import Any
 
 import jax
 
-from jaxtrials.data.errors import InputError
-from jaxtrials.data.trial import Trial
-from jaxtrials.data.value import replaced
+from jaxtrials.data import InputError, Trial, replaced
 from jaxtrials.engine.crossing import for_compiling, working_precision
 from jaxtrials.engine.equations import as_floats
 from jaxtrials.engine.model import Model

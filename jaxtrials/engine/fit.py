@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrials.data.arrays import AnyArray, is_traced
+from jaxtrials.data import AnyArray, Trial, is_traced, unchecked
 from jaxtrials.data.errors import EstimationError, InputError, JaxtrialsError, require_choice, warn
 from jaxtrials.data.rules import cluster_rules, enforce, require_arms, trial_rules
-from jaxtrials.data.trial import Trial, unchecked
 from jaxtrials.data.value import mended, replaced
 from jaxtrials.engine.check import Check, Verdict
 from jaxtrials.engine.core import Solution, solve

@@ -8,10 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrials.data.arrays import AnyArray, is_traced
-from jaxtrials.data.errors import InputError, require_choice
-from jaxtrials.data.trial import Trial
-from jaxtrials.data.value import Value
+from jaxtrials.data import AnyArray, InputError, Trial, Value, is_traced, require_choice
 from jaxtrials.engine.equations import Layout, Params, entry, flat_names, unflatten
 from jaxtrials.engine.estimate import Estimate, difference_of_risks, fieller, reciprocal
 from jaxtrials.engine.numerics.algebra import square_root

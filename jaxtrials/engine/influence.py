@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxtrials.data.errors import InputError
-from jaxtrials.data.trial import Trial
+from jaxtrials.data import InputError, Trial
 from jaxtrials.engine.equations import Equations, Params, Weights, as_floats, flatten, layout_of
 from jaxtrials.engine.numerics.algebra import (
     centre_and_scale,

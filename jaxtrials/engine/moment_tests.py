@@ -7,8 +7,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.trial import Trial
+from jaxtrials.data import AnyArray, Trial
 from jaxtrials.engine.check import TEST_LEVEL, Check, NotCheckable
 from jaxtrials.engine.crossing import Compiled, PerRow, compiled_rows, shared_size
 from jaxtrials.engine.display import p_text

@@ -14,9 +14,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxtrials.data.arrays import is_traced
-from jaxtrials.data.errors import InputError
-from jaxtrials.data.value import Value
+from jaxtrials.data import InputError, Value, is_traced
 from jaxtrials.engine.display import Block, Table, as_html, as_text
 from jaxtrials.engine.runtime.partitioned import Partitioned
 from jaxtrials.engine.runtime.tracing import transforming

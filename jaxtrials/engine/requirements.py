@@ -3,10 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
 
-from jaxtrials.data.errors import InputError, listing
-from jaxtrials.data.rules import Rule
-from jaxtrials.data.trial import Trial
-from jaxtrials.data.value import Value
+from jaxtrials.data import InputError, Rule, Trial, Value, listing
 
 OPTIONAL_FIELDS = ("auxiliary", "exposure", "event", "covariates")
 

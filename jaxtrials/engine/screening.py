@@ -5,9 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxtrials.data import Doubt, Trial, listing
 from jaxtrials.data.doubts import vanishing_doubt
-from jaxtrials.data.errors import Doubt, listing
-from jaxtrials.data.trial import Trial
 from jaxtrials.engine.check import WEAK_F, Check, Verdict, as_checks
 from jaxtrials.engine.description import bandwidth_of
 from jaxtrials.engine.display import number

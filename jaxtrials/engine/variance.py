@@ -8,8 +8,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxtrials.data.arrays import AnyArray, is_traced
-from jaxtrials.data.trial import Trial, unchecked
+from jaxtrials.data import AnyArray, Trial, is_traced, unchecked
 from jaxtrials.engine.equations import Equations, Params, Weights, flatten
 from jaxtrials.engine.influence import Influence, complier_effect, point_estimates, prepared_anew
 from jaxtrials.engine.numerics.algebra import quotient

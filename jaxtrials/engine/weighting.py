@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtrials.data.arrays import AnyArray, is_traced
-from jaxtrials.data.trial import Trial, unchecked
+from jaxtrials.data import AnyArray, Trial, is_traced, unchecked
 from jaxtrials.engine.numerics.algebra import centre_and_scale, cross_product, quotient, summed
 from jaxtrials.engine.numerics.solve import implicit, solve_newton
 from jaxtrials.engine.status import Status

@@ -9,10 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxtrials.data.arrays import AnyArray, as_scalar, is_traced
-from jaxtrials.data.errors import InputError
-from jaxtrials.data.trial import Trial
-from jaxtrials.data.value import Value, replaced
+from jaxtrials.data import AnyArray, InputError, Trial, Value, as_scalar, is_traced, replaced
 from jaxtrials.engine.description import OWN_METHOD, Counterfactual, Variation
 from jaxtrials.engine.display import number
 from jaxtrials.engine.equations import Params

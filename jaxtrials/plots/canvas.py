@@ -9,10 +9,8 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from jaxtrials.data.arrays import AnyArray, is_traced
-from jaxtrials.data.errors import InputError
-from jaxtrials.engine.results.bootstrap import Bootstrap, fit_of
-from jaxtrials.engine.results.fit import Fit
+from jaxtrials.data import AnyArray, InputError, is_traced
+from jaxtrials.engine import Bootstrap, Fit, fit_of
 
 Size = tuple[float, float]  # In inches.
 SIZE = (7.0, 4.6)

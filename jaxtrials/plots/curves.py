@@ -6,10 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxtrials.assured.survival.curves import Curve
-from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.errors import InputError
-from jaxtrials.engine.results.bootstrap import Bootstrap
-from jaxtrials.engine.results.fit import Fit
+from jaxtrials.data import AnyArray, InputError
+from jaxtrials.engine import Bootstrap, Fit
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
 from jaxtrials.regression.kaplan_meier import with_tolerance

@@ -10,10 +10,8 @@ from jaxtrials.checks.backtest import Backtest
 from jaxtrials.checks.compare import ModelComparison
 from jaxtrials.checks.sensitivity import Sensitivity
 from jaxtrials.checks.subgroups import Subgroups
-from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.errors import InputError, require_choice
-from jaxtrials.engine.display import Rounding, number, p_text
-from jaxtrials.engine.results.bootstrap import Bootstrap, fit_of
+from jaxtrials.data import AnyArray, InputError, require_choice
+from jaxtrials.engine import Bootstrap, Rounding, fit_of, number, p_text
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
 

@@ -5,11 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.errors import require_choice
+from jaxtrials.data import AnyArray, require_choice
 from jaxtrials.design import BestDesign, CutoffComparison, Plan, SchemeComparison, TrialSize
-from jaxtrials.engine.display import number
-from jaxtrials.engine.numerics.distributions import critical_value
+from jaxtrials.engine import critical_value, number
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
 

@@ -7,15 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.errors import InputError
-from jaxtrials.data.trial import Trial
+from jaxtrials.data import AnyArray, InputError, Trial
+from jaxtrials.engine import Bootstrap, Fit, Params, number
 from jaxtrials.engine.crossing import Compiled, working_precision
 from jaxtrials.engine.description import bandwidth_of, estimand_of
-from jaxtrials.engine.display import number
-from jaxtrials.engine.equations import Params
-from jaxtrials.engine.results.bootstrap import Bootstrap
-from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.runtime.functions import Function, require_unchanged
 from jaxtrials.engine.runtime.tracing import trace
 from jaxtrials.plots import canvas

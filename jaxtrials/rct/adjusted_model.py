@@ -14,13 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.errors import InputError, listing
-from jaxtrials.data.trial import Trial
-from jaxtrials.engine.crossing import Compiled
-from jaxtrials.engine.equations import Params, Weights
-from jaxtrials.engine.model import Model
-from jaxtrials.engine.numerics.algebra import cross_product, mean, summed
+from jaxtrials.data import AnyArray, InputError, Trial, listing
+from jaxtrials.engine import Compiled, Model, Params, Weights, cross_product, mean, summed
 from jaxtrials.engine.status import Root, Status, first_failure
 from jaxtrials.regression.glm import Design, Regression, standardised
 

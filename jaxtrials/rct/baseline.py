@@ -7,19 +7,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.columns import Columns
+from jaxtrials.data import AnyArray, Columns, Formula, InputError, Rule, Source, enforce, missing_in
 from jaxtrials.data.covariates import covariate
-from jaxtrials.data.errors import InputError
-from jaxtrials.data.formula import Formula
 from jaxtrials.data.frames import speak_doubts, split_arms
-from jaxtrials.data.labels import missing_in
-from jaxtrials.data.rules import Rule, enforce
-from jaxtrials.data.source import Source
-from jaxtrials.engine.check import Check, as_checks, flag_keys
+from jaxtrials.engine import DOUBTS, Check, Result, as_checks, flag_keys
 from jaxtrials.engine.display import Block, Bullets, Numeral, Rounding, Table
-from jaxtrials.engine.records import Result
-from jaxtrials.engine.results.fit import DOUBTS
 
 _FIGURES = [f"{f}_{arm}" for arm in ("standard", "new") for f in ("n", "mean", "sd", "missing")]
 _COLUMNS = ("variable", "level", *_FIGURES, "standardised_difference")

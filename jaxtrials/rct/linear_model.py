@@ -9,14 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxtrials.data.arrays import AnyArray, is_traced
-from jaxtrials.data.errors import InputError
-from jaxtrials.data.trial import Trial, unchecked
+from jaxtrials.data import AnyArray, InputError, Trial, is_traced, unchecked
+from jaxtrials.engine import Block, Compiled, Fitted, Params, Table, Weights, number
 from jaxtrials.engine.check import TEST_LEVEL, Check, Verdict
-from jaxtrials.engine.crossing import Compiled
-from jaxtrials.engine.display import Block, Table, number
-from jaxtrials.engine.equations import Params, Weights
-from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.numerics.algebra import mean, quotient, variance
 from jaxtrials.engine.records import Record, picked, unstored
 from jaxtrials.rct.adjusted_model import (

@@ -11,22 +11,12 @@ import numpy as np
 from jax.scipy.special import entr
 from jaxtyping import Array
 
-from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.columns import Columns
+from jaxtrials.data import AnyArray, Columns, Formula, Rule, Source, Trial, binary_rules
 from jaxtrials.data.covariates import coded_alike, new_values
 from jaxtrials.data.errors import InputError, listing, warn
-from jaxtrials.data.formula import Formula
-from jaxtrials.data.rules import Rule, binary_rules
-from jaxtrials.data.source import Source
-from jaxtrials.data.trial import Trial
-from jaxtrials.engine.check import Check, Verdict
+from jaxtrials.engine import Check, Fitted, Status, Verdict, critical_value, mean, unstored
 from jaxtrials.engine.display import PLAIN, Block, Rounding, number, with_interval
 from jaxtrials.engine.equations import Params, Weights
-from jaxtrials.engine.fitted import Fitted
-from jaxtrials.engine.numerics.algebra import mean
-from jaxtrials.engine.numerics.distributions import critical_value
-from jaxtrials.engine.records import unstored
-from jaxtrials.engine.status import Status
 from jaxtrials.rct.adjusted_model import (
     AdjustedModel,
     Data,

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxtrials.data.errors import InputError, require_choice, warn
-from jaxtrials.engine.display import PLAIN, Rounding
+from jaxtrials.engine import PLAIN, Rounding, critical_value
 from jaxtrials.engine.estimate import boundary
-from jaxtrials.engine.numerics.distributions import critical_value
 
 Count = tuple[int, int]
 Interval = tuple[float, float]

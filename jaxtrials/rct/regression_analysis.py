@@ -8,17 +8,10 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Array
 
-from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.columns import Columns
-from jaxtrials.data.errors import InputError, listing
-from jaxtrials.data.formula import Formula
-from jaxtrials.data.trial import Trial, unchecked
+from jaxtrials.data import AnyArray, Columns, Formula, InputError, Trial, listing, unchecked
+from jaxtrials.engine import Block, Bootstrap, Fit, Record, Result, Table
 from jaxtrials.engine.bootstrap import bootstrap
-from jaxtrials.engine.display import Block, Table
 from jaxtrials.engine.fit import fit
-from jaxtrials.engine.records import Record, Result
-from jaxtrials.engine.results.bootstrap import Bootstrap
-from jaxtrials.engine.results.fit import Fit
 from jaxtrials.rct.adjusted_model import AdjustedModel, slope_names
 from jaxtrials.rct.baseline import BaselineTable
 

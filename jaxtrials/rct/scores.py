@@ -6,18 +6,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from jaxtrials.data import InputError, Source, whole
 from jaxtrials.data.arrays import AnyArray, as_numbers, shared_index
-from jaxtrials.data.errors import InputError, whole
 from jaxtrials.data.rules import Rule, as_booleans, enforce
-from jaxtrials.data.source import Source
 from jaxtrials.data.trial import with_sentinels
-from jaxtrials.engine.check import Check, as_checks, flag_keys
+from jaxtrials.engine import DOUBTS, Check, Result, as_checks, flag_keys, quantile, unstored
 from jaxtrials.engine.display import Block, Bullets, Table, number
 from jaxtrials.engine.estimate import boundary
-from jaxtrials.engine.numerics.algebra import quantile
 from jaxtrials.engine.numerics.distributions import chi_squared_p, critical_value
-from jaxtrials.engine.records import Result, unstored
-from jaxtrials.engine.results.fit import DOUBTS
 from jaxtrials.rct.proportion_intervals import Interval, proportion_interval
 
 

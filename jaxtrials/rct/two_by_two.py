@@ -7,17 +7,12 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Array
 
+from jaxtrials.data import Step, Trial, binary_rules, enforce, flow_of, named_steps
 from jaxtrials.data.errors import InputError, require_choice, warn
-from jaxtrials.data.rules import binary_rules, enforce
-from jaxtrials.data.source import Step, flow_of, named_steps
-from jaxtrials.data.trial import Trial
+from jaxtrials.engine import DOUBTS, Bootstrap, Estimate, Result, describe_patients, picked
 from jaxtrials.engine.check import Check, as_checks, flag_keys
 from jaxtrials.engine.display import PLAIN, Block, Bullets, Rounding, Table, number, with_interval
-from jaxtrials.engine.estimate import Estimate
 from jaxtrials.engine.numerics.distributions import chi_squared_p, critical_value
-from jaxtrials.engine.records import Result, picked
-from jaxtrials.engine.results.bootstrap import Bootstrap
-from jaxtrials.engine.results.fit import DOUBTS, describe_patients
 from jaxtrials.engine.results.non_inferiority import NonInferiority, against_margin
 from jaxtrials.rct import proportion_intervals as counts
 from jaxtrials.rct.baseline import BaselineTable

@@ -8,17 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxtrials.data.allocation import Allocation
-from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data import SMALLEST_ARM, Allocation, AnyArray, Trial, enforce, unchecked
 from jaxtrials.data.errors import EstimationError, InputError
-from jaxtrials.data.rules import SMALLEST_ARM, enforce
-from jaxtrials.data.trial import Trial, unchecked
-from jaxtrials.engine.crossing import Compiled, PerRow
+from jaxtrials.engine import Compiled, Estimate, Model, PerRow, number, quiet_fit
 from jaxtrials.engine.description import estimand_of
-from jaxtrials.engine.display import number
-from jaxtrials.engine.estimate import Estimate
-from jaxtrials.engine.fit import quiet_fit
-from jaxtrials.engine.model import Model
 from jaxtrials.regression.kaplan_meier import hazards, product_limit, risk_sets, with_tolerance
 
 # From weights to an arm's figure, and that figure's derivative in each row's weight.

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtrials.data.trial import Trial
-from jaxtrials.data.value import Value
+from jaxtrials.data import Trial, Value
 from jaxtrials.engine import gmm
 from jaxtrials.engine.equations import Weights
 from jaxtrials.engine.numerics.algebra import (

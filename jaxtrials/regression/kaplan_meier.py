@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtrials.data.arrays import AnyArray, is_traced
-from jaxtrials.data.trial import Trial
+from jaxtrials.data import AnyArray, Trial, is_traced
 from jaxtrials.engine.equations import Weights
 from jaxtrials.engine.numerics.algebra import order_of, quotient
 

@@ -13,8 +13,7 @@ from jaxtrials.app.data_flags import RuleFlags
 from jaxtrials.app.flags import given_flags, panel
 from jaxtrials.app.model_flags import ModelFlags, settled_seed
 from jaxtrials.app.output import OutputFlags, show
-from jaxtrials.data.arrays import as_scalar
-from jaxtrials.data.errors import InputError, as_flag, listing, require_choice, whole
+from jaxtrials.data import InputError, as_flag, as_scalar, listing, require_choice, whole
 from jaxtrials.engine.records import Result
 
 _OUTCOMES = {

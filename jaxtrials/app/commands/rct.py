@@ -13,12 +13,9 @@ from jaxtrials.app.further import FurtherFlags, usual_baseline
 from jaxtrials.app.model_flags import settled_seed
 from jaxtrials.app.output import OutputFlags, show
 from jaxtrials.checks.subgroups import Subgroups, by_group, subgroups
-from jaxtrials.data.columns import Columns
-from jaxtrials.data.errors import InputError, as_flag, collected, require_choice
-from jaxtrials.data.formula import Formula
+from jaxtrials.data import Columns, Formula, InputError, as_flag, collected, require_choice
 from jaxtrials.data.labels import distinct, label_key
-from jaxtrials.engine.estimate import Estimate
-from jaxtrials.engine.fit import VARIANCES
+from jaxtrials.engine import VARIANCES, Estimate
 from jaxtrials.rct.regression_analysis import WEIGHTING, read_trial
 from jaxtrials.rct.two_by_two import counted
 

@@ -5,9 +5,8 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 
 from jaxtrials.app.reading.request import Options, RawTable, stem
+from jaxtrials.data import Doubt, InputError, find_column, listing, option, warn
 from jaxtrials.data.cells import Cell, is_number, is_plain, means_missing, normalised, shown
-from jaxtrials.data.errors import Doubt, InputError, listing, option, warn
-from jaxtrials.data.labels import find_column
 
 # What to put in place of a cell, by the cell's `key`. None is missing.
 Rules = dict[Cell, Cell | None]

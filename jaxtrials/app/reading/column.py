@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxtrials.app.reading import codes
 from jaxtrials.app.reading.request import Options, RawTable, skipping
+from jaxtrials.data import InputError, Label, listing, option
 from jaxtrials.data.cells import (
     WORDS,
     Cell,
@@ -28,8 +29,6 @@ from jaxtrials.data.cells import (
     shown,
 )
 from jaxtrials.data.doubts import as_missing, as_recoded, unit_of
-from jaxtrials.data.errors import InputError, listing, option
-from jaxtrials.data.labels import Label
 
 _means_missing = re.compile(
     r"missing|unknown|refused|no answer|n/a|(?:do not|don.t) know|"

@@ -7,10 +7,9 @@ from collections.abc import Iterable, Sequence
 
 from jaxtrials.app.reading.codes import tidied
 from jaxtrials.app.reading.request import Options, RawTable, require_size, skipping, stem
+from jaxtrials.data import InputError, find_column, listing, option
 from jaxtrials.data.cells import Cell, is_among, is_number, normalised, readings, shown
 from jaxtrials.data.doubts import looks_like_id
-from jaxtrials.data.errors import InputError, listing, option
-from jaxtrials.data.labels import find_column
 
 Row = Sequence[Cell]
 # A line number and the cells on that line.

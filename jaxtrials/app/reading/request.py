@@ -6,9 +6,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from jaxtrials.data.cells import Cell, normalised
-from jaxtrials.data.errors import InputError, option
-from jaxtrials.data.labels import Label
+from jaxtrials.data import Cell, InputError, Label, normalised, option
 
 MAX_BYTES = 500_000_000
 MAX_ROWS = 5_000_000

@@ -13,8 +13,7 @@ from jaxtrials.app.reading import binary
 from jaxtrials.app.reading.request import MAX_BYTES, Options, RawTable, require_size
 from jaxtrials.app.reading.text import read_text
 from jaxtrials.app.reading.where import Condition
-from jaxtrials.data.cells import is_among
-from jaxtrials.data.errors import InputError, collected, option, require_choice
+from jaxtrials.data import InputError, collected, is_among, option, require_choice
 
 if TYPE_CHECKING:
     import pandas as pd

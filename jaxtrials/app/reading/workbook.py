@@ -18,10 +18,9 @@ import python_calamine as calamine
 
 from jaxtrials.app.reading import grid
 from jaxtrials.app.reading.request import Options, RawTable, naming_sheet, require_size, stem
+from jaxtrials.data import Doubt, InputError, find_column, listing, option, warn
 from jaxtrials.data.cells import Cell, as_cell, is_among, normalised, shown
 from jaxtrials.data.doubts import looks_like_id
-from jaxtrials.data.errors import Doubt, InputError, listing, option, warn
-from jaxtrials.data.labels import find_column
 
 _DAMAGED = (calamine.CalamineError, zipfile.BadZipFile, zlib.error, ElementTree.ParseError)
 _UNCALCULATED = "#UNCALCULATED"

@@ -11,13 +11,11 @@ from jaxtrials.app.report.pictures import Picture
 from jaxtrials.checks.compare import LOCAL_HEADING, ModelComparison, local_models
 from jaxtrials.checks.diagnose import Diagnosis, diagnosis_of
 from jaxtrials.checks.sensitivity import tipping_of
-from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.source import named_steps
+from jaxtrials.data import AnyArray, named_steps
 from jaxtrials.design import BestDesign, CutoffComparison, Plan, TrialSize
+from jaxtrials.engine import Bootstrap, fit_of, quiet_fit
 from jaxtrials.engine.check import Check, title_of
 from jaxtrials.engine.display import Block, Bullets, Numeral, Rounding, Table, number, with_interval
-from jaxtrials.engine.fit import quiet_fit
-from jaxtrials.engine.results.bootstrap import Bootstrap, fit_of
 from jaxtrials.engine.results.fit import (
     ASSUMPTIONS,
     LOCAL_CAVEAT,

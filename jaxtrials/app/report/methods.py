@@ -10,9 +10,8 @@ import numpy as np
 
 from jaxtrials import Bootstrap, Fit, Model, Result, Trial
 from jaxtrials.data.errors import as_flag, listing
-from jaxtrials.engine.display import Block, Bullets, Rounding, number
+from jaxtrials.engine import Block, Bullets, Rounding, Wrapper, number
 from jaxtrials.engine.results.fit import rounding_of
-from jaxtrials.engine.wrapper import Wrapper
 from jaxtrials.rct import LinearAnalysis, Proportions
 from jaxtrials.rct.regression_analysis import Analysis
 

@@ -12,9 +12,8 @@ import jinja2
 
 from jaxtrials.app.report.contents import contents_of
 from jaxtrials.data.errors import collected, warn
+from jaxtrials.engine import DOUBTS, Result
 from jaxtrials.engine.display import Block, Bullets, as_html
-from jaxtrials.engine.records import Result
-from jaxtrials.engine.results.fit import DOUBTS
 
 _PACKAGES = ("jax", "jaxlib", "equinox", "numpy", "scipy", "pandas", "matplotlib")
 

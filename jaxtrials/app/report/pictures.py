@@ -13,8 +13,7 @@ from matplotlib.text import Text
 from jaxtrials import Backtest, Bootstrap, Diagnosis, Fit, ModelComparison, Subgroups, plots
 from jaxtrials.data.errors import JaxtrialsError, warn
 from jaxtrials.design import BestDesign, CutoffComparison, Plan, TrialSize
-from jaxtrials.engine.results.bootstrap import fit_of
-from jaxtrials.engine.wrapper import writes
+from jaxtrials.engine import fit_of, writes
 from jaxtrials.plots.canvas import SIZE, Size
 from jaxtrials.plots.estimates import forest_size
 from jaxtrials.rct import LinearAnalysis, LogisticAnalysis, Proportions

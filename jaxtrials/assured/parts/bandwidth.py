@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.trial import Trial
-from jaxtrials.engine.crossing import Compiled
+from jaxtrials.data import AnyArray, Trial
+from jaxtrials.engine import Compiled, array_module, second_moments
 from jaxtrials.engine.numerics.algebra import (
     centre_and_scale,
     cross_product,
@@ -20,8 +19,6 @@ from jaxtrials.engine.numerics.algebra import (
     mean,
     order_of,
 )
-from jaxtrials.engine.numerics.distributions import array_module
-from jaxtrials.engine.variance import second_moments
 
 INSIDE = 1e-6  # A smaller kernel weight is a patient on the window's edge, but for rounding.
 _NORMAL_REFERENCE = 2.576  # Silverman's constant for a triangular kernel.

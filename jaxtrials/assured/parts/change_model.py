@@ -11,20 +11,12 @@ from numpy.polynomial import polynomial
 
 from jaxtrials.assured.parts.outcomes import crude_change, outcome_of
 from jaxtrials.assured.parts.published import PublishedModel
-from jaxtrials.data.arrays import AnyArray, as_scalar
-from jaxtrials.data.rules import Rule
-from jaxtrials.data.source import Source
-from jaxtrials.data.trial import Trial
+from jaxtrials.data import AnyArray, Rule, Source, Trial, as_scalar
+from jaxtrials.engine import Fitted, Model, Params, Root, Variation, Weights, number
 from jaxtrials.engine.check import Check, NotCheckable, Verdict
-from jaxtrials.engine.description import Variation
-from jaxtrials.engine.display import number
-from jaxtrials.engine.equations import Params, Weights
-from jaxtrials.engine.fitted import Fitted
-from jaxtrials.engine.model import Model
 from jaxtrials.engine.moment_tests import ChiSquared, linear_gmm, linearised, moment_test
 from jaxtrials.engine.numerics.algebra import quantile, quotient
 from jaxtrials.engine.numerics.solve import solve_linear
-from jaxtrials.engine.status import Root
 
 _ALIKE = 3.0
 _MANY_ON_CUTOFF = 5

@@ -4,14 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data import AnyArray, Source, Trial
 from jaxtrials.data.rules import Rule, count_rules
-from jaxtrials.data.source import Source
-from jaxtrials.data.trial import Trial
-from jaxtrials.engine.check import Check, Verdict
+from jaxtrials.engine import Check, Fitted, Verdict, number
 from jaxtrials.engine.description import arm_difference
-from jaxtrials.engine.display import number
-from jaxtrials.engine.fitted import Fitted
 from jaxtrials.regression.contrast import survival_at
 from jaxtrials.regression.kaplan_meier import with_tolerance
 

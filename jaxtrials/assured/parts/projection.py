@@ -12,23 +12,15 @@ from jaxtyping import Array, Float
 from numpy.polynomial.legendre import legvander
 
 from jaxtrials.assured.parts.published import DEGREE, LOG, PublishedModel, with_functions
-from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.errors import InputError
-from jaxtrials.data.source import Source
-from jaxtrials.data.trial import Trial
+from jaxtrials.data import AnyArray, InputError, Source, Trial
+from jaxtrials.engine import Fitted, Params, Status, Weights, p_text, quantile, second_moments
 from jaxtrials.engine.check import TEST_LEVEL, Check, NotCheckable, Verdict
 from jaxtrials.engine.description import Diagnostics, Flag
-from jaxtrials.engine.display import p_text
-from jaxtrials.engine.equations import Params, Weights
-from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.influence import has_uptake, takers
 from jaxtrials.engine.moment_tests import evaluated, moment_test
-from jaxtrials.engine.numerics.algebra import quantile
 from jaxtrials.engine.numerics.distributions import normal_cdf
 from jaxtrials.engine.runtime.functions import as_function, columns_of
 from jaxtrials.engine.screening import reach
-from jaxtrials.engine.status import Status
-from jaxtrials.engine.variance import second_moments
 from jaxtrials.regression.glm import Design, standardised
 from jaxtrials.regression.kaplan_meier import with_tolerance
 

@@ -6,11 +6,8 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 
 from jaxtrials.assured.parts.outcomes import effect_in_words
-from jaxtrials.data.errors import InputError, whole
-from jaxtrials.data.trial import Trial
-from jaxtrials.engine.description import Flag, Variation
-from jaxtrials.engine.fitted import Fitted
-from jaxtrials.engine.model import Model
+from jaxtrials.data import InputError, Trial, whole
+from jaxtrials.engine import Fitted, Flag, Model, Variation
 from jaxtrials.regression import contrast
 
 SIGMA = Flag("sigma", float, "The sd of the noise in x, if known.")

@@ -17,21 +17,14 @@ from jaxtyping import Array, Bool, Float
 
 from jaxtrials.assured.parts.smooth_terms import without_treatment
 from jaxtrials.assured.survival.curves import NAMES, Curve, require_curve, simulated_quantiles
-from jaxtrials.data.arrays import is_traced
-from jaxtrials.data.errors import InputError
-from jaxtrials.data.trial import Trial, unchecked
-from jaxtrials.data.value import replaced
-from jaxtrials.engine.crossing import Compiled, PerRow
-from jaxtrials.engine.description import Counterfactual
+from jaxtrials.data import InputError, Trial, is_traced, replaced, unchecked
+from jaxtrials.engine import Compiled, Counterfactual, Fitted, PerRow, Wrapper, transforming
 from jaxtrials.engine.equations import Params, Weights, flatten
-from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.influence import influence
 from jaxtrials.engine.numerics.algebra import mean, quotient, square_root
 from jaxtrials.engine.resampling.refits import Refit
 from jaxtrials.engine.runtime.gradients import nan_unless
-from jaxtrials.engine.runtime.tracing import transforming
 from jaxtrials.engine.variance import extrapolation_cov, sandwich
-from jaxtrials.engine.wrapper import Wrapper
 from jaxtrials.regression.kaplan_meier import RiskSets, risk_sets, with_tolerance
 
 _PERIODS = np.array([0, 0.25, 0.5, 1])  # As shares of the horizon.

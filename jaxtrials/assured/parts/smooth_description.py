@@ -14,22 +14,14 @@ from jaxtyping import Array
 from jaxtrials.assured.parts import outcomes
 from jaxtrials.assured.parts.published import HORIZON
 from jaxtrials.assured.parts.smooth_terms import JUMP, RANK
-from jaxtrials.data.arrays import AnyArray, as_scalar
-from jaxtrials.data.errors import InputError
+from jaxtrials.data import AnyArray, InputError, Trial, as_scalar, replaced
 from jaxtrials.data.rules import Rule, binary_rules, count_up_to_three
-from jaxtrials.data.trial import Trial
-from jaxtrials.data.value import replaced
+from jaxtrials.engine import Fitted, Model, Params, moment_test, number, p_text, second_moments
 from jaxtrials.engine.check import TEST_LEVEL, Check, NotCheckable, Verdict
 from jaxtrials.engine.crossing import Compiled, PerRow
 from jaxtrials.engine.description import Diagnostics, Flag, Variation
-from jaxtrials.engine.display import number, p_text
-from jaxtrials.engine.equations import Params
-from jaxtrials.engine.fitted import Fitted
-from jaxtrials.engine.model import Model
-from jaxtrials.engine.moment_tests import moment_test
 from jaxtrials.engine.numerics.algebra import quotient, square_root
 from jaxtrials.engine.numerics.distributions import two_sided_p
-from jaxtrials.engine.variance import second_moments
 from jaxtrials.regression import contrast
 from jaxtrials.regression.glm import Penalised
 from jaxtrials.regression.kaplan_meier import with_tolerance

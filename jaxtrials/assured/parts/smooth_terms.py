@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.trial import Trial
+from jaxtrials.data import AnyArray, Trial
 from jaxtrials.engine.equations import Weights
 from jaxtrials.engine.numerics.algebra import (
     centre_and_scale,

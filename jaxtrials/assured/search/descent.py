@@ -11,18 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float, UInt32
 
 from jaxtrials.assured.u.families import Family, UModel
-from jaxtrials.data.arrays import as_scalar
-from jaxtrials.data.errors import InputError, whole
-from jaxtrials.data.trial import Trial, unchecked
+from jaxtrials.data import InputError, Trial, as_scalar, unchecked, whole
 from jaxtrials.data.value import Portable, replaced
-from jaxtrials.engine.crossing import Compiled
+from jaxtrials.engine import Compiled, Params, Weights, constant, sandwich, transforming
 from jaxtrials.engine.display import progress
-from jaxtrials.engine.equations import Params, Weights
 from jaxtrials.engine.influence import find_root, influence
 from jaxtrials.engine.resampling.draws import words
-from jaxtrials.engine.runtime.gradients import constant
-from jaxtrials.engine.runtime.tracing import transforming
-from jaxtrials.engine.variance import sandwich
 
 _GRID = 41
 _DRAWS = 16

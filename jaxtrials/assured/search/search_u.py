@@ -17,20 +17,14 @@ from jaxtrials.assured.poisson_uv import PoissonUV
 from jaxtrials.assured.search import descent
 from jaxtrials.assured.search.descent import Objective
 from jaxtrials.assured.u.families import Anchored, Family, UModel
-from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.errors import EstimationError, InputError, warn
+from jaxtrials.data import AnyArray, EstimationError, InputError, Trial, warn
 from jaxtrials.data.rules import enforce, require_arms, trial_rules
-from jaxtrials.data.trial import Trial
 from jaxtrials.data.value import rebuilt, replaced
-from jaxtrials.engine.crossing import Compiled, uncompiled
+from jaxtrials.engine import Compiled, Status, sandwich, seed_of, transforming, uncompiled
 from jaxtrials.engine.display import Block, Table, number
 from jaxtrials.engine.fingerprint import with_fingerprint
 from jaxtrials.engine.records import Result, held, picked, unstored
-from jaxtrials.engine.resampling.draws import seed_of
 from jaxtrials.engine.runtime.functions import as_vector, with_functions_frozen
-from jaxtrials.engine.runtime.tracing import transforming
-from jaxtrials.engine.status import Status
-from jaxtrials.engine.variance import sandwich
 
 _MODELS: dict[str, Any] = {"NormalUV": NormalUV, "PoissonUV": PoissonUV}
 _PARTS = 5

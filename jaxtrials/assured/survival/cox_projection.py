@@ -16,19 +16,13 @@ from jaxtrials.assured.survival.curves import (
     require_curve,
     simulated_quantiles,
 )
-from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.errors import InputError
-from jaxtrials.data.trial import Trial
-from jaxtrials.engine.crossing import Compiled, PerRow
-from jaxtrials.engine.equations import Weights
+from jaxtrials.data import AnyArray, InputError, Trial
+from jaxtrials.engine import Compiled, PerRow, Weights, array_module, sandwich, transforming
 from jaxtrials.engine.fitted import Fitted, Inputs
 from jaxtrials.engine.numerics.algebra import combined, inverse, square_root
-from jaxtrials.engine.numerics.distributions import array_module
 from jaxtrials.engine.resampling.refits import Refit
 from jaxtrials.engine.runtime.functions import require_unchanged
 from jaxtrials.engine.runtime.gradients import nan_unless
-from jaxtrials.engine.runtime.tracing import transforming
-from jaxtrials.engine.variance import sandwich
 from jaxtrials.regression import kaplan_meier
 from jaxtrials.regression.cox import Counts, Cox, Slopes, chances
 from jaxtrials.regression.glm import Coefficients

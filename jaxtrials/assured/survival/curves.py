@@ -10,16 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.errors import InputError, listing, require_choice, require_fraction
-from jaxtrials.data.trial import Trial
-from jaxtrials.engine.display import Block, Table
+from jaxtrials.data import AnyArray, InputError, Trial, listing, require_choice, require_fraction
+from jaxtrials.engine import Block, Fitted, Result, Table, transforming, unstored
 from jaxtrials.engine.estimate import Interval
-from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.numerics.algebra import one_by_one, quotient, square_root
 from jaxtrials.engine.numerics.distributions import array_module, critical_value
-from jaxtrials.engine.records import Result, unstored
-from jaxtrials.engine.runtime.tracing import transforming
 
 _LEVELS = np.linspace(0, 1, 401)
 _ROWS_SHOWN, _BAND_DRAWS = 12, 4000

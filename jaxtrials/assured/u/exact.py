@@ -5,11 +5,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxtrials.data.allocation import Allocation
-from jaxtrials.data.arrays import AnyArray, as_scalar
-from jaxtrials.data.errors import EstimationError, InputError
-from jaxtrials.engine.display import Block, Table, number
-from jaxtrials.engine.records import Result
+from jaxtrials.data import Allocation, AnyArray, EstimationError, InputError, as_scalar
+from jaxtrials.engine import Block, Result, Table, number
 
 _ELEMENTS = 2000
 _MASS_TOLERANCE = 1e-3

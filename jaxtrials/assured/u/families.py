@@ -13,16 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtrials.data.arrays import AnyArray, as_scalar, is_traced
-from jaxtrials.data.errors import InputError, whole
-from jaxtrials.data.trial import Trial
+from jaxtrials.data import AnyArray, InputError, Trial, as_scalar, is_traced, whole
 from jaxtrials.data.value import Value, rebuilt, replaced
-from jaxtrials.engine.crossing import Compiled
-from jaxtrials.engine.equations import Params, Weights
-from jaxtrials.engine.model import Model
-from jaxtrials.engine.numerics.algebra import quotient
+from jaxtrials.engine import Compiled, Model, Params, Weights, quotient, seed_of
 from jaxtrials.engine.records import Record, encode_record
-from jaxtrials.engine.resampling.draws import seed_of
 from jaxtrials.engine.runtime.functions import Function, as_vector
 from jaxtrials.engine.runtime.programs import is_own
 

@@ -9,9 +9,8 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
+from jaxtrials.data import SMALLEST_ARM, EstimationError, InputError, warn, whole
 from jaxtrials.data.allocation import Allocation, as_rules, require_allocation
-from jaxtrials.data.errors import EstimationError, InputError, warn, whole
-from jaxtrials.data.rules import SMALLEST_ARM
 from jaxtrials.design.planning.expected import (
     PATIENTS,
     SEED,
@@ -33,12 +32,8 @@ from jaxtrials.design.planning.population import (
 from jaxtrials.design.planning.simulation import Study, run_study
 from jaxtrials.design.sample_size.power import PlannedTest, common_options
 from jaxtrials.design.sample_size.solving import solve_size
-from jaxtrials.engine.display import Block, Bullets, Table
-from jaxtrials.engine.model import Model
-from jaxtrials.engine.records import Result
-from jaxtrials.engine.resampling.draws import seed_of
+from jaxtrials.engine import Block, Bullets, Model, Result, Table, seed_of, writes
 from jaxtrials.engine.resampling.replicates import on_all_cores
-from jaxtrials.engine.wrapper import writes
 
 # (patients, trials). Smaller survival trials keep their ties within reach of the fast likelihood.
 _LARGE = (16_384, 16)

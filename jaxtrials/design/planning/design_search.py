@@ -7,18 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxtrials.data import SMALLEST_ARM, AnyArray, EstimationError, InputError, real, whole
 from jaxtrials.data.allocation import Allocation, Band, between
-from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.errors import EstimationError, InputError, real, whole
-from jaxtrials.data.rules import SMALLEST_ARM
 from jaxtrials.design.planning.asymptotic import plan
 from jaxtrials.design.planning.expected import SEED, Setting, errors, is_discrete, require_traceable
 from jaxtrials.design.planning.plan_result import Plan
 from jaxtrials.design.planning.population import Population, reference_sample, require_model
-from jaxtrials.engine.crossing import Compiled, uncompiled
-from jaxtrials.engine.display import Block, Table, number
-from jaxtrials.engine.model import Model
-from jaxtrials.engine.records import Result, picked
+from jaxtrials.engine import Block, Compiled, Model, Result, Table, number, picked, uncompiled
 from jaxtrials.engine.runtime.functions import with_functions_frozen
 
 _PATIENTS = 2**15

@@ -14,12 +14,9 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
+from jaxtrials.data import SMALLEST_ARM, AnyArray, Trial, as_scalar, is_traced, replaced
 from jaxtrials.data.allocation import Allocation, Band, require_allocation
-from jaxtrials.data.arrays import AnyArray, as_scalar, is_traced
 from jaxtrials.data.errors import EstimationError, InputError, whole
-from jaxtrials.data.rules import SMALLEST_ARM
-from jaxtrials.data.trial import Trial
-from jaxtrials.data.value import replaced
 from jaxtrials.design.planning.population import (
     Column,
     Fields,
@@ -34,14 +31,10 @@ from jaxtrials.design.planning.population import (
     require_population,
     screened,
 )
+from jaxtrials.engine import Compiled, Model, Record, seed_of, square_root, transforming
 from jaxtrials.engine.core import solve
-from jaxtrials.engine.crossing import Compiled
 from jaxtrials.engine.equations import Params, Weights
 from jaxtrials.engine.fit import quiet_fit, validate_inputs
-from jaxtrials.engine.model import Model
-from jaxtrials.engine.numerics.algebra import square_root
-from jaxtrials.engine.records import Record
-from jaxtrials.engine.resampling.draws import seed_of
 from jaxtrials.engine.resampling.replicates import on_all_cores
 from jaxtrials.engine.runtime.functions import with_functions_frozen
 from jaxtrials.engine.runtime.gradients import (
@@ -50,7 +43,6 @@ from jaxtrials.engine.runtime.gradients import (
     nan_unless,
     refusing_gradients,
 )
-from jaxtrials.engine.runtime.tracing import transforming
 from jaxtrials.engine.runtime.tuning import computed_once
 from jaxtrials.engine.status import Status, first_failure
 from jaxtrials.engine.weighting import WeightedTrial

@@ -11,12 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxtrials.data.arrays import AnyArray, as_scalar, is_traced
-from jaxtrials.data.errors import InputError, whole
+from jaxtrials.data import AnyArray, InputError, as_scalar, is_traced, whole
 from jaxtrials.design.planning.population import Column, Fields, Population, Treated, require_events
-from jaxtrials.engine.model import Model
-from jaxtrials.engine.numerics.algebra import square_root
-from jaxtrials.engine.runtime.functions import as_function
+from jaxtrials.engine import Model, as_function, square_root
 
 _RANGES: dict[str, Callable[[float], bool]] = {
     "": lambda value: True,

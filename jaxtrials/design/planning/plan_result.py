@@ -7,14 +7,12 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxtrials.data.errors import InputError
-from jaxtrials.data.rules import SMALLEST_ARM
+from jaxtrials.data import SMALLEST_ARM, InputError
 from jaxtrials.design.planning.expected import ErrorCurve
 from jaxtrials.design.planning.simulation import Simulation
 from jaxtrials.design.sample_size.power import PlannedTest
-from jaxtrials.engine.display import Block, Bullets, Table, number
+from jaxtrials.engine import Block, Bullets, Result, Table, number, picked
 from jaxtrials.engine.numerics.distributions import critical_value, normal_quantile
-from jaxtrials.engine.records import Result, picked
 
 LARGEST = 1_000_000
 _BIAS_ERRORS = 4  # A t statistic on 15 degrees of freedom passes this once in a thousand.

@@ -12,16 +12,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
+from jaxtrials.data import InputError, Trial, whole
 from jaxtrials.data.allocation import Allocation, require_allocation
 from jaxtrials.data.arrays import AnyArray, as_numbers, is_traced
-from jaxtrials.data.errors import InputError, whole
-from jaxtrials.data.trial import Trial
-from jaxtrials.engine.crossing import Compiled
-from jaxtrials.engine.fit import validate_inputs
-from jaxtrials.engine.model import Model
-from jaxtrials.engine.resampling.draws import seed_of
+from jaxtrials.engine import Compiled, Model, seed_of, transforming, validate_inputs
 from jaxtrials.engine.runtime.functions import as_function, with_functions_frozen
-from jaxtrials.engine.runtime.tracing import transforming
 from jaxtrials.engine.runtime.tuning import computed_once
 
 Column = Float[Array, " n"]

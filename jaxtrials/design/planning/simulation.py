@@ -10,10 +10,8 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from jaxtrials.data.allocation import Allocation
-from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data import SMALLEST_ARM, Allocation, AnyArray
 from jaxtrials.data.errors import EstimationError, ordered, require_choice, warn, whole
-from jaxtrials.data.rules import SMALLEST_ARM
 from jaxtrials.design.planning.expected import EffectAlone
 from jaxtrials.design.planning.outcomes import SurvivalPopulation
 from jaxtrials.design.planning.population import (
@@ -24,15 +22,12 @@ from jaxtrials.design.planning.population import (
     require_model,
 )
 from jaxtrials.design.sample_size.power import common_options
+from jaxtrials.engine import Model, Result, picked, seed_of, with_functions_frozen
 from jaxtrials.engine.bootstrap import bootstrap
 from jaxtrials.engine.display import Block, Bullets, Table, number
 from jaxtrials.engine.fit import VARIANCES, fit
-from jaxtrials.engine.model import Model
-from jaxtrials.engine.records import Result, picked
-from jaxtrials.engine.resampling.draws import seed_of
 from jaxtrials.engine.resampling.replicates import run_replicates, with_retries
 from jaxtrials.engine.results.bootstrap import METHODS
-from jaxtrials.engine.runtime.functions import with_functions_frozen
 from jaxtrials.engine.runtime.tuning import batch_size
 from jaxtrials.engine.status import Status, tally
 

@@ -13,9 +13,7 @@ from jaxtrials.design.randomisation.replay import in_batches, level_numbers, pat
 from jaxtrials.design.randomisation.rule import Factors, Scheme, require_scheme
 from jaxtrials.design.sample_size.power import PlannedTest, common_options
 from jaxtrials.design.sample_size.solving import detectable_effect_means
-from jaxtrials.engine.crossing import Compiled
-from jaxtrials.engine.display import Block, Table, number
-from jaxtrials.engine.records import Record, Result
+from jaxtrials.engine import Block, Compiled, Record, Result, Table, number
 
 _EXAMPLES = 5
 

@@ -12,8 +12,7 @@ from jaxtrials.design.randomisation.rule import Allocator, Scheme, require_schem
 from jaxtrials.design.randomisation.schemes import Minimisation, PermutedBlocks
 from jaxtrials.design.randomisation.sheets import Sheet, on_lines
 from jaxtrials.design.randomisation.storage import LIST_STORED
-from jaxtrials.engine.display import Block, Table
-from jaxtrials.engine.records import Result
+from jaxtrials.engine import Block, Result, Table
 
 _MOST_ROWS = 10**6
 # A list has no checksums, and a wrong seed can give a few arms by chance. This many prove it.

@@ -3,10 +3,8 @@
 from fractions import Fraction
 from typing import Any, ClassVar
 
+from jaxtrials.data import InputError, as_scalar, is_traced, normalised
 from jaxtrials.data.allocation import Allocation, Band, between
-from jaxtrials.data.arrays import as_scalar, is_traced
-from jaxtrials.data.cells import normalised
-from jaxtrials.data.errors import InputError
 from jaxtrials.design.randomisation.rule import ARMS, Scheme
 from jaxtrials.design.randomisation.schemes import Simple
 from jaxtrials.engine.records import Record

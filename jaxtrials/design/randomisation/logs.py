@@ -6,16 +6,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, ClassVar
 
-from jaxtrials.data.allocation import Allocation
-from jaxtrials.data.cells import normalised
-from jaxtrials.data.errors import InputError
+from jaxtrials.data import Allocation, InputError, normalised
 from jaxtrials.design.randomisation import logged_rule, recovery, storage
 from jaxtrials.design.randomisation.logged_rule import LoggedRule, has_share, scheme_for, x_text
 from jaxtrials.design.randomisation.rule import Allocator, Scheme, label, require_scheme, seed_text
 from jaxtrials.design.randomisation.schemes import by_factor
 from jaxtrials.design.randomisation.storage import LOG_AFTER, LOG_BEFORE, LOG_STORED, checksum
-from jaxtrials.engine.display import Block, Table
-from jaxtrials.engine.records import Result
+from jaxtrials.engine import Block, Result, Table
 
 _BECAUSE = {
     logged_rule.ASSURED: "assures them the new treatment",

@@ -7,12 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrials.data.errors import InputError, listing
-from jaxtrials.data.labels import missing_in
+from jaxtrials.data import InputError, listing, missing_in
 from jaxtrials.design.randomisation.rule import Factors, Scheme, position_of
-from jaxtrials.engine.crossing import Compiled, uncompiled
+from jaxtrials.engine import Compiled, transforming, uncompiled
 from jaxtrials.engine.display import progress
-from jaxtrials.engine.runtime.tracing import transforming
 
 if TYPE_CHECKING:
     from jaxtrials.data.columns import Columns

@@ -8,19 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtrials.data import Columns, Rule, Source, enforce
 from jaxtrials.data.arrays import as_numbers
-from jaxtrials.data.columns import Columns
 from jaxtrials.data.errors import Doubt, EstimationError, InputError, listing, require_choice, whole
 from jaxtrials.data.frames import speak_doubts, speak_of_labels, speak_of_layout
-from jaxtrials.data.rules import Rule, enforce
-from jaxtrials.data.source import Source
 from jaxtrials.design.randomisation import replay
 from jaxtrials.design.randomisation.rule import Scheme, position_of, require_scheme
+from jaxtrials.engine import DOUBTS, Block, Bullets, Compiled, Result, Table
 from jaxtrials.engine.check import Check, as_checks, flag_keys
-from jaxtrials.engine.crossing import Compiled
-from jaxtrials.engine.display import Block, Bullets, Table
-from jaxtrials.engine.records import Result
-from jaxtrials.engine.results.fit import DOUBTS
 
 _SIDES: dict[str, np.ufunc] = {"two-sided": np.abs, "greater": np.positive, "less": np.negative}
 

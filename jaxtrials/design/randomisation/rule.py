@@ -15,9 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtrials.data.cells import normalised
-from jaxtrials.data.errors import InputError, listing, ordered, whole
-from jaxtrials.data.labels import Label, meant_by
+from jaxtrials.data import InputError, Label, listing, meant_by, normalised, ordered, whole
 from jaxtrials.engine.records import Record
 
 ARMS = ("standard", "new")

@@ -12,8 +12,7 @@ import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from jaxtrials.data.cells import normalised
-from jaxtrials.data.errors import InputError, listing
+from jaxtrials.data import InputError, listing, normalised
 from jaxtrials.design.randomisation import schemes
 from jaxtrials.design.randomisation.logged_rule import LoggedRule
 from jaxtrials.design.randomisation.rule import Scheme, digest

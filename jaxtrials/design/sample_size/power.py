@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jaxtrials.data.errors import InputError, real, whole
-from jaxtrials.engine.display import Block, Bullets, Table, number
-from jaxtrials.engine.records import Record, Result, picked
+from jaxtrials.engine import Block, Bullets, Record, Result, Table, number, picked
 
 _ANALYSES = {
     "outcome": "the outcome",

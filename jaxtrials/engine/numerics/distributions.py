@@ -9,8 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrials.data.arrays import AnyArray, is_traced
-from jaxtrials.data.errors import InputError
+from jaxtrials.data import AnyArray, InputError, is_traced
 from jaxtrials.engine.runtime.gradients import constant_unless
 
 

@@ -15,10 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from jaxtrials.data.arrays import AnyArray, is_traced
-from jaxtrials.data.errors import InputError
-from jaxtrials.data.rules import Rule
-from jaxtrials.data.trial import Trial
+from jaxtrials.data import AnyArray, InputError, Rule, Trial, is_traced
 from jaxtrials.engine.runtime.tuning import computed_once
 from jaxtrials.engine.weighting import by_cluster
 

@@ -11,9 +11,8 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from jaxtrials.data.arrays import AnyArray
+from jaxtrials.data import AnyArray, Trial
 from jaxtrials.data.rules import any_broken
-from jaxtrials.data.trial import Trial
 from jaxtrials.engine.crossing import Compiled, for_compiling, working_precision
 from jaxtrials.engine.equations import Params, Weights
 from jaxtrials.engine.fitted import Fitted

@@ -13,8 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
-from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.errors import InputError
+from jaxtrials.data import AnyArray, InputError
 from jaxtrials.engine.crossing import Compiled
 from jaxtrials.engine.display import progress
 from jaxtrials.engine.runtime.partitioned import Partitioned

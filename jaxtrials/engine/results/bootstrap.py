@@ -9,9 +9,8 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrials.data.arrays import AnyArray, is_traced
+from jaxtrials.data import AnyArray, is_traced, replaced
 from jaxtrials.data.errors import InputError, require_choice, require_fraction, warn
-from jaxtrials.data.value import replaced
 from jaxtrials.engine.crossing import Compiled, to_numpy, working_precision
 from jaxtrials.engine.display import PLAIN, Block, Rounding, Table
 from jaxtrials.engine.equations import Params

@@ -9,12 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrials.data.arrays import AnyArray, is_traced
-from jaxtrials.data.errors import InputError, listing, warn
+from jaxtrials.data import AnyArray, InputError, is_traced, listing, replaced, warn
 from jaxtrials.data.labels import spelled
 from jaxtrials.data.source import Source, Step, flow_of, named_steps
 from jaxtrials.data.trial import Trial, without_earlier
-from jaxtrials.data.value import replaced
 from jaxtrials.engine.check import Check, flag_keys
 from jaxtrials.engine.crossing import to_numpy, working_precision
 from jaxtrials.engine.description import bandwidth_of

@@ -10,8 +10,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from jaxtrials.data.arrays import AnyArray, is_traced
-from jaxtrials.data.errors import InputError, warn
+from jaxtrials.data import AnyArray, InputError, is_traced, warn
 from jaxtrials.engine.runtime.tracing import transforming
 
 

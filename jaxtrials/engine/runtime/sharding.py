@@ -11,8 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxtrials.data.arrays import is_traced
-from jaxtrials.data.errors import InputError
+from jaxtrials.data import InputError, is_traced
 from jaxtrials.engine.runtime.gradients import map_traced, masking_gradients
 
 
