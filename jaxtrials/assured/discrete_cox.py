@@ -14,12 +14,8 @@ from jaxtyping import Array
 from jaxtrials.assured.parts.outcomes import crude_survival_gain, survival_checks, survival_rules
 from jaxtrials.assured.parts.projection import ProjectionModel, cox_lack_of_fit, proportional_odds
 from jaxtrials.assured.parts.published import DEGREE, HORIZON, KNOT, LOG
-from jaxtrials.assured.survival.cox_projection import (
-    CoxData,
-    at_horizon,
-    patient_curve,
-    survival_curve,
-)
+from jaxtrials.assured.survival import cox_projection
+from jaxtrials.assured.survival.cox_projection import CoxData, at_horizon, patient_curve
 from jaxtrials.assured.survival.cox_sizes import arms_of, infer_sizes
 from jaxtrials.assured.survival.curves import Curve
 from jaxtrials.data import AnyArray, InputError, Rule, Trial, as_scalar, replaced, whole
@@ -224,7 +220,7 @@ class DiscreteCox(ProjectionModel):
         )
 
     def curve(self, fit: Fitted, replicate: Callable[..., Any] | None) -> Any:
-        return survival_curve(fit, replicate)
+        return cox_projection.survival_curve(fit, replicate)
 
     def patient_curve(self, curve: Curve, patient: Trial) -> dict[str, AnyArray]:
         """Return one patient's times, survival and standard errors, for `Curve.at`."""

@@ -8,14 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxtrials.assured import normal_uv
-from jaxtrials.assured.parts.change_model import (
-    ChangeModel,
-    as_sigma,
-    measures_one_level,
-    normal_diagnostics,
-    normal_noise,
-    shifted_level,
-)
+from jaxtrials.assured.parts import change_model
+from jaxtrials.assured.parts.change_model import ChangeModel, as_sigma, normal_diagnostics
 from jaxtrials.assured.parts.projection import normal_levels
 from jaxtrials.assured.parts.published import SIGMA
 from jaxtrials.data import AnyArray, InputError, Rule, Trial, as_scalar, replaced
@@ -141,14 +135,14 @@ class NormalDensity(ChangeModel):
 
     @classmethod
     def candidates(cls, trial: Trial, options: Mapping[str, Any]) -> Iterator[Self]:
-        if measures_one_level(trial):
+        if change_model.measures_one_level(trial):
             yield cls(_middle(trial))
             yield from [] if options["sigma"] is None else [cls(sigma=options["sigma"])]
 
     def assumptions(self, trial: Trial) -> list[str]:
         source = trial.source
         normal = "The true levels are normally distributed, and every screened patient is here."
-        return [normal_noise(source), shifted_level(source), normal]
+        return [change_model.normal_noise(source), change_model.shifted_level(source), normal]
 
     def _beyond_second(self, trial: Trial) -> AnyArray:
         return trial.allocation.sign * (trial.x - self.second_cutoff) <= 0

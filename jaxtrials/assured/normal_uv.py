@@ -8,14 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxtrials.assured.parts.change_model import (
-    ChangeModel,
-    as_sigma,
-    measures_one_level,
-    normal_diagnostics,
-    normal_noise,
-    shifted_level,
-)
+from jaxtrials.assured.parts import change_model
+from jaxtrials.assured.parts.change_model import ChangeModel, as_sigma, normal_noise, shifted_level
 from jaxtrials.assured.parts.outcomes import outcome_of
 from jaxtrials.assured.parts.published import DRIFT, SIGMA, typed_number, with_functions
 from jaxtrials.assured.u.families import Anchored, Family, Setting, UModel, has_jump
@@ -223,7 +217,7 @@ class NormalUV(ChangeModel, UModel):
         yield from overidentification_checks(fit.statistics, remedy)
 
     def diagnostics(self, trial: Trial, fit: Fitted | None) -> Diagnostics:
-        return normal_diagnostics(equations, self, trial, fit)
+        return change_model.normal_diagnostics(equations, self, trial, fit)
 
     def shift_terms(self, trial: Trial) -> AnyArray:
         return super().shift_terms(trial) if self.drift is None else evaluated(self.drift, trial.x)
@@ -238,7 +232,7 @@ class NormalUV(ChangeModel, UModel):
 
     @classmethod
     def candidates(cls, trial: Trial, options: Mapping[str, Any]) -> Iterator[Self | str]:
-        if measures_one_level(trial):
+        if change_model.measures_one_level(trial):
             yield from (cls(sigma=sigma) for sigma in dict.fromkeys([None, options["sigma"]]))
         elif outcome_of(trial) == "measurement":
             x, y = trial.source.name("x"), trial.source.name("y")

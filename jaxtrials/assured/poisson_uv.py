@@ -10,13 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxtrials.assured.parts import outcomes
 from jaxtrials.assured.parts.change_model import count_overidentification
-from jaxtrials.assured.parts.outcomes import (
-    are_counts,
-    crude_change,
-    needs_many_patients,
-    outcome_of,
-)
+from jaxtrials.assured.parts.outcomes import are_counts, crude_change, outcome_of
 from jaxtrials.assured.parts.published import PublishedModel
 from jaxtrials.assured.u.families import Family, Functions, Setting, UModel
 from jaxtrials.data import InputError, Trial, as_scalar, require_choice
@@ -230,7 +226,7 @@ class PoissonUV(PublishedModel, UModel):
             f"{x} is a Poisson count about the patient's true level, with no further noise.",
             f"On the standard treatment, mean {y} is a{factor[self.form]} times the true level, "
             "with the same a on both sides of the cutoff.",
-            *([] if self.form == "constant" else needs_many_patients(trial)),
+            *([] if self.form == "constant" else outcomes.needs_many_patients(trial)),
         ]
 
     def naive(self, trial: Trial) -> tuple[str, float]:

@@ -10,33 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxtrials.assured.parts import smooth_curves
+from jaxtrials.assured.parts import smooth_curves, smooth_terms
 from jaxtrials.assured.parts.smooth_curves import FollowUp, follow_up, in_periods
 from jaxtrials.assured.parts.smooth_description import ESTIMANDS, DescribedSmooth, misfit
-from jaxtrials.assured.parts.smooth_terms import (
-    EFFECT_SLOPES,
-    HINGES,
-    JUMP,
-    LEVEL,
-    LINES,
-    RANK,
-    Terms,
-    parallel_lines,
-    terms_of,
-    without_treatment,
-)
+from jaxtrials.assured.parts.smooth_terms import EFFECT_SLOPES, HINGES, JUMP, LEVEL, LINES, RANK
 from jaxtrials.data import AnyArray, Trial, as_scalar, replaced, require_choice
-from jaxtrials.engine import Fitted, Root, Status, constant, first_failure
+from jaxtrials.engine import Fitted, Root, Status, constant, first_failure, quotient, summed
 from jaxtrials.engine.description import OWN_METHOD, Counterfactual
 from jaxtrials.engine.equations import Params, Weights, parts_of_total
 from jaxtrials.engine.influence import has_uptake
-from jaxtrials.engine.numerics.algebra import (
-    inverse_and_log_determinant,
-    is_collinear,
-    mean,
-    quotient,
-    summed,
-)
+from jaxtrials.engine.numerics.algebra import inverse_and_log_determinant, is_collinear, mean
 from jaxtrials.engine.numerics.solve import implicit
 from jaxtrials.regression.glm import Penalised
 
@@ -79,7 +62,7 @@ _PERIOD, _LOG_ODDS = 3.0, 100.0  # These only keep a group without events finite
 class Data(NamedTuple):
     """A trial as Smooth sees it: a regression for y, and one for any treatment `received`."""
 
-    terms: Terms
+    terms: smooth_terms.Terms
     regressions: dict[str, Penalised]
     scales: Params  # The prior sds of the first, as they came out, and the slope that is 1.
     shift: Array  # What was taken from a measurement.
@@ -176,7 +159,7 @@ class Smooth(DescribedSmooth):
         )
 
     def prepare(self, trial: Trial) -> Data:
-        terms = terms_of(trial, is_measurement=self.outcome == "measurement")
+        terms = smooth_terms.terms_of(trial, is_measurement=self.outcome == "measurement")
         shift, followed = jnp.zeros(()), None
         link, y, exposure = "log", trial.y[None], jnp.ones((1, 1))
         if self.outcome == "measurement":
@@ -259,7 +242,7 @@ class Smooth(DescribedSmooth):
         if self.outcome == "binary":
             found |= {"risk_ratio": new / standard, "nnt": quotient(jnp.ones(()), new - standard)}
         if data.follow_up is not None:
-            r = own.response(without_treatment(beta), own.columns)[0]
+            r = own.response(smooth_terms.without_treatment(beta), own.columns)[0]
             found = {"hazard_ratio": new / standard} | data.follow_up.compared(hazards, r, weights)
             found["effect"] = found["observed"] - found["counterfactual"]
         if taken := data.regressions.get("uptake_coefficients"):
@@ -277,20 +260,20 @@ def _among_treated(regression: Penalised, beta: Array, weights: Weights) -> list
     """Return the treated patients' mean outcome or rate, on the new and the standard treatment."""
     Z = regression.columns
     shares = regression.exposure * (weights * Z[:, JUMP])[None]
-    both = beta, without_treatment(beta)
+    both = beta, smooth_terms.without_treatment(beta)
     if regression.link == "identity":
         return [mean(Z, shares[0]) @ each for each in both]
     return [jnp.sum(shares * regression.response(each, Z)) / jnp.sum(shares) for each in both]
 
 
 def _with_priors(
-    link: str, y: Array, exposure: Array, terms: Terms, trial: Any, given: Params
+    link: str, y: Array, exposure: Array, terms: smooth_terms.Terms, trial: Any, given: Params
 ) -> tuple[Penalised, Params]:
     """Return the regression with the priors that its pilot suggests, or those `given`."""
     Z, weights = terms.columns(trial), trial.weights
     usual, unit, dispersion, tweedie = ON_LINK, jnp.ones(()), jnp.ones(()), jnp.zeros(())
     if link == "identity":
-        unit, dispersion, slope = parallel_lines(Z, y[0], terms, weights)
+        unit, dispersion, slope = smooth_terms.parallel_lines(Z, y[0], terms, weights)
         peaks = terms.trough() * jnp.minimum(slope**2, 1)
         usual, tweedie = MEASUREMENT, jnp.hypot(_TWEEDIE, _TWEEDIE_GROWTH * peaks)
 

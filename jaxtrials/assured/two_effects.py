@@ -10,13 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtrials.assured import normal_uv
-from jaxtrials.assured.parts.change_model import (
-    ChangeModel,
-    measures_one_level,
-    noise_between_visits,
-    normal_diagnostics,
-    normal_noise,
-)
+from jaxtrials.assured.parts import change_model
 from jaxtrials.data import AnyArray, Trial, require_choice
 from jaxtrials.engine import Diagnostics, Fitted, Flag, Model, Params, Weights
 from jaxtrials.engine.numerics.algebra import centre_and_scale, summed
@@ -44,7 +38,7 @@ class _Data(NamedTuple):
     scale: Array
 
 
-class TwoEffects(ChangeModel):
+class TwoEffects(change_model.ChangeModel):
     """Levin, Robbins and Zhang's (2002) model: shifts c_standard and c_new, and one sigma2.
 
     With d = y - x less the shift of the patient's arm, and v = x - cutoff, both methods solve
@@ -111,8 +105,8 @@ class TwoEffects(ChangeModel):
 
     def diagnostics(self, trial: Trial, fit: Fitted | None) -> Diagnostics:
         given = normal_uv.equations, self, trial
-        equal = partial(noise_between_visits, *given)
-        return normal_diagnostics(*given, fit, noise_between_visits=equal)
+        equal = partial(change_model.noise_between_visits, *given)
+        return change_model.normal_diagnostics(*given, fit, noise_between_visits=equal)
 
     def shift_terms(self, trial: Trial) -> AnyArray:
         return 1.0 * np.stack([~trial.treated, trial.treated], 1)
@@ -122,12 +116,12 @@ class TwoEffects(ChangeModel):
 
     @classmethod
     def candidates(cls, trial: Trial, options: Mapping[str, Any]) -> Iterator[Self]:
-        yield from (cls("uv"), cls("conditional")) if measures_one_level(trial) else ()
+        yield from (cls("uv"), cls("conditional")) if change_model.measures_one_level(trial) else ()
 
     def assumptions(self, trial: Trial) -> list[str]:
         source = trial.source
         return [
-            normal_noise(source),
+            change_model.normal_noise(source),
             f"{source.name('y')} is the true level, plus a shift that is the same for everyone in "
             "an arm, plus noise of that same variance. The estimate leans hard on this.",
         ]

@@ -8,17 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxtrials.data import AnyArray, Trial, replaced
+from jaxtrials.data import AnyArray, EstimationError, Trial, replaced
 from jaxtrials.data.allocation import Allocation, as_rules
-from jaxtrials.data.errors import (
-    EstimationError,
-    InputError,
-    JaxtrialsError,
-    listing,
-    ordered,
-    require_choice,
-    warn,
-)
+from jaxtrials.data.errors import InputError, JaxtrialsError, listing, ordered, require_choice, warn
 from jaxtrials.engine import Estimate, Fit, Model, array_module, critical_value, require_concrete
 from jaxtrials.engine.crossing import Compiled, with_empty_rows
 from jaxtrials.engine.display import Block, Bullets, Table, number

@@ -7,16 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxtrials.data import cells
 from jaxtrials.data.arrays import AnyArray, is_missing
-from jaxtrials.data.cells import (
-    WORDS,
-    as_cell,
-    commonest,
-    means_missing,
-    normalised,
-    shown,
-    spelling,
-)
+from jaxtrials.data.cells import WORDS, as_cell, commonest, means_missing, normalised, shown
 from jaxtrials.data.errors import InputError, listing
 
 
@@ -83,12 +76,12 @@ def numbered(values: AnyArray) -> AnyArray:
 
 def label_key(label: Any) -> float | str:
     """Return what a label is compared by, so that "0", 0, 0.0 and "No" are all alike."""
-    text = spelling(shown(str(label)))
+    text = cells.spelling(shown(str(label)))
     return float(WORDS[text]) if text in WORDS else _code_key(text)
 
 
 def _code_key(code: Any) -> float | str:
-    text = spelling(shown(str(code)))
+    text = cells.spelling(shown(str(code)))
     try:
         return text if "_" in text or text == "nan" else float(text)
     except ValueError:

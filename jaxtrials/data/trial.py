@@ -10,32 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtrials.data import arrays, rules
 from jaxtrials.data.allocation import Allocation
-from jaxtrials.data.arrays import (
-    AnyArray,
-    as_labels,
-    as_numbers,
-    is_traced,
-    mispaired,
-    precision_of,
-    shared_index,
-)
+from jaxtrials.data.arrays import AnyArray, as_labels, as_numbers, is_traced, mispaired
 from jaxtrials.data.doubts import sentinel_doubt
 from jaxtrials.data.errors import InputError, collected, require_choice, warn
 from jaxtrials.data.labels import cleaned, merger_notes, missing_in, numbered
-from jaxtrials.data.rules import (
-    NUMERIC_FIELDS,
-    OUTCOME_FIELDS,
-    Rule,
-    as_booleans,
-    contradiction,
-    enforce,
-    trial_rules,
-)
 from jaxtrials.data.source import Source, uncounted
 from jaxtrials.data.value import Value, replaced
 
-ROW_FIELDS = (*NUMERIC_FIELDS, "cluster", "treated", "seen", "earlier")
+ROW_FIELDS = (*rules.NUMERIC_FIELDS, "cluster", "treated", "seen", "earlier")
 
 
 class Trial(Value):
@@ -122,9 +106,9 @@ class Trial(Value):
                 columns["treated"] = beyond if earlier is None else beyond & ~columns["earlier"]
         vars(self).update(columns, allocation=allocation, source=source, chance=None)
         self.hold_arms = bool(hold_arms)
-        enforce(trial_rules(self), source)
+        rules.enforce(rules.trial_rules(self), source)
         if treated is not None and allocation is not None and not hold_arms:
-            enforce([contradiction(self, margin=0)], source)
+            rules.enforce([rules.contradiction(self, margin=0)], source)
 
     @classmethod
     def from_frame(
@@ -191,7 +175,7 @@ class Trial(Value):
             return cls(**fields, allocation=allocation, _source=source)
 
         trial = read(incomplete == "weight")
-        outcomes = {str(names[field]) for field in OUTCOME_FIELDS if field in names}
+        outcomes = {str(names[field]) for field in rules.OUTCOME_FIELDS if field in names}
         if incomplete == "weight" or not outcomes & dict(trial.source.missing).keys():
             return trial
         try:
@@ -340,7 +324,7 @@ def checked_columns(
     _require_equal_lengths(columns, source)
     if columns["earlier"] is not None:
         remedy = "Use 1 or True for the earlier cohort."
-        columns["earlier"] = as_booleans("earlier", columns["earlier"], remedy, source)
+        columns["earlier"] = rules.as_booleans("earlier", columns["earlier"], remedy, source)
     if columns["seen"] is not None:
         columns |= _without_lost_outcomes(columns, source)
     if known is None:
@@ -349,7 +333,7 @@ def checked_columns(
         source = dataclasses.replace(source, is_binary=is_binary)
     if columns["treated"] is not None:
         remedy = "Use 1 or True for the new treatment; from a frame, name the arms' labels."
-        columns["treated"] = as_booleans("treated", columns["treated"], remedy, source)
+        columns["treated"] = rules.as_booleans("treated", columns["treated"], remedy, source)
     return columns, source
 
 
@@ -375,10 +359,10 @@ def require_essentials(x: Any, y: Any, allocation: Any, treated: Any, hold_arms:
 
 
 def _source_of(given: dict[str, Any], known: Source | None) -> Source:
-    source, index = known or Source(), shared_index(given)
+    source, index = known or Source(), arrays.shared_index(given)
     if index is not None and known is None:
         source = dataclasses.replace(source, row_labels=index.to_numpy())
-    if precision := precision_of(given["x"]):
+    if precision := arrays.precision_of(given["x"]):
         source = dataclasses.replace(source, precision=precision)
     return source
 
@@ -418,7 +402,7 @@ def _cluster_codes(labels: Any, source: Source) -> tuple[AnyArray, Source]:
         values, merged = cleaned(values)
         source = source.noting(*merger_notes("cluster", merged))
     remedy = "Give every patient a cluster."
-    enforce([Rule("cluster", missing_in(values), "has missing values", remedy)], source)
+    rules.enforce([rules.Rule("cluster", missing_in(values), "has missing values", remedy)], source)
     return numbered(values), source
 
 
@@ -434,10 +418,10 @@ def _require_equal_lengths(columns: dict[str, AnyArray], source: Source) -> None
 def _without_lost_outcomes(columns: dict[str, AnyArray], source: Source) -> dict[str, AnyArray]:
     """Return `seen` as booleans, and a seen patient's outcome in place of each lost one."""
     remedy = "Use 1 or True where the outcome is known."
-    seen = as_booleans("seen", columns["seen"], remedy, source)
-    enforce([Rule("seen", ~seen.any(), "is never 1", remedy)], source)
+    seen = rules.as_booleans("seen", columns["seen"], remedy, source)
+    rules.enforce([rules.Rule("seen", ~seen.any(), "is never 1", remedy)], source)
     xp: Any = jnp if is_traced(columns) else np
-    outcomes = {f: xp.asarray(v) for f in OUTCOME_FIELDS if (v := columns[f]) is not None}
+    outcomes = {f: xp.asarray(v) for f in rules.OUTCOME_FIELDS if (v := columns[f]) is not None}
     standing_in = {f: 0 if f == "received" else v[seen.argmax()] for f, v in outcomes.items()}
     return {f: xp.where(seen, v, standing_in[f]) for f, v in outcomes.items()} | {"seen": seen}
 

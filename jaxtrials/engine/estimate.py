@@ -10,14 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtrials.data import AnyArray, Trial
+from jaxtrials.engine.numerics import distributions
 from jaxtrials.engine.numerics.algebra import square_root
-from jaxtrials.engine.numerics.distributions import (
-    array_module,
-    critical_value,
-    normal_cdf,
-    normal_quantile,
-    two_sided_p,
-)
+from jaxtrials.engine.numerics.distributions import array_module, critical_value, normal_cdf
 from jaxtrials.engine.runtime.gradients import where_finite
 from jaxtrials.engine.variance import degrees_of_freedom, sandwich
 
@@ -108,7 +103,7 @@ class Estimate(NamedTuple):
     @property
     def p_value(self) -> AnyArray:
         """Two-sided, for `z`."""
-        return two_sided_p(self.z, self.df)
+        return distributions.two_sided_p(self.z, self.df)
 
     def conf_int(self, level: float = 0.95) -> Interval:
         """Return the limits, which are symmetric on the normal scale."""
@@ -223,7 +218,7 @@ def bias_corrected(
     # Ties count half, and a replicate that differs by rounding alone is a tie.
     close = 1e-12 * (abs(estimate) + xp.nanstd(replicates))
     below = xp.sum(replicates < estimate - close) + xp.sum(replicates <= estimate + close)
-    bias = normal_quantile(below / (2 * xp.sum(~xp.isnan(replicates))))
+    bias = distributions.normal_quantile(below / (2 * xp.sum(~xp.isnan(replicates))))
     shifted = bias + critical_value(level) * xp.array([-1.0, 1.0])
     shifted = xp.where(xp.isfinite(bias), shifted, 0)
     stretch = 1 - acceleration * shifted

@@ -13,16 +13,9 @@ from jaxtrials.data import AnyArray, Trial, is_traced, unchecked
 from jaxtrials.data.errors import EstimationError, InputError, JaxtrialsError, require_choice, warn
 from jaxtrials.data.rules import cluster_rules, enforce, require_arms, trial_rules
 from jaxtrials.data.value import mended, replaced
+from jaxtrials.engine import crossing
 from jaxtrials.engine.check import Check, Verdict
 from jaxtrials.engine.core import Solution, solve
-from jaxtrials.engine.crossing import (
-    Compiled,
-    PerRow,
-    compiled_rows,
-    in_float64,
-    shared_size,
-    working_precision,
-)
 from jaxtrials.engine.display import number
 from jaxtrials.engine.equations import Params, as_columns, as_floats
 from jaxtrials.engine.fingerprint import with_fingerprint
@@ -33,10 +26,7 @@ from jaxtrials.engine.records import computed
 from jaxtrials.engine.requirements import require_design
 from jaxtrials.engine.results.fit import Fit, describe
 from jaxtrials.engine.runtime.functions import has_fingerprint, with_functions_frozen
-from jaxtrials.engine.runtime.gradients import (
-    constant_unless,
-    refusing_gradients,
-)
+from jaxtrials.engine.runtime.gradients import constant_unless, refusing_gradients
 from jaxtrials.engine.runtime.partitioned import Partitioned
 from jaxtrials.engine.runtime.programs import is_own
 from jaxtrials.engine.runtime.sharding import all_varying, masked
@@ -49,7 +39,7 @@ from jaxtrials.engine.wrapper import innermost
 
 VARIANCES = ("sandwich", "model", "jackknife", "corrected")
 _MATERIAL_SHIFT = 0.6  # In standard errors.
-_solve = Compiled(solve)
+_solve = crossing.Compiled(solve)
 _SOLVED = "estimates", "cov", "extrapolation_cov", "statistics", "layout"
 _DECLARED = "reciprocals", "probabilities", "aliases", "difference_of"
 _BLANK = Fit(None, None, None, None, None, {}, (), (), "", None)  # Copying is far quicker.
@@ -115,12 +105,12 @@ def fit_and_data(model: Model, trial: Trial, variance: str) -> tuple[Fit, Any]:
             'variance="model" ignores clusters, weights for sampling or loss, and uptake. Use '
             '"sandwich", "corrected" or "jackknife".'
         )
-    with working_precision():
-        sized, units, rows = model.sized(trial, resampling=False), 0, compiled_rows(trial)
+    with crossing.working_precision():
+        sized, units, rows = model.sized(trial, resampling=False), 0, crossing.compiled_rows(trial)
         sized = (sized.fallback() or sized) if variance == "corrected" else sized
         if variance in ("jackknife", "corrected"):
             known = trial.cluster is not None and not is_traced(trial.cluster)
-            units = shared_size(np.asarray(trial.cluster).max() + 1, 16) if known else rows
+            units = crossing.shared_size(np.asarray(trial.cluster).max() + 1, 16) if known else rows
         options = variance, units, traced
         if traced:
             ok, found = masked(lambda *given: _with_flag(_solve(*given, *options)), sized, trial)
@@ -176,7 +166,7 @@ def equations(model: Model, trial: Trial, params: Mapping[str, AnyArray]) -> Any
     [-1.0, 0.0, 1.0]
     """
     model, trial = validate_inputs(model, trial)
-    with working_precision():
+    with crossing.working_precision():
         try:
             return _terms(model.sized(trial, resampling=False), trial, as_floats(dict(params)))
         except KeyError as error:
@@ -199,7 +189,7 @@ def validate_inputs(model: Model, trial: Trial) -> tuple[Model, Trial]:
     model = model if is_ours else replaced(model, **mended(vars(model)))
     model = with_functions_frozen(model).settled(trial)
     if concrete := not transforming():
-        model, trial = in_float64(model), in_float64(trial)
+        model, trial = crossing.in_float64(model), crossing.in_float64(trial)
         enforce(itertools.chain(trial_rules(trial), model.rules(trial)), trial.source)
         if trial.sampling_weights is not None and not trial.sampling_weights.all():
             trial = unchecked(trial, weights=trial.frequencies * (trial.sampling_weights > 0))
@@ -209,7 +199,7 @@ def validate_inputs(model: Model, trial: Trial) -> tuple[Model, Trial]:
         model, trial = all_varying((model, trial))
     trial = with_chances(trial)
     if concrete:
-        with working_precision():
+        with crossing.working_precision():
             model.validate(trial)
     return with_fingerprint(model, trial), trial
 
@@ -240,15 +230,15 @@ def _with_flag(found: Solution) -> tuple[AnyArray, Partitioned]:
     return found.status == Status.OK, Partitioned(found)
 
 
-@Compiled
-def _terms(model: Model, trial: Trial, params: Params) -> PerRow:
+@crossing.Compiled
+def _terms(model: Model, trial: Trial, params: Params) -> crossing.PerRow:
     terms = model.patient_terms(params, model.prepare(trial), trial)
-    return PerRow(as_columns(terms, len(trial.y)))
+    return crossing.PerRow(as_columns(terms, len(trial.y)))
 
 
-@Compiled
-def _chances(trial: Trial) -> PerRow:
-    return PerRow(chances(trial))
+@crossing.Compiled
+def _chances(trial: Trial) -> crossing.PerRow:
+    return crossing.PerRow(chances(trial))
 
 
 def _uneven_loss(fit: Fit) -> Check | None:

@@ -11,15 +11,8 @@ from jaxtyping import Array, Float
 
 from jaxtrials.data import InputError, Trial
 from jaxtrials.engine.equations import Equations, Params, Weights, as_floats, flatten, layout_of
-from jaxtrials.engine.numerics.algebra import (
-    centre_and_scale,
-    cross_product,
-    inverse,
-    is_singular,
-    mean,
-    quotient,
-    summed,
-)
+from jaxtrials.engine.numerics import algebra
+from jaxtrials.engine.numerics.algebra import centre_and_scale, inverse, mean, quotient, summed
 from jaxtrials.engine.numerics.solve import implicit
 from jaxtrials.engine.runtime.gradients import constant, nan_unless
 from jaxtrials.engine.status import Root, Status, first_failure
@@ -138,7 +131,7 @@ def influence(
     sensitivity = -in_root @ inverted
     # Where few figures are reported, the whole filling is left unused and never compiled.
     through_root = sensitivity @ filling if len(in_root) >= len(root) else of_sums(sensitivity)[1]
-    status = first_failure((is_singular(bread, inverted), Status.SINGULAR))
+    status = first_failure((algebra.is_singular(bread, inverted), Status.SINGULAR))
     return Influence(report, direct + through_root, sensitivity, status, filling, inverted)
 
 
@@ -166,7 +159,7 @@ def takers(
     anyway = mean(taken, standard)
     if terms is not None:
         Z = (terms - mean(terms, standard)[None]) / centre_and_scale(terms, standard)[1][None]
-        gram = cross_product(Z, Z, standard)
+        gram = algebra.cross_product(Z, Z, standard)
         gram += jnp.diag(jnp.diag(gram) == 0)  # A constant term has no slope.
         anyway += mean(Z, new) @ inverse(gram) @ summed(standard * taken, Z)
     return mean(taken, new), jnp.clip(anyway, 0, 1)

@@ -14,18 +14,8 @@ from jaxtrials.engine import Block, Compiled, Fitted, Params, Table, Weights, nu
 from jaxtrials.engine.check import TEST_LEVEL, Check, Verdict
 from jaxtrials.engine.numerics.algebra import mean, quotient, variance
 from jaxtrials.engine.records import Record, picked, unstored
-from jaxtrials.rct.adjusted_model import (
-    AdjustedModel,
-    Data,
-    all_terms,
-    covariate_names,
-    covariate_terms,
-    design_of,
-    linear_predictor,
-    null_space,
-    pinned,
-    slope_names,
-)
+from jaxtrials.rct import adjusted_model
+from jaxtrials.rct.adjusted_model import AdjustedModel, Data, covariate_names, design_of, pinned
 from jaxtrials.rct.regression_analysis import Analysis, Covariates, inflation, read_trial, run
 from jaxtrials.regression.glm import Linear
 
@@ -306,12 +296,12 @@ def _analyse(
     trial: Trial, variance: str, replicates: int | None, key: Array | None
 ) -> LinearAnalysis:
     fit, bootstrap = run(LinearRegression(), trial, variance, replicates, key)
-    trial, terms = fit.trial, covariate_terms(trial)
+    trial, terms = fit.trial, adjusted_model.covariate_terms(trial)
     weights, shares = trial.analysis_weights, 1 if trial.shares is None else trial.shares
     columns = np.column_stack([trial.covariates, trial.treated] if terms else [trial.treated])
     columns = columns - np.average(columns, axis=0, weights=weights)
-    slopes = np.array([fit.params[name] for name in (*slope_names(trial), "effect")])
-    fitted = np.average(trial.y, weights=weights) + linear_predictor(columns, slopes)
+    slopes = np.array([fit.params[name] for name in (*adjusted_model.slope_names(trial), "effect")])
+    fitted = np.average(trial.y, weights=weights) + adjusted_model.linear_predictor(columns, slopes)
     root = np.linalg.qr(columns * np.sqrt(weights)[:, None]).R
     leverage = shares * (1 / weights.sum() + (np.linalg.solve(root.T, columns.T) ** 2).sum(axis=0))
     residuals = np.where(weights > 0, trial.y - fitted, np.nan)
@@ -322,7 +312,7 @@ def _analyse(
         fit=fit,
         bootstrap=bootstrap,
         baseline_table=None,
-        inflation=inflation(columns, weights, all_terms(trial)),
+        inflation=inflation(columns, weights, adjusted_model.all_terms(trial)),
         slopes_test=together,
         slopes_tests=by_term,
         fitted=fitted,
@@ -334,7 +324,7 @@ def _analyse(
 
 def _test_slopes(trial: Trial) -> tuple[SlopesTest, dict[str, SlopesTest]]:
     """Test the arm's interactions with all the covariates, and with each term by itself."""
-    terms = covariate_terms(trial)
+    terms = adjusted_model.covariate_terms(trial)
     parallel, parallel_rank = _with_interactions(trial, np.zeros(len(terms), bool))
 
     def test(chosen: Sequence[bool]) -> SlopesTest:
@@ -357,7 +347,7 @@ def _with_interactions(trial: Trial, chosen: Array) -> tuple[Array, Array]:
     products = columns[:, 1:-1] * columns[:, -1:] * chosen[None]
     wider = Linear(jnp.concatenate([columns, products], 1), trial.y - mean(trial.y, weights))
     # A level seen in one arm only has no interaction, and costs no degree of freedom.
-    aliased = null_space(wider.columns, weights).diagonal() != 0
+    aliased = adjusted_model.null_space(wider.columns, weights).diagonal() != 0
     held, counts = pinned(wider, weights, aliased)
     coefficients = held.solve(counts, None).params
     return weights @ (wider.y - wider.mean(coefficients)) ** 2, jnp.sum(~aliased)

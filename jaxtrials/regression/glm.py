@@ -13,16 +13,8 @@ from jaxtyping import Array, Float
 from jaxtrials.data import Trial, Value
 from jaxtrials.engine import gmm
 from jaxtrials.engine.equations import Weights
-from jaxtrials.engine.numerics.algebra import (
-    centre_and_scale,
-    combined,
-    cross_product,
-    inverse,
-    is_collinear,
-    quotient,
-    summed,
-    swept,
-)
+from jaxtrials.engine.numerics import algebra
+from jaxtrials.engine.numerics.algebra import cross_product, is_collinear, quotient, summed
 from jaxtrials.engine.numerics.solve import solve_linear, solve_linear_sum, solve_newton
 from jaxtrials.engine.status import Root, Status, first_failure
 from jaxtrials.engine.variance import second_moments
@@ -47,7 +39,7 @@ class Design(NamedTuple):
 
 def standardised(terms: Float[Array, "n k"], weights: Float[Array, " n"]) -> Design:
     """Return the design of `terms`, standardised over the rows that have weight."""
-    centre, scale = centre_and_scale(terms, weights)
+    centre, scale = algebra.centre_and_scale(terms, weights)
     ones = jnp.ones((len(terms), 1), terms.dtype)
     return Design(jnp.concatenate([ones, (terms - centre[None]) / scale[None]], 1), centre, scale)
 
@@ -72,7 +64,7 @@ class Regression(eqx.Module):
     def mean(self, coefficients: Coefficients, columns: Array | None = None) -> Array:
         """Return the fitted means, or the means at other values of the columns."""
         columns = self.columns if columns is None else columns
-        return self.response(combined(columns, coefficients))
+        return self.response(algebra.combined(columns, coefficients))
 
     def terms(self, coefficients: Coefficients) -> Float[Array, "n k"]:
         """Return each patient's estimating function."""
@@ -88,7 +80,7 @@ class Regression(eqx.Module):
 
     def variances(self, coefficients: Coefficients) -> Array:
         """Return each patient's variance at a dispersion of 1: the slope of the response."""
-        predictor = combined(self.columns, coefficients)
+        predictor = algebra.combined(self.columns, coefficients)
         return jax.jvp(self.response, (predictor,), (jnp.ones_like(predictor),))[1]
 
     def dispersion(self, coefficients: Coefficients, weights: Weights) -> Array:
@@ -216,7 +208,7 @@ class Instrumented(Linear):
         added = jax.vmap(residuals, (0, None))(added, short)
         sums = added @ (weights * before)
         spread = second_moments(added.T * after[:, None], trial, centre=True)
-        return sums @ inverse(spread) @ sums / len(added)
+        return sums @ algebra.inverse(spread) @ sums / len(added)
 
 
 _INVERSE_LINKS = {"identity": lambda at: at, "logit": jax.nn.sigmoid, "log": bounded_exp}
@@ -282,7 +274,7 @@ class Penalised(Value):
 
     def _least_squares(self, score: Score, weights: Weights, *, in_batch: bool) -> Root:
         gram = _gram(self.columns, weights, in_batch)
-        inverted, pivots = swept(gram + jnp.diag(self.dispersion * self.precision))
+        inverted, pivots = algebra.swept(gram + jnp.diag(self.dispersion * self.precision))
         root = jnp.sum(inverted * summed(weights * self.y[0], self.columns)[None], axis=1)
         for _ in range(2 * (root.dtype == jnp.float32)):  # Iterative refinement restores digits.
             root += inverted @ (self.dispersion * score(root))

@@ -11,16 +11,8 @@ from jaxtyping import Array
 
 from jaxtrials.data import SMALLEST_ARM, EstimationError, InputError, warn, whole
 from jaxtrials.data.allocation import Allocation, as_rules, require_allocation
-from jaxtrials.design.planning.expected import (
-    PATIENTS,
-    SEED,
-    ErrorCurve,
-    Errors,
-    Setting,
-    errors_at,
-    randomised_variance,
-    takes_whole_patients,
-)
+from jaxtrials.design.planning import expected
+from jaxtrials.design.planning.expected import PATIENTS, SEED, Errors, Setting, takes_whole_patients
 from jaxtrials.design.planning.outcomes import SurvivalPopulation
 from jaxtrials.design.planning.plan_result import FIGURES, LARGEST, Plan
 from jaxtrials.design.planning.population import (
@@ -279,7 +271,7 @@ def _asymptotic(request: _Request, allocation: Allocation) -> Plan:
         share_treated=everyone.share(allocation),
         variance=variance,
         variance_se=0.0,
-        randomised_variance=randomised_variance(everyone, allocation, model.compared_at),
+        randomised_variance=expected.randomised_variance(everyone, allocation, model.compared_at),
         bias=float(bias),
         bias_se=float(bias_se),
         large_failed=failed,
@@ -299,7 +291,7 @@ def _asymptotic(request: _Request, allocation: Allocation) -> Plan:
 
 def _error_curve(
     request: _Request, allocation: Allocation, truth: float, large_size: int
-) -> ErrorCurve | None:
+) -> expected.ErrorCurve | None:
     """Return `expected_se` at each size, where it need not fall as 1 / sqrt(n)."""
     from scipy.interpolate import CubicSpline
 
@@ -320,7 +312,7 @@ def _error_curve(
     chance = _CHANCE_ERRORS * sampling * np.sqrt((sizes + request.earlier) / patients)
     bias = gap * (1 - (chance / np.maximum(abs(gap), chance)) ** 2)
     own = {"sampling": sampling, "bias": bias} if allowance.any() else {}
-    return ErrorCurve(sizes, whole_se, allowed, large_size=large_size, **own)
+    return expected.ErrorCurve(sizes, whole_se, allowed, large_size=large_size, **own)
 
 
 def _redrawn(request: _Request, allocation: Allocation, size: float) -> Errors:
@@ -336,7 +328,7 @@ def _errors(
     """Return the errors at each size; for a ratio, on the log scale."""
     everyone, cohort = request.everyone, np.float64(request.earlier) if request.earlier else None
     setting = Setting(everyone.model, everyone.population, allocation, cohort, seed, patients)
-    se, allowance, limit = errors_at(setting, sizes)
+    se, allowance, limit = expected.errors_at(setting, sizes)
     unit, limit = (limit, np.log(limit)) if everyone.is_ratio else (1, limit)
     return Errors(se / unit, allowance / unit, limit)
 

@@ -31,18 +31,13 @@ from jaxtrials.design.planning.population import (
     require_population,
     screened,
 )
-from jaxtrials.engine import Compiled, Model, Record, seed_of, square_root, transforming
+from jaxtrials.engine import Compiled, Model, Record, constant, seed_of, square_root, transforming
 from jaxtrials.engine.core import solve
 from jaxtrials.engine.equations import Params, Weights
 from jaxtrials.engine.fit import quiet_fit, validate_inputs
 from jaxtrials.engine.resampling.replicates import on_all_cores
 from jaxtrials.engine.runtime.functions import with_functions_frozen
-from jaxtrials.engine.runtime.gradients import (
-    constant,
-    masking_gradients,
-    nan_unless,
-    refusing_gradients,
-)
+from jaxtrials.engine.runtime.gradients import masking_gradients, nan_unless, refusing_gradients
 from jaxtrials.engine.runtime.tuning import computed_once
 from jaxtrials.engine.status import Status, first_failure
 from jaxtrials.engine.weighting import WeightedTrial

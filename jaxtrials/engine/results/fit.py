@@ -13,19 +13,11 @@ from jaxtrials.data import AnyArray, InputError, is_traced, listing, replaced, w
 from jaxtrials.data.labels import spelled
 from jaxtrials.data.source import Source, Step, flow_of, named_steps
 from jaxtrials.data.trial import Trial, without_earlier
+from jaxtrials.engine import display
 from jaxtrials.engine.check import Check, flag_keys
 from jaxtrials.engine.crossing import to_numpy, working_precision
 from jaxtrials.engine.description import bandwidth_of
-from jaxtrials.engine.display import (
-    PLAIN,
-    Block,
-    Bullets,
-    Rounding,
-    Table,
-    number,
-    p_text,
-    with_interval,
-)
+from jaxtrials.engine.display import PLAIN, Block, Bullets, Rounding, Table, number, p_text
 from jaxtrials.engine.equations import Params, flat_names
 from jaxtrials.engine.estimate import Estimate
 from jaxtrials.engine.fitted import Fitted, Inputs
@@ -233,7 +225,7 @@ def effect_sentences(fit: Fitted, account: SummaryText, show: Rounding = PLAIN) 
     if "complier_effect" in fit.names:
         blocks.append(
             "Among those who take what they are allocated, the effect of the treatment itself is "
-            f"{with_interval(fit, 'complier_effect', show)}, if the allocation acts only "
+            f"{display.with_interval(fit, 'complier_effect', show)}, if the allocation acts only "
             "through it."
         )
     if account.within_band:

@@ -12,13 +12,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from jaxtrials.engine.runtime import functions
 from jaxtrials.engine.runtime.disk import Digest, kept_on_disk
-from jaxtrials.engine.runtime.functions import (
-    FrozenFunction,
-    Function,
-    has_fingerprint,
-    require_unchanged,
-)
+from jaxtrials.engine.runtime.functions import FrozenFunction, Function, has_fingerprint
 from jaxtrials.engine.runtime.partitioned import Partitioned
 from jaxtrials.engine.runtime.tracing import is_double, trace
 from jaxtrials.engine.runtime.tuning import options_for
@@ -97,7 +93,7 @@ def runner(run: Callable[..., Any], parts: Partitioned, work: str | None) -> Run
         return (USERS if has_functions else BUILT_IN).put(key, jitted(on_numbers, static))
 
     # A user's class can read anything, so the code is known by the trace of the whole.
-    require_unchanged(tree)
+    functions.require_unchanged(tree)
     program, constants = trace(on_numbers, parts.numbers)
     flat = program._replace(outputs=jax.tree.structure([0] * program.outputs.num_leaves))
     name, outputs = (program.digest, work, is_double()), program.outputs
