@@ -231,7 +231,8 @@ class DiscreteCox(ProjectionModel):
 
     def counterfactual(self, fit: Fitted) -> Counterfactual:
         # `curve.at` would give a band too, but at the cost of a sandwich for each x.
-        return Counterfactual(lambda _, patients: at_horizon(fit.live(), patients), has_band=False)
+        model, trial, fitted = fit.live().sized, fit.trial, fit.live().root["coefficients"]
+        return Counterfactual(lambda _, new: at_horizon(model, trial, fitted, new), has_band=False)
 
     def tests(self, fit: Fitted) -> dict[str, Callable[[], Check]]:
         return {

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
 from jaxtrials.assured.parts.outcomes import outcome_of
-from jaxtrials.assured.parts.projection import ProjectionModel, Terms, lack_of_fit
+from jaxtrials.assured.parts.projection import Projected, ProjectionModel, lack_of_fit
 from jaxtrials.data import Rule, Trial, binary_rules
 from jaxtrials.engine import Check, Counterfactual, Fitted, Params, Verdict, Weights
 from jaxtrials.engine.numerics.algebra import combined, mean, quotient
@@ -28,11 +28,6 @@ def equations(y: Array, T: Array, Z: Array, beta: Array, observed: Array) -> lis
         Z * ((1 - T) * (y - p))[:, None],
         T * (y - observed),
     ]
-
-
-class _Data(NamedTuple):
-    terms: Terms
-    regression: Logistic
 
 
 class LogisticRisk(ProjectionModel):
@@ -68,29 +63,29 @@ class LogisticRisk(ProjectionModel):
     def rules(self, trial: Trial) -> Iterator[Rule]:
         yield from binary_rules("y", trial.y)
 
-    def prepare(self, trial: Trial) -> _Data:
+    def prepare(self, trial: Trial) -> Projected:
         terms = self.terms(trial)
-        return _Data(terms, Logistic(terms.standard_columns, trial.y))
+        return Projected(terms, Logistic(terms.standard_columns, trial.y))
 
-    def start(self, data: _Data) -> Params:
+    def start(self, data: Projected) -> Params:
         return {"coefficients": jnp.zeros_like(data.regression.columns[0]), "risk": jnp.zeros(())}
 
-    def equations(self, params: Params, data: _Data) -> list[Array]:
+    def equations(self, params: Params, data: Projected) -> list[Array]:
         line = data.terms.design.columns, params["coefficients"]
         return equations(data.regression.y, data.terms.treated, *line, params["risk"])
 
-    def patient_terms(self, params: Params, data: _Data, trial: Trial) -> list[Array]:
+    def patient_terms(self, params: Params, data: Projected, trial: Trial) -> list[Array]:
         Z, beta = self.line(params, trial)
         risks = jax.nn.sigmoid(Z @ beta) + params["effect"]
         return equations(trial.y, data.terms.treated, Z, beta, risks)
 
-    def solve(self, data: _Data, weights: Weights, near: Params | None) -> Root:
+    def solve(self, data: Projected, weights: Weights, near: Params | None) -> Root:
         fitted, status = data.regression.solve(weights, near["coefficients"] if near else None)
         risk = mean(data.regression.y, weights * data.terms.treated)
         root = {"coefficients": fitted, "risk": risk}
         return Root(root, first_failure(data.terms.status(), status))
 
-    def report(self, params: Params, data: _Data, weights: Weights) -> Params:
+    def report(self, params: Params, data: Projected, weights: Weights) -> Params:
         observed, expected = params["risk"], _expected(params, data, weights)
         return data.terms.coefficients(params["coefficients"]) | {
             "effect": observed - expected,
@@ -101,12 +96,14 @@ class LogisticRisk(ProjectionModel):
             **data.terms.uptake(weights),
         }
 
-    def model_cov(self, params: Params, data: _Data, weights: Weights, sensitivity: Array) -> Array:
+    def model_cov(
+        self, params: Params, data: Projected, weights: Weights, sensitivity: Array
+    ) -> Array:
         line = data.regression.information(params["coefficients"], weights)
         observed = (weights @ data.terms.treated) * params["risk"] * (1 - params["risk"])
         return sensitivity @ block_diag(line, observed) @ sensitivity.T
 
-    def statistics(self, params: Params, data: _Data, weights: Weights) -> Params:
+    def statistics(self, params: Params, data: Projected, weights: Weights) -> Params:
         treated = weights @ data.terms.treated
         return {"expected_events": treated * _expected(params, data, weights)}
 
@@ -136,6 +133,6 @@ class LogisticRisk(ProjectionModel):
             )
 
 
-def _expected(params: Params, data: _Data, weights: Weights) -> Array:
+def _expected(params: Params, data: Projected, weights: Weights) -> Array:
     risks = data.regression.mean(params["coefficients"], data.terms.design.columns)
     return mean(risks, weights * data.terms.treated)

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
 from jaxtrials.assured.parts.outcomes import are_counts, crude_rate_ratio, outcome_of, rate_rules
-from jaxtrials.assured.parts.projection import ProjectionModel, Terms, lack_of_fit
+from jaxtrials.assured.parts.projection import Projected, ProjectionModel, lack_of_fit
 from jaxtrials.data import Rule, Trial
 from jaxtrials.engine import Check, Counterfactual, Fitted, Params, Weights, combined
 from jaxtrials.engine.status import Root, first_failure
@@ -23,11 +23,6 @@ def equations(y: Array, t: Array, T: Array, Z: Array, beta: Array, effect: Array
         Z * ((1 - T) * (y - mu))[:, None],
         T * (y - effect * mu),
     ]
-
-
-class _Data(NamedTuple):
-    terms: Terms
-    regression: Poisson
 
 
 class PoissonRate(ProjectionModel):
@@ -61,42 +56,44 @@ class PoissonRate(ProjectionModel):
     def rules(self, trial: Trial) -> Iterator[Rule]:
         return rate_rules(trial)
 
-    def prepare(self, trial: Trial) -> _Data:
+    def prepare(self, trial: Trial) -> Projected:
         terms = self.terms(trial)
         exposure = jnp.ones_like(trial.y) if trial.exposure is None else trial.exposure
-        return _Data(terms, Poisson(terms.standard_columns, trial.y, exposure))
+        return Projected(terms, Poisson(terms.standard_columns, trial.y, exposure))
 
-    def start(self, data: _Data) -> Params:
+    def start(self, data: Projected) -> Params:
         return {"coefficients": jnp.zeros_like(data.regression.columns[0]), "effect": jnp.ones(())}
 
-    def equations(self, params: Params, data: _Data) -> list[Array]:
+    def equations(self, params: Params, data: Projected) -> list[Array]:
         line = data.terms.design.columns, params["coefficients"]
         y, t = data.regression.y, data.regression.exposure
         return equations(y, t, data.terms.treated, *line, params["effect"])
 
-    def patient_terms(self, params: Params, data: _Data, trial: Trial) -> list[Array]:
+    def patient_terms(self, params: Params, data: Projected, trial: Trial) -> list[Array]:
         t, T = data.regression.exposure, data.terms.treated
         return equations(trial.y, t, T, *self.line(params, trial), params["effect"])
 
-    def solve(self, data: _Data, weights: Weights, near: Params | None) -> Root:
+    def solve(self, data: Projected, weights: Weights, near: Params | None) -> Root:
         fitted, status = data.regression.solve(weights, near["coefficients"] if near else None)
         observed = weights @ (data.terms.treated * data.regression.y)
         root = {"coefficients": fitted, "effect": observed / (weights @ _expected(fitted, data))}
         return Root(root, first_failure(data.terms.status(), status))
 
-    def report(self, params: Params, data: _Data, weights: Weights) -> Params:
+    def report(self, params: Params, data: Projected, weights: Weights) -> Params:
         effect, expected = params["effect"], weights @ _expected(params["coefficients"], data)
         events = {"effect": effect, "observed": effect * expected, "expected": expected}
         return events | data.terms.coefficients(params["coefficients"]) | data.terms.uptake(weights)
 
-    def model_cov(self, params: Params, data: _Data, weights: Weights, sensitivity: Array) -> Array:
+    def model_cov(
+        self, params: Params, data: Projected, weights: Weights, sensitivity: Array
+    ) -> Array:
         regression, fitted = data.regression, params["coefficients"]
         line = regression.dispersion(fitted, weights) * regression.information(fitted, weights)
         means = params["effect"] * _expected(fitted, data)
         observed = pearson(regression.y - means, means, weights, 1) * (weights @ means)
         return sensitivity @ block_diag(line, jnp.nan_to_num(observed)) @ sensitivity.T
 
-    def statistics(self, params: Params, data: _Data, weights: Weights) -> Params:
+    def statistics(self, params: Params, data: Projected, weights: Weights) -> Params:
         dispersion = data.regression.dispersion(params["coefficients"], weights)
         expected = weights @ _expected(params["coefficients"], data)
         # Overdispersed events come in clumps, and it is the clumps that may all be absent.
@@ -127,6 +124,6 @@ class PoissonRate(ProjectionModel):
         return crude_rate_ratio(trial)
 
 
-def _expected(coefficients: Array, data: _Data) -> Array:
+def _expected(coefficients: Array, data: Projected) -> Array:
     """Return each treated patient's mean on the standard treatment, and 0 for the others."""
     return data.terms.treated * data.regression.mean(coefficients, data.terms.design.columns)

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtrials.assured.parts import outcomes
 from jaxtrials.assured.parts.change_model import count_overidentification
 from jaxtrials.assured.parts.outcomes import are_counts, crude_change, outcome_of
 from jaxtrials.assured.parts.published import PublishedModel
@@ -39,7 +38,11 @@ _SATURATING_GRID = np.geomspace(1e-9, 30, 24)
 # Positive values first; the NaN keeps the two runs from forming a bracket.
 _MAGNITUDES = np.geomspace(1e-6, 1e6, 41)
 _GENERAL_GRID = np.concatenate([_MAGNITUDES, [np.nan], -_MAGNITUDES[::-1], _MAGNITUDES[:1]])
-_VALUES_OF_B = 81
+_VALUES_OF_B, _MANY_PATIENTS = 81, 1000
+_NEEDS_MANY = (
+    "The trial is large enough for a normal interval. With 200 patients this model's covers "
+    "only about 90%, so report the bootstrap's percentile interval (--bootstrap 2000)."
+)
 
 
 class _Data(NamedTuple):
@@ -221,12 +224,13 @@ class PoissonUV(PublishedModel, UModel):
 
     def assumptions(self, trial: Trial) -> list[str]:
         x, y = trial.source.name("x"), trial.source.name("y")
+        is_small = trial.n_standard + trial.n_new < _MANY_PATIENTS
         factor = {"constant": "", "saturating": f" (1 - exp(-b {x}))", "function": f" g({x}, b)"}
         return [
             f"{x} is a Poisson count about the patient's true level, with no further noise.",
             f"On the standard treatment, mean {y} is a{factor[self.form]} times the true level, "
             "with the same a on both sides of the cutoff.",
-            *([] if self.form == "constant" else outcomes.needs_many_patients(trial)),
+            *([_NEEDS_MANY] if self.form != "constant" and is_small else []),
         ]
 
     def naive(self, trial: Trial) -> tuple[str, float]:

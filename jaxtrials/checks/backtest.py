@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array
@@ -34,7 +34,7 @@ _NO_INTERVAL = (np.nan, np.nan)
 _COLUMNS = {*OPTIONAL_FIELDS, "weights", "sampling_weights", "cluster", "positive", "incomplete"}
 
 
-class BacktestRow(Record):
+class BacktestRow(Record, kind="backtest_row"):
     """One model at one cutoff. Where `failure` says why there is no answer, the numbers are NaN.
 
     Attributes:
@@ -46,8 +46,6 @@ class BacktestRow(Record):
         gap: The estimate less the randomised answer; for a ratio, the difference of their logs.
         flags: The names of the quick checks that fired.
     """
-
-    kind: ClassVar[str] = "backtest_row"
 
     model: str
     rule: str
@@ -82,15 +80,13 @@ class BacktestRow(Record):
         return figures | {"missed": self.missed}
 
 
-class Backtest(Result):
+class Backtest(Result, kind="backtest"):
     """Estimates from a trial cut down by a rule, beside the answers that the whole trial gives.
 
     Attributes:
         rows: One for each allocation and model.
         is_cohort: Whether nobody had the new treatment, so that the true effect is null.
     """
-
-    kind: ClassVar[str] = "backtest"
 
     rows: tuple[BacktestRow, ...]
     is_cohort: bool

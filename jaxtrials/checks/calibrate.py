@@ -1,7 +1,7 @@
 """Choosing how much to allow for extrapolation, from earlier trials whose answers are known."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,10 +26,8 @@ _SCALE_PRIOR, _ALLOWANCE_PRIOR = 0.7, 1.5
 _FEWEST = 10
 
 
-class LeftOut(Record):
+class LeftOut(Record, kind="left_out"):
     """One trial's cuts, at the `scales` that the other trials chose, and before any tuning."""
-
-    kind: ClassVar[str] = "left_out"
 
     trial: str
     scales: dict[str, float]
@@ -49,10 +47,8 @@ class LeftOut(Record):
         }
 
 
-class CalibratedModel(Result):
+class CalibratedModel(Result, kind="calibrated_model"):
     """A `model` with its `scales` tuned on all the trials, and its `record` with each left out."""
-
-    kind: ClassVar[str] = "calibrated_model"
 
     name: str
     scales: dict[str, float]

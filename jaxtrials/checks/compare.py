@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -22,13 +22,11 @@ Models: TypeAlias = Model | Sequence[Model] | Mapping[str, Model]
 _UNREMARKABLE = ("folds", "options", "seed", "found", "event_times", "max_ties")
 
 
-class ComparisonRow(Record):
+class ComparisonRow(Record, kind="model_comparison_row"):
     """One model's answer, with its `diagnosis`, or in `failure` why it has none.
 
     `is_local` marks an effect at the cutoff, which need not agree with the others.
     """
-
-    kind: ClassVar[str] = "model_comparison_row"
 
     model: str
     is_ratio: bool
@@ -47,10 +45,8 @@ class ComparisonRow(Record):
         return dict(zip(_COLUMNS, values, strict=True))
 
 
-class ModelComparison(Result):
+class ModelComparison(Result, kind="model_comparison"):
     """Several models' answers on one trial. `left_out` says which were not tried, and why."""
-
-    kind: ClassVar[str] = "model_comparison"
 
     rows: tuple[ComparisonRow, ...]
     patients: str

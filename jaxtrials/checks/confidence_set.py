@@ -1,7 +1,7 @@
 """A confidence set that keeps its level however weakly the effect is identified."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +16,7 @@ _ANGLES = np.linspace(-np.pi / 2, np.pi / 2, 181)
 _PLAIN_STEPS, _STEPS = 2, 10
 
 
-class ConfidenceSet(Result):
+class ConfidenceSet(Result, kind="confidence_set"):
     """The effects that the data do not reject. Test a value with `value in result`.
 
     Attributes:
@@ -24,8 +24,6 @@ class ConfidenceSet(Result):
             model itself is rejected there are no pieces.
         wald: The usual interval at the same level, for contrast.
     """
-
-    kind: ClassVar[str] = "confidence_set"
 
     intervals: tuple[tuple[float, float], ...]
     level: float

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +29,7 @@ _NOTES = (
 )
 
 
-class Diagnosis(Result):
+class Diagnosis(Result, kind="diagnosis"):
     """The checks on one model and one trial.
 
     Attributes:
@@ -41,8 +41,6 @@ class Diagnosis(Result):
         sensitivity: Filled in by the command line; from Python, call `sensitivity`.
         is_local: Whether the effect is that at the cutoff.
     """
-
-    kind: ClassVar[str] = "diagnosis"
 
     model: str
     patients: str

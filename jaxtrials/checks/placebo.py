@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import ClassVar
 
 import numpy as np
 
@@ -21,7 +20,7 @@ _IN_DOUBT = {"weak_identification", "uniform_outcome", "no_variation", "few_near
 _Found = tuple[Estimate, Estimate]  # The effect, and the gap from no effect that is tested.
 
 
-class Placebo(Record):
+class Placebo(Record, kind="placebo"):
     """The effect that the model finds at a false cutoff, where the truth is 0 or a ratio of 1.
 
     The false cutoffs treat the nearest quarter and half of the standard arm (three eighths for
@@ -30,8 +29,6 @@ class Placebo(Record):
     the treated. A model that does not declare `whole_cohort` gets the second way, unless its effect
     is a ratio, its outcome is binary or censored, or its rules refuse a shifted outcome.
     """
-
-    kind: ClassVar[str] = "placebo"
 
     rule: str
     cutoff: float

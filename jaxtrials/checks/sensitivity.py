@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -15,14 +15,12 @@ from jaxtrials.engine.results.fit import Fit, is_risk
 _Point = tuple[float, float, float, float]  # The effect, its standard error and its limits.
 
 
-class SensitivityCurve(Record):
+class SensitivityCurve(Record, kind="sensitivity_curve"):
     """The effect at each assumed value of the parameter `name`; NaN where there is none.
 
     `fitted` is the value in the model as given, whether estimated or assumed. `lost_at` is the
     nearest value at which an interval that excludes no effect comes to reach it, or else NaN.
     """
-
-    kind: ClassVar[str] = "sensitivity_curve"
 
     name: str
     meaning: str
@@ -39,7 +37,7 @@ class SensitivityCurve(Record):
         return list(zip(self.values, self.effect, self.se, self.low, self.high, strict=True))
 
 
-class Sensitivity(Result):
+class Sensitivity(Result, kind="sensitivity"):
     """The effect under other assumptions.
 
     Attributes:
@@ -50,8 +48,6 @@ class Sensitivity(Result):
             NaN where no outcome could differ by so much.
         curves: By name, one for each of the model's `variations`.
     """
-
-    kind: ClassVar[str] = "sensitivity"
 
     effect: float
     conf_int: tuple[float, float]

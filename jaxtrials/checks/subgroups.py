@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +23,7 @@ _MOST_GROUPS = 50
 Analyse = Callable[[Trial], tuple[Estimate, Interval, Sequence[Check]]]
 
 
-class Subgroups(Result):
+class Subgroups(Result, kind="subgroups"):
     """A row of `to_frame` for each group, in which `failure` says why it has no estimate.
 
     Attributes:
@@ -31,8 +31,6 @@ class Subgroups(Result):
             fewer than two of those, `statistic` and `p_value` are NaN.
         checks: Those that fired in any group, or in reading the data.
     """
-
-    kind: ClassVar[str] = "subgroups"
 
     by: str
     rows: tuple[tuple[Any, ...], ...]

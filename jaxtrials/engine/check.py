@@ -1,7 +1,7 @@
 """One diagnostic finding."""
 
 from collections.abc import Iterable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 from jaxtrials.data.errors import Doubt
 from jaxtrials.engine.records import Record
@@ -71,7 +71,7 @@ class NotCheckable(Exception):
     """A check cannot be run on these data. The message says why, as a clause."""
 
 
-class Check(Record):
+class Check(Record, kind="check"):
     """A check on a fit.
 
     Attributes:
@@ -83,8 +83,6 @@ class Check(Record):
         p_value: For a check that is a significance test.
         urgent: Whether a flag is also raised as a Python warning by `fit`.
     """
-
-    kind: ClassVar[str] = "check"
 
     name: str
     statistic: float

@@ -15,7 +15,7 @@ from jaxtrials.data.rules import cluster_rules, enforce, require_arms, trial_rul
 from jaxtrials.data.value import mended, replaced
 from jaxtrials.engine import crossing
 from jaxtrials.engine.check import Check, Verdict
-from jaxtrials.engine.core import Solution, solve
+from jaxtrials.engine.core import solve
 from jaxtrials.engine.display import number
 from jaxtrials.engine.equations import Params, as_columns, as_floats
 from jaxtrials.engine.fingerprint import with_fingerprint
@@ -113,7 +113,11 @@ def fit_and_data(model: Model, trial: Trial, variance: str) -> tuple[Fit, Any]:
             units = crossing.shared_size(np.asarray(trial.cluster).max() + 1, 16) if known else rows
         options = variance, units, traced
         if traced:
-            ok, found = masked(lambda *given: _with_flag(_solve(*given, *options)), sized, trial)
+
+            def attempt(*given: Any) -> tuple[AnyArray, Partitioned]:
+                return (found := _solve(*given, *options)).status == Status.OK, Partitioned(found)
+
+            ok, found = masked(attempt, sized, trial)
             # Curves and replicates start afresh from these.
             model, sized, trial = constant_unless(ok, (model, sized, trial))
             status = (found := found.open()).status
@@ -224,10 +228,6 @@ def _without_gradient_in_cutoff(trial: Trial) -> Trial:
         return unchecked(trial, allocation=rule)
     nought = 0 * jnp.nan_to_num(sum(jax.tree.leaves(rule)))  # So the NaN arrives, read or not.
     return unchecked(trial, allocation=rule, x=trial.x + nought.astype(trial.x.dtype))
-
-
-def _with_flag(found: Solution) -> tuple[AnyArray, Partitioned]:
-    return found.status == Status.OK, Partitioned(found)
 
 
 @crossing.Compiled

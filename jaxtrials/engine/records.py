@@ -47,7 +47,7 @@ def _in_order(mapping: dict[str, Any]) -> dict[str, Any]:
 
 
 class Record(Value):
-    """A value that can be stored as JSON, under the name `kind`.
+    """A value that can be stored as JSON, under the `kind` that follows its class's bases.
 
     Fields hold numbers, text, arrays, tuples, dicts with text keys, and other records. The kind
     and the field names are the stored format: a new field needs a default, and a renamed one a
@@ -81,8 +81,10 @@ class Record(Value):
         def __getattr__(self, name: str) -> Any:
             return object.__getattribute__(self, name.replace("randomiz", "randomis"))
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, kind: str = "", **options: Any) -> None:
         super().__init_subclass__(**options)
+        if kind:
+            cls.kind = kind
         if "kind" in vars(cls):
             _KINDS[cls.kind] = cls
 

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -20,14 +20,12 @@ _NAME = r"\s*(?:`[^`]+`|[^\W\d][\w.]*)\s*"
 _TERM = rf"(?:\s*C\s*\({_NAME}\)\s*|{_NAME})"
 
 
-class BaselineTable(Result):
+class BaselineTable(Result, kind="baseline_table"):
     """One row for each measurement, and one for each level of a factor.
 
     In `to_frame`, a level's "n" counts the patients who have it and its "mean" is their share of
     those with a value.
     """
-
-    kind: ClassVar[str] = "baseline_table"
 
     rows: tuple[tuple[Any, ...], ...]
     arms: tuple[str, str]

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -131,10 +131,8 @@ def _unequal_variances(fit: Fitted) -> Check:
     )
 
 
-class SlopesTest(Record):
+class SlopesTest(Record, kind="slopes_test"):
     """The classical F test that slopes are equal in the two arms. NaN where it cannot be made."""
-
-    kind: ClassVar[str] = "slopes_test"
 
     statistic: float
     df: int
@@ -142,7 +140,7 @@ class SlopesTest(Record):
     p_value: float
 
 
-class LinearAnalysis(Analysis):
+class LinearAnalysis(Analysis, kind="linear_analysis"):
     """The result of `t_test` and `ancova`. The effect is a difference in means.
 
     `params` also has "intercept", each slope by name, and "mean_standard" and "mean_new" at the
@@ -155,8 +153,6 @@ class LinearAnalysis(Analysis):
             patient who was lost has a residual of NaN.
         standardised_residuals: residual / (s sqrt(1 - leverage)); NaN at a leverage of 1.
     """
-
-    kind: ClassVar[str] = "linear_analysis"
 
     slopes_test: SlopesTest | None
     slopes_tests: dict[str, SlopesTest]

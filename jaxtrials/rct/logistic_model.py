@@ -17,6 +17,7 @@ from jaxtrials.data.errors import InputError, listing, warn
 from jaxtrials.engine import Check, Fitted, Status, Verdict, critical_value, mean, unstored
 from jaxtrials.engine.display import PLAIN, Block, Rounding, number, with_interval
 from jaxtrials.engine.equations import Params, Weights
+from jaxtrials.engine.records import picked
 from jaxtrials.rct.adjusted_model import (
     AdjustedModel,
     Data,
@@ -244,7 +245,7 @@ class Predictor(NamedTuple):
         return np.where(one == zero, np.nan, one < zero)
 
 
-class LogisticAnalysis(Analysis):
+class LogisticAnalysis(Analysis, kind="logistic_analysis"):
     """The result of `logistic`. The effect is the adjusted odds ratio.
 
     `params` also has "log_odds_ratio", "intercept" and each slope by name, on the log-odds scale;
@@ -258,7 +259,6 @@ class LogisticAnalysis(Analysis):
             `fit.trial`; not stored.
     """
 
-    kind: ClassVar[str] = "logistic_analysis"
     title: ClassVar[str] = "Logistic regression"
 
     roc: Roc
@@ -312,9 +312,8 @@ class LogisticAnalysis(Analysis):
             "analysis": "logistic",
             "measure": "odds_ratio",
             "conf_ints": {name: self.conf_int(name=name) for name in self.params},
-            "nnt": self.nnt,
             "nnt_set": self.nnt_set(),
-            "vif": self.vif,
+            **picked(self, "nnt", "vif"),
             "roc": self.roc.headline(),
             "calibration": self.calibration.headline(),
         }

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array
@@ -19,14 +19,12 @@ Covariates = str | Sequence[str] | None
 WEIGHTING = ("weights", "sampling_weights", "incomplete")
 
 
-class Inflation(Record):
+class Inflation(Record, kind="variance_inflation"):
     """Generalised variance inflation factors (Fox and Monette 1992), by term.
 
     With R the columns' correlations, GVIF = det(R_term) det(R_others) / det(R). For a term of
     one column that is the VIF, 1 / (1 - R^2).
     """
-
-    kind: ClassVar[str] = "variance_inflation"
 
     gvif: dict[str, float]
     df: dict[str, int]

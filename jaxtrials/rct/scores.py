@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from jaxtrials.engine.numerics.distributions import chi_squared_p, critical_valu
 from jaxtrials.rct.proportion_intervals import Interval, proportion_interval
 
 
-class Roc(Result):
+class Roc(Result, kind="roc"):
     """How well scores rank the patients with an event above those without.
 
     Attributes:
@@ -25,8 +25,6 @@ class Roc(Result):
         thresholds, sensitivity, specificity: The curve, calling score >= threshold positive. It
             starts with nobody positive, at a threshold of infinity. It is not stored.
     """
-
-    kind: ClassVar[str] = "roc"
 
     auc: float
     se: float
@@ -99,10 +97,8 @@ def roc_of(event: AnyArray, scores: AnyArray, counts: AnyArray) -> Roc:
     of_others = (np.cumsum(events) - events / 2) / m
     auc, se = events @ of_events / m, math.nan
     if min(m, n) > 1 and (np.ptp(of_events[events > 0]) or np.ptp(of_others[others > 0])):
-        se = math.sqrt(
-            events @ (of_events - auc) ** 2 / (m * (m - 1))
-            + others @ (of_others - auc) ** 2 / (n * (n - 1))
-        )
+        among_events = events @ (of_events - auc) ** 2 / (m * (m - 1))
+        se = math.sqrt(among_events + others @ (of_others - auc) ** 2 / (n * (n - 1)))
     return Roc(
         auc=float(auc),
         se=se,
@@ -114,7 +110,7 @@ def roc_of(event: AnyArray, scores: AnyArray, counts: AnyArray) -> Roc:
     )
 
 
-class Calibration(Result):
+class Calibration(Result, kind="calibration"):
     """Patients in groups of rising predicted risk.
 
     Attributes:
@@ -122,8 +118,6 @@ class Calibration(Result):
         statistic, df: Hosmer and Lemeshow's test.
         brier: The mean squared difference between outcome and risk.
     """
-
-    kind: ClassVar[str] = "calibration"
 
     patients: AnyArray
     events: AnyArray

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array
@@ -37,10 +37,8 @@ class TableTest(NamedTuple):
     p_value: float
 
 
-class Proportions(Result):
+class Proportions(Result, kind="proportions"):
     """Two arms' (events, patients). The effect is the risk difference, new less standard."""
-
-    kind: ClassVar[str] = "proportions"
 
     standard: Count
     new: Count

@@ -152,10 +152,8 @@ class Cox(Value):
     def solve(self, counts: Counts, near: Coefficients | None) -> Root:
         """Maximise the likelihood."""
         events = jnp.sum(counts.failing)
-        start, flat = (
-            self.zeros() if near is None else near,
-            jnp.finfo(events.dtype).eps ** 0.6 * events,
-        )
+        start = self.zeros() if near is None else near
+        flat = jnp.finfo(events.dtype).eps ** 0.6 * events
         linearised = functools.partial(self.linearised, counts=counts)
         root, status = solve_newton(linearised, start, has_jacobian=True, flat_below=flat)
         if not self.sure:  # The series alone cannot tell its own failure from the likelihood's.

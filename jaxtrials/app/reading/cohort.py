@@ -33,10 +33,8 @@ def _in_trials_codes(name: str, frame: Any, cohort: Any, origin: Provenance) -> 
     ours, theirs = Columns(frame), Columns(cohort)
     known, values = {label: v for v, label in ours.value_labels(name).items()}, theirs.labels(name)
     own = {label: v for v, label in theirs.value_labels(name).items()}
-    in_trial, in_cohort = (
-        all(type(level) is Label for level in distinct(each.labels(name)))
-        for each in (ours, theirs)
-    )
+    levels = (distinct(each.labels(name)) for each in (ours, theirs))
+    in_trial, in_cohort = (all(type(level) is Label for level in own) for own in levels)
     is_text = [all(type(v) in (str, bool) for v in distinct(c[name])) for c in (ours, theirs)]
     if not in_trial and not (in_cohort and own):
         return cohort[name].array

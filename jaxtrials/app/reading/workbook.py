@@ -59,11 +59,8 @@ def _choose(sheets: list[Sheet], options: Options) -> list[Share]:
     filled = [sheet for sheet in sheets if sheet.sample]
     if not filled:
         raise InputError("The workbook holds no table on the sheets that were read.")
-    tables = [
-        sheet
-        for sheet in filled
-        if sum(sum(bool(shown(cell)) for cell in row) > 1 for _, row in sheet.sample) > 1
-    ]
+    wide = [sum(sum(bool(shown(c)) for c in row) > 1 for _, row in each.sample) for each in filled]
+    tables = [sheet for sheet, rows in zip(filled, wide, strict=True) if rows > 1]
     searched = filled if options.columns else tables
     matching = [s for s in searched if any(grid.has_columns(row, options) for _, row in s.sample)]
     candidates = matching or tables or filled

@@ -11,32 +11,23 @@ from jaxtrials.engine.description import arm_difference
 from jaxtrials.regression.contrast import survival_at
 from jaxtrials.regression.kaplan_meier import with_tolerance
 
-_MANY_PATIENTS = 1000
 _FEW_AT_RISK = 5
 
 
-def outcome_of(trial: Trial) -> str:
-    """Return "survival", "count", "binary" or "measurement"."""
+def outcome_of(trial: Trial, is_binary: bool | None = None) -> str:
+    """Return "survival", "count", "binary" or "measurement". By default, binary is 0 or 1."""
     if trial.event is not None:
         return "survival"
     if trial.exposure is not None:
         return "count"
-    return "binary" if np.isin(trial.y[trial.analysis_weights > 0], (0, 1)).all() else "measurement"
+    if is_binary is None:
+        is_binary = bool(np.isin(trial.y[trial.analysis_weights > 0], (0, 1)).all())
+    return "binary" if is_binary else "measurement"
 
 
 def are_counts(values: AnyArray) -> bool:
     """Return whether all values are whole numbers from 0 up."""
     return bool(np.all((values >= 0) & (values == values.round())))
-
-
-def needs_many_patients(trial: Trial) -> list[str]:
-    """Caution against the normal interval, for models where it is too narrow in small trials."""
-    if trial.n_standard + trial.n_new >= _MANY_PATIENTS:
-        return []
-    return [
-        "The trial is large enough for a normal interval. With 200 patients this model's covers "
-        "only about 90%, so report the bootstrap's percentile interval (--bootstrap 2000)."
-    ]
 
 
 def rate_rules(trial: Trial) -> Iterator[Rule]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -57,6 +57,13 @@ class Terms(eqx.Module):
     def status(self) -> tuple[Array, Status]:
         """Return whether the transform failed for some patient."""
         return ~jnp.isfinite(jnp.sum(self.design.columns)), Status.INVALID_DATA
+
+
+class Projected(NamedTuple):
+    """The design for all patients, and the regression of the standard arm."""
+
+    terms: Terms
+    regression: Any
 
 
 class ProjectionModel(PublishedModel):

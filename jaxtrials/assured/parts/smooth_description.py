@@ -72,7 +72,7 @@ class DescribedSmooth(Model):
     is_inferred: eqx.AbstractVar[bool]
 
     def settled(self, trial: Trial) -> Self:
-        outcome = self.outcome or _inferred(trial)
+        outcome = self.outcome or outcomes.outcome_of(trial, trial.source.is_binary)
         if (outcome == "survival") != (trial.event is not None):
             raise InputError(
                 f"The outcome is {outcome}, and there is {'no' if trial.event is None else 'an'} "
@@ -114,7 +114,7 @@ class DescribedSmooth(Model):
         return ("auxiliary", "covariates", *own.get(self.outcome, ()))
 
     def estimand(self, trial: Trial) -> str:
-        return ESTIMANDS[self.outcome or _inferred(trial)]
+        return ESTIMANDS[self.outcome or outcomes.outcome_of(trial, trial.source.is_binary)]
 
     def diagnostics(self, trial: Trial, fit: Fitted | None) -> Diagnostics:
         if fit is None or trial.earlier is None:
@@ -251,14 +251,6 @@ def _curve_fit(fit: Fitted) -> Check:
         "A curve that misses the patients who were seen may miss beyond the cutoff too. Look at "
         "the plot, try a larger bend, and compare the effect at the cutoff.",
     )
-
-
-def _inferred(trial: Trial) -> str:
-    if trial.event is not None:
-        return "survival"
-    if trial.exposure is not None:
-        return "count"
-    return "binary" if trial.source.is_binary else "measurement"
 
 
 def earlier_agrees(fit: Fitted) -> Check:

@@ -42,7 +42,9 @@ class Objective(NamedTuple):
     @property
     def start(self) -> Any:
         """The parameters of the starting u."""
-        return eqx.filter(_without_scales(self.model.u), eqx.is_inexact_array)
+        u = self.model.u
+        u = replaced(u, scales=None) if isinstance(u, Family) else u
+        return eqx.filter(u, eqx.is_inexact_array)
 
     def judge(self, model: UModel, data: Any, weights: Weights) -> tuple[Array, Float[Array, " z"]]:
         """Return the log of n Var(effect) among the weighted patients, and u along `z`.
@@ -74,10 +76,6 @@ def roughness(u: Float[Array, " grid"], start: Float[Array, " grid"]) -> Array:
     """Return the mean squared second derivative of the change in u, free of all units."""
     bend = jnp.diff(u - start, 2) * (_GRID - 1) ** 2
     return jnp.mean(bend**2) / jnp.mean(start**2)
-
-
-def _without_scales(u: Any) -> Any:
-    return replaced(u, scales=None) if isinstance(u, Family) else u
 
 
 def deal(trial: Trial, seed: UInt32[Array, " 2"], parts: int) -> Float[Array, "parts n"]:
@@ -223,16 +221,9 @@ def _begin(
 
     def first(_: Array) -> Descent:
         start = objective.start
-        return Descent(
-            step=jnp.int32(0),
-            parameters=start,
-            optimiser_state=_optimiser(options).init(start),
-            best=start,
-            best_step=jnp.int32(0),
-            best_loss=jnp.zeros(()),
-            starting_u=jnp.zeros_like(objective.z),
-            history=jnp.full((options.steps + 1, 2), jnp.nan),
-        )
+        zero, history = jnp.int32(0), jnp.full((options.steps + 1, 2), jnp.nan)
+        moving, best = (start, _optimiser(options).init(start)), (start, zero, jnp.zeros(()))
+        return Descent(zero, *moving, *best, jnp.zeros_like(objective.z), history)
 
     state = jax.vmap(first, out_axes=_SPLIT_AXES)(splits.training)
     # A weakly typed leaf would leave the loop with another type, and compile it a second time.

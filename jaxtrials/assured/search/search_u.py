@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -30,7 +30,7 @@ _MODELS: dict[str, Any] = {"NormalUV": NormalUV, "PoissonUV": PoissonUV}
 _PARTS = 5
 
 
-class Search(Result):
+class Search(Result, kind="u_search"):
     """A searched model, the course of its search, and the variance gained.
 
     Attributes:
@@ -44,8 +44,6 @@ class Search(Result):
             effect depends. For `NormalUV` without drift it has a mean of 1, as in `u.optimum`.
         is_simulated: Whether the patients came from a simulator.
     """
-
-    kind: ClassVar[str] = "u_search"
 
     loss: AnyArray
     held_out_loss: AnyArray

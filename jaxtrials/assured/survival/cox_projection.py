@@ -16,7 +16,7 @@ from jaxtrials.assured.survival.curves import (
     require_curve,
     simulated_quantiles,
 )
-from jaxtrials.data import AnyArray, InputError, Trial
+from jaxtrials.data import InputError, Trial
 from jaxtrials.engine import Compiled, PerRow, Weights, array_module, sandwich, transforming
 from jaxtrials.engine.fitted import Fitted, Inputs
 from jaxtrials.engine.numerics.algebra import combined, inverse, square_root
@@ -176,11 +176,6 @@ def patient_curve(curve: Curve, patient: Trial) -> dict[str, Any]:
     return found | {"variance": variance}
 
 
-def at_horizon(inputs: Inputs, patients: Trial) -> AnyArray:
-    """Return each patient's survival to the horizon on the standard treatment."""
-    return _at_horizon(inputs.sized, inputs.trial, inputs.root["coefficients"], patients)
-
-
 def _run(function: Callable[..., Any], inputs: Inputs, *arguments: Any) -> dict[str, Any]:
     require_unchanged(inputs.model)
     model = inputs.sized
@@ -264,7 +259,8 @@ def _one_curve(model: Any, trial: Trial, fitted: Array, variance: str, patient: 
 
 
 @Compiled
-def _at_horizon(model: Any, trial: Trial, fitted: Array, patients: Trial) -> PerRow:
+def at_horizon(model: Any, trial: Trial, fitted: Array, patients: Trial) -> PerRow:
+    """Return each patient's survival to the horizon on the standard treatment."""
     data = model.prepare(trial)
     counts = data.cox.counts(trial.weights)
     columns = (model.raw_terms(patients)[0] - data.centre[None]) / data.scale[None]

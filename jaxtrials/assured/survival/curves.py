@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -21,7 +21,7 @@ _ROWS_SHOWN, _BAND_DRAWS = 12, 4000
 NAMES = ("observed", "counterfactual", "effect")
 
 
-class Curve(Result):
+class Curve(Result, kind="curve"):
     """The treated patients' survival up to the horizon: at each event time, or for `Smooth` at 40.
 
     Attributes:
@@ -35,8 +35,6 @@ class Curve(Result):
 
     Under a transformation the length is static, so times may repeat.
     """
-
-    kind: ClassVar[str] = "curve"
 
     time: AnyArray
     observed: AnyArray
@@ -113,10 +111,8 @@ class Curve(Result):
         return xp.maximum(self.effect - margin, -1), xp.minimum(self.effect + margin, 1)
 
 
-class PatientCurve(Result):
+class PatientCurve(Result, kind="patient_curve"):
     """One patient's projected survival on the standard treatment."""
-
-    kind: ClassVar[str] = "patient_curve"
 
     time: AnyArray
     survival: AnyArray

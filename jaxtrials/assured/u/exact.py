@@ -1,7 +1,7 @@
 """The best u for a known density of x, by finite elements."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +14,7 @@ _MASS_TOLERANCE = 1e-3
 _POINTS = (1 + np.array([-1, 1]) / 3**0.5) / 2
 
 
-class Optimum(Result):
+class Optimum(Result, kind="u_optimum"):
     """The best u for `NormalUV`, and the variance that it gives.
 
     Attributes:
@@ -22,8 +22,6 @@ class Optimum(Result):
         z, u: The function, at distances z from the cutoff, scaled to a mean of 1 over all patients.
         treated_share: The share of patients beyond the cutoff.
     """
-
-    kind: ClassVar[str] = "u_optimum"
 
     variance: float
     z: AnyArray

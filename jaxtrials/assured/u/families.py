@@ -150,16 +150,6 @@ def has_jump(u: Functions, typical: Array, farthest: Array) -> Array:
     return jnp.any(abs(errors) > _JUMP)
 
 
-class Default(Family):
-    """v, z v, z^2 v, ..., with v = 1 - exp(-z / h).
-
-    h is sigma / sqrt(2) where sigma is known, and otherwise half the standard deviation of x.
-    """
-
-    def functions(self, setting: Setting) -> Functions:
-        return lambda z: saturating(z, setting.width, setting)
-
-
 def saturating(z: Array, width: Array, setting: Setting) -> Float[Array, " m"]:
     """Return v, z v, z^2 v, ..., with v = 1 - exp(-z / width) and z in units of the spread."""
     rise = -jnp.expm1(-z / width)
@@ -183,7 +173,7 @@ class UModel(Model):
 
     def u_of_distance(self, trial: Trial) -> Functions:
         """Return z -> the vector of u values, scaled to this trial where u is a family."""
-        u = Default() if self.u is None else self.u
+        u = Saturating() if self.u is None else self.u
         if isinstance(u, Family):
             return u.scaled_to(self.setting(trial))
         return lambda z: as_vector(u(z))
@@ -218,7 +208,7 @@ def _along_standard_side(model: UModel, trial: Trial) -> tuple[Array, Array]:
     return z, jax.vmap(model.u_of_distance(trial))(z)
 
 
-class Powers(Family):
+class Powers(Family, kind="u_powers"):
     """u_j(z) = z^p_j, as in Robbins and Zhang (1989), with z in units of the sd of x.
 
     Args:
@@ -229,8 +219,6 @@ class Powers(Family):
     >>> jt.NormalUV(u=jt.u.Powers((1, 2))).u.exponents.tolist()
     [1.0, 2.0]
     """
-
-    kind: ClassVar[str] = "u_powers"
 
     # The default has room for any model's exponents, so that a search changes no shape. Those
     # that no search has set are 0.
@@ -296,7 +284,7 @@ class Powers(Family):
         return jnp.where(found > 0.5, found, jnp.arange(1.0, setting.needed + 1))
 
 
-class Saturating(Family):
+class Saturating(Family, kind="u_saturating"):
     """v, z v, z^2 v, ..., with v = 1 - exp(-z / (stretch h)), as many as the model needs.
 
     h is sigma / sqrt(2) where sigma is known, and otherwise half the standard deviation of x.
@@ -309,8 +297,6 @@ class Saturating(Family):
     0.0
     """
 
-    kind: ClassVar[str] = "u_saturating"
-
     log_stretch: AnyArray
 
     def __init__(self, *, stretch: float = 1.0) -> None:
@@ -322,7 +308,7 @@ class Saturating(Family):
         return lambda z: saturating(z, width, setting)
 
 
-class Spline(Family):
+class Spline(Family, kind="u_spline"):
     """The default functions of `NormalUV`, with s(t) - s(0) added to the first.
 
     s is a cubic spline in t = z / (z + h), with h as in `Saturating`, so its knots crowd towards
@@ -336,8 +322,6 @@ class Spline(Family):
     >>> jt.NormalUV(u=jt.u.Spline(pieces=5)).u.coefficients.shape
     (7,)
     """
-
-    kind: ClassVar[str] = "u_spline"
 
     coefficients: AnyArray
 
@@ -357,7 +341,7 @@ class Spline(Family):
         return _default_plus(lambda t: spline(t) / 6, setting)
 
 
-class MLP(Family):
+class MLP(Family, kind="u_mlp"):
     """The default functions of `NormalUV`, with s(t) - s(0) added to the first.
 
     s is a network of tanh layers in t = z / (z + h), with h as in `Saturating`. Its last layer
@@ -372,8 +356,6 @@ class MLP(Family):
     >>> jt.NormalUV(u=jt.u.MLP(width=4, depth=2)).u.output.tolist()
     [0.0, 0.0, 0.0, 0.0]
     """
-
-    kind: ClassVar[str] = "u_mlp"
 
     hidden: tuple[tuple[AnyArray, AnyArray], ...]
     output: AnyArray

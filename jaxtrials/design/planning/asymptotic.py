@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.sharding import Mesh
@@ -45,10 +45,8 @@ class _Request(NamedTuple):
     earlier: int
 
 
-class CutoffComparison(Result):
+class CutoffComparison(Result, kind="cutoff_comparison"):
     """The `plans` of several allocation rules, and the `best` of them."""
-
-    kind: ClassVar[str] = "cutoff_comparison"
 
     plans: tuple[Plan, ...]
 

@@ -1,6 +1,6 @@
 """The most precise design that assures those who must be, and treats no more than may be."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ _MOST_TREATED = 0.95
 _RANKS = np.linspace(0, 1, 201)
 
 
-class BestDesign(Result):
+class BestDesign(Result, kind="best_design"):
     """The most precise `allocation` that was found, and its `plan`.
 
     Attributes:
@@ -36,8 +36,6 @@ class BestDesign(Result):
             se at each. All treat as many as the best design, and that is their chance in the band.
         share_assured: The share of patients who had to be assured.
     """
-
-    kind: ClassVar[str] = "best_design"
 
     plan: Plan
     assured: str
@@ -175,9 +173,8 @@ def best_design(
     limits = np.float64(least), np.float64(max(least, min(most, _MOST_TREATED)))
     space = _Space(assured, *limits, ranks, edges, "band" in model.designs)
     cohort = np.float64(earlier) if earlier else None
-    setting = with_functions_frozen(
-        Setting(everyone.model, population, None, cohort, SEED, _PATIENTS)
-    )
+    setting = Setting(everyone.model, population, None, cohort, SEED, _PATIENTS)
+    setting = with_functions_frozen(setting)
     objective = _log_se_and_gradients.for_loop()
 
     def judged(shares: _Shares) -> Any:

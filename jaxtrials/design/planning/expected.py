@@ -23,7 +23,6 @@ from jaxtrials.design.planning.population import (
     NormalMixture,
     Population,
     ReferenceSample,
-    key_from,
     keys_from,
     reference_sample,
     require_events,
@@ -35,6 +34,7 @@ from jaxtrials.engine import Compiled, Model, Record, constant, seed_of, square_
 from jaxtrials.engine.core import solve
 from jaxtrials.engine.equations import Params, Weights
 from jaxtrials.engine.fit import quiet_fit, validate_inputs
+from jaxtrials.engine.resampling.draws import key_from
 from jaxtrials.engine.resampling.replicates import on_all_cores
 from jaxtrials.engine.runtime.functions import with_functions_frozen
 from jaxtrials.engine.runtime.gradients import masking_gradients, nan_unless, refusing_gradients
@@ -72,7 +72,7 @@ class Errors(NamedTuple):
     effect: AnyArray
 
 
-class ErrorCurve(Record):
+class ErrorCurve(Record, kind="error_curve"):
     """The standard error, and its allowance for extrapolation, at each number analysed.
 
     Attributes:
@@ -80,8 +80,6 @@ class ErrorCurve(Record):
             taken to vary about the truth by the whole `se`, which is the cautious reckoning.
         large_size: The size of the trials that judged whether the model is biased.
     """
-
-    kind: ClassVar[str] = "error_curve"
 
     sizes: np.ndarray
     se: np.ndarray
@@ -341,9 +339,8 @@ def both_arms(setting: Setting, n: Array) -> tuple[Model, Trial]:
     stands_for = (1 - far.probability(x)) / jnp.where(chance < 1, 1 - chance, 1)
     view = object.__new__(_BothArms)
     vars(view).update(vars(trial), x=x_rows, allocation=rule, weights=weights, counts=None)
-    return model, replaced(
-        view, stands_for=jnp.where(group == 1, 0, jnp.tile(stands_for, len(groups)))
-    )
+    stands_for = jnp.where(group == 1, 0, jnp.tile(stands_for, len(groups)))
+    return model, replaced(view, stands_for=stands_for)
 
 
 def is_discrete(x: Column) -> Array:

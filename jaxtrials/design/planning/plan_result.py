@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,7 +26,7 @@ FIGURES = (
 _SIZES = ("n_standard", "n_new", "n_suggested", "n_randomised", "n_screened")
 
 
-class Plan(Result):
+class Plan(Result, kind="plan"):
     """The size and power of an assured design, beside the randomised trial of equal power.
 
     Every figure is for the population described, but for `n_cautious` and `cautious_power`.
@@ -43,8 +43,6 @@ class Plan(Result):
         error_curve: For a model with an allowance for extrapolation, which `variance` includes.
         n_earlier: The patients of an earlier cohort, who are not among `n_total`.
     """
-
-    kind: ClassVar[str] = "plan"
 
     model: str
     rule: str

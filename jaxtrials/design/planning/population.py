@@ -16,6 +16,7 @@ from jaxtrials.data import InputError, Trial, whole
 from jaxtrials.data.allocation import Allocation, require_allocation
 from jaxtrials.data.arrays import AnyArray, as_numbers, is_traced
 from jaxtrials.engine import Compiled, Model, seed_of, transforming, validate_inputs
+from jaxtrials.engine.resampling.draws import key_from
 from jaxtrials.engine.runtime.functions import as_function, with_functions_frozen
 from jaxtrials.engine.runtime.tuning import computed_once
 
@@ -277,11 +278,6 @@ def require_events(model: Model) -> None:
         raise InputError(
             f"{type(model).__name__} cannot take censored times. Use Smooth or DiscreteCox."
         )
-
-
-def key_from(seed: AnyArray) -> Array:
-    """Return the key with these two words, whichever generator JAX has as its default."""
-    return jax.random.wrap_key_data(jnp.asarray(seed, jnp.uint32), impl="threefry2x32")
 
 
 def keys_from(seed: AnyArray) -> Array:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,6 @@ from jaxtrials.design.planning.outcomes import SurvivalPopulation
 from jaxtrials.design.planning.population import (
     Population,
     ReferenceSample,
-    key_from,
     reference_sample,
     require_model,
 )
@@ -26,6 +25,7 @@ from jaxtrials.engine import Model, Result, picked, seed_of, with_functions_froz
 from jaxtrials.engine.bootstrap import bootstrap
 from jaxtrials.engine.display import Block, Bullets, Table, number
 from jaxtrials.engine.fit import VARIANCES, fit
+from jaxtrials.engine.resampling.draws import key_from
 from jaxtrials.engine.resampling.replicates import run_replicates, with_retries
 from jaxtrials.engine.results.bootstrap import METHODS
 from jaxtrials.engine.runtime.tuning import batch_size
@@ -35,7 +35,7 @@ _COLUMNS = ("interval", "coverage", "coverage_se", "power", "power_se", "median_
 _NOTABLE_FAILURES = 0.01
 
 
-class Simulation(Result):
+class Simulation(Result, kind="simulation"):
     """One model's fits to many simulated trials. A name that ends in _se is a Monte Carlo error.
 
     Bias and coverage are taken over the trials that have an estimate or an interval, and power
@@ -48,8 +48,6 @@ class Simulation(Result):
         limits: For each interval, one row (low, high) a trial; NaN where there is none.
         failed_refits: Each trial's bootstrap replicates without an estimate.
     """
-
-    kind: ClassVar[str] = "simulation"
 
     model: str
     rule: str
@@ -294,9 +292,8 @@ def run_study(
 
     def run(model: Model, indices: np.ndarray) -> tuple[dict[str, Any], AnyArray]:
         job = _Job(model, population, allocation, seed, study, batch)
-        found = run_replicates(
-            _replicate, job, indices, cost * refits, "Simulating", mesh=mesh, work=work
-        )
+        cells = cost * refits
+        found = run_replicates(_replicate, job, indices, cells, "Simulating", mesh=mesh, work=work)
         return found, found["status"]
 
     times = population.follow_up if isinstance(population, SurvivalPopulation) else None

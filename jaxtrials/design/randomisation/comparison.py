@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jaxtrials.engine import Block, Compiled, Record, Result, Table, number
 _EXAMPLES = 5
 
 
-class SchemeRuns(Record):
+class SchemeRuns(Record, kind="scheme_runs"):
     """One scheme's simulated trials.
 
     For each replicate: `counts` in each arm, the final `imbalance`, the largest imbalance at any
@@ -26,7 +26,6 @@ class SchemeRuns(Record):
     For each patient: the imbalance's `mean_path` and `max_path`, and a few `example_paths`.
     """
 
-    kind: ClassVar[str] = "scheme_runs"
     name: str
     scheme: Scheme
     counts: np.ndarray
@@ -40,10 +39,9 @@ class SchemeRuns(Record):
     example_paths: np.ndarray
 
 
-class SchemeComparison(Result):
+class SchemeComparison(Result, kind="scheme_comparison"):
     """The simulated trials of each scheme: `runs`, or `comparison[name]` for one."""
 
-    kind: ClassVar[str] = "scheme_comparison"
     runs: tuple[SchemeRuns, ...]
     n: int
     replicates: int

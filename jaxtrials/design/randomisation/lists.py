@@ -4,7 +4,7 @@ import itertools
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 from jaxtrials.data.errors import InputError, whole
 from jaxtrials.design.randomisation import cells, recovery, storage
@@ -20,10 +20,9 @@ _CONCLUSIVE_ROWS = 64
 _MOST_SEEDS = 24
 
 
-class RandomisationList(Result):
+class RandomisationList(Result, kind="randomisation_list"):
     """`n` allocations for each stratum. `to_frame` gives them; the summary shows only totals."""
 
-    kind: ClassVar[str] = "randomisation_list"
     scheme: Scheme
     seed: str
     n: int

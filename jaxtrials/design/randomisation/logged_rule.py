@@ -1,7 +1,7 @@
 """An allocation rule on x as a log keeps it. The scheme sees only the patients within a band."""
 
 from fractions import Fraction
-from typing import Any, ClassVar
+from typing import Any
 
 from jaxtrials.data import InputError, as_scalar, is_traced, normalised
 from jaxtrials.data.allocation import Allocation, Band, between
@@ -14,10 +14,9 @@ ASSURED, RANDOMISED, STANDARD = BASES = ("assured", "randomised", "standard")
 _SHARE_TOLERANCE = 0.002
 
 
-class LoggedRule(Record):
+class LoggedRule(Record, kind="logged_rule"):
     """The side that is assured, and the cutoff or a band's two edges. The share is the scheme's."""
 
-    kind: ClassVar[str] = "logged_rule"
     side: str
     edges: tuple[float, ...]
 

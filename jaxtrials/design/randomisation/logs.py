@@ -4,7 +4,7 @@ import datetime
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 from jaxtrials.data import Allocation, InputError, normalised
 from jaxtrials.design.randomisation import logged_rule, recovery, storage
@@ -21,13 +21,12 @@ _BECAUSE = {
 }
 
 
-class Assignment(Result):
+class Assignment(Result, kind="assignment"):
     """One patient's arm. It holds neither the seed nor anyone else's allocation.
 
     Under a rule on x, `basis` is "assured", "randomised" or "standard".
     """
 
-    kind: ClassVar[str] = "assignment"
     id: str
     arm: str
     number: int
@@ -57,10 +56,9 @@ class Assignment(Result):
         return dict(zip(storage.LOG_RULE, (self.x, self.basis), strict=True)) if self.basis else {}
 
 
-class RandomisationLog(Result):
+class RandomisationLog(Result, kind="randomisation_log"):
     """The patients allocated so far, in order. `to_frame` gives them."""
 
-    kind: ClassVar[str] = "randomisation_log"
     scheme: Scheme
     seed: str
     columns: tuple[str, ...]
@@ -93,10 +91,8 @@ class RandomisationLog(Result):
             column = self.columns.index(factor)
             seen = [(row[column], arm) for row, arm in zip(self.rows, arms, strict=True)]
             balance += [(factor, v, *(seen.count((v, arm)) for arm in names)) for v in levels]
-        return [
-            f"A log of {len(arms)} patients: {how}.",
-            Table(("factor", "level", *names), balance),
-        ]
+        table = Table(("factor", "level", *names), balance)
+        return [f"A log of {len(arms)} patients: {how}.", table]
 
 
 def randomise_patient(

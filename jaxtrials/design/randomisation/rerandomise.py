@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +20,12 @@ from jaxtrials.engine.check import Check, as_checks, flag_keys
 _SIDES: dict[str, np.ufunc] = {"two-sided": np.abs, "greater": np.positive, "less": np.negative}
 
 
-class RandomisationTest(Result):
+class RandomisationTest(Result, kind="randomisation_test"):
     """The observed difference in means, its p-value, and the `effects` of the re-runs.
 
     A re-run that leaves an arm without an outcome has no difference: its effect is NaN.
     """
 
-    kind: ClassVar[str] = "randomisation_test"
     scheme: Scheme
     standard: str
     new: str

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -43,14 +43,12 @@ class _Stratified(Scheme):
             )
 
 
-class Simple(_Stratified):
+class Simple(_Stratified, kind="simple"):
     """Independent allocations: P(arm k) = ratio_k / sum(ratio) (Oughton's notes, 3.2.1).
 
     >>> Simple(arms=["Placebo", "Drug"], ratio=[1, 2]).describe()
     'simple randomisation; Placebo : Drug = 1:2'
     """
-
-    kind: ClassVar[str] = "simple"
 
     def __init__(
         self, *, arms: Sequence[Any] = ARMS, ratio: Ratio = None, strata: Strata = None
@@ -64,7 +62,7 @@ class Simple(_Stratified):
         return "simple randomisation"
 
 
-class PermutedBlocks(_Stratified):
+class PermutedBlocks(_Stratified, kind="permuted_blocks"):
     """Blocks that each hold the arms in exact ratio, in random order (Oughton's notes, 3.2.2).
 
     P(arm k) is proportional to the places left for k in the block. `lengths` is one length, or
@@ -75,7 +73,6 @@ class PermutedBlocks(_Stratified):
     'permuted blocks of 4 or 6; standard : new = 1:1; within strata of site'
     """
 
-    kind: ClassVar[str] = "permuted_blocks"
     lengths: tuple[int, ...]
 
     def __init__(
@@ -116,7 +113,7 @@ class PermutedBlocks(_Stratified):
         return f"permuted blocks of {' or '.join(map(str, self.lengths))}"
 
 
-class BiasedCoin(_Stratified):
+class BiasedCoin(_Stratified, kind="biased_coin"):
     """Efron's biased coin for two equal arms (Oughton's notes, 3.2.3.1).
 
     The smaller arm gets the next patient with `probability`; level arms toss a fair coin.
@@ -125,7 +122,6 @@ class BiasedCoin(_Stratified):
     "Efron's biased coin with probability 2/3; standard : new = 1:1"
     """
 
-    kind: ClassVar[str] = "biased_coin"
     probability: str
 
     def __init__(
@@ -149,7 +145,7 @@ class BiasedCoin(_Stratified):
         return f"Efron's biased coin with probability {self.probability}"
 
 
-class Urn(_Stratified):
+class Urn(_Stratified, kind="urn"):
     """Wei's urn UD(initial, added) for equal arms (Oughton's notes, 3.2.3.2).
 
     After n patients, n_k of them in arm k, P(arm k) is proportional to
@@ -159,7 +155,6 @@ class Urn(_Stratified):
     "Wei's urn UD(1, 8); standard : new = 1:1"
     """
 
-    kind: ClassVar[str] = "urn"
     initial: int
     added: int
 
@@ -185,7 +180,7 @@ class Urn(_Stratified):
         return f"Wei's urn UD({self.initial}, {self.added})"
 
 
-class Minimisation(Scheme):
+class Minimisation(Scheme, kind="minimisation"):
     """Favour the arm with the fewest patients like the next one (Oughton's notes, 3.3.2).
 
         score_k = sum over factors f of weight_f n_fk,
@@ -203,7 +198,6 @@ class Minimisation(Scheme):
     ({'standard': 9.0, 'new': 10.0}, {'standard': 0.8, 'new': 0.2})
     """
 
-    kind: ClassVar[str] = "minimisation"
     factors: Factors
     weights: tuple[tuple[str, str], ...]
     probability: str

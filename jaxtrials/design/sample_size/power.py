@@ -1,7 +1,7 @@
 """The power of a planned test, and the record of a size, an effect and a power."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -16,13 +16,12 @@ _ANALYSES = {
 }
 
 
-class PlannedTest(Record):
+class PlannedTest(Record, kind="planned_test"):
     """The test that a trial is sized for. `method` is "normal", "t" or "arcsine".
 
     With a `margin` it is one-sided at alpha / sides, against that much to the side not `better`.
     """
 
-    kind: ClassVar[str] = "planned_test"
     method: str
     alpha: float
     sides: int
@@ -98,7 +97,7 @@ class PlannedTest(Record):
         return np.minimum(total @ weights, 1.0)
 
 
-class TrialSize(Result):
+class TrialSize(Result, kind="trial_size"):
     """Arm sizes, an effect and a power that go together.
 
     `n_standard` and `n_new` are patients to recruit. `power` is what those whole numbers give
@@ -109,7 +108,6 @@ class TrialSize(Result):
     JSON.
     """
 
-    kind: ClassVar[str] = "trial_size"
     solved_for: str
     test: PlannedTest
     effect: float

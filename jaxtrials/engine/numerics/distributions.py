@@ -1,5 +1,6 @@
 """Tail areas and quantiles, for concrete and traced values alike."""
 
+import importlib
 import math
 import statistics
 from types import ModuleType
@@ -26,9 +27,7 @@ def critical_value(level: float, df: AnyArray = None) -> AnyArray:
         return statistics.NormalDist().inv_cdf((1 + level) / 2)
     if is_traced(df):
         return _t_quantile(1 - level, jax.lax.stop_gradient(df))
-    from scipy.special import stdtrit
-
-    return stdtrit(np.asarray(df, float), (1 + level) / 2)
+    return _special(df).stdtrit(np.asarray(df, float), (1 + level) / 2)
 
 
 @jax.jit
@@ -44,9 +43,7 @@ def _t_quantile(tails: AnyArray, df: AnyArray) -> AnyArray:
 def normal_cdf(z: AnyArray) -> AnyArray:
     """Return P(Z <= z)."""
     if is_traced(z):
-        from jax.scipy.special import ndtr
-
-        return ndtr(z)
+        return _special(z).ndtr(z)
     return np.asarray(np.frompyfunc(math.erfc, 1, 1)(-np.asarray(z) / math.sqrt(2)), float)[()] / 2
 
 
@@ -71,10 +68,4 @@ def chi_squared_p(statistic: AnyArray, df: AnyArray) -> AnyArray:
 
 
 def _special(value: AnyArray) -> Any:
-    if is_traced(value):
-        from jax.scipy import special
-
-        return special
-    import scipy.special
-
-    return scipy.special
+    return importlib.import_module("jax.scipy.special" if is_traced(value) else "scipy.special")

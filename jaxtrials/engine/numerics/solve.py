@@ -81,12 +81,10 @@ def solve_newton(
     """
     flat, unravel = ravel_pytree(start)
     tolerance = jnp.finfo(flat.dtype).eps ** 0.4
-    evaluate = (
-        total if has_jacobian else functools.partial(linearise, lambda at: total(unravel(at)))
-    )
+    derived = functools.partial(linearise, lambda at: total(unravel(at)))
 
     def advance(old: _Iterate, point: Array) -> _Iterate:
-        value, jacobian = evaluate(point)
+        value, jacobian = total(point) if has_jacobian else derived(point)
         inverted = swept(jacobian)[0] if is_definite else inverse(jacobian)
         step = -_times(inverted, value)
         is_flat = flat_below is not None and jnp.max(jnp.abs(inverted)) * flat_below > 1

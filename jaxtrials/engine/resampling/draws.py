@@ -37,6 +37,11 @@ def seed_of(key: Any) -> AnyArray:
     return (key if is_traced(key) else np.asarray(key))[-2:]
 
 
+def key_from(seed: AnyArray) -> Array:
+    """Return the key with these two words, whichever generator JAX has as its default."""
+    return jax.random.wrap_key_data(jnp.asarray(seed, jnp.uint32), impl="threefry2x32")
+
+
 class Urn(eqx.Module):
     """What is drawn from: patients or clusters, in one stratum or in two.
 

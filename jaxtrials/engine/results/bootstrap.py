@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -39,7 +39,7 @@ from jaxtrials.engine.variance import independent_units
 METHODS = ("normal", "percentile", "basic", "bca", "studentized")
 
 
-class Bootstrap(Result):
+class Bootstrap(Result, kind="bootstrap"):
     """The replicates of a bootstrap. From `vmap`, everything has the batch's axes first.
 
     Attributes:
@@ -47,8 +47,6 @@ class Bootstrap(Result):
         estimates: One row for each replicate, in the order of `fit.names`; NaN where it failed.
         status: Each replicate's `Status`.
     """
-
-    kind: ClassVar[str] = "bootstrap"
 
     fit: Fit
     estimates: AnyArray
@@ -292,9 +290,8 @@ class Bootstrap(Result):
         return self.fit.headline() | {"bootstrap": summary | {"conf_int": self._intervals()}}
 
     def for_storing(self) -> "Bootstrap":
-        return replaced(
-            self, stored_acceleration=self.acceleration, stored_curve=storable_curve(self)
-        )
+        curve = storable_curve(self)
+        return replaced(self, stored_acceleration=self.acceleration, stored_curve=curve)
 
     def is_single(self) -> bool:
         return self.estimates.ndim == 2

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -50,10 +50,8 @@ def caveat(is_local: bool) -> str:
     return LOCAL_CAVEAT if is_local else CAVEAT
 
 
-class SummaryText(Record):
+class SummaryText(Record, kind="account"):
     """All that a summary says beyond the numbers, in a form that outlives the model and data."""
-
-    kind: ClassVar[str] = "account"
 
     model: str
     patients: str
@@ -300,7 +298,7 @@ def storable_curve(result: Any) -> Any:
         return None
 
 
-class Fit(Fitted, Result):
+class Fit(Fitted, Result, kind="fit"):
     """Estimates and their covariance. From `vmap`, each has the batch's axes first.
 
     Attributes:
@@ -311,8 +309,6 @@ class Fit(Fitted, Result):
         statistics: The model's further figures, such as a J statistic.
         df: The degrees of freedom of t intervals, or None for normal ones.
     """
-
-    kind: ClassVar[str] = "fit"
 
     stored_account: SummaryText | None = None
     stored_curve: Any = None

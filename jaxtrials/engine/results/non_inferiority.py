@@ -1,7 +1,7 @@
 """Whether the new treatment is worse than the standard by less than a margin."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +16,7 @@ _FARTHEST = 8.0  # In normal quantiles. Beyond it a confidence level rounds to 1
 _LIKE_A_DIFFERENCE = 0.4
 
 
-class NonInferiority(Result):
+class NonInferiority(Result, kind="non_inferiority"):
     """A one-sided test that the effect lies on the better side of a margin.
 
     Attributes:
@@ -25,8 +25,6 @@ class NonInferiority(Result):
         conf_int: The result's own interval at the level 1 - 2 `alpha`.
         holds: Whether all of that interval is better than `bound`, and so `p_value` < `alpha`.
     """
-
-    kind: ClassVar[str] = "non_inferiority"
 
     margin: float
     better: str

@@ -103,12 +103,8 @@ def _as_type(value: Any, wanted: Any) -> Any:
     if _is_key(value):
         return value
     kinds = "threefry2x32", "rbg", "unsafe_rbg"
-    kind = next((k for k in kinds if _key_type(k) == wanted.dtype), None)
-    return jax.random.wrap_key_data(value, impl=kind)
-
-
-def _key_type(kind: str) -> Any:
-    return jax.eval_shape(lambda: jax.random.key(0, impl=kind)).dtype
+    types = {jax.eval_shape(lambda k=k: jax.random.key(0, impl=k)).dtype: k for k in kinds}
+    return jax.random.wrap_key_data(value, impl=types.get(wanted.dtype))
 
 
 def _number(literal: Any) -> np.ndarray:
