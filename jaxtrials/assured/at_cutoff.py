@@ -10,14 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxtrials.assured.parts.bandwidth import (
-    INSIDE,
-    adjusted,
-    best_bandwidth,
-    distance,
-    further_terms,
-    window,
-)
+from jaxtrials.assured.parts.bandwidth import INSIDE, adjusted, best_bandwidth, distance, window
 from jaxtrials.data import AnyArray, InputError, as_scalar, replaced
 from jaxtrials.data.rules import Rule, count_up_to_three
 from jaxtrials.data.trial import ROW_FIELDS, Trial, unchecked
@@ -140,7 +133,7 @@ class AtCutoff(Model):
         K, X = window(trial, self.bandwidth)
         given = jnp.column_stack([each for each in (trial.y, trial.received) if each is not None])
         levels = jax.lax.stop_gradient(mean(given, trial.weights * K))
-        Z = further_terms(trial)
+        Z = trial.further_terms
         outcomes, slopes, further = adjusted(given - levels[None], Z, X[:, :4], trial.weights * K)
         counts = trial.frequencies * (trial.weights > 0)
         sparse = [_near(trial, K, counts, arm)[-1] for arm in (~trial.treated, trial.treated)]
@@ -219,10 +212,9 @@ class AtCutoff(Model):
         if fit.variance != "sandwich" or is_ample:
             return
         K, X = window(local, h)
-        further = [X[:, 2:], *([] if (Z := further_terms(local)) is None else [Z])]
         shares = K if trial.shares is None else K * trial.shares[rows]
         local = unchecked(local, sampling_weights=shares, seen=None)
-        widening, df = likely_widening(local, further, fit.df)
+        widening, df = likely_widening(local, [X[:, 2:], local.further_terms], fit.df)
         units, flagged = "patients" if trial.cluster is None else "clusters", widening > _MUCH_WIDER
         yield Verdict("few_near", widening, flagged, urgent=True).worded(
             f"The jump's standard error rests, in effect, on about {df + 1:.0f} {units} near the "
@@ -237,7 +229,7 @@ class AtCutoff(Model):
             X = window(unchecked(patients, treated=np.full(len(patients.x), T)), h)[1]
             return X @ jnp.append(params["effect"], params["curves"])
 
-        if (Z := further_terms(trial)) is not None:
+        if (Z := trial.further_terms).size:
             Z = Z - np.average(Z, axis=0, weights=trial.analysis_weights * window(trial, h)[0])
             response = f"{trial.source.name('y')}, adjusted", trial.y - Z @ fit.statistics["slopes"]
         return Counterfactual(partial(on, 0.0), response=response, new=partial(on, 1.0))

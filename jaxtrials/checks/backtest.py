@@ -20,14 +20,7 @@ from jaxtrials.engine.estimate import MISS, Estimate
 from jaxtrials.engine.fit import VARIANCES, fit, with_chances
 from jaxtrials.engine.numerics.distributions import two_sided_p
 from jaxtrials.engine.requirements import OPTIONAL_FIELDS
-from jaxtrials.engine.results.fit import (
-    DOUBTS,
-    Fit,
-    data_doubts,
-    describe_left_out,
-    describe_patients,
-    fit_blocks,
-)
+from jaxtrials.engine.results.fit import DOUBTS, Fit, data_doubts, describe_patients, fit_blocks
 from jaxtrials.regression.contrast import Contrast, balanced, known_answer
 
 _NO_INTERVAL = (np.nan, np.nan)
@@ -286,7 +279,7 @@ def backtest(
                 rows.append(BacktestRow(*heading, failure=str(error)))
     cohort = (
         f"{number(whole.frequencies.sum())} patients are taken as an untreated cohort, so the "
-        f"true effect is null.{describe_left_out(whole.source)}"
+        f"true effect is null.{whole.source.describe_left_out()}"
     )
     patients = cohort if study.is_cohort else describe_patients(whole)
     return Backtest(tuple(rows), study.is_cohort, patients, whole.n_dropped, notes, flow_of(whole))

@@ -15,7 +15,7 @@ from jaxtrials.engine import Estimate, Fit, Model, array_module, critical_value,
 from jaxtrials.engine.crossing import Compiled, with_empty_rows
 from jaxtrials.engine.display import Block, Bullets, Table, number
 from jaxtrials.engine.fit import fit, quiet_fit, with_chances
-from jaxtrials.engine.records import Record, Result, held, picked, unstored
+from jaxtrials.engine.records import Record, Result, picked, unstored
 from jaxtrials.engine.wrapper import WithAllowance
 from jaxtrials.regression.contrast import balanced, known_answer
 
@@ -61,7 +61,7 @@ class CalibratedModel(Result, kind="calibrated_model"):
         """The model to use."""
         if self.found is None:
             raise InputError("A stored calibration holds no model. Build it from `scales`.")
-        return held(self.found)
+        return self.found.open()
 
     @property
     def missed(self) -> float:

@@ -180,9 +180,8 @@ def named(models: Models) -> dict[str, Model]:
     given: Any = models if several else [models]
     values = list(given.values() if isinstance(given, Mapping) else given)
     if not values or not all(isinstance(model, Model) for model in values):
-        raise InputError(
-            f"models is {models!r}. Give a model such as jt.NormalUV(), or a list or dict of them."
-        )
+        remedy = "Give a model such as jt.NormalUV(), or a list or dict of them."
+        raise InputError(f"models is {models!r}. {remedy}")
     if isinstance(given, Mapping):
         return {str(name): model for name, model in given.items()}
     labels = [_label(model) for model in values]

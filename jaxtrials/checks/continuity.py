@@ -63,8 +63,7 @@ def _baseline(trial: Trial) -> tuple[np.ndarray, np.ndarray]:
     count = 0 if trial.covariates is None else trial.covariates.shape[1]
     names = list(trial.source.covariates or (f"covariates[{j}]" for j in range(count)))[:count]
     names += [] if trial.auxiliary is None else [trial.source.name("auxiliary")]
-    given = [part for part in (trial.covariates, trial.auxiliary) if part is not None]
-    return np.array(names), np.column_stack(given)
+    return np.array(names), trial.further_terms
 
 
 def heaping(trial: Trial) -> Check:

@@ -1,6 +1,6 @@
 from .allocation import Allocation as Allocation
 from .arrays import AnyArray as AnyArray, as_scalar as as_scalar, is_traced as is_traced
-from .cells import Cell as Cell, is_among as is_among, normalised as normalised
+from .cells import Cell as Cell, is_among as is_among, normalised as normalised, shown as shown
 from .columns import Columns as Columns
 from .errors import (
     Doubt as Doubt,

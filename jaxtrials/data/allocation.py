@@ -202,9 +202,8 @@ def between(low: float, high: float, new: str = "above", share: float = 0.5) -> 
     require_choice("new", new, ("above", "below"))
     low, high, share = as_scalar(low, "low"), as_scalar(high, "high"), as_scalar(share, "share")
     if not is_traced((low, high)) and low >= high:
-        raise InputError(
-            f"The band runs from {low:g} to {high:g}. Give low < high; for no band, use jt.{new}."
-        )
+        remedy = f"Give low < high; for no band, use jt.{new}."
+        raise InputError(f"The band runs from {low:g} to {high:g}. {remedy}")
     if not is_traced(share):
         require_fraction("share", share)
     return Band(new, low, high, share) if new == "above" else Band(new, high, low, share)

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrials.data.cells import Notation, answers, as_cell, means_missing, readings, shown
+from jaxtrials.data.cells import answers, as_cell, means_missing, shown
 from jaxtrials.data.doubts import remedy_for_text
 from jaxtrials.data.errors import InputError, real
+from jaxtrials.data.numerals import Notation, readings
 
 # NumPy where the data are concrete, JAX under a transformation.
 AnyArray: TypeAlias = Any

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from jaxtrials.data.arrays import AnyArray, as_numbers
-from jaxtrials.data.cells import answers, as_cell, mostly_numbers, shown
+from jaxtrials.data.cells import answers, as_cell, shown
 from jaxtrials.data.columns import Columns
 from jaxtrials.data.doubts import factor_doubt
 from jaxtrials.data.errors import Doubt, InputError, listing
 from jaxtrials.data.formula import Formula
 from jaxtrials.data.labels import Label, distinct, exactly_meant_by, missing_in, spelled
+from jaxtrials.data.numerals import mostly_numbers
 from jaxtrials.data.source import Source
 
 _MANY_LEVELS = 20

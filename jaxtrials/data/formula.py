@@ -79,9 +79,8 @@ class Formula:
         if self._misread:
             raise self._misread
         if not self.columns:
-            raise InputError(
-                f"The formula {self.text!r} names no column. Name one, or leave the covariates out."
-            )
+            remedy = "Name one, or leave the covariates out."
+            raise InputError(f"The formula {self.text!r} names no column. {remedy}")
         learned = dict(self._learned)
         evaluator = Evaluator(self.text, {name: values[name] for name in self.columns}, learned)
         variables = {code: evaluator.variable(code) for code in self._variables}

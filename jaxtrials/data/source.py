@@ -57,6 +57,17 @@ class Source:
         """Return a copy with more findings, which have been warned of."""
         return dataclasses.replace(self, doubts=tuple(dict.fromkeys((*self.doubts, *doubts))))
 
+    def describe_left_out(self) -> str:
+        """Return sentences on what was left out and how the data were read, each after a space."""
+        text = ""
+        if self.n_dropped:
+            gaps = listing((f"{count} in {column}" for column, count in self.missing), 10)
+            rows = "1 row was" if self.n_dropped == 1 else f"{self.n_dropped} rows were"
+            text += f" {rows} dropped for missing values ({gaps})."
+        if self.n_other_arms:
+            text += f" Rows of other arms were left out: {self.n_other_arms}."
+        return " ".join([text, *self.notes])
+
     def rows(self, mask: AnyArray) -> str:
         """Return "rows 3, 8 and 12 more" for the rows where `mask` holds."""
         mask = np.atleast_1d(mask)

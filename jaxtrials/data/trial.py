@@ -247,6 +247,13 @@ class Trial(Value):
     mass = property(lambda self: self.analysis_weights, doc="Another name for `analysis_weights`.")
 
     @property
+    def further_terms(self) -> AnyArray:
+        """The covariates and then the auxiliary, as columns. There may be none."""
+        given = [part for part in (self.covariates, self.auxiliary) if part is not None]
+        xp: Any = jnp if is_traced(given) else np
+        return xp.column_stack([np.zeros((len(self.y), 0)), *given])
+
+    @property
     def current(self) -> AnyArray:
         """Which rows are of the trial itself, and not of an earlier cohort."""
         return np.ones(self.y.shape, bool) if self.earlier is None else ~self.earlier
@@ -351,9 +358,8 @@ def require_essentials(x: Any, y: Any, allocation: Any, treated: Any, hold_arms:
             "jt.below, jt.at_or_below or jt.between."
         )
     if treated is None and (hold_arms or (allocation is not None and allocation.is_band)):
-        raise InputError(
-            "The rule does not settle every patient's arm here. Give treated=, or arm= (--arm)."
-        )
+        remedy = "Give treated=, or arm= (--arm)."
+        raise InputError(f"The rule does not settle every patient's arm here. {remedy}")
     if allocation is not None and x is None:
         raise InputError("A trial with an allocation rule needs x, on which the rule acts.")
 

@@ -41,7 +41,13 @@ from .numerics.distributions import array_module as array_module, critical_value
 from .records import Record as Record, Result as Result, picked as picked, unstored as unstored
 from .resampling.draws import seed_of as seed_of
 from .results.bootstrap import Bootstrap as Bootstrap, fit_of as fit_of
-from .results.fit import DOUBTS as DOUBTS, Fit as Fit, describe_patients as describe_patients
+from .results.fit import (
+    DOUBTS as DOUBTS,
+    Fit as Fit,
+    caveat as caveat,
+    describe_patients as describe_patients,
+    rounding_of as rounding_of,
+)
 from .runtime.functions import (
     as_function as as_function,
     columns_of as columns_of,

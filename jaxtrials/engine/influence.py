@@ -147,9 +147,7 @@ def has_uptake(model: Equations, trial: Trial) -> bool:
     return trial.received is not None and model.estimand(trial) is not None
 
 
-def takers(
-    trial: Trial, terms: Float[Array, "n k"] | None, weights: Weights
-) -> tuple[Array, Array]:
+def takers(trial: Trial, terms: Array | None, weights: Weights) -> tuple[Array, Array]:
     """Return the treated patients' share who took the new treatment, and who would have anyway.
 
     The second is from a regression on `terms` in the standard arm (ours). Their difference is the

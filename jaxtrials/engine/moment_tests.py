@@ -37,15 +37,13 @@ class ChiSquared(NamedTuple):
         return Check(name, self.statistic, p_value < TEST_LEVEL, sentence, remedy, p_value)
 
 
-def moment_test(
-    terms: AnyArray, trial: Trial, free: AnyArray, variance: AnyArray = None
-) -> ChiSquared:
+def moment_test(terms: AnyArray, trial: Trial, free: AnyArray, cov: AnyArray = None) -> ChiSquared:
     """Return the least value of g' V^-1 g as g, the terms' sum, moves along the columns of `free`.
 
     Those columns are the slopes of g in the estimated parameters. This is Hansen's (1982) J, and
-    for the terms of a likelihood it is the score test. V is the sandwich unless it is given.
+    for the terms of a likelihood it is the score test. V is `cov`, or else the sandwich.
     """
-    whiten = _whitening(second_moments(terms, trial) if variance is None else variance)
+    whiten = _whitening(second_moments(terms, trial) if cov is None else cov)
     value, jacobian = whiten @ (trial.analysis_weights @ terms), whiten @ free
     jacobian = jacobian / np.maximum(np.linalg.norm(jacobian, axis=0, keepdims=True), 1e-300)
     step, _, rank, _ = np.linalg.lstsq(jacobian, value, rcond=1e-7)

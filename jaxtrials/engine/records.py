@@ -92,7 +92,7 @@ class Record(Value):
 def unstored(*, any_pytree: bool = False) -> Any:
     """Declare a field that JSON leaves out, such as a function or patient-level data.
 
-    With `any_pytree` it may hold a user's model, whatever the leaves; `held` then reads it.
+    With `any_pytree` it may hold a user's model, whatever the leaves; `.open()` then reads it.
     """
 
     def partitioned(value: Any) -> Any:
@@ -105,11 +105,6 @@ def unstored(*, any_pytree: bool = False) -> Any:
 def picked(record: Any, *names: str) -> dict[str, Any]:
     """Return these attributes by name, as for a headline."""
     return {name: getattr(record, name) for name in names}
-
-
-def held(field: Any) -> Any:
-    """Return what a field for `any_pytree` holds."""
-    return field.open()
 
 
 class Result(Record):

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxtrials.data import Doubt, Trial, listing
+from jaxtrials.data import Trial, listing
 from jaxtrials.data.doubts import vanishing_doubt
 from jaxtrials.engine.check import WEAK_F, Check, Verdict, as_checks
 from jaxtrials.engine.description import bandwidth_of
@@ -51,18 +51,15 @@ def urgent_checks(fit: Fitted) -> list[Check]:
 
 def _general(fit: Fitted) -> Iterator[Check]:
     """Yield the checks that can be urgent, whatever the model."""
-    for check in (_unused, _no_variation, _small_sample, _weak_uptake, _band_share):
+    if unused := unused_fields(fit.model, fit.trial):
+        finding = f"This model does not use the trial's {listing(unused)}."
+        remedy = "Leave that out, or choose a model that does, such as Smooth."
+        yield Check("unused_column", 1.0, True, finding, remedy, urgent=True)
+    for check in (_no_variation, _small_sample, _weak_uptake, _band_share):
         yield from check(fit)
     yield from weight_checks(fit.trial)
     if (further := fit.live().further_checks) is not None:
         yield from further.open()
-
-
-def _unused(fit: Fitted) -> Iterator[Check]:
-    if unused := unused_fields(fit.model, fit.trial):
-        finding = f"This model does not use the trial's {listing(unused)}."
-        remedy = "Leave that out, or choose a model that does, such as Smooth."
-        yield from as_checks([Doubt(finding, remedy, "unused_column")], urgent=True)
 
 
 def _small_sample(fit: Fitted) -> Iterator[Check]:

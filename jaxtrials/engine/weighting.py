@@ -75,7 +75,7 @@ def chances(trial: Trial) -> Float[Array, " n"]:
     """Return each P(seen | arm, cohort, x, covariates, auxiliary), by logistic regression."""
     weights = trial.frequencies * (1 if trial.sampling_weights is None else trial.sampling_weights)
     weights = weights * jnp.sum(trial.frequencies) / jnp.sum(weights)
-    given = trial.treated, trial.earlier, trial.x, trial.covariates, trial.auxiliary
+    given = trial.treated, trial.earlier, trial.x, trial.further_terms
     terms = jnp.column_stack([part for part in given if part is not None]).astype(float)
     centre, scale = centre_and_scale(terms, weights)
     Z = jnp.column_stack([jnp.ones_like(weights), (terms - centre[None]) / scale[None]])

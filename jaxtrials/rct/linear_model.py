@@ -70,9 +70,8 @@ class LinearRegression(AdjustedModel):
     def validate(self, trial: Trial) -> None:
         super().validate(trial)
         if np.ptp(trial.y[trial.analysis_weights > 0]) == 0:
-            raise InputError(
-                f"{trial.source.mention('y')} is the same for every patient. Check the column."
-            )
+            remedy = "Check the column."
+            raise InputError(f"{trial.source.mention('y')} is the same for every patient. {remedy}")
 
     def degrees_of_freedom(self, trial: Trial, variance: str) -> Any:
         df = trial.n_standard + trial.n_new - 2.0 - len(covariate_names(trial))

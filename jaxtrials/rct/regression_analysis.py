@@ -120,9 +120,8 @@ def read_trial(
     is a baseline to subtract.
     """
     if unknown := sorted(weighting.keys() - {*WEIGHTING}):
-        raise InputError(
-            f"The analyses of a randomised trial take no {listing(unknown)}. Leave it out."
-        )
+        remedy = "Leave it out."
+        raise InputError(f"The analyses of a randomised trial take no {listing(unknown)}. {remedy}")
     columns, (arm, standard, new) = Columns(frame), arms
     covariates, cluster = others.get("covariates"), others.get("cluster")
     adjusted_for = Formula(covariates).columns if covariates is not None else []

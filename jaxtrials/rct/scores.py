@@ -210,9 +210,8 @@ def _read_scores(y: Any, scores: Any, name: str) -> tuple[AnyArray, AnyArray, tu
     source = Source(row_labels=None if index is None else index.to_numpy())
     y, scores = as_numbers(y, "y", source.rows), as_numbers(scores, name, source.rows)
     if y.ndim != 1 or y.shape != scores.shape or not len(y):
-        raise InputError(
-            f"y has shape {y.shape} and {name} {scores.shape}. Give one of each for every patient."
-        )
+        remedy = "Give one of each for every patient."
+        raise InputError(f"y has shape {y.shape} and {name} {scores.shape}. {remedy}")
     for field, values in (("y", y), (name, scores)):
         enforce([Rule(field, np.isnan(values), "has missing values", "Remove those rows.")], source)
     event = as_booleans("y", y, "Use 1 or True for the event.", source)

@@ -7,6 +7,7 @@ A patient of weight w counts w times.
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -130,9 +131,7 @@ def _ratios(sums: Float[Array, "J K"], events: Float[Array, " K"], lags: int) ->
 
 
 @_ratios.defjvp
-def _(
-    lags: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
+def _(lags: int, primals: tuple[Array, Array], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     """Derivatives need only longer lags, so the loop is never differentiated."""
     orders, signs = _orders(len(primals[0]))
     longer, change = _ratios(*primals, lags + len(orders)), tangents[0] * (signs / orders)

@@ -79,9 +79,8 @@ def _save(trial: jt.Trial, path: Path) -> None:
         with path.open("xb") as file:
             file.write(content.getvalue())
     except FileExistsError:
-        raise InputError(
-            f"{path} already exists, and is never overwritten. Choose another name, or delete it."
-        ) from None
+        remedy = "Choose another name, or delete it."
+        raise InputError(f"{path} already exists, and is never overwritten. {remedy}") from None
     except OSError as error:
         raise InputError(
             f"--save {path} cannot be written ({error.strerror}). Choose a folder that exists, "

@@ -14,10 +14,11 @@ from jaxtrials.app.reading.grid import squeezed
 from jaxtrials.app.reading.request import Metadata, Options, RawTable, naming_sheet, skipping, stem
 from jaxtrials.data import Doubt, InputError, Source, listing, warn
 from jaxtrials.data.arrays import is_missing
-from jaxtrials.data.cells import Cell, Notation, is_among, normalised, shown, spelling
+from jaxtrials.data.cells import Cell, is_among, normalised, shown, spelling
 from jaxtrials.data.columns import Provenance
 from jaxtrials.data.doubts import filling, repeat_doubt, sentinel_doubt
 from jaxtrials.data.labels import distinct, find_column, meant_by, spelled
+from jaxtrials.data.numerals import Notation
 
 _MANY_REPEATS = 0.1  # More than a few slips in typing.
 _PATIENT = "patient id"

@@ -6,7 +6,8 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from jaxtrials.app.reading.request import Options, RawTable, stem
 from jaxtrials.data import Doubt, InputError, find_column, listing, option, warn
-from jaxtrials.data.cells import Cell, is_number, is_plain, means_missing, normalised, shown
+from jaxtrials.data.cells import Cell, means_missing, normalised, shown
+from jaxtrials.data.numerals import is_number, is_plain
 
 # What to put in place of a cell, by the cell's `key`. None is missing.
 Rules = dict[Cell, Cell | None]

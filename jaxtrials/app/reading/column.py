@@ -12,23 +12,10 @@ import pandas as pd
 
 from jaxtrials.app.reading import codes
 from jaxtrials.app.reading.request import Options, RawTable, skipping
-from jaxtrials.data import InputError, Label, listing, option
-from jaxtrials.data.cells import (
-    WORDS,
-    Cell,
-    Notation,
-    Readings,
-    answers,
-    commonest,
-    evident_numbers,
-    is_among,
-    is_spreadsheet_error,
-    mostly_numbers,
-    normalised,
-    readings,
-    shown,
-)
+from jaxtrials.data import Cell, InputError, Label, is_among, listing, normalised, option, shown
+from jaxtrials.data.cells import WORDS, answers, commonest, is_spreadsheet_error
 from jaxtrials.data.doubts import as_missing, as_recoded, unit_of
+from jaxtrials.data.numerals import Notation, Readings, evident_numbers, mostly_numbers, readings
 
 _means_missing = re.compile(
     r"missing|unknown|refused|no answer|n/a|(?:do not|don.t) know|"

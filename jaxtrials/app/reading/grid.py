@@ -8,8 +8,9 @@ from collections.abc import Iterable, Sequence
 from jaxtrials.app.reading.codes import tidied
 from jaxtrials.app.reading.request import Options, RawTable, require_size, skipping, stem
 from jaxtrials.data import InputError, find_column, listing, option
-from jaxtrials.data.cells import Cell, is_among, is_number, normalised, readings, shown
+from jaxtrials.data.cells import Cell, is_among, normalised, shown
 from jaxtrials.data.doubts import looks_like_id
+from jaxtrials.data.numerals import is_number, readings
 
 Row = Sequence[Cell]
 # A line number and the cells on that line.

@@ -164,9 +164,8 @@ def _delimiter(delimiter: str | None) -> str | None:
         return None
     delimiter = {"tab": "\t", r"\t": "\t", "space": " "}.get(delimiter.lower(), delimiter)
     if len(delimiter) != 1 or delimiter in '"\r\n':
-        raise InputError(
-            f"{option('delimiter', delimiter)} will not do. Give one character, 'tab' or 'space'."
-        )
+        remedy = "Give one character, 'tab' or 'space'."
+        raise InputError(f"{option('delimiter', delimiter)} will not do. {remedy}")
     return delimiter
 
 

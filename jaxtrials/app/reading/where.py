@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxtrials.data.cells import is_plain, normalised, shown
+from jaxtrials.data.cells import normalised, shown
 from jaxtrials.data.errors import Doubt, InputError, listing, option, warn
 from jaxtrials.data.labels import Label, distinct, exactly_meant_by, meant_by, missing_in
+from jaxtrials.data.numerals import is_plain
 
 _ORDER = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _is_date = re.compile(r"\d{4}-\d\d-\d\d").match

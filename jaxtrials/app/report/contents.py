@@ -13,18 +13,10 @@ from jaxtrials.checks.diagnose import Diagnosis, diagnosis_of
 from jaxtrials.checks.sensitivity import tipping_of
 from jaxtrials.data import AnyArray, named_steps
 from jaxtrials.design import BestDesign, CutoffComparison, Plan, TrialSize
-from jaxtrials.engine import Bootstrap, fit_of, quiet_fit
+from jaxtrials.engine import Bootstrap, caveat, fit_of, quiet_fit, rounding_of
 from jaxtrials.engine.check import Check, title_of
 from jaxtrials.engine.display import Block, Bullets, Numeral, Rounding, Table, number, with_interval
-from jaxtrials.engine.results.fit import (
-    ASSUMPTIONS,
-    LOCAL_CAVEAT,
-    caveat,
-    data_doubts,
-    effect_sentences,
-    other_figures,
-    rounding_of,
-)
+from jaxtrials.engine.results.fit import ASSUMPTIONS, data_doubts, effect_sentences, other_figures
 from jaxtrials.plots.curves import steps_of_survival
 from jaxtrials.rct import BaselineTable, LogisticAnalysis, Proportions
 from jaxtrials.rct.regression_analysis import Analysis
@@ -155,7 +147,7 @@ def _at_cutoff(fit: Fit) -> list[Part]:
             continue
         doubts = [c.sentence for c in local.account.checks if c.flagged and c.urgent]
         said = effect_sentences(local, local.account, rounding_of(local))
-        blocks += [*said, *doubts, LOCAL_CAVEAT]
+        blocks += [*said, *doubts, caveat(is_local=True)]
     return [Part(blocks, heading=LOCAL_HEADING, is_folded=True)] if blocks else []
 
 

@@ -34,20 +34,12 @@ def window(trial: Trial, bandwidth: AnyArray) -> tuple[AnyArray, AnyArray]:
     return 1 - abs(u), xp.stack([T, xp.ones_like(u), u, T * u, u**2, T * u**2], axis=1)
 
 
-def further_terms(trial: Trial) -> AnyArray:
-    """Return the covariates and then the auxiliary, as columns, or None."""
-    given = [part for part in (trial.covariates, trial.auxiliary) if part is not None]
-    return array_module(*given).column_stack(given) if given else None
-
-
-def adjusted(
-    outcomes: Array, Z: Array | None, lines: Array, weights: Array
-) -> tuple[Array, Array, Any]:
+def adjusted(outcomes: Array, Z: Array, lines: Array, weights: Array) -> tuple[Array, Array, Any]:
     """Take from each column of `outcomes` its part in Z, fitted with `lines`.
 
     Also return the slopes, and Z in standard units with what `lines` leave of it.
     """
-    if Z is None:
+    if not Z.size:
         return outcomes, jnp.zeros((0, outcomes.shape[1])), None
     weights = jax.lax.stop_gradient(weights / jnp.sum(weights))
     centre, scale = centre_and_scale(Z, weights)
@@ -109,7 +101,7 @@ def _least_error(trial: Trial, outcome: Array) -> Array:
     kernel, columns = window(trial, first * unit)
     centre, scale = centre_and_scale(outcome, weights)
     y = ((outcome - centre) / scale)[:, None]
-    y = adjusted(y, further_terms(trial), columns[:, :4], weights * kernel)[0][:, 0]
+    y = adjusted(y, trial.further_terms, columns[:, :4], weights * kernel)[0][:, 0]
 
     def by_arm(values: Array) -> Array:
         return jnp.where(trial.treated, values[1], values[0])

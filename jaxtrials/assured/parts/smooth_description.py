@@ -81,9 +81,8 @@ class DescribedSmooth(Model):
         if outcome == "survival" and self.horizon is None:
             raise InputError("Censored times need horizon= (--horizon), the time of comparison.")
         if outcome != "survival" and self.horizon is not None:
-            raise InputError(
-                "A horizon needs censored times. Give event= (--event), or no horizon."
-            )
+            remedy = "Give event= (--event), or no horizon."
+            raise InputError(f"A horizon needs censored times. {remedy}")
         return self if self.outcome else replaced(self, outcome=outcome)
 
     def rules(self, trial: Trial) -> Iterator[Rule]:

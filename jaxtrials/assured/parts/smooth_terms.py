@@ -66,7 +66,7 @@ class Terms(NamedTuple):
         effect = T[:, None] * (jnp.column_stack([v, w]) - self.treated_mean[None]) / 2**0.5
         lines = [v, jnp.where(past < 0, past, 0), jnp.where(past > 0, past, 0)]
         hinges = jax.nn.relu(v[:, None] - self.knots[None]) / len(self.knots) ** 0.5
-        further = [(_covariates(patients) - self.centres[None]) / self.spreads[None]]
+        further = [(patients.further_terms - self.centres[None]) / self.spreads[None]]
         if self.density is not None:
             tweedie, (below, share) = _mean_shift(self.density), _on_grid(v - self.middle)
             further.append((1 - share) * tweedie[below] + share * tweedie[below + 1])
@@ -114,7 +114,7 @@ def terms_of(trial: Trial, *, is_measurement: bool) -> Terms:
     v = within / spread
     knots = jnp.append(_quantiles(v[order], counts, _DECILES), 0)
     treated_mean = mean(jnp.column_stack([v, _normal_score(x, rungs)]), weights * trial.treated)
-    covariates, middle, density = _covariates(trial), mean(v, weights), None
+    covariates, middle, density = jnp.asarray(trial.further_terms), mean(v, weights), None
     # Unlike a change of units, these scale a prior, so the estimate has a slope in them.
     varies = jnp.isfinite(centre_and_scale(covariates, weights)[1])
     spreads = jnp.sqrt(jnp.where(varies, variance(covariates, weights), 1))
@@ -127,11 +127,6 @@ def terms_of(trial: Trial, *, is_measurement: bool) -> Terms:
         *(mean(covariates, weights), jnp.where(varies, spreads, jnp.inf), middle, density),
         earlier=None if trial.earlier is None else (),
     )
-
-
-def _covariates(patients: Trial) -> Float[Array, "n c"]:
-    given = [part for part in (patients.covariates, patients.auxiliary) if part is not None]
-    return jnp.column_stack([jnp.zeros((len(patients.x), 0)), *given])
 
 
 def _quantiles(ordered: Float[Array, " n"], weights: Weights, edges: np.ndarray) -> Array:

@@ -125,9 +125,8 @@ class Options:
             raise InputError(f"smoothness is {self.smoothness}. Give 0 or more.")
         is_optimiser = hasattr(self.optimiser, "init") and hasattr(self.optimiser, "update")
         if self.optimiser is not None and not is_optimiser:
-            raise InputError(
-                f"optimiser is {self.optimiser!r}. Give one from optax, such as optax.adam(0.01)."
-            )
+            remedy = "Give one from optax, such as optax.adam(0.01)."
+            raise InputError(f"optimiser is {self.optimiser!r}. {remedy}")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Options, (Portable(self.optimiser), self.steps, self.patience, self.smoothness)

@@ -23,7 +23,7 @@ from jaxtrials.data.value import rebuilt, replaced
 from jaxtrials.engine import Compiled, Status, sandwich, seed_of, transforming, uncompiled
 from jaxtrials.engine.display import Block, Table, number
 from jaxtrials.engine.fingerprint import with_fingerprint
-from jaxtrials.engine.records import Result, held, picked, unstored
+from jaxtrials.engine.records import Result, picked, unstored
 from jaxtrials.engine.runtime.functions import as_vector, with_functions_frozen
 
 _MODELS: dict[str, Any] = {"NormalUV": NormalUV, "PoissonUV": PoissonUV}
@@ -65,7 +65,7 @@ class Search(Result, kind="u_search"):
     def u(self) -> Any:
         """The u that was found. JSON keeps it if it is one of the families in `jaxtrials.u`."""
         if self.found is not None:
-            return held(self.found).u
+            return self.found.open().u
         if self.stored_u is None:
             raise InputError("This stored search holds no model. Search again, with the same key.")
         return self.stored_u
@@ -77,7 +77,7 @@ class Search(Result, kind="u_search"):
         JSON keeps it where it keeps `u`, unless it holds a function or class of your own.
         """
         if self.found is not None:
-            return held(self.found)
+            return self.found.open()
         u = self.u
         if self.stored_model is None:
             raise InputError(

@@ -8,14 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxtrials.assured.survival.curves import (
-    NAMES,
-    Curve,
-    band_quantiles,
-    band_scale,
-    require_curve,
-    simulated_quantiles,
-)
+from jaxtrials.assured.survival import curves
+from jaxtrials.assured.survival.curves import NAMES, Curve, band_scale, require_curve
 from jaxtrials.data import InputError, Trial
 from jaxtrials.engine import Compiled, PerRow, Weights, array_module, sandwich, transforming
 from jaxtrials.engine.fitted import Fitted, Inputs
@@ -164,7 +158,7 @@ def survival_curve(fit: Fitted, replicate: Callable[..., Any] | None) -> Curve:
         found["stderr"] = {name: xp.nanstd(values[name], axis=0, ddof=1) for name in NAMES}
         deviations = abs(values["effect"] - found["effect"][None])
         scale = band_scale(found["stderr"]["effect"])
-        found["band_quantiles"] = band_quantiles(xp.max(deviations / scale[None], axis=1))
+        found["band_quantiles"] = curves.band_quantiles(xp.max(deviations / scale[None], axis=1))
     found = _distinct_times(nan_unless(fit.ok, found) if transforming() else found)
     return Curve(**found, n_new=fit.n_new, variance=variance, df=fit.df, inputs=fit.live())
 
@@ -209,8 +203,8 @@ def _on_times(data: CoxData, times: Array, observed: Array, projected: Array) ->
 
 
 def _replicate_curves(refit: Refit) -> dict[str, Array]:
-    curves = refit.data.curves(refit.root["coefficients"], refit.weights)
-    return _on_times(refit.data, _times(refit.data, refit.model.compared_at), *curves)
+    found = refit.data.curves(refit.root["coefficients"], refit.weights)
+    return _on_times(refit.data, _times(refit.data, refit.model.compared_at), *found)
 
 
 @Compiled
@@ -240,7 +234,7 @@ def _treated_curves(model: Any, trial: Trial, fitted: Array, variance: str) -> d
         **_on_times(data, times, product_limit(hazards), projection.mean),
         "stderr": dict(zip(NAMES, map(square_root, variances), strict=True)),
         "reference_hazard": _reference_hazard(data, projection, times),
-        "band_quantiles": simulated_quantiles(jax.lax.stop_gradient(of_effect)),
+        "band_quantiles": curves.simulated_quantiles(jax.lax.stop_gradient(of_effect)),
     }
 
 

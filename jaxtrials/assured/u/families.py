@@ -236,9 +236,8 @@ class Powers(Family, kind="u_powers"):
         given = np.atleast_1d(np.asarray(exponents, object))
         self.powers = np.array([as_scalar(power, "An exponent") for power in given])
         if not len(given) or min(self.powers) < 1 or len(set(self.powers)) < len(given):
-            raise InputError(
-                f"exponents is {exponents!r}. Give different numbers of at least 1, such as (1, 2)."
-            )
+            remedy = "Give different numbers of at least 1, such as (1, 2)."
+            raise InputError(f"exponents is {exponents!r}. {remedy}")
 
     @property
     def exponents(self) -> AnyArray:

@@ -15,12 +15,7 @@ from jaxtrials.design.planning import expected
 from jaxtrials.design.planning.expected import PATIENTS, SEED, Errors, Setting, takes_whole_patients
 from jaxtrials.design.planning.outcomes import SurvivalPopulation
 from jaxtrials.design.planning.plan_result import FIGURES, LARGEST, Plan
-from jaxtrials.design.planning.population import (
-    Population,
-    ReferenceSample,
-    reference_sample,
-    require_model,
-)
+from jaxtrials.design.planning.population import Population, ReferenceSample, require_model
 from jaxtrials.design.planning.simulation import Study, run_study
 from jaxtrials.design.sample_size.power import PlannedTest, common_options
 from jaxtrials.design.sample_size.solving import solve_size
@@ -195,7 +190,7 @@ def compare_cutoffs(
     require_model(model)
     replicates = whole("replicates", replicates, 2, 10**7)
     seed = None if key is None else seed_of(key)
-    earlier, everyone = whole("earlier", earlier, 0, 10**7), reference_sample(population, model)
+    earlier, everyone = whole("earlier", earlier, 0, 10**7), ReferenceSample.of(population, model)
     request = _Request(everyone, test, power, n, mesh, earlier)
     for rule in rules:
         everyone.require_fit(rule, earlier)

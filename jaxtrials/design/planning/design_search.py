@@ -12,7 +12,7 @@ from jaxtrials.data.allocation import Allocation, Band, between
 from jaxtrials.design.planning.asymptotic import plan
 from jaxtrials.design.planning.expected import SEED, Setting, errors, is_discrete, require_traceable
 from jaxtrials.design.planning.plan_result import Plan
-from jaxtrials.design.planning.population import Population, reference_sample, require_model
+from jaxtrials.design.planning.population import Population, ReferenceSample, require_model
 from jaxtrials.engine import Block, Compiled, Model, Result, Table, number, picked, uncompiled
 from jaxtrials.engine.runtime.functions import with_functions_frozen
 
@@ -159,7 +159,7 @@ def best_design(
         raise InputError(f"most_treated is {most:g}. Give a share of the patients, such as 0.5.")
     if not isinstance(assured, Allocation) or assured.is_band:
         raise InputError("assured is no cutoff. Say who must be treated, as in jt.above(160).")
-    everyone = reference_sample(population, model)
+    everyone = ReferenceSample.of(population, model)
     everyone.require_fit(assured, earlier)
     if (least := everyone.share(assured)) > most:
         raise InputError(

@@ -24,7 +24,6 @@ from jaxtrials.design.planning.population import (
     Population,
     ReferenceSample,
     keys_from,
-    reference_sample,
     require_events,
     require_model,
     require_population,
@@ -167,7 +166,7 @@ def expected_se(
             return status == Status.OK, found.se
 
         return masking_gradients(attempt)[1]
-    everyone = reference_sample(population, model)
+    everyone = ReferenceSample.of(population, model)
     everyone.require_fit(allocation, int(np.ceil(earlier)))
     if n * min(share := everyone.share(allocation), 1 - share) < SMALLEST_ARM:
         raise InputError(f"With n = {n:g}, an arm has under {SMALLEST_ARM} patients. Raise n.")

@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -155,7 +155,7 @@ class Population(eqx.Module):
         It is the mean of `expected` on each treatment, over those that the rule treats among a
         fixed sample of 524,288 patients. So it is exact where the effect is the same for all.
         """
-        return reference_sample(self, model).truth(allocation)[0]
+        return ReferenceSample.of(self, model).truth(allocation)[0]
 
     def _judged_by(self, model: Model) -> "Population":
         """Return the population whose `expected` is what the model estimates."""
@@ -181,6 +181,26 @@ class ReferenceSample(NamedTuple):
     is_ratio: bool
     model: Any  # As settled on these patients.
     population: Population
+
+    @classmethod
+    def of(cls, population: Population, model: Model | None) -> Self:
+        """Draw the sample from which a population's truths are taken."""
+        if transforming():
+            raise InputError("This function cannot run under jit, grad or vmap. Call it directly.")
+        require_population(population)
+        if model is not None:
+            require_model(model)
+        population = with_functions_frozen(population)
+        judged = population if model is None else population._judged_by(model)
+        levels, x, expected, outcomes = _draw_reference(population, judged)
+        population._require_levels(levels)
+        if not np.isfinite(expected).all():
+            remedy = "Check the slope and units."
+            raise InputError(f"Some patients' mean outcome is not finite. {remedy}")
+        if model is not None:
+            model = model.settled(Trial(x[:_FOLLOWED], **outcomes[0], treated=np.zeros(_FOLLOWED)))
+        is_ratio = population.is_ratio if model is None else "effect" in model.ratios
+        return cls(x, expected, outcomes, is_ratio, model, population)
 
     def share(self, allocation: Allocation) -> float:
         """Return the share of patients who are treated."""
@@ -233,31 +253,11 @@ class ReferenceSample(NamedTuple):
         validate_inputs(self.model, self.trial(allocation, earlier=earlier))
 
 
-def reference_sample(population: Population, model: Model | None) -> ReferenceSample:
-    """Draw the sample from which a population's truths are taken."""
-    if transforming():
-        raise InputError("This function cannot run under jit, grad or vmap. Call it directly.")
-    require_population(population)
-    if model is not None:
-        require_model(model)
-    population = with_functions_frozen(population)
-    judged = population if model is None else population._judged_by(model)
-    levels, x, expected, outcomes = _draw_reference(population, judged)
-    population._require_levels(levels)
-    if not np.isfinite(expected).all():
-        raise InputError("Some patients' mean outcome is not finite. Check the slope and units.")
-    if model is not None:
-        model = model.settled(Trial(x[:_FOLLOWED], **outcomes[0], treated=np.zeros(_FOLLOWED)))
-    is_ratio = population.is_ratio if model is None else "effect" in model.ratios
-    return ReferenceSample(x, expected, outcomes, is_ratio, model, population)
-
-
 def require_population(population: Any) -> None:
     """Raise an `InputError` unless this is a population."""
     if not isinstance(population, Population):
-        raise InputError(
-            f"population is {population!r}. Give one such as jt.design.MeasurementPopulation(...)."
-        )
+        remedy = "Give one such as jt.design.MeasurementPopulation(...)."
+        raise InputError(f"population is {population!r}. {remedy}")
 
 
 def require_model(model: Any) -> None:
@@ -275,9 +275,8 @@ def require_model(model: Any) -> None:
 def require_events(model: Model) -> None:
     """Raise an `InputError` unless the model takes censored times."""
     if "event" not in model.uses:
-        raise InputError(
-            f"{type(model).__name__} cannot take censored times. Use Smooth or DiscreteCox."
-        )
+        remedy = "Use Smooth or DiscreteCox."
+        raise InputError(f"{type(model).__name__} cannot take censored times. {remedy}")
 
 
 def keys_from(seed: AnyArray) -> Array:

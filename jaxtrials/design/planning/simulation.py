@@ -14,12 +14,7 @@ from jaxtrials.data import SMALLEST_ARM, Allocation, AnyArray
 from jaxtrials.data.errors import EstimationError, ordered, require_choice, warn, whole
 from jaxtrials.design.planning.expected import EffectAlone
 from jaxtrials.design.planning.outcomes import SurvivalPopulation
-from jaxtrials.design.planning.population import (
-    Population,
-    ReferenceSample,
-    reference_sample,
-    require_model,
-)
+from jaxtrials.design.planning.population import Population, ReferenceSample, require_model
 from jaxtrials.design.sample_size.power import common_options
 from jaxtrials.engine import Model, Result, picked, seed_of, with_functions_frozen
 from jaxtrials.engine.bootstrap import bootstrap
@@ -266,7 +261,7 @@ def simulate(
     )
     require_model(model)
     seed = seed_of(key)
-    result = run_study(reference_sample(population, model), allocation, study, seed, mesh)
+    result = run_study(ReferenceSample.of(population, model), allocation, study, seed, mesh)
     if result.n_failed > _NOTABLE_FAILURES * study.replicates:
         warn(f"{result.failures()} Bias and coverage describe the rest.")
     return result

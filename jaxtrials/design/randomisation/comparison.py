@@ -141,9 +141,8 @@ def _all_factors(schemes: Sequence[Scheme]) -> Factors:
     found: dict[str, tuple[str, ...]] = {}
     for name, levels in (factor for scheme in schemes for factor in scheme._factors):
         if found.setdefault(name, levels) != levels:
-            raise InputError(
-                f"The schemes give {name!r} different levels. List the same ones in the same order."
-            )
+            remedy = "List the same ones in the same order."
+            raise InputError(f"The schemes give {name!r} different levels. {remedy}")
     return tuple(found.items())
 
 

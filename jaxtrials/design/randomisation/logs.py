@@ -139,9 +139,8 @@ def randomise_patient(
         if allocation is not None:
             scheme = scheme_for(allocation, scheme)
         if scheme is None:
-            raise InputError(
-                "A new log needs a scheme, or a rule on x. Give one with the first patient."
-            )
+            remedy = "Give one with the first patient."
+            raise InputError(f"A new log needs a scheme, or a rule on x. {remedy}")
         if path.exists():
             raise InputError(
                 f"{path} already exists, and is never overwritten. To add to it, leave out "

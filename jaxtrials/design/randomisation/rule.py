@@ -125,9 +125,8 @@ def label(name: str, value: Any) -> str:
     usable = isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value))
     text = unicodedata.normalize("NFC", str(value)).strip() if usable else ""
     if not text or len(text) > 200 or any(unicodedata.category(c) in ("Cc", "Cs") for c in text):
-        raise InputError(
-            f"{name} is {value!r}. Give a number, or one line of text of 1 to 200 characters."
-        )
+        remedy = "Give a number, or one line of text of 1 to 200 characters."
+        raise InputError(f"{name} is {value!r}. {remedy}")
     return text
 
 

@@ -227,9 +227,8 @@ class Minimisation(Scheme, kind="minimisation"):
             for (name, _), weight in zip(self.factors, given, strict=True)
         )
         if min(self._whole_weights) <= 0 or sum(self._whole_weights) > 10**9:
-            raise InputError(
-                f"weights is {weights!r}. Give positive numbers with a few digits, such as 1.5."
-            )
+            remedy = "Give positive numbers with a few digits, such as 1.5."
+            raise InputError(f"weights is {weights!r}. {remedy}")
 
     def scores(self, counts: Mapping[str, Sequence[int]]) -> dict[str, float]:
         """Return each arm's score, given each factor's arm counts at the next patient's level."""

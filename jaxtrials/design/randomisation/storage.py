@@ -168,9 +168,8 @@ def create(path: Path, data: bytes, like: Path | None = None) -> None:
                 # Some file systems have no links. Opening with "x" refuses a taken name too.
                 _write(path, data, like)
     except FileExistsError:
-        raise InputError(
-            f"{path} already exists, and is never overwritten. Choose another name."
-        ) from None
+        remedy = "Choose another name."
+        raise InputError(f"{path} already exists, and is never overwritten. {remedy}") from None
 
 
 def writable(path: Path) -> bool:

@@ -277,9 +277,8 @@ def solve_size(test: PlannedTest, effect: float, power: float, ratio: float) -> 
         )
     size = float(test.standardised(effect, ratio))
     if size < 1e-5 * shift:
-        raise InputError(
-            f"An effect of {effect:g} needs over ten billion patients. Check its units."
-        )
+        remedy = "Check its units."
+        raise InputError(f"An effect of {effect:g} needs over ten billion patients. {remedy}")
     exact = (1 + 1 / ratio) * (shift / size) ** 2
     smaller = min(ratio, 1.0)
     if test.method == "t":

@@ -11,19 +11,11 @@ import numpy as np
 
 from jaxtrials.data import AnyArray, is_traced, replaced
 from jaxtrials.data.errors import InputError, require_choice, require_fraction, warn
+from jaxtrials.engine import estimate
 from jaxtrials.engine.crossing import Compiled, to_numpy, working_precision
 from jaxtrials.engine.display import PLAIN, Block, Rounding, Table
 from jaxtrials.engine.equations import Params
-from jaxtrials.engine.estimate import (
-    Estimate,
-    Interval,
-    bias_corrected,
-    divided,
-    percentile,
-    reciprocal,
-    spread,
-    studentized,
-)
+from jaxtrials.engine.estimate import Estimate, Interval, bias_corrected, percentile, spread
 from jaxtrials.engine.fitted import for_each
 from jaxtrials.engine.numerics.algebra import quotient, square_root
 from jaxtrials.engine.numerics.distributions import array_module
@@ -170,7 +162,7 @@ class Bootstrap(Result, kind="bootstrap"):
         if not is_traced(self.status) and self.ok.sum() < 2:  # It failed under a transformation.
             return np.float64(np.nan), np.float64(np.nan)
         if name in self.fit.reciprocals:
-            return reciprocal(*self.conf_int(level, method=method))
+            return estimate.reciprocal(*self.conf_int(level, method=method))
         is_ratio, value = name in self.fit.ratios, self.fit.estimates[column]
         if is_ratio and not is_traced(value) and value == 0:
             return self.fit.conf_int(level, name=name)
@@ -209,7 +201,7 @@ class Bootstrap(Result, kind="bootstrap"):
         else:  # The pivot is the sandwich's, whichever variance the fit has.
             se = own._replace(se=self._moments[0][column]).on_normal_scale().se
             each = Estimate(values, self._errors[:, column], scale=own.scale).on_normal_scale()
-            low, high = studentized(centre, se, each.value, each.se, level)
+            low, high = estimate.studentized(centre, se, each.value, each.se, level)
         return own.back(low), own.back(high)
 
     def non_inferiority(
@@ -302,15 +294,15 @@ def fit_of(result: Fit | Bootstrap) -> Fit:
     return result.fit if isinstance(result, Bootstrap) else result
 
 
-def _spread(estimate: Estimate, values: AnyArray) -> AnyArray:
+def _spread(own: Estimate, values: AnyArray) -> AnyArray:
     """Return the standard deviation of the replicates, or for a ratio that of their logarithms."""
-    if estimate.scale != "log":
+    if own.scale != "log":
         return spread(values)
     xp, count = array_module(values), (values == values).sum()
     # A replicate of 0 has no logarithm, so use the delta method.
     uncorrected = spread(values) * square_root(quotient(count - 1, count, 0))
     logs = where_finite(xp.log, xp.where(values == 0, 1, values))
-    return xp.where(xp.any(values == 0), divided(uncorrected, estimate.value), spread(logs))
+    return xp.where(xp.any(values == 0), estimate.divided(uncorrected, own.value), spread(logs))
 
 
 @Compiled

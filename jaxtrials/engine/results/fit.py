@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrials.data import AnyArray, InputError, is_traced, listing, replaced, warn
+from jaxtrials.data import AnyArray, InputError, is_traced, replaced, warn
 from jaxtrials.data.labels import spelled
-from jaxtrials.data.source import Source, Step, flow_of, named_steps
+from jaxtrials.data.source import Step, flow_of, named_steps
 from jaxtrials.data.trial import Trial, without_earlier
 from jaxtrials.engine import display
 from jaxtrials.engine.check import Check, flag_keys
@@ -133,7 +133,7 @@ def describe_patients(trial: Trial) -> str:
     rule = trial.allocation and f", given where {trial.allocation.describe(source.name('x'))}"
     return (
         f"{number(trial.n_standard)} patients had the standard treatment{standard} and "
-        f"{number(trial.n_new)} the new one{new}{rule or ''}.{describe_left_out(source)}"
+        f"{number(trial.n_new)} the new one{new}{rule or ''}.{source.describe_left_out()}"
     ) + _describe_departures(trial)
 
 
@@ -161,18 +161,6 @@ def _describe_departures(trial: Trial) -> str:
             "effect is that of the allocation, and not of taking the treatment."
         )
     return text
-
-
-def describe_left_out(source: Source) -> str:
-    """Return sentences on what was left out and how the data were read, each after a space."""
-    text = ""
-    if source.n_dropped:
-        gaps = listing((f"{count} in {column}" for column, count in source.missing), 10)
-        rows = "1 row was" if source.n_dropped == 1 else f"{source.n_dropped} rows were"
-        text += f" {rows} dropped for missing values ({gaps})."
-    if source.n_other_arms:
-        text += f" Rows of other arms were left out: {source.n_other_arms}."
-    return " ".join([text, *source.notes])
 
 
 def fit_blocks(

@@ -8,7 +8,7 @@ from scipy import integrate, special, stats
 
 import jaxtrials as jt
 from jaxtrials import design
-from jaxtrials.design.planning.population import reference_sample
+from jaxtrials.design.planning.population import ReferenceSample
 
 KEY = jax.random.key(0)
 RULE = jt.above(0.5)
@@ -69,7 +69,7 @@ def test_rates_have_the_stated_mean_and_overdispersion():
         exposure=3,
         exposure_spread=0.5,
     )
-    everyone = reference_sample(population, None)
+    everyone = ReferenceSample.of(population, None)
     trial = everyone.trial(RULE)
     mean = trial.exposure * 2 * np.exp(0.3 * (trial.x - 1)) * np.where(trial.treated, 0.7, 1)
     assert trial.y.sum() / mean.sum() == pytest.approx(1, abs=0.01)
@@ -82,7 +82,7 @@ def test_rates_have_the_stated_mean_and_overdispersion():
 
 def test_binary_effect_matches_quadrature():
     population = design.BinaryPopulation(NORMAL, risk=0.2, slope=0.8, odds_ratio=0.5)
-    everyone = reference_sample(population, None)
+    everyone = ReferenceSample.of(population, None)
     new, standard = (
         among_treated(lambda t, odds=odds: special.expit(np.log(odds) + 0.8 * t))
         for odds in (0.125, 0.25)
@@ -102,7 +102,7 @@ def test_survival_is_judged_at_the_models_horizon():
         among_treated(lambda t, ratio=ratio: (1 + ratio * np.exp(0.4 * t) / 9) ** -6)
         for ratio in (0.6, 1)
     )
-    everyone = reference_sample(population, jt.DiscreteCox(6.5))
+    everyone = ReferenceSample.of(population, jt.DiscreteCox(6.5))
     assert everyone.truth(RULE)[0] == pytest.approx(new - standard, abs=3e-4)
     trial = everyone.trial(RULE)
     y, event = trial.y[trial.treated], trial.event[trial.treated]
