@@ -27,6 +27,7 @@ SLOW = (
     r"test_a_fit_keeps_its_order.*\[(smooth|cross-fitted)",
     r"test_the_interval_covers_ordinary_shapes\[(count|survival)",
     r"test_each_pair_is_refused.*\[(smooth-|cross-fitted|discrete-cox)",
+    "test_smooths_plan_has_the_monte_carlo_error",
     "test_survival_recovers_a_known_gain",
     "test_the_gradient_in_a_risk_score",
     "test_a_band_is_simulated_and_planned_as_a_band",

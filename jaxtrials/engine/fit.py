@@ -140,9 +140,9 @@ def fit_and_data(model: Model, trial: Trial, variance: str) -> tuple[Fit, Any]:
     fields |= {name: getattr(model, name) for name in _DECLARED}
     fields |= {"status": status, "n_standard": trial.n_standard, "n_new": trial.n_new}
     result = replaced(_BLANK, **fields, ratios=ratios, variance=variance, df=df, inputs=inputs)
-    if not traced and trial.source.with_lost and trial.allocation:
-        return with_checks(result, *filter(None, [_uneven_loss(result)])), found.data
-    return result if traced else with_checks(result), found.data
+    has_lost = not traced and trial.source.with_lost and trial.allocation
+    further = filter(None, [_uneven_loss(result)] if has_lost else [])
+    return result if traced else with_checks(result, *further), found.data
 
 
 def with_checks(result: Fit, *checks: Check) -> Fit:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import entr
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxtrials.data import AnyArray, Columns, Formula, Rule, Source, Trial, binary_rules
 from jaxtrials.data.covariates import coded_alike, new_values
@@ -21,6 +21,7 @@ from jaxtrials.engine.records import picked
 from jaxtrials.rct.adjusted_model import (
     AdjustedModel,
     Data,
+    Levels,
     Support,
     all_terms,
     covariate_names,
@@ -28,10 +29,8 @@ from jaxtrials.rct.adjusted_model import (
     covariates_of,
     design_of,
     examine,
-    find_levels,
     linear_predictor,
     null_space,
-    separate,
 )
 from jaxtrials.rct.proportion_intervals import Interval, nnt_sentence, reciprocal_of, reciprocal_set
 from jaxtrials.rct.regression_analysis import Analysis, Covariates, inflation, read_trial, run
@@ -377,3 +376,31 @@ def logistic(
         residuals=np.where(seen, trial.y - fitted, np.nan),
         _predictor=predictor,
     )
+
+
+def find_levels(covariates: Float[Array, "n k"], terms: tuple[int, ...]) -> Levels:
+    """Return the levels of columns that belong to the numbered `terms`."""
+    sums = jnp.asarray(np.eye(len(set(terms)))[list(terms)], covariates.dtype)
+    greatest = (covariates @ sums).max(axis=0)
+    # A spline's columns add up to 1 only within rounding error.
+    rounding = 16 * jnp.finfo(covariates.dtype).eps * jnp.abs(greatest)
+    return Levels(covariates.min(axis=0), sums, greatest, rounding)
+
+
+def separate(
+    members: Bool[Array, "n m"], y: Float[Array, " n"], weights: Weights
+) -> tuple[Bool[Array, " n"], Int[Array, " m"]]:
+    """Set aside each level whose patients all have one outcome, until there is no other."""
+    counted = members.astype(weights.dtype)
+
+    def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        kept, rounds, number = state
+        present = jnp.where(kept & (weights > 0), weights, 0)
+        some, none = (present * (y > 0.5)) @ counted > 0, (present * (y < 0.5)) @ counted > 0
+        found = some != none
+        rounds = jnp.where(found, jnp.where(some, number, -number), rounds)
+        kept &= ~jnp.any(members & found[None], axis=1)
+        return kept, rounds, jnp.where(jnp.any(found), number + 1, 0)
+
+    start = jnp.ones(len(y), bool), jnp.zeros(members.shape[1], jnp.int32), jnp.int32(1)
+    return jax.lax.while_loop(lambda state: state[2] > 0, sweep, start)[:2]

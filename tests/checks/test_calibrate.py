@@ -65,3 +65,9 @@ def test_smooths_scales_follow_how_much_the_trials_bend():
 def test_unusable_trials_are_named(trials, message):
     with pytest.raises(jt.InputError, match=message):
         jt.calibrate(jt.Smooth(), trials)
+
+
+@pytest.mark.parametrize("allocation", [0.5, [0.5], [], "above"])
+def test_what_is_no_rule_is_named(allocation):
+    with pytest.raises(jt.InputError, match=r"allocation is .*jt\.above"):
+        jt.calibrate(jt.Smooth(), [earlier(0), earlier(1)], allocation=allocation)

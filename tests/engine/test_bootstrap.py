@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxtrials as jt
+from jaxtrials.engine.resampling import refits
 from jaxtrials.engine.resampling.draws import fill_urn, resample
 from tests.catalogue import measurement_trial, rate_trial
 
@@ -131,3 +132,11 @@ def test_resampling_within_arms_warns_where_the_estimate_draws_on_their_sizes():
     with pytest.warns(jt.JaxtrialsWarning, match="sizes of the arms"):
         within = boot(model, trial, within_arms=True, replicates=10_000)
     assert within.se < 0.97 * boot(model, trial, replicates=10_000).se
+
+
+def test_smooths_replicates_start_from_what_its_fit_prepared(monkeypatch):
+    result = boot(jt.Smooth())
+    afresh, _ = refits.refit(result.fit, result.seed, result.resampling, None)
+    np.testing.assert_allclose(result.estimates, afresh, rtol=1e-8, atol=1e-10)
+    monkeypatch.delattr(refits, "_prepared")
+    np.testing.assert_array_equal(boot(jt.Smooth()).estimates, result.estimates)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, strategies as st
 
 from jaxtrials import Status
-from jaxtrials.engine.numerics.algebra import inverse, is_singular
+from jaxtrials.engine.numerics.algebra import inverse, is_singular, order_of, swept
 from jaxtrials.engine.numerics.solve import implicit, solve_bracketed, solve_newton
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -60,3 +60,24 @@ def test_implicit_derivatives_of_a_cube_root():
         return implicit(lambda at: at**3 - value, jnp.cbrt(value)[None])[0]
 
     np.testing.assert_allclose(jax.jit(jax.grad(jax.grad(cube_root)))(8.0), -2 / 9 * 8 ** (-5 / 3))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_sweeping_gives_numpys_inverse_and_pivots_in_any_batch(sign):
+    columns = np.random.default_rng(0).normal(size=(2, 3, 30, 7)) * np.geomspace(1e-4, 1e4, 7)
+    matrices = columns.swapaxes(-1, -2) @ columns
+    found, pivots = jax.jit(jax.vmap(jax.vmap(swept), 1, 1))(sign * matrices)
+    np.testing.assert_allclose(found, sign * np.linalg.inv(matrices), rtol=1e-9)
+    squares = np.linalg.cholesky(matrices).diagonal(axis1=-2, axis2=-1) ** 2
+    np.testing.assert_allclose(pivots, sign * squares, rtol=1e-9)
+    np.testing.assert_allclose(swept(sign * matrices[0, 0])[0], found[0, 0], rtol=1e-9)
+
+
+def test_the_order_of_values_is_numpys_with_ties_signs_and_infinities():
+    values = st.integers(-(10**6), 10**6).map(lambda k: k / 7) | st.sampled_from([np.inf, -1e-300])
+
+    @given(st.lists(values, min_size=32, max_size=32))
+    def check(given):
+        np.testing.assert_array_equal(order_of(jnp.array(given)), np.argsort(given, stable=True))
+
+    check()

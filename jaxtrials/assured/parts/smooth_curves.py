@@ -113,7 +113,7 @@ def model_cov(
 
 def along_x(fit: Fitted) -> Counterfactual:
     """Return both treatments' curves."""
-    terms, link, scales = _run(_for_drawing, fit.live())
+    terms, link, scales = _for_drawing(fit.live().sized, fit.trial, fit.live().root)
 
     def curve(is_new: bool, params: Params, patients: Trial) -> Array:
         arm = unchecked(patients, treated=np.full(len(patients.x), is_new))
@@ -132,7 +132,7 @@ def of_patient(curve: Curve, patient: Trial) -> dict[str, Any]:
         raise InputError("curve.at takes no auxiliary. Give that column among the covariates.")
     if not is_traced((trial.x, patient.x)) and not trial.x.min() <= patient.x[0] <= trial.x.max():
         raise InputError(f"The curve runs from x = {trial.x.min():g} to {trial.x.max():g} only.")
-    found = _run(_curves, curve.inputs, "sandwich", None, patient)
+    found = _curves(curve.inputs.sized, trial, curve.inputs.root, "sandwich", None, patient)
     survival, se = found["counterfactual"], found["stderr"]["counterfactual"]
     return {"time": curve.time, "survival": survival, "se": se, "variance": "sandwich"}
 
@@ -142,14 +142,10 @@ def over_time(fit: Fitted, replicate: Callable[..., Any] | None) -> Curve:
     require_curve(fit)
     inputs, variance = fit.live(), "model" if fit.variance == "model" else "sandwich"
     replicates = None if replicate is None else replicate(_in_replicate)[0]
-    found = _run(_curves, inputs, variance, replicates, None)
+    found = _curves(inputs.sized, inputs.trial, inputs.root, variance, replicates, None)
     found = nan_unless(fit.ok, found) if transforming() else found
     variance = variance if replicate is None else "bootstrap"
     return Curve(**found, n_new=fit.n_new, variance=variance, df=fit.df, inputs=inputs)
-
-
-def _run(function: Callable[..., Any], inputs: Any, *arguments: Any) -> Any:
-    return function(inputs.sized, inputs.trial, inputs.root, *arguments)
 
 
 class _OverTime(Wrapper):

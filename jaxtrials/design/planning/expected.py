@@ -308,7 +308,10 @@ def both_arms(setting: Setting, n: Array) -> tuple[Model, Trial]:
     """Return the settled model, and rows whose weights sum to `n` and any `earlier`."""
     model, population, allocation, earlier, seed, patients = setting
     x, arms = _drawn(population, seed, patients)
-    width = _gap(x) * (_PENALISED_BLUR if writes(model, "penalty") else _BLUR)
+    gap = jnp.median(jnp.diff(jnp.quantile(x[:_PROBED], np.arange(1, 20) / 20)))
+    width = jnp.where(is_discrete(x), 0, gap) * (
+        _PENALISED_BLUR if writes(model, "penalty") else _BLUR
+    )
     far = _Blurred(allocation.rule, allocation.cutoff, width)
     rule = _BlurredBand(allocation, width) if allocation.is_band else far
     chance = rule.probability(x)
@@ -345,11 +348,6 @@ def both_arms(setting: Setting, n: Array) -> tuple[Model, Trial]:
 def is_discrete(x: Column) -> Array:
     """Return whether most patients share their x with another, as counts do."""
     return 2 * jnp.sum(jnp.diff(jnp.sort(x[:_PROBED])) == 0) > len(x[:_PROBED])
-
-
-def _gap(x: Column) -> Array:
-    gaps = jnp.diff(jnp.quantile(x[:_PROBED], np.arange(1, 20) / 20))
-    return jnp.where(is_discrete(x), 0, jnp.median(gaps))
 
 
 def _drawn(

@@ -89,7 +89,8 @@ def runner(run: Callable[..., Any], parts: Partitioned, work: str | None) -> Run
         return kept_on_disk(lambda: built(compiler_options=options_for(work)), whose)
 
     if key and not own_code(tree):
-        has_functions = any(map(_is_frozen, jax.tree.leaves(tree, is_leaf=_is_frozen)))
+        leaves = jax.tree.leaves(tree, is_leaf=lambda node: type(node) is FrozenFunction)
+        has_functions = any(type(node) is FrozenFunction for node in leaves)
         return (USERS if has_functions else BUILT_IN).put(key, jitted(on_numbers, static))
 
     # A user's class can read anything, so the code is known by the trace of the whole.
@@ -133,10 +134,6 @@ def is_own(node: Any) -> bool:
 
 def _is_ours(code: Any) -> bool:
     return str(getattr(code, "__module__", "")).partition(".")[0] == "jaxtrials"
-
-
-def _is_frozen(node: Any) -> bool:
-    return isinstance(node, FrozenFunction)
 
 
 def promoted(tree: Any) -> Any:

@@ -244,3 +244,22 @@ def plan(model=MODEL, population=None, **options):
 def test_bad_input_is_named(call, message):
     with pytest.raises(jt.InputError, match=message):
         call()
+
+
+def test_smooths_plan_has_the_monte_carlo_error_and_the_bias_that_simulation_shows():
+    model, population = jt.Smooth(), patients()
+    found = design.plan(model, population, allocation=RULE, n=500)
+    assert not [note for note in found.notes() if "barely identified" in note]
+    keys = jax.random.split(KEY, 12)
+    again = [
+        design.expected_se(model, population, RULE, n=500, patients=2**16, key=k) for k in keys
+    ]
+    assert 1 / 4 < found.variance_se / np.std(500 * np.square(again), ddof=1) < 4
+
+    rigid = jt.Smooth(bend=1e-3, heterogeneity=1e-3)
+    population = patients(effect=lambda level: -(jax.nn.relu(level) ** 2) / 4)
+    with pytest.warns(jt.JaxtrialsWarning, match="biased"):
+        found = design.plan(rigid, population, allocation=RULE, n=500)
+    large = design.simulate(rigid, population, n=16_384, allocation=RULE, key=KEY, replicates=16)
+    assert found.bias == pytest.approx(large.bias, abs=4 * large.bias_se)
+    assert found.bias_se == pytest.approx(large.bias_se, rel=0.5)
