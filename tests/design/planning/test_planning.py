@@ -184,7 +184,8 @@ def test_randomised_variances_match_the_textbook():
     rng = np.random.default_rng(0)
     x, exposure = rng.normal(size=100_000), rng.uniform(1, 3, 100_000)
     rates = [{"y": rng.poisson(rate * exposure), "exposure": exposure} for rate in (1, 0.5)]
-    found = randomised_variance(ReferenceSample(x, (), rates, True), jt.above(-9), None)
+    everyone = ReferenceSample(x, (), rates, True, model=None, population=None)
+    found = randomised_variance(everyone, jt.above(-9), None)
     assert found == pytest.approx(2 / 2 + 2 / 1, rel=0.02)
 
     y, event = rng.integers(1, 9, 500).astype(float), rng.integers(0, 2, 500).astype(float)
@@ -197,7 +198,7 @@ def test_cox_fits_that_outgrow_max_ties_are_run_again(monkeypatch):
     """The batches are stood in for, since Cox fits take seconds to compile."""
     calls, mesh = [], jax.make_mesh((1,), ("trials",))
 
-    def run(replicate, job, indices, **options):
+    def run(replicate, job, indices, cost, label, **options):
         assert options["mesh"] is mesh
         calls.append((job.model.event_times, job.model.max_ties, indices.tolist()))
         failed = (indices == 1) & bool(job.model.max_ties)
