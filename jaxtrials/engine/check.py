@@ -56,6 +56,7 @@ _TITLES = {
     "unequal_variances": "Equal variances in the arms",
     "uneven_loss": "Uneven loss of outcomes",
     "uniform_outcome": "An arm with a single outcome",
+    "unused_column": "Columns that play no part",
     "uses": "Columns that the model reads",
     "weak_identification": "Strength of identification",
     "weak_uptake": "Uptake of the allocated treatment",
