@@ -79,7 +79,8 @@ class FollowUp(NamedTuple):
 
     def projected(self, H: Float[Array, " t"], r: Array, weights: Weights) -> Float[Array, " t"]:
         """Return the treated patients' mean survival on the standard treatment at each H."""
-        return mean(jnp.exp(-r[:, None] * H[None]), weights * self.arms[1])
+        # One H at a time, or the way back holds a table of H by patients for every figure.
+        return jax.lax.map(lambda each: mean(jnp.exp(-r * each), weights * self.arms[1]), H)
 
     def compared(self, hazards: Array, r: Array, weights: Weights) -> Params:
         """Return the two survivals at the horizon, and the area between their curves."""
