@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
@@ -16,7 +17,7 @@ import pandas as pd
 
 from benchmarks.speed import releases, smooth_peers, timing, trials
 
-HERE = Path(__file__).parent
+HERE, BY_HAND = Path(__file__).parent, "NumPy by hand"
 # label, data, replicates, and the peers: a function with its arguments, or "R".
 WORKLOADS = {
     "uv_bootstrap": (
@@ -101,33 +102,29 @@ def compare(name, folder):
     np.savez(folder / "data.npz", **data)
 
     def contender(target, *arguments):
-        arguments = map(json.dumps, (*given, *arguments))
-        return timing.python_module(
-            "benchmarks.speed.contender", target, folder / "data.npz", *arguments
-        )
+        arguments = [*map(json.dumps, (*given, *arguments))]
+        module = "benchmarks.speed.contender"
+        return partial(timing.python_module, module, target, folder / "data.npz", *arguments)
 
-    os.environ["JAXTRIALS_BENCH_CACHE"] = str(folder / name)  # Empty for the first run alone.
-    ours, found = contender(f"ours.{function}"), {}
-    ours["cached"] = contender(f"ours.{function}")["first"]
+    contenders = {"ours": contender(f"ours.{function}")}
     for peer, how in peers.items():
         if how != "R":
-            found[peer] = contender(*how)
+            contenders[peer] = contender(*how)
         elif timing.has_r():
-            pd.DataFrame(data).to_csv(folder / "data.csv", index=False)
-            command = [
-                "Rscript",
-                HERE / "peers.R",
-                function,
-                folder / "data.csv",
-                str(replicates or 0),
-            ]
-            found[peer] = timing.in_subprocess(command)
+            pd.DataFrame(data).to_csv(file := folder / "data.csv", index=False)
+            command = ["Rscript", HERE / "peers.R", function, file, str(replicates or 0)]
+            contenders[peer] = partial(timing.in_subprocess, command)
         else:
             print(f"| {label} | {peer} skipped: install r-base-core and r-cran-survival |")
-    shown = dict([min(found.items(), key=lambda item: item[1]["warm"])]) if found else {}
     if replicates and peers:
-        by_hand = "smooth_peers.by_hand" if is_smooth else f"by_hand.{function}"
-        shown["NumPy by hand"] = found["NumPy by hand"] = contender(by_hand)
+        contenders[BY_HAND] = contender(
+            "smooth_peers.by_hand" if is_smooth else f"by_hand.{function}"
+        )
+    os.environ["JAXTRIALS_BENCH_CACHE"] = str(folder / name)  # Empty for the first run alone.
+    found = timing.in_turns(contenders)
+    ours, others = found.pop("ours"), [peer for peer in found if peer != BY_HAND]
+    fastest = sorted(others, key=lambda peer: found[peer]["warm"])[:1]
+    shown = {peer: found[peer] for peer in (*fastest, BY_HAND) if peer in found}
     for theirs in found.values():
         timing.require_agreement(ours, theirs, replicates)
     for peer, theirs in shown.items():
