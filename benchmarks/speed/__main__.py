@@ -169,7 +169,10 @@ def compare_commands(folder):
 def compare_with_last_release(names):
     print(f"| Time over {releases.LAST}'s | First | Cached | Warm |\n|---|--:|--:|--:|")
     with tempfile.TemporaryDirectory() as folder:
-        for name in names or [name for name in WORKLOADS if not name.startswith("smooth")]:
+        for name in names or ["command", *(n for n in WORKLOADS if not n.startswith("smooth"))]:
+            if name == "command":
+                releases.command_beside_last_release(Path(folder))
+                continue
             label, make, replicates, _ = WORKLOADS[name]
             if make is not trials.actg_175 or trials.ACTG_175.exists():
                 releases.beside_last_release(name, label, make(), replicates, Path(folder))

@@ -14,6 +14,7 @@ for name in ("fit", "bootstrap", "Smooth", "NormalUV", "PoissonRate", "DiscreteC
     getattr(jt, name, None)
 if cache := os.environ.get("JAXTRIALS_BENCH_CACHE"):
     jt.use_cache(cache)
+    jax.devices()  # The last release's use_cache started JAX too, before the clock.
 
 
 def _bootstrap(model, data, allocation, replicates):

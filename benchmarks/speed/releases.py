@@ -20,6 +20,7 @@ LAST, _ROUNDS = "dc60dd5", 3
 _COMMAND = sys.executable, "-c", "from jaxtrials.app.cli import main; main()"
 _PLAN = "plan --outcome measurement --levels 135,15 --noise 8 --effect -5 --above 145"
 _REPORT = "analyze {0}/trial.csv --x x --y y --above 1 --report {0}/report.html"
+_RATES = "analyze {0}/rates.csv --x x --y y --exposure exposure --above 0.5 --model poisson-rate"
 
 
 def _checked_out(commit, folder):
@@ -117,3 +118,11 @@ def beside_last_release(name, label, data, replicates, folder):
     pairs = (plain, "first"), ([runs[1:] for runs in cached], "first"), (plain, "warm")
     ratios = [_median(ours, key) / _median(theirs, key) for (ours, theirs), key in pairs]
     print(f"| {label} | " + " | ".join(f"{ratio:.2f}" for ratio in ratios) + " |", flush=True)
+
+
+def command_beside_last_release(folder):
+    """Print the same for a whole process, which has no warm time."""
+    pd.DataFrame(trials.rates(1000)).to_csv(folder / "rates.csv", index=False)
+    found = (_in_turn(_command(_RATES, runs), LAST, folder) for runs in (1, 2))
+    first, cached = (_median(ours, "first") / _median(theirs, "first") for ours, theirs in found)
+    print(f"| `jaxtrials analyze`, `poisson-rate` | {first:.2f} | {cached:.2f} | |", flush=True)

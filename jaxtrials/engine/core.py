@@ -11,13 +11,12 @@ from jaxtrials.engine.influence import find_root, influence
 from jaxtrials.engine.numerics.algebra import mean
 from jaxtrials.engine.runtime.gradients import nan_unless
 from jaxtrials.engine.runtime.partitioned import Partitioned
-from jaxtrials.engine.runtime.tuning import SMALL_TRIAL
 from jaxtrials.engine.status import Status, first_failure
 from jaxtrials.engine.variance import corrected, extrapolation_cov, jackknife, sandwich
 
 
 class Solution(NamedTuple):
-    """The figures of a fit. Only some variances give `df`, and only small fits their `data`."""
+    """The figures of a fit. Only some variances give `df`, and `data` are None unless kept."""
 
     estimates: AnyArray
     cov: AnyArray
@@ -32,7 +31,7 @@ class Solution(NamedTuple):
 
 
 def solve(
-    model: Any, trial: Trial, variance: str, units: int, traced: bool, *, is_given: bool = True
+    model: Any, trial: Trial, variance: str, units: int, traced: bool, is_given: bool, keep: bool
 ) -> Solution:
     """Find the root, its influence values and their variance. `units` bounds the clusters.
 
@@ -76,6 +75,5 @@ def solve(
     numbers = estimates, cov, unsettled, found.values, model.statistics(root, data, weights)
     if traced:
         numbers = nan_unless(status == Status.OK, numbers)
-    is_kept = model._holds_data and not traced and len(weights) <= SMALL_TRIAL
-    held = Partitioned(data) if is_kept else None
+    held = Partitioned(data) if keep else None
     return Solution(*numbers, df, root, status, layout_of(found.report), held)

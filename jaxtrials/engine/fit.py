@@ -31,11 +31,12 @@ from jaxtrials.engine.runtime.partitioned import Partitioned
 from jaxtrials.engine.runtime.programs import is_own
 from jaxtrials.engine.runtime.sharding import all_varying, masked
 from jaxtrials.engine.runtime.tracing import transforming
+from jaxtrials.engine.runtime.tuning import SMALL_TRIAL
 from jaxtrials.engine.screening import urgent_checks
 from jaxtrials.engine.status import WORTH_RETRYING, Status
 from jaxtrials.engine.variance import degrees_of_freedom
 from jaxtrials.engine.weighting import chances
-from jaxtrials.engine.wrapper import innermost
+from jaxtrials.engine.wrapper import innermost, writes
 
 VARIANCES = ("sandwich", "model", "jackknife", "corrected")
 _MATERIAL_SHIFT = 0.6  # In standard errors.
@@ -111,7 +112,10 @@ def fit_and_data(model: Model, trial: Trial, variance: str) -> tuple[Fit, Any]:
         if variance in ("jackknife", "corrected"):
             known = trial.cluster is not None and not is_traced(trial.cluster)
             units = crossing.shared_size(np.asarray(trial.cluster).max() + 1, 16) if known else rows
-        options = variance, units, traced
+        # Replicates can share the prepared data where the model is ours and has only one form.
+        may_differ = is_own(innermost(model)) or writes(model, "sized") or writes(model, "fallback")
+        is_given, keep = True, not (traced or may_differ or rows > SMALL_TRIAL)
+        options = variance, units, traced, is_given, keep
         if traced:
 
             def attempt(*given: Any) -> tuple[AnyArray, Partitioned]:

@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxtrials as jt
+from jaxtrials.engine.fit import fit_and_data
 from jaxtrials.engine.resampling import refits
 from jaxtrials.engine.resampling.draws import fill_urn, resample
 from tests.catalogue import measurement_trial, rate_trial
@@ -134,9 +135,26 @@ def test_resampling_within_arms_warns_where_the_estimate_draws_on_their_sizes():
     assert within.se < 0.97 * boot(model, trial, replicates=10_000).se
 
 
-def test_smooths_replicates_start_from_what_its_fit_prepared(monkeypatch):
-    result = boot(jt.Smooth())
+@pytest.mark.parametrize("model", [jt.Smooth(), jt.WithAllowance(jt.NormalUV(), 0.1)])
+def test_replicates_start_from_what_the_fit_prepared(model, monkeypatch):
+    result = boot(model)
     afresh, _ = refits.refit(result.fit, result.seed, result.resampling, None)
     np.testing.assert_allclose(result.estimates, afresh, rtol=1e-8, atol=1e-10)
     monkeypatch.delattr(refits, "_prepared")
-    np.testing.assert_array_equal(boot(jt.Smooth()).estimates, result.estimates)
+    np.testing.assert_array_equal(boot(model).estimates, result.estimates)
+
+
+def test_a_users_prepared_data_stay_within_the_fit():
+    class Mean(jt.Model):
+        def prepare(self, trial):
+            return lambda: trial.y  # No compiled function could return this.
+
+        def start(self, data):
+            return {"effect": 0.0}
+
+        def equations(self, params, data):
+            return [data() - params["effect"]]
+
+    fitted, data = fit_and_data(Mean(), SKEWED, "sandwich")
+    assert data is None
+    assert fitted.effect == pytest.approx(SKEWED.y.mean())

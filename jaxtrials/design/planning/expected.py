@@ -207,7 +207,7 @@ def errors_at(setting: Setting, sizes: Any) -> Errors:
 def errors(setting: Setting, n: Array) -> tuple[Errors, Array]:
     """Return the errors, which are NaN on failure, and a status."""
     (model, trial), allocation, earlier = both_arms(setting, n), setting.allocation, setting.earlier
-    solved = solve(_WithoutInterval(model), trial, "sandwich", 0, traced=True, is_given=False)
+    solved = solve(_WithoutInterval(model), trial, "sandwich", 0, True, is_given=False, keep=False)
     allowed = 0.0 if solved.extrapolation_cov is None else solved.extrapolation_cov[0, 0]
     found = Errors(jnp.sqrt(solved.cov[0, 0]), square_root(allowed), solved.estimates[0])
     broken = jnp.array(False)
