@@ -17,6 +17,7 @@ from benchmarks.speed import timing, trials
 
 ROOT = Path(__file__).parents[2]
 LAST, _ROUNDS = "dc60dd5", 3
+_CLOSE_ROUNDS = 9  # Three cannot tell a tenth from the drift.
 _COMMAND = sys.executable, "-c", "from jaxtrials.app.cli import main; main()"
 _PLAN = "plan --outcome measurement --levels 135,15 --noise 8 --effect -5 --above 145"
 _REPORT = "analyze {0}/trial.csv --x x --y y --above 1 --report {0}/report.html"
@@ -113,8 +114,8 @@ def beside_last_release(name, label, data, replicates, folder):
     """Print a workload's first, cached and warm times as multiples of the last release's."""
     np.savez(folder / "trial.npz", **data)
     given = name.split("-")[0], *[replicates] * bool(replicates)
-    plain = [*_in_turn(_call(*given), LAST, folder, replicates)]
-    cached = _in_turn(_call(*given, cache=name), LAST, folder, replicates, _ROUNDS + 1)
+    plain = [*_in_turn(_call(*given), LAST, folder, replicates, _CLOSE_ROUNDS)]
+    cached = _in_turn(_call(*given, cache=name), LAST, folder, replicates, _CLOSE_ROUNDS + 1)
     pairs = (plain, "first"), ([runs[1:] for runs in cached], "first"), (plain, "warm")
     ratios = [_median(ours, key) / _median(theirs, key) for (ours, theirs), key in pairs]
     print(f"| {label} | " + " | ".join(f"{ratio:.2f}" for ratio in ratios) + " |", flush=True)
@@ -123,6 +124,6 @@ def beside_last_release(name, label, data, replicates, folder):
 def command_beside_last_release(folder):
     """Print the same for a whole process, which has no warm time."""
     pd.DataFrame(trials.rates(1000)).to_csv(folder / "rates.csv", index=False)
-    found = (_in_turn(_command(_RATES, runs), LAST, folder) for runs in (1, 2))
+    found = (_in_turn(_command(_RATES, n), LAST, folder, rounds=_CLOSE_ROUNDS) for n in (1, 2))
     first, cached = (_median(ours, "first") / _median(theirs, "first") for ours, theirs in found)
     print(f"| `jaxtrials analyze`, `poisson-rate` | {first:.2f} | {cached:.2f} | |", flush=True)
