@@ -135,7 +135,7 @@ def test_resampling_within_arms_warns_where_the_estimate_draws_on_their_sizes():
     assert within.se < 0.97 * boot(model, trial, replicates=10_000).se
 
 
-@pytest.mark.parametrize("model", [jt.Smooth(), jt.WithAllowance(jt.NormalUV(), 0.1)])
+@pytest.mark.parametrize("model", [jt.Smooth(), jt.WithAllowance(jt.NormalUV(sigma=0.5), 0.1)])
 def test_replicates_start_from_what_the_fit_prepared(model, monkeypatch):
     result = boot(model)
     afresh, _ = refits.refit(result.fit, result.seed, result.resampling, None)
