@@ -1,14 +1,9 @@
-"""What a program can depend on: names, arguments, flags and JSON keys.
-
-`python -m tests.released.surface NAME`, run once on a release, writes NAME.json beside this file.
-"""
+"""What a program can depend on: names, arguments, flags and JSON keys."""
 
 import dataclasses
 import inspect
 import json
-import sys
 import warnings
-from pathlib import Path
 
 import jax
 import typer
@@ -84,7 +79,7 @@ def keys(model, trial):
     return {"names": list(fit.names), "keys": sorted(key_paths(headline))}
 
 
-if __name__ == "__main__":
+def write(path):
     fits = {name: keys(*case) for name, case in cases.CASES.items()}
     parts = {"names": names(), "flags": flags(), "fits": fits}
     lines = [
@@ -93,4 +88,4 @@ if __name__ == "__main__":
         + "\n}"
         for part, found in parts.items()
     ]
-    Path(__file__).with_name(f"{sys.argv[1]}.json").write_text("{" + ",\n".join(lines) + "}\n")
+    path.write_text("{" + ",\n".join(lines) + "}\n")

@@ -22,7 +22,7 @@ from tests.app.test_stored import assert_holds
 from tests.released import cases, surface
 
 HERE = Path(__file__).parent
-RELEASES = ("89a618f", "dc60dd5")
+RELEASES = ("89a618f", "dc60dd5", "3528f88")
 RELEASED = {release: json.loads((HERE / f"{release}.json").read_text()) for release in RELEASES}
 PICKLED = {
     (release, name): record
@@ -132,11 +132,12 @@ def test_a_pickled_model_gives_the_answer_that_it_gave(release, name, monkeypatc
     np.testing.assert_allclose([fit.effect, fit.se], answer, rtol=1e-8)
 
 
-def test_a_u_saved_as_json_is_the_one_that_was_pickled(monkeypatch):
-    u = jt.from_json((HERE / "dc60dd5-u.json").read_text())
-    assert eqx.tree_equal(u, unpickled("dc60dd5", "searched-spline", monkeypatch).u)
+@pytest.mark.parametrize("release", RELEASES[1:])
+def test_a_u_saved_as_json_is_the_one_that_was_pickled(release, monkeypatch):
+    u = jt.from_json((HERE / f"{release}-u.json").read_text())
+    assert eqx.tree_equal(u, unpickled(release, "searched-spline", monkeypatch).u)
     fit = jt.fit(jt.NormalUV(u=u), cases.MEASURED)
-    answer = PICKLED["dc60dd5", "searched-spline"]["answer"]
+    answer = PICKLED[release, "searched-spline"]["answer"]
     np.testing.assert_allclose([fit.effect, fit.se], answer, rtol=1e-8)
 
 
@@ -150,7 +151,9 @@ def test_a_log_with_a_rule_opens_and_continues(tmp_path):
     assert jt.design.read_log(path).rows[:10] == log.rows
 
 
-@pytest.mark.parametrize("path", sorted(HERE.glob("*-results/*.gz")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "path", sorted(HERE.glob("*-results/*.gz")), ids=lambda path: str(path.relative_to(HERE))
+)
 def test_a_stored_result_opens_with_every_key_and_number(path):
     stored = json.loads(gzip.decompress(path.read_bytes()))
     result = jt.from_json(json.dumps(stored))
