@@ -19,7 +19,7 @@ import numpy as np
 
 import jaxtrials as jt
 from jaxtrials import design
-from jaxtrials.engine.crossing import working_precision
+from jaxtrials.engine.compiled import working_precision
 from jaxtrials.engine.resampling.replicates import run_replicates
 
 TRIALS = 4000

@@ -20,7 +20,7 @@ from jaxtrials.engine.moment_tests import evaluated, overidentification_checks
 from jaxtrials.engine.numerics.algebra import combined, is_collinear, mean, orthogonaliser, variance
 from jaxtrials.engine.numerics.solve import solve_linear, solve_linear_sum
 from jaxtrials.engine.runtime.functions import as_function, columns_of
-from jaxtrials.engine.runtime.programs import is_own
+from jaxtrials.engine.runtime.programs import is_user_defined
 from jaxtrials.engine.status import Root, Status, first_failure
 
 
@@ -123,7 +123,7 @@ class NormalUV(ChangeModel, UModel):
             to_drift = orthogonaliser(drift, trial.weights)
             drift = drift @ to_drift
         is_sound = ~jnp.any(jnp.abs(u(jnp.zeros(()))) > rounding)
-        if self.u is not None and (not isinstance(self.u, Family) or is_own(self.u)):
+        if self.u is not None and (not isinstance(self.u, Family) or is_user_defined(self.u)):
             farthest = jax.lax.stop_gradient(jnp.max(z * (trial.weights > 0)))
             is_sound &= ~has_jump(u, typical, farthest)
         stands_for = trial.standing_for[:, None]  # Above 1 within a randomised band.

@@ -301,8 +301,10 @@ def _with_priors(
         cov, log_determinant = inverse_and_log_determinant(information + jnp.diag(P))
         pull = (pilot.precision - P) * beta
         products = jnp.outer(moved := beta + cov @ pull, moved)
-        if trial.noise_lacking is not None:  # A plan's pilot must look as bent as a real one will.
-            products += trial.noise_lacking * cov @ information @ cov
+        if (
+            trial.missing_sampling_share is not None
+        ):  # A plan's pilot must look as bent as a real one will.
+            products += trial.missing_sampling_share * cov @ information @ cov
         volume = jnp.log(P[np.r_[EFFECT_SLOPES, HINGES]]).sum() - log_determinant
         evidence = (pull @ cov @ pull - P @ beta**2 + volume) / 2
         return products / unit**2, jnp.diag(cov) / unit**2, evidence

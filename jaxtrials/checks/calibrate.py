@@ -12,7 +12,7 @@ from jaxtrials.data import AnyArray, EstimationError, Trial, replaced
 from jaxtrials.data.allocation import Allocation, as_rules
 from jaxtrials.data.errors import InputError, JaxtrialsError, listing, ordered, require_choice, warn
 from jaxtrials.engine import Estimate, Fit, Model, array_module, critical_value, require_concrete
-from jaxtrials.engine.crossing import Compiled, with_empty_rows
+from jaxtrials.engine.compiled import Compiled, with_empty_rows
 from jaxtrials.engine.display import Block, Bullets, Table, number
 from jaxtrials.engine.fit import fit, quiet_fit, with_chances
 from jaxtrials.engine.records import Record, Result, picked, unstored

@@ -17,7 +17,7 @@ from jaxtrials.engine import Model, Result, quiet_fit, require_concrete, validat
 from jaxtrials.engine.check import FALSE_ALARMS, Check, NotCheckable, Verdict, as_checks, flag_keys
 from jaxtrials.engine.display import Block, Bullets, Table, with_interval
 from jaxtrials.engine.estimate import MISS
-from jaxtrials.engine.requirements import unvouched
+from jaxtrials.engine.requirements import undeclared_columns
 from jaxtrials.engine.results.fit import DOUBTS, Fit, caveat, describe_patients, rounding_of
 
 _LEADING = "against_smooth"
@@ -145,7 +145,7 @@ def _diagnosis(model: Model, trial: Trial, fit: Fit | None, checks: list[Check])
     """Add the slower checks to the quick `checks`."""
     present, skipped = {check.name for check in checks}, {}
     false_cutoffs: tuple[Placebo, ...] = ()
-    if doubt := unvouched(model, trial):
+    if doubt := undeclared_columns(model, trial):
         skipped["uses"] = doubt
     plan: dict[str, Callable[[], Check]] = {}
     if trial.allocation is not None and not present & {"no_variation", "naive"}:

@@ -247,6 +247,16 @@ class Trial(Value):
     mass = property(lambda self: self.analysis_weights, doc="Another name for `analysis_weights`.")
 
     @property
+    def distance(self) -> AnyArray:
+        """How far each patient's x lies beyond their cutoff: positive on the treated side.
+
+        With a randomised band it is measured from the edge past which all are treated.
+        """
+        if self.allocation is None:
+            raise InputError("A randomised trial has no cutoff to measure a distance from.")
+        return self.allocation.sign * (self.x - self.allocation.cutoff)
+
+    @property
     def further_terms(self) -> AnyArray:
         """The covariates and then the auxiliary, as columns. There may be none."""
         given = [part for part in (self.covariates, self.auxiliary) if part is not None]

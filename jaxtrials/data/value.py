@@ -22,7 +22,7 @@ class Value(eqx.Module):
     __getattribute__ = object.__getattribute__
 
     def __new__(cls, *given: Any, **named: Any) -> Self:
-        return super().__new__(_with_all_fields(cls), *given, **named)
+        return super().__new__(_complete_class(cls), *given, **named)
 
     def __reduce__(self) -> tuple[Any, ...]:
         kind = vars(type(self)).get("_mends", type(self))
@@ -37,15 +37,15 @@ class Value(eqx.Module):
         """Unpickle, giving a field its default if it is newer than the pickle."""
         for field in dataclasses.fields(self):
             if (value := state.get(field.name, field.default)) is not dataclasses.MISSING:
-                vars(self)[field.name] = mended(value)
+                vars(self)[field.name] = with_all_fields(value)
 
 
 def _blank(kind: type) -> Any:
     # Equinox's own `__new__` would keep the object for ever, since no `__init__` follows.
-    return object.__new__(_with_all_fields(kind))
+    return object.__new__(_complete_class(kind))
 
 
-def _with_all_fields(kind: Any) -> Any:
+def _complete_class(kind: Any) -> Any:
     """Return a module's class or, if JAX would drop some of its fields, a subclass that is whole.
 
     cloudpickle makes a class empty and then fills it, after Equinox has told JAX of its fields.
@@ -62,16 +62,16 @@ def _with_all_fields(kind: Any) -> Any:
     return found[0]
 
 
-def mended(tree: Any) -> Any:
+def with_all_fields(tree: Any) -> Any:
     """Return a tree in which each of a user's own modules has all its fields for JAX."""
     if type(tree) is dict:
-        return {key: mended(value) for key, value in tree.items()}
+        return {key: with_all_fields(value) for key, value in tree.items()}
     if type(tree) in (list, tuple):
-        return type(tree)(map(mended, tree))
+        return type(tree)(map(with_all_fields, tree))
     if Value in (bases := type(tree).__mro__) or eqx.Module not in bases:
         return tree
     whole = _blank(type(tree))
-    vars(whole).update(mended(vars(tree)))
+    vars(whole).update(with_all_fields(vars(tree)))
     return whole
 
 

@@ -5,7 +5,7 @@ from .check import (
     as_checks as as_checks,
     flag_keys as flag_keys,
 )
-from .crossing import Compiled as Compiled, PerRow as PerRow, uncompiled as uncompiled
+from .compiled import Compiled as Compiled, PerRow as PerRow, uncompiled as uncompiled
 from .description import (
     Counterfactual as Counterfactual,
     Diagnostics as Diagnostics,

@@ -10,11 +10,16 @@ from typing import Any
 import jax
 
 from jaxtrials.data import InputError, Trial, replaced
-from jaxtrials.engine.crossing import for_compiling, working_precision
+from jaxtrials.engine.compiled import for_compiling, working_precision
 from jaxtrials.engine.equations import as_floats
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.runtime.partitioned import Partitioned
-from jaxtrials.engine.runtime.programs import code_without_fingerprint, is_own, own_code, promoted
+from jaxtrials.engine.runtime.programs import (
+    code_without_fingerprint,
+    is_user_defined,
+    promoted,
+    user_code,
+)
 from jaxtrials.engine.runtime.tracing import digest_of, is_double, outline, trace
 
 
@@ -40,9 +45,9 @@ class CodeFingerprint:
 
 def with_fingerprint(model: Any, trial: Trial) -> Any:
     """Return the model with a fingerprint, if it holds a user's own code."""
-    if not own_code(model):
+    if not user_code(model):
         return model
-    if not is_own(model):
+    if not is_user_defined(model):
         inner = {name: part for name, part in vars(model).items() if isinstance(part, Model)}
         inner = {name: with_fingerprint(part, trial) for name, part in inner.items()}
         if not code_without_fingerprint(model := replaced(model, **inner)):
@@ -86,12 +91,12 @@ def _every_method(model: Model, trial: Trial) -> list[Any]:
 
     data = attempt(lambda: model.prepare(trial))
     params = attempt(lambda: as_floats(model.start(data)))
-    if is_own(model) and kind.solve is not Model.solve:
+    if is_user_defined(model) and kind.solve is not Model.solve:
         root = attempt(lambda: tuple(model.solve(data, weights, None)))
         params = root[0] if root else params
         attempt(lambda: model.solve(data, weights, params))
     attempt(lambda: model.total(params, data, weights))
-    if not is_own(model):  # It calls its functions and modules in the methods above.
+    if not is_user_defined(model):  # It calls its functions and modules in the methods above.
         return found
     report = attempt(lambda: as_floats(model.report(params, data, weights)))
     attempt(lambda: model.statistics(params, data, weights))

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtrials.data import AnyArray, Trial, is_traced, unchecked
 from jaxtrials.data.errors import EstimationError, InputError, JaxtrialsError, require_choice, warn
 from jaxtrials.data.rules import cluster_rules, enforce, require_arms, trial_rules
-from jaxtrials.data.value import mended, replaced
-from jaxtrials.engine import crossing
+from jaxtrials.data.value import replaced, with_all_fields
+from jaxtrials.engine import compiled
 from jaxtrials.engine.check import Check, Verdict
 from jaxtrials.engine.core import solve
 from jaxtrials.engine.display import number
@@ -28,7 +28,7 @@ from jaxtrials.engine.results.fit import Fit, describe
 from jaxtrials.engine.runtime.functions import has_fingerprint, with_functions_frozen
 from jaxtrials.engine.runtime.gradients import constant_unless, refusing_gradients
 from jaxtrials.engine.runtime.partitioned import Partitioned
-from jaxtrials.engine.runtime.programs import is_own
+from jaxtrials.engine.runtime.programs import is_user_defined
 from jaxtrials.engine.runtime.sharding import all_varying, masked
 from jaxtrials.engine.runtime.tracing import transforming
 from jaxtrials.engine.runtime.tuning import SMALL_TRIAL
@@ -40,7 +40,7 @@ from jaxtrials.engine.wrapper import innermost, writes
 
 VARIANCES = ("sandwich", "model", "jackknife", "corrected")
 _MATERIAL_SHIFT = 0.6  # In standard errors.
-_solve = crossing.Compiled(solve)
+_solve = compiled.Compiled(solve)
 _SOLVED = "estimates", "cov", "extrapolation_cov", "statistics", "layout"
 _DECLARED = "reciprocals", "probabilities", "aliases", "difference_of"
 _BLANK = Fit(None, None, None, None, None, {}, (), (), "", None)  # Copying is far quicker.
@@ -106,14 +106,16 @@ def fit_and_data(model: Model, trial: Trial, variance: str) -> tuple[Fit, Any]:
             'variance="model" ignores clusters, weights for sampling or loss, and uptake. Use '
             '"sandwich", "corrected" or "jackknife".'
         )
-    with crossing.working_precision():
-        sized, units, rows = model.sized(trial, resampling=False), 0, crossing.compiled_rows(trial)
+    with compiled.working_precision():
+        sized, units, rows = model.sized(trial, resampling=False), 0, compiled.compiled_rows(trial)
         sized = (sized.fallback() or sized) if variance == "corrected" else sized
         if variance in ("jackknife", "corrected"):
             known = trial.cluster is not None and not is_traced(trial.cluster)
-            units = crossing.shared_size(np.asarray(trial.cluster).max() + 1, 16) if known else rows
+            units = compiled.shared_size(np.asarray(trial.cluster).max() + 1, 16) if known else rows
         # Replicates can share the prepared data where the model is ours and has only one form.
-        may_differ = is_own(innermost(model)) or writes(model, "sized") or writes(model, "fallback")
+        may_differ = (
+            is_user_defined(innermost(model)) or writes(model, "sized") or writes(model, "fallback")
+        )
         is_given, keep = True, not (traced or may_differ or rows > SMALL_TRIAL)
         options = variance, units, traced, is_given, keep
         if traced:
@@ -174,7 +176,7 @@ def equations(model: Model, trial: Trial, params: Mapping[str, AnyArray]) -> Any
     [-1.0, 0.0, 1.0]
     """
     model, trial = validate_inputs(model, trial)
-    with crossing.working_precision():
+    with compiled.working_precision():
         try:
             return _terms(model.sized(trial, resampling=False), trial, as_floats(dict(params)))
         except KeyError as error:
@@ -192,12 +194,12 @@ def validate_inputs(model: Model, trial: Trial) -> tuple[Model, Trial]:
         raise InputError("This is a batch of trials. Fit them with jax.vmap.")
     require_design(model, trial)
     # A user's own equations may read other rows, as by a mean, and so must see no padding.
-    if (is_ours := not is_own(innermost(model))) != trial.source.may_be_padded:
+    if (is_ours := not is_user_defined(innermost(model))) != trial.source.may_be_padded:
         trial = unchecked(trial, source=dataclasses.replace(trial.source, may_be_padded=is_ours))
-    model = model if is_ours else replaced(model, **mended(vars(model)))
+    model = model if is_ours else replaced(model, **with_all_fields(vars(model)))
     model = with_functions_frozen(model).settled(trial)
     if concrete := not transforming():
-        model, trial = crossing.in_float64(model), crossing.in_float64(trial)
+        model, trial = compiled.in_float64(model), compiled.in_float64(trial)
         enforce(itertools.chain(trial_rules(trial), model.rules(trial)), trial.source)
         if trial.sampling_weights is not None and not trial.sampling_weights.all():
             trial = unchecked(trial, weights=trial.frequencies * (trial.sampling_weights > 0))
@@ -207,7 +209,7 @@ def validate_inputs(model: Model, trial: Trial) -> tuple[Model, Trial]:
         model, trial = all_varying((model, trial))
     trial = with_chances(trial)
     if concrete:
-        with crossing.working_precision():
+        with compiled.working_precision():
             model.validate(trial)
     return with_fingerprint(model, trial), trial
 
@@ -234,15 +236,15 @@ def _without_gradient_in_cutoff(trial: Trial) -> Trial:
     return unchecked(trial, allocation=rule, x=trial.x + nought.astype(trial.x.dtype))
 
 
-@crossing.Compiled
-def _terms(model: Model, trial: Trial, params: Params) -> crossing.PerRow:
+@compiled.Compiled
+def _terms(model: Model, trial: Trial, params: Params) -> compiled.PerRow:
     terms = model.patient_terms(params, model.prepare(trial), trial)
-    return crossing.PerRow(as_columns(terms, len(trial.y)))
+    return compiled.PerRow(as_columns(terms, len(trial.y)))
 
 
-@crossing.Compiled
-def _chances(trial: Trial) -> crossing.PerRow:
-    return crossing.PerRow(chances(trial))
+@compiled.Compiled
+def _chances(trial: Trial) -> compiled.PerRow:
+    return compiled.PerRow(chances(trial))
 
 
 def _uneven_loss(fit: Fit) -> Check | None:

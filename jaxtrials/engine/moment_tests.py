@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxtrials.data import AnyArray, Trial
 from jaxtrials.engine.check import TEST_LEVEL, Check, NotCheckable
-from jaxtrials.engine.crossing import Compiled, PerRow, compiled_rows, shared_size
+from jaxtrials.engine.compiled import Compiled, PerRow, compiled_rows, shared_size
 from jaxtrials.engine.display import p_text
 from jaxtrials.engine.equations import Params, as_columns
 from jaxtrials.engine.model import Model

@@ -87,7 +87,7 @@ def unused_fields(model: Any, trial: Trial) -> list[str]:
     return [field for field in fields if getattr(trial, field) is not None and field not in used]
 
 
-def unvouched(model: Requirements, trial: Trial) -> str | None:
+def undeclared_columns(model: Requirements, trial: Trial) -> str | None:
     """Return a clause on the trial's optional fields, if the model does not declare `uses`."""
     given = [field for field in OPTIONAL_FIELDS if getattr(trial, field) is not None]
     if model.uses is not OPTIONAL_FIELDS or not given:

@@ -37,7 +37,7 @@ class WeightedTrial(Trial):
         return self.weights
 
     @property
-    def noise_lacking(self) -> AnyArray:
+    def missing_sampling_share(self) -> AnyArray:
         """The share of a trial's chance error that these rows lack. Real patients lack none."""
         return None
 

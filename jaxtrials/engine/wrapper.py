@@ -17,7 +17,7 @@ from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.numerics.algebra import square_root, variance
 from jaxtrials.engine.runtime.partitioned import Partitioned
-from jaxtrials.engine.runtime.programs import is_own
+from jaxtrials.engine.runtime.programs import is_user_defined
 
 
 class Wrapper(Model):
@@ -78,7 +78,11 @@ for _concern in Model.__bases__:
 
 def innermost(model: Model) -> Model:
     """Return the model within the library's own wrappers."""
-    return innermost(model.model) if isinstance(model, Wrapper) and not is_own(model) else model
+    return (
+        innermost(model.model)
+        if isinstance(model, Wrapper) and not is_user_defined(model)
+        else model
+    )
 
 
 def writes(model: Model, hook: str) -> bool:

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from jaxtrials.data import AnyArray, InputError, Trial
 from jaxtrials.engine import Bootstrap, Fit, Params, number
-from jaxtrials.engine.crossing import Compiled, working_precision
+from jaxtrials.engine.compiled import Compiled, working_precision
 from jaxtrials.engine.description import bandwidth_of, estimand_of
 from jaxtrials.engine.runtime.functions import Function, require_unchanged
 from jaxtrials.engine.runtime.tracing import trace

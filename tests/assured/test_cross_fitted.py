@@ -8,7 +8,7 @@ import jaxtrials as jt
 from benchmarks.search import EFFECT, counts, measurements
 from jaxtrials.assured.search import descent
 from jaxtrials.data.value import replaced
-from jaxtrials.engine.crossing import Compiled, for_compiling
+from jaxtrials.engine.compiled import Compiled, for_compiling
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxtrials.JaxtrialsWarning")
 MODEL = jt.CrossFitted()

@@ -14,7 +14,7 @@ import pytest
 import jaxtrials as jt
 from benchmarks.search import counts, density, measurements, variance_by_quadrature
 from jaxtrials.assured.search.descent import deal, objective_for
-from jaxtrials.engine.crossing import Compiled, for_compiling
+from jaxtrials.engine.compiled import Compiled, for_compiling
 from jaxtrials.engine.runtime.partitioned import Partitioned
 from tests.catalogue import measurement_trial
 

@@ -10,7 +10,7 @@ from scipy.special import expit, ndtr
 
 import jaxtrials as jt
 from benchmarks import shapes
-from jaxtrials.engine.crossing import Compiled, PerRow
+from jaxtrials.engine.compiled import Compiled, PerRow
 from jaxtrials.engine.fit import quiet_fit
 from tests import catalogue
 from tests.assured import smooth_by_hand

@@ -11,7 +11,7 @@ from scipy.interpolate import BSpline
 
 import jaxtrials as jt
 from jaxtrials.assured.u.families import Family, Setting
-from jaxtrials.engine.crossing import to_numpy
+from jaxtrials.engine.compiled import to_numpy
 from tests.catalogue import count_trial, line, measurement_trial, powers_1_2
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxtrials.JaxtrialsWarning")

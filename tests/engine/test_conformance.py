@@ -10,7 +10,7 @@ from hypothesis import given, settings, strategies as st
 
 import jaxtrials as jt
 from jaxtrials.data.trial import ROW_FIELDS, unchecked
-from jaxtrials.engine.crossing import for_compiling
+from jaxtrials.engine.compiled import for_compiling
 from jaxtrials.engine.influence import influence
 from tests.catalogue import CATALOGUE
 from tests.engine.outputs import assert_alike, member, outputs, shard_map

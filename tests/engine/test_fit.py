@@ -9,7 +9,7 @@ import pytest
 import statsmodels.api as sm
 
 import jaxtrials as jt
-from jaxtrials.engine.crossing import _warn_of_float32
+from jaxtrials.engine.compiled import _warn_of_float32
 from tests.catalogue import line, measurement_trial, powers_1_2, rate_trial
 
 TRIAL = measurement_trial()

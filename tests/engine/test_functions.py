@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxtrials as jt
-from jaxtrials.engine.crossing import Compiled
+from jaxtrials.engine.compiled import Compiled
 from jaxtrials.engine.runtime import programs
 from jaxtrials.engine.runtime.functions import as_function, columns_of, with_functions_frozen
 from tests.catalogue import CATALOGUE, measurement_trial

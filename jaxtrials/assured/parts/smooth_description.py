@@ -18,7 +18,7 @@ from jaxtrials.data import AnyArray, InputError, Trial, as_scalar, replaced
 from jaxtrials.data.rules import Rule, binary_rules, count_up_to_three
 from jaxtrials.engine import Fitted, Model, Params, moment_test, number, p_text, second_moments
 from jaxtrials.engine.check import TEST_LEVEL, Check, NotCheckable, Verdict
-from jaxtrials.engine.crossing import Compiled, PerRow
+from jaxtrials.engine.compiled import Compiled, PerRow
 from jaxtrials.engine.description import Diagnostics, Flag, Variation
 from jaxtrials.engine.numerics.algebra import quotient, square_root
 from jaxtrials.engine.numerics.distributions import two_sided_p

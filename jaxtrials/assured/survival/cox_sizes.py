@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtrials.data import Trial, is_traced
-from jaxtrials.engine.crossing import shared_size, uncompiled
+from jaxtrials.engine.compiled import shared_size, uncompiled
 from jaxtrials.engine.runtime.tracing import transforming
 from jaxtrials.regression.kaplan_meier import RiskSets, risk_sets
 from jaxtrials.regression.symmetric import STEPS_PER_ROW

@@ -18,7 +18,7 @@ from jaxtrials.data.value import Value, rebuilt, replaced
 from jaxtrials.engine import Compiled, Model, Params, Weights, quotient, seed_of
 from jaxtrials.engine.records import Record, encode_record
 from jaxtrials.engine.runtime.functions import Function, as_vector
-from jaxtrials.engine.runtime.programs import is_own
+from jaxtrials.engine.runtime.programs import is_user_defined
 
 Functions = Callable[[Array], Float[Array, " m"]]
 # Finite, for an optimiser that is given every leaf, and too far below 0 for one to pin it.
@@ -89,7 +89,7 @@ class Family(Record):
         width = jnp.where(is_known, sigma / 2**0.5, spread / 2)
         known = None if setting.sigma is None else sigma
         u = self.functions(Setting(setting.needed, spread, known, width))
-        return Anchored(Function(u)) if is_own(self) else u
+        return Anchored(Function(u)) if is_user_defined(self) else u
 
     def pinned(self, setting: Setting) -> Self:
         """Return the family with its scale fixed, and with every parameter explicit."""

@@ -300,7 +300,7 @@ class _BothArms(WeightedTrial):
         return self.stands_for
 
     @property
-    def noise_lacking(self) -> AnyArray:
+    def missing_sampling_share(self) -> AnyArray:
         return jax.nn.relu(1 - self.weights @ self.weights / jnp.sum(self.weights))
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from jaxtrials.data import AnyArray, Trial
 from jaxtrials.data.rules import any_broken
-from jaxtrials.engine.crossing import Compiled, for_compiling, working_precision
+from jaxtrials.engine.compiled import Compiled, for_compiling, working_precision
 from jaxtrials.engine.equations import Params, Weights
 from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.influence import find_root, influence, point_estimates, prepared_anew

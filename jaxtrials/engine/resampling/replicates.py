@@ -14,7 +14,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
 from jaxtrials.data import AnyArray, InputError
-from jaxtrials.engine.crossing import Compiled
+from jaxtrials.engine.compiled import Compiled
 from jaxtrials.engine.display import progress
 from jaxtrials.engine.runtime.partitioned import Partitioned
 from jaxtrials.engine.runtime.tracing import transforming

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtrials.data import AnyArray, is_traced, replaced
 from jaxtrials.data.errors import InputError, require_choice, require_fraction, warn
 from jaxtrials.engine import estimate
-from jaxtrials.engine.crossing import Compiled, to_numpy, working_precision
+from jaxtrials.engine.compiled import Compiled, to_numpy, working_precision
 from jaxtrials.engine.display import PLAIN, Block, Rounding, Table
 from jaxtrials.engine.equations import Params
 from jaxtrials.engine.estimate import Estimate, Interval, bias_corrected, percentile, spread

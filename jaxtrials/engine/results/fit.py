@@ -15,14 +15,14 @@ from jaxtrials.data.source import Step, flow_of, named_steps
 from jaxtrials.data.trial import Trial, without_earlier
 from jaxtrials.engine import display
 from jaxtrials.engine.check import Check, flag_keys
-from jaxtrials.engine.crossing import to_numpy, working_precision
+from jaxtrials.engine.compiled import to_numpy, working_precision
 from jaxtrials.engine.description import bandwidth_of
 from jaxtrials.engine.display import PLAIN, Block, Bullets, Rounding, Table, number, p_text
 from jaxtrials.engine.equations import Params, flat_names
 from jaxtrials.engine.estimate import Estimate
 from jaxtrials.engine.fitted import Fitted, Inputs
 from jaxtrials.engine.records import Record, Result, on_demand, picked, unstored
-from jaxtrials.engine.requirements import unvouched
+from jaxtrials.engine.requirements import undeclared_columns
 from jaxtrials.engine.results.non_inferiority import NonInferiority, against_margin
 from jaxtrials.engine.runtime.functions import as_function, if_unchanged
 from jaxtrials.engine.runtime.gradients import masking_gradients, nan_unless
@@ -75,7 +75,7 @@ def describe(fit: Fitted) -> SummaryText:
         is_assured = trial.allocation is not None
         return SummaryText(type(model).__name__, "", "", (), None, (), trial.n_dropped, is_assured)
     patients = describe_patients(trial)
-    if doubt := unvouched(model, trial):
+    if doubt := undeclared_columns(model, trial):
         patients += f" Not checked: {doubt}."
     is_assured = trial.allocation is not None
     is_band = is_assured and trial.allocation.is_band

@@ -40,7 +40,7 @@ class Digest(NamedTuple):
 
     text: str
 
-    def lasting_name(self) -> str:
+    def cache_key(self) -> str:
         """Return the digest, unless it holds the address of something that JAX cannot look into."""
         if outline(self.text) != self.text:
             raise pickle.PicklingError
@@ -133,8 +133,8 @@ def _spelt(value: Any) -> bytes:
 
     class Speller(pickle.Pickler):
         def reducer_override(self, part: Any) -> Any:
-            if hasattr(type(part), "lasting_name"):
-                return str, (part.lasting_name(),)
+            if hasattr(type(part), "cache_key"):
+                return str, (part.cache_key(),)
             is_code = isinstance(part, type | types.FunctionType)
             if is_code and part.__module__.partition(".")[0] not in _PINNED:
                 raise pickle.PicklingError

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxtrials.data.errors import InputError, JaxtrialsError
-from jaxtrials.data.value import Value, mended, replaced
+from jaxtrials.data.value import Value, replaced, with_all_fields
 from jaxtrials.engine.runtime.disk import Digest
 from jaxtrials.engine.runtime.partitioned import Sealed, sealed
 from jaxtrials.engine.runtime.tracing import Program, is_double, outline, trace, transforming
@@ -48,7 +48,7 @@ class Function(Value):
     arity: int | None = eqx.field(static=True, default=None, repr=False)
 
     def __call__(self, *arguments: Any) -> Any:
-        with explaining_slips():
+        with explaining_tracing_errors():
             return self.function(*arguments)
 
     def traced(self, *, double: bool) -> tuple[Program, tuple[Any, ...]]:
@@ -76,9 +76,9 @@ class _Computation:
     def __reduce__(self) -> tuple[Any, ...]:
         return _Computation, (self.digest, self.outputs, self.double, self.source)
 
-    def lasting_name(self) -> str:
+    def cache_key(self) -> str:
         """Return what names it in the cache on disk."""
-        return f"{Digest(self.digest).lasting_name()} {self.outputs} {self.double}"
+        return f"{Digest(self.digest).cache_key()} {self.outputs} {self.double}"
 
     def program(self) -> Program:
         """Return the program for the present precision, or else the one first traced."""
@@ -126,7 +126,7 @@ class FrozenFunction(Function):
 def as_function(function: Any, name: str, *, arity: int | None = 1) -> Any:
     """Return None, a module, or a plain function of `arity` numbers wrapped as one."""
     if function is None or isinstance(function, eqx.Module | jax.tree_util.Partial):
-        return mended(function)
+        return with_all_fields(function)
     if not callable(function) or isinstance(function, type):
         raise InputError(f"{name} is {function!r}. Give a function, or an instance of a module.")
     return Function(function, arity)
@@ -193,7 +193,7 @@ Kept = FrozenFunction  # As pickles of earlier releases name it.
 
 
 @contextlib.contextmanager
-def explaining_slips() -> Iterator[None]:
+def explaining_tracing_errors() -> Iterator[None]:
     """Turn what JAX raises in a user's code into an `InputError`, with the line and a remedy."""
     try:
         yield

@@ -88,7 +88,7 @@ def runner(run: Callable[..., Any], parts: Partitioned, work: str | None) -> Run
         whose = run.__module__, run.__qualname__, work, identity
         return kept_on_disk(lambda: built(compiler_options=options_for(work)), whose)
 
-    if key and not own_code(tree):
+    if key and not user_code(tree):
         leaves = jax.tree.leaves(tree, is_leaf=lambda node: type(node) is FrozenFunction)
         has_functions = any(type(node) is FrozenFunction for node in leaves)
         return (USERS if has_functions else BUILT_IN).put(key, jitted(on_numbers, static))
@@ -109,30 +109,34 @@ def runner(run: Callable[..., Any], parts: Partitioned, work: str | None) -> Run
     return with_constants
 
 
-def own_code(tree: Any) -> list[Any]:
+def user_code(tree: Any) -> list[Any]:
     """Return the outermost parts of a tree that run a user's code, apart from frozen functions."""
-    return [*filter(is_own, jax.tree.leaves(tree, is_leaf=is_own))]
+    return [*filter(is_user_defined, jax.tree.leaves(tree, is_leaf=is_user_defined))]
 
 
 def code_without_fingerprint(tree: Any) -> list[Any]:
-    """Return those parts of `own_code` for which no fingerprint vouches."""
-    parts = jax.tree.leaves(tree, is_leaf=lambda node: has_fingerprint(node) or is_own(node))
+    """Return those parts of `user_code` for which no fingerprint vouches."""
+    parts = jax.tree.leaves(
+        tree, is_leaf=lambda node: has_fingerprint(node) or is_user_defined(node)
+    )
     # A search holds the parameters of a model's u, as modules of the same class, beside it.
-    vouched = {type(part) for part in own_code([*filter(has_fingerprint, parts)])} - {Function}
-    own = [part for part in parts if is_own(part) and not has_fingerprint(part)]
+    vouched = {type(part) for part in user_code([*filter(has_fingerprint, parts)])} - {Function}
+    own = [part for part in parts if is_user_defined(part) and not has_fingerprint(part)]
     return [part for part in own if not (isinstance(part, eqx.Module) and type(part) in vouched)]
 
 
-def is_own(node: Any) -> bool:
+def is_user_defined(node: Any) -> bool:
     """Return whether this is a function or a module that the library did not write."""
     if eqx.Module in type(node).__mro__:
-        return type(node) is Function or not _is_ours(type(node))
+        return type(node) is Function or not _is_built_in(type(node))
     if isinstance(node, functools.partial):
-        return is_own(node.func) or any(map(is_own, (*node.args, *node.keywords.values())))
-    return callable(node) and not _is_ours(node)
+        return is_user_defined(node.func) or any(
+            map(is_user_defined, (*node.args, *node.keywords.values()))
+        )
+    return callable(node) and not _is_built_in(node)
 
 
-def _is_ours(code: Any) -> bool:
+def _is_built_in(code: Any) -> bool:
     return str(getattr(code, "__module__", "")).partition(".")[0] == "jaxtrials"
 
 

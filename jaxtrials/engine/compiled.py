@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxtrials.data import Source, warn
 from jaxtrials.data.trial import ROW_FIELDS, Trial, unchecked
-from jaxtrials.engine.runtime.functions import explaining_slips
+from jaxtrials.engine.runtime.functions import explaining_tracing_errors
 from jaxtrials.engine.runtime.partitioned import Partitioned
 from jaxtrials.engine.runtime.programs import Runner, runner
 from jaxtrials.engine.runtime.sharding import on_each_device
@@ -49,7 +49,7 @@ class Compiled:
     def __call__(self, *arguments: Any) -> Any:
         traced = transforming()  # Within a transformation, the caller's compiler options hold.
         sizes = [len(each.y) for each in arguments if Trial in type(each).__mro__]
-        with working_precision(), explaining_slips():
+        with working_precision(), explaining_tracing_errors():
             parts = Partitioned([*map(for_compiling, arguments)])
             work = "small" if sizes and max(sizes) <= SMALL_TRIAL else self.work
             run = self.find(self.function, parts, None if traced else work)
