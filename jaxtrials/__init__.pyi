@@ -55,6 +55,7 @@ from .engine.description import (
     Flag as Flag,
     Variation as Variation,
 )
+from .engine.estimand import Estimand as Estimand
 from .engine.fit import equations as equations, fit as fit
 from .engine.model import Model as Model
 from .engine.records import Result as Result
@@ -63,6 +64,7 @@ from .engine.results.fit import Fit as Fit
 from .engine.results.non_inferiority import NonInferiority as NonInferiority
 from .engine.runtime.disk import use_cache as use_cache
 from .engine.status import Status as Status
+from .engine.traits import Traits as Traits
 from .engine.wrapper import WithAllowance as WithAllowance
 
 __version__: str

@@ -19,6 +19,7 @@ from jaxtrials.data import AnyArray, Trial, replaced, whole
 from jaxtrials.engine import Compiled, Fitted, Model, Status, Wrapper, constant, seed_of
 from jaxtrials.engine.description import Flag, Variation
 from jaxtrials.engine.numerics.algebra import cross_product, inverse
+from jaxtrials.engine.traits import Traits
 
 
 class _Folds(NamedTuple):
@@ -66,6 +67,7 @@ class CrossFitted(Wrapper):
 
     attribution: ClassVar[str] = "It is the software's own, after Chernozhukov et al. (2018)."
     designs: ClassVar[tuple[str, ...]] = ("band",)  # Those of both u,v models.
+    traits: ClassVar[Traits] = Traits(whole_patients=True)
     flags: ClassVar[tuple[Flag, ...]] = (SIGMA, DRIFT)
 
     model: UModel

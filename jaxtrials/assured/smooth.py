@@ -21,6 +21,7 @@ from jaxtrials.engine.equations import Params, Weights, parts_of_total
 from jaxtrials.engine.influence import has_uptake
 from jaxtrials.engine.numerics.algebra import inverse_and_log_determinant, is_collinear, mean
 from jaxtrials.engine.numerics.solve import implicit
+from jaxtrials.engine.traits import Traits
 from jaxtrials.regression.glm import Penalised
 
 
@@ -133,7 +134,7 @@ class Smooth(DescribedSmooth):
     """
 
     attribution: ClassVar[str] = OWN_METHOD
-    _holds_data: ClassVar[bool] = True
+    traits: ClassVar[Traits] = Traits(nuisance="fixed", flexible_curve=True)
 
     outcome: Any = eqx.field(static=True)
     horizon: AnyArray

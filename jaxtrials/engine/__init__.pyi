@@ -22,6 +22,12 @@ from .display import (
     p_text as p_text,
 )
 from .equations import Params as Params, Weights as Weights
+from .estimand import (
+    Estimand as Estimand,
+    checked_estimand as checked_estimand,
+    estimand_of as estimand_of,
+    scale_of as scale_of,
+)
 from .estimate import Estimate as Estimate
 from .fit import VARIANCES as VARIANCES, quiet_fit as quiet_fit, validate_inputs as validate_inputs
 from .fitted import Fitted as Fitted
@@ -56,5 +62,6 @@ from .runtime.functions import (
 from .runtime.gradients import constant as constant
 from .runtime.tracing import require_concrete as require_concrete, transforming as transforming
 from .status import Root as Root, Status as Status, first_failure as first_failure
+from .traits import Traits as Traits, traits_of as traits_of
 from .variance import sandwich as sandwich, second_moments as second_moments
 from .wrapper import Wrapper as Wrapper, writes as writes

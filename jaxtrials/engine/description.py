@@ -6,14 +6,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from jaxtrials.data import AnyArray, InputError, Trial, Value, listing, require_choice
+from jaxtrials.data import AnyArray, InputError, Trial, Value, listing
 from jaxtrials.engine.check import Check
-from jaxtrials.engine.equations import Equations, Params
+from jaxtrials.engine.equations import Params
 from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.status import Status
 
 Diagnostics = Mapping[str, Callable[[], Check]]
-ESTIMANDS = ("mean", "change", "rate", "risk", "survival")
 OWN_METHOD = "It is the software's own method, and not one of the published estimators."
 
 
@@ -142,15 +141,6 @@ class Description(Value):
     def checks(self, fit: Fitted) -> Iterable[Check]:
         """Yield findings on a concrete fit."""
         return ()
-
-
-def estimand_of(model: Equations, trial: Trial) -> str | None:
-    """Return what the model declares that it estimates, checked."""
-    if (estimand := model.estimand(trial)) is not None:
-        require_choice(f"The estimand of {type(model).__name__}", estimand, ESTIMANDS)
-    if estimand == "survival" and (model.compared_at is None or trial.event is None):
-        raise InputError("Survival needs a model with a field horizon, and event= (--event).")
-    return estimand
 
 
 def bandwidth_of(fit: Fitted) -> float:

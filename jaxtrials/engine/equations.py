@@ -16,6 +16,7 @@ from jaxtrials.data import AnyArray, InputError, Trial, Value
 from jaxtrials.engine.numerics.algebra import inverse, summed
 from jaxtrials.engine.numerics.solve import solve_newton
 from jaxtrials.engine.status import Root
+from jaxtrials.engine.traits import Traits
 
 Params: TypeAlias = dict[str, AnyArray]
 Layout: TypeAlias = tuple[tuple[str, tuple[int, ...]], ...]
@@ -36,7 +37,8 @@ class Equations(Value):
     aliases: ClassVar[tuple[tuple[str, str], ...]] = ()
     """Pairs of a second name and the parameter that it stands for."""
 
-    _holds_data: ClassVar[bool] = False  # Whether every variance takes what is prepared as fixed.
+    traits: ClassVar[Traits] = Traits()
+    """What the verbs need to know of its nature."""
 
     @abc.abstractmethod
     def start(self, data: Any) -> Params:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxtrials.data import AnyArray, InputError, Trial, Value, is_traced, require_choice
 from jaxtrials.engine.equations import Layout, Params, entry, flat_names, unflatten
+from jaxtrials.engine.estimand import Estimand, estimand_of, scale_of
 from jaxtrials.engine.estimate import Estimate, difference_of_risks, fieller, reciprocal
 from jaxtrials.engine.numerics.algebra import square_root
 from jaxtrials.engine.numerics.distributions import array_module, critical_value
@@ -128,6 +129,19 @@ class Fitted(Value):
     def trial(self) -> Trial:
         """The trial that it was fitted to."""
         return self.live().trial
+
+    @property
+    def estimand(self) -> Estimand:
+        """What the effect compares, on what scale, and among whom.
+
+        A derived or a stored fit does not know its quantity or its horizon, which are None.
+        """
+        if self.inputs is None:
+            return Estimand(quantity=None, scale=scale_of(self), among="treated")
+        declared = estimand_of(self.model, self.trial)
+        if self.is_derived:
+            return Estimand(quantity=None, scale=scale_of(self), among=declared.among)
+        return declared
 
     @property
     def p_value(self) -> AnyArray:

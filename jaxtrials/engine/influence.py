@@ -16,6 +16,7 @@ from jaxtrials.engine.numerics.algebra import centre_and_scale, inverse, mean, q
 from jaxtrials.engine.numerics.solve import implicit
 from jaxtrials.engine.runtime.gradients import constant, nan_unless
 from jaxtrials.engine.status import Root, Status, first_failure
+from jaxtrials.engine.traits import traits_of
 from jaxtrials.engine.weighting import recounted
 
 Near = Params | None  # The full-data root, in a replicate.
@@ -84,7 +85,7 @@ def point_estimates(
 
 def prepared_anew(model: Equations, rows: Trial, data: Any) -> Any:
     """Return the data for a trial at other counts: prepared again, unless the model holds them."""
-    return data if model._holds_data else model.prepare(rows)
+    return data if traits_of(model).nuisance == "fixed" else model.prepare(rows)
 
 
 def influence(
@@ -105,7 +106,7 @@ def influence(
 
     (sums, report), linear = jax.linearize(sums_and_report, root, counts)
     # With nothing to prepare, a pull back is a few products, which are quickest all at once.
-    is_light = model._holds_data and len(root) < _MANY_ROWS
+    is_light = traits_of(model).nuisance == "fixed" and len(root) < _MANY_ROWS
 
     def of_sums(rows: Array) -> tuple[Array, Array]:
         pull_back = jax.linear_transpose(lambda *moves: linear(*moves)[0], root, counts)

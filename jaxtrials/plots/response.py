@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 from jaxtrials.data import AnyArray, InputError, Trial
 from jaxtrials.engine import Bootstrap, Fit, Params, number
 from jaxtrials.engine.compiled import Compiled, working_precision
-from jaxtrials.engine.description import bandwidth_of, estimand_of
+from jaxtrials.engine.description import bandwidth_of
+from jaxtrials.engine.estimand import checked_estimand
 from jaxtrials.engine.runtime.functions import Function, require_unchanged
 from jaxtrials.engine.runtime.tracing import trace
 from jaxtrials.plots import canvas
@@ -99,7 +100,7 @@ def cutoff(result: Fit | Bootstrap, *, ax: Axes | None = None) -> Axes:
 def _projection(fit: Fit) -> Projection:
     """Return what the fit estimates of the response, and no more."""
     require_unchanged(fit.model)
-    trial, estimand = fit.trial, estimand_of(fit.model, fit.trial)
+    trial, estimand = fit.trial, checked_estimand(fit.model, fit.trial).quantity
     curve, name = fit.model.counterfactual(fit), trial.source.name
     if estimand == "survival":
         seen = _survival(fit)

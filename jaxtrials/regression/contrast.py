@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jaxtrials.data import SMALLEST_ARM, Allocation, AnyArray, Trial, enforce, unchecked
 from jaxtrials.data.errors import EstimationError, InputError
 from jaxtrials.engine import Compiled, Estimate, Model, PerRow, number, quiet_fit
-from jaxtrials.engine.description import estimand_of
+from jaxtrials.engine.estimand import checked_estimand
 from jaxtrials.regression.kaplan_meier import hazards, product_limit, risk_sets, with_tolerance
 
 # From weights to an arm's figure, and that figure's derivative in each row's weight.
@@ -70,7 +70,11 @@ def within_band(model: Model, trial: Trial) -> tuple[float, float] | None:
 
 def arm_level(model: Model, trial: Trial) -> tuple[str, Level]:
     """Return what is compared between the arms, in words and as a function."""
-    estimand, y, ones = estimand_of(model, trial), trial.source.name("y"), np.ones_like(trial.y)
+    estimand, y, ones = (
+        checked_estimand(model, trial).quantity,
+        trial.source.name("y"),
+        np.ones_like(trial.y),
+    )
     if estimand == "survival":
         level = functools.partial(survival_at, trial, horizon=model.compared_at)
         return f"survival to time {number(model.compared_at)}", level
@@ -127,7 +131,7 @@ def known_answer(
     model: Model, side: Trial, rule: Allocation, is_cohort: bool, randomised: Model | None = None
 ) -> Contrast:
     """Return what the patients beyond the cutoff say without any model."""
-    estimand = estimand_of(model, side)
+    estimand = checked_estimand(model, side).quantity
     if is_cohort:
         is_ratio, nothing = "effect" in model.ratios, np.zeros(len(side.y))
         null = Estimate.of(float(is_ratio), nothing, side, scale="log" if is_ratio else "linear")
