@@ -8,18 +8,21 @@ from typing import Any, NamedTuple
 from matplotlib import font_manager, rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ft2font import FT2Font
 from matplotlib.text import Text
 
-from jaxtrials import Backtest, Bootstrap, Diagnosis, Fit, ModelComparison, Subgroups, plots
+from jaxtrials import Backtest, Bootstrap, Diagnosis, Fit, ModelComparison, Result, Subgroups, plots
 from jaxtrials.data.errors import JaxtrialsError, warn
 from jaxtrials.design import BestDesign, CutoffComparison, Plan, TrialSize
-from jaxtrials.engine import fit_of, writes
+from jaxtrials.engine import fit_of
 from jaxtrials.plots.canvas import SIZE, Size
 from jaxtrials.plots.estimates import forest_size
 from jaxtrials.rct import LinearAnalysis, LogisticAnalysis, Proportions
 from jaxtrials.rct.regression_analysis import Analysis
 
 _DOTS_PER_INCH = 130
+_ARMS_SIZE = (SIZE[0], 3.6)
+
 _CUTOFF = (
     "The response against the baseline measurement. The two diamonds are the treated patients as "
     "observed, and as projected on the standard treatment; the effect compares them. The bar is "
@@ -34,11 +37,11 @@ _KAPLAN_MEIER = (
     "Each arm's survival as it was seen, with the patients still at risk. The arms differed at "
     "baseline by design, so the gap between these curves is not the treatment's effect."
 )
-_LACKING = (
+_BOOTSTRAP = "The effect in each replicate. Any allowance for extrapolation widens the interval."
+_MISSING_GLYPHS = (
     "The plots' font lacks some characters of your names, which show there as question marks. "
     "Name a font that has them as font.family in a matplotlibrc file."
 )
-_BOOTSTRAP = "The effect in each replicate. Any allowance for extrapolation widens the interval."
 
 
 class Picture(NamedTuple):
@@ -50,10 +53,9 @@ class Picture(NamedTuple):
 
 def of_fit(result: Fit | Bootstrap) -> list[Picture]:
     """Return the plots of an assured-allocation trial, the cutoff plot first."""
-    fit = fit_of(result)
-    drawn = [_draw(plots.cutoff, result, _JUMP if fit.model.is_local else _CUTOFF)]
-    # The base class has no curves, and a model that has them may yet refuse to draw them.
-    if fit.model.estimand(fit.trial) == "survival" and writes(fit.model, "curve"):
+    estimand = fit_of(result).estimand
+    drawn = [_draw(plots.cutoff, result, _JUMP if estimand.is_local else _CUTOFF)]
+    if estimand.quantity == "survival" and _has_curve(result):
         drawn += [
             _draw(plots.survival, result, "The treated patients' observed and projected survival."),
             _draw(plots.survival_gain, result, "The gain in survival over time."),
@@ -63,54 +65,70 @@ def of_fit(result: Fit | Bootstrap) -> list[Picture]:
     return drawn
 
 
-def of_diagnosis(found: Diagnosis) -> list[Picture]:
+def _has_curve(result: Fit | Bootstrap) -> bool:
+    """Return whether the result has curves over time, even if they cannot be computed."""
+    try:
+        return result.curve is not None
+    except JaxtrialsError:
+        return True  # Drawing them then puts the reason in the report.
+
+
+def of_diagnosis(diagnosis: Diagnosis) -> list[Picture]:
     """Return the plots of a sensitivity analysis, if the diagnosis has one."""
-    if (varied := found.sensitivity) is None:
+    sensitivity = diagnosis.sensitivity
+    if sensitivity is None:
         return []
     captions = {"counterfactual": "The effect if the projection were off."}
-    captions |= {name: f"The effect at other values of {name}." for name in varied.curves}
-    return [_draw(plots.sensitivity, varied, text, name=name) for name, text in captions.items()]
+    for name in sensitivity.curves:
+        captions[name] = f"The effect at other values of {name}."
+    return [
+        _draw(plots.sensitivity, sensitivity, caption, name=name)
+        for name, caption in captions.items()
+    ]
 
 
 def of_times(fit: Fit) -> Picture:
-    """Return each arm's survival as it was seen."""
+    """Return each arm's Kaplan-Meier curve."""
     return _draw(plots.kaplan_meier, fit, _KAPLAN_MEIER)
 
 
 def of_subgroups(result: Subgroups) -> Picture:
     """Return the forest plot of subgroups."""
     caption = "The effect in each subgroup. In square brackets are any checks that fired."
-    return _draw(plots.forest, result, caption, forest_size(result))
+    return _draw(plots.forest, result, caption, size=forest_size(result))
 
 
-def of_plan(plan: TrialSize | Plan, among: Any = None) -> list[Picture]:
+def of_plan(plan: TrialSize | Plan, among: Result | None = None) -> list[Picture]:
     """Return the power curves, and a plot of any designs `among` which the plan was chosen."""
     drawn = [_draw(plots.power, plan, "Power against the number of patients.")]
     if plan.test.margin is None or plan.test.better:
-        drawn += [_draw(plots.power, plan, "Power against the true effect.", against="effect")]
+        drawn.append(_draw(plots.power, plan, "Power against the true effect.", against="effect"))
     if isinstance(among, CutoffComparison):
-        drawn += [_draw(plots.patients_needed, among, "The patients that each rule needs.")]
+        drawn.append(_draw(plots.patients_needed, among, "The patients that each rule needs."))
     if isinstance(among, BestDesign):
-        drawn += [_draw(plots.precision, among, "Precision against the share randomised.")]
+        drawn.append(_draw(plots.precision, among, "Precision against the share randomised."))
     return drawn
 
 
 def forests(result: Backtest | ModelComparison) -> list[Picture]:
     """Return a forest plot for each scale on which some model has an estimate."""
-    ratios = dict.fromkeys(row.is_ratio for row in result.rows if row.failure is None)
-    caption = "Each estimate, as a {}. In brackets are the checks that fired."
+    notes = "the checks that fired"
     if isinstance(result, Backtest):
-        caption = "Each estimate, as a {}. In brackets are misses and the quick checks that fired."
-    return [
-        _draw(plots.forest, result, caption.format(scale), forest_size(result), scale=scale)
-        for scale in ("ratio" if is_ratio else "difference" for is_ratio in ratios)
-    ]
+        notes = "misses and the quick checks that fired"
+
+    estimated = [row for row in result.rows if row.failure is None]
+    scales = dict.fromkeys("ratio" if row.is_ratio else "difference" for row in estimated)
+    drawn = []
+    for scale in scales:
+        caption = f"Each estimate, as a {scale}. In brackets are {notes}."
+        drawn.append(_draw(plots.forest, result, caption, size=forest_size(result), scale=scale))
+    return drawn
 
 
 def of_analysis(result: Analysis | Proportions) -> list[Picture]:
-    """Return the plots of a randomised trial."""
+    """Return the plots of a randomised trial, that of the arms first."""
     caption = "Each arm's outcome. Judge the effect by its own interval, not by the overlap here."
-    drawn = [_draw(plots.arms, result, caption, (SIZE[0], 3.6))]
+    drawn = [_draw(plots.arms, result, caption, size=_ARMS_SIZE)]
     if isinstance(result, LinearAnalysis):
         drawn += [
             _draw(plots.residuals, result, "Residuals, which should show no curve and no funnel."),
@@ -118,11 +136,11 @@ def of_analysis(result: Analysis | Proportions) -> list[Picture]:
         ]
     # Without covariates the fitted risks are the arms' own, and these would show nothing.
     if isinstance(result, LogisticAnalysis) and result.fit.trial.covariates is not None:
-        fitted = "on the patients fitted, which flatters the model"
+        in_sample = "on the patients fitted, which flatters the model"
         drawn += [
             _draw(plots.residuals, result, "Residuals in groups, which should show no pattern."),
-            _draw(plots.roc, result, f"The ROC curve, {fitted}."),
-            _draw(plots.calibration, result, f"Calibration, {fitted}."),
+            _draw(plots.roc, result, f"The ROC curve, {in_sample}."),
+            _draw(plots.calibration, result, f"Calibration, {in_sample}."),
         ]
     if result.bootstrap is not None:
         drawn.append(_draw(plots.bootstrap, result.bootstrap, _BOOTSTRAP))
@@ -130,36 +148,49 @@ def of_analysis(result: Analysis | Proportions) -> list[Picture]:
 
 
 def _draw(
-    plot: Callable[..., Any], result: Any, caption: str, size: Size = SIZE, **options: Any
+    plot: Callable[..., Axes], result: Result, caption: str, *, size: Size = SIZE, **options: Any
 ) -> Picture:
-    figure, image = Figure(figsize=size, layout="constrained"), io.BytesIO()
+    """Draw one plot. If it refuses the result, warn, and give the reason as the caption."""
+    figure = Figure(figsize=size, layout="constrained")
     try:
-        _keep_to_font(plot(result, ax=figure.subplots(), **options))
+        ax = plot(result, ax=figure.subplots(), **options)
+        _replace_missing_glyphs(ax)
     except JaxtrialsError as error:
-        warn(message := f"The {plot.__name__} plot could not be drawn. {error}")
-        return Picture(message, None)
+        reason = f"The {plot.__name__} plot could not be drawn. {error}"
+        warn(reason)
+        return Picture(caption=reason, png=None)
+
+    image = io.BytesIO()
     figure.savefig(
         image, format="png", dpi=_DOTS_PER_INCH, facecolor="white", metadata={"Software": None}
     )
-    return Picture(caption, base64.b64encode(image.getvalue()).decode())
+    return Picture(caption=caption, png=base64.b64encode(image.getvalue()).decode())
 
 
-def _keep_to_font(ax: Axes) -> None:
+def _replace_missing_glyphs(ax: Axes) -> None:
     """Replace characters that the fonts lack, for each of which matplotlib would warn."""
-    families = (font_manager.FontProperties(family=[name]) for name in rcParams["font.family"])
-    fonts = [font_manager.get_font(font_manager.findfont(family)) for family in families]
+    fonts = [_load_font(family) for family in rcParams["font.family"]]
 
-    def drawable(text: Text) -> str:
-        given = text.get_text()
-        lacking = {ord(c) for c in given if c != "\n"}
-        lacking = {c for c in lacking if not any(font.get_char_index(c) for font in fonts)}
-        if lacking:
-            warn(_LACKING)
-        return given.translate(dict.fromkeys(lacking, "?"))
+    # Tick labels are made anew at each drawing, so they have to be set through their axis.
+    for axis in (ax.xaxis, ax.yaxis):
+        labels = [tick.get_text() for tick in axis.get_ticklabels()]
+        drawable = [_drawable(label, fonts) for label in labels]
+        if drawable != labels:
+            axis.set_ticklabels(drawable)
 
-    for axis in (ax.xaxis, ax.yaxis):  # Their labels are made anew at each drawing.
-        ticks = axis.get_ticklabels()
-        if (labels := [*map(drawable, ticks)]) != [tick.get_text() for tick in ticks]:
-            axis.set_ticklabels(labels)
     for text in ax.findobj(Text):
-        text.set_text(drawable(text))
+        text.set_text(_drawable(text.get_text(), fonts))
+
+
+def _load_font(family: str) -> FT2Font:
+    path = font_manager.findfont(font_manager.FontProperties(family=[family]))
+    return font_manager.get_font(path)
+
+
+def _drawable(text: str, fonts: list[FT2Font]) -> str:
+    """Return the text with "?" for each character that none of the fonts has."""
+    codes = {ord(character) for character in text if character != "\n"}
+    missing = {code for code in codes if not any(font.get_char_index(code) for font in fonts)}
+    if missing:
+        warn(_MISSING_GLYPHS)
+    return text.translate(dict.fromkeys(missing, "?"))
