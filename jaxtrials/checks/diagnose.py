@@ -13,12 +13,13 @@ from jaxtrials.checks.placebo import Placebo, placebo_check, placebos
 from jaxtrials.checks.sensitivity import Sensitivity
 from jaxtrials.data import EstimationError, JaxtrialsError, replaced
 from jaxtrials.data.trial import Trial, without_earlier
-from jaxtrials.engine import Model, Result, quiet_fit, require_concrete, validate_inputs, writes
+from jaxtrials.engine import Model, Result, quiet_fit, require_concrete, validate_inputs
 from jaxtrials.engine.check import FALSE_ALARMS, Check, NotCheckable, Verdict, as_checks, flag_keys
 from jaxtrials.engine.display import Block, Bullets, Table, with_interval
 from jaxtrials.engine.estimate import MISS
 from jaxtrials.engine.requirements import undeclared_columns
 from jaxtrials.engine.results.fit import DOUBTS, Fit, caveat, describe_patients, rounding_of
+from jaxtrials.engine.traits import traits_of
 
 _LEADING = "against_smooth"
 # On real trials these were under twice as likely to fire on a model's misses as on its other
@@ -154,7 +155,7 @@ def _diagnosis(model: Model, trial: Trial, fit: Fit | None, checks: list[Check])
         plan = {"heaping": partial(heaping, trial), **(own or {})}
         if fit is not None:
             false_cutoffs = placebos(fit)
-            if not (writes(model, "penalty") or model.is_local):
+            if not (traits_of(model).flexible_curve or model.is_local):
                 plan[_LEADING] = partial(against_smooth, fit)
             plan["placebo"] = partial(placebo_check, false_cutoffs, model.is_local)
     has_baseline = trial.covariates is not None or trial.auxiliary is not None

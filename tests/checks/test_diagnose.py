@@ -1,4 +1,5 @@
 import warnings
+from typing import ClassVar
 
 import hypothesis
 import jax
@@ -211,3 +212,36 @@ def test_the_gap_from_smooth_leads_and_weak_checks_are_notes():
     assert text.index("against_smooth") < text.index("Notes on the") < text.index("lack_of_fit")
     assert "real trials" in found.fit.account.remarks[0]
     assert "against_smooth" not in [check.name for check in jt.diagnose(jt.Smooth(), trial).checks]
+
+
+class OwnLine(jt.Model):
+    """A straight line through the standard arm, projected to the treated patients."""
+
+    def start(self, data):
+        return {"effect": 0.0, "intercept": 0.0, "slope": 0.0}
+
+    def estimand(self, trial):
+        return "mean"
+
+    def equations(self, params, data):
+        residual = data.y - params["intercept"] - params["slope"] * data.x
+        in_standard = ~data.treated * residual
+        return [in_standard, in_standard * data.x, data.treated * (residual - params["effect"])]
+
+
+def test_writing_out_the_default_of_a_hook_changes_no_check():
+    class WithDefaultPenalty(OwnLine):
+        def penalty(self, data):
+            return None
+
+    expected = statistics(jt.diagnose(OwnLine(), TRIAL))
+    assert "against_smooth" in expected
+    assert statistics(jt.diagnose(WithDefaultPenalty(), TRIAL)) == pytest.approx(expected)
+
+
+def test_a_model_that_declares_a_flexible_curve_is_not_compared_with_smooth():
+    class Flexible(OwnLine):
+        traits: ClassVar = jt.Traits(flexible_curve=True)
+
+    diagnosis = jt.diagnose(Flexible(), TRIAL)
+    assert "against_smooth" not in {*statistics(diagnosis), *diagnosis.skipped}
