@@ -18,6 +18,7 @@ from .errors import (
     warn as warn,
     whole as whole,
 )
+from .fields import OPTIONAL_FIELDS as OPTIONAL_FIELDS, ROW_FIELDS as ROW_FIELDS
 from .formula import Formula as Formula
 from .labels import (
     Label as Label,
@@ -32,5 +33,5 @@ from .rules import (
     enforce as enforce,
 )
 from .source import Source as Source, Step as Step, flow_of as flow_of, named_steps as named_steps
-from .trial import Trial as Trial, unchecked as unchecked
+from .trial import Trial as Trial, padded as padded, take_rows as take_rows, unchecked as unchecked
 from .value import Value as Value, replaced as replaced

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from types import ModuleType
 from typing import Any, TypeAlias
 
 import jax
@@ -23,6 +24,11 @@ def is_traced(tree: Any) -> bool:
     if isinstance(tree, np.ndarray | float):
         return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def array_module(tree: Any) -> ModuleType:
+    """Return `jax.numpy` if any value in `tree` is traced, and otherwise NumPy."""
+    return jnp if is_traced(tree) else np
 
 
 def is_missing(value: Any) -> bool:

@@ -151,7 +151,7 @@ def vanishing_doubt(
     return None
 
 
-def censoring_doubt(name: str, label: str | None, is_censoring: bool) -> Doubt | None:
+def censoring_doubt(name: str, label: str | None, *, is_censoring: bool) -> Doubt | None:
     """Speak of events taken from a column whose name, or `label` for them, says the opposite."""
     says_censored = bool(_says_censored(label or str(name)))
     is_reversed = bool(_says_event(str(name))) and not says_censored

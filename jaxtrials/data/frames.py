@@ -1,7 +1,10 @@
-"""From the columns of a data frame to the fields of a trial, and what is doubtful in them."""
+"""From the columns of a data frame to the fields of a trial.
+
+A "field" is one of a trial's, such as "y", and a "name" is that of one of the frame's columns.
+"""
 
 import dataclasses
-from collections.abc import Iterable, Sequence, Set
+from collections.abc import Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -11,336 +14,333 @@ from jaxtrials.data.allocation import Allocation
 from jaxtrials.data.arrays import AnyArray, as_numbers, is_traced
 from jaxtrials.data.columns import Columns
 from jaxtrials.data.covariates import covariate, require_finite
-from jaxtrials.data.errors import Doubt, InputError, listing, option
+from jaxtrials.data.errors import Doubt, InputError, listing
+from jaxtrials.data.fields import LABEL_FIELDS, OUTCOME_FIELDS, WEIGHT_FIELDS
 from jaxtrials.data.formula import Formula
-from jaxtrials.data.labels import Label, distinct, holds, label_key, missing_in, numbered, spelled
-from jaxtrials.data.rules import NO_OTHER_TREATMENT, OUTCOME_FIELDS, Rule, enforce
-from jaxtrials.data.source import EARLIER, OTHER, Source, Tally, uncounted
+from jaxtrials.data.frame_warnings import (
+    speak_doubts,
+    speak_of_labels,
+    speak_of_layout,
+    warn_of_blanks,
+)
+from jaxtrials.data.labelled_columns import had_event, split_arms, took_new_treatment
+from jaxtrials.data.labels import Label, missing_in, numbered
+from jaxtrials.data.rules import NO_OTHER_TREATMENT, Rule, enforce
+from jaxtrials.data.source import EARLIER, NEW, OTHER, STANDARD, Source, Tally, uncounted
 
-_MEANING_OF_ONE = {
-    "y": "the event",
-    "event": "the event",
-    "treated": "the new arm",
-    "received": "the new treatment",
-}
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FrameOptions:
+    """The arguments of `Trial.from_frame` that say which columns to read, and how."""
+
+    names: dict[str, str]  # The column of each field, but for the covariates.
+    covariates: str | Sequence[str] | None
+    allocation: Allocation | None
+    arm: str | None
+    standard: Any
+    new: Any
+    positive: Any
+    is_censoring: bool  # Whether 0 is the event, in the column of the field "event".
+
+    @property
+    def events(self) -> list[Any]:
+        """The labels of y that count as 1."""
+        is_several = isinstance(self.positive, Set) or np.ndim(self.positive) > 0
+        return list(self.positive) if is_several else [self.positive]
+
+    def names_of(self, fields: Sequence[str]) -> list[str]:
+        """Return the columns of those `fields` that were given."""
+        return [self.names[field] for field in fields if field in self.names]
 
 
 def read_fields(
-    frame: Any,
-    names: dict[str, str],
-    covariates: str | Sequence[str] | None,
-    arms: tuple[str | None, Any, Any],
-    positive: Any,
-    allocation: Any,
-    censored: str | None,
-    keep_lost: bool,
+    frame: Any, options: FrameOptions, *, keep_lost: bool
 ) -> tuple[dict[str, AnyArray], Source]:
-    """Return the complete rows of the columns in `names`, by field, and what was left out.
+    """Return the fields of a frame's complete rows, and a source that says what was left out.
 
-    With `censored`, 0 is the event. With `keep_lost`, rows that miss only what was to follow
-    treatment stay, and the field "seen" marks the others.
+    With `keep_lost`, the rows that miss only an outcome stay, and the field "seen" marks the rest.
     """
-    columns, (arm, standard, new), is_censoring = Columns(frame), arms, censored is not None
-    many = isinstance(positive, Set) or np.ndim(positive) > 0
-    events = list(positive) if many else [positive]
-    formula = Formula(covariates) if covariates is not None and len(covariates) else None
-    labels = {"y": events, "received": (standard, new)}
-    used = {name: columns.values(name, labels.get(f, ())) for f, name in names.items()}
-    used |= {name: columns.values(name) for name in formula.columns} if formula else {}
-    fields, taken = {field: used[name] for field, name in names.items()}, names.get("received")
-    filtered = (uncounted("filtered", *each) for each in columns.provenance.filtered)
-    tally = Tally(_groups(columns, names, allocation), filtered)
-    is_earlier = tally.groups == EARLIER
-    of_arms: dict[str, Any] = {}
-    if arm is not None:
-        if "treated" in names:
+    reader = _Reader(Columns(frame), options)
+    reader.read_arms()
+    reader.choose_rows(keep_lost=keep_lost)
+    reader.warn_of_missing_values()
+    reader.read_received()
+    reader.warn_of_kept_rows()
+
+    source = reader.source()
+    fields = reader.kept_fields()
+    if reader.formula:
+        fields["covariates"], source = _covariates(
+            reader.columns, reader.formula, reader.keep, source
+        )
+    return fields, reader.columns.described(source)
+
+
+class _Reader:
+    """The state that the steps of `read_fields` share. Each array has all of the frame's rows."""
+
+    # These are set by `choose_rows`. Each of the three masks lies within the one before.
+    wanted: AnyArray  # In one of the two arms, and with no weight of 0.
+    keep: AnyArray  # In the trial.
+    seen: AnyArray  # With an outcome.
+    gaps: dict[str, AnyArray]  # For each column, the wanted rows that miss it.
+    required: list[str]  # The columns without which a row is dropped.
+
+    def __init__(self, columns: Columns, options: FrameOptions) -> None:
+        self.columns = columns
+        self.options = options
+        self.standard = options.standard
+        self.new = options.new
+        self.arm_labels = Source().arms
+        self.n_other_arms = 0
+
+        named_labels = {"y": options.events, "received": (options.standard, options.new)}
+        self.formula = None
+        if options.covariates is not None and len(options.covariates):
+            self.formula = Formula(options.covariates)
+
+        self.used: dict[str, AnyArray] = {}  # The values of each column that is read, by name.
+        for field, name in options.names.items():
+            self.used[name] = columns.values(name, named_labels.get(field, ()))
+        if self.formula:
+            for name in self.formula.columns:
+                self.used[name] = columns.values(name)
+        self.fields = {field: self.used[name] for field, name in options.names.items()}
+
+        filtered = [uncounted("filtered", *step) for step in columns.provenance.filtered]
+        self.tally = Tally(_groups(columns, options), filtered)
+        self.is_earlier = self.tally.groups == EARLIER
+
+    def read_arms(self) -> None:
+        """Find who is treated from the column of arms, if any, and set other arms aside."""
+        arm = self.options.arm
+        if arm is None:
+            self._require_labels_are_used()
+            return
+        if "treated" in self.options.names:
             raise InputError("Give either treated or arm, not both.")
-        used[arm] = columns.labels(arm, (standard, new))
-        in_standard, fields["treated"], found = split_arms(columns, arm, standard, new)
-        other = ~(in_standard | fields["treated"] | missing_in(used[arm]))
-        # A file's own labels go by their text, since another column may code them otherwise.
-        pairs = zip(found, (standard, new), strict=True)
-        standard, new = (f if type(f) is Label or t is None else t for f, t in pairs)
-        problem = "does not give the standard treatment to the earlier cohort"
-        wrong = is_earlier & (other | fields["treated"])
-        enforce([Rule(f"Column {arm!r}", wrong, problem, NO_OTHER_TREATMENT)], columns.source)
-        tally.groups = np.select([is_earlier, in_standard, fields["treated"]], [2, 0, 1], OTHER)
-        tally.set_aside("filtered", "another arm", other)
-        of_arms = {"arms": found, "n_other_arms": int(other.sum())}
-    elif (standard is not None and not taken) or (standard is None and new is not None):
-        raise InputError("standard and new are labels of a column; name it with arm (--arm).")
-    for name in filter(None, map(names.get, ("weights", "sampling_weights"))):
-        tally.set_aside("filtered", f"{name} is 0", columns.numbers(name) == 0)
-    wanted, groups = tally.left, tally.groups
-    # The earlier cohort had the standard treatment, and need not say so.
-    asked = dict.fromkeys((arm, taken), wanted & ~is_earlier)
-    gaps = {name: missing_in(values) & asked.get(name, wanted) for name, values in used.items()}
-    outcomes = {names[field] for field in OUTCOME_FIELDS if field in names}
-    keep, seen, source = _complete_rows(columns, tally, gaps, outcomes, keep_lost)
-    for name in [name for name in used if name != arm and (wanted != seen).any()]:
-        known = wanted & ~missing_in(used[name])
-        is_event = positive is not None and name == names["y"]
-        speak_of_blanks(columns, name, used[name][known], gaps[name], is_event)
-        columns.speak(doubts.vanishing_doubt(name, used[name][known], ~keep[known], groups[known]))
-    if taken:
-        took = _received(columns, taken, (standard, new), wanted, groups, has_arm=arm is not None)
-        fields["received"] = np.where(missing_in(used[taken]), 0, took)
-    measured = [name for name in used if name not in (names.get("cluster"), arm, taken)]
-    speak_doubts(columns, measured, keep)
-    speak_of_layout(columns, {n: v for n, v in used.items() if n != arm}, names, keep)
-    by_field = names if arm is None else names | {"treated": arm}
-    named = tuple((field, str(name)) for field, name in by_field.items())
-    precision = columns.precision(names["x"]) if "x" in names else None
-    source = dataclasses.replace(source, columns=named, precision=precision, **of_arms)
-    rows = {field: seen if field in OUTCOME_FIELDS else keep for field in fields}
-    fields = {field: values[rows[field]] for field, values in fields.items()}
-    for field, name in names.items():
-        if field == "cluster":
-            fields[field] = numbered(fields[field])
-        elif field == "y" and positive is not None:
-            fields[field] = _events(columns, name, seen, events)
-        elif field == "event" and is_censoring:
-            codes = as_numbers(fields[field], f"Column {name!r}", columns.source.subset(seen).rows)
-            fields[field] = codes == 0
-            columns.notes.append(f"In {name}, 0 is an event and any other code is censored.")
-        elif field != "received" or standard is None:
-            speak_of_labels(columns, field, name, rows[field])
-    if "event" in names:
-        label = columns.value_labels(names["event"]).get(int(not is_censoring))
-        columns.speak(doubts.censoring_doubt(names["event"], label, is_censoring))
-    if (keep != seen).any():
-        # Any seen outcome holds a lost one's place.
-        latest = np.maximum(np.cumsum(seen[keep]) - 1, 0)
-        fields |= {f: fields[f][latest] for f in OUTCOME_FIELDS if f in fields}
-        fields["seen"] = seen[keep]
-    if formula:
-        kept = {name: covariate(columns, name, keep, formula, source) for name in formula.columns}
-        fields["covariates"], made, terms = formula.matrix(kept)
-        require_finite(fields["covariates"], formula, source)
-        source = dataclasses.replace(source, covariates=made, terms=terms, formula=formula)
-    return fields, columns.described(source)
+
+        self.used[arm] = self.columns.labels(arm, (self.standard, self.new))
+        in_standard, in_new, self.arm_labels = split_arms(
+            self.columns, arm, self.standard, self.new
+        )
+        in_other = ~(in_standard | in_new | missing_in(self.used[arm]))
+        cohort_had_standard = Rule(
+            field=f"Column {arm!r}",
+            broken=self.is_earlier & (in_other | in_new),
+            problem="does not give the standard treatment to the earlier cohort",
+            remedy=NO_OTHER_TREATMENT,
+        )
+        enforce([cohort_had_standard], self.columns.source)
+
+        self.fields["treated"] = in_new
+        self.standard = _label_for_other_columns(self.standard, self.arm_labels[0])
+        self.new = _label_for_other_columns(self.new, self.arm_labels[1])
+
+        members = [self.is_earlier, in_standard, in_new]
+        self.tally.groups = np.select(members, [EARLIER, STANDARD, NEW], OTHER)
+        self.tally.set_aside("filtered", "another arm", in_other)
+        self.n_other_arms = int(in_other.sum())
+
+    def _require_labels_are_used(self) -> None:
+        """Without a column of arms, `standard` and `new` can only be labels of `received`."""
+        if self.standard is None:
+            is_unused = self.new is not None
+        else:
+            is_unused = not self.options.names.get("received")
+        if is_unused:
+            raise InputError("standard and new are labels of a column; name it with arm (--arm).")
+
+    def choose_rows(self, *, keep_lost: bool) -> None:
+        """Set aside the rows that have a weight of 0, or miss a value that is required."""
+        for name in filter(None, self.options.names_of(WEIGHT_FIELDS)):
+            self.tally.set_aside("filtered", f"{name} is 0", self.columns.numbers(name) == 0)
+        self.wanted = self.tally.left
+        self.gaps = {name: self._gaps_in(name) for name in self.used}
+
+        outcomes = self.options.names_of(OUTCOME_FIELDS)
+        self.required = [name for name in self.used if not (keep_lost and name in outcomes)]
+        # A row counts as lost only if it misses nothing else, so the outcomes come last.
+        for name in sorted(self.required, key=lambda name: name in outcomes):
+            step = "lost" if name in outcomes else "dropped"
+            self.tally.set_aside(step, f"no value of {name}", self.gaps[name])
+
+        lacks_outcome = np.any([self.gaps[name] for name in outcomes], axis=0)
+        self.keep = self.tally.left
+        self.seen = self.keep & ~lacks_outcome
+        if not self.seen.any():
+            raise _no_complete_rows(self.gaps)
+        if keep_lost:
+            self.columns.speak(_unweighted_loss_doubt(lacks_outcome, self.keep))
+
+    def _gaps_in(self, name: str) -> AnyArray:
+        """Return the wanted rows that miss a column."""
+        gaps = missing_in(self.used[name]) & self.wanted
+        if name in (self.options.arm, self.options.names.get("received")):
+            # The earlier cohort had the standard treatment, and need not say so.
+            return gaps & ~self.is_earlier
+        return gaps
+
+    def warn_of_missing_values(self) -> None:
+        """Warn where a blank may be an answer, or where all patients of one kind are dropped."""
+        if (self.wanted == self.seen).all():
+            return
+
+        for name, all_values in self.used.items():
+            if name == self.options.arm:
+                continue
+            known = self.wanted & ~missing_in(all_values)
+            values = all_values[known]
+            is_event = self.options.positive is not None and name == self.options.names["y"]
+            warn_of_blanks(self.columns, name, values, self.gaps[name], is_event=is_event)
+
+            is_dropped = ~self.keep[known]
+            groups = self.tally.groups[known]
+            self.columns.speak(doubts.vanishing_doubt(name, values, is_dropped, groups))
+
+    def read_received(self) -> None:
+        """Find who took the new treatment, if a column says so."""
+        name = self.options.names.get("received")
+        if not name:
+            return
+
+        took_new = took_new_treatment(
+            self.columns,
+            name,
+            standard=self.standard,
+            new=self.new,
+            wanted=self.wanted,
+            groups=self.tally.groups,
+            has_arm=self.options.arm is not None,
+        )
+        self.fields["received"] = np.where(missing_in(self.used[name]), 0, took_new)
+
+    def warn_of_kept_rows(self) -> None:
+        """Warn of codes for missing among the measurements, and of the frame's layout."""
+        arm = self.options.arm
+        labelled = [arm, *self.options.names_of([*LABEL_FIELDS, "received"])]
+        measured = [name for name in self.used if name not in labelled]
+        speak_doubts(self.columns, measured, self.keep)
+
+        without_arm = {name: values for name, values in self.used.items() if name != arm}
+        speak_of_layout(self.columns, without_arm, self.options.names, self.keep)
+
+    def source(self) -> Source:
+        """Return the source of the kept rows, which names their columns and counts the rest."""
+        names = dict(self.options.names)
+        if self.options.arm is not None:
+            names["treated"] = self.options.arm
+        n_missing = {name: int(self.gaps[name].sum()) for name in self.required}
+
+        return dataclasses.replace(
+            self.columns.source.subset(self.keep),
+            columns=tuple((field, str(name)) for field, name in names.items()),
+            precision=self.columns.precision(names["x"]) if "x" in names else None,
+            arms=self.arm_labels,
+            n_other_arms=self.n_other_arms,
+            missing=tuple((str(name), count) for name, count in n_missing.items() if count),
+            n_dropped=int((self.wanted & ~self.keep).sum()),
+            left_out=tuple(self.tally.steps),
+        )
+
+    def kept_fields(self) -> dict[str, AnyArray]:
+        """Return every field but the covariates, for the kept rows."""
+        fields = {field: values[self._rows_of(field)] for field, values in self.fields.items()}
+        for field, name in self.options.names.items():
+            fields[field] = self._decoded(field, name, fields[field])
+        if "event" in self.options.names:
+            self._warn_of_reversed_events(self.options.names["event"])
+
+        if (self.keep != self.seen).any():
+            seen = self.seen[self.keep]
+            # The latest seen outcome is a placeholder for each lost one.
+            latest_seen = np.maximum(np.cumsum(seen) - 1, 0)
+            for field in OUTCOME_FIELDS:
+                if field in fields:
+                    fields[field] = fields[field][latest_seen]
+            fields["seen"] = seen
+        return fields
+
+    def _rows_of(self, field: str) -> AnyArray:
+        """Return the kept rows that have a value of a field."""
+        return self.seen if field in OUTCOME_FIELDS else self.keep
+
+    def _decoded(self, field: str, name: str, values: AnyArray) -> AnyArray:
+        """Return a field's values with its labels or codes read, and note how they were read."""
+        if field in LABEL_FIELDS:
+            return numbered(values)
+
+        if field == "y" and self.options.positive is not None:
+            return had_event(self.columns, name, self.seen, self.options.events)
+
+        if field == "event" and self.options.is_censoring:
+            seen_source = self.columns.source.subset(self.seen)
+            codes = as_numbers(values, f"Column {name!r}", seen_source.rows)
+            self.columns.notes.append(f"In {name}, 0 is an event and any other code is censored.")
+            return codes == 0
+
+        was_read_by_label = field == "received" and self.standard is not None
+        if not was_read_by_label:
+            speak_of_labels(self.columns, field, name, self._rows_of(field))
+        return values
+
+    def _warn_of_reversed_events(self, name: str) -> None:
+        is_censoring = self.options.is_censoring
+        event_code = 0 if is_censoring else 1
+        label = self.columns.value_labels(name).get(event_code)
+        self.columns.speak(doubts.censoring_doubt(name, label, is_censoring=is_censoring))
 
 
-def _groups(columns: Columns, names: dict[str, str], allocation: Any) -> AnyArray:
-    """Return each row's place in `flow.GROUPS`, as far as it is known without a column of arms."""
-    arms: AnyArray = np.full(columns.n_rows, np.nan)
+def _groups(columns: Columns, options: FrameOptions) -> AnyArray:
+    """Return each row's place in `source.GROUPS`, as far as is known without a column of arms."""
+    names = options.names
+    allocation = options.allocation
+
+    treated: AnyArray = np.full(columns.n_rows, np.nan)
     if "treated" in names:
-        arms = columns.numbers(names["treated"])
+        treated = columns.numbers(names["treated"])
     elif "x" in names and type(allocation) is Allocation and not is_traced(allocation):
         x = allocation.snapped(columns.numbers(names["x"]), columns.precision(names["x"]))
-        arms = np.where(np.isnan(x), x, allocation.compares(x))
+        treated = np.where(np.isnan(x), np.nan, allocation.compares(x))
+
     is_earlier = "earlier" in names and columns.numbers(names["earlier"]) == 1
-    return np.select([is_earlier, arms == 0, arms == 1], [EARLIER, 0, 1], OTHER)
+    return np.select([is_earlier, treated == 0, treated == 1], [EARLIER, STANDARD, NEW], OTHER)
 
 
-def _complete_rows(
-    columns: Columns, tally: Tally, gaps: dict[str, AnyArray], outcomes: set[str], keep_lost: bool
-) -> tuple[AnyArray, AnyArray, Source]:
-    """Return the rows to keep, those of them with an outcome, and a source that counts the rest."""
-    needed = [name for name in gaps if not (keep_lost and name in outcomes)]
-    wanted, absent = tally.left, np.any([gaps[name] for name in outcomes], axis=0)
-    for name in sorted(needed, key=lambda name: name in outcomes):  # Outcomes last.
-        step = "lost" if name in outcomes else "dropped"
-        tally.set_aside(step, f"no value of {name}", gaps[name])
-    keep, counts = tally.left, {name: int(gap.sum()) for name, gap in gaps.items()}
-    if not (keep & ~absent).any():
-        missed = listing(f"{name!r} misses {count}" for name, count in counts.items() if count)
-        raise InputError(f"No complete row is left ({missed or 'no rows'}). Check the columns.")
-    if keep_lost and (unweighted := (absent & ~keep).sum()) > absent.sum() / 5:
-        finding = (
-            f"Of the {absent.sum()} rows with no outcome, {unweighted} lack another value too and "
+def _label_for_other_columns(typed: Any, in_arm_column: str) -> Any:
+    """Return how to find an arm's treatment in another column.
+
+    A file's value label goes by its text, since that column may give it another code.
+    """
+    return in_arm_column if type(in_arm_column) is Label or typed is None else typed
+
+
+def _no_complete_rows(gaps: dict[str, AnyArray]) -> InputError:
+    missed = listing(f"{name!r} misses {rows.sum()}" for name, rows in gaps.items() if rows.any())
+    return InputError(f"No complete row is left ({missed or 'no rows'}). Check the columns.")
+
+
+def _unweighted_loss_doubt(lacks_outcome: AnyArray, keep: AnyArray) -> Doubt | None:
+    """Return a doubt if over a fifth of the rows with no outcome are dropped, and not weighted."""
+    n_lost = lacks_outcome.sum()
+    n_dropped = (lacks_outcome & ~keep).sum()
+    if n_dropped <= n_lost / 5:
+        return None
+    return Doubt(
+        finding=(
+            f"Of the {n_lost} rows with no outcome, {n_dropped} lack another value too and "
             "are dropped, and nobody is weighted to stand for them."
-        )
-        remedy = "Fill in those values, or leave that column out."
-        columns.speak(Doubt(finding, remedy, "unweighted_loss"))
-    source = dataclasses.replace(
-        columns.source.subset(keep),
-        missing=tuple((str(name), counts[name]) for name in needed if counts[name]),
-        n_dropped=int((wanted & ~keep).sum()),
-        left_out=tuple(tally.steps),
+        ),
+        remedy="Fill in those values, or leave that column out.",
+        name="unweighted_loss",
     )
-    return keep, keep & ~absent, source
 
 
-def _received(
-    columns: Columns, name: str, arms: Any, wanted: AnyArray, groups: AnyArray, *, has_arm: bool
-) -> AnyArray:
-    """Return who took the new treatment: by the arms' labels, or else where it is 1 or yes."""
-    if arms[0] is None:
-        return columns.values(name)
-    values, as_flag = columns.labels(name, arms), columns.numbers(name)
-    known = wanted & ~missing_in(values)
-    is_flag = np.isin(as_flag[known], (0, 1)).all()
-    if not columns.value_labels(name) and not np.isnan(as_flag).all():
-        arms = [getattr(label, "code", label) for label in arms]
-    try:
-        had_standard, had_new, _ = split_arms(columns, name, *arms)
-        remedy = f"Each patient took {arms[0]} or the new treatment. Recode the rest."
-        third = known & ~had_standard & ~had_new
-        enforce([Rule(f"Column {name!r}", third, "has a third treatment", remedy)], columns.source)
-    except InputError:
-        if is_flag and has_arm:
-            return as_flag
-        raise
-    if is_flag and (as_flag != had_new)[known].any():  # The standard arm is coded 1.
-        standard, new = (known & (groups == arm) for arm in (0, 1))
-        if had_new[new].sum() * standard.sum() < had_new[standard].sum() * new.sum():
-            finding = (
-                f"In {name}, 1 is read as the new treatment, though it is the standard arm's code. "
-                "Otherwise the new arm would have taken it less often than the standard arm."
-            )
-            columns.speak(Doubt(finding, "Recode it with the arms' own codes to be sure."))
-            return as_flag
-    return had_new
-
-
-def split_arms(
-    columns: Columns, column: str, standard: Any, new: Any
-) -> tuple[AnyArray, AnyArray, tuple[str, str]]:
-    """Return who is in the standard arm, who is in the new one, and the two labels."""
-    values = columns.labels(column, (standard, new))
-    blank = missing_in(values)
-    if len(blank) and blank.all():
-        raise InputError(f"Column {column!r} is blank in every row. {doubts.filling(column)}")
-    if len(blank) and (doubt := doubts.block_doubt(column, blank, columns.source.rows)):
-        if (~blank).sum() == len(distinct(values)):
-            raise InputError(str(doubt))
-        columns.speak(doubt)
-    if standard is None:
-        raise InputError(
-            f"Say which label of column {column!r} is the standard arm, with standard= "
-            f"(--standard). It holds {listing(map(repr, distinct(values)), 8)}."
-        )
-    if not (in_standard := holds(values, standard)).any():
-        raise _unknown_label(values, standard, column)
-    if new is None:
-        others = distinct(values[~in_standard])
-        if len({label_key(label) for label in others}) != 1:
-            raise InputError(
-                f"Say which label of column {column!r} is the new arm, with new= (--new). "
-                f"Besides the standard it holds {listing(map(repr, others), 8) or 'nothing'}."
-            )
-        new, in_new = others[0], ~in_standard & ~blank
-    elif not (in_new := holds(values, new)).any():
-        raise _unknown_label(values, new, column)
-    if (in_new & in_standard).any():
-        raise InputError(f"standard and new both name arm {new!r}. Give two different labels.")
-    return in_standard, in_new, (_arm(values[in_standard], standard), _arm(values[in_new], new))
-
-
-def _unknown_label(values: AnyArray, label: Any, column: str) -> InputError:
-    """Return the error for a label that a column does not hold."""
-    found = listing(map(repr, distinct(values)), 8)
-    return InputError(f"Column {column!r} has no value {label!r}. Choose from {found}.")
-
-
-def _arm(values: AnyArray, typed: Any) -> str:
-    if isinstance(values[0], Label):
-        return values[0]
-    return spelled(typed) if isinstance(typed, bool) else str(typed)
-
-
-def _events(columns: Columns, name: str, keep: AnyArray, events: list[Any]) -> AnyArray:
-    """Return where the outcome has one of the labels that count, and note which those are."""
-    everyone = columns.labels(name, events)
-    values = everyone[keep]
-    labels = distinct(values)
-    keys, counts = set(map(label_key, labels)), np.zeros(len(values), bool)
-    if not events:
-        raise InputError(f"positive is empty. Name a label of column {name!r}.")
-    for event in events:
-        found = holds(everyone, event)
-        # A yes that nobody had is not a misspelt label.
-        if not found.any() and not (label_key(event) == 1 and keys == {0}):
-            raise _unknown_label(values, event, name)
-        counts |= found[keep]
-    if len(events) == 1 and len(keys) > 2:
-        others = sorted(distinct(values[~counts]), key=lambda label: -(values == label).sum())
-        rare, rows = spelled(others[-1]), columns.source.subset(keep).rows(values == others[-1])
-        raise InputError(
-            f"Column {name!r} (y) has more than two values: {listing(map(repr, labels), 8)}. "
-            f"Say what each further one means, such as {others[-1]!r} in {rows}: missing, with "
-            f"{doubts.as_missing(name, rare)}; no event, with "
-            f"{doubts.as_recoded(name, rare, str(spelled(others[0])))}; or an event too, with a "
-            "list for positive= (repeat --positive), when all the rest count as no event."
-        )
-    yes, no = (
-        listing(spelled(label, code=True) for label in distinct(values[side])) or "none"
-        for side in (counts, ~counts)
-    )
-    columns.notes.append(f"In {name}, the event is {yes} (against {no}).")
-    return counts
-
-
-def speak_doubts(columns: Columns, names: Iterable[str], keep: AnyArray) -> None:
-    """Warn of codes for missing among the numbers, unless `read_table` has, and note them."""
-    for name in names:
-        values = np.where(keep, columns.numbers(name), np.nan)
-        spoken, rows = columns.provenance.doubts.get(columns.find(name)), columns.source.rows
-        doubt = doubts.sentinel_doubt(name, values, rows, from_file=spoken is not None)
-        if spoken is None:
-            columns.speak(doubt)
-        elif doubt and spoken:
-            columns.doubts.append(doubt._replace(finding=spoken))
-
-
-def speak_of_layout(
-    columns: Columns, used: dict[str, AnyArray], names: dict[str, str], keep: AnyArray
-) -> None:
-    """Warn of labels written once for a block, patients with several rows, and idle weights."""
-    source, origin = columns.source, columns.provenance
-    if "cluster" not in names and origin.repeats:
-        remedy = "Keep one row for each, or give cluster= (--cluster)."
-        columns.doubts.append(Doubt(origin.repeats, remedy, "repeated_id"))
-    if origin.weight and not names.keys() & {"weights", "sampling_weights"}:
-        finding = f"The file weights its rows by {origin.weight!r}, and this analysis does not."
-        remedy = "Give it as weights= (--weights) if it counts patients, or as sampling_weights=."
-        columns.speak(Doubt(finding, remedy, "unused_column"))
-    for name, values in used.items():
-        if name != names["y"] and (values.dtype == object or name == names.get("cluster")):
-            columns.speak(doubts.block_doubt(name, missing_in(values), source.rows))
-    if "cluster" not in names and not origin.rows:
-        taken = set(map(columns.find, used))
-        for name in filter(doubts.looks_like_id, columns.names):
-            if name not in taken:
-                ids = [None if each != each else each for each in columns[name][keep].tolist()]
-                columns.speak(doubts.repeat_doubt(name, ids, source.subset(keep).rows))
-
-
-def speak_of_labels(columns: Columns, field: str, name: str, keep: AnyArray) -> None:
-    """Say which label counts as 1, or warn that a category's codes are taken as amounts."""
-    labels, levels = columns.value_labels(name), distinct(columns[name][keep])
-    if not labels or not set(levels) <= labels.keys() or isinstance(levels[0], str):
-        return
-    if set(levels) <= {0, 1}:
-        if (role := _MEANING_OF_ONE.get(field)) and 1 in labels:
-            columns.notes.append(f"In {name}, {role} is {spelled(labels[1], code=True)}.")
-        return
-    recoding = doubts.as_recoded(name, spelled(labels[min(levels)].code), spelled(min(levels)))
-    events = "name the event with positive= (--positive)"
-    instead = events if field == "y" else "choose another column"
-    finding = (
-        f"Column {name!r} ({field}) is a category, with a label for every code "
-        f"({listing((repr(labels[level]) for level in sorted(levels)), 8)}), but its codes are "
-        "used as amounts."
-    )
-    remedy = f"If that is not meant, {instead}; if it is, say so with {recoding}."
-    columns.speak(Doubt(finding, remedy))
-
-
-def speak_of_blanks(
-    columns: Columns, name: str, values: AnyArray, blank: AnyArray, is_event: bool
-) -> None:
-    """Speak of a column such as Y or blank, in which a blank is likely to be the other answer."""
-    if blank.any() and len(values) and (values == values[0]).all():
-        only = values[:1].tolist()[0]
-        other = "N" if isinstance(only, str) else "no" if only is True else "0"
-        doubt = Doubt(
-            f"Column {name!r} holds only {only!r}, and is blank in {blank.sum()} rows.",
-            f"If a blank is the other answer, fill it in by {doubts.as_recoded(name, '', other)} "
-            f"when the file is read. If it is missing, give {option('where', f'{name}!=')}.",
-            "kind_missing",
-        )
-        if is_event:
-            raise InputError(str(doubt))
-        columns.speak(doubt)
+def _covariates(
+    columns: Columns, formula: Formula, keep: AnyArray, source: Source
+) -> tuple[AnyArray, Source]:
+    """Return the formula's matrix for the kept rows, and the source with its columns' names."""
+    values = {name: covariate(columns, name, keep, formula, source) for name in formula.columns}
+    matrix, names, terms = formula.matrix(values)
+    require_finite(matrix, formula, source)
+    return matrix, dataclasses.replace(source, covariates=names, terms=terms, formula=formula)

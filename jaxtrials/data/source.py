@@ -13,7 +13,7 @@ from jaxtrials.data.errors import Doubt, listing
 AnyTrial: TypeAlias = Any
 # A step is its name, its reason, and its rows in each of these. "other" is neither, or not known.
 GROUPS = ("standard", "new", "earlier", "other")
-EARLIER, OTHER = 2, 3
+STANDARD, NEW, EARLIER, OTHER = range(len(GROUPS))
 Step = tuple[Any, ...]
 
 

@@ -1,25 +1,26 @@
-"""The data of one trial, and the checks of what is passed for them."""
+"""The data of one trial."""
 
 import dataclasses
-import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxtrials.data import arrays, rules
+from jaxtrials.data import rules
 from jaxtrials.data.allocation import Allocation
-from jaxtrials.data.arrays import AnyArray, as_labels, as_numbers, is_traced, mispaired
-from jaxtrials.data.doubts import sentinel_doubt
-from jaxtrials.data.errors import InputError, collected, require_choice, warn
-from jaxtrials.data.labels import cleaned, merger_notes, missing_in, numbered
+from jaxtrials.data.arrays import AnyArray, array_module
+from jaxtrials.data.errors import InputError, collected, require_choice
+from jaxtrials.data.fields import FIELDS, OUTCOME_FIELDS, ROW_FIELDS
 from jaxtrials.data.source import Source, uncounted
+from jaxtrials.data.validation import (
+    checked_columns,
+    require_essentials,
+    require_same_order,
+    warning_of_gradients,
+    with_sentinels as with_sentinels,
+)
 from jaxtrials.data.value import Value, replaced
-
-ROW_FIELDS = (*rules.NUMERIC_FIELDS, "cluster", "treated", "seen", "earlier")
 
 
 class Trial(Value):
@@ -57,6 +58,7 @@ class Trial(Value):
     [False, False, True]
     """
 
+    # Each array has a row in `fields.FIELDS`. A new one needs a default, for older pickles.
     x: AnyArray
     y: AnyArray
     allocation: Any
@@ -95,17 +97,23 @@ class Trial(Value):
         hold_arms: bool = False,
         _source: Source | None = None,
     ) -> None:
-        passed = locals()
-        require_essentials(x, y, allocation, treated, hold_arms)
-        columns, source = checked_columns({field: passed[field] for field in ROW_FIELDS}, _source)
+        arguments = locals()
+        given = {name: arguments[name] for name in ROW_FIELDS}
+        require_essentials(x=x, y=y, allocation=allocation, treated=treated, hold_arms=hold_arms)
+        columns, source = checked_columns(given, _source)
+
         if allocation is not None:
             columns["x"] = allocation.snapped(columns["x"], source.precision)
             if treated is None:
                 columns["x"] = warning_of_gradients(columns["x"])
-                beyond = allocation.compares(columns["x"])
-                columns["treated"] = beyond if earlier is None else beyond & ~columns["earlier"]
-        vars(self).update(columns, allocation=allocation, source=source, chance=None)
+                columns["treated"] = _treated_by_rule(allocation, columns)
+
+        vars(self).update(columns)
+        self.allocation = allocation
+        self.source = source
         self.hold_arms = bool(hold_arms)
+        self.chance = None
+
         rules.enforce(rules.trial_rules(self), source)
         if treated is not None and allocation is not None and not hold_arms:
             rules.enforce([rules.contradiction(self, margin=0)], source)
@@ -159,28 +167,42 @@ class Trial(Value):
         >>> jt.Trial.from_frame(frame, x="before", y="after", allocation=jt.above(145)).n_dropped
         1
         """
-        from jaxtrials.data.frames import read_fields
+        from jaxtrials.data.frames import FrameOptions, read_fields
 
+        arguments = dict(locals())
         require_choice("incomplete", incomplete, ("drop", "weight"))
-        if event is not None and censored is not None:
-            raise InputError("Give either event (--event) or censored (--censored), not both.")
-        event = event if censored is None else censored
-        given = (x, y, auxiliary, exposure, event, None, weights, sampling_weights, received)
-        pairs = zip(ROW_FIELDS, (*given, cluster, treated, None, earlier), strict=True)
-        names, arms = {f: name for f, name in pairs if name is not None}, (arm, standard, new)
+        if censored is not None:
+            if event is not None:
+                raise InputError("Give either event (--event) or censored (--censored), not both.")
+            arguments["event"] = censored
 
-        def read(keep_lost: bool) -> "Trial":
-            meanings = arms, positive, allocation, censored
-            fields, source = read_fields(frame, names, covariates, *meanings, keep_lost)
+        options = FrameOptions(
+            names=_column_names(arguments),
+            covariates=covariates,
+            allocation=allocation,
+            arm=arm,
+            standard=standard,
+            new=new,
+            positive=positive,
+            is_censoring=censored is not None,
+        )
+
+        def read(*, keep_lost: bool) -> "Trial":
+            fields, source = read_fields(frame, options, keep_lost=keep_lost)
             return cls(**fields, allocation=allocation, _source=source)
 
-        trial = read(incomplete == "weight")
-        outcomes = {str(names[field]) for field in rules.OUTCOME_FIELDS if field in names}
-        if incomplete == "weight" or not outcomes & dict(trial.source.missing).keys():
+        if incomplete == "weight":
+            return read(keep_lost=True)
+
+        trial = read(keep_lost=False)
+        if not _dropped_for_outcomes(trial.source):
             return trial
+
+        # The checks on lost outcomes need the patients who were dropped.
         try:
             with collected(silent=True):
-                source = dataclasses.replace(trial.source, with_lost=read(True))
+                with_lost = read(keep_lost=True)
+            source = dataclasses.replace(trial.source, with_lost=with_lost)
         except InputError as error:
             source = trial.source.noting(f"The dropped rows could not be examined. {error}")
         return unchecked(trial, source=source)
@@ -192,19 +214,22 @@ class Trial(Value):
         With `hold_arms=True` they keep their arms, as when x is a score that is being trained.
         Within a band the arms were random, so they are always kept.
         """
-        fields = {f: getattr(self, f) for f in (*ROW_FIELDS, "allocation", "hold_arms")} | changes
-        rule = fields["allocation"]
-        is_sharp = rule is not None and not getattr(rule, "is_band", False)
-        if is_sharp and not fields["hold_arms"] and changes.keys() & {"x", "allocation", "earlier"}:
-            fields["treated"] = changes.get("treated")
+        arguments = self._arguments() | changes
+        allocation = arguments["allocation"]
+        is_sharp = allocation is not None and not getattr(allocation, "is_band", False)
+        may_change_arms = changes.keys() & {"x", "allocation", "earlier"}
+        if is_sharp and may_change_arms and not arguments["hold_arms"]:
+            arguments["treated"] = changes.get("treated")
+
         source = dataclasses.replace(self.source, with_lost=None)
         require_same_order(changes, source)
         if "x" in changes:
             source = dataclasses.replace(source, precision=None)
         if "covariates" in changes:
             source = dataclasses.replace(source, covariates=(), terms=())
-        same = self.chance if "seen" not in changes else None
-        return unchecked(Trial(**fields, _source=source), chance=same)
+
+        changed = Trial(**arguments, _source=source)
+        return unchecked(changed, chance=None if "seen" in changes else self.chance)
 
     def subset(self, keep: AnyArray) -> "Trial":
         """Return the rows where the concrete boolean mask `keep` holds."""
@@ -212,12 +237,20 @@ class Trial(Value):
         keep = np.asarray(keep)
         if keep.dtype != bool or keep.shape != self.y.shape:
             raise InputError(f"keep must be {len(self.y)} booleans, one for each row.")
-        rows = {f: v[keep] for f in ROW_FIELDS if (v := getattr(self, f)) is not None}
-        rows["hold_arms"] = self.hold_arms
-        steps = [uncounted("filtered", "outside the subset", np.sum(~keep))] * (not keep.all())
-        source = dataclasses.replace(self.source, left_out=(*self.source.left_out, *steps))
-        kept = Trial(**rows, allocation=self.allocation, _source=source.subset(keep))
-        return unchecked(kept, chance=None if self.chance is None else self.chance[keep])
+
+        source = self.source.subset(keep)
+        if not keep.all():
+            step = uncounted("filtered", "outside the subset", np.sum(~keep))
+            source = dataclasses.replace(source, left_out=(*source.left_out, step))
+
+        rows = take_rows(self, keep)
+        checked = Trial(**rows._arguments(), _source=source)
+        return unchecked(checked, chance=rows.chance)
+
+    def _arguments(self) -> dict[str, Any]:
+        """Return the arguments with which the constructor would make this trial again."""
+        columns = {name: getattr(self, name) for name in ROW_FIELDS}
+        return columns | {"allocation": self.allocation, "hold_arms": self.hold_arms}
 
     @property
     def frequencies(self) -> AnyArray:
@@ -226,25 +259,34 @@ class Trial(Value):
 
     @property
     def shares(self) -> AnyArray:
-        """How much each patient counts, by sampling and loss; 1 on average, or None if all do."""
+        """Each patient's weight for sampling and loss, scaled to average 1; None if unweighted."""
         if self.sampling_weights is None and self.seen is None:
             return None
+
         shares = 1.0 if self.sampling_weights is None else self.sampling_weights
         if self.seen is not None:
-            shares = shares * self.seen / (1.0 if self.chance is None else self.chance)
-        return shares * (self.frequencies * (shares > 0)).sum() / (self.frequencies * shares).sum()
+            chance_seen = 1.0 if self.chance is None else self.chance
+            shares = shares * self.seen / chance_seen
+
+        n_analysed = (self.frequencies * (shares > 0)).sum()
+        total = (self.frequencies * shares).sum()
+        return shares * n_analysed / total
 
     @property
     def analysis_weights(self) -> AnyArray:
         """Each row's weight in an estimate: its frequency times its share."""
-        return self.frequencies if (shares := self.shares) is None else self.frequencies * shares
+        shares = self.shares
+        return self.frequencies if shares is None else self.frequencies * shares
 
     @property
     def analysed(self) -> AnyArray:
         """How many of each row's patients bear on an estimate: all of them, or none."""
         return self.frequencies * (self.analysis_weights > 0)
 
-    mass = property(lambda self: self.analysis_weights, doc="Another name for `analysis_weights`.")
+    @property
+    def mass(self) -> AnyArray:
+        """Another name for `analysis_weights`."""
+        return self.analysis_weights
 
     @property
     def distance(self) -> AnyArray:
@@ -260,8 +302,8 @@ class Trial(Value):
     def further_terms(self) -> AnyArray:
         """The covariates and then the auxiliary, as columns. There may be none."""
         given = [part for part in (self.covariates, self.auxiliary) if part is not None]
-        xp: Any = jnp if is_traced(given) else np
-        return xp.column_stack([np.zeros((len(self.y), 0)), *given])
+        no_columns = np.zeros((len(self.y), 0))
+        return array_module(given).column_stack([no_columns, *given])
 
     @property
     def current(self) -> AnyArray:
@@ -278,8 +320,10 @@ class Trial(Value):
         """How many patients at their x each standard one stands for: 1 / P(standard | x), or 0."""
         if not self.allocation.is_band:
             return 1.0 * ~self.treated
-        chance = self.allocation.probability(self.x)
-        return ~self.treated / (1 - chance * (chance < 1))
+        chance_new = self.allocation.probability(self.x)
+        # Where all are treated this is 1 and not 0, which avoids 0 / 0.
+        chance_standard = 1 - chance_new * (chance_new < 1)
+        return ~self.treated / chance_standard
 
     @property
     def has_plain_rows(self) -> bool:
@@ -316,14 +360,33 @@ class Trial(Value):
         return self.source.n_dropped
 
     def _count(self, mask: AnyArray) -> AnyArray:
-        mask = mask if self.seen is None else mask & self.seen
-        mask = mask if self.sampling_weights is None else mask & (self.sampling_weights > 0)
+        """Return how many patients with an outcome are in the rows where `mask` holds."""
+        if self.seen is not None:
+            mask = mask & self.seen
+        if self.sampling_weights is not None:
+            mask = mask & (self.sampling_weights > 0)
         return mask.sum(-1) if self.weights is None else (self.weights * mask).sum(-1)
 
 
-def without_earlier(trial: Trial) -> Trial:
-    """Return a concrete trial's own patients."""
-    return trial if trial.earlier is None else trial.subset(trial.current).replace(earlier=None)
+def _treated_by_rule(allocation: Allocation, columns: Mapping[str, AnyArray]) -> AnyArray:
+    """Return who gets the new treatment under a sharp rule. Nobody in an earlier cohort does."""
+    is_beyond = allocation.compares(columns["x"])
+    return is_beyond if columns["earlier"] is None else is_beyond & ~columns["earlier"]
+
+
+def _column_names(arguments: Mapping[str, Any]) -> dict[str, str]:
+    """Return the frame's column for each field that the arguments of `from_frame` name."""
+    return {
+        field: arguments[field]
+        for field in ROW_FIELDS
+        if arguments.get(field) is not None and FIELDS[field].kind != "matrix"
+    }
+
+
+def _dropped_for_outcomes(source: Source) -> bool:
+    """Return whether any row of a frame was dropped because it misses an outcome."""
+    outcomes = {column for field, column in source.columns if field in OUTCOME_FIELDS}
+    return any(column in outcomes for column, _ in source.missing)
 
 
 def unchecked(trial: Trial, **changes: Any) -> Trial:
@@ -331,157 +394,43 @@ def unchecked(trial: Trial, **changes: Any) -> Trial:
     return replaced(trial, **changes)
 
 
-def checked_columns(
-    given: dict[str, Any], known: Source | None
-) -> tuple[dict[str, AnyArray], Source]:
-    """Return each field as an array or None, and the source. `known` is that of checked data."""
-    source = _source_of(given, known)
-    columns = {f: _column(f, v, source) for f, v in given.items() if f != "cluster"}
-    columns["cluster"], source = _cluster_codes(given["cluster"], source)
-    _require_equal_lengths(columns, source)
-    if columns["earlier"] is not None:
-        remedy = "Use 1 or True for the earlier cohort."
-        columns["earlier"] = rules.as_booleans("earlier", columns["earlier"], remedy, source)
-    if columns["seen"] is not None:
-        columns |= _without_lost_outcomes(columns, source)
-    if known is None:
-        source = with_sentinels(columns, source)
-    if (is_binary := _is_binary(given["y"], columns, source)) != source.is_binary:
-        source = dataclasses.replace(source, is_binary=is_binary)
-    if columns["treated"] is not None:
-        remedy = "Use 1 or True for the new treatment; from a frame, name the arms' labels."
-        columns["treated"] = rules.as_booleans("treated", columns["treated"], remedy, source)
-    return columns, source
+def without_earlier(trial: Trial) -> Trial:
+    """Return a concrete trial's own patients."""
+    if trial.earlier is None:
+        return trial
+    return trial.subset(trial.current).replace(earlier=None)
 
 
-def require_essentials(x: Any, y: Any, allocation: Any, treated: Any, hold_arms: bool) -> None:
-    if y is None:
-        raise InputError("A trial needs the outcome y.")
-    if allocation is None and treated is None:
-        raise InputError(
-            "A trial needs an allocation, such as allocation=jt.above(145), or, if it was "
-            "randomised, each patient's arm."
-        )
-    if allocation is not None and not isinstance(allocation, Allocation):
-        raise InputError(
-            f"allocation is {allocation!r}. Give a rule: jt.above(cutoff), jt.at_or_above, "
-            "jt.below, jt.at_or_below or jt.between."
-        )
-    if treated is None and (hold_arms or (allocation is not None and allocation.is_band)):
-        remedy = "Give treated=, or arm= (--arm)."
-        raise InputError(f"The rule does not settle every patient's arm here. {remedy}")
-    if allocation is not None and x is None:
-        raise InputError("A trial with an allocation rule needs x, on which the rule acts.")
+def take_rows(trial: Trial, rows: AnyArray) -> Trial:
+    """Return the rows that a mask, a slice or an array of positions picks from every column.
+
+    Unlike `Trial.subset` this checks nothing, and leaves the source and its row labels as they are.
+    """
+    columns = {name: values[rows] for name, values in _given_columns(trial).items()}
+    return unchecked(trial, **columns)
 
 
-def _source_of(given: dict[str, Any], known: Source | None) -> Source:
-    source, index = known or Source(), arrays.shared_index(given)
-    if index is not None and known is None:
-        source = dataclasses.replace(source, row_labels=index.to_numpy())
-    if precision := arrays.precision_of(given["x"]):
-        source = dataclasses.replace(source, precision=precision)
-    return source
+def padded(trial: Trial, size: int) -> Trial:
+    """Return a concrete trial with explicit weights, lengthened to `size` by rows of weight zero.
 
+    Its source is left as it is.
+    """
+    n_rows = len(trial.y)
+    given = _given_columns(trial)
+    given["weights"] = np.asarray(trial.frequencies, float)
 
-def require_same_order(given: dict[str, Any], source: Source) -> None:
-    """Refuse a series that holds the trial's rows in another order."""
+    columns = {}
     for name, values in given.items():
-        if hasattr(values, "iloc") and source.row_labels is not None:
-            own, theirs = source.row_labels.tolist(), values.index.tolist()
-            if theirs != own and set(theirs) == set(own):
-                raise mispaired("The trial", name)
+        values = np.asarray(values)
+        padding = FIELDS[name].padding
+        longer = np.empty((size, *values.shape[1:]), values.dtype)
+        longer[:n_rows] = values
+        longer[n_rows:] = values[0] if padding is None else padding
+        columns[name] = longer
+    return unchecked(trial, **columns)
 
 
-def _column(field: str, values: Any, source: Source) -> AnyArray:
-    if values is None:
-        return None
-    array = as_numbers(values, source.mention(field), source.rows)
-    if field == "covariates" and array.ndim in (1, 2):
-        return array[:, None] if array.ndim == 1 else array
-    if array.ndim != 1:
-        raise InputError(
-            f"{source.mention(field)} has shape {array.shape}. Give one entry for each patient; "
-            "for many trials, use jax.vmap."
-        )
-    return array
-
-
-def _cluster_codes(labels: Any, source: Source) -> tuple[AnyArray, Source]:
-    if labels is None:
-        return None, source
-    if is_traced(labels):
-        return jnp.unique(labels, size=len(labels), return_inverse=True)[1], source
-    values = as_labels(labels)
-    if values.ndim != 1:
-        raise InputError(f"cluster has shape {values.shape}. Give one label for each patient.")
-    if values.dtype == object:
-        values, merged = cleaned(values)
-        source = source.noting(*merger_notes("cluster", merged))
-    remedy = "Give every patient a cluster."
-    rules.enforce([rules.Rule("cluster", missing_in(values), "has missing values", remedy)], source)
-    return numbered(values), source
-
-
-def _require_equal_lengths(columns: dict[str, AnyArray], source: Source) -> None:
-    lengths = {source.name(f): len(v) for f, v in columns.items() if v is not None}
-    if len(set(lengths.values())) > 1:
-        sizes = ", ".join(f"{name} has {length}" for name, length in lengths.items())
-        raise InputError(f"The columns have unequal lengths: {sizes}. Give one row a patient.")
-    if not len(columns["y"]):
-        raise InputError("The trial has no patients. Check the data that was passed.")
-
-
-def _without_lost_outcomes(columns: dict[str, AnyArray], source: Source) -> dict[str, AnyArray]:
-    """Return `seen` as booleans, and a seen patient's outcome in place of each lost one."""
-    remedy = "Use 1 or True where the outcome is known."
-    seen = rules.as_booleans("seen", columns["seen"], remedy, source)
-    rules.enforce([rules.Rule("seen", ~seen.any(), "is never 1", remedy)], source)
-    xp: Any = jnp if is_traced(columns) else np
-    outcomes = {f: xp.asarray(v) for f in rules.OUTCOME_FIELDS if (v := columns[f]) is not None}
-    standing_in = {f: 0 if f == "received" else v[seen.argmax()] for f, v in outcomes.items()}
-    return {f: xp.where(seen, v, standing_in[f]) for f, v in outcomes.items()} | {"seen": seen}
-
-
-def with_sentinels(columns: dict[str, AnyArray], source: Source) -> Source:
-    """Warn of codes for missing in arrays, and return the source with those doubts."""
-    for field, values in columns.items():
-        is_measured = field not in ("cluster", "weights", "sampling_weights")
-        if is_measured and isinstance(values, np.ndarray) and values.size:
-            for column in values.reshape(len(values), -1).T:
-                # Arrays are often made by a program, in which one digit is just a number.
-                is_large = np.fmax.reduce(abs(column)) > 9
-                if is_large and (doubt := sentinel_doubt(field, column, source.rows)):
-                    warn(doubt)
-                    source = source.doubting(doubt)
-    return source
-
-
-def _is_binary(given: Any, columns: dict[str, AnyArray], source: Source) -> bool:
-    if is_traced(y := columns["y"]):
-        return source.is_binary or getattr(given, "dtype", None) == np.bool_
-    for weights in (columns["weights"], columns["sampling_weights"]):
-        if isinstance(weights, np.ndarray):  # A row of weight zero is no row.
-            y = np.where(weights > 0, y, y[weights.argmax()])
-    low, high = y.min(), y.max()
-    return bool(((y == low) | (y == high)).all() and (low < high or low in (0, 1)))
-
-
-def warning_of_gradients(x: AnyArray) -> AnyArray:
-    """Return an x by which the arms are settled, and which warns if it is differentiated."""
-    return _settling_arms(jnp.copy(x)) if is_traced(x) else x
-
-
-@jax.custom_jvp
-def _settling_arms(x: AnyArray) -> AnyArray:
-    return x
-
-
-@functools.partial(_settling_arms.defjvp, symbolic_zeros=True)
-def _(values: tuple[AnyArray], tangents: tuple[AnyArray]) -> tuple[AnyArray, AnyArray]:
-    if not isinstance(tangents[0], jax.custom_derivatives.SymbolicZero):
-        warn(
-            "Moving x moves patients across the cutoff, which this gradient cannot see, so it may "
-            "even have the wrong sign. If the arms are fixed, give treated= or hold_arms=True. To "
-            "choose a design, differentiate jt.design.expected_se."
-        )
-    return values[0], tangents[0]
+def _given_columns(trial: Trial) -> dict[str, AnyArray]:
+    """Return each array that a trial has, by name."""
+    columns = {name: getattr(trial, name) for name in FIELDS}
+    return {name: values for name, values in columns.items() if values is not None}

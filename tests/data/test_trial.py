@@ -88,3 +88,51 @@ def test_a_nan_among_text_labels_is_missing():
     frame = {"x": X, "site": labels}
     trial = jt.Trial.from_frame(frame, x="x", y="x", allocation=jt.above(2), cluster="site")
     assert trial.n_dropped == 1
+
+
+@pytest.mark.parametrize(
+    ("rule", "distance"),
+    [
+        (jt.above, [-1, 0, 1, 2]),
+        (jt.at_or_above, [-1, 0, 1, 2]),
+        (jt.below, [1, 0, -1, -2]),
+        (jt.at_or_below, [1, 0, -1, -2]),
+    ],
+)
+def test_the_distance_is_positive_on_the_treated_side(rule, distance):
+    trial = jt.Trial(X, Y, rule(2))
+    assert trial.distance.tolist() == distance
+    assert trial.treated[trial.distance > 0].all()
+    assert not trial.treated[trial.distance < 0].any()
+
+
+@pytest.mark.parametrize(
+    ("new", "treated", "distance"),
+    [("above", [0, 1, 0, 1], [-2, -1, 0, 1]), ("below", [1, 1, 0, 0], [1, 0, -1, -2])],
+)
+def test_a_bands_distance_is_from_the_edge_past_which_all_are_treated(new, treated, distance):
+    trial = jt.Trial(X, Y, jt.between(2, 3, new=new), treated=treated)
+    assert trial.distance.tolist() == distance
+
+
+@pytest.mark.parametrize(
+    ("rule", "mirrored"),
+    [
+        (jt.above(2.5), jt.below(-2.5)),
+        (jt.at_or_above(3), jt.at_or_below(-3)),
+        (jt.between(2, 3, new="above"), jt.between(-3, -2, new="below")),
+    ],
+)
+def test_mirroring_x_and_the_rule_keeps_the_distance(rule, mirrored):
+    trial = jt.Trial(X, Y, rule, treated=[0, 0, 1, 1])
+    reflection = jt.Trial(-np.array(X), Y, mirrored, treated=[0, 0, 1, 1])
+    np.testing.assert_array_equal(reflection.distance, trial.distance)
+
+
+def test_an_x_that_rounds_to_the_cutoff_is_at_no_distance():
+    assert jt.Trial([0.1, 0.1 + 0.2], [1, 2], jt.above(0.3)).distance[1] == 0
+
+
+def test_a_randomised_trial_has_no_distance():
+    with pytest.raises(jt.InputError, match="no cutoff"):
+        _ = jt.Trial(X, Y, treated=[0, 1, 0, 1]).distance
