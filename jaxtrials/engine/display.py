@@ -1,20 +1,20 @@
-"""Paragraphs and tables, as plain text or as HTML, and a progress bar for a terminal."""
+"""Numbers, paragraphs and tables, formatted as plain text or as HTML."""
 
-import contextlib
 import html
 import math
-import sys
 import textwrap
-import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, SupportsFloat
 
 import numpy as np
 
+from jaxtrials.data import AnyArray
+from jaxtrials.engine.progress import progress as progress
+
 _WIDTH = 96
-_QUIET_SECONDS = 1.0
-_FIGURES = {"estimate", "effect", "se", "low", "high"}
-_FIGURES |= {"randomised", "randomised_se", "gap", "gap_se"}  # Those of a backtest.
+# The columns that are in the effect's units, and so are rounded by its standard error.
+_ESTIMATE_COLUMNS = {"estimate", "effect", "se", "low", "high"}
+_ESTIMATE_COLUMNS |= {"randomised", "randomised_se", "gap", "gap_se"}  # Those of a backtest.
 
 
 class Table(NamedTuple):
@@ -35,12 +35,14 @@ class Bullets(NamedTuple):
 Block = str | Table | Bullets
 
 
-def number(value: Any) -> str:
+def number(value: AnyArray) -> str:
     """Format a number to four significant digits, keeping whole numbers whole."""
-    value = float(value)
+    value = float(value) + 0.0  # Adding zero turns -0.0 into 0.0.
     if math.isnan(value):
         return "n/a"
-    return f"{value:.0f}" if 1e4 <= abs(value) < 1e12 else f"{value + 0.0:.4g}"
+    if 1e4 <= abs(value) < 1e12:
+        return f"{value:.0f}"
+    return f"{value:.4g}"
 
 
 class Numeral(str):
@@ -53,49 +55,65 @@ class Rounding(NamedTuple):
     With `in_points` they are differences of risks, and are shown in percentage points.
     """
 
-    se: Any = None
+    se: SupportsFloat | None = None
     in_points: bool = False
 
     @property
     def factor(self) -> int:
+        """What a value is multiplied by before it is shown."""
         return 100 if self.in_points else 1
 
-    def __call__(self, value: Any) -> str:
-        value, se = float(value) * self.factor, float(self.se or 0) * self.factor
+    def __call__(self, value: SupportsFloat) -> str:
+        value = float(value) * self.factor + 0.0  # Adding zero turns -0.0 into 0.0.
+        se = float(self.se or 0) * self.factor
         if not (1e-7 < se < math.inf and abs(value) < 1e12):
             return Numeral(number(value))
-        text = f"{value + 0.0:.{max(0, 1 - math.floor(math.log10(se)))}f}"
-        # A limit that is just short of 0 must not read as 0.
-        return Numeral(f"{value:.1g}" if abs(value) > 1e-12 * se and not float(text) else text)
 
-    def amount(self, value: Any) -> str:
+        decimals = max(0, 1 - math.floor(math.log10(se)))
+        text = f"{value:.{decimals}f}"
+        # A limit that is just short of 0 must not read as 0, unless it is only rounding error.
+        if float(text) == 0 and abs(value) > 1e-12 * se:
+            text = f"{value:.1g}"
+        return Numeral(text)
+
+    def amount(self, value: SupportsFloat) -> str:
         """Return a figure with its unit."""
-        return self(value) + " percentage points" * self.in_points
+        unit = " percentage points" if self.in_points else ""
+        return f"{self(value)}{unit}"
 
-    def span(self, low: Any, high: Any) -> str:
+    def span(self, low: SupportsFloat, high: SupportsFloat) -> str:
         """Return "1.3 to 2.9", with the unit."""
         return f"{self(low)} to {self.amount(high)}"
 
-    def interval(self, value: Any, low: Any, high: Any) -> str:
+    def interval(self, value: SupportsFloat, low: SupportsFloat, high: SupportsFloat) -> str:
         """Return "2.1 (95% interval 1.3 to 2.9)"."""
         return f"{self.amount(value)} (95% interval {self(low)} to {self(high)})"
 
     def table(self, table: Table, risks: Sequence[str] | None = None) -> Table:
         """Round a table's estimates and limits, each row by any standard error of its own.
 
-        `risks` names the rows that are such, in a table that has other figures too.
+        If only some rows are risks, `risks` gives their labels, and only they are shown in points.
         """
         if self.se is None:
             return table
-        rows = []
-        for values in table.rows:
-            row = dict(zip(table.columns, values, strict=True))
-            in_points = self.in_points and (risks is None or values[0] in risks)
-            show = Rounding(row.get("se", self.se), in_points)
-            row[table.columns[0]] = f"{values[0]} (%)" if in_points and risks else values[0]
-            rows.append([show(v) if name in _FIGURES else v for name, v in row.items()])
-        unit = ", in percentage points" * (self.in_points and risks is None)
-        return Table(table.columns, rows, table.title + unit)
+        rows = [self._rounded_row(table.columns, values, risks) for values in table.rows]
+
+        title = table.title
+        if self.in_points and risks is None:
+            title += ", in percentage points"
+        return Table(columns=table.columns, rows=rows, title=title)
+
+    def _rounded_row(
+        self, columns: Sequence[str], values: Sequence[Any], risks: Sequence[str] | None
+    ) -> list[Any]:
+        row = dict(zip(columns, values, strict=True))
+        label = values[0]
+        in_points = self.in_points and (risks is None or label in risks)
+        show = Rounding(se=row.get("se", self.se), in_points=in_points)
+
+        if in_points and risks:
+            row[columns[0]] = f"{label} (%)"
+        return [show(value) if name in _ESTIMATE_COLUMNS else value for name, value in row.items()]
 
 
 PLAIN = Rounding()
@@ -103,7 +121,8 @@ PLAIN = Rounding()
 
 def with_interval(result: Any, name: str = "effect", show: Rounding = PLAIN) -> str:
     """Return a parameter of a result with its 95% interval."""
-    return show.interval(result.params[name], *result.conf_int(name=name))
+    low, high = result.conf_int(name=name)
+    return show.interval(result.params[name], low, high)
 
 
 def p_text(p_value: float) -> str:
@@ -113,8 +132,10 @@ def p_text(p_value: float) -> str:
 
 def cell(value: Any) -> str:
     """Format one value of a table."""
-    if value is None or isinstance(value, str):
-        return value or ""
+    if value is None:
+        return ""
+    if isinstance(value, str):
+        return value
     if np.asarray(value).dtype == bool:
         return "yes" if value else "no"
     return number(value)
@@ -122,78 +143,96 @@ def cell(value: Any) -> str:
 
 def as_text(blocks: Iterable[Block]) -> str:
     """Lay blocks out for a terminal."""
-    return "\n\n".join(filter(None, map(_block_text, blocks)))
-
-
-def as_html(blocks: Iterable[Block]) -> str:
-    """Lay blocks out for a page, with all text escaped."""
-    return "\n".join(filter(None, map(_block_html, blocks)))
+    parts = [_block_text(block) for block in blocks]
+    return "\n\n".join(part for part in parts if part)
 
 
 def _block_text(block: Block) -> str:
     if isinstance(block, str):
         return _wrap(block)
     if isinstance(block, Bullets):
-        items = [_wrap(item, "  - ", "    ") for item in block.items]
-        return "\n".join([f"{block.title}:", *items]) if items else ""
-    lines = [list(block.columns), *([cell(value) for value in row] for row in block.rows)]
-    for index, is_text in enumerate(_text_columns(block)):
-        width = max(len(line[index]) for line in lines)
-        for line in lines:
-            line[index] = line[index].ljust(width) if is_text else line[index].rjust(width)
-    title = [f"{block.title}:"] if block.title else []
-    return "\n".join(title + [("  " + "  ".join(line)).rstrip() for line in lines])
+        return _bullets_text(block)
+    return _table_text(block)
+
+
+def _bullets_text(bullets: Bullets) -> str:
+    items = [_wrap(item, first_indent="  - ", later_indent="    ") for item in bullets.items]
+    if not items:
+        return ""
+    return "\n".join([f"{bullets.title}:", *items])
+
+
+def _table_text(table: Table) -> str:
+    rows = [list(table.columns)]
+    for values in table.rows:
+        rows.append([cell(value) for value in values])
+
+    for column, is_text in enumerate(_text_columns(table)):
+        width = max(len(row[column]) for row in rows)
+        for row in rows:
+            row[column] = row[column].ljust(width) if is_text else row[column].rjust(width)
+
+    lines = [("  " + "  ".join(row)).rstrip() for row in rows]
+    if table.title:
+        lines.insert(0, f"{table.title}:")
+    return "\n".join(lines)
+
+
+def _wrap(text: str, first_indent: str = "", later_indent: str = "") -> str:
+    return textwrap.fill(
+        text,
+        width=_WIDTH,
+        initial_indent=first_indent,
+        subsequent_indent=later_indent,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+
+
+def as_html(blocks: Iterable[Block]) -> str:
+    """Lay blocks out for a page, with all text escaped."""
+    parts = [_block_html(block) for block in blocks]
+    return "\n".join(part for part in parts if part)
 
 
 def _block_html(block: Block) -> str:
     if isinstance(block, str):
         return f"<p>{html.escape(block)}</p>"
-    title = f"<h4>{html.escape(block.title)}</h4>" if block.title else ""
     if isinstance(block, Bullets):
-        items = "".join(f"<li>{html.escape(item)}</li>" for item in block.items)
-        return f"{title}<ul>{items}</ul>" if items else ""
-    sides = ["left" if is_text else "right" for is_text in _text_columns(block)]
+        return _bullets_html(block)
+    return _table_html(block)
+
+
+def _bullets_html(bullets: Bullets) -> str:
+    items = "".join(f"<li>{html.escape(item)}</li>" for item in bullets.items)
+    if not items:
+        return ""
+    return f"{_title_html(bullets.title)}<ul>{items}</ul>"
+
+
+def _table_html(table: Table) -> str:
+    alignments = ["left" if is_text else "right" for is_text in _text_columns(table)]
 
     def row(tag: str, values: Sequence[Any]) -> str:
-        cells = (
-            f'<{tag} style="text-align:{side}">{html.escape(cell(value))}</{tag}>'
-            for side, value in zip(sides, values, strict=True)
+        cells = "".join(
+            f'<{tag} style="text-align:{alignment}">{html.escape(cell(value))}</{tag}>'
+            for alignment, value in zip(alignments, values, strict=True)
         )
-        return f"<tr>{''.join(cells)}</tr>"
+        return f"<tr>{cells}</tr>"
 
-    body = "".join(row("td", values) for values in block.rows)
-    return f"{title}<table><thead>{row('th', block.columns)}</thead><tbody>{body}</tbody></table>"
+    head = row("th", table.columns)
+    body = "".join(row("td", values) for values in table.rows)
+    return f"{_title_html(table.title)}<table><thead>{head}</thead><tbody>{body}</tbody></table>"
+
+
+def _title_html(title: str) -> str:
+    return f"<h4>{html.escape(title)}</h4>" if title else ""
 
 
 def _text_columns(table: Table) -> list[bool]:
-    return [
-        any(isinstance(row[index], str) and type(row[index]) is not Numeral for row in table.rows)
-        for index in range(len(table.columns))
-    ]
+    """Return whether each column holds any text, and so is aligned to the left."""
 
+    def is_text(value: object) -> bool:
+        return isinstance(value, str) and not isinstance(value, Numeral)
 
-def _wrap(text: str, first: str = "", rest: str = "") -> str:
-    lines = textwrap.TextWrapper(_WIDTH, first, rest, break_long_words=False)
-    lines.break_on_hyphens = False
-    return lines.fill(text)
-
-
-@contextlib.contextmanager
-def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
-    """Yield `advance(steps)`. The bar appears on standard error once a second has passed."""
-    started, done, bar = time.monotonic(), 0, None
-    with contextlib.ExitStack() as stack:
-
-        def advance(steps: int) -> None:
-            nonlocal done, bar
-            done += steps
-            if bar is None and time.monotonic() - started > _QUIET_SECONDS and sys.stderr.isatty():
-                from rich.console import Console
-                from rich.progress import Progress
-
-                bar = stack.enter_context(Progress(console=Console(stderr=True), transient=True))
-                bar.add_task(label, total=total)
-            if bar is not None:
-                bar.update(bar.task_ids[0], completed=done)
-
-        yield advance
+    return [any(is_text(row[column]) for row in table.rows) for column in range(len(table.columns))]

@@ -1,25 +1,25 @@
 """Two-step efficient GMM for linear moments, with its J statistic (Hansen 1982)."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxtrials.data.trial import Trial
 from jaxtrials.engine.equations import Params, Weights
-from jaxtrials.engine.numerics.algebra import cross_product, inverse, summed
+from jaxtrials.engine.numerics.algebra import cross_product, summed
 from jaxtrials.engine.numerics.distributions import chi_squared_p
+from jaxtrials.engine.numerics.inversion import inverse
 from jaxtrials.engine.numerics.solve import linearise
 from jaxtrials.engine.variance import second_moments
 
-Moments = Callable[[Any], Float[Array, "n m"]]
+Moments = Callable[[PyTree], Float[Array, "n m"]]  # From parameters to each patient's moments.
 
 
 def combination(
-    moments: Moments, like: Any, instruments: Float[Array, "n m"], weights: Weights
+    moments: Moments, like: PyTree, instruments: Float[Array, "n m"], weights: Weights
 ) -> Float[Array, "k m"]:
     """Return the matrix that turns m moments into the k best equations for k parameters.
 
@@ -29,39 +29,58 @@ def combination(
     zeros, unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, like))
     if instruments.shape[1] == zeros.size:
         return jnp.eye(zeros.size)
-    value, jacobian = linearise(lambda flat: summed(weights, moments(unravel(flat))), zeros)
-    first = jacobian.T @ inverse(cross_product(instruments, instruments, weights))
-    terms = moments(unravel(-inverse(first @ jacobian) @ first @ value))
+
+    def total(flat_params: Array) -> Array:
+        return summed(weights, moments(unravel(flat_params)))
+
+    total_at_zero, jacobian = linearise(total, zeros)
+
+    # Step 1: two-stage least squares.
+    first_combination = jacobian.T @ inverse(cross_product(instruments, instruments, weights))
+    first_estimate = -inverse(first_combination @ jacobian) @ first_combination @ total_at_zero
+
+    # Step 2: weight by the inverse of the moments' variance at that estimate.
+    terms = moments(unravel(first_estimate))
     return jacobian.T @ inverse(cross_product(terms, terms, weights))
 
 
-def j_statistic(moments: Moments, params: Any, trial: Trial) -> Params:
-    """Return the least weighted square of the moments as a test, if any are spare."""
-    flat, unravel = ravel_pytree(params)
-    terms, weights = moments(params), trial.weights
-    spare = terms.shape[1] - flat.size
-    if not spare:
+def j_statistic(moments: Moments, params: PyTree, trial: Trial) -> Params:
+    """Return Hansen's test of overidentification, or nothing if no moment is spare."""
+    flat_params, unravel = ravel_pytree(params)
+    terms = moments(params)
+    n_spare = terms.shape[1] - flat_params.size
+    if not n_spare:
         return {}
-    value, jacobian = linearise(lambda at: summed(weights, moments(unravel(at))), flat)
+
+    def total(flat_params: Array) -> Array:
+        return summed(trial.weights, moments(unravel(flat_params)))
+
+    value, jacobian = linearise(total, flat_params)
     weighting = inverse(second_moments(terms, trial, centre=True))
+
+    # The moments are linear, so one Gauss-Newton step reaches the least weighted square.
     step = inverse(jacobian.T @ weighting @ jacobian) @ jacobian.T @ weighting @ value
-    left = value - jacobian @ step
-    statistic, df = left @ weighting @ left, jnp.asarray(spare, float)
-    p_value = chi_squared_p(statistic, df)
-    return {"j_statistic": statistic, "j_df": df, "j_p_value": p_value}
+    residual = value - jacobian @ step
+
+    statistic = residual @ weighting @ residual
+    df = jnp.asarray(n_spare, float)
+    return {"j_statistic": statistic, "j_df": df, "j_p_value": chi_squared_p(statistic, df)}
 
 
-def identification(total: Callable[[Any, Weights], Array], params: Any, trial: Trial) -> Array:
+def identification(
+    total: Callable[[PyTree, Weights], Array], params: PyTree, trial: Trial
+) -> Array:
     """Return the squared ratio of the Jacobian's determinant to its standard error.
 
-    The estimate is a ratio with that determinant below, so this plays the part of a first-stage
-    F statistic.
+    The estimate is a ratio with that determinant as its denominator, so this plays the part of a
+    first-stage F statistic.
     """
-    flat, unravel = ravel_pytree(params)
+    flat_params, unravel = ravel_pytree(params)
 
-    def jacobian(weights: Weights) -> Array:
-        return jax.jacfwd(lambda at: total(unravel(at), weights))(flat)
+    def jacobian_at(weights: Weights) -> Array:
+        return jax.jacfwd(lambda flat: total(unravel(flat), weights))(flat_params)
 
-    value, pull_back = jax.vjp(jacobian, trial.weights)
-    (on_log_determinant,) = pull_back(inverse(value).T)
-    return 1 / second_moments(on_log_determinant, trial, centre=True)[0, 0]
+    # The derivative of log |det J| in J is the transpose of its inverse.
+    jacobian, pull_back = jax.vjp(jacobian_at, trial.weights)
+    (influence_on_log_determinant,) = pull_back(inverse(jacobian).T)
+    return 1 / second_moments(influence_on_log_determinant, trial, centre=True)[0, 0]

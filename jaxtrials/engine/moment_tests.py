@@ -18,7 +18,8 @@ from jaxtrials.engine.numerics.solve import linearise
 from jaxtrials.engine.runtime.functions import columns_of
 from jaxtrials.engine.variance import second_moments
 
-_NEGLIGIBLE = 1e-11
+_LEAST_EIGENVALUE = 1e-11  # Of a correlation matrix. A smaller one is rounding error.
+_GMM_ITERATIONS = 3
 
 
 class ChiSquared(NamedTuple):
@@ -28,13 +29,19 @@ class ChiSquared(NamedTuple):
     df: int
 
     def check(self, name: str, hypothesis: str, remedy: str, detail: str = "") -> Check:
-        """Return the finding, for a hypothesis that completes "The data ... that"."""
+        """Return the test as a check. The `hypothesis` completes "A test that ..."."""
         p_value = float(chi_squared_p(self.statistic, self.df))
-        sentence = (
-            f"A test that {hypothesis} gives {p_text(p_value)} (chi-squared {self.statistic:.3g} "
-            f"on {self.df} df).{detail}"
+        return Check(
+            name=name,
+            statistic=self.statistic,
+            flagged=p_value < TEST_LEVEL,
+            sentence=(
+                f"A test that {hypothesis} gives {p_text(p_value)} "
+                f"(chi-squared {self.statistic:.3g} on {self.df} df).{detail}"
+            ),
+            remedy=remedy,
+            p_value=p_value,
         )
-        return Check(name, self.statistic, p_value < TEST_LEVEL, sentence, remedy, p_value)
 
 
 def moment_test(terms: AnyArray, trial: Trial, free: AnyArray, cov: AnyArray = None) -> ChiSquared:
@@ -43,45 +50,66 @@ def moment_test(terms: AnyArray, trial: Trial, free: AnyArray, cov: AnyArray = N
     Those columns are the slopes of g in the estimated parameters. This is Hansen's (1982) J, and
     for the terms of a likelihood it is the score test. V is `cov`, or else the sandwich.
     """
-    whiten = _whitening(second_moments(terms, trial) if cov is None else cov)
-    value, jacobian = whiten @ (trial.analysis_weights @ terms), whiten @ free
-    jacobian = jacobian / np.maximum(np.linalg.norm(jacobian, axis=0, keepdims=True), 1e-300)
-    step, _, rank, _ = np.linalg.lstsq(jacobian, value, rcond=1e-7)
-    if len(value) <= rank:
+    if cov is None:
+        cov = second_moments(terms, trial)
+    whitening = _whitening(cov)
+    total = whitening @ (trial.analysis_weights @ terms)
+    jacobian = whitening @ free
+    jacobian = jacobian / _column_norms(jacobian)
+
+    step, _, rank, _ = np.linalg.lstsq(jacobian, total, rcond=1e-7)
+    df = int(len(total) - rank)
+    if df <= 0:
         raise NotCheckable("the data take too few distinct values")
-    left = value - jacobian @ step
-    return ChiSquared(float(left @ left), int(len(value) - rank))
+
+    residual = total - jacobian @ step
+    return ChiSquared(statistic=float(residual @ residual), df=df)
 
 
 def linear_gmm(
     constant: AnyArray, jacobian: AnyArray, trial: Trial, *, start: AnyArray = None
 ) -> AnyArray:
     """Return the iterated GMM estimate for the terms `constant + jacobian @ root`."""
-    value = trial.analysis_weights @ constant
-    total = np.tensordot(trial.analysis_weights, jacobian, 1)
+    total_constant = trial.analysis_weights @ constant
+    total_jacobian = np.tensordot(trial.analysis_weights, jacobian, axes=1)
     root = np.zeros(jacobian.shape[2]) if start is None else start
-    for _ in range(3):
-        whiten = _whitening(second_moments(constant + np.tensordot(jacobian, root, 1), trial))
-        units = np.maximum(np.linalg.norm(whiten @ total, axis=0), 1e-300)
-        root = -np.linalg.lstsq(whiten @ total / units, whiten @ value)[0] / units
+
+    for _ in range(_GMM_ITERATIONS):
+        terms = constant + np.tensordot(jacobian, root, axes=1)
+        whitening = _whitening(second_moments(terms, trial))
+        slopes = whitening @ total_jacobian
+        norms = _column_norms(slopes)
+        scaled_step, *_ = np.linalg.lstsq(slopes / norms, whitening @ total_constant)
+        root = -scaled_step / norms
     return root
 
 
-def _whitening(variance: AnyArray) -> AnyArray:
+def _column_norms(matrix: np.ndarray) -> np.ndarray:
+    """Return positive lengths to divide the columns by, so that units cannot affect the rank."""
+    return np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
+
+
+def _whitening(variance: np.ndarray) -> np.ndarray:
     """Return W with W V W' = I, over the directions in which the terms vary."""
     if not np.isfinite(variance).all() or not variance.any():
         raise NotCheckable("its terms do not vary, or are not finite")
-    scale = np.sqrt(np.where(np.diag(variance) > 0, np.diag(variance), np.inf))
-    sizes, directions = np.linalg.eigh(variance / np.outer(scale, scale))
-    kept = sizes > _NEGLIGIBLE
-    return (directions[:, kept] / np.sqrt(sizes[kept])).T / scale
+
+    # A constant term gets an infinite standard deviation, which makes its correlations 0.
+    diagonal = np.diag(variance)
+    sd = np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
+    correlation = variance / np.outer(sd, sd)
+
+    eigenvalues, eigenvectors = np.linalg.eigh(correlation)
+    varies = eigenvalues > _LEAST_EIGENVALUE
+    return (eigenvectors[:, varies] / np.sqrt(eigenvalues[varies])).T / sd
 
 
 def evaluated(function: Callable[..., Any] | None, values: AnyArray) -> AnyArray:
     """Return the columns of a model's function of one number. None is the identity."""
     if function is None:
         return values[:, None]
-    return _columns(function, np.resize(values, shared_size(len(values))))[: len(values)]
+    padded = np.resize(values, shared_size(len(values)))
+    return _columns(function, padded)[: len(values)]
 
 
 _columns = Compiled(columns_of)
@@ -94,27 +122,46 @@ def linearised(
 
     `columns` replaces per-patient fields of the model's prepared data.
     """
-    rows = compiled_rows(trial)
-    longer = {name: np.resize(v, (rows, v.shape[1])) for name, v in (columns or {}).items()}
-    return _linearised(model, trial, root, longer)
+    n_rows = compiled_rows(trial)
+    padded_columns = {
+        name: np.resize(values, (n_rows, values.shape[1]))
+        for name, values in (columns or {}).items()
+    }
+    return _linearised(model, trial, root, padded_columns)
 
 
 @Compiled
 def _linearised(model: Model, trial: Trial, root: Params, columns: dict[str, Array]) -> PerRow:
-    data, (flat, unravel), rows = model.prepare(trial), ravel_pytree(root), len(trial.y)
-    data = data._replace(**columns) if columns else data
-    return PerRow(linearise(lambda at: as_columns(model.equations(unravel(at), data), rows), flat))
+    data = model.prepare(trial)
+    if columns:
+        data = data._replace(**columns)
+    flat_root, unravel = ravel_pytree(root)
+
+    def terms(flat_params: Array) -> Array:
+        return as_columns(model.equations(unravel(flat_params), data), len(trial.y))
+
+    return PerRow(linearise(terms, flat_root))
 
 
 def overidentification_checks(statistics: Params, remedy: str) -> list[Check]:
     """Return the J test, where there were more moments than parameters."""
     if "j_statistic" not in statistics:
         return []
-    statistic, df = float(statistics["j_statistic"]), float(statistics["j_df"])
+    statistic = float(statistics["j_statistic"])
+    df = float(statistics["j_df"])
     p_value = float(statistics["j_p_value"])
+
     flagged = p_value < TEST_LEVEL
-    sentence = (
-        f"The spare equations {'disagree' if flagged else 'agree'} with the others "
-        f"(J = {statistic:.3g} on {df:g} degrees of freedom, p = {p_value:.2g})."
+    verb = "disagree" if flagged else "agree"
+    check = Check(
+        name="overidentification",
+        statistic=statistic,
+        flagged=flagged,
+        sentence=(
+            f"The spare equations {verb} with the others "
+            f"(J = {statistic:.3g} on {df:g} degrees of freedom, p = {p_value:.2g})."
+        ),
+        remedy=remedy,
+        p_value=p_value,
     )
-    return [Check("overidentification", statistic, flagged, sentence, remedy, p_value)]
+    return [check]

@@ -4,7 +4,8 @@ import pytest
 from scipy import stats
 
 import jaxtrials as jt
-from jaxtrials.engine.resampling.draws import fill_urn, resample, words
+from jaxtrials.engine.resampling.draws import fill_urn, resample
+from jaxtrials.engine.resampling.splitmix import words
 
 SEED = np.uint32([0, 1234567])
 X = np.array([0, 1, 0, 0, 1, 1, 0])

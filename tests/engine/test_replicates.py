@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 import jaxtrials as jt
-from jaxtrials.engine import display
+from jaxtrials.engine import progress
 from jaxtrials.engine.resampling import replicates as runner
 from tests.catalogue import CATALOGUE, measurement_trial
 from tests.engine.mesh_worker import replicates
@@ -69,7 +69,7 @@ def test_fit_and_bootstrap_lower_for_cuda_with_no_host_callback(entry, x64):
 @pytest.mark.parametrize("on_terminal", [True, False])
 def test_a_long_run_shows_progress_on_a_terminal_only(on_terminal, monkeypatch, capsys):
     monkeypatch.setenv("TERM", "xterm")
-    monkeypatch.setattr(display, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: on_terminal)
     jt.bootstrap(jt.NaiveChange(), measurement_trial(), replicates=100, key=KEY)
     assert ("Bootstrap" in capsys.readouterr().err) == on_terminal

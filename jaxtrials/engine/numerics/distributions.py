@@ -4,7 +4,6 @@ import importlib
 import math
 import statistics
 from types import ModuleType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +12,10 @@ import numpy as np
 from jaxtrials.data import AnyArray, InputError, is_traced
 from jaxtrials.engine.runtime.gradients import constant_unless
 
+Interval = tuple[AnyArray, AnyArray]  # The lower and upper limits.
 
-def array_module(*values: Any) -> ModuleType:
+
+def array_module(*values: AnyArray) -> ModuleType:
     """Return `jax.numpy` for traced values, and otherwise NumPy, which keeps float64."""
     return jnp if is_traced(values) else np
 
@@ -32,19 +33,27 @@ def critical_value(level: float, df: AnyArray = None) -> AnyArray:
 
 @jax.jit
 def _t_quantile(tails: AnyArray, df: AnyArray) -> AnyArray:
-    """Bisect on the logarithm, since JAX has the t distribution but not its inverse."""
+    """Return the t with this two-sided tail area.
 
-    def halve(step: AnyArray, log_t: AnyArray) -> AnyArray:
-        return log_t + jnp.where(two_sided_p(jnp.exp(log_t), df) > tails, 16.0, -16.0) * 0.5**step
+    JAX has the t distribution but not its inverse, so this bisects on log t, from -32 to 32.
+    """
 
-    return jnp.exp(jax.lax.fori_loop(0, 52, halve, jnp.zeros_like(df, float)))
+    def bisect(step: AnyArray, log_t: AnyArray) -> AnyArray:
+        is_too_small = two_sided_p(jnp.exp(log_t), df) > tails
+        return log_t + jnp.where(is_too_small, 16.0, -16.0) * 0.5**step
+
+    log_t = jax.lax.fori_loop(0, 52, bisect, jnp.zeros_like(df, float))
+    return jnp.exp(log_t)
 
 
 def normal_cdf(z: AnyArray) -> AnyArray:
     """Return P(Z <= z)."""
     if is_traced(z):
         return _special(z).ndtr(z)
-    return np.asarray(np.frompyfunc(math.erfc, 1, 1)(-np.asarray(z) / math.sqrt(2)), float)[()] / 2
+    # The standard library's function spares the time that SciPy takes to import.
+    erfc = np.frompyfunc(math.erfc, nin=1, nout=1)
+    twice_the_area = erfc(-np.asarray(z) / math.sqrt(2))
+    return np.asarray(twice_the_area, float)[()] / 2
 
 
 def normal_quantile(probability: AnyArray) -> AnyArray:
@@ -56,9 +65,13 @@ def two_sided_p(statistic: AnyArray, df: AnyArray = None) -> AnyArray:
     """Return the two-sided p-value of a normal or t statistic."""
     if df is None:
         return 2 * normal_cdf(-abs(statistic))
-    df = jax.lax.stop_gradient(df) if is_traced(df) else df
-    if is_traced(statistic):  # At 0 and at infinity, the slope of betainc is infinite.
-        statistic = constant_unless((df + statistic**2 > df) & jnp.isfinite(statistic), statistic)
+
+    if is_traced(df):
+        df = jax.lax.stop_gradient(df)
+    if is_traced(statistic):
+        # At 0 and at infinity, the slope of betainc is infinite.
+        is_nonzero = df + statistic**2 > df
+        statistic = constant_unless(is_nonzero & jnp.isfinite(statistic), statistic)
     return _special((statistic, df)).betainc(df / 2, 0.5, df / (df + statistic**2))
 
 
@@ -67,5 +80,6 @@ def chi_squared_p(statistic: AnyArray, df: AnyArray) -> AnyArray:
     return _special(statistic).gammaincc(df / 2, statistic / 2)
 
 
-def _special(value: AnyArray) -> Any:
+def _special(value: AnyArray) -> ModuleType:
+    """Return JAX's special functions for a traced value, and otherwise SciPy's."""
     return importlib.import_module("jax.scipy.special" if is_traced(value) else "scipy.special")

@@ -12,8 +12,8 @@ from jaxtrials.engine.numerics.distributions import normal_cdf, normal_quantile
 from jaxtrials.engine.records import Result
 from jaxtrials.engine.runtime.tracing import require_concrete
 
-_FARTHEST = 8.0  # In normal quantiles. Beyond it a confidence level rounds to 1.
-_LIKE_A_DIFFERENCE = 0.4
+_FARTHEST_Z = 8.0  # Beyond this normal quantile, a confidence level rounds to 1.
+_LIKE_A_DIFFERENCE = 0.4  # A ratio's margin as small as this was probably meant as a difference.
 
 
 class NonInferiority(Result, kind="non_inferiority"):
@@ -37,22 +37,32 @@ class NonInferiority(Result, kind="non_inferiority"):
     is_ratio: bool
 
     def table(self) -> Table:
-        row = self.effect, *self.conf_int, self.bound, self.p_value, self.holds
-        return Table(("effect", "low", "high", "bound", "p_value", "holds"), [row])
+        low, high = self.conf_int
+        return Table(
+            columns=("effect", "low", "high", "bound", "p_value", "holds"),
+            rows=[(self.effect, low, high, self.bound, self.p_value, self.holds)],
+        )
 
     def headline(self) -> dict[str, Any]:
         return dict(vars(self))
 
     def blocks(self, show: Rounding = PLAIN) -> list[Block]:
+        verdict = "shown" if self.holds else "not shown"
+        confidence = 100 - 200 * self.alpha
+        lies = "lies" if self.holds else "does not lie"
         side = "below" if self.better == "lower" else "above"
-        caution = "" if self.holds else " That does not show the new treatment to be inferior."
-        return [
-            f"Non-inferiority is {'shown' if self.holds else 'not shown'}, where {self.better} is "
-            f"better: the {100 - 200 * self.alpha:g}% interval, {show.span(*self.conf_int)}, "
-            f"{'lies' if self.holds else 'does not lie'} wholly {side} the margin of "
-            f"{self.bound * show.factor:g}{' for the ratio' * self.is_ratio} "
-            f"(one-sided {p_text(self.p_value)}).{caution}"
-        ]
+        margin = f"{self.bound * show.factor:g}"
+        if self.is_ratio:
+            margin += " for the ratio"
+
+        text = (
+            f"Non-inferiority is {verdict}, where {self.better} is better: the {confidence:g}% "
+            f"interval, {show.span(*self.conf_int)}, {lies} wholly {side} the margin of {margin} "
+            f"(one-sided {p_text(self.p_value)})."
+        )
+        if not self.holds:
+            text += " That does not show the new treatment to be inferior."
+        return [text]
 
 
 def against_margin(
@@ -70,45 +80,98 @@ def against_margin(
     if np.ndim(effect.value) or np.isnan(effect.value):
         raise InputError("non_inferiority tests one estimate, and this result has none or several.")
     is_ratio = effect.scale == "log"
-    bound, alpha = _bound(margin, better, is_ratio, is_risk), real("alpha", alpha)
+    bound = _bound(margin, better, is_ratio=is_ratio, is_risk=is_risk)
+    alpha = _checked_alpha(alpha, least_p)
+
+    level = 1 - 2 * alpha
+    low, high = conf_int(level)
+    holds = bool(high < bound if better == "lower" else low > bound)
+
+    is_wald_interval = (low, high) == effect.conf_int(level)
+    if is_wald_interval:
+        p_value = _wald_p_value(effect, bound, better)
+    else:
+        p_value = _p_value_by_inversion(conf_int, bound, better, alpha=alpha, holds=holds)
+
+    return NonInferiority(
+        margin=float(margin),
+        better=better,
+        alpha=alpha,
+        bound=bound,
+        effect=float(effect.value),
+        conf_int=(float(low), float(high)),
+        p_value=max(p_value, least_p),
+        holds=holds,
+        is_ratio=is_ratio,
+    )
+
+
+def _wald_p_value(effect: Estimate, bound: float, better: str) -> float:
+    """Return the one-sided p-value of the effect's gap from the bound, on the normal scale."""
+    normal = effect.on_normal_scale()
+    gap = normal._replace(value=normal.value - effect.forward(np.float64(bound)))
+    is_on_better_side = gap.value < 0 if better == "lower" else gap.value > 0
+    tail = float(gap.p_value / 2)
+    return tail if is_on_better_side else 1 - tail
+
+
+def _p_value_by_inversion(
+    conf_int: Callable[[float], Interval], bound: float, better: str, *, alpha: float, holds: bool
+) -> float:
+    """Return the one-sided level at which a limit of the interval just reaches the bound."""
+
+    def limit_is_better(z: float) -> bool:
+        """Return whether the limit z normal quantiles to the worse side is better than `bound`."""
+        level = max(1 - 2 * normal_cdf(-abs(z)), 1e-12)
+        low, high = conf_int(level)
+        if better == "lower":
+            limit = high if z > 0 else low
+            return bool(limit < bound)
+        limit = high if z < 0 else low
+        return bool(limit > bound)
+
+    # The search keeps to one side of alpha, so that the p-value always agrees with `holds`.
+    critical_z = -float(normal_quantile(alpha))
+    with collected(silent=True):  # The interval at alpha has already given any warning.
+        if holds:
+            z = boundary(limit_is_better, inside=critical_z, outside=_FARTHEST_Z)
+        else:
+            z = boundary(limit_is_better, inside=-_FARTHEST_Z, outside=critical_z)
+    return float(normal_cdf(-z))
+
+
+def _checked_alpha(alpha: float, least_p: float) -> float:
+    alpha = real("alpha", alpha)
     if not 0 < alpha < 0.5:
         raise InputError(f"alpha is {alpha:g}. Give a one-sided level below 0.5, such as 0.025.")
     if alpha <= least_p:
         raise InputError(f"So few replicates cannot give a p-value below {alpha:g}. Run more.")
-    (low, high), sign = conf_int(1 - 2 * alpha), 1 if better == "lower" else -1
-    holds = bool(high < bound if sign > 0 else low > bound)
-
-    def clears(z: float) -> bool:
-        """Return whether the limit that lies z normal quantiles to the worse side is better."""
-        limits = conf_int(max(1 - 2 * normal_cdf(-abs(z)), 1e-12))
-        return bool(sign * (limits[int(sign * z > 0)] - bound) < 0)
-
-    if (low, high) == effect.conf_int(1 - 2 * alpha):
-        normal = effect.on_normal_scale()
-        gap = normal._replace(value=normal.value - effect.forward(np.float64(bound)))
-        p_value = gap.p_value / 2 if sign * gap.value < 0 else 1 - gap.p_value / 2
-    else:
-        critical = -float(normal_quantile(alpha))
-        ends = (critical, _FARTHEST) if holds else (-_FARTHEST, critical)
-        with collected(silent=True):  # The interval above has given any warning.
-            p_value = normal_cdf(-boundary(clears, *ends))
-    figures = float(effect.value), (float(low), float(high)), max(float(p_value), least_p)
-    return NonInferiority(float(margin), better, alpha, bound, *figures, holds, is_ratio)
+    return alpha
 
 
-def _bound(margin: float, better: str, is_ratio: bool, is_risk: bool) -> float:
+def _bound(margin: float, better: str, *, is_ratio: bool, is_risk: bool) -> float:
+    """Check the margin, and return the effect that lies on it."""
     require_choice("better", better, ("lower", "higher"))
     margin = real("margin", margin, positive=True)
-    if is_ratio and (margin <= 1 if better == "lower" else margin >= 1):
+    if is_ratio:
+        _check_ratio_margin(margin, better)
+    if is_risk and margin >= 1:
+        raise InputError(f"margin is {margin:g}, for a risk. Give 0.1 for 10 percentage points.")
+
+    if is_ratio or better == "lower":
+        return margin
+    return -margin
+
+
+def _check_ratio_margin(margin: float, better: str) -> None:
+    is_on_worse_side = margin > 1 if better == "lower" else margin < 1
+    if not is_on_worse_side:
         usual = "above 1, such as 1.25" if better == "lower" else "below 1, such as 0.8"
         raise InputError(
             f"margin is {margin:g}, but the effect is a ratio of which {better} is better. Give "
             f"the worst ratio that is acceptable: one {usual}."
         )
-    if is_ratio and margin <= _LIKE_A_DIFFERENCE:
+    if margin <= _LIKE_A_DIFFERENCE:
         warn(
             f"The effect is a ratio, so margin {margin:g} is read as one, and not as a difference."
         )
-    if is_risk and margin >= 1:
-        raise InputError(f"margin is {margin:g}, for a risk. Give 0.1 for 10 percentage points.")
-    return margin if is_ratio or better == "lower" else -margin
