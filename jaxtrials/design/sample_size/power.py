@@ -1,12 +1,13 @@
-"""The power of a planned test, and the record of a size, an effect and a power."""
+"""The power of a trial: the test that is planned, and the arm sizes that go with it."""
 
-import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jaxtrials.data.errors import InputError, real, whole
+from jaxtrials.design.sample_size import exact
 from jaxtrials.engine import Block, Bullets, Record, Result, Table, number, picked
 
 _ANALYSES = {
@@ -19,7 +20,8 @@ _ANALYSES = {
 class PlannedTest(Record, kind="planned_test"):
     """The test that a trial is sized for. `method` is "normal", "t" or "arcsine".
 
-    With a `margin` it is one-sided at alpha / sides, against that much to the side not `better`.
+    With a `margin` it tests non-inferiority, one-sided at alpha / sides: the null hypothesis is
+    that the new arm is worse by the margin. `better` says whether "lower" or "higher" is better.
     """
 
     method: str
@@ -52,10 +54,12 @@ class PlannedTest(Record, kind="planned_test"):
         return self.margin + (effect if self.better == "higher" else -effect)
 
     def standardised(self, effect: ArrayLike, ratio: float = 1.0) -> NDArray[np.float64]:
-        """Return that distance on the scale where one patient has unit variance."""
+        """Return the effect's `distance` on the scale where one patient has unit variance."""
         effect = np.asarray(effect, float)
         if self.standard is None:
-            return self.distance(effect) / ((self.sd or np.nan) * np.sqrt(self.variance_factor))
+            effective_sd = (self.sd or np.nan) * np.sqrt(self.variance_factor)
+            return self.distance(effect) / effective_sd
+
         new = self.standard + effect
         if np.any(np.abs(new - 0.5) > 0.5 + 1e-12):
             raise InputError(
@@ -65,36 +69,69 @@ class PlannedTest(Record, kind="planned_test"):
         if self.margin is not None:
             variance = (ratio * self.standard * (1 - self.standard) + new * (1 - new)) / (1 + ratio)
             return self.distance(effect) / np.sqrt(variance)
-        angle = np.arcsin(np.sqrt(np.clip(new, 0, 1)))
-        return 2 * np.abs(angle - np.arcsin(np.sqrt(self.standard)))
+
+        new_angle = np.arcsin(np.sqrt(np.clip(new, 0, 1)))
+        standard_angle = np.arcsin(np.sqrt(self.standard))
+        return 2 * np.abs(new_angle - standard_angle)
 
     def power(
         self, size: ArrayLike, n_standard: ArrayLike, n_new: ArrayLike, *, far_tail: bool = True
     ) -> Any:
-        """Return the power at a standardised effect, for these numbers of analysed patients."""
+        """Return the power at a standardised effect, for these numbers of analysed patients.
+
+        With `far_tail`, a two-sided test also counts its rejections in the wrong direction.
+        """
         from scipy import special
 
-        size, n_standard, n_new = (np.asarray(v, float) for v in (size, n_standard, n_new))
-        shift = size / np.sqrt(1 / n_standard + 1 / n_new)
-        signs = (1, -1) if far_tail and self.sides == 2 and self.margin is None else (1,)
-        tail = self.alpha / self.sides
+        n_standard = np.asarray(n_standard, float)
+        n_new = np.asarray(n_new, float)
+        noncentrality = np.asarray(size, float) / np.sqrt(1 / n_standard + 1 / n_new)
+        level = self.alpha / self.sides
+        has_two_tails = far_tail and self.sides == 2 and self.margin is None
+        signs = (1, -1) if has_two_tails else (1,)
         if self.method != "t":
-            return sum(special.ndtr(sign * shift + special.ndtri(tail)) for sign in signs)
-        shift, freedom, weights = shift[..., None], (n_standard + n_new - 2)[..., None], np.ones(1)
+            return sum(special.ndtr(sign * noncentrality + special.ndtri(level)) for sign in signs)
+
+        df = n_standard + n_new - 2
         if self.analysis == "ancova":
-            # Chance imbalance at baseline shrinks the squared shift by a Beta((N - 2)/2, 1/2)
-            # factor. Average over it by quadrature in its quantiles.
-            nodes, weights = np.polynomial.legendre.leggauss(64)
-            root = (nodes + 1) / 2
-            shift = shift * np.sqrt(special.betaincinv(freedom / 2, 0.5, root**2))
-            freedom, weights = freedom - 1, weights * root
-        critical = special.stdtrit(freedom, tail)
-        total: Any = 0.0
-        for sign in signs:
-            beyond = special.nctdtr(freedom, -sign * shift, critical)
-            # SciPy gives NaN far out in the tails, where the answer is 0 or 1.
-            total = total + np.where(np.isnan(beyond), sign * shift + critical > 0, beyond)
-        return np.minimum(total @ weights, 1.0)
+            power = _ancova_power(noncentrality, df, level, signs)
+        else:
+            power = _t_power(noncentrality, df, level, signs)
+        return np.minimum(power, 1.0)
+
+
+def _t_power(
+    noncentrality: NDArray[np.float64], df: NDArray[np.float64], level: float, signs: Sequence[int]
+) -> NDArray[np.float64]:
+    """Return the power of a t test that rejects at `level` in each of the tails `signs`."""
+    from scipy import special
+
+    critical = special.stdtrit(df, level)
+    tails = []
+    for sign in signs:
+        tail = special.nctdtr(df, -sign * noncentrality, critical)
+        # SciPy gives NaN far out in the tails, where the answer is 0 or 1.
+        limit = sign * noncentrality + critical > 0
+        tails.append(np.where(np.isnan(tail), limit, tail))
+    return np.sum(tails, axis=0)
+
+
+def _ancova_power(
+    noncentrality: NDArray[np.float64], df: NDArray[np.float64], level: float, signs: Sequence[int]
+) -> NDArray[np.float64]:
+    """Return the power of ANCOVA's t test. `df` is N - 2, and the baseline's slope costs one more.
+
+    Chance imbalance at baseline shrinks the squared noncentrality by a Beta((N - 2)/2, 1/2)
+    factor. The power is averaged over that factor by quadrature in its quantiles.
+    """
+    from scipy import special
+
+    nodes, weights = np.polynomial.legendre.leggauss(64)
+    root_probability = (nodes + 1) / 2
+    df = df[..., None]
+    shrinkage = special.betaincinv(df / 2, 0.5, root_probability**2)
+    powers = _t_power(noncentrality[..., None] * np.sqrt(shrinkage), df - 1, level, signs)
+    return powers @ (weights * root_probability)
 
 
 class TrialSize(Result, kind="trial_size"):
@@ -134,17 +171,21 @@ class TrialSize(Result, kind="trial_size"):
 
     def power_at(self, *, effect: ArrayLike | None = None, n_total: ArrayLike | None = None) -> Any:
         """Return the power at other effects or total sizes, all else equal. Arrays broadcast."""
-        total = np.asarray(self.n_total if n_total is None else n_total, float)
-        effect = self.effect if effect is None else effect
-        size = self.test.standardised(effect, self.n_new / self.n_standard)
-        analysed = total * (1 - self.test.dropout)
-        least = 4 if self.test.method == "t" else 0
-        if not np.all(np.isfinite(total) & (total > 0) & (analysed >= least - 1e-9)):
+        recruited = np.asarray(self.n_total if n_total is None else n_total, float)
+        if effect is None:
+            effect = self.effect
+        standardised = self.test.standardised(effect, ratio=self.n_new / self.n_standard)
+
+        analysed = recruited * (1 - self.test.dropout)
+        fewest = 4 if self.test.method == "t" else 0
+        if not np.all(np.isfinite(recruited) & (recruited > 0) & (analysed >= fewest - 1e-9)):
             raise InputError("n_total must be positive, and leave a t test at least 4 patients.")
-        if not np.all(np.isfinite(size)):
+        if not np.all(np.isfinite(standardised)):
             raise InputError("effect is not finite. Give finite numbers.")
+
         share = self.n_standard / self.n_total
-        return np.asarray(self.test.power(size, analysed * share, analysed * (1 - share)))[()]
+        power = self.test.power(standardised, analysed * share, analysed * (1 - share))
+        return np.asarray(power)[()]
 
     def headline(self) -> dict[str, Any]:
         test = self.test
@@ -183,21 +224,7 @@ class TrialSize(Result, kind="trial_size"):
     def assumptions(self) -> str:
         """Say which test is planned, and what its power rests on."""
         test = self.test
-        text = f"{'Two' if test.sides == 2 else 'One'}-sided test at level {test.alpha:g} of "
-        if test.margin is not None:
-            side = f" where {test.better} is better," if test.better else ""
-            text = (
-                f"One-sided test at level {test.alpha / test.sides:g} for non-inferiority,{side} "
-                f"with a margin of {test.margin:g}, of "
-            )
-        if test.standard is not None:
-            text += (
-                f"a proportion of {number(test.standard)} in the standard arm against "
-                f"{number(test.standard + self.effect)} in the new, by the {test.method} formula."
-            )
-        else:
-            method = "noncentral t distribution" if test.method == "t" else "normal formula"
-            text += f"{_ANALYSES[test.analysis]}, by the {method}. The outcome has sd {test.sd:g}."
+        text = f"{self._hypothesis()} of {self._comparison()}"
         if test.correlation is not None:
             text += (
                 f" At a correlation of {test.correlation:g} with baseline, the variance is "
@@ -207,10 +234,32 @@ class TrialSize(Result, kind="trial_size"):
             text += f" {100 * test.dropout:g}% of those recruited are lost at random."
         return text
 
+    def _hypothesis(self) -> str:
+        test = self.test
+        if test.margin is None:
+            sided = "Two-sided" if test.sides == 2 else "One-sided"
+            return f"{sided} test at level {test.alpha:g}"
+        direction = f" where {test.better} is better," if test.better else ""
+        return (
+            f"One-sided test at level {test.alpha / test.sides:g} for non-inferiority,{direction} "
+            f"with a margin of {test.margin:g},"
+        )
+
+    def _comparison(self) -> str:
+        test = self.test
+        if test.standard is not None:
+            return (
+                f"a proportion of {number(test.standard)} in the standard arm against "
+                f"{number(test.standard + self.effect)} in the new, by the {test.method} formula."
+            )
+        method = "noncentral t distribution" if test.method == "t" else "normal formula"
+        return f"{_ANALYSES[test.analysis]}, by the {method}. The outcome has sd {test.sd:g}."
+
     def notes(self) -> list[str]:
         """Return the reasons to doubt the formula."""
-        test, notes = self.test, []
+        test = self.test
         analysed = np.array([self.n_standard, self.n_new]) * (1 - test.dropout)
+        notes = []
         if test.method == "normal" and test.standard is None and analysed.sum() < 60:
             notes.append(
                 "The normal formula overstates the power of so small a trial. Use the t method."
@@ -219,56 +268,41 @@ class TrialSize(Result, kind="trial_size"):
             notes.append("Below a correlation of 0.5 the change score loses power. Use ANCOVA.")
         if test.standard is not None:
             risks = np.array([test.standard, test.standard + self.effect])
-            if np.min(analysed * np.minimum(risks, 1 - risks)) < 5:
-                notes.append(
-                    f"An arm expects fewer than 5 events or non-events, so the {test.method} "
-                    "formula is rough. Check the size against an exact test."
-                )
-            if abs((exact := _exact_power(test, risks, analysed)) - self.power) > 0.015:
-                name = "The chi-squared test" if test.margin is None else "Newcombe's interval"
-                notes.append(
-                    f"{name}, which rct.proportions reports, has power {exact:.3f} "
-                    "here, by enumerating all tables. Size for the test that you will use."
-                )
+            notes += self._notes_on_proportions(analysed, risks)
+        return notes
+
+    def _notes_on_proportions(
+        self, analysed: NDArray[np.float64], risks: NDArray[np.float64]
+    ) -> list[str]:
+        test = self.test
+        notes = []
+        if np.min(analysed * np.minimum(risks, 1 - risks)) < 5:
+            notes.append(
+                f"An arm expects fewer than 5 events or non-events, so the {test.method} "
+                "formula is rough. Check the size against an exact test."
+            )
+
+        sizes = np.round(analysed)
+        if test.margin is None:
+            name = "The chi-squared test"
+            exact_power = exact.chi_squared_power(sizes, risks, alpha=test.alpha, sides=test.sides)
+        else:
+            name = "Newcombe's interval"
+            exact_power = exact.newcombe_power(
+                sizes, risks, level=test.alpha / test.sides, margin=test.margin, better=test.better
+            )
+        if abs(exact_power - self.power) > 0.015:
+            notes.append(
+                f"{name}, which rct.proportions reports, has power {exact_power:.3f} "
+                "here, by enumerating all tables. Size for the test that you will use."
+            )
         return notes
 
 
-def _exact_power(test: PlannedTest, risks: Any, analysed: Any) -> float:
-    """Return the chance of a table that Pearson's or Newcombe's test rejects; NaN if too vast."""
-    from scipy import special
-
-    sizes, counts, chances = np.round(analysed), [], []
-    for n, risk in zip(sizes, risks, strict=True):
-        if (reach := 7 * math.sqrt(n * risk * (1 - risk)) + 7) > 1000 or n > 2e9:
-            return math.nan
-        low, high = max(0, round(n * risk - reach)), min(n, round(n * risk + reach))
-        counts.append(np.arange(low, high + 1))
-        chances.append(np.diff(special.bdtr(counts[-1], int(n), risk), prepend=0))
-    standard, new = np.meshgrid(*counts, indexing="ij")
-    pooled, gap = (standard + new) / sizes.sum(), new / sizes[1] - standard / sizes[0]
-    z = -special.ndtri(test.alpha / test.sides)
-
-    def to_limit(events: Any, n: float, side: int) -> Any:
-        """Return the distance from an arm's risk to Wilson's limit on that side."""
-        half = z * np.sqrt(events * (1 - events / n) + z**2 / 4)
-        return (events + z**2 / 2 + side * half) / (n + z**2) - events / n
-
-    if test.margin is None:
-        gap = abs(gap) if test.sides == 2 else gap * np.sign(risks[1] - risks[0])
-        rejected = [gap > z * np.sqrt(pooled * (1 - pooled) * sum(1 / sizes))]
-    else:  # Where the better side is not given, the lesser power counts.
-        rejected = [
-            worse * gap
-            + np.hypot(to_limit(standard, sizes[0], -worse), to_limit(new, sizes[1], worse))
-            < test.margin
-            for worse in {"lower": [1], "higher": [-1], None: [1, -1]}[test.better]
-        ]
-    return min(float(chances[0] @ tables @ chances[1]) for tables in rejected)
-
-
 def common_options(alpha: float, sides: int, dropout: float) -> tuple[float, int, float]:
-    """Check the options that every test has."""
-    alpha, dropout = real("alpha", alpha), real("dropout", dropout)
+    """Check the options that every test has, and return them in the same order."""
+    alpha = real("alpha", alpha)
+    dropout = real("dropout", dropout)
     sides = whole("sides", sides, 1, 2)
     if not 0 < alpha < 0.5:
         raise InputError(f"alpha is {alpha:g}. Give a level between 0 and 0.5, such as 0.05.")

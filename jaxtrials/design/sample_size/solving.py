@@ -10,7 +10,6 @@ from jaxtrials.data.errors import InputError, real, require_choice, require_frac
 from jaxtrials.design.sample_size.power import PlannedTest, TrialSize, common_options
 
 ArmSizes = int | Sequence[int]
-_CommonOptions = tuple[float, int, float]  # alpha, sides and dropout.
 
 
 def sample_size_means(
@@ -48,8 +47,18 @@ def sample_size_means(
     >>> sample_size_means(effect=3, sd=8, analysis="ancova", correlation=0.6).n_per_arm
     72
     """
-    test = _of_means(sd, method, analysis, correlation, (alpha, sides, dropout))
-    return solve_size(*_planned(test, effect, margin, better), power, ratio)
+    test = _test_of_means(
+        sd=sd,
+        method=method,
+        analysis=analysis,
+        correlation=correlation,
+        alpha=alpha,
+        sides=sides,
+        dropout=dropout,
+    )
+    test = _with_margin(test, margin=margin, better=better)
+    effect = _difference_in_means(test, effect)
+    return solve_size(test, effect, power=power, ratio=ratio)
 
 
 def power_means(
@@ -76,8 +85,18 @@ def power_means(
     >>> round(power_means(effect=1, sd=1, n_per_arm=(10, 20)).power, 2)
     0.73
     """
-    test = _of_means(sd, method, analysis, correlation, (alpha, sides, dropout))
-    return _result("power", *_planned(test, effect, margin, better), _arm_sizes(test, n_per_arm))
+    test = _test_of_means(
+        sd=sd,
+        method=method,
+        analysis=analysis,
+        correlation=correlation,
+        alpha=alpha,
+        sides=sides,
+        dropout=dropout,
+    )
+    test = _with_margin(test, margin=margin, better=better)
+    effect = _difference_in_means(test, effect)
+    return _trial_size(test, effect, _arm_sizes(test, n_per_arm), solved_for="power")
 
 
 def detectable_effect_means(
@@ -101,14 +120,32 @@ def detectable_effect_means(
     >>> round(detectable_effect_means(sd=8, n_per_arm=112).effect, 3)
     2.995
     """
-    test = _of_means(sd, method, analysis, correlation, (alpha, sides, dropout))
-    unit = float(sd) * math.sqrt(test.variance_factor)
-    return _solve_effect(test, n_per_arm, power, lambda size: size * unit)
+    test = _test_of_means(
+        sd=sd,
+        method=method,
+        analysis=analysis,
+        correlation=correlation,
+        alpha=alpha,
+        sides=sides,
+        dropout=dropout,
+    )
+    sizes = _arm_sizes(test, n_per_arm)
+    effective_sd = float(sd) * math.sqrt(test.variance_factor)
+    effect = _detectable_standardised_effect(test, sizes, power) * effective_sd
+    return _trial_size(test, effect, sizes, solved_for="effect", target_power=float(power))
 
 
-def _of_means(
-    sd: float, method: str, analysis: str, correlation: float | None, options: _CommonOptions
+def _test_of_means(
+    *,
+    sd: float,
+    method: str,
+    analysis: str,
+    correlation: float | None,
+    alpha: float,
+    sides: int,
+    dropout: float,
 ) -> PlannedTest:
+    """Check the options for a difference in means, and return its test."""
     require_choice("method", method, ("normal", "t"))
     require_choice("analysis", analysis, ("outcome", "change", "ancova"))
     if real("sd", sd) <= 0:
@@ -127,7 +164,24 @@ def _of_means(
             )
         if not -1 < correlation < 1:
             raise InputError(f"correlation is {correlation:g}. Give one strictly between -1 and 1.")
-    return PlannedTest(method, *common_options(*options), float(sd), analysis, correlation)
+
+    alpha, sides, dropout = common_options(alpha, sides, dropout)
+    return PlannedTest(
+        method=method,
+        alpha=alpha,
+        sides=sides,
+        dropout=dropout,
+        sd=float(sd),
+        analysis=analysis,
+        correlation=correlation,
+    )
+
+
+def _difference_in_means(test: PlannedTest, effect: float | None) -> float:
+    """Return the true effect. A non-inferiority trial takes it as 0 unless it is given."""
+    if effect is None and test.margin is not None:
+        return 0.0
+    return real("effect", effect)
 
 
 def sample_size_proportions(
@@ -161,8 +215,10 @@ def sample_size_proportions(
     >>> sample_size_proportions(standard=0.8, margin=0.1, better="higher").n_per_arm
     252
     """
-    test = _of_proportions(standard, alpha, sides, dropout)
-    return solve_size(*_planned(test, new, margin, better), power, ratio)
+    test = _test_of_proportions(standard=standard, alpha=alpha, sides=sides, dropout=dropout)
+    test = _with_margin(test, margin=margin, better=better)
+    effect = _difference_in_proportions(test, new)
+    return solve_size(test, effect, power=power, ratio=ratio)
 
 
 def power_proportions(
@@ -183,8 +239,10 @@ def power_proportions(
     >>> round(power_proportions(standard=0.5, new=0.35, n_per_arm=280).power, 3)
     0.95
     """
-    test = _of_proportions(standard, alpha, sides, dropout)
-    return _result("power", *_planned(test, new, margin, better), _arm_sizes(test, n_per_arm))
+    test = _test_of_proportions(standard=standard, alpha=alpha, sides=sides, dropout=dropout)
+    test = _with_margin(test, margin=margin, better=better)
+    effect = _difference_in_proportions(test, new)
+    return _trial_size(test, effect, _arm_sizes(test, n_per_arm), solved_for="power")
 
 
 def detectable_effect_proportions(
@@ -208,47 +266,38 @@ def detectable_effect_proportions(
     -0.15
     """
     require_choice("direction", direction, ("lower", "higher"))
-    test = _of_proportions(standard, alpha, sides, dropout)
+    test = _test_of_proportions(standard=standard, alpha=alpha, sides=sides, dropout=dropout)
+    sizes = _arm_sizes(test, n_per_arm)
+    standardised = _detectable_standardised_effect(test, sizes, power)
 
-    def difference(size: float) -> float:
-        angle = math.asin(math.sqrt(standard)) + (size if direction == "higher" else -size) / 2
-        if not 0 < angle < math.pi / 2:
-            raise InputError(
-                f"No proportion {direction} than {standard} is detected with power {power} by so "
-                "few patients. Give a larger n_per_arm or a lower power."
-            )
-        return math.sin(angle) ** 2 - float(standard)
-
-    return _solve_effect(test, n_per_arm, power, difference)
-
-
-def _of_proportions(standard: float, alpha: float, sides: int, dropout: float) -> PlannedTest:
-    options = common_options(alpha, sides, dropout)
-    return PlannedTest("arcsine", *options, standard=_proportion("standard", standard))
+    sign = 1 if direction == "higher" else -1
+    new_angle = math.asin(math.sqrt(standard)) + sign * standardised / 2
+    if not 0 < new_angle < math.pi / 2:
+        raise InputError(
+            f"No proportion {direction} than {standard} is detected with power {power} by so "
+            "few patients. Give a larger n_per_arm or a lower power."
+        )
+    effect = math.sin(new_angle) ** 2 - float(standard)
+    return _trial_size(test, effect, sizes, solved_for="effect", target_power=float(power))
 
 
-def _planned(
-    test: PlannedTest, given: float | None, margin: float | None, better: str | None
-) -> tuple[PlannedTest, float]:
-    """Return the test, of non-inferiority if there is a margin, and the true effect.
+def _test_of_proportions(
+    *, standard: float, alpha: float, sides: int, dropout: float
+) -> PlannedTest:
+    """Check the options for a difference in proportions, and return its test."""
+    alpha, sides, dropout = common_options(alpha, sides, dropout)
+    standard = _proportion("standard", standard)
+    return PlannedTest(
+        method="arcsine", alpha=alpha, sides=sides, dropout=dropout, standard=standard
+    )
 
-    `given` is that effect, or the new arm's proportion.
-    """
-    if margin is not None:
-        if better is not None:
-            require_choice("better", better, ("lower", "higher"))
-        if test.standard is not None:
-            require_fraction("margin", real("margin", margin))
-        margin = real("margin", margin, positive=True)
-        method = test.method.replace("arcsine", "normal")
-        test = dataclasses.replace(test, method=method, margin=margin, better=better)
-        if given is None:
-            return test, 0.0
-    elif better is not None:
-        raise InputError("better has no part without a margin. Give margin= (--margin).")
-    if test.standard is None:
-        return test, real("effect", given)
-    return test, _proportion("new", given) - test.standard
+
+def _difference_in_proportions(test: PlannedTest, new: float | None) -> float:
+    """Return the true effect. A non-inferiority trial takes it as 0 unless `new` is given."""
+    assert test.standard is not None
+    if new is None and test.margin is not None:
+        return 0.0
+    return _proportion("new", new) - test.standard
 
 
 def _proportion(name: str, value: float | None) -> float:
@@ -257,14 +306,56 @@ def _proportion(name: str, value: float | None) -> float:
     return value
 
 
+def _with_margin(test: PlannedTest, *, margin: float | None, better: str | None) -> PlannedTest:
+    """Return the test of non-inferiority, or the same test if there is no margin."""
+    if margin is None:
+        if better is not None:
+            raise InputError("better has no part without a margin. Give margin= (--margin).")
+        return test
+
+    if better is not None:
+        require_choice("better", better, ("lower", "higher"))
+    if test.standard is not None:
+        require_fraction("margin", real("margin", margin))
+    margin = real("margin", margin, positive=True)
+
+    # The margin is on the difference, which the arcsine scale does not keep constant.
+    method = "normal" if test.method == "arcsine" else test.method
+    return dataclasses.replace(test, method=method, margin=margin, better=better)
+
+
 def solve_size(test: PlannedTest, effect: float, power: float, ratio: float) -> TrialSize:
     """Return the arm sizes that give at least this power."""
-    shift, ratio = _needed_shift(test, power), real("ratio", ratio)
+    noncentrality = _needed_noncentrality(test, power)
+    ratio = real("ratio", ratio)
     if not 1e-3 <= ratio <= 1e3:
         raise InputError(
             f"ratio is {ratio:g}. Give the new arm's patients for each one in the standard arm, "
             "from 0.001 to 1000."
         )
+    _require_alternative(test, effect)
+    standardised = float(test.standardised(effect, ratio))
+    if standardised < 1e-5 * noncentrality:
+        raise InputError(
+            f"An effect of {effect:g} needs over ten billion patients. Check its units."
+        )
+
+    def excess_power(n_standard: float) -> float:
+        return test.power(standardised, n_standard, ratio * n_standard, far_tail=False) - power
+
+    if test.method == "t":
+        # The search starts with two patients in the smaller arm.
+        n_exact = _least_root(excess_power, low=2 / min(ratio, 1.0))
+    else:
+        n_exact = (1 + 1 / ratio) * (noncentrality / standardised) ** 2
+
+    sizes = _to_recruit(n_exact, ratio=ratio, dropout=test.dropout)
+    result = _trial_size(test, effect, sizes, solved_for="size", target_power=float(power))
+    return dataclasses.replace(result, n_exact=n_exact)
+
+
+def _require_alternative(test: PlannedTest, effect: float) -> None:
+    """Refuse an effect that lies in the null hypothesis."""
     if test.margin is not None and test.distance(effect) <= 1e-12 * test.margin:
         raise InputError(
             f"An effect of {effect:g} is worse by the whole margin or more, so no sample size can "
@@ -275,36 +366,34 @@ def solve_size(test: PlannedTest, effect: float, power: float, ratio: float) -> 
             "No sample size can detect an effect of zero. Give the smallest difference between "
             "the arms that would matter."
         )
-    size = float(test.standardised(effect, ratio))
-    if size < 1e-5 * shift:
-        remedy = "Check its units."
-        raise InputError(f"An effect of {effect:g} needs over ten billion patients. {remedy}")
-    exact = (1 + 1 / ratio) * (shift / size) ** 2
-    smaller = min(ratio, 1.0)
-    if test.method == "t":
-        exact = _root(lambda n: test.power(size, n, ratio * n, far_tail=False) - power, 2 / smaller)
+
+
+def _to_recruit(n_exact: float, *, ratio: float, dropout: float) -> tuple[int, int]:
+    """Return whole arm sizes (standard, new) that leave `n_exact` standard patients to analyse."""
     # Rounding the smaller arm first keeps a whole ratio exact.
-    few = _round_up(max(2, _round_up(exact * smaller)) / (1 - test.dropout))
-    many = _round_up(few * max(ratio, 1 / ratio))
-    sizes = (few, many) if ratio >= 1 else (many, few)
-    found = _result("size", test, effect, sizes)
-    return dataclasses.replace(found, n_exact=exact, target_power=float(power))
+    smaller_analysed = max(2, _round_up(n_exact * min(ratio, 1.0)))
+    smaller = _round_up(smaller_analysed / (1 - dropout))
+    larger = _round_up(smaller * max(ratio, 1 / ratio))
+    return (smaller, larger) if ratio >= 1 else (larger, smaller)
 
 
-def _solve_effect(
-    test: PlannedTest, n_per_arm: ArmSizes, power: float, natural: Callable[[float], float]
-) -> TrialSize:
-    """Return the smallest detectable effect. `natural` undoes the test's standardisation."""
-    sizes = _arm_sizes(test, n_per_arm)
-    standard, new = (n * (1 - test.dropout) for n in sizes)
-    size = _needed_shift(test, power) * math.sqrt(1 / standard + 1 / new)
-    if test.method == "t":
-        size = _root(lambda d: test.power(d, standard, new, far_tail=False) - power, size / 2)
-    found = _result("effect", test, natural(size), sizes)
-    return dataclasses.replace(found, target_power=float(power))
+def _detectable_standardised_effect(
+    test: PlannedTest, sizes: tuple[int, int], power: float
+) -> float:
+    """Return the smallest standardised effect that these arm sizes detect with this power."""
+    n_standard, n_new = _after_dropout(test, sizes)
+    by_normal_formula = _needed_noncentrality(test, power) * math.sqrt(1 / n_standard + 1 / n_new)
+    if test.method != "t":
+        return by_normal_formula
+
+    def excess_power(standardised: float) -> float:
+        return test.power(standardised, n_standard, n_new, far_tail=False) - power
+
+    return _least_root(excess_power, low=by_normal_formula / 2)
 
 
-def _needed_shift(test: PlannedTest, power: float) -> float:
+def _needed_noncentrality(test: PlannedTest, power: float) -> float:
+    """Return the effect, in standard errors, at which a z test has this power."""
     from scipy import special
 
     power = real("power", power)
@@ -318,24 +407,32 @@ def _needed_shift(test: PlannedTest, power: float) -> float:
 
 
 def _arm_sizes(test: PlannedTest, n_per_arm: ArmSizes) -> tuple[int, int]:
+    """Check `n_per_arm`, and return it as (standard, new)."""
     given = np.ravel(np.asarray(n_per_arm, object)).tolist()
     if len(given) not in (1, 2):
         raise InputError(f"n_per_arm is {n_per_arm!r}. Give one number, or (standard, new).")
-    standard, new = (whole("n_per_arm", n, 2) for n in (given[0], given[-1]))
-    if min(standard, new) * (1 - test.dropout) < 2 - 1e-9:
+    n_standard = whole("n_per_arm", given[0], 2)
+    n_new = whole("n_per_arm", given[-1], 2)
+    if min(n_standard, n_new) * (1 - test.dropout) < 2 - 1e-9:
         raise InputError("Dropout leaves an arm fewer than 2 patients. Give a larger n_per_arm.")
-    return standard, new
+    return n_standard, n_new
 
 
-def _root(shortfall: Callable[[float], float], low: float) -> float:
+def _after_dropout(test: PlannedTest, sizes: tuple[int, int]) -> tuple[float, float]:
+    n_standard, n_new = sizes
+    retained = 1 - test.dropout
+    return n_standard * retained, n_new * retained
+
+
+def _least_root(function: Callable[[float], float], *, low: float) -> float:
     """Return the least value, from `low` up, at which an increasing function reaches zero."""
     from scipy import optimize
 
-    if shortfall(low) >= 0:
+    if function(low) >= 0:
         return low
-    while shortfall(2 * low) < 0:
+    while function(2 * low) < 0:
         low *= 2
-    return float(optimize.brentq(shortfall, low, 2 * low, xtol=1e-13 * low))
+    return float(optimize.brentq(function, low, 2 * low, xtol=1e-13 * low))
 
 
 def _round_up(value: float) -> int:
@@ -343,7 +440,25 @@ def _round_up(value: float) -> int:
     return math.ceil(value * (1 - 1e-12))
 
 
-def _result(solved_for: str, test: PlannedTest, effect: float, sizes: tuple[int, int]) -> TrialSize:
-    standard, new = (n * (1 - test.dropout) for n in sizes)
-    power = float(test.power(test.standardised(effect, new / standard), standard, new))
-    return TrialSize(solved_for, test, effect, power, *sizes, standard)
+def _trial_size(
+    test: PlannedTest,
+    effect: float,
+    sizes: tuple[int, int],
+    *,
+    solved_for: str,
+    target_power: float | None = None,
+) -> TrialSize:
+    """Return the result for these numbers to recruit, with the power that they give."""
+    analysed_standard, analysed_new = _after_dropout(test, sizes)
+    standardised = test.standardised(effect, ratio=analysed_new / analysed_standard)
+    power = float(test.power(standardised, analysed_standard, analysed_new))
+    return TrialSize(
+        solved_for=solved_for,
+        test=test,
+        effect=effect,
+        power=power,
+        n_standard=sizes[0],
+        n_new=sizes[1],
+        n_exact=analysed_standard,
+        target_power=target_power,
+    )
