@@ -1,23 +1,34 @@
-"""Deciding whether a column holds numbers, yes and no, or labels."""
+"""Deciding whether a column holds numbers, yes and no, or text."""
 
 import dataclasses
 import math
 import re
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from jaxtrials.app.reading import codes
-from jaxtrials.app.reading.request import Options, RawTable, skipping
+from jaxtrials.app.reading.messages import labels_option, skip_option
+from jaxtrials.app.reading.options import Options
+from jaxtrials.app.reading.raw import RawTable
 from jaxtrials.data import Cell, InputError, Label, is_among, listing, normalised, option, shown
 from jaxtrials.data.cells import WORDS, answers, commonest, is_spreadsheet_error
 from jaxtrials.data.doubts import as_missing, as_recoded, unit_of
 from jaxtrials.data.numerals import Notation, Readings, evident_numbers, mostly_numbers, readings
 
-_means_missing = re.compile(
+Values: TypeAlias = np.ndarray | pd.Series | pd.api.extensions.ExtensionArray
+ValueLabels = dict[Cell | bool, Label]
+
+_NOT_A_NUMBER: Readings = (None, None)
+_LARGEST_EXACT = 2**53  # A float holds every whole number up to this one.
+_CELL_FAULTS = {
+    "#UNCALCULATED": "a formula saved without its value. Open and save the workbook in Excel",
+    "#MERGED": "a cell merged with the one to its left. Unmerge them",
+}
+_label_means_missing = re.compile(
     r"missing|unknown|refused|no answer|n/a|(?:do not|don.t) know|"
     r"not (?:done|known|measured|applicable|available|assessed|recorded|answered)",
     re.IGNORECASE,
@@ -27,186 +38,246 @@ _is_sentinel = re.compile(r"-9+|9{2,}").fullmatch
 
 @dataclasses.dataclass(frozen=True)
 class _Column:
-    """A column as its distinct values, each of which is judged once."""
+    """A column as its distinct values, or levels, so that each is judged only once."""
 
     name: str
     table: RawTable
-    values: Sequence[Cell]
-    positions: np.ndarray  # of each row's value; -1 for missing
+    levels: Sequence[Cell]
+    level_of_row: np.ndarray  # A position in `levels`, or -1 for missing.
 
     def counts(self) -> np.ndarray:
-        return np.bincount(self.positions + 1, minlength=len(self.values) + 1)[1:]
+        """Return the number of rows at each level."""
+        return np.bincount(self.level_of_row + 1, minlength=len(self.levels) + 1)[1:]
 
     def lines(self, k: int) -> list[int]:
-        return [self.table.lines[int(row)] for row in np.flatnonzero(self.positions == k)]
+        """Return the lines that hold level `k`."""
+        return [self.table.lines[int(row)] for row in np.flatnonzero(self.level_of_row == k)]
 
-    def has(self, k: int) -> str:
-        where = f"{self.table.unit} {listing(self.lines(k))}"
-        return f"Column {self.name!r} has {shown(self.values[k])[:60]!r} on {where}"
+    def describe(self, k: int) -> str:
+        """Begin a message about level `k`: "Column 'sbp' has 'high' on line 3"."""
+        lines = f"{self.table.unit} {listing(self.lines(k))}"
+        return f"Column {self.name!r} has {shown(self.levels[k])[:60]!r} on {lines}"
 
-    def spread(self, values: Any, dtype: Any) -> np.ndarray:
-        return np.append(np.array(values, dtype=dtype), np.array([None], dtype))[self.positions]
+    def by_row(self, by_level: Sequence[object], dtype: type) -> np.ndarray:
+        """Return a value for each row, from one for each level."""
+        missing: np.ndarray = np.array([None], dtype)  # Last, where position -1 finds it.
+        return np.append(np.array(by_level, dtype), missing)[self.level_of_row]
 
 
 def interpret(
     name: str, table: RawTable, notation: Notation, options: Options
-) -> tuple[Any, dict[Any, Label]]:
+) -> tuple[Values, ValueLabels]:
     """Return a column's values and their value labels, or say in an error what is ambiguous."""
-    is_id, as_labels = options.is_id(name), is_among(name, options.labels)
+    is_id = options.is_id(name)
+    keep_as_text = is_among(name, options.labels)
+    has_stored_labels = bool(table.value_labels.get(name))
     rules = codes.rules_for(name, table, options)
-    if not (is_id or as_labels or rules or table.value_labels.get(name)):
+
+    # A shortcut for long files.
+    if not (is_id or keep_as_text or rules or has_stored_labels):
         numbers = evident_numbers(table.columns[name], options.decimal)
         if numbers is not None:
             return _integers_if_whole(numbers), {}
-    column = _distinct(name, table, rules)
-    for k, value in enumerate(column.values):
-        if isinstance(value, str) and is_spreadsheet_error(value) and not as_labels:
-            raise _spreadsheet_error(column, k)
+
+    column = _factorised(name, table, rules)
+    if not keep_as_text:
+        _refuse_spreadsheet_errors(column)
+
     labels = _value_labels(column, rules)
     if labels:
-        named = [str(labels.get(value, shown(value))) for value in column.values]
-        # Codes cannot stand beside a new label that `recode` has brought in.
-        is_mixed = len({type(value) for value in column.values}) > 1
-        if as_labels or (is_mixed and all(v in labels or type(v) is str for v in column.values)):
-            by_text = {str(label): label for label in labels.values()}
-            return _labels(dataclasses.replace(column, values=named), merge=False), by_text
-        if not is_id and all(normalised(label) in WORDS for label in named):
-            truths = {WORDS[t]: v for v in labels.values() if (t := normalised(v)) in WORDS}
-            return _booleans(column, [WORDS[normalised(label)] for label in named]), truths
-    if is_id or as_labels:
-        return _labels(column, merge=not as_labels), {}
-    if table.value_labels.get(name):
+        texts = [str(labels.get(level, shown(level))) for level in column.levels]
+        if keep_as_text or _has_new_label(column, labels):
+            labelled = dataclasses.replace(column, levels=texts)
+            return _text(labelled), {str(label): label for label in labels.values()}
+        if not is_id and all(normalised(text) in WORDS for text in texts):
+            truths = [WORDS[normalised(text)] for text in texts]
+            return _booleans(column, truths), _labels_by_truth(labels)
+
+    if keep_as_text:
+        return _text(column), {}
+    if is_id:
+        return _text_in_commonest_spelling(column), {}
+    if has_stored_labels:
         _refuse_undeclared_missing(column, rules)
-    if any(isinstance(code, str) for code in labels.keys() & column.values):
-        return _labels(column, merge=False), labels
-    return _unlabelled(column, notation, options), labels
+    if any(isinstance(level, str) and level in labels for level in column.levels):
+        return _text(column), labels
+    return _inferred(column, notation, options), labels
 
 
-def _unlabelled(column: _Column, notation: Notation, options: Options) -> Any:
-    if (truths := answers(column.values)) is not None:
+def _inferred(column: _Column, notation: Notation, options: Options) -> Values:
+    """Return booleans, text or numbers, as the values themselves suggest."""
+    truths = answers(column.levels)
+    if truths is not None:
         return _booleans(column, truths)
-    pairs = list(map(readings, column.values))
-    if (None, None) in pairs:
-        _refuse_mixture(column, pairs)
-        return _labels(column, merge=True)
-    if _are_identifiers(column.values):
-        return _labels(column, merge=False)
-    numbers = _numbers(column, pairs, notation, options.decimal)
-    return _integers_if_whole(column.spread(numbers, float))
+
+    level_readings = [readings(level) for level in column.levels]
+    if _NOT_A_NUMBER in level_readings:
+        _refuse_text_among_numbers(column, level_readings)
+        return _text_in_commonest_spelling(column)
+    if _are_identifiers(column.levels):
+        return _text(column)
+
+    mark = options.decimal or _decimal_mark(column, level_readings, notation)
+    numbers = _numbers(column, level_readings, mark)
+    return _integers_if_whole(column.by_row(numbers, float))
 
 
-def _value_labels(column: _Column, rules: codes.Rules) -> dict[Any, Label]:
-    """Return the file's labels by code, but for codes that were recoded and so mean another."""
-    stored = {
-        shown(code) if isinstance(code, str) else code: shown(text)
-        for code, text in column.table.value_labels.get(column.name, {}).items()
-        if codes.key(code) not in rules and shown(text)
-    }
-    # Two hospitals of one name are still two.
-    twice = {t for t, n in Counter(stored.values()).items() if n > 1 and normalised(t) not in WORDS}
+def _factorised(name: str, table: RawTable, rules: codes.Rules) -> _Column:
+    """Return a column's distinct cells, tidied and recoded, without those that are missing."""
+    cell_of_row, cells = pd.factorize(np.array(table.columns[name], dtype=object))
+    tidy_cells = [codes.tidied(cell, rules) for cell in cells]
+    levels = [cell for cell in tidy_cells if cell is not None]
+
+    is_present = np.array([cell is not None for cell in tidy_cells])
+    level_of_cell = np.where(is_present, np.cumsum(is_present) - 1, -1)
+    return _Column(name=name, table=table, levels=levels, level_of_row=level_of_cell[cell_of_row])
+
+
+def _value_labels(column: _Column, rules: codes.Rules) -> ValueLabels:
+    """Return the file's labels by code. A code that was recoded loses its label."""
+    texts = {}
+    for code, text in column.table.value_labels.get(column.name, {}).items():
+        if codes.match_key(code) not in rules and shown(text):
+            tidy_code = shown(code) if isinstance(code, str) else code
+            texts[tidy_code] = shown(text)
+
+    counts = Counter(texts.values())
+    labels: ValueLabels = {}
+    for code, text in texts.items():
+        # Two hospitals of one name are still two.
+        if counts[text] > 1 and normalised(text) not in WORDS:
+            text = f"{text} ({shown(code)})"
+        labels[code] = Label.of(code, text)
+    return labels
+
+
+def _has_new_label(column: _Column, labels: ValueLabels) -> bool:
+    """Say whether `recode` has put text among labelled codes, which then must become text too."""
+    is_mixed = len({type(level) for level in column.levels}) > 1
+    return is_mixed and all(level in labels or type(level) is str for level in column.levels)
+
+
+def _labels_by_truth(labels: ValueLabels) -> ValueLabels:
+    """Return the labels that say yes or no, under True and False."""
     return {
-        code: Label.of(code, f"{text} ({shown(code)})" if text in twice else text)
-        for code, text in stored.items()
+        WORDS[normalised(label)]: label for label in labels.values() if normalised(label) in WORDS
     }
 
 
-def _booleans(column: _Column, truths: Sequence[bool]) -> Any:
-    return pd.array(column.spread(truths, object), dtype="boolean")
+def _booleans(column: _Column, truths: Sequence[bool]) -> Values:
+    return pd.array(column.by_row(truths, object), dtype="boolean")
+
+
+def _text(column: _Column) -> pd.Series:
+    texts = [shown(level) for level in column.levels]
+    return pd.Series(column.by_row(texts, object))
+
+
+def _text_in_commonest_spelling(column: _Column) -> pd.Series:
+    """Return text in which the commonest spelling of a label stands for its variants."""
+    texts = [shown(level) for level in column.levels]
+    spellings = [texts[k] for k in commonest(texts, column.counts().tolist())]
+    return pd.Series(column.by_row(spellings, object))
+
+
+def _are_identifiers(levels: Sequence[Cell]) -> bool:
+    """Say whether reading whole numbers as numbers would merge 007 with 7, or round one."""
+    if not all(map(_is_whole, levels)):
+        return False
+    texts = {
+        shown(level) for level in levels if isinstance(level, str) or abs(level) <= _LARGEST_EXACT
+    }
+    unsigned = {text for text in texts if text.isdecimal()}
+    would_merge = len({text.lstrip("0") for text in unsigned}) < len(unsigned)
+    return would_merge or any(map(_is_too_long_for_float, texts))
+
+
+def _is_whole(cell: Cell) -> bool:
+    if isinstance(cell, str):
+        return cell.lstrip("+-").isdecimal()
+    return cell % 1 == 0
+
+
+def _is_too_long_for_float(digits: str) -> bool:
+    if len(digits) <= 15:
+        return False
+    return len(digits) > 20 or abs(int(digits)) > _LARGEST_EXACT
+
+
+def _decimal_mark(column: _Column, level_readings: Sequence[Readings], notation: Notation) -> str:
+    """Return the decimal mark that the file shows, or refuse a value that either would suit."""
+    mark_or_position = notation.decimal_mark(column.levels, level_readings)
+    if isinstance(mark_or_position, str):
+        return mark_or_position
+
+    by_point, by_comma = level_readings[mark_or_position]
+    raise InputError(
+        f"{column.describe(mark_or_position)}, which is ambiguous. With {option('decimal', '.')} "
+        f"it is {shown(by_point or 0.0)}; with {option('decimal', ',')} it is "
+        f"{shown(by_comma or 0.0)}."
+    )
+
+
+def _numbers(column: _Column, level_readings: Sequence[Readings], mark: str) -> list[float]:
+    """Return each level as a finite number, under this decimal mark."""
+    numbers = []
+    for k, (by_point, by_comma) in enumerate(level_readings):
+        number = by_comma if mark == "," else by_point
+        if number is None or not math.isfinite(number):
+            requirement = f"written with the decimal mark {mark!r}" if number is None else "finite"
+            raise InputError(
+                f"{column.describe(k)}, which is not {requirement}. Correct it, give it a "
+                f"number with {as_recoded(column.name, column.levels[k])}, or count it as "
+                f"missing with {as_missing(column.name, column.levels[k])}."
+            )
+        numbers.append(number)
+    return numbers
 
 
 def _integers_if_whole(numbers: np.ndarray) -> np.ndarray:
-    whole = np.all((np.abs(numbers) <= 2**53) & (numbers == np.floor(numbers)))
-    return numbers.astype(np.int64) if whole else numbers
+    is_whole = (np.abs(numbers) <= _LARGEST_EXACT) & (numbers == np.floor(numbers))
+    return numbers.astype(np.int64) if is_whole.all() else numbers
 
 
-def _distinct(name: str, table: RawTable, rules: codes.Rules) -> _Column:
-    positions, cells = pd.factorize(np.array(table.columns[name], dtype=object))
-    tidy = [codes.tidied(cell, rules) for cell in cells]
-    present = np.array([value is not None for value in tidy])
-    renumbered = np.where(present, np.cumsum(present) - 1, -1)
-    return _Column(name, table, [v for v in tidy if v is not None], renumbered[positions])
-
-
-def _spreadsheet_error(column: _Column, k: int) -> InputError:
-    cause = {
-        "#UNCALCULATED": "a formula saved without its value. Open and save the workbook in Excel",
-        "#MERGED": "a cell merged with the one to its left. Unmerge them",
-    }.get(str(column.values[k]), "a spreadsheet error. Correct the cell")
-    remedy = as_missing(column.name, column.values[k])
-    return InputError(f"{column.has(k)}: {cause}, or count it as missing with {remedy}.")
+def _refuse_spreadsheet_errors(column: _Column) -> None:
+    for k, level in enumerate(column.levels):
+        if isinstance(level, str) and is_spreadsheet_error(level):
+            fault = _CELL_FAULTS.get(level, "a spreadsheet error. Correct the cell")
+            raise InputError(
+                f"{column.describe(k)}: {fault}, or count it as missing with "
+                f"{as_missing(column.name, level)}."
+            )
 
 
 def _refuse_undeclared_missing(column: _Column, rules: codes.Rules) -> None:
     """Refuse to average a code such as 999 that the file labels "Not measured"."""
     labels = column.table.value_labels[column.name]
-    measured = any(value not in labels for value in column.values)
-    for k, value in enumerate(column.values):
-        if value not in labels or isinstance(value, str) or value in rules:
+    is_measurement = any(level not in labels for level in column.levels)
+    for k, level in enumerate(column.levels):
+        if level not in labels or isinstance(level, str) or level in rules:
             continue
-        if _means_missing(labels[value]) or (measured and _is_sentinel(shown(value))):
+        if _label_means_missing(labels[level]) or (is_measurement and _is_sentinel(shown(level))):
             raise InputError(
-                f"{column.has(k)}, which the file labels {labels[value]!r} but does not declare "
-                f"missing. Count it as missing with {as_missing(column.name, value)}, keep "
-                f"the number with {as_recoded(column.name, value, shown(value))}, or read "
-                f"the labels with {option('labels', [column.name], column.name)}."
+                f"{column.describe(k)}, which the file labels {labels[level]!r} but does not "
+                f"declare missing. Count it as missing with {as_missing(column.name, level)}, keep "
+                f"the number with {as_recoded(column.name, level, shown(level))}, or read "
+                f"the labels with {labels_option(column.name)}."
             )
 
 
-def _labels(column: _Column, *, merge: bool) -> pd.Series:
-    """Return text. With `merge`, the commonest spelling stands for its variants."""
-    texts = list(map(shown, column.values))
-    if merge:
-        texts = [texts[k] for k in commonest(texts, column.counts().tolist())]
-    return pd.Series(column.spread(texts, object))
-
-
-def _refuse_mixture(column: _Column, pairs: Sequence[Readings]) -> None:
+def _refuse_text_among_numbers(column: _Column, level_readings: Sequence[Readings]) -> None:
     """Refuse text among numbers, which would otherwise turn a measurement into labels."""
-    if not mostly_numbers(column.values, column.counts()):
+    if not mostly_numbers(column.levels, column.counts()):
         return
-    text = np.array([pair == (None, None) for pair in pairs])
-    k, *others = map(int, np.flatnonzero(text))
-    name, value = column.name, column.values[k]
-    also = f" (also {listing(repr(column.values[j]) for j in others)})" if others else ""
-    unit = unit_of(value)
-    recoding = as_recoded(name, unit, "*") if unit else as_recoded(name, value)
+
+    first, *others = [k for k, pair in enumerate(level_readings) if pair == _NOT_A_NUMBER]
+    also = f" (also {listing(repr(column.levels[k]) for k in others)})" if others else ""
+    text = column.levels[first]
+    unit = unit_of(text)
+    recoding = as_recoded(column.name, unit, "*") if unit else as_recoded(column.name, text)
     raise InputError(
-        f"{column.has(k)}{also}, among numbers. Give it a number with {recoding}, count it as "
-        f"missing with {as_missing(name, value)}, leave the {column.table.unit} out with "
-        f"{skipping(column.lines(k)[0])}, or read the column as labels with "
-        f"{option('labels', [name], name)}."
+        f"{column.describe(first)}{also}, among numbers. Give it a number with {recoding}, count "
+        f"it as missing with {as_missing(column.name, text)}, leave the {column.table.unit} out "
+        f"with {skip_option(column.lines(first)[0])}, or read the column as labels with "
+        f"{labels_option(column.name)}."
     )
-
-
-def _are_identifiers(values: Sequence[Cell]) -> bool:
-    """Say whether reading whole numbers as numbers would merge 007 with 7, or round one."""
-    if not all(v.lstrip("+-").isdecimal() if isinstance(v, str) else v % 1 == 0 for v in values):
-        return False
-    texts = {shown(value) for value in values if isinstance(value, str) or abs(value) <= 2**53}
-    digits = {text for text in texts if text.isdecimal()}
-    merged = len({text.lstrip("0") for text in digits}) < len(digits)
-    return merged or any(len(t) > 15 and (len(t) > 20 or abs(int(t)) > 2**53) for t in texts)
-
-
-def _numbers(
-    column: _Column, pairs: Sequence[Readings], notation: Notation, decimal: str | None
-) -> list[float]:
-    mark = decimal or notation.decimal_mark(column.values, pairs)
-    if not isinstance(mark, str):  # It is the position of a value that either mark would suit.
-        by_point, by_comma = (shown(value or 0.0) for value in pairs[mark])
-        raise InputError(
-            f"{column.has(mark)}, which is ambiguous. With {option('decimal', '.')} it is "
-            f"{by_point}; with {option('decimal', ',')} it is {by_comma}."
-        )
-    numbers = []
-    for k, pair in enumerate(pairs):
-        number = pair[mark == ","]
-        if number is None or not math.isfinite(number):
-            cause = "finite" if number else f"written with the decimal mark {mark!r}"
-            raise InputError(
-                f"{column.has(k)}, which is not {cause}. Correct it, give it a "
-                f"number with {as_recoded(column.name, column.values[k])}, or count it as "
-                f"missing with {as_missing(column.name, column.values[k])}."
-            )
-        numbers.append(number)
-    return numbers

@@ -1,40 +1,22 @@
-"""One file in, one clean data frame out.
+"""`read_table`: one file in, one clean data frame out.
 
-The format is told from the file's first bytes, since names such as .xls often mislead.
+`formats/` finds the needed cells in the file, and `assembly.py` makes them into the frame.
 """
 
 import os
-import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxtrials.app.reading import binary
-from jaxtrials.app.reading.request import MAX_BYTES, Options, RawTable, require_size
-from jaxtrials.app.reading.text import read_text
+from jaxtrials.app.reading.formats.detect import read_raw
+from jaxtrials.app.reading.options import Options
 from jaxtrials.app.reading.where import Condition
 from jaxtrials.data import InputError, collected, is_among, option, require_choice
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_SIGNATURES = {
-    "workbook": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
-    "parquet": rb"PAR1[\x00-\x08\x15]",
-    "sav": rb"\$FL[23]",
-    "dta": rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01",
-    "xport": rb"HEADER RECORD\*{7}LIB",
-    "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
-}
-_UNREADABLE = {
-    rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|\x28\xb5\x2f\xfd": "compressed, or an R data file",
-    rb"(?i)(?:\xef\xbb\xbf)?\s*<(?:\?xml|!doctype|html|table)": "HTML or XML",
-    rb'\s*(?:\[\s*)?\{\s*"': "JSON",
-    rb"(?s).{40}ASCII SPSS PORT FILE": "an SPSS portable file",
-    rb"%PDF|\{\\rtf": "a document",
-    rb"\*\*COMPRESSED\*\*": "made by SAS's PROC CPORT, which only SAS reads",
-}
-_APPLIES_TO = {"sheet": {"workbook"}, "delimiter": {"text"}, "header_line": {"text", "workbook"}}
+_NAMED_DELIMITERS = {"tab": "\t", r"\t": "\t", "space": " "}
 
 
 def read_table(
@@ -107,20 +89,21 @@ def read_table(
     """
     from jaxtrials.app.reading.assembly import assemble
 
-    if isinstance(where, Mapping):
-        where = [f"{column}={each}" for column, value in where.items() for each in _texts(value)]
-    conditions = [Condition.parse(text) for text in _texts(where)]
+    conditions = _conditions(where)
     if visit is not None and id is None:
         raise InputError(f"{option('visit', visit)} pairs the rows by patient. Give id= (--id).")
-    returned = needed = None if columns is None else _texts(columns)
-    if returned is not None:
-        if id is not None and not is_among(id, returned):
-            returned += (id,)
-        others = [each.column for each in conditions] + ([visit] if visit else [])
-        needed = tuple(dict.fromkeys([*returned, *others]))
-        returned += _if_present
     if decimal is not None:
         require_choice("decimal (--decimal)", decimal, ".,")
+
+    needed = None
+    returned = None
+    if columns is not None:
+        requested = _texts(columns)
+        if id is not None and not is_among(id, requested):
+            requested += (id,)
+        needed = _needed_columns(requested, conditions, visit)
+        returned = requested + _if_present
+
     options = Options(
         columns=needed,
         id=id,
@@ -128,76 +111,68 @@ def read_table(
         encoding=encoding,
         delimiter=_delimiter(delimiter),
         decimal=decimal,
-        header_line=None if header_line is None else _count("header_line", header_line),
-        skip_lines=frozenset(_count("skip_lines", line) for line in _texts(skip_lines)),
+        header_line=None if header_line is None else _position("header_line", header_line),
+        skip_lines=frozenset(_position("skip_lines", line) for line in _texts(skip_lines)),
         missing=_texts(missing),
-        recode={str(k): "" if v is None else str(v).strip() for k, v in (recode or {}).items()},
+        recode={str(old): _replacement(new) for old, new in (recode or {}).items()},
         labels=_texts(labels),
-        rename={_count("rename", position): name for position, name in (rename or {}).items()},
+        rename={_position("rename", number): name for number, name in (rename or {}).items()},
         visit=visit,
         fill_down=_texts(fill_down),
         if_present=_if_present,
     )
     with collected() as doubts:
-        tables = _read_raw(Path(path).expanduser(), options)
-        frame, origin = assemble(tables, options, conditions, returned)
-    # The others are kept by column, and matter only to an analysis that has the fault.
-    origin.warnings = [list(doubt) for doubt in doubts if doubt.name == "reading"]
-    origin.attach(frame)
+        tables = read_raw(Path(path).expanduser(), options)
+        frame, provenance = assemble(tables, options, conditions, returned)
+
+    # The other doubts are stored by column, and matter only to an analysis that has the fault.
+    provenance.warnings = [list(doubt) for doubt in doubts if doubt.name == "reading"]
+    provenance.attach(frame)
     return frame
 
 
-def _texts(values: Any) -> tuple[str, ...]:
+def _conditions(where: Iterable[str]) -> list[Condition]:
+    """Parse `where`, which may also map each column to a value or to several."""
+    if isinstance(where, Mapping):
+        where = [f"{column}={value}" for column in where for value in _texts(where[column])]
+    return [Condition.parse(text) for text in _texts(where)]
+
+
+def _needed_columns(
+    requested: Sequence[str], conditions: Sequence[Condition], visit: str | None
+) -> tuple[str, ...]:
+    """Return the requested columns, and those by which rows are chosen and paired."""
+    needed = [*requested, *(condition.column for condition in conditions)]
+    if visit:
+        needed.append(visit)
+    return tuple(dict.fromkeys(needed))
+
+
+def _texts(values: object) -> tuple[str, ...]:
     """Take one value for a list of one, so that missing="999" is not three nines."""
-    many = isinstance(values, Iterable) and not isinstance(values, str)
-    return tuple(map(str, values if many else [values]))
+    if isinstance(values, Iterable) and not isinstance(values, str):
+        return tuple(map(str, values))
+    return (str(values),)
 
 
-def _count(name: str, value: object) -> int:
-    if not str(value).isdecimal() or int(str(value)) < 1:
+def _replacement(value: str | float | None) -> str:
+    """Return a new value of `recode` as text, which is blank for missing."""
+    return "" if value is None else str(value).strip()
+
+
+def _position(name: str, value: object) -> int:
+    """Return the number of a line or a column, which the option `name` counts from 1."""
+    text = str(value)
+    if not text.isdecimal() or int(text) < 1:
         raise InputError(f"{option(name, value)} will not do. Give a whole number, counted from 1.")
-    return int(str(value))
+    return int(text)
 
 
 def _delimiter(delimiter: str | None) -> str | None:
     if delimiter is None:
         return None
-    delimiter = {"tab": "\t", r"\t": "\t", "space": " "}.get(delimiter.lower(), delimiter)
+    delimiter = _NAMED_DELIMITERS.get(delimiter.lower(), delimiter)
     if len(delimiter) != 1 or delimiter in '"\r\n':
         remedy = "Give one character, 'tab' or 'space'."
         raise InputError(f"{option('delimiter', delimiter)} will not do. {remedy}")
     return delimiter
-
-
-def _read_raw(path: Path, options: Options) -> list[RawTable]:
-    """Return the needed columns of a file of any format: a table, or one for each sheet."""
-    content = _content(path)
-    kind = next((k for k, start in _SIGNATURES.items() if re.match(start, content)), "text")
-    for name, kinds in _APPLIES_TO.items():
-        if (value := getattr(options, name)) is not None and kind not in kinds:
-            raise InputError(f"{option(name, value)} does not apply to {path.name}. Leave it out.")
-    if kind == "text":
-        for start, what in _UNREADABLE.items():
-            if re.match(start, content):
-                raise InputError(f"{path.name} is {what}. Save the table as CSV or .xlsx.")
-        return [read_text(content, options)]
-    if kind == "workbook":
-        from jaxtrials.app.reading.workbook import read_workbook
-
-        return read_workbook(content, options)
-    if kind == "parquet":
-        return [binary.read_parquet(path, options)]
-    if kind == "xport":
-        binary.require_one_whole_member(content)
-    return [binary.read_statistical(path, kind, options)]
-
-
-def _content(path: Path) -> bytes:
-    try:
-        require_size(size=path.stat().st_size)
-        with path.open("rb") as stream:
-            content = stream.read(MAX_BYTES + 1)  # A pipe has no size until it is read.
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the file's name.") from None
-    require_size(size=len(content))
-    return content

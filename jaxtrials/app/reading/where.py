@@ -4,16 +4,17 @@ import dataclasses
 import operator
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxtrials.data.cells import normalised, shown
+from jaxtrials.data.cells import Cell, normalised, shown
 from jaxtrials.data.errors import Doubt, InputError, listing, option, warn
 from jaxtrials.data.labels import Label, distinct, exactly_meant_by, meant_by, missing_in
 from jaxtrials.data.numerals import is_plain
 
-_ORDER = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+_INEQUALITIES = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+_OTHER_SPELLINGS = {"==": "=", "<>": "!="}
 _is_date = re.compile(r"\d{4}-\d\d-\d\d").match
 
 
@@ -28,85 +29,138 @@ class Condition:
     @classmethod
     def parse(cls, text: str) -> "Condition":
         """Split a condition at its first sign."""
-        found = re.fullmatch(r"(.+?)(==?|!=|<>|<=?|>=?)(.*)", text.strip(), re.DOTALL)
-        if not found:
+        match = re.fullmatch(r"(.+?)(==?|!=|<>|<=?|>=?)(.*)", text.strip(), re.DOTALL)
+        if not match:
             raise InputError(
                 f"{option('where', text)} is no condition. Write a column, one of = != < <= > >=, "
                 "and a value, as in 'visit=Week 12' or 'age>=65'. The shell needs the quotes."
             )
-        value = re.sub(r"""^(['"])(.*)\1$""", r"\2", found[3].strip())
-        return cls(found[1].strip(" `"), {"==": "=", "<>": "!="}.get(found[2], found[2]), value)
+        column, sign, value = match.groups()
+        unquoted = re.sub(r"""^(['"])(.*)\1$""", r"\2", value.strip())
+        return cls(column=column.strip(" `"), sign=_OTHER_SPELLINGS.get(sign, sign), value=unquoted)
 
     def __str__(self) -> str:
         return f"{self.column}{self.sign}{self.value}"
 
+    @property
+    def is_inequality(self) -> bool:
+        """Whether the sign is one of <, <=, > and >=."""
+        return self.sign in _INEQUALITIES
+
     def holds(self, values: np.ndarray) -> np.ndarray:
         """Return where this is true of a column. A missing value meets only "column="."""
-        absent = missing_in(values)
-        if self.sign in _ORDER:
-            return self._in_order(values) & ~absent
-        meant = set(exactly_meant_by(self.value, distinct(values))) if self.value else {None}
-        equal = np.array([value in meant for value in values.tolist()], bool)
-        if self.value and not equal.any():
+        is_present = ~missing_in(values)
+        if self.is_inequality:
+            return self._meets_inequality(values) & is_present
+
+        levels = set(exactly_meant_by(self.value, distinct(values))) if self.value else {None}
+        is_equal = np.array([value in levels for value in values.tolist()], bool)
+        if self.value and not is_equal.any():
             doubt = Doubt(
                 f"{option('where', str(self))} names a value that column {self.column!r} does not "
-                f"have. It holds {_held(values)}.",
+                f"have. It holds {_listed_levels(values)}.",
                 "For several values or conditions, repeat --where.",
             )
             if self.sign == "=":
                 raise InputError(str(doubt))
             warn(doubt)
-        return equal if self.sign == "=" else ~equal & ~absent
+        return is_equal if self.sign == "=" else ~is_equal & is_present
 
-    def _in_order(self, values: np.ndarray) -> np.ndarray:
+    def _meets_inequality(self, values: np.ndarray) -> np.ndarray:
+        compare = _INEQUALITIES[self.sign]
         levels = distinct(values)
-        ranks = {level: level.code if isinstance(level, Label) else level for level in levels}
-        named = [ranks[v] for v in meant_by(self.value, [v for v in levels if type(v) is Label])]
-        bound: Any = float(self.value) if is_plain(self.value) else next(iter(named), None)
         if _is_date(self.value) and all(_is_date(str(level)) for level in levels):
-            bound = self.value
-            ranks = {level: level[: len(bound)] for level in levels}
-        elif bound is None or not all(is_plain(str(rank)) for rank in ranks.values()):
-            raise InputError(
-                f"{option('where', str(self))} needs numbers, or dates such as 2024-02-01, on both "
-                f"sides, and column {self.column!r} holds {_held(values)}. Use = or !=; for "
-                "several conditions, repeat --where."
-            )
+            # ISO dates sort as text. A time of day counts only if the bound has one.
+            met = {level for level in levels if compare(level[: len(self.value)], self.value)}
         else:
-            ranks = {level: float(rank) for level, rank in ranks.items()}
-        met = {level for level, rank in ranks.items() if _ORDER[self.sign](rank, bound)}
+            bound = self._numeric_bound(levels)
+            if bound is None or not all(is_plain(str(_code_of(level))) for level in levels):
+                raise InputError(
+                    f"{option('where', str(self))} needs numbers, or dates such as 2024-02-01, on "
+                    f"both sides, and column {self.column!r} holds {_listed_levels(values)}. Use = "
+                    "or !=; for several conditions, repeat --where."
+                )
+            met = {level for level in levels if compare(float(_code_of(level)), bound)}
         return np.array([value in met for value in values.tolist()], bool)
 
+    def _numeric_bound(self, levels: Sequence[Cell]) -> float | None:
+        """Return the value as a number, or else the code of the value label that it names."""
+        if is_plain(self.value):
+            return float(self.value)
+        labels = meant_by(self.value, [level for level in levels if type(level) is Label])
+        return labels[0].code if labels else None
 
-def _held(values: np.ndarray) -> str:
-    return listing((shown(v) if type(v) is float else repr(v) for v in distinct(values)), 8)
+
+def _code_of(level: Cell) -> Cell:
+    return level.code if isinstance(level, Label) else level
 
 
-def chosen(
+def _listed_levels(values: np.ndarray) -> str:
+    texts = (shown(level) if type(level) is float else repr(level) for level in distinct(values))
+    return listing(texts, 8)
+
+
+class Exclusion(NamedTuple):
+    """Why rows or patients were left out, and how many."""
+
+    reason: str
+    number: int
+
+
+class Selection(NamedTuple):
+    """The rows that meet the conditions."""
+
+    keep: np.ndarray
+    note: str  # A sentence for the summary.
+    exclusions: list[Exclusion]  # Empty if every row is kept.
+
+
+def select_rows(
     conditions: Sequence[Condition],
     columns: Mapping[str, np.ndarray],
-    rows: Callable[[np.ndarray], str],
-) -> tuple[np.ndarray, str, list[list[Any]]]:
-    """Return the rows that meet the conditions, a sentence, and the others' reason and count.
+    describe_rows: Callable[[np.ndarray], str],
+) -> Selection:
+    """Return the rows that meet the conditions.
 
     All must hold, except that several with "=" on one column are alternatives.
     """
-    groups: dict[Any, list[Condition]] = {}
-    for each in conditions:
-        groups.setdefault(normalised(each.column) if each.sign == "=" else each, []).append(each)
-    met = [np.any([c.holds(columns[c.column]) for c in g], axis=0) for g in groups.values()]
-    keep = np.all(met, axis=0)
-    text = " and ".join(" or ".join(map(str, group)) for group in groups.values())
+    groups = _alternatives(conditions)
+    meets_group = [
+        np.any([condition.holds(columns[condition.column]) for condition in group], axis=0)
+        for group in groups
+    ]
+    keep = np.all(meets_group, axis=0)
+    text = " and ".join(" or ".join(map(str, group)) for group in groups)
     if not keep.any():
         raise InputError(f"No row has {text}. Check where= (--where).")
-    note = f"Only rows with {text} were used: {keep.sum()} of {len(keep)}."
-    # These would have been kept, for all that is known of them. A flag is Y or blank by design.
-    gaps = [
-        missing_in(values := columns[g[0].column])
-        & (all(c.value for c in g) and distinct(values) != ["Y"])
-        for g in groups.values()
-    ]
-    if (unknown := np.all(np.array(met) | gaps, axis=0) & ~keep).any():
-        finding = f"Rows with no value to judge by {text} were left out: {rows(unknown)}."
+
+    is_undecided = [_undecided(group, columns[group[0].column]) for group in groups]
+    might_qualify = np.all(np.array(meets_group) | is_undecided, axis=0) & ~keep
+    if might_qualify.any():
+        rows = describe_rows(might_qualify)
+        finding = f"Rows with no value to judge by {text} were left out: {rows}."
         warn(Doubt(finding, "To fill a column down, give fill_down= (--fill-down COLUMN)."))
-    return keep, note, [[f"not {text}", int(np.sum(~keep))]] * (not keep.all())
+
+    exclusions = []
+    if not keep.all():
+        exclusions.append(Exclusion(reason=f"not {text}", number=int(np.sum(~keep))))
+    note = f"Only rows with {text} were used: {keep.sum()} of {len(keep)}."
+    return Selection(keep=keep, note=note, exclusions=exclusions)
+
+
+def _alternatives(conditions: Sequence[Condition]) -> list[list[Condition]]:
+    """Group the conditions with "=" by column. Every other is a group of its own."""
+    groups: dict[str | Condition, list[Condition]] = {}
+    for condition in conditions:
+        key = normalised(condition.column) if condition.sign == "=" else condition
+        groups.setdefault(key, []).append(condition)
+    return list(groups.values())
+
+
+def _undecided(group: Sequence[Condition], values: np.ndarray) -> np.ndarray:
+    """Return where a missing value leaves it unknown whether a row meets the group."""
+    asks_about_blanks = not all(condition.value for condition in group)
+    is_flag = distinct(values) == ["Y"]  # A flag is Y or blank by design.
+    if asks_about_blanks or is_flag:
+        return np.zeros(len(values), bool)
+    return missing_in(values)

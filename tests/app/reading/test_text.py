@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from jaxtrials import InputError
-from jaxtrials.app.reading import read_table, request
+from jaxtrials.app.reading import limits, read_table
 from tests.shared_data import shared_path
 
 CLEAN = "arm,sbp,well,site\nDrug,141.5,yes,Zürich\nPlacebo,,no,Leeds\nDrug,-3.25,yes,Leeds\n"
@@ -147,11 +147,11 @@ def test_an_absent_file(tmp_path):
 
 def test_the_size_limits(read, tmp_path):
     with (tmp_path / "huge.csv").open("wb") as sparse:
-        sparse.truncate(request.MAX_BYTES + 1)
+        sparse.truncate(limits.MAX_BYTES + 1)
     with pytest.raises(InputError, match="500,000,000 bytes"):
         read_table(tmp_path / "huge.csv")
     with pytest.raises(InputError, match="5,000,000 rows"):
-        read(b"x\n" + b"1\n" * (request.MAX_ROWS + 1))
+        read(b"x\n" + b"1\n" * (limits.MAX_ROWS + 1))
 
 
 def test_a_csv_loads_no_other_reader(tmp_path):
