@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 import jaxtrials as jt
-from jaxtrials.assured.survival.cox_sizes import Sizes
+from jaxtrials.assured.discrete_cox.sizes import Sizes
 from jaxtrials.data.value import replaced
 from jaxtrials.engine.fit import quiet_fit
 

@@ -8,9 +8,10 @@ from typing import Any
 
 # Each old module's classes are now in these.
 _HOMES = {
-    "assured.cox_sizes": "assured.survival.cox_sizes",
+    "assured.cox_sizes": "assured.discrete_cox.sizes",
     "assured.search.cross_fitted": "assured.cross_fitted",
     "assured.search.result": "assured.search.search_u",
+    "assured.survival.cox_sizes": "assured.discrete_cox.sizes",
     "assured.u.interface": "assured.u.families",
     "assured.u_family": "assured.u.families",
     "checks.calibrate_result": "checks.calibrate",

@@ -1,133 +1,244 @@
-"""Cox's (1972) discrete logistic model, by its exact conditional likelihood."""
+"""Cox's (1972) discrete logistic model, by its exact conditional likelihood.
+
+The shapes are m patients, q columns, K event times and b terms of the time basis. The equation
+numbers are those of Finkelstein, Levin and Robbins (1996).
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxtrials.data.value import Value, replaced
 from jaxtrials.engine.equations import Weights
 from jaxtrials.engine.numerics.algebra import combined
 from jaxtrials.engine.numerics.solve import linearise, solve_newton
 from jaxtrials.engine.status import Root, Status, first_failure
-from jaxtrials.regression import symmetric
-from jaxtrials.regression.blocks import batch_maximum, in_blocks
-from jaxtrials.regression.glm import Coefficients, likelihood_status
+from jaxtrials.regression import power_sums, symmetric
+from jaxtrials.regression.blocks import in_blocks
+from jaxtrials.regression.glm import Coefficients, distinct_pairs, likelihood_status
 from jaxtrials.regression.kaplan_meier import RiskSets
+from jaxtrials.regression.reference_odds import solve_reference_odds
 
-_MOST_STEPS = 200
-_WINDOW_CELLS = 2**15
-
-Slopes = Float[Array, "#K q"]
+Slopes = Float[Array, "#K q"]  # A row for each event time, or one row if all are constant.
+Alphas = Float[Array, " K"]
 
 
 class Counts(NamedTuple):
-    """What one set of weights makes of the risk sets.
+    """The sums over each risk set that depend on the weights, but not on the coefficients.
 
     Attributes:
         weights: Those of the arm's own patients.
-        mixed: The informative times, at which some fail and some survive.
+        informative: The times at which some fail and some survive.
         events, totals: The number who fail and the sums of their columns, or 0 at other times.
-        failing, at_risk: The numbers at every time.
+        failing, at_risk: The numbers at every time, informative or not.
     """
 
     weights: Float[Array, " m"]
-    mixed: Bool[Array, " K"]
+    informative: Bool[Array, " K"]
     events: Float[Array, " K"]
     totals: Float[Array, "K q"]
     failing: Float[Array, " K"]
     at_risk: Float[Array, " K"]
 
+    @property
+    def all_fail(self) -> Bool[Array, " K"]:
+        """The times at which a whole risk set fails, after which survival is 0."""
+        return (self.failing > 0) & ~self.informative
+
+
+class Moments(NamedTuple):
+    """The mean and covariance of each time's totals, given its number of events."""
+
+    mean: Float[Array, "K q"]
+    covariance: Float[Array, "K q q"]
+
+
+class Profile(NamedTuple):
+    """How each alpha responds to the data and to the slopes. Both are 0 at uninformative times.
+
+    With p a patient's hazard and w = p (1 - p), W_k is the sum of w over risk set k.
+
+    Attributes:
+        alpha_variances: 1 / W_k, the variance of alpha_k at fixed slopes (the diagonal of Eq 27).
+        column_means: The risk set's means under the weights w (Eq 26). They are minus the
+            derivatives of alpha_k in the slopes.
+    """
+
+    alpha_variances: Float[Array, " K"]
+    column_means: Float[Array, "K q"]
+
 
 class Cox(Value):
-    """The log odds of failing at event time k are alpha_k + columns . slopes_k.
+    """The log odds of failing at event time k are alpha_k + columns . slopes_k (Eq 18-19).
 
-    The first `varying` columns have slopes beta @ basis_k, and the rest have constant slopes.
-    Without a basis all are constant. The likelihood's series has `terms` terms at a time, and
-    with a basis `slots` terms in all. Where they do not suffice, a `sure` model turns to Fourier
-    inversion, and any other fails with the status IMPRECISE but is quicker to compile.
+    Attributes:
+        basis: The time basis at each event time. Without one, all slopes are constant.
+        n_varying: How many of the first columns have the slopes beta @ basis_k.
+        n_terms: The length of the likelihood's series at one time.
+        n_slots: With a basis, the number of terms that all times together may use.
+        with_fourier: Whether to turn to Fourier inversion where the series does not suffice.
+            Without it the model is quicker to compile, and fails there with the status IMPRECISE.
     """
 
     sets: RiskSets
     columns: Float[Array, "m q"]
     basis: Float[Array, "K b"] | None
-    varying: int = eqx.field(static=True)
-    terms: int = eqx.field(static=True)
-    slots: int = eqx.field(static=True)
-    sure: bool = eqx.field(static=True)
+    n_varying: int = eqx.field(static=True)
+    n_terms: int = eqx.field(static=True)
+    n_slots: int = eqx.field(static=True)
+    with_fourier: bool = eqx.field(static=True)
 
-    def split(self, coefficients: Coefficients) -> tuple[Float[Array, "v b"], Array]:
-        """Return beta, with a row for each varying column, and the constant slopes."""
-        count = self.varying * (1 if self.basis is None else self.basis.shape[1])
-        return coefficients[:count].reshape(self.varying, -1), coefficients[count:]
+    # The coefficients.
 
     def zeros(self) -> Coefficients:
         """Return coefficients of zero."""
-        extra = 0 if self.basis is None else self.varying * (self.basis.shape[1] - 1)
-        return jnp.zeros(self.columns.shape[1] + extra)
+        n_constant = self.columns.shape[1] - self.n_varying
+        return jnp.zeros(self._n_betas() + n_constant)
+
+    def split(self, coefficients: Coefficients) -> tuple[Float[Array, "v b"], Array]:
+        """Return beta, with a row for each varying column, and the constant slopes."""
+        n_betas = self._n_betas()
+        return coefficients[:n_betas].reshape(self.n_varying, -1), coefficients[n_betas:]
 
     def slopes(self, coefficients: Coefficients) -> Slopes:
-        """Return the columns' slopes: a row for each event time, or one row if all are constant."""
+        """Return the columns' slopes at each event time (Eq 19)."""
         if self.basis is None:
             return coefficients[None]
         beta, constant = self.split(coefficients)
-        return jnp.concatenate([self.basis @ beta.T, jnp.tile(constant, (len(self.basis), 1))], 1)
+        varying = self.basis @ beta.T
+        return jnp.concatenate([varying, jnp.tile(constant, (len(varying), 1))], axis=1)
+
+    def _n_betas(self) -> int:
+        return self.n_varying * (1 if self.basis is None else self.basis.shape[1])
+
+    # Sums over the risk sets.
 
     @jax.jit
     def counts(self, weights: Weights) -> Counts:
         """Return the sums that depend on the trial's weights alone."""
-        own = self.sets.weights(weights)
-        sums, at_risk = self.sets.tally(own[:, None] * self._design())
-        mixed = (sums[:, 0] > 0) & (sums[:, 0] < at_risk)
-        kept = jnp.where(mixed[:, None], sums, 0)
-        return Counts(own, mixed, kept[:, 0], kept[:, 1:], sums[:, 0], at_risk)
+        arm_weights = self.sets.weights(weights)
+        sums, at_risk = self.sets.tally(arm_weights[:, None] * self._design())
+        failing = sums[:, 0]
+        informative = (failing > 0) & (failing < at_risk)
+        informative_sums = jnp.where(informative[:, None], sums, 0)
+        return Counts(
+            weights=arm_weights,
+            informative=informative,
+            events=informative_sums[:, 0],
+            totals=informative_sums[:, 1:],
+            failing=failing,
+            at_risk=at_risk,
+        )
 
-    def each_time(
-        self,
-        function: Callable[..., Any],
-        slopes: Slopes,
-        wanted: Bool[Array, " K"],
-        *more: Array,
-        **options: Any,
-    ) -> Any:
-        """Return function(predictor, at_risk, *entries of `more`) at wanted times, and else 0."""
-
-        def at_time(k: Array, wanted: Array, varying: Any, *more: Array) -> Any:
-            predictor = combined(self.columns, slopes[0] if varying is None else varying)
-            return function(predictor, (self.sets.reach > k) & wanted, *more)
-
-        varying = None if self.basis is None else slopes
-        arguments = jnp.arange(len(wanted), dtype=jnp.int32), wanted, varying, *more
-        return in_blocks(at_time, arguments, len(self.columns), wanted, **options)
-
-    def alphas(self, slopes: Slopes, counts: Counts) -> Float[Array, " K"]:
+    def alphas(self, slopes: Slopes, counts: Counts) -> Alphas:
         """Return the reference log odds; 0 stands in where none or all of a risk set fail."""
         return _alphas(self, slopes, counts)
 
+    def hazards(self, slopes: Slopes, counts: Counts, alphas: Alphas) -> Float[Array, "K m"]:
+        """Return each patient's chance of failing at each informative time, or 0 if not at risk."""
+        return self._at_each_time(_hazards, slopes, alphas, wanted=counts.informative)
+
     @jax.jit
-    def spread(self, slopes: Slopes, counts: Counts, alphas: Array) -> tuple[Array, Array]:
-        """Return 1 / W_k, the variance of each alpha (Eq 27), and the columns' means (Eq 26)."""
+    def expected(self, slopes: Slopes, counts: Counts, alphas: Alphas) -> Float[Array, "K 1+q"]:
+        """Return each time's expected events, and then its expected totals."""
+        # The weights stay apart from the hazards, so that a batch of them is one matrix product.
+        weighted_design = counts.weights[:, None] * self._design()
+
+        def at_time(predictor: Array, at_risk: Array, alpha: Array) -> Array:
+            return _hazards(predictor, at_risk, alpha) @ weighted_design
+
+        return self._at_each_time(at_time, slopes, alphas, wanted=counts.informative)
+
+    @jax.jit
+    def profile(self, slopes: Slopes, counts: Counts, alphas: Alphas) -> Profile:
+        """Return each alpha's variance (Eq 27), and the columns' means in its risk set (Eq 26)."""
+        weighted_design = counts.weights[:, None] * self._design()
 
         def at_time(predictor: Array, at_risk: Array, alpha: Array) -> Array:
             odds = jnp.exp(alpha) * jnp.exp(predictor)
-            return jnp.where(at_risk, odds / (1 + odds) / (1 + odds), 0) @ weighted
+            w = odds / (1 + odds) / (1 + odds)
+            return jnp.where(at_risk, w, 0) @ weighted_design
 
-        weighted = counts.weights[:, None] * self._design()
-        sums = self.each_time(at_time, slopes, counts.mixed, alphas)
-        variances = counts.mixed / jnp.where(counts.mixed, sums[:, 0], 1)
-        return variances, sums[:, 1:] * variances[:, None]
+        sums = self._at_each_time(at_time, slopes, alphas, wanted=counts.informative)
+        variances = counts.informative / jnp.where(counts.informative, sums[:, 0], 1)
+        return Profile(alpha_variances=variances, column_means=sums[:, 1:] * variances[:, None])
 
-    @jax.jit
-    def expected(self, slopes: Slopes, counts: Counts, alphas: Array) -> Float[Array, "K 1+q"]:
-        """Return the expected events and totals. With the weights apart, it is one product."""
-        weighted = counts.weights[:, None] * self._design()
-        return self.each_time(lambda *at: chances(*at) @ weighted, slopes, counts.mixed, alphas)
+    def _design(self) -> Float[Array, "m 1+q"]:
+        """Return a column of ones, and then the columns."""
+        return jnp.pad(self.columns, ((0, 0), (1, 0)), constant_values=1)
+
+    def _at_each_time(
+        self,
+        function: Callable[..., PyTree],
+        slopes: Slopes,
+        *by_time: Array,
+        wanted: Bool[Array, " K"],
+        cells_per_patient: int = 1,
+        rarely_wanted: bool = False,
+    ) -> PyTree:
+        """Return function(predictor, at_risk, *entries of `by_time`) at each time.
+
+        At a time that is not wanted, either nobody counts as at risk or the result is 0.
+        """
+
+        def at_time(k: Array, is_wanted: Array, slopes_k: Array | None, *entries: Array) -> PyTree:
+            predictor = combined(self.columns, slopes[0] if slopes_k is None else slopes_k)
+            at_risk = (self.sets.reach > k) & is_wanted
+            return function(predictor, at_risk, *entries)
+
+        times = jnp.arange(len(wanted), dtype=jnp.int32)
+        varying_slopes = None if self.basis is None else slopes
+        return in_blocks(
+            at_time,
+            (times, wanted, varying_slopes, *by_time),
+            cells=len(self.columns) * cells_per_patient,
+            wanted=wanted,
+            rarely_wanted=rarely_wanted,
+        )
+
+    # The exact conditional likelihood.
+
+    def solve(self, counts: Counts, near: Coefficients | None) -> Root:
+        """Return the coefficients that maximise the likelihood, and a status."""
+        events = jnp.sum(counts.failing)
+        root, status = solve_newton(
+            functools.partial(self.score_and_jacobian, counts=counts),
+            self.zeros() if near is None else near,
+            has_jacobian=True,
+            flat_below=jnp.finfo(events.dtype).eps ** 0.6 * events,
+        )
+        if not self.with_fourier:
+            # The series alone cannot tell its own failure from the likelihood's.
+            is_stuck = (status == Status.NOT_CONVERGED) | (status == Status.NOT_FINITE)
+            status = first_failure((is_stuck, Status.IMPRECISE), status)
+        return Root(params=root, status=likelihood_status(status, events=events))
+
+    def information(self, coefficients: Coefficients, counts: Counts) -> Float[Array, "p p"]:
+        """Return the information, whose inverse is V(b) in Eq 27."""
+        _, jacobian = self.score_and_jacobian(coefficients, counts)
+        return -jacobian
+
+    def score_and_jacobian(self, coefficients: Coefficients, counts: Counts) -> tuple[Array, Array]:
+        """Return the score, and its derivative in the coefficients."""
+        mean, covariance = self.moments(self.slopes(coefficients), counts)
+        residuals = counts.totals - mean
+
+        if self.basis is None:
+            # Stacked, the two sums over the times are one matrix product.
+            by_time = jnp.concatenate([residuals[:, None], -covariance], axis=1)
+            sums = jnp.tensordot(counts.informative.astype(float), by_time, axes=1)
+            return sums[0], sums[1:]
+
+        _, slopes_jacobian = linearise(self.slopes, coefficients)
+        score = jnp.einsum("kq,kqp->p", residuals, slopes_jacobian)
+        jacobian = -jnp.einsum("kqp,kqr,krs->ps", slopes_jacobian, covariance, slopes_jacobian)
+        return score, jacobian
 
     def conditional_means(self, coefficients: Coefficients, counts: Counts) -> Float[Array, "K q"]:
         """Return the mean of each time's totals, given its events, at whole-number weights.
@@ -138,201 +249,179 @@ class Cox(Value):
         """
         return _means(self, self.slopes(coefficients), counts)
 
-    def linearised(self, coefficients: Coefficients, counts: Counts) -> tuple[Array, Array]:
-        """Return the score and its Jacobian."""
-        means, information = self.moments(self.slopes(coefficients), counts)
-        if self.basis is None:
-            both = jnp.concatenate([(counts.totals - means)[:, None], -information], axis=1)
-            both = jnp.tensordot(counts.mixed.astype(float), both, 1)
-            return both[0], both[1:]
-        _, chain = linearise(self.slopes, coefficients)
-        jacobian = -jnp.einsum("kqp,kqr,krs->ps", chain, information, chain)
-        return jnp.einsum("kq,kqp->p", counts.totals - means, chain), jacobian
-
-    def solve(self, counts: Counts, near: Coefficients | None) -> Root:
-        """Maximise the likelihood."""
-        events = jnp.sum(counts.failing)
-        start = self.zeros() if near is None else near
-        flat = jnp.finfo(events.dtype).eps ** 0.6 * events
-        linearised = functools.partial(self.linearised, counts=counts)
-        root, status = solve_newton(linearised, start, has_jacobian=True, flat_below=flat)
-        if not self.sure:  # The series alone cannot tell its own failure from the likelihood's.
-            stuck = (status == Status.NOT_CONVERGED) | (status == Status.NOT_FINITE)
-            status = first_failure((stuck, Status.IMPRECISE), status)
-        return Root(root, likelihood_status(status, events=events))
-
     @jax.jit
-    def moments(self, slopes: Slopes, counts: Counts) -> tuple[Array, Float[Array, "K q q"]]:
-        """Return the exact mean and covariance of each time's totals, given its events."""
-        counts, design = jax.lax.stop_gradient(counts), self._design()
-        left, right = np.triu_indices(design.shape[1])
-        places = np.zeros((design.shape[1],) * 2, int)
-        places[left, right] = places[right, left] = np.arange(len(left))
-        values = counts.weights[None] * design.T[left] * design.T[right]
+    def moments(self, slopes: Slopes, counts: Counts) -> Moments:
+        """Return the exact moments: by the series where it is precise, and else by inversion."""
+        counts = jax.lax.stop_gradient(counts)
+        series, is_precise = self._moments_by_series(slopes, counts)
+        if not self.with_fourier:
+            return series._replace(mean=jnp.where(is_precise[:, None], series.mean, jnp.nan))
+
+        # Each method gives zeros at the times that it leaves to the other.
+        remaining = counts._replace(informative=counts.informative & ~is_precise)
+        fourier = self._moments_by_fourier(slopes, remaining)
+        return Moments(
+            mean=series.mean + fourier.mean, covariance=series.covariance + fourier.covariance
+        )
+
+    def _moments_by_series(
+        self, slopes: Slopes, counts: Counts
+    ) -> tuple[Moments, Bool[Array, " K"]]:
+        """Return the moments, and the times at which they are precise."""
+        # The products of pairs of the design's columns are 1, each x, and each entry of x x'.
+        design = self._design()
+        left, right, place_of_pair = distinct_pairs(design.shape[1])
+        products = counts.weights[None] * design.T[left] * design.T[right]
+
         if self.basis is None:
-            sums = self._nested_powers(slopes[0], values)
+            sums = power_sums.with_constant_slopes(
+                self.sets, self.columns, slopes[0], products, n_terms=self.n_terms
+            )
         else:
-            sums = self._slotted_powers(slopes, values, counts.events)
-        first, second = sums[1 : design.shape[1]], sums[places[1:, 1:]]
-        brief = counts.events <= symmetric.STEPS_PER_ROW * len(design)
-        mean, covariance, ok = symmetric.by_series(sums[0], first, second, brief * counts.events)
-        precise = brief & ok
-        if not self.sure:
-            return jnp.where(precise[:, None], mean, jnp.nan), covariance
+            sums = power_sums.with_varying_slopes(
+                self.sets,
+                self.columns,
+                slopes,
+                products,
+                events=counts.events,
+                n_terms=self.n_terms,
+                n_slots=self.n_slots,
+            )
 
-        def invert(predictor: Array, at_risk: Array, tilt: Array, events: Array) -> Any:
+        is_quick = counts.events <= symmetric.STEPS_PER_ROW * len(design)
+        mean, covariance, is_precise = symmetric.by_series(
+            sums=sums[0],
+            first=sums[1 : design.shape[1]],
+            second=sums[place_of_pair[1:, 1:]],
+            events=is_quick * counts.events,
+        )
+        return Moments(mean=mean, covariance=covariance), is_quick & is_precise
+
+    def _moments_by_fourier(self, slopes: Slopes, counts: Counts) -> Moments:
+        """Return the moments at the times that `counts` marks as informative."""
+
+        def at_time(predictor: Array, at_risk: Array, alpha: Array, events: Array) -> Moments:
             weights = counts.weights * at_risk
-            return symmetric.by_fourier(predictor + tilt, weights, self.columns, events)
+            mean, cov = symmetric.by_fourier(predictor + alpha, weights, self.columns, events)
+            return Moments(mean=mean, covariance=cov)
 
-        # Any tilt gives the same value, so no gradient need flow through it.
-        rest = counts._replace(mixed=counts.mixed & ~precise)
-        tilts = _solve_alphas(*jax.lax.stop_gradient((self, slopes)), rest)
-        more = tilts, jnp.where(rest.mixed, counts.events, 0)
-        found = self.each_time(invert, slopes, rest.mixed, *more, rare_cost=4 * symmetric.NODES)
-        return mean + found[0], covariance + found[1]
-
-    def _design(self) -> Float[Array, "m 1+q"]:
-        return jnp.pad(self.columns, ((0, 0), (1, 0)), constant_values=1)
-
-    def _nested_powers(self, slopes: Array, values: Float[Array, "F m"]) -> Float[Array, "F J K"]:
-        """Sum values times the powers of the odds over each risk set, in one pass for all times."""
-        predictor = combined(self.columns, slopes)
-        predictor = predictor - jnp.max(jax.lax.stop_gradient(predictor))
-        powers = jnp.exp(predictor[:, None] * np.arange(1.0, self.terms + 1)[None])
-        sums = self.sets.over_risk_sets
-        return in_blocks(lambda value: sums(value[:, None] * powers).T, (values,), powers.size)
-
-    def _slotted_powers(self, slopes: Slopes, values: Array, events: Array) -> Array:
-        """Do the same where the odds change. A time with d events needs at most d of the slots."""
-        needed = jnp.minimum(jnp.round(events), self.terms)
-        ends, slots = jnp.cumsum(needed).astype(int), jnp.arange(self.slots)
-        starts = ends - needed.astype(int)
-        time = jnp.sum(ends[None, :-1] <= slots[:, None], axis=1)
-        power = jnp.where(slots < ends[-1], slots - starts[time] + 1, 0)
-        scaled = power[:, None] * slopes[time]
-        low, high = jnp.min(self.columns, axis=0)[None], jnp.max(self.columns, axis=0)[None]
-        ceiling = jax.lax.stop_gradient(jnp.sum(jnp.maximum(scaled * low, scaled * high), axis=1))
-
-        def in_slot(time: Array, scaled: Array, ceiling: Array) -> Array:
-            odds = jnp.exp(combined(self.columns, scaled) - ceiling)
-            return jnp.where(self.sets.reach > time, odds, 0) @ values.T
-
-        sums = in_blocks(in_slot, (time, scaled, ceiling), len(self.columns), power > 0)
-        places = jnp.minimum(starts[None] + np.arange(self.terms)[:, None], self.slots - 1)
-        # The series finds sums of zero imprecise, as befits a time for which no slots are left.
-        return jnp.where((ends <= self.slots)[None, None], sums.T[:, places], 0)
+        # The alphas only centre the inversion, and cancel from its value, so they need no gradient.
+        alphas = _solve_alphas(jax.lax.stop_gradient(self), jax.lax.stop_gradient(slopes), counts)
+        events = jnp.where(counts.informative, counts.events, 0)
+        return self._at_each_time(
+            at_time,
+            slopes,
+            alphas,
+            events,
+            wanted=counts.informative,
+            cells_per_patient=4 * symmetric.NODES,
+            rarely_wanted=True,
+        )
 
 
-def chances(predictor: Array, at_risk: Array, alpha: Array) -> Float[Array, " m"]:
+def _hazards(predictor: Array, at_risk: Array, alpha: Array) -> Float[Array, " m"]:
     """Return each patient's chance of failing at one time."""
     odds = jnp.exp(alpha) * jnp.exp(predictor)
     return jnp.where(at_risk, odds / (1 + odds), 0)
 
 
-@jax.jit
-def _solve_alphas(cox: Cox, slopes: Slopes, counts: Counts) -> Float[Array, " K"]:
-    """Make the expected events equal those seen.
-
-    One over the expected survivors is concave in exp(alpha), and linear if all are alike. So
-    Newton's method climbs from 0 to the root quickly, and needs no safeguard. Each step is taken
-    in a window that opens at the first unsolved time, so that slow times hold back few others.
-    """
-    times, tolerance = len(counts.mixed), jnp.finfo(slopes.dtype).eps ** 0.4
-    width = min(times, max(4, _WINDOW_CELLS // len(cox.columns)))
-
-    def first_of(unsolved: Array) -> Array:
-        return jnp.argmax(jnp.append(batch_maximum(unsolved), True))
-
-    def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, first = state
-        start = jnp.minimum(first, times - width)
-
-        def window(values: Array) -> Array:
-            return jax.lax.dynamic_slice_in_dim(values, start, width, allow_negative_indices=False)
-
-        odds, steps_left = window(table).T
-        events, size = window(counts.events), window(counts.at_risk)
-        own = slopes if cox.basis is None else window(slopes)
-        ratios = jnp.exp(jax.vmap(combined, (None, 0))(cox.columns, own))
-        at_risk = cox.sets.reach[None] > (start + jnp.arange(width)[:, None]).astype(jnp.int32)
-        survives = jnp.where(at_risk, 1 / (1 + odds[:, None] * ratios), 0)
-        expected = odds * ((ratios * survives) @ counts.weights)
-        slope = (ratios * survives * survives) @ counts.weights
-        step = (events - expected) * (size - expected) / ((size - events) * slope)
-        step = jnp.where(steps_left > 1, step, jnp.where(steps_left > 0, jnp.nan, 0))
-        rows = jnp.stack([odds + step, jnp.where(step > tolerance * odds, steps_left - 1, 0)], 1)
-        table = jax.lax.dynamic_update_slice_in_dim(
-            table, rows, start, 0, allow_negative_indices=False
-        )
-        return table, first_of(table[:, 1] > 0)
-
-    table = jnp.where(counts.mixed[:, None], np.array([[0.0, _MOST_STEPS]]), np.array([[1.0, 0]]))
-    state = table, first_of(counts.mixed)
-    return jnp.log(jax.lax.while_loop(lambda at: at[1] < times, advance, state)[0][:, 0])
+def _solve_alphas(cox: Cox, slopes: Slopes, counts: Counts) -> Alphas:
+    odds = solve_reference_odds(
+        cox.columns,
+        slopes,
+        reach=cox.sets.reach,
+        weights=counts.weights,
+        events=counts.events,
+        at_risk=counts.at_risk,
+        wanted=counts.informative,
+    )
+    return jnp.log(odds)
 
 
 # The derivatives of the alphas and of the exact means are written out, since differentiating
-# through their loops makes programs far slower to compile and to run.
+# through their loops makes programs far slower to compile and to run. A name that starts with d_
+# is a tangent: a small change in the thing named.
 
+_Arguments = tuple[Cox, Slopes, Counts]
 _alphas = jax.custom_jvp(_solve_alphas)
 
 
 @functools.partial(_alphas.defjvp, symbolic_zeros=True)
-def _(primals: tuple[Cox, Array, Counts], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    (cox, slopes, counts), (of_cox, of_slopes, of_counts) = primals, tangents
-    alphas = _alphas(*primals)
-    variances, means = cox.spread(slopes, counts, alphas)
+def _alphas_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[Alphas, Alphas]:
+    """Differentiate the equation `expected events = events` implicitly. Its slope is W_k."""
+    cox, slopes, counts = primals
+    d_cox, d_slopes, d_counts = tangents
+    alphas = _alphas(cox, slopes, counts)
+    variances, column_means = cox.profile(slopes, counts, alphas)
 
-    def pull(cox: Cox, counts: Counts) -> Array:
-        return -variances * cox.expected(slopes, counts, alphas)[:, 0]
+    def through_slopes(slopes: Slopes) -> Array:
+        return -jnp.sum(column_means * slopes, axis=1)
 
-    return alphas, _sum_of_changes(
-        alphas,
-        (lambda at: -jnp.sum(means * at, axis=1), slopes, of_slopes),
-        (lambda at: variances * at, counts.events, of_counts.events),
-        (lambda at: pull(cox, counts._replace(weights=at)), counts.weights, of_counts.weights),
-        (lambda at: pull(replaced(cox, columns=at), counts), cox.columns, of_cox.columns),
-    )
+    def through_events(events: Array) -> Array:
+        return variances * events
+
+    def through_weights(weights: Array) -> Array:
+        return -variances * cox.expected(slopes, counts._replace(weights=weights), alphas)[:, 0]
+
+    def through_columns(columns: Array) -> Array:
+        return -variances * replaced(cox, columns=columns).expected(slopes, counts, alphas)[:, 0]
+
+    changes = [
+        _change(through_slopes, slopes, d_slopes),
+        _change(through_events, counts.events, d_counts.events),
+        _change(through_weights, counts.weights, d_counts.weights),
+        _change(through_columns, cox.columns, d_cox.columns),
+    ]
+    return alphas, _total(changes, like=alphas)
 
 
 @jax.custom_jvp
 def _means(cox: Cox, slopes: Slopes, counts: Counts) -> Float[Array, "K q"]:
-    """Return the exact means, with the slope in the weights that `conditional_means` describes."""
-    return cox.moments(slopes, counts)[0]
+    return cox.moments(slopes, counts).mean
 
 
 @functools.partial(_means.defjvp, symbolic_zeros=True)
-def _(primals: tuple[Cox, Array, Counts], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    (cox, slopes, counts), (of_cox, of_slopes, of_counts) = primals, tangents
-    means = _means(*primals)
+def _means_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[Array, Array]:
+    """Differentiate the exact means, in the weights as `Cox.conditional_means` describes."""
+    cox, slopes, counts = primals
+    d_cox, d_slopes, d_counts = tangents
+    means = _means(cox, slopes, counts)
 
-    def in_slopes(at: Slopes) -> Array:
-        return jnp.sum(cox.moments(slopes, counts)[1] * at[:, None], axis=2)
+    def through_slopes(moved: Slopes) -> Array:
+        return jnp.sum(cox.moments(slopes, counts).covariance * moved[:, None], axis=2)
 
-    def in_columns(at: Array) -> Array:
-        return replaced(cox, columns=at).moments(slopes, counts)[0]
+    def through_columns(columns: Array) -> Array:
+        return replaced(cox, columns=columns).moments(slopes, counts).mean
 
-    def in_weights(at: tuple[Array, Array]) -> Array:
+    def through_weights(weights_and_events: tuple[Array, Array]) -> Array:
+        weights, events = weights_and_events
         alphas = cox.alphas(slopes, counts)
-        expected = cox.expected(slopes, counts._replace(weights=at[0]), alphas)
-        excess = (expected[:, 0] - at[1])[:, None]
-        return expected[:, 1:] - excess * cox.spread(slopes, counts, alphas)[1]
+        expected = cox.expected(slopes, counts._replace(weights=weights), alphas)
+        # The alphas move to remove any excess of expected events, and the totals move with them.
+        excess = expected[:, 0] - events
+        column_means = cox.profile(slopes, counts, alphas).column_means
+        return expected[:, 1:] - excess[:, None] * column_means
 
-    fixed = isinstance(of_counts.weights, SymbolicZero)
-    of_both = of_counts.weights if fixed else (of_counts.weights, of_counts.events)
-    return means, _sum_of_changes(
-        means,
-        (in_slopes, slopes, of_slopes),
-        (in_columns, cox.columns, of_cox.columns),
-        (in_weights, (counts.weights, counts.events), of_both),
-    )
-
-
-def _sum_of_changes(like: Array, *parts: tuple[Callable[[Any], Array], Any, Any]) -> Array:
-    """Add up the changes in functions of one argument each, tracing only those that move."""
     changes = [
-        jax.jvp(function, (at,), (change,))[1]
-        for function, at, change in parts
-        if not isinstance(change, SymbolicZero)
+        _change(through_slopes, slopes, d_slopes),
+        _change(through_columns, cox.columns, d_cox.columns),
     ]
-    return functools.reduce(jnp.add, changes) if changes else jnp.zeros_like(like)
+    if not isinstance(d_counts.weights, SymbolicZero):
+        d_weights_and_events = (d_counts.weights, d_counts.events)
+        changes.append(
+            _change(through_weights, (counts.weights, counts.events), d_weights_and_events)
+        )
+    return means, _total(changes, like=means)
+
+
+def _change(function: Callable[[PyTree], Array], value: PyTree, d_value: PyTree) -> Array | None:
+    """Return the change in a function's result or, without tracing it, None if nothing moves."""
+    if isinstance(d_value, SymbolicZero):
+        return None
+    _, change = jax.jvp(function, (value,), (d_value,))
+    return change
+
+
+def _total(changes: list[Array | None], *, like: Array) -> Array:
+    moving = [change for change in changes if change is not None]
+    return functools.reduce(jnp.add, moving) if moving else jnp.zeros_like(like)

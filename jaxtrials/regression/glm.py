@@ -21,7 +21,7 @@ from jaxtrials.engine.variance import second_moments
 
 Coefficients = Float[Array, " k"]
 Score = Callable[[Coefficients], Array]
-_MOST_PRODUCTS = 2**21
+_MOST_PRODUCTS = 2**21  # The most products of pairs of columns that are held at once.
 
 
 class Design(NamedTuple):
@@ -41,7 +41,9 @@ def standardised(terms: Float[Array, "n k"], weights: Float[Array, " n"]) -> Des
     """Return the design of `terms`, standardised over the rows that have weight."""
     centre, scale = algebra.centre_and_scale(terms, weights)
     ones = jnp.ones((len(terms), 1), terms.dtype)
-    return Design(jnp.concatenate([ones, (terms - centre[None]) / scale[None]], 1), centre, scale)
+    standard_terms = (terms - centre[None]) / scale[None]
+    columns = jnp.concatenate([ones, standard_terms], axis=1)
+    return Design(columns=columns, centre=centre, scale=scale)
 
 
 class Regression(eqx.Module):
@@ -81,12 +83,18 @@ class Regression(eqx.Module):
     def variances(self, coefficients: Coefficients) -> Array:
         """Return each patient's variance at a dispersion of 1: the slope of the response."""
         predictor = algebra.combined(self.columns, coefficients)
-        return jax.jvp(self.response, (predictor,), (jnp.ones_like(predictor),))[1]
+        _, slopes = jax.jvp(self.response, (predictor,), (jnp.ones_like(predictor),))
+        return slopes
 
     def dispersion(self, coefficients: Coefficients, weights: Weights) -> Array:
         """Return Pearson's statistic over its degrees of freedom."""
-        residuals, fitted_to = self.y - self.mean(coefficients), weights * self.columns[:, 0]
-        return pearson(residuals, self.variances(coefficients), fitted_to, len(coefficients))
+        residuals = self.y - self.mean(coefficients)
+        variances = self.variances(coefficients)
+        return pearson(residuals, variances, self._weights_in_fit(weights), len(coefficients))
+
+    def _weights_in_fit(self, weights: Weights) -> Weights:
+        """Return the weights, with 0 for the rows that take no part."""
+        return weights * self.columns[:, 0]
 
 
 class Linear(Regression):
@@ -97,7 +105,8 @@ class Linear(Regression):
 
     def solve(self, weights: Weights, near: Coefficients | None) -> Root:
         root, status = solve_linear_sum(lambda at: [self.terms(at)], self.columns[0], weights)
-        return Root(root, jnp.where(status == Status.SINGULAR, Status.COLLINEAR, status))
+        status = jnp.where(status == Status.SINGULAR, Status.COLLINEAR, status)
+        return Root(params=root, status=status)
 
 
 class _Likelihood(Regression):
@@ -108,16 +117,16 @@ class _Likelihood(Regression):
         """Return the intercept of the model with no other term."""
 
     def solve(self, weights: Weights, near: Coefficients | None) -> Root:
-        fitted_to = weights * self.columns[:, 0]
+        weights_in_fit = self._weights_in_fit(weights)
         start = near
         if start is None:
-            start = jnp.zeros_like(self.columns[0]).at[0].set(self.intercept(fitted_to))
+            start = jnp.zeros_like(self.columns[0]).at[0].set(self.intercept(weights_in_fit))
 
         def linearised(at: Coefficients) -> tuple[Array, Array]:
             return self.total(at, weights), -self.information(at, weights)
 
         root, status = solve_newton(linearised, start, has_jacobian=True, warm=near is not None)
-        return Root(root, likelihood_status(status, events=fitted_to @ self.y))
+        return Root(params=root, status=likelihood_status(status, events=weights_in_fit @ self.y))
 
 
 class Poisson(_Likelihood):
@@ -139,12 +148,14 @@ class Logistic(_Likelihood):
         return jax.nn.sigmoid(predictor)
 
     def intercept(self, weights: Weights) -> Array:
+        events = weights @ self.y
         # Where all have the event, a finite start lets Newton find the separation.
-        return jnp.log((weights @ self.y) / jnp.maximum(weights @ (1 - self.y), 0.5))
+        non_events = jnp.maximum(weights @ (1 - self.y), 0.5)
+        return jnp.log(events / non_events)
 
 
 def bounded_exp(predictor: Array) -> Array:
-    """Stop short of overflow, which in a row of weight zero would turn a sum into NaN."""
+    """Return exp, capped short of overflow, which in a row of weight 0 would make a sum NaN."""
     ceiling = 0.5 * jnp.log(jnp.finfo(predictor.dtype).max)
     return jnp.exp(jnp.where(predictor > ceiling, ceiling, predictor))
 
@@ -161,11 +172,13 @@ def likelihood_status(status: Array, *, events: Array) -> Array:
 
 def pearson(residuals: Array, variances: Array, weights: Weights, fitted: int) -> Array:
     """Return sum(residual^2 / variance) / (n - fitted), over the patients who can vary."""
-    return weights @ quotient(residuals**2, variances, 0) / (weights @ (variances > 0) - fitted)
+    statistic = weights @ quotient(residuals**2, variances, otherwise=0)
+    patients = weights @ (variances > 0)
+    return statistic / (patients - fitted)
 
 
 class Instrumented(Linear):
-    """sum_i w_i instruments_i (y_i - z_i' b) = 0, by efficient GMM where there are spare ones.
+    """sum_i w_i instruments_i (y_i - z_i' b) = 0, by efficient GMM where it is over-identified.
 
     The instruments begin with every column but the last.
     """
@@ -185,8 +198,12 @@ class Instrumented(Linear):
     def solve(self, weights: Weights, near: Coefficients | None) -> Root:
         root, status = solve_linear(lambda at: self.total(at, weights), self.columns[0])
         redundant = is_collinear(self.instruments, weights) | is_collinear(self.columns, weights)
-        collinear = is_collinear(self.columns[:, :-1], weights), Status.COLLINEAR
-        return Root(root, first_failure(collinear, (redundant, Status.SINGULAR), status))
+        status = first_failure(
+            (is_collinear(self.columns[:, :-1], weights), Status.COLLINEAR),
+            (redundant, Status.SINGULAR),
+            status,
+        )
+        return Root(params=root, status=status)
 
     def first_stage_f(self, trial: Trial) -> Array:
         """Return the F statistic of the added instruments in predicting the last column.
@@ -194,21 +211,28 @@ class Instrumented(Linear):
         Where patients are clustered or sampled, it is the Wald statistic of their sandwich.
         """
         weights = trial.weights
-        fitted_to, short = weights * self.columns[:, 0], self.columns[:, :-1]
+        exogenous = self.columns[:, :-1]
+        endogenous = self.columns[:, -1]
+        added = self.instruments[:, exogenous.shape[1] :].T  # A row for each added instrument.
 
         def residuals(values: Array, columns: Array) -> Array:
-            stage = Linear(columns, values)
-            return values - stage.mean(stage.solve(weights, None).params)
+            regression = Linear(columns=columns, y=values)
+            return values - regression.mean(regression.solve(weights, near=None).params)
 
-        before, after = (residuals(self.columns[:, -1], on) for on in (short, self.instruments))
-        added = self.instruments[:, short.shape[1] :].T
+        without_added = residuals(endogenous, exogenous)
+        with_added = residuals(endogenous, self.instruments)
+
         if trial.cluster is None and trial.shares is None:
-            spare = jnp.sum(fitted_to) - self.instruments.shape[1]
-            return fitted_to @ (before**2 - after**2) / len(added) / (fitted_to @ after**2 / spare)
-        added = jax.vmap(residuals, (0, None))(added, short)
-        sums = added @ (weights * before)
-        spread = second_moments(added.T * after[:, None], trial, centre=True)
-        return sums @ algebra.inverse(spread) @ sums / len(added)
+            weights_in_fit = self._weights_in_fit(weights)
+            residual_df = jnp.sum(weights_in_fit) - self.instruments.shape[1]
+            explained = weights_in_fit @ (without_added**2 - with_added**2)
+            unexplained = weights_in_fit @ with_added**2
+            return (explained / len(added)) / (unexplained / residual_df)
+
+        added_residuals = jax.vmap(residuals, in_axes=(0, None))(added, exogenous)
+        scores = added_residuals @ (weights * without_added)
+        cov = second_moments(added_residuals.T * with_added[:, None], trial, centre=True)
+        return scores @ algebra.inverse(cov) @ scores / len(added)
 
 
 _INVERSE_LINKS = {"identity": lambda at: at, "logit": jax.nn.sigmoid, "log": bounded_exp}
@@ -218,7 +242,8 @@ class Penalised(Value):
     """link(mean y / exposure) = columns @ coefficients, with the first column the intercept.
 
     `y` and `exposure` have a row for each of J periods. Each period after the first has a shift
-    of the log rate, and those come last among the coefficients.
+    of the log rate, and those come last among the coefficients. The penalty is that of independent
+    normal priors about 0, and a coefficient whose `precision` is 0 is not penalised.
     """
 
     link: str = eqx.field(static=True)
@@ -232,8 +257,9 @@ class Penalised(Value):
     def response(self, coefficients: Coefficients, columns: Array) -> Float[Array, "J n"]:
         """Return the mean for a unit of exposure, at these values of the columns."""
         slopes, shifts = jnp.split(coefficients, [columns.shape[1]])
-        first = _INVERSE_LINKS[self.link](columns @ slopes)
-        return jnp.stack([first, *(first * jnp.exp(shift) for shift in shifts)])
+        first_period = _INVERSE_LINKS[self.link](columns @ slopes)
+        later_periods = [first_period * jnp.exp(shift) for shift in shifts]
+        return jnp.stack([first_period, *later_periods])
 
     def mean(self, coefficients: Coefficients) -> Float[Array, "J n"]:
         """Return the fitted means."""
@@ -249,48 +275,83 @@ class Penalised(Value):
     def information(
         self, coefficients: Coefficients, weights: Weights, *, in_batch: bool = False
     ) -> Float[Array, "p p"]:
-        """Return the information of the data alone."""
+        """Return the information of the data, without the priors'.
+
+        `in_batch` chooses the arithmetic that is quicker under a `vmap` over the weights.
+        """
+        gram = _gram_in_batch if in_batch else _gram
         variances = weights[None] * self.variances(coefficients)
-        own = _gram(self.columns, variances.sum(axis=0), in_batch)
-        if len(later := variances[1:]):
-            shared = later @ self.columns
-            own = jnp.block([[own, shared.T], [shared, jnp.diag(later.sum(axis=1))]])
-        return own / self.dispersion
+        information = gram(self.columns, variances.sum(axis=0))
+
+        later_periods = variances[1:]
+        if len(later_periods):
+            shifts_by_slopes = later_periods @ self.columns
+            of_shifts = jnp.diag(later_periods.sum(axis=1))
+            information = jnp.block(
+                [[information, shifts_by_slopes.T], [shifts_by_slopes, of_shifts]]
+            )
+        return information / self.dispersion
 
     def solve(self, score: Score, weights: Weights, near: Coefficients | None) -> Root:
         """Return the root of the penalised `score`, whose slope is known, and a status."""
+        in_batch = near is not None  # Only replicates have a root to start near.
         if self.link == "identity":
-            return self._least_squares(score, weights, in_batch=near is not None)
-        start = self.guess if near is None else near
-        if start is None:
-            crude = jnp.sum(self.y @ weights) / jnp.sum(self.exposure * weights[None])
-            start = jnp.zeros_like(self.precision).at[0].set(jnp.log(crude) * (self.link == "log"))
+            gram = _gram_in_batch if in_batch else _gram
+            return self._least_squares(score, weights, gram(self.columns, weights))
 
         def linearised(at: Coefficients) -> tuple[Array, Array]:
-            information = self.information(at, weights, in_batch=near is not None)
+            information = self.information(at, weights, in_batch=in_batch)
             return score(at), -information - jnp.diag(self.precision)
 
+        start = self._start(weights) if near is None else near
         return solve_newton(linearised, start, has_jacobian=True, is_definite=True)
 
-    def _least_squares(self, score: Score, weights: Weights, *, in_batch: bool) -> Root:
-        gram = _gram(self.columns, weights, in_batch)
+    def _start(self, weights: Weights) -> Coefficients:
+        """Return the guess, or else zeros, with the crude rate as a log link's intercept."""
+        if self.guess is not None:
+            return self.guess
+        crude_rate = jnp.sum(self.y @ weights) / jnp.sum(self.exposure * weights[None])
+        intercept = jnp.log(crude_rate) * (self.link == "log")
+        return jnp.zeros_like(self.precision).at[0].set(intercept)
+
+    def _least_squares(self, score: Score, weights: Weights, gram: Float[Array, "k k"]) -> Root:
+        """Solve the ridge regression's normal equations."""
         inverted, pivots = algebra.swept(gram + jnp.diag(self.dispersion * self.precision))
-        root = jnp.sum(inverted * summed(weights * self.y[0], self.columns)[None], axis=1)
-        for _ in range(2 * (root.dtype == jnp.float32)):  # Iterative refinement restores digits.
-            root += inverted @ (self.dispersion * score(root))
-        # An empty arm leaves a free coefficient with nothing but rounding error to go on.
-        flat = pivots < jnp.finfo(gram.dtype).eps ** 0.75 * jnp.diag(gram)
-        singular = jnp.any(flat & (self.precision == 0)) | ~jnp.isfinite(jnp.sum(root))
-        return Root(root, first_failure((singular, Status.SINGULAR)))
+        right_side = summed(weights * self.y[0], self.columns)
+        root = jnp.sum(inverted * right_side[None], axis=1)
+        if root.dtype == jnp.float32:
+            for _ in range(2):  # Iterative refinement restores digits.
+                root += inverted @ (self.dispersion * score(root))
+
+        # With an empty arm, an unpenalised coefficient's pivot is only rounding error.
+        is_negligible = pivots < jnp.finfo(gram.dtype).eps ** 0.75 * jnp.diag(gram)
+        is_unidentified = jnp.any(is_negligible & (self.precision == 0))
+        is_singular = is_unidentified | ~jnp.isfinite(jnp.sum(root))
+        return Root(params=root, status=first_failure((is_singular, Status.SINGULAR)))
 
 
-def _gram(columns: Float[Array, "n k"], weights: Weights, in_batch: bool) -> Float[Array, "k k"]:
-    rows, size = columns.shape
+def _gram(columns: Float[Array, "n k"], weights: Weights) -> Float[Array, "k k"]:
+    """Return columns' diag(weights) columns."""
+    return cross_product(columns, columns, weights)
+
+
+def _gram_in_batch(columns: Float[Array, "n k"], weights: Weights) -> Float[Array, "k k"]:
+    """Return `_gram`, in a form that makes a batch of weights one matrix product."""
+    n_rows, n_columns = columns.shape
+    left, right, place_of_pair = distinct_pairs(n_columns)
+    if n_rows * len(left) > _MOST_PRODUCTS:
+        return _gram(columns, weights)
+
+    # The products of pairs of columns do not depend on the weights, so the batch shares them.
+    identity = np.eye(n_columns)
+    products = (columns @ identity[:, left]) * (columns @ identity[:, right])
+    return (weights @ products)[place_of_pair]
+
+
+def distinct_pairs(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the i and the j of each pair i <= j, and a symmetric matrix of the pairs' places."""
     left, right = np.triu_indices(size)
-    if not in_batch or rows * len(left) > _MOST_PRODUCTS:
-        return cross_product(columns, columns, weights)
-    # The products do not depend on the weights, so a batch is one matrix product.
-    products = (columns @ np.eye(size)[:, left]) * (columns @ np.eye(size)[:, right])
-    place = np.zeros((size, size), int)
-    place[left, right] = place[right, left] = np.arange(len(left))
-    return (weights @ products)[place]
+    place_of_pair = np.zeros((size, size), int)
+    place_of_pair[left, right] = np.arange(len(left))
+    place_of_pair[right, left] = np.arange(len(left))
+    return left, right, place_of_pair

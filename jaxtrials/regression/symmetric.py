@@ -3,11 +3,10 @@
 With d events in a risk set whose odds are r_i, a set of d patients fails with a chance in
 proportion to the product of their odds. The sum of those products is e_d, and the first two
 derivatives of log e_d are the mean and the covariance of the failing patients' summed columns.
-A patient of weight w counts w times.
+A patient of weight w counts w times. e_d is the elementary symmetric polynomial of degree d.
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxtrials.regression.blocks import batch_maximum
 
-NODES = 20
+NODES = 20  # The points at which the Fourier inversion evaluates the characteristic function.
 # The series takes a step for each event, so where weights are vast the inversion is quicker.
 STEPS_PER_ROW = 4
 
@@ -34,15 +33,23 @@ def by_series(
     is a multiple of e_(d - j). Terms past d are zero, and terms fall like the j-th power of the
     largest odds of failing. So a few serve a tie of any size, unless failing is likely.
     """
-    count = len(sums)
-    orders, signs = _orders(count)
-    ratios = _ratios(sums, events, 2 * count)
-    signed, leading = first * signs[None], ratios[1 : count + 1]
-    mean = jnp.sum(signed * leading[None], axis=1)
-    own = jnp.sum(second * (signs * orders * leading)[None, None], axis=2)
-    pairs = jnp.sum(signed[:, None] * _lagged(ratios[1:], signed)[None], axis=2)
-    covariance = own + pairs - mean[:, None] * mean[None]
-    return mean.T, covariance.transpose(2, 0, 1), ratios[0] > 0
+    n_terms = len(sums)
+    orders = _orders(n_terms)
+    signs = _signs(n_terms)
+    ratios = _ratios(sums, events, 2 * n_terms)
+    leading_ratios = ratios[1 : n_terms + 1]  # e_(d - j) / e_d, for each order j.
+
+    signed_first = first * signs[None]
+    mean = jnp.sum(signed_first * leading_ratios[None], axis=1)
+
+    # The second derivative of e_d has a term for each power sum, and one for each pair of them.
+    singles = jnp.sum(second * (signs * orders * leading_ratios)[None, None], axis=2)
+    lagged_first = _lagged(ratios[1:], signed_first)
+    pairs = jnp.sum(signed_first[:, None] * lagged_first[None], axis=2)
+    covariance = singles + pairs - mean[:, None] * mean[None]
+
+    is_precise = ratios[0] > 0
+    return mean.T, covariance.transpose(2, 0, 1), is_precise
 
 
 def by_fourier(
@@ -58,47 +65,71 @@ def by_fourier(
     holds P(d + M), P(d - M), ..., and points far from 1 add nothing. With M as set here both
     errors are below 1e-12, so 20 points and their mirror images suffice whatever d is.
     """
-    p, q = jax.nn.sigmoid(log_odds)[None], jax.nn.sigmoid(-log_odds)[None]
-    spread = jnp.sqrt(jax.lax.stop_gradient((p * q)[0] @ weights))
-    half_circle = jnp.maximum(NODES, jnp.ceil(3.75 * spread + 5))
-    angle = (jnp.arange(NODES, dtype=float) + 0.5) * jnp.pi / half_circle
-    sine, versine = jnp.sin(angle)[:, None], 2 * jnp.sin(angle / 2)[:, None] ** 2
-    shrinkage = 2 * p * q * versine
-    phase = jnp.arctan2(p * sine, 1 - p * versine) @ weights - events * angle
+    # Rows are points of the circle, and columns are patients.
+    p = jax.nn.sigmoid(log_odds)[None]
+    q = jax.nn.sigmoid(-log_odds)[None]
+    angles = _angles(variance_of_events=(p * q)[0] @ weights)
+    sine = jnp.sin(angles)[:, None]
+    versine = 2 * jnp.sin(angles / 2)[:, None] ** 2  # 1 - cos, without cancellation.
+
+    # Each point z has a share of P(d), in proportion to z^-d prod (q + p z).
+    shrinkage = 2 * p * q * versine  # 1 - |q + p z|^2
+    phase = jnp.arctan2(p * sine, 1 - p * versine) @ weights - events * angles
     modulus = jnp.exp(jnp.log1p(-shrinkage) @ weights / 2)
     shares = jax.lax.complex(modulus * jnp.cos(phase), modulus * jnp.sin(phase))
     shares = shares / jnp.sum(shares.real)
 
     # At the point z a patient fails with the complex "chance" p z / (q + p z), which is p + shift.
-    size, weighted = p * q / (1 - shrinkage), weights[:, None] * columns
-    real, imaginary = size * (p - q) * versine, size * sine
-    shifts = jax.lax.complex(real @ weighted, imaginary @ weighted)
-    shift = (shares @ shifts).real
-    variances = (
+    shift_scale = p * q / (1 - shrinkage)
+    shift_real = shift_scale * (p - q) * versine
+    shift_imag = shift_scale * sine
+
+    weighted_columns = weights[:, None] * columns
+    total_shifts = jax.lax.complex(shift_real @ weighted_columns, shift_imag @ weighted_columns)
+    mean_shift = (shares @ total_shifts).real
+    mean = p[0] @ weighted_columns + mean_shift
+
+    # As in a mixture, the covariance is that within the points plus that between them.
+    patient_variances = (
         (p * q)[0]
-        + shares.real @ ((q - p) * real - real**2 + imaginary**2)
-        - shares.imag @ ((q - p - 2 * real) * imaginary)
+        + shares.real @ ((q - p) * shift_real - shift_real**2 + shift_imag**2)
+        - shares.imag @ ((q - p - 2 * shift_real) * shift_imag)
     )
-    between = (shifts.T * shares[None] @ shifts).real - jnp.outer(shift, shift)
-    return p[0] @ weighted + shift, weighted.T * variances[None] @ columns + between
+    within = (weighted_columns.T * patient_variances[None]) @ columns
+    mean_square_shift = ((total_shifts.T * shares[None]) @ total_shifts).real
+    between = mean_square_shift - jnp.outer(mean_shift, mean_shift)
+    return mean, within + between
 
 
-def _orders(count: int) -> tuple[np.ndarray, np.ndarray]:
-    orders = np.arange(1.0, count + 1)[:, None]
-    return orders, -((-1) ** orders)
+def _angles(variance_of_events: Array) -> Float[Array, " NODES"]:
+    """Return the angles of the points nearest to 1, of the M / 2 on the upper half circle."""
+    sd = jnp.sqrt(jax.lax.stop_gradient(variance_of_events))
+    points_in_half_circle = jnp.maximum(NODES, jnp.ceil(3.75 * sd + 5))
+    return (jnp.arange(NODES, dtype=float) + 0.5) * jnp.pi / points_in_half_circle
+
+
+def _orders(n_terms: int) -> Float[np.ndarray, "J 1"]:
+    """Return j = 1, ..., J as a column."""
+    return np.arange(1.0, n_terms + 1)[:, None]
+
+
+def _signs(n_terms: int) -> Float[np.ndarray, "J 1"]:
+    """Return the signs of the terms in Newton's identities: +1, -1, +1, ..."""
+    return -((-1) ** _orders(n_terms))
 
 
 def _lagged(ratios: Float[Array, "L K"], values: Float[Array, "q J K"]) -> Array:
     """Return sum_j ratios_(a + j) values_j, for j from 1 and a = 0, ..., L - J - 1."""
-    length = len(ratios) - values.shape[1]
+    n_rows, n_terms, n_times = values.shape
+    n_lags = len(ratios) - n_terms
 
-    def add(lag: Array, total: Array) -> Array:
-        window = jax.lax.dynamic_slice_in_dim(ratios, lag + 1, length, allow_negative_indices=False)
-        value = jax.lax.dynamic_slice_in_dim(values, lag, 1, 1, allow_negative_indices=False)
+    def add_term(j: Array, total: Array) -> Array:
+        window = jax.lax.dynamic_slice_in_dim(ratios, j + 1, n_lags, allow_negative_indices=False)
+        value = jax.lax.dynamic_slice_in_dim(values, j, 1, axis=1, allow_negative_indices=False)
         return total + window[None] * value
 
-    zeros = jnp.zeros((len(values), length, ratios.shape[1]), values.dtype)
-    return jax.lax.fori_loop(0, values.shape[1], add, zeros)
+    zeros = jnp.zeros((n_rows, n_lags, n_times), values.dtype)
+    return jax.lax.fori_loop(0, n_terms, add_term, zeros)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
@@ -108,32 +139,61 @@ def _ratios(sums: Float[Array, "J K"], events: Float[Array, " K"], lags: int) ->
     Newton's identities, k e_k = sum_j -(-1)^j sums_j e_(k - j), run up to k = d. Holding only
     ratios to the latest e_k keeps them in range.
     """
-    count, limits = len(sums), jnp.finfo(sums.dtype)
-    signed, ties = sums * _orders(count)[1], jnp.round(events).astype(jnp.int32)
-    largest = batch_maximum(jnp.max(ties))
+    n_terms = len(sums)
+    signed_sums = sums * _signs(n_terms)
+    degrees = jnp.round(events).astype(jnp.int32)
+    highest_degree = batch_maximum(jnp.max(degrees))
+
+    def is_unfinished(state: tuple[Array, Array]) -> Array:
+        k, _ = state
+        return k <= highest_degree
 
     def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        order, ratios = state
-        fall = order.astype(sums.dtype) / jnp.sum(signed * ratios[:count], axis=0)
-        moved = jnp.pad(ratios[:-1] * fall[None], ((1, 0), (0, 0)), constant_values=1)
-        return order + 1, jnp.where((order <= ties)[None], moved, ratios)
+        k, ratios = state
+        # This is e_(k - 1) / e_k, which turns ratios to e_(k - 1) into ratios to e_k.
+        rescaling = k.astype(sums.dtype) / jnp.sum(signed_sums * ratios[:n_terms], axis=0)
+        next_ratios = jnp.pad(ratios[:-1] * rescaling[None], ((1, 0), (0, 0)), constant_values=1)
+        return k + 1, jnp.where((k <= degrees)[None], next_ratios, ratios)
 
-    start = jnp.broadcast_to(jnp.eye(lags + 1, 1, dtype=sums.dtype), (lags + 1, len(events)))
-    _, ratios = jax.lax.while_loop(lambda at: at[0] <= largest, advance, (jnp.int32(1), start))
+    # e_0 is 1, and all before it are 0.
+    at_degree_zero = jnp.eye(lags + 1, 1, dtype=sums.dtype)
+    start = jnp.broadcast_to(at_degree_zero, (lags + 1, len(events)))
+    _, ratios = jax.lax.while_loop(is_unfinished, advance, (jnp.int32(1), start))
+
+    return jnp.where(_is_precise(sums, ratios, events)[None], ratios, 0)
+
+
+def _is_precise(
+    sums: Float[Array, "J K"], ratios: Float[Array, "L K"], events: Float[Array, " K"]
+) -> Bool[Array, " K"]:
+    """Return the times at which rounding, truncation and overflow all leave the series precise."""
+    n_terms = len(sums)
+    limits = jnp.finfo(sums.dtype)
+    leading_ratios = ratios[1 : n_terms + 1]
+    later_ratios = ratios[n_terms + 1 : 2 * n_terms + 1]
 
     # The terms sum to d. Large ones magnify rounding, and the last bounds those left out.
-    shares = jnp.abs(sums * ratios[1 : count + 1]) / jnp.maximum(events, 1)[None]
-    is_last = (_orders(count)[0] == count) & (ties > count)[None]
-    small = shares < jnp.where(is_last, limits.eps**0.68, limits.eps**-0.33)
-    sizes = jnp.abs(ratios[1 : count + 1]) + jnp.abs(ratios[count + 1 : 2 * count + 1])
-    precise = jnp.all(small & (sizes < limits.max**0.45), axis=0)
-    return jnp.where(precise[None], ratios, 0)
+    relative_terms = jnp.abs(sums * leading_ratios) / jnp.maximum(events, 1)[None]
+    is_truncated = jnp.round(events) > n_terms
+    is_last_kept = (_orders(n_terms) == n_terms) & is_truncated[None]
+    is_small = relative_terms < jnp.where(is_last_kept, limits.eps**0.68, limits.eps**-0.33)
+
+    is_in_range = jnp.abs(leading_ratios) + jnp.abs(later_ratios) < limits.max**0.45
+    return jnp.all(is_small & is_in_range, axis=0)
 
 
 @_ratios.defjvp
-def _(lags: int, primals: tuple[Array, Array], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    """Derivatives need only longer lags, so the loop is never differentiated."""
-    orders, signs = _orders(len(primals[0]))
-    longer, change = _ratios(*primals, lags + len(orders)), tangents[0] * (signs / orders)
-    moved, ratios = _lagged(longer, change[None])[0], longer[: lags + 1]
-    return ratios, moved - ratios * moved[:1]
+def _ratios_jvp(
+    lags: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """Differentiate the ratios from those at longer lags, so that the loop need not be."""
+    sums, events = primals
+    d_sums, _ = tangents
+    n_terms = len(sums)
+    longer_ratios = _ratios(sums, events, lags + n_terms)
+    ratios = longer_ratios[: lags + 1]
+
+    # The slope of e_k in power sum j is sign_j e_(k - j) / j. The quotient rule does the rest.
+    d_terms = d_sums * (_signs(n_terms) / _orders(n_terms))
+    d_numerators = _lagged(longer_ratios, d_terms[None])[0]
+    return ratios, d_numerators - ratios * d_numerators[:1]

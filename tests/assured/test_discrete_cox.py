@@ -9,6 +9,7 @@ from scipy.stats import binom
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import jaxtrials as jt
+from jaxtrials.assured.discrete_cox.projection import patient_outcomes
 from tests.catalogue import KNOTTED, knot_at_10, survival_trial
 
 TRIAL, KEY = survival_trial(), jax.random.key(0)
@@ -169,7 +170,10 @@ def test_the_autodiff_gradient_is_eq_25(fit, x64):
 
         def at_horizon(alphas, root):
             columns, shares = data.treated(weights)
-            return data.at_horizon(root, alphas, counts, columns, model.horizon)[0] @ shares
+            each = patient_outcomes(
+                data, root, alphas, counts, columns=columns, horizon=model.horizon
+            )
+            return each.survival @ shares
 
         return jax.grad(at_horizon, (0, 1))(data.alphas(root, counts), root), data
 

@@ -1,1 +1,1 @@
-"""Survival curves, and the projection and array sizes of the Cox model."""
+"""The survival curves that the models of censored times share."""

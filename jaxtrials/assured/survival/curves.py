@@ -16,8 +16,9 @@ from jaxtrials.engine.estimate import Interval
 from jaxtrials.engine.numerics.algebra import one_by_one, quotient, square_root
 from jaxtrials.engine.numerics.distributions import array_module, critical_value
 
-_LEVELS = np.linspace(0, 1, 401)
-_ROWS_SHOWN, _BAND_DRAWS = 12, 4000
+_LEVELS = np.linspace(0, 1, 401)  # Those at which `band_quantiles` are kept.
+_ROWS_SHOWN = 12
+_BAND_DRAWS = 4000
 NAMES = ("observed", "counterfactual", "effect")
 
 
@@ -58,7 +59,8 @@ class Curve(Result, kind="curve"):
         require_choice("name", name, self.stderr)
         if name == "effect":
             return self._about_effect(critical_value(level, self.df) * self.se)
-        return _survival_limits(getattr(self, name), self.stderr[name], level, self.df, self.n_new)
+        survival = getattr(self, name)
+        return _survival_limits(survival, self.stderr[name], level, df=self.df, patients=self.n_new)
 
     def band(self, level: float = 0.95) -> Interval:
         """Return limits that hold the effect at all times at once (ours).
@@ -66,15 +68,21 @@ class Curve(Result, kind="curve"):
         The half-width is a constant times `band_scale`. The constant is a quantile of the largest
         scaled deviation, over bootstrap replicates or over 4,000 fixed normal draws.
         """
-        xp, pointwise = array_module(self.band_quantiles), critical_value(level, self.df)
-        constant = xp.interp(level, _LEVELS.copy(), self.band_quantiles)
-        constant = constant * pointwise / critical_value(level)
-        return self._about_effect(xp.maximum(constant, pointwise) * band_scale(self.se))
+        xp = array_module(self.band_quantiles)
+        pointwise = critical_value(level, self.df)
+        quantile = xp.interp(level, _LEVELS.copy(), self.band_quantiles)
+        # Widen it as Student's t widens a normal limit, and never let it be the narrower.
+        constant = xp.maximum(quantile * pointwise / critical_value(level), pointwise)
+        return self._about_effect(constant * band_scale(self.se))
 
     def with_allowance(self, sd: AnyArray) -> "Curve":
         """Return the curves with a further error in the counterfactual, of `sd` at the horizon."""
-        allowance = sd * quotient(1 - self.counterfactual, 1 - self.counterfactual[-1], 0)
-        wider = {name: square_root(self.stderr[name] ** 2 + allowance**2) for name in NAMES[1:]}
+        risk = 1 - self.counterfactual
+        allowance = sd * quotient(risk, risk[-1], otherwise=0)
+        wider = {
+            name: square_root(self.stderr[name] ** 2 + allowance**2)
+            for name in ("counterfactual", "effect")
+        }
         return dataclasses.replace(self, stderr=self.stderr | wider)
 
     def at(self, x: float, *, covariates: Any = None) -> "PatientCurve":
@@ -85,19 +93,30 @@ class Curve(Result, kind="curve"):
         if self.inputs is None:
             raise InputError("A stored curve holds no model. Fit again to project for one patient.")
         patient = _patient(self.inputs.trial, x, covariates)
-        found = self.inputs.model.patient_curve(self, patient)
+        fields = self.inputs.model.patient_curve(self, patient)
+
         if transforming():
-            failed = jnp.isnan(self.effect[-1])
-            found |= {n: jnp.where(failed, jnp.nan, found[n]) for n in ("time", "survival", "se")}
-        elif not np.isfinite(found["survival"]).all():
+            fit_failed = jnp.isnan(self.effect[-1])
+            for name in ("time", "survival", "se"):
+                fields[name] = jnp.where(fit_failed, jnp.nan, fields[name])
+        elif not np.isfinite(fields["survival"]).all():
             raise InputError(f"The transform is not finite at x = {x}. Choose another x.")
-        return PatientCurve(**found, df=self.df)
+        return PatientCurve(**fields, df=self.df)
 
     def table(self) -> Table:
-        names = ("time", "observed", "counterfactual", "effect", "se")
-        columns = [getattr(self, name) for name in names] + [*self.conf_int(), *self.band()]
-        rows = list(zip(*columns, strict=True))
-        return Table((*names, "low", "high", "band_low", "band_high"), rows)
+        low, high = self.conf_int()
+        band_low, band_high = self.band()
+        return _table_of(
+            time=self.time,
+            observed=self.observed,
+            counterfactual=self.counterfactual,
+            effect=self.effect,
+            se=self.se,
+            low=low,
+            high=high,
+            band_low=band_low,
+            band_high=band_high,
+        )
 
     def blocks(self) -> list[Block]:
         title = f"Survival of the treated, with 95% {self.variance} limits"
@@ -107,6 +126,7 @@ class Curve(Result, kind="curve"):
         return self.time.ndim == 1
 
     def _about_effect(self, margin: AnyArray) -> Interval:
+        """Return the effect less and plus a margin, within the range of a difference in risk."""
         xp = array_module(self.effect, margin)
         return xp.maximum(self.effect - margin, -1), xp.minimum(self.effect + margin, 1)
 
@@ -122,11 +142,11 @@ class PatientCurve(Result, kind="patient_curve"):
 
     def conf_int(self, level: float = 0.95) -> Interval:
         """Return pointwise limits, from the log-log scale."""
-        return _survival_limits(self.survival, self.se, level, self.df, 1)
+        return _survival_limits(self.survival, self.se, level, df=self.df, patients=1)
 
     def table(self) -> Table:
-        rows = zip(self.time, self.survival, self.se, *self.conf_int(), strict=True)
-        return Table(("time", "survival", "se", "low", "high"), list(rows))
+        low, high = self.conf_int()
+        return _table_of(time=self.time, survival=self.survival, se=self.se, low=low, high=high)
 
     def blocks(self) -> list[Block]:
         return [_abridged(self.table(), f"Projected survival, with 95% {self.variance} limits")]
@@ -151,11 +171,14 @@ def band_quantiles(maxima: AnyArray) -> AnyArray:
 def simulated_quantiles(cov: Float[Array, "J J"]) -> Array:
     """Return quantiles of the largest scaled deviation of a normal curve with this covariance."""
     scale = band_scale(square_root(jnp.diag(cov)))
+    scaled_cov = cov / jnp.outer(scale, scale)
     # Repeated times make the matrix singular; a trace of independent noise mends that.
     jitter = jnp.finfo(cov.dtype).eps ** 0.5 * jnp.eye(len(cov))
-    factor = one_by_one(jnp.linalg.cholesky)(cov / jnp.outer(scale, scale) + jitter)
+    factor = one_by_one(jnp.linalg.cholesky)(scaled_cov + jitter)
+
     noise = jax.random.normal(jax.random.key(0), (len(cov), _BAND_DRAWS), cov.dtype)
-    return band_quantiles(jnp.max(jnp.abs(factor @ noise), axis=0))
+    deviations = jnp.abs(factor @ noise)
+    return band_quantiles(jnp.max(deviations, axis=0))
 
 
 def require_curve(fit: Fitted) -> None:
@@ -168,44 +191,69 @@ def require_curve(fit: Fitted) -> None:
 
 
 def _patient(trial: Trial, x: float, covariates: Any) -> Trial:
-    if isinstance(covariates, Mapping) != ((formula := trial.source.formula) is not None):
+    """Return a trial of one patient, whose covariates are coded as those of `trial` were."""
+    formula = trial.source.formula
+    if isinstance(covariates, Mapping) != (formula is not None):
         wanted = f"a dict with {listing(formula.columns)}" if formula else "an array, if any"
         raise InputError(f"Give this patient's covariates as the trial had them: {wanted}.")
     if formula:
+        # These load the libraries for data frames and formulas, which are slow to import.
         from jaxtrials.data.columns import Columns
         from jaxtrials.data.covariates import coded_alike
 
-        covariates = coded_alike(Columns({k: [v] for k, v in covariates.items()}), formula)[0]
-    row = None if covariates is None else [covariates]
-    patient = Trial(x=[x], y=[0], treated=[1], covariates=row)
-    needed = None if trial.covariates is None else (1, trial.covariates.shape[1])
-    if getattr(patient.covariates, "shape", None) != needed:
-        raise InputError(f"This fit needs {needed[1] if needed else 'no'} values for covariates.")
+        one_row = Columns({name: [value] for name, value in covariates.items()})
+        covariates = coded_alike(one_row, formula)[0]
+
+    rows = None if covariates is None else [covariates]
+    patient = Trial(x=[x], y=[0], treated=[1], covariates=rows)
+
+    given_shape = None if patient.covariates is None else patient.covariates.shape
+    needed_shape = None if trial.covariates is None else (1, trial.covariates.shape[1])
+    if given_shape != needed_shape:
+        count = needed_shape[1] if needed_shape else "no"
+        raise InputError(f"This fit needs {count} values for covariates.")
     return patient
 
 
 def _survival_limits(
-    survival: AnyArray, errors: AnyArray, level: float, df: AnyArray, patients: AnyArray
+    survival: AnyArray, errors: AnyArray, level: float, *, df: AnyArray, patients: AnyArray
 ) -> Interval:
+    """Return limits from the log-log scale, or exact binomial ones where that has no variance."""
     require_fraction("level", level)
     xp = array_module(survival, errors)
-    inside = (survival > 0) & (survival < 1 - 1e-12) & (errors > 0)
-    safe = xp.where(inside, survival, 0.5)
+    is_interior = (survival > 0) & (survival < 1 - 1e-12) & (errors > 0)
+    interior = xp.where(is_interior, survival, 0.5)  # 0.5 keeps the unused branch finite.
     with np.errstate(over="ignore"):
-        power = xp.exp(critical_value(level, df) * errors / (safe * -xp.log(safe)))
-    # At 1 and at 0 there is no variance, so take the exact binomial limit for as many patients as
-    # the nearest informative time is worth.
-    worth = xp.where(inside, safe * (1 - safe) / xp.where(inside, errors, 1) ** 2, patients)
-    first, last = worth[xp.argmax(inside)], worth[::-1][xp.argmax(inside[::-1])]
-    last = xp.minimum(last, patients)  # A survival of nearly 0 has a tiny error, and is not sure.
-    tail, ended = (1 - level) / 2, survival <= 0
-    low = xp.where(inside, safe**power, xp.where(ended, 0, survival * tail ** (1 / first)))
-    return low, xp.where(inside, safe ** (1 / power), xp.where(ended, 1 - tail ** (1 / last), 1))
+        power = xp.exp(critical_value(level, df) * errors / (interior * -xp.log(interior)))
+
+    # A survival of 1 or 0 takes the effective sample size of the nearest interior time.
+    variances = xp.where(is_interior, errors, 1) ** 2
+    effective_n = xp.where(is_interior, interior * (1 - interior) / variances, patients)
+    n_at_start = effective_n[xp.argmax(is_interior)]
+    n_at_end = effective_n[::-1][xp.argmax(is_interior[::-1])]
+    # A survival of nearly 0 has a tiny error, which would overstate the sample size.
+    n_at_end = xp.minimum(n_at_end, patients)
+
+    tail = (1 - level) / 2
+    has_ended = survival <= 0
+    binomial_low = xp.where(has_ended, 0, survival * tail ** (1 / n_at_start))
+    binomial_high = xp.where(has_ended, 1 - tail ** (1 / n_at_end), 1)
+
+    low = xp.where(is_interior, interior**power, binomial_low)
+    high = xp.where(is_interior, interior ** (1 / power), binomial_high)
+    return low, high
+
+
+def _table_of(**columns: AnyArray) -> Table:
+    rows = list(zip(*columns.values(), strict=True))
+    return Table(columns=tuple(columns), rows=rows)
 
 
 def _abridged(table: Table, title: str) -> Table:
+    """Return the table under a title, cut to a few evenly spaced rows if it is long."""
     count = len(table.rows)
     if count <= _ROWS_SHOWN:
         return table._replace(title=title)
     rows = [table.rows[round(place)] for place in np.linspace(0, count - 1, _ROWS_SHOWN)]
-    return Table(table.columns, rows, f"{title} ({_ROWS_SHOWN} of {count} times)")
+    title = f"{title} ({_ROWS_SHOWN} of {count} times)"
+    return Table(columns=table.columns, rows=rows, title=title)

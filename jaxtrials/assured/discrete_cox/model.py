@@ -1,30 +1,30 @@
-"""Observed against projected survival, from the exact discrete Cox model."""
+"""The `DiscreteCox` model, and its estimating equations (Eq 18-19)."""
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from jaxtrials.assured.discrete_cox import curves
+from jaxtrials.assured.discrete_cox.data import CoxData, TimeBasis, cox_data
+from jaxtrials.assured.discrete_cox.projection import summaries
+from jaxtrials.assured.discrete_cox.sizes import Sizes, infer_sizes
+from jaxtrials.assured.discrete_cox.variance import summaries_cov
 from jaxtrials.assured.parts.outcomes import crude_survival_gain, survival_checks, survival_rules
 from jaxtrials.assured.parts.projection import ProjectionModel, cox_lack_of_fit, proportional_odds
 from jaxtrials.assured.parts.published import DEGREE, HORIZON, KNOT, LOG
-from jaxtrials.assured.survival import cox_projection
-from jaxtrials.assured.survival.cox_projection import CoxData, at_horizon, patient_curve
-from jaxtrials.assured.survival.cox_sizes import arms_of, infer_sizes
 from jaxtrials.assured.survival.curves import Curve
 from jaxtrials.data import AnyArray, InputError, Rule, Trial, as_scalar, replaced, whole
-from jaxtrials.engine import Check, Counterfactual, Fitted, Flag, Model, centre_and_scale
-from jaxtrials.engine.equations import Params, Weights, flatten, parts_of_total
-from jaxtrials.engine.runtime.functions import as_function, columns_of
+from jaxtrials.engine import Check, Counterfactual, Fitted, Flag, Model
+from jaxtrials.engine.equations import Params, Weights, parts_of_total
+from jaxtrials.engine.runtime.functions import as_function
 from jaxtrials.engine.status import Root, Status, first_failure
 from jaxtrials.regression import kaplan_meier
-from jaxtrials.regression.cox import Cox
 
 
 def equations(s: Array, Es: Array, c: Array | None, varying: int) -> Array:
@@ -33,12 +33,13 @@ def equations(s: Array, Es: Array, c: Array | None, varying: int) -> Array:
     s_k sums X and the covariates over the d_k standard patients who fail at time k. Es_k is its
     mean were each set of d_k in the risk set to fail with a chance in proportion to its odds. The
     first `varying` columns have the slopes beta . c_k, where c is the time basis.
-
-    Eq 20-25 and 28-29 are in `survival/cox_projection.py`, and 26-27 in `regression/cox.py`.
     """
+    residuals = s - Es
     if c is None:
-        return jnp.sum(s - Es, axis=0)
-    return jnp.append((s - Es)[:, :varying].T @ c, jnp.sum((s - Es)[:, varying:], axis=0))
+        return jnp.sum(residuals, axis=0)
+    for_beta = residuals[:, :varying].T @ c
+    for_gamma = jnp.sum(residuals[:, varying:], axis=0)
+    return jnp.append(for_beta, for_gamma)
 
 
 _EXPLANATIONS = {
@@ -103,10 +104,10 @@ class DiscreteCox(ProjectionModel):
     _explanations: ClassVar[dict[Status, str]] = _EXPLANATIONS
 
     horizon: AnyArray
-    time_basis: Any
+    time_basis: TimeBasis | None
     event_times: int | None = eqx.field(static=True)
     max_ties: int | None = eqx.field(static=True)
-    sizes: Any = eqx.field(repr=False)
+    sizes: Sizes | None = eqx.field(repr=False)  # None until `sized` has seen a trial.
 
     def __init__(
         self,
@@ -131,108 +132,119 @@ class DiscreteCox(ProjectionModel):
             yield Rule("DiscreteCox", np.True_, "cannot weight for sampling or for loss", remedy)
         if trial.weights is not None:
             remedy = "The exact likelihood counts patients, so weights must be whole numbers."
-            yield Rule("weights", trial.weights != trial.weights.round(), "is fractional", remedy)
+            is_fractional = trial.weights != trial.weights.round()
+            yield Rule("weights", is_fractional, "is fractional", remedy)
 
     def sized(self, trial: Trial, *, resampling: bool) -> "DiscreteCox":
         if trial.event is None:
             raise InputError(
                 "DiscreteCox needs event= (--event): 1 where y ends in an event, 0 if censored."
             )
-        return replaced(self, sizes=infer_sizes(self, trial, resampling=resampling))
+        sizes = infer_sizes(
+            trial,
+            resampling=resampling,
+            event_times=self.event_times,
+            max_ties=self.max_ties,
+            typical=self.sizes,
+        )
+        return replaced(self, sizes=sizes)
 
     def fallback(self) -> "DiscreteCox | None":
-        return None if self.sizes.sure else replaced(self, sizes=self.sizes.surer())
+        sizes = self._known_sizes()
+        return None if sizes.sure else replaced(self, sizes=sizes.for_retry())
 
     def bounded(self, typical: Trial, times: int | None) -> list[Model]:
-        sizes = self.sized(typical, resampling=True).sizes._replace(arms=None)
-        model = replaced(self, sizes=sizes, event_times=self.event_times or times)
-        return [replaced(model, max_ties=ties) for ties in dict.fromkeys([self.max_ties, None])]
+        sizes = self.sized(typical, resampling=True)._known_sizes()
+        model = replaced(
+            self, sizes=sizes._replace(arms=None), event_times=self.event_times or times
+        )
+        if self.max_ties is None:
+            return [model]
+        return [model, replaced(model, max_ties=None)]
 
     def cost(self, rows: int) -> int:
-        return max(rows, 8 * self.sizes.standard * self.sizes.standard_times)
+        sizes = self._known_sizes()
+        return max(rows, 8 * sizes.standard * sizes.standard_times)
+
+    def _known_sizes(self) -> Sizes:
+        assert self.sizes is not None, "The model has not been sized for a trial."
+        return self.sizes
 
     def prepare(self, trial: Trial) -> CoxData:
-        sizes, (raw, from_x) = self.sizes, self.raw_terms(trial)
-        standard, new = sizes.arms or arms_of(trial, sizes)
-        centre, scale = centre_and_scale(raw, trial.weights * ~trial.treated)
-        columns = (raw - centre[None]) / scale[None]
-        basis, basis_scale = None, jnp.ones(1)
-        if self.time_basis is not None:
-            real = jnp.isfinite(standard.times)
-            basis = columns_of(self.time_basis, jnp.where(real, standard.times, self.horizon))
-            basis = jnp.where(real[:, None], basis, 0)
-            size = jax.lax.stop_gradient(jnp.max(jnp.abs(basis), axis=0))
-            basis_scale = jnp.where(size > 0, size, 1)
-            basis = basis / basis_scale[None]
-        own, theirs = (jnp.where(s.present[:, None], s.own(columns), 0) for s in (standard, new))
-        cox = Cox(standard, own, basis, from_x, sizes.ties or 1, sizes.slots or 1, sizes.sure)
-        return CoxData(cox, new, theirs, centre, scale, basis_scale)
+        terms, n_from_x = self.raw_terms(trial)
+        return cox_data(
+            trial,
+            terms,
+            n_from_x=n_from_x,
+            sizes=self._known_sizes(),
+            time_basis=self.time_basis,
+            horizon=self.horizon,
+        )
 
     def start(self, data: CoxData) -> Params:
         return {"coefficients": data.cox.zeros()}
 
     def total(self, params: Params, data: CoxData, weights: Weights) -> Array:
-        cox, counts = data.cox, data.cox.counts(weights)
+        cox = data.cox
+        counts = cox.counts(weights)
         means = cox.conditional_means(params["coefficients"], counts)
-        return equations(counts.totals, means, cox.basis, cox.varying)
+        return equations(s=counts.totals, Es=means, c=cox.basis, varying=cox.n_varying)
 
     def patient_terms(self, params: Params, data: CoxData, trial: Trial) -> list[Array]:
-        of_x, further = jnp.split(data.scale, [data.cox.varying])
-        units = jnp.append(jnp.outer(of_x, data.basis_scale), further)
-        slopes = jnp.append(params["beta"], params["gamma"] if len(further) else jnp.zeros(0))
-        root = {"coefficients": slopes * units}
+        has_covariates = len(data.scale) > data.cox.n_varying
+        gamma = params["gamma"] if has_covariates else jnp.zeros(0)
+        units = data.units()
+        root = {"coefficients": jnp.append(params["beta"], gamma) * units}
         return [parts_of_total(self, root, data, trial.weights) * units[None]]
 
     def solve(self, data: CoxData, weights: Weights, near: Params | None) -> Root:
-        cox, counts = data.cox, data.cox.counts(weights)
-        coefficients, status = cox.solve(counts, near["coefficients"] if near else None)
+        cox = data.cox
+        counts = cox.counts(weights)
+        coefficients, status = cox.solve(counts, near=near["coefficients"] if near else None)
+
         inputs, _ = ravel_pytree((cox.columns, data.new_columns, cox.basis))
-        too_many = cox.sets.overflows | data.new.overflows
+        exceeds_bound = cox.sets.overflows | data.new.overflows
         if self.max_ties:
-            too_many |= jnp.max(counts.failing) > self.max_ties
+            exceeds_bound |= jnp.max(counts.failing) > self.max_ties
         status = first_failure(
             (~jnp.isfinite(jnp.sum(inputs)), Status.INVALID_DATA),
-            (too_many, Status.BOUND_TOO_SMALL),
+            (exceeds_bound, Status.BOUND_TOO_SMALL),
             status,
         )
-        return Root({"coefficients": coefficients}, status)
+        return Root(params={"coefficients": coefficients}, status=status)
 
     def report(self, params: Params, data: CoxData, weights: Weights) -> Params:
-        fitted, counts = params["coefficients"], data.cox.counts(weights)
-        alphas, hazards = data.alphas(fitted, counts), kaplan_meier.hazards(data.new, weights)
-        return self._summaries(fitted, alphas, hazards, data, weights)
+        coefficients = params["coefficients"]
+        alphas = data.alphas(coefficients, data.cox.counts(weights))
+        hazards = kaplan_meier.hazards(data.new, weights)
+        return summaries(data, coefficients, alphas, hazards, weights=weights, horizon=self.horizon)
 
     def model_cov(
         self, params: Params, data: CoxData, weights: Weights, sensitivity: Array
     ) -> Array:
-        fitted, counts = params["coefficients"], data.cox.counts(weights)
-        information = -data.cox.linearised(fitted, counts)[1]
-        in_alphas, in_hazards = jax.jacrev(
-            lambda alphas, hazards: flatten(
-                self._summaries(fitted, alphas, hazards, data, weights)
-            ),
-            (0, 1),
-        )(data.alphas(fitted, counts), kaplan_meier.hazards(data.new, weights))
-        return (
-            sensitivity @ information @ sensitivity.T
-            + in_alphas * data.alpha_variances(fitted, counts)[None] @ in_alphas.T
-            + in_hazards * kaplan_meier.hazard_variances(data.new, weights)[None] @ in_hazards.T
+        return summaries_cov(
+            data, params["coefficients"], weights, sensitivity=sensitivity, horizon=self.horizon
         )
 
-    def curve(self, fit: Fitted, replicate: Callable[..., Any] | None) -> Any:
-        return cox_projection.survival_curve(fit, replicate)
+    def curve(self, fit: Fitted, replicate: Callable[..., Any] | None) -> Curve:
+        return curves.survival_curve(fit, replicate)
 
     def patient_curve(self, curve: Curve, patient: Trial) -> dict[str, AnyArray]:
         """Return one patient's times, survival and standard errors, for `Curve.at`."""
-        return patient_curve(curve, patient)
+        return curves.patient_curve(curve, patient)
 
     def estimand(self, trial: Trial) -> str:
         return "survival"
 
     def counterfactual(self, fit: Fitted) -> Counterfactual:
+        inputs = fit.live()
+        model, trial, coefficients = inputs.sized, inputs.trial, inputs.root["coefficients"]
+
+        def survival(params: Params, patients: Trial) -> AnyArray:
+            return curves.survival_at_horizon(model, trial, coefficients, patients)
+
         # `curve.at` would give a band too, but at the cost of a sandwich for each x.
-        model, trial, fitted = fit.live().sized, fit.trial, fit.live().root["coefficients"]
-        return Counterfactual(lambda _, new: at_horizon(model, trial, fitted, new), has_band=False)
+        return Counterfactual(survival, has_band=False)
 
     def tests(self, fit: Fitted) -> dict[str, Callable[[], Check]]:
         return {
@@ -242,9 +254,11 @@ class DiscreteCox(ProjectionModel):
 
     @classmethod
     def candidates(cls, trial: Trial, options: Mapping[str, Any]) -> Iterator[Self]:
-        if trial.event is not None:
-            for basis in dict.fromkeys([None, options["time_basis"]]):
-                yield cls(options["horizon"], options["transform"], basis)
+        if trial.event is None:
+            return
+        time_bases = [None] if options["time_basis"] is None else [None, options["time_basis"]]
+        for time_basis in time_bases:
+            yield cls(options["horizon"], options["transform"], time_basis)
 
     def assumptions(self, trial: Trial) -> list[str]:
         slope = "is constant" if self.time_basis is None else "follows the time basis"
@@ -259,20 +273,3 @@ class DiscreteCox(ProjectionModel):
 
     def checks(self, fit: Fitted) -> Iterator[Check]:
         return survival_checks(fit, self.horizon)
-
-    def _summaries(
-        self, fitted: Array, alphas: Array, hazards: Array, data: CoxData, weights: Weights
-    ) -> Params:
-        (columns, shares), counts = data.treated(weights), data.cox.counts(weights)
-        observed, lost = data.observed(hazards, self.horizon)
-        each = data.at_horizon(fitted, alphas, counts, columns, self.horizon)
-        counterfactual, would_lose = each @ shares
-        beta, gamma = data.cox.split(fitted)
-        beta = beta / data.scale[: len(beta), None] / data.basis_scale[None]
-        return {
-            "effect": observed - counterfactual,
-            "observed": observed,
-            "counterfactual": counterfactual,
-            "rmst_difference": would_lose - lost,
-            "beta": beta[0] if len(beta) == 1 else beta,
-        } | ({"gamma": gamma / data.scale[len(beta) :]} if gamma.size else {})
