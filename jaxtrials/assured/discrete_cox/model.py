@@ -24,6 +24,7 @@ from jaxtrials.engine import Check, Counterfactual, Fitted, Flag, Model
 from jaxtrials.engine.equations import Params, Weights, parts_of_total
 from jaxtrials.engine.runtime.functions import as_function
 from jaxtrials.engine.status import Root, Status, first_failure
+from jaxtrials.engine.traits import Traits
 from jaxtrials.regression import kaplan_meier
 
 
@@ -101,6 +102,7 @@ class DiscreteCox(ProjectionModel):
     difference_of: ClassVar[tuple[str, ...]] = probabilities
     uses: ClassVar[tuple[str, ...]] = ("event", "covariates")
     flags: ClassVar[tuple[Flag, ...]] = (HORIZON, KNOT, LOG, DEGREE)
+    traits: ClassVar[Traits] = Traits(whole_patients=True)
     _explanations: ClassVar[dict[Status, str]] = _EXPLANATIONS
 
     horizon: AnyArray
@@ -238,10 +240,11 @@ class DiscreteCox(ProjectionModel):
 
     def counterfactual(self, fit: Fitted) -> Counterfactual:
         inputs = fit.live()
-        model, trial, coefficients = inputs.sized, inputs.trial, inputs.root["coefficients"]
+        model = inputs.sized
+        coefficients = inputs.root["coefficients"]
 
         def survival(params: Params, patients: Trial) -> AnyArray:
-            return curves.survival_at_horizon(model, trial, coefficients, patients)
+            return curves.survival_at_horizon(model, inputs.trial, coefficients, patients)
 
         # `curve.at` would give a band too, but at the cost of a sandwich for each x.
         return Counterfactual(survival, has_band=False)
