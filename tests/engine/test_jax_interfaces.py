@@ -40,8 +40,8 @@ def test_shard_map_types_are_taken_off_and_put_back_or_the_remedy_is_named():
     seen = []
 
     def within(x):
-        found = sharding.on_each_device(lambda x: seen.append(sharding._varying(x)) or x, x)
-        return seen.append(sharding._varying(found)) or found
+        found = sharding.on_each_device(lambda x: seen.append(sharding._varying_axes(x)) or x, x)
+        return seen.append(sharding._varying_axes(found)) or found
 
     mesh, each = jax.sharding.Mesh(np.array(jax.devices()[:1]), "a"), jax.P("a")
     sharded = jax.shard_map(within, mesh=mesh, in_specs=each, out_specs=each)

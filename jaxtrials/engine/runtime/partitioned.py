@@ -1,25 +1,28 @@
-"""Pytrees with leaves that are no numbers, on their way through `jax.jit` or `pickle`."""
+"""Pytrees with leaves that are not numbers, on their way through `jax.jit` or `pickle`."""
 
 from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
 import jax
+from jaxtyping import PyTree
 
+from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.value import Portable
-from jaxtrials.engine.runtime.tracing import digest_of
+from jaxtrials.engine.runtime.digests import digest_of
 
-_NUMBERS = float, jax.ShapeDtypeStruct
+_NUMBERS_BESIDES_ARRAYS = float, jax.ShapeDtypeStruct
 
 
 @jax.tree_util.register_static
 class Sealed:
-    """Concrete arrays that are leaves only once they are `Partitioned`.
+    """Concrete arrays that JAX sees as static, until `Partitioned` makes leaves of them.
 
-    A fit's model keeps a function's values so, and has just the leaves of the model given.
+    A fit's model keeps its functions' constants like this, so that it has the same leaves as the
+    model that the user gave.
     """
 
-    def __init__(self, values: Iterable[Any]) -> None:
+    def __init__(self, values: Iterable[AnyArray]) -> None:
         self.values = tuple(values)
 
     def __eq__(self, other: object) -> bool:
@@ -29,47 +32,70 @@ class Sealed:
         return len(self.values)
 
 
-def sealed(values: tuple[Any, ...]) -> Sealed | tuple[Any, ...]:
+def sealed(values: tuple[AnyArray, ...]) -> Sealed | tuple[AnyArray, ...]:
     """Seal arrays, unless any is traced."""
-    return values if any(isinstance(v, jax.core.Tracer) for v in values) else Sealed(values)
+    if any(isinstance(value, jax.core.Tracer) for value in values):
+        return values
+    return Sealed(values)
+
+
+# A method that is written in C, since every fit asks this of every node.
+_is_sealed = Sealed.__instancecheck__
 
 
 @jax.tree_util.register_pytree_node_class
 class Partitioned:
-    """Any pytree in a form that `jax.jit` takes and returns: numbers dynamic, the rest static."""
+    """Any pytree in a form that `jax.jit` takes and returns: numbers dynamic, the rest static.
 
-    def __init__(self, tree: Any) -> None:
-        leaves, structure = jax.tree.flatten(tree, is_leaf=Sealed.__instancecheck__)
-        self.numbers: list[Any] = []
-        others = []
+    Attributes:
+        numbers: For each leaf, the number or the arrays that it seals, or else None.
+        static: The tree's structure, and for each leaf None if it is a number, the class `Sealed`
+            if it is sealed, or else the leaf itself.
+    """
+
+    def __init__(self, tree: PyTree) -> None:
+        leaves, structure = jax.tree.flatten(tree, is_leaf=_is_sealed)
+        numbers: list[Any] = []
+        static_leaves: list[Any] = []
         for leaf in leaves:
-            if isinstance(leaf, _NUMBERS) or eqx.is_array(leaf):
-                number, other = leaf, None
+            if isinstance(leaf, _NUMBERS_BESIDES_ARRAYS) or eqx.is_array(leaf):
+                numbers.append(leaf)
+                static_leaves.append(None)
+            elif type(leaf) is Sealed:
+                numbers.append(leaf.values)
+                static_leaves.append(Sealed)
             else:
-                number, other = (leaf.values, Sealed) if type(leaf) is Sealed else (None, leaf)
-            self.numbers.append(number)
-            others.append(other)
-        self.static: Any = structure, tuple(others)
+                numbers.append(None)
+                static_leaves.append(leaf)
 
-    def open(self) -> Any:
+        self.numbers = numbers
+        self.static: Any = structure, tuple(static_leaves)
+
+    def open(self) -> PyTree:
         """Return the pytree."""
-        structure, others = self.static
-        return structure.unflatten(
-            number if other is None else sealed(number) if other is Sealed else other
-            for number, other in zip(self.numbers, others, strict=True)
-        )
+        structure, static_leaves = self.static
+        leaves = []
+        for number, static_leaf in zip(self.numbers, static_leaves, strict=True):
+            if static_leaf is None:
+                leaves.append(number)
+            elif static_leaf is Sealed:
+                leaves.append(sealed(number))
+            else:
+                leaves.append(static_leaf)
+        return structure.unflatten(leaves)
 
     def tree_flatten(self) -> tuple[list[Any], Any]:
         return self.numbers, self.static
 
     @classmethod
-    def tree_unflatten(cls, static: Any, numbers: Any) -> "Partitioned":
+    def tree_unflatten(cls, static: Any, numbers: Iterable[Any]) -> "Partitioned":
         parts = object.__new__(cls)
-        parts.numbers, parts.static = list(numbers), static
+        parts.numbers = list(numbers)
+        parts.static = static
         return parts
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # A tree's structure holds markers that are known by identity, which a copy would lose.
+        # A tree's structure holds markers that are compared by identity, which a copy would lose.
         return Partitioned, (Portable(self.open()),)
 
 

@@ -1,54 +1,88 @@
-"""Running within a caller's `jax.shard_map`, whose types say which values differ by device.
+"""Running within a caller's `jax.shard_map`, whose types say which values vary between devices.
 
-Those types would have every loop start from such a value, and would sum a derivative in constant
-weights over the devices. A fit involves one device only, so it is shown plain values.
+Under those types every loop would have to start from a varying value, and a derivative in constant
+weights would be summed over the devices. A fit involves one device only, so the types are taken
+off its inputs, and put back on its outputs.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, PyTree
 
 from jaxtrials.data import InputError, is_traced
 from jaxtrials.engine.runtime.gradients import map_traced, masking_gradients
 
+_Axes = frozenset[Hashable]  # Names of a mesh's axes.
 
-def on_each_device(function: Callable[[Any], Any], numbers: Any) -> Any:
-    """Return `function(numbers)`, where some of the numbers may differ between devices."""
-    if not (axes := _varying(numbers)):
+
+def on_each_device(function: Callable[[PyTree], PyTree], numbers: PyTree) -> PyTree:
+    """Return `function(numbers)`, where some of the numbers may vary between devices."""
+    axes = _varying_axes(numbers)
+    if not axes:
         return function(numbers)
-    plain = map_traced(lambda number: _as_plain(number, axes), all_varying(numbers))
-    return jax.tree.map(lambda n: _as_own(n, axes), function(plain))
+
+    unmarked = map_traced(lambda number: _unmark(number, axes), all_varying(numbers))
+    results = function(unmarked)
+    return jax.tree.map(lambda result: _mark(result, axes), results)
 
 
-def masked(compute: Callable[..., Any], *given: Any) -> Any:
-    """Return `compute(*given)` by `masking_gradients`, within which a cast cannot be vmapped."""
-    return on_each_device(lambda plain: masking_gradients(lambda: compute(*plain)), given)
+def masked(compute: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """Return `compute(*arguments)` under `masking_gradients`, on each device.
+
+    The types come off outside the mask, since within it their cast cannot be vmapped.
+    """
+
+    def with_mask(unmarked: PyTree) -> PyTree:
+        return masking_gradients(lambda: compute(*unmarked))
+
+    return on_each_device(with_mask, arguments)
 
 
-def all_varying(tree: Any) -> Any:
+def all_varying(tree: PyTree) -> PyTree:
     """Give each device its own copy of shared traced values, whose gradients it may then mask."""
-    axes = _varying(tree)
-    return map_traced(lambda number: _as_varying(number, axes), tree) if axes else tree
+    axes = _varying_axes(tree)
+    if not axes:
+        return tree
+    return map_traced(lambda number: _cast_to_varying(number, axes), tree)
 
 
-def _varying(tree: Any) -> frozenset[Any]:
-    tracers = filter(is_traced, jax.tree.leaves(tree))
-    return frozenset().union(*(jax.typeof(each).manual_axis_type.varying for each in tracers))
+def _varying_axes(tree: PyTree) -> _Axes:
+    """Return the axes along which any value of the tree varies."""
+    axes: _Axes = frozenset()
+    for leaf in jax.tree.leaves(tree):
+        if is_traced(leaf):
+            axes |= jax.typeof(leaf).manual_axis_type.varying
+    return axes
 
 
-def _as_varying(value: Any, axes: frozenset[Any]) -> Any:
-    return jax.lax.pcast(value, tuple(axes - _varying(value)), to="varying")
+def _cast_to_varying(value: Array, axes: _Axes) -> Array:
+    missing_axes = tuple(axes - _varying_axes(value))
+    return jax.lax.pcast(value, missing_axes, to="varying")
+
+
+# `_mark` and `_unmark` undo each other, and each is the other's derivative. So neither has the sum
+# over devices that `pcast` has in its gradient.
+@functools.partial(jax.custom_vjp, nondiff_argnums=(1,))
+def _mark(value: Array, axes: _Axes) -> Array:
+    """Return the value, typed as varying along the axes."""
+    return _cast_to_varying(value, axes)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(1,))
-def _as_plain(value: Any, axes: frozenset[Any]) -> Any:
-    specs: Any = {"in_specs": jax.P(), "out_specs": jax.P(), "axis_names": set()}
-    unchecked = jax.shard_map(lambda v: jnp.where(True, v, v), check_vma=False, **specs)
+def _unmark(value: Array, axes: _Axes) -> Array:
+    """Return the value, typed as if it were the same on all devices."""
+    unchecked_copy = jax.shard_map(
+        lambda array: jnp.where(True, array, array),
+        in_specs=jax.P(),
+        out_specs=jax.P(),
+        axis_names=set(),
+        check_vma=False,
+    )
     try:
-        return unchecked(value)
+        return unchecked_copy(value)
     except ValueError as error:
         raise InputError(
             f"With JAX {jax.__version__}, a fit cannot run where shard_map checks which values "
@@ -56,7 +90,11 @@ def _as_plain(value: Any, axes: frozenset[Any]) -> Any:
         ) from error
 
 
-# Each undoes the other, and neither has the sum over devices that `pcast` has in its gradient.
-_as_own = jax.custom_vjp(_as_varying, nondiff_argnums=(1,))
-_as_own.defvjp(lambda *given: (_as_own(*given), None), lambda axes, _, g: (_as_plain(g, axes),))
-_as_plain.defvjp(lambda *given: (_as_plain(*given), None), lambda axes, _, g: (_as_own(g, axes),))
+_mark.defvjp(
+    fwd=lambda value, axes: (_mark(value, axes), None),
+    bwd=lambda axes, _, cotangent: (_unmark(cotangent, axes),),
+)
+_unmark.defvjp(
+    fwd=lambda value, axes: (_unmark(value, axes), None),
+    bwd=lambda axes, _, cotangent: (_mark(cotangent, axes),),
+)
