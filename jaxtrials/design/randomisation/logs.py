@@ -1,59 +1,20 @@
 """Allocating patients as they arrive, in a log that is checked each time it is read."""
 
-import datetime
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxtrials.data import Allocation, InputError, normalised
-from jaxtrials.design.randomisation import logged_rule, recovery, storage
-from jaxtrials.design.randomisation.logged_rule import LoggedRule, has_share, scheme_for, x_text
-from jaxtrials.design.randomisation.rule import Allocator, Scheme, label, require_scheme, seed_text
-from jaxtrials.design.randomisation.schemes import by_factor
-from jaxtrials.design.randomisation.storage import LOG_AFTER, LOG_BEFORE, LOG_STORED, checksum
+from jaxtrials.data import Allocation, InputError
+from jaxtrials.design.randomisation import files, locking, recovery, storage
+from jaxtrials.design.randomisation.allocator import seed_text
+from jaxtrials.design.randomisation.assignment import Assignment
+from jaxtrials.design.randomisation.base_scheme import Scheme, require_scheme
+from jaxtrials.design.randomisation.labels import label
+from jaxtrials.design.randomisation.log_recovery import recover_log
+from jaxtrials.design.randomisation.log_rows import LogRows, Patient
+from jaxtrials.design.randomisation.logged_rule import BASES, LoggedRule, scheme_for, shares_agree
 from jaxtrials.engine import Block, Result, Table
-
-_BECAUSE = {
-    logged_rule.ASSURED: "assures them the new treatment",
-    logged_rule.RANDOMISED: "is within the band, so they were randomised",
-    logged_rule.STANDARD: "gives them the standard treatment",
-}
-
-
-class Assignment(Result, kind="assignment"):
-    """One patient's arm. It holds neither the seed nor anyone else's allocation.
-
-    Under a rule on x, `basis` is "assured", "randomised" or "standard".
-    """
-
-    id: str
-    arm: str
-    number: int
-    levels: dict[str, str]
-    x: float | None = None
-    basis: str | None = None
-
-    def headline(self) -> dict[str, Any]:
-        always = {"id": self.id, "arm": self.arm, "number": self.number, "levels": self.levels}
-        return always | self._by_rule()
-
-    def table(self) -> Table:
-        own = self._by_rule() | self.levels
-        return Table((*LOG_BEFORE, *own, "arm"), [(self.number, self.id, *own.values(), self.arm)])
-
-    def blocks(self) -> list[Block]:
-        said = f"Patient {self.id} is allocated to {self.arm}."
-        if self.x is None or self.basis is None:
-            return [said, self.table()]
-        # The table's four digits could put x on the wrong side of an edge.
-        table = self.table()
-        row = [x_text(self.x) if isinstance(cell, float) else cell for cell in table.rows[0]]
-        said += f" Their x, {x_text(self.x)}, {_BECAUSE[self.basis]}."
-        return [said, table._replace(rows=[row])]
-
-    def _by_rule(self) -> dict[str, Any]:
-        return dict(zip(storage.LOG_RULE, (self.x, self.basis), strict=True)) if self.basis else {}
 
 
 class RandomisationLog(Result, kind="randomisation_log"):
@@ -77,29 +38,45 @@ class RandomisationLog(Result, kind="randomisation_log"):
         return tuple(row[column] for row in self.rows)
 
     def table(self) -> Table:
-        return Table(self.columns, self.rows)
+        return Table(columns=self.columns, rows=self.rows)
 
     def blocks(self) -> list[Block]:
-        arms, names = self.arms, self.scheme.arms
-        balance = [("all", "", *(arms.count(arm) for arm in names))]
-        factors, how = self.scheme._factors, self.scheme.describe()
-        if (allocation := self.allocation) is not None:
-            factors = (("basis", logged_rule.BASES), *factors)
-            within = f"; within the band, {how}" * allocation.is_band
-            how = f"{names[1]} where {allocation.describe()}{within}"
+        return [f"A log of {len(self.rows)} patients: {self._method()}.", self._balance()]
+
+    def _method(self) -> str:
+        """Say how the patients are allocated."""
+        allocation = self.allocation
+        if allocation is None:
+            return self.scheme.describe()
+        assured = f"{self.scheme.arms[1]} where {allocation.describe()}"
+        if not allocation.is_band:
+            return assured
+        return f"{assured}; within the band, {self.scheme.describe()}"
+
+    def _balance(self) -> Table:
+        """Count the patients in each arm: in all, and at each level of each factor."""
+        factors = self.scheme._factors
+        if self.rule is not None:
+            factors = (("basis", BASES), *factors)
+
+        arm_column = self.columns.index("arm")
+        balance = [("all", "", *self._arm_counts(self.arms))]
         for factor, levels in factors:
             column = self.columns.index(factor)
-            seen = [(row[column], arm) for row, arm in zip(self.rows, arms, strict=True)]
-            balance += [(factor, v, *(seen.count((v, arm)) for arm in names)) for v in levels]
-        table = Table(("factor", "level", *names), balance)
-        return [f"A log of {len(arms)} patients: {how}.", table]
+            for level in levels:
+                arms = [row[arm_column] for row in self.rows if row[column] == level]
+                balance.append((factor, level, *self._arm_counts(arms)))
+        return Table(columns=("factor", "level", *self.scheme.arms), rows=balance)
+
+    def _arm_counts(self, arms: Sequence[str]) -> list[int]:
+        return [arms.count(arm) for arm in self.scheme.arms]
 
 
 def randomise_patient(
     path: str | os.PathLike[str],
     *,
     id: str | int,
-    levels: Mapping[str, Any] | None = None,
+    levels: Mapping[str, object] | None = None,
     start: bool = False,
     scheme: Scheme | None = None,
     seed: int | str | None = None,
@@ -131,54 +108,17 @@ def randomise_patient(
     True
     """
     # Resolving links makes every name of the log share one lock.
-    path, patient = Path(path).resolve(), label("id", id)
+    path = Path(path).resolve()
+    patient = Patient(id=label("id", id), levels={} if levels is None else levels, x=x)
     if scheme is not None:
         require_scheme(scheme)
     rule = None if allocation is None else LoggedRule.of(allocation)
+
     if start:
         if allocation is not None:
             scheme = scheme_for(allocation, scheme)
-        if scheme is None:
-            remedy = "Give one with the first patient."
-            raise InputError(f"A new log needs a scheme, or a rule on x. {remedy}")
-        if path.exists():
-            raise InputError(
-                f"{path} already exists, and is never overwritten. To add to it, leave out "
-                "start=True (--start)."
-            )
-        seed = seed_text(seed)
-        rows = [storage.log_header(scheme, rule)]
-        record = storage.provenance(scheme, seed, rule)
-        assignment = _append(rows, record, Allocator(scheme, seed), patient, levels, x)
-        storage.create(path, storage.encoded(rows))
-        return assignment
-    if not path.is_file():
-        raise InputError(
-            f"There is no log {path}. Check the name. For the trial's first patient, give the "
-            "scheme and start=True (--start)."
-        )
-    with storage.locked(path):
-        with recovery.explaining(path, "log", recovery.recover_log):
-            rows, recorded, recorded_seed = storage.read(path)
-            allocator = _replay(path, rows, recorded, recorded_seed)
-        record = rows[1][-len(LOG_STORED) : -2]
-        if scheme is not None and scheme != recorded:
-            raise InputError(
-                f"The scheme differs from the log's, which is {record[0]}. A scheme "
-                "cannot change during a trial: leave it out to use the log's."
-            )
-        if seed is not None and seed_text(seed) != recorded_seed:
-            raise InputError("The seed differs from the log's. Leave it out to use the log's.")
-        kept = _rule_of(rows)
-        if allocation is not None and (rule != kept or not has_share(recorded, allocation)):
-            own = f"is {kept.allocation(recorded).describe()}" if kept else "has none"
-            raise InputError(
-                f"The rule on x differs from the log's, which {own}. A rule cannot change during "
-                "a trial: leave it out to use the log's."
-            )
-        assignment = _append(rows, record, allocator, patient, levels, x)
-        storage.replace(path, rows)
-    return assignment
+        return _start_log(path, patient, scheme=scheme, seed=seed, rule=rule)
+    return _add_to_log(path, patient, scheme=scheme, seed=seed, allocation=allocation)
 
 
 def read_log(path: str | os.PathLike[str]) -> RandomisationLog:
@@ -194,90 +134,96 @@ def read_log(path: str | os.PathLike[str]) -> RandomisationLog:
     True
     """
     path = Path(path)
-    with recovery.explaining(path, "log", recovery.recover_log):
-        return log_of(path, *storage.read(path))
+    with recovery.explaining(path, "log", recover_log):
+        return verified_log(path, storage.read(path))
 
 
-def log_of(path: Path, rows: storage.Rows, scheme: Scheme, seed: str) -> RandomisationLog:
-    """Return the log that these rows of a file make, after the same checks as `read_log`."""
-    _replay(path, rows, scheme, seed)
-    columns, *patients = (row[: -len(LOG_STORED)] for row in rows)
-    rule = _rule_of(rows)
-    typed = ((int(n), id, float(x) if rule else x, *rest) for n, id, x, *rest in patients)
-    return RandomisationLog(scheme, seed, tuple(columns), tuple(typed), rule)
+def verified_log(path: Path, stored: storage.Stored) -> RandomisationLog:
+    """Return the log that the rows of a file make, after the same checks as `read_log`."""
+    log = LogRows.verified(path, stored)
+    columns, *patients = (row[: -len(storage.LOG_STORED)] for row in log.rows)
+
+    rows = []
+    for cells in patients:
+        values: dict[str, object] = dict(zip(columns, cells, strict=True))
+        values["number"] = int(cells[storage.LOG_NUMBER])
+        if log.rule is not None:
+            values["x"] = float(cells[storage.LOG_X])
+        rows.append(tuple(values.values()))
+
+    return RandomisationLog(
+        scheme=stored.scheme,
+        seed=stored.seed,
+        columns=tuple(columns),
+        rows=tuple(rows),
+        rule=log.rule,
+    )
 
 
-def _rule_of(rows: storage.Rows) -> LoggedRule | None:
-    return storage.parse_rule(dict(zip(rows[0], rows[1], strict=True))["scheme"])
-
-
-def _arm(allocator: Allocator, codes: list[int], basis: str | None) -> str:
-    """Outside a band no draw is used, so blocks and tallies hold the randomised patients alone."""
-    if basis in (logged_rule.ASSURED, logged_rule.STANDARD):
-        return allocator.scheme.arms[basis == logged_rule.ASSURED]
-    return allocator.allocate(codes)[0]
-
-
-def _append(
-    rows: storage.Rows,
-    record: list[str],
-    allocator: Allocator,
-    patient: str,
-    levels: Mapping[str, Any] | None,
-    x: float | None,
+def _start_log(
+    path: Path,
+    patient: Patient,
+    *,
+    scheme: Scheme | None,
+    seed: int | str | None,
+    rule: LoggedRule | None,
 ) -> Assignment:
-    wanted = _identity(patient)
-    for row in rows[1:]:
-        if _identity(row[1]) == wanted:
-            raise InputError(
-                f"Patient {row[1]} is already in the log as number {row[0]}, allocated to "
-                f"{row[-len(LOG_AFTER)]}. Nobody is randomised twice: check the id."
-            )
-    scheme, rule, basis, by_rule = allocator.scheme, storage.parse_rule(record[0]), None, []
-    if rule is not None:
-        if x is None:
-            raise InputError("This log allocates by a rule on x. Give the patient's x (--x).")
-        x = rule.recorded(x, scheme)
-        by_rule = [x_text(x), basis := rule.basis(x)]
-    elif x is not None:
+    if scheme is None:
         raise InputError(
-            "This log has no rule on x, so x would be ignored. Leave it out, or start a log "
-            "with an allocation (--between LOW HIGH)."
+            "A new log needs a scheme, or a rule on x. Give one with the first patient."
         )
-    factors = scheme._factors
-    codes = scheme._level_numbers(by_factor("levels", {} if levels is None else levels, factors))
-    named = {name: choices[code] for (name, choices), code in zip(factors, codes, strict=True)}
-    arm = _arm(allocator, codes, basis)
-    number, time = len(rows), f"{datetime.datetime.now(datetime.UTC):%Y-%m-%dT%H:%M:%SZ}"
-    cells = [str(number), patient, *by_rule, *named.values(), arm, time, *record]
-    check = checksum(rows[-1][-2], *cells)
-    if number > 1:
-        rows[-1][-1] = ""
-    # Only the last row is sealed, which is how the loss of rows from the end shows.
-    rows.append([*cells, check, checksum(check, "seal")])
-    return Assignment(patient, arm, number, named, x, basis)
+    if path.exists():
+        raise InputError(
+            f"{path} already exists, and is never overwritten. To add to it, leave out "
+            "start=True (--start)."
+        )
+
+    log = LogRows.empty(scheme, seed_text(seed), rule)
+    assignment = log.add(patient)
+    files.create(path, storage.encoded(log.rows))
+    return assignment
 
 
-def _replay(path: Path, rows: storage.Rows, scheme: Scheme, seed: str) -> Allocator:
-    rule = _rule_of(rows)
-    if rows[0] != storage.log_header(scheme, rule):
-        raise storage.edited(path, "its columns have changed")
-    allocator = Allocator(scheme, seed)
-    for line, row in enumerate(rows[1:], 2):
-        if len(row) != len(rows[0]) or row[-2] != checksum(rows[line - 2][-2], *row[:-2]):
-            raise storage.edited(path, f"line {line} has changed, or one before it is missing")
-        own, basis = row[len(LOG_BEFORE) : -len(LOG_AFTER)], None
-        if rule is not None:
-            x, basis, *own = own
-            if basis != rule.basis(float(x)):
-                raise storage.edited(path, f"the basis on line {line} is not what the rule gives")
-        if _arm(allocator, scheme._level_numbers(own), basis) != row[-len(LOG_AFTER)]:
-            raise storage.edited(path, f"the arm on line {line} is not what the seed gives")
-    if rows[-1][-1] != checksum(rows[-1][-2], "seal") or any(row[-1] for row in rows[1:-1]):
-        raise storage.edited(path, "its last patients are missing, or its seal has changed")
-    return allocator
+def _add_to_log(
+    path: Path,
+    patient: Patient,
+    *,
+    scheme: Scheme | None,
+    seed: int | str | None,
+    allocation: Allocation | None,
+) -> Assignment:
+    if not path.is_file():
+        raise InputError(
+            f"There is no log {path}. Check the name. For the trial's first patient, give the "
+            "scheme and start=True (--start)."
+        )
+
+    with locking.locked(path):
+        with recovery.explaining(path, "log", recover_log):
+            stored = storage.read(path)
+            log = LogRows.verified(path, stored)
+
+        if scheme is not None and scheme != stored.scheme:
+            scheme_text = stored.rows[1][storage.LOG_SCHEME]
+            raise InputError(
+                f"The scheme differs from the log's, which is {scheme_text}. A scheme "
+                "cannot change during a trial: leave it out to use the log's."
+            )
+        if seed is not None and seed_text(seed) != stored.seed:
+            raise InputError("The seed differs from the log's. Leave it out to use the log's.")
+        if allocation is not None:
+            _require_same_rule(allocation, log.rule, stored.scheme)
+
+        assignment = log.add(patient)
+        files.replace(path, storage.encoded(log.rows))
+    return assignment
 
 
-def _identity(patient: str) -> str:
-    # Most readers of the log would take 007 and 7 for one patient.
-    return patient.lstrip("0") if patient.isdecimal() else normalised(patient)
+def _require_same_rule(allocation: Allocation, logged: LoggedRule | None, scheme: Scheme) -> None:
+    if LoggedRule.of(allocation) == logged and shares_agree(scheme, allocation):
+        return
+    described = "has none" if logged is None else f"is {logged.allocation(scheme).describe()}"
+    raise InputError(
+        f"The rule on x differs from the log's, which {described}. A rule cannot change during "
+        "a trial: leave it out to use the log's."
+    )

@@ -1,21 +1,25 @@
 """Checking a list or log, and undoing what a spreadsheet did to it."""
 
 import contextlib
-import itertools
 import os
 from collections.abc import Sequence
 from pathlib import Path
 
 from jaxtrials.data.errors import InputError, warn
-from jaxtrials.design.randomisation import lists, logs, recovery, storage
-from jaxtrials.design.randomisation.rule import label
+from jaxtrials.design.randomisation import files, locking, recovery, storage
+from jaxtrials.design.randomisation.errors import AlteredError
+from jaxtrials.design.randomisation.labels import label
+from jaxtrials.design.randomisation.list_recovery import recover_list
+from jaxtrials.design.randomisation.lists import RandomisationList, verified_list
+from jaxtrials.design.randomisation.log_recovery import recover_log
+from jaxtrials.design.randomisation.logs import RandomisationLog, verified_log
 
-_WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+_WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 
 
 def restore_file(
     path: str | os.PathLike[str], *, originals: Sequence[str | int] = ()
-) -> lists.RandomisationList | logs.RandomisationLog:
+) -> RandomisationList | RandomisationLog:
     """Check a list or log and return it. If a spreadsheet has saved it, write the original back.
 
     A log is restored only if its checksums prove every cell, and a list only if its scheme and
@@ -30,42 +34,60 @@ def restore_file(
     ...     restore_file(f"{folder}/list.csv").n
     4
     """
+    path = Path(path)
     given = [originals] if isinstance(originals, str | int) else originals
-    path, originals = Path(path), [label("An original", text) for text in given]
+    original_texts = [label("An original", text) for text in given]
+
     is_log = recovery.kind_of(path) == "log"
-    checked = logs.log_of if is_log else lists.list_of
-    damaged = storage.content(path)
-    try:
-        return checked(path, *storage.read(path))
-    except storage.AlteredError:
-        pass
-    recoverer = recovery.recover_log if is_log else lists.recover_list
-    recovered = recovery.recover(path, recoverer, originals)
-    result = checked(path, recovered.rows, recovered.scheme, recovered.seed)
-    grounds = "Its checksums prove" if is_log else "Its scheme and seed give"
-    said = f"{recovery.described(path, recovered)} {grounds} the original"
-    warn(f"{said}, {_write_back(path.resolve(), damaged, recovered.rows, said, is_log)}.")
+    verified = verified_log if is_log else verified_list
+    content = files.read_bytes(path)
+    with contextlib.suppress(AlteredError):
+        return verified(path, storage.read(path))
+
+    recovered = recovery.recover(path, recover_log if is_log else recover_list, original_texts)
+    result = verified(path, recovered.original)
+    evidence = "Its checksums prove" if is_log else "Its scheme and seed give"
+    finding = f"{recovery.described(path, recovered)} {evidence} the original"
+
+    path = path.resolve()
+    restored = storage.encoded(recovered.original.rows)
+    if path.suffix.lower() in _WORKBOOK_SUFFIXES:
+        target = _write_beside_workbook(path, restored, finding)
+        warn(f"{finding}, which is restored as {target}. Use that file from now on.")
+    elif not files.is_writable(path):
+        warn(
+            f"{finding}, but the file is read-only, and is left as it is. Make it writable to "
+            "restore it."
+        )
+    else:
+        with locking.locked(path) if is_log else contextlib.nullcontext():
+            backup = _back_up(path, content)
+            files.replace(path, restored)
+        warn(f"{finding}, which is restored. The damaged file is kept as {backup}.")
     return result
 
 
-def _write_back(path: Path, damaged: bytes, rows: storage.Rows, said: str, is_log: bool) -> str:
-    if path.suffix.lower() in _WORKBOOKS:
-        target = path.with_suffix(".csv")
-        if target.exists():
-            # It may hold later patients, so it is neither replaced nor given a rival.
-            raise InputError(
-                f"{said}, but {target} is there already. Go on with that file. If it is damaged "
-                "or out of date, move it away and run --check again."
-            )
-        storage.create(target, storage.encoded(rows), like=path)
-        return f"which is restored as {target}. Use that file from now on"
-    if not storage.writable(path):
-        return "but the file is read-only, and is left as it is. Make it writable to restore it"
-    with storage.locked(path) if is_log else contextlib.nullcontext():
-        if storage.content(path) != damaged:
-            raise InputError(f"{path} changed while it was being checked. Run --check again.")
-        names = (path.with_name(f"{path.name}.{count}.bak") for count in itertools.count(1))
-        backup = next(name for name in names if not os.path.lexists(name))
-        storage.create(backup, damaged, like=path)
-        storage.replace(path, rows)
-    return f"which is restored. The damaged file is kept as {backup}"
+def _write_beside_workbook(workbook: Path, restored: bytes, finding: str) -> Path:
+    """Write the restored file as CSV under the workbook's name, and return its path."""
+    target = workbook.with_suffix(".csv")
+    if target.exists():
+        # It may hold later patients, so it is not replaced, and no second copy is made.
+        raise InputError(
+            f"{finding}, but {target} is there already. Go on with that file. If it is damaged "
+            "or out of date, move it away and run --check again."
+        )
+    files.create(target, restored, like=workbook)
+    return target
+
+
+def _back_up(path: Path, content: bytes) -> Path:
+    """Copy a file to the first free name.N.bak and return that, if it still has this content."""
+    if files.read_bytes(path) != content:
+        raise InputError(f"{path} changed while it was being checked. Run --check again.")
+
+    number = 1
+    while os.path.lexists(f"{path}.{number}.bak"):
+        number += 1
+    backup = Path(f"{path}.{number}.bak")
+    files.create(backup, content, like=path)
+    return backup

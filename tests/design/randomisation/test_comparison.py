@@ -16,7 +16,7 @@ from jaxtrials.design import (
     compare_schemes,
 )
 from jaxtrials.design.randomisation import comparison, replay
-from jaxtrials.design.randomisation.rule import Allocator
+from jaxtrials.design.randomisation.allocator import Allocator
 from jaxtrials.design.sample_size import power
 from jaxtrials.engine.records import decode_result
 

@@ -18,7 +18,7 @@ from jaxtrials.design import (
     read_list,
     read_log,
 )
-from jaxtrials.design.randomisation import storage
+from jaxtrials.design.randomisation import files, locking, storage
 from jaxtrials.engine.records import decode_result
 
 STORED = Path(__file__).parent / "stored" / "log-format-1.csv"
@@ -85,7 +85,7 @@ def test_two_writers_that_crash_lose_nothing(log):
 
 
 def test_a_held_lock_times_out(log, monkeypatch):
-    monkeypatch.setattr(storage, "_LOCK_SECONDS", 0.05)
+    monkeypatch.setattr(locking, "_LOCK_SECONDS", 0.05)
     with filelock.FileLock(f"{log.resolve()}.lock"), pytest.raises(InputError, match="nobody"):
         randomise_patient(log, **NEXT)
 
@@ -225,11 +225,11 @@ def test_an_edited_log_is_refused(log, edit):
 
 
 def test_a_swapped_arm_shows_even_with_its_hashes_redone(log):
-    *_, previous, last = rows = storage.read(log)[0]
+    *_, previous, last = rows = storage.read(log).rows
     last[4] = "Talc"
-    last[-2] = storage.checksum(previous[-2], *last[:-2])
-    last[-1] = storage.checksum(last[-2], "seal")
-    storage.replace(log, rows)
+    last[-2] = storage.checksum(previous[-2], last[:-2])
+    last[-1] = storage.seal(last[-2])
+    files.replace(log, storage.encoded(rows))
     with pytest.raises(InputError, match="arm on line 13"):
         read_log(log)
 
@@ -241,16 +241,16 @@ def test_line_endings_and_a_byte_order_mark_are_not_edits(log):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no fork.")
 def test_a_child_that_inherited_the_lock_does_not_keep_it(log, monkeypatch):
-    opened, inherited = storage._open, []
+    opened, inherited = locking._open, []
 
     def open_and_share(*given, **named):
         inherited.append(os.dup(descriptor := opened(*given, **named)))  # As a fork does.
         return descriptor
 
-    monkeypatch.setattr(storage, "_open", open_and_share)
-    monkeypatch.setattr(storage, "_LOCK_SECONDS", 0.1)
+    monkeypatch.setattr(locking, "_open", open_and_share)
+    monkeypatch.setattr(locking, "_LOCK_SECONDS", 0.1)
     for _ in range(2):
-        with storage.locked(log):
+        with locking.locked(log):
             pass
     assert len(inherited) == 2
     for descriptor in inherited:
