@@ -19,6 +19,8 @@ _HOMES = {
     "engine.functions": "engine.runtime.functions",
     "engine.precision": "engine.runtime.partitioned",
     "engine.runtime.boxed": "engine.runtime.partitioned",
+    "rct.linear_model": "rct.linear_analysis",
+    "rct.logistic_model": "rct.logistic_analysis",
     "regression.risk_sets": "regression.kaplan_meier",
 }
 

@@ -1,15 +1,8 @@
 from .baseline import BaselineTable as BaselineTable, baseline_table as baseline_table
-from .linear_model import (
-    LinearAnalysis as LinearAnalysis,
-    LinearRegression as LinearRegression,
-    ancova as ancova,
-    t_test as t_test,
-)
-from .logistic_model import (
-    LogisticAnalysis as LogisticAnalysis,
-    LogisticRegression as LogisticRegression,
-    logistic as logistic,
-)
+from .linear_analysis import LinearAnalysis as LinearAnalysis, ancova as ancova, t_test as t_test
+from .linear_regression import LinearRegression as LinearRegression
+from .logistic_analysis import LogisticAnalysis as LogisticAnalysis, logistic as logistic
+from .logistic_regression import LogisticRegression as LogisticRegression
 from .proportion_intervals import proportion_interval as proportion_interval
 from .scores import Calibration as Calibration, Roc as Roc, calibration as calibration, roc as roc
 from .two_by_two import (

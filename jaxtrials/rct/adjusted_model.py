@@ -1,4 +1,4 @@
-"""What the regressions of an outcome on the arm and on baseline covariates have in common.
+"""The base class of the regressions of an outcome on the arm and on baseline covariates.
 
 A small site may have no events, or be absent from a bootstrap replicate. Its coefficient then has
 no estimate, but the treatment's still has. `Support` says which patients and columns carry
@@ -9,34 +9,53 @@ import abc
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtrials.data import AnyArray, InputError, Trial, listing
-from jaxtrials.engine import Compiled, Model, Params, Weights, cross_product, mean, summed
+from jaxtrials.engine import Compiled, Model, Params, Weights, mean, scale_of, summed
 from jaxtrials.engine.status import Root, Status, first_failure
-from jaxtrials.regression.glm import Design, Regression, standardised
-
-_RESERVED = (
-    *("effect", "intercept", "mean_new", "mean_standard", "log_odds_ratio"),
-    *("risk_difference", "risk_new", "risk_ratio", "risk_standard"),
-)
+from jaxtrials.rct.aliasing import aliased_columns, null_space, pinned
+from jaxtrials.rct.design_matrix import covariate_names, covariates_of, design_of
+from jaxtrials.rct.separation import Levels
+from jaxtrials.regression.glm import Design, Regression
 
 
 def equations(y: Array, Z: Array, beta: Array, mean: Callable[[Array], Array]) -> list[Array]:
-    """With Z = (1, x, covariates, treated), and `mean` the inverse of the link."""
+    """Return z (y - mean(z' beta)) for each patient.
+
+    Here z = (1, x, covariates, treated), and `mean` is the inverse of the link.
+    """
     return [Z * (y - mean(Z @ beta))[:, None]]
 
 
+class Data(NamedTuple):
+    """A trial, prepared for a regression.
+
+    Attributes:
+        design: The standardised columns: the intercept, the covariates and, last, the arm.
+        regression: The regression of the outcome, less `shift`, on those columns.
+        weights: The trial's own weights.
+        shift: The constant that was subtracted from the outcome.
+        levels, members: For a binary outcome, the levels that could be separated, and which
+            patients are in each.
+    """
+
+    design: Design
+    regression: Regression
+    weights: Weights
+    shift: Array
+    levels: Levels | None = None
+    members: Array | None = None
+
+
 class Support(NamedTuple):
-    """What a regression can be fitted to.
+    """The patients and the columns that carry information in a regression.
 
     Attributes:
         kept: The patients who are in no separated level.
-        null: A column of zeros for each free column of the design. For one that the earlier
-            columns explain, the direction in which the coefficients can move to no effect.
+        null: The `null_space` of the design among those patients.
         rounds: For each level, 0 or the round in which it was found separated: positive where
             all its patients had the event, negative where none did.
     """
@@ -47,43 +66,29 @@ class Support(NamedTuple):
 
     @property
     def aliased(self) -> Bool[Array, " k"]:
-        """The columns that the earlier ones explain."""
-        return self.null.diagonal() != 0
+        """The columns that are linear combinations of the earlier ones."""
+        return aliased_columns(self.null)
 
-    def determines(self, contrasts: AnyArray) -> AnyArray:
-        """Return whether the data fix each row of `contrasts` times the coefficients."""
-        slack = np.finfo(self.null.dtype).eps ** 0.35 * abs(contrasts).sum(axis=1, keepdims=True)
-        return (abs(contrasts @ self.null) <= slack).all(axis=1)
+    def is_estimable(self, contrasts: AnyArray) -> AnyArray:
+        """Return whether the data determine each row of `contrasts` times the coefficients."""
+        sizes = abs(contrasts).sum(axis=1, keepdims=True)
+        tolerance = np.finfo(self.null.dtype).eps ** 0.35 * sizes
+        return (abs(contrasts @ self.null) <= tolerance).all(axis=1)
 
 
-class Levels(NamedTuple):
-    """Sets of patients whose log odds the covariates can move while leaving all others alone.
+class Estimates(NamedTuple):
+    """What every regression on the arm reports, in the data's own units.
 
-    They are the patients above each column's least value, such as one site, and those below the
-    greatest sum of each term's columns, which for a factor is its reference level.
+    Attributes:
+        arm_coefficient: The effect on the scale of the link.
+        nuisance: "intercept" and any "slopes". One that is not estimable is NaN.
+        mean_standard, mean_new: The mean prediction over all patients, were all in that arm.
     """
 
-    least: Float[Array, " k"]
-    sums: Float[Array, "k t"]
-    greatest: Float[Array, " t"]
-    rounding: Float[Array, " t"]
-
-    def members(self, covariates: Float[Array, "n k"]) -> Bool[Array, "n k+t"]:
-        """Return who is in each level, for NumPy or JAX arrays."""
-        below = covariates @ self.sums < (self.greatest - self.rounding)[None]
-        xp = covariates.__array_namespace__()
-        return xp.concat([covariates > self.least[None], below], axis=1)
-
-
-class Data(NamedTuple):
-    """The design's columns are the intercept, the covariates and, last, the arm."""
-
-    design: Design
-    regression: Regression
-    weights: Weights
-    shift: Array  # What was taken from the outcome.
-    levels: Levels | None = None
-    members: Array | None = None
+    arm_coefficient: Array
+    nuisance: Params
+    mean_standard: Array
+    mean_new: Array
 
 
 class AdjustedModel(Model):
@@ -96,90 +101,112 @@ class AdjustedModel(Model):
 
     def support(self, data: Data, weights: Weights) -> Support:
         """Return the patients and the columns that take part under these weights."""
-        null = null_space(data.design.columns, weights)
-        return Support(jnp.ones(len(weights), bool), null, jnp.zeros(0, jnp.int32))
+        return Support(
+            kept=jnp.ones(len(weights), bool),
+            null=null_space(data.design.columns, weights),
+            rounds=jnp.zeros(0, jnp.int32),
+        )
 
     def start(self, data: Data) -> Params:
         return {"coefficients": jnp.zeros_like(data.design.columns[0])}
 
     def equations(self, params: Params, data: Data) -> list[Array]:
-        Z = data.design.columns * self.support(data, data.weights).kept[:, None]
+        kept = self.support(data, data.weights).kept
+        Z = data.design.columns * kept[:, None]
         return equations(data.regression.y, Z, params["coefficients"], data.regression.response)
 
     def patient_terms(self, params: Params, data: Data, trial: Trial) -> list[Array]:
-        Z = jnp.column_stack([jnp.ones_like(trial.y), covariates_of(trial), trial.treated])
-        slopes = params["slopes"] if Z.shape[1] > 2 else jnp.zeros(0)
-        on_arm = jnp.log(params["effect"]) if "effect" in self.ratios else params["effect"]
-        beta = jnp.hstack([params["intercept"], slopes, on_arm])
+        covariates = covariates_of(trial)
+        Z = jnp.column_stack([jnp.ones_like(trial.y), covariates, trial.treated])
+
+        slopes = params["slopes"] if covariates.shape[1] else jnp.zeros(0)
+        arm_coefficient = params["effect"]
+        if scale_of(self) == "ratio":
+            arm_coefficient = jnp.log(arm_coefficient)
+        beta = jnp.hstack([params["intercept"], slopes, arm_coefficient])
         return equations(trial.y, Z, beta, data.regression.response)
 
     def total(self, params: Params, data: Data, weights: Weights) -> Array:
         support = self.support(data, weights)
-        regression, weights = pinned(data.regression, weights * support.kept, support.aliased)
-        y, Z, beta = regression.y, regression.columns, params["coefficients"]
-        return summed(weights, equations(y, Z, beta, regression.response)[0])
+        regression, row_weights = pinned(data.regression, weights * support.kept, support.aliased)
+        beta = params["coefficients"]
+        [terms] = equations(regression.y, regression.columns, beta, regression.response)
+        return summed(row_weights, terms)
 
     def solve(self, data: Data, weights: Weights, near: Params | None) -> Root:
         support = self.support(data, weights)
-        regression, counts = pinned(data.regression, weights * support.kept, support.aliased)
+        regression, row_weights = pinned(data.regression, weights * support.kept, support.aliased)
         start = None if near is None else near["coefficients"]
-        coefficients, status = regression.solve(counts, start)
+        coefficients, solver_status = regression.solve(row_weights, start)
+
         # A replicate may lack a level. In the whole trial a redundant column is a mistake.
-        redundant = near is None and jnp.any(null_space(data.design.columns, weights) != 0)
+        is_whole_trial = near is None
+        is_redundant = is_whole_trial and jnp.any(null_space(data.design.columns, weights) != 0)
+        arm_is_aliased = support.aliased[-1]
+        has_separated_level = jnp.any(support.rounds != 0)
         status = first_failure(
-            (redundant, Status.COLLINEAR),
-            (support.aliased[-1] & jnp.any(support.rounds != 0), Status.SEPARATED),
-            (support.aliased[-1], Status.COLLINEAR),
-            status,
+            (is_redundant, Status.COLLINEAR),
+            (arm_is_aliased & has_separated_level, Status.SEPARATED),
+            (arm_is_aliased, Status.COLLINEAR),
+            solver_status,
         )
         return Root({"coefficients": coefficients}, status)
 
-    def _estimates(
-        self, params: Params, data: Data, weights: Weights
-    ) -> tuple[Array, Params, list[Array]]:
-        """Return the arm's coefficient, the others (NaN if they have no estimate), and two means.
-
-        Those are the mean prediction over all patients, were all on the standard or all on the new.
-        """
-        design, regression, beta = data.design, data.regression, params["coefficients"]
+    def _estimates(self, params: Params, data: Data, weights: Weights) -> Estimates:
+        design = data.design
+        beta = params["coefficients"]
         support = self.support(data, weights)
         intercept, slopes = design.natural(beta)
-        at_zero = jnp.concatenate([jnp.ones(1), -design.centre / design.scale])
-        known = support.determines(jnp.eye(len(beta)).at[0].set(at_zero))
-        others = {"intercept": jnp.where(known[0], intercept + data.shift, jnp.nan)}
-        if len(slopes) > 1:
-            others["slopes"] = jnp.where(known[1:-1], slopes[:-1], jnp.nan)
 
-        def under(arm: float) -> Array:
-            columns = design.columns.at[:, -1].set((arm - design.centre[-1]) / design.scale[-1])
+        # The intercept in the data's own units is the prediction where every covariate is zero.
+        at_zero = jnp.concatenate([jnp.ones(1), -design.centre / design.scale])
+        contrasts = jnp.eye(len(beta)).at[0].set(at_zero)
+        estimable = support.is_estimable(contrasts)
+        nuisance = {"intercept": jnp.where(estimable[0], intercept + data.shift, jnp.nan)}
+        if len(slopes) > 1:
+            nuisance["slopes"] = jnp.where(estimable[1:-1], slopes[:-1], jnp.nan)
+
+        def mean_prediction(treated: float) -> Array:
+            arm = (treated - design.centre[-1]) / design.scale[-1]
+            predicted = data.regression.mean(beta, design.columns.at[:, -1].set(arm))
             # In a separated level the prediction is the outcome seen, whichever the arm.
-            predicted = jnp.where(support.kept, regression.mean(beta, columns), regression.y)
+            predicted = jnp.where(support.kept, predicted, data.regression.y)
             return mean(predicted, weights) + data.shift
 
-        return slopes[-1], others, [under(0.0), under(1.0)]
+        return Estimates(
+            arm_coefficient=slopes[-1],
+            nuisance=nuisance,
+            mean_standard=mean_prediction(treated=0.0),
+            mean_new=mean_prediction(treated=1.0),
+        )
 
     def validate(self, trial: Trial) -> None:
-        patients, fitted = trial.n_standard + trial.n_new, 2 + len(covariate_names(trial))
-        if patients <= fitted:
+        n_patients = trial.n_standard + trial.n_new
+        n_coefficients = 2 + len(covariate_names(trial))
+        if n_patients <= n_coefficients:
             raise InputError(
-                f"There are {patients:g} patients for {fitted} coefficients. Use fewer "
+                f"There are {n_patients:g} patients for {n_coefficients} coefficients. Use fewer "
                 "covariates, or factors with fewer levels."
             )
 
     def explain(self, status: Status, trial: Trial) -> str:
         if status != Status.COLLINEAR:
             return status.message
-        null = _null_space(trial)
+        null = _null_space_of(trial)
+        aliased = np.flatnonzero(aliased_columns(null))
+        if not len(aliased):
+            return status.message
+
+        column = aliased[0]
         names = np.array(["the intercept", *covariate_names(trial), "the arm"])
-        for column in np.flatnonzero(null.diagonal())[:1]:
-            others = names[1:column][abs(null[1:column, column]) > 1e-6]
-            if not len(others):
-                return f"The covariate {names[column]} is constant. Leave it out."
-            return (
-                f"The terms are collinear: {names[column]} follows from {listing(others)}. "
-                "Leave one of these covariates out."
-            )
-        return status.message
+        is_involved = abs(null[1:column, column]) > 1e-6
+        others = names[1:column][is_involved]
+        if not len(others):
+            return f"The covariate {names[column]} is constant. Leave it out."
+        return (
+            f"The terms are collinear: {names[column]} follows from {listing(others)}. "
+            "Leave one of these covariates out."
+        )
 
     def assumptions(self, trial: Trial) -> list[str]:
         if trial.allocation is not None:
@@ -192,91 +219,20 @@ class AdjustedModel(Model):
         return sentences
 
 
-def null_space(columns: Float[Array, "n k"], weights: Weights) -> Float[Array, "k k"]:
-    """Return `Support.null` for standardised columns, by elimination in their order."""
-    columns, weights = jax.lax.stop_gradient((columns, weights))
-    size = columns.shape[1]
-    tiny, rows = jnp.finfo(columns.dtype).eps ** 0.65 * jnp.sum(weights), jnp.arange(size)
+def data_and_support(model: AdjustedModel, trial: Trial) -> tuple[Data, Support]:
+    """Prepare a concrete trial, and find its support.
 
-    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, free = state
-        usable = table[k, k] > tiny
-        pivot_row = table[k][None] / jnp.where(usable, table[k, k], 1)
-        swept = jnp.where(rows[:, None] == k, pivot_row, table - table[:, k, None] * pivot_row)
-        return jnp.where(usable, swept, table), free | (usable & (rows == k))
-
-    start = cross_product(columns, columns, weights), jnp.zeros(size, bool)
-    table, free = jax.lax.fori_loop(0, size, eliminate, start)
-    return (jnp.eye(size, dtype=table.dtype) - table * free[:, None]) * ~free[None]
-
-
-def pinned(
-    regression: Regression, weights: Weights, aliased: Bool[Array, " k"]
-) -> tuple[Regression, Weights]:
-    """Add a row for each aliased column that holds its coefficient at 0 and changes no fit."""
-    columns, y = regression.columns, regression.y
-    extended = type(regression)(
-        jnp.concatenate([columns, jnp.eye(len(aliased), dtype=columns.dtype)]),
-        jnp.concatenate([y, regression.response(jnp.zeros_like(columns[0]))]),
-    )
-    return extended, jnp.concatenate([weights, aliased * jax.lax.stop_gradient(jnp.sum(weights))])
-
-
-def covariates_of(trial: Trial) -> Array:
-    """Return x, where there is one, and the covariates, as one matrix."""
-    x = None if trial.x is None else trial.x[:, None]
-    parts = [part for part in (x, trial.covariates) if part is not None]
-    return jnp.concatenate([jnp.zeros((len(trial.y), 0)), *parts], axis=1)
-
-
-def design_of(trial: Trial) -> Design:
-    """Return the design of a trial whose weights are explicit."""
-    arm = trial.treated[:, None].astype(float)
-    return standardised(jnp.concatenate([covariates_of(trial), arm], axis=1), trial.weights)
-
-
-def covariate_names(trial: Trial) -> tuple[str, ...]:
-    """Return the name of each column of `covariates_of`."""
-    return _labels(trial, trial.source.covariates)
-
-
-def covariate_terms(trial: Trial) -> tuple[str, ...]:
-    """Return the term of the formula that made each column of `covariates_of`."""
-    return _labels(trial, trial.source.terms)
-
-
-def all_terms(trial: Trial) -> tuple[str, ...]:
-    """Return the term of each column of the design but the intercept."""
-    return (*covariate_terms(trial), trial.source.name("treated"))
-
-
-def slope_names(trial: Trial) -> list[str]:
-    """Return each covariate's name among the parameters: in backticks, if it is also theirs."""
-    return [f"`{n}`" if n in _RESERVED else n for n in covariate_names(trial)]
-
-
-def examine(model: AdjustedModel, trial: Trial) -> tuple[Data, Support]:
-    """Return the model's view of a concrete trial. Rows of weight zero may follow the trial's."""
-    return _examine(model.sized(trial, resampling=False), trial)
-
-
-def linear_predictor(columns: AnyArray, coefficients: AnyArray) -> AnyArray:
-    """Multiply row by row, so that like patients tie exactly, as a matrix product may not."""
-    return (columns * coefficients[None]).sum(axis=1)
+    The arrays may be longer than the trial, being padded with rows of weight zero.
+    """
+    return _data_and_support(model.sized(trial, resampling=False), trial)
 
 
 @Compiled
-def _examine(model: AdjustedModel, trial: Trial) -> tuple[Data, Support]:
+def _data_and_support(model: AdjustedModel, trial: Trial) -> tuple[Data, Support]:
     data = model.prepare(trial)
     return data, model.support(data, trial.weights)
 
 
 @Compiled
-def _null_space(trial: Trial) -> Array:
+def _null_space_of(trial: Trial) -> Array:
     return null_space(design_of(trial).columns, trial.weights)
-
-
-def _labels(trial: Trial, given: tuple[str, ...]) -> tuple[str, ...]:
-    count = 0 if trial.covariates is None else trial.covariates.shape[1]
-    labels = given or tuple(f"covariates[{j}]" for j in range(count))
-    return labels if trial.x is None else (trial.source.name("x"), *labels)

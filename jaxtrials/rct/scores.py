@@ -10,7 +10,7 @@ from jaxtrials.data import InputError, Source, whole
 from jaxtrials.data.arrays import AnyArray, as_numbers, shared_index
 from jaxtrials.data.rules import Rule, as_booleans, enforce
 from jaxtrials.data.trial import with_sentinels
-from jaxtrials.engine import DOUBTS, Check, Result, as_checks, flag_keys, quantile, unstored
+from jaxtrials.engine import DOUBTS, Check, Result, as_checks, flag_keys, picked, quantile, unstored
 from jaxtrials.engine.display import Block, Bullets, Table, number
 from jaxtrials.engine.estimate import boundary
 from jaxtrials.engine.numerics.distributions import chi_squared_p, critical_value
@@ -41,18 +41,24 @@ class Roc(Result, kind="roc"):
         Where `se` is NaN, as when the ranking is perfect, this is the score interval from Hanley
         and McNeil's variance in its symmetric form (Newcombe 2006).
         """
-        z, m, n = critical_value(level), self.n_events, self.n_others
+        z = critical_value(level)
         if not math.isnan(self.se):
             return max(0.0, self.auc - z * self.se), min(1.0, self.auc + z * self.se)
 
+        n_pairs = self.n_events * self.n_others
+        mean_size = (self.n_events + self.n_others) / 2
+
         def accepts(area: float) -> bool:
-            pairs = 1 + ((m + n) / 2 - 1) * ((1 - area) / (2 - area) + area / (1 + area))
-            return (self.auc - area) ** 2 <= z**2 * area * (1 - area) * pairs / (m * n)
+            # Pairs that share a patient are correlated, which inflates the binomial variance.
+            correlations = (1 - area) / (2 - area) + area / (1 + area)
+            inflation = 1 + (mean_size - 1) * correlations
+            return (self.auc - area) ** 2 <= z**2 * area * (1 - area) * inflation / n_pairs
 
         return boundary(accepts, self.auc, 0.0), boundary(accepts, self.auc, 1.0)
 
     def table(self) -> Table:
-        return Table(("auc", "se", "low", "high"), [(self.auc, self.se, *self.conf_int())])
+        low, high = self.conf_int()
+        return Table(columns=("auc", "se", "low", "high"), rows=[(self.auc, self.se, low, high)])
 
     def blocks(self) -> list[Block]:
         low, high = self.conf_int()
@@ -62,7 +68,8 @@ class Roc(Result, kind="roc"):
             f"{number(low)} to {number(high)}), from {self.n_events} patients with the event and "
             f"{self.n_others} without."
         )
-        text += " Higher scores go with fewer events." if self.auc < 0.5 else ""
+        if self.auc < 0.5:
+            text += " Higher scores go with fewer events."
         return [text, Bullets(DOUBTS, [check.advice for check in self.checks])]
 
     def headline(self) -> dict[str, Any]:
@@ -81,32 +88,43 @@ def roc(y: Any, scores: Any) -> Roc:
     >>> round(jt.rct.roc([0, 0, 0, 1, 1, 1], [6, 5, 3, 4, 2, 1]).auc, 3)
     0.111
     """
-    event, scores, checks = _read_scores(y, scores, "scores")
-    return dataclasses.replace(roc_of(event, scores, np.ones(len(event))), checks=checks)
+    event, scores, checks = _read_scores(y, scores, name="scores")
+    curve = roc_of(event, scores, counts=np.ones(len(event)))
+    return dataclasses.replace(curve, checks=checks)
 
 
 def roc_of(event: AnyArray, scores: AnyArray, counts: AnyArray) -> Roc:
     """Return the ROC curve of rows that stand for `counts` patients each."""
-    negated, rank = np.unique(-scores, return_inverse=True)
-    events, others = (np.bincount(rank, counts * own) for own in (event, ~event))
-    m, n = events.sum(), others.sum()
-    if not m or not n:
+    # Count the events and the others at each distinct score, from the highest down.
+    negated_scores, rank = np.unique(-scores, return_inverse=True)
+    events = np.bincount(rank, counts * event)
+    others = np.bincount(rank, counts * ~event)
+    n_events = events.sum()
+    n_others = others.sum()
+    if not n_events or not n_others:
         raise InputError("y has one value only. A ROC curve needs both events and non-events.")
-    # For each patient, the share of the other group that is ranked rightly against them.
-    of_events = (n - np.cumsum(others) + others / 2) / n
-    of_others = (np.cumsum(events) - events / 2) / m
-    auc, se = events @ of_events / m, math.nan
-    if min(m, n) > 1 and (np.ptp(of_events[events > 0]) or np.ptp(of_others[others > 0])):
-        among_events = events @ (of_events - auc) ** 2 / (m * (m - 1))
-        se = math.sqrt(among_events + others @ (of_others - auc) ** 2 / (n * (n - 1)))
+
+    # DeLong's placements: the share of the other group that a patient is ranked rightly against.
+    # A tie counts as a half.
+    event_placements = (n_others - np.cumsum(others) + others / 2) / n_others
+    other_placements = (np.cumsum(events) - events / 2) / n_events
+    auc = events @ event_placements / n_events
+
+    se = math.nan
+    placements_vary = np.ptp(event_placements[events > 0]) or np.ptp(other_placements[others > 0])
+    if min(n_events, n_others) > 1 and placements_vary:
+        from_events = events @ (event_placements - auc) ** 2 / (n_events * (n_events - 1))
+        from_others = others @ (other_placements - auc) ** 2 / (n_others * (n_others - 1))
+        se = math.sqrt(from_events + from_others)
+
     return Roc(
         auc=float(auc),
         se=se,
-        n_events=round(m),
-        n_others=round(n),
-        thresholds=np.append(np.inf, -negated),
-        sensitivity=np.append(0, np.cumsum(events)) / m,
-        specificity=1 - np.append(0, np.cumsum(others)) / n,
+        n_events=round(n_events),
+        n_others=round(n_others),
+        thresholds=np.append(np.inf, -negated_scores),
+        sensitivity=np.append(0, np.cumsum(events)) / n_events,
+        specificity=1 - np.append(0, np.cumsum(others)) / n_others,
     )
 
 
@@ -138,14 +156,25 @@ class Calibration(Result, kind="calibration"):
 
     def conf_int(self, level: float = 0.95) -> tuple[AnyArray, AnyArray]:
         """Return Wilson's (low, high) for each group's observed risk."""
-        groups = zip(self.events, self.patients, strict=True)
-        low, high = np.array([proportion_interval(*group, level=level) for group in groups]).T
+        intervals = [
+            proportion_interval(events, patients, level=level)
+            for events, patients in zip(self.events, self.patients, strict=True)
+        ]
+        low, high = np.array(intervals).T
         return low, high
 
     def table(self) -> Table:
-        columns = (self.patients, self.events, self.predicted, self.observed, *self.conf_int())
-        names = ("patients", "events", "predicted", "observed", "low", "high")
-        return Table(names, list(zip(*columns, strict=True)), "Calibration, with 95% intervals")
+        low, high = self.conf_int()
+        columns = {
+            "patients": self.patients,
+            "events": self.events,
+            "predicted": self.predicted,
+            "observed": self.observed,
+            "low": low,
+            "high": high,
+        }
+        rows = list(zip(*columns.values(), strict=True))
+        return Table(columns=tuple(columns), rows=rows, title="Calibration, with 95% intervals")
 
     def blocks(self) -> list[Block]:
         text = f"The Brier score is {number(self.brier)}."
@@ -157,8 +186,7 @@ class Calibration(Result, kind="calibration"):
         return [self.table(), text]
 
     def headline(self) -> dict[str, Any]:
-        test = {"statistic": self.statistic, "df": self.df, "p_value": self.p_value}
-        return super().headline() | test | {"brier": self.brier}
+        return super().headline() | picked(self, "statistic", "df", "p_value", "brier")
 
 
 def calibration(y: Any, risks: Any, *, groups: int = 10) -> Calibration:
@@ -173,46 +201,75 @@ def calibration(y: Any, risks: Any, *, groups: int = 10) -> Calibration:
     [0.25, 0.75]
     """
     groups = whole("groups", groups)
-    event, risks, _ = _read_scores(y, risks, "risks")
-    remedy = "Give probabilities, not percentages or log odds."
-    enforce([Rule("risks", (risks < 0) | (risks > 1), "is not between 0 and 1", remedy)], Source())
-    return grouped(event, risks, np.ones(len(event)), groups, fitted=0)
+    event, risks, _ = _read_scores(y, risks, name="risks")
+    rule = Rule(
+        field="risks",
+        broken=(risks < 0) | (risks > 1),
+        problem="is not between 0 and 1",
+        remedy="Give probabilities, not percentages or log odds.",
+    )
+    enforce([rule], Source())
+    return calibration_of(event, risks, np.ones(len(event)), groups=groups, n_coefficients=0)
 
 
-def grouped(
-    event: AnyArray, risks: AnyArray, counts: AnyArray, groups: int, *, fitted: int
+def calibration_of(
+    event: AnyArray, risks: AnyArray, counts: AnyArray, *, groups: int, n_coefficients: int
 ) -> Calibration:
-    """Return the calibration of risks that come from `fitted` coefficients on these patients."""
-    distinct, group = np.unique(risks, return_inverse=True)
-    if len(distinct) > groups:
+    """Return the calibration of rows that stand for `counts` patients each.
+
+    `n_coefficients` is the number that were fitted to these same patients to give the risks.
+    """
+    distinct_risks, group = np.unique(risks, return_inverse=True)
+    df_spent = n_coefficients
+    if len(distinct_risks) > groups:
         edges = quantile(risks, np.arange(1, groups) / groups, counts)
-        group = np.unique(np.searchsorted(edges, risks), return_inverse=True)[1]
-        fitted = min(fitted, 2)
-    patients, events = (np.bincount(group, c).round().astype(int) for c in (counts, counts * event))
-    predicted = np.bincount(group, counts * risks) / np.bincount(group, counts)
-    squares = (events - patients * predicted) ** 2
+        # Ties may leave a group empty, so the groups are numbered afresh.
+        _, group = np.unique(np.searchsorted(edges, risks), return_inverse=True)
+        df_spent = min(n_coefficients, 2)  # Hosmer and Lemeshow's rule for grouped risks.
+
+    sizes = np.bincount(group, counts)
+    patients = sizes.round().astype(int)
+    events = np.bincount(group, counts * event).round().astype(int)
+    predicted = np.bincount(group, counts * risks) / sizes
+
+    squared_errors = (events - patients * predicted) ** 2
     variances = patients * predicted * (1 - predicted)
+    has_error = squared_errors > 0
     with np.errstate(divide="ignore"):
-        parts = squares[squares > 0] / variances[squares > 0]
+        contributions = squared_errors[has_error] / variances[has_error]
+    # A group whose risk is 0 or 1, and rightly so, adds no degree of freedom.
+    n_informative = int(np.sum((variances > 0) | has_error))
+
     return Calibration(
         patients=patients,
         events=events,
         predicted=predicted,
-        statistic=float(parts.sum()),
-        df=max(0, int(np.sum((variances > 0) | (squares > 0))) - fitted),
+        statistic=float(contributions.sum()),
+        df=max(0, n_informative - df_spent),
         brier=float(np.average((event - risks) ** 2, weights=counts)),
     )
 
 
-def _read_scores(y: Any, scores: Any, name: str) -> tuple[AnyArray, AnyArray, tuple[Check, ...]]:
-    """Return who had the event, the scores, which messages call `name`, and any doubts."""
+def _read_scores(y: Any, scores: Any, *, name: str) -> tuple[AnyArray, AnyArray, tuple[Check, ...]]:
+    """Return who had the event, the scores, and any doubts. Messages call the scores `name`."""
     index = shared_index({"y": y, name: scores})
     source = Source(row_labels=None if index is None else index.to_numpy())
-    y, scores = as_numbers(y, "y", source.rows), as_numbers(scores, name, source.rows)
+    y = as_numbers(y, "y", source.rows)
+    scores = as_numbers(scores, name, source.rows)
+
     if y.ndim != 1 or y.shape != scores.shape or not len(y):
-        remedy = "Give one of each for every patient."
-        raise InputError(f"y has shape {y.shape} and {name} {scores.shape}. {remedy}")
+        raise InputError(
+            f"y has shape {y.shape} and {name} {scores.shape}. Give one of each for every patient."
+        )
     for field, values in (("y", y), (name, scores)):
-        enforce([Rule(field, np.isnan(values), "has missing values", "Remove those rows.")], source)
+        rule = Rule(
+            field=field,
+            broken=np.isnan(values),
+            problem="has missing values",
+            remedy="Remove those rows.",
+        )
+        enforce([rule], source)
+
     event = as_booleans("y", y, "Use 1 or True for the event.", source)
-    return event, scores, as_checks(with_sentinels({name: scores}, source).doubts)
+    doubts = with_sentinels({name: scores}, source).doubts
+    return event, scores, as_checks(doubts)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array
 
-from jaxtrials.data import Step, Trial, binary_rules, enforce, flow_of, named_steps
+from jaxtrials.data import AnyArray, Step, Trial, binary_rules, enforce, flow_of, named_steps
 from jaxtrials.data.errors import InputError, require_choice, warn
 from jaxtrials.engine import DOUBTS, Bootstrap, Estimate, Result, describe_patients, picked
 from jaxtrials.engine.check import Check, as_checks, flag_keys
@@ -15,11 +15,14 @@ from jaxtrials.engine.display import PLAIN, Block, Bullets, Rounding, Table, num
 from jaxtrials.engine.numerics.distributions import chi_squared_p, critical_value
 from jaxtrials.engine.results.non_inferiority import NonInferiority, against_margin
 from jaxtrials.rct import proportion_intervals as counts
-from jaxtrials.rct.baseline import BaselineTable
-from jaxtrials.rct.linear_model import LinearRegression
+from jaxtrials.rct.baseline import BaselineTable, baseline_table_keys
+from jaxtrials.rct.linear_regression import LinearRegression
+from jaxtrials.rct.number_needed import number_needed, number_needed_sentence, number_needed_set
 from jaxtrials.rct.proportion_intervals import Count, Interval
-from jaxtrials.rct.regression_analysis import read_trial, require_resampling, run, table_keys
+from jaxtrials.rct.reading import read_trial
+from jaxtrials.rct.regression_analysis import fit_and_bootstrap, require_both_or_neither
 
+# Each parameter's two kinds of interval, the usual one first.
 _METHODS = {
     "effect": ("newcombe", "wald"),
     "risk_standard": ("wilson", "wald"),
@@ -35,6 +38,10 @@ class TableTest(NamedTuple):
 
     statistic: float | None
     p_value: float
+
+
+def _chi_squared_test(statistic: float) -> TableTest:
+    return TableTest(statistic=statistic, p_value=float(chi_squared_p(statistic, 1)))
 
 
 class Proportions(Result, kind="proportions"):
@@ -67,23 +74,42 @@ class Proportions(Result, kind="proportions"):
     @property
     def params(self) -> dict[str, float]:
         """Every estimate, by name. A ratio of 0 to 0 is NaN."""
-        (c, d), (a, b) = self._cells
-        standard, new = c / (c + d), a / (a + b)
+        events_standard, others_standard = self._cells[0]
+        events_new, others_new = self._cells[1]
+        risk_standard = events_standard / self.n_standard
+        risk_new = events_new / self.n_new
         with np.errstate(divide="ignore", invalid="ignore"):
-            values = new - standard, standard, new, new / standard, a * d / (b * c)
-        return dict(zip(_METHODS, map(float, values), strict=True))
+            risk_ratio = risk_new / risk_standard
+            odds_ratio = events_new * others_standard / (others_new * events_standard)
+        return {
+            "effect": float(risk_new - risk_standard),
+            "risk_standard": float(risk_standard),
+            "risk_new": float(risk_new),
+            "risk_ratio": float(risk_ratio),
+            "odds_ratio": float(odds_ratio),
+        }
 
     @property
     def stderr(self) -> dict[str, float]:
         """Wald standard errors on the natural scale; NaN where one would be 0 or infinite."""
-        cells, params = self._cells, self.params
-        (events, others), sizes = cells.T, cells.sum(1)
-        arms = events * others / sizes**3
+        params = self.params
+        events, others = self._cells.T
+        sizes = events + others
+        variance_standard, variance_new = events * others / sizes**3
+
         with np.errstate(divide="ignore", invalid="ignore"):
-            risk_ratio = params["risk_ratio"] ** 2 * np.sum(others / (events * sizes))
-            odds_ratio = params["odds_ratio"] ** 2 * np.sum(1 / cells)
-        variances = zip(_METHODS, (arms.sum(), *arms, risk_ratio, odds_ratio), strict=True)
-        return {name: math.sqrt(v) if 0 < v < math.inf else math.nan for name, v in variances}
+            variances = {
+                "effect": variance_standard + variance_new,
+                "risk_standard": variance_standard,
+                "risk_new": variance_new,
+                # By the delta method, a ratio's variance is its square times that of its log.
+                "risk_ratio": params["risk_ratio"] ** 2 * np.sum(others / (events * sizes)),
+                "odds_ratio": params["odds_ratio"] ** 2 * np.sum(1 / self._cells),
+            }
+        return {
+            name: math.sqrt(variance) if 0 < variance < math.inf else math.nan
+            for name, variance in variances.items()
+        }
 
     @property
     def effect(self) -> float:
@@ -105,24 +131,25 @@ class Proportions(Result, kind="proportions"):
         pearson = float(np.sum((observed - expected) ** 2 / divisor))
         deviance = max(0.0, float(2 * xlogy(observed, observed / divisor).sum()))
         return {
-            "chi_squared": TableTest(pearson, float(chi_squared_p(pearson, 1))),
-            "likelihood_ratio": TableTest(deviance, float(chi_squared_p(deviance, 1))),
-            "fisher": TableTest(None, counts.fisher_p(self.standard, self.new)),
+            "chi_squared": _chi_squared_test(pearson),
+            "likelihood_ratio": _chi_squared_test(deviance),
+            "fisher": TableTest(statistic=None, p_value=counts.fisher_p(self.standard, self.new)),
         }
 
     @property
     def p_value(self) -> float:
-        """That of the chi-squared test."""
+        """The chi-squared test's p-value."""
         return self.tests["chi_squared"].p_value
 
     @property
     def nnt(self) -> float:
         """The number needed to treat, 1 / effect, which is negative where the risk falls."""
-        return counts.reciprocal_of(self.effect)
+        return number_needed(self.effect)
 
     def nnt_set(self, level: float = 0.95) -> tuple[Interval, ...]:
         """Return Newcombe's interval inverted: one (low, high), or two if it holds zero."""
-        return counts.reciprocal_set(*self.conf_int(level))
+        low, high = self.conf_int(level)
+        return number_needed_set(low, high)
 
     def conf_int(
         self, level: float = 0.95, *, name: str = "effect", method: str | None = None
@@ -135,39 +162,47 @@ class Proportions(Result, kind="proportions"):
                 with an empty cell never gets Wald's interval for a comparison.
         """
         require_choice("name", name, _METHODS)
-        method = self._method(name) if method is None else method
+        if method is None:
+            method = self._default_method(name)
         require_choice("method", method, _METHODS[name])
+
         if name in ("risk_standard", "risk_new"):
-            count = self.new if name == "risk_new" else self.standard
-            return counts.proportion_interval(*count, level=level, method=method)
-        if method == "wald" and not self._cells.all():
-            method = self._method(name)
+            events, patients = self.new if name == "risk_new" else self.standard
+            return counts.proportion_interval(events, patients, level=level, method=method)
+
+        if method == "wald" and self._has_empty_cell:
+            method = self._default_method(name)
             warn(f"Wald's interval fails with an empty cell; this is the {method!r} interval.")
+        if method == "wald":
+            return self._wald_interval(name, level)
         if method == "newcombe":
             return counts.newcombe(self.standard, self.new, level)
-        if method == "score":
-            return counts.score_interval(self.standard, self.new, level, odds=name == "odds_ratio")
-        value, margin = self.params[name], critical_value(level) * self.stderr[name]
-        if name == "effect":
-            return value - margin, value + margin
-        return value / math.exp(margin / value), value * math.exp(margin / value)
+        if name == "odds_ratio":
+            return counts.odds_ratio_score_interval(self.standard, self.new, level)
+        return counts.risk_ratio_score_interval(self.standard, self.new, level)
 
     def non_inferiority(
         self, *, margin: float, better: str, alpha: float = 0.025
     ) -> NonInferiority:
         """Do as `Fit.non_inferiority` does, by Newcombe's interval for the risk difference."""
         effect = Estimate(self.effect, self.se)
-        return against_margin(effect, self.conf_int, margin, better, alpha, is_risk=True)
+        return against_margin(
+            effect, self.conf_int, margin=margin, better=better, alpha=alpha, is_risk=True
+        )
 
     def table(self) -> Table:
-        params, stderr = self.params, self.stderr
-        rows = [(n, params[n], stderr[n], *self.conf_int(name=n), self._method(n)) for n in params]
+        stderr = self.stderr
+        rows = []
+        for name, estimate in self.params.items():
+            low, high = self.conf_int(name=name)
+            rows.append((name, estimate, stderr[name], low, high, self._default_method(name)))
         columns = ("parameter", "estimate", "se", "low", "high", "method")
-        return Table(columns, rows, "With 95% intervals")
+        return Table(columns=columns, rows=rows, title="With 95% intervals")
 
     def blocks(self) -> list[Block]:
+        baseline = [] if self.baseline_table is None else self.baseline_table.blocks()
         return [
-            *(self.baseline_table.blocks() if self.baseline_table else ()),
+            *baseline,
             f"Two proportions: {self.patients}",
             *self.sentences(),
             Bullets(DOUBTS, [check.advice for check in self.findings()]),
@@ -176,24 +211,29 @@ class Proportions(Result, kind="proportions"):
 
     def sentences(self, show: Rounding = PLAIN) -> list[str]:
         """Say what the risk difference is, and the number needed to treat."""
-        (x0, n0), (x1, n1) = self.standard, self.new
+        events_standard, n_standard = self.standard
+        events_new, n_new = self.new
         return [
-            f"The event occurred in {x1} of {n1} on the new treatment and {x0} of {n0} on the "
-            f"standard. The risk difference is estimated at {with_interval(self, show=show)}.",
-            counts.nnt_sentence(self.nnt, self.nnt_set(), show),
+            f"The event occurred in {events_new} of {n_new} on the new treatment and "
+            f"{events_standard} of {n_standard} on the standard. The risk difference is estimated "
+            f"at {with_interval(self, show=show)}.",
+            number_needed_sentence(self.nnt, self.nnt_set(), show),
         ]
 
     def details(self, show: Rounding = PLAIN) -> list[Block]:
         """Return every estimate, the tests and any bootstrap."""
-        tests = [(name, test.statistic, test.p_value) for name, test in self.tests.items()]
-        tested = Table(("test", "statistic", "p"), tests, "Tests of equal risks")
-        resampled = self.bootstrap.own_blocks(show) if self.bootstrap else []
-        estimates = show.table(self.table(), ("effect", "risk_standard", "risk_new"))
-        return [estimates, tested, *resampled]
+        estimates = show.table(self.table(), risks=("effect", "risk_standard", "risk_new"))
+        tests = Table(
+            columns=("test", "statistic", "p"),
+            rows=[(name, test.statistic, test.p_value) for name, test in self.tests.items()],
+            title="Tests of equal risks",
+        )
+        if self.bootstrap is None:
+            return [estimates, tests]
+        return [estimates, tests, *self.bootstrap.own_blocks(show)]
 
     def headline(self) -> dict[str, Any]:
-        resampled = {"bootstrap": self.bootstrap.headline()["bootstrap"]} if self.bootstrap else {}
-        return {
+        keys = {
             "analysis": "proportions",
             "measure": "risk_difference",
             **picked(self, "effect", "se"),
@@ -209,17 +249,33 @@ class Proportions(Result, kind="proportions"):
             **flag_keys(self.findings()),
             "patients": self.patients,
             "flow": self.flow,
-            **resampled,
-            **table_keys(self.baseline_table),
         }
+        if self.bootstrap is not None:
+            keys["bootstrap"] = self.bootstrap.headline()["bootstrap"]
+        return keys | baseline_table_keys(self.baseline_table)
 
     @property
     def _cells(self) -> np.ndarray:
-        return counts.cells_of(self.standard, self.new)[0]
+        """The events and the others, in a row for the standard arm and a row for the new one."""
+        observed, _ = counts.cells_of(self.standard, self.new)
+        return observed
 
-    def _method(self, name: str) -> str:
-        first, second = _METHODS[name]
-        return second if first == "wald" and not self._cells.all() else first
+    @property
+    def _has_empty_cell(self) -> bool:
+        return not self._cells.all()
+
+    def _default_method(self, name: str) -> str:
+        usual, other = _METHODS[name]
+        return other if usual == "wald" and self._has_empty_cell else usual
+
+    def _wald_interval(self, name: str, level: float) -> Interval:
+        """Return Wald's interval for the difference, or for a ratio from the log scale."""
+        estimate = self.params[name]
+        margin = critical_value(level) * self.stderr[name]
+        if name == "effect":
+            return estimate - margin, estimate + margin
+        factor = math.exp(margin / estimate)
+        return estimate / factor, estimate * factor
 
     def doubts(self) -> dict[str, str]:
         """Return each reason for doubt, by the name of its flag."""
@@ -259,35 +315,59 @@ def proportions(
     >>> jt.rct.proportions(frame, outcome="cured", arm="arm", standard="Placebo").nnt
     2.0
     """
-    require_resampling(replicates, key)
-    trial = read_trial(frame, outcome, (arm, standard, new), weighting, positive=positive)
+    require_both_or_neither(replicates, key)
+    trial = read_trial(
+        frame,
+        outcome=outcome,
+        arm=arm,
+        standard=standard,
+        new=new,
+        positive=positive,
+        weighting=weighting,
+    )
     if trial.shares is not None or (trial.frequencies % 1).any():
         raise InputError(
             "proportions counts patients, so it takes no sampling_weights, no weights that are "
             'fractional, and no incomplete="weight". Use logistic (--analysis logistic).'
         )
     enforce(binary_rules("y", trial.y), trial.source)
-    result = counted(trial)
+
+    result = proportions_of(trial)
     if replicates is None:
         return result
-    if not result._cells.all():
+
+    if result._has_empty_cell:
         raise InputError(
             "All patients of an arm have one outcome, so a bootstrap would miss that arm's "
             "uncertainty. Leave it out: Newcombe's interval allows for empty cells."
         )
-    resampled = run(LinearRegression(), trial, "sandwich", replicates, key)[1]
-    return dataclasses.replace(result, bootstrap=resampled)
+    # The risk difference is the arm's coefficient in a linear regression of the outcome.
+    _, bootstrap = fit_and_bootstrap(
+        LinearRegression(), trial, variance="sandwich", replicates=replicates, key=key
+    )
+    return dataclasses.replace(result, bootstrap=bootstrap)
 
 
-def counted(trial: Trial) -> Proportions:
+def proportions_of(trial: Trial) -> Proportions:
     """Return the two-by-two table of a trial with outcomes of 0 and 1, and whole weights."""
-    sizes = trial.frequencies * np.stack([~trial.treated, trial.treated])
-    standard, new = ((int(own @ trial.y), int(own.sum())) for own in sizes)
+    events_standard, n_standard = _count(trial, among=~trial.treated)
+    events_new, n_new = _count(trial, among=trial.treated)
     patients = describe_patients(trial)
-    if not standard[1] or not new[1]:
+    if not n_standard or not n_new:
         raise InputError(f"An arm has no patient with an outcome. {patients} Check the columns.")
-    checks = as_checks(trial.source.doubts)
-    return Proportions(standard, new, patients, trial.n_dropped, None, None, checks, flow_of(trial))
+    return Proportions(
+        standard=(events_standard, n_standard),
+        new=(events_new, n_new),
+        patients=patients,
+        n_dropped=trial.n_dropped,
+        checks=as_checks(trial.source.doubts),
+        steps=flow_of(trial),
+    )
+
+
+def _count(trial: Trial, *, among: AnyArray) -> Count:
+    frequencies = trial.frequencies * among
+    return int(frequencies @ trial.y), int(frequencies.sum())
 
 
 def proportions_from_counts(*, standard: Count, new: Count) -> Proportions:
@@ -298,6 +378,10 @@ def proportions_from_counts(*, standard: Count, new: Count) -> Proportions:
     >>> [round(limit, 3) for limit in result.conf_int()]
     [0.175, 0.518]
     """
-    standard, new = counts.as_count("standard", standard), counts.as_count("new", new)
-    sizes = Trial(y=[0, 0], treated=[0, 1], weights=[float(standard[1]), float(new[1])])
-    return Proportions(standard, new, describe_patients(sizes))
+    standard = counts.as_count("standard", standard)
+    new = counts.as_count("new", new)
+
+    # A trial with arms of these sizes, so that its patients are described in the usual words.
+    arm_sizes = [float(patients) for _, patients in (standard, new)]
+    stand_in = Trial(y=[0, 0], treated=[0, 1], weights=arm_sizes)
+    return Proportions(standard=standard, new=new, patients=describe_patients(stand_in))

@@ -1,8 +1,9 @@
-"""`jaxtrials rct`."""
+"""The command `jaxtrials rct`, which analyses a randomised trial."""
 
 import dataclasses
 import functools
-from typing import Annotated, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import jax
 
@@ -13,21 +14,53 @@ from jaxtrials.app.further import FurtherFlags, usual_baseline
 from jaxtrials.app.model_flags import settled_seed
 from jaxtrials.app.output import OutputFlags, show
 from jaxtrials.checks.subgroups import Subgroups, by_group, subgroups
-from jaxtrials.data import Columns, Formula, InputError, as_flag, collected, require_choice
+from jaxtrials.data import Columns, Formula, InputError, Trial, as_flag, collected, require_choice
 from jaxtrials.data.labels import distinct, label_key
-from jaxtrials.engine import VARIANCES, Estimate
-from jaxtrials.rct.regression_analysis import WEIGHTING, read_trial
-from jaxtrials.rct.two_by_two import counted
+from jaxtrials.engine import VARIANCES, Check, Estimate
+from jaxtrials.rct.proportion_intervals import Interval
+from jaxtrials.rct.reading import WEIGHTING, read_trial
+from jaxtrials.rct.regression_analysis import Analysis
+from jaxtrials.rct.two_by_two import Proportions, proportions_of
 
-_OF_REGRESSIONS = ("cluster", "variance", *WEIGHTING)
-# Each analysis, and the flags that only some analyses take.
-_ANALYSES: dict[str, tuple[Any, tuple[str, ...]]] = {
-    "t-test": (analyses.t_test, ("change_from", *_OF_REGRESSIONS)),
-    "ancova": (analyses.ancova, ("covariates", *_OF_REGRESSIONS)),
-    "proportions": (analyses.proportions, ("positive", "weights", "incomplete")),
-    "logistic": (analyses.logistic, ("positive", "covariates", *_OF_REGRESSIONS)),
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class _Choice(NamedTuple):
+    """A choice of --analysis: its function, and which of `_OPTIONS` it takes."""
+
+    function: Callable[..., Analysis | Proportions]
+    options: tuple[str, ...]
+
+
+_REGRESSION_OPTIONS = ("cluster", "variance", *WEIGHTING)
+# The flags that only some analyses take.
+_OPTIONS = ("positive", "covariates", "change_from", *_REGRESSION_OPTIONS)
+_ANALYSES = {
+    "t-test": _Choice(function=analyses.t_test, options=("change_from", *_REGRESSION_OPTIONS)),
+    "ancova": _Choice(function=analyses.ancova, options=("covariates", *_REGRESSION_OPTIONS)),
+    "proportions": _Choice(
+        function=analyses.proportions, options=("positive", "weights", "incomplete")
+    ),
+    "logistic": _Choice(
+        function=analyses.logistic, options=("positive", "covariates", *_REGRESSION_OPTIONS)
+    ),
 }
-_ARMS = ("arm", "standard", "new")
+
+_ARM_FLAGS = ("arm", "standard", "new")
+_COLUMN_FLAGS = ("arm", "outcome", "change_from", "cluster", "weights", "sampling_weights")
+_FLAGS_THAT_NEED_AN_OUTCOME = (
+    "positive",
+    "covariates",
+    "change_from",
+    "analysis",
+    "variance",
+    "bootstrap",
+    "cluster",
+    "sampling_weights",
+    "incomplete",
+)
+
 _flag = panel(None, show_default=False)
 
 
@@ -36,9 +69,10 @@ class RctFlags:
     """What to compare, and how."""
 
     arm: Annotated[str, _flag("The column of arms.")]
-    standard: Annotated[str | None, _flag("The standard arm's label or code; never guessed.")] = (
-        None
-    )
+    standard: Annotated[
+        str | None,
+        _flag("The standard arm's label or code; never guessed."),
+    ] = None
     new: Annotated[str | None, _flag("The new arm's label, if there are over two arms.")] = None
     outcome: Annotated[str | None, _flag("The column of outcomes.")] = None
     positive: Annotated[list[str] | None, _flag("An outcome that is an event. Repeatable.")] = None
@@ -63,98 +97,149 @@ def rct(file: FileFlags, flags: RctFlags, further: FurtherFlags, output: OutputF
     """Analyse a randomised trial: a continuous or binary outcome, and the baseline table."""
     if flags.bootstrap is not None:
         flags = dataclasses.replace(flags, seed=settled_seed(flags.seed))
-    _require_sense(flags, further)
-    roles = ("arm", "outcome", "change_from", "cluster", "weights", "sampling_weights")
-    names = [*_given(flags, *roles).values(), *further.columns]
-    names += Formula(flags.covariates).columns if flags.covariates else []
-    frame = file.read(dict.fromkeys(names))
-    patients, table = {"frame": frame, **_given(flags, *_ARMS, "weights")}, None
+    _validate(flags, further)
+    frame = file.read(dict.fromkeys(_columns_to_read(flags, further)))
+
+    table_arguments = {"frame": frame, **_given(flags, *_ARM_FLAGS, "weights")}
+    table = None
     if further.baseline_table is not None:
-        table = analyses.baseline_table(**patients, covariates=further.baseline_table)
+        table = analyses.baseline_table(**table_arguments, covariates=further.baseline_table)
+
+    # Without an outcome, the baseline table is the whole result.
     result: Any = table
     if flags.outcome is not None:
         result = dataclasses.replace(_analyse(frame, flags), baseline_table=table)
-    found = further.answers(result, frame, functools.partial(_subgroups, result, frame, flags))
-    show(result, as_json=output.as_json, **found)
+
+    analyse_subgroups = functools.partial(_subgroups, result, frame, flags)
+    answers = further.answers(result, frame, analyse_subgroups)
+    show(result, as_json=output.as_json, **answers)
+
     if output.report:
-        table = table or usual_baseline(patients, flags.covariates, flags.change_from)
-        output.write(result, seed=flags.seed, baseline_table=table, **found)
+        if table is None:
+            table = usual_baseline(table_arguments, flags.covariates, flags.change_from)
+        output.write(result, seed=flags.seed, baseline_table=table, **answers)
 
 
-def _analyse(frame: Any, flags: RctFlags) -> Any:
-    name = flags.analysis or _suited(frame, flags)
-    function, allowed = _ANALYSES[name]
-    options = _given(flags, "positive", "covariates", "change_from", *_OF_REGRESSIONS)
-    if name == "proportions" and flags.variance in ("model", "sandwich"):
-        del options["variance"]  # For two proportions they are one and the same.
-    for option in options:
-        if option not in allowed:
-            takers = " or ".join(other for other, (_, own) in _ANALYSES.items() if option in own)
-            raise InputError(
-                f"{as_flag(option)} has no part in the {name} analysis. Leave it out, or use "
-                f"--analysis {takers}."
-            )
-    if "change_from" in options:
-        options["baseline"] = options.pop("change_from")
-    if flags.bootstrap is not None:
-        options |= {"replicates": flags.bootstrap, "key": jax.random.key(settled_seed(flags.seed))}
-    return function(frame, outcome=flags.outcome, **_given(flags, *_ARMS), **options)
-
-
-def _subgroups(result: Any, frame: Any, flags: RctFlags, *, by: Any) -> Subgroups:
-    """Repeat the analysis within each group."""
-    if not isinstance(result, analyses.Proportions):
-        return subgroups(result.fit.model, result.fit.trial, by=by, variance=result.fit.variance)
-
-    def analyse(group: Any) -> Any:
-        table = counted(group)
-        return Estimate(table.effect, table.se), table.conf_int(), table.findings()
-
-    with collected(silent=True):  # The analysis has read these columns, and has warned.
-        given = (flags.arm, flags.standard, flags.new), _given(flags, *WEIGHTING)
-        trial = read_trial(frame, str(flags.outcome), *given, positive=flags.positive)
-    return by_group(analyse, trial, by, is_ratio=False)
-
-
-def _require_sense(flags: RctFlags, further: FurtherFlags) -> None:
+def _validate(flags: RctFlags, further: FurtherFlags) -> None:
+    """Raise an `InputError` for flags that make no sense, before the file is read."""
     if flags.outcome is None:
         if further.baseline_table is None:
             raise InputError("Give --outcome to compare the arms, or --baseline-table, or both.")
-        options = ("positive", "covariates", "change_from", "analysis", "variance", "bootstrap")
-        idle = _given(flags, *options, "cluster", "sampling_weights", "incomplete")
-        for option in idle | given_flags(margin=further.margin, by=further.by):
-            raise InputError(f"{as_flag(option)} needs --outcome. Give it, or leave both out.")
+        unused = [
+            *_given(flags, *_FLAGS_THAT_NEED_AN_OUTCOME),
+            *given_flags(margin=further.margin, by=further.by),
+        ]
+        if unused:
+            raise InputError(f"{as_flag(unused[0])} needs --outcome. Give it, or leave both out.")
+
     if flags.seed is not None and flags.bootstrap is None:
         raise InputError("--seed is for the bootstrap. Add --bootstrap 2000, or leave it out.")
     if flags.covariates is not None and not flags.covariates.strip():
         raise InputError("--covariates is empty. Name some columns, or leave it out.")
-    if flags.variance == "model" and (flag := _beyond_counts(flags)):
-        raise InputError(f"--variance model ignores {flag}. Use sandwich, corrected or jackknife.")
+
+    needs_sandwich = _flag_that_needs_sandwich(flags)
+    if flags.variance == "model" and needs_sandwich:
+        raise InputError(
+            f"--variance model ignores {needs_sandwich}. Use sandwich, corrected or jackknife."
+        )
+
     if flags.analysis is not None:
         require_choice("--analysis", flags.analysis, _ANALYSES)
     if flags.variance is not None:
         require_choice("--variance", flags.variance, VARIANCES)
 
 
-def _suited(frame: Any, flags: RctFlags) -> str:
-    columns, outcome = Columns(frame), str(flags.outcome)
-    keys = set(map(label_key, distinct(columns.values(outcome))))
+def _columns_to_read(flags: RctFlags, further: FurtherFlags) -> list[str]:
+    names = [*_given(flags, *_COLUMN_FLAGS).values(), *further.columns]
+    if flags.covariates:
+        names += Formula(flags.covariates).columns
+    return names
+
+
+def _analyse(frame: "pd.DataFrame", flags: RctFlags) -> Analysis | Proportions:
+    name = flags.analysis or _default_analysis(frame, flags)
+    options = _given(flags, *_OPTIONS)
+    if name == "proportions" and flags.variance in ("model", "sandwich"):
+        del options["variance"]  # For two proportions they are one and the same.
+    for option in options:
+        _require_taken_by(name, option)
+
+    if "change_from" in options:
+        options["baseline"] = options.pop("change_from")
+    if flags.bootstrap is not None:
+        options["replicates"] = flags.bootstrap
+        options["key"] = jax.random.key(settled_seed(flags.seed))
+
+    analyse = _ANALYSES[name].function
+    return analyse(frame, outcome=flags.outcome, **_given(flags, *_ARM_FLAGS), **options)
+
+
+def _default_analysis(frame: "pd.DataFrame", flags: RctFlags) -> str:
+    """Return the name of the analysis that suits the outcome and the other flags."""
+    columns = Columns(frame)
+    outcome = str(flags.outcome)
+    values = {label_key(value) for value in distinct(columns.values(outcome))}
     labels = distinct(columns.labels(outcome))
-    if flags.positive is None and not keys <= {0, 1}:
-        if len(keys) == 2:
-            raise InputError(
-                f"Column {flags.outcome!r} has two values, {labels[0]!r} and {labels[1]!r}. Name "
-                "the event with --positive, or compare means with --analysis t-test or ancova."
-            )
-        return "ancova" if flags.covariates else "t-test"
-    return "logistic" if flags.covariates or _beyond_counts(flags) else "proportions"
+
+    is_binary = flags.positive is not None or values <= {0, 1}
+    if is_binary:
+        needs_regression = flags.covariates or _flag_that_needs_sandwich(flags)
+        return "logistic" if needs_regression else "proportions"
+
+    if len(values) == 2:
+        raise InputError(
+            f"Column {flags.outcome!r} has two values, {labels[0]!r} and {labels[1]!r}. Name "
+            "the event with --positive, or compare means with --analysis t-test or ancova."
+        )
+    return "ancova" if flags.covariates else "t-test"
 
 
-def _beyond_counts(flags: RctFlags) -> str | None:
-    """Return a flag by which patients are not independent, or do not count alike."""
-    weighted = "--incomplete weight" if flags.incomplete == "weight" else None
-    return next(map(as_flag, _given(flags, "cluster", "sampling_weights")), weighted)
+def _require_taken_by(analysis: str, option: str) -> None:
+    takers = [name for name, choice in _ANALYSES.items() if option in choice.options]
+    if analysis not in takers:
+        raise InputError(
+            f"{as_flag(option)} has no part in the {analysis} analysis. Leave it out, or use "
+            f"--analysis {' or '.join(takers)}."
+        )
+
+
+def _subgroups(
+    result: Analysis | Proportions, frame: "pd.DataFrame", flags: RctFlags, *, by: "pd.Series"
+) -> Subgroups:
+    """Repeat the analysis within each group."""
+    if isinstance(result, Analysis):
+        return subgroups(result.fit.model, result.fit.trial, by=by, variance=result.fit.variance)
+
+    # A two-by-two table does not keep its trial. The first reading has given any warnings.
+    with collected(silent=True):
+        trial = read_trial(
+            frame,
+            outcome=str(flags.outcome),
+            arm=flags.arm,
+            standard=flags.standard,
+            new=flags.new,
+            positive=flags.positive,
+            weighting=_given(flags, *WEIGHTING),
+        )
+    return by_group(_risk_difference, trial, by, is_ratio=False)
+
+
+def _risk_difference(group: Trial) -> tuple[Estimate, Interval, list[Check]]:
+    table = proportions_of(group)
+    return Estimate(table.effect, table.se), table.conf_int(), table.findings()
+
+
+def _flag_that_needs_sandwich(flags: RctFlags) -> str | None:
+    """Return a flag that makes patients dependent or weights them unequally, if one was given."""
+    if flags.cluster is not None:
+        return "--cluster"
+    if flags.sampling_weights is not None:
+        return "--sampling-weights"
+    if flags.incomplete == "weight":
+        return "--incomplete weight"
+    return None
 
 
 def _given(flags: RctFlags, *names: str) -> dict[str, Any]:
-    return {name: value for name in names if (value := getattr(flags, name)) is not None}
+    """Return those of the named flags that have a value."""
+    return given_flags(**{name: getattr(flags, name) for name in names})
