@@ -12,8 +12,8 @@ from jaxtrials.app.flags import given_flags, panel
 from jaxtrials.app.reading import read_table
 from jaxtrials.data import Doubt, Formula, InputError, Trial, listing, warn
 from jaxtrials.data.allocation import Allocation, between
-from jaxtrials.data.columns import Provenance
 from jaxtrials.data.fields import FIELDS, Flag
+from jaxtrials.data.provenance import Provenance
 
 if TYPE_CHECKING:
     import pandas as pd

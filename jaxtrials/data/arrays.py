@@ -1,7 +1,8 @@
 """Turning what users pass into arrays, without guessing."""
 
+import contextlib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Collection, Mapping
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -9,14 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrials.data.cells import answers, as_cell, means_missing, shown
-from jaxtrials.data.doubts import remedy_for_text
+from jaxtrials.data.cells import Cell, answers, as_cell, means_missing, shown
+from jaxtrials.data.doubts import Rows, remedy_for_text
 from jaxtrials.data.errors import InputError, real
 from jaxtrials.data.numerals import Notation, readings
 
 # NumPy where the data are concrete, JAX under a transformation.
 AnyArray: TypeAlias = Any
+
 NARROW = ("bfloat16", "float16", "float32")  # From the coarsest.
+_ARROW_NAMES = {"float": "float32", "halffloat": "float16"}
 
 
 def is_traced(tree: Any) -> bool:
@@ -40,14 +43,19 @@ def is_missing(value: Any) -> bool:
 
 def shared_index(columns: Mapping[Any, Any]) -> Any:
     """Return the index of those columns that are pandas objects, which must all have the same."""
-    indexed = [(name, values.index) for name, values in columns.items() if hasattr(values, "iloc")]
-    for name, index in indexed[1:]:
-        if len(index) == len(indexed[0][1]) and not index.equals(indexed[0][1]):
-            raise mispaired(indexed[0][0], name)
-    return indexed[0][1] if indexed else None
+    indexes = [(name, values.index) for name, values in columns.items() if hasattr(values, "iloc")]
+    if not indexes:
+        return None
+
+    first_name, first_index = indexes[0]
+    for name, index in indexes[1:]:
+        # Unequal lengths have an error of their own.
+        if len(index) == len(first_index) and not index.equals(first_index):
+            raise mispaired(first_name, name)
+    return first_index
 
 
-def mispaired(first: Any, second: Any) -> InputError:
+def mispaired(first: object, second: object) -> InputError:
     """Return the error for two columns whose rows are labelled differently."""
     return InputError(
         f"{first} and {second} have different indexes, so their rows may not be the same "
@@ -64,15 +72,20 @@ def as_labels(values: Any) -> AnyArray:
     return np.asarray(values, object) if array.dtype.kind in "UST" else array
 
 
-def as_numbers(values: Any, what: str, rows: Callable[[AnyArray], str]) -> AnyArray:
-    """Return floats, with NaN for missing values. `rows` words a mask for an error message."""
+def as_numbers(values: Any, what: str, rows: Rows) -> AnyArray:
+    """Return floats, with NaN for missing values.
+
+    An error calls the column `what`, and lists the rows at fault with `rows`.
+    """
     if is_traced(values):
         values = jnp.asarray(values)
         return widened(values, precision_of(values))
+
     try:
         array = as_labels(values)
     except ValueError as error:
         raise InputError(f"{what} is ragged. Give each patient the same entries.") from error
+
     precision = precision_of(values) or precision_of(array)
     if array.dtype == object:
         array = _parsed(array, what, rows)
@@ -86,47 +99,63 @@ def as_scalar(value: Any, name: str, *, positive: bool = False) -> AnyArray:
     if is_traced(value):
         value = jnp.asarray(value)
         return widened(value, precision_of(value))
-    number, precision = real(name, value, positive=positive), precision_of(value)
+
+    number = real(name, value, positive=positive)
+    precision = precision_of(value)
     return np.float64(widened(number, precision) if precision else number)
 
 
-def _parsed(array: AnyArray, what: str, rows: Callable[[AnyArray], str]) -> AnyArray:
+def _parsed(array: AnyArray, what: str, rows: Rows) -> AnyArray:
     """Read objects as the cells of a comma-separated file would be read."""
-    given = list(map(_cell, array.ravel().tolist()))
-    cells = [cell for cell in dict.fromkeys(given) if cell != ""]
-    numbers: Any = answers(cells)
-    if numbers is None:
-        pairs = list(map(readings, cells))
-        text = [cell for cell, pair in zip(cells, pairs, strict=True) if pair == (None, None)]
-        mark = "." if text else Notation.of(cells, ",").decimal_mark(cells, pairs)
-        if isinstance(mark, int):
-            raise InputError(
-                f"{what} has {cells[mark]!r} in {rows(_among(given, [cells[mark]], array))}, which "
-                "is ambiguous. Convert the column to numbers."
-            )
-        numbers = [pair[mark == ","] for pair in pairs]
-        if text := text or [cell for cell, n in zip(cells, numbers, strict=True) if n is None]:
-            raise InputError(
-                f"{what} has text among its numbers, such as {text[0]!r}, in "
-                f"{rows(_among(given, text, array))}. {remedy_for_text(cells)}"
-            )
-    values = dict(zip(cells, numbers, strict=True))
-    return np.array([values.get(cell, math.nan) for cell in given], float).reshape(array.shape)
+    cells = [_as_tidy_cell(value) for value in array.ravel().tolist()]
+    levels = [cell for cell in dict.fromkeys(cells) if cell != ""]
+
+    def rows_holding(chosen: Collection[Cell]) -> str:
+        chosen = set(chosen)
+        return rows(np.array([cell in chosen for cell in cells]).reshape(array.shape))
+
+    def text_error(text: list[Cell]) -> InputError:
+        return InputError(
+            f"{what} has text among its numbers, such as {text[0]!r}, in {rows_holding(text)}. "
+            f"{remedy_for_text(levels)}"
+        )
+
+    def as_array(numbers: Collection[float | None]) -> AnyArray:
+        number_of = dict(zip(levels, numbers, strict=True))
+        values = [number_of.get(cell, math.nan) for cell in cells]
+        return np.array(values, float).reshape(array.shape)
+
+    booleans = answers(levels)
+    if booleans is not None:
+        return as_array(booleans)
+
+    pairs = [readings(cell) for cell in levels]
+    text = [cell for cell, pair in zip(levels, pairs, strict=True) if pair == (None, None)]
+    if text:
+        raise text_error(text)
+
+    mark = Notation.of(levels, ",").decimal_mark(levels, pairs)
+    if isinstance(mark, int):
+        ambiguous = levels[mark]
+        raise InputError(
+            f"{what} has {ambiguous!r} in {rows_holding([ambiguous])}, which is ambiguous. "
+            "Convert the column to numbers."
+        )
+
+    numbers = [by_comma if mark == "," else by_point for by_point, by_comma in pairs]
+    text = [cell for cell, number in zip(levels, numbers, strict=True) if number is None]
+    if text:
+        raise text_error(text)
+    return as_array(numbers)
 
 
-def _among(given: list[Any], cells: list[Any], array: AnyArray) -> AnyArray:
-    chosen = set(cells)
-    return np.array([cell in chosen for cell in given]).reshape(array.shape)
-
-
-def _cell(value: Any) -> Any:
+def _as_tidy_cell(value: Any) -> Cell:
+    """Return an object as a float, as text without stray spaces, or as "" if it is missing."""
     if is_missing(value):
         return ""
     if not isinstance(value, str | bytes):
-        try:
+        with contextlib.suppress(TypeError, ValueError):
             return float(value)
-        except (TypeError, ValueError):
-            pass
     text = shown(as_cell(value))
     return "" if means_missing(text) else text
 
@@ -135,20 +164,21 @@ def precision_of(values: Any) -> str | None:
     """Return the name of an array's or a series' type if it is one of `NARROW`."""
     dtype = getattr(values, "dtype", None)
     if dtype is None:
-        if hasattr(values, "num_chunks") or hasattr(values, "to_pylist"):
+        if hasattr(values, "num_chunks") or hasattr(values, "to_pylist"):  # From Arrow.
             dtype = values.type
         elif isinstance(values, list | tuple) and values:
             return precision_of(values[0])
         else:
             return None
-    if isinstance(dtype, np.dtype) and dtype.itemsize == 8:
+
+    if isinstance(dtype, np.dtype) and dtype.itemsize == 8:  # The usual case, and much quicker.
         return None
     name = str(dtype).lower().removesuffix("[pyarrow]")
-    name = {"float": "float32", "halffloat": "float16"}.get(name, name)  # Arrow's names.
+    name = _ARROW_NAMES.get(name, name)
     return name if name in NARROW else None
 
 
-def widened(values: Any, precision: str | None) -> Any:
+def widened(values: Any, precision: str | None) -> AnyArray:
     """Return an array in full precision, each number as the shortest decimal that it stands for.
 
     Widened bit for bit, a stored 0.1 would be 0.10000000149, and so above a cutoff of 0.1.
@@ -157,19 +187,40 @@ def widened(values: Any, precision: str | None) -> Any:
     [0.1, 6.3, 123456.7]
     """
     traced = isinstance(values, jax.core.Tracer)
-    xp: Any = jnp if traced else np
     wide = jnp.asarray(values, float) if traced else np.array(values, np.float64)
     if precision is None or precision == wide.dtype.name:
         return wide
+
+    if not traced:
+        decimals, _ = _shortest_decimals(wide, precision, np)
+        return decimals
+
+    # The change is added as a constant, so that gradients pass through.
+    exact = jax.lax.stop_gradient(wide)
+    decimals, is_eligible = _shortest_decimals(exact, precision, jnp)
+    return wide + jnp.where(is_eligible, decimals - exact, 0)
+
+
+def _shortest_decimals(
+    exact: AnyArray, precision: str, xp: ModuleType
+) -> tuple[AnyArray, AnyArray]:
+    """Return the shortest decimals that are stored as `exact` is, and which values may change.
+
+    Whole numbers do not change, nor do those that `precision` cannot hold.
+    """
     narrow = jnp.dtype(precision)
-    exact = best = jax.lax.stop_gradient(wide) if traced else wide
+    reliable_digits = jnp.finfo(narrow).precision
+
     with np.errstate(all="ignore"):
         stored = exact.astype(narrow)
-        fractional = (exact != xp.round(exact)) & (stored.astype(exact.dtype) == exact)
-        leading = xp.floor(xp.log10(xp.where(fractional, abs(exact), 1)))
-        sure = jnp.finfo(narrow).precision
-        for digits in range(sure + 3, sure - 1, -1):
-            scale = xp.round(10.0 ** xp.maximum(digits - 1 - leading, 0))
+        is_eligible = (exact != xp.round(exact)) & (stored.astype(exact.dtype) == exact)
+        exponent = xp.floor(xp.log10(xp.where(is_eligible, abs(exact), 1)))
+
+        shortest = exact
+        for digits in range(reliable_digits + 3, reliable_digits - 1, -1):
+            decimal_places = xp.maximum(digits - 1 - exponent, 0)
+            scale = xp.round(10.0**decimal_places)
             rounded = xp.round(exact * scale) / scale
-            best = xp.where(fractional & (rounded.astype(narrow) == stored), rounded, best)
-    return wide + xp.where(fractional, best - exact, 0) if traced else best
+            is_stored_alike = rounded.astype(narrow) == stored
+            shortest = xp.where(is_eligible & is_stored_alike, rounded, shortest)
+    return shortest, is_eligible

@@ -2,8 +2,10 @@
 
 import codecs
 import decimal
+import math
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
 # A number stored as a number stays one, so no decimal mark can change it. A blank is "".
@@ -23,7 +25,9 @@ def marked_encoding(content: bytes) -> str | None:
     # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
-    return "utf-16" if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else None
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    return None
 
 
 def as_cell(value: object) -> Cell:
@@ -31,7 +35,7 @@ def as_cell(value: object) -> Cell:
     if isinstance(value, str):
         return value
     if isinstance(value, float):
-        return float(value) if value == value else ""
+        return "" if math.isnan(value) else float(value)
     if isinstance(value, bool):
         return "TRUE" if value else "FALSE"
     if isinstance(value, int | decimal.Decimal):
@@ -45,12 +49,14 @@ def shown(cell: Cell) -> str:
     """Return a cell as text, without stray spaces or invisible characters."""
     if not isinstance(cell, str):
         return repr(cell).removesuffix(".0")
-    return " ".join(unicodedata.normalize("NFC", cell).translate(_INVISIBLE).split())
+    visible = unicodedata.normalize("NFC", cell).translate(_INVISIBLE)
+    return " ".join(visible.split())
 
 
 def normalised(text: object) -> str:
     """Return text without its letter case and stray spaces."""
-    return " ".join(unicodedata.normalize("NFC", str(text)).split()).casefold()
+    words = unicodedata.normalize("NFC", str(text)).split()
+    return " ".join(words).casefold()
 
 
 def is_among(name: object, names: Iterable[object]) -> bool:
@@ -67,20 +73,30 @@ def answers(cells: Iterable[Cell]) -> list[bool] | None:
     """Return booleans if all cells are yes or no. Letters and digits count only beside words."""
     words = []
     for cell in cells:
-        words.append(spelling(shown(cell)))
-        if words[-1] not in _ANSWERS:
+        word = spelling(shown(cell))
+        if word not in _ANSWERS:
             return None
-    return [_ANSWERS[word] for word in words] if WORDS.keys() & words else None
+        words.append(word)
+
+    if WORDS.keys().isdisjoint(words):
+        return None
+    return [_ANSWERS[word] for word in words]
 
 
 def commonest(texts: Sequence[str], counts: Iterable[int]) -> list[int]:
     """Return, for each text, the position of the commonest spelling of the same label."""
-    keys: Sequence[object] = answers(texts) or list(map(spelling, texts))
-    totals = dict.fromkeys(texts, 0)
+    labels: Sequence[object] = answers(texts) or [spelling(text) for text in texts]
+
+    totals: Counter[str] = Counter()
     for text, count in zip(texts, counts, strict=True):
         totals[text] += count
-    ranks = [(-totals[text], text.casefold() != spelling(text)) for text in texts]
-    first: dict[object, int] = {}
-    for k in sorted(range(len(texts)), key=ranks.__getitem__):
-        first.setdefault(keys[k], k)
-    return [first[key] for key in keys]
+
+    def rank(position: int) -> tuple[int, bool]:
+        text = texts[position]
+        is_irregular = text.casefold() != spelling(text)  # Such as "Drug.", which loses a tie.
+        return -totals[text], is_irregular
+
+    best_position: dict[object, int] = {}
+    for position in sorted(range(len(texts)), key=rank):
+        best_position.setdefault(labels[position], position)
+    return [best_position[label] for label in labels]

@@ -1,6 +1,5 @@
-"""Reading columns from any kind of data frame, with what `read_table` knew of its file."""
+"""Reading named columns from any kind of data frame."""
 
-import dataclasses
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -13,46 +12,10 @@ from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.cells import is_spreadsheet_error
 from jaxtrials.data.errors import Doubt, InputError, warn
 from jaxtrials.data.labels import Label, cleaned, distinct, find_column, merger_notes
+from jaxtrials.data.provenance import Provenance as Provenance
 from jaxtrials.data.source import Source
 
-_KEY = "jaxtrials"
 ROW_WORDS = ("line", "patient id")  # Names of an index that messages use in place of "row".
-
-
-@dataclasses.dataclass
-class Provenance:
-    """What `read_table` knows of a file beyond its cells, kept in the frame's `attrs`.
-
-    It has plain lists and dicts, so that pandas can copy them and write them to Parquet.
-    """
-
-    rows: int = 0
-    notes: list[str] = dataclasses.field(default_factory=list)  # On the table as a whole.
-    warnings: list[list[str]] = dataclasses.field(default_factory=list)  # Each a `Doubt`.
-    filtered: list[list[Any]] = dataclasses.field(default_factory=list)  # A reason and a count.
-    weight: str = ""  # The column by which the file says that its rows are weighted.
-    declared: dict[str, str] = dataclasses.field(default_factory=dict)  # Numbers, declared as.
-    repeats: str = ""  # The finding that an id repeats.
-    doubts: dict[str, str] = dataclasses.field(default_factory=dict)  # Findings; blank if settled.
-    exact: list[str] = dataclasses.field(default_factory=list)  # Columns kept as typed.
-    factors: list[str] = dataclasses.field(default_factory=list)  # Stored as categories.
-    precisions: dict[str, str] = dataclasses.field(default_factory=dict)
-    # For each column: a value in the frame, its code and label, and one row that holds it.
-    # The values that have no label are stood for by one, whose label is blank.
-    value_labels: dict[str, list[list[Any]]] = dataclasses.field(default_factory=dict)
-
-    def attach(self, frame: Any) -> None:
-        """Keep this with a pandas frame."""
-        frame.attrs[_KEY] = dataclasses.asdict(self)
-
-    @classmethod
-    def of(cls, frame: Any) -> "Provenance":
-        """Return what was kept with a frame, less the notes if rows have since come or gone."""
-        attrs = getattr(frame, "attrs", None)
-        found = cls(**attrs.get(_KEY, {})) if isinstance(attrs, dict) else cls()
-        if found.rows and found.rows != len(frame):
-            found = dataclasses.replace(found, rows=0, repeats="", notes=[], filtered=[])
-        return found
 
 
 class Columns:
@@ -62,10 +25,15 @@ class Columns:
     """
 
     def __init__(self, frame: Any) -> None:
-        self._native, self.provenance = frame, Provenance.of(frame)
+        self._native = frame
+        self._cleaned: dict[tuple[Any, ...], AnyArray] = {}  # The cache of `values`.
+
+        self.provenance = Provenance.of(frame)
         self.notes: list[str] = []  # On the cleaning that has been done.
-        self.doubts = [Doubt(*said) for said in self.provenance.warnings if self.provenance.rows]
-        self._cleaned: dict[tuple[Any, ...], AnyArray] = {}
+        self.doubts: list[Doubt] = []
+        if self.provenance.rows:
+            self.doubts += [Doubt(*parts) for parts in self.provenance.warnings]
+
         if isinstance(frame, Mapping):
             self._frame: Any = {name: _series(values) for name, values in frame.items()}
             self.names = list(frame)
@@ -76,6 +44,7 @@ class Columns:
             self._frame = _table(frame)
             self.names = list(self._frame.columns)
             index = nw.maybe_get_index(self._frame)
+
         self.row_labels = None if index is None else index.to_numpy()
         row_word = index.name if index is not None and index.name in ROW_WORDS else "row"
         self.source = Source(row_word=row_word, row_labels=self.row_labels)  # For messages.
@@ -118,27 +87,30 @@ class Columns:
         return source.noting(*self.provenance.notes, *self.notes).doubting(*self.doubts)
 
     def find(self, name: str) -> Any:
-        """Return a column's own name."""
+        """Return a column's name as the frame spells it."""
         return find_column(name, self.names)
 
     def values(self, name: str, named: Collection[Any] = ()) -> AnyArray:
         """Return a column with one spelling of each label, and its numbers in full precision."""
-        key = name, *(label for label in named if label is not None)
+        key = (name, *[label for label in named if label is not None])
         if key not in self._cleaned:
             self._cleaned[key] = self._clean(name, named)
         return self._cleaned[key]
 
     def _clean(self, name: str, named: Collection[Any]) -> AnyArray:
-        values, precision = self[name], self.precision(name)
-        if precision and (values.dtype != object or not any(isinstance(v, str) for v in values)):
+        values = self[name]
+        precision = self.precision(name)
+        if precision and not _has_text(values):
             return arrays.widened(values, precision)
         if values.dtype != object or self.find(name) in self.provenance.exact:
             return values
+
         # Someone has spelled out the levels of an ordered categorical, so "AA" and "Aa" are two.
         column = self._frame[self.find(name)]
         is_ordered = isinstance(column, nw.Series) and column.dtype == nw.Enum
         values, merged = cleaned(values, named, merge=not is_ordered)
         self.notes += merger_notes(name, merged)
+
         for label in distinct(values):
             if isinstance(label, str) and is_spreadsheet_error(label):
                 raise InputError(
@@ -150,44 +122,62 @@ class Columns:
     def labels(self, name: str, named: Collection[Any] = ()) -> AnyArray:
         """Return `values`, with a file's value labels in place of their codes."""
         values = self.values(name, named)
-        if not (labels := self.value_labels(name)):
+        labels = self.value_labels(name)
+        if not labels:
             return values
-        found = (None if arrays.is_missing(v) else labels.get(v, v) for v in values.tolist())
-        return np.fromiter(found, object, len(values))
+
+        labelled = (
+            None if arrays.is_missing(value) else labels.get(value, value)
+            for value in values.tolist()
+        )
+        return np.fromiter(labelled, object, len(values))
 
     def value_labels(self, name: str) -> dict[Any, Label]:
         """Return an SPSS or Stata file's value labels, or none if the column was since recoded."""
-        if not (entries := self.provenance.value_labels.get(self.find(name))):
+        entries = self.provenance.value_labels.get(self.find(name))
+        if not entries:
             return {}
+
+        # Each entry remembers one row that held its value, and that row must still hold it.
         column = self._native[self.find(name)].dropna()
         if column.index.name in ("row", *ROW_WORDS):
             for value, _, _, row in entries:
                 if (column[column.index == row] != value).any():
                     return {}
+
+        # If every value had a label, every value must still have one.
         labels = {value: Label.of(code, text) for value, code, text, _ in entries if text}
-        was_category = len(labels) == len(entries)
-        return {} if was_category and not set(column.tolist()) <= labels.keys() else labels
+        was_fully_labelled = len(labels) == len(entries)
+        if was_fully_labelled and not set(column.tolist()) <= labels.keys():
+            return {}
+        return labels
 
     def precision(self, name: str) -> str | None:
         """Return the precision in which a column was stored, if it is less than double."""
-        own = self.find(name)
-        column = self._frame[own]
-        given = self._native[own] if isinstance(column, np.ndarray) else column.to_native()
-        return arrays.precision_of(given) or self.provenance.precisions.get(own)
+        name = self.find(name)
+        column = self._frame[name]
+        as_given = self._native[name] if isinstance(column, np.ndarray) else column.to_native()
+        return arrays.precision_of(as_given) or self.provenance.precisions.get(name)
 
     def categories(self, name: str) -> list[Any] | None:
         """Return the levels of a categorical column in their declared order, or else None."""
         column = self._frame[self.find(name)]
-        declared = not isinstance(column, np.ndarray) and column.dtype in (nw.Categorical, nw.Enum)
-        return column.cat.get_categories().to_list() if declared else None
+        if isinstance(column, np.ndarray) or column.dtype not in (nw.Categorical, nw.Enum):
+            return None
+        return column.cat.get_categories().to_list()
 
 
-def _series(values: Any) -> Any:
+def _has_text(values: AnyArray) -> bool:
+    return values.dtype == object and any(isinstance(value, str) for value in values)
+
+
+def _series(values: Any) -> "nw.Series[Any] | np.ndarray":
+    """Return one column of a dict as a narwhals series, or else as an array."""
     series = nw.from_native(values, series_only=True, pass_through=True)
     return series if isinstance(series, nw.Series) else arrays.as_labels(values)
 
 
-def _table(frame: Any) -> Any:
+def _table(frame: Any) -> "nw.DataFrame[Any]":
     try:
         return nw.from_native(frame, eager_only=True)
     except DuplicateError as error:

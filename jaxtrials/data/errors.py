@@ -43,29 +43,41 @@ class Doubt(NamedTuple):
         return f"{self.finding} {self.remedy}"
 
 
-_LISTENERS: ContextVar[tuple[tuple[list[Any], bool], ...]] = ContextVar("listeners", default=())
+class _Listener(NamedTuple):
+    messages: list[Any]  # Each is a text or a `Doubt`.
+    is_silent: bool
+
+
+# From the innermost `collected` block outwards.
+_LISTENERS: ContextVar[tuple[_Listener, ...]] = ContextVar("listeners", default=())
 
 
 @contextlib.contextmanager
 def collected(*, silent: bool = False) -> Iterator[list[Any]]:
-    """Gather what this thread passes to `warn`. Python's filters are shared by all threads."""
-    found: list[Any] = []
-    token = _LISTENERS.set(((found, silent), *_LISTENERS.get()))
+    """Gather what this thread passes to `warn`. With `silent`, those warnings go no further.
+
+    Python's own warning filters would not do, since all threads share them.
+    """
+    listener = _Listener(messages=[], is_silent=silent)
+    token = _LISTENERS.set((listener, *_LISTENERS.get()))
     try:
-        yield found
+        yield listener.messages
     finally:
         _LISTENERS.reset(token)
 
 
 def warn(message: str | Doubt) -> None:
     """Issue a `JaxtrialsWarning` that points at the caller's line, not at the library."""
-    for found, silent in _LISTENERS.get():
-        found.append(message)
-        if silent:
+    for listener in _LISTENERS.get():
+        listener.messages.append(message)
+        if listener.is_silent:
             return
-    frame, level = inspect.currentframe(), 1
+
+    frame = inspect.currentframe()
+    level = 1
     while frame and any(part in frame.f_code.co_filename for part in (_PACKAGE, "equinox")):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(str(message), JaxtrialsWarning, stacklevel=level)
 
 
@@ -105,10 +117,12 @@ def require_fraction(name: str, value: float) -> None:
 def real(name: str, value: Any, *, positive: bool = False) -> float:
     """Return a finite number."""
     # A time would pass for its count of nanoseconds, and a masked value for 0.
-    is_time = getattr(getattr(value, "dtype", None), "kind", None) in ("m", "M")
+    dtype = getattr(value, "dtype", None)
+    is_time = getattr(dtype, "kind", None) in ("m", "M")
     is_plain = not is_time and not np.ma.is_masked(value)
     if is_plain and getattr(value, "shape", None) == ():
         value = value.item()
+
     is_number = is_plain and isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not is_number or not math.isfinite(value) or (positive and value <= 0):
         kind = "positive" if positive else "finite"

@@ -16,7 +16,7 @@ def speak_doubts(columns: Columns, names: Iterable[str], keep: AnyArray) -> None
     """Warn of codes for missing among the numbers, unless `read_table` has, and note them."""
     for name in names:
         values = np.where(keep, columns.numbers(name), np.nan)
-        # What `read_table` found: None if it did not look, and blank if it settled the matter.
+        # What `read_table` found: None for nothing, and blank if the value is known to be real.
         file_finding = columns.provenance.doubts.get(columns.find(name))
         from_file = file_finding is not None
 

@@ -32,28 +32,43 @@ class Label(str):
 def cleaned(
     values: AnyArray, named: Collection[Any] = (), *, merge: bool = True
 ) -> tuple[AnyArray, dict[str, str]]:
-    """Return objects as a file would give them, and the spellings that gave way to others.
+    """Return objects as a file would give them, and each merged spelling with its replacement.
 
     Missing values become None; "NA" and the like do not if the caller has `named` them as labels.
+    With `merge`, all spellings of one label become the commonest.
     """
     given = [None if is_missing(value) else value for value in values.tolist()]
-    wanted = {label_key(label) for label in named if label is not None}
     counts = Counter(given)
-    texts = {value: shown(as_cell(value)) for value in counts if value is not None}
-    kept = [v for v, text in texts.items() if not means_missing(text) or label_key(v) in wanted]
-    usual = kept
+    text_of = {value: shown(as_cell(value)) for value in counts if value is not None}
+
+    named_keys = {label_key(label) for label in named if label is not None}
+    levels = [
+        value
+        for value, text in text_of.items()
+        if not means_missing(text) or label_key(value) in named_keys
+    ]
+
+    replacements = levels
     if merge:
-        usual = [kept[k] for k in commonest([texts[v] for v in kept], [counts[v] for v in kept])]
-    pairs = list(zip(kept, usual, strict=True))
-    becomes = {old: texts[new] if isinstance(new, str) else new for old, new in pairs}
-    merged = {texts[old]: texts[new] for old, new in pairs if texts[old] != texts[new]}
-    return np.fromiter(map(becomes.get, given), object, len(given)), merged
+        texts = [text_of[level] for level in levels]
+        positions = commonest(texts, [counts[level] for level in levels])
+        replacements = [levels[position] for position in positions]
+
+    cleaned_value = {}
+    merged = {}
+    for old, new in zip(levels, replacements, strict=True):
+        cleaned_value[old] = text_of[new] if isinstance(new, str) else new
+        if text_of[old] != text_of[new]:
+            merged[text_of[old]] = text_of[new]
+    return np.fromiter(map(cleaned_value.get, given), object, len(given)), merged
 
 
 def merger_notes(name: str, merged: dict[str, str]) -> list[str]:
     """Return a sentence on the spellings that `cleaned` made one, if there were any."""
+    if not merged:
+        return []
     pairs = listing(f"{old!r} as {new!r}" for old, new in merged.items())
-    return [f"In {name}, other spellings were read as the commonest: {pairs}."] if merged else []
+    return [f"In {name}, other spellings were read as the commonest: {pairs}."]
 
 
 def missing_in(values: AnyArray) -> AnyArray:
@@ -65,13 +80,15 @@ def missing_in(values: AnyArray) -> AnyArray:
 
 def distinct(values: AnyArray) -> list[Any]:
     """Return the values that occur in a column from `Columns`, in order of appearance."""
-    return list(dict.fromkeys(values[~missing_in(values)].tolist()))
+    present = values[~missing_in(values)]
+    return list(dict.fromkeys(present.tolist()))
 
 
 def numbered(values: AnyArray) -> AnyArray:
     """Return the position of each value among the sorted labels."""
     keys = values.astype(str) if values.dtype == object else values
-    return np.unique(keys, return_inverse=True)[1].astype(np.int32)
+    _, positions = np.unique(keys, return_inverse=True)
+    return positions.astype(np.int32)
 
 
 def label_key(label: Any) -> float | str:
@@ -81,30 +98,36 @@ def label_key(label: Any) -> float | str:
 
 
 def _code_key(code: Any) -> float | str:
+    """Return a code as a number if it is written as one, and otherwise as tidied text."""
     text = cells.spelling(shown(str(code)))
+    if "_" in text or text == "nan":  # Python would read "1_2" and "nan" as numbers.
+        return text
     try:
-        return text if "_" in text or text == "nan" else float(text)
+        return float(text)
     except ValueError:
         return text
 
 
 def meant_by(label: Any, levels: Collection[Any]) -> list[Any]:
     """Return the levels that a typed label stands for. A file's own code comes first."""
-    coded = [level for level in levels if isinstance(level, Label)]
-    if coded and not isinstance(label, Label):
-        typed = _code_key(label)
-        if found := [level for level in coded if _code_key(level.code) == typed]:
-            return found
-        if isinstance(typed, float):  # Then it is no way of saying yes or no.
-            return [level for level in levels if _code_key(level) == typed]
+    coded_levels = [level for level in levels if isinstance(level, Label)]
+    if coded_levels and not isinstance(label, Label):
+        code = _code_key(label)
+        with_that_code = [level for level in coded_levels if _code_key(level.code) == code]
+        if with_that_code:
+            return with_that_code
+        if isinstance(code, float):  # Where a file has codes, 1 does not stand for "yes".
+            return [level for level in levels if _code_key(level) == code]
+
     key = label_key(label)
     return [level for level in levels if label_key(level) == key]
 
 
 def exactly_meant_by(label: Any, levels: Collection[Any]) -> list[Any]:
-    """Return the same, for levels that may differ only as "01" and "1", or "AA" and "Aa", do."""
+    """Return `meant_by`, but prefer the exact spelling among levels such as "01" and "1"."""
     alike = meant_by(label, levels)
-    return [level for level in alike if isinstance(level, str) and level == label] or alike
+    exact = [level for level in alike if isinstance(level, str) and level == label]
+    return exact or alike
 
 
 def holds(values: AnyArray, label: Any) -> AnyArray:
@@ -117,24 +140,32 @@ def spelled(label: Any, *, code: bool = False) -> str:
     """Return a label for a summary. A file's yes and no, read as booleans, become words again."""
     if isinstance(label, Label):
         return f"{shown(label.code)} = {label}" if code else label
-    return ("yes" if label else "no") if isinstance(label, bool) else shown(as_cell(label))
+    if isinstance(label, bool):
+        return "yes" if label else "no"
+    return shown(as_cell(label))
 
 
 def find_column(name: Any, available: Iterable[Any]) -> Any:
     """Return the column called `name`, exactly or else but for letter case and spaces."""
     available = list(available)
-    matches = [column for column in available if column == name] or [
-        column for column in available if normalised(column) == normalised(name)
-    ]
-    if len(matches) == 1:
-        return matches[0]
-    if matches:
+    matches = [column for column in available if column == name]
+    if not matches:
+        matches = [column for column in available if normalised(column) == normalised(name)]
+
+    if not matches:
+        raise InputError(f"There is no column {name!r}. {_column_hint(name, available)}")
+    if len(matches) > 1:
         raise InputError(
             f"Column {name!r} could be any of {listing(map(repr, matches))}. "
             "Give the exact name, or rename one of them."
         )
-    spellings = {normalised(column): column for column in available}
-    hint = f"The columns are {listing(map(repr, available), 12)}."
-    if nearest := difflib.get_close_matches(normalised(name), spellings, n=3, cutoff=0.5):
-        hint = f"The nearest names are {listing(repr(spellings[near]) for near in nearest)}."
-    raise InputError(f"There is no column {name!r}. {hint}")
+    return matches[0]
+
+
+def _column_hint(name: Any, available: list[Any]) -> str:
+    """Return a sentence that lists the columns nearest to `name`, or else all of them."""
+    by_spelling = {normalised(column): column for column in available}
+    nearest = difflib.get_close_matches(normalised(name), by_spelling, n=3, cutoff=0.5)
+    if nearest:
+        return f"The nearest names are {listing(repr(by_spelling[near]) for near in nearest)}."
+    return f"The columns are {listing(map(repr, available), 12)}."

@@ -11,6 +11,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
+# The attribute in which a subclass made by `_complete_class` holds the class that it stands for.
+_COMPLETES = "_mends"
+
 
 class Value(eqx.Module):
     """An Equinox module with Python's own attribute access.
@@ -21,58 +24,79 @@ class Value(eqx.Module):
 
     __getattribute__ = object.__getattribute__
 
-    def __new__(cls, *given: Any, **named: Any) -> Self:
-        return super().__new__(_complete_class(cls), *given, **named)
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        return super().__new__(_complete_class(cls), *args, **kwargs)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        kind = vars(type(self)).get("_mends", type(self))
+        # A subclass made by `_complete_class` is pickled as the user's own class.
+        kind = vars(type(self)).get(_COMPLETES, type(self))
         state: Any = self.__getstate__() or {}
-        return _blank, (_portable(kind),), {name: _portable(v) for name, v in state.items()}
+        portable_state = {name: _portable(value) for name, value in state.items()}
+        return _blank, (_portable(kind),), portable_state
 
     def __copy__(self) -> Self:
-        (copied := _blank(type(self))).__setstate__(self.__getstate__() or {})
+        copied = _blank(type(self))
+        copied.__setstate__(self.__getstate__() or {})
         return copied
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Unpickle, giving a field its default if it is newer than the pickle."""
         for field in dataclasses.fields(self):
-            if (value := state.get(field.name, field.default)) is not dataclasses.MISSING:
+            value = state.get(field.name, field.default)
+            if value is not dataclasses.MISSING:
                 vars(self)[field.name] = with_all_fields(value)
 
 
 def _blank(kind: type) -> Any:
+    """Return an instance with no fields set. Pickles name this function, so it must stay here."""
     # Equinox's own `__new__` would keep the object for ever, since no `__init__` follows.
     return object.__new__(_complete_class(kind))
 
 
 def _complete_class(kind: Any) -> Any:
-    """Return a module's class or, if JAX would drop some of its fields, a subclass that is whole.
+    """Return a module's class or, if JAX would drop some of its fields, a subclass that keeps them.
 
     cloudpickle makes a class empty and then fills it, after Equinox has told JAX of its fields.
     """
     if kind.__module__.startswith("jaxtrials."):
         return kind
-    if not (found := [sub for sub in kind.__subclasses__() if vars(sub).get("_mends") is kind]):
-        fields = dict.fromkeys(field.name for field in dataclasses.fields(kind))
-        vars(probe := object.__new__(kind)).update(fields)
-        if vars(jax.tree.map(lambda leaf: leaf, probe)).keys() >= fields.keys():
-            return kind
-        kept = {n: getattr(kind, n) for n in ("__module__", "__qualname__", "__doc__", "__init__")}
-        found = [type(kind)(kind.__name__, (kind,), kept | {"_mends": kind})]
-    return found[0]
+    for subclass in kind.__subclasses__():
+        if vars(subclass).get(_COMPLETES) is kind:
+            return subclass
+    if _jax_keeps_all_fields(kind):
+        return kind
+
+    copied_names = ("__module__", "__qualname__", "__doc__", "__init__")
+    namespace = {name: getattr(kind, name) for name in copied_names}
+    namespace[_COMPLETES] = kind
+    metaclass = type(kind)
+    return metaclass(kind.__name__, (kind,), namespace)
+
+
+def _jax_keeps_all_fields(kind: type) -> bool:
+    """Return whether an instance still has every field once JAX has flattened and rebuilt it."""
+    fields = dict.fromkeys(field.name for field in dataclasses.fields(kind))
+    probe: object = object.__new__(kind)
+    vars(probe).update(fields)
+    round_trip = jax.tree.map(lambda leaf: leaf, probe)
+    return vars(round_trip).keys() >= fields.keys()
 
 
 def with_all_fields(tree: Any) -> Any:
-    """Return a tree in which each of a user's own modules has all its fields for JAX."""
+    """Return a tree in which JAX sees all the fields of each user-defined Equinox module."""
     if type(tree) is dict:
         return {key: with_all_fields(value) for key, value in tree.items()}
     if type(tree) in (list, tuple):
         return type(tree)(map(with_all_fields, tree))
-    if Value in (bases := type(tree).__mro__) or eqx.Module not in bases:
+
+    # A `Value` has seen to this for itself.
+    bases = type(tree).__mro__
+    if Value in bases or eqx.Module not in bases:
         return tree
-    whole = _blank(type(tree))
-    vars(whole).update(with_all_fields(vars(tree)))
-    return whole
+
+    complete = _blank(type(tree))
+    vars(complete).update(with_all_fields(vars(tree)))
+    return complete
 
 
 class Portable:
@@ -88,36 +112,50 @@ class Portable:
         import cloudpickle
 
         try:
-            forms = [pickle.dumps(self.value)]
+            by_name = pickle.dumps(self.value)
         except (pickle.PicklingError, AttributeError):
             return pickle.loads, (cloudpickle.dumps(self.value),)
-        if re.search(b"__(mp_)?main__", forms[0]):  # A script or a notebook.
+
+        forms = [by_name]
+        if re.search(b"__(mp_)?main__", by_name):  # It was defined in a script or a notebook.
             with contextlib.suppress(pickle.PicklingError, TypeError, RecursionError):
                 forms.append(cloudpickle.dumps(self.value))
         return _first_loaded, (forms,)
 
 
 def _first_loaded(forms: list[bytes]) -> Any:
+    """Unpickle by name, or else by code. Pickles name this function, so it must stay here."""
     with contextlib.suppress(AttributeError, ImportError):
         return pickle.loads(forms[0])
     return pickle.loads(forms[-1])
 
 
 def _portable(value: Any) -> Any:
-    """Return a field or a class, made `Portable` if a user's own code may be in it."""
-    home = getattr(value, "__module__", None) or type(value).__module__
+    """Return a field or a class, made `Portable` if user-defined code may be in it."""
     if type(value) in (list, tuple):
         return type(value)(map(_portable, value))
-    is_data = eqx.is_array(value) or home.partition(".")[0] in ("jaxtrials", "builtins")
-    return value if is_data else Portable(value)
+
+    module = getattr(value, "__module__", None) or type(value).__module__
+    package, _, _ = module.partition(".")
+    if eqx.is_array(value) or package in ("jaxtrials", "builtins"):
+        return value
+    return Portable(value)
 
 
 def rebuilt(kind: type[Value], fields: dict[str, Any]) -> Any:
-    """Return a value with these stored fields, without running its constructor."""
+    """Return a value with these stored fields, without running its constructor.
+
+    Raises `KeyError` for a field that is not stored and has no default.
+    """
+
+    def with_numpy_floats(leaf: Any) -> Any:
+        return np.float64(leaf) if type(leaf) is float else leaf
+
     value = object.__new__(kind)
-    value.__setstate__(jax.tree.map(lambda v: np.float64(v) if type(v) is float else v, fields))
-    if lacking := [f.name for f in dataclasses.fields(value) if f.name not in vars(value)]:
-        raise KeyError(lacking[0])
+    value.__setstate__(jax.tree.map(with_numpy_floats, fields))
+    for field in dataclasses.fields(value):
+        if field.name not in vars(value):
+            raise KeyError(field.name)
     return value
 
 
