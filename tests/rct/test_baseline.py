@@ -17,7 +17,8 @@ def test_the_table_agrees_with_pandas_and_uses_every_value():
     both = frame[frame.arm.isin(["Placebo", "Drug"])]
     for row, values, ddof in [(0, both.age, 1), (2, (both.site == 2) * 1, 0), (5, both.event, 0)]:
         by_arm = values.groupby(both.arm)
-        means, variances = by_arm.mean(), by_arm.var(ddof=ddof)
+        means = by_arm.mean()
+        variances = by_arm.var(ddof=ddof)
         expected = (means.Drug - means.Placebo) / np.sqrt(variances.mean())
         assert_allclose(table.standardised_difference[row], expected)
         assert_allclose(table.mean_new[row], means.Drug)

@@ -51,7 +51,8 @@ def test_stress_ancova():
 @pytest.mark.parametrize("seed", range(4))
 def test_ancova_agrees_with_statsmodels(seed):
     frame = simulated(seed, n=30 + 60 * seed)
-    result, peer = ancova(frame), smf.ols(f"y ~ treated + {TERMS}", frame).fit()
+    result = ancova(frame)
+    peer = smf.ols(f"y ~ treated + {TERMS}", frame).fit()
     for name in peer.params.index:
         own = {"treated": "effect", "Intercept": "intercept"}.get(name, name)
         assert_allclose(result.params[own], peer.params[name], rtol=1e-9)
@@ -71,14 +72,16 @@ def test_ancova_agrees_with_statsmodels(seed):
         assert_allclose([test.statistic, test.p_value, test.df], wider.compare_f_test(peer))
 
     robust = peer.get_robustcov_results("HC0", use_t=True)
-    sandwich, treated = ancova(frame, variance="sandwich"), peer.model.exog_names.index("treated")
+    sandwich = ancova(frame, variance="sandwich")
+    treated = peer.model.exog_names.index("treated")
     assert_allclose(sandwich.conf_int(), robust.conf_int()[treated])
     assert ("small_sample_sandwich" in flags(sandwich)) == (seed == 0)
 
 
 @given(scale=st.floats(-6, 6), shift=st.floats(-1e4, 1e4))
 def test_units_do_not_matter(scale, shift):
-    frame, k = simulated(0), 10**scale
+    frame = simulated(0)
+    k = 10**scale
     moved = ancova(frame.assign(y=k * (frame.y + shift), age=(frame.age + shift) / k))
     result = ancova(frame)
     assert_allclose([moved.effect, moved.se], [k * result.effect, k * result.se], rtol=1e-8)
@@ -97,7 +100,8 @@ def test_the_caller_names_the_standard_arm():
 def test_missing_rows_are_counted_and_a_covariate_may_be_called_effect():
     frame = simulated(0).rename(columns={"age": "effect"}).astype({"y": "Float64"})
     frame.loc[[3, 7], "y"] = pd.NA
-    result, clean = ancova(frame, "C(site) + effect"), ancova(simulated(0).drop([3, 7]))
+    result = ancova(frame, "C(site) + effect")
+    clean = ancova(simulated(0).drop([3, 7]))
     assert_allclose([result.effect, result.params["`effect`"]], [clean.effect, clean.params["age"]])
     assert result.n_dropped == 2
     assert "2 rows were dropped" in " ".join(result.summary().split())

@@ -36,7 +36,8 @@ def test_indo_rct():
 @pytest.mark.parametrize("seed", range(3))
 def test_logistic_agrees_with_statsmodels(seed):
     frame = simulated(seed, n=120 + 60 * seed)
-    result, peer = logistic(frame), peer_of(frame)
+    result = logistic(frame)
+    peer = peer_of(frame)
     for name in peer.params.index:
         own = {"treated": "log_odds_ratio", "Intercept": "intercept"}.get(name, name)
         assert_allclose(result.conf_int(name=own), peer.conf_int().loc[name], rtol=1e-7)
@@ -46,7 +47,8 @@ def test_logistic_agrees_with_statsmodels(seed):
     assert_allclose(result.statistics["null_deviance"], -2 * peer.llnull)
     assert_allclose(result.fitted, peer.predict())
 
-    margins, row = peer.get_margeff(dummy=True), peer.model.exog_names.index("treated") - 1
+    margins = peer.get_margeff(dummy=True)
+    row = peer.model.exog_names.index("treated") - 1
     assert_allclose(result.params["risk_difference"], margins.margeff[row])
     assert_allclose(result.stderr["risk_difference"], margins.margeff_se[row])
     assert_allclose(result.nnt, 1 / margins.margeff[row])
@@ -58,7 +60,8 @@ def test_logistic_agrees_with_statsmodels(seed):
 
 
 def test_new_patients_are_coded_as_the_trial_was():
-    frame, terms = simulated(0), "C(site) + center(age)"
+    frame = simulated(0)
+    terms = "C(site) + center(age)"
     others = simulated(1).query("site == 3 and age > 65")
     expected = peer_of(frame, terms).get_prediction(others).summary_frame(alpha=0.1)
     result = logistic(frame, terms)

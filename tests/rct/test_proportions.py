@@ -65,7 +65,8 @@ def test_no_events_at_all():
 @pytest.mark.parametrize("seed", range(10))
 def test_agreement_with_statsmodels_and_scipy(seed):
     a, b, c, d = np.random.default_rng(seed).integers(1, 5 * 2**seed, 4).tolist()
-    result, table = compare((c, c + d), (a, a + b)), [[a, b], [c, d]]
+    result = compare((c, c + d), (a, a + b))
+    table = [[a, b], [c, d]]
     for name, method, theirs in [
         ("effect", "newcombe", ("newcomb", "diff")),
         ("effect", "wald", ("wald", "diff")),
@@ -78,7 +79,8 @@ def test_agreement_with_statsmodels_and_scipy(seed):
     wald = np.clip(result.conf_int(name="risk_standard", method="wald"), 0, 1)
     assert_allclose(wald, proportion_confint(c, c + d))
     for name, power in [("chi_squared", 1), ("likelihood_ratio", 0)]:
-        test, peer = result.tests[name], stats.chi2_contingency(table, False, power)
+        test = result.tests[name]
+        peer = stats.chi2_contingency(table, False, power)
         assert_allclose([test.statistic, test.p_value], peer[:2], atol=1e-12)
     assert_allclose(result.tests["fisher"].p_value, stats.fisher_exact(table).pvalue)
 
@@ -86,7 +88,8 @@ def test_agreement_with_statsmodels_and_scipy(seed):
 @pytest.mark.parametrize("name", ["risk_ratio", "odds_ratio"])
 @pytest.mark.parametrize("events", [(0, 5), (4, 0), (3, 9), (12, 7), (0, 15), (12, 15)])
 def test_score_limits_are_where_pearsons_test_starts_to_reject(events, name):
-    x, n = np.array(events), np.array([12, 15])
+    x = np.array(events)
+    n = np.array([12, 15])
 
     def pearson(ratio):
         def risks(p):
@@ -119,7 +122,8 @@ def test_every_small_table_has_intervals_with_width_around_its_estimates():
 
 @given(arms, arms)
 def test_swapping_the_arms_mirrors_the_answer(first, second):
-    result, swapped = compare(first, second), compare(second, first)
+    result = compare(first, second)
+    swapped = compare(second, first)
     assert_allclose(result.conf_int(), -np.array(swapped.conf_int())[::-1], atol=1e-12)
     assert_allclose(result.tests["fisher"].p_value, swapped.tests["fisher"].p_value)
     for name in ("risk_ratio", "odds_ratio"):

@@ -17,7 +17,9 @@ TERMS = "C(site) + age"
 
 def simulated(seed, n=200):
     rng = np.random.default_rng(seed)
-    site, age, treated = rng.choice([1, 2, 3], n), rng.normal(60, 8, n), rng.random(n) < 0.4
+    site = rng.choice([1, 2, 3], n)
+    age = rng.normal(60, 8, n)
+    treated = rng.random(n) < 0.4
     level = 0.05 * (age - 60) + 0.4 * (site == 2) - 0.8 * treated
     return pd.DataFrame(
         {
