@@ -3,6 +3,7 @@
 import itertools
 import textwrap
 from collections.abc import Iterator
+from types import UnionType
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,13 @@ from jaxtrials.engine import Bootstrap, Fit, fit_of
 
 Size = tuple[float, float]  # In inches.
 SIZE = (7.0, 4.6)
-# A dark blue and a light orange, which differ in grey too.
-STANDARD, NEW, INK, FAINT = "#08519c", "#e08214", "black", "0.55"
+
+# The arms are a dark blue and a light orange, which differ in grey too.
+STANDARD = "#08519c"
+NEW = "#e08214"
+INK = "black"
+FAINT = "0.55"
+
 # Otherwise a column named $x_1$ would be typeset, and one named $\x$ would raise.
 VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
 _ABOVE_AXES: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2}
@@ -28,7 +34,8 @@ def axes(ax: Axes | None, size: Size = SIZE) -> Axes:
         return ax
     from matplotlib import pyplot
 
-    return pyplot.subplots(figsize=size, layout="constrained")[1]
+    _, new_axes = pyplot.subplots(figsize=size, layout="constrained")
+    return new_axes
 
 
 def finish(ax: Axes, x: str, y: str, *, columns: int = 2) -> Axes:
@@ -36,7 +43,9 @@ def finish(ax: Axes, x: str, y: str, *, columns: int = 2) -> Axes:
     ax.set_xlabel(wrapped(x, 70), **VERBATIM)
     ax.set_ylabel(wrapped(y, 48), **VERBATIM)
     ax.spines[["top", "right"]].set_visible(False)
-    if ax.get_legend_handles_labels()[0]:
+
+    handles, _ = ax.get_legend_handles_labels()
+    if handles:
         legend = ax.legend(ncols=columns, **_ABOVE_AXES, **_PLAIN_LEGEND)
         for text in legend.get_texts():
             text.set(**VERBATIM)
@@ -58,7 +67,8 @@ def line_styles() -> Iterator[dict[str, Any]]:
 
 def vertical_interval(ax: Axes, x: AnyArray, y: AnyArray, limits: AnyArray, **style: Any) -> None:
     """Draw points with their lower and upper limits."""
-    ax.vlines(x, *limits, color=style["color"], linewidth=1.5, zorder=style.get("zorder", 2))
+    low, high = limits
+    ax.vlines(x, low, high, color=style["color"], linewidth=1.5, zorder=style.get("zorder", 2))
     ax.plot(x, y, linestyle="none", **style)
 
 
@@ -66,16 +76,19 @@ def ratio_axis(ax: Axes, name: str) -> None:
     """Give the axis "x" or "y" a log scale with plain numbers. Call it once all is drawn."""
     ax.set(**{f"{name}scale": "log"})
     axis = getattr(ax, f"{name}axis")
+
     low, high = sorted(axis.get_view_interval())
     if high / low < 5:
-        axis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(ticker.MaxNLocator(nbins=7, steps=[1, 2, 5, 10]))
+    elif high / low < 1000:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
     else:
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high / low < 1000 else (1,)))
+        axis.set_major_locator(ticker.LogLocator(subs=(1,)))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axis.set_minor_locator(ticker.NullLocator())
 
 
-def require(plot: str, result: Any, kinds: Any, wanted: str) -> None:
+def require(plot: str, result: Any, kinds: type | UnionType, wanted: str) -> None:
     """Raise an `InputError` unless the result is one concrete result of the `kinds`."""
     if not isinstance(result, kinds):
         raise InputError(f"plots.{plot} cannot draw a {type(result).__name__}. Give it {wanted}.")
@@ -84,23 +97,29 @@ def require(plot: str, result: Any, kinds: Any, wanted: str) -> None:
 
 
 def own_fit(plot: str, result: Fit | Bootstrap) -> Fit:
-    """Return a model's own fit, with an estimate."""
+    """Return the result's fit, or raise an `InputError` if that failed or is a derived one."""
     require(plot, result, Fit | Bootstrap, "the result of fit or bootstrap")
-    found = fit_of(result)
-    if not found.ok or found.is_derived:
+    fit = fit_of(result)
+    if not fit.ok or fit.is_derived:
         raise InputError(f"plots.{plot} needs a model's own estimate, and this fit holds none.")
-    return found
+    return fit
 
 
 def equal_groups(values: AnyArray, weights: AnyArray, count: int) -> AnyArray:
-    """Number up to `count` groups of about equal weight, in order.
+    """Return the group of each value, for up to `count` ordered groups of about equal weight.
 
     Equal values stay together, and a group that this leaves under half its share joins another.
     """
-    _, place = np.unique(values, return_inverse=True)
-    mass = np.bincount(place, weights)
-    middle = (np.cumsum(mass) - mass / 2) / mass.sum()
-    group = np.unique((middle * count).astype(int), return_inverse=True)[1]
-    while (sizes := np.bincount(group, mass)).min() < mass.sum() / count / 2:
-        group = group - (group >= max(1, int(sizes.argmin())))
-    return group[place]
+    _, distinct_index = np.unique(values, return_inverse=True)
+    mass = np.bincount(distinct_index, weights)
+    mid_quantile = (np.cumsum(mass) - mass / 2) / mass.sum()
+    _, group = np.unique((mid_quantile * count).astype(int), return_inverse=True)
+
+    least_size = mass.sum() / count / 2
+    sizes = np.bincount(group, mass)
+    while sizes.min() < least_size:
+        # The smallest group joins the one before it; the first is joined by the second.
+        first_moved = max(1, int(sizes.argmin()))
+        group = np.where(group >= first_moved, group - 1, group)
+        sizes = np.bincount(group, mass)
+    return group[distinct_index]

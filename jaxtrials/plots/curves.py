@@ -6,11 +6,18 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxtrials.assured.survival.curves import Curve
-from jaxtrials.data import AnyArray, InputError
+from jaxtrials.data import AnyArray, InputError, Trial
 from jaxtrials.engine import Bootstrap, Fit
+from jaxtrials.engine.estimate import Interval
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
 from jaxtrials.regression.kaplan_meier import with_tolerance
+
+# The table of numbers at risk is placed by time, and in points below the axis.
+_BELOW_AXIS: dict[str, Any] = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
+_ROW_LABEL_OFFSET = -20
+_HEADING_OFFSET = -44
+_ROW_OFFSETS = {"standard": -58, "new": -72}
 
 
 def survival(result: Fit | Bootstrap | Curve, *, ax: Axes | None = None) -> Axes:
@@ -24,21 +31,29 @@ def survival(result: Fit | Bootstrap | Curve, *, ax: Axes | None = None) -> Axes
     >>> ax = jt.plots.survival(jt.fit(jt.DiscreteCox(horizon=12), trial))
     """
     curve, time_name = _curve_of("survival", result)
-    ax, time = canvas.axes(ax), np.append(0, curve.time)
-    for name, label, colour, dash in (
-        ("observed", "observed on the new treatment", NEW, "-"),
-        ("counterfactual", "projected on the standard treatment", STANDARD, "--"),
-    ):
-        values = np.append(1, getattr(curve, name))
-        ax.step(time, values, dash, where="post", color=colour, linewidth=2, label=label)
-        low, high = (np.append(1, limit) for limit in curve.conf_int(name=name))
-        ax.fill_between(time, low, high, step="post", color=colour, alpha=0.17, linewidth=0)
-        # Edges tell the two bands apart where they overlap, and in grey.
-        for limit in (low, high):
-            ax.step(time, limit, dash, where="post", color=colour, linewidth=0.6)
+    ax = canvas.axes(ax)
+    observed = "observed on the new treatment"
+    projected = "projected on the standard treatment"
+    _draw_survival(ax, curve, "observed", label=observed, colour=NEW, dash="-")
+    _draw_survival(ax, curve, "counterfactual", label=projected, colour=STANDARD, dash="--")
     ax.set_xlim(left=0)
-    ax.set_ylim(max(0, ax.get_ylim()[0]), 1.005)
+    _limit_to_probabilities(ax)
     return canvas.finish(ax, time_name, "survival of the treated (pointwise 95% bands)")
+
+
+def _draw_survival(
+    ax: Axes, curve: Curve, name: str, *, label: str, colour: str, dash: str
+) -> None:
+    """Draw the curve's "observed" or "counterfactual" survival from time 0, with its band."""
+    time = np.append(0, curve.time)
+    surviving = np.append(1, getattr(curve, name))
+    ax.step(time, surviving, dash, where="post", color=colour, linewidth=2, label=label)
+
+    low, high = (np.append(1, limit) for limit in curve.conf_int(name=name))
+    ax.fill_between(time, low, high, step="post", color=colour, alpha=0.17, linewidth=0)
+    # Edges tell the two bands apart where they overlap, and in grey.
+    for limit in (low, high):
+        ax.step(time, limit, dash, where="post", color=colour, linewidth=0.6)
 
 
 def survival_gain(result: Fit | Bootstrap | Curve, *, ax: Axes | None = None) -> Axes:
@@ -52,18 +67,20 @@ def survival_gain(result: Fit | Bootstrap | Curve, *, ax: Axes | None = None) ->
     >>> ax = jt.plots.survival_gain(jt.fit(jt.DiscreteCox(horizon=12), trial))
     """
     curve, time_name = _curve_of("survival_gain", result)
-    ax, time = canvas.axes(ax), np.append(0, curve.time)
+    time = np.append(0, curve.time)
+    gain = np.append(0, curve.effect)
+    ax = canvas.axes(ax)
     ax.axhline(0, color=FAINT, linewidth=1)
-    ax.step(
-        time, np.append(0, curve.effect), where="post", color=INK, label="observed less projected"
-    )
-    shaded: dict[str, Any] = {"step": "post", "color": STANDARD, "linewidth": 0}
-    for limits, alpha, label in (
-        (curve.conf_int(), 0.3, "95% at each time"),
-        (curve.band(), 0.12, "95% at all times at once"),
-    ):
+    ax.step(time, gain, where="post", color=INK, label="observed less projected")
+
+    def shade(limits: Interval, *, alpha: float, label: str) -> None:
         low, high = (np.append(0, limit) for limit in limits)
-        ax.fill_between(time, low, high, alpha=alpha, label=label, **shaded)
+        ax.fill_between(
+            time, low, high, step="post", color=STANDARD, alpha=alpha, linewidth=0, label=label
+        )
+
+    shade(curve.conf_int(), alpha=0.3, label="95% at each time")
+    shade(curve.band(), alpha=0.12, label="95% at all times at once")
     ax.set_xlim(left=0)
     return canvas.finish(ax, time_name, "gain in survival among the treated", columns=3)
 
@@ -78,37 +95,61 @@ def kaplan_meier(result: Fit | Bootstrap, *, ax: Axes | None = None) -> Axes:
     >>> trial = jt.Trial(x, np.minimum(month, 24), jt.above(0.5), event=month <= 24)
     >>> ax = jt.plots.kaplan_meier(jt.fit(jt.DiscreteCox(horizon=12), trial))
     """
-    if (trial := canvas.own_fit("kaplan_meier", result).trial).event is None:
+    trial = canvas.own_fit("kaplan_meier", result).trial
+    if trial.event is None:
         raise InputError("plots.kaplan_meier needs censored times. Give the trial event=.")
-    ax = canvas.axes(ax)
+
     counts = trial.analysed * trial.current
-    ax.set(xlim=(0, last := trial.y[counts > 0].max()))
-    ax.set_xticks(ticks := [time for time in ax.get_xticks() if time <= last])
-    below: dict[str, Any] = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
-    ax.annotate("at risk", (0, 0), (-20, -44), ha="right", fontweight="bold", **below)
-    arms = ("standard", trial.controls, STANDARD, "--"), ("new", trial.treated, NEW, "-")
-    for depth, (name, arm, colour, dash) in zip((-58, -72), arms, strict=True):
-        times, alive = steps_of_survival(trial.y, trial.event, trial.analysis_weights * arm)
-        ax.step(
-            np.append(0, times), np.append(1, alive), dash, where="post", color=colour, label=name
-        )
-        ax.annotate(name, (0, 0), (-20, depth), ha="right", color=colour, **below)
-        for time in ticks:
-            at_risk = counts @ (arm & (with_tolerance(trial.y) >= time))
-            ax.annotate(f"{at_risk:.0f}", (time, 0), (0, depth), ha="center", **below)
-    ax.set_ylim(max(0, ax.get_ylim()[0]), 1.005)
+    last_time = trial.y[counts > 0].max()
+    ax = canvas.axes(ax)
+    ax.set_xlim(0, last_time)
+    ax.set_xticks([time for time in ax.get_xticks() if time <= last_time])
+
+    offset = (_ROW_LABEL_OFFSET, _HEADING_OFFSET)
+    ax.annotate("at risk", xy=(0, 0), xytext=offset, ha="right", fontweight="bold", **_BELOW_AXIS)
+    _draw_arm(ax, trial, trial.controls, name="standard", colour=STANDARD, dash="--")
+    _draw_arm(ax, trial, trial.treated, name="new", colour=NEW, dash="-")
+    _limit_to_probabilities(ax)
     return canvas.finish(ax, trial.source.name("y"), "survival (Kaplan-Meier)")
 
 
-def steps_of_survival(times: AnyArray, ended: AnyArray, weights: AnyArray) -> tuple[AnyArray, ...]:
+def _draw_arm(
+    ax: Axes, trial: Trial, in_arm: AnyArray, *, name: str, colour: str, dash: str
+) -> None:
+    """Draw one arm's Kaplan-Meier curve, and its number at risk below each tick."""
+    times, surviving = steps_of_survival(trial.y, trial.event, trial.analysis_weights * in_arm)
+    times = np.append(0, times)
+    surviving = np.append(1, surviving)
+    ax.step(times, surviving, dash, where="post", color=colour, label=name)
+
+    row = _ROW_OFFSETS[name]
+    offset = (_ROW_LABEL_OFFSET, row)
+    ax.annotate(name, xy=(0, 0), xytext=offset, ha="right", color=colour, **_BELOW_AXIS)
+    counts = trial.analysed * trial.current
+    for time in ax.get_xticks():
+        at_risk = counts @ (in_arm & (with_tolerance(trial.y) >= time))
+        ax.annotate(f"{at_risk:.0f}", xy=(time, 0), xytext=(0, row), ha="center", **_BELOW_AXIS)
+
+
+def steps_of_survival(
+    times: AnyArray, ended: AnyArray, weights: AnyArray
+) -> tuple[AnyArray, AnyArray]:
     """Return the distinct times, and the product-limit estimate after each, without compiling."""
     present = weights > 0
-    grid, place = np.unique(times[present], return_inverse=True)
-    leaving, failing = (np.bincount(place, each[present]) for each in (weights, weights * ended))
-    return grid, np.cumprod(1 - failing / np.cumsum(leaving[::-1])[::-1])
+    distinct_times, time_index = np.unique(times[present], return_inverse=True)
+    leaving = np.bincount(time_index, weights[present])
+    events = np.bincount(time_index, (weights * ended)[present])
+    at_risk = np.cumsum(leaving[::-1])[::-1]
+    return distinct_times, np.cumprod(1 - events / at_risk)
+
+
+def _limit_to_probabilities(ax: Axes) -> None:
+    bottom, _ = ax.get_ylim()
+    ax.set_ylim(max(0, bottom), 1.005)
 
 
 def _curve_of(plot: str, result: Fit | Bootstrap | Curve) -> tuple[Curve, str]:
+    """Return the result's curves over time, and the name of the column of times."""
     canvas.require(plot, result, Fit | Bootstrap | Curve, "a fit or bootstrap of censored times")
     curve = result if isinstance(result, Curve) else result.curve
     if curve is None:

@@ -1,5 +1,6 @@
 """Plots for planning a trial."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -25,61 +26,106 @@ def power(result: TrialSize | Plan, *, against: str = "n_total", ax: Axes | None
     """
     canvas.require("power", result, TrialSize | Plan, "a plan, or a sample size")
     require_choice("against", against, ("n_total", "effect"))
-    ax, by_size, planned = canvas.axes(ax), against == "n_total", getattr(result, against)
-    least = 4 / (1 - result.test.dropout)
-    is_advised = not isinstance(result, Plan) or result.is_reachable
-    values = np.linspace(least, 2.5 * planned, _POINTS) if by_size else _effects(result)
-    if by_size and not is_advised:
-        values = np.geomspace(least, planned, _POINTS)
-        ax.set_xscale("log")
-    at: dict[str, Any] = {against: values}
-    label = _assured(result) if isinstance(result, Plan) else None
-    ax.plot(values, result.power_at(**at), color=STANDARD, label=label)
-    label = f"{result.n_total} patients, effect {number(result.effect)}: power {result.power:.3f}"
-    if is_advised:
+    ax = canvas.axes(ax)
+
+    if against == "effect":
+        values = _effects(result)
+    else:
+        values = _sizes(result)
+        if not _is_reachable(result):
+            ax.set_xscale("log")
+    varied: dict[str, Any] = {against: values}
+    curve_label = _design_label(result) if isinstance(result, Plan) else None
+    ax.plot(values, result.power_at(**varied), color=STANDARD, label=curve_label)
+
+    planned = getattr(result, against)
+    if _is_reachable(result):
+        trial = f"{result.n_total} patients, effect {number(result.effect)}"
+        label = f"{trial}: power {result.power:.3f}"
         ax.plot(planned, result.power, "o", color=STANDARD, label=label)
     if result.target_power is not None:
         ax.axhline(result.target_power, color=FAINT, linewidth=1, linestyle=":")
-    name = "patients in all" if by_size else "effect"
+
     if isinstance(result, Plan):
-        if not result.is_cautious:
-            label = "cautious" + f": {result.n_cautious} patients" * bool(result.n_cautious)
-            ax.plot(values, result.cautious().power_at(**at), "-.", color=STANDARD, label=label)
-        if by_size:
-            name = "patients screened"
-            randomised = result.power_at(n_total=values * result.share_treated, randomised=True)
-            who = "among the treated" if result.share_randomised else "beyond the cutoff"
-            ax.plot(values, randomised, "--", color=NEW, label=f"randomised {who}")
-        if (check := result.simulation) is not None:
-            found = check.power["sandwich"]
-            margin = critical_value(0.95) * check.power_se["sandwich"]
-            limits = found - margin, found + margin
-            label = "assured design, simulated"
-            canvas.vertical_interval(ax, planned, found, limits, marker="s", color=INK, label=label)
-        if result.is_biased:
-            name += f" ({result.model} is biased here, so this power misleads)"
-        elif not is_advised:
-            name += f" (even {result.n_total} patients fall short)"
+        _draw_alternatives(ax, result, against, values)
+        _draw_simulated_power(ax, result, planned)
     ax.set_ylim(0, 1.02)
-    return canvas.finish(ax, name, "power")
+    return canvas.finish(ax, _power_x_label(result, against), "power")
 
 
-def _assured(plan: Plan) -> str:
-    which = "cautious" if plan.is_cautious else "in the population described"
-    return f"assured design, {which if plan.extrapolation_sd else 'by the formula'}"
+def _is_reachable(result: TrialSize | Plan) -> bool:
+    """Return whether some size gives the power wanted, as one always does with randomisation."""
+    return not isinstance(result, Plan) or result.is_reachable
+
+
+def _sizes(result: TrialSize | Plan) -> AnyArray:
+    """Return the sizes of trial at which to draw the power."""
+    smallest = 4 / (1 - result.test.dropout)
+    if _is_reachable(result):
+        return np.linspace(smallest, 2.5 * result.n_total, _POINTS)
+    return np.geomspace(smallest, result.n_total, _POINTS)
 
 
 def _effects(result: TrialSize | Plan) -> AnyArray:
-    """Return effects from none to twice that planned, as far as a proportion can go."""
+    """Return effects from the null to twice as far as planned, as far as a proportion can go."""
     steps = np.linspace(0, 2, _POINTS)
     if isinstance(result, Plan) and result.is_ratio:
         return result.effect**steps
-    standard, margin = result.test.standard, result.test.margin
-    effects = result.effect * steps
-    if margin is not None:  # From the margin instead.
-        worst = -margin if result.test.better == "higher" else margin
-        effects = worst + (result.effect - worst) * steps
-    return effects if standard is None else np.clip(effects, -standard, 1 - standard)
+
+    test = result.test
+    if test.margin is None:
+        effects = result.effect * steps
+    else:
+        null = -test.margin if test.better == "higher" else test.margin
+        effects = null + (result.effect - null) * steps
+
+    if test.standard is None:
+        return effects
+    return np.clip(effects, -test.standard, 1 - test.standard)
+
+
+def _draw_alternatives(ax: Axes, plan: Plan, against: str, values: AnyArray) -> None:
+    """Draw the plan's cautious power and, against the size, that of a randomised trial."""
+    if not plan.is_cautious:
+        varied: dict[str, Any] = {against: values}
+        label = f"cautious: {plan.n_cautious} patients" if plan.n_cautious else "cautious"
+        ax.plot(values, plan.cautious().power_at(**varied), "-.", color=STANDARD, label=label)
+
+    if against == "n_total":
+        randomised = plan.power_at(n_total=values * plan.share_treated, randomised=True)
+        who = "among the treated" if plan.share_randomised else "beyond the cutoff"
+        ax.plot(values, randomised, "--", color=NEW, label=f"randomised {who}")
+
+
+def _draw_simulated_power(ax: Axes, plan: Plan, planned: float) -> None:
+    """Draw any simulated power, with its Monte Carlo interval."""
+    if plan.simulation is None:
+        return
+    simulated = plan.simulation.power["sandwich"]
+    margin = critical_value(0.95) * plan.simulation.power_se["sandwich"]
+    limits = (simulated - margin, simulated + margin)
+    label = "assured design, simulated"
+    canvas.vertical_interval(ax, planned, simulated, limits, marker="s", color=INK, label=label)
+
+
+def _power_x_label(result: TrialSize | Plan, against: str) -> str:
+    if not isinstance(result, Plan):
+        return "patients in all" if against == "n_total" else "effect"
+
+    label = "patients screened" if against == "n_total" else "effect"
+    if result.is_biased:
+        return f"{label} ({result.model} is biased here, so this power misleads)"
+    if not result.is_reachable:
+        return f"{label} (even {result.n_total} patients fall short)"
+    return label
+
+
+def _design_label(plan: Plan) -> str:
+    if not plan.extrapolation_sd:
+        return "assured design, by the formula"
+    if plan.is_cautious:
+        return "assured design, cautious"
+    return "assured design, in the population described"
 
 
 def patients_needed(result: CutoffComparison, *, ax: Axes | None = None) -> Axes:
@@ -95,29 +141,64 @@ def patients_needed(result: CutoffComparison, *, ax: Axes | None = None) -> Axes
     >>> ax = jt.plots.patients_needed(cutoffs)
     """
     canvas.require("patients_needed", result, CutoffComparison, "the result of compare_cutoffs")
-    ax, plans = canvas.axes(ax), sorted(result.plans, key=lambda plan: plan.cutoff)
-    cutoffs = [plan.cutoff for plan in plans]
-    for field, style, colour, label in (
-        ("n_total", "o-", STANDARD, _assured(plans[0])),
-        *[("n_cautious", "o-.", FAINT, "cautious")] * (not plans[0].is_cautious),
-        ("n_screened", "s--", NEW, "randomised trial: screened"),
-        ("n_randomised", "^:", INK, "randomised trial: randomised"),
-    ):
-        sizes = [(plan.is_reachable and getattr(plan, field)) or np.nan for plan in plans]
-        if not np.isnan(sizes).all():
-            ax.plot(cutoffs, sizes, style, color=colour, label=label)
-    ax.update_datalim([(cutoff, 0) for cutoff in cutoffs])  # Those without a size too.
-    target = plans[0].target_power
+    plans = sorted(result.plans, key=lambda plan: plan.cutoff)
+    target_power = plans[0].target_power
+    ax = canvas.axes(ax)
+
+    _draw_sizes(ax, plans, "n_total", "o-", color=STANDARD, label=_design_label(plans[0]))
+    if not plans[0].is_cautious:
+        _draw_sizes(ax, plans, "n_cautious", "o-.", color=FAINT, label="cautious")
+    _draw_sizes(ax, plans, "n_screened", "s--", color=NEW, label="randomised trial: screened")
+    _draw_sizes(ax, plans, "n_randomised", "^:", color=INK, label="randomised trial: randomised")
+    # The axis must also reach the cutoffs that have no size.
+    ax.update_datalim([(plan.cutoff, 0) for plan in plans])
+
     for plan in plans:
-        notes = [f"power {plan.power:.2f}"] * (target is None) + ["biased"] * plan.is_biased
-        notes += [f"{plan.share_randomised:.0%} randomised"] * bool(plan.share_randomised)
-        if notes := notes + ["no size"] * (not plan.is_reachable):
-            text, point = ", ".join(notes), (plan.cutoff, plan.n_total if plan.is_reachable else 0)
-            ax.annotate(text, point, (0, 7), textcoords="offset points", ha="center", size="small")
+        notes = [f"power {plan.power:.2f}"] if target_power is None else []
+        _annotate_plan(ax, plan, [*notes, *_notes_on(plan)])
+
     ax.margins(0.07)
     ax.set_ylim(bottom=0)
-    name = "patients" if target is None else f"patients for power {target:g}, by the formula"
-    return canvas.finish(ax, "cutoff", name)
+    y_label = "patients"
+    if target_power is not None:
+        y_label += f" for power {target_power:g}, by the formula"
+    return canvas.finish(ax, "cutoff", y_label)
+
+
+def _draw_sizes(ax: Axes, plans: Sequence[Plan], field: str, line: str, **style: Any) -> None:
+    """Draw one of the plans' sizes against their cutoffs, with a gap where a plan has none."""
+    sizes = []
+    for plan in plans:
+        size = getattr(plan, field) if plan.is_reachable else None
+        sizes.append(size or np.nan)
+    if not np.isnan(sizes).all():
+        ax.plot([plan.cutoff for plan in plans], sizes, line, **style)
+
+
+def _notes_on(plan: Plan) -> list[str]:
+    notes = []
+    if plan.is_biased:
+        notes.append("biased")
+    if plan.share_randomised:
+        notes.append(f"{plan.share_randomised:.0%} randomised")
+    if not plan.is_reachable:
+        notes.append("no size")
+    return notes
+
+
+def _annotate_plan(ax: Axes, plan: Plan, notes: Sequence[str]) -> None:
+    """Write any notes above the plan's point, or on the axis if it has no size."""
+    if not notes:
+        return
+    height = plan.n_total if plan.is_reachable else 0
+    ax.annotate(
+        ", ".join(notes),
+        xy=(plan.cutoff, height),
+        xytext=(0, 7),
+        textcoords="offset points",
+        ha="center",
+        size="small",
+    )
 
 
 def precision(result: BestDesign, *, ax: Axes | None = None) -> Axes:
@@ -132,20 +213,27 @@ def precision(result: BestDesign, *, ax: Axes | None = None) -> Axes:
     >>> ax = jt.plots.precision(jt.design.best_design(jt.AuxiliaryRegression(), patients, **limits))
     """
     canvas.require("precision", result, BestDesign, "the result of best_design")
-    ax, plan, allowed = canvas.axes(ax), result.plan, result.is_allowed
-    shares, curve = 100 * result.randomised, result.curve
-    ax.plot(shares[allowed], curve[allowed], "o-", color=STANDARD, label="bands about the cutoff")
+    plan = result.plan
+    allowed = result.is_allowed
+    percent = 100 * result.randomised
+    se = result.curve
+    ax = canvas.axes(ax)
+
+    ax.plot(percent[allowed], se[allowed], "o-", color=STANDARD, label="bands about the cutoff")
     if not allowed.all():
-        rest = slice(max(0, allowed.sum() - 1), None)
-        ax.plot(shares[rest], curve[rest], ":", color=FAINT, label="those that assure too few")
-    best = 100 * plan.share_randomised, result.se
-    ax.plot(*best, "*", color=NEW, markersize=14, label=f"best that assures {result.assured}")
+        # The dotted line starts at the last allowed band, so that the curve has no gap.
+        start = max(0, allowed.sum() - 1)
+        ax.plot(percent[start:], se[start:], ":", color=FAINT, label="those that assure too few")
+    label = f"best that assures {result.assured}"
+    ax.plot(100 * plan.share_randomised, result.se, "*", color=NEW, markersize=14, label=label)
     ax.set_xlim(-3, 103)
-    ax.set_ylim(0, 1.1 * np.nanmax([*curve, result.se]))
-    name = f"% randomised, of {plan.n_total} patients with {plan.share_treated:.0%} treated"
-    name += f" ({plan.model} is biased here, so this precision misleads)" * plan.is_biased
-    se = f"expected standard error of the {'log ' * plan.is_ratio}effect"
-    return canvas.finish(ax, name, se, columns=3)
+    ax.set_ylim(0, 1.1 * np.nanmax([*se, result.se]))
+
+    x_label = f"% randomised, of {plan.n_total} patients with {plan.share_treated:.0%} treated"
+    if plan.is_biased:
+        x_label += f" ({plan.model} is biased here, so this precision misleads)"
+    effect = "log effect" if plan.is_ratio else "effect"
+    return canvas.finish(ax, x_label, f"expected standard error of the {effect}", columns=3)
 
 
 def imbalance(result: SchemeComparison, *, summary: str = "mean", ax: Axes | None = None) -> Axes:
@@ -159,13 +247,18 @@ def imbalance(result: SchemeComparison, *, summary: str = "mean", ax: Axes | Non
     canvas.require("imbalance", result, SchemeComparison, "the result of compare_schemes")
     require_choice("summary", summary, ("mean", "max"))
     ax = canvas.axes(ax)
+
+    patients = np.arange(1, result.n + 1)
     for run, style in zip(result.runs, canvas.line_styles(), strict=False):
         label = canvas.wrapped(run.name, 90)
-        # A legend leaves out any label that starts with an underscore.
-        label = f" {label}" if label.startswith("_") else label
-        ax.plot(np.arange(1, result.n + 1), getattr(run, f"{summary}_path"), label=label, **style)
+        if label.startswith("_"):  # A legend would leave it out.
+            label = f" {label}"
+        path = run.mean_path if summary == "mean" else run.max_path
+        ax.plot(patients, path, label=label, **style)
     ax.set_ylim(bottom=0)
     ax.locator_params(axis="x", integer=True)
-    name = f"{'mean' if summary == 'mean' else 'largest'} imbalance in {result.replicates} trials"
-    short = max(len(run.name) for run in result.runs) < 40
-    return canvas.finish(ax, "patients randomised", name, columns=2 if short else 1)
+
+    statistic = "mean" if summary == "mean" else "largest"
+    y_label = f"{statistic} imbalance in {result.replicates} trials"
+    longest_name = max(len(run.name) for run in result.runs)
+    return canvas.finish(ax, "patients randomised", y_label, columns=2 if longest_name < 40 else 1)

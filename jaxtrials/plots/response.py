@@ -1,54 +1,66 @@
-"""The cutoff plot, and what a model says of the response on the standard treatment."""
+"""The cutoff plot: the response against x, with its projection on the standard treatment."""
 
-import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from jaxtrials.data import AnyArray, InputError, Trial
-from jaxtrials.engine import Bootstrap, Fit, Params, number
-from jaxtrials.engine.compiled import Compiled, working_precision
+from jaxtrials.engine import Bootstrap, Fit, checked_estimand, number
 from jaxtrials.engine.description import bandwidth_of
-from jaxtrials.engine.estimand import checked_estimand
-from jaxtrials.engine.runtime.functions import Function, require_unchanged
-from jaxtrials.engine.runtime.tracing import trace
+from jaxtrials.engine.runtime.functions import require_unchanged
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
-from jaxtrials.regression.contrast import survival_at
-from jaxtrials.regression.kaplan_meier import with_tolerance
+from jaxtrials.plots.projection import Prediction, Projection, Response, response_and_projection
 
-_MOST_GROUPS, _GROUP_SIZE = 8, 30
-_MOST_POINTS, _LINE_POINTS = 5000, 120
-_FITTED: dict[str, Any] = {"color": INK, "linewidth": 1.4, "zorder": 3}
-_FITTED_NEW: dict[str, Any] = _FITTED | {"color": NEW, "linewidth": 2}
-# From values of x, or groups, to the response, and then its two limits where it has them.
-Line = Callable[[AnyArray], tuple[AnyArray, ...]]
+_MOST_GROUPS = 8
+_GROUP_SIZE = 30
+_MOST_VECTOR_POINTS = 5000  # A larger scatter is rasterised.
+_LINE_POINTS = 120
+
+_STANDARD_LINE: dict[str, Any] = {"color": INK, "linewidth": 1.4, "zorder": 3}
+_NEW_LINE: dict[str, Any] = {"color": NEW, "linewidth": 2, "zorder": 3}
+_DIAMOND: dict[str, Any] = {"marker": "D", "markersize": 7, "color": INK}
 
 
-class Projection(NamedTuple):
-    """The response on the scale of a model's effect.
+class _Arm(NamedTuple):
+    """An arm, and how its patients are drawn."""
 
-    Attributes:
-        level: From weights to those patients' observed response; NaN where it is unknown.
-        exposure: Each patient's share in a level, beside their weight.
-        points: Each patient's response, where one patient's says anything.
-        standard, new: Each treatment's response, where the model has that curve: at values of x
-            if it is `of_x_alone`, and otherwise in groups of patients, a row of weights to each.
-        expected: The standard treatment's, always in groups.
-        is_known: Whether the effect is known to compare `level` with a counterfactual.
-    """
+    name: str
+    is_new: bool
+    marker: str
+    colour: str
+    edge_colour: str
+    point_size: int
 
-    label: str
-    level: Callable[[AnyArray], float]
-    exposure: AnyArray
-    points: AnyArray = None
-    standard: Line | None = None
-    new: Line | None = None
-    of_x_alone: bool = True
-    expected: Line | None = None
-    is_known: bool = True
+
+_ARMS = (
+    _Arm(
+        name="standard",
+        is_new=False,
+        marker="o",
+        colour=STANDARD,
+        edge_colour="white",
+        point_size=9,
+    ),
+    _Arm(name="new", is_new=True, marker="^", colour=NEW, edge_colour=INK, point_size=16),
+)
+
+
+class _Groups(NamedTuple):
+    """Patients in groups along x: for each, a row of weights, the mean x and the response."""
+
+    weights: AnyArray
+    x: AnyArray
+    response: AnyArray
+
+
+class _Band(NamedTuple):
+    """Pointwise limits about a curve."""
+
+    x: AnyArray
+    low: AnyArray
+    high: AnyArray
 
 
 def cutoff(result: Fit | Bootstrap, *, ax: Axes | None = None) -> Axes:
@@ -71,206 +83,227 @@ def cutoff(result: Fit | Bootstrap, *, ax: Axes | None = None) -> Axes:
     trial = fit.trial
     if trial.allocation is None:
         raise InputError("plots.cutoff needs an allocation rule. For randomised arms, plots.arms.")
-    projected, ax = _projection(fit), canvas.axes(ax)
-    name, edge = trial.source.name("x"), float(trial.allocation.cutoff)
-    ax.axvline(edge, color=FAINT, linewidth=1, linestyle=":")
-    if trial.allocation.is_band:
-        ends = np.clip([trial.allocation.low, trial.allocation.high], trial.x.min(), trial.x.max())
-        ax.axvspan(*ends, color=NEW, alpha=0.09, linewidth=0, zorder=0, label="randomised")
-    if trial.earlier is not None:
-        _, places, levels = _groups(trial, projected, trial.analysis_weights * trial.earlier)
-        ax.plot(places, levels, "s", color=FAINT, zorder=3, label="earlier cohort, in groups")
-    is_local = fit.model.is_local
-    whole = projected._replace(standard=None, new=None) if is_local else projected
-    bands = [band for is_new in (False, True) for band in _draw_arm(ax, trial, whole, is_new)]
-    if is_local:
-        bands = _draw_jump(ax, fit, projected)
-    elif projected.is_known:
-        _draw_means(ax, fit, projected)
-    low, high = ax.get_ylim()
-    # Far from the data a band can be vast, so it does not set the scale.
-    for band in bands:
-        ax.fill_between(*band, color=INK, alpha=0.1, linewidth=0, zorder=0)
-    from_zero = projected.points is None and low < high / 2  # A rate, a risk or a survival.
-    ax.set_ylim(-0.02 * high if from_zero else low, high)
-    rule = trial.allocation.describe(name)
-    return canvas.finish(ax, f"{name} (new treatment where {rule})", projected.label)
-
-
-def _projection(fit: Fit) -> Projection:
-    """Return what the fit estimates of the response, and no more."""
     require_unchanged(fit.model)
-    trial, estimand = fit.trial, checked_estimand(fit.model, fit.trial).quantity
-    curve, name = fit.model.counterfactual(fit), trial.source.name
-    if estimand == "survival":
-        seen = _survival(fit)
-    elif estimand == "rate":
-        y = name("y")
-        label = f"mean {y}" if trial.exposure is None else f"{y} / {name('exposure')}"
-        seen = _means(label, trial.y, trial.exposure)
-    elif estimand == "risk":
-        seen = _means(f"risk of {name('y')}", trial.y)
-    else:
-        label, values = (curve and curve.response) or (name("y"), trial.y)
-        seen = _means(label, values)._replace(points=values, is_known=estimand is not None)
-    if curve is None:
-        return seen
-    # A band needs no influence values.
-    basis = dataclasses.replace(curve.basis or fit, inputs=None)
+    estimand = checked_estimand(fit.model, trial)
+    response, projection = response_and_projection(fit, estimand)
 
-    def along(function: Callable[[Params], AnyArray]) -> tuple[AnyArray, ...]:
-        found = _derived(basis, function, ratio=estimand == "rate")
-        if estimand in ("risk", "survival"):
-            found = dataclasses.replace(found, probabilities=("effect",))
-        return (found.effect, *found.conf_int()) if curve.has_band else (found.effect,)
+    ax = canvas.axes(ax)
+    _draw_allocation(ax, trial)
+    if trial.earlier is not None:
+        _draw_earlier_cohort(ax, trial, response)
 
-    def at_x(mean: Callable[..., AnyArray]) -> Line:
-        def line(x: AnyArray) -> tuple[AnyArray, ...]:
-            rule = trial.allocation
-            patients = Trial(x, np.zeros(len(x)), rule.moved_to(rule.cutoff))
-            return along(lambda params: mean(params, patients))
+    bands = []
+    for arm in _ARMS:
+        groups = _draw_patients(ax, trial, response, arm)
+        if projection is None or estimand.is_local:
+            continue
+        if projection.is_of_x_alone:
+            bands += _draw_lines(ax, trial, projection, arm)
+        else:
+            bands += _draw_group_predictions(ax, projection, arm, groups)
 
-        return line
+    if estimand.is_local:
+        bands += _draw_jump(ax, fit, projection)
+    elif estimand.quantity is not None:
+        _draw_treated_means(ax, fit, response, projection)
+    _shade_bands(ax, bands, response)
 
-    def in_groups(mean: Callable[..., AnyArray]) -> Line:
-        def averages(groups: AnyArray) -> tuple[AnyArray, ...]:
-            shares = groups * seen.exposure / (groups @ seen.exposure)[:, None]
-            return along(lambda params: shares @ mean(params, trial))
+    x_name = trial.source.name("x")
+    rule = trial.allocation.describe(x_name)
+    return canvas.finish(ax, f"{x_name} (new treatment where {rule})", response.label)
 
-        return averages
 
-    further = ["covariates", *(["auxiliary"] if curve.response is None else [])]
-    of_x_alone = fit.model.is_local or all(
-        getattr(trial, f) is None or f not in fit.model.uses for f in further
+def _draw_allocation(ax: Axes, trial: Trial) -> None:
+    """Mark the cutoff, and shade any randomised band."""
+    rule = trial.allocation
+    ax.axvline(float(rule.cutoff), color=FAINT, linewidth=1, linestyle=":")
+    if rule.is_band:
+        low, high = np.clip([rule.low, rule.high], trial.x.min(), trial.x.max())
+        ax.axvspan(low, high, color=NEW, alpha=0.09, linewidth=0, zorder=0, label="randomised")
+
+
+def _draw_earlier_cohort(ax: Axes, trial: Trial, response: Response) -> None:
+    groups = _groups(trial, response, trial.analysis_weights * trial.earlier)
+    label = "earlier cohort, in groups"
+    ax.plot(groups.x, groups.response, "s", color=FAINT, zorder=3, label=label)
+
+
+def _draw_patients(ax: Axes, trial: Trial, response: Response, arm: _Arm) -> _Groups:
+    """Draw an arm's patients, singly where that says anything and in groups. Return the groups."""
+    weights = _weights_in(trial, arm)
+    if response.points is not None:
+        rows = np.flatnonzero(weights * response.exposure > 0)
+        relative_weight = weights[rows] / np.median(weights[rows])
+        ax.scatter(
+            trial.x[rows],
+            response.points[rows],
+            s=arm.point_size * np.minimum(relative_weight, 20),
+            marker=arm.marker,
+            color=arm.colour,
+            linewidths=0,
+            alpha=float(np.clip(9 / np.sqrt(len(trial.y)), 0.03, 0.45)),
+            rasterized=len(rows) > _MOST_VECTOR_POINTS,
+        )
+
+    groups = _groups(trial, response, weights)
+    ax.plot(
+        groups.x,
+        groups.response,
+        linestyle="none",
+        marker=arm.marker,
+        markersize=7,
+        color=arm.colour,
+        markeredgecolor=arm.edge_colour,
+        markeredgewidth=0.7,
+        zorder=4,
+        label=f"{arm.name} treatment, in groups",
     )
-    drawn = at_x if of_x_alone else in_groups
-    seen = seen._replace(of_x_alone=of_x_alone, expected=in_groups(curve.mean))
-    return seen._replace(standard=drawn(curve.mean), new=curve.new and drawn(curve.new))
+    return groups
 
 
-def _derived(fit: Fit, function: Callable[[Params], AnyArray], *, ratio: bool) -> Fit:
-    """Derive in one program, which the cache can keep. Its numbers are data, and are set apart."""
-    try:
-        with working_precision():
-            program, numbers = trace(Function(function), fit.params, literals=True)
-    except InputError:  # A user's curve may branch on its parameters.
-        return fit.derive(function, ratio=ratio)
-    return _derived_from_program(fit, Function(program.__call__), numbers, ratio)
+def _draw_lines(ax: Axes, trial: Trial, projection: Projection, arm: _Arm) -> list[_Band]:
+    """Draw the curves from the cutoff to the arm's farthest patient, and return any band."""
+    in_arm = _weights_in(trial, arm) > 0
+    arm_x = trial.x[in_arm]
+    distance = trial.distance[in_arm]
+    farthest = arm_x[distance.argmax() if arm.is_new else distance.argmin()]
+    start = float(np.clip(float(trial.allocation.cutoff), trial.x.min(), trial.x.max()))
+    x = np.linspace(start, farthest, _LINE_POINTS)
+
+    curves = projection.curves
+    if arm.is_new and curves.new is not None:
+        new_x = x
+        if trial.allocation.is_band:  # The treated then lie on both sides of the cutoff.
+            new_x = np.linspace(arm_x.min(), arm_x.max(), _LINE_POINTS)
+        new = projection.at_x(curves.new, new_x)
+        ax.plot(new_x, new.values, "-", label="new treatment, fitted", **_NEW_LINE)
+
+    standard = projection.at_x(curves.mean, x)
+    if arm.is_new:
+        ax.plot(x, standard.values, "--", label="standard treatment, projected", **_STANDARD_LINE)
+    else:
+        ax.plot(x, standard.values, "-", label="standard treatment, fitted", **_STANDARD_LINE)
+    return _band_of(standard, x)
 
 
-@Compiled
-def _derived_from_program(fit: Fit, program: Function, numbers: Any, ratio: bool) -> Fit:
-    return fit.derive(lambda params: program(numbers, params), ratio=ratio)
+def _draw_group_predictions(
+    ax: Axes, projection: Projection, arm: _Arm, groups: _Groups
+) -> list[_Band]:
+    """Draw the curves' averages over each of an arm's groups, and return any band."""
+    suffix = "for each group's covariates"
+    curves = projection.curves
+    if arm.is_new and curves.new is not None:
+        new = projection.in_groups(curves.new, groups.weights)
+        ax.plot(groups.x, new.values, ".-", label=f"new treatment, fitted {suffix}", **_NEW_LINE)
+
+    standard = projection.in_groups(curves.mean, groups.weights)
+    if arm.is_new:
+        ax.plot(groups.x, standard.values, ".--", label=f"projected {suffix}", **_STANDARD_LINE)
+    else:
+        ax.plot(groups.x, standard.values, ".-", label=f"fitted {suffix}", **_STANDARD_LINE)
+    return _band_of(standard, groups.x)
 
 
-def _means(label: str, values: AnyArray, exposure: AnyArray = None) -> Projection:
-    shares = np.ones(len(values)) if exposure is None else exposure
-    return Projection(label, lambda weights: weights @ values / (weights @ shares), shares)
-
-
-def _survival(fit: Fit) -> Projection:
-    trial, horizon = fit.trial, fit.model.compared_at
-
-    def level(weights: AnyArray) -> float:
-        survival = survival_at(trial, weights, horizon)[0]
-        followed = weights @ (with_tolerance(trial.y) >= horizon) > 0
-        return survival if followed or survival == 0 else np.nan
-
-    label = f"survival to {trial.source.name('y')} = {number(horizon)}"
-    return Projection(label, level, np.ones(len(trial.y)))
-
-
-def _draw_arm(ax: Axes, trial: Trial, projected: Projection, is_new: bool) -> list[Any]:
-    """Draw an arm's patients and the curves over it, and return any band."""
-    arm, colour, marker = ("new", NEW, "^") if is_new else ("standard", STANDARD, "o")
-    style: dict[str, Any] = {"marker": marker, "color": colour}
-    weights = trial.analysis_weights * (trial.treated == is_new) * trial.current
-    rows = np.flatnonzero(weights * projected.exposure > 0)
-    if projected.points is not None:
-        sizes = (16 if is_new else 9) * np.minimum(weights[rows] / np.median(weights[rows]), 20)
-        alpha = float(np.clip(9 / np.sqrt(len(trial.y)), 0.03, 0.45))
-        faint: dict[str, Any] = {"alpha": alpha, "rasterized": len(rows) > _MOST_POINTS}
-        ax.scatter(trial.x[rows], projected.points[rows], sizes, linewidths=0, **style, **faint)
-    groups, places, levels = _groups(trial, projected, weights)
-    style |= {"markeredgecolor": INK if is_new else "white", "markeredgewidth": 0.7, "zorder": 4}
-    label = f"{arm} treatment, in groups"
-    ax.plot(places, levels, linestyle="none", markersize=7, label=label, **style)
-    rule, present = trial.allocation, trial.x[weights > 0]
-    edge, end = float(rule.cutoff), rule.sign * (np.max if is_new else np.min)(rule.sign * present)
-    x, at, suffix, dot = np.array(places), np.array(groups), " for each group's covariates", "."
-    if projected.of_x_alone:
-        edge = float(np.clip(edge, trial.x.min(), trial.x.max()))
-        x = at = np.linspace(edge, end, _LINE_POINTS)
-        suffix = dot = ""
-    if is_new and projected.new is not None:
-        label = f"new treatment, fitted{suffix}"
-        own = x
-        if rule.is_band and projected.of_x_alone:
-            own = np.linspace(present.min(), present.max(), _LINE_POINTS)
-        fitted = projected.new(own if projected.of_x_alone else at)[0]
-        ax.plot(own, fitted, f"{dot}-", label=label, **_FITTED_NEW)
-    if projected.standard is None:
+def _draw_jump(ax: Axes, fit: Fit, projection: Projection | None) -> list[_Band]:
+    """Draw each side's curve within the bandwidth and the jump, and return any bands."""
+    if projection is None or projection.curves.new is None:
         return []
-    (middle, *limits), how = projected.standard(at), "projected" if is_new else "fitted"
-    label = f"standard treatment, {how}" if projected.of_x_alone else f"{how}{suffix}"
-    ax.plot(x, middle, f"{dot}--" if is_new else f"{dot}-", label=label, **_FITTED)
-    return [(x, *limits)] if limits else []
+    trial = fit.trial
+    edge = float(trial.allocation.cutoff)
+    distance = trial.distance[trial.analysis_weights > 0]
+    bandwidth = bandwidth_of(fit)
+    standard_reach = min(bandwidth, -distance.min())
+    new_reach = min(bandwidth, distance.max())
+
+    standard_x = np.linspace(edge, edge - trial.allocation.sign * standard_reach, _LINE_POINTS)
+    standard = projection.at_x(projection.curves.mean, standard_x)
+    ax.plot(standard_x, standard.values, label="standard treatment, fitted", **_STANDARD_LINE)
+
+    new_x = np.linspace(edge, edge + trial.allocation.sign * new_reach, _LINE_POINTS)
+    new = projection.at_x(projection.curves.new, new_x)
+    ax.plot(new_x, new.values, label="new treatment, fitted", **_NEW_LINE)
+
+    ends = [standard.values[0], new.values[0]]
+    label = f"the jump at the cutoff, {number(fit.effect)}"
+    ax.plot([edge, edge], ends, "D-", color=INK, markersize=6, linewidth=2, zorder=6, label=label)
+    return _band_of(standard, standard_x) + _band_of(new, new_x)
 
 
-def _groups(trial: Trial, projected: Projection, weights: AnyArray) -> tuple[list[Any], ...]:
-    """Return the weights of groups along x, with each one's mean x and its response."""
-    rows = np.flatnonzero(weights * projected.exposure > 0)
+def _draw_treated_means(
+    ax: Axes, fit: Fit, response: Response, projection: Projection | None
+) -> None:
+    """Draw the two diamonds that the effect compares, and any naive projection."""
+    trial = fit.trial
+    estimand = fit.estimand
+    treated = trial.analysis_weights * trial.treated
+    x = _mean_x(trial, response, treated)
+    observed = response.of_group(treated)
+
+    # The larger the effect, the lower the projection, so the limits change places.
+    low, high = fit.conf_int()
+    effects = np.array([fit.effect, high, low], float)
+    if not estimand.is_ratio:
+        projected, *limits = observed - effects
+    elif observed > 0:
+        projected, *limits = observed / np.where(effects > 0, effects, np.nan)
+    else:  # A ratio of 0 says nothing of its denominator, so only a curve can give that.
+        projected = np.nan
+        limits = [np.nan, np.nan]
+        if projection is not None:
+            projected = projection.in_groups(projection.curves.mean, treated[None]).values[0]
+
+    ax.plot(x, observed, linestyle="none", zorder=6, label="the treated, observed", **_DIAMOND)
+    label = "the treated, projected on standard"
+    canvas.vertical_interval(
+        ax, x, projected, limits, markerfacecolor="white", zorder=5, label=label, **_DIAMOND
+    )
+
+    if estimand.quantity == "change" and fit.account.naive:
+        untreated = trial.analysis_weights * ~trial.treated
+        mean_change = np.average(trial.y - trial.x, weights=untreated)
+        label = "the treated, projected naively"
+        ax.plot(x, x + mean_change, "x", color=INK, markersize=7, zorder=7, label=label)
+
+
+def _shade_bands(ax: Axes, bands: list[_Band], response: Response) -> None:
+    """Shade the bands without letting them set the scale: far from the data they can be vast."""
+    bottom, top = ax.get_ylim()
+    for band in bands:
+        ax.fill_between(band.x, band.low, band.high, color=INK, alpha=0.1, linewidth=0, zorder=0)
+
+    # A rate, a risk or a survival is shown from 0, unless that would waste half the axis.
+    if response.points is None and bottom < top / 2:
+        bottom = -0.02 * top
+    ax.set_ylim(bottom, top)
+
+
+def _band_of(prediction: Prediction, x: AnyArray) -> list[_Band]:
+    """Return a list of the prediction's band, which is empty if it has no limits."""
+    if prediction.limits is None:
+        return []
+    low, high = prediction.limits
+    return [_Band(x=x, low=low, high=high)]
+
+
+def _weights_in(trial: Trial, arm: _Arm) -> AnyArray:
+    """Return the weights of an arm's patients, with 0 for the rest and for an earlier cohort."""
+    return trial.analysis_weights * (trial.treated == arm.is_new) * trial.current
+
+
+def _groups(trial: Trial, response: Response, weights: AnyArray) -> _Groups:
+    """Divide the patients who have these weights into groups of about equal size along x."""
+    rows = np.flatnonzero(weights * response.exposure > 0)
     count = int(np.clip(weights.sum() // _GROUP_SIZE, 2, _MOST_GROUPS))
     group = np.full(len(weights), -1)
     group[rows] = canvas.equal_groups(trial.x[rows], weights[rows], count)
-    groups = [weights * (group == index) for index in range(group.max() + 1)]
-    places = [_mean(trial.x, members, projected) for members in groups]
-    return groups, places, [projected.level(members) for members in groups]
+
+    group_weights = [weights * (group == index) for index in range(group.max() + 1)]
+    return _Groups(
+        weights=np.array(group_weights),
+        x=np.array([_mean_x(trial, response, members) for members in group_weights]),
+        response=np.array([response.of_group(members) for members in group_weights]),
+    )
 
 
-def _draw_jump(ax: Axes, fit: Fit, projected: Projection) -> list[Any]:
-    """Draw each side's curve within the bandwidth and the jump, and return any bands."""
-    if projected.standard is None or projected.new is None:
-        return []
-    trial, edge, bands, ends = fit.trial, float(fit.trial.allocation.cutoff), [], []
-    for arm, curve, style, side in (
-        ("standard", projected.standard, _FITTED, -1),
-        ("new", projected.new, _FITTED_NEW, 1),
-    ):
-        side *= trial.allocation.sign
-        reach = min(bandwidth_of(fit), np.max(side * (trial.x[trial.analysis_weights > 0] - edge)))
-        x = np.linspace(edge, edge + side * reach, _LINE_POINTS)
-        middle, *limits = curve(x)
-        ax.plot(x, middle, label=f"{arm} treatment, fitted", **style)
-        bands += [(x, *limits)] if limits else []
-        ends.append(middle[0])
-    label = f"the jump at the cutoff, {number(fit.effect)}"
-    ax.plot([edge, edge], ends, "D-", color=INK, markersize=6, linewidth=2, zorder=6, label=label)
-    return bands
-
-
-def _draw_means(ax: Axes, fit: Fit, projected: Projection) -> None:
-    trial = fit.trial
-    treated = trial.analysis_weights * trial.treated
-    x, observed = _mean(trial.x, treated, projected), projected.level(treated)
-    effects = np.array([fit.effect, *fit.conf_int()[::-1]], float)
-    if "effect" not in fit.ratios:
-        middle, *limits = observed - effects
-    elif observed > 0:
-        middle, *limits = observed / np.where(effects > 0, effects, np.nan)
-    else:  # A ratio of 0 says nothing of its denominator.
-        middle = projected.expected(treated[None])[0][0] if projected.expected else np.nan
-        limits = [np.nan] * 2
-    style: dict[str, Any] = {"marker": "D", "markersize": 7, "color": INK, "zorder": 6}
-    ax.plot(x, observed, linestyle="none", label="the treated, observed", **style)
-    style |= {"markerfacecolor": "white", "zorder": 5}
-    label = "the treated, projected on standard"
-    canvas.vertical_interval(ax, x, middle, limits, label=label, **style)
-    if fit.model.estimand(trial) == "change" and fit.account.naive:
-        change = np.average(trial.y - trial.x, weights=trial.analysis_weights * ~trial.treated)
-        label = "the treated, projected naively"
-        ax.plot(x, x + change, "x", color=INK, markersize=7, zorder=7, label=label)
-
-
-def _mean(values: AnyArray, weights: AnyArray, projected: Projection) -> float:
-    return float(np.average(values, weights=weights * projected.exposure))
+def _mean_x(trial: Trial, response: Response, weights: AnyArray) -> float:
+    return float(np.average(trial.x, weights=weights * response.exposure))

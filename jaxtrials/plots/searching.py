@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from jaxtrials.assured.search.search_u import Search
 from jaxtrials.assured.u.exact import Optimum
 from jaxtrials.assured.u.families import along_standard_side
-from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine import Fit
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
 
@@ -27,12 +27,8 @@ def u_functions(result: Search | Optimum | Fit, *, ax: Axes | None = None) -> Ax
     wanted = "a search, an optimum, or a fit of NormalUV or PoissonUV"
     canvas.require("u_functions", result, Search | Optimum | Fit, wanted)
     if isinstance(result, Fit):
-        (z, values), ax = along_standard_side(result.model, result.trial), canvas.axes(ax)
-        ax.axhline(0, color=FAINT, linewidth=1)
-        for k, (column, style) in enumerate(zip(values.T, canvas.line_styles(), strict=False), 1):
-            ax.plot(z, column / (np.nanmax(np.abs(column)) or 1), label=f"u{k}", **style)
-        name = f"{_DISTANCE}, in {result.trial.source.name('x')}"
-        return canvas.finish(ax, name, "u, over its largest size", columns=6)
+        return _u_functions_of_fit(result, ax)
+
     ax = canvas.axes(ax)
     if isinstance(result, Optimum):
         ax.plot(result.z, result.u, color="0.8", linewidth=6, zorder=1, label="exact optimum")
@@ -40,6 +36,20 @@ def u_functions(result: Search | Optimum | Fit, *, ax: Axes | None = None) -> Ax
         ax.plot(result.z, result.u_before, "--", color=NEW, label="starting u")
         ax.plot(result.z, result.u_after, color=STANDARD, label="u found")
     return canvas.finish(ax, _DISTANCE, "u", columns=3)
+
+
+def _u_functions_of_fit(fit: Fit, ax: Axes | None) -> Axes:
+    z, values = along_standard_side(fit.model, fit.trial)
+    ax = canvas.axes(ax)
+    ax.axhline(0, color=FAINT, linewidth=1)
+
+    styles = canvas.line_styles()
+    for position, u in enumerate(values.T, start=1):
+        largest = np.nanmax(np.abs(u)) or 1
+        ax.plot(z, u / largest, label=f"u{position}", **next(styles))
+
+    x_label = f"{_DISTANCE}, in {fit.trial.source.name('x')}"
+    return canvas.finish(ax, x_label, "u, over its largest size", columns=6)
 
 
 def search(result: Search, *, ax: Axes | None = None) -> Axes:

@@ -16,7 +16,7 @@ from jaxtrials.data.errors import JaxtrialsError, warn
 from jaxtrials.design import BestDesign, CutoffComparison, Plan, TrialSize
 from jaxtrials.engine import fit_of
 from jaxtrials.plots.canvas import SIZE, Size
-from jaxtrials.plots.estimates import forest_size
+from jaxtrials.plots.forests import forest_size
 from jaxtrials.rct import LinearAnalysis, LogisticAnalysis, Proportions
 from jaxtrials.rct.regression_analysis import Analysis
 
