@@ -3,17 +3,21 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from inspect import Parameter
 from typing import Any
 
 import typer
 
 
 def panel(title: str | None, **shared: Any) -> Callable[..., Any]:
-    """Return a maker of the flags that --help lists under a title, from each one's help text."""
+    """Return a function that declares flags, which --help lists together under `title`.
+
+    It takes a flag's help text, any names for it, and settings that override the `shared` ones.
+    """
 
     def flag(text: str, *names: str, **settings: Any) -> Any:
-        return typer.Option(*names, help=text, rich_help_panel=title, **shared | settings)
+        return typer.Option(*names, help=text, rich_help_panel=title, **(shared | settings))
 
     return flag
 
@@ -23,34 +27,58 @@ def given_flags(**flags: Any) -> dict[str, Any]:
     return {name: value for name, value in flags.items() if value is not None}
 
 
-def with_groups(command: Callable[..., None], arguments: Sequence[str] = ()) -> Callable[..., None]:
-    """Show typer each field of a group as a flag, and hand `command` the whole.
+def split_at_equals(arguments: Sequence[str]) -> list[str]:
+    """Return the words of a command line, with "--flag=value" as two."""
+    return [word for argument in arguments for word in argument.split("=", 1)]
 
-    A group is a dataclass, or a class whose `parameters` depend on the arguments and on the
-    names that are taken.
+
+def with_groups(command: Callable[..., None], arguments: Sequence[str] = ()) -> Callable[..., None]:
+    """Wrap a command so that typer sees each field of a group as a flag of its own.
+
+    The command itself receives each group as one object. A group is a parameter whose type is a
+    dataclass, or a class with a method `parameters(arguments, taken)`. That method yields flags
+    which depend on the command line, and which must avoid the names already taken.
     """
     parameters = inspect.signature(command, eval_str=True).parameters
-    groups: dict[str, Any] = {name: parameter.annotation for name, parameter in parameters.items()}
-    fields = {
-        name: [*inspect.signature(groups[name], eval_str=True).parameters.values()]
-        for name in groups
-        if dataclasses.is_dataclass(groups[name])
-    }
-    taken = {flag.name for name in groups for flag in fields.get(name, [parameters[name]])}
-    for name, group in groups.items():
-        if inspect.isclass(group) and hasattr(group, "parameters"):
-            fields[name] = [*group.parameters(arguments, taken)]
-    flags = [flag for name in groups for flag in fields.get(name, [parameters[name]])]
-    flags = [flag.replace(kind=inspect.Parameter.KEYWORD_ONLY) for flag in flags]
+    groups = _flags_by_group(parameters, arguments)
 
     @functools.wraps(command)
     def run(**values: Any) -> None:
-        built = {
-            name: groups[name](**{f.name: values.pop(f.name) for f in own})
-            for name, own in fields.items()
-        }
+        built = {}
+        for name, group_flags in groups.items():
+            group_values = {flag.name: values.pop(flag.name) for flag in group_flags}
+            built[name] = parameters[name].annotation(**group_values)
         command(**values, **built)
 
+    flags = [flag.replace(kind=Parameter.KEYWORD_ONLY) for flag in _flattened(parameters, groups)]
     run.__signature__ = inspect.Signature(flags)  # type: ignore[attr-defined]
     run.__annotations__ = {flag.name: flag.annotation for flag in flags}
     return run
+
+
+def _flags_by_group(
+    parameters: Mapping[str, Parameter], arguments: Sequence[str]
+) -> dict[str, list[Parameter]]:
+    """Return the flags of each parameter that is a group, by that parameter's name."""
+    groups = {}
+    for name, parameter in parameters.items():
+        kind: Any = parameter.annotation
+        if isinstance(kind, type) and dataclasses.is_dataclass(kind):
+            groups[name] = list(inspect.signature(kind, eval_str=True).parameters.values())
+
+    taken = {flag.name for flag in _flattened(parameters, groups)}
+    for name, parameter in parameters.items():
+        kind = parameter.annotation
+        if isinstance(kind, type) and hasattr(kind, "parameters"):
+            groups[name] = list(kind.parameters(arguments, taken))
+    return groups
+
+
+def _flattened(
+    parameters: Mapping[str, Parameter], groups: Mapping[str, list[Parameter]]
+) -> list[Parameter]:
+    """Return the parameters in order, with each group replaced by its flags."""
+    flags = []
+    for name, parameter in parameters.items():
+        flags += groups.get(name, [parameter])
+    return flags

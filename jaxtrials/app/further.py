@@ -1,14 +1,19 @@
 """What goes beside an analysis: a test against a margin, subgroups and the baseline table."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Annotated, Any
+from collections.abc import Callable, Collection
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 
 import jaxtrials as jt
 from jaxtrials.app.flags import panel
 from jaxtrials.data import Columns, Formula, InputError, collected, require_choice, warn
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxtrials.rct import BaselineTable
 
 _flag = panel("For a paper", show_default=False)
 _ARM = "(arm)"
@@ -33,41 +38,73 @@ class FurtherFlags:
 
     @property
     def columns(self) -> list[str]:
-        """Those to read for these questions. A gap in one of them drops no patient."""
-        described = Formula(self.baseline_table).columns if self.baseline_table else []
-        return [*described, *([] if self.by is None else [self.by])]
+        """The columns that these questions need. A missing value in one drops no patient."""
+        columns = list(Formula(self.baseline_table).columns) if self.baseline_table else []
+        if self.by is not None:
+            columns.append(self.by)
+        return columns
 
-    def answers(self, result: Any, frame: Any, subgroups: Callable[..., Any]) -> dict[str, Any]:
-        """Return the results that were asked for, by their JSON keys."""
+    def answers(
+        self, result: Any, frame: "pd.DataFrame", subgroups: Callable[..., jt.Subgroups]
+    ) -> dict[str, Any]:
+        """Return any test of non-inferiority and any subgroups, by their JSON keys.
+
+        Args:
+            result: The main analysis: anything with a method `non_inferiority`.
+            subgroups: Repeats that analysis within each group, given the labels as `by`.
+        """
         import pandas as pd
 
-        found = {}
+        answers = {}
         if self.margin is not None:
-            tested = result.non_inferiority(margin=self.margin, better=self.better)
-            found["non_inferiority"] = tested
+            test = result.non_inferiority(margin=self.margin, better=self.better)
+            answers["non_inferiority"] = test
         if self.by is not None:
-            labels = pd.Series(Columns(frame).labels(self.by), frame.index, name=self.by)
-            found["subgroups"] = subgroups(by=labels)
-        return found
+            labels = pd.Series(Columns(frame).labels(self.by), index=frame.index, name=self.by)
+            answers["subgroups"] = subgroups(by=labels)
+        return answers
 
 
-def allocated(frame: Any, trial: jt.Trial) -> dict[str, Any]:
-    """Return `baseline_table`'s arguments for a trial's own patients, the lost ones included."""
-    whole = trial.source.with_lost or trial
-    arms = np.where(whole.treated, "new", "standard")[whole.current]
-    rows = frame.loc[whole.source.row_labels[whole.current]].assign(**{_ARM: arms})
-    weights = dict(trial.source.columns).get("weights")
-    return {"frame": rows, "arm": _ARM, "standard": "standard", "weights": weights}
+def allocated(frame: "pd.DataFrame", trial: jt.Trial) -> dict[str, Any]:
+    """Return `baseline_table`'s arguments for everyone allocated, with or without an outcome.
+
+    An earlier cohort is left out.
+    """
+    everyone = trial.source.with_lost or trial
+    current = everyone.current
+    arms = np.where(everyone.treated, "new", "standard")[current]
+    rows = frame.loc[everyone.source.row_labels[current]]
+    return {
+        "frame": rows.assign(**{_ARM: arms}),
+        "arm": _ARM,
+        "standard": "standard",
+        "weights": dict(trial.source.columns).get("weights"),
+    }
 
 
-def usual_baseline(patients: dict[str, Any], covariates: str | None, *names: str | None) -> Any:
-    """Return any baseline table of those columns that the analysis itself used."""
-    formula = Formula(covariates) if covariates else None
-    used = dict.fromkeys([*filter(None, names), *(formula.columns if formula else ())])
-    terms = " + ".join(f"C(`{n}`)" if formula and n in formula.factors else f"`{n}`" for n in used)
+def usual_baseline(
+    patients: dict[str, Any], covariates: str | None, *names: str | None
+) -> "BaselineTable | None":
+    """Return a report's default baseline table, of the columns that the analysis itself used.
+
+    Args:
+        patients: The other arguments of `baseline_table`.
+        covariates: The analysis's formula.
+        names: Its other baseline columns, with None for any that it lacks.
+    """
+    columns = [name for name in names if name]
+    factors: Collection[str] = ()
+    if covariates:
+        formula = Formula(covariates)
+        columns += formula.columns
+        factors = formula.factors
+    if not columns:
+        return None
+
+    terms = [f"C(`{name}`)" if name in factors else f"`{name}`" for name in dict.fromkeys(columns)]
     try:
-        with collected(silent=True):  # The analysis has warned of these columns.
-            return jt.rct.baseline_table(**patients, covariates=terms) if terms else None
+        with collected(silent=True):  # The analysis has already warned of these columns.
+            return jt.rct.baseline_table(**patients, covariates=" + ".join(terms))
     except InputError as error:
         warn(f"The report has no baseline table. {error}")
         return None

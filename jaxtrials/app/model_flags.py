@@ -1,71 +1,83 @@
-"""The flags that choose the models, their options, and any bootstrap."""
+"""The flags that choose the models and their options."""
 
-import dataclasses
 import functools
 import importlib
 import inspect
 import itertools
 import os
-import secrets
 import sys
 from collections.abc import Collection, Iterator, Sequence
 from inspect import Parameter
 from typing import Annotated, Any
 
-import jax
-
-from jaxtrials import Bootstrap, Fit, Flag, Model, Trial, bootstrap, fit
+from jaxtrials import Flag, Model
 from jaxtrials.app.data_flags import TrialFlags
-from jaxtrials.app.flags import given_flags, panel
+from jaxtrials.app.flags import given_flags, panel, split_at_equals
+from jaxtrials.app.inference_flags import settled_seed as settled_seed
 from jaxtrials.assured.registry import DEFAULT, MODELS
 from jaxtrials.data.errors import InputError, as_flag, listing, require_choice
 from jaxtrials.engine.requirements import OPTIONAL_FIELDS
 
-_SEEDS = 2**32
-_option = panel("Inference")
+_option = panel("Model")
 
 
 class ModelFlags:
-    """The `names` given to --model, and the options that were `given`."""
+    """The models that a command is to use.
+
+    Attributes:
+        names: Those given to --model, or else the default model's.
+        is_default: Whether --model was left out.
+        given: The models' options that were given, by name.
+    """
 
     def __init__(self, model: list[str] | None, **options: Any) -> None:
-        self.names, self.is_default = model or [DEFAULT], not model
+        self.names = model or [DEFAULT]
+        self.is_default = not model
         self.given = given_flags(**options)
 
     @staticmethod
     def parameters(arguments: Sequence[str], taken: Collection[str]) -> Iterator[Parameter]:
-        """Yield --model, and the flags of the registry's models and of any that it names."""
-        words = [word for argument in arguments for word in argument.split("=", 1)]
-        own = [b for a, b in itertools.pairwise(words) if a == "--model" and ":" in b]
+        """Yield --model, and the flags of the built-in models and of any user-defined ones named.
+
+        Args:
+            arguments: The command line.
+            taken: The names of the command's other flags.
+        """
         text = f"By default {DEFAULT}. One of {', '.join(MODELS)}; or package.module:Class."
         yield _parameter("model", list[str], text, metavar="NAME")
-        takers: dict[str, tuple[Flag, list[str]]] = {}
-        for name in dict.fromkeys([*MODELS, *own]):
-            for flag in _kind(name).flags:
-                if flag.name in taken and name in own:
+
+        user_defined = _user_defined_models(arguments)
+        flags: dict[str, Flag] = {}
+        models_with: dict[str, list[str]] = {}
+        for name in dict.fromkeys([*MODELS, *user_defined]):
+            for flag in _model_class(name).flags:
+                if flag.name in taken and name in user_defined:
                     typed = as_flag(flag.name)
                     raise InputError(f"The command has {typed} already. Rename {name}'s.")
-                first, names = takers.setdefault(flag.name, (flag, []))
+                first = flags.setdefault(flag.name, flag)
                 if first.type is not flag.type:
                     raise InputError(f"{name} gives --{flag.name} another type. Rename its flag.")
-                names.append(name)
-        for flag, names in takers.values():
-            if flag.name not in taken:  # Such as plan's --outcome, which Smooth then infers.
-                yield _parameter(flag.name, flag.type, f"{flag.help} For {', '.join(names)}.")
+                models_with.setdefault(flag.name, []).append(name)
+
+        for flag in flags.values():
+            if flag.name in taken:  # Such as plan's --outcome, which Smooth then infers.
+                continue
+            text = f"{flag.help} For {', '.join(models_with[flag.name])}."
+            yield _parameter(flag.name, flag.type, text)
 
     def models(self, columns: TrialFlags | None = None) -> list[Model]:
         """Build the named models. A flag that none of them would use is an error."""
-        models, taken = [], set()
-        for kind in map(_kind, self.names):
-            own = {flag.name for flag in kind.flags}
-            models.append(kind.from_flags(**{n: v for n, v in self.given.items() if n in own}))
-            taken |= own | set(models[-1].uses)
-        given = [*self.given, *(f for f in OPTIONAL_FIELDS if getattr(columns, f, None))]
-        given += ["censored"] * bool(columns and columns.censored and "event" not in taken)
-        if idle := [as_flag(name) for name in given if name not in taken]:
-            ignoring = listing(self.names)
-            remedy = "Leave it out, or choose a --model." if self.is_default else "Leave it out."
-            raise InputError(f"{listing(idle)} would be ignored by {ignoring}. {remedy}")
+        models = []
+        used: set[str] = set()
+        for name in self.names:
+            kind = _model_class(name)
+            flag_names = {flag.name for flag in kind.flags}
+            options = {flag: value for flag, value in self.given.items() if flag in flag_names}
+            model = kind.from_flags(**options)
+            models.append(model)
+            used.update(flag_names, model.uses)
+
+        self._refuse_unused(columns, used)
         return models
 
     def only_model(self, columns: TrialFlags | None = None) -> Model:
@@ -75,64 +87,55 @@ class ModelFlags:
             raise InputError("Give one --model. To see several, use compare or backtest.")
         return first
 
+    def _refuse_unused(self, columns: TrialFlags | None, used: Collection[str]) -> None:
+        """Raise an `InputError` if an option or an optional column was given and is not `used`."""
+        given = list(self.given)
+        if columns is not None:
+            given += [field for field in OPTIONAL_FIELDS if getattr(columns, field, None)]
+            if columns.censored and "event" not in used:  # --censored stands in for --event.
+                given.append("censored")
+
+        unused = [as_flag(name) for name in given if name not in used]
+        if unused:
+            ignoring = listing(self.names)
+            remedy = "Leave it out, or choose a --model." if self.is_default else "Leave it out."
+            raise InputError(f"{listing(unused)} would be ignored by {ignoring}. {remedy}")
+
+
+def _user_defined_models(arguments: Sequence[str]) -> list[str]:
+    """Return each "package.module:Class" that the command line gives to --model."""
+    pairs = itertools.pairwise(split_at_equals(arguments))
+    return [value for flag, value in pairs if flag == "--model" and ":" in value]
+
 
 def _parameter(name: str, kind: Any, text: str, **settings: Any) -> Parameter:
-    annotation = Annotated[kind | None, panel("Model")(text, as_flag(name), **settings)]
+    """Return an optional flag of the type `kind`, as a parameter for typer to read."""
+    annotation = Annotated[kind | None, _option(text, as_flag(name), **settings)]
     return Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 
 
-def _kind(name: str) -> type[Model]:
-    if ":" not in name:
-        require_choice("--model", name, MODELS)
-        return MODELS[name]
-    path, _, member = name.partition(":")
+def _model_class(name: str) -> type[Model]:
+    """Return the class that a value of --model names."""
+    if ":" in name:
+        return _import_model_class(name)
+    require_choice("--model", name, MODELS)
+    return MODELS[name]
+
+
+def _import_model_class(name: str) -> type[Model]:
+    module_name, _, class_path = name.partition(":")
     if os.getcwd() not in sys.path:  # A console script does not look in the current folder.
         sys.path.append(os.getcwd())
     try:
-        kind: Any = functools.reduce(getattr, member.split("."), importlib.import_module(path))
+        module = importlib.import_module(module_name)
+        kind: Any = functools.reduce(getattr, class_path.split("."), module)
     except (ImportError, AttributeError, TypeError, ValueError, SyntaxError) as error:
         raise InputError(
             f"--model {name} cannot be loaded ({error}). Give package.module:Class, for a module "
             "that is installed or is in the current folder."
         ) from error
-    if not (inspect.isclass(kind) and issubclass(kind, Model)) or inspect.isabstract(kind):
+
+    is_model = inspect.isclass(kind) and issubclass(kind, Model)
+    if not is_model or inspect.isabstract(kind):
         raise InputError(f"--model {name} is no model. Name a subclass of jt.Model with `start`.")
     return kind
-
-
-@dataclasses.dataclass
-class BootstrapFlags:
-    """How the uncertainty is to be measured."""
-
-    variance: Annotated[str, _option("sandwich, corrected, model or jackknife.")] = "sandwich"
-    bootstrap: Annotated[int | None, _option("Replicates to run.", metavar="N")] = None
-    seed: Annotated[int | None, _option("By default, one is drawn and shown.")] = None
-    within_arms: Annotated[bool, _option("Resample within arms.", "--within-arms")] = False
-
-    def __post_init__(self) -> None:
-        if self.bootstrap is None and self.within_arms:
-            raise InputError("--within-arms is an option of the bootstrap. Add --bootstrap 2000.")
-        if self.bootstrap is not None:
-            self.seed = settled_seed(self.seed)
-
-    def keywords(self) -> dict[str, Any]:
-        """Return these flags as the arguments of `bootstrap` or `backtest`."""
-        key = None if self.bootstrap is None else jax.random.key(settled_seed(self.seed))
-        resampling = {"replicates": self.bootstrap, "key": key, "within_arms": self.within_arms}
-        return {"variance": self.variance, **resampling}
-
-    def run(self, model: Model, trial: Trial) -> Fit | Bootstrap:
-        """Fit the model, with a bootstrap if one was asked for."""
-        if self.bootstrap is None:
-            return fit(model, trial, variance=self.variance)
-        return bootstrap(model, trial, **self.keywords())
-
-
-def settled_seed(seed: int | None) -> int:
-    """Return the user's seed, or draw one from the system and say which."""
-    if seed is None:
-        seed = secrets.randbelow(_SEEDS)
-        print(f"Drew --seed {seed}; give it to repeat this run.", file=sys.stderr)
-    if not 0 <= seed < _SEEDS:
-        raise InputError(f"--seed is {seed}. Give a whole number from 0 to {_SEEDS - 1}.")
-    return seed

@@ -5,7 +5,7 @@ import pytest
 
 import jaxtrials as jt
 from jaxtrials.app.cli import run
-from jaxtrials.app.commands.plan import PopulationFlags
+from jaxtrials.app.population_flags import PopulationFlags
 
 TRUTH = "plan --outcome measurement --levels 135,15 --noise 8 --effect -5"
 SURVIVAL = "--outcome survival --levels 0,1 --hazard 0.1 --odds-ratio 0.5 --slope 1"

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import jax
 
@@ -10,13 +10,20 @@ import jaxtrials as jt
 from jaxtrials.app.data_flags import FileFlags, TrialFlags
 from jaxtrials.app.flags import panel
 from jaxtrials.app.further import FurtherFlags, allocated, usual_baseline
-from jaxtrials.app.model_flags import BootstrapFlags, ModelFlags, settled_seed
+from jaxtrials.app.inference_flags import BootstrapFlags, settled_seed
+from jaxtrials.app.model_flags import ModelFlags
 from jaxtrials.app.output import OutputFlags, show
 from jaxtrials.assured.parts.published import typed_number, with_functions
 from jaxtrials.data.errors import InputError, as_flag, listing, warn
 from jaxtrials.engine.results.bootstrap import fit_of
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxtrials.rct import BaselineTable
+
 ArmRatio = Annotated[float, panel("Allocation")("New to standard, as randomised: 2 for 2:1.")]
+# The options that `compare` hands to whichever models it chooses.
 _SHARED_OPTIONS = ("sigma", "horizon", "knot", "log", "degree")
 
 
@@ -29,24 +36,32 @@ def analyze(
     output: OutputFlags,
 ) -> None:
     """Estimate the effect in an assured-allocation trial."""
-    chosen = options.only_model(columns)
+    model = options.only_model(columns)
     if inference.seed is not None and inference.bootstrap is None:
         warn("--seed has no part without --bootstrap. Add that, or leave it out.")
     frame, trial = columns.read(file, *further.columns)
-    result = inference.run(chosen, trial)
-    subgroups = functools.partial(jt.subgroups, chosen, trial, variance=inference.variance)
-    found = further.answers(fit_of(result), frame, subgroups)
-    if (named := further.baseline_table) is not None:
-        found["baseline_table"] = jt.rct.baseline_table(**allocated(frame, trial), covariates=named)
-    show(result, as_json=output.as_json, **found)
-    if named is None:
-        found["baseline_table"] = _baseline(output, columns, frame, trial)
-    output.write(result, seed=inference.seed, **found)
+    result = inference.run(model, trial)
+
+    subgroups = functools.partial(jt.subgroups, model, trial, variance=inference.variance)
+    answers = further.answers(fit_of(result), frame, subgroups)
+    if further.baseline_table is not None:
+        answers["baseline_table"] = jt.rct.baseline_table(
+            **allocated(frame, trial), covariates=further.baseline_table
+        )
+    show(result, as_json=output.as_json, **answers)
+
+    if further.baseline_table is None:
+        answers["baseline_table"] = _baseline_for_report(output, columns, frame, trial)
+    output.write(result, seed=inference.seed, **answers)
 
 
-def _baseline(output: OutputFlags, columns: TrialFlags, frame: Any, trial: jt.Trial) -> Any:
-    used = columns.covariates, columns.x, columns.auxiliary
-    return output.report and usual_baseline(allocated(frame, trial), *used)
+def _baseline_for_report(
+    output: OutputFlags, columns: TrialFlags, frame: "pd.DataFrame", trial: jt.Trial
+) -> "BaselineTable | None":
+    """Return the default baseline table, which only a report shows."""
+    if output.report is None:
+        return None
+    return usual_baseline(allocated(frame, trial), columns.covariates, columns.x, columns.auxiliary)
 
 
 def backtest(
@@ -62,10 +77,16 @@ def backtest(
 
     --model and the cutoff can be repeated. Without --arm the file is an untreated cohort.
     """
-    models, allocations = options.models(columns), columns.allocations()
-    seed, settings = inference.seed, inference.keywords() | columns.keywords()
+    models = options.models(columns)
+    allocations = columns.allocations()
+    settings = inference.keywords() | columns.keywords()
+
+    seed = inference.seed
     if inference.bootstrap is None and any(rule.is_band for rule in allocations):
-        settings["key"] = jax.random.key(seed := settled_seed(seed))
+        # Cutting a trial down to a band is random, even with no bootstrap.
+        seed = settled_seed(seed)
+        settings["key"] = jax.random.key(seed)
+
     frame = columns.frame(file)
     result = jt.backtest(models, frame, allocation=allocations, arm_ratio=arm_ratio, **settings)
     show(result, as_json=output.as_json)
@@ -73,6 +94,7 @@ def backtest(
 
 
 def _varied(name: str, metavar: str = "VALUE") -> Any:
+    """Declare a flag that gives values of an assumption."""
     text = f"A value of {name} to assume, in place of the default range. Repeatable."
     return panel("Sensitivity")(text, metavar=metavar)
 
@@ -87,16 +109,21 @@ def diagnose(
     vary: Annotated[list[str] | None, _varied("any assumption", "NAME=VALUE")] = None,
 ) -> None:
     """Check a model's assumptions on a trial, and show how the effect depends on them."""
-    chosen, (frame, trial) = options.only_model(columns), columns.read(file)
-    result = jt.diagnose(chosen, trial)
+    model = options.only_model(columns)
+    frame, trial = columns.read(file)
+    result = jt.diagnose(model, trial)
+
     if result.fit is not None:
         values: dict[str, Any] = {"sigma": vary_sigma or None, "c": vary_c or None}
-        for name, _, value in (entry.partition("=") for entry in vary or ()):
-            values[name] = [*(values.get(name) or ()), typed_number(value, f"--vary {name}=")]
-        varied = jt.sensitivity(chosen, trial, **values)
-        result = dataclasses.replace(result, sensitivity=varied)
+        for entry in vary or ():
+            name, _, text = entry.partition("=")
+            earlier_values = values.get(name) or []
+            values[name] = [*earlier_values, typed_number(text, f"--vary {name}=")]
+        sensitivity = jt.sensitivity(model, trial, **values)
+        result = dataclasses.replace(result, sensitivity=sensitivity)
+
     show(result, as_json=output.as_json)
-    output.write(result, baseline_table=_baseline(output, columns, frame, trial))
+    output.write(result, baseline_table=_baseline_for_report(output, columns, frame, trial))
 
 
 def compare(file: FileFlags, columns: TrialFlags, options: ModelFlags, output: OutputFlags) -> None:
@@ -104,11 +131,17 @@ def compare(file: FileFlags, columns: TrialFlags, options: ModelFlags, output: O
 
     --model can be repeated, in place of that choice.
     """
-    models = None if options.is_default else options.models(columns)
-    if not models and (own := [as_flag(n) for n in options.given if n not in _SHARED_OPTIONS]):
-        raise InputError(f"{listing(own)} belongs to one model. Name the models with --model.")
+    if options.is_default:
+        models = None
+        unshared = [as_flag(name) for name in options.given if name not in _SHARED_OPTIONS]
+        if unshared:
+            remedy = "Name the models with --model."
+            raise InputError(f"{listing(unshared)} belongs to one model. {remedy}")
+    else:
+        models = options.models(columns)
+
     frame, trial = columns.read(file)
-    settings = {"models": models} if models else with_functions(**options.given)
+    settings = with_functions(**options.given) if models is None else {"models": models}
     result = jt.compare(trial, **settings)
     show(result, as_json=output.as_json)
-    output.write(result, baseline_table=_baseline(output, columns, frame, trial))
+    output.write(result, baseline_table=_baseline_for_report(output, columns, frame, trial))

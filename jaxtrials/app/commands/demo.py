@@ -1,4 +1,4 @@
-"""`jaxtrials demo`."""
+"""`jaxtrials demo`, which analyses a simulated trial."""
 
 import io
 import shlex
@@ -9,11 +9,15 @@ import numpy as np
 import typer
 
 import jaxtrials as jt
-from jaxtrials.app.model_flags import settled_seed
+from jaxtrials.app.inference_flags import settled_seed
 from jaxtrials.data.errors import InputError
 from jaxtrials.engine.display import Table, as_text
 
-_PATIENTS, _CUTOFF, _NOISE, _EFFECT = 4000, 145, 8, -8
+_PATIENTS = 4000
+_CUTOFF = 145
+_NOISE = 8
+_EFFECT = -8
+_DRIFT = -2  # Everyone's pressure changes by this much between the readings.
 
 
 def demo(
@@ -27,7 +31,11 @@ def demo(
     trial = simulated_trial(settled_seed(seed))
     if save is not None:
         _save(trial, save.expanduser())
-    naive, uv, smooth = (jt.fit(m, trial) for m in (jt.NaiveChange(), jt.NormalUV(), jt.Smooth()))
+
+    naive = jt.fit(jt.NaiveChange(), trial)
+    uv = jt.fit(jt.NormalUV(), trial)
+    smooth = jt.fit(jt.Smooth(), trial)
+
     story = (
         f"A simulated blood-pressure trial of {_PATIENTS} patients. Their true pressures have two "
         f"peaks, each reading has noise of sd {_NOISE}, and everyone who screens above {_CUTOFF} "
@@ -40,12 +48,17 @@ def demo(
         ("u,v estimate", uv.effect, *uv.conf_int()),
         ("Smooth", smooth.effect, *smooth.conf_int()),
     ]
-    table = Table(("", "effect", "low", "high"), rows, "The drug's effect, with 95% intervals")
+    table = Table(
+        columns=("", "effect", "low", "high"),
+        rows=rows,
+        title="The drug's effect, with 95% intervals",
+    )
     moral = (
         "These patients obey the u,v model exactly, and so it is right. Real ones often do not. "
         "Smooth assumes less, counts that in its interval, and is the default."
     )
     print(as_text([story, table, moral, *smooth.blocks()]))
+
     if save is not None:
         flags = f"{shlex.quote(str(save))} --x screening --y followup --above {_CUTOFF}"
         print(f"\nThe simulated trial is saved. For the same answer:\n  jaxtrials analyze {flags}")
@@ -55,29 +68,22 @@ def simulated_trial(seed: int) -> jt.Trial:
     """Return the demo's trial."""
     rng = np.random.default_rng(seed)
     hypertensive = rng.random(_PATIENTS) < 0.4
-    level = rng.normal(np.where(hypertensive, 152, 125), np.where(hypertensive, 8, 6))
-    screening, followup = rng.normal(level, _NOISE, (2, _PATIENTS))
-    followup += _EFFECT * (screening > _CUTOFF) - 2  # Everyone's pressure drifts down by 2.
+    true_pressure = rng.normal(
+        loc=np.where(hypertensive, 152, 125), scale=np.where(hypertensive, 8, 6)
+    )
+    screening, followup = rng.normal(loc=true_pressure, scale=_NOISE, size=(2, _PATIENTS))
+    followup += _EFFECT * (screening > _CUTOFF) + _DRIFT
+
     frame = {"screening": screening, "followup": followup}
     return jt.Trial.from_frame(frame, x="screening", y="followup", allocation=jt.above(_CUTOFF))
 
 
 def _save(trial: jt.Trial, path: Path) -> None:
-    """Write the trial to a new file. Every row says that it is simulated, so any extract does."""
-    import pandas as pd
-
-    columns = {"patient": np.arange(len(trial.x)) + 1, "screening": trial.x, "followup": trial.y}
-    frame = pd.DataFrame(columns | {"arm": np.where(trial.treated, "new", "standard")})
-    frame["source"], content = "simulated", io.BytesIO()
-    if path.suffix.lower() == ".xlsx":
-        frame.to_excel(content, sheet_name="Simulated trial", index=False, engine="openpyxl")
-    elif path.suffix.lower() == ".csv":
-        frame.to_csv(content, index=False)
-    else:
-        raise InputError(f"--save {path} ends in neither .xlsx nor .csv. Try trial.xlsx.")
+    """Write the trial to a new file."""
+    content = _file_content(trial, path)
     try:
         with path.open("xb") as file:
-            file.write(content.getvalue())
+            file.write(content)
     except FileExistsError:
         remedy = "Choose another name, or delete it."
         raise InputError(f"{path} already exists, and is never overwritten. {remedy}") from None
@@ -86,3 +92,26 @@ def _save(trial: jt.Trial, path: Path) -> None:
             f"--save {path} cannot be written ({error.strerror}). Choose a folder that exists, "
             "and that you may write to."
         ) from error
+
+
+def _file_content(trial: jt.Trial, path: Path) -> bytes:
+    """Return the trial as a workbook or as CSV, whichever the path's ending asks for."""
+    import pandas as pd
+
+    frame = pd.DataFrame(
+        {
+            "patient": np.arange(len(trial.x)) + 1,
+            "screening": trial.x,
+            "followup": trial.y,
+            "arm": np.where(trial.treated, "new", "standard"),
+            "source": "simulated",  # In every row, so that any extract says so too.
+        }
+    )
+    content = io.BytesIO()
+    if path.suffix.lower() == ".xlsx":
+        frame.to_excel(content, sheet_name="Simulated trial", index=False, engine="openpyxl")
+    elif path.suffix.lower() == ".csv":
+        frame.to_csv(content, index=False)
+    else:
+        raise InputError(f"--save {path} ends in neither .xlsx nor .csv. Try trial.xlsx.")
+    return content.getvalue()

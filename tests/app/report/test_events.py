@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import jaxtrials as jt
-from jaxtrials.app.report.contents import by_arm
+from jaxtrials.app.report.outcomes import by_arm
 from jaxtrials.app.report.page import _without_flags
 from jaxtrials.engine.display import Rounding
 from jaxtrials.engine.fit import quiet_fit

@@ -6,7 +6,7 @@ import pytest
 
 import jaxtrials as jt
 from jaxtrials.app.report import methods
-from jaxtrials.app.report.methods import cited_in
+from jaxtrials.app.report.references import cited_in
 from jaxtrials.assured.registry import MODELS
 from jaxtrials.data.value import replaced
 from jaxtrials.engine import check

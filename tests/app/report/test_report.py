@@ -16,8 +16,8 @@ import pytest
 
 import jaxtrials as jt
 from jaxtrials.app.cli import run
-from jaxtrials.app.commands.plan import PopulationFlags
 from jaxtrials.app.output import OutputFlags
+from jaxtrials.app.population_flags import PopulationFlags
 from jaxtrials.app.report import pictures
 from jaxtrials.app.report.page import Origin, render
 from jaxtrials.engine.display import Rounding

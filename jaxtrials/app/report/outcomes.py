@@ -1,0 +1,83 @@
+"""The table of what was observed in each arm, before any model."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxtrials import Fit, Trial
+from jaxtrials.app.report import pictures
+from jaxtrials.app.report.layout import Part
+from jaxtrials.data import AnyArray
+from jaxtrials.engine.display import Block, Numeral, Rounding, Table, number
+from jaxtrials.plots.curves import steps_of_survival
+from jaxtrials.regression.kaplan_meier import with_tolerance
+
+_Cell = tuple[str, str]  # A row's name, and one arm's figure in that row.
+
+
+def by_arm(fit: Fit) -> list[Part]:
+    """Return a table of what was seen in each arm, and for censored times their curves."""
+    trial = fit.trial
+    horizon = fit.estimand.horizon
+    standard = dict(_column(trial, trial.analysed * trial.controls, horizon))
+    new = dict(_column(trial, trial.analysed * trial.treated, horizon))
+    rows = [(name, Numeral(standard[name]), Numeral(new[name])) for name in standard]
+
+    blocks: list[Block] = [Table(columns=("", "standard", "new"), rows=rows)]
+    if trial.shares is not None:
+        blocks.append("The table has no weights for sampling or for loss.")
+    curves = [] if trial.event is None else [pictures.of_times(fit)]
+    return [Part(blocks=blocks, pictures=curves)]
+
+
+def _column(trial: Trial, counts: AnyArray, horizon: AnyArray) -> Iterator[_Cell]:
+    """Yield one arm's figures. `counts` is how many of its patients each row stands for."""
+    yield "Patients analysed", f"{counts.sum():.10g}"
+    if trial.event is not None:
+        yield from _censored_times(trial, counts, horizon)
+    elif trial.exposure is not None:
+        yield from _rates(trial, counts)
+    elif np.isin(trial.y, (0, 1)).all():
+        yield f"Events ({trial.source.name('y')})", _count_and_percent(counts, trial.y)
+    else:
+        yield f"{trial.source.name('y')}, as mean (sd)", _mean_and_sd(counts, trial.y)
+
+
+def _censored_times(trial: Trial, counts: AnyArray, horizon: AnyArray) -> Iterator[_Cell]:
+    time, event = trial.y, trial.event
+    censored = 1 - event
+    yield "Events", _count_and_percent(counts, event)
+
+    if horizon is not None:
+        event_in_time = event * (time <= with_tolerance(horizon))
+        censored_early = censored * (with_tolerance(time) < horizon)
+        yield f"Events by time {number(horizon)}", _count_and_percent(counts, event_in_time)
+        yield "Censored before that time", _count_and_percent(counts, censored_early)
+
+    times, still_followed = steps_of_survival(time, censored, counts)
+    past_median = times[still_followed <= 0.5 + 1e-12]
+    median = number(past_median[0]) if len(past_median) else "not reached"
+    name = trial.source.name("y")
+    yield f"Median follow-up in {name}, by reverse Kaplan-Meier", median
+    yield f"Total follow-up in {name}", number(counts @ time)
+
+
+def _rates(trial: Trial, counts: AnyArray) -> Iterator[_Cell]:
+    events = counts @ trial.y
+    time_at_risk = counts @ trial.exposure
+    yield f"Events ({trial.source.name('y')})", f"{events:.10g}"
+    yield f"Time at risk ({trial.source.name('exposure')})", number(time_at_risk)
+    yield "Events for each unit of that time", f"{events / time_at_risk:.3g}"
+
+
+def _count_and_percent(counts: AnyArray, indicator: AnyArray) -> str:
+    total = counts @ indicator
+    return f"{total:.10g} ({total / counts.sum():.1%})"
+
+
+def _mean_and_sd(counts: AnyArray, y: AnyArray) -> str:
+    size = counts.sum()
+    mean = counts @ y / size
+    sd = np.sqrt(counts @ (y - mean) ** 2 / (size - 1))
+    show = Rounding(se=y.std() / 2)  # From both arms, so that they are rounded alike.
+    return f"{show(mean)} ({show(sd)})"
