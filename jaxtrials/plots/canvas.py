@@ -3,7 +3,6 @@
 import itertools
 import textwrap
 from collections.abc import Iterator
-from types import UnionType
 from typing import Any
 
 import numpy as np
@@ -88,8 +87,11 @@ def ratio_axis(ax: Axes, name: str) -> None:
     axis.set_minor_locator(ticker.NullLocator())
 
 
-def require(plot: str, result: Any, kinds: type | UnionType, wanted: str) -> None:
-    """Raise an `InputError` unless the result is one concrete result of the `kinds`."""
+def require(plot: str, result: Any, kinds: Any, wanted: str) -> None:
+    """Raise an `InputError` unless the result is one concrete result of the `kinds`.
+
+    `kinds` is a class or a union of classes, and `wanted` names them for the message.
+    """
     if not isinstance(result, kinds):
         raise InputError(f"plots.{plot} cannot draw a {type(result).__name__}. Give it {wanted}.")
     if is_traced(result) or not result.is_single():
