@@ -100,7 +100,7 @@ def test_every_year_that_a_model_cites_has_its_reference(kind):
 
 def test_every_check_in_the_package_has_a_title_and_a_users_own_gets_one():
     source = "".join(path.read_text() for path in Path(jt.__file__).parent.rglob("*.py"))
-    names = set(re.findall(r'\b(?:[Cc]heck|Verdict)\(\s*"(\w+)"', source))
+    names = set(re.findall(r'\b(?:[Cc]heck|Verdict)\(\s*(?:name=)?"(\w+)"', source))
     assert len(names) > 25
     assert names <= check._TITLES.keys()
     assert check.title_of("my_own_ROC") == "My own ROC"
