@@ -51,9 +51,10 @@ class FileFlags:
         str | None, _file_flag("The character between cells, or tab or space.")
     ] = None
     decimal: Annotated[str | None, _file_flag("The decimal mark: . or ,")] = None
-    header_line: Annotated[int | None, _file_flag("The line of column names, counted from 1.")] = (
-        None
-    )
+    header_line: Annotated[
+        int | None,
+        _file_flag("The line of column names, counted from 1."),
+    ] = None
     skip_line: Annotated[list[int] | None, _file_flag("A line to leave out. Repeatable.")] = None
     missing: Annotated[
         list[str] | None,
@@ -87,7 +88,7 @@ def _replacements(flag: str, entries: list[str] | None, *, example: str) -> dict
     replacements = {}
     for entry in entries or ():
         old, equals, new = entry.rpartition("=")
-        # In "crp:<=50" the only "=" is part of the old value.
+        # An entry such as "crp:<=50" has no new value, since its "=" belongs to the old one.
         _, _, old_value = old.rpartition(":")
         if not equals or old_value in ("<", ">"):
             raise InputError(f"{flag} {entry!r} gives no new value. Write it as {flag} {example}.")
