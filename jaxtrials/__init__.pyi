@@ -16,8 +16,10 @@ from .assured.search.search_u import Search as Search, search_u as search_u
 from .assured.smooth import Smooth as Smooth
 from .assured.survival.curves import Curve as Curve, PatientCurve as PatientCurve
 from .assured.two_effects import TwoEffects as TwoEffects
-from .checks.backtest import Backtest as Backtest, BacktestRow as BacktestRow, backtest as backtest
-from .checks.calibrate import CalibratedModel as CalibratedModel, calibrate as calibrate
+from .checks.backtest import backtest as backtest
+from .checks.backtest_result import Backtest as Backtest, BacktestRow as BacktestRow
+from .checks.calibrate import calibrate as calibrate
+from .checks.calibrate_result import CalibratedModel as CalibratedModel
 from .checks.compare import (
     ComparisonRow as ComparisonRow,
     ModelComparison as ModelComparison,

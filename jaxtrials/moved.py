@@ -14,7 +14,6 @@ _HOMES = {
     "assured.survival.cox_sizes": "assured.discrete_cox.sizes",
     "assured.u.interface": "assured.u.families",
     "assured.u_family": "assured.u.families",
-    "checks.calibrate_result": "checks.calibrate",
     "design.planning.levels": "design.planning.population",
     "engine.functions": "engine.runtime.functions",
     "engine.precision": "engine.runtime.partitioned",

@@ -1,111 +1,28 @@
 """Choosing how much to allow for extrapolation, from earlier trials whose answers are known."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from jaxtrials.data import AnyArray, EstimationError, Trial, replaced
+from jaxtrials.checks.calibrate_result import CalibratedModel, LeftOut
+from jaxtrials.checks.tuning import Cut, Scorer, best_log_scales, scorer_of
+from jaxtrials.data import AnyArray, Trial, replaced
 from jaxtrials.data.allocation import Allocation, as_rules
 from jaxtrials.data.errors import InputError, JaxtrialsError, listing, ordered, require_choice, warn
-from jaxtrials.engine import Estimate, Fit, Model, array_module, critical_value, require_concrete
-from jaxtrials.engine.compiled import Compiled, with_empty_rows
-from jaxtrials.engine.display import Block, Bullets, Table, number
-from jaxtrials.engine.fit import fit, quiet_fit, with_chances
-from jaxtrials.engine.records import Record, Result, picked, unstored
+from jaxtrials.engine import Model, require_concrete
+from jaxtrials.engine.compiled import with_empty_rows
+from jaxtrials.engine.fit import with_chances
 from jaxtrials.engine.wrapper import WithAllowance
 from jaxtrials.regression.contrast import balanced, known_answer
 
-_FEW_TRIALS = 10
 _STARTING_ALLOWANCE = 0.2
 # The sd of a prior on each log scale. A few trials say little, so it holds them near the start.
-_SCALE_PRIOR, _ALLOWANCE_PRIOR = 0.7, 1.5
-_FEWEST = 10
-
-
-class LeftOut(Record, kind="left_out"):
-    """One trial's cuts, at the `scales` that the other trials chose, and before any tuning."""
-
-    trial: str
-    scales: dict[str, float]
-    gap: AnyArray
-    gap_se: AnyArray
-    gap_before: AnyArray
-    gap_se_before: AnyArray
-
-    def figures(self) -> dict[str, float]:
-        """Return the share of gaps beyond 1.96 standard errors, and their mean size and se."""
-        z = critical_value(0.95)
-        return {
-            "missed": float(np.mean(abs(self.gap) > z * self.gap_se)),
-            "error": float(np.mean(abs(self.gap))),
-            "gap_se": float(np.mean(self.gap_se)),
-            "missed_before": float(np.mean(abs(self.gap_before) > z * self.gap_se_before)),
-        }
-
-
-class CalibratedModel(Result, kind="calibrated_model"):
-    """A `model` with its `scales` tuned on all the trials, and its `record` with each left out."""
-
-    name: str
-    scales: dict[str, float]
-    record: tuple[LeftOut, ...]
-    failures: tuple[str, ...]
-    found: Any = unstored(any_pytree=True)
-
-    @property
-    def model(self) -> Any:
-        """The model to use."""
-        if self.found is None:
-            raise InputError("A stored calibration holds no model. Build it from `scales`.")
-        return self.found.open()
-
-    @property
-    def missed(self) -> float:
-        """The share of cuts that missed when left out, with each trial counting once."""
-        return float(np.mean([row.figures()["missed"] for row in self.record]))
-
-    @property
-    def missed_before(self) -> float:
-        """The same for the model as it was given."""
-        return float(np.mean([row.figures()["missed_before"] for row in self.record]))
-
-    def table(self) -> Table:
-        rows = [
-            (r.trial, len(r.gap), *r.scales.values(), *r.figures().values()) for r in self.record
-        ]
-        columns = ("trial", "cuts", *self.scales, *self.record[0].figures())
-        return Table(columns, rows, "Each trial, at the scales that the others chose")
-
-    def headline(self) -> dict[str, Any]:
-        figures = picked(self, "scales", "missed", "missed_before", "failures")
-        return {"model": self.name, **figures, **super().headline()}
-
-    def blocks(self) -> list[Block]:
-        scales = " and ".join(f"{name} = {number(value)}" for name, value in self.scales.items())
-        few = " So few trials give only a rough rate." if len(self.record) < _FEW_TRIALS else ""
-        return [
-            f"{self.name}, calibrated on {len(self.record)} trials, has {scales}. With each trial "
-            f"left out of the tuning it missed {self.missed:.0%} of the known answers, against "
-            f"{self.missed_before:.0%} before.{few}",
-            self.table(),
-            Bullets("Cuts with no answer", self.failures),
-        ]
-
-
-class _Cut(NamedTuple):
-    """A trial as a rule would have left it, with weight 0 on the rest, and the known answer."""
-
-    kept: Trial
-    answer: Estimate  # From the whole trial, on the same rows.
-
-
-# From the logs of the scales, or None for the model as given, to a cut's loss, gap and gap_se, and
-# the loss's gradient.
-_Judge = Callable[[AnyArray | None], tuple[AnyArray, AnyArray]]
+_SCALE_PRIOR_SD = 0.7
+_ALLOWANCE_PRIOR_SD = 1.5
+_FEWEST_PATIENTS = 10
+_PERCENTILE_TOLERANCE = 15  # Ties in x may keep a cutoff from its percentile.
 
 
 def calibrate(
@@ -155,168 +72,200 @@ def calibrate(
         )
     while isinstance(model, WithAllowance):  # Its allowance is to be found anew.
         model = model.model
-    groups = _groups(trials, columns)
-    if len({repr(model.settled(whole)) for group in groups.values() for whole in group}) > 1:
+
+    studies = _read_studies(trials, columns)
+    settled = [model.settled(trial) for outcomes in studies.values() for trial in outcomes]
+    if len({repr(each) for each in settled}) > 1:
         raise InputError("The trials have different kinds of outcome. Calibrate one at a time.")
-    model = model.settled(next(iter(groups.values()))[0])
-    start = {name: float(value) for name, value in model.scales().items()}
-    rows = max(len(whole.y) for group in groups.values() for whole in group)
-    judges: dict[str, list[_Judge]] = {}
-    failures, cutting = [], (side, percentiles, allocation)
-    for name, group in groups.items():
-        for whole, rule in [(w, r) for w in group for r in _rules(w, *cutting)]:
-            try:
-                judge = _judge(model, _cut(model, whole, rule, rows))
-                judges.setdefault(name, []).append(judge)
-            except JaxtrialsError as error:
-                failures.append(f"{name}, {rule.describe()}: {error}")
-    if len(judges) < 2:
+    model = settled[0]
+
+    rules_for = functools.partial(_rules, side=side, percentiles=percentiles, allocation=allocation)
+    scorers, failures = _score_cuts(model, studies, rules_for)
+    if len(scorers) < 2:
         raise InputError(
-            f"Only {len(judges)} of the trials could be cut and scored, and it takes two to leave "
+            f"Only {len(scorers)} of the trials could be cut and scored, and it takes two to leave "
             f"one out. {listing(failures, 2) or 'Give more trials.'}"
         )
     if failures:
         warn(f"Cuts with no answer are left out: {len(failures)}. The summary lists them.")
-    names, first = [*start] or ["sd"], np.log([*start.values()] or [_STARTING_ALLOWANCE])
-    prior = _SCALE_PRIOR if start else _ALLOWANCE_PRIOR
 
-    def tuned(without: str | None) -> AnyArray:
-        return _descend([own for name, own in judges.items() if name != without], first, prior)
-
-    def by_name(logs: AnyArray) -> dict[str, float]:
-        return dict(zip(names, np.exp(logs).tolist(), strict=True))
-
-    def left_out(name: str) -> LeftOut:
-        logs, own = tuned(name), judges[name]
-        after, before = (np.array([judge(at)[0][1:] for judge in own]).T for at in (logs, None))
-        return LeftOut(name, by_name(logs), *after, *before)
-
-    records, scales = tuple(map(left_out, judges)), by_name(tuned(None))
-    floats = jax.tree.map(np.float64, scales)
-    found = replaced(model, **floats) if start else WithAllowance(model, scales["sd"])
-    return CalibratedModel(type(model).__name__, scales, records, tuple(failures), found)
+    record = tuple(_leave_out(name, model, scorers) for name in scorers)
+    scales, _ = _tune(model, list(scorers.values()))
+    return CalibratedModel(
+        name=type(model).__name__,
+        scales=scales,
+        record=record,
+        failures=tuple(failures),
+        found=_with_scales(model, scales),
+    )
 
 
-def _groups(trials: Any, columns: dict[str, Any]) -> dict[str, list[Trial]]:
+def _tune(model: Model, trials: list[list[Scorer]]) -> tuple[dict[str, float], AnyArray]:
+    """Return the best scales by name, and their logs. A model without scales gets an allowance."""
+    start = {name: float(value) for name, value in model.scales().items()}
+    prior_sd = _SCALE_PRIOR_SD
+    if not start:
+        start = {"sd": _STARTING_ALLOWANCE}
+        prior_sd = _ALLOWANCE_PRIOR_SD
+
+    log_scales = best_log_scales(trials, start=np.log(list(start.values())), prior_sd=prior_sd)
+    scales = dict(zip(start, np.exp(log_scales).tolist(), strict=True))
+    return scales, log_scales
+
+
+def _with_scales(model: Model, scales: dict[str, float]) -> Model:
+    """Return the model at the scales that `_tune` chose for it."""
+    if not model.scales():
+        return WithAllowance(model, sd=scales["sd"])
+    return replaced(model, **{name: np.float64(value) for name, value in scales.items()})
+
+
+def _leave_out(name: str, model: Model, scorers: dict[str, list[Scorer]]) -> LeftOut:
+    """Tune the model on all the trials but one, and score that one."""
+    others = [scorers[other] for other in scorers if other != name]
+    scales, log_scales = _tune(model, others)
+
+    tuned = [scorer.at(log_scales)[0] for scorer in scorers[name]]
+    untuned = [scorer.untuned for scorer in scorers[name]]
+    return LeftOut(
+        trial=name,
+        scales=scales,
+        gap=np.array([score.gap for score in tuned]),
+        gap_se=np.array([score.gap_se for score in tuned]),
+        gap_before=np.array([score.gap for score in untuned]),
+        gap_se_before=np.array([score.gap_se for score in untuned]),
+    )
+
+
+def _read_studies(trials: Any, columns: dict[str, Any]) -> dict[str, list[Trial]]:
+    """Return each earlier study by name, as a `Trial` for each of its outcomes."""
     if isinstance(trials, Trial) or hasattr(trials, "columns"):
         raise InputError("calibrate needs several trials, so as to leave each out. Give a list.")
     if not isinstance(trials, Mapping):
-        trials = {f"trial {i}": each for i, each in enumerate(ordered("trials", trials), 1)}
+        numbered = enumerate(ordered("trials", trials), start=1)
+        trials = {f"trial {i}": study for i, study in numbered}
     if len(trials) < 2:
         raise InputError("calibrate needs at least two trials, so as to leave each out.")
 
-    def whole(name: str, given: Any) -> Trial:
-        if not isinstance(given, Trial):
-            if not {"x", "y"} <= columns.keys():
-                raise InputError(f"{name} is no jt.Trial. For data frames, name x=, y= and arm=.")
-            has_arms = bool(columns.keys() & {"arm", "treated"})
-            any_rule = None if has_arms else Allocation("above", 0)
-            given = Trial.from_frame(given, allocation=any_rule, **columns)
-            given = given if has_arms else given.replace(allocation=None, treated=0 * given.y)
-        if given.allocation is not None or given.x is None:
-            raise InputError(
-                f"{name} needs x and treated=, and no allocation: a randomised trial's arms, or "
-                "zeros for an untreated cohort. A trial that followed a rule has no known answer."
-            )
-        return given
-
-    return {
-        str(name): [whole(name, each) for each in (own if isinstance(own, list | tuple) else [own])]
-        for name, own in trials.items()
-    }
+    studies = {}
+    for name, study in trials.items():
+        outcomes = study if isinstance(study, list | tuple) else [study]
+        studies[str(name)] = [_read_trial(name, outcome, columns) for outcome in outcomes]
+    return studies
 
 
-def _rules(whole: Trial, side: Any, percentiles: Any, allocation: Any) -> Iterable[Allocation]:
+def _read_trial(name: str, given: Any, columns: dict[str, Any]) -> Trial:
+    """Return a trial or a data frame as a trial that has x and arms, and no rule."""
+    if isinstance(given, Trial):
+        trial = given
+    elif not {"x", "y"} <= columns.keys():
+        raise InputError(f"{name} is no jt.Trial. For data frames, name x=, y= and arm=.")
+    elif "arm" in columns or "treated" in columns:
+        trial = Trial.from_frame(given, allocation=None, **columns)
+    else:
+        # A trial needs either arms or a rule, so a cohort is read with an arbitrary rule.
+        cohort = Trial.from_frame(given, allocation=Allocation("above", 0), **columns)
+        trial = cohort.replace(allocation=None, treated=0 * cohort.y)
+
+    if trial.allocation is not None or trial.x is None:
+        raise InputError(
+            f"{name} needs x and treated=, and no allocation: a randomised trial's arms, or "
+            "zeros for an untreated cohort. A trial that followed a rule has no known answer."
+        )
+    return trial
+
+
+def _rules(
+    trial: Trial,
+    *,
+    side: str | None,
+    percentiles: Sequence[float],
+    allocation: Allocation | Sequence[Allocation] | None,
+) -> Sequence[Allocation]:
+    """Return the rules by which to cut a trial. The options are those of `calibrate`."""
     if allocation is not None:
         return as_rules(allocation)
+
     if side is not None:
         require_choice("side", side, ("above", "below"))
     if not all(0 < value < 100 for value in ordered("percentiles", percentiles)):
         raise InputError(f"percentiles is {percentiles!r}. Give numbers between 0 and 100.")
-    sides = ("above", "below") if side is None else (side,)
-    return [rule for each in sides for rule in rules_at(whole, each, percentiles)]
+
+    if side is not None:
+        return rules_at(trial, side, percentiles)
+    return rules_at(trial, "above", percentiles) + rules_at(trial, "below", percentiles)
 
 
-def rules_at(whole: Trial, side: str, percentiles: Sequence[float]) -> list[Allocation]:
+def rules_at(trial: Trial, side: str, percentiles: Sequence[float]) -> list[Allocation]:
     """Return rules halfway between two values of x, each within 15 points of its percentile."""
     sign = Allocation(side, 0).sign
-    values, place = np.unique(sign * whole.x, return_inverse=True)
-    below = 100 * np.cumsum(np.bincount(place, whole.frequencies))[:-1] / whole.frequencies.sum()
-    gaps = [abs(below - wanted) for wanted in percentiles if below.size]
-    nearest = dict.fromkeys(int(gap.argmin()) for gap in gaps if gap.min() <= 15)
-    return [Allocation(side, sign * (values[i] + values[i + 1]) / 2) for i in nearest]
+    values, value_of_row = np.unique(sign * trial.x, return_inverse=True)
+    if len(values) < 2:
+        return []
+
+    # The cutoff that follows each value leaves this percentage of patients on the standard side.
+    cutoffs = sign * (values[:-1] + values[1:]) / 2
+    counts = np.bincount(value_of_row, weights=trial.frequencies)
+    percent_standard = 100 * np.cumsum(counts)[:-1] / trial.frequencies.sum()
+
+    chosen = []
+    for percentile in percentiles:
+        errors = abs(percent_standard - percentile)
+        nearest = int(errors.argmin())
+        if errors[nearest] <= _PERCENTILE_TOLERANCE and nearest not in chosen:
+            chosen.append(nearest)
+    return [Allocation(side, cutoffs[i]) for i in chosen]
 
 
-def _cut(model: Model, whole: Trial, rule: Allocation, rows: int) -> _Cut:
+def _score_cuts(
+    model: Model,
+    studies: dict[str, list[Trial]],
+    rules_for: Callable[[Trial], Sequence[Allocation]],
+) -> tuple[dict[str, list[Scorer]], list[str]]:
+    """Return a scorer for each cut, by study, and a sentence on each cut that has no answer."""
+    # With as many rows as the largest trial, all cuts share one compilation.
+    n_rows = max(len(trial.y) for outcomes in studies.values() for trial in outcomes)
+
+    scorers: dict[str, list[Scorer]] = {}
+    failures = []
+    for name, outcomes in studies.items():
+        for trial in outcomes:
+            for rule in rules_for(trial):
+                try:
+                    scorer = scorer_of(model, _cut(model, trial, rule, n_rows))
+                except JaxtrialsError as error:
+                    failures.append(f"{name}, {rule.describe()}: {error}")
+                else:
+                    scorers.setdefault(name, []).append(scorer)
+    return scorers, failures
+
+
+def _cut(model: Model, trial: Trial, rule: Allocation, n_rows: int) -> Cut:
+    """Cut a trial down by a rule, and pad it to `n_rows`."""
     if rule.is_band:
         raise InputError("calibrate takes sharp rules only.")
-    ruled, is_cohort = whole.replace(allocation=rule), not whole.treated.any()
-    beyond = ruled.treated
-    is_kept = 1.0 * ((beyond == whole.treated) | is_cohort)
-    used = [beyond * is_kept, ~beyond * is_kept, *([] if is_cohort else [beyond * ~whole.treated])]
-    if np.min(np.array(used) @ whole.frequencies) < _FEWEST:
-        raise InputError(f"A group has under {_FEWEST} patients.")
+
+    is_cohort = not trial.treated.any()
+    under_rule = trial.replace(allocation=rule)
+    beyond = under_rule.treated
+    is_kept = (beyond == trial.treated) | is_cohort
+
+    groups = [beyond & is_kept, ~beyond & is_kept]
+    if not is_cohort:
+        groups.append(beyond & ~trial.treated)  # The known answer rests on these too.
+    if min(trial.frequencies @ group for group in groups) < _FEWEST_PATIENTS:
+        raise InputError(f"A group has under {_FEWEST_PATIENTS} patients.")
+
     if model.whole_cohort and not is_cohort:
-        ruled = balanced(ruled, whole.n_new / whole.n_standard)
-    answer = known_answer(model, with_chances(whole).subset(beyond), rule, is_cohort).effect
+        under_rule = balanced(under_rule, arm_ratio=trial.n_new / trial.n_standard)
+
+    patients_beyond = with_chances(trial).subset(beyond)
+    answer = known_answer(model, patients_beyond, rule, is_cohort=is_cohort).effect
     if answer.scale == "log" and answer.value <= 0:
         raise InputError("The randomised ratio is 0.")
-    # With as many rows as the largest trial, all cuts share one compilation.
-    kept = with_empty_rows(ruled.replace(weights=whole.frequencies * is_kept), rows)
-    return _Cut(kept, answer.among(with_empty_rows(whole, rows), np.flatnonzero(beyond)))
 
-
-def _scores(found: Fit, cut: _Cut, allowance: AnyArray = 0.0) -> Array:
-    """Return the loss, the gap and its se, with a further `allowance` on the normal scale."""
-    own = found.estimate(with_influence=True)
-    own = own._replace(influence=own.influence * (cut.kept.weights > 0), trial=cut.answer.trial)
-    gap = own - cut.answer
-    xp = array_module(gap.se)
-    se = xp.hypot(gap.se, allowance)
-    return xp.stack([xp.log(se) + (gap.value / se) ** 2 / 2, gap.value, se])
-
-
-def _judge(model: Model, cut: _Cut) -> _Judge:
-    found = quiet_fit(model, cut.kept)
-    if not found.se > 0:
-        raise InputError("The estimate has no standard error.")
-    if model.scales():
-        fixed = _scores(found, cut), 0
-        return lambda logs: fixed if logs is None else _through_fit(model, cut, logs)[::-1]
-    # An allowance moves no estimate, so one fit serves for all its values.
-    of_one = quiet_fit(WithAllowance(model, 1.0), cut.kept)
-    before, after = (each.estimate().on_normal_scale().allowance for each in (found, of_one))
-
-    def in_closed_form(logs: AnyArray | None) -> tuple[AnyArray, AnyArray]:
-        allowed = (after**2 - before**2) * (np.zeros(1) if logs is None else np.exp(2 * logs))
-        _, gap, se = scores = _scores(found, cut, allowed[0] ** 0.5)
-        return scores, allowed * (1 - (gap / se) ** 2) / se**2
-
-    return in_closed_form
-
-
-@Compiled
-def _through_fit(model: Model, cut: _Cut, logs: Array) -> tuple[Array, Array]:
-    def loss(logs: Array) -> tuple[Array, Array]:
-        scales = dict(zip(model.scales(), jnp.exp(logs), strict=True))
-        scores = _scores(fit(replaced(model, **scales), cut.kept), cut)
-        return scores[0], scores
-
-    return jax.jacfwd(loss, has_aux=True)(logs)
-
-
-def _descend(trials: list[list[_Judge]], first: AnyArray, prior: float) -> AnyArray:
-    from scipy.optimize import minimize
-
-    def objective(logs: AnyArray) -> tuple[float, AnyArray]:
-        loss, slope = np.sum((logs - first) ** 2) / (2 * prior**2), (logs - first) / prior**2
-        for judges in trials:
-            for scores, slopes in (judge(logs) for judge in judges):
-                loss, slope = loss + scores[0] / len(judges), slope + slopes / len(judges)
-        return float(loss), slope
-
-    bounds = [(value - 5, value + 5) for value in first]
-    found = minimize(objective, first, jac=True, bounds=bounds, options={"gtol": 1e-3})
-    if not np.isfinite([found.fun, *found.jac]).all():
-        raise EstimationError("Some cut has no estimate, or no gradient, at the scales tried.")
-    return found.x
+    kept = under_rule.replace(weights=trial.frequencies * is_kept)
+    return Cut(
+        kept=with_empty_rows(kept, n_rows),
+        answer=answer.among(with_empty_rows(trial, n_rows), np.flatnonzero(beyond)),
+    )

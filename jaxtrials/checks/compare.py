@@ -1,25 +1,24 @@
 """Every model that applies to a trial, side by side."""
 
 import collections
-import dataclasses
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from jaxtrials.assured.registry import MODELS
 from jaxtrials.checks.diagnose import Diagnosis, diagnose
+from jaxtrials.checks.model_names import Models, named
 from jaxtrials.data import InputError, Step, Trial, flow_of, listing, named_steps
 from jaxtrials.data.rules import require_arms
-from jaxtrials.engine import Block, Bullets, Model, Record, Result, Table, number, require_concrete
+from jaxtrials.engine import Block, Bullets, Model, Record, Result, Table, require_concrete
+from jaxtrials.engine.estimand import scale_of
 from jaxtrials.engine.results.fit import DOUBTS, caveat, data_doubts, describe_patients
-from jaxtrials.engine.runtime.functions import Function
 
-_COLUMNS = ("model", "scale", "effect", "se", "low", "high", "flags", "failure", "question")
 LOCAL_HEADING = "A different question: the effect at the cutoff"
-Models: TypeAlias = Model | Sequence[Model] | Mapping[str, Model]
-
-_UNREMARKABLE = ("folds", "options", "seed", "found", "event_times", "max_ties")
+_TITLE = "With 95% intervals, and the checks that fired"
+_PRINTED_COLUMNS = ("model", "scale", "effect", "se", "low", "high", "flags")
+_COLUMNS = (*_PRINTED_COLUMNS, "failure", "question")
 
 
 class ComparisonRow(Record, kind="model_comparison_row"):
@@ -36,13 +35,19 @@ class ComparisonRow(Record, kind="model_comparison_row"):
 
     def plain(self) -> dict[str, Any]:
         """Return the row's figures by name."""
-        fit = self.diagnosis and self.diagnosis.fit
-        figures = (fit.effect, fit.se, *fit.conf_int()) if fit else (np.nan,) * 4
-        flags = self.diagnosis.flags if self.diagnosis else []
-        scale = "ratio" if self.is_ratio else "difference"
-        question = "at the cutoff" if self.is_local else "among the treated"
-        values = self.model, scale, *figures, flags, self.failure, question
-        return dict(zip(_COLUMNS, values, strict=True))
+        fit = self.diagnosis.fit if self.diagnosis else None
+        low, high = fit.conf_int() if fit else (np.nan, np.nan)
+        return {
+            "model": self.model,
+            "scale": "ratio" if self.is_ratio else "difference",
+            "effect": fit.effect if fit else np.nan,
+            "se": fit.se if fit else np.nan,
+            "low": low,
+            "high": high,
+            "flags": self.diagnosis.flags if self.diagnosis else [],
+            "failure": self.failure,
+            "question": "at the cutoff" if self.is_local else "among the treated",
+        }
 
 
 class ModelComparison(Result, kind="model_comparison"):
@@ -55,38 +60,50 @@ class ModelComparison(Result, kind="model_comparison"):
     flow: tuple[Step, ...] = ()
 
     def table(self) -> Table:
-        rows = [row.plain() for row in self.rows]
-        joined = [list((row | {"flags": ", ".join(row["flags"])}).values()) for row in rows]
-        return Table(_COLUMNS, joined, "With 95% intervals, and the checks that fired")
+        return Table(_COLUMNS, [_cells(row, _COLUMNS) for row in self.rows], _TITLE)
 
     def headline(self) -> dict[str, Any]:
-        rows = [row.plain() for row in self.rows]
-        shared = {"n_dropped": self.n_dropped, "flow": named_steps(self.flow)}
-        return shared | {"rows": rows, "left_out": self.left_out}
+        return {
+            "n_dropped": self.n_dropped,
+            "flow": named_steps(self.flow),
+            "rows": [row.plain() for row in self.rows],
+            "left_out": self.left_out,
+        }
 
     def blocks(self) -> list[Block]:
-        columns, figures, title = self.table()
-
-        def answers(is_local: bool, title: str) -> list[Block]:
-            own = [i for i, row in enumerate(self.rows) if row.is_local == is_local]
-            failed = [f"{r.model}: {r.failure}" for i in own if (r := self.rows[i]).failure]
-            table = Table(columns[:-2], [figures[i][:-2] for i in own], title)
-            return [table, Bullets("No estimate", failed)] if own else []
-
-        verdict = (
-            "Where the models disagree, the answer rests on their assumptions. Do not choose one "
-            f"by its estimate or by its small standard error. {caveat(is_local=False)}"
-        )
-        overall, local = answers(False, title), answers(True, LOCAL_HEADING)
+        among_treated = [row for row in self.rows if not row.is_local]
+        at_cutoff = [row for row in self.rows if row.is_local]
         fits = [row.diagnosis.fit for row in self.rows if row.diagnosis and row.diagnosis.fit]
-        return [
+
+        blocks: list[Block] = [
             self.patients,
             Bullets(DOUBTS, [check.advice for check in data_doubts(fits)]),
-            *overall,
-            Bullets("Left out", self.left_out),
-            *([verdict] if overall else []),
-            *([*local, caveat(is_local=True)] if local else []),
         ]
+        if among_treated:
+            blocks += _answer_blocks(among_treated, _TITLE)
+        blocks.append(Bullets("Left out", self.left_out))
+        if among_treated:
+            blocks.append(
+                "Where the models disagree, the answer rests on their assumptions. Do not choose "
+                f"one by its estimate or by its small standard error. {caveat(is_local=False)}"
+            )
+        if at_cutoff:
+            blocks += _answer_blocks(at_cutoff, LOCAL_HEADING)
+            blocks.append(caveat(is_local=True))
+        return blocks
+
+
+def _cells(row: ComparisonRow, columns: tuple[str, ...]) -> list[Any]:
+    figures = row.plain()
+    figures["flags"] = ", ".join(figures["flags"])
+    return [figures[name] for name in columns]
+
+
+def _answer_blocks(rows: list[ComparisonRow], title: str) -> list[Block]:
+    """Return a table of these rows, and the reason for each one that has no estimate."""
+    table = Table(_PRINTED_COLUMNS, [_cells(row, _PRINTED_COLUMNS) for row in rows], title)
+    failures = [f"{row.model}: {row.failure}" for row in rows if row.failure]
+    return [table, Bullets("No estimate", failures)]
 
 
 def compare(
@@ -120,21 +137,34 @@ def compare(
     ['LogisticRisk', 'Smooth', 'AtCutoff']
     """
     require_concrete("compare")
-    values: list[Any] = [*given, *(value for value in (models, trial) if value is not None)]
-    trials = [value for value in values if isinstance(value, Trial)]
-    if len(trials) != 1 or len(values) > 2 or (trial := trials[0]).allocation is None:
-        raise InputError("compare needs a Trial with an allocation rule, as compare(trial).")
-    models = next((value for value in values if value is not trial), None)
+    by_keyword = [argument for argument in (models, trial) if argument is not None]
+    models, trial = _models_and_trial([*given, *by_keyword])
     require_arms(trial)
+
     options = {"sigma": sigma, "horizon": horizon, "transform": transform, "time_basis": time_basis}
     left_out: tuple[str, ...] = ()
     if models is None:
         models, left_out = applicable(trial, **options)
     elif any(value is not None for value in options.values()):
         raise InputError("Give either models, or options from which to build them; not both.")
-    rows = tuple(_row(name, model, trial) for name, model in named(models).items())
-    patients = describe_patients(trial)
-    return ModelComparison(rows, patients, trial.n_dropped, left_out, flow_of(trial))
+
+    return ModelComparison(
+        rows=tuple(_row(name, model, trial) for name, model in named(models).items()),
+        patients=describe_patients(trial),
+        n_dropped=trial.n_dropped,
+        left_out=left_out,
+        flow=flow_of(trial),
+    )
+
+
+def _models_and_trial(arguments: list[Models | Trial]) -> tuple[Models | None, Trial]:
+    """Tell the models from the trial, which may come in either order."""
+    trials = [argument for argument in arguments if isinstance(argument, Trial)]
+    others = [argument for argument in arguments if not isinstance(argument, Trial)]
+    if len(trials) != 1 or len(others) > 1 or trials[0].allocation is None:
+        raise InputError("compare needs a Trial with an allocation rule, as compare(trial).")
+    models = others[0] if others else None
+    return models, trials[0]
 
 
 def applicable(trial: Trial, **options: Any) -> tuple[list[Model], tuple[str, ...]]:
@@ -144,61 +174,61 @@ def applicable(trial: Trial, **options: Any) -> tuple[list[Model], tuple[str, ..
         raise InputError("Censored times need horizon= (--horizon), the time of comparison.")
     if trial.event is None and (options["horizon"] is not None or options["time_basis"]):
         raise InputError("A horizon or a time basis needs censored times. Give event= (--event).")
-    found = [each for kind in MODELS.values() for each in kind.candidates(trial, options)]
-    models = [each for each in found if not isinstance(each, str)]
-    needed = {"band"} if trial.allocation.is_band else set()
-    needed |= set() if trial.earlier is None else {"earlier"}
-    if unfit := dict.fromkeys(type(m).__name__ for m in models if not needed <= set(m.designs)):
-        what = "an earlier cohort" if "earlier" in needed else "a randomised band"
-        found.append(f"{listing(unfit, 20)}: none can use {what}.")
-        models = [model for model in models if needed <= set(model.designs)]
+
+    # A candidate is a model, or a sentence on why one was left out.
+    candidates: list[Model | str] = []
+    for model_class in MODELS.values():
+        candidates += model_class.candidates(trial, options)
+    models = [candidate for candidate in candidates if not isinstance(candidate, str)]
+    left_out = [candidate for candidate in candidates if isinstance(candidate, str)]
+
+    if unsuited := [model for model in models if not _allows_design(model, trial)]:
+        names = dict.fromkeys(type(model).__name__ for model in unsuited)
+        design = "a randomised band" if trial.earlier is None else "an earlier cohort"
+        left_out.append(f"{listing(names, 20)}: none can use {design}.")
+        models = [model for model in models if _allows_design(model, trial)]
+
     for name, value in options.items():
-        if value is not None and all(vars(model).get(name) is None for model in models):
+        is_taken = any(vars(model).get(name) is not None for model in models)
+        if value is not None and not is_taken:
             raise InputError(f"No model that takes {name} suits this trial. Leave it out.")
-    return models, tuple(each for each in found if isinstance(each, str))
+    return models, tuple(left_out)
+
+
+def _allows_design(model: Model, trial: Trial) -> bool:
+    """Return whether a model can use the trial's band and earlier cohort, where it has them."""
+    if trial.allocation.is_band and "band" not in model.designs:
+        return False
+    return trial.earlier is None or "earlier" in model.designs
 
 
 def local_models(trial: Trial) -> list[Model]:
     """Return the models of the effect at the cutoff that suit the trial."""
-    options: dict[str, Any] = collections.defaultdict(lambda: None)
-    kinds = [kind for kind in MODELS.values() if kind.is_local]
-    return [m for kind in kinds for m in kind.candidates(trial, options) if isinstance(m, Model)]
+    no_options: dict[str, Any] = collections.defaultdict(lambda: None)
+    candidates: list[Model | str] = []
+    for model_class in MODELS.values():
+        if model_class.is_local:
+            candidates += model_class.candidates(trial, no_options)
+    return [candidate for candidate in candidates if isinstance(candidate, Model)]
 
 
 def _row(name: str, model: Model, trial: Trial) -> ComparisonRow:
+    diagnosis = None
+    failure = None
     try:
-        found = diagnose(model := model.settled(trial), trial)
+        model = model.settled(trial)
+        diagnosis = diagnose(model, trial)
     except InputError as error:
-        return ComparisonRow(name, "effect" in model.ratios, None, str(error), model.is_local)
-    failure = None if found.fit else found.checks[0].sentence
-    return ComparisonRow(name, "effect" in model.ratios, found, failure, model.is_local)
+        failure = str(error)
+    else:
+        if diagnosis.fit is None:
+            failure = diagnosis.checks[0].sentence
 
-
-def named(models: Models) -> dict[str, Model]:
-    """Return the models under distinct names. A mapping brings its own."""
-    several = isinstance(models, Sequence | Mapping) and not isinstance(models, str)
-    given: Any = models if several else [models]
-    values = list(given.values() if isinstance(given, Mapping) else given)
-    if not values or not all(isinstance(model, Model) for model in values):
-        remedy = "Give a model such as jt.NormalUV(), or a list or dict of them."
-        raise InputError(f"models is {models!r}. {remedy}")
-    if isinstance(given, Mapping):
-        return {str(name): model for name, model in given.items()}
-    labels = [_label(model) for model in values]
-    return {
-        label if labels.count(label) == 1 else f"{label} #{labels[: i + 1].count(label)}": model
-        for i, (label, model) in enumerate(zip(labels, values, strict=True))
-    }
-
-
-def _label(model: Model) -> str:
-    options = []
-    for name in [field.name for field in dataclasses.fields(model) if field.repr]:
-        value = getattr(model, name)
-        if isinstance(value, str):
-            options.append(value)
-        elif isinstance(value, Function):
-            options.append(name)
-        elif isinstance(value, int | float) and name not in _UNREMARKABLE:
-            options.append(f"{name}={number(value)}")
-    return type(model).__name__ + (f"({', '.join(options)})" if options else "")
+    # A model that refuses the trial may have no estimand on it, so only the model is asked.
+    return ComparisonRow(
+        model=name,
+        is_ratio=scale_of(model) == "ratio",
+        diagnosis=diagnosis,
+        failure=failure,
+        is_local=model.is_local,
+    )

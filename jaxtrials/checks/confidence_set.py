@@ -1,19 +1,17 @@
 """A confidence set that keeps its level however weakly the effect is identified."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from jaxtrials.data import AnyArray, EstimationError, InputError, Trial, require_fraction
-from jaxtrials.engine import Fit, Model, Params, Result, picked, quiet_fit, second_moments
+from jaxtrials.checks.anderson_rubin import profile_statistic
+from jaxtrials.data import EstimationError, InputError, Trial, require_fraction
+from jaxtrials.engine import Fit, Model, Params, Result, picked, quiet_fit
 from jaxtrials.engine.display import Block, Table, number
-from jaxtrials.engine.moment_tests import linearised
 from jaxtrials.engine.runtime.tracing import require_concrete
 
 # The effect is estimate + se tan(angle), so that infinity is a point like any other.
 _ANGLES = np.linspace(-np.pi / 2, np.pi / 2, 181)
-_PLAIN_STEPS, _STEPS = 2, 10
 
 
 class ConfidenceSet(Result, kind="confidence_set"):
@@ -83,100 +81,67 @@ def confidence_set(model: Model, trial: Trial, *, level: float = 0.95) -> Confid
     require_concrete("confidence_set")
     require_fraction("level", level)
     fit = quiet_fit(model, trial)
-    if (nonlinear := model.nonlinear(fit)) is None:
+
+    grid = model.nonlinear(fit)
+    if grid is None:
         raise InputError(
             "confidence_set takes NormalUV, PoissonUV, AuxiliaryRegression and any model that "
             f"declares `nonlinear`, not {type(model).__name__}. Use conf_int, or the bootstrap."
         )
-    return inverted(fit, level, nonlinear)
+    return confidence_set_of(fit, level=level, grid=grid)
 
 
-def inverted(fit: Fit, level: float, nonlinear: Params) -> ConfidenceSet:
-    """Return the confidence set of a fit."""
-    from scipy.optimize import brentq
-    from scipy.special import chdtri
-
-    effect, se = float(fit.effect), float(fit.sampling_se)
-    if "no_variation" in {check.name for check in fit.account.checks}:
+def confidence_set_of(fit: Fit, *, level: float, grid: Params) -> ConfidenceSet:
+    """Return the confidence set of a fit. `grid` is what its model's `nonlinear` returns."""
+    if any(check.name == "no_variation" for check in fit.account.checks):
         raise EstimationError(
             "The model fits every patient exactly, so there is no test to invert."
         )
-    statistic, df = _profile(fit, nonlinear)
+
+    # The test allows for chance alone, so any allowance for extrapolation is added afterwards.
+    intervals = []
+    for chance_low, chance_high in _accepted_intervals(fit, level, grid):
+        low, high = fit.estimate().widened(chance_low, chance_high, level)
+        intervals.append((float(low), float(high)))
+
+    wald_low, wald_high = fit.conf_int(level)
+    return ConfidenceSet(
+        intervals=tuple(intervals),
+        level=float(level),
+        effect=float(fit.effect),
+        wald=(float(wald_low), float(wald_high)),
+    )
+
+
+def _accepted_intervals(fit: Fit, level: float, grid: Params) -> np.ndarray:
+    """Return a row (low, high) for each range of effects that the test does not reject."""
+    from scipy.optimize import brentq
+    from scipy.special import chdtri
+
+    statistic, df = profile_statistic(fit, grid)
     critical = chdtri(df, 1 - level)
+    accepted = statistic(_ANGLES) <= critical
 
     def excess(angle: float) -> float:
         return statistic(np.array([angle]))[0] - critical
 
-    kept = statistic(_ANGLES) <= critical
-    crossings = [
-        effect + se * float(np.tan(brentq(excess, *_ANGLES[i : i + 2], xtol=1e-10)))
-        for i in np.flatnonzero(kept[:-1] != kept[1:])
-    ]
-    limits = [-np.inf] * int(kept[0]) + crossings + [np.inf] * int(kept[-1])
-    low, high = fit.conf_int(level)
-    # A test of the equations knows nothing of an allowance.
-    ends = (fit.estimate().widened(a, b, level) for a, b in np.reshape(limits, (-1, 2)))
-    pieces = tuple((float(least), float(most)) for least, most in ends)
-    return ConfidenceSet(pieces, float(level), effect, (float(low), float(high)))
-
-
-def _profile(fit: Fit, nonlinear: Params) -> tuple[Callable[[AnyArray], AnyArray], int]:
-    """Return the statistic as a function of the angle, and its degrees of freedom."""
-    model, trial, root = fit.live().sized, fit.trial, fit.live().root
-    names = np.array([name for name in sorted(root) for _ in range(np.size(root[name]))])
-    sums, squares = [], []
-    for at in [root | {name: v} for name, grid in nonlinear.items() for v in grid] or [root]:
-        terms, slopes = linearised(model, trial, at)
-        # But for that one the equations are linear, so they are these columns times a vector.
-        on_effect, on_others = names == "effect", ~np.isin(names, ("effect", *nonlinear))
-        parts = [terms[..., None], fit.sampling_se * slopes[..., on_effect], slopes[..., on_others]]
-        if np.isfinite(columns := np.concatenate(parts, axis=2)).all():
-            sums.append(np.tensordot(trial.frequencies, columns, 1))
-            squares.append(second_moments(columns, trial).reshape(columns.shape[1:] * 2))
-    stacked = np.stack(sums), np.stack(squares)
-    df = terms.shape[1] - len(names) + 1
-    return lambda angles: _least_on_grid(_least(*stacked, angles)), df
-
-
-def _least(sums: AnyArray, squares: AnyArray, angles: AnyArray) -> AnyArray:
-    """Minimise g' V^-1 g over the linear parameters by Gauss-Newton, at each point and angle."""
-    count, m, k = sums.shape
-    at = np.zeros((count, len(angles), k))
-    at[..., 0], at[..., 1] = np.cos(angles), np.sin(angles)
-    weighting = np.broadcast_to(np.eye(k)[0], at.shape)  # To begin with, V at the estimate.
-    squares, least = squares.transpose(0, 4, 1, 2, 3).reshape(count, k, -1), np.inf
-    for step in range(_STEPS):
-        crossed = (weighting @ squares).reshape(*at.shape[:2], m, k, m).swapaxes(2, 3)
-        variance = np.einsum("bakmn,bak->bamn", crossed, weighting)
-        g, slopes = (at @ sums.swapaxes(1, 2))[..., None], sums[:, None, :, 2:]
-        inverse = _inverse(variance)
-        if step:
-            least = np.fmin(least, np.sum(g * (inverse @ g), axis=(2, 3)))
-        if step >= _PLAIN_STEPS:  # V moves with the parameters too.
-            slopes = slopes - (crossed[:, :, 2:] @ (inverse @ g)[:, :, None])[..., 0].swapaxes(2, 3)
-        weighted = slopes.swapaxes(2, 3) @ inverse
-        at[..., 2:] -= (_inverse(weighted @ slopes) @ weighted @ g)[..., 0]
-        weighting = at
-    return least
-
-
-def _inverse(matrices: AnyArray) -> AnyArray:
-    """Invert positive matrices in any units. A trace of ridge keeps a singular one harmless."""
-    scale = np.sqrt(np.maximum(np.diagonal(matrices, axis1=-2, axis2=-1), 1e-150))
-    units = scale[..., :, None] * scale[..., None, :]
-    return np.linalg.inv(matrices / units + 1e-13 * np.eye(scale.shape[-1])) / units
-
-
-def _least_on_grid(values: AnyArray) -> AnyArray:
-    """Return the least along the first axis, refined by a parabola through its neighbours."""
-    best, least = values.argmin(0), values.min(0)
-    inside, columns = (best > 0) & (best < len(values) - 1), np.arange(values.shape[1])
-    before, after = values[best - inside, columns], values[best + inside, columns]
-    return least - (after - before) ** 2 / (8 * np.maximum(before + after - 2 * least, 1e-12))
+    limits = []
+    if accepted[0]:
+        limits.append(-np.inf)
+    for i in np.flatnonzero(accepted[:-1] != accepted[1:]):
+        angle = brentq(excess, _ANGLES[i], _ANGLES[i + 1], xtol=1e-10)
+        limits.append(float(fit.effect) + float(fit.sampling_se) * float(np.tan(angle)))
+    if accepted[-1]:
+        limits.append(np.inf)
+    return np.reshape(limits, (-1, 2))
 
 
 def _in_words(interval: tuple[float, float]) -> str:
     low, high = interval
+    if np.isinf(low) and np.isinf(high):
+        return "every value"
     if np.isinf(low):
-        return "every value" if np.isinf(high) else f"{number(high)} or less"
-    return f"{number(low)} or more" if np.isinf(high) else f"{number(low)} to {number(high)}"
+        return f"{number(high)} or less"
+    if np.isinf(high):
+        return f"{number(low)} or more"
+    return f"{number(low)} to {number(high)}"

@@ -5,12 +5,12 @@ import numpy as np
 from jaxtrials.data.trial import Trial, without_earlier
 from jaxtrials.engine import Check, NotCheckable, moment_test, number, quantile, second_moments
 
-_FEWEST_NEAR = 10
-_VALUES = 4
+_FEWEST_NEAR_PER_ARM = 10
+_FEWEST_DISTINCT_VALUES = 4
 _NORMAL_REFERENCE = 2.576 / 1.349  # For a triangular kernel, in interquartile ranges.
-# A covariate that x explains so well is a function of x, and its residuals are no noise.
-_LEAST_LEFT = 0.01
-_FEWEST_HEAPED = 20
+# A covariate with less of its variance unexplained is a function of x: its residuals are no noise.
+_LEAST_UNEXPLAINED = 0.01
+_FEWEST_NEAR_FOR_HEAPING = 20
 
 
 def covariate_jump(trial: Trial) -> Check:
@@ -19,51 +19,76 @@ def covariate_jump(trial: Trial) -> Check:
     This is the score test for a jump between two local quadratics that otherwise meet there. The
     residuals are those without a jump, so that a rare category raises no false alarm.
     """
-    v = trial.allocation.sign * (trial.x - trial.allocation.cutoff)
-    u = np.clip(v / (width := _width(trial, v)), -1, 1)
-    kernel, T = 1 - abs(u), 1.0 * trial.treated
-    near = trial.frequencies * (trial.analysis_weights * kernel > 0)
-    if min(near @ T, near @ (1 - T)) < _FEWEST_NEAR:
+    bandwidth = _silverman_bandwidth(trial)
+    u = np.clip(trial.distance / bandwidth, -1, 1)
+    kernel = 1 - abs(u)
+    weights = trial.analysis_weights * kernel
+    treated = 1.0 * trial.treated
+
+    near = trial.frequencies * (weights > 0)
+    if min(near @ treated, near @ (1 - treated)) < _FEWEST_NEAR_PER_ARM:
         raise NotCheckable("too few patients lie near the cutoff")
-    weights, (names, given) = trial.analysis_weights * kernel, _baseline(trial)
-    varies = np.ptp(given[weights > 0], axis=0) > 0
-    values = np.column_stack([T, given - np.average(given, axis=0, weights=weights)])
-    smooth = np.stack([np.ones_like(u), u, T * u, u**2, T * u**2])
-    sums = (smooth * weights) @ smooth.T, (smooth * weights) @ values
-    left = values - smooth.T @ np.linalg.lstsq(*sums)[0]
-    kept = varies & (weights @ left**2 > _LEAST_LEFT * (weights @ values**2))[1:]
-    if not kept.any():
+
+    # Regress the treatment, and each covariate, on two quadratics that meet at the cutoff.
+    covariates = trial.further_terms
+    centred = covariates - np.average(covariates, axis=0, weights=weights)
+    responses = np.column_stack([treated, centred])
+    design = np.stack([np.ones_like(u), u, treated * u, u**2, treated * u**2])
+    weighted_design = design * weights
+    coefficients = np.linalg.lstsq(weighted_design @ design.T, weighted_design @ responses)[0]
+    residuals = responses - design.T @ coefficients
+    treatment_residuals = residuals[:, 0]
+    covariate_residuals = residuals[:, 1:]
+
+    varies = np.ptp(covariates[weights > 0], axis=0) > 0
+    has_noise = weights @ covariate_residuals**2 > _LEAST_UNEXPLAINED * (weights @ centred**2)
+    tested = varies & has_noise
+    if not tested.any():
         raise NotCheckable("near the cutoff, each covariate is constant or follows from x")
-    terms = (kernel * left[:, 0])[:, None] * left[:, 1:][:, kept]
-    test = moment_test(terms, trial, np.zeros((kept.sum(), 0)))
-    errors = np.sqrt(second_moments(terms, trial).diagonal() + 1e-300)
-    sizes = abs(trial.analysis_weights @ terms) / errors
+
+    scores = (kernel * treatment_residuals)[:, None] * covariate_residuals[:, tested]
+    test = moment_test(scores, trial, free=np.zeros((tested.sum(), 0)))
+
+    errors = np.sqrt(second_moments(scores, trial).diagonal() + 1e-300)
+    z = abs(trial.analysis_weights @ scores) / errors
+    clearest = _baseline_names(trial)[tested][z.argmax()]
     return test.check(
-        "covariate_jump",
-        "the other baseline variables do not jump at the cutoff",
-        "The patients on the two sides differ in more than their treatment. Check how x was "
-        "recorded, who was lost, and that each covariate was measured before treatment.",
-        f" Within {width:.3g} of it, the clearest jump is in {names[kept][sizes.argmax()]}.",
+        name="covariate_jump",
+        hypothesis="the other baseline variables do not jump at the cutoff",
+        remedy=(
+            "The patients on the two sides differ in more than their treatment. Check how x was "
+            "recorded, who was lost, and that each covariate was measured before treatment."
+        ),
+        detail=f" Within {bandwidth:.3g} of it, the clearest jump is in {clearest}.",
     )
 
 
-def _width(trial: Trial, v: np.ndarray) -> float:
-    """Return Silverman's width, which is narrow enough for the quadratics' bias not to show."""
+def _silverman_bandwidth(trial: Trial) -> float:
+    """Return Silverman's bandwidth, which is narrow enough for the quadratics' bias not to show.
+
+    It is widened if need be, to reach a few distinct values of x in each arm.
+    """
+    distance = trial.distance
     weights = trial.analysis_weights
-    first, third = quantile(v, [0.25, 0.75], weights)
-    widths = [_NORMAL_REFERENCE * (third - first) * weights.sum() ** -0.2]
+    lower_quartile, upper_quartile = quantile(distance, [0.25, 0.75], weights)
+    bandwidth = _NORMAL_REFERENCE * (upper_quartile - lower_quartile) * weights.sum() ** -0.2
+
     for arm in (trial.treated, ~trial.treated):
-        if len(values := np.unique(abs(v[arm & (weights > 0)]))) < _VALUES:
+        distinct = np.unique(abs(distance[arm & (weights > 0)]))
+        if len(distinct) < _FEWEST_DISTINCT_VALUES:
             raise NotCheckable("an arm has too few distinct values of x")
-        widths.append(values[_VALUES - 1])
-    return float(max(widths))
+        bandwidth = max(bandwidth, distinct[_FEWEST_DISTINCT_VALUES - 1])
+    return float(bandwidth)
 
 
-def _baseline(trial: Trial) -> tuple[np.ndarray, np.ndarray]:
-    count = 0 if trial.covariates is None else trial.covariates.shape[1]
-    names = list(trial.source.covariates or (f"covariates[{j}]" for j in range(count)))[:count]
-    names += [] if trial.auxiliary is None else [trial.source.name("auxiliary")]
-    return np.array(names), trial.further_terms
+def _baseline_names(trial: Trial) -> np.ndarray:
+    """Return the names of the columns of `trial.further_terms`."""
+    n_covariates = 0 if trial.covariates is None else trial.covariates.shape[1]
+    numbered = [f"covariates[{j}]" for j in range(n_covariates)]
+    names = list(trial.source.covariates or numbered)[:n_covariates]
+    if trial.auxiliary is not None:
+        names.append(trial.source.name("auxiliary"))
+    return np.array(names)
 
 
 def heaping(trial: Trial) -> Check:
@@ -74,26 +99,45 @@ def heaping(trial: Trial) -> Check:
     """
     if trial.allocation.is_band or trial.hold_arms:
         raise NotCheckable("it needs arms that a single cutoff on x decided, and these were not")
+
     trial = without_earlier(trial)
-    present = trial.analysis_weights > 0
-    x, weights = trial.allocation.sign * trial.x, trial.analysis_weights
+    weights = trial.analysis_weights
+    present = weights > 0
+    x = trial.allocation.sign * trial.x  # It rises towards the treated side.
+
     # The recorded values may be rounded, and then the cutoff is in effect halfway between two.
     edge = (x[present & trial.treated].min() + x[present & ~trial.treated].max()) / 2
-    low, first, third, high = quantile(x, [0.02, 0.25, 0.75, 0.98], weights)
-    width = min((third - first) * weights.sum() ** (-1 / 7), edge - low, high - edge)
-    near = present & (np.abs(x - edge) < width)
-    sides = [near & side for side in (~trial.treated, trial.treated)]
-    if weights @ near < _FEWEST_HEAPED or min(len(np.unique(x[side])) for side in sides) < 2:
+    low, lower_quartile, upper_quartile, high = quantile(x, [0.02, 0.25, 0.75, 0.98], weights)
+    usual_bandwidth = (upper_quartile - lower_quartile) * weights.sum() ** (-1 / 7)
+    bandwidth = min(usual_bandwidth, edge - low, high - edge)
+
+    near = present & (np.abs(x - edge) < bandwidth)
+    near_standard = near & ~trial.treated
+    near_treated = near & trial.treated
+    n_distinct = min(len(np.unique(x[near_standard])), len(np.unique(x[near_treated])))
+    if weights @ near < _FEWEST_NEAR_FOR_HEAPING or n_distinct < 2:
         raise NotCheckable("too few patients, or values of x, lie near the cutoff")
-    r = np.abs(x - edge) / width
-    kernel, side, line = near * (1 - r), 2.0 * trial.treated - 1, np.stack([r, np.ones_like(r)], 1)
-    slope = (weights * kernel) @ (r * side) / ((weights * kernel) @ r**2)
-    terms = line * (kernel * (side - slope * r))[:, None]
-    standard, new = (number(weights @ members) for members in sides)
-    return moment_test(terms, trial, ((weights * kernel * r) @ line)[:, None]).check(
-        "heaping",
-        f"{trial.source.name('x')} is spread smoothly across the cutoff",
-        "Values may have been rounded or nudged across the cutoff, or one arm may have lost more "
-        "patients. Check how x was recorded, and that every screened patient is here.",
-        f" Within {width:.3g} of it lie {standard} standard and {new} treated patients.",
+
+    # Regress the side, as -1 or +1, on r through the origin, and test for an intercept.
+    r = np.abs(x - edge) / bandwidth
+    kernel = near * (1 - r)
+    side = 2.0 * trial.treated - 1
+    local_weights = weights * kernel
+    slope = local_weights @ (r * side) / (local_weights @ r**2)
+    design = np.stack([r, np.ones_like(r)], axis=1)
+    scores = design * (kernel * (side - slope * r))[:, None]
+    jacobian = (local_weights * r) @ design
+    test = moment_test(scores, trial, free=jacobian[:, None])
+
+    return test.check(
+        name="heaping",
+        hypothesis=f"{trial.source.name('x')} is spread smoothly across the cutoff",
+        remedy=(
+            "Values may have been rounded or nudged across the cutoff, or one arm may have lost "
+            "more patients. Check how x was recorded, and that every screened patient is here."
+        ),
+        detail=(
+            f" Within {bandwidth:.3g} of it lie {number(weights @ near_standard)} standard and "
+            f"{number(weights @ near_treated)} treated patients."
+        ),
     )

@@ -7,26 +7,31 @@ from typing import Any
 import numpy as np
 
 from jaxtrials.assured.registry import matching_smooth
-from jaxtrials.checks.confidence_set import ConfidenceSet, inverted
+from jaxtrials.checks.confidence_set import ConfidenceSet, confidence_set_of
 from jaxtrials.checks.continuity import covariate_jump, heaping
 from jaxtrials.checks.placebo import Placebo, placebo_check, placebos
 from jaxtrials.checks.sensitivity import Sensitivity
 from jaxtrials.data import EstimationError, JaxtrialsError, replaced
 from jaxtrials.data.trial import Trial, without_earlier
 from jaxtrials.engine import Model, Result, quiet_fit, require_concrete, validate_inputs
-from jaxtrials.engine.check import FALSE_ALARMS, Check, NotCheckable, Verdict, as_checks, flag_keys
+from jaxtrials.engine.check import FALSE_ALARMS, Check, NotCheckable, as_checks, flag_keys
 from jaxtrials.engine.display import Block, Bullets, Table, with_interval
+from jaxtrials.engine.estimand import estimand_of
 from jaxtrials.engine.estimate import MISS
 from jaxtrials.engine.requirements import undeclared_columns
 from jaxtrials.engine.results.fit import DOUBTS, Fit, caveat, describe_patients, rounding_of
 from jaxtrials.engine.traits import traits_of
 
-_LEADING = "against_smooth"
-# On real trials these were under twice as likely to fire on a model's misses as on its other
-# estimates: see benchmarks/scoreboard.py.
+_AGAINST_SMOOTH = "against_smooth"
+# These checks are shown as notes. On real trials they were under twice as likely to fire on a
+# model's misses as on its other estimates: see benchmarks/scoreboard.py.
 _NOTES = (
-    *("extrapolation", "influential_patient", "lack_of_fit", "noise_with_level"),
-    *("proportional_odds", "weak_identification"),
+    "extrapolation",
+    "influential_patient",
+    "lack_of_fit",
+    "noise_with_level",
+    "proportional_odds",
+    "weak_identification",
 )
 
 
@@ -64,8 +69,9 @@ class Diagnosis(Result, kind="diagnosis"):
         return [check for check in self.checks if check.flagged and check.name not in _NOTES]
 
     def table(self) -> Table:
-        names = ("name", "statistic", "p_value", "flagged", "sentence", "remedy")
-        return Table(names, [[getattr(check, name) for name in names] for check in self.checks])
+        columns = ("name", "statistic", "p_value", "flagged", "sentence", "remedy")
+        rows = [[getattr(check, name) for name in columns] for check in self.checks]
+        return Table(columns, rows)
 
     def headline(self) -> dict[str, Any]:
         estimate = self.fit.headline() if self.fit else {"model": self.model, "effect": None}
@@ -86,25 +92,38 @@ class Diagnosis(Result, kind="diagnosis"):
 
     def finding(self) -> str:
         """Say how many checks give reason for doubt, and how the effect compares with Smooth's."""
-        beside = [c.sentence for c in self.checks if c.name == _LEADING and not c.flagged]
-        count = f"{len(self.doubts) or 'None'} of the {len(self.checks)} checks"
-        verb = "give" if len(self.doubts) > 1 else "gives"
-        return " ".join([f"{count} {verb} reason to doubt it.", *beside])
+        n_doubts = len(self.doubts)
+        verb = "give" if n_doubts > 1 else "gives"
+        count = f"{n_doubts or 'None'} of the {len(self.checks)} checks"
+        sentences = [f"{count} {verb} reason to doubt it."]
+        for check in self.checks:
+            if check.name == _AGAINST_SMOOTH and not check.flagged:
+                sentences.append(check.sentence)
+        return " ".join(sentences)
 
     def blocks(self) -> list[Block]:
         notes = [check for check in self.checks if check.flagged and check.name in _NOTES]
-        passed = [check for check in self.checks if not check.flagged and check.name != _LEADING]
-        return [
+        # The verdict already has the comparison with Smooth.
+        passed = [
+            check for check in self.checks if not check.flagged and check.name != _AGAINST_SMOOTH
+        ]
+
+        blocks: list[Block] = [
             f"{self.model}: {self.patients}",
             self.verdict(),
-            Bullets(DOUBTS, [f"{c.name}: {c.advice}" for c in self.doubts]),
-            *(self.confidence_set.blocks() if self.confidence_set else []),
-            Bullets("Notes on the assumptions", [f"{c.name}: {c.advice}" for c in notes]),
+            Bullets(DOUBTS, [f"{check.name}: {check.advice}" for check in self.doubts]),
+        ]
+        if self.confidence_set is not None:
+            blocks += self.confidence_set.blocks()
+        blocks += [
+            Bullets("Notes on the assumptions", [f"{note.name}: {note.advice}" for note in notes]),
             Bullets("Passed", [f"{check.name}: {check.sentence}" for check in passed]),
             Bullets("Not checked", [f"{name}: {why}." for name, why in self.skipped.items()]),
-            *(self.sensitivity.blocks() if self.sensitivity else []),
-            caveat(self.is_local),
         ]
+        if self.sensitivity is not None:
+            blocks += self.sensitivity.blocks()
+        blocks.append(caveat(self.is_local))
+        return blocks
 
 
 def diagnose(model: Model, trial: Trial) -> Diagnosis:
@@ -132,75 +151,141 @@ def diagnose(model: Model, trial: Trial) -> Diagnosis:
     try:
         fit = quiet_fit(model, trial)
     except EstimationError as error:
-        failure = Check("no_estimate", np.nan, True, str(error), "Compare other models.")
-        return _diagnosis(model, trial, None, [failure, *as_checks(trial.source.doubts)])
+        failure = Check(
+            name="no_estimate",
+            statistic=np.nan,
+            flagged=True,
+            sentence=str(error),
+            remedy="Compare other models.",
+        )
+        quick_checks = [failure, *as_checks(trial.source.doubts)]
+        return _diagnosis(model, trial, fit=None, quick_checks=quick_checks)
     return diagnosis_of(fit)
 
 
 def diagnosis_of(fit: Fit) -> Diagnosis:
     """Return the diagnosis of a fit that has been made already."""
-    return _diagnosis(fit.model, fit.trial, fit, [*fit.account.checks])
+    return _diagnosis(fit.model, fit.trial, fit=fit, quick_checks=list(fit.account.checks))
 
 
-def _diagnosis(model: Model, trial: Trial, fit: Fit | None, checks: list[Check]) -> Diagnosis:
-    """Add the slower checks to the quick `checks`."""
-    present, skipped = {check.name for check in checks}, {}
+def _diagnosis(
+    model: Model, trial: Trial, *, fit: Fit | None, quick_checks: list[Check]
+) -> Diagnosis:
+    """Add the slower checks to the quick ones that come with every fit."""
+    is_local = estimand_of(model, trial).is_local
+    quick_names = {check.name for check in quick_checks}
+    slow_checks: dict[str, Callable[[], Check]] = {}
     false_cutoffs: tuple[Placebo, ...] = ()
-    if doubt := undeclared_columns(model, trial):
-        skipped["uses"] = doubt
-    plan: dict[str, Callable[[], Check]] = {}
-    if trial.allocation is not None and not present & {"no_variation", "naive"}:
-        if (own := model.diagnostics(trial, fit)) is None:
+    skipped = {}
+
+    if reason := undeclared_columns(model, trial):
+        skipped["uses"] = reason
+
+    # An exact fit leaves nothing to test, and a naive model is known to be wrong.
+    if trial.allocation is not None and quick_names.isdisjoint({"no_variation", "naive"}):
+        declared = model.diagnostics(trial, fit)
+        if declared is None:
             skipped["assumptions"] = "the model declares no `diagnostics`, such as lack_of_fit"
-        plan = {"heaping": partial(heaping, trial), **(own or {})}
+        slow_checks = {"heaping": partial(heaping, trial), **(declared or {})}
+
         if fit is not None:
             false_cutoffs = placebos(fit)
-            if not (traits_of(model).flexible_curve or model.is_local):
-                plan[_LEADING] = partial(against_smooth, fit)
-            plan["placebo"] = partial(placebo_check, false_cutoffs, model.is_local)
+            if not (traits_of(model).flexible_curve or is_local):
+                slow_checks[_AGAINST_SMOOTH] = partial(against_smooth, fit)
+            slow_checks["placebo"] = partial(placebo_check, false_cutoffs, is_local=is_local)
+
     has_baseline = trial.covariates is not None or trial.auxiliary is not None
     if trial.allocation and has_baseline and not (trial.allocation.is_band or trial.hold_arms):
-        plan["covariate_jump"] = partial(covariate_jump, without_earlier(trial))
-    for name, run in plan.items():
-        try:
-            found = run()
-        except NotCheckable as reason:
-            skipped[name] = str(reason)
-        else:  # It takes the place of a quick check of the same name.
-            checks = [found if check.name == name else check for check in checks]
-            checks += [] if name in present else [found]
-    checks = sorted(_judged_together(checks), key=lambda check: check.name != _LEADING)
-    weak = any(check.flagged and check.name == "weak_identification" for check in checks)
-    grid = model.nonlinear(fit) if fit and weak and "no_variation" not in present else None
-    robust = inverted(fit, 0.95, grid) if fit and grid is not None else None
-    name, patients = type(model).__name__, describe_patients(trial)
+        slow_checks["covariate_jump"] = partial(covariate_jump, without_earlier(trial))
+
+    checks, not_checkable = _run_checks(slow_checks, quick_checks)
+    checks = _with_bonferroni(checks)
+    checks.sort(key=lambda check: check.name != _AGAINST_SMOOTH)  # That one comes first.
+
+    robust_set = None
+    is_weak = any(check.flagged and check.name == "weak_identification" for check in checks)
+    if fit is not None and is_weak and "no_variation" not in quick_names:
+        grid = model.nonlinear(fit)
+        if grid is not None:
+            robust_set = confidence_set_of(fit, level=0.95, grid=grid)
+
     return Diagnosis(
-        name, patients, tuple(checks), skipped, fit, false_cutoffs, robust, is_local=model.is_local
+        model=type(model).__name__,
+        patients=describe_patients(trial),
+        checks=tuple(checks),
+        skipped=skipped | not_checkable,
+        fit=fit,
+        placebos=false_cutoffs,
+        confidence_set=robust_set,
+        is_local=is_local,
     )
 
 
-def _judged_together(checks: list[Check]) -> list[Check]:
-    """Apply Bonferroni's bound, which matters only where a model brings many tests of its own."""
-    tests = sum(check.p_value is not None for check in checks)
-    by_chance = [c.p_value is not None and not c.p_value * tests < FALSE_ALARMS for c in checks]
-    pairs = zip(checks, by_chance, strict=True)
-    return [replaced(check, flagged=False) if is_chance else check for check, is_chance in pairs]
+def _run_checks(
+    slow_checks: dict[str, Callable[[], Check]], quick_checks: list[Check]
+) -> tuple[list[Check], dict[str, str]]:
+    """Return the checks of both kinds, and the reason for each that could not be run.
+
+    A slow check takes the place of a quick one of the same name.
+    """
+    quick_names = {check.name for check in quick_checks}
+    checks = list(quick_checks)
+    not_checkable = {}
+    for name, run in slow_checks.items():
+        try:
+            slow_check = run()
+        except NotCheckable as reason:
+            not_checkable[name] = str(reason)
+            continue
+
+        if name in quick_names:
+            checks = [slow_check if check.name == name else check for check in checks]
+        else:
+            checks.append(slow_check)
+    return checks, not_checkable
+
+
+def _with_bonferroni(checks: list[Check]) -> list[Check]:
+    """Unflag the tests that fall short of Bonferroni's bound. It matters only with many tests."""
+    n_tests = sum(check.p_value is not None for check in checks)
+
+    def corrected(check: Check) -> Check:
+        if check.p_value is None or check.p_value * n_tests < FALSE_ALARMS:
+            return check
+        return replaced(check, flagged=False)
+
+    return [corrected(check) for check in checks]
 
 
 def against_smooth(fit: Fit) -> Check:
-    """Measure the gap in its own standard errors, with the shared patients and the allowance."""
-    if (model := matching_smooth(fit.model, fit.trial)) is None:
+    """Check the gap between a fit's effect and Smooth's.
+
+    The gap's standard error allows for the shared patients, and for extrapolation.
+    """
+    smooth_model = matching_smooth(fit.model, fit.trial)
+    if smooth_model is None:
         raise NotCheckable("the model declares no estimand that Smooth has")
+
     trial = fit.trial if "event" in fit.model.uses else fit.trial.replace(event=None)
     try:
-        smooth = quiet_fit(model, trial)
+        smooth = quiet_fit(smooth_model, trial)
     except JaxtrialsError as error:
         raise NotCheckable(f"Smooth has no estimate ({str(error).rstrip('.')})") from error
-    z = float((fit.estimate(with_influence=True) - smooth.estimate(with_influence=True)).z)
+
+    gap = fit.estimate(with_influence=True) - smooth.estimate(with_influence=True)
+    z = float(gap.z)
     show = rounding_of(smooth)
-    return Verdict("against_smooth", z, abs(z) > MISS).worded(
-        f"This model gives {show.amount(fit.effect)}, and Smooth, which lets the curve bend, gives "
-        f"{with_interval(smooth, show=show)}. They are {abs(z):.1f} standard errors apart.",
-        f"On real trials, most estimates over {MISS} apart had missed. Report Smooth's, unless a "
-        "backtest shows that this model suits such data.",
+    return Check(
+        name=_AGAINST_SMOOTH,
+        statistic=z,
+        flagged=abs(z) > MISS,
+        sentence=(
+            f"This model gives {show.amount(fit.effect)}, and Smooth, which lets the curve bend, "
+            f"gives {with_interval(smooth, show=show)}. They are {abs(z):.1f} standard errors "
+            "apart."
+        ),
+        remedy=(
+            f"On real trials, most estimates over {MISS} apart had missed. Report Smooth's, "
+            "unless a backtest shows that this model suits such data."
+        ),
     )

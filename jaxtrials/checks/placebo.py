@@ -2,22 +2,23 @@
 
 import contextlib
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxtrials.data import AnyArray, InputError, JaxtrialsError, Trial
 from jaxtrials.engine import Estimate, Fit, Model, Record, Rounding, p_text, quantile, quiet_fit
-from jaxtrials.engine.check import TEST_LEVEL, Check, NotCheckable, Verdict
+from jaxtrials.engine.check import TEST_LEVEL, Check, NotCheckable
 from jaxtrials.engine.screening import urgent_checks
 from jaxtrials.engine.variance import degrees_of_freedom
 from jaxtrials.engine.weighting import with_fixed_shares
 from jaxtrials.regression.contrast import arm_level, in_arm, mean_of
 
-_SHARES = (0.25, 0.5)
+_SHARES_MOVED = (0.25, 0.5)  # Of the standard arm, to the treated side of a false cutoff.
 _FEWEST_PATIENTS = 15
 _FEWEST_EVENTS = 10
-_IN_DOUBT = {"weak_identification", "uniform_outcome", "no_variation", "few_near"}
-_Found = tuple[Estimate, Estimate]  # The effect, and the gap from no effect that is tested.
+# A fit with any of these checks has no trustworthy Wald test.
+_UNRELIABLE = {"weak_identification", "uniform_outcome", "no_variation", "few_near"}
 
 
 class Placebo(Record, kind="placebo"):
@@ -37,126 +38,206 @@ class Placebo(Record, kind="placebo"):
     p_value: float
 
 
+class _Refit(NamedTuple):
+    """The `effect` at a false cutoff, and its `gap` from no effect on the scale of the test."""
+
+    effect: Estimate
+    gap: Estimate
+
+
 def placebos(fit: Fit) -> tuple[Placebo, ...]:
     """Refit as if the quarter, and the half, of the standard arm nearest the cutoff were treated.
 
-    A cutoff at which the model has no trustworthy Wald test is passed by.
+    A cutoff at which the model has no trustworthy Wald test is skipped.
     """
-    found = []
-    for cutoff in _cutoffs(fit):
+    results = []
+    for cutoff in _false_cutoffs(fit):
         with contextlib.suppress(JaxtrialsError, NotCheckable):
-            found.append(_placebo(fit, cutoff))
-    return tuple(found)
+            results.append(_placebo(fit, cutoff))
+    return tuple(results)
 
 
-def placebo_check(found: tuple[Placebo, ...], is_local: bool = False) -> Check:
+def placebo_check(results: tuple[Placebo, ...], *, is_local: bool = False) -> Check:
     """Return the most extreme placebo, with Bonferroni's correction."""
-    if not found:
+    if not results:
         raise NotCheckable("the standard arm is too small to identify the model at a false cutoff")
-    worst = min(found, key=lambda placebo: placebo.p_value)
-    p_value, show = min(1.0, len(found) * worst.p_value), Rounding(worst.se)
-    return Verdict("placebo", worst.effect, p_value < TEST_LEVEL, p_value).worded(
-        f"At the false cutoff {worst.rule}, where there is no effect, the model finds "
-        f"{show(worst.effect)} (standard error {show(worst.se)}; {p_text(p_value)}, "
-        "allowing for the number of cutoffs tried).",
-        "A jump where there is none casts doubt on that at the cutoff. Try a narrower bandwidth."
-        if is_local
-        else "A model that cannot predict one part of the standard arm from the rest should not be "
-        "trusted beyond it. Compare other models.",
+
+    worst = min(results, key=lambda placebo: placebo.p_value)
+    p_value = min(1.0, len(results) * worst.p_value)
+
+    show = Rounding(se=worst.se)
+    if is_local:
+        remedy = (
+            "A jump where there is none casts doubt on that at the cutoff. Try a narrower "
+            "bandwidth."
+        )
+    else:
+        remedy = (
+            "A model that cannot predict one part of the standard arm from the rest should not be "
+            "trusted beyond it. Compare other models."
+        )
+    return Check(
+        name="placebo",
+        statistic=worst.effect,
+        flagged=p_value < TEST_LEVEL,
+        sentence=(
+            f"At the false cutoff {worst.rule}, where there is no effect, the model finds "
+            f"{show(worst.effect)} (standard error {show(worst.se)}; {p_text(p_value)}, "
+            "allowing for the number of cutoffs tried)."
+        ),
+        remedy=remedy,
+        p_value=p_value,
     )
 
 
-def _cutoffs(fit: Fit) -> Iterator[float]:
-    """Yield cutoffs that lie halfway between two recorded values."""
-    trial, rule = fit.trial, fit.trial.allocation
+def _false_cutoffs(fit: Fit) -> Iterator[float]:
+    """Yield cutoffs within the standard arm, each halfway between two recorded values."""
+    trial = fit.trial
+    rule = trial.allocation
+
     # Only the trial's own standard patients count, short of any band.
-    short = rule.probability(trial.x) == 0 if rule.is_band else True
-    x, standard = rule.sign * trial.x, trial.analysis_weights * (trial.controls & short)
-    if not standard.any():
+    is_standard = trial.controls
+    if rule.is_band:
+        is_standard = is_standard & (rule.probability(trial.x) == 0)
+    weights = trial.analysis_weights * is_standard
+    if not weights.any():
         return
-    # A survival model is compiled anew for each split of the patients, so it gets one.
-    shares = np.array([np.mean(_SHARES)] if fit.model.estimand(trial) == "survival" else _SHARES)
-    for last in np.unique(quantile(x, 1 - shares, standard))[::-1]:
-        moved = standard * (x > last)
-        if min(moved.sum(), standard.sum() - moved.sum()) >= _FEWEST_PATIENTS:
-            yield float(rule.sign * (last + x[moved > 0].min()) / 2)
+
+    shares = np.array(_SHARES_MOVED)
+    if fit.estimand.quantity == "survival":
+        # A survival model is compiled anew for each split of the patients, so it gets only one.
+        shares = shares.mean(keepdims=True)
+
+    x = rule.sign * trial.x  # It rises towards the treated side.
+    for last_unmoved in np.unique(quantile(x, 1 - shares, weights))[::-1]:
+        moved = weights * (x > last_unmoved)
+        if min(moved.sum(), weights.sum() - moved.sum()) >= _FEWEST_PATIENTS:
+            first_moved = x[moved > 0].min()
+            yield float(rule.sign * (last_unmoved + first_moved) / 2)
 
 
 def _placebo(fit: Fit, cutoff: float) -> Placebo:
-    model, trial = fit.model, with_fixed_shares(fit.trial)
+    trial = with_fixed_shares(fit.trial)
     rule = trial.allocation.moved_to(cutoff)
-    moved = trial.replace(allocation=rule, received=None, earlier=None, hold_arms=False)
-    if model.whole_cohort:
-        effect, gap = _on_whole_cohort(fit, moved)
-    elif model.whole_cohort is not None or model.ratios or _events(trial) is not None:
-        effect, gap = _on_standard_arm(fit, moved)
-    else:  # The whole cohort suits a difference in means, whatever it draws on.
-        try:
-            effect, gap = _on_whole_cohort(fit, moved)
-        except InputError:  # The model's own rules refuse a shifted outcome.
-            effect, gap = _on_standard_arm(fit, moved)
+    reallocated = trial.replace(allocation=rule, received=None, earlier=None, hold_arms=False)
+
+    effect, gap = _refit(fit, reallocated)
     if not gap.se > 0:
         raise NotCheckable
-    p_value = float(gap._replace(df=degrees_of_freedom(trial)).p_value)
-    where = rule.describe(trial.source.name("x"))
-    return Placebo(where, cutoff, float(effect.value), float(effect.se), p_value)
+
+    return Placebo(
+        rule=rule.describe(trial.source.name("x")),
+        cutoff=cutoff,
+        effect=float(effect.value),
+        se=float(effect.se),
+        p_value=float(gap._replace(df=degrees_of_freedom(trial)).p_value),
+    )
 
 
-def _on_standard_arm(fit: Fit, moved: Trial) -> _Found:
+def _refit(fit: Fit, reallocated: Trial) -> _Refit:
+    """Refit at a false cutoff, in whichever of the two ways suits the model. See `Placebo`."""
+    model = fit.model
+    if model.whole_cohort:
+        return _refit_to_whole_cohort(fit, reallocated)
+
+    is_declared = model.whole_cohort is not None
+    if is_declared or model.ratios or _event_indicator(fit.trial) is not None:
+        return _refit_to_standard_arm(fit, reallocated)
+
+    # The whole cohort suits any difference in means, whichever patients the model draws on.
+    try:
+        return _refit_to_whole_cohort(fit, reallocated)
+    except InputError:  # The model's own rules refuse a shifted outcome.
+        return _refit_to_standard_arm(fit, reallocated)
+
+
+def _refit_to_standard_arm(fit: Fit, reallocated: Trial) -> _Refit:
+    """Refit to the patients who really had the standard treatment."""
+    estimand = fit.estimand
+    is_standard = ~fit.trial.treated & fit.trial.current
     # Weights of zero, unlike a subset, let the compiled fit be used again.
-    trial = moved.replace(weights=moved.frequencies * (~fit.trial.treated & fit.trial.current))
-    events = trial.y if "effect" in fit.ratios else _events(trial)
-    if events is not None:
-        sides = trial.analysis_weights * np.stack([trial.treated, ~trial.treated])
-        others = np.inf if _events(trial) is None else np.min(sides @ (1 - events))
-        if min(np.min(sides @ events), others) < _FEWEST_EVENTS:
-            raise NotCheckable
-    effect = _trusted_fit(fit.model.for_placebo(trial), trial)
-    if effect.scale == "log" and effect.value <= 0:
-        return effect, Estimate(np.inf, 1.0)
-    if effect.scale == "log" or fit.model.estimand(trial) not in ("risk", "survival"):
-        return effect, effect
+    trial = reallocated.replace(weights=reallocated.frequencies * is_standard)
+    _require_events(trial, is_ratio=estimand.is_ratio)
+
+    effect = _reliable_effect(fit.model.for_placebo(trial), trial)
+    if effect.scale == "log" and effect.value <= 0:  # Its logarithm is infinitely far from 0.
+        return _Refit(effect=effect, gap=Estimate(value=np.inf, se=1.0))
+    if effect.scale == "log" or not estimand.is_probability:
+        return _Refit(effect=effect, gap=effect)
+
     # A projected risk is far from normal, and its log odds much less so.
-    seen = in_arm(arm_level(fit.model, trial)[1], trial, trial.treated)
-    risks = seen, seen - effect
-    if not all(0 < risk.value < 1 for risk in risks):
+    _, level = arm_level(fit.model, trial)
+    observed = in_arm(level, trial, trial.treated)
+    projected = observed - effect
+    if not (0 < observed.value < 1 and 0 < projected.value < 1):
         raise NotCheckable
-    return effect, risks[0]._replace(scale="logit") - risks[1]._replace(scale="logit")
+    log_odds_ratio = observed._replace(scale="logit") - projected._replace(scale="logit")
+    return _Refit(effect=effect, gap=log_odds_ratio)
 
 
-def _on_whole_cohort(fit: Fit, moved: Trial) -> _Found:
+def _require_events(trial: Trial, *, is_ratio: bool) -> None:
+    """Raise NotCheckable if an arm has too few events, or too few patients without one."""
+    indicator = _event_indicator(trial)
+    events = trial.y if is_ratio else indicator
+    if events is None:
+        return
+
+    arms = trial.analysis_weights * np.stack([trial.treated, ~trial.treated])
+    if np.min(arms @ events) < _FEWEST_EVENTS:
+        raise NotCheckable
+    if indicator is not None and np.min(arms @ (1 - events)) < _FEWEST_EVENTS:
+        raise NotCheckable
+
+
+def _refit_to_whole_cohort(fit: Fit, reallocated: Trial) -> _Refit:
     """Refit with the estimated effect taken out of the treated patients' outcomes.
 
     The u,v identities hold over a whole population. The standard arm alone is cut off at the
     real cutoff, and would show regression to the mean as an effect.
     """
-    model, trial, treated = fit.model.for_placebo(moved), fit.trial, fit.trial.treated
-    taken, is_ratio = fit.estimate(with_influence=True), "effect" in fit.ratios
-    # A mean that is no change, such as a count's, may not be shifted below 0. So it is replaced.
-    if is_mean := model.estimand(trial) == "mean" and not is_ratio:
-        taken = in_arm(mean_of(trial.y, np.ones_like(trial.y)), trial, treated) - taken
+    model = fit.model.for_placebo(reallocated)
+    trial = fit.trial
+    estimand = fit.estimand
 
-    def refit(value: float) -> Estimate:
-        restored = value if is_mean else trial.y / value if is_ratio else trial.y - value
-        return _trusted_fit(model, moved.replace(y=np.where(treated, restored, trial.y)))
+    # The adjustment is the estimated effect. But an outcome such as a count may not be shifted
+    # below 0, so for a difference in means it is the counterfactual mean, which replaces y.
+    replaces_y = estimand.quantity == "mean" and not estimand.is_ratio
+    adjustment = fit.estimate(with_influence=True)
+    if replaces_y:
+        treated_mean = in_arm(mean_of(trial.y, np.ones_like(trial.y)), trial, trial.treated)
+        adjustment = treated_mean - adjustment
 
-    if not (step := 1e-4 * Estimate.of(0, taken.influence, trial).se) > 0:
+    def effect_after(amount: float) -> Estimate:
+        if replaces_y:
+            untreated_y = amount
+        elif estimand.is_ratio:
+            untreated_y = trial.y / amount
+        else:
+            untreated_y = trial.y - amount
+        y = np.where(trial.treated, untreated_y, trial.y)
+        return _reliable_effect(model, reallocated.replace(y=y))
+
+    step = 1e-4 * Estimate.of(0, adjustment.influence, trial).se
+    if not step > 0:
         raise NotCheckable
-    found = refit(taken.value)
-    slope = (refit(taken.value + step).value - found.value) / step
-    influence = found.influence + slope * taken.influence
-    effect = Estimate.of(found.value, influence, moved, found.allowance)
-    return effect, effect._replace(value=effect.value - is_ratio)
+
+    # The adjustment is itself an estimate, whose error is passed on by the chain rule.
+    refitted = effect_after(adjustment.value)
+    slope = (effect_after(adjustment.value + step).value - refitted.value) / step
+    influence = refitted.influence + slope * adjustment.influence
+    effect = Estimate.of(refitted.value, influence, reallocated, allowance=refitted.allowance)
+    return _Refit(effect=effect, gap=effect._replace(value=effect.value - estimand.null))
 
 
-def _trusted_fit(model: Model, trial: Trial) -> Estimate:
-    found = quiet_fit(model, trial)
-    if _IN_DOUBT & {check.name for check in urgent_checks(found)}:
+def _reliable_effect(model: Model, trial: Trial) -> Estimate:
+    """Return the model's effect, or raise NotCheckable if its Wald test is not to be trusted."""
+    fit = quiet_fit(model, trial)
+    if any(check.name in _UNRELIABLE for check in urgent_checks(fit)):
         raise NotCheckable
-    return found.estimate(with_influence=True)
+    return fit.estimate(with_influence=True)
 
 
-def _events(trial: Trial) -> AnyArray:
+def _event_indicator(trial: Trial) -> AnyArray | None:
     """Return who had the event, for a survival or binary outcome, and otherwise None."""
     if trial.event is not None:
         return trial.event

@@ -1,9 +1,8 @@
 """How the conclusion depends on what cannot be checked."""
 
-import contextlib
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,8 +10,6 @@ from jaxtrials.data import AnyArray, EstimationError, InputError, Trial, as_scal
 from jaxtrials.engine import Model, Record, Result, Variation, picked, quiet_fit, require_concrete
 from jaxtrials.engine.display import PLAIN, Block, Rounding, Table, number
 from jaxtrials.engine.results.fit import Fit, is_risk
-
-_Point = tuple[float, float, float, float]  # The effect, its standard error and its limits.
 
 
 class SensitivityCurve(Record, kind="sensitivity_curve"):
@@ -64,54 +61,93 @@ class Sensitivity(Result, kind="sensitivity"):
 
     def headline(self) -> dict[str, Any]:
         names = ("effect", "conf_int", "level", "is_ratio", "tipping_point", "lost_patients")
-        lost_at = {"lost_at": {name: curve.lost_at for name, curve in self.curves.items()}}
-        return picked(self, *names) | lost_at | super().headline()
+        lost_at = {name: curve.lost_at for name, curve in self.curves.items()}
+        return picked(self, *names) | {"lost_at": lost_at} | super().headline()
 
     def blocks(self, show: Rounding = PLAIN) -> list[Block]:
-        tables: list[Block] = []
+        blocks: list[Block] = [self._describe_tipping_point(show)]
+        for arm, amount in (self.lost_patients or {}).items():
+            blocks.append(self._describe_lost_patients(arm, amount, show))
         for name, curve in self.curves.items():
-            title = f"The effect at other values of {name}, {curve.meaning}"
-            table = Table((name, "effect", "se", "low", "high"), curve.rows(), title)
-            tables.append(show.table(table))
-            if np.isfinite(curve.lost_at):
-                lost, fitted = number(curve.lost_at), number(curve.fitted)
-                tables.append(f"The finding is lost at {name} = {lost}; the model has {fitted}.")
-            elif np.all(curve.low > self.is_ratio) or np.all(curve.high < self.is_ratio):
-                tables.append(f"The finding holds at all these values of {name}.")
-        unchecked = "Not checked: the model's own assumptions, as it declares no `variations`."
-        tables += [] if self.is_declared else [unchecked]
-        return [self._tipping(show), *self._lost(show), *tables]
+            blocks += self._curve_blocks(name, curve, show)
+        if not self.is_declared:
+            blocks.append(
+                "Not checked: the model's own assumptions, as it declares no `variations`."
+            )
+        return blocks
 
-    def _tipping(self, show: Rounding) -> str:
-        (low, high), null = self.conf_int, int(self.is_ratio)
-        opening = f"The {100 * self.level:g}% interval, {show.span(low, high)},"
-        outcome = "Were the treated patients' true outcome on the standard treatment"
-        tipping, whole = self._off(self.tipping_point, show), self._off(self.effect, show)
-        if low <= null <= high:
+    @property
+    def _null(self) -> int:
+        """The effect where the treatments are alike, as it is printed."""
+        return 1 if self.is_ratio else 0
+
+    @property
+    def _includes_null(self) -> bool:
+        low, high = self.conf_int
+        return low <= self._null <= high
+
+    def _describe_tipping_point(self, show: Rounding) -> str:
+        null = self._null
+        interval = f"The {100 * self.level:g}% interval, {show.span(*self.conf_int)},"
+        supposing = (
+            "Were the treated patients' true outcome on the standard treatment "
+            f"{self._describe_error(self.tipping_point, show)} the model says"
+        )
+        if self._includes_null:
             return (
-                f"{opening} holds {null}, so there is no effect to overturn. {outcome} "
-                f"{tipping} the model says, it would just exclude {null}."
+                f"{interval} holds {null}, so there is no effect to overturn. {supposing}, it "
+                f"would just exclude {null}."
             )
         return (
-            f"{opening} excludes {null}. {outcome} {tipping} the model says, the interval would "
-            f"reach {null}; were it {whole} the model says, the whole effect would be gone."
+            f"{interval} excludes {null}. {supposing}, the interval would reach {null}; were it "
+            f"{self._describe_error(self.effect, show)} the model says, the whole effect would be "
+            "gone."
         )
 
-    def _lost(self, show: Rounding) -> list[str]:
-        (low, high), null = self.conf_int, int(self.is_ratio)
-        change = "just exclude" if low <= null <= high else "reach"
-        return [
-            f"Nothing that befell the lost patients of the {arm} arm could make it {change} {null}."
-            if np.isnan(amount)
-            else f"It would also {change} {null} were the mean outcome of the {arm} arm's "
-            f"lost patients about {self._off(amount, show)} like patients who were seen had."
-            for arm, amount in (self.lost_patients or {}).items()
-        ]
+    def _describe_lost_patients(self, arm: str, amount: float, show: Rounding) -> str:
+        verb = "just exclude" if self._includes_null else "reach"
+        change = f"{verb} {self._null}"
+        if np.isnan(amount):
+            return f"Nothing that befell the lost patients of the {arm} arm could make it {change}."
+        return (
+            f"It would also {change} were the mean outcome of the {arm} arm's lost patients about "
+            f"{self._describe_error(amount, show)} like patients who were seen had."
+        )
 
-    def _off(self, error: float, show: Rounding) -> str:
+    def _describe_error(self, error: float, show: Rounding) -> str:
+        """Return a phrase such as "2 higher than", or for a ratio "2 times what"."""
         if self.is_ratio:
             return f"{show(error)} times what"
-        return f"{show.amount(abs(error))} {'higher' if error > 0 else 'lower'} than"
+        direction = "higher" if error > 0 else "lower"
+        return f"{show.amount(abs(error))} {direction} than"
+
+    def _curve_blocks(self, name: str, curve: SensitivityCurve, show: Rounding) -> list[Block]:
+        table = Table(
+            columns=(name, "effect", "se", "low", "high"),
+            rows=curve.rows(),
+            title=f"The effect at other values of {name}, {curve.meaning}",
+        )
+        blocks: list[Block] = [show.table(table)]
+        if np.isfinite(curve.lost_at):
+            blocks.append(
+                f"The finding is lost at {name} = {number(curve.lost_at)}; the model has "
+                f"{number(curve.fitted)}."
+            )
+        elif np.all(curve.low > self._null) or np.all(curve.high < self._null):
+            blocks.append(f"The finding holds at all these values of {name}.")
+        return blocks
+
+
+class _Summary(NamedTuple):
+    """An effect with its standard error and its confidence limits."""
+
+    effect: float
+    se: float
+    low: float
+    high: float
+
+
+_NO_ESTIMATE = _Summary(effect=np.nan, se=np.nan, low=np.nan, high=np.nan)
 
 
 def sensitivity(
@@ -149,71 +185,130 @@ def sensitivity(
     require_concrete("sensitivity")
     require_fraction("level", level)
     fit = quiet_fit(model, trial)
-    declared, given = fit.model.variations(fit), {"sigma": sigma, "c": c, **others}
-    curves = {v.name: _curve(v, given.get(v.name), fit, level) for v in declared or ()}
-    if idle := [name for name in given if given[name] is not None and name not in curves]:
-        raise InputError(
-            f"{type(model).__name__} has no single {idle[0]} to vary on this trial. Leave it out."
-        )
-    found = tipping_of(fit, level)
-    return dataclasses.replace(found, curves=curves, is_declared=declared is not None)
+
+    variations = fit.model.variations(fit)
+    requested = {"sigma": sigma, "c": c, **others}
+    curves = {}
+    for variation in variations or ():
+        values = _values_to_try(variation, requested.get(variation.name))
+        curves[variation.name] = _curve(fit, variation, values, level)
+
+    for name in requested:
+        if requested[name] is not None and name not in curves:
+            raise InputError(
+                f"{type(model).__name__} has no single {name} to vary on this trial. Leave it out."
+            )
+
+    tipping = tipping_of(fit, level)
+    return dataclasses.replace(tipping, curves=curves, is_declared=variations is not None)
 
 
 def tipping_of(fit: Fit, level: float = 0.95) -> Sensitivity:
     """Return the part of a sensitivity analysis that needs no further fit."""
-    effect, _, low, high = _point(fit, level)
-    is_ratio = "effect" in fit.ratios
-    tipping = low if effect > is_ratio else high
-    figures = effect, (low, high), float(level), is_ratio, tipping
-    return Sensitivity(*figures, {}, lost_patients=_lost_tipping(fit, tipping))
+    summary = _summary(fit, level)
+    estimand = fit.estimand
+    tipping_point = summary.low if summary.effect > estimand.null else summary.high
+    return Sensitivity(
+        effect=summary.effect,
+        conf_int=(summary.low, summary.high),
+        level=float(level),
+        is_ratio=estimand.is_ratio,
+        tipping_point=tipping_point,
+        curves={},
+        lost_patients=_tipping_in_lost_patients(fit, tipping_point),
+    )
 
 
-def _lost_tipping(fit: Fit, tipping: float) -> dict[str, float] | None:
-    """Invert the change in an arm's mean, which is its share lost times their difference."""
-    found, (standard, new) = {}, fit.trial.n_lost
-    arms = ("standard", 1, standard, fit.n_standard), ("new", -1, new, fit.n_new)
-    for arm, sign, lost, seen in arms:
-        if lost and "effect" in fit.ratios:
-            factor = 1 + (np.float64(tipping) ** sign - 1) * (lost + seen) / lost
-            found[arm] = float(factor) if factor >= 0 else np.nan
-        elif lost:
-            amount = float(sign * tipping * (lost + seen) / lost)
-            found[arm] = np.nan if abs(amount) > 1 and is_risk(fit) else amount
-    return found or None
+def _tipping_in_lost_patients(fit: Fit, tipping_point: float) -> dict[str, float] | None:
+    """Return how far each arm's lost patients must differ from those seen, to tip the finding.
+
+    An arm's mean moves by its share of lost patients times that difference.
+    """
+    lost_standard, lost_new = fit.trial.n_lost
+    arms = [("standard", 1, lost_standard, fit.n_standard), ("new", -1, lost_new, fit.n_new)]
+
+    differences = {}
+    for arm, sign, n_lost, n_seen in arms:
+        if not n_lost:
+            continue
+        n_arm = n_lost + n_seen
+        if fit.estimand.is_ratio:
+            arm_factor = np.float64(tipping_point) ** sign
+            difference = float(1 + (arm_factor - 1) * n_arm / n_lost)
+            is_impossible = difference < 0
+        else:
+            difference = float(sign * tipping_point * n_arm / n_lost)
+            is_impossible = abs(difference) > 1 and is_risk(fit)
+        differences[arm] = np.nan if is_impossible else difference
+    return differences or None
 
 
-def _curve(variation: Variation, given: Any, fit: Fit, level: float) -> SensitivityCurve:
-    name, meaning, fitted, values, assuming = variation
-    if given is not None and (np.ndim(given) != 1 or not len(given)):
-        raise InputError(f"{name} is {given!r}. Give a list of values.")
-    values = np.array([as_scalar(value, name) for value in (values if given is None else given)])
+def _values_to_try(variation: Variation, requested: Sequence[float] | None) -> np.ndarray:
+    """Return the values that the caller asked for, or else the model's defaults."""
+    if requested is not None and (np.ndim(requested) != 1 or not len(requested)):
+        raise InputError(f"{variation.name} is {requested!r}. Give a list of values.")
+    values = variation.values if requested is None else requested
+    return np.array([as_scalar(value, variation.name) for value in values])
 
-    def at(value: float) -> _Point:
+
+def _curve(fit: Fit, variation: Variation, values: np.ndarray, level: float) -> SensitivityCurve:
+    """Refit the model at each value of one of its assumptions."""
+    null = fit.estimand.null
+    direction = np.sign(fit.effect - null)
+
+    def refit(value: float) -> _Summary:
         try:
-            return _point(quiet_fit(assuming(value), fit.trial), level)
+            return _summary(quiet_fit(variation.assuming(value), fit.trial), level)
         except EstimationError:
-            return np.nan, np.nan, np.nan, np.nan
+            return _NO_ESTIMATE
 
-    points, null = np.array([*map(at, values)]), float("effect" in fit.ratios)
-    side = np.sign(fit.effect - null)
-
-    def margin(point: Any) -> float:
+    def margin(summary: _Summary) -> float:
         """Return how far the interval's nearer limit is from no effect, on the estimate's side."""
-        return float(side * (point[2 if side > 0 else 3] - null))
+        nearer_limit = summary.low if direction > 0 else summary.high
+        return float(direction * (nearer_limit - null))
 
-    (effect, se, low, high), lost_at = points.T, np.nan
-    if margin(_point(fit, level)) > 0 and np.isfinite(fitted):
-        lost = values[[margin(point) <= 0 for point in points]]
-        # The model that is told its own fitted value may be another, and may have lost it there.
-        if lost.size and fitted != 0 and margin(at(fitted)) > 0:
-            from scipy.optimize import brentq
+    summaries = [refit(value) for value in values]
+    effect, se, low, high = np.array(summaries).T
 
-            nearest = lost[np.argmin(abs(lost - fitted))]
-            with contextlib.suppress(ValueError):  # No estimate exists somewhere between.
-                lost_at = brentq(lambda v: margin(at(v)), fitted, nearest, rtol=1e-6, xtol=1e-300)
-    return SensitivityCurve(name, meaning, float(fitted), values, effect, se, low, high, lost_at)
+    lost_at = np.nan
+    if margin(_summary(fit, level)) > 0:
+        is_lost = [margin(summary) <= 0 for summary in summaries]
+        lost_at = _nearest_crossing(
+            lambda value: margin(refit(value)), fitted=variation.fitted, lost=values[is_lost]
+        )
+
+    return SensitivityCurve(
+        name=variation.name,
+        meaning=variation.meaning,
+        fitted=float(variation.fitted),
+        values=values,
+        effect=effect,
+        se=se,
+        low=low,
+        high=high,
+        lost_at=lost_at,
+    )
 
 
-def _point(fit: Fit, level: float) -> _Point:
+def _nearest_crossing(
+    margin_at: Callable[[float], float], *, fitted: float, lost: np.ndarray
+) -> float:
+    """Return where the margin reaches 0 between `fitted` and the nearest of `lost`, or NaN."""
+    if not lost.size or not np.isfinite(fitted) or fitted == 0:
+        return np.nan
+    # The model that takes the fitted value as known may be another, which lacks the finding.
+    if not margin_at(fitted) > 0:
+        return np.nan
+
+    from scipy.optimize import brentq
+
+    nearest = lost[np.argmin(abs(lost - fitted))]
+    try:
+        return brentq(margin_at, fitted, nearest, rtol=1e-6, xtol=1e-300)
+    except ValueError:  # No estimate exists somewhere between.
+        return np.nan
+
+
+def _summary(fit: Fit, level: float) -> _Summary:
     low, high = fit.conf_int(level)
-    return float(fit.effect), float(fit.se), float(low), float(high)
+    return _Summary(effect=float(fit.effect), se=float(fit.se), low=float(low), high=float(high))

@@ -1,7 +1,8 @@
 import pytest
 
 import jaxtrials as jt
-from jaxtrials.checks.compare import applicable, named
+from jaxtrials.checks.compare import applicable
+from jaxtrials.checks.model_names import named
 from tests import catalogue
 
 TRIAL = catalogue.measurement_trial().replace(auxiliary=None)

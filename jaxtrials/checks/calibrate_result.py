@@ -1,0 +1,83 @@
+"""The result of a calibration, and how it is shown."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxtrials.data import AnyArray, InputError
+from jaxtrials.engine import Model, critical_value
+from jaxtrials.engine.display import Block, Bullets, Table, number
+from jaxtrials.engine.records import Record, Result, picked, unstored
+
+_FEW_TRIALS = 10
+
+
+class LeftOut(Record, kind="left_out"):
+    """One trial's cuts, at the `scales` that the other trials chose, and before any tuning."""
+
+    trial: str
+    scales: dict[str, float]
+    gap: AnyArray
+    gap_se: AnyArray
+    gap_before: AnyArray
+    gap_se_before: AnyArray
+
+    def figures(self) -> dict[str, float]:
+        """Return the share of gaps beyond 1.96 standard errors, and their mean size and se."""
+        z = critical_value(0.95)
+        return {
+            "missed": float(np.mean(abs(self.gap) > z * self.gap_se)),
+            "error": float(np.mean(abs(self.gap))),
+            "gap_se": float(np.mean(self.gap_se)),
+            "missed_before": float(np.mean(abs(self.gap_before) > z * self.gap_se_before)),
+        }
+
+
+class CalibratedModel(Result, kind="calibrated_model"):
+    """A `model` with its `scales` tuned on all the trials, and its `record` with each left out."""
+
+    name: str
+    scales: dict[str, float]
+    record: tuple[LeftOut, ...]
+    failures: tuple[str, ...]
+    found: Any = unstored(any_pytree=True)
+
+    @property
+    def model(self) -> Model:
+        """The model to use."""
+        if self.found is None:
+            raise InputError("A stored calibration holds no model. Build it from `scales`.")
+        return self.found.open()
+
+    @property
+    def missed(self) -> float:
+        """The share of cuts that missed when left out, with each trial counting once."""
+        return float(np.mean([row.figures()["missed"] for row in self.record]))
+
+    @property
+    def missed_before(self) -> float:
+        """The same for the model as it was given."""
+        return float(np.mean([row.figures()["missed_before"] for row in self.record]))
+
+    def table(self) -> Table:
+        columns = ("trial", "cuts", *self.scales, *self.record[0].figures())
+        rows = [
+            (row.trial, len(row.gap), *row.scales.values(), *row.figures().values())
+            for row in self.record
+        ]
+        return Table(columns, rows, "Each trial, at the scales that the others chose")
+
+    def headline(self) -> dict[str, Any]:
+        figures = picked(self, "scales", "missed", "missed_before", "failures")
+        return {"model": self.name, **figures, **super().headline()}
+
+    def blocks(self) -> list[Block]:
+        scales = " and ".join(f"{name} = {number(value)}" for name, value in self.scales.items())
+        few = " So few trials give only a rough rate." if len(self.record) < _FEW_TRIALS else ""
+        return [
+            f"{self.name}, calibrated on {len(self.record)} trials, has {scales}. With each trial "
+            f"left out of the tuning it missed {self.missed:.0%} of the known answers, against "
+            f"{self.missed_before:.0%} before.{few}",
+            self.table(),
+            Bullets("Cuts with no answer", self.failures),
+        ]
