@@ -109,7 +109,7 @@ class Backtest(Result, kind="backtest"):
             return overall
 
         row = self.rows[0].plain()
-        # The row's flags are kept, since they may have one that the fit's lack.
+        # The row's flags are kept, since they add "unequal_arms" to the fit's.
         return row | analysis.headline() | {"flags": row["flags"]} | overall
 
     def blocks(self) -> list[Block]:

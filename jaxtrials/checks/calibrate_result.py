@@ -13,7 +13,14 @@ _FEW_TRIALS = 10
 
 
 class LeftOut(Record, kind="left_out"):
-    """One trial's cuts, at the `scales` that the other trials chose, and before any tuning."""
+    """How the model does on one trial that was left out of the tuning.
+
+    Attributes:
+        scales: Those that the other trials chose.
+        gap, gap_se: For each cut of this trial, the estimate at those scales less the known
+            answer, and the standard error of that gap.
+        gap_before, gap_se_before: The same for the model as it was given.
+    """
 
     trial: str
     scales: dict[str, float]
@@ -34,7 +41,14 @@ class LeftOut(Record, kind="left_out"):
 
 
 class CalibratedModel(Result, kind="calibrated_model"):
-    """A `model` with its `scales` tuned on all the trials, and its `record` with each left out."""
+    """A tuned `model`, and how such tuning does on trials that it has not seen.
+
+    Attributes:
+        name: That of the model's class.
+        scales: Those that all the trials chose.
+        record: How the model did on each trial, when tuned on the others.
+        failures: A sentence on each cut that had no answer.
+    """
 
     name: str
     scales: dict[str, float]
