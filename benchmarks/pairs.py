@@ -10,8 +10,9 @@ import numpy as np
 
 import jaxtrials as jt
 from jaxtrials.data.errors import collected
-from jaxtrials.engine.fit import quiet_fit, validate_inputs
+from jaxtrials.engine.fit import quiet_fit
 from jaxtrials.engine.requirements import unused_fields
+from jaxtrials.engine.validation import validate_inputs
 
 OPTIONS = {
     "band": "Band",

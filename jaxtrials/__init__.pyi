@@ -60,7 +60,7 @@ from .engine.description import (
 from .engine.estimand import Estimand as Estimand
 from .engine.fit import equations as equations, fit as fit
 from .engine.model import Model as Model
-from .engine.records import Result as Result
+from .engine.result import Result as Result
 from .engine.results.bootstrap import Bootstrap as Bootstrap
 from .engine.results.fit import Fit as Fit
 from .engine.results.non_inferiority import NonInferiority as NonInferiority

@@ -16,9 +16,10 @@ from jaxtrials.data.rules import Rule, count_up_to_three
 from jaxtrials.data.trial import ROW_FIELDS, Trial, unchecked
 from jaxtrials.engine import Check, Fitted, Model, Params, Verdict, Weights, number
 from jaxtrials.engine.description import Counterfactual, Diagnostics, Flag, Variation
-from jaxtrials.engine.numerics.algebra import cross_product, inverse, is_singular, mean, quotient
+from jaxtrials.engine.numerics.algebra import cross_product, mean, quotient
+from jaxtrials.engine.numerics.inversion import inverse, is_singular
 from jaxtrials.engine.status import Root, Status, first_failure
-from jaxtrials.engine.variance import likely_widening
+from jaxtrials.engine.widening import likely_widening
 
 
 def equations(K: Array, X: Array, y: Array, jump: Array, others: Array) -> Array:
@@ -104,7 +105,7 @@ class AtCutoff(Model):
     needs_allocation: ClassVar[bool] = True
     whole_cohort: ClassVar[bool] = False
     is_local: ClassVar[bool] = True
-    _instead: ClassVar[str] = "Smooth"
+    _alternative: ClassVar[str] = "Smooth"
     uses: ClassVar[tuple[str, ...]] = ("auxiliary", "covariates")
     unlisted: ClassVar[tuple[str, ...]] = tuple(each[1] for each in _REGRESSIONS)
     attribution: ClassVar[str] = "Its inference follows Calonico, Cattaneo and Titiunik (2014)."
@@ -120,7 +121,7 @@ class AtCutoff(Model):
         self.bandwidth = as_scalar(bandwidth, "bandwidth", positive=True) if given else None
         self.solves_slopes = False
 
-    def fallback(self) -> Self:
+    def with_stacked_nuisance(self) -> Self:
         return replaced(self, solves_slopes=True)
 
     def sized(self, trial: Trial, *, resampling: bool) -> Self:

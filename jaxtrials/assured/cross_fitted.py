@@ -18,7 +18,8 @@ from jaxtrials.assured.u.families import Family, Spline, UModel
 from jaxtrials.data import AnyArray, Trial, replaced, whole
 from jaxtrials.engine import Compiled, Fitted, Model, Status, Wrapper, constant, seed_of
 from jaxtrials.engine.description import Flag, Variation
-from jaxtrials.engine.numerics.algebra import cross_product, inverse
+from jaxtrials.engine.numerics.algebra import cross_product
+from jaxtrials.engine.numerics.inversion import inverse
 from jaxtrials.engine.traits import Traits
 
 

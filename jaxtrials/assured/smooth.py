@@ -17,11 +17,14 @@ from jaxtrials.assured.parts.smooth_terms import EFFECT_SLOPES, HINGES, JUMP, LE
 from jaxtrials.data import AnyArray, Trial, as_scalar, replaced, require_choice
 from jaxtrials.engine import Fitted, Root, Status, constant, first_failure, quotient, summed
 from jaxtrials.engine.description import OWN_METHOD, Counterfactual
-from jaxtrials.engine.equations import Params, Weights, parts_of_total
-from jaxtrials.engine.influence import has_uptake
-from jaxtrials.engine.numerics.algebra import inverse_and_log_determinant, is_collinear, mean
+from jaxtrials.engine.equations import parts_of_total
+from jaxtrials.engine.estimand import estimand_of
+from jaxtrials.engine.numerics.algebra import is_collinear, mean
+from jaxtrials.engine.numerics.inversion import inverse_and_log_determinant
 from jaxtrials.engine.numerics.solve import implicit
+from jaxtrials.engine.parameters import Params, Weights
 from jaxtrials.engine.traits import Traits
+from jaxtrials.engine.uptake import has_uptake
 from jaxtrials.regression.glm import Penalised
 
 
@@ -175,7 +178,7 @@ class Smooth(DescribedSmooth):
             exposure = trial.exposure[None]
         own, scales = _with_priors(link, y, exposure, terms, trial, self._given())
         regressions = {"coefficients": own}
-        if has_uptake(self, trial):
+        if has_uptake(estimand_of(self, trial), trial):
             taken = "logit", trial.received[None], jnp.ones((1, 1)), terms._replace(density=None)
             regressions["uptake_coefficients"] = _with_priors(*taken, trial, {})[0]
         return Data(terms, regressions, scales, shift, followed, trial)

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtrials.data import AnyArray, EstimationError, InputError, Trial, as_scalar, require_fraction
 from jaxtrials.engine import Model, Record, Result, Variation, picked, quiet_fit, require_concrete
 from jaxtrials.engine.display import PLAIN, Block, Rounding, Table, number
-from jaxtrials.engine.results.fit import Fit, is_risk
+from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.results.summary import is_risk
 
 
 class SensitivityCurve(Record, kind="sensitivity_curve"):

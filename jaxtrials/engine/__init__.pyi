@@ -1,4 +1,5 @@
 from .check import (
+    DOUBTS as DOUBTS,
     Check as Check,
     NotCheckable as NotCheckable,
     Verdict as Verdict,
@@ -21,7 +22,6 @@ from .display import (
     number as number,
     p_text as p_text,
 )
-from .equations import Params as Params, Weights as Weights
 from .estimand import (
     Estimand as Estimand,
     checked_estimand as checked_estimand,
@@ -29,7 +29,7 @@ from .estimand import (
     scale_of as scale_of,
 )
 from .estimate import Estimate as Estimate
-from .fit import VARIANCES as VARIANCES, quiet_fit as quiet_fit, validate_inputs as validate_inputs
+from .fit import VARIANCES as VARIANCES, quiet_fit as quiet_fit
 from .fitted import Fitted as Fitted
 from .model import Model as Model
 from .moment_tests import moment_test as moment_test
@@ -44,16 +44,14 @@ from .numerics.algebra import (
     summed as summed,
 )
 from .numerics.distributions import array_module as array_module, critical_value as critical_value
-from .records import Record as Record, Result as Result, picked as picked, unstored as unstored
+from .parameters import Params as Params, Weights as Weights
+from .records import Record as Record, picked as picked, unstored as unstored
 from .resampling.draws import seed_of as seed_of
+from .result import Result as Result
 from .results.bootstrap import Bootstrap as Bootstrap, fit_of as fit_of
-from .results.fit import (
-    DOUBTS as DOUBTS,
-    Fit as Fit,
-    caveat as caveat,
-    describe_patients as describe_patients,
-    rounding_of as rounding_of,
-)
+from .results.fit import Fit as Fit
+from .results.patients import describe_patients as describe_patients
+from .results.summary import caveat as caveat, rounding_of as rounding_of
 from .runtime.functions import (
     as_function as as_function,
     columns_of as columns_of,
@@ -63,5 +61,6 @@ from .runtime.gradients import constant as constant
 from .runtime.tracing import require_concrete as require_concrete, transforming as transforming
 from .status import Root as Root, Status as Status, first_failure as first_failure
 from .traits import Traits as Traits, traits_of as traits_of
+from .validation import validate_inputs as validate_inputs
 from .variance import sandwich as sandwich, second_moments as second_moments
 from .wrapper import Wrapper as Wrapper, writes as writes

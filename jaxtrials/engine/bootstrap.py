@@ -1,5 +1,7 @@
 """The nonparametric bootstrap, as weights on the rows."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
@@ -60,36 +62,70 @@ def bootstrap(
     >>> bool(low < -3 < high)
     True
     """
-    replicates = whole("replicates", replicates, 2)
-    batch_size = None if batch_size is None else whole("batch_size", batch_size)
+    resampling = Resampling(
+        replicates=whole("replicates", replicates, 2),
+        within_arms=bool(within_arms),
+        batch_size=None if batch_size is None else whole("batch_size", batch_size),
+        mesh=mesh,
+    )
     if isinstance(trial, Trial) and trial.cluster is None:  # Clusters are drawn with equal chances.
         trial = unchecked(trial, weights=refusing_gradients(trial.weights, _NO_GRADIENT_IN_WEIGHTS))
-    seed, (fitted, data) = seed_of(key), fit_and_data(model, trial, variance)
-    fitted, traced, doubts = warned_of(fitted), transforming(), []
-    if not traced:
+    seed = seed_of(key)
+
+    fitted, prepared = fit_and_data(model, trial, variance)
+    warned_of(fitted)
+    if not transforming():
         enforce(resampling_rules(fitted.trial, within_arms), fitted.trial.source)
-        if within_arms and (share := _share_from_arm_sizes(fitted)) > _NOTABLE_SHARE:
-            finding = (
-                f"Chance in the sizes of the arms makes {share:.0%} of this estimate's variance, "
-                "and resampling within arms leaves that out."
-            )
-            doubts.append(Doubt(finding, "Leave out within_arms (--within-arms).", "bootstrap"))
-    resampling = Resampling(replicates, bool(within_arms), batch_size, mesh)
-    estimates, status = refit(fitted, seed, resampling, None, data)
-    result = Bootstrap(fitted, estimates, status, seed, bool(within_arms), resampling=resampling)
-    if not traced and result.n_failed > replicates - 2:
+
+    estimates, status = refit(fitted, seed, resampling, prepared=prepared)
+    result = Bootstrap(
+        fit=fitted,
+        estimates=estimates,
+        status=status,
+        seed=seed,
+        within_arms=resampling.within_arms,
+        resampling=resampling,
+    )
+    return result if transforming() else _checked(result)
+
+
+def _checked(result: Bootstrap) -> Bootstrap:
+    """Return a concrete bootstrap with its doubts among its findings, and warn of them."""
+    if result.ok.sum() < 2:
         raise EstimationError(f"{result.failures()} Too few are left; try a simpler model.")
-    if not traced and result.n_failed > _NOTABLE_FAILURES * replicates:
-        finding = f"{result.failures()} Intervals from the rest may be too narrow."
-        doubts.append(Doubt(finding, "Try a simpler model.", "bootstrap"))
+
+    doubts = list(_doubts(result))
+    if not doubts:
+        return result
     for doubt in doubts:
         warn(doubt)
-    return replaced(result, fit=with_checks(fitted, *as_checks(doubts))) if doubts else result
+    return replaced(result, fit=with_checks(result.fit, *as_checks(doubts)))
+
+
+def _doubts(result: Bootstrap) -> Iterator[Doubt]:
+    share = _share_from_arm_sizes(result.fit) if result.within_arms else 0.0
+    if share > _NOTABLE_SHARE:
+        yield Doubt(
+            finding=(
+                f"Chance in the sizes of the arms makes {share:.0%} of this estimate's variance, "
+                "and resampling within arms leaves that out."
+            ),
+            remedy="Leave out within_arms (--within-arms).",
+            name="bootstrap",
+        )
+    if result.n_failed > _NOTABLE_FAILURES * len(result.status):
+        yield Doubt(
+            finding=f"{result.failures()} Intervals from the rest may be too narrow.",
+            remedy="Try a simpler model.",
+            name="bootstrap",
+        )
 
 
 def _share_from_arm_sizes(fitted: Fit) -> float:
     """Return the share of the influence values' sum of squares that lies between the arms."""
-    trial, influence = fitted.trial, fitted.live().influence[0]
+    trial = fitted.trial
+    influence = fitted.influence["effect"]
     arms = trial.frequencies * np.stack([~trial.treated, trial.treated])
     between = np.sum((arms @ influence) ** 2 / arms.sum(axis=1))
-    return float(between / total) if (total := trial.frequencies @ influence**2) else 0.0
+    total = trial.frequencies @ influence**2
+    return float(between / total) if total else 0.0

@@ -12,6 +12,7 @@ FALSE_ALARMS = 0.05
 TEST_LEVEL = FALSE_ALARMS / 5
 # An F statistic below this means weak identification.
 WEAK_F = 10.0
+DOUBTS = "Reasons for doubt"
 
 _TITLES = {
     "against_smooth": "Agreement with the default model",
@@ -65,7 +66,10 @@ _TITLES = {
 
 def title_of(name: str) -> str:
     """Return a check's title in words. That of a user's own check is its name, with spaces."""
-    return _TITLES.get(name) or (name[:1].upper() + name[1:]).replace("_", " ")
+    if name in _TITLES:
+        return _TITLES[name]
+    words = name.replace("_", " ")
+    return words[:1].upper() + words[1:]
 
 
 class NotCheckable(Exception):
@@ -113,13 +117,51 @@ class Verdict(NamedTuple):
         return Check(sentence=sentence, remedy=remedy, **self._asdict())
 
 
+class Finding(NamedTuple):
+    """A check that fired: its name, what it found, and what to do."""
+
+    flag: str
+    finding: str
+    remedy: str
+
+    @property
+    def advice(self) -> str:
+        """The finding and its remedy."""
+        return f"{self.finding} {self.remedy}"
+
+    def as_check(self, *, urgent: bool = False) -> Check:
+        """Return it as a flagged check, which has no figure of its own."""
+        return Check(
+            name=self.flag,
+            statistic=1.0,
+            flagged=True,
+            sentence=self.finding,
+            remedy=self.remedy,
+            urgent=urgent,
+        )
+
+
+def findings_of(checks: Iterable[Check]) -> list[Finding]:
+    """Return the findings of the checks that fired."""
+    return [
+        Finding(flag=check.name, finding=check.sentence, remedy=check.remedy)
+        for check in checks
+        if check.flagged
+    ]
+
+
 def as_checks(doubts: Iterable[Doubt], *, urgent: bool = False) -> tuple[Check, ...]:
     """Return doubts about the data as checks that fired."""
-    return tuple(Check(d.name, 1.0, True, d.finding, d.remedy, urgent=urgent) for d in doubts)
+    findings = [
+        Finding(flag=each.name, finding=each.finding, remedy=each.remedy) for each in doubts
+    ]
+    return tuple(finding.as_check(urgent=urgent) for finding in findings)
 
 
 def flag_keys(checks: Iterable[Check]) -> dict[str, Any]:
     """Return the JSON keys of the checks that fired: their names, and what each found."""
-    fired = [check for check in checks if check.flagged]
-    findings = [{"flag": c.name, "finding": c.sentence, "remedy": c.remedy} for c in fired]
-    return {"flags": list(dict.fromkeys(check.name for check in fired)), "findings": findings}
+    findings = findings_of(checks)
+    return {
+        "flags": list(dict.fromkeys(finding.flag for finding in findings)),
+        "findings": [finding._asdict() for finding in findings],
+    }

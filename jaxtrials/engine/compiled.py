@@ -1,4 +1,4 @@
-"""The one crossing between NumPy and JAX: pad, set the precision, compile, and convert back.
+"""Calling compiled code from NumPy: pad, set the precision, compile, and convert back.
 
 With concrete data a call computes in float64, on rows padded so that trials of nearly equal size
 share one compilation, and returns NumPy values. Under a transformation it does none of that.
@@ -7,6 +7,7 @@ share one compilation, and returns NumPy values. Under a transformation it does 
 import contextlib
 import copy
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -36,47 +37,50 @@ class PerRow(NamedTuple):
 class Compiled:
     """A function of any pytrees, compiled. A `Trial` among its arguments gets explicit weights.
 
-    This is `equinox.filter_jit` with floats promoted, with less work on each call, and with a
-    user's code known by what it computes. `work` chooses among the options in `tuning`; a small
-    trial has its own.
+    This is `equinox.filter_jit` with floats promoted and with less work on each call. A user's
+    code is known in the cache by what it computes. `work` names a set of the compiler's options
+    in `runtime.tuning`; a small trial has its own.
     """
 
     def __init__(self, function: Callable[..., Any], work: str = "general") -> None:
         functools.update_wrapper(self, function)
-        self.function, self.work = function, work
+        self.function = function
+        self.work = work
         self.find: Callable[..., Runner] = runner
 
     def __call__(self, *arguments: Any) -> Any:
-        traced = transforming()  # Within a transformation, the caller's compiler options hold.
-        sizes = [len(each.y) for each in arguments if Trial in type(each).__mro__]
+        sizes = [len(argument.y) for argument in arguments if _is_trial(argument)]
         with working_precision(), explaining_tracing_errors():
-            parts = Partitioned([*map(for_compiling, arguments)])
-            work = "small" if sizes and max(sizes) <= SMALL_TRIAL else self.work
-            run = self.find(self.function, parts, None if traced else work)
+            parts = Partitioned([for_compiling(argument) for argument in arguments])
             # JAX remembers an array, by its identity, in the precision in which it first saw it.
-            numbers = [n.view() if type(n) is np.ndarray else n for n in parts.numbers]
-            found = on_each_device(run, numbers) if traced else run(numbers)
-        return to_numpy(found.open(), sizes[-1] if sizes else None)
+            numbers = [each.view() if type(each) is np.ndarray else each for each in parts.numbers]
+            if transforming():  # The caller's compiler options hold.
+                results = on_each_device(self.find(self.function, parts, None), numbers)
+            else:
+                is_small = bool(sizes) and max(sizes) <= SMALL_TRIAL
+                run = self.find(self.function, parts, "small" if is_small else self.work)
+                results = run(numbers)
+        return to_numpy(results.open(), sizes[-1] if sizes else None)
 
     def for_loop(self) -> Self:
         """Return the function for one loop, in which only the numbers given to it change.
 
         A user's population would otherwise be traced again at every call.
         """
+        runners: list[Runner] = []
+
+        def find_once(*arguments: Any) -> Runner:
+            if not runners:
+                runners.append(runner(*arguments))
+            return runners[0]
+
         looping = copy.copy(self)
-        found: list[Runner] = []
-
-        def find_once(*given: Any) -> Runner:
-            if not found:
-                found.append(runner(*given))
-            return found[0]
-
         looping.find = find_once
         return looping
 
 
 def uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Return a function that crosses as a `Compiled` one does, but runs step by step."""
+    """Return a function that pads and converts as a `Compiled` one does, but runs step by step."""
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -88,14 +92,19 @@ def uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def for_compiling(value: Any) -> Any:
     """Return a trial as compiled code is to see it, with no names to force a new compilation."""
-    if Trial not in type(value).__mro__ or type(value) is WeightedTrial:
+    if not _is_trial(value) or type(value) is WeightedTrial:
         return value
     if not transforming():
         return weighted(with_empty_rows(value))
     # XLA would spend seconds, in a large trial, working out all that follows from constant weights.
     counts = value.frequencies
-    counts = jax.lax.optimization_barrier(counts) if value.weights is None else counts
+    if value.weights is None:
+        counts = jax.lax.optimization_barrier(counts)
     return weighted(unchecked(value, weights=counts, source=_NO_SOURCE))
+
+
+def _is_trial(value: Any) -> bool:
+    return Trial in type(value).__mro__  # `isinstance` is slow for an Equinox module.
 
 
 def to_numpy(tree: Any, rows: int | None = None) -> Any:
@@ -161,8 +170,9 @@ def shared_size(size: int, smallest: int = 256) -> int:
     >>> shared_size(200), shared_size(1000), shared_size(1025), shared_size(100_000)
     (256, 1024, 1280, 102400)
     """
-    step = 1 << max(0, int(size).bit_length() - (3 if size < 2**16 else 5))
-    return max(smallest, -(-int(size) // step) * step)
+    significant_bits = 3 if size < 2**16 else 5
+    step = 2 ** max(0, int(size).bit_length() - significant_bits)
+    return max(smallest, math.ceil(size / step) * step)
 
 
 def compiled_rows(trial: Trial, least: int = 0) -> int:
@@ -179,7 +189,8 @@ def with_empty_rows(trial: Trial, least: int = 0) -> Trial:
     def extend(values: np.ndarray) -> np.ndarray:
         longer = np.empty((size, *values.shape[1:]), values.dtype)
         # A copy of a real patient keeps every function of the data finite.
-        longer[:rows], longer[rows:] = values, values[0]
+        longer[:rows] = values
+        longer[rows:] = values[0]
         return longer
 
     names = (*ROW_FIELDS, "chance")

@@ -1,22 +1,53 @@
 """Equations go in, and estimates come out. This is what `fit` compiles."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
-from jaxtrials.data import AnyArray, InputError, Trial
+from jaxtrials.data import AnyArray, InputError, Rule, Trial
 from jaxtrials.data.rules import SMALLEST_ARM, any_broken, cluster_rules, trial_rules
-from jaxtrials.engine.equations import Layout, Params, flatten, layout_of
-from jaxtrials.engine.influence import find_root, influence
+from jaxtrials.engine.allowance import extrapolation_cov
+from jaxtrials.engine.corrected import corrected
+from jaxtrials.engine.influence import Influence, influence
+from jaxtrials.engine.jackknife import jackknife
 from jaxtrials.engine.numerics.algebra import mean
+from jaxtrials.engine.parameters import Layout, Params, flatten, layout_of
+from jaxtrials.engine.problem import Data, Problem
+from jaxtrials.engine.roots import find_root
 from jaxtrials.engine.runtime.gradients import nan_unless
 from jaxtrials.engine.runtime.partitioned import Partitioned
 from jaxtrials.engine.status import Status, first_failure
-from jaxtrials.engine.variance import corrected, extrapolation_cov, jackknife, sandwich
+from jaxtrials.engine.variance import Variance, sandwich
+
+# How far an estimate may lie from the root, in its standard errors.
+_TOLERANCE = 1e-3
+_TOLERANCE_IN_FLOAT32 = 1 / 40
+
+
+class SolveOptions(NamedTuple):
+    """The static options of a fit.
+
+    Attributes:
+        variance: "sandwich", "model", "jackknife" or "corrected".
+        n_units: A bound on the number of patients or clusters, for the last two of those.
+        keep_data: Whether to return the prepared data, from which a bootstrap can start.
+    """
+
+    variance: str = "sandwich"
+    n_units: int = 0
+    keep_data: bool = False
 
 
 class Solution(NamedTuple):
-    """The figures of a fit. Only some variances give `df`, and `data` are None unless kept."""
+    """The figures of a fit. They mean nothing unless `status` is OK.
+
+    Attributes:
+        cov: The whole covariance, which holds any `extrapolation_cov`.
+        df: The effect's degrees of freedom, if the variance gives its own.
+        data: The prepared data, if they were to be kept.
+    """
 
     estimates: AnyArray
     cov: AnyArray
@@ -27,53 +58,102 @@ class Solution(NamedTuple):
     root: Params
     status: AnyArray
     layout: Layout
-    data: Any
+    data: Partitioned | None
 
 
-def solve(
-    model: Any, trial: Trial, variance: str, units: int, traced: bool, is_given: bool, keep: bool
-) -> Solution:
-    """Find the root, its influence values and their variance. `units` bounds the clusters.
-
-    Traced data are held to the model's rules and, if a user gave them, to those of any trial.
-    """
-    data, weights, df = model.prepare(trial), trial.weights, None
-    root, status = find_root(model, data, weights, None, traced)
-    if traced:
-        general = [*trial_rules(trial), *cluster_rules(trial)] if is_given else []
-        # Half a patient of slack lets finite differences in the weights through.
-        small = jnp.minimum(trial.n_standard, trial.n_new) < SMALLEST_ARM - 0.5
-        broken = any_broken([*general, *model.rules(trial)]) | small
-        status = first_failure((broken, Status.INVALID_DATA), status)
-    found = influence(model, trial, root, data)
-    if found.report["effect"].ndim:
+def solve(problem: Problem, trial: Trial, options: SolveOptions) -> Solution:
+    """Find the root, its influence values and their variance, on validated data."""
+    data = problem.prepare(trial)
+    root, solver_status = find_root(problem, data, trial.weights)
+    linearised = influence(problem, trial, root, data)
+    if linearised.report["effect"].ndim:
         raise InputError('"effect" must be one number. Give the vector another name.')
-    estimates, status = flatten(found.report), first_failure(status, found.status)
+    estimates = flatten(linearised.report)
 
-    if variance == "model":
-        cov = model.model_cov(root, data, weights, found.sensitivity)
-    elif variance == "jackknife":
-        cov, refits = jackknife(model, trial, data, root, estimates, units, traced)
-        status = first_failure(status, refits)
-    elif variance == "corrected":
-        cov, df, enough = corrected(model, trial, root, found, units)
-        status = first_failure(status, enough)
-    else:
-        cov = sandwich(found.values, trial.frequencies, trial.cluster)
+    sampling = _sampling_variance(problem, trial, data, root, linearised, options)
+    allowance = extrapolation_cov(problem, trial, data, linearised)
+    cov = sampling.cov if allowance is None else sampling.cov + allowance
 
-    if (unsettled := extrapolation_cov(model, trial, data, found)) is not None:
-        cov = cov + unsettled
-    status = first_failure(status, (~jnp.isfinite(estimates[0] + cov[0, 0]), Status.NOT_FINITE))
+    status = first_failure(
+        solver_status,
+        linearised.status,
+        sampling.status,
+        (~jnp.isfinite(estimates[0] + cov[0, 0]), Status.NOT_FINITE),
+        _root_status(problem, trial, linearised, cov),
+    )
+    return Solution(
+        estimates=estimates,
+        cov=cov,
+        extrapolation_cov=allowance,
+        influence=linearised.values,
+        statistics=problem.statistics(root, data, trial.weights),
+        df=sampling.df,
+        root=root,
+        status=status,
+        layout=layout_of(linearised.report),
+        data=Partitioned(data) if options.keep_data else None,
+    )
+
+
+def solve_traced(problem: Problem, trial: Trial, options: SolveOptions) -> Solution:
+    """Like `solve`, on a caller's traced data, which nothing has been able to validate."""
+    rules = [*trial_rules(trial), *cluster_rules(trial), *problem.rules(trial)]
+    return held_to_rules(solve(problem, trial, options), trial, rules)
+
+
+def held_to_rules(solution: Solution, trial: Trial, rules: Iterable[Rule]) -> Solution:
+    """Return a solution that fails if the data break a rule, and is NaN if it fails at all."""
+    # Half a patient of slack lets finite differences in the weights through.
+    has_small_arm = jnp.minimum(trial.n_standard, trial.n_new) < SMALLEST_ARM - 0.5
+    is_invalid = any_broken(rules) | has_small_arm
+    status = first_failure((is_invalid, Status.INVALID_DATA), solution.status)
+    ok = status == Status.OK
+    return solution._replace(
+        estimates=nan_unless(ok, solution.estimates),
+        cov=nan_unless(ok, solution.cov),
+        extrapolation_cov=nan_unless(ok, solution.extrapolation_cov),
+        influence=nan_unless(ok, solution.influence),
+        statistics=nan_unless(ok, solution.statistics),
+        status=status,
+    )
+
+
+def _sampling_variance(
+    problem: Problem,
+    trial: Trial,
+    data: Data,
+    root: Params,
+    linearised: Influence,
+    options: SolveOptions,
+) -> Variance:
+    if options.variance == "model":
+        return Variance(cov=problem.model_cov(root, data, trial.weights, linearised.sensitivity))
+    if options.variance == "jackknife":
+        estimates = flatten(linearised.report)
+        return jackknife(
+            problem, trial, data, root=root, estimates=estimates, n_units=options.n_units
+        )
+    if options.variance == "corrected":
+        return corrected(problem, trial, linearised, root=root, n_units=options.n_units)
+    return Variance(cov=sandwich(linearised.values, trial.frequencies, trial.cluster))
+
+
+def _root_status(problem: Problem, trial: Trial, linearised: Influence, cov: Array) -> Array:
+    """Check that the estimates are the root, by the step that Newton's method would still take."""
+    estimates = flatten(linearised.report)
+    steps = jnp.abs(linearised.sensitivity @ linearised.sums)
+    variances = jnp.diag(cov)
+    eps = jnp.finfo(estimates.dtype).eps
+    size_of_y = mean(jnp.abs(trial.y), trial.weights)
+
     if estimates.dtype == jnp.float32:
-        # A root is no surer than the step that Newton would still take, or than y's last digit.
-        step = found.sensitivity[0] @ model.total(root, data, weights)
-        is_in_y = model.estimand(trial) in ("mean", "change")
-        size = abs(estimates[0]) + is_in_y * mean(abs(trial.y), weights)
-        error = abs(step) + jnp.finfo(size.dtype).eps * size
-        is_rough = (error**2 > cov[0, 0] / 40**2) & (cov[0, 0] > 0)
-        status = first_failure(status, (is_rough, Status.IMPRECISE))
-    numbers = estimates, cov, unsettled, found.values, model.statistics(root, data, weights)
-    if traced:
-        numbers = nan_unless(status == Status.OK, numbers)
-    held = Partitioned(data) if keep else None
-    return Solution(*numbers, df, root, status, layout_of(found.report), held)
+        # Here the last digit of y can itself be a large part of a standard error.
+        is_in_units_of_y = problem.estimand.quantity in ("mean", "change")
+        rounding = eps * (jnp.abs(estimates[0]) + is_in_units_of_y * size_of_y)
+        is_rough = (steps[0] + rounding) ** 2 > _TOLERANCE_IN_FLOAT32**2 * variances[0]
+        return first_failure((is_rough & (variances[0] > 0), Status.IMPRECISE))
+
+    # Where the model fits exactly, the standard error is no more than rounding.
+    rounding = eps**0.5 * jnp.abs(estimates) + eps**0.7 * size_of_y
+    is_off = steps > _TOLERANCE * jnp.sqrt(jnp.abs(variances)) + rounding
+    return first_failure((jnp.any(is_off), Status.NOT_A_ROOT))

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxtrials.data import AnyArray, InputError, Trial, Value, listing
 from jaxtrials.engine.check import Check
-from jaxtrials.engine.equations import Params
 from jaxtrials.engine.fitted import Fitted
+from jaxtrials.engine.parameters import Params
 from jaxtrials.engine.status import Status
 
 Diagnostics = Mapping[str, Callable[[], Check]]
@@ -97,7 +97,10 @@ class Description(Value):
         return self
 
     def nonlinear(self, fit: Fitted) -> Params | None:
-        """For `confidence_set`: {} if `equations` is linear, else a grid for the one that isn't."""
+        """Return, for `confidence_set`, a grid of the one parameter that is not linear.
+
+        It is {} if `equations` is linear in them all, and None if the model does not say.
+        """
         return None
 
     @classmethod
@@ -108,8 +111,10 @@ class Description(Value):
     @classmethod
     def from_flags(cls, **given: Any) -> Self:
         """Build the model from those of its `flags` that were given."""
-        wanted = inspect.signature(cls).parameters.values()
-        if lacking := [p.name for p in wanted if p.default is p.empty and p.name not in given]:
+        arguments = inspect.signature(cls).parameters.values()
+        required = [argument.name for argument in arguments if argument.default is argument.empty]
+        lacking = [name for name in required if name not in given]
+        if lacking:
             flags = listing(f"--{name.replace('_', '-')}" for name in lacking)
             raise InputError(f"{cls.__name__} needs {flags}. Give it; a model lists it in `flags`.")
         return cls(**given)
@@ -139,7 +144,7 @@ class Description(Value):
         return status.message
 
     def checks(self, fit: Fitted) -> Iterable[Check]:
-        """Yield findings on a concrete fit."""
+        """Yield the quick checks of a concrete fit, which every summary shows."""
         return ()
 
 
@@ -152,6 +157,6 @@ def bandwidth_of(fit: Fitted) -> float:
 
 def arm_difference(trial: Trial, values: np.ndarray) -> float:
     """Return the mean of `values` among the treated less that among the others."""
-    weights = trial.analysis_weights
-    new, standard = weights * trial.treated, weights * ~trial.treated
-    return float(np.average(values, weights=new) - np.average(values, weights=standard))
+    new = np.average(values, weights=trial.analysis_weights * trial.treated)
+    standard = np.average(values, weights=trial.analysis_weights * ~trial.treated)
+    return float(new - standard)

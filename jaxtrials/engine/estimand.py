@@ -63,8 +63,9 @@ def scale_of(declared: Any) -> Scale:
 
 def estimand_of(model: Any, trial: Trial) -> Estimand:
     """Gather what a settled model declares of its effect on this trial."""
+    declare = model.estimand  # A field of that name is the user's own, and declares nothing.
     return Estimand(
-        quantity=model.estimand(trial),
+        quantity=declare(trial) if callable(declare) else None,
         scale=scale_of(model),
         among="cutoff" if model.is_local else "treated",
         horizon=model.compared_at,

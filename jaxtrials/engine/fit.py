@@ -1,54 +1,50 @@
 """Fitting a model to a trial."""
 
 import dataclasses
-import itertools
 from collections.abc import Mapping
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxtrials.data import AnyArray, Trial, is_traced, unchecked
-from jaxtrials.data.errors import EstimationError, InputError, JaxtrialsError, require_choice, warn
-from jaxtrials.data.rules import cluster_rules, enforce, require_arms, trial_rules
-from jaxtrials.data.value import replaced, with_all_fields
-from jaxtrials.engine import compiled
-from jaxtrials.engine.check import Check, Verdict
-from jaxtrials.engine.core import solve
-from jaxtrials.engine.display import number
-from jaxtrials.engine.equations import Params, as_columns, as_floats
-from jaxtrials.engine.fingerprint import with_fingerprint
+from jaxtrials.data import AnyArray, Trial, is_traced
+from jaxtrials.data.errors import EstimationError, InputError, require_choice, warn
+from jaxtrials.engine.adapter.binding import ModelProblem, Purpose, bind
+from jaxtrials.engine.adapter.hooks import require_methods
+from jaxtrials.engine.check import Check
+from jaxtrials.engine.compiled import (
+    Compiled,
+    PerRow,
+    compiled_rows,
+    shared_size,
+    working_precision,
+)
+from jaxtrials.engine.core import Solution, SolveOptions, solve, solve_traced
+from jaxtrials.engine.equations import as_columns
 from jaxtrials.engine.fitted import Inputs
-from jaxtrials.engine.influence import has_uptake
 from jaxtrials.engine.model import Model
+from jaxtrials.engine.parameters import Params, as_floats
 from jaxtrials.engine.records import computed
-from jaxtrials.engine.requirements import require_design
-from jaxtrials.engine.results.fit import Fit, describe
-from jaxtrials.engine.runtime.functions import has_fingerprint, with_functions_frozen
-from jaxtrials.engine.runtime.gradients import constant_unless, refusing_gradients
+from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.results.summary import describe
+from jaxtrials.engine.runtime.functions import has_fingerprint
+from jaxtrials.engine.runtime.gradients import constant_unless
 from jaxtrials.engine.runtime.partitioned import Partitioned
-from jaxtrials.engine.runtime.programs import is_user_defined
-from jaxtrials.engine.runtime.sharding import all_varying, masked
+from jaxtrials.engine.runtime.sharding import masked
 from jaxtrials.engine.runtime.tracing import transforming
 from jaxtrials.engine.runtime.tuning import SMALL_TRIAL
 from jaxtrials.engine.screening import urgent_checks
 from jaxtrials.engine.status import WORTH_RETRYING, Status
+from jaxtrials.engine.uneven_loss import uneven_loss
+from jaxtrials.engine.uptake import has_uptake
+from jaxtrials.engine.validation import validate_inputs, with_chances, without_gradient_in_cutoff  # noqa: F401
 from jaxtrials.engine.variance import degrees_of_freedom
-from jaxtrials.engine.weighting import chances
-from jaxtrials.engine.wrapper import innermost, writes
+from jaxtrials.engine.wrapper import is_built_in
 
 VARIANCES = ("sandwich", "model", "jackknife", "corrected")
-_MATERIAL_SHIFT = 0.6  # In standard errors.
-_solve = compiled.Compiled(solve)
-_SOLVED = "estimates", "cov", "extrapolation_cov", "statistics", "layout"
-_DECLARED = "reciprocals", "probabilities", "aliases", "difference_of"
-_BLANK = Fit(None, None, None, None, None, {}, (), (), "", None)  # Copying is far quicker.
-_NO_GRADIENT_IN_CUTOFF = (
-    "A fit has no gradient in the cutoff: moving it moves patients between the arms, which a "
-    "derivative cannot see. Differentiate jt.design.expected_se instead. To hold the cutoff "
-    "fixed, pass it through jax.lax.stop_gradient."
-)
+_FEWEST_UNITS = 16  # Trials of up to this many clusters share one compilation.
+
+_solve = Compiled(solve)
+_solve_traced = Compiled(solve_traced)
 
 
 def fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
@@ -85,80 +81,140 @@ def fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
 
 def warned_of(result: Fit) -> Fit:
     """Return a fit, once its urgent findings have been raised as warnings."""
-    for check in () if transforming() else urgent_checks(result):
-        warn(check.advice)
+    if not transforming():
+        for check in urgent_checks(result):
+            warn(check.advice)
     return result
 
 
 def quiet_fit(model: Model, trial: Trial, *, variance: str = "sandwich") -> Fit:
     """Fit without warnings, for a caller that reports the findings itself."""
-    return fit_and_data(model, trial, variance)[0]
+    result, _ = fit_and_data(model, trial, variance)
+    return result
 
 
-def fit_and_data(model: Model, trial: Trial, variance: str) -> tuple[Fit, Any]:
+def fit_and_data(model: Model, trial: Trial, variance: str) -> tuple[Fit, Partitioned | None]:
     """Return the fit, and any data that it prepared and that its replicates can start from."""
     require_choice("variance", variance, VARIANCES)
-    if (traced := transforming()) and isinstance(trial, Trial):
-        trial = _without_gradient_in_cutoff(trial)
+    if transforming() and isinstance(trial, Trial):
+        trial = without_gradient_in_cutoff(trial)
     model, trial = validate_inputs(model, trial)
     if variance == "model" and not (trial.has_plain_rows and trial.received is None):
         raise InputError(
             'variance="model" ignores clusters, weights for sampling or loss, and uptake. Use '
             '"sandwich", "corrected" or "jackknife".'
         )
-    with compiled.working_precision():
-        sized, units, rows = model.sized(trial, resampling=False), 0, compiled.compiled_rows(trial)
-        sized = (sized.fallback() or sized) if variance == "corrected" else sized
-        if variance in ("jackknife", "corrected"):
-            known = trial.cluster is not None and not is_traced(trial.cluster)
-            units = compiled.shared_size(np.asarray(trial.cluster).max() + 1, 16) if known else rows
-        # Replicates can share the prepared data where the model is ours and has only one form.
-        may_differ = (
-            is_user_defined(innermost(model)) or writes(model, "sized") or writes(model, "fallback")
-        )
-        is_given, keep = True, not (traced or may_differ or rows > SMALL_TRIAL)
-        options = variance, units, traced, is_given, keep
-        if traced:
 
-            def attempt(*given: Any) -> tuple[AnyArray, Partitioned]:
-                return (found := _solve(*given, *options)).status == Status.OK, Partitioned(found)
+    purpose: Purpose = "corrected variance" if variance == "corrected" else "fit"
+    with working_precision():
+        problem = bind(model, trial, purpose)
+    options = SolveOptions(variance=variance, n_units=_bound_on_units(trial, variance))
+    if transforming():
+        return _traced_fit(model, problem, trial, options), None
+    return _concrete_fit(model, problem, trial, options)
 
-            ok, found = masked(attempt, sized, trial)
-            # Curves and replicates start afresh from these.
-            model, sized, trial = constant_unless(ok, (model, sized, trial))
-            status = (found := found.open()).status
-        else:
-            found = _solve(sized, trial, *options)
-            if found.status in WORTH_RETRYING and (surer := sized.fallback()):
-                sized, found = surer, _solve(surer, trial, *options)
-            if (status := Status(found.status)) != Status.OK:
-                error = InputError if status == Status.INVALID_DATA else EstimationError
-                raise error(f"{type(model).__name__}: {model.explain(status, trial)}")
 
-    df = found.df if traced or found.df is None else float(found.df)
-    df = degrees_of_freedom(trial) if df is None else df
-    df = model.degrees_of_freedom(trial, variance) if df is None else df
-    values = found.influence[:, : len(trial.y)]
+def _bound_on_units(trial: Trial, variance: str) -> int:
+    """Return a static bound on the patients or clusters, for a variance that visits each."""
+    if variance not in ("jackknife", "corrected"):
+        return 0
+    if trial.cluster is None or is_traced(trial.cluster):
+        return compiled_rows(trial)
+    return shared_size(np.asarray(trial.cluster).max() + 1, _FEWEST_UNITS)
+
+
+def _concrete_fit(
+    model: Model, problem: ModelProblem, trial: Trial, options: SolveOptions
+) -> tuple[Fit, Partitioned | None]:
+    """Fit validated data, retry where a surer form may succeed, and raise on failure."""
+    # Keeping the data spares a bootstrap one compilation. A user's may be no pytree of arrays.
+    is_small = compiled_rows(trial) <= SMALL_TRIAL
+    keep_data = problem.model is model and is_built_in(model) and is_small
+    solution = _solve(problem, trial, options._replace(keep_data=keep_data))
+
+    surer = problem.retry() if solution.status in WORTH_RETRYING else None
+    if surer is not None:
+        problem = surer
+        solution = _solve(problem, trial, options)
+
+    status = Status(solution.status)
+    if status != Status.OK:
+        require_methods(model, "explain")
+        error = InputError if status == Status.INVALID_DATA else EstimationError
+        with working_precision():
+            raise error(f"{type(model).__name__}: {model.explain(status, trial)}")
+
+    df = None if solution.df is None else float(solution.df)
+    result = _as_fit(model, problem, trial, solution._replace(status=status, df=df), options)
+    loss = uneven_loss(result, quiet_fit)
+    checks = [] if loss is None else [loss]
+    return with_checks(result, *checks), solution.data
+
+
+def _traced_fit(model: Model, problem: ModelProblem, trial: Trial, options: SolveOptions) -> Fit:
+    """Fit under a transformation, where a failure gives NaN and passes no gradient."""
+
+    def attempt(problem: ModelProblem, trial: Trial) -> tuple[AnyArray, Partitioned]:
+        solution = _solve_traced(problem, trial, options)
+        return solution.status == Status.OK, Partitioned(solution)
+
+    ok, solution = masked(attempt, problem, trial)
+    # Curves and replicates are computed afresh from these, so they need the mask too.
+    model, problem, trial = constant_unless(ok, (model, problem, trial))
+    return _as_fit(model, problem, trial, solution.open(), options)
+
+
+def _as_fit(
+    model: Model, problem: ModelProblem, trial: Trial, solution: Solution, options: SolveOptions
+) -> Fit:
+    df = solution.df
+    if df is None:
+        df = degrees_of_freedom(trial)
+    if df is None:
+        df = model.degrees_of_freedom(trial, options.variance)
+
     ratios = model.ratios
-    ratios += ("complier_effect",) * ("effect" in ratios and has_uptake(model, trial))
-    inputs = Inputs(Partitioned(model), Partitioned(sized), trial, found.root, values)
-    fields = {name: getattr(found, name) for name in _SOLVED}
-    fields |= {name: getattr(model, name) for name in _DECLARED}
-    fields |= {"status": status, "n_standard": trial.n_standard, "n_new": trial.n_new}
-    result = replaced(_BLANK, **fields, ratios=ratios, variance=variance, df=df, inputs=inputs)
-    has_lost = not traced and trial.source.with_lost and trial.allocation
-    further = filter(None, [_uneven_loss(result)] if has_lost else [])
-    return result if traced else with_checks(result, *further), found.data
+    if problem.estimand.is_ratio and has_uptake(problem.estimand, trial):
+        ratios = (*ratios, "complier_effect")
+
+    inputs = Inputs(
+        model_parts=Partitioned(model),
+        sized_parts=Partitioned(problem.model),
+        trial=trial,
+        root=solution.root,
+        influence=solution.influence[:, : len(trial.y)],
+    )
+    return Fit(
+        estimates=solution.estimates,
+        cov=solution.cov,
+        extrapolation_cov=solution.extrapolation_cov,
+        status=solution.status,
+        n_standard=trial.n_standard,
+        n_new=trial.n_new,
+        statistics=solution.statistics,
+        layout=solution.layout,
+        variance=options.variance,
+        df=df,
+        ratios=ratios,
+        reciprocals=model.reciprocals,
+        probabilities=model.probabilities,
+        aliases=model.aliases,
+        difference_of=model.difference_of,
+        inputs=inputs,
+    )
 
 
 def with_checks(result: Fit, *checks: Check) -> Fit:
     """Return a concrete fit with further findings."""
     if checks:
-        before = (inputs := result.live()).further_checks
-        further = Partitioned((*(before.open() if before else ()), *checks))
-        result = dataclasses.replace(result, inputs=inputs._replace(further_checks=further))
+        inputs = result.live()
+        earlier = () if inputs.further_checks is None else inputs.further_checks.open()
+        inputs = inputs._replace(further_checks=Partitioned((*earlier, *checks)))
+        result = dataclasses.replace(result, inputs=inputs)
+
     # A user's own code may change later, so a summary in which it has a part is written at once.
-    if any(map(has_fingerprint, jax.tree.leaves(result.model, is_leaf=has_fingerprint))):
+    parts = jax.tree.leaves(result.model, is_leaf=has_fingerprint)
+    if any(has_fingerprint(part) for part in parts):
         computed(result)["account"] = describe(result)
     return result
 
@@ -176,93 +232,16 @@ def equations(model: Model, trial: Trial, params: Mapping[str, AnyArray]) -> Any
     [-1.0, 0.0, 1.0]
     """
     model, trial = validate_inputs(model, trial)
-    with compiled.working_precision():
+    require_methods(model, "patient_terms")
+    with working_precision():
         try:
-            return _terms(model.sized(trial, resampling=False), trial, as_floats(dict(params)))
+            sized = bind(model, trial, "fit").model
+            return _terms(sized, trial, as_floats(dict(params)))
         except KeyError as error:
             raise InputError(f"params has no {error}. Name them as fit.params does.") from error
 
 
-def validate_inputs(model: Model, trial: Trial) -> tuple[Model, Trial]:
-    """Return a model and a trial that suit each other, with concrete values in float64."""
-    if not isinstance(model, Model) or not isinstance(trial, Trial):
-        raise InputError(
-            f"Expected a model and a trial, not {type(model).__name__} and "
-            f"{type(trial).__name__}. Call it as fit(model, jt.Trial(...))."
-        )
-    if trial.y.ndim != 1:
-        raise InputError("This is a batch of trials. Fit them with jax.vmap.")
-    require_design(model, trial)
-    # A user's own equations may read other rows, as by a mean, and so must see no padding.
-    if (is_ours := not is_user_defined(innermost(model))) != trial.source.may_be_padded:
-        trial = unchecked(trial, source=dataclasses.replace(trial.source, may_be_padded=is_ours))
-    model = model if is_ours else replaced(model, **with_all_fields(vars(model)))
-    model = with_functions_frozen(model).settled(trial)
-    if concrete := not transforming():
-        model, trial = compiled.in_float64(model), compiled.in_float64(trial)
-        enforce(itertools.chain(trial_rules(trial), model.rules(trial)), trial.source)
-        if trial.sampling_weights is not None and not trial.sampling_weights.all():
-            trial = unchecked(trial, weights=trial.frequencies * (trial.sampling_weights > 0))
-        require_arms(trial)
-        enforce(cluster_rules(trial), trial.source)
-    else:
-        model, trial = all_varying((model, trial))
-    trial = with_chances(trial)
-    if concrete:
-        with compiled.working_precision():
-            model.validate(trial)
-    return with_fingerprint(model, trial), trial
-
-
-def with_chances(trial: Trial) -> Trial:
-    """Return the trial with each patient's chance of being seen, if any were lost."""
-    if trial.seen is None:
-        return trial
-
-    def attempt(rows: Trial) -> tuple[AnyArray, AnyArray]:
-        return ((chance := _chances(rows)) > 0).all(), chance
-
-    chance = masked(attempt, unchecked(trial, chance=None))[1]
-    if not transforming() and np.isnan(chance).any():
-        raise EstimationError("The chance of being seen has no estimate. Use fewer covariates.")
-    return unchecked(trial, chance=chance)
-
-
-def _without_gradient_in_cutoff(trial: Trial) -> Trial:
-    rule = refusing_gradients(trial.allocation, _NO_GRADIENT_IN_CUTOFF, unless=(trial.x, trial.y))
-    if not (is_traced(trial.x) and is_traced(rule)):
-        return unchecked(trial, allocation=rule)
-    nought = 0 * jnp.nan_to_num(sum(jax.tree.leaves(rule)))  # So the NaN arrives, read or not.
-    return unchecked(trial, allocation=rule, x=trial.x + nought.astype(trial.x.dtype))
-
-
-@compiled.Compiled
-def _terms(model: Model, trial: Trial, params: Params) -> compiled.PerRow:
+@Compiled
+def _terms(model: Model, trial: Trial, params: Params) -> PerRow:
     terms = model.patient_terms(params, model.prepare(trial), trial)
-    return compiled.PerRow(as_columns(terms, len(trial.y)))
-
-
-@compiled.Compiled
-def _chances(trial: Trial) -> compiled.PerRow:
-    return compiled.PerRow(chances(trial))
-
-
-def _uneven_loss(fit: Fit) -> Check | None:
-    """Say how far weighting for the dropped patients would move the effect, if the model can."""
-    whole = fit.trial.source.with_lost
-    if whole.seen is None or not fit.se > 0:
-        return None
-    try:
-        # The influence values tell nearly as much as a second fit, which is slow to compile.
-        extra = (1 / with_chances(whole).chance[whole.seen] - 1) * fit.trial.frequencies
-        shift = float((extra - extra.mean()) @ fit.influence["effect"] / (1 + extra.mean()))
-        if abs(shift) > _MATERIAL_SHIFT * fit.se / 2:
-            shift = float(quiet_fit(fit.model, whole).effect - fit.effect)
-    except JaxtrialsError:
-        return None
-    is_material = bool(abs(shift) > _MATERIAL_SHIFT * fit.se)
-    return Verdict("uneven_loss", float(fit.effect + shift), is_material, urgent=True).worded(
-        f"Weighting for the patients with no outcome would move the effect by about "
-        f"{abs(shift) / fit.se:.1f} standard errors, to {number(fit.effect + shift)}.",
-        'Dropping them biases this model. Use incomplete="weight" (--incomplete weight).',
-    )
+    return PerRow(as_columns(terms, len(trial.y)))

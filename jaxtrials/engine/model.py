@@ -31,6 +31,7 @@ class Model(Equations, Requirements, Description):
         designs           what it can use besides a sharp cutoff: "band", "earlier"
         needs_allocation  True if it refuses a trial without an allocation rule
         whole_cohort      True if it draws on the share of patients on each side of the cutoff
+        traits            a `Traits`: how variances treat what `prepare` estimates, and more
         is_local          True if its effect is that at the cutoff
         flags             its options on the command line, each a `Flag`
         attribution       a sentence on whose method it is, for a report
@@ -47,7 +48,8 @@ class Model(Equations, Requirements, Description):
     6.0
     """
 
-    # See `engine/fingerprint.py`. The converter sets it in a model that has its own `__init__`.
+    # A `CodeFingerprint`, or None. Equinox runs a converter even after a subclass's own
+    # `__init__`, so this one makes sure that the field is always set.
     _fingerprint: Any = eqx.field(
-        default=None, static=True, init=False, repr=False, converter=lambda s: s
+        default=None, static=True, init=False, repr=False, converter=lambda value: value
     )

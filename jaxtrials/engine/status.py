@@ -30,6 +30,7 @@ class Status(enum.IntEnum):
     IMPRECISE = 10
     JACKKNIFE_FAILED = 11
     TOO_FEW_UNITS = 12
+    NOT_A_ROOT = 13
 
     @property
     def message(self) -> str:
@@ -90,6 +91,10 @@ _MESSAGES = {
         "The effect rests on single patients or clusters, whose variance the data cannot show. "
         "Use fewer terms, or finer clusters."
     ),
+    Status.NOT_A_ROOT: (
+        "The model's method `solve` gave parameters at which its equations are not zero. Make the "
+        "two agree, or remove `solve`, and Newton's method will find the root."
+    ),
     Status.JACKKNIFE_FAILED: (
         "No estimate exists once a single patient or cluster is left out, so the jackknife has "
         "no variance and the fit is fragile. Try a simpler model."
@@ -101,12 +106,31 @@ def first_failure(*outcomes: AnyArray | tuple[AnyArray, Status]) -> AnyArray:
     """Return the first status that is not OK. Each outcome is a status, or (failed, status)."""
     result: AnyArray = np.int32(Status.OK)
     for outcome in reversed(outcomes):
-        failed, code = outcome if isinstance(outcome, tuple) else (outcome != 0, outcome)
-        result = jnp.where(failed, np.int32(code) if isinstance(code, int) else code, result)
+        if isinstance(outcome, tuple):
+            failed, code = outcome
+        else:
+            failed = outcome != Status.OK.value
+            code = outcome
+        if isinstance(code, int):
+            code = np.int32(code)
+        result = jnp.where(failed, code, result)
     return result
 
 
 def tally(statuses: AnyArray) -> str:
     """Count the failures of each kind, as in "3 NO_ROOT, 1 SINGULAR"."""
-    counts = enumerate(np.bincount(np.ravel(statuses)))
-    return ", ".join(f"{n} {Status(code).name}" for code, n in counts if n and code != Status.OK)
+    counts = np.bincount(np.ravel(statuses))
+    failures = [
+        f"{count} {Status(code).name}"
+        for code, count in enumerate(counts)
+        if count and code != Status.OK
+    ]
+    return ", ".join(failures)
+
+
+def status_names(status: AnyArray) -> Any:
+    """Return the name of a status, or nested lists of the names of a batch's."""
+    codes = np.asarray(status)
+    if codes.ndim:
+        return [status_names(code) for code in codes]
+    return Status(int(codes)).name

@@ -1,4 +1,4 @@
-"""Models that pass all else on to another, and the one that adds an allowance to any."""
+"""Models that pass on to another model all that they do not change, such as `WithAllowance`."""
 
 import functools
 import types
@@ -10,44 +10,60 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxtrials.data import AnyArray, InputError, Trial, Value, as_scalar, is_traced, replaced
+from jaxtrials.engine.adapter.hooks import require_methods
+from jaxtrials.engine.adapter.shortcuts import root_of, total_of
 from jaxtrials.engine.description import OWN_METHOD, Counterfactual, Variation
 from jaxtrials.engine.display import number
-from jaxtrials.engine.equations import Params
+from jaxtrials.engine.estimand import estimand_of
 from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.numerics.algebra import square_root, variance
+from jaxtrials.engine.parameters import Params, Weights
+from jaxtrials.engine.problem import Data
 from jaxtrials.engine.runtime.partitioned import Partitioned
 from jaxtrials.engine.runtime.programs import is_user_defined
+from jaxtrials.engine.status import Root
 
 
 class Wrapper(Model):
     """A model that is its field `model`, but for what a subclass changes.
 
-    Every member of `Model` is passed on, by the loop below, so none can be
-    forgotten. Any model that one returns is wrapped in its turn.
+    Every member of `Model` that is not written here is passed on by `_pass_on_members`, so none
+    can be forgotten. Any model that one returns is wrapped in its turn.
     """
 
     model: eqx.AbstractVar[Model]
 
-    def start(self, data: Any) -> Params:
+    def start(self, data: Data) -> Params:
         return self.model.start(data)
+
+    def total(self, params: Params, data: Data, weights: Weights) -> Array:
+        return total_of(self.model, params, data, weights)
+
+    def solve(self, data: Data, weights: Weights, near: Params | None) -> Root:
+        return root_of(self.model, data, weights, near)
+
+    def estimand(self, trial: Trial) -> str | None:
+        return estimand_of(self.model, trial).quantity
 
     def inner_fit(self, fit: Fitted) -> Fitted:
         """Return a fit as the inner model is to see it."""
         return fit
 
-    def rewrapped(self, found: Any) -> Any:
+    def rewrapped(self, result: Any) -> Any:
         """Return what the inner model gave, with this wrapper about any model in it."""
-        if isinstance(found, Model):
-            return self if found is self.model else replaced(self, model=found)
-        if isinstance(found, Variation):
-            return found._replace(assuming=lambda value: self.rewrapped(found.assuming(value)))
-        if type(found) in (list, tuple):
-            return type(found)(map(self.rewrapped, found))
-        return map(self.rewrapped, found) if isinstance(found, types.GeneratorType) else found
+        if isinstance(result, Model):
+            return self if result is self.model else replaced(self, model=result)
+        if isinstance(result, Variation):
+            return result._replace(assuming=lambda value: self.rewrapped(result.assuming(value)))
+        if type(result) in (list, tuple):
+            return type(result)(self.rewrapped(item) for item in result)
+        if isinstance(result, types.GeneratorType):
+            return map(self.rewrapped, result)
+        return result
 
 
-class _Declared:
+class _InnerAttribute:
     """An attribute that a wrapper takes from its model. The class itself has `Model`'s."""
 
     def __init__(self, name: str) -> None:
@@ -57,32 +73,36 @@ class _Declared:
         return getattr(Model if wrapper is None else wrapper.model, self.name)
 
 
-def _passed_on(name: str) -> Any:
-    if not callable(declared := getattr(Model, name)):
-        return _Declared(name)
+def _inner_method(name: str) -> Callable[..., Any]:
+    """Return a method that calls the inner model's."""
 
-    @functools.wraps(declared, updated=())
-    def method(self: Wrapper, *given: Any, **named: Any) -> Any:
-        given = tuple(self.inner_fit(each) if isinstance(each, Fitted) else each for each in given)
-        return self.rewrapped(getattr(self.model, name)(*given, **named))
+    @functools.wraps(getattr(Model, name), updated=())
+    def method(self: Wrapper, *arguments: Any, **options: Any) -> Any:
+        require_methods(self.model, name)
+        passed = [self.inner_fit(each) if isinstance(each, Fitted) else each for each in arguments]
+        return self.rewrapped(getattr(self.model, name)(*passed, **options))
 
     return method
 
 
-for _concern in Model.__bases__:
-    for _name, _member in vars(_concern).items():
-        _is_hook = _name not in dir(Value) and not _name.startswith("__")
-        if _is_hook and not isinstance(_member, classmethod):
-            setattr(Wrapper, _name, _passed_on(_name))
+def _pass_on_members() -> None:
+    for base in Model.__bases__:
+        for name, member in vars(base).items():
+            is_hook = name not in dir(Value) and not name.startswith("__")
+            if not is_hook or name in vars(Wrapper) or isinstance(member, classmethod):
+                continue
+            passed_on = _inner_method(name) if callable(member) else _InnerAttribute(name)
+            setattr(Wrapper, name, passed_on)
 
 
-def innermost(model: Model) -> Model:
-    """Return the model within the library's own wrappers."""
-    return (
-        innermost(model.model)
-        if isinstance(model, Wrapper) and not is_user_defined(model)
-        else model
-    )
+_pass_on_members()
+
+
+def is_built_in(model: Model) -> bool:
+    """Return whether the library wrote a model's class, and that of any model that it wraps."""
+    if is_user_defined(model):
+        return False
+    return is_built_in(model.model) if isinstance(model, Wrapper) else True
 
 
 def writes(model: Model, hook: str) -> bool:
@@ -120,25 +140,24 @@ class WithAllowance(Wrapper):
     def __init__(self, model: Model, sd: float) -> None:
         if not isinstance(model, Model):
             raise InputError(f"model is {model!r}. Give a jt.Model, and then the sd.")
-        self.model, self.sd = model, as_scalar(sd, "sd")
+        self.model = model
+        self.sd = as_scalar(sd, "sd")
         if not is_traced(self.sd) and self.sd < 0:
             raise InputError(f"sd is {self.sd:g}. Give one positive number, or 0.")
 
     def allowance(self, report: Params, trial: Trial) -> Array:
-        unit = jnp.sqrt(variance(trial.y, trial.weights * trial.current))
-        if "effect" in self.ratios:
-            unit = report["effect"]
-        elif self.estimand(trial) in ("risk", "survival"):
-            unit = jnp.ones(())
-        own = self.model.allowance(report, trial)
-        return self.sd * unit if own is None else square_root((self.sd * unit) ** 2 + own**2)
+        added = self.sd * self._unit(report, trial)
+        models_own = self.model.allowance(report, trial)
+        return added if models_own is None else square_root(added**2 + models_own**2)
 
     def counterfactual(self, fit: Fitted) -> Counterfactual | None:
-        curve = self.model.counterfactual(self.inner_fit(fit))
-        return curve and curve._replace(has_band=curve.has_band and self._is_zero)
+        curve = super().counterfactual(fit)
+        if curve is None:
+            return None
+        return curve._replace(has_band=curve.has_band and self._is_zero)
 
     def curve(self, fit: Fitted, replicate: Callable[..., Any] | None) -> Any:
-        curve = self.model.curve(self.inner_fit(fit), replicate)
+        curve = super().curve(fit, replicate)
         if hasattr(curve, "with_allowance"):
             return curve.with_allowance(self.sd)
         return curve if self._is_zero else None
@@ -147,13 +166,24 @@ class WithAllowance(Wrapper):
         return {}  # `calibrate` is to find the allowance, and leave the model as it is.
 
     def remarks(self, trial: Trial) -> list[str]:
-        own = f"This is {type(self.model).__name__}, with an allowance of {number(self.sd)}."
-        return [own, *self.model.remarks(trial)]
+        remark = f"This is {type(self.model).__name__}, with an allowance of {number(self.sd)}."
+        return [remark, *super().remarks(trial)]
 
     def inner_fit(self, fit: Fitted) -> Fitted:
         inputs = fit.live()
-        model, sized = Partitioned(self.model), Partitioned(inputs.sized.model)
-        return replaced(fit, inputs=inputs._replace(model_parts=model, sized_parts=sized))
+        inner_inputs = inputs._replace(
+            model_parts=Partitioned(self.model),
+            sized_parts=Partitioned(inputs.sized.model),
+        )
+        return replaced(fit, inputs=inner_inputs)
+
+    def _unit(self, report: Params, trial: Trial) -> Array:
+        estimand = estimand_of(self, trial)
+        if estimand.is_ratio:
+            return report["effect"]
+        if estimand.is_probability:
+            return jnp.ones(())
+        return jnp.sqrt(variance(trial.y, trial.weights * trial.current))
 
     @property
     def _is_zero(self) -> bool:

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import jaxtrials as jt
-from jaxtrials.engine.records import _KINDS, FORMAT_VERSION
+from jaxtrials.engine.records import FORMAT_VERSION, KINDS
 
 FILES = sorted((Path(__file__).parent / "stored_results").glob("*.json.gz"))
 
@@ -77,7 +77,7 @@ def test_a_plan_from_before_the_two_sizes_says_that_its_size_is_the_cautious_one
 def test_every_kind_of_result_has_a_stored_example():
     jt.from_json(text_of(FILES[0]))  # Imports every kind.
     stored = "".join(map(text_of, FILES))
-    own = [kind for kind, cls in _KINDS.items() if cls.__module__.startswith("jaxtrials")]
+    own = [kind for kind, cls in KINDS.items() if cls.__module__.startswith("jaxtrials")]
     assert [kind for kind in own if f'"kind": "{kind}"' not in stored] == []
 
 

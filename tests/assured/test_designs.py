@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import jaxtrials as jt
 from jaxtrials.app.cli import run
-from jaxtrials.engine.influence import takers
+from jaxtrials.engine.uptake import takers
 from tests import catalogue
 from tests.catalogue import N
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import jaxtrials as jt
 from jaxtrials.app.cli import run
-from jaxtrials.engine.records import _KINDS
+from jaxtrials.engine.records import KINDS
 from tests import catalogue
 
 
@@ -140,7 +140,7 @@ def test_the_command_line_names_what_is_wrong(command, options, message):
 def test_every_result_is_exported():
     jt.from_json(jt.fit(Bare(), TRIAL).to_json())  # Imports every kind.
     exported = {getattr(m, name) for m in (jt, jt.design, jt.rct, jt.u) for name in m.__all__}
-    results = {kind for kind in _KINDS.values() if issubclass(kind, jt.Result)}
+    results = {kind for kind in KINDS.values() if issubclass(kind, jt.Result)}
     assert {k for k in results - exported if k.__module__.startswith("jaxtrials")} == set()
 
 

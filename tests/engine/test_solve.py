@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given, strategies as st
 
 from jaxtrials import Status
-from jaxtrials.engine.numerics.algebra import inverse, is_singular, order_of, swept
+from jaxtrials.engine.numerics.algebra import order_of
+from jaxtrials.engine.numerics.inversion import inverse, is_singular, swept
 from jaxtrials.engine.numerics.solve import implicit, solve_bracketed, solve_newton
 
 pytestmark = pytest.mark.usefixtures("x64")

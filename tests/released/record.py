@@ -81,10 +81,11 @@ def results():
 
 def classes_in_pickles():
     """Return the path of every class that is exported or that JSON stores."""
-    from jaxtrials.engine.records import _KINDS
+    from jaxtrials.engine import records
 
     exported = [getattr(home, name) for home in surface.MODULES.values() for name in home.__all__]
-    kinds = {kind for kind in (*exported, *_KINDS.values()) if isinstance(kind, type)}
+    stored = getattr(records, "KINDS", None) or records._KINDS  # Its name up to version 0.2.
+    kinds = {kind for kind in (*exported, *stored.values()) if isinstance(kind, type)}
     return sorted(f"{kind.__module__}:{kind.__qualname__}" for kind in kinds)
 
 

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 
 from jaxtrials.data import AnyArray, Trial
 from jaxtrials.engine import Compiled, array_module, centre_and_scale, second_moments
-from jaxtrials.engine.numerics.algebra import cross_product, inverse, mean, order_of
+from jaxtrials.engine.numerics.algebra import cross_product, mean, order_of
+from jaxtrials.engine.numerics.inversion import inverse
 
 INSIDE = 1e-6  # A smaller kernel weight is a patient on the window's edge, but for rounding.
 _NORMAL_REFERENCE = 2.576  # Silverman's constant for a triangular kernel.

@@ -16,11 +16,12 @@ from jaxtrials.data import AnyArray, InputError, Source, Trial
 from jaxtrials.engine import Fitted, Params, Status, Weights, p_text, quantile, second_moments
 from jaxtrials.engine.check import TEST_LEVEL, Check, NotCheckable, Verdict
 from jaxtrials.engine.description import Diagnostics, Flag
-from jaxtrials.engine.influence import has_uptake, takers
+from jaxtrials.engine.estimand import estimand_of
 from jaxtrials.engine.moment_tests import evaluated, moment_test
 from jaxtrials.engine.numerics.distributions import normal_cdf
 from jaxtrials.engine.runtime.functions import as_function, columns_of
 from jaxtrials.engine.screening import reach
+from jaxtrials.engine.uptake import has_uptake, takers
 from jaxtrials.regression.glm import Design, standardised
 from jaxtrials.regression.kaplan_meier import with_tolerance
 
@@ -89,7 +90,7 @@ class ProjectionModel(PublishedModel):
         raw, from_x = self.raw_terms(trial)
         design = standardised(raw, trial.weights * ~trial.treated)
         fitted = jnp.where(trial.treated[:, None], 0, design.columns)
-        taken = trial if has_uptake(self, trial) else None
+        taken = trial if has_uptake(estimand_of(self, trial), trial) else None
         return Terms(design, fitted, trial.treated.astype(float), from_x, taken)
 
     def line(self, params: Params, trial: Trial) -> tuple[Float[Array, "n k"], Float[Array, " k"]]:

@@ -22,7 +22,7 @@ class PublishedModel(Model):
     """A model of an assured design whose interval counts chance alone."""
 
     needs_allocation: ClassVar[bool] = True
-    _instead: ClassVar[str] = "Smooth"
+    _alternative: ClassVar[str] = "Smooth"
 
     def meaning(self, trial: Trial) -> str:
         return effect_in_words(self.estimand(trial) or "mean", trial.source, self.compared_at)

@@ -19,12 +19,14 @@ from jaxtrials.assured.parts.smooth_terms import without_treatment
 from jaxtrials.assured.survival.curves import NAMES, Curve, require_curve, simulated_quantiles
 from jaxtrials.data import InputError, Trial, is_traced, replaced, unchecked
 from jaxtrials.engine import Compiled, Counterfactual, Fitted, PerRow, Wrapper, transforming
-from jaxtrials.engine.equations import Params, Weights, flatten
+from jaxtrials.engine.adapter.binding import as_problem
+from jaxtrials.engine.allowance import extrapolation_cov
 from jaxtrials.engine.influence import influence
 from jaxtrials.engine.numerics.algebra import mean, quotient, square_root
+from jaxtrials.engine.parameters import Params, Weights, flatten
 from jaxtrials.engine.resampling.refits import Refit
 from jaxtrials.engine.runtime.gradients import nan_unless
-from jaxtrials.engine.variance import extrapolation_cov, sandwich
+from jaxtrials.engine.variance import sandwich
 from jaxtrials.regression.kaplan_meier import RiskSets, risk_sets, with_tolerance
 
 _PERIODS = np.array([0, 0.25, 0.5, 1])  # As shares of the horizon.
@@ -188,7 +190,7 @@ def _curves(
     model: Any, trial: Trial, root: Params, variance: str, replicates: Any, patient: Trial | None
 ) -> Params:
     timed, weights, count = _OverTime(model, patient), trial.weights, len(_SHARES)
-    found = influence(timed, trial, root, data := model.prepare(trial))
+    found = influence(as_problem(timed, trial), trial, root, data := model.prepare(trial))
     if replicates is not None:
         ok = ~jnp.isnan(replicates[:, 0])
         cov = sandwich(jnp.nan_to_num(replicates).T, ok.astype(float), None) / (jnp.sum(ok) - 1)
@@ -196,7 +198,7 @@ def _curves(
         cov = model_cov(timed.at_hazards, root, data, weights, found.sensitivity)
     else:
         cov = sandwich(found.values, trial.frequencies, trial.cluster)
-    cov += extrapolation_cov(model, trial, data, found)
+    cov += extrapolation_cov(as_problem(model, trial), trial, data, found)
     of_effect, of_standard = jnp.diag(cov)[:count], jnp.diag(cov)[count:]
     variances = of_effect + of_standard + 2 * jnp.diag(cov, count), of_standard, of_effect
     effect, standard = found.report["effect"], found.report["counterfactual"]

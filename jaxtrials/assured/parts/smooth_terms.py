@@ -15,8 +15,9 @@ from jaxtyping import Array, Float
 
 from jaxtrials.data import AnyArray, Trial
 from jaxtrials.engine import centre_and_scale, cross_product
-from jaxtrials.engine.equations import Weights
-from jaxtrials.engine.numerics.algebra import inverse, mean, order_of, quotient, summed, variance
+from jaxtrials.engine.numerics.algebra import mean, order_of, quotient, summed, variance
+from jaxtrials.engine.numerics.inversion import inverse
+from jaxtrials.engine.parameters import Weights
 
 # Where the columns are. Covariates follow these, and then Tweedie's term and a cohort's two.
 LEVEL, JUMP, SLOPE, RANK = 0, 1, 4, 7

@@ -14,9 +14,11 @@ from jaxtrials.assured.u.families import Family, UModel
 from jaxtrials.data import InputError, Trial, as_scalar, unchecked, whole
 from jaxtrials.data.value import Portable, replaced
 from jaxtrials.engine import Compiled, Params, Weights, constant, sandwich, transforming
-from jaxtrials.engine.display import progress
-from jaxtrials.engine.influence import find_root, influence
-from jaxtrials.engine.resampling.draws import words
+from jaxtrials.engine.adapter.binding import as_problem
+from jaxtrials.engine.influence import influence
+from jaxtrials.engine.progress import progress
+from jaxtrials.engine.resampling.splitmix import words
+from jaxtrials.engine.roots import find_root
 
 _GRID = 41
 _DRAWS = 16
@@ -52,7 +54,8 @@ class Objective(NamedTuple):
         The variance is the sandwich. u is the one combination of the functions that it rests on.
         """
         trial = unchecked(self.trial, weights=weights, counts=None)
-        found = influence(model, trial, self.root, data, hold=True)
+        problem = replaced(as_problem(model, trial), nuisance="fixed")
+        found = influence(problem, trial, self.root, data)
         variance = sandwich(found.values[:1], weights, trial.cluster)[0, 0]
         row = found.sensitivity[0]
         mix = -row[:-1] @ model.combination(self.root, data, weights) / row[-1]
@@ -65,7 +68,7 @@ def objective_for(model: UModel, trial: Trial) -> Objective:
     setting = model.setting(trial)
     if isinstance(model.u, Family):
         model = replaced(model, u=model.u.pinned(setting))
-    root, status = find_root(model, model.prepare(trial), trial.weights, None, traced=False)
+    root, status = find_root(as_problem(model, trial), model.prepare(trial), trial.weights)
     # The grid is even in z / (z + spread), so it is finest at the cutoff, where u bends most.
     farthest = jnp.max(jnp.where(trial.weights > 0, model.distance(trial), 0))
     t = jnp.linspace(0, 1, _GRID) * farthest / (farthest + setting.spread)

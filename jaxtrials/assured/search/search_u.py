@@ -23,7 +23,8 @@ from jaxtrials.data.value import rebuilt, replaced
 from jaxtrials.engine import Compiled, Status, sandwich, seed_of, transforming, uncompiled
 from jaxtrials.engine.display import Block, Table, number
 from jaxtrials.engine.fingerprint import with_fingerprint
-from jaxtrials.engine.records import Result, picked, unstored
+from jaxtrials.engine.records import picked, unstored
+from jaxtrials.engine.result import Result
 from jaxtrials.engine.runtime.functions import as_vector, with_functions_frozen
 
 _MODELS: dict[str, Any] = {"NormalUV": NormalUV, "PoissonUV": PoissonUV}

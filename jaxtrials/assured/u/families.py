@@ -16,7 +16,8 @@ from jaxtyping import Array, Float
 from jaxtrials.data import AnyArray, InputError, Trial, as_scalar, is_traced, whole
 from jaxtrials.data.value import Value, rebuilt, replaced
 from jaxtrials.engine import Compiled, Model, Params, Weights, quotient, seed_of
-from jaxtrials.engine.records import Record, encode_record
+from jaxtrials.engine.encoding import encode_record
+from jaxtrials.engine.records import Record
 from jaxtrials.engine.runtime.functions import Function, as_vector
 from jaxtrials.engine.runtime.programs import is_user_defined
 

@@ -30,15 +30,17 @@ from jaxtrials.design.planning.population import (
     screened,
 )
 from jaxtrials.engine import Compiled, Model, Record, constant, seed_of, square_root, transforming
-from jaxtrials.engine.core import solve
-from jaxtrials.engine.equations import Params, Weights
-from jaxtrials.engine.fit import quiet_fit, validate_inputs
+from jaxtrials.engine.adapter.binding import as_problem
+from jaxtrials.engine.core import SolveOptions, held_to_rules, solve
+from jaxtrials.engine.fit import quiet_fit
+from jaxtrials.engine.parameters import Params, Weights
 from jaxtrials.engine.resampling.draws import key_from
 from jaxtrials.engine.resampling.replicates import on_all_cores
 from jaxtrials.engine.runtime.functions import with_functions_frozen
 from jaxtrials.engine.runtime.gradients import masking_gradients, nan_unless, refusing_gradients
 from jaxtrials.engine.runtime.tuning import computed_once
 from jaxtrials.engine.status import Status, first_failure
+from jaxtrials.engine.validation import validate_inputs
 from jaxtrials.engine.weighting import WeightedTrial
 from jaxtrials.engine.wrapper import Wrapper, writes
 from jaxtrials.regression.contrast import survival_at
@@ -207,7 +209,8 @@ def errors_at(setting: Setting, sizes: Any) -> Errors:
 def errors(setting: Setting, n: Array) -> tuple[Errors, Array]:
     """Return the errors, which are NaN on failure, and a status."""
     (model, trial), allocation, earlier = both_arms(setting, n), setting.allocation, setting.earlier
-    solved = solve(_WithoutInterval(model), trial, "sandwich", 0, True, is_given=False, keep=False)
+    problem = replaced(as_problem(_WithoutInterval(model), trial), differentiable=True)
+    solved = held_to_rules(solve(problem, trial, SolveOptions()), trial, problem.rules(trial))
     allowed = 0.0 if solved.extrapolation_cov is None else solved.extrapolation_cov[0, 0]
     found = Errors(jnp.sqrt(solved.cov[0, 0]), square_root(allowed), solved.estimates[0])
     broken = jnp.array(False)

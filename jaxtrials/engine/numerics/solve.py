@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxtrials.engine.numerics.algebra import inverse, is_singular, summed, swept
+from jaxtrials.engine.numerics.algebra import summed
+from jaxtrials.engine.numerics.inversion import inverse, is_singular, swept
 from jaxtrials.engine.status import Root, Status, first_failure
 
 _MAX_EVALUATIONS = 80
@@ -18,14 +19,20 @@ _BISECTIONS = 40
 
 def linearise(function: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
     """Return a function's value and its Jacobian, from one pass."""
-    jacobian, value = jax.jacfwd(lambda at: (function(at),) * 2, has_aux=True)(point)
+
+    def twice(at: Array) -> tuple[Array, Array]:
+        value = function(at)
+        return value, value
+
+    jacobian, value = jax.jacfwd(twice, has_aux=True)(point)
     return value, jacobian
 
 
 def solve_linear(total: Callable[[Any], Array], like: Any) -> Root:
     """Solve equations that are linear in the parameters, which have the structure of `like`."""
     zeros, unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, like))
-    step, status = _linear_root(*linearise(lambda at: total(unravel(at)), zeros))
+    value, jacobian = linearise(lambda at: total(unravel(at)), zeros)
+    step, status = _linear_root(value, jacobian)
     return Root(unravel(step), status)
 
 
@@ -52,9 +59,17 @@ def _linear_root(value: Array, jacobian: Array) -> Root:
 
 
 class _Iterate(NamedTuple):
+    """The last point that Newton's method accepted.
+
+    Attributes:
+        step: The whole Newton step from it.
+        inverted: The inverse Jacobian there.
+        damping: The share of that step to try next.
+    """
+
     point: Array
     step: Array
-    inverted: Array  # The inverse Jacobian at `point`.
+    inverted: Array
     damping: Array
     evaluations: Array
     status: Array
@@ -75,42 +90,72 @@ def solve_newton(
     A step is judged by the natural monotonicity test (Deuflhard 2004), which does not depend on
     the equations' units. Convergence is judged by the size of the step beside `scale` and the
     parameters, never by the residual: that also vanishes as a parameter runs off to infinity.
-    A slope under `flat_below` counts as singular; SINGULAR is returned only if the start is so.
-    With `warm`, the first evaluation stands outside the loop, so that a batch can share it.
-    With `has_jacobian`, `total` returns that too. One that `is_definite` needs no pivoting.
+
+    Args:
+        flat_below: A slope under this counts as singular. SINGULAR is returned only if the start
+            is so; elsewhere the step is halved.
+        warm: Make the first evaluation outside the loop, so that a batch can share it.
+        has_jacobian: `total` takes the flat parameters, and returns its Jacobian too.
+        is_definite: The Jacobian is definite, so inverting it needs no pivoting.
     """
     flat, unravel = ravel_pytree(start)
-    tolerance = jnp.finfo(flat.dtype).eps ** 0.4
-    derived = functools.partial(linearise, lambda at: total(unravel(at)))
+    precision = jnp.finfo(flat.dtype)
+    tolerance = precision.eps**0.4
+
+    def evaluate(point: Array) -> tuple[Array, Array]:
+        if has_jacobian:
+            return total(point)
+        return linearise(lambda at: total(unravel(at)), point)
 
     def advance(old: _Iterate, point: Array) -> _Iterate:
-        value, jacobian = total(point) if has_jacobian else derived(point)
+        value, jacobian = evaluate(point)
         inverted = swept(jacobian)[0] if is_definite else inverse(jacobian)
         step = -_times(inverted, value)
+
         is_flat = flat_below is not None and jnp.max(jnp.abs(inverted)) * flat_below > 1
+        is_moving = jnp.any(jnp.abs(step) > tolerance * (jnp.abs(point) + scale))
         status = first_failure(
             (~_finite(value, jacobian), Status.NOT_FINITE),
             (is_singular(jacobian, inverted) | is_flat, Status.SINGULAR),
-            (jnp.any(jnp.abs(step) > tolerance * (jnp.abs(point) + scale)), Status.NOT_CONVERGED),
+            (is_moving, Status.NOT_CONVERGED),
         )
-        units = jnp.abs(old.point) + scale + jnp.finfo(flat.dtype).tiny
+
+        # The old Jacobian measures the way to the root from both points.
+        units = jnp.abs(old.point) + scale + precision.tiny
         remaining = jnp.sum((_times(old.inverted, value) / units) ** 2)
-        nearer = remaining < jnp.sum((old.step / units) ** 2)
-        usable = (status == Status.OK) | ((status == Status.NOT_CONVERGED) & nearer)
-        count = old.evaluations + 1
-        accepted = _Iterate(point, step, inverted, jnp.minimum(1, 4 * old.damping), count, status)
-        halved = old._replace(damping=old.damping / 2, evaluations=count)
-        keep = usable | (old.evaluations == 0)
-        return jax.tree.map(lambda a, b: jnp.where(keep, a, b), accepted, halved)
+        is_nearer = remaining < jnp.sum((old.step / units) ** 2)
+        is_progress = (status == Status.OK) | ((status == Status.NOT_CONVERGED) & is_nearer)
+        is_accepted = is_progress | (old.evaluations == 0)
+
+        accepted = _Iterate(
+            point=point,
+            step=step,
+            inverted=inverted,
+            damping=jnp.minimum(1, 4 * old.damping),
+            evaluations=old.evaluations + 1,
+            status=status,
+        )
+        halved = old._replace(damping=old.damping / 2, evaluations=accepted.evaluations)
+        return jax.tree.map(functools.partial(jnp.where, is_accepted), accepted, halved)
+
+    def is_unfinished(state: _Iterate) -> Array:
+        return (state.status == Status.NOT_CONVERGED) & (state.evaluations < _MAX_EVALUATIONS)
+
+    def take_step(state: _Iterate) -> _Iterate:
+        return advance(state, state.point + state.damping * state.step)
 
     zeros = jnp.zeros_like(flat)
-    unsolved = jnp.int32(Status.NOT_CONVERGED)
-    state = _Iterate(flat, zeros, jnp.diag(zeros), jnp.ones((), flat.dtype), jnp.int32(0), unsolved)
-    state = jax.lax.while_loop(
-        lambda at: (at.status == Status.NOT_CONVERGED) & (at.evaluations < _MAX_EVALUATIONS),
-        lambda at: advance(at, at.point + at.damping * at.step),
-        advance(state, flat) if warm else state,
+    state = _Iterate(
+        point=flat,
+        step=zeros,
+        inverted=jnp.diag(zeros),
+        damping=jnp.ones((), flat.dtype),
+        evaluations=jnp.int32(0),
+        status=jnp.int32(Status.NOT_CONVERGED),
     )
+    if warm:
+        state = advance(state, flat)
+    state = jax.lax.while_loop(is_unfinished, take_step, state)
     return Root(unravel(state.point + state.step), state.status)
 
 
@@ -146,8 +191,13 @@ def implicit(total: Callable[[Any], Array], root: Any) -> Any:
     def tangent_solve(linear: Callable[[Array], Array], value: Array) -> Array:
         return inverse(jax.jacfwd(linear)(jnp.zeros_like(flat))) @ value
 
-    same = jax.lax.custom_root(lambda at: total(unravel(at)), flat, lambda _, at: at, tangent_solve)
-    return unravel(same)
+    differentiable = jax.lax.custom_root(
+        lambda at: total(unravel(at)),
+        initial_guess=flat,
+        solve=lambda _, known: known,
+        tangent_solve=tangent_solve,
+    )
+    return unravel(differentiable)
 
 
 def _finite(value: Array, jacobian: Array) -> Array:

@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,22 +11,31 @@ import numpy as np
 
 from jaxtrials.data import AnyArray, is_traced, replaced
 from jaxtrials.data.errors import InputError, require_choice, require_fraction, warn
-from jaxtrials.engine import estimate
+from jaxtrials.engine.adapter.hooks import require_methods
 from jaxtrials.engine.compiled import Compiled, to_numpy, working_precision
 from jaxtrials.engine.display import PLAIN, Block, Rounding, Table
-from jaxtrials.engine.equations import Params
-from jaxtrials.engine.estimate import Estimate, Interval, bias_corrected, percentile, spread
-from jaxtrials.engine.fitted import for_each
-from jaxtrials.engine.numerics.algebra import quotient, square_root
-from jaxtrials.engine.numerics.distributions import array_module
-from jaxtrials.engine.records import Result, on_demand, unstored
+from jaxtrials.engine.estimand import scale_of
+from jaxtrials.engine.estimate import Estimate, reciprocal
+from jaxtrials.engine.numerics.algebra import divided, quotient, square_root
+from jaxtrials.engine.numerics.bootstrap_intervals import (
+    bias_corrected,
+    percentile,
+    spread,
+    studentized,
+)
+from jaxtrials.engine.numerics.distributions import Interval, array_module
+from jaxtrials.engine.parameters import Params
+from jaxtrials.engine.records import on_demand, unstored
 from jaxtrials.engine.resampling.refits import Resampling, refit, standard_errors
-from jaxtrials.engine.results.fit import Fit, batch_blocks, batch_table, is_risk, storable_curve
+from jaxtrials.engine.result import Result
+from jaxtrials.engine.results.batch import batch_blocks, batch_table, for_each
+from jaxtrials.engine.results.fit import Fit, storable_curve
 from jaxtrials.engine.results.non_inferiority import NonInferiority, against_margin
+from jaxtrials.engine.results.summary import is_risk
 from jaxtrials.engine.runtime.functions import if_unchanged
 from jaxtrials.engine.runtime.gradients import masking_gradients, nan_unless, where_finite
 from jaxtrials.engine.status import Status, first_failure, tally
-from jaxtrials.engine.variance import independent_units
+from jaxtrials.engine.variance import centred, independent_units
 
 METHODS = ("normal", "percentile", "basic", "bca", "studentized")
 
@@ -38,6 +47,7 @@ class Bootstrap(Result, kind="bootstrap"):
         fit: The fit to the whole trial.
         estimates: One row for each replicate, in the order of `fit.names`; NaN where it failed.
         status: Each replicate's `Status`.
+        seed: What the key was reduced to. With the replicate's number, it settles the draws.
     """
 
     fit: Fit
@@ -90,19 +100,25 @@ class Bootstrap(Result, kind="bootstrap"):
     def sampling_se(self) -> AnyArray:
         """The standard deviation of the replicates' effects; NaN for a ratio of 0."""
         xp = array_module(self.estimates)
-        degenerate = (self.effect == 0) & ("effect" in self.fit.ratios)
-        return xp.where(degenerate, xp.nan, spread(self.effects))[()]
+        return xp.where(self._is_ratio_of_zero, xp.nan, spread(self.effects))[()]
+
+    @property
+    def _is_ratio_of_zero(self) -> AnyArray:
+        """Whether no treated patient had an event, so that every replicate is 0 too."""
+        return (self.effect == 0) & (scale_of(self.fit) == "ratio")
 
     @property
     def p_value(self) -> AnyArray:
         """Two-sided, against no effect. It agrees with the interval by `method="normal"`."""
         if not self.is_single():
             return for_each(lambda member: member.p_value, self, self.fit.batch_shape)
-        xp, effect = array_module(self.estimates), self.fit.estimate()
+        xp = array_module(self.estimates)
+        effect = self.fit.estimate()
         normal = effect.on_normal_scale()
-        error = where_finite(xp.hypot, _spread(effect, self.effects), normal.allowance)
-        none_seen = (effect.value == 0) & (effect.scale == "log")
-        return xp.where(none_seen, self.fit.p_value, normal._replace(se=error).p_value)[()]
+        se = where_finite(xp.hypot, _spread_on_scale(effect, self.effects), normal.allowance)
+        return xp.where(self._is_ratio_of_zero, self.fit.p_value, normal._replace(se=se).p_value)[
+            ()
+        ]
 
     @on_demand
     def curve(self) -> Any:
@@ -111,8 +127,11 @@ class Bootstrap(Result, kind="bootstrap"):
             return self.stored_curve
         if not self.is_single():
             return self.fit.curve  # None, or an error that says to take it within `vmap`.
+        model = self.fit.model
+        require_methods(model, "curve")
         replicate = functools.partial(refit, self.fit, self.seed, self.resampling)
-        return if_unchanged(self.fit.model, self.fit.model.curve(self.fit, replicate))
+        curve = if_unchanged(model, model.curve(self.fit, replicate))
+        return self.pass_findings_to(curve)
 
     @on_demand
     def acceleration(self) -> AnyArray:
@@ -121,21 +140,24 @@ class Bootstrap(Result, kind="bootstrap"):
             return self.stored_acceleration
         if not self.is_single():
             return for_each(lambda member: member.acceleration, self, self.fit.batch_shape)
-        return self._moments[1]
+        return self._from_influence.acceleration
 
     @on_demand
-    def _moments(self) -> tuple[AnyArray, AnyArray]:
-        trial, values = self.fit.trial, self.fit.live().influence
-        return _influence_moments(values, trial.frequencies, trial.cluster)
+    def _from_influence(self) -> "_Moments":
+        inputs = self.fit.inputs or self.fit.live()
+        trial = inputs.trial
+        return _influence_moments(inputs.influence, trial.frequencies, trial.cluster)
 
     @on_demand
     def _errors(self) -> AnyArray:
+        """Each replicate's own standard errors."""
         if self.resampling is None:
             raise InputError(
                 "A studentized interval runs the replicates again, which a stored or a derived "
                 "bootstrap cannot. Rerun it, or use another method."
             )
-        return refit(self.fit, self.seed, self.resampling, standard_errors)[0]
+        errors, _ = refit(self.fit, self.seed, self.resampling, standard_errors)
+        return errors
 
     def conf_int(
         self, level: float = 0.95, *, method: str = "percentile", name: str = "effect"
@@ -155,54 +177,89 @@ class Bootstrap(Result, kind="bootstrap"):
         name = dict(self.fit.aliases).get(name, name)
         require_choice("name", name, self.fit.names)
         require_fraction("The confidence level", level)
-        column = self.fit.names.index(name)
         if not self.is_single():
             limits = operator.methodcaller("conf_int", level, method=method, name=name)
             return for_each(limits, self, self.fit.batch_shape)
         if not is_traced(self.status) and self.ok.sum() < 2:  # It failed under a transformation.
             return np.float64(np.nan), np.float64(np.nan)
         if name in self.fit.reciprocals:
-            return estimate.reciprocal(*self.conf_int(level, method=method))
-        is_ratio, value = name in self.fit.ratios, self.fit.estimates[column]
+            return reciprocal(*self.conf_int(level, method=method))
+        return self._interval(name, method, level)
+
+    def _interval(self, name: str, method: str, level: float) -> Interval:
+        xp = array_module(self.estimates)
+        column = self.fit.names.index(name)
+        value = self.fit.estimates[column]
+        is_ratio = name in self.fit.ratios
         if is_ratio and not is_traced(value) and value == 0:
             return self.fit.conf_int(level, name=name)
-        xp, scale = array_module(self.estimates), "log" if is_ratio else "linear"
-        own = Estimate(value, np.nan, self.fit.allowances[column], scale, self.fit.df)
-        low, high = self._for_chance(own, column, method, level)
+
+        whole = Estimate(
+            value=value,
+            se=np.nan,
+            allowance=self.fit.allowances[column],
+            scale="log" if is_ratio else "linear",
+            df=self.fit.df,
+        )
+        low, high = self._for_chance(whole, column, method, level)
         if self.fit.extrapolation_cov is not None:
-            own = own._replace(scale="logit") if name in self.fit.probabilities else own
-            least, most = own.widened(low, high, level)
-            bound = 1 if name == "effect" and self.fit.difference_of else xp.inf
-            low = xp.minimum(low, xp.maximum(least, -bound))
-            high = xp.maximum(high, xp.minimum(most, bound))
+            low, high = self._with_allowance(whole, name, (low, high), level)
+
         if is_ratio or name == "complier_effect":  # Replicates cannot show an unbounded interval.
-            least, most = self.fit.conf_int(level, name=name)
-            theirs = value == 0 if is_ratio else xp.isinf(least)
-            low, high = xp.where(theirs, least, low), xp.where(theirs, most, high)
+            fits_low, fits_high = self.fit.conf_int(level, name=name)
+            is_unbounded = value == 0 if is_ratio else xp.isinf(fits_low)
+            low = xp.where(is_unbounded, fits_low, low)
+            high = xp.where(is_unbounded, fits_high, high)
         return low[()], high[()]
 
+    def _with_allowance(
+        self, whole: Estimate, name: str, limits: Interval, level: float
+    ) -> Interval:
+        """Return the limits widened by the allowance, but never beyond what is possible."""
+        xp = array_module(self.estimates)
+        if name in self.fit.probabilities:
+            whole = whole._replace(scale="logit")
+        low, high = limits
+        wider_low, wider_high = whole.widened(low, high, level)
+        bound = 1 if name == "effect" and self.fit.difference_of else xp.inf
+        low = xp.minimum(low, xp.maximum(wider_low, -bound))
+        high = xp.maximum(high, xp.minimum(wider_high, bound))
+        return low, high
+
     @np.errstate(divide="ignore", invalid="ignore", over="ignore")
-    def _for_chance(self, own: Estimate, column: int, method: str, level: float) -> Interval:
+    def _for_chance(self, whole: Estimate, column: int, method: str, level: float) -> Interval:
         """Return the limits that the replicates give, without any allowance."""
-        centre, values = own.forward(own.value), self.estimates[:, column]
+        replicates = self.estimates[:, column]
         if method == "percentile":
-            return percentile(values, level)
+            return percentile(replicates, level)
         if method == "bca":
-            if self.acceleration is None:
-                raise InputError("BCa needs the data. Derive before storing the bootstrap.")
-            limits, defined = bias_corrected(own.value, values, self.acceleration[column], level)
-            if not is_traced(defined) and not defined:
-                warn("BCa is undefined for these replicates; this is the percentile interval.")
-            return limits
+            return self._bca(whole, column, level)
+
+        centre = whole.forward(whole.value)
         if method == "basic":
-            high, low = (2 * centre - own.forward(end) for end in percentile(values, level))
+            lower_quantile, upper_quantile = percentile(replicates, level)
+            low = 2 * centre - whole.forward(upper_quantile)
+            high = 2 * centre - whole.forward(lower_quantile)
         elif method == "normal":
-            low, high = Estimate(centre, _spread(own, values), df=own.df).conf_int(level)
+            normal = Estimate(value=centre, se=_spread_on_scale(whole, replicates), df=whole.df)
+            low, high = normal.conf_int(level)
         else:  # The pivot is the sandwich's, whichever variance the fit has.
-            se = own._replace(se=self._moments[0][column]).on_normal_scale().se
-            each = Estimate(values, self._errors[:, column], scale=own.scale).on_normal_scale()
-            low, high = estimate.studentized(centre, se, each.value, each.se, level)
-        return own.back(low), own.back(high)
+            se = whole._replace(se=self._from_influence.se[column]).on_normal_scale().se
+            each = Estimate(value=replicates, se=self._errors[:, column], scale=whole.scale)
+            each = each.on_normal_scale()
+            low, high = studentized(centre, se, each.value, each.se, level)
+        return whole.back(low), whole.back(high)
+
+    def _bca(self, whole: Estimate, column: int, level: float) -> Interval:
+        if self.acceleration is None:
+            raise InputError("BCa needs the data. Derive before storing the bootstrap.")
+        replicates = self.estimates[:, column]
+        limits, is_defined = bias_corrected(
+            whole.value, replicates, self.acceleration[column], level
+        )
+        if not is_traced(is_defined) and not is_defined:
+            warn("BCa is undefined for these replicates; this is the percentile interval.")
+        return limits
 
     def non_inferiority(
         self, *, margin: float, better: str, alpha: float = 0.025, method: str = "percentile"
@@ -211,9 +268,16 @@ class Bootstrap(Result, kind="bootstrap"):
 
         But for the normal method, no p-value is below 1 / (replicates + 1).
         """
-        least = 0.0 if method == "normal" else 1 / (self.ok.sum() + 1)
-        given = functools.partial(self.conf_int, method=method), margin, better, alpha
-        return against_margin(self.fit.estimate(), *given, is_risk=is_risk(self.fit), least_p=least)
+        test = against_margin(
+            self.fit.estimate(),
+            functools.partial(self.conf_int, method=method),
+            margin=margin,
+            better=better,
+            alpha=alpha,
+            is_risk=is_risk(self.fit),
+            least_p=0.0 if method == "normal" else 1 / (self.ok.sum() + 1),
+        )
+        return self.pass_findings_to(test)
 
     def derive(self, function: Callable[[Params], Any], *, ratio: bool = False) -> "Bootstrap":
         """Return the bootstrap of a function of the parameters, as `Fit.derive` does for a fit.
@@ -228,22 +292,32 @@ class Bootstrap(Result, kind="bootstrap"):
         def replicate(estimates: AnyArray, status: AnyArray) -> tuple[AnyArray, AnyArray]:
             def attempt() -> tuple[AnyArray, Any]:
                 value = jnp.ravel(value_of(estimates))
-                found = first_failure(status, (jnp.isnan(value).any(), Status.NOT_FINITE))
-                return found == Status.OK, (nan_unless(found == Status.OK, value), found)
+                outcome = first_failure(status, (jnp.isnan(value).any(), Status.NOT_FINITE))
+                ok = outcome == Status.OK
+                return ok, (nan_unless(ok, value), outcome)
 
-            return masking_gradients(attempt)[1]
+            _, derived = masking_gradients(attempt)
+            return derived
 
         with working_precision():
             replicates = jnp.vectorize(replicate, signature="(p),()->(k),()")
             estimates, status = to_numpy(replicates(self.estimates, self.status))
-        return Bootstrap(fit, estimates, status, self.seed, self.within_arms)
+        return Bootstrap(
+            fit=fit,
+            estimates=estimates,
+            status=status,
+            seed=self.seed,
+            within_arms=self.within_arms,
+        )
 
     def failures(self) -> str:
         """Say how many replicates failed, and why."""
-        failed, total, why = np.sum(self.n_failed), np.size(self.status), tally(self.status)
+        failed = np.sum(self.n_failed)
+        total = np.size(self.status)
         if not failed:
             return f"All {total} replicates have an estimate."
-        return f"{failed} of {total} replicates have no estimate and are left out ({why})."
+        causes = tally(self.status)
+        return f"{failed} of {total} replicates have no estimate and are left out ({causes})."
 
     def table(self) -> Table:
         """Return the 95% interval by each method that needs no further run.
@@ -260,26 +334,38 @@ class Bootstrap(Result, kind="bootstrap"):
 
     def _intervals(self) -> dict[str, tuple[AnyArray, AnyArray]]:
         varies = np.all((spread(self.effects) > 0) | np.logical_not(self.fit.ok))
-        has_bca = varies and self.acceleration is not None
-        return {m: self.conf_int(method=m) for m in METHODS[:-1] if m != "bca" or has_bca}
+        methods = ["normal", "percentile", "basic"]
+        if varies and self.acceleration is not None:
+            methods.append("bca")
+        return {method: self.conf_int(method=method) for method in methods}
 
     def blocks(self) -> list[Block]:
         if not self.is_single():
             blocks = batch_blocks(self.fit, self.fit.account.model, self.table(), "bootstraps")
             return [*blocks, self.failures()]
-        return [*self.fit.blocks(), *self.own_blocks()]
+        return [*self.fit._all_blocks(), *self.own_blocks()]
 
     def own_blocks(self, show: Rounding = PLAIN) -> list[Block]:
         """Return what the bootstrap adds to the summary of its fit."""
         how = " within arms" if self.within_arms else ""
-        allowed = ", with the allowance for extrapolation" if self.extrapolation_sd else ""
-        widened = " Each interval has been widened by that allowance, which no resampling shows."
-        said = f"Bootstrap{how}: standard error {show.amount(self.se)}{allowed}. {self.failures()}"
-        return [said + widened * bool(allowed), show.table(self.table())]
+        text = f"Bootstrap{how}: standard error {show.amount(self.se)}"
+        if self.extrapolation_sd:
+            text += (
+                f", with the allowance for extrapolation. {self.failures()} Each interval has been "
+                "widened by that allowance, which no resampling shows."
+            )
+        else:
+            text += f". {self.failures()}"
+        return [text, show.table(self.table())]
 
     def headline(self) -> dict[str, Any]:
-        summary = {"replicates": self.status.shape[-1], "n_failed": self.n_failed, "se": self.se}
-        return self.fit.headline() | {"bootstrap": summary | {"conf_int": self._intervals()}}
+        bootstrap = {
+            "replicates": self.status.shape[-1],
+            "n_failed": self.n_failed,
+            "se": self.se,
+            "conf_int": self._intervals(),
+        }
+        return self.fit.headline() | {"bootstrap": bootstrap}
 
     def for_storing(self) -> "Bootstrap":
         curve = storable_curve(self)
@@ -294,24 +380,33 @@ def fit_of(result: Fit | Bootstrap) -> Fit:
     return result.fit if isinstance(result, Bootstrap) else result
 
 
-def _spread(own: Estimate, values: AnyArray) -> AnyArray:
+def _spread_on_scale(whole: Estimate, replicates: AnyArray) -> AnyArray:
     """Return the standard deviation of the replicates, or for a ratio that of their logarithms."""
-    if own.scale != "log":
-        return spread(values)
-    xp, count = array_module(values), (values == values).sum()
-    # A replicate of 0 has no logarithm, so use the delta method.
-    uncorrected = spread(values) * square_root(quotient(count - 1, count, 0))
-    logs = where_finite(xp.log, xp.where(values == 0, 1, values))
-    return xp.where(xp.any(values == 0), estimate.divided(uncorrected, own.value), spread(logs))
+    if whole.scale != "log":
+        return spread(replicates)
+
+    xp = array_module(replicates)
+    logs = where_finite(xp.log, xp.where(replicates == 0, 1, replicates))
+    # A replicate of 0 has no logarithm, so where there is one the delta method serves.
+    count = (~xp.isnan(replicates)).sum()
+    uncorrected = spread(replicates) * square_root(quotient(count - 1, count, 0))
+    return xp.where(xp.any(replicates == 0), divided(uncorrected, whole.value), spread(logs))
+
+
+class _Moments(NamedTuple):
+    """Each parameter's sandwich standard error, and its BCa acceleration."""
+
+    se: AnyArray
+    acceleration: AnyArray
 
 
 @Compiled
-def _influence_moments(
-    influence: AnyArray, weights: AnyArray, cluster: AnyArray
-) -> tuple[AnyArray, AnyArray]:
-    """Return the sandwich standard errors and the BCa accelerations."""
-    known = jnp.isfinite(influence).all(axis=1)
-    centred, counts = independent_units(jnp.where(known[:, None], influence, 0), weights, cluster)
-    errors = square_root(centred**2 @ counts)
-    skewness = (quotient(centred, errors[:, None], 0) ** 3) @ counts
-    return jnp.where(known, errors, jnp.nan), skewness / 6
+def _influence_moments(influence: AnyArray, weights: AnyArray, cluster: AnyArray) -> _Moments:
+    is_finite = jnp.isfinite(influence).all(axis=1)
+    values, counts = independent_units(
+        jnp.where(is_finite[:, None], influence, 0), weights, cluster
+    )
+    values = centred(values, counts)
+    se = square_root(values**2 @ counts)
+    skewness = quotient(values, se[:, None], 0) ** 3 @ counts
+    return _Moments(se=jnp.where(is_finite, se, jnp.nan), acceleration=skewness / 6)

@@ -8,7 +8,7 @@ import pyreadstat
 import pytest
 
 import jaxtrials as jt
-from jaxtrials.engine.results.fit import describe_patients
+from jaxtrials.engine.results.patients import describe_patients
 
 FRAME = pd.DataFrame(
     {

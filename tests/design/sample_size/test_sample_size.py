@@ -8,7 +8,7 @@ from statsmodels.stats.power import NormalIndPower, TTestIndPower
 from statsmodels.stats.proportion import proportion_effectsize
 
 from jaxtrials import InputError, design
-from jaxtrials.engine.records import decode_result
+from jaxtrials.engine.encoding import decode_result
 
 
 @pytest.mark.parametrize(("method", "exact", "n"), [("normal", 111.6285, 112), ("t", 112.597, 113)])

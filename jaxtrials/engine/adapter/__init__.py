@@ -1,0 +1,1 @@
+"""Reads a `Model`'s hooks into a `Problem`. Nothing else asks which methods a class writes."""
