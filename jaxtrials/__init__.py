@@ -2,7 +2,7 @@
 
 import lazy_loader
 
-from jaxtrials import moved  # noqa: F401
+from jaxtrials.compatibility import moved  # noqa: F401
 from jaxtrials.version import __version__  # noqa: F401
 
 # The names are in __init__.pyi, and each loads on first use.

@@ -44,6 +44,7 @@ _TITLES = {
     "noise_between_visits": "Equal noise at both visits",
     "noise_with_level": "Equal noise at all levels",
     "normal_levels": "Normality of the true levels",
+    "older_release": "Checks of a fit from an older release",
     "on_cutoff": "Patients exactly on the cutoff",
     "overidentification": "Agreement of the spare equations",
     "placebo": "Placebo cutoffs",

@@ -1,6 +1,6 @@
 """The figures of a fit, and the interval that suits each parameter. `Fit` adds the words."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ class Inputs(NamedTuple):
     Attributes:
         model_parts, sized_parts: `model` and `sized`, in a form that JAX can carry.
         root: The parameters as they were solved for, which may be in other units than the report.
+            It is None in a fit that was pickled before results recorded their version.
         influence: A row for each estimate, and a column for each patient.
         further_checks: Checks that took more fits, or a bootstrap, to make.
     """
@@ -30,7 +31,7 @@ class Inputs(NamedTuple):
     model_parts: Partitioned
     sized_parts: Partitioned
     trial: Trial
-    root: Params
+    root: Any
     influence: AnyArray
     further_checks: Partitioned | None = None
 
@@ -42,7 +43,17 @@ class Inputs(NamedTuple):
     @property
     def sized(self) -> Any:
         """The form of the model that found the root."""
-        return self.sized_parts.open()
+        return self.with_root().sized_parts.open()
+
+    def with_root(self) -> Self:
+        """Return these inputs, or raise an `InputError` if they have no root to compute from."""
+        if self.root is None:
+            raise InputError(
+                "This result was pickled by an older jaxtrials, whose models solved for other "
+                "parameters, so nothing new can be computed from it. Fit again: "
+                "jt.fit(fit.model, fit.trial)."
+            )
+        return self
 
 
 class Fitted(Value):
@@ -146,7 +157,7 @@ class Fitted(Value):
 
         A derived or a stored fit does not know its quantity or its horizon, which are None.
         """
-        if not self.is_live:
+        if self.inputs is None:
             return Estimand(quantity=None, scale=scale_of(self), among="treated")
         declared = estimand_of(self.model, self.trial)
         if self.is_derived:
@@ -207,13 +218,7 @@ class Fitted(Value):
 
     def live(self) -> Inputs:
         """Return the model, the data and the root, from which to compute more."""
-        inputs = self._kept()
-        if inputs.root is None:
-            raise InputError(
-                "This result was pickled by an older jaxtrials, whose model computed differently, "
-                "so nothing new can be computed from it. Fit again: jt.fit(fit.model, fit.trial)."
-            )
-        return inputs
+        return self._kept().with_root()
 
     def is_single(self) -> bool:
         """Return whether this is one fit, and not a batch that `vmap` returned."""

@@ -1,7 +1,7 @@
 """What a model asks of a trial, and the form that it takes for one."""
 
 from collections.abc import Iterable, Sequence
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 from jaxtrials.data import InputError, Rule, Trial, Value, listing
 from jaxtrials.engine.estimand import estimand_of

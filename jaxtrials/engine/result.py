@@ -96,8 +96,12 @@ class Result(Record):
         return vars(self) | {"_computed": on_demand}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        on_demand = {"version": None} | state.get("_computed", {})
+        if on_demand["version"] is None and state.get("inputs") is not None:
+            # Models of that age had other parameters, which today's code would misread.
+            state = state | {"inputs": state["inputs"]._replace(root=None)}
         super().__setstate__(state)
-        computed(self).update({"version": None} | state.get("_computed", {}))
+        computed(self).update(on_demand)
 
     def __repr__(self) -> str:
         return self.summary() if self._is_printable() else eqx.tree_pformat(self)

@@ -31,6 +31,7 @@ def members(kind):
     fields = [f.name for f in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
     names = sorted(name for name in {*dir(kind), *fields} if not name.startswith("_"))
     found = {name: inspect.getattr_static(kind, name, None) for name in names}
+    found = {name: getattr(value, "method", value) for name, value in found.items()}
     return {
         name: arguments(getattr(kind, name))
         if inspect.isfunction(value) or isinstance(value, classmethod)

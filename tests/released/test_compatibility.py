@@ -8,7 +8,6 @@ The JSON keys of every other kind of result are held by tests/app/test_stored.py
 import gzip
 import json
 import pickle
-import re
 import shutil
 import sys
 from pathlib import Path
@@ -29,7 +28,6 @@ PICKLED = {
     for release in RELEASES
     for name, record in json.loads((HERE / f"{release}-models.json").read_text()).items()
 }
-MISSED = r"jt\.(Normal|Two|Naive|Auxiliary|Poisson|Logistic|Discrete)\w+\.missed"
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 pytestmark = pytest.mark.filterwarnings("ignore::jaxtrials.JaxtrialsWarning")
 
@@ -62,8 +60,6 @@ def test_the_comparison_of_signatures_notices_breaks():
 @pytest.mark.parametrize("release", RELEASES)
 def test_every_name_and_argument_remains(release):
     names, now = RELEASED[release]["names"], surface.names()
-    # `missed` was a benchmark's score, which a model's class no longer holds.
-    names = {name: then for name, then in names.items() if not re.fullmatch(MISSED, name)}
     assert [name for name in names if name not in now] == []
     found = {n: list(breaks(then, now[n])) for n, then in names.items() if then}
     if release == "89a618f":

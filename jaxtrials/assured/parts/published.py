@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 
 from jaxtrials.assured.parts.outcomes import effect_in_words
+from jaxtrials.compatibility.deprecated import Missed
 from jaxtrials.data import InputError, Trial, whole
 from jaxtrials.engine import Fitted, Flag, Model, Variation
 from jaxtrials.regression import contrast
@@ -22,6 +23,7 @@ class PublishedModel(Model):
     """A model of an assured design whose interval counts chance alone."""
 
     needs_allocation: ClassVar[bool] = True
+    missed = Missed()
     _alternative: ClassVar[str] = "Smooth"
 
     def meaning(self, trial: Trial) -> str:

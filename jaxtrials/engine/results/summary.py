@@ -6,7 +6,7 @@ from jaxtrials.data import is_traced
 from jaxtrials.data.source import Step, flow_of
 from jaxtrials.data.trial import without_earlier
 from jaxtrials.engine.adapter.hooks import require_methods
-from jaxtrials.engine.check import DOUBTS, Check
+from jaxtrials.engine.check import DOUBTS, Check, Finding
 from jaxtrials.engine.description import bandwidth_of
 from jaxtrials.engine.display import (
     PLAIN,
@@ -36,6 +36,11 @@ LOCAL_CAVEAT = (
     "The two differ wherever the effect changes with the baseline measurement."
 )
 ASSUMPTIONS = "The model assumes"
+_NOT_CHECKED = Finding(
+    flag="older_release",
+    finding="An older jaxtrials pickled this fit without its checks, so none is shown.",
+    remedy="Fit again: jt.fit(fit.model, fit.trial).",
+)
 
 
 def caveat(is_local: bool) -> str:
@@ -72,24 +77,10 @@ class SummaryText(Record, kind="account"):
     flow: tuple[Step, ...] = ()
 
 
-def bare_description(fit: Fitted, patients: str = "") -> SummaryText:
-    """Return what can be said of a fit without asking anything of its model."""
-    return SummaryText(
-        model=type(fit.model).__name__,
-        patients=patients,
-        meaning="",
-        assumptions=(),
-        naive=None,
-        checks=(),
-        n_dropped=fit.trial.n_dropped,
-        is_assured=fit.trial.allocation is not None,
-    )
-
-
 def describe(fit: Fitted) -> SummaryText:
     """Gather the words for a concrete fit, and run its quick checks."""
-    if not fit.is_single():  # The words and the checks would differ from fit to fit.
-        return bare_description(fit)
+    if not fit.is_single():
+        return _describe_batch(fit)
 
     model = fit.model
     trial = fit.trial
@@ -100,7 +91,8 @@ def describe(fit: Fitted) -> SummaryText:
         patients += f" Not checked: {undeclared}."
 
     is_local = fit.estimand.is_local
-    is_models_effect = bool(fit.ok) and not fit.is_derived
+    is_models_effect = bool(fit.ok) and fit.is_live and not fit.is_derived
+    checks = tuple(cheap_checks(fit)) if is_models_effect else ()
     window = [_window(fit)] if is_models_effect and is_local else []
     return SummaryText(
         model=type(model).__name__,
@@ -108,7 +100,7 @@ def describe(fit: Fitted) -> SummaryText:
         meaning=model.meaning(trial),
         assumptions=tuple(model.assumptions(trial)),
         naive=_naive(fit) if is_models_effect else None,
-        checks=tuple(cheap_checks(fit)) if is_models_effect else (),
+        checks=checks if fit.is_live else (_NOT_CHECKED.as_check(),),
         n_dropped=trial.n_dropped,
         is_assured=trial.allocation is not None,
         remarks=(*window, *model.remarks(trial)),
@@ -116,6 +108,20 @@ def describe(fit: Fitted) -> SummaryText:
         is_local=is_local,
         within_band=_within_band(fit) if is_models_effect else None,
         flow=flow_of(trial),
+    )
+
+
+def _describe_batch(fits: Fitted) -> SummaryText:
+    """Return what is common to a batch. The words and the checks would differ from fit to fit."""
+    return SummaryText(
+        model=type(fits.model).__name__,
+        patients="",
+        meaning="",
+        assumptions=(),
+        naive=None,
+        checks=(),
+        n_dropped=fits.trial.n_dropped,
+        is_assured=fits.trial.allocation is not None,
     )
 
 
@@ -148,7 +154,7 @@ def _window(fit: Fitted) -> str:
 def is_risk(fit: Fitted) -> bool:
     """Return whether the effect is known to be a difference of two risks or survivals."""
     estimand = fit.estimand
-    if not fit.is_live or fit.is_derived or estimand.is_ratio:
+    if fit.inputs is None or fit.is_derived or estimand.is_ratio:
         return bool(fit.difference_of)
     if estimand.is_probability:
         return True

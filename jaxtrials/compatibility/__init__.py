@@ -1,0 +1,1 @@
+"""What keeps programs and pickles of earlier releases working. Nothing new is built on it."""
