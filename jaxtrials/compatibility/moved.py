@@ -31,7 +31,6 @@ _FORMER_MODULES = {
     "design.planning.simulation_result": None,
     "design.population": None,
     "design.power": "design.sample_size.power",
-    "design.randomisation.minimisation": None,
     "design.rerandomise": None,
     "design.schemes": None,
     "design.simulation_result": None,

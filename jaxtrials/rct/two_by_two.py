@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array
 
+from jaxtrials.compatibility.deprecated import FindingsAndMethod
 from jaxtrials.data import AnyArray, Step, Trial, binary_rules, enforce, flow_of, named_steps
 from jaxtrials.data.errors import InputError, require_choice, warn
 from jaxtrials.engine import DOUBTS, Bootstrap, Estimate, Result, describe_patients, picked
@@ -205,7 +206,7 @@ class Proportions(Result, kind="proportions"):
             *baseline,
             f"Two proportions: {self.patients}",
             *self.sentences(),
-            Bullets(DOUBTS, [check.advice for check in self.findings()]),
+            Bullets(DOUBTS, [check.advice for check in self.own_checks()]),
             *self.details(),
         ]
 
@@ -246,7 +247,7 @@ class Proportions(Result, kind="proportions"):
             "tests": {name: test._asdict() for name, test in self.tests.items()},
             "nnt": self.nnt,
             "nnt_set": self.nnt_set(),
-            **flag_keys(self.findings()),
+            **flag_keys(self.own_checks()),
             "patients": self.patients,
             "flow": self.flow,
         }
@@ -279,9 +280,14 @@ class Proportions(Result, kind="proportions"):
 
     def doubts(self) -> dict[str, str]:
         """Return each reason for doubt, by the name of its flag."""
-        return {check.name: check.advice for check in self.findings()}
+        return {check.name: check.advice for check in self.own_checks()}
 
+    @FindingsAndMethod
     def findings(self) -> list[Check]:
+        """Return the checks that fired."""
+        return self.own_checks()
+
+    def own_checks(self) -> list[Check]:
         """Return the checks that fired."""
         least = float(counts.cells_of(self.standard, self.new)[1].min())
         sentence = (
