@@ -22,7 +22,7 @@ class _LeftOut(NamedTuple):
     """How the estimates move without one unit, and how many such units there are."""
 
     shift: Array
-    count: Array
+    n_alike: Array
     status: Array
 
 
@@ -45,7 +45,7 @@ def jackknife(
         # Leaving out a quarter of a patient has a quarter of the effect.
         share = jnp.minimum(count, 1)
         shift = where_finite(lambda moved, by: quotient(moved, by, 0), refitted - estimates, share)
-        return _LeftOut(shift=shift, count=count, status=solved.status)
+        return _LeftOut(shift=shift, n_alike=count, status=solved.status)
 
     batch = min(n_units, batch_size(problem.cost(len(trial.weights))))
     left_out = jax.lax.map(without, jnp.arange(n_units), batch_size=batch)
@@ -53,10 +53,10 @@ def jackknife(
     # A parameter at infinity, such as a number needed to treat, must not spoil the others.
     is_finite = jnp.all(jnp.isfinite(left_out.shift), axis=0)
     shifts = jnp.where(is_finite[None], left_out.shift, 0)
-    n = jnp.sum(left_out.count)
-    cov = (n - 1) / n * sandwich(shifts.T, left_out.count, None)
+    n = jnp.sum(left_out.n_alike)
+    cov = (n - 1) / n * sandwich(shifts.T, left_out.n_alike, None)
 
-    any_failed = jnp.any((left_out.status != Status.OK) & (left_out.count > 0))
+    any_failed = jnp.any((left_out.status != Status.OK) & (left_out.n_alike > 0))
     return Variance(
         cov=jnp.where(jnp.outer(is_finite, is_finite), cov, jnp.nan),
         status=first_failure((any_failed, Status.JACKKNIFE_FAILED)),

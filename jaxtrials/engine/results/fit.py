@@ -179,7 +179,7 @@ class Fit(Fitted, Result, kind="fit"):
 
         params = self.params
         stderr = self.stderr
-        entries = []
+        entries: list[tuple[AnyArray, ...]] = []
         for name, _ in self.layout:
             low, high = self.conf_int(name=name)
             columns = [np.ravel(values) for values in (params[name], stderr[name], low, high)]

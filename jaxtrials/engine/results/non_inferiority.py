@@ -9,7 +9,7 @@ from jaxtrials.data.errors import InputError, collected, real, require_choice, w
 from jaxtrials.engine.display import PLAIN, Block, Rounding, Table, p_text
 from jaxtrials.engine.estimate import Estimate, Interval, boundary
 from jaxtrials.engine.numerics.distributions import normal_cdf, normal_quantile
-from jaxtrials.engine.records import Result
+from jaxtrials.engine.result import Result
 from jaxtrials.engine.runtime.tracing import require_concrete
 
 _FARTHEST_Z = 8.0  # Beyond this normal quantile, a confidence level rounds to 1.

@@ -18,7 +18,7 @@ from jaxtrials.design import (
 from jaxtrials.design.randomisation import comparison, replay
 from jaxtrials.design.randomisation.allocator import Allocator
 from jaxtrials.design.sample_size import power
-from jaxtrials.engine.records import decode_result
+from jaxtrials.engine.encoding import decode_result
 
 N, REPLICATES = 30, 20_000
 FACTORS = {"a": ["1.2", "1"], "b": ["3", "2.3"]}

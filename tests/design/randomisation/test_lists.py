@@ -19,7 +19,7 @@ from jaxtrials.design import (
     randomisation_list,
     read_list,
 )
-from jaxtrials.engine.records import decode_result
+from jaxtrials.engine.encoding import decode_result
 
 STORED = Path(__file__).parent / "stored" / "list-format-1.csv"
 AB = ["A", "B"]

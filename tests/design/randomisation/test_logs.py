@@ -19,7 +19,7 @@ from jaxtrials.design import (
     read_log,
 )
 from jaxtrials.design.randomisation import files, locking, storage
-from jaxtrials.engine.records import decode_result
+from jaxtrials.engine.encoding import decode_result
 
 STORED = Path(__file__).parent / "stored" / "log-format-1.csv"
 NEXT = {"id": "P13", "levels": {"age": ">50", "nodes": "+"}}

@@ -17,7 +17,7 @@ from jaxtrials.design import (
     randomisation_test,
     read_log,
 )
-from jaxtrials.engine.records import decode_result
+from jaxtrials.engine.encoding import decode_result
 
 ARMS = ["Placebo", "Drug"]
 SEX = {"sex": ["F", "M"]}
