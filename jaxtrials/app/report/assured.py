@@ -15,7 +15,8 @@ from jaxtrials.data import named_steps
 from jaxtrials.engine import caveat, fit_of, quiet_fit, rounding_of
 from jaxtrials.engine.check import title_of
 from jaxtrials.engine.display import Block, Bullets, Rounding, Table, with_interval
-from jaxtrials.engine.results.fit import data_doubts, effect_sentences
+from jaxtrials.engine.results.fit import data_doubts
+from jaxtrials.engine.results.summary import effect_sentences
 
 TITLE = "Assured-allocation trial"
 

@@ -7,7 +7,7 @@ from jaxtrials.app.report.layout import Flow, Further, Part, Sections
 from jaxtrials.app.report.pictures import Picture
 from jaxtrials.engine import Block, Bootstrap, Bullets, Fit, Rounding, fit_of, rounding_of
 from jaxtrials.engine.check import Check, title_of
-from jaxtrials.engine.results.fit import ASSUMPTIONS, effect_sentences, other_figures
+from jaxtrials.engine.results.summary import ASSUMPTIONS, effect_sentences, other_figures
 
 
 def question(fit: Fit) -> str:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrials.data import InputError, is_traced, replaced, warn
+from jaxtrials.data import AnyArray, InputError, is_traced, replaced, warn
 from jaxtrials.data.source import named_steps
 from jaxtrials.engine.adapter.hooks import require_methods
 from jaxtrials.engine.check import Check
