@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Context, Option
 
 from jaxtrials.data.errors import InputError
-from jaxtrials.engine.records import Result
+from jaxtrials.engine.result import Result
 
 if TYPE_CHECKING:
     from jaxtrials.app.report.page import Origin

@@ -5,7 +5,7 @@ import pkgutil
 from collections.abc import Mapping
 from typing import Any
 
-from jaxtrials.engine.records import decode_result
+from jaxtrials.engine.encoding import decode_result
 
 _PACKAGES_WITH_RESULTS = ("assured", "checks", "design", "rct")
 

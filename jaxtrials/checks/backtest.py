@@ -22,7 +22,8 @@ from jaxtrials.engine.estimate import Estimate
 from jaxtrials.engine.fit import VARIANCES, fit, with_chances
 from jaxtrials.engine.numerics.distributions import two_sided_p
 from jaxtrials.engine.requirements import OPTIONAL_FIELDS
-from jaxtrials.engine.results.fit import Fit, describe_patients
+from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.results.patients import describe_patients
 from jaxtrials.regression.contrast import Contrast, balanced, known_answer
 
 # The arguments that are passed on to `Trial.from_frame`.

@@ -6,9 +6,11 @@ import numpy as np
 
 from jaxtrials.data import Step, named_steps
 from jaxtrials.engine import Bootstrap, Record, Result, fit_of
+from jaxtrials.engine.check import DOUBTS
 from jaxtrials.engine.display import Block, Bullets, Table, number
 from jaxtrials.engine.estimate import MISS
-from jaxtrials.engine.results.fit import DOUBTS, Fit, data_doubts, fit_blocks
+from jaxtrials.engine.results.fit import Fit, data_doubts
+from jaxtrials.engine.results.summary import fit_blocks
 
 _NO_INTERVAL = (np.nan, np.nan)
 _COLUMNS = (

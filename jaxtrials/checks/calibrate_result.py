@@ -7,7 +7,8 @@ import numpy as np
 from jaxtrials.data import AnyArray, InputError
 from jaxtrials.engine import Model, critical_value
 from jaxtrials.engine.display import Block, Bullets, Table, number
-from jaxtrials.engine.records import Record, Result, picked, unstored
+from jaxtrials.engine.records import Record, picked, unstored
+from jaxtrials.engine.result import Result
 
 _FEW_TRIALS = 10
 

@@ -12,8 +12,11 @@ from jaxtrials.checks.model_names import Models, named
 from jaxtrials.data import InputError, Step, Trial, flow_of, listing, named_steps
 from jaxtrials.data.rules import require_arms
 from jaxtrials.engine import Block, Bullets, Model, Record, Result, Table, require_concrete
+from jaxtrials.engine.check import DOUBTS
 from jaxtrials.engine.estimand import scale_of
-from jaxtrials.engine.results.fit import DOUBTS, caveat, data_doubts, describe_patients
+from jaxtrials.engine.results.fit import data_doubts
+from jaxtrials.engine.results.patients import describe_patients
+from jaxtrials.engine.results.summary import caveat
 
 LOCAL_HEADING = "A different question: the effect at the cutoff"
 _TITLE = "With 95% intervals, and the checks that fired"

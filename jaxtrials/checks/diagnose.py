@@ -14,12 +14,14 @@ from jaxtrials.checks.sensitivity import Sensitivity
 from jaxtrials.data import EstimationError, JaxtrialsError, replaced
 from jaxtrials.data.trial import Trial, without_earlier
 from jaxtrials.engine import Model, Result, quiet_fit, require_concrete, validate_inputs
-from jaxtrials.engine.check import FALSE_ALARMS, Check, NotCheckable, as_checks, flag_keys
+from jaxtrials.engine.check import DOUBTS, FALSE_ALARMS, Check, NotCheckable, as_checks, flag_keys
 from jaxtrials.engine.display import Block, Bullets, Table, with_interval
 from jaxtrials.engine.estimand import estimand_of
 from jaxtrials.engine.estimate import MISS
 from jaxtrials.engine.requirements import undeclared_columns
-from jaxtrials.engine.results.fit import DOUBTS, Fit, caveat, describe_patients, rounding_of
+from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.results.patients import describe_patients
+from jaxtrials.engine.results.summary import caveat, rounding_of
 from jaxtrials.engine.traits import traits_of
 
 _AGAINST_SMOOTH = "against_smooth"

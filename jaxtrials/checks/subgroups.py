@@ -12,11 +12,12 @@ from jaxtrials.data.arrays import AnyArray, mispaired
 from jaxtrials.data.errors import InputError, JaxtrialsError, listing, require_choice, warn
 from jaxtrials.data.labels import distinct, missing_in, spelled
 from jaxtrials.engine import Check, Model, Result, as_checks, flag_keys, picked, require_concrete
+from jaxtrials.engine.check import DOUBTS
 from jaxtrials.engine.display import PLAIN, Block, Bullets, Rounding, Table, p_text
 from jaxtrials.engine.estimand import estimand_of
 from jaxtrials.engine.estimate import Estimate, Interval
 from jaxtrials.engine.fit import VARIANCES, quiet_fit, validate_inputs
-from jaxtrials.engine.results.fit import DATA_FLAGS, DOUBTS
+from jaxtrials.engine.results.fit import DATA_FLAGS
 
 _MOST_GROUPS = 50
 

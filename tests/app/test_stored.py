@@ -9,7 +9,8 @@ from pathlib import Path
 import pytest
 
 import jaxtrials as jt
-from jaxtrials.engine.records import FORMAT_VERSION, KINDS
+from jaxtrials.engine.encoding import FORMAT_VERSION
+from jaxtrials.engine.records import KINDS
 
 FILES = sorted((Path(__file__).parent / "stored_results").glob("*.json.gz"))
 

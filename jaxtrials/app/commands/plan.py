@@ -13,7 +13,7 @@ from jaxtrials.app.model_flags import ModelFlags
 from jaxtrials.app.output import OutputFlags, show
 from jaxtrials.app.population_flags import PopulationFlags
 from jaxtrials.data import InputError, listing
-from jaxtrials.engine.records import Result
+from jaxtrials.engine.result import Result
 
 _SEARCH = (
     "Find the most precise design of --n patients that treats at most this share. The cutoff then "
