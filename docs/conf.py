@@ -27,7 +27,7 @@ CONTENTS = {
     "In Python": ["api", "transformations", "own-model"],
     "Worked studies": ["../notebooks/*"],
     "Reference": ["reference/*"],
-    "About": ["validation", "performance", "architecture"],
+    "About": ["validation", "performance", "upgrading", "architecture"],
 }
 
 myst_enable_extensions = ["dollarmath"]

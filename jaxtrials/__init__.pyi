@@ -1,4 +1,4 @@
-from . import design as design, plots as plots, rct as rct
+from . import design as design, plots as plots, rct as rct, typing as typing
 from .app.reading.table import read_table as read_table
 from .app.stored import from_json as from_json
 from .assured import u as u
@@ -59,13 +59,14 @@ from .engine.description import (
 )
 from .engine.estimand import Estimand as Estimand
 from .engine.fit import equations as equations, fit as fit
+from .engine.fitted import Fitted as Fitted
 from .engine.model import Model as Model
 from .engine.result import Result as Result
 from .engine.results.bootstrap import Bootstrap as Bootstrap
 from .engine.results.fit import Fit as Fit
 from .engine.results.non_inferiority import NonInferiority as NonInferiority
 from .engine.runtime.disk import use_cache as use_cache
-from .engine.status import Status as Status
+from .engine.status import Root as Root, Status as Status
 from .engine.traits import Traits as Traits
 from .engine.wrapper import WithAllowance as WithAllowance
 

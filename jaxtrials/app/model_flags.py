@@ -16,7 +16,7 @@ from jaxtrials.app.flags import given_flags, panel, split_at_equals
 from jaxtrials.app.inference_flags import settled_seed as settled_seed
 from jaxtrials.assured.registry import DEFAULT, MODELS
 from jaxtrials.data.errors import InputError, as_flag, listing, require_choice
-from jaxtrials.engine.requirements import OPTIONAL_FIELDS
+from jaxtrials.data.fields import OPTIONAL_FIELDS
 
 _option = panel("Model")
 

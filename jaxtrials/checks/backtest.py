@@ -12,6 +12,7 @@ from jaxtrials.checks.model_names import Models, named
 from jaxtrials.data import SMALLEST_ARM, AnyArray, Trial, as_scalar, flow_of
 from jaxtrials.data.allocation import Allocation, as_rules
 from jaxtrials.data.errors import InputError, JaxtrialsError, collected, require_choice, warn, whole
+from jaxtrials.data.fields import OPTIONAL_FIELDS
 from jaxtrials.engine import Bootstrap, Model, fit_of, require_concrete, seed_of
 from jaxtrials.engine.bootstrap import bootstrap
 from jaxtrials.engine.check import TEST_LEVEL, flag_keys
@@ -21,7 +22,6 @@ from jaxtrials.engine.estimand import estimand_of, scale_of
 from jaxtrials.engine.estimate import Estimate
 from jaxtrials.engine.fit import VARIANCES, fit, with_chances
 from jaxtrials.engine.numerics.distributions import two_sided_p
-from jaxtrials.engine.requirements import OPTIONAL_FIELDS
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.results.patients import describe_patients
 from jaxtrials.regression.contrast import Contrast, balanced, known_answer

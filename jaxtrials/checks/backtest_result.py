@@ -1,18 +1,26 @@
 """The result of a backtest, and how it is shown."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from jaxtrials.checks.several import labelled, no_estimate
+from jaxtrials.compatibility.deprecated import FindingsAndMethod
 from jaxtrials.data import Step, named_steps
 from jaxtrials.engine import Bootstrap, Record, Result, fit_of
-from jaxtrials.engine.check import DOUBTS
+from jaxtrials.engine.check import DOUBTS, Check, Finding
 from jaxtrials.engine.display import Block, Bullets, Table, number
 from jaxtrials.engine.estimate import MISS
 from jaxtrials.engine.results.fit import Fit, data_doubts
 from jaxtrials.engine.results.summary import fit_blocks
 
 _NO_INTERVAL = (np.nan, np.nan)
+_UNEQUAL_ARMS = Finding(
+    flag="unequal_arms",
+    finding="The arms are not in the ratio given, and that alone biases the u,v models.",
+    remedy="Give the randomisation ratio, new to standard, with arm_ratio= (--arm-ratio).",
+)
 _COLUMNS = (
     "model",
     "rule",
@@ -111,11 +119,11 @@ class Backtest(Result, kind="backtest"):
             return overall
 
         row = self.rows[0].plain()
-        # The row's flags are kept, since they add "unequal_arms" to the fit's.
-        return row | analysis.headline() | {"flags": row["flags"]} | overall
+        findings = {"flags": self.flags, "findings": self.findings}  # The fit's, and its own.
+        return row | analysis.headline() | findings | overall
 
     def blocks(self) -> list[Block]:
-        blocks = [f"Backtest: {self.patients}", *self.findings()]
+        blocks = [f"Backtest: {self.patients}", *self.comparison_blocks()]
         analysis = self._only_analysis()
         if analysis is None:
             return blocks
@@ -127,9 +135,25 @@ class Backtest(Result, kind="backtest"):
             blocks += analysis.own_blocks()
         return blocks
 
+    def own_checks(self) -> Iterator[Check]:
+        for row in self.rows:
+            label = f"{row.model}, {row.rule}" if len(self.rows) > 1 else ""
+            if row.analysis is None:
+                yield no_estimate(f"{row.model}, {row.rule}: {row.failure}")
+            else:
+                yield from labelled(fit_of(row.analysis).own_checks(), label)
+        if any("unequal_arms" in row.flags for row in self.rows):
+            yield _UNEQUAL_ARMS.as_check()
+
+    @FindingsAndMethod
     def findings(self) -> list[Block]:
+        """Return `comparison_blocks`, when called. Without a call, it is any result's list."""
+        return self.comparison_blocks()
+
+    def comparison_blocks(self) -> list[Block]:
         """Return the notes, and each estimate beside its known answer."""
-        row, notes = self.rows[0], Bullets("Note", self.notes)
+        row = self.rows[0]
+        notes = Bullets("Note", self.notes)
         if len(self.rows) > 1 or row.analysis is None:
             return [notes, *self._several()]
         return [notes, *self._one(row, fit_of(row.analysis).account.is_local)]

@@ -11,7 +11,7 @@ from jaxtrials.checks.tuning import Cut, Scorer, best_log_scales, scorer_of
 from jaxtrials.data import AnyArray, Trial, replaced
 from jaxtrials.data.allocation import Allocation, as_rules
 from jaxtrials.data.errors import InputError, JaxtrialsError, listing, ordered, require_choice, warn
-from jaxtrials.engine import Model, require_concrete
+from jaxtrials.engine import Model, require_concrete, require_methods
 from jaxtrials.engine.compiled import with_empty_rows
 from jaxtrials.engine.fit import with_chances
 from jaxtrials.engine.wrapper import WithAllowance
@@ -72,6 +72,7 @@ def calibrate(
         )
     while isinstance(model, WithAllowance):  # Its allowance is to be found anew.
         model = model.model
+    require_methods(model, "scales")
 
     studies = _read_studies(trials, columns)
     settled = [model.settled(trial) for outcomes in studies.values() for trial in outcomes]

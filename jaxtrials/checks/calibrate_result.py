@@ -1,11 +1,13 @@
 """The result of a calibration, and how it is shown."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from jaxtrials.data import AnyArray, InputError
 from jaxtrials.engine import Model, critical_value
+from jaxtrials.engine.check import Check, Finding
 from jaxtrials.engine.display import Block, Bullets, Table, number
 from jaxtrials.engine.records import Record, picked, unstored
 from jaxtrials.engine.result import Result
@@ -56,6 +58,11 @@ class CalibratedModel(Result, kind="calibrated_model"):
     record: tuple[LeftOut, ...]
     failures: tuple[str, ...]
     found: Any = unstored(any_pytree=True)
+
+    def own_checks(self) -> Iterator[Check]:
+        for failure in self.failures:
+            remedy = "That cut is left out of the calibration."
+            yield Finding(flag="no_estimate", finding=failure, remedy=remedy).as_check()
 
     @property
     def model(self) -> Model:

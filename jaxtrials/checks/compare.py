@@ -1,7 +1,7 @@
 """Every model that applies to a trial, side by side."""
 
 import collections
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,11 @@ import numpy as np
 from jaxtrials.assured.registry import MODELS
 from jaxtrials.checks.diagnose import Diagnosis, diagnose
 from jaxtrials.checks.model_names import Models, named
+from jaxtrials.checks.several import labelled, no_estimate
 from jaxtrials.data import InputError, Step, Trial, flow_of, listing, named_steps
 from jaxtrials.data.rules import require_arms
 from jaxtrials.engine import Block, Bullets, Model, Record, Result, Table, require_concrete
-from jaxtrials.engine.check import DOUBTS
+from jaxtrials.engine.check import DOUBTS, Check
 from jaxtrials.engine.estimand import scale_of
 from jaxtrials.engine.results.fit import data_doubts
 from jaxtrials.engine.results.patients import describe_patients
@@ -61,6 +62,13 @@ class ModelComparison(Result, kind="model_comparison"):
     n_dropped: int
     left_out: tuple[str, ...] = ()
     flow: tuple[Step, ...] = ()
+
+    def own_checks(self) -> Iterator[Check]:
+        for row in self.rows:
+            if row.diagnosis is None:
+                yield no_estimate(f"{row.model}: {row.failure}")
+            else:
+                yield from labelled(row.diagnosis.checks, row.model)
 
     def table(self) -> Table:
         return Table(_COLUMNS, [_cells(row, _COLUMNS) for row in self.rows], _TITLE)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxtrials.checks.anderson_rubin import profile_statistic
 from jaxtrials.data import EstimationError, InputError, Trial, require_fraction
-from jaxtrials.engine import Fit, Model, Params, Result, picked, quiet_fit
+from jaxtrials.engine import Fit, Model, Params, Result, picked, quiet_fit, require_methods
 from jaxtrials.engine.display import Block, Table, number
 from jaxtrials.engine.runtime.tracing import require_concrete
 
@@ -82,13 +82,14 @@ def confidence_set(model: Model, trial: Trial, *, level: float = 0.95) -> Confid
     require_fraction("level", level)
     fit = quiet_fit(model, trial)
 
-    grid = model.nonlinear(fit)
+    require_methods(model, "nonlinear")
+    grid = fit.model.nonlinear(fit)
     if grid is None:
         raise InputError(
             "confidence_set takes NormalUV, PoissonUV, AuxiliaryRegression and any model that "
             f"declares `nonlinear`, not {type(model).__name__}. Use conf_int, or the bootstrap."
         )
-    return confidence_set_of(fit, level=level, grid=grid)
+    return fit.pass_findings_to(confidence_set_of(fit, level=level, grid=grid))
 
 
 def confidence_set_of(fit: Fit, *, level: float, grid: Params) -> ConfidenceSet:

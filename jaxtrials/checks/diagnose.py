@@ -13,7 +13,14 @@ from jaxtrials.checks.placebo import Placebo, placebo_check, placebos
 from jaxtrials.checks.sensitivity import Sensitivity
 from jaxtrials.data import EstimationError, JaxtrialsError, replaced
 from jaxtrials.data.trial import Trial, without_earlier
-from jaxtrials.engine import Model, Result, quiet_fit, require_concrete, validate_inputs
+from jaxtrials.engine import (
+    Model,
+    Result,
+    quiet_fit,
+    require_concrete,
+    require_methods,
+    validate_inputs,
+)
 from jaxtrials.engine.check import DOUBTS, FALSE_ALARMS, Check, NotCheckable, as_checks, flag_keys
 from jaxtrials.engine.display import Block, Bullets, Table, with_interval
 from jaxtrials.engine.estimand import estimand_of
@@ -60,10 +67,8 @@ class Diagnosis(Result, kind="diagnosis"):
     sensitivity: Sensitivity | None = None
     is_local: bool = False
 
-    @property
-    def flags(self) -> list[str]:
-        """The names of the checks that fired. It is empty when nothing is suspect."""
-        return flag_keys(self.checks)["flags"]
+    def own_checks(self) -> tuple[Check, ...]:
+        return self.checks  # They hold the fit's, judged together with the slower ones.
 
     @property
     def doubts(self) -> list[Check]:
@@ -185,6 +190,7 @@ def _diagnosis(
 
     # An exact fit leaves nothing to test, and a naive model is known to be wrong.
     if trial.allocation is not None and quick_names.isdisjoint({"no_variation", "naive"}):
+        require_methods(model, "diagnostics", "for_placebo")
         declared = model.diagnostics(trial, fit)
         if declared is None:
             skipped["assumptions"] = "the model declares no `diagnostics`, such as lack_of_fit"
@@ -207,6 +213,7 @@ def _diagnosis(
     robust_set = None
     is_weak = any(check.flagged and check.name == "weak_identification" for check in checks)
     if fit is not None and is_weak and "no_variation" not in quick_names:
+        require_methods(model, "nonlinear")
         grid = model.nonlinear(fit)
         if grid is not None:
             robust_set = confidence_set_of(fit, level=0.95, grid=grid)

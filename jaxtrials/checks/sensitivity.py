@@ -7,7 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtrials.data import AnyArray, EstimationError, InputError, Trial, as_scalar, require_fraction
-from jaxtrials.engine import Model, Record, Result, Variation, picked, quiet_fit, require_concrete
+from jaxtrials.engine import (
+    Model,
+    Record,
+    Result,
+    Variation,
+    picked,
+    quiet_fit,
+    require_concrete,
+    require_methods,
+)
 from jaxtrials.engine.display import PLAIN, Block, Rounding, Table, number
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.results.summary import is_risk
@@ -187,6 +196,7 @@ def sensitivity(
     require_fraction("level", level)
     fit = quiet_fit(model, trial)
 
+    require_methods(model, "variations")
     variations = fit.model.variations(fit)
     requested = {"sigma": sigma, "c": c, **others}
     curves = {}
@@ -201,7 +211,8 @@ def sensitivity(
             )
 
     tipping = tipping_of(fit, level)
-    return dataclasses.replace(tipping, curves=curves, is_declared=variations is not None)
+    result = dataclasses.replace(tipping, curves=curves, is_declared=variations is not None)
+    return fit.pass_findings_to(result)
 
 
 def tipping_of(fit: Fit, level: float = 0.95) -> Sensitivity:

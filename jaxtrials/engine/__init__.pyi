@@ -1,3 +1,4 @@
+from .adapter.hooks import require_methods as require_methods
 from .check import (
     DOUBTS as DOUBTS,
     Check as Check,

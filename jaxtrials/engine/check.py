@@ -55,6 +55,7 @@ _TITLES = {
     "small_arm": "Size of the smaller arm",
     "small_sample": "Effective size of the sample",
     "small_sample_sandwich": "Patients for each coefficient",
+    "unequal_arms": "The ratio of the arms' sizes",
     "unequal_variances": "Equal variances in the arms",
     "uneven_loss": "Uneven loss of outcomes",
     "uniform_outcome": "An arm with a single outcome",

@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrials.data import Source, warn
-from jaxtrials.data.trial import ROW_FIELDS, Trial, unchecked
+from jaxtrials.data import Source, padded, warn
+from jaxtrials.data.trial import Trial, unchecked
 from jaxtrials.engine.runtime.functions import explaining_tracing_errors
 from jaxtrials.engine.runtime.partitioned import Partitioned
 from jaxtrials.engine.runtime.programs import Runner, runner
@@ -183,18 +183,4 @@ def compiled_rows(trial: Trial, least: int = 0) -> int:
 
 def with_empty_rows(trial: Trial, least: int = 0) -> Trial:
     """Return a concrete trial with explicit weights, and with rows of weight zero appended."""
-    rows = len(trial.y)
-    size = compiled_rows(trial, least)
-
-    def extend(values: np.ndarray) -> np.ndarray:
-        longer = np.empty((size, *values.shape[1:]), values.dtype)
-        # A copy of a real patient keeps every function of the data finite.
-        longer[:rows] = values
-        longer[rows:] = values[0]
-        return longer
-
-    names = (*ROW_FIELDS, "chance")
-    fields = {f: extend(np.asarray(v)) for f in names if (v := getattr(trial, f)) is not None}
-    fields["weights"] = np.zeros(size)
-    fields["weights"][:rows] = 1 if trial.weights is None else trial.weights
-    return unchecked(trial, **fields, source=_NO_SOURCE)
+    return unchecked(padded(trial, compiled_rows(trial, least)), source=_NO_SOURCE)

@@ -16,6 +16,11 @@ from jaxtrials.engine.runtime.gradients import where_finite
 from jaxtrials.engine.runtime.partitioned import Partitioned
 from jaxtrials.engine.status import Status
 
+_OLDER_RELEASE = (
+    "This result was pickled by an older jaxtrials, whose models solved for other parameters, so "
+    "nothing new can be computed from it. Fit again; its patients are in fit.trial."
+)
+
 
 class Inputs(NamedTuple):
     """What a live fit keeps and a stored one does not: code, and patient-level data.
@@ -28,7 +33,7 @@ class Inputs(NamedTuple):
         further_checks: Checks that took more fits, or a bootstrap, to make.
     """
 
-    model_parts: Partitioned
+    model_parts: Any
     sized_parts: Partitioned
     trial: Trial
     root: Any
@@ -38,6 +43,8 @@ class Inputs(NamedTuple):
     @property
     def model(self) -> Any:
         """The model that was fitted."""
+        if self.model_parts is None:
+            raise InputError(_OLDER_RELEASE)
         return self.model_parts.open()
 
     @property
@@ -48,16 +55,15 @@ class Inputs(NamedTuple):
     def with_root(self) -> Self:
         """Return these inputs, or raise an `InputError` if they have no root to compute from."""
         if self.root is None:
-            raise InputError(
-                "This result was pickled by an older jaxtrials, whose models solved for other "
-                "parameters, so nothing new can be computed from it. Fit again: "
-                "jt.fit(fit.model, fit.trial)."
-            )
+            raise InputError(_OLDER_RELEASE)
         return self
 
 
 class Fitted(Value):
-    """A `Fit` as a model's own methods see it: all that it has but its summary."""
+    """A `Fit` as a model's own methods see it: all that it has but its summary.
+
+    Its fields are described under `Fit`.
+    """
 
     estimates: AnyArray
     cov: AnyArray
@@ -139,17 +145,17 @@ class Fitted(Value):
     @property
     def influence(self) -> Params:
         """The derivative of each parameter in each row's weight, by name, with rows first."""
-        return self.by_name(self._kept().influence.swapaxes(-1, -2))
+        return self.by_name(self.kept_inputs().influence.swapaxes(-1, -2))
 
     @property
     def model(self) -> Any:
         """The model that was fitted."""
-        return self._kept().model
+        return self.kept_inputs().model
 
     @property
     def trial(self) -> Trial:
         """The trial that it was fitted to."""
-        return self._kept().trial
+        return self.kept_inputs().trial
 
     @property
     def estimand(self) -> Estimand:
@@ -157,7 +163,7 @@ class Fitted(Value):
 
         A derived or a stored fit does not know its quantity or its horizon, which are None.
         """
-        if self.inputs is None:
+        if not self.is_live:
             return Estimand(quantity=None, scale=scale_of(self), among="treated")
         declared = estimand_of(self.model, self.trial)
         if self.is_derived:
@@ -218,13 +224,14 @@ class Fitted(Value):
 
     def live(self) -> Inputs:
         """Return the model, the data and the root, from which to compute more."""
-        return self._kept().with_root()
+        return self.kept_inputs().with_root()
 
     def is_single(self) -> bool:
         """Return whether this is one fit, and not a batch that `vmap` returned."""
         return self.estimates.ndim == 1
 
-    def _kept(self) -> Inputs:
+    def kept_inputs(self) -> Inputs:
+        """Return the model and the data, which a fit read from JSON does not have."""
         if self.inputs is None:
             raise InputError("A stored result holds no model and no patient's data. Fit again.")
         return self.inputs

@@ -3,10 +3,8 @@
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar, Self
 
-from jaxtrials.data import InputError, Rule, Trial, Value, listing
+from jaxtrials.data import OPTIONAL_FIELDS, InputError, Rule, Trial, Value, listing
 from jaxtrials.engine.estimand import estimand_of
-
-OPTIONAL_FIELDS = ("auxiliary", "exposure", "event", "covariates")
 
 
 class Requirements(Value):

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jaxtrials.data.arrays import AnyArray
 
@@ -39,10 +38,14 @@ class Status(enum.IntEnum):
 
 
 class Root(NamedTuple):
-    """A solver's answer. `params` means nothing unless `status` is OK."""
+    """What `Model.solve` returns. `params` means nothing unless `status` is OK.
+
+    >>> Root(params={"effect": 1.0}, status=Status.OK).params
+    {'effect': 1.0}
+    """
 
     params: Any
-    status: Array
+    status: AnyArray
 
 
 # The failures of a fast method, on which `Model.fallback` may succeed.

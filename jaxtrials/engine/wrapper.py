@@ -147,7 +147,7 @@ class WithAllowance(Wrapper):
 
     def allowance(self, report: Params, trial: Trial) -> Array:
         added = self.sd * self._unit(report, trial)
-        models_own = self.model.allowance(report, trial)
+        models_own = super().allowance(report, trial)
         return added if models_own is None else square_root(added**2 + models_own**2)
 
     def counterfactual(self, fit: Fitted) -> Counterfactual | None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtrials.data import AnyArray, InputError, Trial
-from jaxtrials.engine import Counterfactual, Estimand, Fit, Params, number
+from jaxtrials.engine import Counterfactual, Estimand, Fit, Params, number, require_methods
 from jaxtrials.engine.compiled import Compiled, working_precision
 from jaxtrials.engine.estimate import Interval
 from jaxtrials.engine.runtime.functions import Function
@@ -96,7 +96,9 @@ class Projection:
 
 def response_and_projection(fit: Fit, estimand: Estimand) -> tuple[Response, Projection | None]:
     """Return the observed response, and the model's curves of it if it estimates any."""
-    curves = fit.model.counterfactual(fit)
+    model = fit.live().model
+    require_methods(model, "counterfactual")
+    curves = model.counterfactual(fit)
     response = _observed_response(fit.trial, estimand, curves)
     if curves is None:
         return response, None

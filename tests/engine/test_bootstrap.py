@@ -140,7 +140,7 @@ def test_replicates_start_from_what_the_fit_prepared(model, monkeypatch):
     result = boot(model)
     afresh, _ = refits.refit(result.fit, result.seed, result.resampling, None)
     np.testing.assert_allclose(result.estimates, afresh, rtol=1e-8, atol=1e-10)
-    monkeypatch.delattr(refits, "_prepared")
+    monkeypatch.delattr(refits, "_prepare")
     np.testing.assert_array_equal(boot(model).estimates, result.estimates)
 
 

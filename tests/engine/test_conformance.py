@@ -10,6 +10,7 @@ from hypothesis import given, settings, strategies as st
 
 import jaxtrials as jt
 from jaxtrials.data.trial import ROW_FIELDS, unchecked
+from jaxtrials.engine.adapter.binding import as_problem
 from jaxtrials.engine.compiled import for_compiling
 from jaxtrials.engine.influence import influence
 from tests.catalogue import CATALOGUE
@@ -154,10 +155,11 @@ def module_with_equations(model):
 def test_the_influence_values_come_from_the_equations_that_are_shown(entry, monkeypatch, x64):
     inputs, module = jt.fit(entry.model, entry.trial).live(), module_with_equations(entry.model)
     trial = for_compiling(inputs.trial)
-    data = jax.eval_shape(inputs.sized.prepare, trial)
+    problem = as_problem(inputs.sized, inputs.trial)
+    data = jax.eval_shape(problem.prepare, trial)
     monkeypatch.setattr(module, "equations", lambda *given, **named: 1 / 0)
     with pytest.raises(ZeroDivisionError):
-        jax.eval_shape(lambda t, d: influence(inputs.sized, t, inputs.root, d).values, trial, data)
+        jax.eval_shape(lambda t, d: influence(problem, t, inputs.root, d).values, trial, data)
 
 
 @every_model

@@ -157,3 +157,11 @@ def test_a_stored_result_opens_with_every_key_and_number(path):
     assert_holds(json.loads(result.to_json()), stored)
     assert result.summary()
     assert len(result.to_frame().columns)
+
+
+def test_the_missed_attributes_are_deprecated_and_keep_their_figures():
+    with pytest.warns(DeprecationWarning, match="NormalUV.missed is deprecated"):
+        assert jt.NormalUV.missed == jt.NormalUV().missed == (38, 15)
+    with pytest.warns(DeprecationWarning, match="PoissonRate.missed is deprecated"):
+        assert jt.PoissonRate.missed == (50, 2)
+    assert not hasattr(jt.Smooth, "missed")

@@ -226,7 +226,7 @@ def _subgroups(
 
 def _risk_difference(group: Trial) -> tuple[Estimate, Interval, list[Check]]:
     table = proportions_of(group)
-    return Estimate(table.effect, table.se), table.conf_int(), table.findings()
+    return Estimate(table.effect, table.se), table.conf_int(), table.own_checks()
 
 
 def _flag_that_needs_sandwich(flags: RctFlags) -> str | None:

@@ -100,7 +100,7 @@ def of_backtest(result: Backtest, outcome: str | None) -> Contents:
         title="Backtest",
         question=f"Had the treatments been given out by a cutoff, would the model {aim}?",
         doubts=doubts,
-        sections=_sections_on_models(result, result.findings(), models, Further()),
+        sections=_sections_on_models(result, result.comparison_blocks(), models, Further()),
         lead=Lead(pictures=pictures.forests(result)),
     )
 

@@ -13,7 +13,16 @@ from jaxtrials.app.flags import split_at_equals
 from jaxtrials.app.report.layout import Further
 from jaxtrials.app.report.references import cited_in
 from jaxtrials.data.errors import as_flag, listing
-from jaxtrials.engine import Block, Bullets, Rounding, Wrapper, fit_of, number, rounding_of
+from jaxtrials.engine import (
+    Block,
+    Bullets,
+    Rounding,
+    Wrapper,
+    fit_of,
+    number,
+    require_methods,
+    rounding_of,
+)
 from jaxtrials.rct import LinearAnalysis, Proportions
 from jaxtrials.rct.regression_analysis import Analysis
 
@@ -136,6 +145,7 @@ def _is_built_in(model: Model) -> bool:
 def _settings(fit: Fit, command: Sequence[str]) -> Iterator[str]:
     """Give the model's settings as fitted, whether they were set or chosen from the data."""
     model = fit.model
+    require_methods(model, "scales", "variations")
     is_local = fit.estimand.is_local
     settings = _plain_fields(model)
     tunable = ["bandwidth"] if is_local else list(model.scales())

@@ -58,7 +58,7 @@ def of_proportions(result: Proportions, outcome: str | None, further: Further) -
     """Lay out a comparison of two risks."""
     # An empty cell can leave a standard error of 0 or NaN, which gives no rounding.
     show = Rounding(se=result.se if result.se > 0 else 0.01, in_points=True)
-    doubts = parts.doubts(result.findings(), further)
+    doubts = parts.doubts(result.own_checks(), further)
     finding = parts.fired(doubts) if doubts else "No cell's expected count is too small."
     arms_plot, *other_plots = pictures.of_analysis(result)
     effect = [*result.sentences(show), *parts.failed_replicates(result.bootstrap)]

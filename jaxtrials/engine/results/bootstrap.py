@@ -144,9 +144,8 @@ class Bootstrap(Result, kind="bootstrap"):
 
     @on_demand
     def _from_influence(self) -> "_Moments":
-        inputs = self.fit.inputs or self.fit.live()
-        trial = inputs.trial
-        return _influence_moments(inputs.influence, trial.frequencies, trial.cluster)
+        inputs = self.fit.kept_inputs()
+        return _influence_moments(inputs.influence, inputs.trial.frequencies, inputs.trial.cluster)
 
     @on_demand
     def _errors(self) -> AnyArray:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtrials.compatibility import unversioned
 from jaxtrials.data import AnyArray, InputError, is_traced, replaced, warn
 from jaxtrials.data.source import named_steps
 from jaxtrials.engine.adapter.hooks import require_methods
@@ -18,7 +19,7 @@ from jaxtrials.engine.display import Block, Table
 from jaxtrials.engine.estimand import Estimand
 from jaxtrials.engine.fitted import Fitted, Inputs
 from jaxtrials.engine.parameters import Params
-from jaxtrials.engine.records import on_demand, picked, unstored
+from jaxtrials.engine.records import computed, on_demand, picked, unstored
 from jaxtrials.engine.result import Result
 from jaxtrials.engine.results.batch import batch_blocks, batch_table
 from jaxtrials.engine.results.delta_method import Figures, delta_method
@@ -206,6 +207,14 @@ class Fit(Fitted, Result, kind="fit"):
             "flags": self.flags if is_checked else None,
             "findings": self.findings if is_checked else None,
         }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self.inputs is None or self.is_live or self.stored_account is not None:
+            return
+        account = computed(self).get("account") or unversioned.summary_text(self, self.inputs)
+        inputs = unversioned.with_readable_model(self.inputs)
+        vars(self).update(stored_account=account, inputs=inputs)
 
     def for_storing(self) -> "Fit":
         return replaced(self, stored_account=self.account, stored_curve=storable_curve(self))

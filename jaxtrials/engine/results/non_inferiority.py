@@ -9,6 +9,7 @@ from jaxtrials.data.errors import InputError, collected, real, require_choice, w
 from jaxtrials.engine.display import PLAIN, Block, Rounding, Table, p_text
 from jaxtrials.engine.estimate import Estimate, Interval, boundary
 from jaxtrials.engine.numerics.distributions import normal_cdf, normal_quantile
+from jaxtrials.engine.records import picked
 from jaxtrials.engine.result import Result
 from jaxtrials.engine.runtime.tracing import require_concrete
 
@@ -44,7 +45,8 @@ class NonInferiority(Result, kind="non_inferiority"):
         )
 
     def headline(self) -> dict[str, Any]:
-        return dict(vars(self))
+        test = ("margin", "better", "alpha", "bound")
+        return picked(self, *test, "effect", "conf_int", "p_value", "holds", "is_ratio")
 
     def blocks(self, show: Rounding = PLAIN) -> list[Block]:
         verdict = "shown" if self.holds else "not shown"

@@ -6,7 +6,7 @@ from jaxtrials.data import is_traced
 from jaxtrials.data.source import Step, flow_of
 from jaxtrials.data.trial import without_earlier
 from jaxtrials.engine.adapter.hooks import require_methods
-from jaxtrials.engine.check import DOUBTS, Check, Finding
+from jaxtrials.engine.check import DOUBTS, Check
 from jaxtrials.engine.description import bandwidth_of
 from jaxtrials.engine.display import (
     PLAIN,
@@ -36,11 +36,6 @@ LOCAL_CAVEAT = (
     "The two differ wherever the effect changes with the baseline measurement."
 )
 ASSUMPTIONS = "The model assumes"
-_NOT_CHECKED = Finding(
-    flag="older_release",
-    finding="An older jaxtrials pickled this fit without its checks, so none is shown.",
-    remedy="Fit again: jt.fit(fit.model, fit.trial).",
-)
 
 
 def caveat(is_local: bool) -> str:
@@ -91,8 +86,7 @@ def describe(fit: Fitted) -> SummaryText:
         patients += f" Not checked: {undeclared}."
 
     is_local = fit.estimand.is_local
-    is_models_effect = bool(fit.ok) and fit.is_live and not fit.is_derived
-    checks = tuple(cheap_checks(fit)) if is_models_effect else ()
+    is_models_effect = bool(fit.ok) and not fit.is_derived
     window = [_window(fit)] if is_models_effect and is_local else []
     return SummaryText(
         model=type(model).__name__,
@@ -100,7 +94,7 @@ def describe(fit: Fitted) -> SummaryText:
         meaning=model.meaning(trial),
         assumptions=tuple(model.assumptions(trial)),
         naive=_naive(fit) if is_models_effect else None,
-        checks=checks if fit.is_live else (_NOT_CHECKED.as_check(),),
+        checks=tuple(cheap_checks(fit)) if is_models_effect else (),
         n_dropped=trial.n_dropped,
         is_assured=trial.allocation is not None,
         remarks=(*window, *model.remarks(trial)),
@@ -154,7 +148,7 @@ def _window(fit: Fitted) -> str:
 def is_risk(fit: Fitted) -> bool:
     """Return whether the effect is known to be a difference of two risks or survivals."""
     estimand = fit.estimand
-    if fit.inputs is None or fit.is_derived or estimand.is_ratio:
+    if not fit.is_live or fit.is_derived or estimand.is_ratio:
         return bool(fit.difference_of)
     if estimand.is_probability:
         return True
