@@ -20,10 +20,11 @@ from jaxtrials.engine.description import bandwidth_of
 from jaxtrials.engine.display import number
 from jaxtrials.engine.estimand import estimand_of, scale_of
 from jaxtrials.engine.estimate import Estimate
-from jaxtrials.engine.fit import VARIANCES, fit, with_chances
+from jaxtrials.engine.fit import VARIANCES, fit
 from jaxtrials.engine.numerics.distributions import two_sided_p
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.results.patients import describe_patients
+from jaxtrials.engine.validation import with_chances
 from jaxtrials.regression.contrast import Contrast, balanced, known_answer
 
 # The arguments that are passed on to `Trial.from_frame`.

@@ -13,7 +13,7 @@ from jaxtrials.data.allocation import Allocation, as_rules
 from jaxtrials.data.errors import InputError, JaxtrialsError, listing, ordered, require_choice, warn
 from jaxtrials.engine import Model, require_concrete, require_methods
 from jaxtrials.engine.compiled import with_empty_rows
-from jaxtrials.engine.fit import with_chances
+from jaxtrials.engine.validation import with_chances
 from jaxtrials.engine.wrapper import WithAllowance
 from jaxtrials.regression.contrast import balanced, known_answer
 

@@ -15,9 +15,11 @@ from jaxtrials.engine import Check, Model, Result, as_checks, flag_keys, picked,
 from jaxtrials.engine.check import DOUBTS
 from jaxtrials.engine.display import PLAIN, Block, Bullets, Rounding, Table, p_text
 from jaxtrials.engine.estimand import estimand_of
-from jaxtrials.engine.estimate import Estimate, Interval
-from jaxtrials.engine.fit import VARIANCES, quiet_fit, validate_inputs
+from jaxtrials.engine.estimate import Estimate
+from jaxtrials.engine.fit import VARIANCES, quiet_fit
+from jaxtrials.engine.numerics.distributions import Interval
 from jaxtrials.engine.results.fit import DATA_FLAGS
+from jaxtrials.engine.validation import validate_inputs
 
 _MOST_GROUPS = 50
 

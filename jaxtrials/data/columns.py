@@ -69,7 +69,7 @@ class Columns:
             values = column.tolist()
         return np.array([None if arrays.is_missing(value) else value for value in values], object)
 
-    def speak(self, doubt: Doubt | None) -> None:
+    def warn(self, doubt: Doubt | None) -> None:
         """Warn of a doubt, if there is one, and keep it for the result."""
         if doubt and doubt not in self.doubts:
             warn(doubt)

@@ -79,7 +79,7 @@ def _from_numbers(columns: Columns, name: str, values: AnyArray, formula: Formul
         columns.notes.append(finding)
     else:
         remedy = f"Write C({name}) for a factor, or I({name}) for a number."
-        columns.speak(Doubt(finding=finding, remedy=remedy))
+        columns.warn(Doubt(finding=finding, remedy=remedy))
     return pd.Categorical(values) if is_factor else values * 1.0
 
 
@@ -100,7 +100,7 @@ def _from_text(
         # A stray "<50" must not turn a measurement into a factor.
         if _is_measurement(values):
             return as_numbers(values, f"Column {name!r} (a covariate)", source.rows)
-        columns.speak(factor_doubt(name, values.astype(str).astype(object), source.rows))
+        columns.warn(factor_doubt(name, values.astype(str).astype(object), source.rows))
     return pd.Categorical(values.astype(str))
 
 

@@ -12,7 +12,7 @@ from jaxtrials.data.fields import FIELDS, LABEL_FIELDS, WEIGHT_FIELDS
 from jaxtrials.data.labels import distinct, missing_in, spelled
 
 
-def speak_doubts(columns: Columns, names: Iterable[str], keep: AnyArray) -> None:
+def warn_of_missing_codes(columns: Columns, names: Iterable[str], keep: AnyArray) -> None:
     """Warn of codes for missing among the numbers, unless `read_table` has, and note them."""
     for name in names:
         values = np.where(keep, columns.numbers(name), np.nan)
@@ -22,12 +22,12 @@ def speak_doubts(columns: Columns, names: Iterable[str], keep: AnyArray) -> None
 
         doubt = doubts.sentinel_doubt(name, values, columns.source.rows, from_file=from_file)
         if not from_file:
-            columns.speak(doubt)
+            columns.warn(doubt)
         elif doubt and file_finding:
             columns.doubts.append(doubt._replace(finding=file_finding))
 
 
-def speak_of_layout(
+def warn_of_layout(
     columns: Columns, used: Mapping[str, AnyArray], names: Mapping[str, str], keep: AnyArray
 ) -> None:
     """Warn of patients with several rows, unused weights, and labels written once for a block.
@@ -44,13 +44,13 @@ def speak_of_layout(
     if provenance.weight and names.keys().isdisjoint(WEIGHT_FIELDS):
         finding = f"The file weights its rows by {provenance.weight!r}, and this analysis does not."
         remedy = "Give it as weights= (--weights) if it counts patients, or as sampling_weights=."
-        columns.speak(Doubt(finding=finding, remedy=remedy, name="unused_column"))
+        columns.warn(Doubt(finding=finding, remedy=remedy, name="unused_column"))
 
     label_columns = [names[field] for field in LABEL_FIELDS if field in names]
     for name, values in used.items():
         holds_labels = values.dtype == object or name in label_columns
         if holds_labels and name != names["y"]:
-            columns.speak(doubts.block_doubt(name, missing_in(values), columns.source.rows))
+            columns.warn(doubts.block_doubt(name, missing_in(values), columns.source.rows))
 
     # `read_table` has already searched a file for repeated ids.
     if not has_cluster and not provenance.rows:
@@ -64,10 +64,10 @@ def _warn_of_repeated_ids(columns: Columns, used: Iterable[str], keep: AnyArray)
         if name in used_names or not doubts.looks_like_id(name):
             continue
         ids = [None if value != value else value for value in columns[name][keep].tolist()]
-        columns.speak(doubts.repeat_doubt(name, ids, columns.source.subset(keep).rows))
+        columns.warn(doubts.repeat_doubt(name, ids, columns.source.subset(keep).rows))
 
 
-def speak_of_labels(columns: Columns, field: str, name: str, keep: AnyArray) -> None:
+def warn_of_labels(columns: Columns, field: str, name: str, keep: AnyArray) -> None:
     """Note which label counts as 1, or warn that a category's codes are taken as amounts."""
     labels = columns.value_labels(name)
     levels = distinct(columns[name][keep])
@@ -92,7 +92,7 @@ def speak_of_labels(columns: Columns, field: str, name: str, keep: AnyArray) -> 
     if field == "y":
         instead = "name the event with positive= (--positive)"
     remedy = f"If that is not meant, {instead}; if it is, say so with {recoding}."
-    columns.speak(Doubt(finding=finding, remedy=remedy))
+    columns.warn(Doubt(finding=finding, remedy=remedy))
 
 
 def warn_of_blanks(
@@ -118,7 +118,7 @@ def warn_of_blanks(
     )
     if is_event:
         raise InputError(str(doubt))
-    columns.speak(doubt)
+    columns.warn(doubt)
 
 
 def _opposite_answer(yes: object) -> str:

@@ -18,10 +18,10 @@ from jaxtrials.data.errors import Doubt, InputError, listing
 from jaxtrials.data.fields import LABEL_FIELDS, OUTCOME_FIELDS, WEIGHT_FIELDS
 from jaxtrials.data.formula import Formula
 from jaxtrials.data.frame_warnings import (
-    speak_doubts,
-    speak_of_labels,
-    speak_of_layout,
     warn_of_blanks,
+    warn_of_labels,
+    warn_of_layout,
+    warn_of_missing_codes,
 )
 from jaxtrials.data.labelled_columns import had_event, split_arms, took_new_treatment
 from jaxtrials.data.labels import Label, missing_in, numbered
@@ -171,7 +171,7 @@ class _Reader:
         if not self.seen.any():
             raise _no_complete_rows(self.gaps)
         if keep_lost:
-            self.columns.speak(_unweighted_loss_doubt(lacks_outcome, self.keep))
+            self.columns.warn(_unweighted_loss_doubt(lacks_outcome, self.keep))
 
     def _gaps_in(self, name: str) -> AnyArray:
         """Return the wanted rows that miss a column."""
@@ -196,7 +196,7 @@ class _Reader:
 
             is_dropped = ~self.keep[known]
             groups = self.tally.groups[known]
-            self.columns.speak(doubts.vanishing_doubt(name, values, is_dropped, groups))
+            self.columns.warn(doubts.vanishing_doubt(name, values, is_dropped, groups))
 
     def read_received(self) -> None:
         """Find who took the new treatment, if a column says so."""
@@ -220,10 +220,10 @@ class _Reader:
         arm = self.options.arm
         labelled = [arm, *self.options.names_of([*LABEL_FIELDS, "received"])]
         measured = [name for name in self.used if name not in labelled]
-        speak_doubts(self.columns, measured, self.keep)
+        warn_of_missing_codes(self.columns, measured, self.keep)
 
         without_arm = {name: values for name, values in self.used.items() if name != arm}
-        speak_of_layout(self.columns, without_arm, self.options.names, self.keep)
+        warn_of_layout(self.columns, without_arm, self.options.names, self.keep)
 
     def source(self) -> Source:
         """Return the source of the kept rows, which names their columns and counts the rest."""
@@ -281,14 +281,14 @@ class _Reader:
 
         was_read_by_label = field == "received" and self.standard is not None
         if not was_read_by_label:
-            speak_of_labels(self.columns, field, name, self._rows_of(field))
+            warn_of_labels(self.columns, field, name, self._rows_of(field))
         return values
 
     def _warn_of_reversed_events(self, name: str) -> None:
         is_censoring = self.options.is_censoring
         event_code = 0 if is_censoring else 1
         label = self.columns.value_labels(name).get(event_code)
-        self.columns.speak(doubts.censoring_doubt(name, label, is_censoring=is_censoring))
+        self.columns.warn(doubts.censoring_doubt(name, label, is_censoring=is_censoring))
 
 
 def _groups(columns: Columns, options: FrameOptions) -> AnyArray:

@@ -54,7 +54,7 @@ def _check_blank_arms(columns: Columns, column: str, values: AnyArray) -> None:
     each_is_written_once = (~blank).sum() == len(distinct(values))
     if each_is_written_once:
         raise InputError(str(doubt))
-    columns.speak(doubt)
+    columns.warn(doubt)
 
 
 def _rows_with_label(values: AnyArray, label: Any, column: str) -> AnyArray:
@@ -138,7 +138,7 @@ def took_new_treatment(
             "Otherwise the new arm would have taken it less often than the standard arm."
         )
         remedy = "Recode it with the arms' own codes to be sure."
-        columns.speak(Doubt(finding=finding, remedy=remedy))
+        columns.warn(Doubt(finding=finding, remedy=remedy))
         return numbers
     return took_new
 

@@ -15,6 +15,7 @@ from .planning.outcomes import (
 from .planning.plan_result import Plan as Plan
 from .planning.population import NormalMixture as NormalMixture, Population as Population
 from .planning.simulation import Simulation as Simulation, simulate as simulate
+from .randomisation.assignment import Assignment as Assignment
 from .randomisation.comparison import (
     SchemeComparison as SchemeComparison,
     compare_schemes as compare_schemes,
@@ -25,11 +26,11 @@ from .randomisation.lists import (
     read_list as read_list,
 )
 from .randomisation.logs import (
-    Assignment as Assignment,
     RandomisationLog as RandomisationLog,
     randomise_patient as randomise_patient,
     read_log as read_log,
 )
+from .randomisation.minimisation import Minimisation as Minimisation
 from .randomisation.rerandomise import (
     RandomisationTest as RandomisationTest,
     randomisation_test as randomisation_test,
@@ -37,7 +38,6 @@ from .randomisation.rerandomise import (
 from .randomisation.restore import restore_file as restore_file
 from .randomisation.schemes import (
     BiasedCoin as BiasedCoin,
-    Minimisation as Minimisation,
     PermutedBlocks as PermutedBlocks,
     Simple as Simple,
     Urn as Urn,

@@ -17,11 +17,11 @@ import numpy as np
 
 from jaxtrials.data import Source, padded, warn
 from jaxtrials.data.trial import Trial, unchecked
-from jaxtrials.engine.runtime.functions import explaining_tracing_errors
 from jaxtrials.engine.runtime.partitioned import Partitioned
 from jaxtrials.engine.runtime.programs import Runner, runner
 from jaxtrials.engine.runtime.sharding import on_each_device
 from jaxtrials.engine.runtime.tracing import transforming
+from jaxtrials.engine.runtime.tracing_errors import explaining_tracing_errors
 from jaxtrials.engine.runtime.tuning import SMALL_TRIAL
 from jaxtrials.engine.weighting import WeightedTrial, weighted
 

@@ -12,14 +12,11 @@ from jaxtrials.data import InputError, Trial, replaced
 from jaxtrials.engine.adapter.hooks import results_of_hooks
 from jaxtrials.engine.compiled import for_compiling, working_precision
 from jaxtrials.engine.model import Model
+from jaxtrials.engine.runtime.digests import digest_of, outline
 from jaxtrials.engine.runtime.partitioned import Partitioned
-from jaxtrials.engine.runtime.programs import (
-    code_without_fingerprint,
-    is_user_defined,
-    promoted,
-    user_code,
-)
-from jaxtrials.engine.runtime.tracing import digest_of, is_double, outline, trace
+from jaxtrials.engine.runtime.programs import promoted
+from jaxtrials.engine.runtime.tracing import is_double, trace
+from jaxtrials.engine.runtime.user_code import code_without_fingerprint, is_user_defined, user_code
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,11 +8,11 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxtrials.data.trial import Trial
-from jaxtrials.engine.equations import Params, Weights
 from jaxtrials.engine.numerics.algebra import cross_product, summed
 from jaxtrials.engine.numerics.distributions import chi_squared_p
 from jaxtrials.engine.numerics.inversion import inverse
 from jaxtrials.engine.numerics.solve import linearise
+from jaxtrials.engine.parameters import Params, Weights
 from jaxtrials.engine.variance import second_moments
 
 Moments = Callable[[PyTree], Float[Array, "n m"]]  # From parameters to each patient's moments.

@@ -11,10 +11,11 @@ from jaxtrials.data import AnyArray, Trial
 from jaxtrials.engine.check import TEST_LEVEL, Check, NotCheckable
 from jaxtrials.engine.compiled import Compiled, PerRow, compiled_rows, shared_size
 from jaxtrials.engine.display import p_text
-from jaxtrials.engine.equations import Params, as_columns
+from jaxtrials.engine.equations import as_columns
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.numerics.distributions import chi_squared_p
 from jaxtrials.engine.numerics.solve import linearise
+from jaxtrials.engine.parameters import Params
 from jaxtrials.engine.runtime.functions import columns_of
 from jaxtrials.engine.variance import second_moments
 

@@ -11,8 +11,8 @@ from jaxtrials.engine.display import number
 from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.numerics.algebra import quotient
 from jaxtrials.engine.requirements import unused_fields
-from jaxtrials.engine.variance import likely_widening
 from jaxtrials.engine.weight_checks import weight_checks
+from jaxtrials.engine.widening import likely_widening
 
 _FEW_PATIENTS = 10
 _FEW_EVENTS = 10

@@ -21,7 +21,7 @@ from jaxtrials.engine.numerics.algebra import square_root, variance
 from jaxtrials.engine.parameters import Params, Weights
 from jaxtrials.engine.problem import Data
 from jaxtrials.engine.runtime.partitioned import Partitioned
-from jaxtrials.engine.runtime.programs import is_user_defined
+from jaxtrials.engine.runtime.user_code import is_user_defined
 from jaxtrials.engine.status import Root
 
 

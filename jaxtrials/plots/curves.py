@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from jaxtrials.assured.survival.curves import Curve
 from jaxtrials.data import AnyArray, InputError, Trial
 from jaxtrials.engine import Bootstrap, Fit
-from jaxtrials.engine.estimate import Interval
+from jaxtrials.engine.numerics.distributions import Interval
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
 from jaxtrials.regression.kaplan_meier import with_tolerance

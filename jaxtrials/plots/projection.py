@@ -10,7 +10,7 @@ import numpy as np
 from jaxtrials.data import AnyArray, InputError, Trial
 from jaxtrials.engine import Counterfactual, Estimand, Fit, Params, number, require_methods
 from jaxtrials.engine.compiled import Compiled, working_precision
-from jaxtrials.engine.estimate import Interval
+from jaxtrials.engine.numerics.distributions import Interval
 from jaxtrials.engine.runtime.functions import Function
 from jaxtrials.engine.runtime.tracing import trace
 from jaxtrials.regression.contrast import survival_at

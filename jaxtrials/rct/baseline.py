@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxtrials.data import AnyArray, Columns, Formula, InputError, Rule, Source, enforce, missing_in
 from jaxtrials.data.covariates import covariate
-from jaxtrials.data.frames import speak_doubts, split_arms
+from jaxtrials.data.frame_warnings import warn_of_missing_codes
+from jaxtrials.data.labelled_columns import split_arms
 from jaxtrials.engine import DOUBTS, Check, Result, as_checks, flag_keys
 from jaxtrials.engine.display import PLAIN, Block, Bullets, Numeral, Rounding, Table
 
@@ -153,7 +154,7 @@ def baseline_table(
     counts = _patients_in_each_row(columns, weights, among=in_either_arm)
     counts_by_arm = np.where([in_standard, in_new], counts, 0).astype(int)
     n_standard, n_new = counts_by_arm.sum(axis=1)
-    speak_doubts(columns, formula.columns, counts_by_arm.any(axis=0))
+    warn_of_missing_codes(columns, formula.columns, counts_by_arm.any(axis=0))
 
     rows: list[_Row] = []
     for name in formula.columns:

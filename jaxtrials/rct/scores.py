@@ -9,7 +9,7 @@ import numpy as np
 from jaxtrials.data import InputError, Source, whole
 from jaxtrials.data.arrays import AnyArray, as_numbers, shared_index
 from jaxtrials.data.rules import Rule, as_booleans, enforce
-from jaxtrials.data.trial import with_sentinels
+from jaxtrials.data.validation import with_sentinels
 from jaxtrials.engine import DOUBTS, Check, Result, as_checks, flag_keys, picked, quantile, unstored
 from jaxtrials.engine.display import Block, Bullets, Table, number
 from jaxtrials.engine.estimate import boundary

@@ -15,9 +15,9 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxtrials.data.value import Value, replaced
-from jaxtrials.engine.equations import Weights
 from jaxtrials.engine.numerics.algebra import combined
 from jaxtrials.engine.numerics.solve import linearise, solve_newton
+from jaxtrials.engine.parameters import Weights
 from jaxtrials.engine.status import Root, Status, first_failure
 from jaxtrials.regression import power_sums, symmetric
 from jaxtrials.regression.blocks import in_blocks

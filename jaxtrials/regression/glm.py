@@ -12,10 +12,10 @@ from jaxtyping import Array, Float
 
 from jaxtrials.data import Trial, Value
 from jaxtrials.engine import gmm
-from jaxtrials.engine.equations import Weights
 from jaxtrials.engine.numerics import algebra
 from jaxtrials.engine.numerics.algebra import cross_product, is_collinear, quotient, summed
 from jaxtrials.engine.numerics.solve import solve_linear, solve_linear_sum, solve_newton
+from jaxtrials.engine.parameters import Weights
 from jaxtrials.engine.status import Root, Status, first_failure
 from jaxtrials.engine.variance import second_moments
 

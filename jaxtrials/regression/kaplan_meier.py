@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtrials.data import AnyArray, Trial, is_traced
-from jaxtrials.engine.equations import Weights
 from jaxtrials.engine.numerics.algebra import order_of, quotient
+from jaxtrials.engine.parameters import Weights
 
 
 def with_tolerance(time: AnyArray) -> AnyArray:

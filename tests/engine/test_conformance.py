@@ -9,7 +9,8 @@ import pytest
 from hypothesis import given, settings, strategies as st
 
 import jaxtrials as jt
-from jaxtrials.data.trial import ROW_FIELDS, unchecked
+from jaxtrials.data.fields import ROW_FIELDS
+from jaxtrials.data.trial import unchecked
 from jaxtrials.engine.adapter.binding import as_problem
 from jaxtrials.engine.compiled import for_compiling
 from jaxtrials.engine.influence import influence

@@ -13,7 +13,7 @@ from statsmodels.stats.proportion import proportion_confint
 import jaxtrials as jt
 from jaxtrials.assured.search.search_u import Search
 from jaxtrials.assured.survival.curves import Curve
-from jaxtrials.checks.backtest import Backtest, BacktestRow
+from jaxtrials.checks.backtest_result import Backtest, BacktestRow
 from jaxtrials.checks.sensitivity import Sensitivity, SensitivityCurve
 from jaxtrials.design.planning.expected import ErrorCurve
 from jaxtrials.design.randomisation.comparison import SchemeComparison

@@ -11,7 +11,7 @@ import jaxtrials.rct as analyses
 from jaxtrials.app.data_flags import FileFlags
 from jaxtrials.app.flags import given_flags, panel
 from jaxtrials.app.further import FurtherFlags, usual_baseline
-from jaxtrials.app.model_flags import settled_seed
+from jaxtrials.app.inference_flags import settled_seed
 from jaxtrials.app.output import OutputFlags, show
 from jaxtrials.checks.subgroups import Subgroups, by_group, subgroups
 from jaxtrials.data import Columns, Formula, InputError, Trial, as_flag, collected, require_choice

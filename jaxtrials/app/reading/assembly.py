@@ -20,8 +20,8 @@ from jaxtrials.app.reading.visits import paired
 from jaxtrials.app.reading.where import Condition, Exclusion, Selection, select_rows
 from jaxtrials.data import listing
 from jaxtrials.data.cells import is_among, spelling
-from jaxtrials.data.columns import Provenance
 from jaxtrials.data.labels import find_column
+from jaxtrials.data.provenance import Provenance
 
 
 class _KeptRows(NamedTuple):

@@ -21,7 +21,8 @@ from jaxtrials.assured.parts.published import DEGREE, HORIZON, KNOT, LOG
 from jaxtrials.assured.survival.curves import Curve
 from jaxtrials.data import AnyArray, InputError, Rule, Trial, as_scalar, replaced, whole
 from jaxtrials.engine import Check, Counterfactual, Fitted, Flag, Model
-from jaxtrials.engine.equations import Params, Weights, parts_of_total
+from jaxtrials.engine.equations import parts_of_total
+from jaxtrials.engine.parameters import Params, Weights
 from jaxtrials.engine.runtime.functions import as_function
 from jaxtrials.engine.status import Root, Status, first_failure
 from jaxtrials.engine.traits import Traits

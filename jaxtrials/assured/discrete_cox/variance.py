@@ -14,8 +14,8 @@ from jaxtyping import Array, Float
 
 from jaxtrials.assured.discrete_cox.data import CoxData, Patients
 from jaxtrials.assured.discrete_cox.projection import mean_survival, summaries
-from jaxtrials.engine.equations import Weights, flatten
-from jaxtrials.engine.numerics.algebra import inverse
+from jaxtrials.engine.numerics.inversion import inverse
+from jaxtrials.engine.parameters import Weights, flatten
 from jaxtrials.regression import kaplan_meier
 from jaxtrials.regression.cox import Alphas, Counts
 from jaxtrials.regression.glm import Coefficients

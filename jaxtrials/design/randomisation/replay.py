@@ -11,7 +11,7 @@ from jax import Array
 from jaxtrials.data import AnyArray, InputError
 from jaxtrials.design.randomisation.base_scheme import Choice, Scheme
 from jaxtrials.engine import Compiled, transforming, uncompiled
-from jaxtrials.engine.display import progress
+from jaxtrials.engine.progress import progress
 
 # A scheme takes one random word for each of a patient's choices.
 WORDS_PER_PATIENT = len(Choice)

@@ -12,7 +12,7 @@ from jax import Array
 from jaxtrials.data import AnyArray, Columns, Rule, Source, enforce
 from jaxtrials.data.arrays import as_numbers
 from jaxtrials.data.errors import Doubt, EstimationError, InputError, listing, require_choice, whole
-from jaxtrials.data.frames import speak_doubts, speak_of_labels, speak_of_layout
+from jaxtrials.data.frame_warnings import warn_of_labels, warn_of_layout, warn_of_missing_codes
 from jaxtrials.design.randomisation.base_scheme import Scheme, require_scheme
 from jaxtrials.design.randomisation.labels import position_of
 from jaxtrials.design.randomisation.patients import arrival_order, level_numbers, patients_in
@@ -135,7 +135,7 @@ def randomisation_test(
     n_missing = int((~has_outcome).sum())
     if n_missing:
         remedy = "If the treatment bears on who is lost, the test is of that too."
-        patients.speak(Doubt(finding=_missing_note(n_missing), remedy=remedy, name="lost_outcomes"))
+        patients.warn(Doubt(finding=_missing_note(n_missing), remedy=remedy, name="lost_outcomes"))
 
     # Centring keeps ties exact when outcomes are large beside their spread.
     centred = np.where(has_outcome, y - np.median(y[has_outcome]), 0.0)
@@ -221,9 +221,9 @@ def _outcomes(patients: Columns, column: str) -> AnyArray:
     enforce([finite], patients.source)
 
     every_row = np.ones(patients.n_rows, bool)
-    speak_doubts(patients, [column], every_row)
-    speak_of_labels(patients, "y", column, every_row)
-    speak_of_layout(patients, {}, {}, every_row)
+    warn_of_missing_codes(patients, [column], every_row)
+    warn_of_labels(patients, "y", column, every_row)
+    warn_of_layout(patients, {}, {}, every_row)
     return y
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtrials.data import InputError, Trial
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.parameters import as_floats
-from jaxtrials.engine.runtime.programs import is_user_defined
+from jaxtrials.engine.runtime.user_code import is_user_defined
 
 CALLED_BY_EVERY_FIT = (
     "allowance",
