@@ -8,13 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxtrials.assured.normal_uv import NormalUV
 from jaxtrials.assured.parts.published import DRIFT, SIGMA
 from jaxtrials.assured.search import descent
-from jaxtrials.assured.search.descent import Descent, Objective, Splits
-from jaxtrials.assured.u.families import Family, Spline, UModel
+from jaxtrials.assured.search.descent import Descent
+from jaxtrials.assured.search.objective import Objective
+from jaxtrials.assured.search.splits import Splits, search_per_fold
+from jaxtrials.assured.u.base import Family
+from jaxtrials.assured.u.built_in import Spline
+from jaxtrials.assured.u.model import UModel
 from jaxtrials.data import AnyArray, Trial, replaced, whole
 from jaxtrials.engine import Compiled, Fitted, Model, Status, Wrapper, constant, seed_of
 from jaxtrials.engine.description import Flag, Variation
@@ -24,10 +28,16 @@ from jaxtrials.engine.traits import Traits
 
 
 class _Folds(NamedTuple):
-    """What the searches found on one trial."""
+    """What the searches found on one trial. Pickles name this class.
 
-    parameters: Any  # Those of u, with a first axis for the folds.
-    footing: Float[Array, "folds m m"]
+    Attributes:
+        parameters: Those of each fold's u, with a first axis for the folds.
+        recombination: For each fold, the matrix that recombines its u functions.
+        shares: The share of each row's patients in each fold.
+    """
+
+    parameters: PyTree
+    recombination: Float[Array, "folds m m"]
     shares: Float[Array, "folds n"]
 
 
@@ -90,9 +100,11 @@ class CrossFitted(Wrapper):
     ) -> None:
         self.model = NormalUV(u=Spline()) if model is None else model
         descent.require_searchable(self.model)
-        self.folds = whole("folds", folds, 3)
+        self.folds = whole("folds", folds, low=3)
         self.seed = np.zeros(2, np.uint32) if key is None else seed_of(key)
-        self.options = descent.Options(optimiser, steps, patience, smoothness)
+        self.options = descent.Options(
+            optimiser=optimiser, steps=steps, patience=patience, smoothness=smoothness
+        )
         self.found = None
 
     def sized(self, trial: Trial, *, resampling: bool) -> "CrossFitted":
@@ -101,28 +113,38 @@ class CrossFitted(Wrapper):
         `prepare` runs again for every patient that a jackknife leaves out. A search there would
         deal new folds each time, and their noise would swell the variance.
         """
-        model, rows = constant((self.model, trial))
-        searched = descent.descend(model, rows, self.seed, self.options, self.folds, cross=True)
-        return replaced(self, found=_on_common_footing(*searched))
+        model, trial = constant((self.model, trial))
+        objective, splits, state = descent.descend(
+            model, trial, seed=self.seed, options=self.options, roles=search_per_fold(self.folds)
+        )
+        return replaced(self, found=_recombined_folds(objective, splits, state))
 
     def prepare(self, trial: Trial) -> Any:
-        found = self.found or self.sized(trial, resampling=False).found
-        assert found is not None
-        u = self.model.u
-        if isinstance(u, Family):
-            u = u.pinned(self.model.setting(trial))
+        """Return the inner model's data, with each patient's u taken from their own fold."""
+        folds = self.found
+        if folds is None:
+            folds = self.sized(trial, resampling=False).found
+        assert folds is not None
 
-        def in_fold(parameters: Any, footing: Array, share: Array) -> dict[str, Array]:
-            data = replaced(self.model, u=u).with_parameters(parameters).prepare(trial)
-            share = share[: len(trial.y), None]
-            return {name: share * (getattr(data, name) @ footing) for name in self.model.u_columns}
+        pinned = self.model
+        if isinstance(pinned.u, Family):
+            pinned = replaced(pinned, u=pinned.u.pinned(pinned.setting(trial)))
 
-        columns = jax.vmap(in_fold)(found.parameters, found.footing, found.shares)
-        pooled = {name: jnp.sum(values, axis=0) for name, values in columns.items()}
+        def columns_in(fold: _Folds) -> dict[str, Array]:
+            data = pinned.with_parameters(fold.parameters).prepare(trial)
+            share = fold.shares[: len(trial.y), None]
+            return {
+                name: share * (getattr(data, name) @ fold.recombination)
+                for name in self.model.u_columns
+            }
+
+        columns = jax.vmap(columns_in)(folds)
+        pooled = {name: jnp.sum(by_fold, axis=0) for name, by_fold in columns.items()}
         return self.model.prepare(trial)._replace(**pooled)
 
     def for_placebo(self, moved: Trial) -> Model:
-        return self.model.for_placebo(moved)  # Any u tests the same assumptions, with no search.
+        # Any u tests the same assumptions, so a placebo needs no search.
+        return self.model.for_placebo(moved)
 
     def variations(self, fit: Fitted) -> Iterable[Variation] | None:
         return self.model.variations(fit)
@@ -140,29 +162,53 @@ class CrossFitted(Wrapper):
 
 
 @Compiled
-def _on_common_footing(objective: Objective, splits: Splits, state: Descent) -> _Folds:
-    """Recombine each fold's functions, since a search settles no more than their span."""
-    trial, start = objective.trial, objective.model
-    starting_data = start.prepare(trial)
+def _recombined_folds(objective: Objective, splits: Splits, state: Descent) -> _Folds:
+    """Return each fold's best u, recombined to match the starting u.
 
-    def measure(model: UModel) -> Float[Array, "m m"]:
-        """Return m linear measures of each function, a row to a function."""
-        data = model.prepare(trial)
-        others, unravel = ravel_pytree({k: v for k, v in objective.root.items() if k != "effect"})
-        if len(others) == data.u.shape[1]:
-            return jax.jacfwd(
-                lambda at: model.total(objective.root | unravel(at), data, trial.weights)[:-1]
-            )(others)
-        # With spare functions GMM picks the combination, so it is enough that they are alike.
-        return cross_product(data.u, starting_data.u, trial.weights)
-
-    def footing(parameters: Any) -> Array:
-        matrix = (measure(start) @ inverse(measure(objective.model.with_parameters(parameters)))).T
-        # Where the pilot failed no search has moved, and the fit reports that failure itself.
-        return jnp.where(usable & jnp.isfinite(jnp.sum(matrix)), matrix, jnp.eye(len(matrix)))
-
-    usable = objective.status == Status.OK
-    best = jax.tree.map(
-        lambda new, old: jnp.where(usable, new, old[None]), state.best, objective.start
+    A search settles only the span of the functions, and the folds' equations are to be added.
+    """
+    # Where the pilot fit failed every fold keeps the starting u, and the fit reports the failure.
+    has_pilot = objective.status == Status.OK
+    parameters = jax.tree.map(
+        lambda best, start: jnp.where(has_pilot, best, start[None]),
+        state.best.parameters,
+        objective.starting_parameters,
     )
-    return _Folds(best, jax.vmap(footing)(best), splits.shares)
+
+    starting_data = objective.model.prepare(objective.trial)
+    target = _matrix_to_match(objective.model, objective, starting_data.u)
+
+    def recombination(fold_parameters: PyTree) -> Float[Array, "m m"]:
+        model = objective.model.with_parameters(fold_parameters)
+        own = _matrix_to_match(model, objective, starting_data.u)
+        matrix = (target @ inverse(own)).T
+        is_usable = has_pilot & jnp.isfinite(jnp.sum(matrix))
+        return jnp.where(is_usable, matrix, jnp.eye(len(matrix)))
+
+    return _Folds(
+        parameters=parameters,
+        recombination=jax.vmap(recombination)(parameters),
+        shares=splits.shares,
+    )
+
+
+def _matrix_to_match(
+    model: UModel, objective: Objective, starting_u: Float[Array, "n m"]
+) -> Float[Array, "m m"]:
+    """Return the Jacobian of the u functions' equations in the nuisance parameters.
+
+    With spare functions that is not square. GMM then picks their combination, so it is enough
+    that the folds' functions are alike, and this returns their products with the starting ones.
+    """
+    weights = objective.trial.weights
+    data = model.prepare(objective.trial)
+    nuisance = {name: value for name, value in objective.root.items() if name != "effect"}
+    flat_nuisance, unravel = ravel_pytree(nuisance)
+    if len(flat_nuisance) != data.u.shape[1]:
+        return cross_product(data.u, starting_u, weights)
+
+    def u_equations(flat: Array) -> Array:
+        params = objective.root | unravel(flat)
+        return model.total(params, data, weights)[:-1]  # The last equation is the effect's.
+
+    return jax.jacfwd(u_equations)(flat_nuisance)

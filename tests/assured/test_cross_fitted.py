@@ -7,6 +7,7 @@ import pytest
 import jaxtrials as jt
 from benchmarks.search import EFFECT, counts, measurements
 from jaxtrials.assured.search import descent
+from jaxtrials.assured.search.splits import search_per_fold
 from jaxtrials.data.value import replaced
 from jaxtrials.engine.compiled import Compiled, for_compiling
 
@@ -44,7 +45,11 @@ def test_the_estimate_pools_each_folds_equations_on_a_common_footing(found, x64)
 
 def test_a_folds_own_patients_neither_train_nor_stop_its_search(x64):
     _, splits, _ = descent.descend(
-        MODEL.model, for_compiling(TRIAL), MODEL.seed, MODEL.options, 5, True
+        MODEL.model,
+        for_compiling(TRIAL),
+        seed=MODEL.seed,
+        options=MODEL.options,
+        roles=search_per_fold(5),
     )
     own, training, held_out = map(np.asarray, splits)
     assert all(set(part.ravel()) == {0, 1} for part in (own, training, held_out))

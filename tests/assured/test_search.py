@@ -13,7 +13,8 @@ import pytest
 
 import jaxtrials as jt
 from benchmarks.search import counts, density, measurements, variance_by_quadrature
-from jaxtrials.assured.search.descent import deal, objective_for
+from jaxtrials.assured.search.objective import objective_for
+from jaxtrials.assured.search.splits import deal
 from jaxtrials.engine.compiled import Compiled, for_compiling
 from jaxtrials.engine.runtime.partitioned import Partitioned
 from tests.catalogue import measurement_trial
@@ -97,7 +98,8 @@ def test_the_loss_is_the_variance_that_fit_reports(x64):
     @Compiled
     def loss(model, trial):
         objective = objective_for(model, trial)
-        return objective.judge(objective.model, objective.model.prepare(trial), trial.weights)[0]
+        data = objective.model.prepare(trial)
+        return objective.evaluate(objective.model, data, trial.weights)[0]
 
     with warnings.catch_warnings(action="ignore", category=jt.JaxtrialsWarning):
         expected = weights.sum() * jt.fit(model, trial).se ** 2
@@ -134,6 +136,35 @@ def test_a_module_of_ones_own_and_a_line_search_reach_a_populations_least_varian
     variances = ((2 * u**2 + slope**2) @ mass / (u @ mass) ** 2 - 2) / (1 - mass.sum()) ** 2
     assert search.variance_after == pytest.approx(variances.min(), rel=0.003)
     assert np.exp(search.model.u.log_rate) == pytest.approx(rates[variances.argmin(), 0], rel=0.05)
+
+
+def test_a_search_carries_the_findings_of_its_fit():
+    trial = population()
+    with warnings.catch_warnings(action="ignore", category=jt.JaxtrialsWarning):
+        fit = jt.fit(jt.NormalUV(Ramp(np.array(-1.0)), sigma=1), trial)
+    search = search_ramp(trial)
+    assert fit.findings
+    assert search.findings == fit.findings
+    assert "Reasons for doubt" in search.summary()
+    assert jt.from_json(search.to_json()).findings == fit.findings
+
+
+def test_a_search_on_patients_that_a_fit_refuses_says_so():
+    trial = population()
+    search = search_ramp(trial.replace(earlier=~trial.treated & (np.arange(2000) % 7 == 0)))
+    assert "no_estimate" in search.flags
+    assert "cannot use an earlier cohort" in search.findings[-1]["remedy"]
+
+
+def test_a_search_that_breaks_down_warns_and_keeps_the_finding():
+    model = jt.NormalUV(Ramp(np.array(-1.0)), sigma=1)
+    with pytest.warns(jt.JaxtrialsWarning, match="not finite at step 1") as warned:
+        search = jt.search_u(model, population(), key=KEY, optimiser=optax.sgd(1e12), steps=2)
+    finding = search.findings[-1]
+    assert search.best_step == 0
+    assert finding["flag"] == "search_breakdown"
+    assert str(warned[0].message) == f"{finding['finding']} {finding['remedy']}"
+    assert jt.from_json(search.to_json()).findings == search.findings
 
 
 def test_exponents_stay_allowed():

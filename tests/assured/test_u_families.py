@@ -10,7 +10,7 @@ import pytest
 from scipy.interpolate import BSpline
 
 import jaxtrials as jt
-from jaxtrials.assured.u.families import Family, Setting
+from jaxtrials.assured.u.base import Family, Setting
 from jaxtrials.engine.compiled import to_numpy
 from tests.catalogue import count_trial, line, measurement_trial, powers_1_2
 

@@ -1,38 +1,60 @@
 """The search for the u that gives the effect its least variance."""
 
 import dataclasses
-import functools
 import itertools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxtrials.assured.normal_uv import NormalUV
 from jaxtrials.assured.poisson_uv import PoissonUV
 from jaxtrials.assured.search import descent
-from jaxtrials.assured.search.descent import Objective
-from jaxtrials.assured.u.families import Anchored, Family, UModel
-from jaxtrials.data import AnyArray, EstimationError, InputError, Trial, warn
+from jaxtrials.assured.search.descent import Descent
+from jaxtrials.assured.search.objective import Objective
+from jaxtrials.assured.search.splits import Splits, single_search
+from jaxtrials.assured.u.base import Anchored, Family
+from jaxtrials.assured.u.model import UModel
+from jaxtrials.data import AnyArray, EstimationError, InputError, Trial, replaced, warn
+from jaxtrials.data.errors import Doubt
 from jaxtrials.data.rules import enforce, require_arms, trial_rules
-from jaxtrials.data.value import rebuilt, replaced
-from jaxtrials.engine import Compiled, Status, sandwich, seed_of, transforming, uncompiled
-from jaxtrials.engine.display import Block, Table, number
+from jaxtrials.data.value import rebuilt
+from jaxtrials.engine import (
+    Block,
+    Check,
+    Compiled,
+    Result,
+    Status,
+    Table,
+    as_checks,
+    number,
+    picked,
+    quiet_fit,
+    sandwich,
+    seed_of,
+    transforming,
+    uncompiled,
+    unstored,
+    with_functions_frozen,
+)
+from jaxtrials.engine.check import findings_of
 from jaxtrials.engine.fingerprint import with_fingerprint
-from jaxtrials.engine.records import picked, unstored
-from jaxtrials.engine.result import Result
-from jaxtrials.engine.runtime.functions import as_vector, with_functions_frozen
+from jaxtrials.engine.result import inheriting
+from jaxtrials.engine.runtime.functions import as_vector
 
-_MODELS: dict[str, Any] = {"NormalUV": NormalUV, "PoissonUV": PoissonUV}
-_PARTS = 5
+_STORABLE_MODELS: dict[str, type[UModel]] = {"NormalUV": NormalUV, "PoissonUV": PoissonUV}
+_PARTS = 5  # One is held out.
 
 
 class Search(Result, kind="u_search"):
     """A searched model, the course of its search, and the variance gained.
+
+    Its `findings` are those of the starting model's fit to the same patients, and any breakdown
+    of the search.
 
     Attributes:
         loss: At each step, the log of n Var(effect) among the training patients, plus the penalty.
@@ -85,16 +107,20 @@ class Search(Result, kind="u_search"):
                 "This stored search holds no model, as JSON cannot keep a function or a class of "
                 "your own. Make the model again, with u=search.u."
             )
-        return rebuilt(_MODELS[self.stored_model["name"]], self.stored_model["fields"] | {"u": u})
+        model_class = _STORABLE_MODELS[self.stored_model["name"]]
+        return rebuilt(model_class, self.stored_model["fields"] | {"u": u})
 
     def for_storing(self) -> "Search":
-        if self.found is None or not (isinstance(u := self.u, Family) and u.is_storable()):
+        if self.found is None:
             return self
-        model = self.model
-        fields = {k: v for k, v in vars(model).items() if k != "u" and not k.startswith("_")}
-        is_plain = type(model) in _MODELS.values() and not any(map(callable, fields.values()))
-        stored = {"name": type(model).__name__, "fields": fields} if is_plain else None
-        return dataclasses.replace(self, stored_u=u, stored_model=stored)
+        u = self.u
+        if not (isinstance(u, Family) and u.is_storable()):
+            return self
+        return dataclasses.replace(self, stored_u=u, stored_model=_stored_form(self.model))
+
+    def own_checks(self) -> Iterable[Check]:
+        step = _first_broken_step(self.loss, self.held_out_loss)
+        return () if step is None else as_checks([_breakdown(step)])
 
     @property
     def gain(self) -> float:
@@ -107,17 +133,18 @@ class Search(Result, kind="u_search"):
     def table(self) -> Table:
         """Return the history of the losses."""
         rows = zip(range(len(self.loss)), self.loss, self.held_out_loss, strict=True)
-        return Table(("step", "loss", "held_out_loss"), list(rows))
+        return Table(columns=("step", "loss", "held_out_loss"), rows=list(rows))
 
     def blocks(self) -> list[Block]:
+        patients = "simulated patients" if self.is_simulated else "patients"
         blocks: list[Block] = [
             f"The search took {len(self.loss) - 1} steps on {number(round(self.n_training))} "
-            f"{'simulated ' if self.is_simulated else ''}patients, with "
-            f"{number(round(self.n_held_out))} more held out."
+            f"{patients}, with {number(round(self.n_held_out))} more held out."
         ]
-        if not self.best_step:
+        if self.best_step == 0:
             before = number(self.variance_before)
             return [*blocks, f"No step beat the starting u, with n Var(effect) = {before}."]
+
         blocks.append(
             f"At step {self.best_step}, which is kept, the held-out n Var(effect) had gone from "
             f"{number(self.variance_before)} to {number(self.variance_after)}: a gain of "
@@ -134,6 +161,19 @@ class Search(Result, kind="u_search"):
 
     def headline(self) -> dict[str, Any]:
         return picked(self, "gain", "gain_se", "variance_before", "variance_after", "best_step")
+
+
+def _stored_form(model: UModel) -> dict[str, Any] | None:
+    """Return a model's class name and its fields but u, or None if it holds user-defined code."""
+    fields = {
+        name: value
+        for name, value in vars(model).items()
+        if name != "u" and not name.startswith("_")
+    }
+    holds_function = any(callable(value) for value in fields.values())
+    if holds_function or type(model) not in _STORABLE_MODELS.values():
+        return None
+    return {"name": type(model).__name__, "fields": fields}
 
 
 def search_u(
@@ -176,7 +216,8 @@ def search_u(
     >>> import jax, jaxtrials as jt
     >>> def simulate(key):
     ...     level, noise, later_noise = jax.random.normal(key, (3, 50_000))
-    ...     x, y = 2 * level + noise, 2 * level + 3 * later_noise
+    ...     x = 2 * level + noise
+    ...     y = 2 * level + 3 * later_noise
     ...     return jt.Trial(x=x, y=y, allocation=jt.above(1))
     >>> search = jt.search_u(jt.NormalUV(u=jt.u.Spline()), simulate, key=jax.random.key(0))
     >>> search.variance_after < search.variance_before
@@ -188,35 +229,46 @@ def search_u(
             "its model in; or fit CrossFitted, which works inside them."
         )
     descent.require_searchable(model)
-    options, seed = descent.Options(optimiser, steps, patience, smoothness), seed_of(key)
-    is_simulated = callable(trial)
-    patients = _usable(model, uncompiled(trial)(key) if callable(trial) else trial)
-    frozen = with_fingerprint(with_functions_frozen(model), patients)
-    objective, splits, state = descent.descend(frozen, patients, seed, options, _PARTS, cross=False)
-    if (status := Status(int(objective.status))) != Status.OK:
-        error = InputError if status == Status.INVALID_DATA else EstimationError
-        reason = model.explain(status, patients)
-        raise error(f"{type(model).__name__} has no fit to start the search from. {reason}")
-    u, outcome = _outcome(objective, splits, state)
-    if isinstance(u, Anchored) and not isinstance(model.u, Anchored):
-        u = u if uncompiled(as_vector)(u.u(np.float64(0))).any() else u.u
-    history = state.history[0, : int(state.step)]
-    _require_finite(history)
-    best_step = int(state.best_step[0])
-    figures: dict[str, Any] = {k: v if v.ndim else float(v) for k, v in outcome.items()}
-    return Search(
-        loss=history[:, 0],
-        held_out_loss=history[:, 1],
-        best_step=best_step,
-        variance_before=float(np.exp(history[0, 1])),
-        variance_after=float(np.exp(history[best_step, 1])),
-        is_simulated=is_simulated,
-        found=replaced(model, u=u),
-        **figures,
+    options = descent.Options(
+        optimiser=optimiser, steps=steps, patience=patience, smoothness=smoothness
     )
+    seed = seed_of(key)
+    patients = uncompiled(trial)(key) if callable(trial) else trial
+    _require_usable(model, patients)
+
+    frozen = with_fingerprint(with_functions_frozen(model), patients)
+    objective, splits, state = descent.descend(
+        frozen, patients, seed=seed, options=options, roles=single_search(_PARTS)
+    )
+    _require_pilot_fit(model, patients, Status(int(objective.status)))
+
+    evaluations = int(state.step)
+    loss = state.losses[0, :evaluations]
+    held_out_loss = state.held_out_losses[0, :evaluations]
+    _report_breakdown(loss, held_out_loss)
+
+    best_step = int(state.best.step[0])
+    outcome = _outcome(objective, splits, state)
+    search = Search(
+        loss=loss,
+        held_out_loss=held_out_loss,
+        best_step=best_step,
+        variance_before=float(np.exp(held_out_loss[0])),
+        variance_after=float(np.exp(held_out_loss[best_step])),
+        gain_se=float(outcome.gain_se),
+        z=objective.z,
+        u_before=outcome.u_before,
+        u_after=outcome.u_after,
+        n_training=float(outcome.n_training),
+        n_held_out=float(outcome.n_held_out),
+        is_simulated=callable(trial),
+        found=_with_found_u(model, outcome.best_u),
+    )
+    return _with_findings_of_fit(search, model, patients)
 
 
-def _usable(model: UModel, trial: Any) -> Trial:
+def _require_usable(model: UModel, trial: Trial) -> None:
+    """Raise an `InputError` unless this is one trial with a rule, whose data suit the model."""
     if not isinstance(trial, Trial) or trial.y.ndim != 1:
         raise InputError(
             f"search_u got {type(trial).__name__} for its patients. Give one jt.Trial, or a "
@@ -226,44 +278,110 @@ def _usable(model: UModel, trial: Any) -> Trial:
         raise InputError("search_u needs a trial with an allocation rule, such as jt.above(145).")
     enforce(itertools.chain(trial_rules(trial), model.rules(trial)), trial.source)
     require_arms(trial)
-    return trial
 
 
-def _require_finite(history: AnyArray) -> None:
-    broken = np.flatnonzero(~np.isfinite(history).all(axis=1))
-    if broken.size and not broken[0]:
+def _require_pilot_fit(model: UModel, trial: Trial, status: Status) -> None:
+    """Raise, with the model's own explanation, unless its pilot fit succeeded."""
+    if status != Status.OK:
+        error = InputError if status == Status.INVALID_DATA else EstimationError
+        reason = model.explain(status, trial)
+        raise error(f"{type(model).__name__} has no fit to start the search from. {reason}")
+
+
+def _report_breakdown(loss: AnyArray, held_out_loss: AnyArray) -> None:
+    """Raise if the losses are not finite at the start, and warn if they cease to be later."""
+    step = _first_broken_step(loss, held_out_loss)
+    if step == 0:
         raise EstimationError(
             "The effect has no variance to lower once a fifth of the patients are held out: "
             "there are too few patients or clusters. Use the model without a search."
         )
-    if broken.size:
-        warn(
-            f"The search's loss was not finite at step {broken[0]}, or u had a jump. The best u "
-            "without these faults is kept; try an optimiser with smaller steps."
+    if step is not None:
+        warn(_breakdown(step))
+
+
+def _first_broken_step(loss: AnyArray, held_out_loss: AnyArray) -> int | None:
+    """Return the first step at which either loss is not finite, or None."""
+    is_finite = np.isfinite(loss) & np.isfinite(held_out_loss)
+    return None if is_finite.all() else int(np.argmin(is_finite))
+
+
+def _breakdown(step: int) -> Doubt:
+    return Doubt(
+        name="search_breakdown",
+        finding=f"The search's loss was not finite at step {step}, or u had a jump.",
+        remedy="The best u without these faults is kept; try an optimiser with smaller steps.",
+    )
+
+
+def _with_found_u(model: UModel, u: Any) -> UModel:
+    """Return the model with this u, unwrapped if the search anchored it and u(0) is 0 anyway."""
+    if isinstance(u, Anchored) and not isinstance(model.u, Anchored):
+        at_cutoff = uncompiled(as_vector)(u.u(np.float64(0)))
+        if not at_cutoff.any():
+            u = u.u
+    return replaced(model, u=u)
+
+
+def _with_findings_of_fit(search: Search, model: UModel, trial: Trial) -> Search:
+    """Return the search with the findings of the starting model's fit to the same patients."""
+    try:
+        fit = quiet_fit(model, trial)
+    except (InputError, EstimationError) as error:
+        # A search needs only the root of the equations, so it accepts data that a fit refuses.
+        refusal = Doubt(
+            name="no_estimate",
+            finding="The model cannot be fitted to the patients on whom u was searched for.",
+            remedy=str(error),
         )
+        return inheriting(search, findings_of(as_checks([*trial.source.doubts, refusal])))
+    return fit.pass_findings_to(search)
+
+
+class _Outcome(NamedTuple):
+    """The u of the best step, and the figures of a `Search` that compare it with the start."""
+
+    best_u: Any
+    gain_se: Array
+    u_before: Array
+    u_after: Array
+    n_training: Array
+    n_held_out: Array
 
 
 @Compiled
-def _outcome(
-    objective: Objective, splits: descent.Splits, state: descent.Descent
-) -> tuple[Any, dict[str, Array]]:
-    trial, held_out = objective.trial, splits.held_out[0]
-    best = jax.tree.map(lambda leaf: leaf[0], state.best)
+def _outcome(objective: Objective, splits: Splits, state: Descent) -> _Outcome:
+    trial = objective.trial
+    held_out = splits.held_out[0]
+    best = jax.tree.map(lambda leaf: leaf[0], state.best.parameters)
 
-    def judge(parameters: Any) -> tuple[Array, Array, Array]:
+    def assess(parameters: PyTree) -> tuple[Array, Array, Array]:
+        """Return the held-out loss, each patient's influence on it, and u among all patients."""
         model = objective.model.with_parameters(parameters)
-        on = functools.partial(objective.judge, model, model.prepare(trial))
-        (loss, _), influence = jax.value_and_grad(on, has_aux=True)(held_out)
-        return loss, influence, on(trial.weights)[1]
+        data = model.prepare(trial)
 
-    both = jax.tree.map(lambda *leaves: jnp.stack(leaves), objective.start, best)
-    losses, influences, u = jax.lax.map(judge, both)
-    of_log_ratio = sandwich(jnp.diff(influences, axis=0), held_out, trial.cluster)[0, 0]
-    return objective.model.with_parameters(best).u, {
-        "gain_se": jnp.exp(losses[1] - losses[0]) * jnp.sqrt(of_log_ratio),
-        "z": objective.z,
-        "u_before": u[0],
-        "u_after": u[1],
-        "n_training": jnp.sum(splits.training),
-        "n_held_out": jnp.sum(held_out),
-    }
+        def loss_among(weights: Array) -> Array:
+            loss, _ = objective.evaluate(model, data, weights)
+            return loss
+
+        loss, influence = jax.value_and_grad(loss_among)(held_out)
+        _, u = objective.evaluate(model, data, trial.weights)
+        return loss, influence, u
+
+    # Mapping over the two sets of parameters compiles `assess` only once.
+    start_and_best = jax.tree.map(
+        lambda *leaves: jnp.stack(leaves), objective.starting_parameters, best
+    )
+    losses, influences, u = jax.lax.map(assess, start_and_best)
+
+    # The delta method, from the log of the ratio of the two variances.
+    ratio = jnp.exp(losses[1] - losses[0])
+    log_ratio_variance = sandwich(jnp.diff(influences, axis=0), held_out, trial.cluster)[0, 0]
+    return _Outcome(
+        best_u=objective.model.with_parameters(best).u,
+        gain_se=ratio * jnp.sqrt(log_ratio_variance),
+        u_before=u[0],
+        u_after=u[1],
+        n_training=jnp.sum(splits.training),
+        n_held_out=jnp.sum(held_out),
+    )

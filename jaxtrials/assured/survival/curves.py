@@ -101,7 +101,7 @@ class Curve(Result, kind="curve"):
                 fields[name] = jnp.where(fit_failed, jnp.nan, fields[name])
         elif not np.isfinite(fields["survival"]).all():
             raise InputError(f"The transform is not finite at x = {x}. Choose another x.")
-        return PatientCurve(**fields, df=self.df)
+        return self.pass_findings_to(PatientCurve(**fields, df=self.df))
 
     def table(self) -> Table:
         low, high = self.conf_int()
@@ -126,9 +126,11 @@ class Curve(Result, kind="curve"):
         return self.time.ndim == 1
 
     def _about_effect(self, margin: AnyArray) -> Interval:
-        """Return the effect less and plus a margin, within the range of a difference in risk."""
+        """Return the effect minus and plus a margin, within the range of a difference in risk."""
         xp = array_module(self.effect, margin)
-        return xp.maximum(self.effect - margin, -1), xp.minimum(self.effect + margin, 1)
+        low = xp.maximum(self.effect - margin, -1)
+        high = xp.minimum(self.effect + margin, 1)
+        return low, high
 
 
 class PatientCurve(Result, kind="patient_curve"):
