@@ -245,7 +245,7 @@ def _row(study: _Study, name: str, model: Model, rule: Allocation) -> BacktestRo
         gap = estimate - known
         counterfactual = answer.new - effect
     elif min(effect, known.value) > 0:
-        gap = estimate - known
+        gap = estimate - known  # On the log scale, as both are ratios.
         counterfactual = answer.new / effect
     else:  # A ratio of 0 has no logarithm.
         gap = Estimate(value=np.nan, se=np.nan)

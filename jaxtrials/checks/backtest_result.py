@@ -99,6 +99,10 @@ class Backtest(Result, kind="backtest"):
     notes: tuple[str, ...] = ()
     flow: tuple[Step, ...] = ()
 
+    def fits(self) -> list[Fit]:
+        """Return the fit of each row that has one."""
+        return [fit_of(row.analysis) for row in self.rows if row.analysis is not None]
+
     def table(self) -> Table:
         rows = []
         for row in self.rows:
@@ -119,7 +123,8 @@ class Backtest(Result, kind="backtest"):
             return overall
 
         row = self.rows[0].plain()
-        findings = {"flags": self.flags, "findings": self.findings}  # The fit's, and its own.
+        # The backtest's findings include the fit's, and so take their place.
+        findings = {"flags": self.flags, "findings": self.findings}
         return row | analysis.headline() | findings | overall
 
     def blocks(self) -> list[Block]:
@@ -147,7 +152,7 @@ class Backtest(Result, kind="backtest"):
 
     @FindingsAndMethod
     def findings(self) -> list[Block]:
-        """Return `comparison_blocks`, when called. Without a call, it is any result's list."""
+        """The list that every result has. For older code, calling it gives `comparison_blocks`."""
         return self.comparison_blocks()
 
     def comparison_blocks(self) -> list[Block]:
@@ -155,14 +160,15 @@ class Backtest(Result, kind="backtest"):
         row = self.rows[0]
         notes = Bullets("Note", self.notes)
         if len(self.rows) > 1 or row.analysis is None:
-            return [notes, *self._several()]
-        return [notes, *self._one(row, fit_of(row.analysis).account.is_local)]
+            return [notes, *self._blocks_on_several_rows()]
+        is_local = fit_of(row.analysis).account.is_local
+        return [notes, *self._blocks_on_one_row(row, is_local=is_local)]
 
     def _only_analysis(self) -> Fit | Bootstrap | None:
         """Return the analysis of a backtest that has a single row, and otherwise None."""
         return self.rows[0].analysis if len(self.rows) == 1 else None
 
-    def _one(self, row: BacktestRow, is_local: bool) -> list[Block]:
+    def _blocks_on_one_row(self, row: BacktestRow, *, is_local: bool) -> list[Block]:
         """Describe a backtest of one model at one cutoff."""
         answer = "truth" if self.is_cohort else "randomised"
         place = f"at {row.cutoff:.10g}" if is_local else f"where {row.rule}"
@@ -191,18 +197,17 @@ class Backtest(Result, kind="backtest"):
             )
         return [table, " ".join(sentences), _describe_gap(row)]
 
-    def _several(self) -> list[Block]:
+    def _blocks_on_several_rows(self) -> list[Block]:
         """Describe a backtest of several models or cutoffs."""
         answered = [row for row in self.rows if row.failure is None]
         n_missed = sum(bool(row.missed) for row in answered)
-        fits = [fit_of(row.analysis) for row in answered if row.analysis is not None]
         comparisons = dict.fromkeys(_describe_comparison(row) for row in answered)
         failures = [f"{row.model}, {row.rule}: {row.failure}" for row in self.rows if row.failure]
 
         columns, rows, _ = self.table()
         without_failures = Table(columns[:-1], [row[:-1] for row in rows])
         return [
-            Bullets(DOUBTS, [check.advice for check in data_doubts(fits)]),
+            Bullets(DOUBTS, [check.advice for check in data_doubts(self.fits())]),
             without_failures,
             Bullets("No answer", failures),
             Bullets("What is compared", list(comparisons)),

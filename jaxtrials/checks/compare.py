@@ -15,7 +15,7 @@ from jaxtrials.data.rules import require_arms
 from jaxtrials.engine import Block, Bullets, Model, Record, Result, Table, require_concrete
 from jaxtrials.engine.check import DOUBTS, Check
 from jaxtrials.engine.estimand import scale_of
-from jaxtrials.engine.results.fit import data_doubts
+from jaxtrials.engine.results.fit import Fit, data_doubts
 from jaxtrials.engine.results.patients import describe_patients
 from jaxtrials.engine.results.summary import caveat
 
@@ -63,6 +63,10 @@ class ModelComparison(Result, kind="model_comparison"):
     left_out: tuple[str, ...] = ()
     flow: tuple[Step, ...] = ()
 
+    def fits(self) -> list[Fit]:
+        """Return the fit of each row that has one."""
+        return [row.diagnosis.fit for row in self.rows if row.diagnosis and row.diagnosis.fit]
+
     def own_checks(self) -> Iterator[Check]:
         for row in self.rows:
             if row.diagnosis is None:
@@ -84,11 +88,10 @@ class ModelComparison(Result, kind="model_comparison"):
     def blocks(self) -> list[Block]:
         among_treated = [row for row in self.rows if not row.is_local]
         at_cutoff = [row for row in self.rows if row.is_local]
-        fits = [row.diagnosis.fit for row in self.rows if row.diagnosis and row.diagnosis.fit]
 
         blocks: list[Block] = [
             self.patients,
-            Bullets(DOUBTS, [check.advice for check in data_doubts(fits)]),
+            Bullets(DOUBTS, [check.advice for check in data_doubts(self.fits())]),
         ]
         if among_treated:
             blocks += _answer_blocks(among_treated, _TITLE)

@@ -59,7 +59,7 @@ class ConfidenceSet(Result, kind="confidence_set"):
 def confidence_set(model: Model, trial: Trial, *, level: float = 0.95) -> ConfidenceSet:
     """Return every effect at which the model's equations pass a test that they have mean zero.
 
-    With g the m sums and V their sandwich, both at the parameters on trial, an effect is kept if
+    With g the m sums and V their sandwich, both at the values being tested, an effect is kept if
 
         the least g' V^-1 g over the k other parameters  <=  the chi-squared quantile on m - k df
 

@@ -234,7 +234,8 @@ def tipping_of(fit: Fit, level: float = 0.95) -> Sensitivity:
 def _tipping_in_lost_patients(fit: Fit, tipping_point: float) -> dict[str, float] | None:
     """Return how far each arm's lost patients must differ from those seen, to tip the finding.
 
-    An arm's mean moves by its share of lost patients times that difference.
+    An arm's mean moves by its share of lost patients times that difference. A rise in the standard
+    arm's mean raises the counterfactual, and a rise in the new arm's acts as a fall in it.
     """
     lost_standard, lost_new = fit.trial.n_lost
     arms = [("standard", 1, lost_standard, fit.n_standard), ("new", -1, lost_new, fit.n_new)]
@@ -308,7 +309,7 @@ def _nearest_crossing(
     """Return where the margin reaches 0 between `fitted` and the nearest of `lost`, or NaN."""
     if not lost.size or not np.isfinite(fitted) or fitted == 0:
         return np.nan
-    # The model that takes the fitted value as known may be another, which lacks the finding.
+    # The refit may use another model, whose interval can reach no effect even at `fitted`.
     if not margin_at(fitted) > 0:
         return np.nan
 

@@ -8,7 +8,10 @@ from jaxtrials.engine.results.fit import DATA_FLAGS
 
 
 def labelled(checks: Iterable[Check], label: str) -> Iterator[Check]:
-    """Yield one fit's checks with any `label` before them, but for those of the shared data."""
+    """Yield one fit's checks, with any `label` before each sentence.
+
+    Checks on how the data were read get no label, since all the fits share them.
+    """
     for check in checks:
         if label and check.name not in DATA_FLAGS:
             yield dataclasses.replace(check, sentence=f"{label}: {check.sentence}")

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from jaxtrials.checks.equal_effects import GroupEffect, cochran_q
+from jaxtrials.checks.several import labelled
 from jaxtrials.data import Columns, Trial, unchecked
 from jaxtrials.data.arrays import AnyArray, mispaired
 from jaxtrials.data.errors import InputError, JaxtrialsError, listing, require_choice, warn
@@ -157,8 +158,7 @@ def by_group(analyse: Analyse, trial: Trial, by: Any, *, is_ratio: bool) -> Subg
 
         # Doubts about how the data were read belong to the whole trial, and have been warned of.
         flagged = [check for check in checks if check.flagged and check.name not in DATA_FLAGS]
-        for check in flagged:
-            fired.append(dataclasses.replace(check, sentence=f"In {label}: {check.sentence}"))
+        fired += labelled(flagged, f"In {label}")
 
         row = _Row(
             group=shown_label,

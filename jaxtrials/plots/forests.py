@@ -10,7 +10,7 @@ from jaxtrials.checks.backtest_result import Backtest
 from jaxtrials.checks.compare import ModelComparison
 from jaxtrials.checks.subgroups import Subgroups
 from jaxtrials.data import AnyArray, require_choice
-from jaxtrials.engine import Fit, fit_of, p_text
+from jaxtrials.engine import p_text
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
 
@@ -219,17 +219,10 @@ def _row_label(row: _Row, scale: str) -> str:
 
 def _effect_name(result: _Several) -> str:
     """Name the effect by its outcome, if some fit still holds its trial."""
-    for fit in _fits(result):
+    fits = [] if isinstance(result, Subgroups) else result.fits()
+    for fit in fits:
         if fit.inputs is not None:
             name = fit.trial.source.name("y")
             outcome = name if fit.trial.event is None else f"survival ({name})"
             return f"effect on {outcome}"
     return "effect"
-
-
-def _fits(result: _Several) -> list[Fit]:
-    if isinstance(result, Backtest):
-        return [fit_of(row.analysis) for row in result.rows if row.analysis]
-    if isinstance(result, ModelComparison):
-        return [row.diagnosis.fit for row in result.rows if row.diagnosis and row.diagnosis.fit]
-    return []

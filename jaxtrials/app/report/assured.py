@@ -78,8 +78,7 @@ def of_failed_fit(diagnosis: Diagnosis, outcome: str | None, further: Further) -
 
 def of_backtest(result: Backtest, outcome: str | None) -> Contents:
     """Lay out each model's estimate under each rule, beside the known answer."""
-    fits = [fit_of(row.analysis) for row in result.rows if row.analysis]
-    doubts = parts.findings(data_doubts(fits))
+    doubts = parts.findings(data_doubts(result.fits()))
     models = []
     for row in result.rows:
         name = f"{row.model}, {row.rule}"
@@ -109,8 +108,7 @@ def of_comparison(
     result: ModelComparison, outcome: str | None, command: Sequence[str], further: Further
 ) -> Contents:
     """Lay out several models' estimates on one trial."""
-    fits = [row.diagnosis.fit for row in result.rows if row.diagnosis and row.diagnosis.fit]
-    doubts = parts.findings(data_doubts(fits))
+    doubts = parts.findings(data_doubts(result.fits()))
     all_local = all(row.is_local for row in result.rows)
     models = []
     for row in result.rows:
