@@ -170,16 +170,18 @@ def _analysis_of(fit: Fit, bootstrap: Bootstrap | None) -> LogisticAnalysis:
     risks = fitted[seen]
     counts = trial.frequencies[seen]
     n_coefficients = int(np.sum(~support.aliased))
+    roc = roc_of(event, risks, counts)
+    calibration = calibration_of(
+        event, risks, counts, groups=_CALIBRATION_GROUPS, n_coefficients=n_coefficients
+    )
 
     return LogisticAnalysis(
         fit=fit,
         bootstrap=bootstrap,
         baseline_table=None,
         inflation=_inflation(predictor, all_terms(trial)),
-        roc=roc_of(event, risks, counts),
-        calibration=calibration_of(
-            event, risks, counts, groups=_CALIBRATION_GROUPS, n_coefficients=n_coefficients
-        ),
+        roc=fit.pass_findings_to(roc),
+        calibration=fit.pass_findings_to(calibration),
         fitted=fitted,
         residuals=np.where(seen, trial.y - fitted, np.nan),
         _predictor=predictor,

@@ -8,7 +8,7 @@ from typing import Any
 from jaxtyping import Array
 
 from jaxtrials.data import AnyArray, InputError, Trial
-from jaxtrials.engine import Block, Bootstrap, Fit, Result, Table
+from jaxtrials.engine import Block, Bootstrap, Fit, Result, Table, picked
 from jaxtrials.engine.bootstrap import bootstrap
 from jaxtrials.engine.fit import fit
 from jaxtrials.rct.adjusted_model import AdjustedModel
@@ -64,7 +64,8 @@ class Analysis(Result):
 
     def headline(self) -> dict[str, Any]:
         result = self.fit if self.bootstrap is None else self.bootstrap
-        return result.headline() | baseline_table_keys(self.baseline_table)
+        doubts = picked(self, "flags", "findings")  # The fit's, and any baseline table's.
+        return result.headline() | doubts | baseline_table_keys(self.baseline_table)
 
     @property
     @abc.abstractmethod

@@ -10,7 +10,7 @@ from jaxtrials.data import InputError, Source, whole
 from jaxtrials.data.arrays import AnyArray, as_numbers, shared_index
 from jaxtrials.data.rules import Rule, as_booleans, enforce
 from jaxtrials.data.validation import with_sentinels
-from jaxtrials.engine import DOUBTS, Check, Result, as_checks, flag_keys, picked, quantile, unstored
+from jaxtrials.engine import DOUBTS, Check, Result, as_checks, picked, quantile, unstored
 from jaxtrials.engine.display import Block, Bullets, Table, number
 from jaxtrials.engine.estimate import boundary
 from jaxtrials.engine.numerics.distributions import chi_squared_p, critical_value
@@ -74,7 +74,7 @@ class Roc(Result, kind="roc"):
 
     def headline(self) -> dict[str, Any]:
         figures = {"auc": self.auc, "se": self.se, "conf_int": self.conf_int()}
-        return figures | flag_keys(self.checks)
+        return figures | picked(self, "flags", "findings")
 
 
 def roc(y: Any, scores: Any) -> Roc:

@@ -11,7 +11,7 @@ from jaxtrials.compatibility.deprecated import FindingsAndMethod
 from jaxtrials.data import AnyArray, Step, Trial, binary_rules, enforce, flow_of, named_steps
 from jaxtrials.data.errors import InputError, require_choice, warn
 from jaxtrials.engine import DOUBTS, Bootstrap, Estimate, Result, describe_patients, picked
-from jaxtrials.engine.check import Check, as_checks, flag_keys
+from jaxtrials.engine.check import Check, as_checks
 from jaxtrials.engine.display import PLAIN, Block, Bullets, Rounding, Table, number, with_interval
 from jaxtrials.engine.numerics.distributions import chi_squared_p, critical_value
 from jaxtrials.engine.results.non_inferiority import NonInferiority, against_margin
@@ -187,9 +187,10 @@ class Proportions(Result, kind="proportions"):
     ) -> NonInferiority:
         """Do as `Fit.non_inferiority` does, by Newcombe's interval for the risk difference."""
         effect = Estimate(self.effect, self.se)
-        return against_margin(
+        test = against_margin(
             effect, self.conf_int, margin=margin, better=better, alpha=alpha, is_risk=True
         )
+        return self.pass_findings_to(test)
 
     def table(self) -> Table:
         stderr = self.stderr
@@ -206,7 +207,7 @@ class Proportions(Result, kind="proportions"):
             *baseline,
             f"Two proportions: {self.patients}",
             *self.sentences(),
-            Bullets(DOUBTS, [check.advice for check in self.own_checks()]),
+            Bullets(DOUBTS, [check.advice for check in self._fired_checks()]),
             *self.details(),
         ]
 
@@ -247,7 +248,7 @@ class Proportions(Result, kind="proportions"):
             "tests": {name: test._asdict() for name, test in self.tests.items()},
             "nnt": self.nnt,
             "nnt_set": self.nnt_set(),
-            **flag_keys(self.own_checks()),
+            **picked(self, "flags", "findings"),
             "patients": self.patients,
             "flow": self.flow,
         }
@@ -280,22 +281,50 @@ class Proportions(Result, kind="proportions"):
 
     def doubts(self) -> dict[str, str]:
         """Return each reason for doubt, by the name of its flag."""
-        return {check.name: check.advice for check in self.own_checks()}
+        return {check.name: check.advice for check in self._fired_checks()}
 
     @FindingsAndMethod
     def findings(self) -> list[Check]:
         """Return the checks that fired."""
-        return self.own_checks()
+        return self._fired_checks()
 
     def own_checks(self) -> list[Check]:
-        """Return the checks that fired."""
-        least = float(counts.cells_of(self.standard, self.new)[1].min())
-        sentence = (
+        """Return the checks that fired, and those of any baseline table."""
+        of_baseline = () if self.baseline_table is None else self.baseline_table.checks
+        return [*self._fired_checks(), *of_baseline]
+
+    def _fired_checks(self) -> list[Check]:
+        """Return the checks of the data, the table and any bootstrap that fired, once each."""
+        checks = [*self.checks, _few_expected(self.standard, self.new)]
+        if self.bootstrap is not None:
+            checks += _warned_of(self.bootstrap)
+        by_advice = {check.advice: check for check in checks if check.flagged}
+        return list(by_advice.values())
+
+
+def _few_expected(standard: Count, new: Count) -> Check:
+    _, expected = counts.cells_of(standard, new)
+    least = float(expected.min())
+    return Check(
+        name="few_expected",
+        statistic=least,
+        flagged=least < _FEW_EXPECTED,
+        sentence=(
             f"A cell's expected count is only {number(least)}, so the chi-squared and "
             "likelihood-ratio p-values are rough."
-        )
-        few = Check("few_expected", least, least < _FEW_EXPECTED, sentence, "Prefer Fisher's.")
-        return [check for check in (*self.checks, few) if check.flagged]
+        ),
+        remedy="Prefer Fisher's.",
+    )
+
+
+def _warned_of(bootstrap: Bootstrap) -> list[Check]:
+    """Return the checks that a bootstrap warns of.
+
+    Its fit's other checks are of a regression's standard error, which a table does not report.
+    """
+    return [
+        check for check in bootstrap.fit.own_checks() if check.urgent or check.name == "bootstrap"
+    ]
 
 
 def proportions(

@@ -1,6 +1,6 @@
 """The power of a trial: the test that is planned, and the arm sizes that go with it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from jaxtrials.data.errors import InputError, real, whole
 from jaxtrials.design.sample_size import exact
-from jaxtrials.engine import Block, Bullets, Record, Result, Table, number, picked
+from jaxtrials.engine import Block, Bullets, Check, Record, Result, Table, number, picked
+
+# The normal formula for means needs this many patients in all.
+_FEWEST_FOR_NORMAL = 60
+# A formula for proportions needs each arm to expect this many events, and as many non-events.
+_FEWEST_EXPECTED = 5
+# A larger gap between a formula's power and the exact power is reported.
+_NOTABLE_POWER_GAP = 0.015
 
 _ANALYSES = {
     "outcome": "the outcome",
@@ -203,7 +210,7 @@ class TrialSize(Result, kind="trial_size"):
 
     def table(self) -> Table:
         row = (self.n_standard, self.n_new, self.n_total, self.effect, self.power)
-        return Table(("n_standard", "n_new", "n_total", "effect", "power"), [row])
+        return Table(columns=("n_standard", "n_new", "n_total", "effect", "power"), rows=[row])
 
     def blocks(self) -> list[Block]:
         return [self._answer(), self.table(), self.assumptions(), Bullets("Notes", self.notes())]
@@ -257,46 +264,86 @@ class TrialSize(Result, kind="trial_size"):
 
     def notes(self) -> list[str]:
         """Return the reasons to doubt the formula."""
+        return [check.advice for check in self.own_checks() if check.flagged]
+
+    def own_checks(self) -> Iterator[Check]:
         test = self.test
         analysed = np.array([self.n_standard, self.n_new]) * (1 - test.dropout)
-        notes = []
-        if test.method == "normal" and test.standard is None and analysed.sum() < 60:
-            notes.append(
-                "The normal formula overstates the power of so small a trial. Use the t method."
-            )
-        if test.variance_factor > 1:
-            notes.append("Below a correlation of 0.5 the change score loses power. Use ANCOVA.")
         if test.standard is not None:
             risks = np.array([test.standard, test.standard + self.effect])
-            notes += self._notes_on_proportions(analysed, risks)
-        return notes
+            yield _few_expected(test, analysed, risks)
+            yield _exact_power(test, analysed, risks, formula_power=self.power)
+            return
 
-    def _notes_on_proportions(
-        self, analysed: NDArray[np.float64], risks: NDArray[np.float64]
-    ) -> list[str]:
-        test = self.test
-        notes = []
-        if np.min(analysed * np.minimum(risks, 1 - risks)) < 5:
-            notes.append(
-                f"An arm expects fewer than 5 events or non-events, so the {test.method} "
-                "formula is rough. Check the size against an exact test."
-            )
+        if test.method == "normal":
+            yield _normal_formula(float(analysed.sum()))
+        if test.analysis == "change":
+            yield _change_score(test)
 
-        sizes = np.round(analysed)
-        if test.margin is None:
-            name = "The chi-squared test"
-            exact_power = exact.chi_squared_power(sizes, risks, alpha=test.alpha, sides=test.sides)
-        else:
-            name = "Newcombe's interval"
-            exact_power = exact.newcombe_power(
-                sizes, risks, level=test.alpha / test.sides, margin=test.margin, better=test.better
-            )
-        if abs(exact_power - self.power) > 0.015:
-            notes.append(
-                f"{name}, which rct.proportions reports, has power {exact_power:.3f} "
-                "here, by enumerating all tables. Size for the test that you will use."
-            )
-        return notes
+
+def _normal_formula(n_analysed: float) -> Check:
+    return Check(
+        name="normal_formula",
+        statistic=n_analysed,
+        flagged=n_analysed < _FEWEST_FOR_NORMAL,
+        sentence="The normal formula overstates the power of so small a trial.",
+        remedy="Use the t method.",
+    )
+
+
+def _change_score(test: PlannedTest) -> Check:
+    return Check(
+        name="change_score",
+        statistic=test.variance_factor,
+        flagged=test.variance_factor > 1,
+        sentence="Below a correlation of 0.5 the change score loses power.",
+        remedy="Use ANCOVA.",
+    )
+
+
+def _few_expected(
+    test: PlannedTest, analysed: NDArray[np.float64], risks: NDArray[np.float64]
+) -> Check:
+    fewest = float(np.min(analysed * np.minimum(risks, 1 - risks)))
+    return Check(
+        name="few_expected",
+        statistic=fewest,
+        flagged=fewest < _FEWEST_EXPECTED,
+        sentence=(
+            f"An arm expects fewer than {_FEWEST_EXPECTED} events or non-events, so the "
+            f"{test.method} formula is rough."
+        ),
+        remedy="Check the size against an exact test.",
+    )
+
+
+def _exact_power(
+    test: PlannedTest,
+    analysed: NDArray[np.float64],
+    risks: NDArray[np.float64],
+    *,
+    formula_power: float,
+) -> Check:
+    """Compare the formula's power with that of the test which `rct.proportions` reports."""
+    sizes = np.round(analysed)
+    if test.margin is None:
+        reported = "The chi-squared test"
+        power = exact.chi_squared_power(sizes, risks, alpha=test.alpha, sides=test.sides)
+    else:
+        reported = "Newcombe's interval"
+        power = exact.newcombe_power(
+            sizes, risks, level=test.alpha / test.sides, margin=test.margin, better=test.better
+        )
+    return Check(
+        name="exact_power",
+        statistic=power,
+        flagged=abs(power - formula_power) > _NOTABLE_POWER_GAP,
+        sentence=(
+            f"{reported}, which rct.proportions reports, has power {power:.3f} here, by "
+            "enumerating all tables."
+        ),
+        remedy="Size for the test that you will use.",
+    )
 
 
 def common_options(alpha: float, sides: int, dropout: float) -> tuple[float, int, float]:
