@@ -115,9 +115,10 @@ class RuleFlags:
         str | None,
         _rule_flag("Who is assured the new treatment: above (default) or below.", metavar="SIDE"),
     ] = None
-    share: Annotated[float | None, _rule_flag("Its chance within the band (0.5).", metavar="P")] = (
-        None
-    )
+    share: Annotated[
+        float | None,
+        _rule_flag("Its chance within the band (0.5).", metavar="P"),
+    ] = None
 
     def allocations(self) -> list[Allocation]:
         """Return every rule that was given, of which there must be at least one."""
@@ -148,7 +149,8 @@ class RuleFlags:
         return first
 
 
-# Flags that say how to read a trial's columns. Each is listed after the field that it is under.
+# Flags that say how to read a trial's columns.
+# In --help, each follows the field that is its key.
 _COMPANION_FLAGS = {
     "y": {
         "arm": Flag(help="The recorded arm."),
@@ -164,10 +166,15 @@ _COMPANION_FLAGS = {
 
 def _frame_flags() -> dict[str, Flag]:
     """Return the flags of a trial's fields and their companions, by argument of `from_frame`."""
+    # Columns are read, and listed by --help, in the table's order but for --cluster.
+    names = [name for name in FIELDS if name != "cluster"]
+    names.insert(names.index("weights") + 1, "cluster")
+
     flags = {}
-    for name, field in FIELDS.items():
-        if field.flag is not None:
-            flags[name] = field.flag
+    for name in names:
+        flag = FIELDS[name].flag
+        if flag is not None:
+            flags[name] = flag
         flags |= _COMPANION_FLAGS.get(name, {})
     return flags
 

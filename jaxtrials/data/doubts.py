@@ -52,7 +52,7 @@ def sentinel_doubt(
         remedy = (
             f"give {option('missing', codes, *codes)}, or for this column alone "
             f"{option('missing', column_codes, *column_codes)}. If it is real, say so with "
-            f"{as_recoded(name, codes[0], codes[0])}"
+            f"{recode_option(name, codes[0], codes[0])}"
         )
 
     is_code = np.isin(values, sentinels)
@@ -80,7 +80,7 @@ class _Bulk(NamedTuple):
 
 
 def _sentinels(values: np.ndarray) -> list[float]:
-    """Return the extreme values that look like codes, and that a gap parts from the rest."""
+    """Return the extreme values that look like codes, and lie far from the rest."""
     extremes = (np.fmin.reduce(values), np.fmax.reduce(values))
     if not any(map(_looks_like_code, extremes)):
         return []
@@ -171,7 +171,7 @@ def block_doubt(name: str, blank: np.ndarray, rows: Rows) -> Doubt | None:
         return None
 
     finding = f"Column {name!r} is blank in {blank.sum()} rows ({rows(blank)})."
-    return Doubt(finding=finding, remedy=filling(name))
+    return Doubt(finding=finding, remedy=fill_down_remedy(name))
 
 
 class _Subgroup(NamedTuple):
@@ -271,19 +271,19 @@ def censoring_doubt(name: str, label: str | None, *, is_censoring: bool) -> Doub
     )
 
 
-def as_missing(name: str, cell: Cell) -> str:
+def missing_option(name: str, cell: Cell) -> str:
     """Spell the option that makes this cell of this column missing."""
     code = f"{name}:{shown(cell)}"
     return option("missing", [code], code)
 
 
-def as_recoded(name: str, cell: Cell, new: str = "VALUE") -> str:
+def recode_option(name: str, cell: Cell, new: str = "VALUE") -> str:
     """Spell the option that gives this cell of this column another value."""
     code = f"{name}:{shown(cell)}"
     return option("recode", {code: new}, f"{code}={new}")
 
 
-def filling(name: str) -> str:
+def fill_down_remedy(name: str) -> str:
     """Say how to fill a column down."""
     return (
         "If each value is written only at the top of its block, fill it down with "

@@ -52,7 +52,7 @@ class Field:
     flag: Flag | None = None
 
 
-# Columns are checked, reported and listed by --help in this order.
+# Results list the columns in this order, so a new one goes at the end.
 _TABLE = (
     Field(
         name="x",

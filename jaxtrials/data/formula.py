@@ -10,7 +10,7 @@ import numpy as np
 from jaxtrials.data.errors import InputError
 from jaxtrials.data.formula_matrix import design_matrix
 from jaxtrials.data.formula_parser import Parser, Term, alias, variables_of
-from jaxtrials.data.formula_values import Evaluator, Factor, typed
+from jaxtrials.data.formula_values import Evaluator, Factor, as_typed
 
 
 class Formula:
@@ -90,7 +90,7 @@ class Formula:
         for code in self._squared:
             value = variables.get(code)
             if isinstance(value, np.ndarray) and value.dtype != bool:
-                name = typed(code, self.columns)
+                name = as_typed(code, self.columns)
                 raise InputError(
                     f"The formula {self.text!r} cannot be used: outside a function, {name} times "
                     f"itself is only {name}. For its square, write I({name}^2)."

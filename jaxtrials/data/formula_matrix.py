@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtrials.data.formula_parser import Term
-from jaxtrials.data.formula_values import Factor, spelled
+from jaxtrials.data.formula_values import Factor, with_column_names
 
 
 class DesignMatrix(NamedTuple):
@@ -69,7 +69,7 @@ class _Context:
     def add(self, code: str, value: Factor | np.ndarray) -> str:
         """Add a variable, and return its key."""
         key = f"f{len(self.values)}"
-        self._names[key] = spelled(code, self._columns)
+        self._names[key] = with_column_names(code, self._columns)
 
         if isinstance(value, Factor):
             self._add_factor(key, value)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from jaxtrials.data.errors import InputError
-from jaxtrials.data.formula_values import FUNCTIONS, NAME, typed
+from jaxtrials.data.formula_values import FUNCTIONS, NAME, as_typed
 
 # A term is a product of variables, each given by its code. The intercept has none.
 Term = tuple[str, ...]
@@ -261,13 +261,15 @@ class Parser:
         without_bracket_spaces = re.sub(
             r"(?<=[\w(]) (?=\()|(?<=\() | (?=[),])", "", self._code_since(start)
         )
-        return typed(without_bracket_spaces, self._columns)
+        return as_typed(without_bracket_spaces, self._columns)
 
     def _misplaced(self) -> InputError:
         kind, text = self._peek()
         if kind == "comparison":
             return self._refusal("a comparison goes inside I(), as in I(age > 50)")
-        problem = f"{typed(text, self._columns)!r} is out of place" if text else "it ends too soon"
+        problem = (
+            f"{as_typed(text, self._columns)!r} is out of place" if text else "it ends too soon"
+        )
         return self._refusal(
             f"{problem}. Join terms with +, as in age + C(site), and put a name that holds spaces "
             "or signs in `backticks`"

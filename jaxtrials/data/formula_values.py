@@ -74,15 +74,15 @@ class Factor(NamedTuple):
 _Value = Factor | np.ndarray | float | str
 
 
-def spelled(code: str, columns: Sequence[str]) -> str:
+def with_column_names(code: str, columns: Sequence[str]) -> str:
     """Put the columns' names back for their aliases."""
     return re.sub(r"\b_v(\d+)_\b", lambda alias: str(columns[int(alias[1])]), code)
 
 
-def typed(code: str, columns: Sequence[str]) -> str:
+def as_typed(code: str, columns: Sequence[str]) -> str:
     """Return a part of a formula as it would be typed, for a message."""
     names = [name if re.fullmatch(NAME, str(name)) else f"`{name}`" for name in columns]
-    return spelled(code, names)
+    return with_column_names(code, names)
 
 
 class Evaluator:
@@ -277,7 +277,7 @@ class Evaluator:
         # Any that are unknown, repeated or not numbers have been left out.
         n_written = len(node.args) - 1 + len(node.keywords)
         if not node.args or len(settings) != n_written:
-            x = typed(ast.unparse(node.args[0]), self._columns) if node.args else "age"
+            x = as_typed(ast.unparse(node.args[0]), self._columns) if node.args else "age"
             usage = signature.usage.format(x=x)
             raise self._refusal(node, f"has the wrong arguments. Write {usage}")
         return settings
@@ -370,7 +370,7 @@ class Evaluator:
         return value[:, 0]
 
     def _not_numbers(self, node: ast.expr, factor: Factor) -> InputError:
-        name = typed(ast.unparse(node), self._columns)
+        name = as_typed(ast.unparse(node), self._columns)
         return self._refusal(
             node,
             f"holds labels ({listing(map(repr, factor.levels))}), not numbers. Use it as a term, "
@@ -378,7 +378,7 @@ class Evaluator:
         )
 
     def _refusal(self, node: ast.expr, reason: str) -> InputError:
-        part = typed(ast.unparse(node), self._columns)
+        part = as_typed(ast.unparse(node), self._columns)
         return InputError(f"The formula {self._text!r} cannot be used: {part} {reason}.")
 
 

@@ -87,7 +87,7 @@ def warn_of_labels(columns: Columns, field: str, name: str, keep: AnyArray) -> N
     )
 
     lowest = min(levels)
-    recoding = doubts.as_recoded(name, spelled(labels[lowest].code), spelled(lowest))
+    recoding = doubts.recode_option(name, spelled(labels[lowest].code), spelled(lowest))
     instead = "choose another column"
     if field == "y":
         instead = "name the event with positive= (--positive)"
@@ -106,7 +106,7 @@ def warn_of_blanks(
         return
 
     only_value = values[:1].tolist()[0]
-    fill_in = doubts.as_recoded(name, "", _opposite_answer(only_value))
+    fill_in = doubts.recode_option(name, "", _opposite_answer(only_value))
     leave_out = option("where", f"{name}!=")
     doubt = Doubt(
         finding=f"Column {name!r} holds only {only_value!r}, and is blank in {blank.sum()} rows.",

@@ -46,7 +46,9 @@ def _check_blank_arms(columns: Columns, column: str, values: AnyArray) -> None:
     if not len(blank):
         return
     if blank.all():
-        raise InputError(f"Column {column!r} is blank in every row. {doubts.filling(column)}")
+        raise InputError(
+            f"Column {column!r} is blank in every row. {doubts.fill_down_remedy(column)}"
+        )
 
     doubt = doubts.block_doubt(column, blank, columns.source.rows)
     if not doubt:
@@ -162,7 +164,7 @@ def had_event(columns: Columns, name: str, keep: AnyArray, events: list[Any]) ->
     is_event = np.zeros(len(values), bool)
     for event in events:
         has_label = holds(all_values, event)
-        # A yes that nobody had is not a misspelt label.
+        # In a column that is all "no", the label "yes" is absent without being misspelt.
         is_unused_yes = label_key(event) == 1 and label_keys == {0}
         if not has_label.any() and not is_unused_yes:
             raise _unknown_label(values, event, name)
@@ -191,8 +193,8 @@ def _too_many_outcomes(
 
     labels = listing(map(repr, distinct(values)), 8)
     rows = columns.source.subset(keep).rows(values == rarest)
-    as_missing = doubts.as_missing(name, spelled(rarest))
-    as_no_event = doubts.as_recoded(name, spelled(rarest), str(spelled(commonest)))
+    as_missing = doubts.missing_option(name, spelled(rarest))
+    as_no_event = doubts.recode_option(name, spelled(rarest), str(spelled(commonest)))
     return InputError(
         f"Column {name!r} (y) has more than two values: {labels}. "
         f"Say what each further one means, such as {rarest!r} in {rows}: missing, with "

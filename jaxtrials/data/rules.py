@@ -9,13 +9,15 @@ import numpy as np
 
 from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.data.errors import InputError
-from jaxtrials.data.fields import FIELDS, NUMERIC_FIELDS, Field
+from jaxtrials.data.fields import FIELDS, NUMERIC_FIELDS, WEIGHT_FIELDS, Field
 from jaxtrials.data.source import AnyTrial, Source
 
 SMALLEST_ARM = 3
 NO_OTHER_TREATMENT = (
     "An earlier cohort had the standard treatment. Correct those rows, or remove them."
 )
+# Of several columns that are out of range, an error names these before the others.
+_RANGES_CHECKED_FIRST = (*WEIGHT_FIELDS, "received")
 
 
 class Rule(NamedTuple):
@@ -59,8 +61,9 @@ def trial_rules(trial: AnyTrial) -> Iterator[Rule]:
     given = [name for name in NUMERIC_FIELDS if getattr(trial, name) is not None]
     for name in given:
         yield from _finite_rules(name, getattr(trial, name))
-    for name in given:
-        yield from _range_rules(FIELDS[name], getattr(trial, name))
+    for name in dict.fromkeys([*_RANGES_CHECKED_FIRST, *given]):
+        if name in given:
+            yield from _range_rules(FIELDS[name], getattr(trial, name))
 
     if trial.earlier is not None:
         yield _untreated_cohort(trial)

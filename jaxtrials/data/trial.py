@@ -17,7 +17,7 @@ from jaxtrials.data.validation import (
     checked_columns,
     require_essentials,
     require_same_order,
-    warning_of_gradients,
+    warn_if_differentiated,
     with_sentinels as with_sentinels,
 )
 from jaxtrials.data.value import Value, replaced
@@ -105,7 +105,7 @@ class Trial(Value):
         if allocation is not None:
             columns["x"] = allocation.snapped(columns["x"], source.precision)
             if treated is None:
-                columns["x"] = warning_of_gradients(columns["x"])
+                columns["x"] = warn_if_differentiated(columns["x"])
                 columns["treated"] = _treated_by_rule(allocation, columns)
 
         vars(self).update(columns)

@@ -71,11 +71,13 @@ def checked_columns(
         columns[name], source = _as_codes(FIELDS[name], given[name], source)
     _require_equal_lengths(columns, source)
 
-    for name in BOOLEAN_FIELDS:
-        if columns[name] is not None:
-            columns[name] = as_booleans(name, columns[name], FIELDS[name].remedy, source)
-    if columns["seen"] is not None:
-        columns |= _filled_outcomes(columns, source)
+    # Of several faults, an error names one in `earlier` or `seen` before one in `treated`.
+    for name in reversed(BOOLEAN_FIELDS):
+        if columns[name] is None:
+            continue
+        columns[name] = as_booleans(name, columns[name], FIELDS[name].remedy, source)
+        if name == "seen":
+            columns |= _filled_outcomes(columns, source)
 
     if known_source is None:
         source = with_sentinels(columns, source)
@@ -220,7 +222,7 @@ def _has_binary_outcome(given_y: Any, columns: Mapping[str, AnyArray], source: S
     return bool(has_no_third_value and (low < high or low in (0, 1)))
 
 
-def warning_of_gradients(x: AnyArray) -> AnyArray:
+def warn_if_differentiated(x: AnyArray) -> AnyArray:
     """Return an x that warns if it is differentiated, for when the arms are derived from it."""
     return _identity_that_warns(jnp.copy(x)) if is_traced(x) else x
 

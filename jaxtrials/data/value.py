@@ -89,7 +89,7 @@ def with_all_fields(tree: Any) -> Any:
     if type(tree) in (list, tuple):
         return type(tree)(map(with_all_fields, tree))
 
-    # A `Value` has seen to this for itself.
+    # A `Value` already gets a complete class from its own `__new__`.
     bases = type(tree).__mro__
     if Value in bases or eqx.Module not in bases:
         return tree

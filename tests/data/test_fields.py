@@ -133,3 +133,17 @@ def test_padding_gives_weights_to_a_trial_without_them():
     assert trial.weights.tolist() == [1, 1, 1, 1, 0]
     assert (trial.n_standard, trial.n_new) == (2, 2)
     assert trial.auxiliary is None
+
+
+@pytest.mark.parametrize(
+    ("faults", "named"),
+    [
+        ({"weights": [-1, 1, 1], "event": [2, 1, 1]}, "weights"),
+        ({"received": [2, 1, 1], "exposure": [-1, 1, 1]}, "received"),
+        ({"treated": [2, 0, 1], "earlier": [2, 0, 0]}, "earlier"),
+        ({"treated": [2, 0, 1], "seen": [0, 0, 0]}, "seen"),
+    ],
+)
+def test_which_of_two_faulty_columns_is_named(faults, named):
+    with pytest.raises(jt.InputError, match=f"^{named} "):
+        jt.Trial(x=[1, 2, 3], y=[1, 2, 3], allocation=jt.above(2), **faults)

@@ -4,8 +4,9 @@ from typing import Any
 
 import pandas as pd
 
+from jaxtrials.app.reading.messages import labels_option
 from jaxtrials.data.columns import Columns
-from jaxtrials.data.errors import Doubt, InputError, collected, listing, option, warn
+from jaxtrials.data.errors import Doubt, InputError, collected, listing, warn
 from jaxtrials.data.labels import Label, distinct, meant_by
 from jaxtrials.data.provenance import Provenance
 
@@ -105,6 +106,6 @@ def _trial_codes(
             trial_labels = listing(map(repr, in_trial.code_of), 8)
             raise InputError(
                 f"column {name!r} has {level!r}, and the trial {trial_labels}. "
-                f"Label them alike, or read both as text with {option('labels', [name], name)}."
+                f"Label them alike, or read both as text with {labels_option(name)}."
             )
     return trial_code

@@ -16,7 +16,7 @@ from jaxtrials.app.reading.options import Options
 from jaxtrials.app.reading.raw import RawTable
 from jaxtrials.data import Cell, InputError, Label, is_among, listing, normalised, option, shown
 from jaxtrials.data.cells import WORDS, answers, commonest, is_spreadsheet_error
-from jaxtrials.data.doubts import as_missing, as_recoded, unit_of
+from jaxtrials.data.doubts import missing_option, recode_option, unit_of
 from jaxtrials.data.numerals import Notation, Readings, evident_numbers, mostly_numbers, readings
 
 Values: TypeAlias = np.ndarray | pd.Series | pd.api.extensions.ExtensionArray
@@ -227,8 +227,8 @@ def _numbers(column: _Column, level_readings: Sequence[Readings], mark: str) -> 
             requirement = f"written with the decimal mark {mark!r}" if number is None else "finite"
             raise InputError(
                 f"{column.describe(k)}, which is not {requirement}. Correct it, give it a "
-                f"number with {as_recoded(column.name, column.levels[k])}, or count it as "
-                f"missing with {as_missing(column.name, column.levels[k])}."
+                f"number with {recode_option(column.name, column.levels[k])}, or count it as "
+                f"missing with {missing_option(column.name, column.levels[k])}."
             )
         numbers.append(number)
     return numbers
@@ -245,7 +245,7 @@ def _refuse_spreadsheet_errors(column: _Column) -> None:
             fault = _CELL_FAULTS.get(level, "a spreadsheet error. Correct the cell")
             raise InputError(
                 f"{column.describe(k)}: {fault}, or count it as missing with "
-                f"{as_missing(column.name, level)}."
+                f"{missing_option(column.name, level)}."
             )
 
 
@@ -259,8 +259,8 @@ def _refuse_undeclared_missing(column: _Column, rules: codes.Rules) -> None:
         if _label_means_missing(labels[level]) or (is_measurement and _is_sentinel(shown(level))):
             raise InputError(
                 f"{column.describe(k)}, which the file labels {labels[level]!r} but does not "
-                f"declare missing. Count it as missing with {as_missing(column.name, level)}, keep "
-                f"the number with {as_recoded(column.name, level, shown(level))}, or read "
+                f"declare missing. Count it as missing with {missing_option(column.name, level)}, "
+                f"keep the number with {recode_option(column.name, level, shown(level))}, or read "
                 f"the labels with {labels_option(column.name)}."
             )
 
@@ -274,10 +274,10 @@ def _refuse_text_among_numbers(column: _Column, level_readings: Sequence[Reading
     also = f" (also {listing(repr(column.levels[k]) for k in others)})" if others else ""
     text = column.levels[first]
     unit = unit_of(text)
-    recoding = as_recoded(column.name, unit, "*") if unit else as_recoded(column.name, text)
+    recoding = recode_option(column.name, unit, "*") if unit else recode_option(column.name, text)
     raise InputError(
         f"{column.describe(first)}{also}, among numbers. Give it a number with {recoding}, count "
-        f"it as missing with {as_missing(column.name, text)}, leave the {column.table.unit} out "
-        f"with {skip_option(column.lines(first)[0])}, or read the column as labels with "
+        f"it as missing with {missing_option(column.name, text)}, leave the {column.table.unit} "
+        f"out with {skip_option(column.lines(first)[0])}, or read the column as labels with "
         f"{labels_option(column.name)}."
     )

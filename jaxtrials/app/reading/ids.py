@@ -11,7 +11,7 @@ from jaxtrials.app.reading.part import Part
 from jaxtrials.app.reading.raw import RawTable
 from jaxtrials.data import InputError, warn
 from jaxtrials.data.cells import Cell, is_among, shown
-from jaxtrials.data.doubts import filling, repeat_doubt
+from jaxtrials.data.doubts import fill_down_remedy, repeat_doubt
 from jaxtrials.data.labels import find_column
 
 
@@ -58,7 +58,7 @@ def require_one_row_each(part: Part, *, id: str, visit: str | None) -> None:
             lines = part.frame.index[is_missing][:5].tolist()
             raise InputError(
                 f"Column {name!r} has no {role} on {part.describe_rows(is_missing)}. Fill it in, "
-                f"or leave it out with {skip_option(*lines)}. {filling(name)}"
+                f"or leave it out with {skip_option(*lines)}. {fill_down_remedy(name)}"
             )
 
     repeats = part.frame[key_columns][part.frame.duplicated(key_columns)]

@@ -30,7 +30,12 @@ def warn_of_excluded_sentinels(
         return
     values = _without_explained_codes(part, name, table, options)
     doubt = _doubt(part, name, values)
-    if doubt and not sentinel_doubt(name, values[keep], str, from_file=True):
+    if doubt is None:
+        return
+
+    # If the kept rows show it, `warn_of_sentinels` warns. This doubt's wording is never read.
+    shows_in_kept_rows = sentinel_doubt(name, values[keep], rows=str, from_file=True)
+    if not shows_in_kept_rows:
         warn(doubt)
 
 

@@ -125,7 +125,8 @@ def read_table(
         tables = read_raw(Path(path).expanduser(), options)
         frame, provenance = assemble(tables, options, conditions, returned)
 
-    # The other doubts are stored by column, and matter only to an analysis that has the fault.
+    # Doubts of a code for missing or a repeated id are stored apart, since they matter only to
+    # an analysis that uses that column, or that has no clusters.
     provenance.warnings = [list(doubt) for doubt in doubts if doubt.name == "reading"]
     provenance.attach(frame)
     return frame
