@@ -1,6 +1,6 @@
 """The effect for patients at the cutoff, from the jump between two local regressions."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -8,13 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
-from jaxtrials.assured.parts.bandwidth import INSIDE, adjusted, best_bandwidth, distance, window
-from jaxtrials.data import AnyArray, InputError, as_scalar, replaced
+from jaxtrials.assured.parts.bandwidth import best_bandwidth
+from jaxtrials.assured.parts.window import INSIDE, LINEAR, QUADRATIC, Covariates, adjusted, window
+from jaxtrials.data import AnyArray, InputError, as_scalar, replaced, take_rows
 from jaxtrials.data.rules import Rule, count_up_to_three
-from jaxtrials.data.trial import ROW_FIELDS, Trial, unchecked
-from jaxtrials.engine import Check, Fitted, Model, Params, Verdict, Weights, number
+from jaxtrials.data.trial import Trial, unchecked
+from jaxtrials.engine import Check, Fitted, Model, Params, Weights, number
 from jaxtrials.engine.description import Counterfactual, Diagnostics, Flag, Variation
 from jaxtrials.engine.numerics.algebra import cross_product, mean, quotient
 from jaxtrials.engine.numerics.inversion import inverse, is_singular
@@ -28,25 +29,34 @@ def equations(K: Array, X: Array, y: Array, jump: Array, others: Array) -> Array
 
 
 class Data(NamedTuple):
-    """The kernel, the columns, and y and any `received`, adjusted and less their `levels`."""
+    """The local regressions' terms. The outcomes are y and then any `received`."""
 
-    K: Array
-    X: Array
-    outcomes: Array
-    levels: Array
-    slopes: Array
+    K: Float[Array, " n"]
+    X: Float[Array, "n 6"]
+    outcomes: Float[Array, "n m"]  # Less their `levels`, and their part in any covariates.
+    levels: Float[Array, " m"]  # The outcomes' means in the window.
+    slopes: Float[Array, " k"]  # Of y on the covariates.
     bandwidth: Array
-    is_sparse: Array
-    further: AnyArray = None  # Where their slopes are solved for: the covariates, less their lines.
+    is_sparse: Bool[Array, ""]
+    covariates: Covariates | None  # Only where their slopes are among the unknowns.
 
 
-# Each jump, the name of its regression's other coefficients, its outcome, and its columns.
+class _Regression(NamedTuple):
+    """One local regression, and the names that its coefficients have among the parameters."""
+
+    jump: str
+    others: str
+    outcome: int  # A column of `Data.outcomes`.
+    n_columns: int  # The first so many of `Data.X`.
+
+
 _REGRESSIONS = (
-    ("conventional", "lines", 0, 4),
-    ("effect", "curves", 0, 6),
-    ("uptake", "uptake_curves", 1, 6),
+    _Regression(jump="conventional", others="lines", outcome=0, n_columns=LINEAR),
+    _Regression(jump="effect", others="curves", outcome=0, n_columns=QUADRATIC),
+    _Regression(jump="uptake", others="uptake_curves", outcome=1, n_columns=QUADRATIC),
 )
-_FEWEST, _AMPLE = 5, 500
+_FEWEST = 5  # Each arm needs this many patients in the window.
+_AMPLE = 500  # With this many, the sandwich needs no correction.
 _MUCH_WIDER = 1.15
 _REFUSED = {
     "event": "takes no censored times, since their mean is not seen. Where all were followed to "
@@ -107,18 +117,23 @@ class AtCutoff(Model):
     is_local: ClassVar[bool] = True
     _alternative: ClassVar[str] = "Smooth"
     uses: ClassVar[tuple[str, ...]] = ("auxiliary", "covariates")
-    unlisted: ClassVar[tuple[str, ...]] = tuple(each[1] for each in _REGRESSIONS)
+    unlisted: ClassVar[tuple[str, ...]] = tuple(regression.others for regression in _REGRESSIONS)
     attribution: ClassVar[str] = "Its inference follows Calonico, Cattaneo and Titiunik (2014)."
     flags: ClassVar[tuple[Flag, ...]] = (
-        Flag("bandwidth", float, "Use patients this near the cutoff; by default, chosen."),
+        Flag(
+            name="bandwidth",
+            type=float,
+            help="Use patients this near the cutoff; by default, chosen.",
+        ),
     )
 
     bandwidth: AnyArray
     solves_slopes: bool = eqx.field(static=True, default=False, repr=False)
 
     def __init__(self, bandwidth: float | None = None) -> None:
-        given = bandwidth is not None
-        self.bandwidth = as_scalar(bandwidth, "bandwidth", positive=True) if given else None
+        if bandwidth is not None:
+            bandwidth = as_scalar(bandwidth, "bandwidth", positive=True)
+        self.bandwidth = bandwidth
         self.solves_slopes = False
 
     def with_stacked_nuisance(self) -> Self:
@@ -131,56 +146,80 @@ class AtCutoff(Model):
         return replaced(self, bandwidth=best_bandwidth(trial))
 
     def prepare(self, trial: Trial) -> Data:
-        K, X = window(trial, self.bandwidth)
-        given = jnp.column_stack([each for each in (trial.y, trial.received) if each is not None])
-        levels = jax.lax.stop_gradient(mean(given, trial.weights * K))
-        Z = trial.further_terms
-        outcomes, slopes, further = adjusted(given - levels[None], Z, X[:, :4], trial.weights * K)
+        within = window(trial, self.bandwidth)
+        K, X = within
+
+        outcomes = jnp.column_stack([y for y in (trial.y, trial.received) if y is not None])
+        levels = jax.lax.stop_gradient(mean(outcomes, trial.weights * K))
+        adjustment = adjusted(outcomes - levels[None], trial, within)
+
         counts = trial.frequencies * (trial.weights > 0)
-        sparse = [_near(trial, K, counts, arm)[-1] for arm in (~trial.treated, trial.treated)]
-        data = Data(K, X, outcomes, levels, slopes[:, 0], self.bandwidth, sparse[0] | sparse[1])
-        return data._replace(further=further if self.solves_slopes else None)
+        few_standard = _is_sparse(trial, K, counts * ~trial.treated)
+        few_treated = _is_sparse(trial, K, counts * trial.treated)
+        return Data(
+            K=K,
+            X=X,
+            outcomes=adjustment.outcomes,
+            levels=levels,
+            slopes=adjustment.slopes[:, 0],
+            bandwidth=self.bandwidth,
+            is_sparse=few_standard | few_treated,
+            covariates=adjustment.covariates if self.solves_slopes else None,
+        )
 
     def start(self, data: Data) -> Params:
-        return _named(data, lambda outcome, size: jnp.zeros(size))
+        return _as_params(data, lambda regression: jnp.zeros(regression.n_columns))
 
     def equations(self, params: Params, data: Data) -> list[Array]:
-        outcomes, of_slopes = data.outcomes, []
-        if data.further is not None:  # "moves" are changes in the slopes, and 0 at the root.
-            Z, left = data.further
-            outcomes = outcomes.at[:, 0].add(-Z @ params["moves"])
-            line = jnp.append(params["conventional"], params["lines"])
-            residuals = outcomes[:, 0] - data.X[:, :4] @ line
-            ridge = jnp.finfo(Z.dtype).eps ** 0.4 * params["moves"]  # For a site beyond the window.
-            of_slopes = [data.K[:, None] * (left * residuals[:, None] - ridge[None])]
-        return of_slopes + [
-            equations(data.K, data.X[:, :size], outcomes[:, k], params[jump], params[others])
-            for jump, others, k, size in _regressions(data)
-        ]
+        terms = []
+        outcomes = data.outcomes
+        if data.covariates is not None:
+            # "moves" are changes in the covariates' slopes, and are 0 at the root.
+            outcomes = outcomes.at[:, 0].add(-data.covariates.standardised @ params["moves"])
+            terms.append(_slope_equations(params, data, data.covariates, outcomes[:, 0]))
+
+        for regression in _regressions(data):
+            X = data.X[:, : regression.n_columns]
+            y = outcomes[:, regression.outcome]
+            jump = params[regression.jump]
+            terms.append(equations(data.K, X, y, jump=jump, others=params[regression.others]))
+        return terms
 
     def patient_terms(self, params: Params, data: Data, trial: Trial) -> list[Array]:
         return self.equations(params, data._replace(outcomes=data.outcomes + data.levels[None]))
 
     def solve(self, data: Data, weights: Weights, near: Params | None) -> Root:
         sums = cross_product(data.X, jnp.hstack([data.X, data.outcomes]), weights * data.K)
-        inverses = {size: inverse(sums[:size, :size]) for size in (4, 6)}
-        root = _named(data, lambda outcome, size: inverses[size] @ sums[:size, 6 + outcome])
-        failed = is_singular(sums[:, :6], inverses[6]) | (data.is_sparse & (near is None))
-        return Root(root, first_failure((failed, Status.SINGULAR)))
+        gram = sums[:, :QUADRATIC]
+        right_sides = sums[:, QUADRATIC:]
+        inverses = {size: inverse(gram[:size, :size]) for size in (LINEAR, QUADRATIC)}
+
+        def least_squares(regression: _Regression) -> Array:
+            size = regression.n_columns
+            return inverses[size] @ right_sides[:size, regression.outcome]
+
+        # Sparseness is judged on the trial itself, and not again on each replicate.
+        is_too_sparse = data.is_sparse & (near is None)
+        failed = is_singular(gram, inverses[QUADRATIC]) | is_too_sparse
+        status = first_failure((failed, Status.SINGULAR))
+        return Root(params=_as_params(data, least_squares), status=status)
 
     def report(self, params: Params, data: Data, weights: Weights) -> Params:
-        found = {name: value for name, value in params.items() if name != "moves"}
-        for _, others, k, _ in _regressions(data):
-            found[others] = params[others].at[0].add(data.levels[k])
-        if "uptake" in found:
-            found["complier_effect"] = quotient(found["effect"], found["uptake"])
-        return found
+        reported = {name: value for name, value in params.items() if name != "moves"}
+        for regression in _regressions(data):  # Each intercept gets its outcome's level back.
+            level = data.levels[regression.outcome]
+            reported[regression.others] = params[regression.others].at[0].add(level)
+        if "uptake" in reported:
+            reported["complier_effect"] = quotient(reported["effect"], reported["uptake"])
+        return reported
 
     def statistics(self, params: Params, data: Data, weights: Weights) -> Params:
-        return {"bandwidth": data.bandwidth} | ({"slopes": data.slopes} if data.slopes.size else {})
+        if data.slopes.size:
+            return {"bandwidth": data.bandwidth, "slopes": data.slopes}
+        return {"bandwidth": data.bandwidth}
 
     def cost(self, rows: int) -> int:
-        return 6 * rows
+        return QUADRATIC * rows
 
     def settled(self, trial: Trial) -> Self:
         if refusal := _refusal(trial):
@@ -189,14 +228,22 @@ class AtCutoff(Model):
 
     def rules(self, trial: Trial) -> Iterator[Rule]:
         if self.bandwidth is not None:
-            yield Rule("bandwidth", self.bandwidth <= 0, "is not positive", "Give a distance in x.")
+            yield Rule(
+                field="bandwidth",
+                broken=self.bandwidth <= 0,
+                problem="is not positive",
+                remedy="Give a distance in x.",
+            )
 
     def explain(self, status: Status, trial: Trial) -> str:
         if status != Status.SINGULAR:
             return status.message
-        x, h = trial.source.name("x"), float(self.sized(trial, resampling=False).bandwidth)
-        K, counts = window(trial, h)[0], trial.analysed
-        standard, new = (number(_near(trial, K, counts, trial.treated == T)[0]) for T in (0, 1))
+
+        x = trial.source.name("x")
+        h = float(self.sized(trial, resampling=False).bandwidth)
+        inside = trial.analysed * (window(trial, h).kernel > INSIDE)
+        standard = number((inside * ~trial.treated).sum())
+        new = number((inside * trial.treated).sum())
         return (
             f"Too few patients or distinct values of {x} lie near the cutoff. Within the "
             f"bandwidth of {number(h)} are {standard} standard and {new} treated patients. Each "
@@ -205,43 +252,68 @@ class AtCutoff(Model):
         )
 
     def checks(self, fit: Fitted) -> Iterator[Check]:
-        trial, h = fit.trial, fit.statistics["bandwidth"]
-        rows = np.flatnonzero(abs(distance(trial)) < h * (1 - INSIDE))
-        fields = {f: v[rows] for f in ROW_FIELDS if (v := getattr(trial, f)) is not None}
-        local = unchecked(trial, **fields)
-        is_ample = min(local.n_standard, local.n_new) >= _AMPLE and trial.has_plain_rows
-        if fit.variance != "sandwich" or is_ample:
+        if fit.variance != "sandwich":
             return
+        trial = fit.trial
+        h = fit.statistics["bandwidth"]
+        rows = np.flatnonzero(abs(trial.distance) < h * (1 - INSIDE))
+        local = take_rows(trial, rows)
+        if min(local.n_standard, local.n_new) >= _AMPLE and trial.has_plain_rows:
+            return
+
+        # The kernel acts on the variance as sampling weights do.
         K, X = window(local, h)
         shares = K if trial.shares is None else K * trial.shares[rows]
         local = unchecked(local, sampling_weights=shares, seen=None)
-        widening, df = likely_widening(local, [X[:, 2:], local.further_terms], fit.df)
-        units, flagged = "patients" if trial.cluster is None else "clusters", widening > _MUCH_WIDER
-        yield Verdict("few_near", widening, flagged, urgent=True).worded(
-            f"The jump's standard error rests, in effect, on about {df + 1:.0f} {units} near the "
-            f"cutoff{', so the interval is too narrow' if flagged else ''}.",
-            'Use variance="corrected" (--variance corrected).',
+        beyond_arm = [X[:, 2:], local.further_terms]  # All columns but T and 1.
+        widening, df = likely_widening(local, beyond_arm, fit.df)
+
+        flagged = widening > _MUCH_WIDER
+        units = "patients" if trial.cluster is None else "clusters"
+        consequence = ", so the interval is too narrow" if flagged else ""
+        yield Check(
+            name="few_near",
+            statistic=widening,
+            flagged=flagged,
+            sentence=(
+                f"The jump's standard error rests, in effect, on about {df + 1:.0f} {units} near "
+                f"the cutoff{consequence}."
+            ),
+            remedy='Use variance="corrected" (--variance corrected).',
+            urgent=True,
         )
 
     def counterfactual(self, fit: Fitted) -> Counterfactual:
-        trial, h, response = fit.trial, fit.statistics["bandwidth"], None
+        trial = fit.trial
+        h = fit.statistics["bandwidth"]
 
-        def on(T: float, params: Params, patients: Trial) -> Array:
-            X = window(unchecked(patients, treated=np.full(len(patients.x), T)), h)[1]
-            return X @ jnp.append(params["effect"], params["curves"])
+        def curve(params: Params, patients: Trial, *, T: float) -> Array:
+            in_one_arm = unchecked(patients, treated=np.full(len(patients.x), T))
+            return window(in_one_arm, h).columns @ jnp.append(params["effect"], params["curves"])
 
-        if (Z := trial.further_terms).size:
-            Z = Z - np.average(Z, axis=0, weights=trial.analysis_weights * window(trial, h)[0])
-            response = f"{trial.source.name('y')}, adjusted", trial.y - Z @ fit.statistics["slopes"]
-        return Counterfactual(partial(on, 0.0), response=response, new=partial(on, 1.0))
+        response = None
+        Z = trial.further_terms
+        if Z.size:
+            weights = trial.analysis_weights * window(trial, h).kernel
+            centred = Z - np.average(Z, axis=0, weights=weights)
+            adjusted_y = trial.y - centred @ fit.statistics["slopes"]
+            response = (f"{trial.source.name('y')}, adjusted", adjusted_y)
+        return Counterfactual(
+            mean=partial(curve, T=0.0), new=partial(curve, T=1.0), response=response
+        )
 
     def diagnostics(self, trial: Trial, fit: Fitted | None) -> Diagnostics:
         return {}  # Heaping, jumps in covariates and the placebo cutoffs test all that it assumes.
 
     def variations(self, fit: Fitted) -> Iterator[Variation]:
         h = float(fit.statistics["bandwidth"])
-        meaning = "the distance from the cutoff within which patients are used"
-        yield Variation("bandwidth", meaning, h, h * 2 ** np.linspace(-1, 1, 5), type(self))
+        yield Variation(
+            name="bandwidth",
+            meaning="the distance from the cutoff within which patients are used",
+            fitted=h,
+            values=h * 2 ** np.linspace(-1, 1, 5),
+            assuming=type(self),
+        )
 
     @classmethod
     def candidates(cls, trial: Trial, options: Mapping[str, Any]) -> Iterator[Self | str]:
@@ -254,7 +326,8 @@ class AtCutoff(Model):
         return f"the new treatment's effect on mean {y}, for patients at the cutoff,"
 
     def assumptions(self, trial: Trial) -> list[str]:
-        x, y = trial.source.name("x"), trial.source.name("y")
+        x = trial.source.name("x")
+        y = trial.source.name("y")
         return [
             f"Nothing but the treatment changes at the cutoff, and nobody's {x} was nudged across.",
             f"On each side, mean {y} is close to a quadratic in {x} from the cutoff itself out to "
@@ -262,25 +335,43 @@ class AtCutoff(Model):
         ]
 
 
-def _regressions(data: Data) -> list[tuple[str, str, int, int]]:
-    return [each for each in _REGRESSIONS if each[2] < data.outcomes.shape[1]]
+def _regressions(data: Data) -> list[_Regression]:
+    """Return the regressions whose outcomes the trial has."""
+    n_outcomes = data.outcomes.shape[1]
+    return [regression for regression in _REGRESSIONS if regression.outcome < n_outcomes]
 
 
-def _named(data: Data, coefficients: Any) -> Params:
-    found = {} if data.further is None else {"moves": jnp.zeros_like(data.slopes)}
-    for jump, others, outcome, size in _regressions(data):
-        values = coefficients(outcome, size)
-        found[jump], found[others] = values[0], values[1:]
-    return found
+def _as_params(data: Data, coefficients_of: Callable[[_Regression], Array]) -> Params:
+    """Return the parameters, given a function for each regression's coefficients."""
+    params = {} if data.covariates is None else {"moves": jnp.zeros_like(data.slopes)}
+    for regression in _regressions(data):
+        coefficients = coefficients_of(regression)
+        params[regression.jump] = coefficients[0]
+        params[regression.others] = coefficients[1:]
+    return params
 
 
-def _near(trial: Trial, K: AnyArray, counts: AnyArray, arm: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """Return how many of an arm's patients are in the window, and whether they are too sparse."""
-    inside = arm & (K > INSIDE) & (counts > 0)
-    count, values = (counts * inside).sum(), count_up_to_three(distance(trial), inside)
-    return count, (count < _FEWEST - 0.5) | (values < 3) | ~(inside & (K >= 0.5)).any()
+def _slope_equations(params: Params, data: Data, covariates: Covariates, y: Array) -> Array:
+    """Return the least-squares terms of the covariates, beside a line in each arm."""
+    lines = jnp.append(params["conventional"], params["lines"])
+    residuals = y - data.X[:, :LINEAR] @ lines
+    # The ridge fixes the slope of a term that is constant in the window, such as a distant site.
+    ridge = jnp.finfo(covariates.standardised.dtype).eps ** 0.4 * params["moves"]
+    return data.K[:, None] * (covariates.residuals * residuals[:, None] - ridge[None])
+
+
+def _is_sparse(trial: Trial, K: Array, counts: Array) -> Array:
+    """Return whether the patients in `counts`, who are one arm's, are too few for a quadratic."""
+    inside = (K > INSIDE) & (counts > 0)
+    few_patients = (counts * inside).sum() < _FEWEST - 0.5
+    few_values = count_up_to_three(trial.distance, inside) < 3
+    none_in_nearer_half = ~(inside & (K >= 0.5)).any()
+    return few_patients | few_values | none_in_nearer_half
 
 
 def _refusal(trial: Trial) -> str | None:
-    given = (why for field, why in _REFUSED.items() if getattr(trial, field) is not None)
-    return next((f"AtCutoff {why}." for why in given), None)
+    """Return why the model cannot take this trial, or None if it can."""
+    for field, reason in _REFUSED.items():
+        if getattr(trial, field) is not None:
+            return f"AtCutoff {reason}."
+    return None

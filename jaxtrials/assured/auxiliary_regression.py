@@ -10,16 +10,20 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from jaxtrials.assured.parts.outcomes import outcome_of
-from jaxtrials.assured.parts.projection import ProjectionModel, Terms, bend_from_levels, lack_of_fit
+from jaxtrials.assured.parts.projection import ProjectionModel, Terms
+from jaxtrials.assured.parts.projection_checks import bend_from_levels, lack_of_fit
 from jaxtrials.assured.parts.published import DEGREE, LOG, typed_number
 from jaxtrials.data import AnyArray, InputError, Rule, Trial, as_scalar
 from jaxtrials.engine import Fitted, Params, Weights, as_function, columns_of, gmm, number
-from jaxtrials.engine.check import WEAK_F, Check, Verdict
+from jaxtrials.engine.check import WEAK_F, Check
 from jaxtrials.engine.description import Counterfactual, Flag, Variation
 from jaxtrials.engine.moment_tests import overidentification_checks
 from jaxtrials.engine.numerics.algebra import mean, variance
 from jaxtrials.engine.status import Root, Status, first_failure
-from jaxtrials.regression.glm import Instrumented, Linear, standardised
+from jaxtrials.regression.glm import Design, Instrumented, Linear, standardised
+
+_NO_AUXILIARY = "multiplies the auxiliary measurement, and the trial has none"
+_GIVE_AUXILIARY = "Give auxiliary= (--auxiliary), or leave c out."
 
 
 def equations(w: Array, T: Array, Z: Array, beta: Array, effect: Array, V: Array) -> list[Array]:
@@ -31,18 +35,14 @@ def equations(w: Array, T: Array, Z: Array, beta: Array, effect: Array, V: Array
     ]
 
 
-_NEEDS_AUXILIARY = (
-    "multiplies the auxiliary measurement, and the trial has none",
-    "Give auxiliary= (--auxiliary), or leave c out.",
-)
-
-
 class _Data(NamedTuple):
+    """The standard arm's regression: of w with a known c, or else of y, with instruments."""
+
     terms: Terms
     regression: Linear
     columns: Float[Array, "n k"]  # For all patients; the auxiliary comes last if c is estimated.
-    trial: Any = None
-    auxiliary: Any = None  # Its `Design`, if c is estimated.
+    trial: Any = None  # The `Trial`, if c is estimated.
+    auxiliary: Design | None = None  # If c is estimated.
 
 
 class AuxiliaryRegression(ProjectionModel):
@@ -74,8 +74,9 @@ class AuxiliaryRegression(ProjectionModel):
     uses: ClassVar[tuple[str, ...]] = ("auxiliary", "covariates")
     attribution: ClassVar[str] = "The paper takes c as known; the software can estimate it."
     flags: ClassVar[tuple[Flag, ...]] = (
-        *(LOG, DEGREE),
-        Flag("c", str, "The auxiliary's multiplier: a number (1), or estimate."),
+        LOG,
+        DEGREE,
+        Flag(name="c", type=str, help="The auxiliary's multiplier: a number (1), or estimate."),
     )
 
     c: AnyArray
@@ -96,75 +97,114 @@ class AuxiliaryRegression(ProjectionModel):
 
     def rules(self, trial: Trial) -> Iterator[Rule]:
         if trial.auxiliary is None and self.c is not None:
-            yield Rule("c", (abs(self.c) > 0.01) & (abs(self.c - 1) > 0.01), *_NEEDS_AUXILIARY)
+            is_neither_0_nor_1 = (abs(self.c) > 0.01) & (abs(self.c - 1) > 0.01)
+            yield Rule(
+                field="c", broken=is_neither_0_nor_1, problem=_NO_AUXILIARY, remedy=_GIVE_AUXILIARY
+            )
 
     def prepare(self, trial: Trial) -> _Data:
         terms = self.terms(trial)
-        if self.c is not None:
-            w = trial.y if trial.auxiliary is None else trial.y - self.c * trial.auxiliary
-            return _Data(terms, Linear(terms.standard_columns, w), terms.design.columns)
+        if self.c is None:
+            return self._with_instruments(trial, terms)
+
+        w = trial.y if trial.auxiliary is None else trial.y - self.c * trial.auxiliary
+        regression = Linear(columns=terms.standard_columns, y=w)
+        return _Data(terms=terms, regression=regression, columns=terms.design.columns)
+
+    def _with_instruments(self, trial: Trial, terms: Terms) -> _Data:
+        """Prepare to estimate c, as the slope of y on the auxiliary."""
         if trial.auxiliary is None:
-            raise InputError("c {}. {}".format(*_NEEDS_AUXILIARY))
-        standard, first = 1 - terms.treated, terms.design.columns[:, 1]
-        curved = jnp.stack([first**2, first**3], axis=1)
-        if self.instruments is not None:
-            curved = columns_of(self.instruments, trial.x)
-        curved = standardised(curved, trial.weights * standard).columns[:, 1:]
-        instruments = jnp.concatenate([terms.design.columns, curved], axis=1) * standard[:, None]
-        auxiliary = standardised(trial.auxiliary[:, None], trial.weights * standard)
-        columns = jnp.concatenate([terms.design.columns, auxiliary.columns[:, 1:]], axis=1)
-        regression = Instrumented(columns * standard[:, None], trial.y, instruments)
-        return _Data(terms, regression, columns, trial, auxiliary)
+            raise InputError(f"c {_NO_AUXILIARY}. {_GIVE_AUXILIARY}")
+        Z = terms.design.columns
+        is_standard = 1 - terms.treated
+        standard_weights = trial.weights * is_standard
+
+        if self.instruments is None:
+            nonlinear = jnp.stack([Z[:, 1] ** 2, Z[:, 1] ** 3], axis=1)
+        else:
+            nonlinear = columns_of(self.instruments, trial.x)
+        nonlinear = standardised(nonlinear, standard_weights).columns[:, 1:]
+        instruments = jnp.concatenate([Z, nonlinear], axis=1)
+
+        auxiliary = standardised(trial.auxiliary[:, None], standard_weights)
+        columns = jnp.concatenate([Z, auxiliary.columns[:, 1:]], axis=1)
+        regression = Instrumented(
+            columns=columns * is_standard[:, None],
+            y=trial.y,
+            instruments=instruments * is_standard[:, None],
+        )
+        return _Data(
+            terms=terms, regression=regression, columns=columns, trial=trial, auxiliary=auxiliary
+        )
 
     def start(self, data: _Data) -> Params:
         return {"coefficients": jnp.zeros(data.columns.shape[1]), "effect": jnp.zeros(())}
 
     def equations(self, params: Params, data: _Data) -> list[Array]:
-        regression, line = data.regression, (data.columns, params["coefficients"])
-        V = regression.instruments if isinstance(regression, Instrumented) else data.columns
-        return equations(regression.y, data.terms.treated, *line, params["effect"], V)
+        regression = data.regression
+        return equations(
+            w=regression.y,
+            T=data.terms.treated,
+            Z=data.columns,
+            beta=params["coefficients"],
+            effect=params["effect"],
+            V=regression.instruments if isinstance(regression, Instrumented) else data.columns,
+        )
 
     def patient_terms(self, params: Params, data: _Data, trial: Trial) -> list[Array]:
-        (Z, beta), w, regression = self.line(params, trial), data.regression.y, data.regression
-        V = Z
+        regression = data.regression
+        Z, beta = self.line(params, trial)
         if isinstance(regression, Instrumented):
-            w, V = trial.y - params["c"] * trial.auxiliary, regression.instruments
-            V = V @ regression.combination(trial.weights).T
-        return equations(w, data.terms.treated, Z, beta, params["effect"], V)
+            w = trial.y - params["c"] * trial.auxiliary
+            V = regression.instruments @ regression.combination(trial.weights).T
+        else:
+            w = regression.y
+            V = Z
+        return equations(w=w, T=data.terms.treated, Z=Z, beta=beta, effect=params["effect"], V=V)
 
     def total(self, params: Params, data: _Data, weights: Weights) -> Array:
-        sums, regression = super().total(params, data, weights), data.regression
-        if not isinstance(regression, Instrumented):
+        sums = super().total(params, data, weights)
+        if not isinstance(data.regression, Instrumented):
             return sums
-        return jnp.append(regression.combination(weights) @ sums[:-1], sums[-1])
+        # GMM combines the instruments' equations. The last equation is the effect's.
+        return jnp.append(data.regression.combination(weights) @ sums[:-1], sums[-1])
 
     def solve(self, data: _Data, weights: Weights, near: Params | None) -> Root:
-        coefficients, status = data.regression.solve(weights, None)
-        effect = mean(data.regression.y - data.columns @ coefficients, weights * data.terms.treated)
-        root = {"coefficients": coefficients, "effect": effect}
-        return Root(root, first_failure(data.terms.status(), status))
+        coefficients, status = data.regression.solve(weights, near=None)
+        residuals = data.regression.y - data.columns @ coefficients
+        effect = mean(residuals, weights * data.terms.treated)
+        return Root(
+            params={"coefficients": coefficients, "effect": effect},
+            status=first_failure(data.terms.status(), status),
+        )
 
     def report(self, params: Params, data: _Data, weights: Weights) -> Params:
-        fitted = params["coefficients"]
-        found = {"effect": params["effect"], **data.terms.uptake(weights)}
-        if self.c is not None:
-            return {**found, **data.terms.coefficients(fitted)}
-        intercept, c = data.auxiliary.natural(jnp.stack([fitted[0], fitted[-1]]))
-        line = data.terms.coefficients(fitted[:-1].at[0].set(intercept))
-        return {**found, "c": c[0], **line}
+        reported = {"effect": params["effect"], **data.terms.uptake(weights)}
+        coefficients = params["coefficients"]
+        if data.auxiliary is not None:
+            # Undoing the auxiliary's standard units gives c, and moves the intercept.
+            intercept_and_c = jnp.stack([coefficients[0], coefficients[-1]])
+            intercept, slopes = data.auxiliary.natural(intercept_and_c)
+            reported["c"] = slopes[0]
+            coefficients = coefficients[:-1].at[0].set(intercept)
+        return reported | data.terms.coefficients(coefficients)
 
     def model_cov(self, params: Params, data: _Data, weights: Weights, sensitivity: Array) -> Array:
         if self.c is None:
             raise InputError('With c=None there is no model-based variance. Use "sandwich".')
-        regression, fitted = data.regression, params["coefficients"]
-        line = regression.dispersion(fitted, weights) * regression.information(fitted, weights)
-        treated = weights * data.terms.treated
-        size = jnp.sum(treated)
-        of_sum = variance(regression.y, treated) * size**2 / (size - 1)
-        return sensitivity @ block_diag(line, of_sum) @ sensitivity.T
+        regression = data.regression
+        coefficients = params["coefficients"]
+        dispersion = regression.dispersion(coefficients, weights)
+        of_scores = dispersion * regression.information(coefficients, weights)
+
+        treated_weights = weights * data.terms.treated
+        n_treated = jnp.sum(treated_weights)
+        of_treated_sum = variance(regression.y, treated_weights) * n_treated**2 / (n_treated - 1)
+        return sensitivity @ block_diag(of_scores, of_treated_sum) @ sensitivity.T
 
     def statistics(self, params: Params, data: _Data, weights: Weights) -> Params:
-        if not isinstance(regression := data.regression, Instrumented):
+        regression = data.regression
+        if not isinstance(regression, Instrumented):
             return {}
         j_test = gmm.j_statistic(regression.terms, params["coefficients"], data.trial)
         return {"identification": regression.first_stage_f(data.trial), **j_test}
@@ -173,28 +213,42 @@ class AuxiliaryRegression(ProjectionModel):
         return "mean"
 
     def counterfactual(self, fit: Fitted) -> Counterfactual:
-        trial, c, response = fit.trial, self._c(fit), None
+        trial = fit.trial
+        response = None
         if trial.auxiliary is not None:
-            factor, name = "" if abs(c) == 1 else f"{number(abs(c))} * ", trial.source.name
-            label = f"{name('y')} {'-' if c >= 0 else '+'} {factor}{name('auxiliary')}"
-            response = label, trial.y - c * trial.auxiliary
+            c = self._c(fit)
+            operator = "-" if c >= 0 else "+"
+            factor = "" if abs(c) == 1 else f"{number(abs(c))} * "
+            label = f"{trial.source.name('y')} {operator} {factor}{trial.source.name('auxiliary')}"
+            response = (label, trial.y - c * trial.auxiliary)
+
+        def mean_of_w(params: Params, patients: Trial) -> Array:
+            Z, beta = self.line(params, patients)
+            return Z @ beta
+
         # The points move with an estimated c, so a band would mislead.
-        return Counterfactual(lambda *at: jnp.dot(*self.line(*at)), self.c is not None, response)
+        return Counterfactual(mean=mean_of_w, has_band=self.c is not None, response=response)
 
     def tests(self, fit: Fitted) -> dict[str, Callable[[], Check]]:
         if self.c is None:  # An estimated c uses up the curvature, and has its own J test.
             return {}
-        straight = partial(lack_of_fit, self, fit, "identity", self.c)
-        if fit.trial.auxiliary is not None or np.size(fit.params["b"]) > 1:
-            return {"lack_of_fit": straight}
-        bend = partial(bend_from_levels, fit)
-        return {"lack_of_fit": straight, "normal_levels": bend}
+        tests: dict[str, Callable[[], Check]] = {
+            "lack_of_fit": partial(lack_of_fit, self, fit, link="identity", c=self.c)
+        }
+        if fit.trial.auxiliary is None and np.size(fit.params["b"]) == 1:
+            tests["normal_levels"] = partial(bend_from_levels, fit)
+        return tests
 
     def variations(self, fit: Fitted) -> Iterator[Variation]:
         if fit.trial.auxiliary is not None:
-            c, meaning = self._c(fit), f"the multiplier of {fit.trial.source.name('auxiliary')}"
-            assuming = partial(AuxiliaryRegression, transform=self.transform)
-            yield Variation("c", meaning, c, c + np.linspace(-0.5, 0.5, 9), assuming)
+            c = self._c(fit)
+            yield Variation(
+                name="c",
+                meaning=f"the multiplier of {fit.trial.source.name('auxiliary')}",
+                fitted=c,
+                values=c + np.linspace(-0.5, 0.5, 9),
+                assuming=partial(AuxiliaryRegression, transform=self.transform),
+            )
 
     def nonlinear(self, fit: Fitted) -> Params:
         return {}
@@ -202,16 +256,19 @@ class AuxiliaryRegression(ProjectionModel):
     @classmethod
     def candidates(cls, trial: Trial, options: Mapping[str, Any]) -> Iterator[Self]:
         if outcome_of(trial) == "measurement":
-            for c in (1.0,) if trial.auxiliary is None else (1.0, None):
-                yield cls(c, transform=options["transform"])
+            yield cls(1.0, transform=options["transform"])
+            if trial.auxiliary is not None:
+                yield cls(None, transform=options["transform"])
 
     @classmethod
     def from_flags(cls, c: str = "1", **given: Any) -> Self:
-        return super().from_flags(c=None if c == "estimate" else typed_number(c, "--c"), **given)
+        multiplier = None if c == "estimate" else typed_number(c, "--c")
+        return super().from_flags(c=multiplier, **given)
 
     def assumptions(self, trial: Trial) -> list[str]:
         source = trial.source
-        y, line = source.name("y"), self.linear_in(source)
+        y = source.name("y")
+        line = self.linear_in(source)
         if trial.auxiliary is None:
             return [
                 f"On the standard treatment, mean {y} is {line}.",
@@ -233,14 +290,24 @@ class AuxiliaryRegression(ProjectionModel):
         if self.c is not None:
             return
         strength = float(fit.statistics["identification"])
-        yield Verdict("weak_identification", strength, strength < WEAK_F, urgent=True).worded(
-            f"The instruments for c are {'weak' if strength < WEAK_F else 'strong'}: their F "
-            f"statistic is {strength:.3g}, where {WEAK_F:g} or more is wanted.",
-            "c is unidentified where the auxiliary's mean is linear in x, and then neither the "
-            "estimate nor its interval can be trusted. Give c.",
+        is_weak = strength < WEAK_F
+        yield Check(
+            name="weak_identification",
+            statistic=strength,
+            flagged=is_weak,
+            sentence=(
+                f"The instruments for c are {'weak' if is_weak else 'strong'}: their F "
+                f"statistic is {strength:.3g}, where {WEAK_F:g} or more is wanted."
+            ),
+            remedy=(
+                "c is unidentified where the auxiliary's mean is linear in x, and then neither the "
+                "estimate nor its interval can be trusted. Give c."
+            ),
+            urgent=True,
         )
         remedy = "No single c makes the regression straight; try a transform of x."
         yield from overidentification_checks(fit.statistics, remedy)
 
     def _c(self, fit: Fitted) -> float:
+        """Return the multiplier, whether given or estimated."""
         return float(fit.params["c"] if self.c is None else self.c)

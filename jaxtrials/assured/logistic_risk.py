@@ -10,9 +10,10 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
 from jaxtrials.assured.parts.outcomes import outcome_of
-from jaxtrials.assured.parts.projection import Projected, ProjectionModel, lack_of_fit
+from jaxtrials.assured.parts.projection import Projected, ProjectionModel
+from jaxtrials.assured.parts.projection_checks import lack_of_fit
 from jaxtrials.data import Rule, Trial, binary_rules
-from jaxtrials.engine import Check, Counterfactual, Fitted, Params, Verdict, Weights
+from jaxtrials.engine import Check, Counterfactual, Fitted, Params, Weights
 from jaxtrials.engine.numerics.algebra import combined, mean, quotient
 from jaxtrials.engine.status import Root, first_failure
 from jaxtrials.regression.glm import Logistic
@@ -65,29 +66,40 @@ class LogisticRisk(ProjectionModel):
 
     def prepare(self, trial: Trial) -> Projected:
         terms = self.terms(trial)
-        return Projected(terms, Logistic(terms.standard_columns, trial.y))
+        regression = Logistic(columns=terms.standard_columns, y=trial.y)
+        return Projected(terms=terms, regression=regression)
 
     def start(self, data: Projected) -> Params:
         return {"coefficients": jnp.zeros_like(data.regression.columns[0]), "risk": jnp.zeros(())}
 
     def equations(self, params: Params, data: Projected) -> list[Array]:
-        line = data.terms.design.columns, params["coefficients"]
-        return equations(data.regression.y, data.terms.treated, *line, params["risk"])
+        return equations(
+            y=data.regression.y,
+            T=data.terms.treated,
+            Z=data.terms.design.columns,
+            beta=params["coefficients"],
+            observed=params["risk"],
+        )
 
     def patient_terms(self, params: Params, data: Projected, trial: Trial) -> list[Array]:
         Z, beta = self.line(params, trial)
         risks = jax.nn.sigmoid(Z @ beta) + params["effect"]
-        return equations(trial.y, data.terms.treated, Z, beta, risks)
+        return equations(y=trial.y, T=data.terms.treated, Z=Z, beta=beta, observed=risks)
 
     def solve(self, data: Projected, weights: Weights, near: Params | None) -> Root:
-        fitted, status = data.regression.solve(weights, near["coefficients"] if near else None)
+        start = near["coefficients"] if near else None
+        coefficients, status = data.regression.solve(weights, near=start)
         risk = mean(data.regression.y, weights * data.terms.treated)
-        root = {"coefficients": fitted, "risk": risk}
-        return Root(root, first_failure(data.terms.status(), status))
+        return Root(
+            params={"coefficients": coefficients, "risk": risk},
+            status=first_failure(data.terms.status(), status),
+        )
 
     def report(self, params: Params, data: Projected, weights: Weights) -> Params:
-        observed, expected = params["risk"], _expected(params, data, weights)
-        return data.terms.coefficients(params["coefficients"]) | {
+        observed = params["risk"]
+        expected = _expected_risk(params, data, weights)
+        return {
+            **data.terms.coefficients(params["coefficients"]),
             "effect": observed - expected,
             "observed": observed,
             "expected": expected,
@@ -99,40 +111,56 @@ class LogisticRisk(ProjectionModel):
     def model_cov(
         self, params: Params, data: Projected, weights: Weights, sensitivity: Array
     ) -> Array:
-        line = data.regression.information(params["coefficients"], weights)
-        observed = (weights @ data.terms.treated) * params["risk"] * (1 - params["risk"])
-        return sensitivity @ block_diag(line, observed) @ sensitivity.T
+        of_scores = data.regression.information(params["coefficients"], weights)
+        n_treated = weights @ data.terms.treated
+        of_treated_events = n_treated * params["risk"] * (1 - params["risk"])
+        return sensitivity @ block_diag(of_scores, of_treated_events) @ sensitivity.T
 
     def statistics(self, params: Params, data: Projected, weights: Weights) -> Params:
-        treated = weights @ data.terms.treated
-        return {"expected_events": treated * _expected(params, data, weights)}
+        n_treated = weights @ data.terms.treated
+        return {"expected_events": n_treated * _expected_risk(params, data, weights)}
 
     def estimand(self, trial: Trial) -> str:
         return "risk"
 
     def counterfactual(self, fit: Fitted) -> Counterfactual:
-        return Counterfactual(lambda *given: jax.nn.sigmoid(jnp.dot(*self.line(*given))))
+        def risk(params: Params, patients: Trial) -> Array:
+            Z, beta = self.line(params, patients)
+            return jax.nn.sigmoid(Z @ beta)
+
+        return Counterfactual(mean=risk)
 
     def tests(self, fit: Fitted) -> dict[str, Callable[[], Check]]:
-        return {"lack_of_fit": partial(lack_of_fit, self, fit, "logit")}
+        return {"lack_of_fit": partial(lack_of_fit, self, fit, link="logit")}
 
     @classmethod
     def candidates(cls, trial: Trial, options: Mapping[str, Any]) -> Iterator[Self]:
-        yield from [cls(transform=options["transform"])] if outcome_of(trial) == "binary" else []
+        if outcome_of(trial) == "binary":
+            yield cls(transform=options["transform"])
 
     def assumptions(self, trial: Trial) -> list[str]:
         return [f"On the standard treatment, the log odds are {self.linear_in(trial.source)}."]
 
     def checks(self, fit: Fitted) -> Iterator[Check]:
-        if (risk := float(fit.params["observed"])) in (0, 1):
-            yield Verdict("uniform_outcome", risk, True, urgent=True).worded(
-                f"{'Every' if risk else 'No'} treated patient had the event, so the standard "
-                "error of the risk difference leaves out that arm's uncertainty.",
-                "Report the risk ratio of the outcome that no treated patient had, with its "
-                "one-sided limit.",
+        risk = float(fit.params["observed"])
+        if risk in (0, 1):
+            yield Check(
+                name="uniform_outcome",
+                statistic=risk,
+                flagged=True,
+                sentence=(
+                    f"{'Every' if risk else 'No'} treated patient had the event, so the standard "
+                    "error of the risk difference leaves out that arm's uncertainty."
+                ),
+                remedy=(
+                    "Report the risk ratio of the outcome that no treated patient had, with its "
+                    "one-sided limit."
+                ),
+                urgent=True,
             )
 
 
-def _expected(params: Params, data: Projected, weights: Weights) -> Array:
+def _expected_risk(params: Params, data: Projected, weights: Weights) -> Array:
+    """Return the treated patients' mean risk on the standard treatment."""
     risks = data.regression.mean(params["coefficients"], data.terms.design.columns)
     return mean(risks, weights * data.terms.treated)

@@ -39,13 +39,16 @@ class NaiveChange(ChangeModel):
         return {"c": jnp.zeros(()), "effect": jnp.zeros(())}
 
     def equations(self, params: Params, data: Trial) -> list[Array]:
-        return equations(data.y - data.x, data.treated.astype(float), **params)
+        return equations(D=data.y - data.x, T=data.treated.astype(float), **params)
 
     def solve(self, data: Trial, weights: Weights, near: Params | None) -> Root:
         return solve_linear_sum(lambda at: self.equations(at, data), self.start(data), weights)
 
     def counterfactual(self, fit: Fitted) -> Counterfactual:
-        return Counterfactual(lambda params, patients: patients.x + params["c"], has_band=False)
+        def shifted_baseline(params: Params, patients: Trial) -> Array:
+            return patients.x + params["c"]
+
+        return Counterfactual(mean=shifted_baseline, has_band=False)
 
     def diagnostics(self, trial: Trial, fit: Fitted | None) -> Diagnostics:
         return {}
@@ -55,18 +58,23 @@ class NaiveChange(ChangeModel):
 
     @classmethod
     def candidates(cls, trial: Trial, options: Mapping[str, Any]) -> Iterator[Self]:
-        yield from [cls()] if measures_one_level(trial) else []
+        if measures_one_level(trial):
+            yield cls()
 
     def meaning(self, trial: Trial) -> str:
         return "the difference between the arms in mean change from baseline"
 
     def assumptions(self, trial: Trial) -> list[str]:
-        source = trial.source
-        return [f"{source.name('x')} is measured without noise, which is hardly ever so."]
+        return [f"{trial.source.name('x')} is measured without noise, which is hardly ever so."]
 
     def naive(self, trial: Trial) -> None:
         return None
 
     def checks(self, fit: Fitted) -> Iterator[Check]:
-        sentence = "This is the naive figure: regression to the mean biases it."
-        yield Check("naive", float(fit.effect), True, sentence, "Do not report it as the effect.")
+        yield Check(
+            name="naive",
+            statistic=float(fit.effect),
+            flagged=True,
+            sentence="This is the naive figure: regression to the mean biases it.",
+            remedy="Do not report it as the effect.",
+        )

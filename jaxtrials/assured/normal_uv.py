@@ -8,14 +8,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxtrials.assured.parts import change_model
-from jaxtrials.assured.parts.change_model import ChangeModel, as_sigma, normal_noise, shifted_level
+from jaxtrials.assured.parts.change_model import (
+    ChangeModel,
+    as_sigma,
+    measures_one_level,
+    noise_variance,
+    normal_noise,
+    shifted_level,
+)
 from jaxtrials.assured.parts.outcomes import outcome_of
 from jaxtrials.assured.parts.published import DRIFT, SIGMA, typed_number, with_functions
-from jaxtrials.assured.u.families import Anchored, Family, Setting, UModel, has_jump
+from jaxtrials.assured.parts.uv_checks import normal_diagnostics
+from jaxtrials.assured.u.families import Anchored, Family, Functions, Setting, UModel, has_jump
 from jaxtrials.data import AnyArray, InputError, Trial, replaced
 from jaxtrials.engine import Diagnostics, Fitted, Flag, Model, Params, Weights, gmm, number
-from jaxtrials.engine.check import WEAK_F, Check, Verdict
+from jaxtrials.engine.check import WEAK_F, Check
 from jaxtrials.engine.moment_tests import evaluated, overidentification_checks
 from jaxtrials.engine.numerics.algebra import combined, is_collinear, mean, orthogonaliser, variance
 from jaxtrials.engine.numerics.solve import solve_linear, solve_linear_sum
@@ -27,7 +34,7 @@ from jaxtrials.engine.status import Root, Status, first_failure
 def equations(
     D: Array, T: Array, u: Array, du: Array, *, c: Array, sigma2: Array, effect: Array
 ) -> list[Array]:
-    """Eq 6-12, with D = y - x and T = 1 for the treated. u and du/dx have a column a function."""
+    """Eq 6-12, with D = y - x and T = 1 for the treated. Each u function has a column."""
     return [
         u * (D - c)[:, None] + sigma2 * du,
         D - c - T * effect,
@@ -44,7 +51,7 @@ class UVData(NamedTuple):
     drift: Float[Array, "n k"]
     to_drift: Float[Array, "k k"] | None  # From slopes on `drift` to those on the user's terms.
     trial: Trial
-    is_sound: Bool[Array, ""]
+    is_sound: Bool[Array, ""]  # Whether u(0) = 0 and u has no jump.
 
 
 class NormalUV(ChangeModel, UModel):
@@ -80,8 +87,9 @@ class NormalUV(ChangeModel, UModel):
     designs: ClassVar[tuple[str, ...]] = ("band",)
     attribution: ClassVar[str] = "The choice of u functions is the software's, not the paper's."
     flags: ClassVar[tuple[Flag, ...]] = (
-        *(SIGMA, DRIFT),
-        Flag("powers", str, "u = z^k for each k, as in 1,2."),
+        SIGMA,
+        DRIFT,
+        Flag(name="powers", type=str, help="u = z^k for each k, as in 1,2."),
     )
 
     u: Any
@@ -99,96 +107,136 @@ class NormalUV(ChangeModel, UModel):
         self.drift = as_function(drift, "drift")
 
     def distance(self, trial: Trial) -> Float[Array, " n"]:
-        return trial.allocation.sign * (trial.allocation.cutoff - trial.x)
+        return -trial.distance
 
     def setting(self, trial: Trial) -> Setting:
         spread = jnp.sqrt(variance(trial.x, trial.analysis_weights))
-        return Setting(self._needed(trial), spread, self.sigma)
+        return Setting(needed=self._n_unknowns(trial), spread=spread, sigma=self.sigma)
 
     def prepare(self, trial: Trial) -> UVData:
-        u, sign = self.u_of_distance(trial), trial.allocation.sign
-        standard, distance = ~trial.treated, self.distance(trial)
-        # u need not be defined on the treated side, so the treated borrow a harmless z.
-        typical = jax.lax.stop_gradient(mean(distance, trial.weights * standard))
-        z = jnp.where(standard, distance, typical)
-        values, slopes = jax.jvp(jax.vmap(u), (z,), (jnp.ones_like(z),))
-        if values.shape[1] < (needed := self._needed(trial)):
+        u = self.u_of_distance(trial)
+        is_standard = ~trial.treated
+        distance = self.distance(trial)
+
+        # u need not be defined on the treated side, so the treated borrow a typical z.
+        typical = jax.lax.stop_gradient(mean(distance, trial.weights * is_standard))
+        z = jnp.where(is_standard, distance, typical)
+        values, du_dz = jax.jvp(jax.vmap(u), (z,), (jnp.ones_like(z),))
+        du_dx = -trial.allocation.sign * du_dz
+
+        needed = self._n_unknowns(trial)
+        if values.shape[1] < needed:
             raise InputError(
                 f"NormalUV has too few u functions: {values.shape[1]} for {needed} unknowns. Give "
                 "one for c (or for each drift term) and one for sigma2, or give sigma."
             )
-        rounding = 100 * jnp.finfo(z.dtype).eps * jnp.abs(u(typical))
-        drift, to_drift = columns_of(self.drift or jnp.ones_like, trial.x), None
+
+        drift = self._drift_terms(trial.x)
+        to_drift = None
         if drift.shape[1] > 1:
             to_drift = orthogonaliser(drift, trial.weights)
             drift = drift @ to_drift
-        is_sound = ~jnp.any(jnp.abs(u(jnp.zeros(()))) > rounding)
-        if self.u is not None and (not isinstance(self.u, Family) or is_user_defined(self.u)):
-            farthest = jax.lax.stop_gradient(jnp.max(z * (trial.weights > 0)))
-            is_sound &= ~has_jump(u, typical, farthest)
+
         stands_for = trial.standing_for[:, None]  # Above 1 within a randomised band.
-        values = jnp.where(standard[:, None], values * stands_for, 0)
-        slopes = jnp.where(standard[:, None], -sign * slopes * stands_for, 0)
-        change = trial.y - trial.x
-        return UVData(change, trial.treated, values, slopes, drift, to_drift, trial, is_sound)
+        return UVData(
+            change=trial.y - trial.x,
+            treated=trial.treated,
+            u=jnp.where(is_standard[:, None], values * stands_for, 0),
+            slope=jnp.where(is_standard[:, None], du_dx * stands_for, 0),
+            drift=drift,
+            to_drift=to_drift,
+            trial=trial,
+            is_sound=self._is_admissible(u, trial, z=z, typical=typical),
+        )
 
     def with_parameters(self, parameters: Any) -> Self:
         u = super().with_parameters(parameters).u
-        return replaced(self, u=u if isinstance(u, Family | Anchored) else Anchored(u))
+        if not isinstance(u, Family | Anchored):
+            u = Anchored(u)
+        return replaced(self, u=u)
 
     def is_sound(self, data: UVData) -> AnyArray:
         return data.is_sound
 
     def start(self, data: UVData) -> Params:
-        c = jnp.zeros(() if self.drift is None else data.drift.shape[1])
-        noise = {"sigma2": jnp.zeros(())} if self.sigma is None else {}
-        return {"effect": jnp.zeros(()), "c": c, **noise}
+        shape_of_c = () if self.drift is None else data.drift.shape[1]
+        params = {"effect": jnp.zeros(()), "c": jnp.zeros(shape_of_c)}
+        if self.sigma is None:
+            params["sigma2"] = jnp.zeros(())
+        return params
 
     def equations(self, params: Params, data: UVData) -> list[Array]:
-        D, T, u, du, drift, *_ = data
-        c = combined(drift, jnp.ravel(params["c"]))
-        sigma2 = params["sigma2"] if self.sigma is None else self.sigma**2
-        return equations(D, T, u, du, c=c, sigma2=sigma2, effect=params["effect"])
+        return equations(
+            D=data.change,
+            T=data.treated,
+            u=data.u,
+            du=data.slope,
+            c=combined(data.drift, jnp.ravel(params["c"])),
+            sigma2=noise_variance(self, params),
+            effect=params["effect"],
+        )
 
     def patient_terms(self, params: Params, data: UVData, trial: Trial) -> list[Array]:
-        given = data._replace(drift=columns_of(self.drift or jnp.ones_like, trial.x))
-        moments, last = self.equations(params, given)
-        return [moments @ self.combination(self.start(data), data, trial.weights).T, last]
+        in_users_terms = data._replace(drift=self._drift_terms(trial.x))
+        moments, of_effect = self.equations(params, in_users_terms)
+        combination = self.combination(self.start(data), data, trial.weights)
+        return [moments @ combination.T, of_effect]
 
     def total(self, params: Params, data: UVData, weights: Weights) -> Array:
         sums = super().total(params, data, weights)
         if not self._has_spare(data):
             return sums
+        # GMM combines the u functions' equations. The last equation is the effect's.
         return jnp.append(self.combination(params, data, weights) @ sums[:-1], sums[-1])
 
+    def combination(self, params: Params, data: UVData, weights: Weights) -> Array:
+        like = _without_effect(params)
+        return gmm.combination(lambda at: self._moments(at, data), like, data.u, weights)
+
     def solve(self, data: UVData, weights: Weights, near: Params | None) -> Root:
-        like, has_spare = self.start(data), self._has_spare(data)
-        if has_spare or near is None:
-            root, status = solve_linear(partial(self.total, data=data, weights=weights), like)
-        else:
+        like = self.start(data)
+        is_replicate = near is not None
+        if is_replicate and not self._has_spare(data):
             root, status = solve_linear_sum(lambda at: self.equations(at, data), like, weights)
-        # A replicate skips this test where it can, since it costs as much as the estimate.
-        repeated = (has_spare or near is None) and is_collinear(data.u, weights)
-        invalid = ~data.is_sound, Status.INVALID_DATA
-        undefined = ~jnp.isfinite(jnp.sum(data.u)), Status.NOT_FINITE
-        return Root(root, first_failure(invalid, undefined, (repeated, Status.SINGULAR), status))
+            has_repeated_u: AnyArray = False  # The test would cost as much as the estimate.
+        else:
+            root, status = solve_linear(partial(self.total, data=data, weights=weights), like)
+            has_repeated_u = is_collinear(data.u, weights)
+
+        status = first_failure(
+            (~data.is_sound, Status.INVALID_DATA),
+            (~jnp.isfinite(jnp.sum(data.u)), Status.NOT_FINITE),
+            (has_repeated_u, Status.SINGULAR),
+            status,
+        )
+        return Root(params=root, status=status)
 
     def report(self, params: Params, data: UVData, weights: Weights) -> Params:
-        return params if data.to_drift is None else params | {"c": data.to_drift @ params["c"]}
+        if data.to_drift is None:
+            return params
+        return params | {"c": data.to_drift @ params["c"]}
 
     def statistics(self, params: Params, data: UVData, weights: Weights) -> Params:
+        combination = self.combination(params, data, weights)
+        nuisance = _without_effect(params)
+
         def moments(at: Params) -> Array:
             return self._moments(at, data)
 
-        best, shifts = self.combination(params, data, weights), _without_effect(params)
-        strength = gmm.identification(lambda at, w: best @ (w @ moments(at)), shifts, data.trial)
-        return {"identification": strength, **gmm.j_statistic(moments, shifts, data.trial)}
+        def combined_sums(at: Params, weights: Weights) -> Array:
+            return combination @ (weights @ moments(at))
+
+        return {
+            "identification": gmm.identification(combined_sums, nuisance, data.trial),
+            **gmm.j_statistic(moments, nuisance, data.trial),
+        }
 
     def assumptions(self, trial: Trial) -> list[str]:
-        source = trial.source
+        sentences = [normal_noise(trial.source)]
+        if self.sigma is not None:
+            sentences.append(f"The noise's sd is exactly {number(self.sigma)}.")
         shift = "a constant" if self.drift is None else "a combination of the drift terms"
-        known = [] if self.sigma is None else [f"The noise's sd is exactly {number(self.sigma)}."]
-        return [normal_noise(source), *known, shifted_level(source, shift)]
+        return [*sentences, shifted_level(trial.source, shift)]
 
     def explain(self, status: Status, trial: Trial) -> str:
         if status == Status.INVALID_DATA:
@@ -207,20 +255,30 @@ class NormalUV(ChangeModel, UModel):
         yield from super().checks(fit)
         strength = float(fit.statistics["identification"])
         wanted = WEAK_F + float(fit.statistics.get("j_df", 0))  # Spare functions inflate it.
-        weak = strength < wanted
-        yield Verdict("weak_identification", strength, bool(weak), urgent=True).worded(
-            f"The u functions identify the effect {'weakly' if weak else 'well'}: their F "
-            f"statistic is {strength:.3g}, where {wanted:g} or more is wanted.",
-            "The usual interval may mislead. Give sigma if it is known, or use confidence_set.",
+        is_weak = bool(strength < wanted)
+        yield Check(
+            name="weak_identification",
+            statistic=strength,
+            flagged=is_weak,
+            sentence=(
+                f"The u functions identify the effect {'weakly' if is_weak else 'well'}: their F "
+                f"statistic is {strength:.3g}, where {wanted:g} or more is wanted."
+            ),
+            remedy=(
+                "The usual interval may mislead. Give sigma if it is known, or use confidence_set."
+            ),
+            urgent=True,
         )
         remedy = "The shift may depend on the level, or the noise may not be normal."
         yield from overidentification_checks(fit.statistics, remedy)
 
     def diagnostics(self, trial: Trial, fit: Fitted | None) -> Diagnostics:
-        return change_model.normal_diagnostics(equations, self, trial, fit)
+        return normal_diagnostics(equations, self, trial, fit)
 
     def shift_terms(self, trial: Trial) -> AnyArray:
-        return super().shift_terms(trial) if self.drift is None else evaluated(self.drift, trial.x)
+        if self.drift is None:
+            return super().shift_terms(trial)
+        return evaluated(self.drift, trial.x)
 
     def assuming(self, sigma: float) -> Model:
         # A family's parameters may be shaped for an unknown sigma.
@@ -232,10 +290,13 @@ class NormalUV(ChangeModel, UModel):
 
     @classmethod
     def candidates(cls, trial: Trial, options: Mapping[str, Any]) -> Iterator[Self | str]:
-        if change_model.measures_one_level(trial):
-            yield from (cls(sigma=sigma) for sigma in dict.fromkeys([None, options["sigma"]]))
+        if measures_one_level(trial):
+            yield cls()
+            if options["sigma"] is not None:
+                yield cls(sigma=options["sigma"])
         elif outcome_of(trial) == "measurement":
-            x, y = trial.source.name("x"), trial.source.name("y")
+            x = trial.source.name("x")
+            y = trial.source.name("y")
             yield f"The normal models: {x} and {y} differ too much in size or spread."
 
     @classmethod
@@ -245,19 +306,33 @@ class NormalUV(ChangeModel, UModel):
             given["u"] = lambda z: [z**power for power in exponents]
         return cls(**with_functions(**given))
 
-    def _needed(self, trial: Trial) -> int:
-        terms = jax.eval_shape(lambda x: columns_of(self.drift or jnp.ones_like, x), trial.x[:1])
-        return terms.shape[1] + (self.sigma is None)
+    def _drift_terms(self, x: Float[Array, " n"]) -> Float[Array, "n k"]:
+        """Return g(x), which without a drift is the constant 1."""
+        return columns_of(jnp.ones_like if self.drift is None else self.drift, x)
+
+    def _n_unknowns(self, trial: Trial) -> int:
+        """Return how many parameters the u functions must identify."""
+        drift = jax.eval_shape(lambda x: self._drift_terms(x), trial.x[:1])
+        return drift.shape[1] + (self.sigma is None)
 
     def _has_spare(self, data: UVData) -> bool:
+        """Return whether there are more u functions than unknowns."""
         return data.u.shape[1] > data.drift.shape[1] + (self.sigma is None)
 
-    def _moments(self, params: Params, data: UVData) -> Float[Array, "n m"]:
-        return self.equations(params | {"effect": 0.0}, data)[0]
+    def _is_admissible(self, u: Functions, trial: Trial, *, z: Array, typical: Array) -> Array:
+        """Return whether u(0) = 0 and, if it is user-defined, u has no jump within the data."""
+        rounding = 100 * jnp.finfo(z.dtype).eps * jnp.abs(u(typical))
+        starts_at_zero = ~jnp.any(jnp.abs(u(jnp.zeros(()))) > rounding)
 
-    def combination(self, params: Params, data: UVData, weights: Weights) -> Array:
-        like = _without_effect(params)
-        return gmm.combination(lambda at: self._moments(at, data), like, data.u, weights)
+        is_built_in = self.u is None or (isinstance(self.u, Family) and not is_user_defined(self.u))
+        if is_built_in:
+            return starts_at_zero
+        farthest = jax.lax.stop_gradient(jnp.max(z * (trial.weights > 0)))
+        return starts_at_zero & ~has_jump(u, typical, farthest)
+
+    def _moments(self, params: Params, data: UVData) -> Float[Array, "n m"]:
+        """Return the u functions' terms, in which the effect has no part."""
+        return self.equations(params | {"effect": 0.0}, data)[0]
 
 
 def _without_effect(params: Params) -> Params:

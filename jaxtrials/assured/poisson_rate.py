@@ -9,7 +9,8 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
 from jaxtrials.assured.parts.outcomes import are_counts, crude_rate_ratio, outcome_of, rate_rules
-from jaxtrials.assured.parts.projection import Projected, ProjectionModel, lack_of_fit
+from jaxtrials.assured.parts.projection import Projected, ProjectionModel
+from jaxtrials.assured.parts.projection_checks import lack_of_fit
 from jaxtrials.data import Rule, Trial
 from jaxtrials.engine import Check, Counterfactual, Fitted, Params, Weights, combined
 from jaxtrials.engine.status import Root, first_failure
@@ -59,39 +60,65 @@ class PoissonRate(ProjectionModel):
     def prepare(self, trial: Trial) -> Projected:
         terms = self.terms(trial)
         exposure = jnp.ones_like(trial.y) if trial.exposure is None else trial.exposure
-        return Projected(terms, Poisson(terms.standard_columns, trial.y, exposure))
+        regression = Poisson(columns=terms.standard_columns, y=trial.y, exposure=exposure)
+        return Projected(terms=terms, regression=regression)
 
     def start(self, data: Projected) -> Params:
         return {"coefficients": jnp.zeros_like(data.regression.columns[0]), "effect": jnp.ones(())}
 
     def equations(self, params: Params, data: Projected) -> list[Array]:
-        line = data.terms.design.columns, params["coefficients"]
-        y, t = data.regression.y, data.regression.exposure
-        return equations(y, t, data.terms.treated, *line, params["effect"])
+        return equations(
+            y=data.regression.y,
+            t=data.regression.exposure,
+            T=data.terms.treated,
+            Z=data.terms.design.columns,
+            beta=params["coefficients"],
+            effect=params["effect"],
+        )
 
     def patient_terms(self, params: Params, data: Projected, trial: Trial) -> list[Array]:
-        t, T = data.regression.exposure, data.terms.treated
-        return equations(trial.y, t, T, *self.line(params, trial), params["effect"])
+        Z, beta = self.line(params, trial)
+        return equations(
+            y=trial.y,
+            t=data.regression.exposure,
+            T=data.terms.treated,
+            Z=Z,
+            beta=beta,
+            effect=params["effect"],
+        )
 
     def solve(self, data: Projected, weights: Weights, near: Params | None) -> Root:
-        fitted, status = data.regression.solve(weights, near["coefficients"] if near else None)
+        start = near["coefficients"] if near else None
+        coefficients, status = data.regression.solve(weights, near=start)
         observed = weights @ (data.terms.treated * data.regression.y)
-        root = {"coefficients": fitted, "effect": observed / (weights @ _expected(fitted, data))}
-        return Root(root, first_failure(data.terms.status(), status))
+        expected = weights @ _expected(coefficients, data)
+        return Root(
+            params={"coefficients": coefficients, "effect": observed / expected},
+            status=first_failure(data.terms.status(), status),
+        )
 
     def report(self, params: Params, data: Projected, weights: Weights) -> Params:
-        effect, expected = params["effect"], weights @ _expected(params["coefficients"], data)
-        events = {"effect": effect, "observed": effect * expected, "expected": expected}
-        return events | data.terms.coefficients(params["coefficients"]) | data.terms.uptake(weights)
+        expected = weights @ _expected(params["coefficients"], data)
+        return {
+            "effect": params["effect"],
+            "observed": params["effect"] * expected,
+            "expected": expected,
+            **data.terms.coefficients(params["coefficients"]),
+            **data.terms.uptake(weights),
+        }
 
     def model_cov(
         self, params: Params, data: Projected, weights: Weights, sensitivity: Array
     ) -> Array:
-        regression, fitted = data.regression, params["coefficients"]
-        line = regression.dispersion(fitted, weights) * regression.information(fitted, weights)
-        means = params["effect"] * _expected(fitted, data)
-        observed = pearson(regression.y - means, means, weights, 1) * (weights @ means)
-        return sensitivity @ block_diag(line, jnp.nan_to_num(observed)) @ sensitivity.T
+        regression = data.regression
+        coefficients = params["coefficients"]
+        standard_dispersion = regression.dispersion(coefficients, weights)
+        of_scores = standard_dispersion * regression.information(coefficients, weights)
+
+        means = params["effect"] * _expected(coefficients, data)
+        treated_dispersion = pearson(regression.y - means, means, weights, fitted=1)
+        of_treated_events = jnp.nan_to_num(treated_dispersion * (weights @ means))
+        return sensitivity @ block_diag(of_scores, of_treated_events) @ sensitivity.T
 
     def statistics(self, params: Params, data: Projected, weights: Weights) -> Params:
         dispersion = data.regression.dispersion(params["coefficients"], weights)
@@ -103,10 +130,14 @@ class PoissonRate(ProjectionModel):
         return "rate"
 
     def counterfactual(self, fit: Fitted) -> Counterfactual:
-        return Counterfactual(lambda *given: jnp.exp(jnp.dot(*self.line(*given))))
+        def rate(params: Params, patients: Trial) -> Array:
+            Z, beta = self.line(params, patients)
+            return jnp.exp(Z @ beta)
+
+        return Counterfactual(mean=rate)
 
     def tests(self, fit: Fitted) -> dict[str, Callable[[], Check]]:
-        return {"lack_of_fit": partial(lack_of_fit, self, fit, "log")}
+        return {"lack_of_fit": partial(lack_of_fit, self, fit, link="log")}
 
     @classmethod
     def candidates(cls, trial: Trial, options: Mapping[str, Any]) -> Iterator[Self]:

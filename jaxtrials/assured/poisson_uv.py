@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtrials.assured.parts.change_model import count_overidentification
 from jaxtrials.assured.parts.outcomes import are_counts, crude_change, outcome_of
 from jaxtrials.assured.parts.published import PublishedModel
+from jaxtrials.assured.parts.uv_checks import count_overidentification
 from jaxtrials.assured.u.families import Family, Functions, Setting, UModel
 from jaxtrials.data import InputError, Trial, as_scalar, require_choice
 from jaxtrials.data.rules import Rule, count_rules, slack
 from jaxtrials.engine import Diagnostics, Fitted, Flag, Params, Root, Status, Weights, first_failure
-from jaxtrials.engine.check import WEAK_F, Check, Verdict
+from jaxtrials.engine.check import WEAK_F, Check
 from jaxtrials.engine.numerics.algebra import centre_and_scale, mean, quotient, summed, variance
 from jaxtrials.engine.numerics.solve import solve_bracketed
 from jaxtrials.engine.runtime.functions import as_function, as_vector, columns_of
@@ -38,7 +38,9 @@ _SATURATING_GRID = np.geomspace(1e-9, 30, 24)
 # Positive values first; the NaN keeps the two runs from forming a bracket.
 _MAGNITUDES = np.geomspace(1e-6, 1e6, 41)
 _GENERAL_GRID = np.concatenate([_MAGNITUDES, [np.nan], -_MAGNITUDES[::-1], _MAGNITUDES[:1]])
-_VALUES_OF_B, _MANY_PATIENTS = 81, 1000
+_POINTS_IN_BRACKET = 17
+_VALUES_OF_B = 81  # Those that `confidence_set` tries.
+_MANY_PATIENTS = 1000
 _NEEDS_MANY = (
     "The trial is large enough for a normal interval. With 200 patients this model's covers "
     "only about 90%, so report the bootstrap's percentile interval (--bootstrap 2000)."
@@ -46,15 +48,15 @@ _NEEDS_MANY = (
 
 
 class _Data(NamedTuple):
-    """With A the standard side: u(x) 1{x in A}, u(x - 1) 1{x - 1 in A}, and x - 1 itself."""
+    """Each patient's terms at x and, as `previous`, at x - 1. A is the standard side."""
 
     x: Float[Array, " n"]
     y: Float[Array, " n"]
     treated: Float[Array, " n"]
-    u: Float[Array, "n m"]
-    previous: Float[Array, " n"]
-    previous_u: Float[Array, "n m"]
-    previous_treated: Float[Array, " n"]
+    u: Float[Array, "n m"]  # u(x) 1{x in A}.
+    previous: Float[Array, " n"]  # x - 1.
+    previous_u: Float[Array, "n m"]  # u(x - 1) 1{x - 1 in A}.
+    previous_treated: Float[Array, " n"]  # The chance of the new treatment at x - 1.
     multiplier: Float[Array, " n"]  # x, and exactly 0 where the count is 0.
 
 
@@ -91,7 +93,9 @@ class PoissonUV(PublishedModel, UModel):
     u_columns: ClassVar[tuple[str, ...]] = ("u", "previous_u")
     whole_cohort: ClassVar[bool] = True
     designs: ClassVar[tuple[str, ...]] = ("band",)
-    flags: ClassVar[tuple[Flag, ...]] = (Flag("g", str, "constant (default) or saturating."),)
+    flags: ClassVar[tuple[Flag, ...]] = (
+        Flag(name="g", type=str, help="constant (default) or saturating."),
+    )
 
     form: str = eqx.field(static=True)
     g: Any
@@ -107,33 +111,47 @@ class PoissonUV(PublishedModel, UModel):
     ) -> None:
         if not callable(g):
             require_choice("g", g, ("constant", "saturating"))
-        self.form = g if isinstance(g, str) else "function"
-        self.g = None if isinstance(g, str) else as_function(g, "g", arity=2)
+        if isinstance(g, str):
+            self.form = g
+            self.g = None
+        else:
+            self.form = "function"
+            self.g = as_function(g, "g", arity=2)
         self.u = as_function(u, "u")
-        if bracket is not None and (self.form == "constant" or np.shape(bracket) != (2,)):
+
+        if bracket is None:
+            self.bracket = None
+        elif self.form == "constant" or np.shape(bracket) != (2,):
             raise InputError("bracket is (low, high), for a g that has a parameter b.")
-        self.bracket = None if bracket is None else tuple(as_scalar(b, "bracket") for b in bracket)
+        else:
+            self.bracket = tuple(as_scalar(end, "bracket") for end in bracket)
 
     def rules(self, trial: Trial) -> Iterator[Rule]:
         yield from count_rules("x", trial.x)
-        remedy = "This model needs an outcome that is a count, or a multiple of one."
-        yield Rule("y", trial.y < -slack(trial.y), "is negative", remedy)
+        yield Rule(
+            field="y",
+            broken=trial.y < -slack(trial.y),
+            problem="is negative",
+            remedy="This model needs an outcome that is a count, or a multiple of one.",
+        )
 
     def distance(self, trial: Trial) -> Float[Array, " n"]:
         return trial.allocation.sign * (_nearest_treated(trial) - trial.x)
 
     def setting(self, trial: Trial) -> Setting:
         spread = jnp.sqrt(variance(trial.x, trial.analysis_weights))
-        return Setting(1 + (self.form != "constant"), spread, None)
+        return Setting(needed=self._n_unknowns(), spread=spread, sigma=None)
 
     def u_of_distance(self, trial: Trial) -> Functions:
-        u, edge = self.u_functions(trial), _nearest_treated(trial)
+        u = self.u_functions(trial)
+        edge = _nearest_treated(trial)
         return lambda z: as_vector(u(edge - trial.allocation.sign * z))
 
     def u_functions(self, trial: Trial) -> Callable[[Array], Any]:
         """Return x -> the u values on the standard side."""
         if isinstance(self.u, Family):
-            u, edge = self.u.scaled_to(self.setting(trial)), _nearest_treated(trial)
+            u = self.u.scaled_to(self.setting(trial))
+            edge = _nearest_treated(trial)
             return lambda x: u(trial.allocation.sign * (edge - x))
         if self.u is not None:
             return self.u
@@ -143,28 +161,33 @@ class PoissonUV(PublishedModel, UModel):
         return lambda x: (jnp.ones_like(x), x - centre)  # Spans the same as 1 and x.
 
     def prepare(self, trial: Trial) -> _Data:
-        u, count, rule = self.u_functions(trial), jnp.round(trial.x), trial.allocation
+        allocation = trial.allocation
+        u = self.u_functions(trial)
+        count = jnp.round(trial.x)
         previous = jnp.where(count >= 1, trial.x - 1, 1)  # So that g(-1) is never evaluated.
-        previous_treated = rule.treats(count - 1)
+
         # u need not be defined on the treated side, so the treated borrow a standard count.
-        harmless = count[jnp.argmax(~trial.treated)]
+        standard_count = count[jnp.argmax(~trial.treated)]
 
-        def on_standard_side(x: Array, outside: Array) -> Array:
-            return columns_of(u, jnp.where(outside, harmless, x)) * ~outside[:, None]
+        def u_in_A(x: Array, *, outside: Array) -> Array:
+            return columns_of(u, jnp.where(outside, standard_count, x)) * ~outside[:, None]
 
-        values, needed = on_standard_side(trial.x, trial.treated), 1 + (self.form != "constant")
+        values = u_in_A(trial.x, outside=trial.treated)
+        needed = self._n_unknowns()
         if values.shape[1] != needed:
             raise InputError(
                 f"u gives {values.shape[1]} values, and this g needs exactly {needed}."
             )
+
+        previous_treated = allocation.probability(allocation.snapped(count - 1))
         return _Data(
             x=trial.x,
             y=trial.y,
             treated=trial.treated.astype(float),
             u=values * trial.standing_for[:, None],
             previous=previous,
-            previous_u=on_standard_side(previous, previous_treated | (count < 1)),
-            previous_treated=jnp.asarray(rule.probability(rule.snapped(count - 1)), float),
+            previous_u=u_in_A(previous, outside=allocation.treats(count - 1) | (count < 1)),
+            previous_treated=jnp.asarray(previous_treated, float),
             multiplier=jnp.where(count >= 1, trial.x, 0),
         )
 
@@ -173,65 +196,98 @@ class PoissonUV(PublishedModel, UModel):
         return dict.fromkeys(names, jnp.ones(()))
 
     def equations(self, params: Params, data: _Data) -> list[Array]:
-        m = params["a"] * self._shape(params.get("b"), data)
-        previous = data.previous_u, data.previous_treated
-        return equations(data.y, data.treated, m, data.u, *previous, effect=params["effect"])
+        return equations(
+            y=data.y,
+            T=data.treated,
+            m=params["a"] * self._x_times_g(params.get("b"), data),
+            u=data.u,
+            u_1=data.previous_u,
+            T_1=data.previous_treated,
+            effect=params["effect"],
+        )
 
     def solve(self, data: _Data, weights: Weights, near: Params | None) -> Root:
-        seen = summed(weights * data.y, data.u)
-        b, status = None, jnp.int32(Status.OK)
-        if self.form != "constant":
-            b, status = self._solve_for_b(seen, data, weights)
-        shape = self._shape(b, data)
-        implied = summed(weights * shape, data.previous_u)
-        a = seen @ implied / (implied @ implied)
-        excess = data.treated * data.y - a * shape * data.previous_treated
+        # The first equations say that `sum_uy` is a times `sum_uxg`.
+        sum_uy = summed(weights * data.y, data.u)
+        if self.form == "constant":
+            b = None
+            status_of_b = jnp.int32(Status.OK)
+        else:
+            b, status_of_b = self._solve_for_b(sum_uy, data, weights)
+
+        xg = self._x_times_g(b, data)
+        sum_uxg = summed(weights * xg, data.previous_u)
+        a = sum_uy @ sum_uxg / (sum_uxg @ sum_uxg)
+
+        excess = data.treated * data.y - a * xg * data.previous_treated
         root = {"a": a, "effect": weights @ excess / (weights @ data.treated)}
+        if b is not None:
+            root["b"] = b
+
+        standard_events = weights @ ((1 - data.treated) * data.y)
         status = first_failure(
-            (weights @ ((1 - data.treated) * data.y) <= 0, Status.NO_EVENTS),
-            status,
-            (jnp.all(implied == 0), Status.SINGULAR),
+            (standard_events <= 0, Status.NO_EVENTS),
+            status_of_b,
+            (jnp.all(sum_uxg == 0), Status.SINGULAR),
         )
-        return Root(root if b is None else root | {"b": b}, status)
+        return Root(params=root, status=status)
 
     def report(self, params: Params, data: _Data, weights: Weights) -> Params:
-        observed, baseline = (mean(v, weights * data.treated) for v in (data.y, data.x))
+        treated_weights = weights * data.treated
+        observed = mean(data.y, treated_weights)
+        baseline = mean(data.x, treated_weights)
         counterfactual = observed - params["effect"]
-        means = {"observed": observed, "counterfactual": counterfactual}
-        return params | means | {"ratio_to_baseline": quotient(counterfactual, baseline)}
+        return params | {
+            "observed": observed,
+            "counterfactual": counterfactual,
+            "ratio_to_baseline": quotient(counterfactual, baseline),
+        }
 
     def estimand(self, trial: Trial) -> str:
         return "mean"
 
     def diagnostics(self, trial: Trial, fit: Fitted | None) -> Diagnostics:
-        test = count_overidentification
-        return {"overidentification": partial(test, self, fit)} if fit else {}
+        if fit is None:
+            return {}
+        return {"overidentification": partial(count_overidentification, self, fit)}
 
     def nonlinear(self, fit: Fitted) -> Params:
         if self.form == "constant":
             return {}
-        b, se, steps = fit.params["b"], fit.stderr["b"], np.linspace(-1, 1, _VALUES_OF_B)
-        grid = b + se * np.sinh(6 * steps)
-        if self.form == "saturating":
-            unit = min(se / b, 1)
-            grid = b * np.exp(unit * np.sinh(np.arcsinh(12 / unit) * steps))
-        return {"b": np.unique(np.clip(grid, *sorted(self.bracket))) if self.bracket else grid}
+        b = fit.params["b"]
+        se = fit.stderr["b"]
+
+        # sinh makes a grid that is fine near the estimate, and still reaches far from it.
+        steps = np.linspace(-1, 1, _VALUES_OF_B)
+        if self.form == "saturating":  # b is positive, so the grid is in log b, out to 12 each way.
+            se_of_log = min(se / b, 1)
+            grid = b * np.exp(se_of_log * np.sinh(np.arcsinh(12 / se_of_log) * steps))
+        else:
+            grid = b + se * np.sinh(6 * steps)
+
+        if self.bracket is not None:
+            low, high = sorted(self.bracket)
+            grid = np.unique(np.clip(grid, low, high))
+        return {"b": grid}
 
     @classmethod
     def candidates(cls, trial: Trial, options: Mapping[str, Any]) -> Iterator[Self]:
         if outcome_of(trial) == "measurement" and are_counts(trial.x) and are_counts(trial.y):
-            yield from (cls(), cls("saturating"))
+            yield cls()
+            yield cls("saturating")
 
     def assumptions(self, trial: Trial) -> list[str]:
-        x, y = trial.source.name("x"), trial.source.name("y")
-        is_small = trial.n_standard + trial.n_new < _MANY_PATIENTS
+        x = trial.source.name("x")
+        y = trial.source.name("y")
         factor = {"constant": "", "saturating": f" (1 - exp(-b {x}))", "function": f" g({x}, b)"}
-        return [
+        sentences = [
             f"{x} is a Poisson count about the patient's true level, with no further noise.",
             f"On the standard treatment, mean {y} is a{factor[self.form]} times the true level, "
             "with the same a on both sides of the cutoff.",
-            *([_NEEDS_MANY] if self.form != "constant" and is_small else []),
         ]
+        if self.form != "constant" and trial.n_standard + trial.n_new < _MANY_PATIENTS:
+            sentences.append(_NEEDS_MANY)
+        return sentences
 
     def naive(self, trial: Trial) -> tuple[str, float]:
         return crude_change(trial)
@@ -248,34 +304,50 @@ class PoissonUV(PublishedModel, UModel):
         if self.form != "saturating" or not fit.stderr["b"] > 0:
             return
         strength = float(fit.params["b"] / fit.stderr["b"]) ** 2
-        yield Verdict("weak_identification", strength, strength < WEAK_F).worded(
-            f"The standard arm identifies b {'weakly' if strength < WEAK_F else 'well'}: "
-            f"(b / se)^2 is {strength:.3g}, where {WEAK_F:g} or more is wanted.",
-            "The usual interval may mislead. Use confidence_set.",
+        is_weak = strength < WEAK_F
+        yield Check(
+            name="weak_identification",
+            statistic=strength,
+            flagged=is_weak,
+            sentence=(
+                f"The standard arm identifies b {'weakly' if is_weak else 'well'}: "
+                f"(b / se)^2 is {strength:.3g}, where {WEAK_F:g} or more is wanted."
+            ),
+            remedy="The usual interval may mislead. Use confidence_set.",
         )
 
-    def _shape(self, b: Array | None, data: _Data) -> Float[Array, " n"]:
+    def _n_unknowns(self) -> int:
+        """Return how many parameters the u functions must identify: a, and any b."""
+        return 1 if self.form == "constant" else 2
+
+    def _x_times_g(self, b: Array | None, data: _Data) -> Float[Array, " n"]:
         """Return x g(x - 1; b)."""
         if b is None:
             return data.multiplier
         if self.form == "saturating":
             return data.multiplier * -jnp.expm1(-b * data.previous)
-        return data.multiplier * jax.vmap(self.g, (0, None))(data.previous, b)
+        return data.multiplier * jax.vmap(self.g, in_axes=(0, None))(data.previous, b)
 
-    def _solve_for_b(self, seen: Array, data: _Data, weights: Weights) -> Root:
-        def gap(b: Array) -> Array:
-            """Return Eq 6, cross-multiplied and freed of the size of g."""
-            weighted = weights * self._shape(b, data)
-            implied = summed(weighted, data.previous_u) / (weighted @ (1 - data.previous_treated))
-            return seen[1] * implied[0] - seen[0] * implied[1]
+    def _solve_for_b(self, sum_uy: Array, data: _Data, weights: Weights) -> Root:
+        def equation_6(b: Array) -> Array:
+            """Return Eq 6, cross-multiplied, and scaled so that g = 0 is not a root."""
+            weighted_xg = weights * self._x_times_g(b, data)
+            scale = weighted_xg @ (1 - data.previous_treated)
+            sum_uxg = summed(weighted_xg, data.previous_u) / scale
+            return sum_uy[1] * sum_uxg[0] - sum_uy[0] * sum_uxg[1]
 
-        grid = jnp.array((_SATURATING_GRID if self.form == "saturating" else _GENERAL_GRID).copy())
         if self.bracket is not None:
-            grid = jnp.linspace(self.bracket[0], self.bracket[1], 17)
-        return solve_bracketed(gap, grid)
+            low, high = self.bracket
+            grid = jnp.linspace(low, high, _POINTS_IN_BRACKET)
+        elif self.form == "saturating":
+            grid = jnp.array(_SATURATING_GRID.copy())
+        else:
+            grid = jnp.array(_GENERAL_GRID.copy())
+        return solve_bracketed(equation_6, grid)
 
 
 def _nearest_treated(trial: Trial) -> Array:
     """Return the treated count next to the standard side, where a family's u is 0."""
-    count = jnp.round(trial.allocation.cutoff)
-    return jnp.where(trial.allocation.treats(count), count, count + trial.allocation.sign)
+    allocation = trial.allocation
+    count = jnp.round(allocation.cutoff)
+    return jnp.where(allocation.treats(count), count, count + allocation.sign)

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtrials.assured import normal_uv
-from jaxtrials.assured.parts import change_model
+from jaxtrials.assured.parts.change_model import ChangeModel, measures_one_level, normal_noise
+from jaxtrials.assured.parts.uv_checks import noise_between_visits, normal_diagnostics
 from jaxtrials.data import AnyArray, Trial, require_choice
 from jaxtrials.engine import Diagnostics, Fitted, Flag, Model, Params, Weights
 from jaxtrials.engine.numerics.algebra import centre_and_scale, summed
@@ -21,24 +22,35 @@ from jaxtrials.engine.status import Root, Status, first_failure
 def equations(d: Array, T: Array, v: Array, s: Array, sigma2: Array, method: str) -> list[Array]:
     """Eq 1-7, or ours. d is y - x less the shift of the patient's arm, and v = x - cutoff."""
     if method == "uv":
-        return [(1 - T) * (v * d + sigma2), T * (v * d + sigma2), d**2 - 2 * sigma2]
+        return [
+            (1 - T) * (v * d + sigma2),
+            T * (v * d + sigma2),
+            d**2 - 2 * sigma2,
+        ]
+
     w = jnp.sqrt(2 * sigma2)
-    k = s * w * jnp.exp(-(((2 * v + d) / w) ** 2) / 2) / (2 * jnp.pi) ** 0.5
-    return [(1 - T) * d - k, T * d + k, d**2 - 2 * sigma2]
+    z = (2 * v + d) / w
+    phi = jnp.exp(-(z**2) / 2) / (2 * jnp.pi) ** 0.5
+    k = s * w * phi
+    return [
+        (1 - T) * d - k,
+        T * d + k,
+        d**2 - 2 * sigma2,
+    ]
 
 
 class _Data(NamedTuple):
     """D about its arm's mean, and v = x - cutoff, both in units of D's spread."""
 
-    arms: Float[Array, "n 2"]
+    arms: Float[Array, "n 2"]  # 1 - T and T.
     change: Float[Array, " n"]
     offset: Float[Array, " n"]
     sign: Array
-    centres: Float[Array, " 2"]
+    centres: Float[Array, " 2"]  # Each arm's mean D.
     scale: Array
 
 
-class TwoEffects(change_model.ChangeModel):
+class TwoEffects(ChangeModel):
     """Levin, Robbins and Zhang's (2002) model: shifts c_standard and c_new, and one sigma2.
 
     With d = y - x less the shift of the patient's arm, and v = x - cutoff, both methods solve
@@ -64,7 +76,9 @@ class TwoEffects(change_model.ChangeModel):
 
     shift_names: ClassVar[tuple[str, ...]] = ("c_standard", "c_new")
     attribution: ClassVar[str] = "The paper has the method uv; conditional is the software's."
-    flags: ClassVar[tuple[Flag, ...]] = (Flag("method", str, "uv (default) or conditional."),)
+    flags: ClassVar[tuple[Flag, ...]] = (
+        Flag(name="method", type=str, help="uv (default) or conditional."),
+    )
 
     method: str = eqx.field(static=True, default="uv")
 
@@ -72,25 +86,43 @@ class TwoEffects(change_model.ChangeModel):
         require_choice("method", self.method, ("uv", "conditional"))
 
     def prepare(self, trial: Trial) -> _Data:
-        arms = jnp.stack([~trial.treated, trial.treated], 1).astype(float)
+        arms = jnp.stack([~trial.treated, trial.treated], axis=1).astype(float)
         change = trial.y - trial.x
         centres = jnp.stack([centre_and_scale(change, trial.weights * arm)[0] for arm in arms.T])
         centred = change - arms @ centres
-        scale = centre_and_scale(centred, trial.weights)[1]
-        offset, sign = trial.x - trial.allocation.cutoff, jnp.asarray(trial.allocation.sign, float)
-        return _Data(arms, centred / scale, offset / scale, sign, centres, scale)
+        _, scale = centre_and_scale(centred, trial.weights)
+        return _Data(
+            arms=arms,
+            change=centred / scale,
+            offset=_offset(trial) / scale,
+            sign=jnp.asarray(trial.allocation.sign, float),
+            centres=centres,
+            scale=scale,
+        )
 
     def start(self, data: _Data) -> Params:
         return {"shifts": jnp.zeros(2), "sigma2": jnp.asarray(0.5, float)}
 
     def equations(self, params: Params, data: _Data) -> list[Array]:
-        d, s = data.change - data.arms @ params["shifts"], data.sign
-        return equations(d, data.arms[:, 1], data.offset, s, params["sigma2"], self.method)
+        return equations(
+            d=data.change - data.arms @ params["shifts"],
+            T=data.arms[:, 1],
+            v=data.offset,
+            s=data.sign,
+            sigma2=params["sigma2"],
+            method=self.method,
+        )
 
     def patient_terms(self, params: Params, data: _Data, trial: Trial) -> list[Array]:
-        T, v = data.arms[:, 1], trial.x - trial.allocation.cutoff
-        d = trial.y - trial.x - params["c_standard"] - T * params["effect"]
-        return equations(d, T, v, data.sign, params["sigma2"], self.method)
+        T = data.arms[:, 1]
+        return equations(
+            d=trial.y - trial.x - params["c_standard"] - T * params["effect"],
+            T=T,
+            v=_offset(trial),
+            s=data.sign,
+            sigma2=params["sigma2"],
+            method=self.method,
+        )
 
     def solve(self, data: _Data, weights: Weights, near: Params | None) -> Root:
         if self.method == "uv":
@@ -100,28 +132,35 @@ class TwoEffects(change_model.ChangeModel):
 
     def report(self, params: Params, data: _Data, weights: Weights) -> Params:
         standard, new = data.centres + data.scale * params["shifts"]
-        sigma2 = data.scale**2 * params["sigma2"]
-        return {"effect": new - standard, "c_standard": standard, "c_new": new, "sigma2": sigma2}
+        return {
+            "effect": new - standard,
+            "c_standard": standard,
+            "c_new": new,
+            "sigma2": data.scale**2 * params["sigma2"],
+        }
 
     def diagnostics(self, trial: Trial, fit: Fitted | None) -> Diagnostics:
-        given = normal_uv.equations, self, trial
-        equal = partial(change_model.noise_between_visits, *given)
-        return change_model.normal_diagnostics(*given, fit, noise_between_visits=equal)
+        equal_noise = partial(noise_between_visits, normal_uv.equations, self, trial)
+        return normal_diagnostics(
+            normal_uv.equations, self, trial, fit, noise_between_visits=equal_noise
+        )
 
     def shift_terms(self, trial: Trial) -> AnyArray:
-        return 1.0 * np.stack([~trial.treated, trial.treated], 1)
+        return 1.0 * np.stack([~trial.treated, trial.treated], axis=1)
 
     def assuming(self, sigma: float) -> Model:
         return normal_uv.NormalUV(sigma=sigma)
 
     @classmethod
     def candidates(cls, trial: Trial, options: Mapping[str, Any]) -> Iterator[Self]:
-        yield from (cls("uv"), cls("conditional")) if change_model.measures_one_level(trial) else ()
+        if measures_one_level(trial):
+            yield cls(method="uv")
+            yield cls(method="conditional")
 
     def assumptions(self, trial: Trial) -> list[str]:
         source = trial.source
         return [
-            change_model.normal_noise(source),
+            normal_noise(source),
             f"{source.name('y')} is the true level, plus a shift that is the same for everyone in "
             "an arm, plus noise of that same variance. The estimate leans hard on this.",
         ]
@@ -136,17 +175,30 @@ class TwoEffects(change_model.ChangeModel):
         )
 
 
+def _offset(trial: Trial) -> Float[Array, " n"]:
+    """Return the paper's v = x - cutoff, which rises with x whichever side is treated."""
+    return trial.allocation.sign * trial.distance
+
+
 def _smaller_root(data: _Data, weights: Weights) -> Root:
-    """Solve Eq 6, A - 2 B t + C t^2 = 0, where each arm's shift is a + b t (Eq 4, 5)."""
-    d, v = data.change, data.offset
+    """Solve Eq 6, A - 2 B t + C t^2 = 0, for t = sigma2. Each arm's shift is a + b t (Eq 4, 5)."""
+    d = data.change
+    v = data.offset
     terms = jnp.stack([jnp.ones_like(d), v, v * d, d, d**2], axis=1)
     sums = summed(weights, terms[:, :, None] * data.arms[:, None, :])
-    size, sum_v, sum_vd, sum_d, sum_dd = sums / jnp.sum(sums[0])
-    a, b = sum_vd / sum_v, size / sum_v
-    constant = jnp.sum(sum_dd - 2 * a * sum_d + a**2 * size)
-    linear = 1 + jnp.sum(b * (sum_d - a * size))
-    discriminant = linear**2 - constant * jnp.sum(b**2 * size)
-    sigma2 = constant / (linear + jnp.sqrt(discriminant))
-    is_flat, has_no_root = jnp.any(sum_v == 0), ~(discriminant > 0)
-    status = first_failure((is_flat, Status.SINGULAR), (has_no_root, Status.NO_ROOT))
-    return Root({"shifts": a + b * sigma2, "sigma2": sigma2}, status)
+    # Each of these has an entry for each arm, and is divided by the number of all the patients.
+    share, sum_v, sum_vd, sum_d, sum_dd = sums / jnp.sum(sums[0])
+
+    a = sum_vd / sum_v
+    b = share / sum_v
+    A = jnp.sum(sum_dd - 2 * a * sum_d + a**2 * share)
+    B = 1 + jnp.sum(b * (sum_d - a * share))
+    C = jnp.sum(b**2 * share)
+    discriminant = B**2 - A * C
+    sigma2 = A / (B + jnp.sqrt(discriminant))  # This form of the root loses no digits.
+
+    status = first_failure(
+        (jnp.any(sum_v == 0), Status.SINGULAR),
+        (~(discriminant > 0), Status.NO_ROOT),
+    )
+    return Root(params={"shifts": a + b * sigma2, "sigma2": sigma2}, status=status)

@@ -12,7 +12,7 @@ from scipy import stats
 
 import jaxtrials as jt
 from benchmarks import diagnostics as simulated
-from jaxtrials.assured.parts import projection
+from jaxtrials.assured.parts.projection_checks import spline_terms
 from jaxtrials.checks.placebo import placebos
 from jaxtrials.engine.check import Check
 from tests import catalogue
@@ -77,7 +77,7 @@ def test_a_regressions_placebo_is_its_fit_to_the_standard_arm_alone():
 def test_logistic_lack_of_fit_is_the_score_test_of_statsmodels():
     trial = catalogue.binary_trial()
     arm = trial.subset(~trial.treated)
-    spline = projection._spline(arm, arm.x[:, None])
+    spline = spline_terms(arm, arm.x[:, None])
     line = sm.GLM(arm.y, sm.add_constant(arm.x), sm.families.Binomial()).fit()
     found = statistics(jt.diagnose(jt.LogisticRisk(), trial))["lack_of_fit"]
     assert found == pytest.approx(line.score_test(exog_extra=spline)[0].item(), rel=1e-6)

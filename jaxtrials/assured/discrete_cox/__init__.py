@@ -11,7 +11,7 @@ The equation numbers are those of the appendix of Finkelstein, Levin and Robbins
     Eq 26-27   the covariance of alpha and beta regression.cox.Cox.profile and Cox.information
 
 `data` prepares a trial, `sizes` chooses its static shapes, and `curves` assembles `fit.curve`.
-The likelihood itself is computed in `regression.cox`.
+`checks` tests the form of the model. The likelihood itself is computed in `regression.cox`.
 """
 
 from jaxtrials.assured.discrete_cox.model import DiscreteCox, equations

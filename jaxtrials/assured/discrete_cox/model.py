@@ -11,12 +11,13 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from jaxtrials.assured.discrete_cox import curves
+from jaxtrials.assured.discrete_cox.checks import cox_lack_of_fit, proportional_odds
 from jaxtrials.assured.discrete_cox.data import CoxData, TimeBasis, cox_data
 from jaxtrials.assured.discrete_cox.projection import summaries
 from jaxtrials.assured.discrete_cox.sizes import Sizes, infer_sizes
 from jaxtrials.assured.discrete_cox.variance import summaries_cov
 from jaxtrials.assured.parts.outcomes import crude_survival_gain, survival_checks, survival_rules
-from jaxtrials.assured.parts.projection import ProjectionModel, cox_lack_of_fit, proportional_odds
+from jaxtrials.assured.parts.projection import ProjectionModel
 from jaxtrials.assured.parts.published import DEGREE, HORIZON, KNOT, LOG
 from jaxtrials.assured.survival.curves import Curve
 from jaxtrials.data import AnyArray, InputError, Rule, Trial, as_scalar, replaced, whole

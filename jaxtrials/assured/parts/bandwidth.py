@@ -1,78 +1,80 @@
-"""The window of a local regression: its kernel, the covariates' slopes in it, and its width.
+"""The default bandwidth of a local regression at the cutoff.
 
-Throughout, v is the distance of x from the cutoff towards the treated side.
+An axis of length 2 holds the standard arm and then the treated.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxtrials.data import AnyArray, Trial
-from jaxtrials.engine import Compiled, array_module, centre_and_scale, second_moments
-from jaxtrials.engine.numerics.algebra import cross_product, mean, order_of
+from jaxtrials.assured.parts.window import INSIDE, adjusted, window
+from jaxtrials.data import Trial
+from jaxtrials.engine import Compiled, centre_and_scale, second_moments
+from jaxtrials.engine.numerics.algebra import mean, order_of
 from jaxtrials.engine.numerics.inversion import inverse
 
-INSIDE = 1e-6  # A smaller kernel weight is a patient on the window's edge, but for rounding.
 _NORMAL_REFERENCE = 2.576  # Silverman's constant for a triangular kernel.
 _NORMAL_IQR = 1.349
-_ENOUGH = 10  # Distinct values in each arm for a pilot fit, and patients for the last.
+_ENOUGH = 10  # Distinct values in each arm for a pilot fit, and patients for the final fit.
 _TERMS = 5  # Those of a quartic.
 
 
-def distance(trial: Trial) -> AnyArray:
-    """Return v."""
-    return trial.allocation.sign * (trial.x - trial.allocation.cutoff)
+class _Spacing(NamedTuple):
+    """How far each arm's patients lie from the cutoff.
 
-
-def window(trial: Trial, bandwidth: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """Return the triangular weights, and the columns T, 1, u, Tu, u^2 and Tu^2, for u = v / h."""
-    v = distance(trial)
-    xp = array_module(v, bandwidth)
-    u, T = xp.clip(v / bandwidth, -1, 1), 1.0 * trial.treated
-    return 1 - abs(u), xp.stack([T, xp.ones_like(u), u, T * u, u**2, T * u**2], axis=1)
-
-
-def adjusted(outcomes: Array, Z: Array, lines: Array, weights: Array) -> tuple[Array, Array, Any]:
-    """Take from each column of `outcomes` its part in Z, fitted with `lines`.
-
-    Also return the slopes, and Z in standard units with what `lines` leave of it.
+    Attributes:
+        nearest: Row k is the distance that has k distinct distances strictly inside it. Where an
+            arm has too few, it is a little beyond the arm's farthest patient.
+        patients_inside: The number of patients strictly inside each of those.
+        farthest: The greatest distance.
+        fits_quartics: Whether both arms have enough distinct distances for a quartic.
     """
-    if not Z.size:
-        return outcomes, jnp.zeros((0, outcomes.shape[1])), None
-    weights = jax.lax.stop_gradient(weights / jnp.sum(weights))
-    centre, scale = centre_and_scale(Z, weights)
-    Z = (Z - mean(Z, weights)[None]) / scale[None]
-    on_lines = inverse(cross_product(lines, lines, weights)) @ cross_product(lines, Z, weights)
-    left = Z - lines @ on_lines
-    # A term that is constant or repeated within the window then adjusts for nothing more.
-    ridge = jnp.finfo(Z.dtype).eps ** (2 / 3) * jnp.eye(len(centre))
-    slopes = inverse(cross_product(left, left, weights) + ridge)
-    slopes = slopes @ cross_product(left, outcomes, weights)
-    return outcomes - Z @ slopes, slopes / scale[:, None], (Z, left)
+
+    nearest: Float[Array, "k 2"]
+    patients_inside: Float[Array, "k 2"]
+    farthest: Float[Array, " 2"]
+    fits_quartics: Bool[Array, ""]
+
+    def limited(self, width: Array, *, least: Float[Array, " 2"]) -> Array:
+        """Return the width, cut to the data's range and then raised to what both arms need."""
+        return jnp.fmax(jnp.minimum(width, jnp.max(self.farthest)), jnp.max(least))
+
+
+class _Stage(NamedTuple):
+    """One step of the choice: the bandwidth for a derivative's jump between polynomials."""
+
+    degree: Array
+    derivative: Array
+    least_width: Array  # For each arm.
 
 
 class _Pilot(NamedTuple):
-    """The value at 0, or the last coefficient, of each arm's polynomial in r = |v| / bandwidth."""
+    """The value at 0, or the last coefficient, of each arm's polynomial in r = distance / width."""
 
     value: Float[Array, " 2"]
-    bias: Float[Array, " 2"]  # Were the truth r to the next power.
+    bias: Float[Array, " 2"]  # The value that it would have if y were r to the next power.
     influence: Float[Array, " n"]
 
 
 @Compiled
 def best_bandwidth(trial: Trial) -> Array:
-    """Return the bandwidth for y, or that for `received` if it is narrower and can be judged."""
+    """Return the bandwidth for y, or that for `received` if it is narrower.
+
+    The latter counts only if enough patients within it took the other arm's treatment.
+    """
     trial = jax.lax.stop_gradient(trial)
     if trial.received is None:
         return _least_error(trial, trial.y)
+
     outcomes = jnp.stack([trial.y, trial.received])
     for_y, for_uptake = jax.lax.map(lambda outcome: _least_error(trial, outcome), outcomes)
-    crossed = (trial.received != trial.treated) & (trial.weights > 0)
-    near = trial.frequencies @ (crossed & (window(trial, for_uptake)[0] > INSIDE))
-    return jnp.where(near >= _ENOUGH, jnp.minimum(for_y, for_uptake), for_y)
+    crossed_over = (trial.received != trial.treated) & (trial.weights > 0)
+    is_inside = window(trial, for_uptake).kernel > INSIDE
+    n_crossed_over = trial.frequencies @ (crossed_over & is_inside)
+    return jnp.where(n_crossed_over >= _ENOUGH, jnp.minimum(for_y, for_uptake), for_y)
 
 
 def _least_error(trial: Trial, outcome: Array) -> Array:
@@ -86,81 +88,151 @@ def _least_error(trial: Trial, outcome: Array) -> Array:
 
     The least widths are ours.
     """
-    v, weights, arms = distance(trial), trial.weights, jnp.stack([~trial.treated, trial.treated])
-    unit = np.sqrt(np.pi / 2) * mean(jnp.abs(v - mean(v, weights)), weights)
-    away, present = jnp.abs(v) / unit, arms & (weights > 0)[None]
-    farthest = jnp.max(jnp.where(present, away[None], 0), axis=1)
-    rungs, within = _nearest_values(away, present, trial.frequencies)
-    has_quartic = jnp.all(jnp.isfinite(rungs[4]))
-    rungs = jnp.where(jnp.isfinite(rungs), rungs, 1.25 * farthest[None])
+    # Distances and y are put in standard units, so that their own units cannot matter.
+    weights = trial.weights
+    deviations = jnp.abs(trial.distance - mean(trial.distance, weights))
+    unit = np.sqrt(np.pi / 2) * mean(deviations, weights)
+    distance = jnp.abs(trial.distance) / unit
+    spacing = _spacing(trial, distance)
 
-    def limited(width: Array, least: Array) -> Array:
-        return jnp.fmax(jnp.minimum(width, jnp.max(farthest)), jnp.max(least))
+    # The variances V are all estimated at one bandwidth, from Silverman's rule of thumb.
+    robust_sd = jnp.minimum(1, _interquartile_range(trial.distance / unit, weights) / _NORMAL_IQR)
+    rule_of_thumb = _NORMAL_REFERENCE * robust_sd * jnp.sum(weights) ** -0.2
+    reference = spacing.limited(rule_of_thumb, least=spacing.nearest[_ENOUGH])
 
-    robust = jnp.minimum(1, _interquartile(v / unit, weights) / _NORMAL_IQR)
-    first = limited(_NORMAL_REFERENCE * robust * jnp.sum(weights) ** -0.2, rungs[_ENOUGH])
-    kernel, columns = window(trial, first * unit)
     centre, scale = centre_and_scale(outcome, weights)
-    y = ((outcome - centre) / scale)[:, None]
-    y = adjusted(y, trial.further_terms, columns[:, :4], weights * kernel)[0][:, 0]
+    standardised = ((outcome - centre) / scale)[:, None]
+    y = adjusted(standardised, trial, window(trial, reference * unit)).outcomes[:, 0]
 
-    def by_arm(values: Array) -> Array:
-        return jnp.where(trial.treated, values[1], values[0])
+    def next_widths(widths: Array, stage: _Stage) -> tuple[Array, None]:
+        p = stage.degree
+        d = stage.derivative
+        pilot = _pilot(trial, distance, y, widths=_in_both(reference), degree=p, at_zero=d == 0)
+        higher = _pilot(trial, distance, y, widths=widths, degree=p + 1, at_zero=False)
 
-    def pilot(widths: Array, degree: Array, is_value: Array | bool) -> _Pilot:
-        # Powers of 2r - 1 keep their digits in single precision, where those of r would not.
-        order = jnp.arange(_TERMS)
-        wanted = jnp.where(is_value, 1 - 2 * (order % 2), (order == degree) * 2**order) * 1.0
-        r, used = jnp.minimum(away / by_arm(widths), 1), degree >= order
-        powers = [(2 * r - 1) ** j for j in range(2 * _TERMS - 1)]
-        shares = arms * (weights * (1 - r))[None]
-        moments = shares @ jnp.stack([*powers, *(y * power for power in powers[:5])], axis=1)
-        gram = moments[:, order[:, None] + order[None]]
-        gram = jnp.where(jnp.outer(used, used)[None], gram, np.eye(5)[None])
-        sides = jnp.stack([moments[:, -5:], jnp.stack([wanted] * 2)], axis=2) * used[None, :, None]
-        solved = jax.vmap(inverse)(gram) @ sides
-        fitted, pull = (sum(by_arm(solved[:, j, k]) * powers[j] for j in range(5)) for k in (0, 1))
-        next_power = r**2 * jnp.where(degree > 1, r, 1) * jnp.where(degree > 2, r, 1)
-        bias = shares @ (pull * next_power)
-        return _Pilot(solved[:, :, 0] @ wanted, bias, (1 - r) * pull * (y - fitted))
+        # r runs backwards in the standard arm, which turns the sign of an odd derivative.
+        signs = jnp.array([jnp.where(d % 2 == 0, -1.0, 1.0), 1.0])
+        bias_factors = signs * pilot.bias / widths ** (p + 1)
+        B = bias_factors @ higher.value
+        V = reference * _variance(pilot, signs, trial)
+        regulariser = jnp.where(p < 3, 3, 0) * _variance(higher, bias_factors, trial)
 
-    def spread(fit: _Pilot, factors: Array) -> Array:
-        return second_moments(fit.influence * by_arm(factors), trial, centre=True)[0, 0]
+        ratio = (2 * d + 1) * V / (2 * (p + 1 - d) * (B**2 + regulariser))
+        optimal = jnp.where(spacing.fits_quartics, ratio, 0) ** (1 / (2 * p + 3))
+        return _in_both(spacing.limited(optimal, least=stage.least_width)), None
 
-    def step(widths: Array, stage: tuple[Array, ...]) -> tuple[Array, None]:
-        p, d, least = stage
-        own = pilot(jnp.stack([first, first]), p, d == 0)
-        higher = pilot(widths, p + 1, False)
-        signs = jnp.array([jnp.where(d % 2 == 0, -1.0, 1.0), 1.0])  # r runs backwards in one arm.
-        factors = signs * own.bias / widths ** (p + 1)
-        squared_bias = (factors @ higher.value) ** 2 + 3 * (p < 3) * spread(higher, factors)
-        ratio = (2 * d + 1) * first * spread(own, signs) / (2 * (p + 1 - d) * squared_bias)
-        width = limited(jnp.where(has_quartic, ratio, 0) ** (1 / (2 * p + 3)), least)
-        return jnp.stack([width, width]), None
-
-    # The quadratics need three values in each arm, and enough patients, strictly inside.
-    last = jnp.min(jnp.where(within[3:] >= _ENOUGH, rungs[3:], rungs[-1:]), axis=0)
-    last = jnp.maximum(last, jnp.minimum(2.001 * rungs[0], jnp.max(farthest)))  # For a gap.
-    least = jnp.stack([rungs[_ENOUGH], rungs[4], last])
-    degrees, derivatives = jnp.array([[3, 2, 1], [3, 2, 0]])
-    widths, _ = jax.lax.scan(step, jnp.maximum(farthest, rungs[5]), (degrees, derivatives, least))
+    least_widths = [spacing.nearest[_ENOUGH], spacing.nearest[4], _least_final_width(spacing)]
+    stages = _Stage(
+        degree=jnp.array([3, 2, 1]),
+        derivative=jnp.array([3, 2, 0]),
+        least_width=jnp.stack(least_widths),
+    )
+    whole_arms = jnp.maximum(spacing.farthest, spacing.nearest[_TERMS])
+    widths, _ = jax.lax.scan(next_widths, whole_arms, stages)  # A scan compiles the step once.
     return widths[0] * unit
 
 
-def _interquartile(values: Array, weights: Array) -> Array:
-    wanted = jnp.array([0.25, 0.75]) * (1 - 1e-6) * jnp.sum(weights)  # Rounding breaks no tie.
+def _pilot(
+    trial: Trial, distance: Array, y: Array, *, widths: Array, degree: Array, at_zero: Array | bool
+) -> _Pilot:
+    """Fit a polynomial in each arm, for its value at 0 or else for its last coefficient.
+
+    The degree is traced, so every fit has the shapes of a quartic, with its spare terms masked.
+    """
+    r = jnp.minimum(distance / _for_each_patient(widths, trial), 1)
+    kernel = 1 - r
+    arm_weights = _arms(trial) * (trial.weights * kernel)[None]
+
+    # Powers of 2r - 1 keep their digits in single precision, where those of r would not.
+    powers = [(2 * r - 1) ** j for j in range(2 * _TERMS - 1)]
+    basis = powers[:_TERMS]
+    exponents = jnp.arange(_TERMS)
+    is_used = exponents <= degree
+    value_at_zero = 1 - 2 * (exponents % 2)
+    last_coefficient = (exponents == degree) * 2**exponents
+    contrast = 1.0 * jnp.where(at_zero, value_at_zero, last_coefficient)
+
+    # One product gives the sums of the powers, for the Gram matrix, and then those of y times each.
+    sums = arm_weights @ jnp.stack(powers + [y * term for term in basis], axis=1)
+    gram = sums[:, exponents[:, None] + exponents[None]]
+    gram = jnp.where(jnp.outer(is_used, is_used)[None], gram, np.eye(_TERMS)[None])
+    right_sides = jnp.stack([sums[:, -_TERMS:], _in_both(contrast)], axis=2)
+    solutions = jax.vmap(inverse)(gram) @ (right_sides * is_used[None, :, None])
+
+    def polynomial(coefficients: Float[Array, "2 terms"]) -> Array:
+        terms = [_for_each_patient(coefficients[:, j], trial) * basis[j] for j in range(_TERMS)]
+        return sum(terms[1:], start=terms[0])
+
+    coefficients = solutions[:, :, 0]
+    residuals = y - polynomial(coefficients)
+    multipliers = polynomial(solutions[:, :, 1])  # The value is the weighted sum of y times these.
+    next_power = r**2 * jnp.where(degree > 1, r, 1) * jnp.where(degree > 2, r, 1)  # Up to r^4.
+    return _Pilot(
+        value=coefficients @ contrast,
+        bias=arm_weights @ (multipliers * next_power),
+        influence=kernel * multipliers * residuals,
+    )
+
+
+def _variance(pilot: _Pilot, factors: Float[Array, " 2"], trial: Trial) -> Array:
+    """Return the sandwich variance of `factors @ pilot.value`."""
+    influence = pilot.influence * _for_each_patient(factors, trial)
+    return second_moments(influence, trial, centre=True)[0, 0]
+
+
+def _spacing(trial: Trial, distance: Array) -> _Spacing:
+    present = _arms(trial) & (trial.weights > 0)[None]
+    farthest = jnp.max(jnp.where(present, distance[None], 0), axis=1)
+    counts = trial.frequencies
+    rounding = jnp.finfo(distance.dtype).eps ** 0.75
+
+    def step_outwards(previous: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        is_beyond = distance[None] > previous[:, None] + rounding
+        following = jnp.min(jnp.where(present & is_beyond, distance[None], jnp.inf), axis=1)
+        n_inside = jnp.sum(jnp.where(present & ~is_beyond, counts[None], 0), axis=1)
+        return following, (following, n_inside)
+
+    before_all = -jnp.ones(2, distance.dtype)
+    _, (nearest, patients_inside) = jax.lax.scan(step_outwards, before_all, length=_ENOUGH + 1)
+    exists = jnp.isfinite(nearest)
+    return _Spacing(
+        nearest=jnp.where(exists, nearest, 1.25 * farthest[None]),
+        patients_inside=patients_inside,
+        farthest=farthest,
+        fits_quartics=jnp.all(exists[_TERMS - 1]),
+    )
+
+
+def _least_final_width(spacing: _Spacing) -> Float[Array, " 2"]:
+    """Return the least width at which `AtCutoff` can fit each arm's quadratic.
+
+    It holds three values of x and enough patients strictly inside, and is twice any gap at the
+    cutoff.
+    """
+    has_enough = spacing.patients_inside[3:] >= _ENOUGH
+    for_patients = jnp.min(jnp.where(has_enough, spacing.nearest[3:], spacing.nearest[-1:]), axis=0)
+    for_gap = jnp.minimum(2.001 * spacing.nearest[0], jnp.max(spacing.farthest))
+    return jnp.maximum(for_patients, for_gap)
+
+
+def _interquartile_range(values: Array, weights: Array) -> Array:
+    # The targets are a little short, so that rounding cannot decide a tie.
+    targets = jnp.array([0.25, 0.75]) * (1 - 1e-6) * jnp.sum(weights)
     order = order_of(values)
-    places = jnp.sum(jnp.cumsum(weights[order])[None] < wanted[:, None], axis=1)
-    return jnp.diff(values[order[places]])[0]
+    cumulative = jnp.cumsum(weights[order])
+    ranks = jnp.sum(cumulative[None] < targets[:, None], axis=1)
+    lower, upper = values[order[ranks]]
+    return upper - lower
 
 
-def _nearest_values(away: Array, present: Array, counts: Array) -> tuple[Array, Array]:
-    """Return each arm's nearest distinct distances, then inf; and the patients short of each."""
-    rounding = jnp.finfo(away.dtype).eps ** 0.75
+def _arms(trial: Trial) -> Bool[Array, "2 n"]:
+    return jnp.stack([~trial.treated, trial.treated])
 
-    def following(last: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        beyond = away[None] > last[:, None] + rounding
-        found = jnp.min(jnp.where(present & beyond, away[None], jnp.inf), axis=1)
-        return found, (found, jnp.sum(jnp.where(present & ~beyond, counts[None], 0), axis=1))
 
-    return jax.lax.scan(following, -jnp.ones(2, away.dtype), length=_ENOUGH + 1)[1]
+def _in_both(value: Array) -> Array:
+    """Return one value for each arm, the same in both."""
+    return jnp.stack([value, value])
+
+
+def _for_each_patient(by_arm: Float[Array, " 2"], trial: Trial) -> Float[Array, " n"]:
+    return jnp.where(trial.treated, by_arm[1], by_arm[0])

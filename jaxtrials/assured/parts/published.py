@@ -1,22 +1,24 @@
-"""What the papers' models share: their base, and the options that several of them take."""
+"""The base of the papers' models, with the command-line options that several of them take."""
 
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from jaxtrials.assured.parts.outcomes import effect_in_words
 from jaxtrials.compatibility.deprecated import Missed
 from jaxtrials.data import InputError, Trial, whole
 from jaxtrials.engine import Fitted, Flag, Model, Variation
+from jaxtrials.engine.estimand import estimand_of
 from jaxtrials.regression import contrast
 
-SIGMA = Flag("sigma", float, "The sd of the noise in x, if known.")
-DRIFT = Flag("drift", int, "The degree of a polynomial drift.")
-HORIZON = Flag("horizon", float, "The time at which survival is compared.")
-KNOT = Flag("knot", float, "The slope changes after this time.")
-LOG = Flag("log", bool, "Regress on log(x + 1).")
-DEGREE = Flag("degree", int, "Regress on a polynomial of this degree.")
+SIGMA = Flag(name="sigma", type=float, help="The sd of the noise in x, if known.")
+DRIFT = Flag(name="drift", type=int, help="The degree of a polynomial drift.")
+HORIZON = Flag(name="horizon", type=float, help="The time at which survival is compared.")
+KNOT = Flag(name="knot", type=float, help="The slope changes after this time.")
+LOG = Flag(name="log", type=bool, help="Regress on log(x + 1).")
+DEGREE = Flag(name="degree", type=int, help="Regress on a polynomial of this degree.")
 
 
 class PublishedModel(Model):
@@ -27,7 +29,8 @@ class PublishedModel(Model):
     _alternative: ClassVar[str] = "Smooth"
 
     def meaning(self, trial: Trial) -> str:
-        return effect_in_words(self.estimand(trial) or "mean", trial.source, self.compared_at)
+        estimand = estimand_of(self, trial)
+        return effect_in_words(estimand.quantity or "mean", trial.source, estimand.horizon)
 
     def variations(self, fit: Fitted) -> Iterable[Variation]:
         return ()
@@ -43,19 +46,24 @@ class PublishedModel(Model):
 
 
 def with_functions(
-    log: bool = False, degree: Any = None, knot: Any = None, drift: Any = None, **others: Any
+    log: bool = False,
+    degree: int | None = None,
+    knot: float | None = None,
+    drift: int | None = None,
+    **arguments: Any,
 ) -> dict[str, Any]:
     """Return a model's arguments, with the flags above turned into its functions."""
-    powers = None if degree is None else _powers(1, whole("--degree", degree))
-    if log:
-        others["transform"] = jnp.log1p if powers is None else lambda x: powers(jnp.log1p(x))
-    elif powers:
-        others["transform"] = powers
+    if degree is not None:
+        powers = _powers(lowest=1, highest=whole("--degree", degree))
+        arguments["transform"] = (lambda x: powers(jnp.log1p(x))) if log else powers
+    elif log:
+        arguments["transform"] = jnp.log1p
+
     if knot is not None:
-        others["time_basis"] = lambda t: (1, jnp.maximum(0, t - knot))
+        arguments["time_basis"] = lambda t: (1, jnp.maximum(0, t - knot))
     if drift is not None:
-        others["drift"] = _powers(0, whole("--drift", drift))
-    return others
+        arguments["drift"] = _powers(lowest=0, highest=whole("--drift", drift))
+    return arguments
 
 
 def typed_number(text: str, flag: str) -> float:
@@ -66,5 +74,5 @@ def typed_number(text: str, flag: str) -> float:
         raise InputError(f"{flag} has {text!r} where a number belongs. See --help.") from None
 
 
-def _powers(lowest: int, degree: int) -> Callable[..., Any]:
-    return lambda x: [x**power for power in range(lowest, degree + 1)]
+def _powers(*, lowest: int, highest: int) -> Callable[[Array], list[Array]]:
+    return lambda x: [x**power for power in range(lowest, highest + 1)]
