@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from jaxtrials.data import AnyArray, InputError, Rule, Trial
@@ -79,7 +80,7 @@ def solve(problem: Problem, trial: Trial, options: SolveOptions) -> Solution:
         linearised.status,
         sampling.status,
         (~jnp.isfinite(estimates[0] + cov[0, 0]), Status.NOT_FINITE),
-        _root_status(problem, trial, linearised, cov),
+        _root_status(problem, trial, root, linearised, cov),
     )
     return Solution(
         estimates=estimates,
@@ -138,22 +139,43 @@ def _sampling_variance(
     return Variance(cov=sandwich(linearised.values, trial.frequencies, trial.cluster))
 
 
-def _root_status(problem: Problem, trial: Trial, linearised: Influence, cov: Array) -> Array:
+def _root_status(
+    problem: Problem, trial: Trial, root: Params, linearised: Influence, cov: Array
+) -> Array:
     """Check that the estimates are the root, by the step that Newton's method would still take."""
     estimates = flatten(linearised.report)
     steps = jnp.abs(linearised.sensitivity @ linearised.sums)
     variances = jnp.diag(cov)
-    eps = jnp.finfo(estimates.dtype).eps
     size_of_y = mean(jnp.abs(trial.y), trial.weights)
 
     if estimates.dtype == jnp.float32:
         # Here the last digit of y can itself be a large part of a standard error.
         is_in_units_of_y = problem.estimand.quantity in ("mean", "change")
+        eps = jnp.finfo(jnp.float32).eps
         rounding = eps * (jnp.abs(estimates[0]) + is_in_units_of_y * size_of_y)
         is_rough = (steps[0] + rounding) ** 2 > _TOLERANCE_IN_FLOAT32**2 * variances[0]
         return first_failure((is_rough & (variances[0] > 0), Status.IMPRECISE))
 
     # Where the model fits exactly, the standard error is no more than rounding.
-    rounding = eps**0.5 * jnp.abs(estimates) + eps**0.7 * size_of_y
+    rounding = _bound_on_rounding(root, linearised, size_of_y)
     is_off = steps > _TOLERANCE * jnp.sqrt(jnp.abs(variances)) + rounding
     return first_failure((jnp.any(is_off), Status.NOT_A_ROOT))
+
+
+def _bound_on_rounding(root: Params, linearised: Influence, size_of_y: Array) -> Array:
+    """Return a generous bound on how far rounding alone can move each estimate.
+
+    An estimate of 0 still has the rounding error of the large numbers that cancelled to give it.
+    Those are y and the other parameters, whose part Skeel's (1979) condition number measures.
+    """
+    estimates = flatten(linearised.report)
+    flat_root, _ = ravel_pytree(root)
+    size_of_sums = jnp.abs(linearised.bread) @ jnp.abs(flat_root)
+    size_of_root = jnp.abs(linearised.inverse_bread) @ size_of_sums + size_of_y
+
+    # The report may be in other units than the root, as a slope in a tiny x is.
+    slopes_in_root = jnp.abs(linearised.sensitivity @ linearised.bread)
+    cancelled = slopes_in_root @ size_of_root + size_of_y
+
+    eps = jnp.finfo(estimates.dtype).eps
+    return eps**0.5 * jnp.abs(estimates) + eps**0.7 * cancelled

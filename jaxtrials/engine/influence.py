@@ -30,7 +30,7 @@ class Influence(NamedTuple):
         sensitivity: Their derivatives in the equations' sums.
         sums: Those sums, which are zero at a root.
         scores: The derivatives of the sums in the weights.
-        inverse_bread: The inverse of the Jacobian of the sums in the parameters.
+        bread: The Jacobian of the sums in the parameters.
     """
 
     report: Params
@@ -39,6 +39,7 @@ class Influence(NamedTuple):
     status: Array
     sums: Float[Array, " q"]
     scores: Float[Array, "q n"]
+    bread: Float[Array, "q q"]
     inverse_bread: Float[Array, "q q"]
 
 
@@ -115,6 +116,7 @@ def influence(problem: Problem, trial: Trial, params: Params, data: Data) -> Inf
         status=first_failure((is_singular(bread, inverse_bread), Status.SINGULAR)),
         sums=sums,
         scores=scores,
+        bread=bread,
         inverse_bread=inverse_bread,
     )
 

@@ -35,7 +35,7 @@ def cheap_checks(fit: Fitted) -> Iterator[Check]:
     yield from _few_clusters(fit)
     yield from _small_arm(fit)
     yield from _few_events(fit)
-    if trial.allocation is not None and not fit.model.is_local:
+    if trial.allocation is not None and not fit.estimand.is_local:
         yield reach(trial, trial.allocation.sign * trial.x, trial.source.name("x"))
     if fit.se > 0:
         yield _influential_patient(fit)
@@ -77,7 +77,7 @@ def _unused_columns(fit: Fitted) -> Iterator[Check]:
 def _no_variation(fit: Fitted) -> Iterator[Check]:
     """Flag a standard error that is no more than rounding error."""
     effect = fit.estimates[0]
-    is_ratio = "effect" in fit.ratios
+    is_ratio = fit.estimand.is_ratio
     if is_ratio and effect == 0:
         return
 
@@ -218,9 +218,10 @@ def _small_arm(fit: Fitted) -> Iterator[Check]:
 def _few_events(fit: Fitted) -> Iterator[Check]:
     """Count the events, or the patients without one, in the arm that has fewer."""
     trial = fit.trial
+    estimand = fit.estimand
     counts = trial.analysed
     where = ""
-    if fit.model.is_local:
+    if estimand.is_local:
         counts = counts * (abs(trial.distance) < bandwidth_of(fit))
         where = " within the bandwidth"
 
@@ -228,7 +229,7 @@ def _few_events(fit: Fitted) -> Iterator[Check]:
     if not outcomes:
         return
     arms = {"standard": trial.controls, "new": trial.treated}
-    if "effect" in fit.ratios and fit.effect == 0:
+    if estimand.is_ratio and fit.effect == 0:
         del arms["new"]  # A ratio of 0 gets an exact limit, which needs no events in this arm.
 
     totals = [
@@ -254,17 +255,20 @@ def _countable_outcomes(fit: Fitted) -> dict[str, np.ndarray]:
 
     A measurement has no such outcome.
     """
-    trial, model = fit.trial, fit.model
+    trial = fit.trial
+    model = fit.model
+    estimand = fit.estimand
+
     # A row that is not analysed takes the outcome of one that is, so that it decides nothing.
     analysed = trial.analysed
     y = np.where(analysed > 0, trial.y, trial.y[analysed.argmax()])
 
     if trial.event is not None and "event" in model.uses:
-        horizon = np.inf if model.compared_at is None else model.compared_at
+        horizon = np.inf if estimand.horizon is None else estimand.horizon
         description = "events by the horizon" if horizon < np.inf else "events"
         return {description: trial.event * (y <= horizon)}
 
-    if trial.source.is_binary and model.estimand(trial) != "rate":
+    if trial.source.is_binary and estimand.quantity != "rate":
         return {"events": y > y.min(), "patients without the event": y < y.max()}
 
     is_count = np.all((y >= 0) & (y == y.round()))

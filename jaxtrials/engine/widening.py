@@ -28,7 +28,8 @@ def likely_widening(
     scores = design * pull[:, None]
     if trial.cluster is not None:
         variances = np.bincount(trial.cluster, counts * variances)
-        scores = np.column_stack([np.bincount(trial.cluster, counts * c) for c in scores.T])
+        sums = [np.bincount(trial.cluster, counts * column) for column in scores.T]
+        scores = np.column_stack(sums)
         counts = np.ones(len(variances))
 
     # The share of that part which shows in the unit's residuals.

@@ -26,7 +26,7 @@ from jaxtrials.engine.status import Root
 
 
 class Wrapper(Model):
-    """A model that is its field `model`, but for what a subclass changes.
+    """A model that behaves as the one in its field `model`, except where a subclass differs.
 
     Every member of `Model` that is not written here is passed on by `_pass_on_members`, so none
     can be forgotten. Any model that one returns is wrapped in its turn.
@@ -51,7 +51,7 @@ class Wrapper(Model):
         return fit
 
     def rewrapped(self, result: Any) -> Any:
-        """Return what the inner model gave, with this wrapper about any model in it."""
+        """Return what the inner model gave, with this wrapper around any model in it."""
         if isinstance(result, Model):
             return self if result is self.model else replaced(self, model=result)
         if isinstance(result, Variation):

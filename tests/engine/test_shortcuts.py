@@ -140,3 +140,20 @@ def test_the_check_does_not_depend_on_units(unit):
     assert jt.fit(TwoMeans(), trial).ok
     with pytest.raises(jt.EstimationError, match="not zero"):
         jt.fit(TwoMeans(0.01 * unit), trial)
+
+
+def exact_fit(y, *, unit=1.0, origin=0.0):
+    return jt.Trial(x=origin + unit * X, y=y, allocation=jt.above(origin + unit * 0.5))
+
+
+@pytest.mark.parametrize(
+    ("model", "trial", "effect"),
+    [
+        (jt.NaiveChange(), exact_fit(X, origin=1e7), 0),
+        (jt.AtCutoff(3e-9), exact_fit(1.0 + (X > 0.5), unit=1e-9), 1),
+        (jt.rct.LinearRegression(), jt.Trial(x=1e-9 * X, y=1.0 + (Y > 2), treated=Y > 2), 1),
+        (jt.rct.LinearRegression(), jt.Trial(x=1e7 + X, y=1.0 + (Y > 2), treated=Y > 2), 1),
+    ],
+)
+def test_rounding_in_an_exact_fit_is_not_taken_for_a_missed_root(model, trial, effect):
+    assert jt.fit(model, trial).effect == pytest.approx(effect, abs=1e-6)

@@ -19,9 +19,9 @@ from jaxtrials.engine.parameters import Params, Weights, as_floats
 from jaxtrials.engine.problem import Data
 from jaxtrials.engine.status import WORTH_RETRYING, Root, Status
 
-_DEFINING = ("equations", "total")
-# These failures are of the data or of a static shape, and so of any equations on them.
-_NOT_OF_THE_EQUATIONS = (Status.INVALID_DATA, *WORTH_RETRYING)
+_DEFINING_HOOKS = ("equations", "total")
+# These come from the data or from a static shape, so other equations would not mend them.
+_FAILURES_OF_ANY_EQUATIONS = (Status.INVALID_DATA, *WORTH_RETRYING)
 
 
 def total_of(model: Equations, params: Params, data: Data, weights: Weights) -> Array:
@@ -47,20 +47,21 @@ def root_of(model: Equations, data: Data, weights: Weights, near: Params | None)
     status = jnp.asarray(shortcut.status, jnp.int32)
     own_sums = total_of(model, params, data, weights)
     parents_sums = _with_equations_of(parent, model).total(params, data, weights)
-    stands = jnp.array_equal(own_sums, parents_sums, equal_nan=True)
-    stands |= jnp.isin(status, jnp.array(_NOT_OF_THE_EQUATIONS))
+    is_unchanged = jnp.array_equal(own_sums, parents_sums, equal_nan=True)
+    is_final = is_unchanged | jnp.isin(status, jnp.array(_FAILURES_OF_ANY_EQUATIONS))
 
-    def corrected() -> Root:
+    def solved_again() -> Root:
         guess = jax.tree.map(functools.partial(jnp.where, status == Status.OK), params, start)
         return _by_newton(model, data, weights, guess)
 
-    return jax.lax.cond(stands, lambda: Root(params, status), corrected)
+    return jax.lax.cond(is_final, lambda: Root(params, status), solved_again)
 
 
 def _was_written_for_other_equations(model: Equations, parent: type) -> bool:
     """Return whether `parent`, which writes `solve`, has equations that the model replaces."""
-    has_equations = any(overrides(parent, Equations, name) for name in _DEFINING)
-    return has_equations and any(overrides(type(model), parent, name) for name in _DEFINING)
+    has_equations = any(overrides(parent, Equations, name) for name in _DEFINING_HOOKS)
+    are_replaced = any(overrides(type(model), parent, name) for name in _DEFINING_HOOKS)
+    return has_equations and are_replaced
 
 
 def _total_reads_equations(model: Equations, params: Params, data: Data, weights: Weights) -> bool:
@@ -78,7 +79,7 @@ def _total_reads_equations(model: Equations, params: Params, data: Data, weights
 def _with_equations_of(parent: type, model: Equations) -> Equations:
     """Return a view of the model in which `equations` and `total` are the parent's."""
     view = replaced(model)
-    for name in _DEFINING:
+    for name in _DEFINING_HOOKS:
         vars(view)[name] = types.MethodType(method_of(parent, name), view)
     return view
 

@@ -116,9 +116,8 @@ class Bootstrap(Result, kind="bootstrap"):
         effect = self.fit.estimate()
         normal = effect.on_normal_scale()
         se = where_finite(xp.hypot, _spread_on_scale(effect, self.effects), normal.allowance)
-        return xp.where(self._is_ratio_of_zero, self.fit.p_value, normal._replace(se=se).p_value)[
-            ()
-        ]
+        p_value = normal._replace(se=se).p_value
+        return xp.where(self._is_ratio_of_zero, self.fit.p_value, p_value)[()]
 
     @on_demand
     def curve(self) -> Any:
@@ -200,7 +199,7 @@ class Bootstrap(Result, kind="bootstrap"):
             scale="log" if is_ratio else "linear",
             df=self.fit.df,
         )
-        low, high = self._for_chance(whole, column, method, level)
+        low, high = self._sampling_limits(whole, column, method, level)
         if self.fit.extrapolation_cov is not None:
             low, high = self._with_allowance(whole, name, (low, high), level)
 
@@ -226,7 +225,7 @@ class Bootstrap(Result, kind="bootstrap"):
         return low, high
 
     @np.errstate(divide="ignore", invalid="ignore", over="ignore")
-    def _for_chance(self, whole: Estimate, column: int, method: str, level: float) -> Interval:
+    def _sampling_limits(self, whole: Estimate, column: int, method: str, level: float) -> Interval:
         """Return the limits that the replicates give, without any allowance."""
         replicates = self.estimates[:, column]
         if method == "percentile":
@@ -265,7 +264,7 @@ class Bootstrap(Result, kind="bootstrap"):
     ) -> NonInferiority:
         """Do as `Fit.non_inferiority` does, by the bootstrap interval of this `method`.
 
-        But for the normal method, no p-value is below 1 / (replicates + 1).
+        Except by the normal method, no p-value is below 1 / (replicates + 1).
         """
         test = against_margin(
             self.fit.estimate(),

@@ -8,7 +8,7 @@ from jaxtrials.engine.display import number
 
 
 def describe_patients(trial: Trial) -> str:
-    """Say who is in each arm, who was left out, and how the trial departs from the plainest."""
+    """Say who is in each arm, who was left out, and what else is unusual about the trial."""
     standard_label, new_label = trial.source.arms
     standard = _label_in_brackets(trial, standard_label, "standard")
     new = _label_in_brackets(trial, new_label, "new")
