@@ -157,3 +157,13 @@ def exact_fit(y, *, unit=1.0, origin=0.0):
 )
 def test_rounding_in_an_exact_fit_is_not_taken_for_a_missed_root(model, trial, effect):
     assert jt.fit(model, trial).effect == pytest.approx(effect, abs=1e-6)
+
+
+def test_a_shortcut_may_find_parameters_that_start_leaves_out():
+    class HalvedDensity(jt.NormalDensity):
+        def equations(self, params, data):
+            return super().equations(params | {"effect": 2 * params["effect"]}, data)
+
+    models = jt.NormalDensity(second_cutoff=-1), HalvedDensity(second_cutoff=-1)
+    parent, child = (jt.fit(model, TRIAL) for model in models)
+    assert child.effect == pytest.approx(parent.effect / 2)

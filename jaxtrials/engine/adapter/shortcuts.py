@@ -4,7 +4,6 @@ A model may write `total` as a quicker form of its `equations`, and `solve` as a
 their root. A subclass that changes the equations inherits both, and neither need still be right.
 """
 
-import functools
 import types
 from collections.abc import Sequence
 
@@ -51,7 +50,11 @@ def root_of(model: Equations, data: Data, weights: Weights, near: Params | None)
     is_final = is_unchanged | jnp.isin(status, jnp.array(_FAILURES_OF_ANY_EQUATIONS))
 
     def solved_again() -> Root:
-        guess = jax.tree.map(functools.partial(jnp.where, status == Status.OK), params, start)
+        # `start` may leave out parameters that the shortcut finds in closed form.
+        guess = {
+            name: jnp.where(status == Status.OK, value, start.get(name, value))
+            for name, value in params.items()
+        }
         return _by_newton(model, data, weights, guess)
 
     return jax.lax.cond(is_final, lambda: Root(params, status), solved_again)
