@@ -1,10 +1,8 @@
-from .planning.asymptotic import (
-    CutoffComparison as CutoffComparison,
-    compare_cutoffs as compare_cutoffs,
-    plan as plan,
-)
-from .planning.design_search import BestDesign as BestDesign, best_design as best_design
+from .planning.asymptotic import compare_cutoffs as compare_cutoffs, plan as plan
+from .planning.design_result import BestDesign as BestDesign
+from .planning.design_search import best_design as best_design
 from .planning.expected import expected_se as expected_se
+from .planning.levels import NormalMixture as NormalMixture
 from .planning.outcomes import (
     BinaryPopulation as BinaryPopulation,
     CountPopulation as CountPopulation,
@@ -12,9 +10,10 @@ from .planning.outcomes import (
     RatePopulation as RatePopulation,
     SurvivalPopulation as SurvivalPopulation,
 )
-from .planning.plan_result import Plan as Plan
-from .planning.population import NormalMixture as NormalMixture, Population as Population
-from .planning.simulation import Simulation as Simulation, simulate as simulate
+from .planning.plan_result import CutoffComparison as CutoffComparison, Plan as Plan
+from .planning.population import Population as Population
+from .planning.simulation import simulate as simulate
+from .planning.simulation_result import Simulation as Simulation
 from .randomisation.assignment import Assignment as Assignment
 from .randomisation.comparison import (
     SchemeComparison as SchemeComparison,

@@ -15,7 +15,7 @@ from jaxtrials.assured.search.search_u import Search
 from jaxtrials.assured.survival.curves import Curve
 from jaxtrials.checks.backtest_result import Backtest, BacktestRow
 from jaxtrials.checks.sensitivity import Sensitivity, SensitivityCurve
-from jaxtrials.design.planning.expected import ErrorCurve
+from jaxtrials.design.planning.error_curve import ErrorCurve
 from jaxtrials.design.randomisation.comparison import SchemeComparison
 from jaxtrials.design.sample_size.power import PlannedTest
 from tests import catalogue

@@ -1,126 +1,46 @@
-"""The most precise design that assures those who must be, and treats no more than may be."""
+"""The search for the most precise of the designs that are allowed."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxtrials.data import SMALLEST_ARM, AnyArray, EstimationError, InputError, real, whole
-from jaxtrials.data.allocation import Allocation, Band, between
+from jaxtrials.data.allocation import Allocation, Band
 from jaxtrials.design.planning.asymptotic import plan
-from jaxtrials.design.planning.expected import SEED, Setting, errors, is_discrete, require_traceable
-from jaxtrials.design.planning.plan_result import Plan
-from jaxtrials.design.planning.population import Population, ReferenceSample, require_model
-from jaxtrials.engine import Block, Compiled, Model, Result, Table, number, picked, uncompiled
+from jaxtrials.design.planning.blurring import is_discrete
+from jaxtrials.design.planning.design_result import BestDesign
+from jaxtrials.design.planning.design_space import DesignSpace, Shares
+from jaxtrials.design.planning.expected import SEED, errors_and_status
+from jaxtrials.design.planning.population import Population
+from jaxtrials.design.planning.population_trial import Setting
+from jaxtrials.design.planning.reference import ReferenceSample
+from jaxtrials.design.planning.requirements import require_model, require_traceable
+from jaxtrials.engine import Compiled, Model, uncompiled
 from jaxtrials.engine.runtime.functions import with_functions_frozen
 
 _PATIENTS = 2**15
-_STEPS, _LEARNING_RATE = 40, 0.15
-# Of being treated, how many are assured, and the chance within the band: see `_Space.shares`.
-_STARTS = [(1, 1, 0.5), (0, 1, 0.5), (1, 0, 0), (1, 0, 1), (1, 0.5, 0.5), (0.5, 0, 0)]
-_EXTREME_CHANCE = 0.1  # A band that is more lopsided than this randomises in name only.
-_NARROWEST = 0.01
-_MOST_TREATED = 0.95
-_RANKS = np.linspace(0, 1, 201)
+_STEPS = 40
+_LEARNING_RATE = 0.15
+_NARROWEST_BAND = 0.01  # As a share of the patients. A narrower one becomes a cutoff.
+
+# Points of the unit cube, which `DesignSpace.shares` turns into designs.
+_CUTOFF_STARTS = [(1, 1, 0.5), (0, 1, 0.5)]
+_BAND_STARTS = [(1, 0, 0), (1, 0, 1), (1, 0.5, 0.5), (0.5, 0, 0)]
+
+# From a design to the log of its standard error, and the gradient of that.
+_Objective: TypeAlias = Callable[[Shares], tuple[AnyArray, Shares]]
 
 
-class BestDesign(Result, kind="best_design"):
-    """The most precise `allocation` that was found, and its `plan`.
+class _Candidate(NamedTuple):
+    """A point of the unit cube, with its log se and the gradient there. A failure is infinite."""
 
-    Attributes:
-        low, high, share: The band, and the chance within it. A cutoff has low = high and no share.
-        se: Its expected standard error before any dropout; for a ratio, on the log scale.
-        randomised, curve: Shares randomised, from the sharp cutoff to the ordinary trial, and the
-            se at each. All treat as many as the best design, and that is their chance in the band.
-        share_assured: The share of patients who had to be assured.
-    """
-
-    plan: Plan
-    assured: str
-    share_assured: float
-    most_treated: float
-    side: str
-    low: float
-    high: float
-    share: float | None
-    se: float
-    randomised: np.ndarray
-    curve: np.ndarray
-
-    @property
-    def allocation(self) -> Allocation:
-        """The rule."""
-        if self.share is None:
-            return Allocation(self.side, self.low)
-        return between(self.low, self.high, self.side, self.share)
-
-    @property
-    def is_allowed(self) -> np.ndarray:
-        """For each design of the `curve`, whether it assures all who must be."""
-        return self.plan.share_treated * (1 - self.randomised) >= self.share_assured - 1e-3
-
-    def table(self) -> Table:
-        rows = list(zip(self.randomised, self.curve, self.is_allowed.tolist(), strict=True))
-        title = f"Designs that treat {self.plan.share_treated:.0%}"
-        return Table(("share_randomised", "se", "is_allowed"), rows, title)
-
-    def blocks(self) -> list[Block]:
-        plan = self.plan
-        se = "standard error" + " of the log effect" * plan.is_ratio
-        caution = f" But {plan.model} is biased there, so it is not advised." * plan.is_biased
-        return [
-            f"Of the designs that assure {self.assured} ({self.share_assured:.0%} of patients) and "
-            f"treat at most {self.most_treated:.0%}, the most precise found treats {plan.rule}. "
-            f"It randomises {plan.share_randomised:.0%} and treats {plan.share_treated:.0%}. The "
-            f"expected {se} is {number(self.se)}, against {number(self.curve[0])} for the sharp "
-            f"cutoff that treats as many.{caution}",
-            self.table(),
-            *plan.blocks(),
-        ]
-
-    def headline(self) -> dict[str, Any]:
-        own = picked(self, "assured", "most_treated", "side", "low", "high", "share", "se")
-        return self.plan.headline() | own | super().headline()
-
-
-class _Shares(NamedTuple):
-    """A design, as shares of the patients counted from the assured end."""
-
-    assured: AnyArray
-    randomised: AnyArray
-    chance: AnyArray
-
-
-class _Space(NamedTuple):
-    """The designs that are allowed. `edges` is x at each of `ranks`."""
-
-    assured: Allocation
-    least: AnyArray
-    most: AnyArray
-    ranks: AnyArray
-    edges: AnyArray
-    has_band: bool
-
-    def shares(self, place: Float[Array, " 3"]) -> _Shares:
-        """Map the unit cube onto them, so that the constraints are its faces."""
-        treated = self.least + place[0] * (self.most - self.least)
-        assured = self.least + (place[1] if self.has_band else 1) * (treated - self.least)
-        lowest = jnp.maximum((treated - assured) / (1 - assured), _EXTREME_CHANCE)
-        chance = lowest + place[2] * (jnp.maximum(1 - _EXTREME_CHANCE, lowest) - lowest)
-        return _Shares(assured, (treated - assured) / chance, chance)
-
-    def rule(self, shares: _Shares, has_band: bool) -> Allocation:
-        """Return the design as a rule on x."""
-        ranks = shares.assured, shares.assured + shares.randomised
-        edges: Any = jnp.interp(jnp.array(ranks), self.ranks, self.edges)
-        far, near = edges
-        if not has_band:
-            return self.assured.moved_to(far)
-        if self.assured.sign > 0:
-            return between(near, far, "above", shares.chance)
-        return between(far, near, "below", shares.chance)
+    point: Array
+    log_se: float
+    gradient: Array
 
 
 def best_design(
@@ -153,122 +73,150 @@ def best_design(
     """
     require_model(model)
     require_traceable(model)
-    n, earlier = whole("n", n, 2 * SMALLEST_ARM), whole("earlier", earlier, 0, 10**7)
+    n = whole("n", n, 2 * SMALLEST_ARM)
+    earlier = whole("earlier", earlier, 0, 10**7)
     most = real("most_treated", most_treated)
     if not 0 < most <= 1:
         raise InputError(f"most_treated is {most:g}. Give a share of the patients, such as 0.5.")
     if not isinstance(assured, Allocation) or assured.is_band:
         raise InputError("assured is no cutoff. Say who must be treated, as in jt.above(160).")
-    everyone = ReferenceSample.of(population, model)
-    everyone.require_fit(assured, earlier)
-    if (least := everyone.share(assured)) > most:
+
+    reference = ReferenceSample.of(population, model)
+    reference.require_fit(assured, earlier)
+    least = reference.share_treated(assured)
+    if least > most:
         raise InputError(
             f"{assured.describe()} already assures {least:.1%} of this population, and at most "
             f"{most:.1%} may be treated. Move the cutoff, or raise most_treated (--most-treated)."
         )
-    # The cutoff itself is among the edges, so that no interpolation can cross it.
-    ranks = np.sort(np.append(_RANKS[abs(_RANKS - least) > 1e-3], least))
-    edges = np.quantile(everyone.x, 1 - ranks if assured.sign > 0 else ranks)
-    edges[ranks == least] = assured.cutoff
-    limits = np.float64(least), np.float64(max(least, min(most, _MOST_TREATED)))
-    space = _Space(assured, *limits, ranks, edges, "band" in model.designs)
-    cohort = np.float64(earlier) if earlier else None
-    setting = Setting(everyone.model, population, None, cohort, SEED, _PATIENTS)
-    setting = with_functions_frozen(setting)
-    objective = _log_se_and_gradients.for_loop()
-
-    def judged(shares: _Shares) -> Any:
-        plain = _Shares(*np.array(shares, float))
-        return objective(setting, space, np.float64(n), plain, everyone.is_ratio)
-
-    if uncompiled(is_discrete)(everyone.x):
+    if uncompiled(is_discrete)(reference.x):
         raise InputError(
             "x takes few values, so the se has no slope in a cutoff. Give the rules to "
             "compare_cutoffs, or leave out --most-treated and repeat the cutoff's flag."
         )
-    shares = _descend(judged, space)
+
+    has_band = "band" in model.designs
+    space = DesignSpace.of(reference.x, assured, least=least, most=most, has_band=has_band)
+    objective = _objective(reference, space, n=n, earlier=earlier)
+
+    shares = _descend(objective, space)
     treated = float(shares.assured + shares.randomised * shares.chance)
-    if shares.randomised < _NARROWEST:
-        shares = _Shares(treated, 0.0, 0.5)
-    rule = _rounded(uncompiled(space.rule)(shares, bool(shares.randomised)), space)
-    widths = np.linspace(0, 1, 11) if space.has_band else np.zeros(1)
-    curve = np.exp([judged(_Shares(treated * (1 - w), w, treated))[0] for w in widths])
-    se = float(np.exp(judged(shares)[0]))
+    if shares.randomised < _NARROWEST_BAND:
+        shares = Shares(assured=treated, randomised=0.0, chance=0.5)
+    as_rule = space.band if shares.randomised else space.cutoff
+    rule = space.rounded(uncompiled(as_rule)(shares))
+
+    randomised = np.linspace(0, 1, 11) if has_band else np.zeros(1)
+    alternatives = [
+        Shares(assured=treated * (1 - share), randomised=share, chance=treated)
+        for share in randomised
+    ]
+    curve = np.array([_se_of(alternative, objective) for alternative in alternatives])
+
+    if isinstance(rule, Band):
+        low = float(rule.low)
+        high = float(rule.high)
+        chance_in_band = float(rule.share)
+    else:
+        low = high = float(rule.cutoff)
+        chance_in_band = None
     return BestDesign(
         plan=plan(model, population, allocation=rule, n=n, earlier=earlier, **options),
         assured=assured.describe(),
         share_assured=least,
         most_treated=most,
         side=rule.rule,
-        low=float(rule.low if isinstance(rule, Band) else rule.cutoff),
-        high=float(rule.high if isinstance(rule, Band) else rule.cutoff),
-        share=float(rule.share) if isinstance(rule, Band) else None,
-        se=se,
-        randomised=widths,
+        low=low,
+        high=high,
+        share=chance_in_band,
+        se=_se_of(shares, objective),
+        randomised=randomised,
         curve=curve,
     )
 
 
-def _rounded(rule: Allocation, space: _Space) -> Allocation:
-    """Return a rule that can be written in a protocol, and that treats no more than this one."""
-    digits, sign = 2 - int(np.floor(np.log10(np.ptp(space.edges[50:151])))), rule.sign
+def _objective(
+    reference: ReferenceSample, space: DesignSpace, *, n: int, earlier: int
+) -> _Objective:
+    """Return the function to minimise. It compiles once, for all designs."""
+    setting = Setting(
+        model=reference.model,
+        population=reference.population,
+        allocation=None,
+        earlier=np.float64(earlier) if earlier else None,
+        seed=SEED,
+        patients=_PATIENTS,
+    )
+    setting = with_functions_frozen(setting)
+    compiled = _log_se_and_gradient.for_loop()
 
-    def edge(x: AnyArray) -> float:
-        raised = round(float(np.ceil(sign * float(x) * 10.0**digits)) / 10.0**digits, digits)
-        return sign * min(raised, sign * float(space.assured.cutoff)) + 0.0
+    def objective(shares: Shares) -> tuple[AnyArray, Shares]:
+        in_float64 = Shares._make(np.array(shares, float))
+        return compiled(setting, space, np.float64(n), in_float64, reference.is_ratio)
 
-    if isinstance(rule, Band) and edge(rule.low) < edge(rule.high):
-        share = max(int(1000 * rule.share), 1) / 1000
-        return between(edge(rule.low), edge(rule.high), rule.rule, share)
-    return space.assured.moved_to(edge(rule.cutoff))
+    return objective
+
+
+def _se_of(shares: Shares, objective: _Objective) -> float:
+    log_se, _ = objective(shares)
+    return float(np.exp(log_se))
 
 
 @uncompiled
-def _descend(judged: Any, space: _Space) -> _Shares:
+def _descend(objective: _Objective, space: DesignSpace) -> Shares:
     """Return the best design that projected Adam meets."""
     import optax
 
-    def at(place: Array) -> tuple[float, Array]:
-        value, gradients = judged(space.shares(place))
-        return float(np.nan_to_num(value, nan=np.inf)), _pulled_back(space, place, gradients)
+    def evaluate(point: Array) -> _Candidate:
+        log_se, gradient_in_shares = objective(space.shares(point))
+        return _Candidate(
+            point=point,
+            log_se=float(np.nan_to_num(log_se, nan=np.inf)),
+            gradient=_gradient_in_point(space, point, gradient_in_shares),
+        )
 
-    starts = [jnp.array(start, float) for start in _STARTS[: None if space.has_band else 2]]
-    judgements = [(*at(start), start) for start in starts]
-    best, gradients, place = min(judgements, key=lambda found: found[0])
-    if best == np.inf:
+    starts = _CUTOFF_STARTS + _BAND_STARTS if space.has_band else _CUTOFF_STARTS
+    candidates = [evaluate(jnp.array(start, float)) for start in starts]
+    best = min(candidates, key=lambda candidate: candidate.log_se)
+    if best.log_se == np.inf:
         raise EstimationError("No design gives an estimate. Raise n, or try another model.")
+
     optimiser = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, _STEPS), b1=0.5)
-    state, chosen = optimiser.init(place), place
 
     @jax.jit
-    def step(place: Array, gradients: Array, state: Any) -> tuple[Array, Any]:
-        updates, state = optimiser.update(gradients, state)
-        return optax.projections.projection_hypercube(optax.apply_updates(place, updates)), state
+    def step(point: Array, gradient: Array, state: optax.OptState) -> tuple[Array, optax.OptState]:
+        updates, state = optimiser.update(gradient, state)
+        moved = optax.apply_updates(point, updates)
+        return optax.projections.projection_hypercube(moved), state
 
+    current = best
+    state = optimiser.init(current.point)
     for _ in range(_STEPS):
-        last, (place, state) = place, step(place, gradients, state)
-        if np.array_equal(place, last):  # Held in a corner.
+        point, state = step(current.point, current.gradient, state)
+        if np.array_equal(point, current.point):  # The constraints hold it in a corner.
             break
-        value, gradients = at(place)
-        if value < best:
-            best, chosen = value, place
-        if not np.isfinite(value + np.sum(gradients)):
+        current = evaluate(point)
+        if current.log_se < best.log_se:
+            best = current
+        if not np.isfinite(current.log_se + np.sum(current.gradient)):
             break
-    return space.shares(chosen)
+    return space.shares(best.point)
 
 
 @Compiled
-def _pulled_back(space: _Space, place: Array, gradients: _Shares) -> Array:
-    return jax.vjp(space.shares, place)[1](gradients)[0]
+def _gradient_in_point(space: DesignSpace, point: Array, gradient_in_shares: Shares) -> Array:
+    _, pull_back = jax.vjp(space.shares, point)
+    (gradient,) = pull_back(gradient_in_shares)
+    return gradient
 
 
 @Compiled
-def _log_se_and_gradients(
-    setting: Setting, space: _Space, n: Array, shares: _Shares, is_ratio: bool
-) -> tuple[Array, _Shares]:
-    def log_se(shares: _Shares) -> Array:
-        rule = space.rule(shares, has_band=space.has_band)
-        found = errors(setting._replace(allocation=rule), n)[0]
-        return jnp.log(found.se / found.effect if is_ratio else found.se)
+def _log_se_and_gradient(
+    setting: Setting, space: DesignSpace, n: Array, shares: Shares, is_ratio: bool
+) -> tuple[Array, Shares]:
+    def log_se(shares: Shares) -> Array:
+        rule = space.band(shares) if space.has_band else space.cutoff(shares)
+        errors, _ = errors_and_status(setting._replace(allocation=rule), n)
+        return jnp.log(errors.se / errors.effect if is_ratio else errors.se)
 
     return jax.value_and_grad(log_se)(shares)

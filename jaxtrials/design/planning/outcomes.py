@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,11 +12,11 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxtrials.data import AnyArray, InputError, as_scalar, is_traced, whole
-from jaxtrials.design.planning.population import Column, Fields, Population, Treated, require_events
+from jaxtrials.design.planning.population import Column, Fields, Population, Treated
+from jaxtrials.design.planning.requirements import require_events
 from jaxtrials.engine import Model, as_function, square_root
 
 _RANGES: dict[str, Callable[[float], bool]] = {
-    "": lambda value: True,
     "above 0": lambda value: value > 0,
     "from 0 up": lambda value: value >= 0,
     "strictly between 0 and 1": lambda value: 0 < value < 1,
@@ -24,14 +24,17 @@ _RANGES: dict[str, Callable[[float], bool]] = {
 }
 
 
-def _number(name: str, within: str = "", default: Any = dataclasses.MISSING) -> Any:
-    """Declare a keyword that holds one checked number, or None if that is its default."""
+def _number(name: str, within: str | None = None, *, default: Any = dataclasses.MISSING) -> Any:
+    """Declare a keyword-only field that holds one number, in the range that `within` names.
+
+    It may hold None only if that is its default.
+    """
 
     def checked(value: Any, name: str = name) -> AnyArray:
         if value is None and default is None:
             return None
         value = as_scalar(value, name)
-        if not is_traced(value) and not _RANGES[within](value):
+        if within and not is_traced(value) and not _RANGES[within](value):
             raise InputError(f"{name} is {value:g}. Give a number {within}.")
         return value
 
@@ -39,11 +42,20 @@ def _number(name: str, within: str = "", default: Any = dataclasses.MISSING) -> 
 
 
 def _as_effect(effect: Any) -> Any:
-    return as_function(effect, "effect") if callable(effect) else as_scalar(effect, "effect")
+    """Return an effect that is a number, or a function of the level, as a pytree."""
+    if callable(effect):
+        return as_function(effect, "effect")
+    return as_scalar(effect, "effect")
 
 
-def _poisson(counts: Array, means: Column) -> Column:
-    return counts.astype(float) * jnp.log(jnp.where(counts > 0, means, 1)) - means
+def _as_follow_up(periods: int) -> int:
+    return whole("follow_up", periods, 1, 10**5)
+
+
+def _poisson_log_likelihood(counts: Array, means: Column) -> Column:
+    """Return each count's log probability, less the term that does not depend on its mean."""
+    log_means = jnp.log(jnp.where(counts > 0, means, 1))  # A mean may be 0 where the count is.
+    return counts.astype(float) * log_means - means
 
 
 class MeasurementPopulation(Population):
@@ -70,7 +82,7 @@ class MeasurementPopulation(Population):
 
     sigma: AnyArray = _number("sigma", "from 0 up")
     effect: Any = eqx.field(kw_only=True, converter=_as_effect)
-    sigma_y: AnyArray = _number("sigma_y", "from 0 up", None)
+    sigma_y: AnyArray = _number("sigma_y", "from 0 up", default=None)
     shift: AnyArray = _number("shift", default=0.0)
     auxiliary: bool = eqx.field(default=False, kw_only=True, static=True)
 
@@ -78,10 +90,12 @@ class MeasurementPopulation(Population):
         return levels + self.sigma * jax.random.normal(key, levels.shape)
 
     def outcome(self, key: Array, levels: Column, x: Column, treated: Treated) -> Fields:
-        later, again = jax.random.normal(key, (2, len(levels)))
+        y_noise, auxiliary_noise = jax.random.normal(key, (2, len(levels)))
         sigma_y = self.sigma if self.sigma_y is None else self.sigma_y
-        auxiliary = {"auxiliary": levels + self.sigma * again} if self.auxiliary else {}
-        return {"y": self.expected(levels, x, treated) + sigma_y * later, **auxiliary}
+        fields = {"y": self.expected(levels, x, treated) + sigma_y * y_noise}
+        if self.auxiliary:
+            fields["auxiliary"] = levels + self.sigma * auxiliary_noise
+        return fields
 
     def expected(self, levels: Column, x: Column, treated: Treated) -> Column:
         effect = jax.vmap(self.effect)(levels) if callable(self.effect) else self.effect
@@ -103,8 +117,8 @@ class CountPopulation(Population):
     """
 
     rate_ratio: AnyArray = _number("rate_ratio", "above 0")
-    a: AnyArray = _number("a", "above 0", 1.0)
-    b: AnyArray = _number("b", "above 0", None)
+    a: AnyArray = _number("a", "above 0", default=1.0)
+    b: AnyArray = _number("b", "above 0", default=None)
 
     def baseline(self, key: Array, levels: Column) -> Column:
         return jax.random.poisson(key, levels)
@@ -119,7 +133,7 @@ class CountPopulation(Population):
     def _log_chance(
         self, key: Array, levels: Column, x: Column, treated: Treated, drawn: Fields
     ) -> Column:
-        return _poisson(drawn["y"], self.expected(levels, x, treated))
+        return _poisson_log_likelihood(drawn["y"], self.expected(levels, x, treated))
 
     def _require_levels(self, levels: np.ndarray) -> None:
         super()._require_levels(levels)
@@ -135,18 +149,26 @@ class _RiskPopulation(Population):
 
     slope: AnyArray = _number("slope")
     at: AnyArray = _number("at", default=0.0)
-    sigma: AnyArray = _number("sigma", "from 0 up", 0.0)
+    sigma: AnyArray = _number("sigma", "from 0 up", default=0.0)
 
     def baseline(self, key: Array, levels: Column) -> Column:
         return levels + self.sigma * jax.random.normal(key, levels.shape)
 
     def _log_ratio(self, levels: Column, treated: Treated, ratio: AnyArray) -> Column:
+        """Return the log of each rate or odds, relative to an untreated patient's at `at`."""
         return self.slope * (levels - self.at) + treated * jnp.log(ratio)
 
-    def _of_noise(self, levels: Column, x: Column) -> Column:
-        """Return the log density of x. By symmetry, nothing has a slope in sigma at 0."""
+    def _log_density_of_x(self, levels: Column, x: Column) -> Column:
+        # At sigma = 0 any constant serves, since by symmetry nothing has a slope in sigma there.
         sigma = jnp.where(self.sigma > 0, self.sigma, 1)
         return jax.scipy.stats.norm.logpdf(x, levels, sigma)
+
+
+class _RateFactors(NamedTuple):
+    """The random multipliers of each patient's mean count. Both have a mean of 1."""
+
+    frailty: Column
+    relative_exposure: Column
 
 
 class RatePopulation(_RiskPopulation):
@@ -169,32 +191,39 @@ class RatePopulation(_RiskPopulation):
 
     rate: AnyArray = _number("rate", "above 0")
     rate_ratio: AnyArray = _number("rate_ratio", "above 0")
-    frailty: AnyArray = _number("frailty", "from 0 up", 0.0)
-    exposure: AnyArray = _number("exposure", "above 0", 1.0)
-    exposure_spread: AnyArray = _number("exposure_spread", "from 0 to below 1", 0.0)
+    frailty: AnyArray = _number("frailty", "from 0 up", default=0.0)
+    exposure: AnyArray = _number("exposure", "above 0", default=1.0)
+    exposure_spread: AnyArray = _number("exposure_spread", "from 0 to below 1", default=0.0)
 
     def outcome(self, key: Array, levels: Column, x: Column, treated: Treated) -> Fields:
-        frailty, share, for_events = self._own_factors(key, len(levels))
-        y = jax.random.poisson(for_events, self.expected(levels, x, treated) * frailty * share)
-        return {"y": y, "exposure": self.exposure * share}
+        for_factors, for_events = jax.random.split(key)
+        factors = self._draw_factors(for_factors, len(levels))
+        means = self.expected(levels, x, treated) * factors.frailty * factors.relative_exposure
+        return {
+            "y": jax.random.poisson(for_events, means),
+            "exposure": self.exposure * factors.relative_exposure,
+        }
 
     def expected(self, levels: Column, x: Column, treated: Treated) -> Column:
         ratio = jnp.exp(self._log_ratio(levels, treated, self.rate_ratio))
         return self.exposure * self.rate * ratio
 
-    def _own_factors(self, key: Array, n: int) -> tuple[Column, Column, Array]:
-        for_patient, for_events = jax.random.split(key)
-        frail, stay = jax.random.normal(for_patient, (2, n))
+    def _draw_factors(self, key: Array, n: int) -> _RateFactors:
+        for_frailty, for_exposure = jax.random.normal(key, (2, n))
         log_variance = jnp.log1p(self.frailty**2)
-        frailty = jnp.exp(square_root(log_variance) * frail - log_variance / 2)
-        return frailty, 1 + self.exposure_spread * jax.lax.erf(stay / math.sqrt(2)), for_events
+        uniform = jax.lax.erf(for_exposure / math.sqrt(2))  # From -1 to 1.
+        return _RateFactors(
+            frailty=jnp.exp(square_root(log_variance) * for_frailty - log_variance / 2),
+            relative_exposure=1 + self.exposure_spread * uniform,
+        )
 
     def _log_chance(
         self, key: Array, levels: Column, x: Column, treated: Treated, drawn: Fields
     ) -> Column:
-        frailty, share, _ = self._own_factors(key, len(levels))
-        means = self.expected(levels, x, treated) * frailty * share
-        return self._of_noise(levels, x) + _poisson(drawn["y"], means)
+        for_factors, _ = jax.random.split(key)
+        factors = self._draw_factors(for_factors, len(levels))
+        means = self.expected(levels, x, treated) * factors.frailty * factors.relative_exposure
+        return self._log_density_of_x(levels, x) + _poisson_log_likelihood(drawn["y"], means)
 
 
 class BinaryPopulation(_RiskPopulation):
@@ -225,8 +254,8 @@ class BinaryPopulation(_RiskPopulation):
         self, key: Array, levels: Column, x: Column, treated: Treated, drawn: Fields
     ) -> Column:
         log_odds = self._log_odds(levels, treated)
-        of_y = jax.nn.log_sigmoid(jnp.where(drawn["y"], log_odds, -log_odds))
-        return self._of_noise(levels, x) + of_y
+        log_chance_of_y = jax.nn.log_sigmoid(jnp.where(drawn["y"], log_odds, -log_odds))
+        return self._log_density_of_x(levels, x) + log_chance_of_y
 
 
 class SurvivalPopulation(_RiskPopulation):
@@ -250,37 +279,47 @@ class SurvivalPopulation(_RiskPopulation):
 
     hazard: AnyArray = _number("hazard", "strictly between 0 and 1")
     odds_ratio: AnyArray = _number("odds_ratio", "above 0")
-    follow_up: int = eqx.field(
-        kw_only=True, static=True, converter=lambda periods: whole("follow_up", periods, 1, 10**5)
-    )
-    censoring: AnyArray = _number("censoring", "from 0 to below 1", 0.0)
+    follow_up: int = eqx.field(kw_only=True, static=True, converter=_as_follow_up)
+    censoring: AnyArray = _number("censoring", "from 0 to below 1", default=0.0)
 
     def outcome(self, key: Array, levels: Column, x: Column, treated: Treated) -> Fields:
+        for_event, for_loss = jax.random.exponential(key, (2, len(levels)))
+        loss_intensity = abs(jnp.log1p(-self.censoring))
+
         # The whole part of an exponential time is geometric.
-        to_event, to_loss = jax.random.exponential(key, (2, len(levels)))
-        fails = 1 + jnp.floor(to_event / self._intensity(levels, treated))
-        leaves = jnp.fmin(1 + jnp.floor(to_loss / abs(jnp.log1p(-self.censoring))), self.follow_up)
-        return {"y": jnp.minimum(fails, leaves), "event": fails <= leaves}
+        event_time = 1 + jnp.floor(for_event / self._intensity(levels, treated))
+        loss_time = 1 + jnp.floor(for_loss / loss_intensity)
+        censoring_time = jnp.fmin(loss_time, self.follow_up)
+        return {"y": jnp.minimum(event_time, censoring_time), "event": event_time <= censoring_time}
 
     def expected(self, levels: Column, x: Column, treated: Treated) -> Column:
         return jnp.exp(-self.follow_up * self._intensity(levels, treated))
 
     def _intensity(self, levels: Column, treated: Treated) -> Column:
+        """Return the cumulative hazard of one period: -log P(no event in it)."""
         log_ratio = self._log_ratio(levels, treated, self.odds_ratio)
         return jax.nn.softplus(jax.scipy.special.logit(self.hazard) + log_ratio)
 
     def _log_chance(
         self, key: Array, levels: Column, x: Column, treated: Treated, drawn: Fields
     ) -> Column:
-        y, event = jax.lax.stop_gradient(drawn["y"]), drawn["event"]
-        intensity, lost = self._intensity(levels, treated), ~event & (y < self.follow_up)
-        chance = jnp.where(event, -jnp.expm1(-intensity), jnp.where(lost, self.censoring, 1))
-        stayed = (y - 1) * jnp.log1p(-self.censoring) - jnp.where(event, y - 1, y) * intensity
-        # Where nobody is lost, the sample cannot show what a loss would do.
-        unknown = self.censoring * jnp.where(self.censoring > 0, 0, jnp.nan)
-        return self._of_noise(levels, x) + jnp.log(chance) + stayed + unknown
+        y = jax.lax.stop_gradient(drawn["y"])
+        event = drawn["event"]
+        intensity = self._intensity(levels, treated)
 
-    def _judged_by(self, model: Model) -> Population:
+        is_lost = ~event & (y < self.follow_up)
+        chance_of_censoring = jnp.where(is_lost, self.censoring, 1)
+        chance_of_ending = jnp.where(event, -jnp.expm1(-intensity), chance_of_censoring)
+
+        periods_survived = jnp.where(event, y - 1, y)
+        log_chance_of_staying = (y - 1) * jnp.log1p(-self.censoring) - periods_survived * intensity
+
+        # Where nobody is lost, the sample cannot show what a loss would do, so that slope is NaN.
+        nan_without_loss = self.censoring * jnp.where(self.censoring > 0, 0, jnp.nan)
+        log_chance_of_y = jnp.log(chance_of_ending) + log_chance_of_staying + nan_without_loss
+        return self._log_density_of_x(levels, x) + log_chance_of_y
+
+    def _for_estimand_of(self, model: Model) -> Population:
         require_events(model)
         horizon = float(self.follow_up if model.compared_at is None else model.compared_at)
         if not 1 <= horizon <= self.follow_up:

@@ -1,6 +1,7 @@
 """Fitting a model to many simulated trials."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,179 +11,24 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from jaxtrials.data import SMALLEST_ARM, Allocation, AnyArray
+from jaxtrials.data import SMALLEST_ARM, Allocation, AnyArray, Trial
 from jaxtrials.data.errors import EstimationError, ordered, require_choice, warn, whole
-from jaxtrials.design.planning.expected import EffectAlone
+from jaxtrials.design.planning.effect_alone import EffectAlone
 from jaxtrials.design.planning.outcomes import SurvivalPopulation
-from jaxtrials.design.planning.population import Population, ReferenceSample, require_model
+from jaxtrials.design.planning.population import Population
+from jaxtrials.design.planning.reference import ReferenceSample
+from jaxtrials.design.planning.requirements import require_model
+from jaxtrials.design.planning.simulation_result import Simulation
 from jaxtrials.design.sample_size.power import common_options
-from jaxtrials.engine import Model, Result, picked, seed_of, with_functions_frozen
+from jaxtrials.engine import Model, seed_of, with_functions_frozen
+from jaxtrials.engine.adapter.binding import bind
 from jaxtrials.engine.bootstrap import bootstrap
-from jaxtrials.engine.display import Block, Bullets, Table, number
 from jaxtrials.engine.fit import VARIANCES, fit
 from jaxtrials.engine.resampling.draws import key_from
 from jaxtrials.engine.resampling.replicates import run_replicates, with_retries
 from jaxtrials.engine.results.bootstrap import METHODS
 from jaxtrials.engine.runtime.tuning import batch_size
-from jaxtrials.engine.status import Status, tally
-
-_COLUMNS = ("interval", "coverage", "coverage_se", "power", "power_se", "median_width", "missing")
-_NOTABLE_FAILURES = 0.01
-
-
-class Simulation(Result, kind="simulation"):
-    """One model's fits to many simulated trials. A name that ends in _se is a Monte Carlo error.
-
-    Bias and coverage are taken over the trials that have an estimate or an interval, and power
-    over all trials. `coverage`, `power` and `missing` are dicts by the name of the interval.
-
-    Attributes:
-        truth: The true effect among the treated.
-        effects, errors: Each trial's estimate and sandwich standard error; NaN where it failed.
-        status, n_new: Each trial's `Status`, and its number of treated patients.
-        limits: For each interval, one row (low, high) a trial; NaN where there is none.
-        failed_refits: Each trial's bootstrap replicates without an estimate.
-    """
-
-    model: str
-    rule: str
-    n: int
-    alpha: float
-    truth: float
-    truth_se: float
-    is_ratio: bool
-    bootstrap_replicates: int
-    effects: np.ndarray
-    errors: np.ndarray
-    status: np.ndarray
-    n_new: np.ndarray
-    failed_refits: np.ndarray
-    limits: dict[str, np.ndarray]
-    n_earlier: int = 0
-
-    @property
-    def replicates(self) -> int:
-        """The number of trials."""
-        return len(self.status)
-
-    @property
-    def ok(self) -> np.ndarray:
-        """For each trial, whether it has an estimate."""
-        return self.status == Status.OK
-
-    @property
-    def n_failed(self) -> int:
-        """The number of trials without an estimate."""
-        return int((~self.ok).sum())
-
-    @property
-    def bias(self) -> float:
-        """The mean estimate less the truth."""
-        return float(self.effects[self.ok].mean() - self.truth)
-
-    @property
-    def bias_se(self) -> float:
-        """The Monte Carlo error of the bias, that of the truth included."""
-        return float(np.hypot(self.sd / np.sqrt(self.ok.sum()), self.truth_se))
-
-    @property
-    def median_bias(self) -> float:
-        """The median estimate less the truth, which heavy tails do not upset."""
-        return float(np.median(self.effects[self.ok]) - self.truth)
-
-    @property
-    def sd(self) -> float:
-        """The standard deviation of the estimates."""
-        return float(self.effects[self.ok].std(ddof=1))
-
-    @property
-    def missing(self) -> dict[str, int]:
-        """The number of trials without the interval, failed fits included."""
-        return {name: int(np.isnan(ends).any(axis=1).sum()) for name, ends in self.limits.items()}
-
-    @property
-    def coverage(self) -> dict[str, float]:
-        """The share of the intervals that hold the truth."""
-        held = {
-            name: int(np.sum((ends[:, 0] <= self.truth) & (self.truth <= ends[:, 1])))
-            for name, ends in self.limits.items()
-        }
-        return {name: held[name] / count for name, count in self._formed().items()}
-
-    @property
-    def coverage_se(self) -> dict[str, float]:
-        """The Monte Carlo errors of the coverage."""
-        formed = self._formed()
-        return {name: _binomial_se(share, formed[name]) for name, share in self.coverage.items()}
-
-    @property
-    def power(self) -> dict[str, float]:
-        """The share of all trials whose interval excludes no effect, on either side."""
-        null = float(self.is_ratio)
-        return {
-            name: float(np.mean(ends.min(axis=1) > null) + np.mean(ends.max(axis=1) < null))
-            for name, ends in self.limits.items()
-        }
-
-    @property
-    def power_se(self) -> dict[str, float]:
-        """The Monte Carlo errors of the power."""
-        return {name: _binomial_se(share, self.replicates) for name, share in self.power.items()}
-
-    def failures(self) -> str:
-        """Say how many trials have no estimate, and why."""
-        if not self.n_failed:
-            return f"All {self.replicates} simulated trials have an estimate."
-        why = tally(self.status)
-        return f"{self.n_failed} of {self.replicates} simulated trials have no estimate ({why})."
-
-    def notes(self) -> list[str]:
-        """Return what should make a reader doubt the power."""
-        notes, level = [], 1 - self.alpha
-        for name, formed in self._formed().items():
-            if self.coverage[name] < level - max(0.02, 3 * _binomial_se(level, formed)):
-                notes.append(
-                    f"The {name} interval covers {self.coverage[name]:.1%} of the time, not "
-                    f"{100 * level:g}%, so its power is not that of a valid test."
-                )
-        if failed := int(self.failed_refits[self.ok].sum()):
-            share = failed / (self.bootstrap_replicates * self.ok.sum())
-            notes.append(f"{failed} bootstrap replicates ({100 * share:.2g}%) had no estimate.")
-        return notes
-
-    def table(self) -> Table:
-        widths = {}
-        for name, ends in self.limits.items():
-            formed = ends[~np.isnan(ends).any(axis=1)]
-            widths[name] = float(np.median(np.diff(formed))) if len(formed) else np.nan
-        columns = self.coverage, self.coverage_se, self.power, self.power_se, widths, self.missing
-        rows = [(name, *(column[name] for column in columns)) for name in self.limits]
-        return Table(_COLUMNS, rows, f"{100 * (1 - self.alpha):g}% intervals")
-
-    def blocks(self) -> list[Block]:
-        size = f"{self.n} patients" + f" and {self.n_earlier} earlier ones" * bool(self.n_earlier)
-        return [
-            f"{self.model} on {self.replicates} simulated trials of {size}, treating "
-            f"{self.rule} ({number(self.n_new.mean())} patients on average). The true effect "
-            f"among the treated is {number(self.truth)}. The bias is {number(self.bias)} (Monte "
-            f"Carlo error {number(self.bias_se)}), the median bias {number(self.median_bias)}, "
-            f"and the estimates' sd {number(self.sd)}. {self.failures()}",
-            self.table(),
-            Bullets("Notes", self.notes()),
-        ]
-
-    def headline(self) -> dict[str, Any]:
-        counts = picked(self, "model", "n", "replicates", "n_failed")
-        errors = picked(self, "truth", "bias", "bias_se", "median_bias", "sd")
-        rates = picked(self, "coverage", "coverage_se", "power", "power_se", "missing")
-        return counts | errors | rates | {"notes": self.notes()}
-
-    def _formed(self) -> dict[str, float]:
-        return {name: self.replicates - count or np.nan for name, count in self.missing.items()}
-
-
-def _binomial_se(share: float, count: float) -> float:
-    return float(np.sqrt(share * (1 - share) / count))
+from jaxtrials.engine.status import Status
 
 
 @jax.tree_util.register_static
@@ -199,6 +45,8 @@ class Study:
 
 
 class _Job(NamedTuple):
+    """All that one simulated trial needs, but for its index."""
+
     model: Model
     population: Population
     allocation: Allocation
@@ -246,98 +94,166 @@ def simulate(
     >>> round(trials.coverage["sandwich"], 1), trials.n_failed
     (0.9, 0)
     """
-    names = (intervals,) if isinstance(intervals, str) else ordered("intervals", intervals)
-    names = tuple("studentized" if name == "studentised" else name for name in names)
-    for name in names or [None]:
-        require_choice("An interval", name, (*VARIANCES, *METHODS))
-    resamples = whole("bootstrap_replicates", bootstrap_replicates, 19, 10**6)
+    intervals = _checked_intervals(intervals)
+    bootstrap_replicates = whole("bootstrap_replicates", bootstrap_replicates, 19, 10**6)
+    needs_bootstrap = any(name in METHODS for name in intervals)
+    n = whole("n", n, 2 * SMALLEST_ARM, 10**7)
+    replicates = whole("replicates", replicates, 2, 10**7)
+    alpha, _, _ = common_options(alpha, sides=2, dropout=0)
     study = Study(
-        whole("n", n, 2 * SMALLEST_ARM, 10**7),
-        whole("replicates", replicates, 2, 10**7),
-        common_options(alpha, 2, 0)[0],
-        tuple(dict.fromkeys(names)),
-        resamples if set(names) & set(METHODS) else 0,
-        whole("earlier", earlier, 0, 10**7),
+        n=n,
+        replicates=replicates,
+        alpha=alpha,
+        intervals=intervals,
+        bootstrap_replicates=bootstrap_replicates if needs_bootstrap else 0,
+        earlier=whole("earlier", earlier, 0, 10**7),
     )
     require_model(model)
     seed = seed_of(key)
-    result = run_study(ReferenceSample.of(population, model), allocation, study, seed, mesh)
-    if result.n_failed > _NOTABLE_FAILURES * study.replicates:
-        warn(f"{result.failures()} Bias and coverage describe the rest.")
-    return result
+
+    reference = ReferenceSample.of(population, model)
+    simulation = run_study(reference, allocation, study, seed=seed, mesh=mesh)
+    for check in simulation.own_checks():
+        if check.flagged:
+            warn(check.advice)
+    return simulation
+
+
+def _checked_intervals(intervals: str | Sequence[str]) -> tuple[str, ...]:
+    """Return the names of the intervals, once each. There must be at least one."""
+    given = (intervals,) if isinstance(intervals, str) else ordered("intervals", intervals)
+    names = ["studentized" if name == "studentised" else name for name in given]
+    for name in names or [None]:
+        require_choice("An interval", name, (*VARIANCES, *METHODS))
+    return tuple(dict.fromkeys(names))
 
 
 def run_study(
-    everyone: ReferenceSample,
+    reference: ReferenceSample,
     allocation: Allocation,
     study: Study,
+    *,
     seed: AnyArray,
     mesh: Mesh | None,
 ) -> Simulation:
-    """Simulate, given the population's reference sample for a model."""
-    truth, truth_se = everyone.truth(allocation)
-    model, population = with_functions_frozen(everyone.model), everyone.population
-    resamples = study.bootstrap_replicates
-    everyone.require_fit(allocation, study.earlier)
-    typical = everyone.trial(allocation, study.n, study.earlier)
-    cost = model.sized(typical, resampling=True).cost(study.n + study.earlier)
-    batch = -(-resamples // -(-resamples // batch_size(cost))) if resamples else 1
-    refits = batch_size(cost) if "jackknife" in study.intervals else batch
-    work = "replicates" if resamples else "trials"
+    """Simulate trials from the reference sample's population, and fit its model to each."""
+    truth = reference.truth(allocation)
+    reference.require_fit(allocation, study.earlier)
+    typical = reference.trial(allocation, n=study.n, earlier=study.earlier)
+
+    model = with_functions_frozen(reference.model)
+    cost_of_fit = bind(model, typical, "resampling").cost(study.n + study.earlier)
+    bootstrap_batch = _even_batch(study.bootstrap_replicates, most=batch_size(cost_of_fit))
+    fits_at_once = batch_size(cost_of_fit) if "jackknife" in study.intervals else bootstrap_batch
 
     def run(model: Model, indices: np.ndarray) -> tuple[dict[str, Any], AnyArray]:
-        job = _Job(model, population, allocation, seed, study, batch)
-        cells = cost * refits
-        found = run_replicates(_replicate, job, indices, cells, "Simulating", mesh=mesh, work=work)
-        return found, found["status"]
+        job = _Job(
+            model=model,
+            population=reference.population,
+            allocation=allocation,
+            seed=seed,
+            study=study,
+            bootstrap_batch=bootstrap_batch,
+        )
+        figures = run_replicates(
+            _simulate_one_trial,
+            job,
+            indices,
+            cost=cost_of_fit * fits_at_once,
+            label="Simulating",
+            mesh=mesh,
+            work="replicates" if study.bootstrap_replicates else "trials",
+        )
+        return figures, figures["status"]
 
-    times = population.follow_up if isinstance(population, SurvivalPopulation) else None
-    found, _ = with_retries(run, model.bounded(typical, times), study.replicates)
-    result = Simulation(
+    figures, _ = with_retries(run, models_for_simulation(reference, typical), study.replicates)
+    simulation = Simulation(
         model=type(model).__name__,
         rule=allocation.describe(),
         n=study.n,
         n_earlier=study.earlier,
         alpha=study.alpha,
-        truth=truth,
-        truth_se=truth_se,
-        is_ratio=everyone.is_ratio,
-        bootstrap_replicates=resamples,
-        limits={name: found["limits"][name] for name in study.intervals},
-        **{name: values for name, values in found.items() if name != "limits"},
+        truth=truth.effect,
+        truth_se=truth.se,
+        is_ratio=reference.is_ratio,
+        bootstrap_replicates=study.bootstrap_replicates,
+        effects=figures["effects"],
+        errors=figures["errors"],
+        status=figures["status"],
+        n_new=figures["n_new"],
+        failed_refits=figures["failed_refits"],
+        limits={name: figures["limits"][name] for name in study.intervals},
     )
-    if result.n_failed > study.replicates - 2:
-        commonest = Status(int(np.bincount(result.status[~result.ok]).argmax()))
+    _require_estimates(simulation)
+    return simulation
+
+
+def models_for_simulation(reference: ReferenceSample, typical: Trial) -> Sequence[Model]:
+    """Return the model for traced trials like this one, and then any to retry with."""
+    population = reference.population
+    event_times = population.follow_up if isinstance(population, SurvivalPopulation) else None
+    return with_functions_frozen(reference.model).bounded(typical, event_times)
+
+
+def _even_batch(replicates: int, *, most: int) -> int:
+    """Return the batch size that shares the replicates evenly among the fewest batches."""
+    if replicates == 0:
+        return 1
+    batches = math.ceil(replicates / most)
+    return math.ceil(replicates / batches)
+
+
+def _require_estimates(simulation: Simulation) -> None:
+    """Raise an `EstimationError` unless enough trials have an estimate to give an sd."""
+    if simulation.ok.sum() >= 2:
+        return
+    counts = np.bincount(simulation.status[~simulation.ok])
+    commonest = Status(int(counts.argmax()))
+    if commonest == Status.INVALID_DATA:
+        reason = "An arm may be too small: raise n, or fit one simulated trial to see why."
+    else:
         reason = commonest.message
-        if commonest == Status.INVALID_DATA:
-            reason = "An arm may be too small: raise n, or fit one simulated trial to see why."
-        raise EstimationError(f"{result.failures()} {reason}")
-    return result
+    raise EstimationError(f"{simulation.failures()} {reason}")
 
 
-def _replicate(job: _Job, index: Array) -> dict[str, Any]:
-    study, level = job.study, 1 - job.study.alpha
+def _simulate_one_trial(job: _Job, index: Array) -> dict[str, Any]:
+    """Return one trial's row of each array in a `Simulation`."""
+    study = job.study
+    level = 1 - study.alpha
     key = jax.random.fold_in(key_from(job.seed), index)
     trial = job.population.trial(key, n=study.n, allocation=job.allocation, earlier=study.earlier)
-    methods = [name for name in study.intervals if name in METHODS]
-    limits, failed_refits = {}, jnp.zeros((), int)
-    if methods:
-        # The bootstrap has its own generator, so its draws owe the trial's nothing.
-        resamples, batch = study.bootstrap_replicates, job.bootstrap_batch
-        boot = bootstrap(job.model, trial, key=key, replicates=resamples, batch_size=batch)
-        limits = {method: boot.conf_int(level, method=method) for method in methods}
+
+    limits = {}
+    bootstrap_methods = [name for name in study.intervals if name in METHODS]
+    if bootstrap_methods:
+        # The bootstrap has its own generator, so the same key gives it independent draws.
+        boot = bootstrap(
+            job.model,
+            trial,
+            key=key,
+            replicates=study.bootstrap_replicates,
+            batch_size=job.bootstrap_batch,
+        )
+        limits = {method: boot.conf_int(level, method=method) for method in bootstrap_methods}
+        sandwich_fit = boot.fit
         failed_refits = boot.n_failed
-    lean = EffectAlone(job.model) if job.model.unlisted else job.model
-    plain = boot.fit if methods else fit(lean, trial)
+    else:
+        lean_model = EffectAlone(job.model) if job.model.unlisted else job.model
+        sandwich_fit = fit(lean_model, trial)
+        failed_refits = jnp.zeros((), int)
+
     for name in study.intervals:
-        if name in VARIANCES:
-            fitted = plain if name == "sandwich" else fit(job.model, trial, variance=name)
-            limits[name] = fitted.conf_int(level)
+        if name == "sandwich":
+            limits[name] = sandwich_fit.conf_int(level)
+        elif name in VARIANCES:
+            limits[name] = fit(job.model, trial, variance=name).conf_int(level)
+
+    ok = sandwich_fit.ok
     return {
-        "effects": plain.effect,
-        "errors": plain.se,
-        "status": plain.status,
+        "effects": sandwich_fit.effect,
+        "errors": sandwich_fit.se,
+        "status": sandwich_fit.status,
         "n_new": trial.n_new,
         "failed_refits": failed_refits,
-        "limits": {name: jnp.where(plain.ok, jnp.stack(v), jnp.nan) for name, v in limits.items()},
+        "limits": {name: jnp.where(ok, jnp.stack(ends), jnp.nan) for name, ends in limits.items()},
     }

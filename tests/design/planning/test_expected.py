@@ -11,7 +11,9 @@ from scipy import optimize, stats
 
 import jaxtrials as jt
 from jaxtrials import design
-from jaxtrials.design.planning import expected
+from jaxtrials.design.planning.draws import draw_patients
+from jaxtrials.design.planning.effect_alone import EffectAlone
+from jaxtrials.design.planning.expected import SEED
 from jaxtrials.engine.fit import quiet_fit
 
 KEY, N = jax.random.key(0), 4000
@@ -78,7 +80,7 @@ def test_the_slope_in_a_sharp_cutoff_counts_those_who_cross_it(x64):
 def test_the_errors_of_the_effect_alone_are_those_of_a_fit():
     trial = patients().trial(KEY, n=200, allocation=BAND)
     model = jt.WithAllowance(jt.Smooth("measurement"), 0.1)
-    alone, fit = (quiet_fit(each, trial) for each in (expected.EffectAlone(model), model))
+    alone, fit = (quiet_fit(each, trial) for each in (EffectAlone(model), model))
     assert alone.names == ("effect",)
     np.testing.assert_allclose(alone.influence["effect"], fit.influence["effect"], atol=1e-12)
     assert (alone.se, alone.extrapolation_sd) == pytest.approx((fit.se, fit.extrapolation_sd))
@@ -124,6 +126,78 @@ def test_an_earlier_cohort_keeps_its_size_as_the_trial_grows():
     assert "300 earlier patients" in " ".join(jt.from_json(found.to_json()).summary().split())
 
 
+class WithDefaultHooks(Pooled):
+    def sized(self, trial, *, resampling):
+        return self
+
+    def penalty(self, data):
+        return None
+
+    def allowance(self, report, trial):
+        return None
+
+
+def test_writing_out_the_default_of_a_hook_changes_no_plan():
+    population = design.MeasurementPopulation(LEVELS, sigma=0, sigma_y=1, effect=0.2)
+    plain = design.plan(Pooled(), population, allocation=jt.above(0))
+    written_out = design.plan(WithDefaultHooks(), population, allocation=jt.above(0))
+    assert plain.error_curve is None
+    assert dataclasses.replace(written_out, model="Pooled").to_dict() == plain.to_dict()
+
+    def log_se(n):
+        return jnp.log(design.expected_se(WithDefaultHooks(), population, BAND, n=n, patients=1000))
+
+    with jax.enable_x64(True):
+        assert jax.grad(log_se)(100.0) == pytest.approx(-0.5 / 100)
+
+
+PRIOR_PRECISION = 100
+
+
+class Ridge(Pooled):
+    """The effect is shrunk towards zero by a prior. The model declares no traits."""
+
+    def total(self, params, data, weights):
+        pull = jnp.array([0, PRIOR_PRECISION * params["effect"]])
+        return super().total(params, data, weights) - pull
+
+    def penalty(self, data):
+        return jnp.diag(jnp.array([0.0, PRIOR_PRECISION]))
+
+
+def test_a_users_penalised_model_is_planned_with_its_allowance_at_each_size():
+    population = design.MeasurementPopulation(LEVELS, sigma=0, sigma_y=1, effect=0.2)
+    found = design.plan(Ridge(), population, allocation=jt.above(0), n=400)
+    curve = found.error_curve
+
+    # With equal arms and a variance of 1, the data's precision for the effect is n / 4.
+    precision = curve.sizes / 4 + PRIOR_PRECISION
+    assert curve.allowance == pytest.approx(PRIOR_PRECISION**0.5 / precision, rel=0.05)
+    assert curve.se == pytest.approx(precision**-0.5, rel=0.02)
+    assert curve.at(400).bias == pytest.approx(-0.2 / 2, rel=0.1)
+    assert found.variance == pytest.approx(400 / 200, rel=0.03)
+
+
+def test_an_unreachable_power_is_flagged_for_the_rule_that_has_it():
+    class Doubting(Pooled):
+        def allowance(self, report, trial):
+            return 0.5
+
+    population = design.MeasurementPopulation(
+        LEVELS, sigma=0, sigma_y=1, effect=lambda level: level
+    )
+    rules = [jt.above(-1), jt.above(1)]  # Their effects are 0.29 and 1.53.
+    with pytest.warns(jt.JaxtrialsWarning, match="No size reaches") as caught:
+        found = design.compare_cutoffs(Doubting(), population, allocation=rules)
+
+    assert [plan.flags for plan in found.plans] == [["unreachable_power"], []]
+    assert found.best.extrapolation_sd == pytest.approx(0.5)
+    assert [each["finding"] for each in found.findings] == [str(w.message) for w in caught]
+    assert jt.from_json(found.to_json()).findings == found.to_dict()["findings"] == found.findings
+    for result in (found, found.plans[0]):
+        assert " ".join(result.summary().split()).count("No size reaches") == 1
+
+
 def two_peaks(v):
     return design.NormalMixture([0, v], [0.5, v / 2], [1, v])
 
@@ -148,8 +222,9 @@ def risky(kind, **fields):
 )
 def test_discrete_draws_have_the_slopes_of_their_means(population, x64):
     def means(v):
-        x, (_, (fields, weights)) = expected._drawn(population(v), expected.SEED, 2**17)
-        return jnp.array([jnp.average(values, weights=weights) for values in (x**2, fields["y"])])
+        drawn = draw_patients(population(v), SEED, 2**17)
+        columns = drawn.x**2, drawn.new.outcomes["y"]
+        return jnp.array([jnp.average(values, weights=drawn.new.weights) for values in columns])
 
     both = jax.jit(lambda v: jax.jvp(means, (v,), (1.0,)))
     wide = (both(1.1)[0] - both(0.9)[0]) / 0.2
@@ -226,6 +301,15 @@ def test_the_curve_runs_from_the_cutoff_to_the_ordinary_trial(best):
     assert jt.from_json(best.to_json()).summary() == best.summary()
     sharp = dataclasses.replace(best, share=None)
     assert not sharp.allocation.is_band
+
+
+def test_the_best_design_has_the_findings_of_its_plan(best):
+    # TwoLines estimates the effect at x = 0, which here is everyone's.
+    assert best.flags == []
+    biased = dataclasses.replace(best, plan=dataclasses.replace(best.plan, bias=1.0))
+    assert biased.flags == biased.to_dict()["flags"] == ["biased_model"]
+    assert biased.findings == biased.plan.findings
+    assert " ".join(biased.summary().split()).count("no size makes its test valid") == 1
 
 
 def search(population=None, **options):

@@ -14,8 +14,8 @@ from statsmodels.stats.power import NormalIndPower
 import jaxtrials as jt
 from jaxtrials import design
 from jaxtrials.design.planning import simulation
-from jaxtrials.design.planning.expected import _influence, randomised_variance
-from jaxtrials.design.planning.population import ReferenceSample
+from jaxtrials.design.planning.randomised import _influence_on_survival, randomised_variance
+from jaxtrials.design.planning.reference import ReferenceSample
 
 KEY = jax.random.key(0)
 RULE = jt.above(1)
@@ -68,7 +68,7 @@ def test_simulation_agrees_with_theory(trials):
     wald = np.abs(trials.effects / trials.errors) > stats.norm.isf(0.025)
     assert trials.power["sandwich"] == pytest.approx(wald.mean())
     assert trials.bias_se == pytest.approx(stats.sem(trials.effects))
-    assert trials.notes() == []
+    assert trials.notes() == trials.flags == []
 
 
 def test_a_trial_depends_on_the_key_and_its_index_only(trials):
@@ -98,6 +98,30 @@ def test_failed_fits_are_counted_and_are_misses_for_the_power():
     assert f"{found.n_failed} INVALID_DATA" in " ".join(found.summary().split())
     with pytest.raises(jt.EstimationError, match="raise n"):
         simulate(allocation=jt.above(6.9), replicates=3)
+
+
+def test_many_failed_trials_are_flagged(planned):
+    with pytest.warns(jt.JaxtrialsWarning) as caught:
+        found = simulate(allocation=jt.above(4.6))
+    (finding,) = found.findings
+    assert finding["flag"] == "failed_trials"
+    assert [str(w.message) for w in caught] == [f"{finding['finding']} {finding['remedy']}"]
+
+    checked_plan = dataclasses.replace(planned, simulation=found)
+    for result in (found, jt.from_json(found.to_json()), checked_plan):
+        assert result.to_dict()["findings"] == [finding]
+        assert " ".join(result.summary().split()).count(finding["finding"]) == 1
+
+
+def test_a_biased_model_is_flagged_under_each_rule():
+    rules = [jt.above(0), jt.above(1)]
+    with pytest.warns(jt.JaxtrialsWarning, match="treating x > 0 or x > 1, so no size"):
+        found = design.compare_cutoffs(jt.NormalUV(sigma=0.5), patients(), allocation=rules)
+    assert found.flags == jt.from_json(found.to_json()).flags == ["biased_model"]
+    for plan, finding in zip(found.plans, found.findings, strict=True):
+        assert plan.findings == [finding]
+        assert plan.rule in finding["finding"]
+        assert " ".join(plan.summary().split()).count("no size makes its test valid") == 1
 
 
 def test_a_wrong_model_is_reported():
@@ -132,7 +156,7 @@ def test_plan_agrees_with_theory(planned):
     exact = planned.variance * (stats.norm.isf(0.025) + stats.norm.ppf(0.8)) ** 2
     assert planned.n_total == np.ceil(exact)
     assert planned.share_treated == pytest.approx(stats.norm.sf(5**-0.5), abs=0.003)
-    assert planned.notes() == []
+    assert planned.notes() == planned.flags == []
     assert (planned.n_cautious, planned.cautious_power) == (planned.n_total, planned.power)
     assert "cautious" not in planned.summary()
     # Var(y | x) = 1 + 4/5, whatever range of x is taken.
@@ -185,12 +209,12 @@ def test_randomised_variances_match_the_textbook():
     x, exposure = rng.normal(size=100_000), rng.uniform(1, 3, 100_000)
     rates = [{"y": rng.poisson(rate * exposure), "exposure": exposure} for rate in (1, 0.5)]
     everyone = ReferenceSample(x, (), rates, True, model=None, population=None)
-    found = randomised_variance(everyone, jt.above(-9), None)
+    found = randomised_variance(everyone, jt.above(-9))
     assert found == pytest.approx(2 / 2 + 2 / 1, rel=0.02)
 
     y, event = rng.integers(1, 9, 500).astype(float), rng.integers(0, 2, 500).astype(float)
     greenwood = SurvfuncRight(y, event).surv_prob_se[4]
-    values = _influence({"y": y, "event": event}, False, 5.5)
+    values = _influence_on_survival(y, event, horizon=5.5)
     assert np.sqrt(values.var() / 500) == pytest.approx(greenwood)
 
 

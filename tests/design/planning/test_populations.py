@@ -8,7 +8,7 @@ from scipy import integrate, special, stats
 
 import jaxtrials as jt
 from jaxtrials import design
-from jaxtrials.design.planning.population import ReferenceSample
+from jaxtrials.design.planning.reference import ReferenceSample
 
 KEY = jax.random.key(0)
 RULE = jt.above(0.5)
