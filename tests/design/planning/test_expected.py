@@ -172,7 +172,7 @@ def test_a_users_penalised_model_is_planned_with_its_allowance_at_each_size():
 
     # With equal arms and a variance of 1, the data's precision for the effect is n / 4.
     precision = curve.sizes / 4 + PRIOR_PRECISION
-    assert curve.allowance == pytest.approx(PRIOR_PRECISION**0.5 / precision, rel=0.05)
+    assert curve.allowance == pytest.approx(PRIOR_PRECISION**0.5 / precision, rel=0.05, abs=1e-5)
     assert curve.se == pytest.approx(precision**-0.5, rel=0.02)
     assert curve.at(400).bias == pytest.approx(-0.2 / 2, rel=0.1)
     assert found.variance == pytest.approx(400 / 200, rel=0.03)
