@@ -20,7 +20,7 @@ include_patterns = ["README.md", "docs/*.md", "docs/reference/*.rst", "notebooks
 exclude_patterns = [".*", "build"]
 CONTENTS = {
     "Learn": ["tutorial", "regression-to-the-mean", "which-model", "glossary"],
-    "Assured allocation": ["methods", "checking", "planning", "search"],
+    "Assured allocation": ["smooth", "methods", "checking", "planning", "search"],
     "Randomised trials": ["sample-size", "randomisation", "randomised-trials"],
     "From a file": ["command-line", "files", "reports"],
     "For a paper": ["margins-and-subgroups"],

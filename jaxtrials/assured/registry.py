@@ -10,27 +10,49 @@ from jaxtrials.assured.logistic_risk import LogisticRisk
 from jaxtrials.assured.naive_change import NaiveChange
 from jaxtrials.assured.normal_density import NormalDensity
 from jaxtrials.assured.normal_uv import NormalUV
-from jaxtrials.assured.parts.smooth_description import ESTIMANDS
 from jaxtrials.assured.poisson_rate import PoissonRate
 from jaxtrials.assured.poisson_uv import PoissonUV
 from jaxtrials.assured.smooth import Smooth
+from jaxtrials.assured.smooth.kinds import KINDS
 from jaxtrials.assured.two_effects import TwoEffects
 from jaxtrials.data.trial import Trial
+from jaxtrials.engine.estimand import estimand_of
 from jaxtrials.engine.model import Model
 
-_KINDS: tuple[type[Model], ...] = (
-    *(NormalUV, CrossFitted, NormalDensity, TwoEffects, NaiveChange, AuxiliaryRegression),
-    *(PoissonRate, PoissonUV, LogisticRisk, DiscreteCox, Smooth, AtCutoff),
+_CLASSES: tuple[type[Model], ...] = (
+    NormalUV,
+    CrossFitted,
+    NormalDensity,
+    TwoEffects,
+    NaiveChange,
+    AuxiliaryRegression,
+    PoissonRate,
+    PoissonUV,
+    LogisticRisk,
+    DiscreteCox,
+    Smooth,
+    AtCutoff,
 )
-# By their names on the command line, where NormalUV is normal-uv.
-MODELS = {re.sub("(?<=[a-z])(?=[A-Z])", "-", kind.__name__).lower(): kind for kind in _KINDS}
+
+
+def _command_line_name(model: type[Model]) -> str:
+    """Return a model's name on the command line, where NormalUV is normal-uv."""
+    return re.sub("(?<=[a-z])(?=[A-Z])", "-", model.__name__).lower()
+
+
+MODELS = {_command_line_name(model): model for model in _CLASSES}
 DEFAULT = "smooth"
 
 
 def matching_smooth(model: Model, trial: Trial) -> Model | None:
     """Return the Smooth whose effect is on this model's scale, if there is one."""
-    estimand = "mean" if (own := model.estimand(trial)) == "change" else own
-    outcome = next((kind for kind, its in ESTIMANDS.items() if its == estimand), None)
-    if outcome is None or ("effect" in model.ratios) != (outcome == "count"):
-        return None
-    return Smooth(outcome, model.compared_at if outcome == "survival" else None)
+    estimand = estimand_of(model, trial)
+    # The effect on the mean change is the effect on the mean.
+    quantity = "mean" if estimand.quantity == "change" else estimand.quantity
+
+    for outcome, kind in KINDS.items():
+        is_ratio = "effect" in kind.ratios
+        if kind.quantity == quantity and is_ratio == estimand.is_ratio:
+            horizon = estimand.horizon if outcome == "survival" else None
+            return Smooth(outcome=outcome, horizon=horizon)
+    return None

@@ -1,4 +1,4 @@
-"""Smooth in plain NumPy, written from docs/methods.md, for patients of equal weight."""
+"""Smooth in plain NumPy, written from docs/smooth.md, for patients of equal weight."""
 
 import math
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxtrials.data import AnyArray, Source, Trial
 from jaxtrials.data.rules import Rule, count_rules
-from jaxtrials.engine import Check, Fitted, Verdict, number
+from jaxtrials.engine import Check, Fitted, number
 from jaxtrials.engine.description import arm_difference
 from jaxtrials.regression.contrast import survival_at
 from jaxtrials.regression.kaplan_meier import with_tolerance
@@ -33,23 +33,40 @@ def are_counts(values: AnyArray) -> bool:
 def rate_rules(trial: Trial) -> Iterator[Rule]:
     """Yield the rules for counts in a time at risk."""
     yield from count_rules("y", trial.y)
-    if trial.exposure is not None:
-        remedy = "An event needs time at risk: correct the exposure."
-        broken = (trial.exposure == 0) & (trial.y > 0.5)
-        yield Rule("y", broken, "has events in zero exposure", remedy)
-        at_risk = trial.analysis_weights * trial.exposure
-        broken = (at_risk * trial.treated).sum() <= 0
-        yield Rule("exposure", broken, "is zero for all treated patients", "Check the column.")
+    if trial.exposure is None:
+        return
+
+    yield Rule(
+        field="y",
+        broken=(trial.exposure == 0) & (trial.y > 0.5),
+        problem="has events in zero exposure",
+        remedy="An event needs time at risk: correct the exposure.",
+    )
+    treated_exposure = (trial.analysis_weights * trial.exposure * trial.treated).sum()
+    yield Rule(
+        field="exposure",
+        broken=treated_exposure <= 0,
+        problem="is zero for all treated patients",
+        remedy="Check the column.",
+    )
 
 
 def survival_rules(trial: Trial, horizon: AnyArray) -> Iterator[Rule]:
     """Yield the rules for times that are compared at a horizon."""
-    yield Rule("y", trial.y < 0, "is negative", "Times run from 0, the start of treatment.")
-    reaches = (with_tolerance(trial.y) >= horizon) & (trial.analysis_weights > 0)
+    yield Rule(
+        field="y",
+        broken=trial.y < 0,
+        problem="is negative",
+        remedy="Times run from 0, the start of treatment.",
+    )
+    reaches_horizon = (with_tolerance(trial.y) >= horizon) & (trial.analysis_weights > 0)
     for arm, members in (("standard", trial.controls), ("new", trial.treated)):
-        broken = ~(reaches & members).any() & members.any()
-        remedy = "Choose a horizon to which both arms were followed."
-        yield Rule("The horizon", broken, f"is past the {arm} arm's follow-up", remedy)
+        yield Rule(
+            field="The horizon",
+            broken=~(reaches_horizon & members).any() & members.any(),
+            problem=f"is past the {arm} arm's follow-up",
+            remedy="Choose a horizon to which both arms were followed.",
+        )
 
 
 def survival_checks(fit: Fitted, horizon: AnyArray) -> Iterator[Check]:
@@ -57,25 +74,37 @@ def survival_checks(fit: Fitted, horizon: AnyArray) -> Iterator[Check]:
     trial = fit.trial
     followed = trial.analysed * (with_tolerance(trial.y) >= horizon)
     fewest = float(min(followed @ trial.treated, followed @ trial.controls))
-    sentence = f"Patients followed to the horizon, in the arm with fewer: {number(fewest)}."
-    remedy = "The interval is unreliable with so few. Choose an earlier horizon."
-    yield Check("few_at_risk", fewest, fewest < _FEW_AT_RISK, sentence, remedy)
+    yield Check(
+        name="few_at_risk",
+        statistic=fewest,
+        flagged=fewest < _FEW_AT_RISK,
+        sentence=f"Patients followed to the horizon, in the arm with fewer: {number(fewest)}.",
+        remedy="The interval is unreliable with so few. Choose an earlier horizon.",
+    )
+
     for name in ("observed", "counterfactual"):
-        if not 1e-12 < (survival := float(fit.params[name])) < 1 - 1e-12:
-            yield Verdict("uniform_outcome", survival, True, urgent=True).worded(
-                f"The {name} survival at the horizon is {survival:.0f}, so the standard error "
-                "leaves out that arm's uncertainty.",
-                "Choose a horizon by which each arm has both events and survivors.",
+        survival = float(fit.params[name])
+        if not 1e-12 < survival < 1 - 1e-12:
+            yield Check(
+                name="uniform_outcome",
+                statistic=survival,
+                flagged=True,
+                sentence=(
+                    f"The {name} survival at the horizon is {survival:.0f}, so the standard error "
+                    "leaves out that arm's uncertainty."
+                ),
+                remedy="Choose a horizon by which each arm has both events and survivors.",
+                urgent=True,
             )
 
 
 def crude_change(trial: Trial) -> tuple[str, float]:
-    """Return the naive comparison of changes."""
+    """Return the name and the value of the naive comparison of changes."""
     return "the difference in mean change from baseline", arm_difference(trial, trial.y - trial.x)
 
 
 def crude_rate_ratio(trial: Trial) -> tuple[str, float]:
-    """Return the naive comparison of counts."""
+    """Return the name and the value of the naive comparison of counts."""
     exposure = np.ones_like(trial.y) if trial.exposure is None else trial.exposure
     arms = trial.analysis_weights * np.stack([trial.treated, trial.controls])
     new, standard = (arms @ trial.y) / (arms @ exposure)
@@ -83,9 +112,9 @@ def crude_rate_ratio(trial: Trial) -> tuple[str, float]:
 
 
 def crude_survival_gain(trial: Trial, horizon: AnyArray) -> tuple[str, float]:
-    """Return the naive comparison of times."""
-    arms = trial.analysis_weights * np.stack([trial.treated, trial.controls])
-    new, standard = (survival_at(trial, weights, horizon)[0] for weights in arms)
+    """Return the name and the value of the naive comparison of times."""
+    new = survival_at(trial, trial.analysis_weights * trial.treated, horizon)[0]
+    standard = survival_at(trial, trial.analysis_weights * trial.controls, horizon)[0]
     return "the difference in Kaplan-Meier survival", new - standard
 
 
