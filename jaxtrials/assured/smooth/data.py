@@ -10,9 +10,10 @@ from jaxtrials.assured.smooth.kinds import KINDS
 from jaxtrials.assured.smooth.pilot import Response, Score, regression_with_priors
 from jaxtrials.assured.smooth.survival import FollowUp, follow_up_of, in_periods
 from jaxtrials.assured.smooth.terms import Terms, terms_of
-from jaxtrials.data import AnyArray, Trial, replaced
+from jaxtrials.data import AnyArray, replaced
 from jaxtrials.engine.numerics.algebra import mean
 from jaxtrials.engine.parameters import Params
+from jaxtrials.engine.weighting import WeightedTrial
 from jaxtrials.regression.glm import Penalised
 
 
@@ -34,7 +35,7 @@ class SmoothData(NamedTuple):
     scales: Params
     y_centre: Array
     follow_up: FollowUp | None
-    trial: Trial
+    trial: WeightedTrial
 
     @property
     def regression(self) -> Penalised:
@@ -43,7 +44,7 @@ class SmoothData(NamedTuple):
 
 
 def prepared(
-    trial: Trial, *, outcome: str, horizon: AnyArray, given: Params, score: Score
+    trial: WeightedTrial, *, outcome: str, horizon: AnyArray, given: Params, score: Score
 ) -> SmoothData:
     """Return the outcome's regression, with the prior sds that are `given` or else a pilot's."""
     y = trial.y[None]

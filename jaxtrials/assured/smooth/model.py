@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from jaxtrials.engine.numerics.algebra import is_collinear
 from jaxtrials.engine.parameters import Params, Weights
 from jaxtrials.engine.traits import Traits
 from jaxtrials.engine.uptake import has_uptake
+from jaxtrials.engine.weighting import WeightedTrial
 from jaxtrials.regression.glm import Penalised
 
 
@@ -133,7 +134,7 @@ class Smooth(DescribedSmooth):
 
     def prepare(self, trial: Trial) -> SmoothData:
         data = prepared(
-            trial,
+            cast(WeightedTrial, trial),  # Compiled code sees no other kind.
             outcome=self._outcome_on(trial),
             horizon=self.horizon,
             given=self._given_scales(),

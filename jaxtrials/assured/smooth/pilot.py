@@ -15,12 +15,13 @@ from jaxtyping import Array, Float
 
 from jaxtrials.assured.smooth.priors import BY_LINK, MEASUREMENT, Priors
 from jaxtrials.assured.smooth.terms import Blocks, Terms
-from jaxtrials.data import AnyArray, Trial, replaced
+from jaxtrials.data import AnyArray, replaced
 from jaxtrials.engine import constant, cross_product
 from jaxtrials.engine.numerics.algebra import mean, quotient, summed, variance
 from jaxtrials.engine.numerics.inversion import inverse, inverse_and_log_determinant
 from jaxtrials.engine.numerics.solve import implicit
 from jaxtrials.engine.parameters import Params, Weights
+from jaxtrials.engine.weighting import WeightedTrial
 from jaxtrials.regression.glm import Penalised
 
 # From a regression, the weights and the coefficients, to the sums that are 0 at its root.
@@ -36,7 +37,7 @@ class Response(NamedTuple):
 
 
 def regression_with_priors(
-    response: Response, terms: Terms, trial: Trial, *, score: Score, given: Params
+    response: Response, terms: Terms, trial: WeightedTrial, *, score: Score, given: Params
 ) -> tuple[Penalised, Params]:
     """Return the regression, and its `bend`, `heterogeneity` and `slope_unit`.
 

@@ -112,7 +112,7 @@ class Priors(NamedTuple):
     def precision(self, *, bend: AnyArray, heterogeneity: AnyArray) -> Float[Array, " p"]:
         """Return 1 / sd^2 for each coefficient, on the scale of the regression."""
         sds = self.sds(bend=bend, heterogeneity=heterogeneity)
-        precisions = []
+        precisions: list[AnyArray] = []
         for name, size in self.blocks._asdict().items():
             precisions.extend(sds[name] ** -2.0 for _ in range(size))
         return jnp.array(precisions, float) / self.unit**2
