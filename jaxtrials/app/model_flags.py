@@ -13,7 +13,6 @@ from typing import Annotated, Any
 from jaxtrials import Flag, Model
 from jaxtrials.app.data_flags import TrialFlags
 from jaxtrials.app.flags import given_flags, panel, split_at_equals
-from jaxtrials.app.inference_flags import settled_seed as settled_seed
 from jaxtrials.assured.registry import DEFAULT, MODELS
 from jaxtrials.data.errors import InputError, as_flag, listing, require_choice
 from jaxtrials.data.fields import OPTIONAL_FIELDS

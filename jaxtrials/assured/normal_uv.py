@@ -19,7 +19,9 @@ from jaxtrials.assured.parts.change_model import (
 from jaxtrials.assured.parts.outcomes import outcome_of
 from jaxtrials.assured.parts.published import DRIFT, SIGMA, typed_number, with_functions
 from jaxtrials.assured.parts.uv_checks import normal_diagnostics
-from jaxtrials.assured.u.families import Anchored, Family, Functions, Setting, UModel, has_jump
+from jaxtrials.assured.u.base import Anchored, Family, Functions, Setting
+from jaxtrials.assured.u.continuity import has_jump
+from jaxtrials.assured.u.model import UModel
 from jaxtrials.data import AnyArray, InputError, Trial, replaced
 from jaxtrials.engine import Diagnostics, Fitted, Flag, Model, Params, Weights, gmm, number
 from jaxtrials.engine.check import WEAK_F, Check
@@ -27,7 +29,7 @@ from jaxtrials.engine.moment_tests import evaluated, overidentification_checks
 from jaxtrials.engine.numerics.algebra import combined, is_collinear, mean, orthogonaliser, variance
 from jaxtrials.engine.numerics.solve import solve_linear, solve_linear_sum
 from jaxtrials.engine.runtime.functions import as_function, columns_of
-from jaxtrials.engine.runtime.programs import is_user_defined
+from jaxtrials.engine.runtime.user_code import is_user_defined
 from jaxtrials.engine.status import Root, Status, first_failure
 
 

@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 from jaxtrials.assured.parts.outcomes import are_counts, crude_change, outcome_of
 from jaxtrials.assured.parts.published import PublishedModel
 from jaxtrials.assured.parts.uv_checks import count_overidentification
-from jaxtrials.assured.u.families import Family, Functions, Setting, UModel
+from jaxtrials.assured.u.base import Family, Functions, Setting
+from jaxtrials.assured.u.model import UModel
 from jaxtrials.data import InputError, Trial, as_scalar, require_choice
 from jaxtrials.data.rules import Rule, count_rules, slack
 from jaxtrials.engine import Diagnostics, Fitted, Flag, Params, Root, Status, Weights, first_failure

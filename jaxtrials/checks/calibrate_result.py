@@ -9,7 +9,7 @@ from jaxtrials.data import AnyArray, InputError
 from jaxtrials.engine import Model, critical_value
 from jaxtrials.engine.check import Check, Finding
 from jaxtrials.engine.display import Block, Bullets, Table, number
-from jaxtrials.engine.records import Record, picked, unstored
+from jaxtrials.engine.record import Record, picked, unstored
 from jaxtrials.engine.result import Result
 
 _FEW_TRIALS = 10

@@ -12,7 +12,7 @@ from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.cells import is_spreadsheet_error
 from jaxtrials.data.errors import Doubt, InputError, warn
 from jaxtrials.data.labels import Label, cleaned, distinct, find_column, merger_notes
-from jaxtrials.data.provenance import Provenance as Provenance
+from jaxtrials.data.provenance import Provenance
 from jaxtrials.data.source import Source
 
 ROW_WORDS = ("line", "patient id")  # Names of an index that messages use in place of "row".

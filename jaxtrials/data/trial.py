@@ -18,7 +18,6 @@ from jaxtrials.data.validation import (
     require_essentials,
     require_same_order,
     warn_if_differentiated,
-    with_sentinels as with_sentinels,
 )
 from jaxtrials.data.value import Value, replaced
 

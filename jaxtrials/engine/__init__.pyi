@@ -3,7 +3,6 @@ from .check import (
     DOUBTS as DOUBTS,
     Check as Check,
     NotCheckable as NotCheckable,
-    Verdict as Verdict,
     as_checks as as_checks,
     flag_keys as flag_keys,
 )
@@ -46,7 +45,7 @@ from .numerics.algebra import (
 )
 from .numerics.distributions import array_module as array_module, critical_value as critical_value
 from .parameters import Params as Params, Weights as Weights
-from .records import Record as Record, picked as picked, unstored as unstored
+from .record import Record as Record, picked as picked, unstored as unstored
 from .resampling.draws import seed_of as seed_of
 from .result import Result as Result
 from .results.bootstrap import Bootstrap as Bootstrap, fit_of as fit_of
@@ -64,4 +63,4 @@ from .status import Root as Root, Status as Status, first_failure as first_failu
 from .traits import Traits as Traits, traits_of as traits_of
 from .validation import validate_inputs as validate_inputs
 from .variance import sandwich as sandwich, second_moments as second_moments
-from .wrapper import Wrapper as Wrapper, writes as writes
+from .wrapper import Wrapper as Wrapper

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from jaxtrials.data.errors import Doubt
-from jaxtrials.engine.records import Record
+from jaxtrials.engine.record import Record
 
 # No model has more than five checks that are tests, so together they fire by chance in at most
 # about 5% of trials that meet its assumptions.
@@ -55,6 +55,7 @@ _TITLES = {
     "placebo": "Placebo cutoffs",
     "proportional_odds": "Proportional odds over time",
     "reading": "How the data were read",
+    "search_breakdown": "Whether the search for u broke down",
     "separated_level": "Levels in which all have one outcome",
     "sigma2": "Plausibility of the noise variance",
     "small_arm": "Size of the smaller arm",
@@ -109,20 +110,6 @@ class Check(Record, kind="check"):
     def advice(self) -> str:
         """The finding and its remedy."""
         return f"{self.sentence} {self.remedy}"
-
-
-class Verdict(NamedTuple):
-    """The figures of a `Check`, before its words."""
-
-    name: str
-    statistic: float
-    flagged: bool
-    p_value: float | None = None
-    urgent: bool = False
-
-    def worded(self, sentence: str, remedy: str) -> Check:
-        """Return the check."""
-        return Check(sentence=sentence, remedy=remedy, **self._asdict())
 
 
 class Finding(NamedTuple):

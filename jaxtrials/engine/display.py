@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, SupportsFloat
 import numpy as np
 
 from jaxtrials.data import AnyArray
-from jaxtrials.engine.progress import progress as progress
 
 _WIDTH = 96
 # The columns that are in the effect's units, and so are rounded by its standard error.

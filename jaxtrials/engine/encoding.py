@@ -11,7 +11,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxtrials.data import InputError
-from jaxtrials.engine.records import KINDS, Record, computed
+from jaxtrials.engine.record import KINDS, Record, computed
 
 FORMAT_VERSION = 1
 _VERSION_KEY = "jaxtrials_version"

@@ -14,7 +14,7 @@ from jaxtrials.data import AnyArray, InputError, Trial, Value
 from jaxtrials.engine.numerics.algebra import summed
 from jaxtrials.engine.numerics.inversion import inverse
 from jaxtrials.engine.numerics.solve import solve_newton
-from jaxtrials.engine.parameters import Params, Weights, as_floats, flatten  # noqa: F401
+from jaxtrials.engine.parameters import Params, Weights, as_floats
 from jaxtrials.engine.problem import Data
 from jaxtrials.engine.status import Root
 from jaxtrials.engine.traits import Traits

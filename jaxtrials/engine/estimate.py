@@ -7,12 +7,6 @@ import numpy as np
 
 from jaxtrials.data import AnyArray, Trial
 from jaxtrials.engine.numerics.algebra import divided, square_root
-from jaxtrials.engine.numerics.bootstrap_intervals import (
-    bias_corrected as bias_corrected,
-    percentile as percentile,
-    spread as spread,
-    studentized as studentized,
-)
 from jaxtrials.engine.numerics.distributions import (
     Interval,
     array_module,

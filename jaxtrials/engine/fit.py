@@ -23,7 +23,7 @@ from jaxtrials.engine.equations import as_columns
 from jaxtrials.engine.fitted import Inputs
 from jaxtrials.engine.model import Model
 from jaxtrials.engine.parameters import Params, as_floats
-from jaxtrials.engine.records import computed
+from jaxtrials.engine.record import computed
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.results.summary import describe
 from jaxtrials.engine.runtime.functions import has_fingerprint
@@ -36,7 +36,7 @@ from jaxtrials.engine.screening import urgent_checks
 from jaxtrials.engine.status import WORTH_RETRYING, Status
 from jaxtrials.engine.uneven_loss import uneven_loss
 from jaxtrials.engine.uptake import has_uptake
-from jaxtrials.engine.validation import validate_inputs, with_chances, without_gradient_in_cutoff  # noqa: F401
+from jaxtrials.engine.validation import validate_inputs, without_gradient_in_cutoff
 from jaxtrials.engine.variance import degrees_of_freedom
 from jaxtrials.engine.wrapper import is_built_in
 

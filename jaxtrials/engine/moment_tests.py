@@ -46,7 +46,7 @@ class ChiSquared(NamedTuple):
 
 
 def moment_test(terms: AnyArray, trial: Trial, free: AnyArray, cov: AnyArray = None) -> ChiSquared:
-    """Return the least value of g' V^-1 g as g, the terms' sum, moves along the columns of `free`.
+    """Return the least value of g' V^-1 g, the terms' sum, moves along the columns of `free`.
 
     Those columns are the slopes of g in the estimated parameters. This is Hansen's (1982) J, and
     for the terms of a likelihood it is the score test. V is `cov`, or else the sandwich.

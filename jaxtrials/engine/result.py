@@ -12,7 +12,7 @@ from jaxtrials.data import is_traced, replaced
 from jaxtrials.engine.check import DOUBTS, Check, Finding, findings_of
 from jaxtrials.engine.display import Block, Bullets, Table, as_html, as_text
 from jaxtrials.engine.encoding import as_stored
-from jaxtrials.engine.records import Record, computed
+from jaxtrials.engine.record import Record, computed
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,7 +10,6 @@ from jaxtrials.data import AnyArray, Trial, is_traced
 from jaxtrials.engine.parameters import Weights
 from jaxtrials.engine.status import Status
 from jaxtrials.engine.weighting import by_cluster
-from jaxtrials.engine.widening import likely_widening  # noqa: F401
 
 _FEW_PARAMETERS = 6
 

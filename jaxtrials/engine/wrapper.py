@@ -50,17 +50,17 @@ class Wrapper(Model):
         """Return a fit as the inner model is to see it."""
         return fit
 
-    def rewrapped(self, result: Any) -> Any:
+    def rewrapped(self, found: Any) -> Any:
         """Return what the inner model gave, with this wrapper around any model in it."""
-        if isinstance(result, Model):
-            return self if result is self.model else replaced(self, model=result)
-        if isinstance(result, Variation):
-            return result._replace(assuming=lambda value: self.rewrapped(result.assuming(value)))
-        if type(result) in (list, tuple):
-            return type(result)(self.rewrapped(item) for item in result)
-        if isinstance(result, types.GeneratorType):
-            return map(self.rewrapped, result)
-        return result
+        if isinstance(found, Model):
+            return self if found is self.model else replaced(self, model=found)
+        if isinstance(found, Variation):
+            return found._replace(assuming=lambda value: self.rewrapped(found.assuming(value)))
+        if type(found) in (list, tuple):
+            return type(found)(self.rewrapped(item) for item in found)
+        if isinstance(found, types.GeneratorType):
+            return map(self.rewrapped, found)
+        return found
 
 
 class _InnerAttribute:
@@ -103,14 +103,6 @@ def is_built_in(model: Model) -> bool:
     if is_user_defined(model):
         return False
     return is_built_in(model.model) if isinstance(model, Wrapper) else True
-
-
-def writes(model: Model, hook: str) -> bool:
-    """Return whether a model, or one that it wraps, has that method of its own."""
-    found = getattr(type(model), hook)
-    if isinstance(model, Wrapper) and found is getattr(Wrapper, hook):
-        return writes(model.model, hook)
-    return found is not getattr(Model, hook)
 
 
 class WithAllowance(Wrapper):

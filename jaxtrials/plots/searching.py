@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 
 from jaxtrials.assured.search.search_u import Search
 from jaxtrials.assured.u.exact import Optimum
-from jaxtrials.assured.u.families import along_standard_side
+from jaxtrials.assured.u.model import along_standard_side
 from jaxtrials.engine import Fit
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD

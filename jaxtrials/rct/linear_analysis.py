@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from jaxtrials.data import AnyArray, Trial, unchecked
 from jaxtrials.engine import Block, Bootstrap, Fit, Table, number
-from jaxtrials.engine.records import picked, unstored
+from jaxtrials.engine.record import picked, unstored
 from jaxtrials.rct.design_matrix import all_terms, linear_predictor, slope_names
 from jaxtrials.rct.equal_slopes import SlopesTest, slopes_tests
 from jaxtrials.rct.inflation import variance_inflation

@@ -10,7 +10,7 @@ import pytest
 
 import jaxtrials as jt
 from jaxtrials.engine.encoding import FORMAT_VERSION
-from jaxtrials.engine.records import KINDS
+from jaxtrials.engine.record import KINDS
 
 FILES = sorted((Path(__file__).parent / "stored_results").glob("*.json.gz"))
 

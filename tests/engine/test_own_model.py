@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import jaxtrials as jt
 from jaxtrials.app.cli import run
-from jaxtrials.engine.records import KINDS
+from jaxtrials.engine.record import KINDS
 from tests import catalogue
 
 

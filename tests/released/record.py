@@ -79,13 +79,20 @@ def results():
     return found
 
 
+def subclasses_of(base):
+    """Yield the library's classes that derive from this one and that JSON stores."""
+    for kind in base.__subclasses__():
+        if kind.__module__.startswith("jaxtrials.") and "kind" in vars(kind):
+            yield kind
+        yield from subclasses_of(kind)
+
+
 def classes_in_pickles():
     """Return the path of every class that is exported or that JSON stores."""
-    from jaxtrials.engine import records
 
     exported = [getattr(home, name) for home in surface.MODULES.values() for name in home.__all__]
-    stored = getattr(records, "KINDS", None) or records._KINDS  # Its name up to version 0.2.
-    kinds = {kind for kind in (*exported, *stored.values()) if isinstance(kind, type)}
+    stored = subclasses_of(jt.Check.__base__)
+    kinds = {kind for kind in (*exported, *stored) if isinstance(kind, type)}
     return sorted(f"{kind.__module__}:{kind.__qualname__}" for kind in kinds)
 
 

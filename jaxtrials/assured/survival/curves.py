@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 
 from jaxtrials.data import AnyArray, InputError, Trial, listing, require_choice, require_fraction
 from jaxtrials.engine import Block, Fitted, Result, Table, transforming, unstored
-from jaxtrials.engine.estimate import Interval
-from jaxtrials.engine.numerics.algebra import one_by_one, quotient, square_root
-from jaxtrials.engine.numerics.distributions import array_module, critical_value
+from jaxtrials.engine.numerics.algebra import quotient, square_root
+from jaxtrials.engine.numerics.distributions import Interval, array_module, critical_value
+from jaxtrials.engine.numerics.inversion import one_by_one
 
 _LEVELS = np.linspace(0, 1, 401)  # Those at which `band_quantiles` are kept.
 _ROWS_SHOWN = 12

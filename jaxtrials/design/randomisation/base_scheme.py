@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from jaxtrials.data import AnyArray, InputError, ordered, whole
 from jaxtrials.design.randomisation.labels import Factors, distinct_labels, position_of
-from jaxtrials.engine.records import Record
+from jaxtrials.engine.record import Record
 
 ARMS = ("standard", "new")
 Ratio = Sequence[int] | None

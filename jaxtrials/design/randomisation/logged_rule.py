@@ -6,7 +6,7 @@ from jaxtrials.data import InputError, as_scalar, is_traced, normalised
 from jaxtrials.data.allocation import Allocation, Band, between
 from jaxtrials.design.randomisation.base_scheme import Scheme
 from jaxtrials.design.randomisation.schemes import Simple
-from jaxtrials.engine.records import Record
+from jaxtrials.engine.record import Record
 
 # A patient's basis is the reason for their arm.
 ASSURED = "assured"

@@ -11,10 +11,7 @@ from jaxtrials.data.arrays import AnyArray, is_traced
 from jaxtrials.engine.numerics.distributions import array_module
 from jaxtrials.engine.numerics.inversion import (
     inverse,
-    inverse_and_log_determinant as inverse_and_log_determinant,
     is_singular,
-    one_by_one as one_by_one,
-    swept as swept,
 )
 from jaxtrials.engine.runtime.gradients import where_finite
 

@@ -25,7 +25,7 @@ from jaxtrials.engine.numerics.bootstrap_intervals import (
 )
 from jaxtrials.engine.numerics.distributions import Interval, array_module
 from jaxtrials.engine.parameters import Params
-from jaxtrials.engine.records import on_demand, unstored
+from jaxtrials.engine.record import on_demand, unstored
 from jaxtrials.engine.resampling.refits import Resampling, refit, standard_errors
 from jaxtrials.engine.result import Result
 from jaxtrials.engine.results.batch import batch_blocks, batch_table, for_each

@@ -19,12 +19,11 @@ from jaxtrials.engine.display import Block, Table
 from jaxtrials.engine.estimand import Estimand
 from jaxtrials.engine.fitted import Fitted, Inputs
 from jaxtrials.engine.parameters import Params
-from jaxtrials.engine.records import computed, on_demand, picked, unstored
+from jaxtrials.engine.record import computed, on_demand, picked, unstored
 from jaxtrials.engine.result import Result
 from jaxtrials.engine.results.batch import batch_blocks, batch_table
 from jaxtrials.engine.results.delta_method import Figures, delta_method
 from jaxtrials.engine.results.non_inferiority import NonInferiority, against_margin
-from jaxtrials.engine.results.patients import describe_patients  # noqa: F401
 from jaxtrials.engine.results.summary import (
     SummaryText,
     describe,

@@ -9,7 +9,7 @@ from jaxtrials.data.errors import InputError, collected, real, require_choice, w
 from jaxtrials.engine.display import PLAIN, Block, Rounding, Table, p_text
 from jaxtrials.engine.estimate import Estimate, boundary
 from jaxtrials.engine.numerics.distributions import Interval, normal_cdf, normal_quantile
-from jaxtrials.engine.records import picked
+from jaxtrials.engine.record import picked
 from jaxtrials.engine.result import Result
 from jaxtrials.engine.runtime.tracing import require_concrete
 

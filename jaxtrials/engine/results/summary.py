@@ -21,7 +21,7 @@ from jaxtrials.engine.display import (
 from jaxtrials.engine.estimate import Estimate
 from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.parameters import flat_names
-from jaxtrials.engine.records import Record
+from jaxtrials.engine.record import Record
 from jaxtrials.engine.requirements import undeclared_columns
 from jaxtrials.engine.results.patients import describe_patients
 from jaxtrials.engine.screening import cheap_checks

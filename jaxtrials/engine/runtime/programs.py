@@ -19,7 +19,6 @@ from jaxtrials.engine.runtime.tracing import Program, is_double, trace
 from jaxtrials.engine.runtime.tuning import options_for
 from jaxtrials.engine.runtime.user_code import (
     code_without_fingerprint,
-    is_user_defined as is_user_defined,
     user_code,
 )
 

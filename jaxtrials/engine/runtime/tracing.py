@@ -13,9 +13,7 @@ from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import InputError
 from jaxtrials.engine.runtime.constants import as_type_of, snapshot, without_literals
 from jaxtrials.engine.runtime.digests import (
-    digest_of as digest_of,
     jaxpr_digest,
-    outline as outline,
 )
 
 

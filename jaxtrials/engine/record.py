@@ -124,12 +124,3 @@ def on_demand(method: Callable[[Any], Any]) -> Any:
         return values[method.__name__]
 
     return property(get)
-
-
-def __getattr__(name: str) -> Any:
-    import importlib
-
-    module = "result" if name == "Result" else "encoding"
-    if name not in ("Result", "decode_result", "encode_record", "FORMAT_VERSION"):
-        raise AttributeError(name)
-    return getattr(importlib.import_module(f"jaxtrials.engine.{module}"), name)
