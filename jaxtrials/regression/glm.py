@@ -14,6 +14,7 @@ from jaxtrials.data import Trial, Value
 from jaxtrials.engine import gmm
 from jaxtrials.engine.numerics import algebra
 from jaxtrials.engine.numerics.algebra import cross_product, is_collinear, quotient, summed
+from jaxtrials.engine.numerics.inversion import inverse, swept
 from jaxtrials.engine.numerics.solve import solve_linear, solve_linear_sum, solve_newton
 from jaxtrials.engine.parameters import Weights
 from jaxtrials.engine.status import Root, Status, first_failure
@@ -232,7 +233,7 @@ class Instrumented(Linear):
         added_residuals = jax.vmap(residuals, in_axes=(0, None))(added, exogenous)
         scores = added_residuals @ (weights * without_added)
         cov = second_moments(added_residuals.T * with_added[:, None], trial, centre=True)
-        return scores @ algebra.inverse(cov) @ scores / len(added)
+        return scores @ inverse(cov) @ scores / len(added)
 
 
 _INVERSE_LINKS = {"identity": lambda at: at, "logit": jax.nn.sigmoid, "log": bounded_exp}
@@ -316,7 +317,7 @@ class Penalised(Value):
 
     def _least_squares(self, score: Score, weights: Weights, gram: Float[Array, "k k"]) -> Root:
         """Solve the ridge regression's normal equations."""
-        inverted, pivots = algebra.swept(gram + jnp.diag(self.dispersion * self.precision))
+        inverted, pivots = swept(gram + jnp.diag(self.dispersion * self.precision))
         right_side = summed(weights * self.y[0], self.columns)
         root = jnp.sum(inverted * right_side[None], axis=1)
         if root.dtype == jnp.float32:

@@ -51,9 +51,9 @@ def root_of(model: Equations, data: Data, weights: Weights, near: Params | None)
 
     def solved_again() -> Root:
         # `start` may leave out parameters that the shortcut finds in closed form.
+        afresh = params | start
         guess = {
-            name: jnp.where(status == Status.OK, value, start.get(name, value))
-            for name, value in params.items()
+            name: jnp.where(status == Status.OK, params[name], afresh[name]) for name in params
         }
         return _by_newton(model, data, weights, guess)
 

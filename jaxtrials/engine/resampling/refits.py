@@ -128,7 +128,13 @@ def refit(
             )
             cost = problem.cost(len(rows.y))
             return run_replicates(
-                _replicate, job, indices, cost, "Bootstrap", resampling.batch_size, resampling.mesh
+                _replicate,
+                job,
+                indices,
+                cost,
+                "Bootstrap",
+                batch=resampling.batch_size,
+                mesh=resampling.mesh,
             )
 
         problem = bind(model, trial, "resampling")
