@@ -60,6 +60,7 @@ from .engine.description import (
 from .engine.estimand import Estimand as Estimand
 from .engine.fit import equations as equations, fit as fit
 from .engine.fitted import Fitted as Fitted
+from .engine.level import reporting_level as reporting_level
 from .engine.model import Model as Model
 from .engine.result import Result as Result
 from .engine.results.bootstrap import Bootstrap as Bootstrap

@@ -9,6 +9,7 @@ import numpy as np
 import jaxtrials as jt
 from jaxtrials.app.flags import panel
 from jaxtrials.data import Columns, Formula, InputError, collected, require_choice, warn
+from jaxtrials.engine.level import shown_level
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,7 +58,8 @@ class FurtherFlags:
 
         answers = {}
         if self.margin is not None:
-            test = result.non_inferiority(margin=self.margin, better=self.better)
+            alpha = round((1 - shown_level()) / 2, 12)
+            test = result.non_inferiority(margin=self.margin, better=self.better, alpha=alpha)
             answers["non_inferiority"] = test
         if self.by is not None:
             labels = pd.Series(Columns(frame).labels(self.by), index=frame.index, name=self.by)

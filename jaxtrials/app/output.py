@@ -11,12 +11,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Context, Option
 
 from jaxtrials.data.errors import InputError
+from jaxtrials.engine.level import reporting_level
 from jaxtrials.engine.result import Result
 
 if TYPE_CHECKING:
     from jaxtrials.app.report.page import Origin
 
 JsonFlag = Annotated[bool, Option("--json", help="Print one JSON object instead of text.")]
+LevelFlag = Annotated[float, Option(help="The confidence level of every interval, such as 0.9.")]
 
 
 def show(result: Result, *, as_json: bool, **further: Result) -> None:
@@ -84,6 +86,17 @@ class OutputFlags:
             arguments = ["--seed", str(seed), *arguments]
         command = shlex.join(["jaxtrials", command_name, *arguments])
         return Origin(command=command, file=source.name, sha256=digest, seed=seed)
+
+
+@dataclasses.dataclass
+class AnalysisOutputFlags(OutputFlags):
+    """The same, with the --level of a command that gives intervals."""
+
+    level: LevelFlag = 0.95
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.context.with_resource(reporting_level(self.level))
 
 
 def _outcome_name(flags: dict[str, Any]) -> str | None:

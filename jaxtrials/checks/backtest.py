@@ -21,6 +21,7 @@ from jaxtrials.engine.display import number
 from jaxtrials.engine.estimand import estimand_of, scale_of
 from jaxtrials.engine.estimate import Estimate
 from jaxtrials.engine.fit import VARIANCES, fit
+from jaxtrials.engine.level import shown_level
 from jaxtrials.engine.numerics.distributions import two_sided_p
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.results.patients import describe_patients
@@ -163,6 +164,7 @@ def backtest(
         n_dropped=trial.n_dropped,
         notes=notes,
         flow=flow_of(trial),
+        level=shown_level(),
     )
 
 
@@ -255,8 +257,8 @@ def _row(study: _Study, name: str, model: Model, rule: Allocation) -> BacktestRo
     if model.whole_cohort and _has_unexpected_arm_ratio(study):
         flags.append("unequal_arms")
 
-    low, high = fitted.conf_int()
-    known_low, known_high = (np.nan, np.nan) if np.isnan(gap.se) else known.conf_int()
+    low, high = fitted.conf_int(shown_level())
+    known_low, known_high = (np.nan, np.nan) if np.isnan(gap.se) else known.conf_int(shown_level())
     return BacktestRow(
         model=name,
         rule=rule.describe(study.x_name),

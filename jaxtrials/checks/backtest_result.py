@@ -12,6 +12,7 @@ from jaxtrials.engine import Bootstrap, Record, Result, fit_of
 from jaxtrials.engine.check import DOUBTS, Check, Finding
 from jaxtrials.engine.display import Block, Bullets, Table, number
 from jaxtrials.engine.estimate import MISS
+from jaxtrials.engine.level import percent, reporting_level
 from jaxtrials.engine.results.fit import Fit, data_doubts
 from jaxtrials.engine.results.summary import fit_blocks
 
@@ -98,6 +99,7 @@ class Backtest(Result, kind="backtest"):
     n_dropped: int
     notes: tuple[str, ...] = ()
     flow: tuple[Step, ...] = ()
+    level: float = 0.95
 
     def fits(self) -> list[Fit]:
         """Return the fit of each row that has one."""
@@ -117,6 +119,7 @@ class Backtest(Result, kind="backtest"):
             "flow": named_steps(self.flow),
             "patients": self.patients,
             "notes": self.notes,
+            "level": self.level,
         }
         analysis = self._only_analysis()
         if analysis is None:
@@ -125,7 +128,8 @@ class Backtest(Result, kind="backtest"):
         row = self.rows[0].plain()
         # The backtest's findings include the fit's, and so take their place.
         findings = {"flags": self.flags, "findings": self.findings}
-        return row | analysis.headline() | findings | overall
+        with reporting_level(self.level):
+            return row | analysis.headline() | findings | overall
 
     def blocks(self) -> list[Block]:
         blocks = [f"Backtest: {self.patients}", *self.comparison_blocks()]
@@ -178,7 +182,7 @@ class Backtest(Result, kind="backtest"):
                 (row.model, row.effect, row.se, *row.conf_int),
                 (answer, row.randomised, row.randomised_se, *row.randomised_conf_int),
             ],
-            title=f"The effect {place}, with 95% intervals",
+            title=f"The effect {place}, with {percent(self.level)} intervals",
         )
 
         sentences = []

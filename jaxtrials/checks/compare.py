@@ -15,12 +15,12 @@ from jaxtrials.data.rules import require_arms
 from jaxtrials.engine import Block, Bullets, Model, Record, Result, Table, require_concrete
 from jaxtrials.engine.check import DOUBTS, Check
 from jaxtrials.engine.estimand import scale_of
+from jaxtrials.engine.level import percent, shown_level
 from jaxtrials.engine.results.fit import Fit, data_doubts
 from jaxtrials.engine.results.patients import describe_patients
 from jaxtrials.engine.results.summary import caveat
 
 LOCAL_HEADING = "A different question: the effect at the cutoff"
-_TITLE = "With 95% intervals, and the checks that fired"
 _PRINTED_COLUMNS = ("model", "scale", "effect", "se", "low", "high", "flags")
 _COLUMNS = (*_PRINTED_COLUMNS, "failure", "question")
 
@@ -40,7 +40,7 @@ class ComparisonRow(Record, kind="model_comparison_row"):
     def plain(self) -> dict[str, Any]:
         """Return the row's figures by name."""
         fit = self.diagnosis.fit if self.diagnosis else None
-        low, high = fit.conf_int() if fit else (np.nan, np.nan)
+        low, high = fit.conf_int(shown_level()) if fit else (np.nan, np.nan)
         return {
             "model": self.model,
             "scale": "ratio" if self.is_ratio else "difference",
@@ -75,7 +75,7 @@ class ModelComparison(Result, kind="model_comparison"):
                 yield from labelled(row.diagnosis.checks, row.model)
 
     def table(self) -> Table:
-        return Table(_COLUMNS, [_cells(row, _COLUMNS) for row in self.rows], _TITLE)
+        return Table(_COLUMNS, [_cells(row, _COLUMNS) for row in self.rows], _title())
 
     def headline(self) -> dict[str, Any]:
         return {
@@ -94,7 +94,7 @@ class ModelComparison(Result, kind="model_comparison"):
             Bullets(DOUBTS, [check.advice for check in data_doubts(self.fits())]),
         ]
         if among_treated:
-            blocks += _answer_blocks(among_treated, _TITLE)
+            blocks += _answer_blocks(among_treated, _title())
         blocks.append(Bullets("Left out", self.left_out))
         if among_treated:
             blocks.append(
@@ -105,6 +105,10 @@ class ModelComparison(Result, kind="model_comparison"):
             blocks += _answer_blocks(at_cutoff, LOCAL_HEADING)
             blocks.append(caveat(is_local=True))
         return blocks
+
+
+def _title() -> str:
+    return f"With {percent()} intervals, and the checks that fired"
 
 
 def _cells(row: ComparisonRow, columns: tuple[str, ...]) -> list[Any]:

@@ -25,6 +25,7 @@ from jaxtrials.engine.check import DOUBTS, FALSE_ALARMS, Check, NotCheckable, as
 from jaxtrials.engine.display import Block, Bullets, Table, with_interval
 from jaxtrials.engine.estimand import estimand_of
 from jaxtrials.engine.estimate import MISS
+from jaxtrials.engine.level import shown_level
 from jaxtrials.engine.requirements import undeclared_columns
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.results.patients import describe_patients
@@ -216,7 +217,7 @@ def _diagnosis(
         require_methods(model, "nonlinear")
         grid = model.nonlinear(fit)
         if grid is not None:
-            robust_set = confidence_set_of(fit, level=0.95, grid=grid)
+            robust_set = confidence_set_of(fit, level=shown_level(), grid=grid)
 
     return Diagnosis(
         model=type(model).__name__,

@@ -18,6 +18,7 @@ from jaxtrials.engine.display import PLAIN, Block, Bullets, Rounding, Table, p_t
 from jaxtrials.engine.estimand import estimand_of
 from jaxtrials.engine.estimate import Estimate
 from jaxtrials.engine.fit import VARIANCES, quiet_fit
+from jaxtrials.engine.level import percent, shown_level
 from jaxtrials.engine.numerics.distributions import Interval
 from jaxtrials.engine.results.fit import DATA_FLAGS
 from jaxtrials.engine.validation import validate_inputs
@@ -59,12 +60,17 @@ class Subgroups(Result, kind="subgroups"):
     p_value: float
     checks: tuple[Check, ...]
     notes: tuple[str, ...]
+    level: float = 0.95
 
     def table(self) -> Table:
-        return Table(_Row._fields, self.rows, f"The effect by {self.by}, with 95% intervals")
+        return Table(
+            _Row._fields,
+            self.rows,
+            f"The effect by {self.by}, with {percent(self.level)} intervals",
+        )
 
     def headline(self) -> dict[str, Any]:
-        names = ("by", "is_ratio", "tested", "statistic", "df", "p_value", "notes")
+        names = ("by", "is_ratio", "tested", "statistic", "df", "p_value", "notes", "level")
         return picked(self, *names) | super().headline() | flag_keys(self.checks)
 
     def blocks(self, show: Rounding = PLAIN) -> list[Block]:
@@ -123,7 +129,7 @@ def subgroups(model: Model, trial: Trial, *, by: Any, variance: str = "sandwich"
 
     def analyse(group: Trial) -> tuple[Estimate, Interval, Sequence[Check]]:
         fit = quiet_fit(model, group, variance=variance)
-        return fit.estimate(with_influence=True), fit.conf_int(), fit.account.checks
+        return fit.estimate(with_influence=True), fit.conf_int(shown_level()), fit.account.checks
 
     return by_group(analyse, trial, by, is_ratio=estimand_of(model, trial).is_ratio)
 
@@ -188,6 +194,7 @@ def by_group(analyse: Analyse, trial: Trial, by: Any, *, is_ratio: bool) -> Subg
         p_value=test.p_value,
         checks=tuple(fired),
         notes=tuple(notes),
+        level=shown_level(),
     )
 
 

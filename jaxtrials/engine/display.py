@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, SupportsFloat
 import numpy as np
 
 from jaxtrials.data import AnyArray
+from jaxtrials.engine.level import percent, shown_level
 
 _WIDTH = 96
 # The columns that are in the effect's units, and so are rounded by its standard error.
@@ -86,7 +87,7 @@ class Rounding(NamedTuple):
 
     def interval(self, value: SupportsFloat, low: SupportsFloat, high: SupportsFloat) -> str:
         """Return "2.1 (95% interval 1.3 to 2.9)"."""
-        return f"{self.amount(value)} (95% interval {self(low)} to {self(high)})"
+        return f"{self.amount(value)} ({percent()} interval {self(low)} to {self(high)})"
 
     def table(self, table: Table, risks: Sequence[str] | None = None) -> Table:
         """Round a table's estimates and limits, each row by any standard error of its own.
@@ -119,8 +120,8 @@ PLAIN = Rounding()
 
 
 def with_interval(result: Any, name: str = "effect", show: Rounding = PLAIN) -> str:
-    """Return a parameter of a result with its 95% interval."""
-    low, high = result.conf_int(name=name)
+    """Return a parameter of a result with its interval."""
+    low, high = result.conf_int(shown_level(), name=name)
     return show.interval(result.params[name], low, high)
 
 

@@ -1,7 +1,8 @@
 """Matplotlib figures of results.
 
 Each function takes a result, draws on `ax` or else on a new pyplot figure, and returns the axes.
-Intervals are at 95%. Series differ in marker or line as well as in colour.
+Intervals are at 95%, or at the `reporting_level`.
+Series differ in marker or line as well as in colour.
 
 >>> import jaxtrials as jt
 >>> from matplotlib.figure import Figure

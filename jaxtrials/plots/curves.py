@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from jaxtrials.assured.survival.curves import Curve
 from jaxtrials.data import AnyArray, InputError, Trial
 from jaxtrials.engine import Bootstrap, Fit
+from jaxtrials.engine.level import percent, shown_level
 from jaxtrials.engine.numerics.distributions import Interval
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
@@ -38,7 +39,7 @@ def survival(result: Fit | Bootstrap | Curve, *, ax: Axes | None = None) -> Axes
     _draw_survival(ax, curve, "counterfactual", label=projected, colour=STANDARD, dash="--")
     ax.set_xlim(left=0)
     _limit_to_probabilities(ax)
-    return canvas.finish(ax, time_name, "survival of the treated (pointwise 95% bands)")
+    return canvas.finish(ax, time_name, f"survival of the treated (pointwise {percent()} bands)")
 
 
 def _draw_survival(
@@ -49,7 +50,7 @@ def _draw_survival(
     surviving = np.append(1, getattr(curve, name))
     ax.step(time, surviving, dash, where="post", color=colour, linewidth=2, label=label)
 
-    low, high = (np.append(1, limit) for limit in curve.conf_int(name=name))
+    low, high = (np.append(1, limit) for limit in curve.conf_int(shown_level(), name=name))
     ax.fill_between(time, low, high, step="post", color=colour, alpha=0.17, linewidth=0)
     # Edges tell the two bands apart where they overlap, and in grey.
     for limit in (low, high):
@@ -79,8 +80,8 @@ def survival_gain(result: Fit | Bootstrap | Curve, *, ax: Axes | None = None) ->
             time, low, high, step="post", color=STANDARD, alpha=alpha, linewidth=0, label=label
         )
 
-    shade(curve.conf_int(), alpha=0.3, label="95% at each time")
-    shade(curve.band(), alpha=0.12, label="95% at all times at once")
+    shade(curve.conf_int(shown_level()), alpha=0.3, label=f"{percent()} at each time")
+    shade(curve.band(shown_level()), alpha=0.12, label=f"{percent()} at all times at once")
     ax.set_xlim(left=0)
     return canvas.finish(ax, time_name, "gain in survival among the treated", columns=3)
 

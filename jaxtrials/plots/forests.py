@@ -11,6 +11,7 @@ from jaxtrials.checks.compare import ModelComparison
 from jaxtrials.checks.subgroups import Subgroups
 from jaxtrials.data import AnyArray, require_choice
 from jaxtrials.engine import p_text
+from jaxtrials.engine.level import percent
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
 
@@ -76,7 +77,8 @@ def forest(result: _Several, *, scale: str | None = None, ax: Axes | None = None
     ax.set_yticks(range(len(rows)), labels, fontsize="small", **canvas.VERBATIM)
     ax.set_ylim(len(rows) - 0.5, -0.5)
 
-    x_label = f"{_effect_name(result)} as a {scale}, with 95% intervals"
+    level = None if isinstance(result, ModelComparison) else result.level
+    x_label = f"{_effect_name(result)} as a {scale}, with {percent(level)} intervals"
     if isinstance(result, Backtest) and result.is_cohort:
         x_label += f"; the truth is {null}"
     return canvas.finish(ax, x_label, "")

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtrials.data import AnyArray, InputError, Trial
 from jaxtrials.engine import Counterfactual, Estimand, Fit, Params, number, require_methods
 from jaxtrials.engine.compiled import Compiled, working_precision
+from jaxtrials.engine.level import shown_level
 from jaxtrials.engine.numerics.distributions import Interval
 from jaxtrials.engine.runtime.functions import Function
 from jaxtrials.engine.runtime.tracing import trace
@@ -37,7 +38,7 @@ class Response(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """A model's response at several places, with pointwise 95% limits where it has a band."""
+    """A model's response at several places, with pointwise limits where it has a band."""
 
     values: AnyArray
     limits: Interval | None
@@ -90,7 +91,7 @@ class Projection:
         derived = _derive(self._basis, function, ratio=self.estimand.quantity == "rate")
         if self.estimand.is_probability:
             derived = dataclasses.replace(derived, probabilities=("effect",))
-        limits = derived.conf_int() if self.curves.has_band else None
+        limits = derived.conf_int(shown_level()) if self.curves.has_band else None
         return Prediction(values=derived.effect, limits=limits)
 
 

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from jaxtrials.data import AnyArray, Trial
 from jaxtrials.data.errors import InputError, require_choice
 from jaxtrials.engine import Result
+from jaxtrials.engine.level import percent, shown_level
 from jaxtrials.engine.numerics.distributions import critical_value, normal_quantile
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
@@ -53,7 +54,7 @@ def arms(
     for position, (arm, label) in enumerate(zip(_ARMS, arm_labels, strict=True)):
         parameter = f"{quantity}_{arm.role}"
         estimate = result.params[parameter]
-        limits = result.conf_int(name=parameter)
+        limits = result.conf_int(shown_level(), name=parameter)
         canvas.vertical_interval(
             ax, position, estimate, limits, marker=arm.marker, color=arm.colour
         )
@@ -65,7 +66,7 @@ def arms(
     if quantity == "risk":
         _, top = ax.get_ylim()
         ax.set_ylim(0, min(1.02, top))
-    return canvas.finish(ax, "", f"{y_label} (95% intervals)")
+    return canvas.finish(ax, "", f"{y_label} ({percent()} intervals)")
 
 
 def _quantity_label(quantity: str, trial: Trial) -> str:
@@ -176,8 +177,8 @@ def roc(result: Roc | LogisticAnalysis, *, ax: Axes | None = None) -> Axes:
         raise InputError("A stored result holds the area and not the curve. Compute it again.")
 
     ax = canvas.axes(ax)
-    low, high = curve.conf_int()
-    label = f"area {curve.auc:.3f} (95% interval {low:.3f} to {high:.3f})"
+    low, high = curve.conf_int(shown_level())
+    label = f"area {curve.auc:.3f} ({percent()} interval {low:.3f} to {high:.3f})"
     ax.plot(1 - curve.specificity, curve.sensitivity, color=STANDARD, label=label)
     ax.plot([0, 1], [0, 1], ":", color=FAINT, label="chance")
     ax.set(xlim=(-0.01, 1.01), ylim=(-0.01, 1.01), aspect="equal")
@@ -199,7 +200,7 @@ def calibration(result: Calibration | LogisticAnalysis, *, ax: Axes | None = Non
     groups = result if isinstance(result, Calibration) else result.calibration
 
     ax = canvas.axes(ax)
-    low, high = groups.conf_int()
+    low, high = groups.conf_int(shown_level())
     top = min(1, 1.05 * max(high.max(), groups.predicted.max()))
     ax.plot([0, top], [0, top], ":", color=FAINT, label="perfect calibration")
     canvas.vertical_interval(
@@ -209,7 +210,7 @@ def calibration(result: Calibration | LogisticAnalysis, *, ax: Axes | None = Non
         (low, high),
         marker="o",
         color=STANDARD,
-        label="a group, with its 95% interval",
+        label=f"a group, with its {percent()} interval",
     )
     axis_limits = (-0.02 * top, 1.02 * top)
     ax.set(xlim=axis_limits, ylim=axis_limits, aspect="equal")

@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 
 from jaxtrials.data import AnyArray, InputError
 from jaxtrials.engine import Bootstrap, Rounding
+from jaxtrials.engine.level import percent, shown_level
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import INK, STANDARD
 
@@ -23,7 +24,7 @@ def bootstrap(result: Bootstrap, *, method: str = "percentile", ax: Axes | None 
     canvas.require("bootstrap", result, Bootstrap, "the result of bootstrap")
     fit = canvas.own_fit("bootstrap", result)
     effects = np.asarray(result.effects)[result.ok]
-    low, high = result.conf_int(method=method)
+    low, high = result.conf_int(shown_level(), method=method)
     if not len(effects):
         raise InputError("No replicate has an estimate, so there is no distribution to draw.")
 
@@ -33,7 +34,7 @@ def bootstrap(result: Bootstrap, *, method: str = "percentile", ax: Axes | None 
 
     show = Rounding(fit.se)
     ax.axvline(float(fit.effect), color=INK, label=f"estimate, {show(fit.effect)}")
-    interval_label = f"95% {method} interval, {show.span(low, high)}"
+    interval_label = f"{percent()} {method} interval, {show.span(low, high)}"
     ax.axvline(float(low), color=STANDARD, linestyle="--", label=interval_label)
     ax.axvline(float(high), color=STANDARD, linestyle="--", label=None)
 

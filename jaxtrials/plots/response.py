@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from jaxtrials.data import AnyArray, InputError, Trial
 from jaxtrials.engine import Bootstrap, Fit, checked_estimand, number
 from jaxtrials.engine.description import bandwidth_of
+from jaxtrials.engine.level import shown_level
 from jaxtrials.engine.runtime.functions import require_unchanged
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
@@ -240,7 +241,7 @@ def _draw_treated_means(
     observed = response.of_group(treated)
 
     # The larger the effect, the lower the projection, so the limits change places.
-    low, high = fit.conf_int()
+    low, high = fit.conf_int(shown_level())
     effects = np.array([fit.effect, high, low], float)
     if not estimand.is_ratio:
         projected, *limits = observed - effects

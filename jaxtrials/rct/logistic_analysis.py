@@ -8,6 +8,7 @@ from jaxtyping import Array
 from jaxtrials.data import AnyArray, InputError
 from jaxtrials.engine import Bootstrap, Fit, picked, unstored
 from jaxtrials.engine.display import PLAIN, Block, Rounding, number, with_interval
+from jaxtrials.engine.level import shown_level
 from jaxtrials.rct.adjusted_model import data_and_support
 from jaxtrials.rct.design_matrix import all_terms
 from jaxtrials.rct.inflation import Inflation, variance_inflation
@@ -75,7 +76,7 @@ class LogisticAnalysis(Analysis, kind="logistic_analysis"):
         return [
             f"Standardised to all patients, the risk is {new} on the new treatment and {standard} "
             f"on the standard: a difference of {difference}.",
-            number_needed_sentence(self.nnt, self.nnt_set(), show),
+            number_needed_sentence(self.nnt, self.nnt_set(shown_level()), show),
         ]
 
     def details(self) -> list[Block]:
@@ -93,8 +94,8 @@ class LogisticAnalysis(Analysis, kind="logistic_analysis"):
         return super().headline() | {
             "analysis": "logistic",
             "measure": "odds_ratio",
-            "conf_ints": {name: self.conf_int(name=name) for name in self.params},
-            "nnt_set": self.nnt_set(),
+            "conf_ints": {name: self.conf_int(shown_level(), name=name) for name in self.params},
+            "nnt_set": self.nnt_set(shown_level()),
             **picked(self, "nnt", "vif"),
             "roc": self.roc.headline(),
             "calibration": self.calibration.headline(),

@@ -3,6 +3,7 @@
 import math
 
 from jaxtrials.engine import PLAIN, Rounding
+from jaxtrials.engine.level import percent
 from jaxtrials.rct.proportion_intervals import Interval
 
 
@@ -27,18 +28,18 @@ def number_needed_set(low: float, high: float) -> tuple[Interval, ...]:
 
 
 def number_needed_sentence(nnt: float, pieces: tuple[Interval, ...], show: Rounding = PLAIN) -> str:
-    """Put the number needed to treat and its 95% set into words; if rounded, to one decimal."""
+    """Put the number needed to treat and its set into words; if rounded, to one decimal."""
     figure = PLAIN if show.se is None else Rounding(se=1)
     estimate = figure(nnt) if math.isfinite(nnt) else "infinite"
 
     if len(pieces) == 1:
         [(low, high)] = pieces
-        limits = f"95% interval {figure(low)} to {figure(high)}"
+        limits = f"{percent()} interval {figure(low)} to {figure(high)}"
     else:
         (_, negative_limit), (positive_limit, _) = pieces
         limits = (
-            f"95% set: {figure(negative_limit)} or less, or {figure(positive_limit)} or more, "
-            "since the difference may be zero"
+            f"{percent()} set: {figure(negative_limit)} or less, or {figure(positive_limit)} or "
+            "more, since the difference may be zero"
         )
     return (
         f"The number needed to treat is {estimate} ({limits}). A positive number counts patients "

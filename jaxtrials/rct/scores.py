@@ -13,6 +13,7 @@ from jaxtrials.data.validation import with_sentinels
 from jaxtrials.engine import DOUBTS, Check, Result, as_checks, picked, quantile, unstored
 from jaxtrials.engine.display import Block, Bullets, Table, number
 from jaxtrials.engine.estimate import boundary
+from jaxtrials.engine.level import percent, shown_level
 from jaxtrials.engine.numerics.distributions import chi_squared_p, critical_value
 from jaxtrials.rct.proportion_intervals import Interval, proportion_interval
 
@@ -57,14 +58,14 @@ class Roc(Result, kind="roc"):
         return boundary(accepts, self.auc, 0.0), boundary(accepts, self.auc, 1.0)
 
     def table(self) -> Table:
-        low, high = self.conf_int()
+        low, high = self.conf_int(shown_level())
         return Table(columns=("auc", "se", "low", "high"), rows=[(self.auc, self.se, low, high)])
 
     def blocks(self) -> list[Block]:
-        low, high = self.conf_int()
+        low, high = self.conf_int(shown_level())
         method = "score" if math.isnan(self.se) else "DeLong"
         text = (
-            f"The area under the ROC curve is {number(self.auc)} (95% {method} interval "
+            f"The area under the ROC curve is {number(self.auc)} ({percent()} {method} interval "
             f"{number(low)} to {number(high)}), from {self.n_events} patients with the event and "
             f"{self.n_others} without."
         )
@@ -73,7 +74,8 @@ class Roc(Result, kind="roc"):
         return [text, Bullets(DOUBTS, [check.advice for check in self.checks])]
 
     def headline(self) -> dict[str, Any]:
-        figures = {"auc": self.auc, "se": self.se, "conf_int": self.conf_int()}
+        figures = {"auc": self.auc, "se": self.se, "conf_int": self.conf_int(shown_level())}
+        figures["level"] = shown_level()
         return figures | picked(self, "flags", "findings")
 
 
@@ -164,7 +166,7 @@ class Calibration(Result, kind="calibration"):
         return low, high
 
     def table(self) -> Table:
-        low, high = self.conf_int()
+        low, high = self.conf_int(shown_level())
         columns = {
             "patients": self.patients,
             "events": self.events,
@@ -174,7 +176,9 @@ class Calibration(Result, kind="calibration"):
             "high": high,
         }
         rows = list(zip(*columns.values(), strict=True))
-        return Table(columns=tuple(columns), rows=rows, title="Calibration, with 95% intervals")
+        return Table(
+            columns=tuple(columns), rows=rows, title=f"Calibration, with {percent()} intervals"
+        )
 
     def blocks(self) -> list[Block]:
         text = f"The Brier score is {number(self.brier)}."

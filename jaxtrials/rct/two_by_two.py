@@ -13,6 +13,7 @@ from jaxtrials.data.errors import InputError, require_choice, warn
 from jaxtrials.engine import DOUBTS, Bootstrap, Estimate, Result, describe_patients, picked
 from jaxtrials.engine.check import Check, as_checks
 from jaxtrials.engine.display import PLAIN, Block, Bullets, Rounding, Table, number, with_interval
+from jaxtrials.engine.level import percent, shown_level
 from jaxtrials.engine.numerics.distributions import chi_squared_p, critical_value
 from jaxtrials.engine.results.non_inferiority import NonInferiority, against_margin
 from jaxtrials.rct import proportion_intervals as counts
@@ -196,10 +197,10 @@ class Proportions(Result, kind="proportions"):
         stderr = self.stderr
         rows = []
         for name, estimate in self.params.items():
-            low, high = self.conf_int(name=name)
+            low, high = self.conf_int(shown_level(), name=name)
             rows.append((name, estimate, stderr[name], low, high, self._default_method(name)))
         columns = ("parameter", "estimate", "se", "low", "high", "method")
-        return Table(columns=columns, rows=rows, title="With 95% intervals")
+        return Table(columns=columns, rows=rows, title=f"With {percent()} intervals")
 
     def blocks(self) -> list[Block]:
         baseline = [] if self.baseline_table is None else self.baseline_table.blocks()
@@ -219,7 +220,7 @@ class Proportions(Result, kind="proportions"):
             f"The event occurred in {events_new} of {n_new} on the new treatment and "
             f"{events_standard} of {n_standard} on the standard. The risk difference is estimated "
             f"at {with_interval(self, show=show)}.",
-            number_needed_sentence(self.nnt, self.nnt_set(), show),
+            number_needed_sentence(self.nnt, self.nnt_set(shown_level()), show),
         ]
 
     def details(self, show: Rounding = PLAIN) -> list[Block]:
@@ -239,15 +240,16 @@ class Proportions(Result, kind="proportions"):
             "analysis": "proportions",
             "measure": "risk_difference",
             **picked(self, "effect", "se"),
-            "conf_int": self.conf_int(),
+            "conf_int": self.conf_int(shown_level()),
+            "level": shown_level(),
             **picked(self, "p_value", "n_standard", "n_new", "n_dropped"),
             "events_standard": self.standard[0],
             "events_new": self.new[0],
             **picked(self, "params", "stderr"),
-            "conf_ints": {name: self.conf_int(name=name) for name in _METHODS},
+            "conf_ints": {name: self.conf_int(shown_level(), name=name) for name in _METHODS},
             "tests": {name: test._asdict() for name, test in self.tests.items()},
             "nnt": self.nnt,
-            "nnt_set": self.nnt_set(),
+            "nnt_set": self.nnt_set(shown_level()),
             **picked(self, "flags", "findings"),
             "patients": self.patients,
             "flow": self.flow,

@@ -12,9 +12,10 @@ from jaxtrials.app.flags import panel
 from jaxtrials.app.further import FurtherFlags, allocated, usual_baseline
 from jaxtrials.app.inference_flags import BootstrapFlags, settled_seed
 from jaxtrials.app.model_flags import ModelFlags
-from jaxtrials.app.output import OutputFlags, show
+from jaxtrials.app.output import AnalysisOutputFlags, show
 from jaxtrials.assured.parts.published import typed_number, with_functions
 from jaxtrials.data.errors import InputError, as_flag, listing, warn
+from jaxtrials.engine.level import shown_level
 from jaxtrials.engine.results.bootstrap import fit_of
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ def analyze(
     options: ModelFlags,
     inference: BootstrapFlags,
     further: FurtherFlags,
-    output: OutputFlags,
+    output: AnalysisOutputFlags,
 ) -> None:
     """Estimate the effect in an assured-allocation trial."""
     model = options.only_model(columns)
@@ -56,7 +57,7 @@ def analyze(
 
 
 def _baseline_for_report(
-    output: OutputFlags, columns: TrialFlags, frame: "pd.DataFrame", trial: jt.Trial
+    output: AnalysisOutputFlags, columns: TrialFlags, frame: "pd.DataFrame", trial: jt.Trial
 ) -> "BaselineTable | None":
     """Return the default baseline table, which only a report shows."""
     if output.report is None:
@@ -71,7 +72,7 @@ def backtest(
     arm_ratio: ArmRatio = 1.0,
     options: ModelFlags,
     inference: BootstrapFlags,
-    output: OutputFlags,
+    output: AnalysisOutputFlags,
 ) -> None:
     """Cut a randomised trial down by a rule, and set the estimate beside the randomised answer.
 
@@ -103,7 +104,7 @@ def diagnose(
     file: FileFlags,
     columns: TrialFlags,
     options: ModelFlags,
-    output: OutputFlags,
+    output: AnalysisOutputFlags,
     vary_sigma: Annotated[list[float] | None, _varied("sigma")] = None,
     vary_c: Annotated[list[float] | None, _varied("c")] = None,
     vary: Annotated[list[str] | None, _varied("any assumption", "NAME=VALUE")] = None,
@@ -119,14 +120,16 @@ def diagnose(
             name, _, text = entry.partition("=")
             earlier_values = values.get(name) or []
             values[name] = [*earlier_values, typed_number(text, f"--vary {name}=")]
-        sensitivity = jt.sensitivity(model, trial, **values)
+        sensitivity = jt.sensitivity(model, trial, level=shown_level(), **values)
         result = dataclasses.replace(result, sensitivity=sensitivity)
 
     show(result, as_json=output.as_json)
     output.write(result, baseline_table=_baseline_for_report(output, columns, frame, trial))
 
 
-def compare(file: FileFlags, columns: TrialFlags, options: ModelFlags, output: OutputFlags) -> None:
+def compare(
+    file: FileFlags, columns: TrialFlags, options: ModelFlags, output: AnalysisOutputFlags
+) -> None:
     """Show every model that applies to a trial, with the checks that each one fails.
 
     --model can be repeated, in place of that choice.

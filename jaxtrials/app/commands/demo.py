@@ -10,8 +10,10 @@ import typer
 
 import jaxtrials as jt
 from jaxtrials.app.inference_flags import settled_seed
+from jaxtrials.app.output import LevelFlag
 from jaxtrials.data.errors import InputError
 from jaxtrials.engine.display import Table, as_text
+from jaxtrials.engine.level import percent, reporting_level, shown_level
 
 _PATIENTS = 4000
 _CUTOFF = 145
@@ -21,13 +23,16 @@ _DRIFT = -2  # Everyone's pressure changes by this much between the readings.
 
 
 def demo(
+    context: typer.Context,
     seed: Annotated[int, typer.Option(help="Seed of the simulation.")] = 0,
     save: Annotated[
         Path | None,
         typer.Option(help="Also write the simulated trial, as .xlsx or .csv.", metavar="FILE"),
     ] = None,
+    level: LevelFlag = 0.95,
 ) -> None:
     """Analyse a simulated trial whose true effect is known."""
+    context.with_resource(reporting_level(level))
     trial = simulated_trial(settled_seed(seed))
     if save is not None:
         _save(trial, save.expanduser())
@@ -44,14 +49,14 @@ def demo(
     )
     rows = [
         ("the truth", _EFFECT, None, None),
-        ("naive comparison", naive.effect, *naive.conf_int()),
-        ("u,v estimate", uv.effect, *uv.conf_int()),
-        ("Smooth", smooth.effect, *smooth.conf_int()),
+        ("naive comparison", naive.effect, *naive.conf_int(shown_level())),
+        ("u,v estimate", uv.effect, *uv.conf_int(shown_level())),
+        ("Smooth", smooth.effect, *smooth.conf_int(shown_level())),
     ]
     table = Table(
         columns=("", "effect", "low", "high"),
         rows=rows,
-        title="The drug's effect, with 95% intervals",
+        title=f"The drug's effect, with {percent()} intervals",
     )
     moral = (
         "These patients obey the u,v model exactly, and so it is right. Real ones often do not. "

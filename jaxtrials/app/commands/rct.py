@@ -12,11 +12,12 @@ from jaxtrials.app.data_flags import FileFlags
 from jaxtrials.app.flags import given_flags, panel
 from jaxtrials.app.further import FurtherFlags, usual_baseline
 from jaxtrials.app.inference_flags import settled_seed
-from jaxtrials.app.output import OutputFlags, show
+from jaxtrials.app.output import AnalysisOutputFlags, show
 from jaxtrials.checks.subgroups import Subgroups, by_group, subgroups
 from jaxtrials.data import Columns, Formula, InputError, Trial, as_flag, collected, require_choice
 from jaxtrials.data.labels import distinct, label_key
 from jaxtrials.engine import VARIANCES, Check, Estimate
+from jaxtrials.engine.level import shown_level
 from jaxtrials.rct.proportion_intervals import Interval
 from jaxtrials.rct.reading import WEIGHTING, read_trial
 from jaxtrials.rct.regression_analysis import Analysis
@@ -93,7 +94,9 @@ class RctFlags:
     seed: Annotated[int | None, _flag("The bootstrap's. By default, drawn and shown.")] = None
 
 
-def rct(file: FileFlags, flags: RctFlags, further: FurtherFlags, output: OutputFlags) -> None:
+def rct(
+    file: FileFlags, flags: RctFlags, further: FurtherFlags, output: AnalysisOutputFlags
+) -> None:
     """Analyse a randomised trial: a continuous or binary outcome, and the baseline table."""
     if flags.bootstrap is not None:
         flags = dataclasses.replace(flags, seed=settled_seed(flags.seed))
@@ -226,7 +229,7 @@ def _subgroups(
 
 def _risk_difference(group: Trial) -> tuple[Estimate, Interval, list[Check]]:
     table = proportions_of(group)
-    return Estimate(table.effect, table.se), table.conf_int(), table.own_checks()
+    return Estimate(table.effect, table.se), table.conf_int(shown_level()), table.own_checks()
 
 
 def _flag_that_needs_sandwich(flags: RctFlags) -> str | None:

@@ -15,6 +15,7 @@ from jaxtrials.data import named_steps
 from jaxtrials.engine import caveat, fit_of, quiet_fit, rounding_of
 from jaxtrials.engine.check import title_of
 from jaxtrials.engine.display import Block, Bullets, Rounding, Table, with_interval
+from jaxtrials.engine.level import shown_level
 from jaxtrials.engine.results.fit import data_doubts
 from jaxtrials.engine.results.summary import effect_sentences
 
@@ -28,7 +29,7 @@ def of_fit(
     fit = fit_of(result)
     show = rounding_of(fit)
     cutoff_plot, *other_plots = pictures.of_fit(result)
-    sensitivity = diagnosis.sensitivity or tipping_of(fit)
+    sensitivity = diagnosis.sensitivity or tipping_of(fit, shown_level())
 
     sections = {
         "Effect": [

@@ -23,6 +23,7 @@ from jaxtrials.engine import (
     require_methods,
     rounding_of,
 )
+from jaxtrials.engine.level import one_sided_percent, percent
 from jaxtrials.rct import LinearAnalysis, Proportions
 from jaxtrials.rct.regression_analysis import Analysis
 
@@ -85,8 +86,8 @@ def of_regression(result: Analysis, further: Further) -> list[Block]:
 def of_proportions(result: Proportions, further: Further) -> list[Block]:
     """Describe a comparison of two risks."""
     method = (
-        "We estimated the difference in risk, new less standard, with a 95% interval made from "
-        "the two arms' Wilson score intervals (Newcombe 1998)."
+        f"We estimated the difference in risk, new less standard, with a {percent()} interval "
+        "made from the two arms' Wilson score intervals (Newcombe 1998)."
     )
     sentences = [result.patients, method, *_resampling(result.bootstrap), *_further(further)]
     return paragraph(result, sentences)
@@ -262,7 +263,8 @@ def _weighting(fit: Fit) -> Iterator[str]:
 def _uncertainty(fit: Fit) -> Iterator[str]:
     """Say how the standard error and the interval were made."""
     if np.isnan(fit.se):
-        yield "No treated patient had an event, so the interval is a one-sided 97.5% limit."
+        level = one_sided_percent()
+        yield f"No treated patient had an event, so the interval is a one-sided {level} limit."
         return
 
     yield _sampling_error(fit)
@@ -299,7 +301,7 @@ def _interval(fit: Fit) -> str:
         scale = ", on the log scale"
     else:
         scale = ""
-    return f"The 95% interval used {distribution}{scale}."
+    return f"The {percent()} interval used {distribution}{scale}."
 
 
 def _resampling(bootstrap: Bootstrap | None) -> Iterator[str]:
@@ -319,7 +321,10 @@ def _resampling(bootstrap: Bootstrap | None) -> Iterator[str]:
 
 def _further(further: Further) -> Iterator[str]:
     if further.non_inferiority is not None:
-        yield "Non-inferiority was judged by the 95% interval and the margin (Blackwelder 1982)."
+        interval = f"{percent(1 - 2 * further.non_inferiority.alpha)} interval"
+        yield (
+            f"Non-inferiority was judged by the {level} interval and the margin (Blackwelder 1982)."
+        )
     if further.subgroups is not None:
         yield (
             f"The analysis was repeated within each level of {further.subgroups.by}, and the "

@@ -15,6 +15,7 @@ from jaxtrials import Backtest, Bootstrap, Diagnosis, Fit, ModelComparison, Resu
 from jaxtrials.data.errors import JaxtrialsError, warn
 from jaxtrials.design import BestDesign, CutoffComparison, Plan, TrialSize
 from jaxtrials.engine import fit_of
+from jaxtrials.engine.level import percent
 from jaxtrials.plots.canvas import SIZE, Size
 from jaxtrials.plots.forests import forest_size
 from jaxtrials.rct import LinearAnalysis, LogisticAnalysis, Proportions
@@ -26,12 +27,12 @@ _ARMS_SIZE = (SIZE[0], 3.6)
 _CUTOFF = (
     "The response against the baseline measurement. The two diamonds are the treated patients as "
     "observed, and as projected on the standard treatment; the effect compares them. The bar is "
-    "the projection at each end of the effect's 95% interval. A line is drawn only where the "
-    "model estimates one, and any shading is its pointwise 95% band."
+    "the projection at each end of the effect's {level} interval. A line is drawn only where "
+    "the model estimates one, and any shading is its pointwise {level} band."
 )
 _JUMP = (
     "The response against the baseline measurement, with each side's curve within the bandwidth "
-    "and its pointwise 95% band. The effect is the jump between the two diamonds."
+    "and its pointwise {level} band. The effect is the jump between the two diamonds."
 )
 _KAPLAN_MEIER = (
     "Each arm's survival as it was seen, with the patients still at risk. The arms differed at "
@@ -54,7 +55,8 @@ class Picture(NamedTuple):
 def of_fit(result: Fit | Bootstrap) -> list[Picture]:
     """Return the plots of an assured-allocation trial, the cutoff plot first."""
     estimand = fit_of(result).estimand
-    drawn = [_draw(plots.cutoff, result, _JUMP if estimand.is_local else _CUTOFF)]
+    caption = _JUMP if estimand.is_local else _CUTOFF
+    drawn = [_draw(plots.cutoff, result, caption.format(level=percent()))]
     if estimand.quantity == "survival" and _has_curve(result):
         drawn += [
             _draw(plots.survival, result, "The treated patients' observed and projected survival."),

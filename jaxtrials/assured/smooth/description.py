@@ -141,7 +141,7 @@ class DescribedSmooth(Model):
             f"On the standard treatment the curve in {x} has no jump at the cutoff, and bends by "
             f"about as much as {limits['bend']}.",
             f"The effect changes along {x} by about as much as {limits['heterogeneity']}. So the "
-            "95% is an average over real trials, and no guarantee for this one.",
+            "coverage is an average over real trials, and no guarantee for this one.",
         ]
         if trial.earlier is not None:
             assumptions.append(

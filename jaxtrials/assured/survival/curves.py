@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxtrials.data import AnyArray, InputError, Trial, listing, require_choice, require_fraction
 from jaxtrials.engine import Block, Fitted, Result, Table, transforming, unstored
+from jaxtrials.engine.level import percent, shown_level
 from jaxtrials.engine.numerics.algebra import quotient, square_root
 from jaxtrials.engine.numerics.distributions import Interval, array_module, critical_value
 from jaxtrials.engine.numerics.inversion import one_by_one
@@ -104,8 +105,8 @@ class Curve(Result, kind="curve"):
         return self.pass_findings_to(PatientCurve(**fields, df=self.df))
 
     def table(self) -> Table:
-        low, high = self.conf_int()
-        band_low, band_high = self.band()
+        low, high = self.conf_int(shown_level())
+        band_low, band_high = self.band(shown_level())
         return _table_of(
             time=self.time,
             observed=self.observed,
@@ -119,7 +120,7 @@ class Curve(Result, kind="curve"):
         )
 
     def blocks(self) -> list[Block]:
-        title = f"Survival of the treated, with 95% {self.variance} limits"
+        title = f"Survival of the treated, with {percent()} {self.variance} limits"
         return [_abridged(self.table(), title)]
 
     def is_single(self) -> bool:
@@ -147,11 +148,13 @@ class PatientCurve(Result, kind="patient_curve"):
         return _survival_limits(self.survival, self.se, level, df=self.df, patients=1)
 
     def table(self) -> Table:
-        low, high = self.conf_int()
+        low, high = self.conf_int(shown_level())
         return _table_of(time=self.time, survival=self.survival, se=self.se, low=low, high=high)
 
     def blocks(self) -> list[Block]:
-        return [_abridged(self.table(), f"Projected survival, with 95% {self.variance} limits")]
+        return [
+            _abridged(self.table(), f"Projected survival, with {percent()} {self.variance} limits")
+        ]
 
     def is_single(self) -> bool:
         return self.time.ndim == 1

@@ -16,6 +16,7 @@ from jaxtrials.engine.compiled import Compiled, to_numpy, working_precision
 from jaxtrials.engine.display import PLAIN, Block, Rounding, Table
 from jaxtrials.engine.estimand import scale_of
 from jaxtrials.engine.estimate import Estimate, reciprocal
+from jaxtrials.engine.level import percent, shown_level
 from jaxtrials.engine.numerics.algebra import divided, quotient, square_root
 from jaxtrials.engine.numerics.bootstrap_intervals import (
     bias_corrected,
@@ -318,24 +319,26 @@ class Bootstrap(Result, kind="bootstrap"):
         return f"{failed} of {total} replicates have no estimate and are left out ({causes})."
 
     def table(self) -> Table:
-        """Return the 95% interval by each method that needs no further run.
+        """Return the interval by each method that needs no further run.
 
         A batch has a row for each bootstrap instead, with its percentile interval.
         """
         if self.is_single():
             rows = [(method, *limits) for method, limits in self._intervals().items()]
-            return Table(("method", "low", "high"), rows, "95% bootstrap intervals for the effect")
-        low, high = self.conf_int()
+            return Table(
+                ("method", "low", "high"), rows, f"{percent()} bootstrap intervals for the effect"
+            )
+        low, high = self.conf_int(shown_level())
         figures = {"effect": self.effect, "se": self.se, "low": low, "high": high}
         figures["n_failed"] = self.n_failed
-        return batch_table(self.fit, figures, "With 95% percentile intervals")
+        return batch_table(self.fit, figures, f"With {percent()} percentile intervals")
 
     def _intervals(self) -> dict[str, tuple[AnyArray, AnyArray]]:
         varies = np.all((spread(self.effects) > 0) | np.logical_not(self.fit.ok))
         methods = ["normal", "percentile", "basic"]
         if varies and self.acceleration is not None:
             methods.append("bca")
-        return {method: self.conf_int(method=method) for method in methods}
+        return {method: self.conf_int(shown_level(), method=method) for method in methods}
 
     def blocks(self) -> list[Block]:
         if not self.is_single():

@@ -18,6 +18,7 @@ from jaxtrials.engine.compiled import to_numpy, working_precision
 from jaxtrials.engine.display import Block, Table
 from jaxtrials.engine.estimand import Estimand
 from jaxtrials.engine.fitted import Fitted, Inputs
+from jaxtrials.engine.level import percent, shown_level
 from jaxtrials.engine.parameters import Params
 from jaxtrials.engine.record import computed, on_demand, picked, unstored
 from jaxtrials.engine.result import Result
@@ -170,10 +171,10 @@ class Fit(Fitted, Result, kind="fit"):
         return lambda estimates: jnp.asarray(traceable(self.by_name(estimates)), float)
 
     def table(self) -> Table:
-        """Return each parameter with its standard error and 95% interval; of a batch, each fit."""
-        title = "With 95% intervals"
+        """Return each parameter with its standard error and its interval; of a batch, each fit."""
+        title = f"With {percent()} intervals"
         if not self.is_single():
-            low, high = self.conf_int()
+            low, high = self.conf_int(shown_level())
             figures = {"effect": self.effect, "se": self.se, "low": low, "high": high}
             return batch_table(self, figures | {"p_value": self.p_value}, title)
 
@@ -181,7 +182,7 @@ class Fit(Fitted, Result, kind="fit"):
         stderr = self.stderr
         entries: list[tuple[AnyArray, ...]] = []
         for name, _ in self.layout:
-            low, high = self.conf_int(name=name)
+            low, high = self.conf_int(shown_level(), name=name)
             columns = [np.ravel(values) for values in (params[name], stderr[name], low, high)]
             entries.extend(zip(*columns, strict=True))
         rows = [(name, *values) for name, values in zip(self.names, entries, strict=True)]
@@ -198,7 +199,8 @@ class Fit(Fitted, Result, kind="fit"):
         return {
             "model": account.model,
             **picked(self, "effect", "se", "sampling_se", "extrapolation_sd"),
-            "conf_int": self.conf_int(),
+            "conf_int": self.conf_int(shown_level()),
+            "level": shown_level(),
             **picked(self, "p_value", "n_standard", "n_new", "variance"),
             "status": status_names(self.status),
             **picked(self, "params", "stderr", "statistics", "flow"),

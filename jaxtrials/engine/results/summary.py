@@ -20,6 +20,7 @@ from jaxtrials.engine.display import (
 )
 from jaxtrials.engine.estimate import Estimate
 from jaxtrials.engine.fitted import Fitted
+from jaxtrials.engine.level import one_sided_percent, percent, shown_level
 from jaxtrials.engine.parameters import flat_names
 from jaxtrials.engine.record import Record
 from jaxtrials.engine.requirements import undeclared_columns
@@ -225,7 +226,7 @@ def effect_sentences(fit: Fitted, account: SummaryText, show: Rounding = PLAIN) 
         )
     if account.within_band:
         value, se = account.within_band
-        low, high = Estimate(value=value, se=se, scale=fit.estimate().scale).conf_int()
+        low, high = Estimate(value=value, se=se, scale=fit.estimate().scale).conf_int(shown_level())
         sentences.append(
             f"Within the band alone, the randomised answer, which needs no model, is "
             f"{show.interval(value, low, high)}."
@@ -234,13 +235,15 @@ def effect_sentences(fit: Fitted, account: SummaryText, show: Rounding = PLAIN) 
 
 
 def _effect_sentence(fit: Fitted, meaning: str, show: Rounding) -> str:
-    low, high = fit.conf_int()
+    low, high = fit.conf_int(shown_level())
     if np.isnan(fit.se):
-        error = "no treated patient had an event, so this is a one-sided 97.5% limit"
+        error = (
+            f"no treated patient had an event, so this is a one-sided {one_sided_percent()} limit"
+        )
     else:
         kind = "total" if fit.extrapolation_sd else fit.variance
         error = f"{kind} standard error {show(fit.se)}"
     return (
         f"{meaning[0].upper()}{meaning[1:]} is estimated at {show.amount(fit.effect)} "
-        f"(95% interval {show(low)} to {show(high)}; {error}; {p_text(fit.p_value)})."
+        f"({percent()} interval {show(low)} to {show(high)}; {error}; {p_text(fit.p_value)})."
     )
