@@ -1,23 +1,19 @@
 """What goes beside an analysis: a test against a margin, subgroups and the baseline table."""
 
 import dataclasses
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any
-
-import numpy as np
 
 import jaxtrials as jt
 from jaxtrials.app.flags import panel
-from jaxtrials.data import Columns, Formula, InputError, collected, require_choice, warn
+from jaxtrials.data import Columns, Formula, InputError, require_choice
 from jaxtrials.engine.level import shown_level
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxtrials.rct import BaselineTable
 
 _flag = panel("For a paper", show_default=False)
-_ARM = "(arm)"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,48 +61,3 @@ class FurtherFlags:
             labels = pd.Series(Columns(frame).labels(self.by), index=frame.index, name=self.by)
             answers["subgroups"] = subgroups(by=labels)
         return answers
-
-
-def allocated(frame: "pd.DataFrame", trial: jt.Trial) -> dict[str, Any]:
-    """Return `baseline_table`'s arguments for everyone allocated, with or without an outcome.
-
-    An earlier cohort is left out.
-    """
-    everyone = trial.source.with_lost or trial
-    current = everyone.current
-    arms = np.where(everyone.treated, "new", "standard")[current]
-    rows = frame.loc[everyone.source.row_labels[current]]
-    return {
-        "frame": rows.assign(**{_ARM: arms}),
-        "arm": _ARM,
-        "standard": "standard",
-        "weights": dict(trial.source.columns).get("weights"),
-    }
-
-
-def usual_baseline(
-    patients: dict[str, Any], covariates: str | None, *names: str | None
-) -> "BaselineTable | None":
-    """Return a report's default baseline table, of the columns that the analysis itself used.
-
-    Args:
-        patients: The other arguments of `baseline_table`.
-        covariates: The analysis's formula.
-        names: Its other baseline columns, with None for any that it lacks.
-    """
-    columns = [name for name in names if name]
-    factors: Collection[str] = ()
-    if covariates:
-        formula = Formula(covariates)
-        columns += formula.columns
-        factors = formula.factors
-    if not columns:
-        return None
-
-    terms = [f"C(`{name}`)" if name in factors else f"`{name}`" for name in dict.fromkeys(columns)]
-    try:
-        with collected(silent=True):  # The analysis has already warned of these columns.
-            return jt.rct.baseline_table(**patients, covariates=" + ".join(terms))
-    except InputError as error:
-        warn(f"The report has no baseline table. {error}")
-        return None

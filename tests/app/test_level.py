@@ -63,9 +63,7 @@ def test_the_summary_and_the_report_name_no_other_level(name, command, tmp_path)
 
 
 def test_the_limits_are_those_of_that_level(command, frame):
-    _, out, _ = command(
-        COMMANDS["t test"], *["--level", "0.8", "--margin", "1", "--better", "lower", "--json"]
-    )
+    _, out, _ = command(f"{COMMANDS['t test']} --level 0.8 --margin 1 --better lower --json")
     result = json.loads(out)
     drug = frame["arm"] == "drug"
     limits = stats.ttest_ind(frame["y"][drug], frame["y"][~drug]).confidence_interval(0.8)

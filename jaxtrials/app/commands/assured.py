@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import jax
 
 import jaxtrials as jt
+from jaxtrials.app.baseline import allocated, usual_baseline
 from jaxtrials.app.data_flags import FileFlags, TrialFlags
 from jaxtrials.app.flags import panel
-from jaxtrials.app.further import FurtherFlags, allocated, usual_baseline
+from jaxtrials.app.further import FurtherFlags
 from jaxtrials.app.inference_flags import BootstrapFlags, settled_seed
 from jaxtrials.app.model_flags import ModelFlags
 from jaxtrials.app.output import AnalysisOutputFlags, show

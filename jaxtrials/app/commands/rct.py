@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 import jax
 
 import jaxtrials.rct as analyses
+from jaxtrials.app.baseline import usual_baseline
 from jaxtrials.app.data_flags import FileFlags
 from jaxtrials.app.flags import given_flags, panel
-from jaxtrials.app.further import FurtherFlags, usual_baseline
+from jaxtrials.app.further import FurtherFlags
 from jaxtrials.app.inference_flags import settled_seed
 from jaxtrials.app.output import AnalysisOutputFlags, show
 from jaxtrials.checks.subgroups import Subgroups, by_group, subgroups

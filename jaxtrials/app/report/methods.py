@@ -322,9 +322,7 @@ def _resampling(bootstrap: Bootstrap | None) -> Iterator[str]:
 def _further(further: Further) -> Iterator[str]:
     if further.non_inferiority is not None:
         interval = f"{percent(1 - 2 * further.non_inferiority.alpha)} interval"
-        yield (
-            f"Non-inferiority was judged by the {level} interval and the margin (Blackwelder 1982)."
-        )
+        yield (f"Non-inferiority was judged by the {interval} and the margin (Blackwelder 1982).")
     if further.subgroups is not None:
         yield (
             f"The analysis was repeated within each level of {further.subgroups.by}, and the "
