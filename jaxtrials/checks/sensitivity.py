@@ -19,6 +19,7 @@ from jaxtrials.engine import (
 )
 from jaxtrials.engine.display import PLAIN, Block, Rounding, Table, number
 from jaxtrials.engine.results.fit import Fit
+from jaxtrials.engine.results.non_inferiority import NonInferiority
 from jaxtrials.engine.results.summary import is_risk
 
 
@@ -64,6 +65,7 @@ class Sensitivity(Result, kind="sensitivity"):
     curves: dict[str, SensitivityCurve]
     is_declared: bool = True
     lost_patients: dict[str, float] | None = None
+    against: NonInferiority | None = None
 
     def table(self) -> Table:
         rows = [(name, *row) for name, curve in self.curves.items() for row in curve.rows()]
@@ -97,6 +99,8 @@ class Sensitivity(Result, kind="sensitivity"):
         return low <= self._null <= high
 
     def _describe_tipping_point(self, show: Rounding) -> str:
+        if self.against is not None:
+            return self._describe_tipping_at_margin(self.against, show)
         null = self._null
         interval = f"The {100 * self.level:g}% interval, {show.span(*self.conf_int)},"
         supposing = (
@@ -112,6 +116,14 @@ class Sensitivity(Result, kind="sensitivity"):
             f"{interval} excludes {null}. {supposing}, the interval would reach {null}; were it "
             f"{self._describe_error(self.effect, show)} the model says, the whole effect would be "
             "gone."
+        )
+
+    def _describe_tipping_at_margin(self, test: NonInferiority, show: Rounding) -> str:
+        change = "reach" if test.holds else "just clear"
+        return (
+            "Were the treated patients' true outcome on the standard treatment "
+            f"{self._describe_error(self.tipping_point, show)} the model says, the interval "
+            f"would {change} the margin."
         )
 
     def _describe_lost_patients(self, arm: str, amount: float, show: Rounding) -> str:
@@ -167,6 +179,7 @@ def sensitivity(
     sigma: Sequence[float] | None = None,
     c: Sequence[float] | None = None,
     level: float = 0.95,
+    against: NonInferiority | None = None,
     **others: Sequence[float] | None,
 ) -> Sensitivity:
     """Say how far the counterfactual must be off to change the conclusion, and vary assumptions.
@@ -210,17 +223,23 @@ def sensitivity(
                 f"{type(model).__name__} has no single {name} to vary on this trial. Leave it out."
             )
 
-    tipping = tipping_of(fit, level)
+    tipping = tipping_of(fit, level, against=against)
     result = dataclasses.replace(tipping, curves=curves, is_declared=variations is not None)
     return fit.pass_findings_to(result)
 
 
-def tipping_of(fit: Fit, level: float = 0.95) -> Sensitivity:
+def tipping_of(
+    fit: Fit, level: float = 0.95, *, against: NonInferiority | None = None
+) -> Sensitivity:
     """Return the part of a sensitivity analysis that needs no further fit."""
     summary = _summary(fit, level)
     estimand = fit.estimand
     tipping_point = summary.low if summary.effect > estimand.null else summary.high
+    if against is not None:
+        limit = summary.high if against.better == "lower" else summary.low
+        tipping_point = estimand.contrast(limit, against.bound)
     return Sensitivity(
+        against=against,
         effect=summary.effect,
         conf_int=(summary.low, summary.high),
         level=float(level),
