@@ -266,9 +266,11 @@ class TrialFlags(_FrameFlags, RuleFlags):
         shared_flags = {name: getattr(file, name) for name in _SHARED_WITH_EARLIER}
         try:
             cohort = FileFlags(file=path, **shared_flags).read(required, *optional)
-            return with_earlier(frame, cohort, path.name)
+            both = with_earlier(frame, cohort, path.name)
         except InputError as error:
             raise InputError(f"--earlier {path.name}: {error}") from error
+        both.attrs["variable_labels"] = frame.attrs["variable_labels"]
+        return both
 
 
 def _warn_of_unfiltered_cohort(frame: "pd.DataFrame", where: list[str], path: Path) -> None:

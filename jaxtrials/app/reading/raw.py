@@ -30,6 +30,7 @@ class RawTable:
     delimiter: str | None = None
     sample: Sequence[Cell] = ()  # From every column, as evidence of the decimal mark.
     value_labels: Mapping[str, Mapping[Cell, str]] = dataclasses.field(default_factory=dict)
+    variable_labels: Mapping[str, str] = dataclasses.field(default_factory=dict)
     metadata: Mapping[str, Metadata] = dataclasses.field(default_factory=dict)
     weight: str = ""  # The column by which the file weights its rows.
     # Columns that look like patient ids, whether or not they are needed.

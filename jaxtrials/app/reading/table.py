@@ -9,9 +9,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxtrials.app.reading.formats.detect import read_raw
+from jaxtrials.app.reading.names import split_name
 from jaxtrials.app.reading.options import Options
+from jaxtrials.app.reading.raw import RawTable
 from jaxtrials.app.reading.where import Condition
-from jaxtrials.data import InputError, collected, is_among, option, require_choice
+from jaxtrials.data import InputError, collected, find_column, is_among, option, require_choice
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -77,6 +79,7 @@ def read_table(
         TRUE/FALSE) and text, whose commonest spelling stands for those in another letter case.
         Its index, "line", holds the file's own line or spreadsheet row numbers; for Parquet, SAS,
         Stata and SPSS it is "row", from 1. Paired visits and joined sheets have "patient id".
+        `attrs["variable_labels"]` maps columns to their labels in a SAS, Stata or SPSS file.
 
     Example:
         >>> import pathlib, tempfile
@@ -129,7 +132,23 @@ def read_table(
     # an analysis that uses that column, or that has no clusters.
     provenance.warnings = [list(doubt) for doubt in doubts if doubt.name == "reading"]
     provenance.attach(frame)
+    frame.attrs["variable_labels"] = _variable_labels(frame.columns, tables[0])
     return frame
+
+
+def _variable_labels(names: Iterable[str], table: RawTable) -> dict[str, str]:
+    """Return the file's label of each column that has one. That of "sbp.Week12" adds the visit."""
+    if not table.variable_labels:
+        return {}
+
+    labels = {}
+    for name in names:
+        split = None if name in table.columns else split_name(name, table.columns)
+        column = find_column(split.column, table.columns) if split else name
+        label = table.variable_labels.get(column)
+        if label:
+            labels[name] = f"{label} at {split.suffix}" if split else label
+    return labels
 
 
 def _conditions(where: Iterable[str]) -> list[Condition]:

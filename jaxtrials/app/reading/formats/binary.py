@@ -17,7 +17,7 @@ from jaxtrials.app.reading.names import column_names, id_positions, needed_posit
 from jaxtrials.app.reading.options import Options
 from jaxtrials.app.reading.raw import Metadata, RawTable
 from jaxtrials.data.arrays import precision_of, widened
-from jaxtrials.data.cells import Cell, as_cell
+from jaxtrials.data.cells import Cell, as_cell, shown
 from jaxtrials.data.errors import InputError, option
 
 if TYPE_CHECKING:
@@ -114,13 +114,19 @@ def read_statistical(path: Path, kind: str, options: Options) -> RawTable:
         stored[position] = _Stored(values=data[name], metadata=_column_metadata(meta, name, kind))
 
     value_labels = {}
+    variable_labels = {}
     for name, position in layout.needed.items():
+        variable_label = shown(meta.column_names_to_labels.get(stored_names[position]) or "")
+        if variable_label:
+            variable_labels[name] = variable_label
         labels = meta.variable_value_labels.get(stored_names[position])
         if labels is not None:
             value_labels[name] = {as_cell(code): text for code, text in labels.items()}
 
     table = _table(stored, layout, options, n_rows=n_rows)
-    return dataclasses.replace(table, value_labels=value_labels, weight=weight)
+    return dataclasses.replace(
+        table, value_labels=value_labels, variable_labels=variable_labels, weight=weight
+    )
 
 
 def _column_metadata(meta: "FileMetadata", name: str, kind: str) -> Metadata:
