@@ -6,19 +6,23 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxtrials.assured.survival.curves import Curve
-from jaxtrials.data import AnyArray, InputError, Trial
+from jaxtrials.data import AnyArray, InputError
 from jaxtrials.engine import Bootstrap, Fit
 from jaxtrials.engine.level import percent, shown_level
 from jaxtrials.engine.numerics.distributions import Interval
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
-from jaxtrials.regression.kaplan_meier import with_tolerance
+from jaxtrials.rct.survival_analysis import SurvivalAnalysis
+from jaxtrials.regression.kaplan_meier import RiskTable
 
 # The table of numbers at risk is placed by time, and in points below the axis.
 _BELOW_AXIS: dict[str, Any] = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
 _ROW_LABEL_OFFSET = -20
 _HEADING_OFFSET = -44
 _ROW_OFFSETS = {"standard": -58, "new": -72}
+
+_COLOURS = {"standard": STANDARD, "new": NEW}
+_DASHES = {"standard": "--", "new": "-"}
 
 
 def survival(result: Fit | Bootstrap | Curve, *, ax: Axes | None = None) -> Axes:
@@ -86,49 +90,83 @@ def survival_gain(result: Fit | Bootstrap | Curve, *, ax: Axes | None = None) ->
     return canvas.finish(ax, time_name, "gain in survival among the treated", columns=3)
 
 
-def kaplan_meier(result: Fit | Bootstrap, *, ax: Axes | None = None) -> Axes:
+def kaplan_meier(result: Fit | Bootstrap | SurvivalAnalysis, *, ax: Axes | None = None) -> Axes:
     """Draw each arm's Kaplan-Meier survival, with the numbers at risk below the axis.
 
     In an assured design the arms differ at baseline, so the gap between them is not the effect.
+    A randomised trial's curves also have pointwise bands, marks for censoring, and the horizon.
 
     >>> import numpy as np, jaxtrials as jt
     >>> x, month = np.linspace(-2, 2, 250), np.arange(250) % 30 + 1  # Made up.
     >>> trial = jt.Trial(x, np.minimum(month, 24), jt.above(0.5), event=month <= 24)
     >>> ax = jt.plots.kaplan_meier(jt.fit(jt.DiscreteCox(horizon=12), trial))
     """
+    if isinstance(result, SurvivalAnalysis):
+        return _randomised_curves(result, ax)
+
     trial = canvas.own_fit("kaplan_meier", result).trial
     if trial.event is None:
         raise InputError("plots.kaplan_meier needs censored times. Give the trial event=.")
 
     counts = trial.analysed * trial.current
-    last_time = trial.y[counts > 0].max()
-    ax = canvas.axes(ax)
-    ax.set_xlim(0, last_time)
-    ax.set_xticks([time for time in ax.get_xticks() if time <= last_time])
-
-    offset = (_ROW_LABEL_OFFSET, _HEADING_OFFSET)
-    ax.annotate("at risk", xy=(0, 0), xytext=offset, ha="right", fontweight="bold", **_BELOW_AXIS)
-    _draw_arm(ax, trial, trial.controls, name="standard", colour=STANDARD, dash="--")
-    _draw_arm(ax, trial, trial.treated, name="new", colour=NEW, dash="-")
+    ax = _time_axes(ax, last_time=trial.y[counts > 0].max())
+    for arm, members in (("standard", trial.controls), ("new", trial.treated)):
+        weighted = RiskTable.of(trial.y, trial.event, trial.analysis_weights * members)
+        _draw_steps(ax, weighted, arm, label=arm)
+        _write_at_risk(ax, RiskTable.of(trial.y, trial.event, counts * members), arm)
     _limit_to_probabilities(ax)
     return canvas.finish(ax, trial.source.name("y"), "survival (Kaplan-Meier)")
 
 
-def _draw_arm(
-    ax: Axes, trial: Trial, in_arm: AnyArray, *, name: str, colour: str, dash: str
-) -> None:
-    """Draw one arm's Kaplan-Meier curve, and its number at risk below each tick."""
-    times, surviving = steps_of_survival(trial.y, trial.event, trial.analysis_weights * in_arm)
-    times = np.append(0, times)
-    surviving = np.append(1, surviving)
-    ax.step(times, surviving, dash, where="post", color=colour, label=name)
+def _randomised_curves(result: SurvivalAnalysis, ax: Axes | None) -> Axes:
+    curves = {"standard": result.standard, "new": result.new}
+    ax = _time_axes(ax, last_time=max(curve.time[-1] for curve in curves.values()))
+    for (arm, curve), name in zip(curves.items(), result.arms, strict=True):
+        _draw_steps(ax, curve, arm, label=arm if name == arm else f"{arm} ({name})")
+        _draw_band_and_censoring(ax, curve, arm)
+        _write_at_risk(ax, curve, arm)
+    ax.axvline(result.horizon, color=FAINT, linewidth=1, linestyle=":", label="horizon")
+    _limit_to_probabilities(ax)
+    vertical = f"survival (Kaplan-Meier, pointwise {percent()} bands)"
+    return canvas.finish(ax, result.outcome, vertical, columns=3)
 
-    row = _ROW_OFFSETS[name]
+
+def _time_axes(ax: Axes | None, *, last_time: float) -> Axes:
+    """Return axes whose ticks are settled, with the heading of the numbers at risk."""
+    ax = canvas.axes(ax)
+    ax.set_xlim(0, last_time)
+    ax.set_xticks([time for time in ax.get_xticks() if time <= last_time])
+    offset = (_ROW_LABEL_OFFSET, _HEADING_OFFSET)
+    ax.annotate("at risk", xy=(0, 0), xytext=offset, ha="right", fontweight="bold", **_BELOW_AXIS)
+    return ax
+
+
+def _draw_steps(ax: Axes, curve: RiskTable, arm: str, *, label: str) -> None:
+    times = np.append(0, curve.time)
+    surviving = np.append(1, curve.survival)
+    ax.step(times, surviving, _DASHES[arm], where="post", color=_COLOURS[arm], label=label)
+
+
+def _draw_band_and_censoring(ax: Axes, curve: RiskTable, arm: str) -> None:
+    colour = _COLOURS[arm]
+    times = np.append(0, curve.time)
+    low, high = (np.append(1, limit) for limit in curve.band(shown_level()))
+    # A step takes its height from its left end, so the last one is drawn even if it ends at NaN.
+    low, high = np.nan_to_num(low), np.nan_to_num(high)
+    ax.fill_between(times, low, high, step="post", color=colour, alpha=0.17, linewidth=0)
+
+    has_censoring = curve.censored > 0
+    marks = curve.time[has_censoring], curve.survival[has_censoring]
+    ax.plot(*marks, "|", color=colour, markersize=5, markeredgewidth=0.6)
+
+
+def _write_at_risk(ax: Axes, curve: RiskTable, arm: str) -> None:
+    """Write one arm's number at risk below each tick."""
+    row = _ROW_OFFSETS[arm]
     offset = (_ROW_LABEL_OFFSET, row)
-    ax.annotate(name, xy=(0, 0), xytext=offset, ha="right", color=colour, **_BELOW_AXIS)
-    counts = trial.analysed * trial.current
+    ax.annotate(arm, xy=(0, 0), xytext=offset, ha="right", color=_COLOURS[arm], **_BELOW_AXIS)
     for time in ax.get_xticks():
-        at_risk = counts @ (in_arm & (with_tolerance(trial.y) >= time))
+        at_risk = curve.at_risk_at(time)
         ax.annotate(f"{at_risk:.0f}", xy=(time, 0), xytext=(0, row), ha="center", **_BELOW_AXIS)
 
 
@@ -136,12 +174,8 @@ def steps_of_survival(
     times: AnyArray, ended: AnyArray, weights: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
     """Return the distinct times, and the product-limit estimate after each, without compiling."""
-    present = weights > 0
-    distinct_times, time_index = np.unique(times[present], return_inverse=True)
-    leaving = np.bincount(time_index, weights[present])
-    events = np.bincount(time_index, (weights * ended)[present])
-    at_risk = np.cumsum(leaving[::-1])[::-1]
-    return distinct_times, np.cumprod(1 - events / at_risk)
+    curve = RiskTable.of(times, ended, weights)
+    return curve.time, curve.survival
 
 
 def _limit_to_probabilities(ax: Axes) -> None:
