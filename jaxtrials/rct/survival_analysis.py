@@ -1,7 +1,7 @@
 """Comparing two arms' censored times: their Kaplan-Meier curves, at a horizon and as a whole."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from jaxtrials.data import (
@@ -17,9 +17,10 @@ from jaxtrials.data import (
     named_steps,
     real,
     require_choice,
+    warn,
 )
 from jaxtrials.engine import DOUBTS, Estimate, Result, describe_patients, picked
-from jaxtrials.engine.check import Check, as_checks
+from jaxtrials.engine.check import Check, Finding, as_checks
 from jaxtrials.engine.display import (
     PLAIN,
     Block,
@@ -32,6 +33,7 @@ from jaxtrials.engine.display import (
     with_interval,
 )
 from jaxtrials.engine.level import percent, shown_level
+from jaxtrials.engine.result import inheriting
 from jaxtrials.engine.results.non_inferiority import NonInferiority, against_margin
 from jaxtrials.rct.arm_survival import AtHorizon, Median, newcombe
 from jaxtrials.rct.baseline import BaselineTable, baseline_table_keys
@@ -40,6 +42,14 @@ from jaxtrials.regression.kaplan_meier import RiskTable, with_exact_ties
 
 _ARMS = ("standard", "new")
 _FEW = 5
+_LOWER_IS_BETTER = Finding(
+    flag="margin_side",
+    finding=(
+        "The effect is a difference in being free of the event, so lower is better only if the "
+        "event is a good one, such as recovery."
+    ),
+    remedy='If it is a harm, give better="higher" (--better higher).',
+)
 
 
 class SurvivalAnalysis(Result, kind="survival_analysis"):
@@ -155,7 +165,11 @@ class SurvivalAnalysis(Result, kind="survival_analysis"):
         test = against_margin(
             effect, self.conf_int, margin=margin, better=better, alpha=alpha, is_risk=True
         )
-        return self.pass_findings_to(test)
+        test = self.pass_findings_to(test)
+        if better == "higher":
+            return test
+        warn(_LOWER_IS_BETTER.advice)
+        return inheriting(test, [_LOWER_IS_BETTER])
 
     def table(self) -> Table:
         rows = []
@@ -370,7 +384,9 @@ def survival(
     >>> round(result.effect, 3), round(result.se, 3), round(result.log_rank.p_value, 4)
     (0.199, 0.215, 0.0653)
     """
-    _refuse(unsupported)
+    if unsupported.get("incomplete") == "drop":  # As is done anyway.
+        del unsupported["incomplete"]
+    refuse_options([name for name, value in unsupported.items() if value is not None])
     if event is None and censored is None:
         raise InputError(
             "A survival analysis needs to know who had the event. Give event= (--event), a column "
@@ -406,16 +422,12 @@ def read_times(frame: Any, *, outcome: str, arm: str, **options: Any) -> Trial:
     return trial
 
 
-def _refuse(options: dict[str, Any]) -> None:
-    """Raise an `InputError` for any option that would change the analysis, had it a part in it."""
-    given = [name for name, value in options.items() if value is not None]
-    if options.get("incomplete") == "drop":
-        given.remove("incomplete")
-    if given:
+def refuse_options(names: Sequence[str]) -> None:
+    """Raise an `InputError` that names these options, if there are any."""
+    if names:
         raise InputError(
-            f"The survival analysis takes no {listing(given)}: it compares independent patients, "
-            "with no adjustment and with Greenwood's variance. Leave it out only if that is right "
-            "for the trial."
+            f"The survival analysis takes no {listing(names)}: it compares independent patients, "
+            "unadjusted, by Greenwood's variance. Use it only where that is right for the trial."
         )
 
 
