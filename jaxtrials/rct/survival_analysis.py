@@ -334,8 +334,8 @@ def _uniform_arms(arms: dict[str, AtHorizon]) -> Iterator[Check]:
         statistic=float(len(uniform)),
         flagged=True,
         sentence=(
-            f"Survival at the horizon is {where}, and Greenwood's standard error allows no doubt "
-            "of that. The interval is therefore Newcombe's, which does."
+            f"Survival at the horizon is {where}, so Greenwood's standard error is too small, and "
+            "the interval is Newcombe's."
         ),
         remedy="Judge by the interval, and not by the standard error.",
     )
