@@ -5,6 +5,7 @@ from .logistic_analysis import LogisticAnalysis as LogisticAnalysis, logistic as
 from .logistic_regression import LogisticRegression as LogisticRegression
 from .proportion_intervals import proportion_interval as proportion_interval
 from .scores import Calibration as Calibration, Roc as Roc, calibration as calibration, roc as roc
+from .survival_analysis import SurvivalAnalysis as SurvivalAnalysis, survival as survival
 from .two_by_two import (
     Proportions as Proportions,
     proportions as proportions,

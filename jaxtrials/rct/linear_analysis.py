@@ -11,6 +11,7 @@ from jaxtrials.engine import Block, Bootstrap, Fit, Table, number
 from jaxtrials.engine.record import picked, unstored
 from jaxtrials.rct.design_matrix import all_terms, linear_predictor, slope_names
 from jaxtrials.rct.equal_slopes import SlopesTest, slopes_tests
+from jaxtrials.rct.hidden_censoring import doubting_censoring
 from jaxtrials.rct.inflation import variance_inflation
 from jaxtrials.rct.linear_regression import LinearRegression
 from jaxtrials.rct.reading import Covariates, read_trial
@@ -120,6 +121,7 @@ def t_test(
         cluster=cluster,
         weighting=weighting,
     )
+    trial = doubting_censoring(trial, frame, outcome)
     if baseline is not None:
         trial = _change_from_baseline(trial, name=f"{outcome} - {baseline}", arm=str(arm))
     fit, bootstrap = fit_and_bootstrap(
@@ -184,6 +186,7 @@ def ancova(
         cluster=cluster,
         weighting=weighting,
     )
+    trial = doubting_censoring(trial, frame, outcome)
     fit, bootstrap = fit_and_bootstrap(
         LinearRegression(), trial, variance=variance, replicates=replicates, key=key
     )

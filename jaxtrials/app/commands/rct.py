@@ -9,6 +9,7 @@ import jax
 
 import jaxtrials.rct as analyses
 from jaxtrials.app.baseline import usual_baseline
+from jaxtrials.app.censoring import columns_to_keep, warn_of_censoring
 from jaxtrials.app.data_flags import FileFlags
 from jaxtrials.app.flags import given_flags, panel
 from jaxtrials.app.further import FurtherFlags
@@ -22,22 +23,32 @@ from jaxtrials.engine.level import shown_level
 from jaxtrials.rct.proportion_intervals import Interval
 from jaxtrials.rct.reading import WEIGHTING, read_trial
 from jaxtrials.rct.regression_analysis import Analysis
+from jaxtrials.rct.survival_analysis import (
+    SurvivalAnalysis,
+    read_times,
+    refuse_options,
+    survival_of,
+)
 from jaxtrials.rct.two_by_two import Proportions, proportions_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
+_Comparison = Analysis | Proportions | SurvivalAnalysis
+
+
 class _Choice(NamedTuple):
     """A choice of --analysis: its function, and which of `_OPTIONS` it takes."""
 
-    function: Callable[..., Analysis | Proportions]
+    function: Callable[..., _Comparison]
     options: tuple[str, ...]
 
 
 _REGRESSION_OPTIONS = ("cluster", "variance", *WEIGHTING)
+_SURVIVAL_OPTIONS = ("event", "censored", "horizon")
 # The flags that only some analyses take.
-_OPTIONS = ("positive", "covariates", "change_from", *_REGRESSION_OPTIONS)
+_OPTIONS = ("positive", "covariates", "change_from", *_REGRESSION_OPTIONS, *_SURVIVAL_OPTIONS)
 _ANALYSES = {
     "t-test": _Choice(function=analyses.t_test, options=("change_from", *_REGRESSION_OPTIONS)),
     "ancova": _Choice(function=analyses.ancova, options=("covariates", *_REGRESSION_OPTIONS)),
@@ -47,10 +58,22 @@ _ANALYSES = {
     "logistic": _Choice(
         function=analyses.logistic, options=("positive", "covariates", *_REGRESSION_OPTIONS)
     ),
+    "survival": _Choice(
+        function=analyses.survival, options=("weights", "incomplete", *_SURVIVAL_OPTIONS)
+    ),
 }
 
 _ARM_FLAGS = ("arm", "standard", "new")
-_COLUMN_FLAGS = ("arm", "outcome", "change_from", "cluster", "weights", "sampling_weights")
+_COLUMN_FLAGS = (
+    "arm",
+    "outcome",
+    "change_from",
+    "cluster",
+    "weights",
+    "sampling_weights",
+    "event",
+    "censored",
+)
 _FLAGS_THAT_NEED_AN_OUTCOME = (
     "positive",
     "covariates",
@@ -61,6 +84,7 @@ _FLAGS_THAT_NEED_AN_OUTCOME = (
     "cluster",
     "sampling_weights",
     "incomplete",
+    *_SURVIVAL_OPTIONS,
 )
 
 _flag = panel(None, show_default=False)
@@ -78,6 +102,9 @@ class RctFlags:
     new: Annotated[str | None, _flag("The new arm's label, if there are over two arms.")] = None
     outcome: Annotated[str | None, _flag("The column of outcomes.")] = None
     positive: Annotated[list[str] | None, _flag("An outcome that is an event. Repeatable.")] = None
+    event: Annotated[str | None, _flag("For times: a column of 1 for an event, 0 if not.")] = None
+    censored: Annotated[str | None, _flag("In place of --event: 0 for an event.")] = None
+    horizon: Annotated[float | None, _flag("The time at which survival is compared.")] = None
     covariates: Annotated[str | None, _flag("What to adjust for: 'baseline + C(site)'.")] = None
     cluster: Annotated[str | None, _flag("Groups of dependent patients, such as wards.")] = None
     weights: Annotated[str | None, _flag("How many patients a row stands for.")] = None
@@ -85,7 +112,8 @@ class RctFlags:
     incomplete: Annotated[str | None, _flag("drop (default) or weight for the lost.")] = None
     change_from: Annotated[str | None, _flag("A baseline column to take from the outcome.")] = None
     analysis: Annotated[
-        str | None, _flag("t-test, ancova, proportions or logistic; by default, as suits the rest.")
+        str | None,
+        _flag("t-test, ancova, proportions, logistic or survival; by default, as suits."),
     ] = None
     variance: Annotated[
         str | None,
@@ -98,11 +126,11 @@ class RctFlags:
 def rct(
     file: FileFlags, flags: RctFlags, further: FurtherFlags, output: AnalysisOutputFlags
 ) -> None:
-    """Analyse a randomised trial: a continuous or binary outcome, and the baseline table."""
+    """Analyse a randomised trial: a continuous, binary or censored outcome, and its baseline."""
     if flags.bootstrap is not None:
         flags = dataclasses.replace(flags, seed=settled_seed(flags.seed))
     _validate(flags, further)
-    frame = file.read(dict.fromkeys(_columns_to_read(flags, further)))
+    frame = file.read(dict.fromkeys(_columns_to_read(flags, further)), *columns_to_keep(file))
 
     table_arguments = {"frame": frame, **_given(flags, *_ARM_FLAGS, "weights")}
     table = None
@@ -112,7 +140,7 @@ def rct(
     # Without an outcome, the baseline table is the whole result.
     result: Any = table
     if flags.outcome is not None:
-        result = dataclasses.replace(_analyse(frame, flags), baseline_table=table)
+        result = dataclasses.replace(_analyse(file, frame, flags), baseline_table=table)
 
     analyse_subgroups = functools.partial(_subgroups, result, frame, flags)
     answers = further.answers(result, frame, analyse_subgroups)
@@ -141,6 +169,9 @@ def _validate(flags: RctFlags, further: FurtherFlags) -> None:
     if flags.covariates is not None and not flags.covariates.strip():
         raise InputError("--covariates is empty. Name some columns, or leave it out.")
 
+    if _is_survival(flags):
+        _validate_survival(flags)
+
     needs_sandwich = _flag_that_needs_sandwich(flags)
     if flags.variance == "model" and needs_sandwich:
         raise InputError(
@@ -153,6 +184,26 @@ def _validate(flags: RctFlags, further: FurtherFlags) -> None:
         require_choice("--variance", flags.variance, VARIANCES)
 
 
+def _is_survival(flags: RctFlags) -> bool:
+    if flags.analysis is not None:
+        return flags.analysis == "survival"
+    return bool(_given(flags, *_SURVIVAL_OPTIONS))
+
+
+def _validate_survival(flags: RctFlags) -> None:
+    """Refuse what the survival analysis lacks, without pointing to one that ignores censoring."""
+    if flags.positive is not None:
+        raise InputError(
+            "--positive names a binary outcome's event, and --outcome holds times here. Leave it "
+            "out, and code the events as 1 and the rest as 0, if need be with --recode."
+        )
+    taken = _ANALYSES["survival"].options
+    unsupported = [name for name in _given(flags, *_OPTIONS, "bootstrap") if name not in taken]
+    if flags.incomplete == "weight":
+        unsupported.append("incomplete")
+    refuse_options([as_flag(name) for name in unsupported])
+
+
 def _columns_to_read(flags: RctFlags, further: FurtherFlags) -> list[str]:
     names = [*_given(flags, *_COLUMN_FLAGS).values(), *further.columns]
     if flags.covariates:
@@ -160,13 +211,16 @@ def _columns_to_read(flags: RctFlags, further: FurtherFlags) -> list[str]:
     return names
 
 
-def _analyse(frame: "pd.DataFrame", flags: RctFlags) -> Analysis | Proportions:
+def _analyse(file: FileFlags, frame: "pd.DataFrame", flags: RctFlags) -> _Comparison:
     name = flags.analysis or _default_analysis(frame, flags)
     options = _given(flags, *_OPTIONS)
     if name == "proportions" and flags.variance in ("model", "sandwich"):
         del options["variance"]  # For two proportions they are one and the same.
     for option in options:
         _require_taken_by(name, option)
+
+    if name in ("t-test", "ancova"):
+        warn_of_censoring(file, frame, str(flags.outcome))
 
     if "change_from" in options:
         options["baseline"] = options.pop("change_from")
@@ -180,6 +234,9 @@ def _analyse(frame: "pd.DataFrame", flags: RctFlags) -> Analysis | Proportions:
 
 def _default_analysis(frame: "pd.DataFrame", flags: RctFlags) -> str:
     """Return the name of the analysis that suits the outcome and the other flags."""
+    if _is_survival(flags):
+        return "survival"
+
     columns = Columns(frame)
     outcome = str(flags.outcome)
     values = {label_key(value) for value in distinct(columns.values(outcome))}
@@ -208,11 +265,14 @@ def _require_taken_by(analysis: str, option: str) -> None:
 
 
 def _subgroups(
-    result: Analysis | Proportions, frame: "pd.DataFrame", flags: RctFlags, *, by: "pd.Series"
+    result: _Comparison, frame: "pd.DataFrame", flags: RctFlags, *, by: "pd.Series"
 ) -> Subgroups:
     """Repeat the analysis within each group."""
     if isinstance(result, Analysis):
         return subgroups(result.fit.model, result.fit.trial, by=by, variance=result.fit.variance)
+
+    if isinstance(result, SurvivalAnalysis):
+        return _survival_subgroups(frame, flags, horizon=result.horizon, by=by)
 
     # A two-by-two table does not keep its trial. The first reading has given any warnings.
     with collected(silent=True):
@@ -231,6 +291,21 @@ def _subgroups(
 def _risk_difference(group: Trial) -> tuple[Estimate, Interval, list[Check]]:
     table = proportions_of(group)
     return Estimate(table.effect, table.se), table.conf_int(shown_level()), table.own_checks()
+
+
+def _survival_subgroups(
+    frame: "pd.DataFrame", flags: RctFlags, *, horizon: float, by: "pd.Series"
+) -> Subgroups:
+    columns = _given(flags, "outcome", *_ARM_FLAGS, "event", "censored", "weights")
+    with collected(silent=True):  # The first reading has given any warnings.
+        trial = read_times(frame, **columns)
+
+    def difference(group: Trial) -> tuple[Estimate, Interval, list[Check]]:
+        result = survival_of(group, horizon)
+        estimate = Estimate(result.effect, result.se)
+        return estimate, result.conf_int(shown_level()), result.own_checks()
+
+    return by_group(difference, trial, by, is_ratio=False)
 
 
 def _flag_that_needs_sandwich(flags: RctFlags) -> str | None:
