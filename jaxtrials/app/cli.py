@@ -10,7 +10,7 @@ from typing import Annotated, Any, NamedTuple
 
 import typer
 
-from jaxtrials.app.flags import with_groups
+from jaxtrials.app.flags import StrictCommand, with_groups
 from jaxtrials.data.errors import JaxtrialsError, JaxtrialsWarning, collected
 from jaxtrials.version import __version__
 
@@ -63,7 +63,9 @@ def build(names: Sequence[str] = tuple(_COMMANDS), arguments: Sequence[str] = ()
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_options)
     for name, command in _COMMANDS.items():
-        register = app.command(name, short_help=command.summary, hidden=not command.summary)
+        register = app.command(
+            name, cls=StrictCommand, short_help=command.summary, hidden=not command.summary
+        )
         if name in names:
             register(with_groups(_load(command), arguments))
         else:

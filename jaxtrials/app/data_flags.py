@@ -85,14 +85,15 @@ class FileFlags:
 
 def _replacements(flag: str, entries: list[str] | None, *, example: str) -> dict[str, str]:
     """Split each entry at its last "=", so that "<=50=25" replaces "<=50"."""
-    replacements = {}
+    replacements: dict[str, str] = {}
     for entry in entries or ():
         old, equals, new = entry.rpartition("=")
         # An entry such as "crp:<=50" has no new value, since its "=" belongs to the old one.
         _, _, old_value = old.rpartition(":")
         if not equals or old_value in ("<", ">"):
             raise InputError(f"{flag} {entry!r} gives no new value. Write it as {flag} {example}.")
-        replacements[old] = new
+        if replacements.setdefault(old, new) != new:
+            raise InputError(f"{flag} gives {old!r} two new values. Give it one.")
     return replacements
 
 

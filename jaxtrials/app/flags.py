@@ -3,11 +3,37 @@
 import dataclasses
 import functools
 import inspect
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from inspect import Parameter
 from typing import Any
 
 import typer
+from typer.core import TyperCommand
+
+from jaxtrials.data.errors import InputError
+
+_FORMULA_FLAGS = ("--covariates", "--baseline-table")
+
+
+class StrictCommand(TyperCommand):
+    """A command that refuses a second value of a flag, which would replace the first."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Parse the command line, in which only a repeatable flag may have several values."""
+        _, _, given = self.make_parser(ctx).parse_args(list(args))
+        for flag, count in Counter(given).items():
+            is_switch = getattr(flag, "is_flag", False) and not flag.secondary_opts
+            if count > 1 and not flag.multiple and not is_switch:
+                raise _repeated_flag_error(flag.opts[0], count)
+        return super().parse_args(ctx, args)
+
+
+def _repeated_flag_error(name: str, count: int) -> InputError:
+    remedy = "Give it once."
+    if name in _FORMULA_FLAGS:
+        remedy = f"Give it once, with all the columns, as in {name} 'age + sex'."
+    return InputError(f"{name} is given {count} times, and takes one value. {remedy}")
 
 
 def panel(title: str | None, **shared: Any) -> Callable[..., Any]:

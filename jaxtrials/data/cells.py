@@ -17,6 +17,8 @@ _INVISIBLE = dict.fromkeys(map(ord, "\x00\x1a\u00ad\u200b\u200e\u200f\u2060\ufef
 
 # "None" is absent on purpose: it is a grade of severity. ".a" is SAS's and Stata's.
 means_missing = re.compile(r"|na|n/a|nan|null|#n/a|#null!|<na>|\.[a-z_]?", re.IGNORECASE).fullmatch
+# These mean missing, but NA is also North America or sodium, and null is a genotype.
+may_be_label = re.compile(r"na|null", re.IGNORECASE).fullmatch
 is_spreadsheet_error = re.compile(r"#(?:[A-Z/0]+[!?]|#+|MERGED|UNCALCULATED)|Err:\d+").fullmatch
 
 
@@ -81,6 +83,12 @@ def answers(cells: Iterable[Cell]) -> list[bool] | None:
     if WORDS.keys().isdisjoint(words):
         return None
     return [_ANSWERS[word] for word in words]
+
+
+def are_words(levels: Sequence[Cell]) -> bool:
+    """Say whether a column's levels are labels in words, and not numbers, dates, or yes and no."""
+    n_words = sum(shown(level)[:1].isalpha() for level in levels)
+    return n_words > len(levels) / 2 and answers(levels) is None
 
 
 def commonest(texts: Sequence[str], counts: Iterable[int]) -> list[int]:

@@ -5,13 +5,14 @@ from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
+from narwhals.dependencies import get_pandas, get_pyarrow
 from narwhals.exceptions import DuplicateError
 
 from jaxtrials.data import arrays
 from jaxtrials.data.arrays import AnyArray
-from jaxtrials.data.cells import is_spreadsheet_error
+from jaxtrials.data.cells import are_words, as_cell, is_spreadsheet_error, may_be_label, shown
 from jaxtrials.data.errors import Doubt, InputError, warn
-from jaxtrials.data.labels import Label, cleaned, distinct, find_column, merger_notes
+from jaxtrials.data.labels import Label, cleaned, distinct, find_column, merger_notes, missing_in
 from jaxtrials.data.provenance import Provenance
 from jaxtrials.data.source import Source
 
@@ -108,8 +109,10 @@ class Columns:
         # Someone has spelled out the levels of an ordered categorical, so "AA" and "Aa" are two.
         column = self._frame[self.find(name)]
         is_ordered = isinstance(column, nw.Series) and column.dtype == nw.Enum
-        values, merged = cleaned(values, named, merge=not is_ordered)
+        given = values
+        values, merged = cleaned(given, [*named, *self.value_labels(name)], merge=not is_ordered)
         self.notes += merger_notes(name, merged)
+        self._warn_of_missing_words(name, given, values)
 
         for label in distinct(values):
             if isinstance(label, str) and is_spreadsheet_error(label):
@@ -119,11 +122,22 @@ class Columns:
                 )
         return values
 
+    def _warn_of_missing_words(self, name: str, given: AnyArray, values: AnyArray) -> None:
+        """Warn where cleaning has made a word such as NA missing, in a column of labels."""
+        emptied = distinct(given[missing_in(values)])
+        words = [word for word in emptied if may_be_label(shown(str(word)))]
+        if words and are_words([as_cell(level) for level in distinct(values)]):
+            rows = self.source.rows(given == words[0])
+            finding = f"Column {name!r} has {words[0]!r} in {rows}, read as missing."
+            remedy = "If it is a label, spell it out; if it is missing, make it None."
+            self.warn(Doubt(finding=finding, remedy=remedy))
+
     def labels(self, name: str, named: Collection[Any] = ()) -> AnyArray:
         """Return `values`, with a file's value labels in place of their codes."""
         values = self.values(name, named)
         labels = self.value_labels(name)
         if not labels:
+            self._warn_of_unknown_code(name, named)
             return values
 
         labelled = (
@@ -132,14 +146,42 @@ class Columns:
         )
         return np.fromiter(labelled, object, len(values))
 
+    def _warn_of_unknown_code(self, name: str, named: Collection[Any]) -> None:
+        """Warn where a digit names yes or no, and the column has lost any codes that its file had.
+
+        `read_table` gives yes and no as nullable booleans, whatever their codes. pandas drops the
+        codes in a merge, after which the 1 of "1 = No" would stand for yes.
+        """
+        name = self.find(name)
+        column = self._frame[name]
+        is_nullable = isinstance(column, nw.Series) and _native_type(column) == "boolean"
+        had_no_codes = name in self.provenance.columns and name not in self.provenance.value_labels
+        has_digit = any(str(label) in ("0", "1", "0.0", "1.0") for label in named)
+        if is_nullable and has_digit and not had_no_codes:
+            finding = (
+                f"Column {name!r} holds yes and no, and the frame does not record their codes. "
+                "So 1 is read as yes and 0 as no, which a file's own codes may not be."
+            )
+            self.warn(Doubt(finding=finding, remedy="Write 'yes' or 'no' in place of the digit."))
+
     def value_labels(self, name: str) -> dict[Any, Label]:
         """Return an SPSS or Stata file's value labels, or none if the column was since recoded."""
-        entries = self.provenance.value_labels.get(self.find(name))
-        if not entries:
-            return {}
+        name = self.find(name)
+        entries_by_column = self.provenance.value_labels
+        if name in entries_by_column:
+            return self._fitting_labels(name, entries_by_column[name])
 
+        if self.provenance.columns and name not in self.provenance.columns:
+            for old_name, entries in entries_by_column.items():
+                if old_name not in self.names and self._fitting_labels(name, entries):
+                    self.warn(_renamed_doubt(name, old_name))
+                    break
+        return {}
+
+    def _fitting_labels(self, name: str, entries: list[list[Any]]) -> dict[Any, Label]:
+        """Return the labels among the entries of `Provenance`, if they fit a column's values."""
         # Each entry remembers one row that held its value, and that row must still hold it.
-        column = self._native[self.find(name)].dropna()
+        column = self._native[name].dropna()
         if column.index.name in ("row", *ROW_WORDS):
             for value, _, _, row in entries:
                 if (column[column.index == row] != value).any():
@@ -167,12 +209,32 @@ class Columns:
         return column.cat.get_categories().to_list()
 
 
+def _renamed_doubt(name: str, old_name: str) -> Doubt:
+    return Doubt(
+        finding=f"Column {name!r} seems to be the file's {old_name!r}, without its value labels.",
+        remedy="To keep them, rename it with rename= when the file is read.",
+    )
+
+
+def _native_type(column: "nw.Series[Any]") -> str:
+    """Return the name that a series' own library has for its type, if it is pandas or polars."""
+    return str(getattr(column.to_native(), "dtype", ""))
+
+
 def _has_text(values: AnyArray) -> bool:
     return values.dtype == object and any(isinstance(value, str) for value in values)
 
 
 def _series(values: Any) -> "nw.Series[Any] | np.ndarray":
     """Return one column of a dict as a narwhals series, or else as an array."""
+    # Bare arrays of pandas and Arrow would lose their categories as NumPy arrays.
+    pandas = get_pandas()
+    if pandas and isinstance(values, pandas.api.extensions.ExtensionArray | pandas.Index):
+        values = pandas.Series(values)
+    arrow = get_pyarrow()
+    if arrow and isinstance(values, arrow.Array):
+        values = arrow.chunked_array([values])
+
     series = nw.from_native(values, series_only=True, pass_through=True)
     return series if isinstance(series, nw.Series) else arrays.as_labels(values)
 

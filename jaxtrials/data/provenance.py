@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any
 
+from jaxtrials.data.cells import normalised
+
 _ATTRS_KEY = "jaxtrials"
 
 
@@ -14,6 +16,7 @@ class Provenance:
 
     Attributes:
         rows: How many rows the frame had as it was read, or 0 if that no longer holds.
+        columns: The names of its columns as it was read.
         notes: Sentences on the table as a whole.
         warnings: The parts of each `Doubt` that was warned of.
         filtered: A reason and a count, for each kind of row that was left out.
@@ -41,6 +44,7 @@ class Provenance:
     factors: list[str] = dataclasses.field(default_factory=list)
     precisions: dict[str, str] = dataclasses.field(default_factory=dict)
     value_labels: dict[str, list[list[Any]]] = dataclasses.field(default_factory=dict)
+    columns: list[str] = dataclasses.field(default_factory=list)
 
     def attach(self, frame: Any) -> None:
         """Keep this with a pandas frame."""
@@ -53,7 +57,28 @@ class Provenance:
         if not isinstance(attrs, dict):
             return cls()
 
-        kept = cls(**attrs.get(_ATTRS_KEY, {}))
+        kept = cls(**attrs.get(_ATTRS_KEY, {}))._respelled(list(getattr(frame, "columns", ())))
         if kept.rows and kept.rows != len(frame):
             return dataclasses.replace(kept, rows=0, repeats="", notes=[], filtered=[])
         return kept
+
+    def _respelled(self, names: list[Any]) -> "Provenance":
+        """Return this under a frame's present names, whose letter case may have been changed."""
+        new_names = {normalised(name): name for name in names if name not in self.columns}
+
+        def present(old: str) -> str:
+            return old if old in names else new_names.get(normalised(old), old)
+
+        def rekeyed(by_column: dict[str, Any]) -> dict[str, Any]:
+            return {present(name): value for name, value in by_column.items()}
+
+        return dataclasses.replace(
+            self,
+            columns=list(map(present, self.columns)),
+            declared=rekeyed(self.declared),
+            doubts=rekeyed(self.doubts),
+            exact=list(map(present, self.exact)),
+            factors=list(map(present, self.factors)),
+            precisions=rekeyed(self.precisions),
+            value_labels=rekeyed(self.value_labels),
+        )

@@ -8,7 +8,7 @@ from jaxtrials.app.reading.names import split_name
 from jaxtrials.app.reading.options import Options
 from jaxtrials.app.reading.raw import RawTable
 from jaxtrials.data import Doubt, InputError, find_column, listing, option, warn
-from jaxtrials.data.cells import Cell, means_missing, normalised, shown
+from jaxtrials.data.cells import Cell, may_be_label, means_missing, normalised, shown
 from jaxtrials.data.numerals import is_number, is_plain
 
 # What to put in place of a cell, by the cell's `match_key`. None is missing.
@@ -82,8 +82,11 @@ def rules_for(name: str, table: RawTable, options: Options) -> Rules:
     return rules
 
 
-def tidied(cell: Cell, rules: Rules) -> Cell | None:
-    """Return a cell without stray spaces and after the rules, or None if it is missing."""
+def tidied(cell: Cell, rules: Rules, *, is_label: bool = False) -> Cell | None:
+    """Return a cell without stray spaces and after the rules, or None if it is missing.
+
+    A word such as NA is not missing if it `is_label`.
+    """
     if rules:
         key = match_key(cell)
         if key in rules:
@@ -91,6 +94,8 @@ def tidied(cell: Cell, rules: Rules) -> Cell | None:
     if not isinstance(cell, str) or is_plain(cell):
         return cell
     text = shown(cell)
+    if is_label and may_be_label(text):
+        return text
     return None if means_missing(text) else text
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxtrials.app.reading import codes
 from jaxtrials.app.reading.messages import labels_option, skip_option
+from jaxtrials.app.reading.missing_words import warn_of_missing_words
 from jaxtrials.app.reading.options import Options
 from jaxtrials.app.reading.raw import RawTable
 from jaxtrials.data import Cell, InputError, Label, is_among, listing, normalised, option, shown
@@ -79,7 +80,8 @@ def interpret(
         if numbers is not None:
             return _integers_if_whole(numbers), {}
 
-    column = _factorised(name, table, rules)
+    column = _factorised(name, table, rules, options)
+    warn_of_missing_words(name, table, column.levels, rules)
     if not keep_as_text:
         _refuse_spreadsheet_errors(column)
 
@@ -122,10 +124,13 @@ def _inferred(column: _Column, notation: Notation, options: Options) -> Values:
     return _integers_if_whole(column.by_row(numbers, float))
 
 
-def _factorised(name: str, table: RawTable, rules: codes.Rules) -> _Column:
+def _factorised(name: str, table: RawTable, rules: codes.Rules, options: Options) -> _Column:
     """Return a column's distinct cells, tidied and recoded, without those that are missing."""
     cell_of_row, cells = pd.factorize(np.array(table.columns[name], dtype=object))
-    tidy_cells = [codes.tidied(cell, rules) for cell in cells]
+    known_labels = set(
+        cells if is_among(name, options.labels) else table.value_labels.get(name, ())
+    )
+    tidy_cells = [codes.tidied(cell, rules, is_label=cell in known_labels) for cell in cells]
     levels = [cell for cell in tidy_cells if cell is not None]
 
     is_present = np.array([cell is not None for cell in tidy_cells])

@@ -63,7 +63,8 @@ def read_table(
             "999" applies to every column, and "weight:999" to one.
         recode: Values to replace, as in {"<50": 25}, or {"crp:<50": 25} for one column.
             {"* kg": "*"} takes off a unit. A value label stands for its code, as in `missing`.
-        labels: Columns to keep as text, as typed. Stata and SPSS files give their value labels.
+        labels: Columns to keep as text, as typed, in which NA and NULL are labels. Stata and SPSS
+            files give their value labels.
         rename: New names for columns by position from 1, as in {4: "weight_after"}.
         where: Conditions that a row must meet, such as "visit=Week 12" or "age>=65". Several with
             "=" on one column are alternatives.
@@ -130,7 +131,10 @@ def read_table(
 
     # Doubts of a code for missing or a repeated id are stored apart, since they matter only to
     # an analysis that uses that column, or that has no clusters.
-    provenance.warnings = [list(doubt) for doubt in doubts if doubt.name == "reading"]
+    provenance.warnings = [
+        list(doubt) for doubt in dict.fromkeys(doubts) if doubt.name == "reading"
+    ]
+    provenance.columns = list(frame.columns)
     provenance.attach(frame)
     frame.attrs["variable_labels"] = _variable_labels(frame.columns, tables[0])
     return frame

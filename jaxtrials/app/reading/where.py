@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtrials.data.cells import Cell, normalised, shown
+from jaxtrials.data.cells import Cell, means_missing, normalised, shown
+from jaxtrials.data.doubts import block_doubt
 from jaxtrials.data.errors import Doubt, InputError, listing, option, warn
 from jaxtrials.data.labels import Label, distinct, exactly_meant_by, meant_by, missing_in
 from jaxtrials.data.numerals import is_plain
@@ -48,13 +49,18 @@ class Condition:
         return self.sign in _INEQUALITIES
 
     def holds(self, values: np.ndarray) -> np.ndarray:
-        """Return where this is true of a column. A missing value meets only "column="."""
+        """Return where this is true of a column.
+
+        A blank meets "column=". Among text it is also unequal to every value, as in SAS.
+        """
         is_present = ~missing_in(values)
         if self.is_inequality:
             return self._meets_inequality(values) & is_present
 
         levels = set(exactly_meant_by(self.value, distinct(values))) if self.value else {None}
         is_equal = np.array([value in levels for value in values.tolist()], bool)
+        if self.sign == "!=" and means_missing(self.value) and not is_equal.any():
+            return is_present  # As in "region!=NA", where NA was read as missing.
         if self.value and not is_equal.any():
             doubt = Doubt(
                 f"{option('where', str(self))} names a value that column {self.column!r} does not "
@@ -64,7 +70,10 @@ class Condition:
             if self.sign == "=":
                 raise InputError(str(doubt))
             warn(doubt)
-        return is_equal if self.sign == "=" else ~is_equal & is_present
+
+        if self.sign == "=":
+            return is_equal
+        return ~is_equal if _is_text(values) else ~is_equal & is_present
 
     def _meets_inequality(self, values: np.ndarray) -> np.ndarray:
         compare = _INEQUALITIES[self.sign]
@@ -88,7 +97,14 @@ class Condition:
         if is_plain(self.value):
             return float(self.value)
         labels = meant_by(self.value, [level for level in levels if type(level) is Label])
-        return labels[0].code if labels else None
+        if labels and is_plain(str(labels[0].code)):
+            return float(labels[0].code)
+        return None
+
+
+def _is_text(values: np.ndarray) -> bool:
+    """Say whether a column holds text, or yes and no, and not numbers or their value labels."""
+    return all(isinstance(_code_of(level), str | bool) for level in distinct(values))
 
 
 def _code_of(level: Cell) -> Cell:
@@ -131,21 +147,42 @@ def select_rows(
     ]
     keep = np.all(meets_group, axis=0)
     text = " and ".join(" or ".join(map(str, group)) for group in groups)
-    if not keep.any():
-        raise InputError(f"No row has {text}. Check where= (--where).")
 
     is_undecided = [_undecided(group, columns[group[0].column]) for group in groups]
     might_qualify = np.all(np.array(meets_group) | is_undecided, axis=0) & ~keep
+    if not keep.any():
+        advice = " To choose the rows in which a column is blank, write COLUMN= alone."
+        remedy = "Check where= (--where)." + (advice if might_qualify.any() else "")
+        raise InputError(f"No row has {text}. {remedy}")
     if might_qualify.any():
         rows = describe_rows(might_qualify)
         finding = f"Rows with no value to judge by {text} were left out: {rows}."
-        warn(Doubt(finding, "To fill a column down, give fill_down= (--fill-down COLUMN)."))
+        remedy = (
+            "To give the blanks a value, use recode= (--recode COLUMN:=VALUE) or "
+            "fill_down= (--fill-down COLUMN)."
+        )
+        warn(Doubt(finding, remedy))
 
     exclusions = []
     if not keep.all():
         exclusions.append(Exclusion(reason=f"not {text}", number=int(np.sum(~keep))))
     note = f"Only rows with {text} were used: {keep.sum()} of {len(keep)}."
+    for name in dict.fromkeys(each.column for each in conditions if each.sign == "!="):
+        n_blank = np.sum(missing_in(columns[name]) & keep)
+        if n_blank:
+            note += f" In {n_blank} of them, {name} is blank."
+            _warn_of_blocks(name, columns[name], describe_rows)
     return Selection(keep=keep, note=note, exclusions=exclusions)
+
+
+def _warn_of_blocks(
+    name: str, values: np.ndarray, describe_rows: Callable[[np.ndarray], str]
+) -> None:
+    """Warn where the blanks that "!=" keeps may stand for the value above them."""
+    doubt = block_doubt(name, missing_in(values), describe_rows)
+    is_flag = len(distinct(values)) == 1
+    if doubt and not is_flag:
+        warn(doubt)
 
 
 def _alternatives(conditions: Sequence[Condition]) -> list[list[Condition]]:
@@ -159,7 +196,7 @@ def _alternatives(conditions: Sequence[Condition]) -> list[list[Condition]]:
 
 def _undecided(group: Sequence[Condition], values: np.ndarray) -> np.ndarray:
     """Return where a missing value leaves it unknown whether a row meets the group."""
-    asks_about_blanks = not all(condition.value for condition in group)
+    asks_about_blanks = any(means_missing(condition.value) for condition in group)
     is_flag = distinct(values) == ["Y"]  # A flag is Y or blank by design.
     if asks_about_blanks or is_flag:
         return np.zeros(len(values), bool)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import HealthCheck, example, given, settings, strategies as st
 
-from jaxtrials import InputError
+from jaxtrials import InputError, JaxtrialsWarning
 
 reuses_file = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 
@@ -79,7 +79,8 @@ def test_a_missing_code_matches_by_value_and_can_be_kept_to_one_column(read):
 
 
 def test_missing_answers_and_labels_stay_missing(read):
-    frame = read("well,arm\nyes,NA\n.,Drug\n")
+    with pytest.warns(JaxtrialsWarning, match="'arm' has 'NA' on line 2, read as missing"):
+        frame = read("well,arm\nyes,NA\n.,Drug\n")
     assert frame["well"].dtype == pd.BooleanDtype()
     assert frame.isna().to_numpy().tolist() == [[False, True], [True, False]]
 

@@ -29,6 +29,7 @@ PAIRED = {"id": "id", "visit": "visit"}
         (["age>50", "age<70"], [6]),
         ("day<=2024-02-01", [2, 3]),
         ("arm=", [4]),
+        ("arm!=Drug", [3, 4]),
         ("arm!=", [2, 3, 5, 6]),
     ],
 )
@@ -65,7 +66,7 @@ def test_refusals(read, options, message):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"where": "arm!=Drug"}, "no value to judge.*line 4"),
+        ({"where": "arm=Drug"}, "no value to judge.*line 4"),
         ({"where": "visit!=Week 13"}, "does not have"),
         ({"missing": 999}, "--missing 999. matched nothing"),
         ({"recode": {"sbp:<5": 2}}, "matched nothing: column 'sbp' holds '150'"),

@@ -12,6 +12,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jaxtrials.app.reading.formats import spss
+from jaxtrials.app.reading.formats.dates import with_dates
+from jaxtrials.app.reading.formats.encoding import iconv_name
 from jaxtrials.app.reading.limits import require_size
 from jaxtrials.app.reading.names import column_names, id_positions, needed_positions
 from jaxtrials.app.reading.options import Options
@@ -23,14 +26,15 @@ from jaxtrials.data.errors import InputError, option
 if TYPE_CHECKING:
     from pyreadstat import metadata_container as FileMetadata
 
+_SAS_KINDS = ("sas7bdat", "xport")
 # SAS's formats for an amount. Any other may stand for labels or dates.
 _is_plain_format = re.compile(r"(?:BEST|F|D|Z|E|COMMAX?|DOLLAR|PERCENT|NULL)?[\d.]*").fullmatch
 
 
 class _Stored(NamedTuple):
-    """A column as its library gives it."""
+    """A column's cells, and how the file stores them."""
 
-    values: list[object] | np.ndarray
+    cells: list[Cell]
     metadata: Metadata
 
 
@@ -82,7 +86,7 @@ def read_parquet(path: Path, options: Options) -> RawTable:
             factor=stored_names[position] in categorical or arrow.types.is_dictionary(array.type),
             declared="text" if "string" in str(array.type) else None,
         )
-        stored[position] = _Stored(values=array.to_pylist(), metadata=metadata)
+        stored[position] = _Stored(cells=_cells(array.to_pylist(), metadata), metadata=metadata)
     return _table(stored, layout, options, n_rows=n_rows)
 
 
@@ -92,11 +96,18 @@ def read_statistical(path: Path, kind: str, options: Options) -> RawTable:
     Codes that the file declares missing, such as SPSS's user-missing and Stata's .a, are missing.
     """
     readstat = _import_extra("pyreadstat", path)
-    read = partial(getattr(readstat, f"read_{kind}"), str(path), encoding=options.encoding)
+    read = partial(
+        getattr(readstat, f"read_{kind}"),
+        str(path),
+        encoding=options.encoding and iconv_name(options.encoding),
+        disable_datetime_conversion=True,
+    )
     try:
         _, meta = read(metadataonly=True)
         stored_names = meta.column_names
-        weight = _spss_weight(path, meta) if kind == "sav" else ""
+        types = meta.readstat_variable_types
+        numeric_names = [name for name in stored_names if types[name] != "string"]
+        weight = spss.weight_column(path, numeric_names) if kind == "sav" else ""
         layout = _Layout.of(stored_names, options)
         require_size(rows=meta.number_rows or 0, columns=len(layout.needed))
 
@@ -104,6 +115,11 @@ def read_statistical(path: Path, kind: str, options: Options) -> RawTable:
         to_read = list({stored_names[k] for k in layout.positions()}) or stored_names[:1]
         data, meta = read(usecols=to_read, output_format="dict")
     except (readstat.ReadstatError, readstat.PyreadstatError, UnicodeError, OverflowError) as error:
+        if options.encoding and "character set" in str(error):
+            raise InputError(
+                f"{option('encoding', options.encoding)} is not an encoding of SAS, Stata or SPSS "
+                "files. Give one such as utf-8, cp1252 or latin-1."
+            ) from None
         raise _damaged_error("SAS, Stata or SPSS", error) from None
     n_rows = len(data[to_read[0]])
     require_size(rows=n_rows, columns=len(layout.needed))
@@ -111,7 +127,7 @@ def read_statistical(path: Path, kind: str, options: Options) -> RawTable:
     stored = {}
     for position in layout.positions():
         name = stored_names[position]
-        stored[position] = _Stored(values=data[name], metadata=_column_metadata(meta, name, kind))
+        stored[position] = _stored_column(data[name], meta, name, kind)
 
     value_labels = {}
     variable_labels = {}
@@ -121,12 +137,29 @@ def read_statistical(path: Path, kind: str, options: Options) -> RawTable:
             variable_labels[name] = variable_label
         labels = meta.variable_value_labels.get(stored_names[position])
         if labels is not None:
-            value_labels[name] = {as_cell(code): text for code, text in labels.items()}
+            codes = _stored_column(list(labels), meta, stored_names[position], kind).cells
+            value_labels[name] = dict(zip(codes, labels.values(), strict=True))
 
     table = _table(stored, layout, options, n_rows=n_rows)
     return dataclasses.replace(
         table, value_labels=value_labels, variable_labels=variable_labels, weight=weight
     )
+
+
+def _stored_column(
+    values: list[object] | np.ndarray, meta: "FileMetadata", name: str, kind: str
+) -> _Stored:
+    """Return the values of a column as the numbers, texts or dates that were entered."""
+    metadata = _column_metadata(meta, name, kind)
+    cells = _cells(values, metadata)
+
+    width = meta.variable_storage_width[name]
+    if kind in _SAS_KINDS and 0 < width < 8:
+        entered = {cell: _untruncated(cell, width) for cell in set(cells)}
+        cells = [entered[cell] for cell in cells]
+
+    display_format = meta.original_variable_types.get(name) or ""
+    return _Stored(cells=with_dates(cells, display_format, kind), metadata=metadata)
 
 
 def _column_metadata(meta: "FileMetadata", name: str, kind: str) -> Metadata:
@@ -135,7 +168,7 @@ def _column_metadata(meta: "FileMetadata", name: str, kind: str) -> Metadata:
     display_format = meta.original_variable_types.get(name) or ""
     if stored_as == "string":
         declared = "text"
-    elif kind in ("sas7bdat", "xport") and not _is_plain_format(display_format):
+    elif kind in _SAS_KINDS and not _is_plain_format(display_format):
         declared = f"having the format {display_format}, whose labels are kept elsewhere"
     elif meta.variable_measure.get(name) == "nominal":
         declared = "nominal"
@@ -144,19 +177,25 @@ def _column_metadata(meta: "FileMetadata", name: str, kind: str) -> Metadata:
     return Metadata(precision="float32" if stored_as == "float" else None, declared=declared)
 
 
-def _spss_weight(path: Path, meta: "FileMetadata") -> str:
-    """Return the column of an SPSS file's WEIGHT BY, or "" if it has none."""
-    with path.open("rb") as stream:
-        header = stream.read(80)
+def _untruncated(cell: Cell, width: int) -> Cell:
+    """Return the shortest decimal that SAS would store as this number in `width` bytes.
 
-    # The header gives the weight's place in a row, in slots of 8 bytes counted from 1.
-    weight_slot = int.from_bytes(header[76:], "little" if header[64] else "big")
-    slot = 1
-    for name in meta.column_names:
-        if slot == weight_slot:
-            return name
-        slot += math.ceil(meta.variable_storage_width[name] / 8)
-    return ""
+    SAS drops the last bytes of a number whose LENGTH is under 8, without rounding.
+
+    >>> _untruncated(6.299999237060547, 4)
+    6.3
+    """
+    if isinstance(cell, str) or not math.isfinite(cell) or cell.is_integer():
+        return cell
+
+    _, exponent = math.frexp(cell)
+    significant_bits = 8 * width - 11
+    spacing = math.ldexp(1, exponent - significant_bits)
+    for places in range(1, 23):
+        decimal = math.ceil(abs(cell) * 10**places) / 10**places
+        if decimal < abs(cell) + spacing:
+            return math.copysign(decimal, cell)
+    return cell
 
 
 def require_one_whole_member(content: bytes) -> None:
@@ -192,7 +231,7 @@ def _table(
     if not kept_rows:
         raise InputError("The file has no rows of data.")
 
-    cells = {position: _cells(column) for position, column in stored.items()}
+    cells = {position: column.cells for position, column in stored.items()}
     table = RawTable(
         columns={name: cells[position] for name, position in layout.needed.items()},
         names=layout.names,
@@ -204,10 +243,9 @@ def _table(
     return table.subset(kept_rows) if len(kept_rows) < n_rows else table
 
 
-def _cells(column: _Stored) -> list[Cell]:
-    values = column.values
-    if column.metadata.precision:
-        values = widened(values, column.metadata.precision)
+def _cells(values: list[object] | np.ndarray, metadata: Metadata) -> list[Cell]:
+    if metadata.precision:
+        values = widened(values, metadata.precision)
     if isinstance(values, np.ndarray):
         values = values.tolist()
     return [as_cell(value) for value in values]

@@ -16,6 +16,20 @@ _NOT_WESTERN = re.compile(
     r"[^\x00-\x7f\xa0]{4}|[ŸŽƒˆ¤¦¨¬¯¸]|[£¥³¹][a-zà-ÿ]|[a-z][¹¿]|[ÂÃ][^\x00-\x7fÀ-ÿ]|â€"  # noqa: RUF001
 )
 _CONTROL_CHARACTER = re.compile(r"[\x01-\x08\x0e-\x19]")
+_ICONV_NAMES = {"utf-8-sig": "utf-8", "mac-roman": "macintosh", "shift_jis": "shift_jis"}
+
+
+def iconv_name(encoding: str) -> str:
+    """Return any of Python's names for an encoding as iconv, which ReadStat uses, spells it.
+
+    >>> iconv_name("latin-1")
+    'iso-8859-1'
+    """
+    try:
+        name = codecs.lookup(encoding).name
+    except LookupError:
+        return encoding
+    return _ICONV_NAMES.get(name, name.replace("_", "-").replace("iso8859", "iso-8859"))
 
 
 def decoded_lines(content: bytes, encoding: str | None) -> list[str]:

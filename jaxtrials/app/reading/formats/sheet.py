@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import python_calamine as calamine
 
-from jaxtrials.app.reading.formats import xlsx
+from jaxtrials.app.reading.formats import ods, xlsx
 from jaxtrials.app.reading.formats.grid import SAMPLE_ROWS, NumberedRow, is_blank
 from jaxtrials.app.reading.formats.header import find_header
 from jaxtrials.app.reading.limits import require_size
@@ -55,7 +55,14 @@ def load_sheets(content: bytes, options: Options) -> list[Sheet]:
     if content.startswith(b"PK"):
         archive = zipfile.ZipFile(io.BytesIO(content))
         require_size(size=sum(member.file_size for member in archive.infolist()))
-    book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
+    try:
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
+    except calamine.PasswordError:
+        raise
+    except calamine.CalamineError:
+        if archive:
+            ods.require_small_areas(archive)
+        raise
     return [_load(book, name, archive, options) for name in _names_to_load(book, options.sheet)]
 
 

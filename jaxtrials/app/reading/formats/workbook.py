@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 
 import python_calamine as calamine
 
-from jaxtrials.app.reading.formats.grid import Row, gather
+from jaxtrials.app.reading.formats.grid import gather
 from jaxtrials.app.reading.formats.header import find_header
 from jaxtrials.app.reading.formats.sheet import MergedRange, Sheet, load_sheets
 from jaxtrials.app.reading.formats.sheet_choice import SheetToJoin, choose_sheets
@@ -73,7 +73,7 @@ def _table(sheet: Sheet, options: Options) -> RawTable:
     above = sheet.sample[position - 1][1] if position else ()
     table = gather(header, body, options, above=above, max_rows=len(rows))
 
-    _warn_of_merged_rows(merged, names, table)
+    _warn_of_merged_rows(merged, table)
     _warn_of_hidden_lines(sheet, table)
     for column, remark in sheet.remarks.items():
         name = options.rename.get(column + 1, shown(names[column]))
@@ -85,7 +85,7 @@ def _table(sheet: Sheet, options: Options) -> RawTable:
 def _mark_merged_cells(sheet: Sheet, header_line: int) -> list[MergedRange]:
     """Write "#MERGED" in each cell of data that is merged with a value to its left.
 
-    Return the merged ranges below the header that hold a value.
+    A block's first column takes its value. Return the ranges below the header that hold a value.
     """
     ranges = []
     for merged_range in sheet.merged:
@@ -94,17 +94,18 @@ def _mark_merged_cells(sheet: Sheet, header_line: int) -> list[MergedRange]:
         if not is_in_body or not shown(sheet.rows[top][left]):
             continue
         for row in sheet.rows[top : bottom + 1]:
+            row[left] = sheet.rows[top][left]
             for column in range(left + 1, min(right + 1, len(row))):
                 row[column] = "#MERGED"
         ranges.append(merged_range)
     return ranges
 
 
-def _warn_of_merged_rows(merged: Sequence[MergedRange], names: Row, table: RawTable) -> None:
+def _warn_of_merged_rows(merged: Sequence[MergedRange], table: RawTable) -> None:
     needed = set(map(normalised, table.columns))
     places = []
     for (top, left), (bottom, _) in merged:
-        name = shown(names[left])
+        name = table.names[left]
         if bottom > top and normalised(name) in needed:
             places.append(f"{name!r} on line {top + 1}")
     if places:
