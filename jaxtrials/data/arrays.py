@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxtrials.data.cells import Cell, answers, as_cell, means_missing, shown
 from jaxtrials.data.doubts import Rows, remedy_for_text
-from jaxtrials.data.errors import InputError, real
+from jaxtrials.data.errors import Doubt, InputError, real, warn
 from jaxtrials.data.numerals import Notation, readings
 
 # NumPy where the data are concrete, JAX under a transformation.
@@ -91,7 +91,22 @@ def as_numbers(values: Any, what: str, rows: Rows) -> AnyArray:
         array = _parsed(array, what, rows)
     elif array.dtype.kind not in "biuf" and precision is None:
         raise InputError(f"{what} holds {array.dtype} values. Convert them to real numbers.")
+    if _has_categories(values):
+        finding = f"{what} is given as categories, and their codes are used as amounts."
+        remedy = "For a factor, use Trial.from_frame; for amounts, convert them to numbers."
+        warn(Doubt(finding=finding, remedy=remedy))
     return widened(array, precision)
+
+
+def _has_categories(values: Any) -> bool:
+    """Say whether a pandas column, or one of a frame's, is categorical with over two levels."""
+    is_frame = hasattr(values, "iloc") and values.ndim == 2
+    columns = [column for _, column in values.items()] if is_frame else [values]
+    for column in columns:
+        categories = getattr(getattr(column, "dtype", None), "categories", ())
+        if len(categories) > 2 and answers(map(as_cell, categories)) is None:
+            return True
+    return False
 
 
 def as_scalar(value: Any, name: str, *, positive: bool = False) -> AnyArray:

@@ -105,7 +105,7 @@ def test_a_unit_can_be_taken_off(read):
 
 
 def test_fill_down_fills_only_blanks(read):
-    frame = read("arm,x\n,0\nA,1\n,2\nNA,3\nB,4\n ,5\n", fill_down="Arm")
+    frame = read("arm,x\n,0\nA,1\n,2\nN/A,3\nB,4\n ,5\n", fill_down="Arm")
     assert list(frame.arm.fillna("-")) == list("-AA-BB")
 
 
