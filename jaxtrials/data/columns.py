@@ -172,11 +172,20 @@ class Columns:
             return self._fitting_labels(name, entries_by_column[name])
 
         if self.provenance.columns and name not in self.provenance.columns:
-            for old_name, entries in entries_by_column.items():
-                if old_name not in self.names and self._fitting_labels(name, entries):
-                    self.warn(_renamed_doubt(name, old_name))
-                    break
+            self._warn_if_renamed(name)
         return {}
+
+    def _warn_if_renamed(self, name: str) -> None:
+        """Warn where a new column has the codes of a file's factor that is no longer there."""
+        for old_name, entries in self.provenance.value_labels.items():
+            is_factor = len(entries) > 2 and all(text for _, _, text, _ in entries)
+            if is_factor and old_name not in self.names and self._fitting_labels(name, entries):
+                finding = (
+                    f"Column {name!r} seems to be the file's {old_name!r}, without its labels."
+                )
+                remedy = "To keep them, rename it with rename= when the file is read."
+                self.warn(Doubt(finding=finding, remedy=remedy))
+                return
 
     def _fitting_labels(self, name: str, entries: list[list[Any]]) -> dict[Any, Label]:
         """Return the labels among the entries of `Provenance`, if they fit a column's values."""
@@ -207,13 +216,6 @@ class Columns:
         if isinstance(column, np.ndarray) or column.dtype not in (nw.Categorical, nw.Enum):
             return None
         return column.cat.get_categories().to_list()
-
-
-def _renamed_doubt(name: str, old_name: str) -> Doubt:
-    return Doubt(
-        finding=f"Column {name!r} seems to be the file's {old_name!r}, without its value labels.",
-        remedy="To keep them, rename it with rename= when the file is read.",
-    )
 
 
 def _native_type(column: "nw.Series[Any]") -> str:

@@ -64,10 +64,11 @@ class Provenance:
 
     def _respelled(self, names: list[Any]) -> "Provenance":
         """Return this under a frame's present names, whose letter case may have been changed."""
-        new_names = {normalised(name): name for name in names if name not in self.columns}
+        unchanged = set(names).intersection(self.columns)
+        new_names = {normalised(name): name for name in names if name not in unchanged}
 
         def present(old: str) -> str:
-            return old if old in names else new_names.get(normalised(old), old)
+            return old if old in unchanged else new_names.get(normalised(old), old)
 
         def rekeyed(by_column: dict[str, Any]) -> dict[str, Any]:
             return {present(name): value for name, value in by_column.items()}

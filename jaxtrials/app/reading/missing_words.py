@@ -18,14 +18,15 @@ def warn_of_missing_words(
     name: str, table: RawTable, levels: Sequence[Cell], rules: codes.Rules
 ) -> None:
     """Warn of how NA or NULL was read among a column's `levels`, unless the file bears it out."""
-    if not are_words(levels):
+    cells = table.columns[name]
+    texts = {cell.strip() for cell in set(cells) if isinstance(cell, str)}
+    words = [text for text in texts if may_be_label(text) and codes.match_key(text) not in rules]
+    if not words or not are_words(levels):
         return
 
-    cells = table.columns[name]
-    texts = {shown(cell) for cell in set(cells) if codes.match_key(cell) not in rules}
-    for word in sorted(filter(may_be_label, texts)):
+    is_like_labels = all(_is_abbreviation(shown(level)) for level in levels)
+    for word in sorted(words):
         is_files_code = _occurs_among_numbers(word, table)
-        is_like_labels = all(_is_abbreviation(shown(level)) for level in levels)
         if word in levels and is_files_code:
             how = "a label, though among the file's numbers it means missing"
             remedy = f"If it is missing here too, give {missing_option(name, word)}."

@@ -137,7 +137,8 @@ def read_statistical(path: Path, kind: str, options: Options) -> RawTable:
             variable_labels[name] = variable_label
         labels = meta.variable_value_labels.get(stored_names[position])
         if labels is not None:
-            codes = _stored_column(list(labels), meta, stored_names[position], kind).cells
+            display_format = meta.original_variable_types.get(stored_names[position]) or ""
+            codes = with_dates(list(map(as_cell, labels)), display_format, kind)
             value_labels[name] = dict(zip(codes, labels.values(), strict=True))
 
     table = _table(stored, layout, options, n_rows=n_rows)
