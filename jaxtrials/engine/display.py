@@ -141,6 +141,20 @@ def cell(value: Any) -> str:
     return number(value)
 
 
+def without_repeats(blocks: Iterable[Block], title: str) -> list[Block]:
+    """Return the blocks, with each item of the lists called `title` only where it first comes."""
+    said: set[str] = set()
+    kept: list[Block] = []
+    for block in blocks:
+        if isinstance(block, Bullets) and block.title == title:
+            unsaid = [item for item in dict.fromkeys(block.items) if item not in said]
+            said.update(unsaid)
+            kept.append(Bullets(title=title, items=unsaid))
+        else:
+            kept.append(block)
+    return kept
+
+
 def as_text(blocks: Iterable[Block]) -> str:
     """Lay blocks out for a terminal."""
     parts = [_block_text(block) for block in blocks]

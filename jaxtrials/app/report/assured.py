@@ -29,24 +29,26 @@ def of_fit(
     fit = fit_of(result)
     show = rounding_of(fit)
     cutoff_plot, *other_plots = pictures.of_fit(result)
-    sensitivity = diagnosis.sensitivity or tipping_of(fit, shown_level())
+    sensitivity = diagnosis.sensitivity or tipping_of(
+        fit, shown_level(), against=further.non_inferiority
+    )
 
     sections = {
-        "Effect": [
-            Part(blocks=parts.effect(result)),
-            parts.folded_estimates(parts.other_estimates(result)),
-            *_effect_at_cutoff(fit),
-        ],
+        "Effect": [Part(blocks=parts.effect(result))],
+        **parts.further_sections(further, show),
         "Tipping point": [
             Part(blocks=sensitivity.blocks(show), pictures=pictures.of_diagnosis(diagnosis))
         ],
-        **parts.further_sections(further, show),
         "Patients": parts.patients(diagnosis.patients, fit.flow, further),
         "Outcomes in each arm": by_arm(fit),
         "Assumptions": [Part(blocks=[parts.assumptions(fit), caveat(diagnosis.is_local)])],
         "Diagnostics": _diagnostics(diagnosis),
         "Plots": parts.plots(other_plots),
         "Methods": [Part(blocks=methods.of_assured(result, command, further))],
+        "Appendix": [
+            parts.folded_estimates(parts.other_estimates(result), result),
+            *_effect_at_cutoff(fit),
+        ],
     }
     lead = Lead(
         answer=with_interval(fit, show=show), verdict=diagnosis.finding(), pictures=[cutoff_plot]
@@ -63,15 +65,16 @@ def of_fit(
 def of_failed_fit(diagnosis: Diagnosis, outcome: str | None, further: Further) -> Contents:
     """Lay out the diagnosis of a model that has no estimate."""
     among = "at the cutoff" if diagnosis.is_local else "among the treated"
+    reasons = parts.fired(parts.doubts(diagnosis.doubts, further))
     sections = {
         "Effect": [Part(blocks=[diagnosis.verdict()])],
         "Patients": [Part(blocks=[diagnosis.patients])],
-        "Diagnostics": _diagnostics(diagnosis),
+        "Diagnostics": [Part(blocks=[reasons, *_notes(diagnosis)]), *parts.passed(diagnosis.checks)],
     }
     return Contents(
         title=f"{TITLE}: {diagnosis.model}",
         question=f"What is the new treatment's effect on {outcome}, {among}?",
-        doubts=parts.doubts(diagnosis.doubts, further),
+        doubts=[],
         sections=sections,
         lead=Lead(answer=diagnosis.verdict()),
     )
@@ -186,11 +189,13 @@ def _sections_on_models(
 
 def _model_part(name: str, result: Fit | Bootstrap | None, diagnosis: Diagnosis) -> Part:
     """Return one folded part with all that is said of one of several models."""
-    diagnostics: list[Block] = []
-    for part in _diagnostics(diagnosis):
-        if part.heading:
-            diagnostics.append(part.heading)
-        diagnostics += part.blocks
+    diagnostics: list[Block] = [
+        diagnosis.finding() if diagnosis.fit else diagnosis.verdict(),
+        parts.fired(parts.findings(diagnosis.doubts)),
+        *_notes(diagnosis),
+    ]
+    for part in parts.passed(diagnosis.checks):
+        diagnostics += [part.heading, *part.blocks]
     if result is None:
         return Part(blocks=diagnostics, heading=name, is_folded=True)
 
@@ -201,15 +206,19 @@ def _model_part(name: str, result: Fit | Bootstrap | None, diagnosis: Diagnosis)
         parts.assumptions(fit_of(result)),
         *diagnostics,
     ]
-    return Part(blocks=blocks, pictures=pictures.of_fit(result), heading=name, is_folded=True)
+    drawn = [*pictures.of_fit(result), *pictures.of_bootstrap(result)]
+    return Part(blocks=blocks, pictures=drawn, heading=name, is_folded=True)
 
 
 def _diagnostics(diagnosis: Diagnosis) -> list[Part]:
-    """Return the verdict, the checks that fired or were skipped, and those that passed."""
-    blocks: list[Block] = [
-        diagnosis.finding() if diagnosis.fit else diagnosis.verdict(),
-        parts.fired(parts.findings(diagnosis.doubts)),
-    ]
+    """Return what the checks found, apart from the doubts that head the page."""
+    blocks = [*parts.pointer_to(parts.findings(diagnosis.doubts)), *_notes(diagnosis)]
+    return [Part(blocks=blocks), *parts.passed(diagnosis.checks)]
+
+
+def _notes(diagnosis: Diagnosis) -> list[Block]:
+    """Return any confidence set, the checks that fired only as notes, and those skipped."""
+    blocks: list[Block] = []
     if diagnosis.confidence_set is not None:
         blocks += diagnosis.confidence_set.blocks()
 
@@ -219,7 +228,7 @@ def _diagnostics(diagnosis: Diagnosis) -> list[Part]:
 
     skipped = [f"{title_of(name)}: {reason}." for name, reason in diagnosis.skipped.items()]
     blocks.append(Bullets(title="Not checked", items=skipped))
-    return [Part(blocks=blocks), *parts.passed(diagnosis.checks)]
+    return blocks
 
 
 def _fired_for(name: str, flags: Sequence[str]) -> list[str]:

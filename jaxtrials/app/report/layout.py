@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from jaxtrials import Subgroups
+from jaxtrials.app.report.names import Names
 from jaxtrials.app.report.pictures import Picture
 from jaxtrials.engine import Block
 from jaxtrials.engine.results.non_inferiority import NonInferiority
@@ -44,8 +45,12 @@ class Contents(NamedTuple):
 
 
 class Further(NamedTuple):
-    """The results that a report shows beside its main one, where they were asked for."""
+    """The results that a report shows beside its main one, where they were asked for.
+
+    `names` are those in which all of them are written.
+    """
 
     non_inferiority: NonInferiority | None = None
     subgroups: Subgroups | None = None
     baseline_table: BaselineTable | None = None
+    names: Names = Names()

@@ -12,7 +12,7 @@ from jaxtrials import Bootstrap, Fit, Model, Result, Trial
 from jaxtrials.app.flags import split_at_equals
 from jaxtrials.app.report.layout import Further
 from jaxtrials.app.report.references import cited_in
-from jaxtrials.data.errors import as_flag, listing
+from jaxtrials.data.errors import as_flag
 from jaxtrials.engine import (
     Block,
     Bullets,
@@ -71,7 +71,7 @@ def of_regression(result: Analysis, further: Further) -> list[Block]:
     else:
         method = "comparing the arms' means"
     if covariates:
-        method += f", adjusted for {covariates}"
+        method += f", adjusting for {covariates}"
 
     sentences = [
         fit.account.patients,
@@ -85,9 +85,10 @@ def of_regression(result: Analysis, further: Further) -> list[Block]:
 
 def of_proportions(result: Proportions, further: Further) -> list[Block]:
     """Describe a comparison of two risks."""
+    arms = further.names.arms
     method = (
-        f"We estimated the difference in risk, new less standard, with a {percent()} interval "
-        "made from the two arms' Wilson score intervals (Newcombe 1998)."
+        f"We estimated the risk on {arms.on_new} less that on {arms.on_standard}, with a "
+        f"{percent()} interval made from the two arms' Wilson score intervals (Newcombe 1998)."
     )
     sentences = [result.patients, method, *_resampling(result.bootstrap), *_further(further)]
     return paragraph(result, sentences)
@@ -162,9 +163,8 @@ def _settings(fit: Fit, command: Sequence[str]) -> Iterator[str]:
         if name in settings:
             settings[name] += f", {meaning}"
 
-    if settings:
-        listed = "; ".join(f"{name} = {value}" for name, value in settings.items())
-        yield f"Its settings were {listed}."
+    for name, value in settings.items():
+        yield f"It had {name} = {value}."
     if set_by_user and not is_local and _is_built_in(model):
         yield (
             f"We set {' and '.join(set_by_user)} ourselves; the software's record on real trials "
@@ -215,7 +215,14 @@ def _typed_options(
 def _covariates(trial: Trial) -> str:
     """Return the covariates' terms as a list in words, which is empty if there are none."""
     terms = trial.source.terms
-    return listing(dict.fromkeys(terms), 100) if terms else ""
+    return _in_a_list(list(dict.fromkeys(terms)))
+
+
+def _in_a_list(items: Sequence[str]) -> str:
+    """Return "a, b and c"."""
+    if len(items) < 2:
+        return "".join(items)
+    return f"{', '.join(items[:-1])} and {items[-1]}"
 
 
 def _columns_used(fit: Fit) -> Iterator[str]:
@@ -228,7 +235,7 @@ def _columns_used(fit: Fit) -> Iterator[str]:
 
     covariates = _covariates(trial)
     if covariates and "covariates" in model.uses:
-        yield f"The covariates were {covariates}."
+        yield f"It adjusted for {covariates}."
 
 
 def _weighting(fit: Fit) -> Iterator[str]:
@@ -253,7 +260,7 @@ def _weighting(fit: Fit) -> Iterator[str]:
             predictors.append("the covariates")
         yield (
             "Patients with an outcome were weighted by the inverse of the chance of having one, "
-            f"from a logistic regression on {' and '.join(predictors)}; this assumes that outcomes "
+            f"from a logistic regression on {_in_a_list(predictors)}; this assumes that outcomes "
             "are missing at random given those."
         )
     elif trial.n_dropped:
@@ -313,7 +320,7 @@ def _resampling(bootstrap: Bootstrap | None) -> Iterator[str]:
         resamples += " within arms"
     if bootstrap.n_failed:
         resamples += f", of which {bootstrap.n_failed} had no estimate"
-    yield f"Further intervals came from {resamples}."
+    yield f"The appendix gives further intervals, from {resamples}."
 
     if bootstrap.extrapolation_sd:
         yield "Each of them was widened by the same allowance for error in the model."

@@ -2,7 +2,6 @@
 
 import importlib.metadata
 import platform
-import re
 import shlex
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,17 +10,17 @@ import jax
 import jinja2
 
 from jaxtrials.app.report.contents import contents_of
-from jaxtrials.app.report.layout import Further
+from jaxtrials.app.report.exhibits import numbered
+from jaxtrials.app.report.layout import Contents, Further, Part
+from jaxtrials.app.report.names import Names
+from jaxtrials.app.report.renamed import renamed
+from jaxtrials.app.report.tables import with_headings_in_words
+from jaxtrials.data import Trial
 from jaxtrials.data.errors import collected, warn
 from jaxtrials.engine import DOUBTS, Result
-from jaxtrials.engine.display import Block, Bullets, as_html
+from jaxtrials.engine.display import Block, Bullets, Table, as_html
 
 _PACKAGES = ("jax", "jaxlib", "equinox", "numpy", "scipy", "pandas", "matplotlib")
-
-# Advice for the terminal: a whole later sentence such as "outcome= (--outcome) chooses otherwise.",
-# or else just a flag in brackets.
-_SENTENCE_ON_A_KEYWORD = r"(?<=\.) [^.<>]*\w=[^\s<>]* \(--[^.<>]*\."
-_FLAG_IN_BRACKETS = r" \(--[a-z][^)<>]*\)"
 
 
 class Origin(NamedTuple):
@@ -34,18 +33,43 @@ class Origin(NamedTuple):
 
 
 def render(result: Result, origin: Origin, outcome: str | None, **further: Any) -> str:
-    """Return the page. It holds no date, so the same run gives the same page.
+    """Return the page of a result. The arguments are those of `laid_out`."""
+    contents = laid_out(result, origin, outcome, **further)
+    return as_page(contents, result, origin, further.get("names", Names()))
+
+
+def laid_out(
+    result: Result,
+    origin: Origin,
+    outcome: str | None,
+    *,
+    trial: Trial | None = None,
+    **further: Any,
+) -> Contents:
+    """Return all that a report holds, with its figures and tables numbered.
 
     Args:
         outcome: The outcome's name or, for a plan, a sentence on the population.
+        trial: The patients of a result that does not keep them.
         further: The results to show beside the main one, named as the fields of `Further` are.
     """
+    names = further.get("names", Names())
     command = shlex.split(origin.command)
     with collected(silent=True) as warnings:
-        contents = contents_of(result, outcome, command, Further(**further))
+        beside = Further(**{key: renamed(value, names) for key, value in further.items()})
+        contents = contents_of(renamed(result, names, trial), outcome, command, beside)
     for message in dict.fromkeys(warnings):  # Several plots can give the same warning.
         warn(message)
 
+    sections = {
+        heading: [_for_readers(part, contents.doubts) for part in parts]
+        for heading, parts in contents.sections.items()
+    }
+    return numbered(contents._replace(sections=sections))
+
+
+def as_page(contents: Contents, result: Result, origin: Origin, names: Names) -> str:
+    """Return the page. It holds no date, so the same run gives the same page."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxtrials.app.report", "."),
         autoescape=True,
@@ -58,8 +82,8 @@ def render(result: Result, origin: Origin, outcome: str | None, **further: Any) 
         origin=origin,
         versions=_versions(result),
         machine=f"{platform.system()} {platform.machine()}, {jax.default_backend()}",
-        escaped_html=_as_html,
-        without_flags=_without_flags,
+        names=names,
+        escaped_html=as_html,
     )
 
 
@@ -72,16 +96,15 @@ def _versions(result: Result) -> dict[str, str]:
     }
 
 
-def _as_html(blocks: Sequence[Block]) -> str:
-    """Lay out blocks without the terminal's advice. The page lists the doubts at its head."""
-    shown = [block for block in blocks if not _is_list_of_doubts(block)]
-    return _without_flags(as_html(shown))
-
-
-def _is_list_of_doubts(block: Block) -> bool:
-    return isinstance(block, Bullets) and block.title == DOUBTS
-
-
-def _without_flags(text: str) -> str:
-    """Drop each "(--flag)" from remarks and errors, and any later sentence about "keyword=" too."""
-    return re.sub(f"{_SENTENCE_ON_A_KEYWORD}|{_FLAG_IN_BRACKETS}", "", text)
+def _for_readers(part: Part, doubts: Sequence[str]) -> Part:
+    """Leave out the terminal's advice and the doubts that head the page, and spell out headings."""
+    blocks: list[Block] = []
+    for block in part.blocks:
+        if isinstance(block, Table):
+            blocks.append(with_headings_in_words(block))
+        elif not isinstance(block, Bullets):
+            blocks.append(block)
+        elif block.title != DOUBTS:
+            unsaid = [item for item in block.items if item not in doubts]
+            blocks.append(block._replace(items=unsaid))
+    return part._replace(blocks=blocks)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from jaxtrials.app.report import pictures
 from jaxtrials.app.report.layout import Flow, Further, Part, Sections
 from jaxtrials.app.report.pictures import Picture
+from jaxtrials.app.report.tables import estimates_in_words
 from jaxtrials.engine import Block, Bootstrap, Bullets, Fit, Rounding, fit_of, rounding_of
 from jaxtrials.engine.check import Check, title_of
 from jaxtrials.engine.results.summary import ASSUMPTIONS, effect_sentences, other_figures
@@ -32,15 +33,21 @@ def other_estimates(result: Fit | Bootstrap) -> list[Block]:
     """Return any naive comparison, the table of parameters, and any bootstrap's intervals."""
     fit = fit_of(result)
     show = rounding_of(fit)
-    blocks = other_figures(fit, fit.account, fit.table(), show)
+    *naive, estimates = other_figures(fit, fit.account, fit.table(), show)
+    blocks = [*naive, estimates_in_words(estimates, fit.account.is_assured)]
     if isinstance(result, Bootstrap):
         return [*blocks, *result.own_blocks(show)]
     return blocks
 
 
-def folded_estimates(blocks: Sequence[Block]) -> Part:
-    """Fold away the estimates and intervals that are not the main one."""
-    return Part(blocks=blocks, heading="Other estimates and intervals", is_folded=True)
+def folded_estimates(blocks: Sequence[Block], resampled: Fit | Bootstrap | None) -> Part:
+    """Fold away the estimates and intervals that are not the main one, and any replicates."""
+    return Part(
+        blocks=blocks,
+        pictures=pictures.of_bootstrap(resampled),
+        heading="Other estimates and intervals",
+        is_folded=True,
+    )
 
 
 def assumptions(fit: Fit) -> Bullets:
@@ -83,16 +90,22 @@ def findings(checks: Iterable[Check]) -> list[str]:
 
 
 def doubts(checks: Iterable[Check], further: Further) -> list[str]:
-    """Return the findings of those checks that fired, any baseline table's included."""
+    """Return the findings of those checks that fired, with a margin's and a baseline table's."""
     all_checks = list(checks)
-    if further.baseline_table is not None:
-        all_checks += further.baseline_table.checks
+    for result in (further.non_inferiority, further.baseline_table):
+        if result is not None:
+            all_checks += result.own_checks()
     return findings(check for check in all_checks if check.flagged)
 
 
 def fired(sentences: Sequence[str]) -> Bullets:
     """Return the list of the findings of checks that fired."""
     return Bullets(title="Checks that fired", items=sentences)
+
+
+def pointer_to(doubts: Sequence[str]) -> list[Block]:
+    """Return a sentence that points to the doubts, which are given once, at the page's head."""
+    return ["The reasons for doubt are given at the head of this report."] if doubts else []
 
 
 def passed(checks: Iterable[Check]) -> list[Part]:

@@ -5,7 +5,7 @@ import io
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from matplotlib import font_manager, rcParams
+from matplotlib import font_manager, rc_context, rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ft2font import FT2Font
@@ -38,18 +38,39 @@ _KAPLAN_MEIER = (
     "Each arm's survival as it was seen, with the patients still at risk. The arms differed at "
     "baseline by design, so the gap between these curves is not the treatment's effect."
 )
-_BOOTSTRAP = "The effect in each replicate. Any allowance for extrapolation widens the interval."
+_RESIDUALS = "Residuals against fitted values. If the model fits, they show no curve or funnel."
+_QUANTILES = "Residuals against normal quantiles. If they are normal, they follow the line."
 _MISSING_GLYPHS = (
     "The plots' font lacks some characters of your names, which show there as question marks. "
     "Name a font that has them as font.family in a matplotlibrc file."
 )
 
 
+class Image(NamedTuple):
+    """A figure, and the same as PNG in base 64."""
+
+    figure: Figure
+    png: str
+
+
 class Picture(NamedTuple):
-    """A PNG image in base 64. Without one, the caption says why there is none."""
+    """An image with its caption. Without one, the caption says why there is none."""
 
     caption: str
-    png: str | None
+    image: Image | None
+
+    @property
+    def png(self) -> str | None:
+        """The image as a page holds it."""
+        return None if self.image is None else self.image.png
+
+
+def as_svg(image: Image) -> bytes:
+    """Return an image as SVG, whose text can be edited. The same figure gives the same bytes."""
+    content = io.BytesIO()
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "jaxtrials"}):
+        image.figure.savefig(content, format="svg", facecolor="white", metadata={"Date": None})
+    return content.getvalue()
 
 
 def of_fit(result: Fit | Bootstrap) -> list[Picture]:
@@ -62,9 +83,17 @@ def of_fit(result: Fit | Bootstrap) -> list[Picture]:
             _draw(plots.survival, result, "The treated patients' observed and projected survival."),
             _draw(plots.survival_gain, result, "The gain in survival over time."),
         ]
-    if isinstance(result, Bootstrap):
-        drawn.append(_draw(plots.bootstrap, result, _BOOTSTRAP))
     return drawn
+
+
+def of_bootstrap(result: Fit | Bootstrap | None) -> list[Picture]:
+    """Return the plot of the replicates, if the result is a bootstrap."""
+    if not isinstance(result, Bootstrap):
+        return []
+    caption = "The effect in each bootstrap resample."
+    if result.extrapolation_sd:
+        caption += " The allowance for extrapolation widens the interval."
+    return [_draw(plots.bootstrap, result, caption)]
 
 
 def _has_curve(result: Fit | Bootstrap) -> bool:
@@ -129,23 +158,24 @@ def forests(result: Backtest | ModelComparison) -> list[Picture]:
 
 def of_analysis(result: Analysis | Proportions) -> list[Picture]:
     """Return the plots of a randomised trial, that of the arms first."""
-    caption = "Each arm's outcome. Judge the effect by its own interval, not by the overlap here."
+    caption = (
+        f"The outcome in each arm, with {percent()} intervals. Whether these overlap is no test of "
+        "the effect, which has its own interval."
+    )
     drawn = [_draw(plots.arms, result, caption, size=_ARMS_SIZE)]
     if isinstance(result, LinearAnalysis):
         drawn += [
-            _draw(plots.residuals, result, "Residuals, which should show no curve and no funnel."),
-            _draw(plots.residuals, result, "Normal residuals follow the line.", against="normal"),
+            _draw(plots.residuals, result, _RESIDUALS),
+            _draw(plots.residuals, result, _QUANTILES, against="normal"),
         ]
     # Without covariates the fitted risks are the arms' own, and these would show nothing.
     if isinstance(result, LogisticAnalysis) and result.fit.trial.covariates is not None:
-        in_sample = "on the patients fitted, which flatters the model"
+        in_sample = "among the patients to whom the model was fitted, which flatters it"
         drawn += [
             _draw(plots.residuals, result, "Residuals in groups, which should show no pattern."),
             _draw(plots.roc, result, f"The ROC curve, {in_sample}."),
-            _draw(plots.calibration, result, f"Calibration, {in_sample}."),
+            _draw(plots.calibration, result, f"Observed against predicted risk, {in_sample}."),
         ]
-    if result.bootstrap is not None:
-        drawn.append(_draw(plots.bootstrap, result.bootstrap, _BOOTSTRAP))
     return drawn
 
 
@@ -160,13 +190,14 @@ def _draw(
     except JaxtrialsError as error:
         reason = f"The {plot.__name__} plot could not be drawn. {error}"
         warn(reason)
-        return Picture(caption=reason, png=None)
+        return Picture(caption=reason, image=None)
 
     image = io.BytesIO()
     figure.savefig(
         image, format="png", dpi=_DOTS_PER_INCH, facecolor="white", metadata={"Software": None}
     )
-    return Picture(caption=caption, png=base64.b64encode(image.getvalue()).decode())
+    png = base64.b64encode(image.getvalue()).decode()
+    return Picture(caption=caption, image=Image(figure=figure, png=png))
 
 
 def _replace_missing_glyphs(ax: Axes) -> None:

@@ -1,0 +1,130 @@
+"""Copies of results whose sentences are written afresh, in a report's names.
+
+The figures are those of the original, which the terminal and the JSON give under the columns' own
+names.
+"""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+from jaxtrials import Backtest, Bootstrap, Diagnosis, Fit, ModelComparison, Subgroups, Trial
+from jaxtrials.app.report.names import Names
+from jaxtrials.checks.diagnose import diagnosis_of
+from jaxtrials.data import replaced
+from jaxtrials.engine import Check, describe_patients
+from jaxtrials.rct import BaselineTable, LinearAnalysis, Proportions
+from jaxtrials.rct.design_matrix import all_terms, slope_names
+from jaxtrials.rct.regression_analysis import Analysis
+
+# The library's own advice on flags, with which a model's remark may end, and what a page says.
+_ADVICE = {
+    " outcome= (--outcome) chooses otherwise.": "",
+    " Smooth (--model smooth) allows for the extrapolation.": (
+        " The model Smooth allows for the extrapolation."
+    ),
+    " percentile interval (--bootstrap 2000).": " percentile interval.",
+}
+
+
+def renamed(result: Any, names: Names, trial: Trial | None = None) -> Any:
+    """Return a result in these names. One that names no column is returned as it is.
+
+    Args:
+        trial: The patients of a result that does not keep them, such as a two-by-two table.
+    """
+    match result:
+        case Fit():
+            return _fit(result, names)
+        case Bootstrap():
+            return replaced(result, fit=_fit(result.fit, names))
+        case Analysis():
+            return _analysis(result, names)
+        case Diagnosis():
+            return _diagnosis(result, names)
+        case ModelComparison():
+            return _comparison(result, names)
+        case Backtest():
+            rows = [replaced(row, analysis=renamed(row.analysis, names)) for row in result.rows]
+            return replaced(result, rows=tuple(rows), flow=names.steps(result.flow))
+        case Proportions():
+            return _proportions(result, names, trial)
+        case BaselineTable():
+            return _baseline_table(result, names)
+        case Subgroups():
+            return replaced(result, by=names.label(result.by), checks=_checks(result.checks, names))
+    return result
+
+
+def _fit(fit: Fit, names: Names) -> Fit:
+    if fit.inputs is not None:
+        fit = replaced(fit, inputs=fit.inputs._replace(trial=names.trial(fit.trial)))
+    remarks = tuple(_without_advice(remark) for remark in fit.account.remarks)
+    return replaced(fit, stored_account=replaced(fit.account, remarks=remarks))
+
+
+def _without_advice(remark: str) -> str:
+    for advice, instead in _ADVICE.items():
+        if remark.endswith(advice):
+            return remark.removesuffix(advice) + instead
+    return remark
+
+
+def _analysis(result: Analysis, names: Names) -> Analysis:
+    """Rename a regression's fit, and the slopes and terms that it holds by name."""
+    trial = result.fit.trial
+    named_trial = names.trial(trial)
+    slopes = dict(zip(slope_names(trial), slope_names(named_trial), strict=True))
+    terms = dict(zip(all_terms(trial), all_terms(named_trial), strict=True))
+
+    def by_term(values: dict[str, Any]) -> dict[str, Any]:
+        return {terms.get(term, term): value for term, value in values.items()}
+
+    layout = tuple((slopes.get(name, name), shape) for name, shape in result.fit.layout)
+    fit = _fit(replaced(result.fit, layout=layout), names)
+    bootstrap = None if result.bootstrap is None else replaced(result.bootstrap, fit=fit)
+    inflation = result.inflation
+    inflation = replaced(inflation, gvif=by_term(inflation.gvif), df=by_term(inflation.df))
+
+    result = replaced(result, fit=fit, bootstrap=bootstrap, inflation=inflation)
+    if isinstance(result, LinearAnalysis):
+        return replaced(result, slopes_tests=by_term(result.slopes_tests))
+    return result
+
+
+def _diagnosis(diagnosis: Diagnosis, names: Names) -> Diagnosis:
+    """Run the checks again if a name has changed, since each writes its sentence as it runs."""
+    if diagnosis.fit is None:
+        return replaced(diagnosis, checks=_checks(diagnosis.checks, names))
+    fit = _fit(diagnosis.fit, names)
+    if fit.trial.source == diagnosis.fit.trial.source:
+        return replaced(diagnosis, fit=fit)
+    return replaced(diagnosis_of(fit), sensitivity=diagnosis.sensitivity)
+
+
+def _comparison(comparison: ModelComparison, names: Names) -> ModelComparison:
+    rows = [replaced(row, diagnosis=renamed(row.diagnosis, names)) for row in comparison.rows]
+    named = replaced(comparison, rows=tuple(rows), flow=names.steps(comparison.flow))
+    if fits := named.fits():
+        return replaced(named, patients=describe_patients(fits[0].trial))
+    return named
+
+
+def _proportions(table: Proportions, names: Names, trial: Trial | None) -> Proportions:
+    return dataclasses.replace(
+        table,
+        patients=table.patients if trial is None else describe_patients(names.trial(trial)),
+        steps=names.steps(table.steps),
+        checks=_checks(table.checks, names),
+    )
+
+
+def _baseline_table(table: BaselineTable, names: Names) -> BaselineTable:
+    rows = tuple((names.label(column), *figures) for column, *figures in table.rows)
+    arms = (names.arms.standard, names.arms.new) if names.arms.new else table.arms
+    notes = tuple(names.finding(note) for note in table.notes)
+    return replaced(table, rows=rows, arms=arms, notes=notes, checks=_checks(table.checks, names))
+
+
+def _checks(checks: Iterable[Check], names: Names) -> tuple[Check, ...]:
+    return tuple(replaced(check, sentence=names.finding(check.sentence)) for check in checks)
