@@ -69,7 +69,10 @@ def of_failed_fit(diagnosis: Diagnosis, outcome: str | None, further: Further) -
     sections = {
         "Effect": [Part(blocks=[diagnosis.verdict()])],
         "Patients": [Part(blocks=[diagnosis.patients])],
-        "Diagnostics": [Part(blocks=[reasons, *_notes(diagnosis)]), *parts.passed(diagnosis.checks)],
+        "Diagnostics": [
+            Part(blocks=[reasons, *_notes(diagnosis)]),
+            *parts.passed(diagnosis.checks),
+        ],
     }
     return Contents(
         title=f"{TITLE}: {diagnosis.model}",

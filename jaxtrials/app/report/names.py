@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 from jaxtrials import Trial
@@ -12,6 +12,7 @@ from jaxtrials.data.errors import Doubt
 from jaxtrials.data.labels import normalised, spelled
 
 PATIENT_ID = "patient id"  # What messages call a row, where rows go by their identifiers.
+_REPEATED_ID = "What looks like a patient's id is on several rows, yet each counts as a patient."
 _WITHHELD = "A warning about the data names patients, so only the terminal gives it."
 
 
@@ -38,6 +39,11 @@ class Arms(NamedTuple):
     def on_new(self) -> str:
         """The new treatment, as it is named within a sentence."""
         return self.new or "the new treatment"
+
+    @property
+    def contrast(self) -> str:
+        """The comparison, which says which way round a difference or a ratio is."""
+        return f"on {self.on_new} as against {self.on_standard}"
 
     @property
     def headings(self) -> dict[str, str]:
@@ -85,12 +91,18 @@ class Names:
         is_shared = list(self.labels.values()).count(label) > 1
         return f"{label} ({column})" if is_shared else label
 
-    def finding(self, sentence: str) -> str:
+    def finding(self, sentence: str, flag: str = "") -> str:
         """Return a finding that was written as the data were read, unless it names a patient."""
+        if flag == "repeated_id":
+            return _REPEATED_ID
         if PATIENT_ID not in sentence:
             return sentence
         openings = (f"{PATIENT_ID}{plural} {id}" for plural in ("", "s") for id in self.identifiers)
         return _WITHHELD if any(opening in sentence for opening in openings) else sentence
+
+    def notes(self, notes: Iterable[str], doubts: Collection[str]) -> tuple[str, ...]:
+        """Return the notes on how the data were read, but for those that are doubts too."""
+        return tuple(self.finding(note) for note in notes if note not in doubts)
 
     def steps(self, steps: Iterable[Step]) -> tuple[Step, ...]:
         """Return the steps of a flow, with labels in the reasons that name a column."""
@@ -98,7 +110,9 @@ class Names:
         for column in self.labels:
             for reason in ("no value of {}", "{} is 0"):
                 reasons[reason.format(column)] = reason.format(self.label(column))
-        return tuple((name, reasons.get(reason, reason), *counts) for name, reason, *counts in steps)
+        return tuple(
+            (name, reasons.get(reason, reason), *counts) for name, reason, *counts in steps
+        )
 
     def trial(self, trial: Trial) -> Trial:
         """Return the same patients, with a source from which sentences take these names."""
@@ -114,7 +128,7 @@ class Names:
             missing=tuple((self.label(column), count) for column, count in source.missing),
             left_out=self.steps(source.left_out),
             doubts=tuple(self._doubt(doubt) for doubt in source.doubts),
-            notes=tuple(self.finding(note) for note in source.notes),
+            notes=self.notes(source.notes, [doubt.finding for doubt in source.doubts]),
             with_lost=source.with_lost and self.trial(source.with_lost),
         )
         if source.formula is not None:
@@ -126,4 +140,4 @@ class Names:
         return _Anonymous(**vars(named)) if source.row_word == PATIENT_ID else named
 
     def _doubt(self, doubt: Doubt) -> Doubt:
-        return doubt._replace(finding=self.finding(doubt.finding))
+        return doubt._replace(finding=self.finding(doubt.finding, doubt.name))

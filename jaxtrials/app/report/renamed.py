@@ -82,6 +82,7 @@ def _analysis(result: Analysis, names: Names) -> Analysis:
 
     layout = tuple((slopes.get(name, name), shape) for name, shape in result.fit.layout)
     fit = _fit(replaced(result.fit, layout=layout), names)
+    fit = replaced(fit, stored_account=replaced(fit.account, meaning=_meaning(result, names)))
     bootstrap = None if result.bootstrap is None else replaced(result.bootstrap, fit=fit)
     inflation = result.inflation
     inflation = replaced(inflation, gvif=by_term(inflation.gvif), df=by_term(inflation.df))
@@ -90,6 +91,15 @@ def _analysis(result: Analysis, names: Names) -> Analysis:
     if isinstance(result, LinearAnalysis):
         return replaced(result, slopes_tests=by_term(result.slopes_tests))
     return result
+
+
+def _meaning(result: Analysis, names: Names) -> str:
+    """Return what a regression's effect is, as a noun phrase with the arms' names."""
+    trial = result.fit.trial
+    adjusted = "" if trial.covariates is None else "adjusted "
+    quantity = "difference in mean" if isinstance(result, LinearAnalysis) else "odds ratio of"
+    outcome = names.label(trial.source.name("y"))
+    return f"the {adjusted}{quantity} {outcome}, {names.arms.contrast},"
 
 
 def _diagnosis(diagnosis: Diagnosis, names: Names) -> Diagnosis:
@@ -122,9 +132,11 @@ def _proportions(table: Proportions, names: Names, trial: Trial | None) -> Propo
 def _baseline_table(table: BaselineTable, names: Names) -> BaselineTable:
     rows = tuple((names.label(column), *figures) for column, *figures in table.rows)
     arms = (names.arms.standard, names.arms.new) if names.arms.new else table.arms
-    notes = tuple(names.finding(note) for note in table.notes)
+    notes = names.notes(table.notes, [check.sentence for check in table.checks])
     return replaced(table, rows=rows, arms=arms, notes=notes, checks=_checks(table.checks, names))
 
 
 def _checks(checks: Iterable[Check], names: Names) -> tuple[Check, ...]:
-    return tuple(replaced(check, sentence=names.finding(check.sentence)) for check in checks)
+    return tuple(
+        replaced(check, sentence=names.finding(check.sentence, check.name)) for check in checks
+    )

@@ -62,8 +62,9 @@ def _variable(code: str, labels: Sequence[str]) -> str:
 
 def _expression(node: ast.expr) -> str:
     match node:
-        case ast.Call(func=ast.Name(id="log"), args=[value, base]) | ast.Call(
-            func=ast.Name(id="log"), args=[value], keywords=[ast.keyword(value=base)]
+        case (
+            ast.Call(func=ast.Name(id="log"), args=[value, base])
+            | ast.Call(func=ast.Name(id="log"), args=[value], keywords=[ast.keyword(value=base)])
         ):
             return f"the base-{ast.unparse(base)} log of {_argument(value)}"
         case ast.Call(func=ast.Name(id="C" | "I"), args=[value]):
