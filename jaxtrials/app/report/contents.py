@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 
 from jaxtrials import Backtest, Bootstrap, Diagnosis, Fit, ModelComparison, Result
-from jaxtrials.app.report import assured, planning, randomised
+from jaxtrials.app.report import assured, planning, randomised, survival
 from jaxtrials.app.report.layout import Contents, Further
 from jaxtrials.checks.diagnose import diagnosis_of
 from jaxtrials.design import BestDesign, CutoffComparison, Plan, TrialSize
 from jaxtrials.engine import fit_of
-from jaxtrials.rct import BaselineTable, Proportions
+from jaxtrials.rct import BaselineTable, Proportions, SurvivalAnalysis
 from jaxtrials.rct.regression_analysis import Analysis
 
 
@@ -36,6 +36,8 @@ def contents_of(
             return randomised.of_regression(result, further)
         case Proportions():
             return randomised.of_proportions(result, outcome, further)
+        case SurvivalAnalysis():
+            return survival.of_survival(result, further)
         case BaselineTable():
             return randomised.of_baseline_table(result)
         case TrialSize():

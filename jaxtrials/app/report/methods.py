@@ -56,7 +56,7 @@ def of_assured(
     if isinstance(result, Bootstrap):
         sentences += _resampling(result)
     if further is not None:
-        sentences += _further(further)
+        sentences += of_further(further)
     return paragraph(result, sentences)
 
 
@@ -78,7 +78,7 @@ def of_regression(result: Analysis, further: Further) -> list[Block]:
         f"We estimated {fit.account.meaning.rstrip(',')}, by {method}.",
         *_uncertainty(fit),
         *_resampling(result.bootstrap),
-        *_further(further),
+        *of_further(further),
     ]
     return paragraph(result, sentences)
 
@@ -90,7 +90,7 @@ def of_proportions(result: Proportions, further: Further) -> list[Block]:
         f"We estimated the risk on {arms.on_new} less that on {arms.on_standard}, with a "
         f"{percent()} interval made from the two arms' Wilson score intervals (Newcombe 1998)."
     )
-    sentences = [result.patients, method, *_resampling(result.bootstrap), *_further(further)]
+    sentences = [result.patients, method, *_resampling(result.bootstrap), *of_further(further)]
     return paragraph(result, sentences)
 
 
@@ -326,7 +326,8 @@ def _resampling(bootstrap: Bootstrap | None) -> Iterator[str]:
         yield "Each of them was widened by the same allowance for error in the model."
 
 
-def _further(further: Further) -> Iterator[str]:
+def of_further(further: Further) -> Iterator[str]:
+    """Describe any test against a margin, and any subgroups."""
     if further.non_inferiority is not None:
         interval = f"{percent(1 - 2 * further.non_inferiority.alpha)} interval"
         yield (f"Non-inferiority was judged by the {interval} and the margin (Blackwelder 1982).")

@@ -18,7 +18,7 @@ from jaxtrials.engine import fit_of
 from jaxtrials.engine.level import percent
 from jaxtrials.plots.canvas import SIZE, Size
 from jaxtrials.plots.forests import forest_size
-from jaxtrials.rct import LinearAnalysis, LogisticAnalysis, Proportions
+from jaxtrials.rct import LinearAnalysis, LogisticAnalysis, Proportions, SurvivalAnalysis
 from jaxtrials.rct.regression_analysis import Analysis
 
 _DOTS_PER_INCH = 130
@@ -37,6 +37,11 @@ _JUMP = (
 _KAPLAN_MEIER = (
     "Each arm's survival as it was seen, with the patients still at risk. The arms differed at "
     "baseline by design, so the gap between these curves is not the treatment's effect."
+)
+_CURVES = (
+    "Each arm's Kaplan-Meier curve with its pointwise {level} band, and the patients still at "
+    "risk. Ticks mark censored times. The effect is the gap at the dotted line: judge it by its "
+    "own interval, not by the overlap of the bands."
 )
 _RESIDUALS = "Residuals against fitted values. If the model fits, they show no curve or funnel."
 _QUANTILES = "Residuals against normal quantiles. If they are normal, they follow the line."
@@ -121,6 +126,11 @@ def of_diagnosis(diagnosis: Diagnosis) -> list[Picture]:
 def of_times(fit: Fit) -> Picture:
     """Return each arm's Kaplan-Meier curve."""
     return _draw(plots.kaplan_meier, fit, _KAPLAN_MEIER)
+
+
+def of_survival(result: SurvivalAnalysis) -> Picture:
+    """Return the Kaplan-Meier curves of a randomised trial."""
+    return _draw(plots.kaplan_meier, result, _CURVES.format(level=percent()))
 
 
 def of_subgroups(result: Subgroups) -> Picture:

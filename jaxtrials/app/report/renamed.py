@@ -4,7 +4,6 @@ The figures are those of the original, which the terminal and the JSON give unde
 names.
 """
 
-import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,7 +12,7 @@ from jaxtrials.app.report.names import Names
 from jaxtrials.checks.diagnose import diagnosis_of
 from jaxtrials.data import replaced
 from jaxtrials.engine import Check, describe_patients
-from jaxtrials.rct import BaselineTable, LinearAnalysis, Proportions
+from jaxtrials.rct import BaselineTable, LinearAnalysis, Proportions, SurvivalAnalysis
 from jaxtrials.rct.design_matrix import all_terms, slope_names
 from jaxtrials.rct.regression_analysis import Analysis
 
@@ -48,7 +47,9 @@ def renamed(result: Any, names: Names, trial: Trial | None = None) -> Any:
             rows = [replaced(row, analysis=renamed(row.analysis, names)) for row in result.rows]
             return replaced(result, rows=tuple(rows), flow=names.steps(result.flow))
         case Proportions():
-            return _proportions(result, names, trial)
+            return _counted(result, names, trial)
+        case SurvivalAnalysis():
+            return replaced(_counted(result, names, trial), outcome=names.label(result.outcome))
         case BaselineTable():
             return _baseline_table(result, names)
         case Subgroups():
@@ -120,12 +121,13 @@ def _comparison(comparison: ModelComparison, names: Names) -> ModelComparison:
     return named
 
 
-def _proportions(table: Proportions, names: Names, trial: Trial | None) -> Proportions:
-    return dataclasses.replace(
-        table,
-        patients=table.patients if trial is None else describe_patients(names.trial(trial)),
-        steps=names.steps(table.steps),
-        checks=_checks(table.checks, names),
+def _counted(result: Proportions | SurvivalAnalysis, names: Names, trial: Trial | None) -> Any:
+    """Rename a result that keeps its counts, and not its patients."""
+    return replaced(
+        result,
+        patients=result.patients if trial is None else describe_patients(names.trial(trial)),
+        steps=names.steps(result.steps),
+        checks=_checks(result.checks, names),
     )
 
 

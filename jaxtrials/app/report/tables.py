@@ -4,7 +4,14 @@ from collections.abc import Mapping
 
 from jaxtrials.engine.display import Table
 
-_HEADINGS = {"se": "standard error", "low": "lower limit", "high": "upper limit", "p_value": "p"}
+_HEADINGS = {
+    "high": "upper limit",
+    "low": "lower limit",
+    "n_new": "patients, new",
+    "n_standard": "patients, standard",
+    "p_value": "p",
+    "se": "standard error",
+}
 _ASSURED = {
     "complier_effect": "effect among those who take what they are allocated",
     "counterfactual": "the treated, as projected on the standard treatment",
@@ -18,6 +25,8 @@ _RANDOMISED = {
     "risk_new": "risk in the new arm",
     "risk_ratio": "risk ratio",
     "risk_standard": "risk in the standard arm",
+    "survival_new": "survival in the new arm",
+    "survival_standard": "survival in the standard arm",
 }
 _TWO_BY_TWO = _RANDOMISED | {
     "chi_squared": "chi-squared",

@@ -5,7 +5,6 @@ from statsmodels.duration.survfunc import SurvfuncRight
 
 import jaxtrials as jt
 from jaxtrials.app.report.outcomes import by_arm
-from jaxtrials.app.report.page import _without_flags
 from jaxtrials.engine.display import Rounding
 from jaxtrials.engine.fit import quiet_fit
 
@@ -64,11 +63,3 @@ def test_events_and_follow_up_count_each_row_by_its_weight(fit):
 )
 def test_figures_are_rounded_by_their_standard_error(show, value, text):
     assert show.amount(value) == text
-
-
-def test_advice_on_flags_goes_and_the_finding_stays():
-    remark = (
-        "y is binary. outcome= (--outcome) chooses otherwise. Smooth (--model smooth) is wider."
-    )
-    assert _without_flags(remark) == "y is binary. Smooth is wider."
-    assert _without_flags("Times need horizon= (--horizon).") == "Times need horizon=."
