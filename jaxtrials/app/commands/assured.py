@@ -54,14 +54,14 @@ def analyze(
 
     if further.baseline_table is None:
         answers["baseline_table"] = _baseline_for_report(output, columns, frame, trial)
-    output.write(result, seed=inference.seed, **answers)
+    output.write(result, seed=inference.seed, frame=frame, trial=trial, **answers)
 
 
 def _baseline_for_report(
     output: AnalysisOutputFlags, columns: TrialFlags, frame: "pd.DataFrame", trial: jt.Trial
 ) -> "BaselineTable | None":
     """Return the default baseline table, which only a report shows."""
-    if output.report is None:
+    if not output.has_report:
         return None
     return usual_baseline(allocated(frame, trial), columns.covariates, columns.x, columns.auxiliary)
 
@@ -92,7 +92,7 @@ def backtest(
     frame = columns.frame(file)
     result = jt.backtest(models, frame, allocation=allocations, arm_ratio=arm_ratio, **settings)
     show(result, as_json=output.as_json)
-    output.write(result, seed=seed)
+    output.write(result, seed=seed, frame=frame)
 
 
 def _varied(name: str, metavar: str = "VALUE") -> Any:
@@ -125,7 +125,8 @@ def diagnose(
         result = dataclasses.replace(result, sensitivity=sensitivity)
 
     show(result, as_json=output.as_json)
-    output.write(result, baseline_table=_baseline_for_report(output, columns, frame, trial))
+    table = _baseline_for_report(output, columns, frame, trial)
+    output.write(result, frame=frame, trial=trial, baseline_table=table)
 
 
 def compare(
@@ -148,4 +149,5 @@ def compare(
     settings = with_functions(**options.given) if models is None else {"models": models}
     result = jt.compare(trial, **settings)
     show(result, as_json=output.as_json)
-    output.write(result, baseline_table=_baseline_for_report(output, columns, frame, trial))
+    table = _baseline_for_report(output, columns, frame, trial)
+    output.write(result, frame=frame, trial=trial, baseline_table=table)

@@ -85,13 +85,13 @@ def simulated_trial(seed: int) -> jt.Trial:
 
 def _save(trial: jt.Trial, path: Path) -> None:
     """Write the trial to a new file."""
+    from jaxtrials.design.randomisation.files import create
+
     content = _file_content(trial, path)
+    if not path.parent.is_dir():
+        raise InputError(f"--save {path} cannot be written. Choose a folder that exists.")
     try:
-        with path.open("xb") as file:
-            file.write(content)
-    except FileExistsError:
-        remedy = "Choose another name, or delete it."
-        raise InputError(f"{path} already exists, and is never overwritten. {remedy}") from None
+        create(path, content)
     except OSError as error:
         raise InputError(
             f"--save {path} cannot be written ({error.strerror}). Choose a folder that exists, "

@@ -146,10 +146,13 @@ def rct(
     answers = further.answers(result, frame, analyse_subgroups)
     show(result, as_json=output.as_json, **answers)
 
-    if output.report:
+    if output.has_report:
         if table is None:
             table = usual_baseline(table_arguments, flags.covariates, flags.change_from)
-        output.write(result, seed=flags.seed, baseline_table=table, **answers)
+        trial = None if flags.outcome is None else _trial_of(result, frame, flags)
+        output.write(
+            result, seed=flags.seed, frame=frame, trial=trial, baseline_table=table, **answers
+        )
 
 
 def _validate(flags: RctFlags, further: FurtherFlags) -> None:
@@ -271,12 +274,23 @@ def _subgroups(
     if isinstance(result, Analysis):
         return subgroups(result.fit.model, result.fit.trial, by=by, variance=result.fit.variance)
 
+    trial = _trial_of(result, frame, flags)
     if isinstance(result, SurvivalAnalysis):
-        return _survival_subgroups(frame, flags, horizon=result.horizon, by=by)
+        return _survival_subgroups(trial, horizon=result.horizon, by=by)
+    return by_group(_risk_difference, trial, by, is_ratio=False)
 
-    # A two-by-two table does not keep its trial. The first reading has given any warnings.
+
+def _trial_of(result: _Comparison, frame: "pd.DataFrame", flags: RctFlags) -> Trial:
+    """Return the patients whom an analysis compared."""
+    if isinstance(result, Analysis):
+        return result.fit.trial
+
+    # The other results do not keep their trial. The first reading has given any warnings.
     with collected(silent=True):
-        trial = read_trial(
+        if isinstance(result, SurvivalAnalysis):
+            columns = _given(flags, "outcome", *_ARM_FLAGS, "event", "censored", "weights")
+            return read_times(frame, **columns)
+        return read_trial(
             frame,
             outcome=str(flags.outcome),
             arm=flags.arm,
@@ -285,7 +299,6 @@ def _subgroups(
             positive=flags.positive,
             weighting=_given(flags, *WEIGHTING),
         )
-    return by_group(_risk_difference, trial, by, is_ratio=False)
 
 
 def _risk_difference(group: Trial) -> tuple[Estimate, Interval, list[Check]]:
@@ -293,13 +306,7 @@ def _risk_difference(group: Trial) -> tuple[Estimate, Interval, list[Check]]:
     return Estimate(table.effect, table.se), table.conf_int(shown_level()), table.own_checks()
 
 
-def _survival_subgroups(
-    frame: "pd.DataFrame", flags: RctFlags, *, horizon: float, by: "pd.Series"
-) -> Subgroups:
-    columns = _given(flags, "outcome", *_ARM_FLAGS, "event", "censored", "weights")
-    with collected(silent=True):  # The first reading has given any warnings.
-        trial = read_times(frame, **columns)
-
+def _survival_subgroups(trial: Trial, *, horizon: float, by: "pd.Series") -> Subgroups:
     def difference(group: Trial) -> tuple[Estimate, Interval, list[Check]]:
         result = survival_of(group, horizon)
         estimate = Estimate(result.effect, result.se)

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 
-from jaxtrials.app.report import methods, parts, pictures
+from jaxtrials.app.report import methods, parts, pictures, risks
 from jaxtrials.app.report.layout import Contents, Further, Lead, Part
 from jaxtrials.app.report.outcomes import by_arm
 from jaxtrials.app.report.pictures import Picture
+from jaxtrials.app.report.tables import two_by_two_in_words
 from jaxtrials.engine import rounding_of
-from jaxtrials.engine.display import Bullets, Rounding, with_interval
+from jaxtrials.engine.display import Bullets, Rounding, Table, with_interval
 from jaxtrials.rct import BaselineTable, LogisticAnalysis, Proportions
 from jaxtrials.rct.regression_analysis import Analysis
 
@@ -26,14 +27,13 @@ def of_regression(result: Analysis, further: Further) -> Contents:
 
     if isinstance(result, LogisticAnalysis):
         # Its details open with the sentences on the risks, which belong beside the effect.
-        risks = result.sentences(Rounding(se=result.stderr["risk_difference"], in_points=True))
-        effect += risks
-        details = details[len(risks) :]
+        effect += risks.standardised(result, further.names.arms)
+        details = details[len(result.sentences()) :]
 
-    diagnostics = [Part(blocks=[parts.fired(doubts)])] if doubts else []
+    diagnostics = [Part(blocks=parts.pointer_to(doubts))] if doubts else []
     diagnostics += parts.passed(fit.account.checks)
     sections = {
-        "Effect": [Part(blocks=effect), parts.folded_estimates(other_estimates)],
+        "Effect": [Part(blocks=effect)],
         **parts.further_sections(further, show),
         "Patients": parts.patients(fit.account.patients, fit.flow, further),
         "Outcomes in each arm": by_arm(fit),
@@ -44,6 +44,7 @@ def of_regression(result: Analysis, further: Further) -> Contents:
         ],
         "Plots": parts.plots(other_plots),
         "Methods": [Part(blocks=methods.of_regression(result, further))],
+        "Appendix": [parts.folded_estimates(other_estimates, result.bootstrap)],
     }
     return Contents(
         title=f"{TITLE}: {result.title}",
@@ -59,26 +60,32 @@ def of_proportions(result: Proportions, outcome: str | None, further: Further) -
     # An empty cell can leave a standard error of 0 or NaN, which gives no rounding.
     show = Rounding(se=result.se if result.se > 0 else 0.01, in_points=True)
     doubts = parts.doubts(result.own_checks(), further)
-    finding = parts.fired(doubts) if doubts else "No cell's expected count is too small."
+    finding = parts.pointer_to(doubts) or ["No cell's expected count is too small."]
     arms_plot, *other_plots = pictures.of_analysis(result)
-    effect = [*result.sentences(show), *parts.failed_replicates(result.bootstrap)]
+    arms = further.names.arms
+    effect = [*risks.observed(result, arms, show), *parts.failed_replicates(result.bootstrap)]
+    details = [
+        two_by_two_in_words(block) if isinstance(block, Table) else block
+        for block in result.details(show)
+    ]
 
     assumed = ["The arms were randomised.", "The patients are independent."]
     if result.n_dropped:
         assumed.append("Being dropped is unrelated to the outcome.")
 
     sections = {
-        "Effect": [Part(blocks=effect), parts.folded_estimates(result.details(show))],
+        "Effect": [Part(blocks=effect)],
         **parts.further_sections(further, show),
         "Patients": parts.patients(result.patients, result.flow, further),
         "Assumptions": [Part(blocks=[Bullets(title="The analysis assumes", items=assumed)])],
-        "Diagnostics": [Part(blocks=[finding])],
+        "Diagnostics": [Part(blocks=finding)],
         "Plots": parts.plots(other_plots),
         "Methods": [Part(blocks=methods.of_proportions(result, further))],
+        "Appendix": [parts.folded_estimates(details, result.bootstrap)],
     }
     return Contents(
         title=f"{TITLE}: two proportions",
-        question=f"What is the difference in the risk of {outcome}, new less standard?",
+        question=f"What is the difference in the risk of {outcome}, {arms.contrast}?",
         doubts=doubts,
         sections=sections,
         lead=_lead(with_interval(result, show=show), doubts, arms_plot),

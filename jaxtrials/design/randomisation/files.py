@@ -4,7 +4,7 @@ import contextlib
 import os
 import secrets
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from jaxtrials.data import InputError
@@ -51,6 +51,18 @@ def replace(path: Path, data: bytes) -> None:
         raise refusal from error
 
 
+def overwrite(contents: Mapping[Path, bytes]) -> None:
+    """Write files, new or not, and put none in its place until all have been written whole."""
+    with contextlib.ExitStack() as stack:
+        drafts = {}
+        for path, data in contents.items():
+            target = path.resolve()  # A link keeps pointing to the file.
+            like = target if target.exists() else None
+            drafts[target] = stack.enter_context(_draft(target, data, like))
+        for target, draft in drafts.items():
+            os.replace(draft, target)
+
+
 def is_writable(path: Path) -> bool:
     """Say whether a file may be replaced.
 
@@ -90,12 +102,17 @@ def _draft(path: Path, data: bytes, like: Path | None) -> Iterator[Path]:
 
 
 def _write_new(path: Path, data: bytes, like: Path | None) -> None:
-    with path.open("xb") as file:
-        if like is not None:
-            copy_permissions(file.fileno(), like)
-        file.write(data)
-        file.flush()
-        os.fsync(file.fileno())
+    file = path.open("xb")
+    try:
+        with file:
+            if like is not None:
+                copy_permissions(file.fileno(), like)
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+    except BaseException:
+        path.unlink()
+        raise
 
 
 def _sync_folder(folder: Path) -> None:
