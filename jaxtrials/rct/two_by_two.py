@@ -1,6 +1,7 @@
 """Comparing the risk of an event in two arms, without covariates."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from jaxtrials.engine.check import Check, as_checks
 from jaxtrials.engine.display import PLAIN, Block, Bullets, Rounding, Table, number, with_interval
 from jaxtrials.engine.level import percent, shown_level
 from jaxtrials.engine.numerics.distributions import chi_squared_p, critical_value
+from jaxtrials.engine.results.margin_scales import Measure, chosen
 from jaxtrials.engine.results.non_inferiority import NonInferiority, against_margin
 from jaxtrials.rct import proportion_intervals as counts
 from jaxtrials.rct.baseline import BaselineTable, baseline_table_keys
@@ -32,6 +34,11 @@ _METHODS = {
     "risk_ratio": ("wald", "score"),
     "odds_ratio": ("wald", "score"),
 }
+_MEASURES = [
+    Measure(scale="difference", words="risk difference", is_risk=True),
+    Measure(scale="ratio", words="risk ratio", parameter="risk_ratio"),
+    Measure(scale="odds-ratio", words="odds ratio", parameter="odds_ratio"),
+]
 _FEW_EXPECTED = 5
 
 
@@ -184,12 +191,32 @@ class Proportions(Result, kind="proportions"):
         return counts.risk_ratio_score_interval(self.standard, self.new, level)
 
     def non_inferiority(
-        self, *, margin: float, better: str, alpha: float = 0.025
+        self, *, margin: float, better: str, alpha: float = 0.025, scale: str | None = None
     ) -> NonInferiority:
-        """Do as `Fit.non_inferiority` does, by Newcombe's interval for the risk difference."""
-        effect = Estimate(self.effect, self.se)
+        """Do as `Fit.non_inferiority` does, by the default interval of `conf_int` on that scale.
+
+        By default that is Newcombe's interval for the risk difference.
+        """
+        measure = chosen(scale, _MEASURES)
+        name = str(measure.parameter)
+        if math.isnan(self.params[name]):
+            raise InputError(
+                f"All the patients had the same outcome, so there is no {measure.words}. Give a "
+                'margin on the risk difference, with scale="difference" (--margin-scale).'
+            )
+        effect = Estimate(
+            value=self.params[name],
+            se=self.stderr[name],
+            scale="linear" if measure.is_risk else "log",
+        )
         test = against_margin(
-            effect, self.conf_int, margin=margin, better=better, alpha=alpha, is_risk=True
+            effect,
+            functools.partial(self.conf_int, name=name),
+            margin=margin,
+            better=better,
+            alpha=alpha,
+            is_risk=measure.is_risk,
+            measure=measure,
         )
         return self.pass_findings_to(test)
 

@@ -47,7 +47,7 @@ def test_an_odds_ratio_is_tested_on_the_log_scale():
     z = np.log(result.effect / 0.8) / (result.se / result.effect)
     found = result.non_inferiority(margin=0.8, better="higher")
     assert found.p_value == pytest.approx(stats.norm.sf(z))
-    assert "0.8 for the ratio" in found.summary()
+    assert "The odds ratio is" in " ".join(found.summary().split())
     with pytest.warns(jt.JaxtrialsWarning, match="not as a difference"):
         result.non_inferiority(margin=0.1, better="higher")
 

@@ -31,8 +31,8 @@ from jaxtrials.engine.resampling.refits import Resampling, refit, standard_error
 from jaxtrials.engine.result import Result
 from jaxtrials.engine.results.batch import batch_blocks, batch_table, for_each
 from jaxtrials.engine.results.fit import Fit, storable_curve
+from jaxtrials.engine.results.margin_scales import measure_on
 from jaxtrials.engine.results.non_inferiority import NonInferiority, against_margin
-from jaxtrials.engine.results.summary import is_risk
 from jaxtrials.engine.runtime.functions import if_unchanged
 from jaxtrials.engine.runtime.gradients import masking_gradients, nan_unless, where_finite
 from jaxtrials.engine.status import Status, first_failure, tally
@@ -261,20 +261,29 @@ class Bootstrap(Result, kind="bootstrap"):
         return limits
 
     def non_inferiority(
-        self, *, margin: float, better: str, alpha: float = 0.025, method: str = "percentile"
+        self,
+        *,
+        margin: float,
+        better: str,
+        alpha: float = 0.025,
+        method: str = "percentile",
+        scale: str | None = None,
     ) -> NonInferiority:
         """Do as `Fit.non_inferiority` does, by the bootstrap interval of this `method`.
 
         Except by the normal method, no p-value is below 1 / (replicates + 1).
         """
+        measure = measure_on(scale, self.fit)
+        tested, name = measure.within(self)
         test = against_margin(
-            self.fit.estimate(),
-            functools.partial(self.conf_int, method=method),
+            tested.fit.estimate(name),
+            functools.partial(tested.conf_int, name=name, method=method),
             margin=margin,
             better=better,
             alpha=alpha,
-            is_risk=is_risk(self.fit),
-            least_p=0.0 if method == "normal" else 1 / (self.ok.sum() + 1),
+            is_risk=measure.is_risk,
+            least_p=0.0 if method == "normal" else 1 / (tested.ok.sum() + 1),
+            measure=measure,
         )
         return self.pass_findings_to(test)
 

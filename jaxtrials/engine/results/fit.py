@@ -24,15 +24,11 @@ from jaxtrials.engine.record import computed, on_demand, picked, unstored
 from jaxtrials.engine.result import Result
 from jaxtrials.engine.results.batch import batch_blocks, batch_table
 from jaxtrials.engine.results.delta_method import Figures, delta_method
+from jaxtrials.engine.results.margin_scales import measure_on
 from jaxtrials.engine.results.non_inferiority import NonInferiority, against_margin
-from jaxtrials.engine.results.summary import (
-    SummaryText,
-    describe,
-    fit_blocks,
-    is_risk,
-)
+from jaxtrials.engine.results.summary import SummaryText, describe, fit_blocks
 from jaxtrials.engine.runtime.functions import as_function, if_unchanged
-from jaxtrials.engine.runtime.tracing import transforming
+from jaxtrials.engine.runtime.tracing import require_concrete, transforming
 from jaxtrials.engine.status import status_names
 
 # The flags that are about the data as they were read, whatever the model.
@@ -135,7 +131,7 @@ class Fit(Fitted, Result, kind="fit"):
             return to_numpy(carry(figures, has_variance, self.ok))
 
     def non_inferiority(
-        self, *, margin: float, better: str, alpha: float = 0.025
+        self, *, margin: float, better: str, alpha: float = 0.025, scale: str | None = None
     ) -> NonInferiority:
         """Test that the new treatment is worse than the standard by less than `margin`.
 
@@ -148,6 +144,9 @@ class Fit(Fitted, Result, kind="fit"):
             margin: For a difference, a positive amount: 0.1 for 10 percentage points. For a
                 ratio, the worst acceptable one: 1.25 where lower is better, 0.8 where higher is.
             better: "lower" or "higher": the way in which a better treatment moves the effect.
+            scale: What the margin is: a "difference", a "ratio" or an "odds-ratio". By default
+                it is on the effect's own scale. Only a model of a binary outcome has the others;
+                a logistic regression then tests its standardised risks.
 
         >>> import numpy as np, jaxtrials as jt
         >>> x, noise = np.random.default_rng(0).normal(size=(2, 250))  # Simulated, with no effect.
@@ -155,13 +154,17 @@ class Fit(Fitted, Result, kind="fit"):
         >>> [fit.non_inferiority(margin=m, better="lower").holds for m in (0.1, 1)]
         [False, True]
         """
+        require_concrete("non_inferiority")
+        measure = measure_on(scale, self)
+        tested, name = measure.within(self)
         test = against_margin(
-            self.estimate(),
-            self.conf_int,
+            tested.estimate(name),
+            functools.partial(tested.conf_int, name=name),
             margin=margin,
             better=better,
             alpha=alpha,
-            is_risk=is_risk(self),
+            is_risk=measure.is_risk,
+            measure=measure,
         )
         return self.pass_findings_to(test)
 
