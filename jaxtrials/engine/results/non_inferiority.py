@@ -18,7 +18,8 @@ from jaxtrials.engine.runtime.tracing import require_concrete
 
 _FARTHEST_Z = 8.0  # Beyond this normal quantile, a confidence level rounds to 1.
 _LIKE_A_RATIO = 0.5  # A margin of this much, in a difference of risks, was probably a ratio.
-_LIKE_A_DIFFERENCE = 0.4  # A ratio's margin beyond this, or its inverse, was probably a difference.
+_LIKE_A_DIFFERENCE = 0.4  # A ratio's margin as small as this was probably meant as a difference.
+_LIKE_POINTS = 3  # So was a round one as large as this, such as 7.5 or 10, in percentage points.
 
 
 class NonInferiority(Result, kind="non_inferiority"):
@@ -169,7 +170,8 @@ def _doubting_implausible_margin(test: NonInferiority) -> NonInferiority:
             "points, and not as a ratio. Few results could miss it.",
             'If it is a ratio, give scale="ratio" or "odds-ratio" (--margin-scale).',
         )
-    if test.is_ratio and min(margin, 1 / margin) <= _LIKE_A_DIFFERENCE:
+    is_like_points = margin >= _LIKE_POINTS and (2 * margin).is_integer()
+    if test.is_ratio and (margin <= _LIKE_A_DIFFERENCE or is_like_points):
         return test.doubting_scale(
             f"The margin of {margin:g} is read as the worst acceptable {test.measure}, and not as "
             "a difference. That is unusually wide.",
