@@ -102,6 +102,12 @@ def test_a_margin_that_suits_another_scale_is_a_finding(margin, better, scale, r
     assert jt.from_json(test.to_json()).flags == ["margin_scale"]
 
 
+def test_a_t_test_of_a_binary_outcome_knows_that_it_compares_risks():
+    result = jt.rct.t_test(FRAME, **COLUMNS)
+    with pytest.warns(jt.JaxtrialsWarning, match="80 percentage points"):
+        result.non_inferiority(margin=0.8, better="higher")
+
+
 @pytest.mark.parametrize(
     ("flags", "scale", "cause"),
     [

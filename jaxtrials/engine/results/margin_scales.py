@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
+import numpy as np
+
 from jaxtrials.data import AnyArray, InputError, require_choice
 from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.parameters import Params
@@ -110,7 +112,12 @@ def _effect_of(fit: Fitted) -> Measure:
     if fit.estimand.is_ratio:
         return Measure(scale="ratio", words=_RATIOS.get(quantity, "ratio"))
 
+    compares_risks = is_risk(fit)
+    if "mean_standard" in fit.names:  # A t test or an analysis of covariance.
+        quantity = "mean"
+        compares_risks = fit.is_live and bool(np.isin(fit.trial.y, (0, 1)).all())
+
     words = _DIFFERENCES.get(quantity, "difference")
-    if is_risk(fit) and quantity in ("risk", "mean"):
+    if compares_risks and quantity in ("risk", "mean"):
         words = "risk difference"
-    return Measure(scale="difference", words=words, is_risk=is_risk(fit))
+    return Measure(scale="difference", words=words, is_risk=compares_risks)
