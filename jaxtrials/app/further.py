@@ -5,9 +5,10 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any
 
 import jaxtrials as jt
-from jaxtrials.app.flags import panel
+from jaxtrials.app.flags import given_flags, panel
 from jaxtrials.data import Columns, Formula, InputError, require_choice
 from jaxtrials.engine.level import shown_level
+from jaxtrials.engine.results.margin_scales import SCALES
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,6 +24,10 @@ class FurtherFlags:
     margin: Annotated[
         float | None, _flag("Test non-inferiority by this much; for a ratio, the worst ratio.")
     ] = None
+    margin_scale: Annotated[
+        str | None,
+        _flag("difference, ratio or odds-ratio; by default, the effect's.", metavar="SCALE"),
+    ] = None
     better: Annotated[str | None, _flag("With --margin: lower or higher.", metavar="SIDE")] = None
     by: Annotated[str | None, _flag("The effect in each subgroup.", metavar="COLUMN")] = None
     baseline_table: Annotated[str | None, _flag("Columns to describe: 'age + C(site)'.")] = None
@@ -32,6 +37,10 @@ class FurtherFlags:
             raise InputError("Non-inferiority needs both --margin, and --better lower or higher.")
         if self.better is not None:
             require_choice("--better", self.better, ("lower", "higher"))
+        if self.margin_scale is not None:
+            require_choice("--margin-scale", self.margin_scale, SCALES)
+            if self.margin is None:
+                raise InputError("--margin-scale needs --margin. Give it, or leave both out.")
 
     @property
     def columns(self) -> list[str]:
@@ -55,8 +64,8 @@ class FurtherFlags:
         answers = {}
         if self.margin is not None:
             alpha = round((1 - shown_level()) / 2, 12)
-            test = result.non_inferiority(margin=self.margin, better=self.better, alpha=alpha)
-            answers["non_inferiority"] = test
+            asked = given_flags(margin=self.margin, better=self.better, scale=self.margin_scale)
+            answers["non_inferiority"] = result.non_inferiority(**asked, alpha=alpha)
         if self.by is not None:
             labels = pd.Series(Columns(frame).labels(self.by), index=frame.index, name=self.by)
             answers["subgroups"] = subgroups(by=labels)

@@ -41,6 +41,7 @@ _TITLES = {
     "kind_missing": "A whole kind of patient missing",
     "lack_of_fit": "Fit of the model to the standard arm",
     "large_weights": "Size of the weights for lost outcomes",
+    "margin_scale": "The scale of the margin",
     "margin_side": "The side of the margin",
     "missing_code": "Possible codes for missing",
     "naive": "Regression to the mean",

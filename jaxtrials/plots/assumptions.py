@@ -38,6 +38,8 @@ def sensitivity(
     require_choice("name", name, ("counterfactual", *result.curves))
     ax = canvas.axes(ax)
     ax.axhline(_null(result), color=FAINT, linewidth=1)
+    if result.against is not None:
+        ax.axhline(result.bound, color=INK, linestyle="-.", linewidth=1, label="margin")
     if name == "counterfactual":
         return _against_projection_error(ax, result)
     return _against_assumption(ax, result, name)
@@ -100,8 +102,8 @@ def _null(result: Sensitivity) -> float:
 
 def _under_projection_errors(result: Sensitivity) -> _EffectCurve:
     """Return the effect under errors in the projection, out past those that would erase it."""
-    figures = np.array([result.effect, *result.conf_int], float)
-    effect, low, high = figures
+    figures = np.array([result.effect, *result.conf_int, result.tipping_point], float)
+    effect, low, high, _ = figures
     steps = np.linspace(-1.2, 1.2, 61)
 
     if result.is_ratio:

@@ -20,6 +20,7 @@ from jaxtrials.data import Columns, Formula, InputError, Trial, as_flag, collect
 from jaxtrials.data.labels import distinct, label_key
 from jaxtrials.engine import VARIANCES, Check, Estimate
 from jaxtrials.engine.level import shown_level
+from jaxtrials.engine.results.non_inferiority import NonInferiority
 from jaxtrials.rct.proportion_intervals import Interval
 from jaxtrials.rct.reading import WEIGHTING, read_trial
 from jaxtrials.rct.regression_analysis import Analysis
@@ -130,6 +131,8 @@ def rct(
     if flags.bootstrap is not None:
         flags = dataclasses.replace(flags, seed=settled_seed(flags.seed))
     _validate(flags, further)
+    if _is_survival(flags):
+        further = _on_survival_scale(further)
     frame = file.read(dict.fromkeys(_columns_to_read(flags, further)), *columns_to_keep(file))
 
     table_arguments = {"frame": frame, **_given(flags, *_ARM_FLAGS, "weights")}
@@ -144,6 +147,8 @@ def rct(
 
     analyse_subgroups = functools.partial(_subgroups, result, frame, flags)
     answers = further.answers(result, frame, analyse_subgroups)
+    if further.margin is not None and further.margin_scale is None:
+        answers["non_inferiority"] = _doubting_changed_scale(answers["non_inferiority"], flags)
     show(result, as_json=output.as_json, **answers)
 
     if output.has_report:
@@ -205,6 +210,29 @@ def _validate_survival(flags: RctFlags) -> None:
     if flags.incomplete == "weight":
         unsupported.append("incomplete")
     refuse_options([as_flag(name) for name in unsupported])
+
+
+def _on_survival_scale(further: FurtherFlags) -> FurtherFlags:
+    """Return the flags without the margin's scale, of which a survival analysis has just one."""
+    if further.margin_scale not in (None, "difference"):
+        raise InputError(
+            f"--margin-scale is {further.margin_scale}, but survival is compared only by its "
+            "difference at the horizon. Give a margin for that: 0.1 for 10 percentage points."
+        )
+    return dataclasses.replace(further, margin_scale=None)
+
+
+def _doubting_changed_scale(test: NonInferiority, flags: RctFlags) -> NonInferiority:
+    """Return the test, with a doubt if a flag about something else put it on the odds ratio."""
+    is_doubted = "margin_scale" in test.flags
+    if test.scale != "odds-ratio" or flags.analysis is not None or is_doubted:
+        return test
+    cause = "--covariates" if flags.covariates else _flag_that_needs_sandwich(flags)
+    return test.doubting_scale(
+        f"The margin of {test.margin:g} is read as an odds ratio, since {cause} makes the analysis "
+        "a logistic regression. In a plain comparison of two risks it would be their difference.",
+        "Say which it is, with --margin-scale difference, ratio or odds-ratio.",
+    )
 
 
 def _columns_to_read(flags: RctFlags, further: FurtherFlags) -> list[str]:
