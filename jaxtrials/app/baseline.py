@@ -7,6 +7,8 @@ import numpy as np
 
 import jaxtrials as jt
 from jaxtrials.data import Formula, InputError, collected, warn
+from jaxtrials.data.absent import with_absent
+from jaxtrials.data.patients import EARLIER, NEW, OTHER, STANDARD
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -14,6 +16,8 @@ if TYPE_CHECKING:
     from jaxtrials.rct import BaselineTable
 
 _ARM = "(arm)"
+# The arguments of `baseline_table` that say whom a row stands for.
+WHO_COUNTS = ("weights", "sampling_weights", "cluster")
 
 
 def allocated(frame: "pd.DataFrame", trial: jt.Trial) -> dict[str, Any]:
@@ -21,15 +25,18 @@ def allocated(frame: "pd.DataFrame", trial: jt.Trial) -> dict[str, Any]:
 
     An earlier cohort is left out.
     """
-    everyone = trial.source.with_lost or trial
-    current = everyone.current
-    arms = np.where(everyone.treated, "new", "standard")[current]
-    rows = frame.loc[everyone.source.row_labels[current]]
+    groups = trial.source.groups
+    arms = np.full(len(groups), None)
+    arms[groups == STANDARD] = "standard"
+    arms[groups == NEW] = "new"
+    everyone = with_absent(frame).assign(**{_ARM: arms})
+
+    columns = dict(trial.source.columns)
     return {
-        "frame": rows.assign(**{_ARM: arms}),
+        "frame": everyone[~np.isin(groups, (EARLIER, OTHER))],
         "arm": _ARM,
         "standard": "standard",
-        "weights": dict(trial.source.columns).get("weights"),
+        **{field: columns.get(field) for field in WHO_COUNTS},
     }
 
 

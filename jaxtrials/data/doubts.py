@@ -132,6 +132,14 @@ def looks_like_id(name: object) -> bool:
     return bool(_is_id(without_separators))
 
 
+def identifies_patients(name: object) -> bool:
+    """Say whether rows that share a value of this column are one patient's.
+
+    CDISC's STUDYID names the study, though REDCap's study_id names the patient.
+    """
+    return looks_like_id(name) and normalised(name) != "studyid"
+
+
 def repeat_doubt(
     name: str, ids: Sequence[object], rows: Rows, columns: Sequence[str] = ()
 ) -> Doubt | None:

@@ -41,6 +41,9 @@ def warn_of_layout(
         remedy = "Keep one row for each, or give cluster= (--cluster)."
         columns.doubts.append(Doubt(finding=provenance.repeats, remedy=remedy, name="repeated_id"))
 
+    if provenance.repeats and has_cluster and not doubts.identifies_patients(names["cluster"]):
+        columns.notes.append("Some patients have several rows, and the counts here are of rows.")
+
     if provenance.weight and names.keys().isdisjoint(WEIGHT_FIELDS):
         finding = f"The file weights its rows by {provenance.weight!r}, and this analysis does not."
         remedy = "Give it as weights= (--weights) if it counts patients, or as sampling_weights=."

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from jaxtrials.data import doubts
+from jaxtrials.data.absent import absent_reason, with_absent
 from jaxtrials.data.allocation import Allocation
 from jaxtrials.data.arrays import AnyArray, as_numbers, is_traced
 from jaxtrials.data.columns import Columns
 from jaxtrials.data.covariates import covariate, require_finite
-from jaxtrials.data.errors import Doubt, InputError, listing
+from jaxtrials.data.errors import Doubt, InputError, collected, listing
 from jaxtrials.data.fields import LABEL_FIELDS, OUTCOME_FIELDS, WEIGHT_FIELDS
 from jaxtrials.data.formula import Formula
 from jaxtrials.data.frame_warnings import (
@@ -23,10 +24,13 @@ from jaxtrials.data.frame_warnings import (
     warn_of_layout,
     warn_of_missing_codes,
 )
+from jaxtrials.data.imputations import require_one_imputation
 from jaxtrials.data.labelled_columns import had_event, split_arms, took_new_treatment
 from jaxtrials.data.labels import Label, missing_in, numbered
+from jaxtrials.data.patients import EARLIER, NEW, OTHER, STANDARD, Patients, plain_counts
 from jaxtrials.data.rules import NO_OTHER_TREATMENT, Rule, enforce
-from jaxtrials.data.source import EARLIER, NEW, OTHER, STANDARD, Source, Tally, uncounted
+from jaxtrials.data.source import Source, Tally, uncounted
+from jaxtrials.data.visit_times import require_baseline_visits, visits_of
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -61,13 +65,17 @@ def read_fields(
     With `keep_lost`, the rows that miss only an outcome stay, and the field "seen" marks the rest.
     """
     reader = _Reader(Columns(frame), options)
+    require_one_imputation(reader.columns)
+    reader.require_baseline_visits(frame)
     reader.read_arms()
     reader.choose_rows(keep_lost=keep_lost)
     reader.warn_of_missing_values()
+    if keep_lost:
+        reader.columns.warn(_unweighted_absence_doubt(absent_reason(frame)))
     reader.read_received()
     reader.warn_of_kept_rows()
 
-    source = reader.source()
+    source = _with_absent_patients(reader.source(), frame, options)
     fields = reader.kept_fields()
     if reader.formula:
         fields["covariates"], source = _covariates(
@@ -83,6 +91,7 @@ class _Reader:
     wanted: AnyArray  # In one of the two arms, and with no weight of 0.
     keep: AnyArray  # In the trial.
     seen: AnyArray  # With an outcome.
+    has_outcome: AnyArray  # Wanted and with an outcome, whether or not it is in the trial.
     gaps: dict[str, AnyArray]  # For each column, the wanted rows that miss it.
     required: list[str]  # The columns without which a row is dropped.
 
@@ -107,9 +116,29 @@ class _Reader:
                 self.used[name] = columns.values(name)
         self.fields = {field: self.used[name] for field, name in options.names.items()}
 
-        filtered = [uncounted("filtered", *step) for step in columns.provenance.filtered]
-        self.tally = Tally(_groups(columns, options), filtered)
-        self.is_earlier = self.tally.groups == EARLIER
+        patients = _patients(columns, options)
+        # A file's `where` counted rows, which say nothing of the patients in a table of counts.
+        entries = [] if patients.are_tabulated else columns.provenance.filtered
+        filtered = [uncounted("filtered", *entry) for entry in entries if len(entry) == 2]
+        self.tally = Tally(patients, filtered)
+        self.is_earlier = self.groups == EARLIER
+
+    @property
+    def groups(self) -> AnyArray:
+        """Each row's place in `GROUPS`."""
+        return self.tally.patients.groups
+
+    def require_baseline_visits(self, frame: Any) -> None:
+        """Refuse a covariate or an auxiliary that was measured after the treatment began."""
+        names = self.options.names
+        covariates = self.formula.columns if self.formula else ()
+        require_baseline_visits(
+            self.columns,
+            visits_of(frame),
+            [*covariates, *self.options.names_of(["auxiliary"])],
+            outcome=names["y"],
+            allocated_on=None if self.options.allocation is None else names.get("x"),
+        )
 
     def read_arms(self) -> None:
         """Find who is treated from the column of arms, if any, and set other arms aside."""
@@ -138,7 +167,8 @@ class _Reader:
         self.new = _label_for_other_columns(self.new, self.arm_labels[1])
 
         members = [self.is_earlier, in_standard, in_new]
-        self.tally.groups = np.select(members, [EARLIER, STANDARD, NEW], OTHER)
+        groups = np.select(members, [EARLIER, STANDARD, NEW], OTHER)
+        self.tally.patients = dataclasses.replace(self.tally.patients, groups=groups)
         self.tally.set_aside("filtered", "another arm", in_other)
         self.n_other_arms = int(in_other.sum())
 
@@ -166,6 +196,7 @@ class _Reader:
             self.tally.set_aside(step, f"no value of {name}", self.gaps[name])
 
         lacks_outcome = np.any([self.gaps[name] for name in outcomes], axis=0)
+        self.has_outcome = self.wanted & ~lacks_outcome
         self.keep = self.tally.left
         self.seen = self.keep & ~lacks_outcome
         if not self.seen.any():
@@ -195,7 +226,7 @@ class _Reader:
             warn_of_blanks(self.columns, name, values, self.gaps[name], is_event=is_event)
 
             is_dropped = ~self.keep[known]
-            groups = self.tally.groups[known]
+            groups = self.groups[known]
             self.columns.warn(doubts.vanishing_doubt(name, values, is_dropped, groups))
 
     def read_received(self) -> None:
@@ -210,7 +241,7 @@ class _Reader:
             standard=self.standard,
             new=self.new,
             wanted=self.wanted,
-            groups=self.tally.groups,
+            groups=self.groups,
             has_arm=self.options.arm is not None,
         )
         self.fields["received"] = np.where(missing_in(self.used[name]), 0, took_new)
@@ -232,6 +263,11 @@ class _Reader:
             names["treated"] = self.options.arm
         n_missing = {name: int(self.gaps[name].sum()) for name in self.required}
 
+        patients = self.tally.patients
+        n_wanted = patients.count(self.wanted)
+        n_incomplete = n_wanted - patients.count(self.keep)
+        n_no_outcome = n_wanted - patients.count(self.keep | self.has_outcome)
+
         return dataclasses.replace(
             self.columns.source.subset(self.keep),
             columns=tuple((field, str(name)) for field, name in names.items()),
@@ -241,6 +277,10 @@ class _Reader:
             missing=tuple((str(name), count) for name, count in n_missing.items() if count),
             n_dropped=int((self.wanted & ~self.keep).sum()),
             left_out=tuple(self.tally.steps),
+            n_incomplete=plain_counts(n_incomplete[[STANDARD, NEW]]),
+            n_no_outcome=plain_counts(n_no_outcome[[STANDARD, NEW]]),
+            rows_are_visits=patients.ids is not None,
+            groups=np.where(self.wanted, self.groups, OTHER).astype(np.int8),
         )
 
     def kept_fields(self) -> dict[str, AnyArray]:
@@ -291,8 +331,61 @@ class _Reader:
         self.columns.warn(doubts.censoring_doubt(name, label, is_censoring=is_censoring))
 
 
+def _patients(columns: Columns, options: FrameOptions) -> Patients:
+    """Return whom each row stands for, as far as is known without a column of arms."""
+    weights = options.names.get("weights")
+    return Patients(
+        groups=_groups(columns, options),
+        weights=None if weights is None else columns.numbers(weights),
+        ids=visit_ids(columns, options.names.get("cluster")),
+    )
+
+
+def visit_ids(columns: Columns, cluster: str | None) -> AnyArray:
+    """Return a number for each row's patient if the clusters are patients, or else None."""
+    if cluster is None or not doubts.identifies_patients(cluster):
+        return None
+    labels = columns.values(cluster)
+    has_id = ~missing_in(labels)
+    ids = len(labels) + np.arange(len(labels))  # A row with no id is a patient of its own.
+    ids[has_id] = numbered(labels[has_id])
+    return ids if len(np.unique(ids)) < len(ids) else None
+
+
+def _with_absent_patients(source: Source, frame: Any, options: FrameOptions) -> Source:
+    """Count as lost, in their arms, the patients who have no row at the visit that was chosen."""
+    reason = absent_reason(frame)
+    if reason is None:
+        return source
+
+    columns = Columns(with_absent(frame))
+    is_absent = np.arange(columns.n_rows) >= len(frame)
+    with collected(silent=True):
+        patients = dataclasses.replace(_patients(columns, options), ids=None)
+        if options.arm is not None:
+            in_standard, in_new, _ = split_arms(columns, options.arm, *source.arms)
+            groups = np.select([in_standard, in_new], [STANDARD, NEW], OTHER)
+            patients = dataclasses.replace(patients, groups=groups)
+
+    groups = patients.groups
+    for name in options.names_of(WEIGHT_FIELDS):
+        groups = np.where(columns.numbers(name) == 0, OTHER, groups)
+
+    tally = Tally(patients, source.left_out)
+    tally.set_aside("filtered", reason, is_absent & (groups == OTHER))
+    tally.set_aside("lost", reason, is_absent)
+    n_lost = patients.count(is_absent & (groups != OTHER))[[STANDARD, NEW]]
+    return dataclasses.replace(
+        source,
+        left_out=tuple(tally.steps),
+        n_incomplete=plain_counts(n_lost + source.n_incomplete),
+        n_no_outcome=plain_counts(n_lost + source.n_no_outcome),
+        groups=np.append(source.groups, groups[is_absent]),
+    )
+
+
 def _groups(columns: Columns, options: FrameOptions) -> AnyArray:
-    """Return each row's place in `source.GROUPS`, as far as is known without a column of arms."""
+    """Return each row's place in `GROUPS`, as far as is known without a column of arms."""
     names = options.names
     allocation = options.allocation
 
@@ -332,6 +425,17 @@ def _unweighted_loss_doubt(lacks_outcome: AnyArray, keep: AnyArray) -> Doubt | N
             "are dropped, and nobody is weighted to stand for them."
         ),
         remedy="Fill in those values, or leave that column out.",
+        name="unweighted_loss",
+    )
+
+
+def _unweighted_absence_doubt(reason: str | None) -> Doubt | None:
+    """Return a doubt if there is a `reason` for which some patients have no row to be weighted."""
+    if reason is None:
+        return None
+    return Doubt(
+        finding=f"Some patients have {reason}, and nobody is weighted to stand for them.",
+        remedy="In place of choosing a visit, pair them with id= (--id) and visit= (--visit).",
         name="unweighted_loss",
     )
 

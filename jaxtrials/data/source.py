@@ -1,4 +1,4 @@
-"""Where a trial's numbers came from, and which rows were left out, in which arm and why."""
+"""Where a trial's numbers came from, and who was left out, in which arm and why."""
 
 import dataclasses
 from collections.abc import Iterable, Sequence
@@ -8,15 +8,12 @@ import numpy as np
 
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import Doubt, listing
+from jaxtrials.data.patients import GROUPS, OTHER, Patients, has_weight, plain_counts
 
 # A `Trial`. The modules that check one as it is built cannot import it.
 AnyTrial: TypeAlias = Any
 
-# The groups in which rows are counted. "other" is another arm, or an unknown one.
-GROUPS = ("standard", "new", "earlier", "other")
-STANDARD, NEW, EARLIER, OTHER = range(len(GROUPS))
-
-# One step of a trial's flow: its name, its reason, and then its number of rows in each group.
+# One step of a trial's flow: its name, its reason, and then its number of patients in each group.
 Step = tuple[Any, ...]
 
 
@@ -35,12 +32,19 @@ class Source:
     notes: tuple[str, ...] = ()  # Sentences for the summary, on how the data were read.
     doubts: tuple[Doubt, ...] = ()  # The warnings that were given as they were read.
     left_out: tuple[Step, ...] = ()
+    # Of the standard and the new arm's patients, those who were left out for a missing value, and
+    # those of them who miss the outcome.
+    n_incomplete: tuple[float, ...] = (0, 0)
+    n_no_outcome: tuple[float, ...] = (0, 0)
+    rows_are_visits: bool = False  # Whether the clusters are patients, some with several rows.
     precision: str | None = None  # Of x as it was given, if that was less than double.
     row_word: str = "row"  # What messages call a row, such as "line".
     # False for a user-defined model, which might count rows of weight zero.
     may_be_padded: bool = dataclasses.field(default=True, compare=False)
     row_labels: AnyArray = dataclasses.field(default=None, compare=False, repr=False)
     formula: Any = dataclasses.field(default=None, compare=False, repr=False)
+    # The place in `GROUPS` of each row of the frame, and then of each patient absent from it.
+    groups: AnyArray = dataclasses.field(default=None, compare=False, repr=False)
     # The trial with the patients who were dropped for want of an outcome, if there were any.
     with_lost: AnyTrial = dataclasses.field(default=None, compare=False, repr=False)
 
@@ -86,62 +90,63 @@ class Source:
     def subset(self, keep: AnyArray) -> "Source":
         """Return the source of the rows where `keep` holds."""
         labels = np.arange(len(keep)) if self.row_labels is None else self.row_labels
-        return dataclasses.replace(self, row_labels=labels[keep], with_lost=None)
+        return dataclasses.replace(
+            self,
+            row_labels=labels[keep],
+            with_lost=None,
+            groups=None,
+            n_incomplete=(0, 0),
+            n_no_outcome=(0, 0),
+        )
 
 
 def uncounted(name: str, reason: str, count: int) -> Step:
-    """Return a step whose rows have no known arm."""
+    """Return a step whose patients have no known arm."""
     counts = [0] * len(GROUPS)
     counts[OTHER] = int(count)
     return name, reason, *counts
 
 
 class Tally:
-    """A count of the rows that are set aside, each under the first reason that applies to it.
+    """A count of the patients who are set aside, each under the reason that takes their last row.
 
-    `groups` has each row's place in `GROUPS`, `steps` has the counts, and `left` marks the rows
-    that remain.
+    `steps` has the counts, and `left` marks the rows that remain.
     """
 
-    def __init__(self, groups: AnyArray, steps: Iterable[Step]) -> None:
-        self.groups = groups
+    def __init__(self, patients: Patients, steps: Iterable[Step] = ()) -> None:
+        self.patients = patients
         self.steps = list(steps)
-        self.left = np.ones(len(groups), bool)
+        self.left = np.ones(len(patients.groups), bool)
 
     def set_aside(self, name: str, reason: str, rows: AnyArray) -> None:
-        """Take out, and count, those of `rows` that are still left."""
-        rows = rows & self.left
-        if not rows.any():
+        """Take out those of `rows` that are still left, and count the patients who go with them."""
+        if not (rows & self.left).any():
             return
-        counts = np.bincount(self.groups[rows], minlength=len(GROUPS))
-        self.steps.append((name, reason, *counts.tolist()))
+        before = self.patients.count(self.left)
         self.left = self.left & ~rows
+        gone = before - self.patients.count(self.left)
+        self.steps.append((name, reason, *plain_counts(gone)))
 
 
 def flow_of(trial: AnyTrial) -> tuple[Step, ...]:
-    """Return the steps from the rows that were read to those of a concrete trial's estimate."""
-    arms = np.where(trial.treated, NEW, STANDARD)
-    groups = np.where(trial.current, arms, EARLIER)
-    tally = Tally(groups, trial.source.left_out)
-
-    sampling_weights = 1 if trial.sampling_weights is None else trial.sampling_weights
-    tally.set_aside("filtered", "a weight of 0", trial.frequencies * sampling_weights == 0)
+    """Return the steps from the patients who were read to those of a concrete trial's estimate."""
+    tally = Tally(Patients.of(trial), trial.source.left_out)
+    tally.set_aside("filtered", "a weight of 0", ~has_weight(trial))
     if trial.seen is not None:
         tally.set_aside("lost", "no outcome; others are weighted for them", ~trial.seen)
     tally.set_aside("analysed", "", tally.left)
 
-    counts = [_counts_of(step) for step in tally.steps]
-    totals = [sum(in_group) for in_group in zip(*counts, strict=True)]
-    all_rows = ("read", "", *totals)
-    return all_rows, *tally.steps
+    totals = np.sum([_counts_of(step) for step in tally.steps], axis=0)
+    everyone = ("read", "", *plain_counts(totals))
+    return everyone, *tally.steps
 
 
 def named_steps(steps: Sequence[Step]) -> list[dict[str, Any]]:
-    """Return each step's values by name, with the total of its rows."""
+    """Return each step's values by name, with the total of its patients."""
     names = ("step", "reason", *GROUPS)
     return [dict(zip(names, step, strict=True), total=sum(_counts_of(step))) for step in steps]
 
 
 def _counts_of(step: Step) -> Sequence[int]:
-    """Return a step's number of rows in each of `GROUPS`."""
+    """Return a step's number of patients in each of `GROUPS`."""
     return step[2:]

@@ -9,10 +9,11 @@ import numpy as np
 
 from jaxtrials.data import rules
 from jaxtrials.data.allocation import Allocation
-from jaxtrials.data.arrays import AnyArray, array_module
+from jaxtrials.data.arrays import AnyArray, array_module, is_traced
 from jaxtrials.data.errors import InputError, collected, require_choice
 from jaxtrials.data.fields import FIELDS, OUTCOME_FIELDS, ROW_FIELDS
-from jaxtrials.data.source import Source, uncounted
+from jaxtrials.data.patients import Patients
+from jaxtrials.data.source import Source, Step, Tally, uncounted
 from jaxtrials.data.validation import (
     checked_columns,
     require_essentials,
@@ -224,6 +225,10 @@ class Trial(Value):
         require_same_order(changes, source)
         if "x" in changes:
             source = dataclasses.replace(source, precision=None)
+        if "cluster" in changes:
+            source = dataclasses.replace(source, rows_are_visits=False)
+        if changes.keys() & {"allocation", "treated"}:  # Those who were left out had other arms.
+            source = dataclasses.replace(source, n_incomplete=(0, 0), n_no_outcome=(0, 0))
         if "covariates" in changes:
             source = dataclasses.replace(source, covariates=(), terms=())
 
@@ -239,7 +244,7 @@ class Trial(Value):
 
         source = self.source.subset(keep)
         if not keep.all():
-            step = uncounted("filtered", "outside the subset", np.sum(~keep))
+            step = _outside(self, keep)
             source = dataclasses.replace(source, left_out=(*source.left_out, step))
 
         rows = take_rows(self, keep)
@@ -365,6 +370,16 @@ class Trial(Value):
         if self.sampling_weights is not None:
             mask = mask & (self.sampling_weights > 0)
         return mask.sum(-1) if self.weights is None else (self.weights * mask).sum(-1)
+
+
+def _outside(trial: Trial, keep: AnyArray) -> Step:
+    """Return the step of the flow that leaves out the patients who have none of the rows `keep`."""
+    reason = "outside the subset"
+    if is_traced((trial.treated, trial.weights, trial.cluster, trial.earlier)):
+        return uncounted("filtered", reason, np.sum(~keep))
+    tally = Tally(Patients.of(trial))
+    tally.set_aside("filtered", reason, ~keep)
+    return tally.steps[0]
 
 
 def _treated_by_rule(allocation: Allocation, columns: Mapping[str, AnyArray]) -> AnyArray:

@@ -11,6 +11,7 @@ from jaxtrials.app.reading import codes
 from jaxtrials.app.reading.fill_down import filled_down
 from jaxtrials.app.reading.ids import patient_ids, require_one_row_each, warn_of_repeated_ids
 from jaxtrials.app.reading.joining import joined
+from jaxtrials.app.reading.left_out import LeftOut, left_out_patients
 from jaxtrials.app.reading.messages import naming_sheet
 from jaxtrials.app.reading.options import Options
 from jaxtrials.app.reading.part import Part
@@ -18,10 +19,13 @@ from jaxtrials.app.reading.raw import Metadata, RawTable
 from jaxtrials.app.reading.sentinels import warn_of_excluded_sentinels, warn_of_sentinels
 from jaxtrials.app.reading.visits import paired
 from jaxtrials.app.reading.where import Condition, Exclusion, Selection, select_rows
-from jaxtrials.data import listing
+from jaxtrials.data import Columns, listing
+from jaxtrials.data.absent import packed
 from jaxtrials.data.cells import is_among, spelling
+from jaxtrials.data.imputations import are_stacked, names_imputations, stacked_error
 from jaxtrials.data.labels import find_column
 from jaxtrials.data.provenance import Provenance
+from jaxtrials.data.visit_times import attach_visits
 
 
 class _KeptRows(NamedTuple):
@@ -31,6 +35,7 @@ class _KeptRows(NamedTuple):
     notes: list[str]
     exclusions: list[Exclusion]
     excluded_ids: set[str]
+    left_out: LeftOut | None = None  # Where a patient has several rows.
 
 
 def assemble(
@@ -52,6 +57,7 @@ def assemble(
         with naming_sheet(table.sheet):
             kept = _kept_rows(table, own_conditions, options)
             part = _interpreted(kept, options)
+            _require_one_imputation(part, table, options, returned)
             if options.id is None:
                 repeats = warn_of_repeated_ids(kept.table, part, returned)
             parts.append(_by_patient(part, table, options, needed))
@@ -73,7 +79,34 @@ def assemble(
     if options.skip_lines:
         skipped = listing(sorted(options.skip_lines))
         whole.notes.append(f"These {tables[0].unit}s were skipped: {skipped}.")
-    return whole.frame, _provenance(whole, repeats=repeats, weight=tables[0].weight)
+    provenance = _provenance(whole, repeats=repeats, weight=tables[0].weight)
+    # Pairing and joining have counted the patients already.
+    if kept.left_out is not None and len(parts) == 1 and options.visit is None:
+        provenance.filtered = _filtered_patients(kept.left_out, whole.frame)
+    attach_visits(whole.frame, whole.visits)
+    return whole.frame, provenance
+
+
+def _filtered_patients(left_out: LeftOut, frame: pd.DataFrame) -> list[list[object]]:
+    """Return the entries of `Provenance.filtered`, counted in patients and not in rows."""
+    entries: list[list[object]] = [list(exclusion) for exclusion in left_out.exclusions]
+    if left_out.absent is not None:
+        entries.append([left_out.reason, len(left_out.absent), packed(left_out.absent, frame)])
+    return entries
+
+
+def _require_one_imputation(
+    part: Part, table: RawTable, options: Options, returned: Sequence[str] | None
+) -> None:
+    """Refuse stacked imputations, unless the frame will have the column that tells them apart."""
+    if returned is None:
+        return
+    for name in filter(names_imputations, table.names):
+        if is_among(name, [*returned, options.visit or ""]):
+            continue
+        was_read = is_among(name, part.frame.columns)
+        if not was_read or are_stacked(name, Columns(part.frame).numbers(name)):
+            raise stacked_error(name)
 
 
 def _applies_to(condition: Condition, table: RawTable) -> bool:
@@ -106,11 +139,19 @@ def _kept_rows(table: RawTable, conditions: Sequence[Condition], options: Option
     if 0 < len(excluded_ids) < np.sum(~keep):
         note += f" Of the {ids.nunique()} patients, {len(excluded_ids)} have no such row."
 
+    left_out = None
+    if ids.dropna().duplicated().any():
+        columns = {condition.column: part.labelled(condition.column) for condition in conditions}
+        left_out = left_out_patients(
+            table, conditions, options, columns=columns, ids=ids, keep=keep
+        )
+
     return _KeptRows(
         table=table.subset(np.flatnonzero(keep).tolist()),
         notes=[note],
         exclusions=exclusions,
         excluded_ids=excluded_ids,
+        left_out=left_out,
     )
 
 

@@ -9,6 +9,7 @@ from jaxtrials.data.columns import Columns
 from jaxtrials.data.errors import Doubt, InputError, collected, listing, warn
 from jaxtrials.data.labels import Label, distinct, meant_by
 from jaxtrials.data.provenance import Provenance
+from jaxtrials.data.visit_times import attach_visits, visits_of
 
 MARKER = "(earlier)"
 
@@ -34,6 +35,7 @@ def with_earlier(frame: pd.DataFrame, cohort: pd.DataFrame, file: str) -> pd.Dat
     _add_findings(provenance, Provenance.of(cohort), file)
     provenance.warnings += [list(doubt) for doubt in doubts]
     provenance.attach(both)
+    attach_visits(both, visits_of(frame))
     return both
 
 

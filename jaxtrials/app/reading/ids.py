@@ -11,19 +11,20 @@ from jaxtrials.app.reading.part import Part
 from jaxtrials.app.reading.raw import RawTable
 from jaxtrials.data import InputError, warn
 from jaxtrials.data.cells import Cell, is_among, shown
-from jaxtrials.data.doubts import fill_down_remedy, repeat_doubt
+from jaxtrials.data.doubts import fill_down_remedy, identifies_patients, repeat_doubt
 from jaxtrials.data.labels import find_column
 
 
 def id_columns(table: RawTable, options: Options) -> Mapping[str, Sequence[Cell]]:
     """Return the column that `id` names, or else the columns that look like patient ids."""
     named = {name: cells for name, cells in table.columns.items() if options.is_id(name)}
-    return named or table.ids
+    return named or {name: cells for name, cells in table.ids.items() if identifies_patients(name)}
 
 
 def patient_ids(table: RawTable, options: Options) -> pd.Series:
     """Return each row's id, in capitals. The series is empty if the table has no ids."""
-    cells = next(iter(id_columns(table, options).values()), ())
+    # A SUBJID may start again at each site, where the USUBJID does not.
+    cells = max(id_columns(table, options).values(), key=lambda ids: len(set(ids)), default=())
     return pd.Series(map(_id_key, cells), dtype=object)
 
 

@@ -52,7 +52,8 @@ def joined(parts: Sequence[Part], id: str) -> Part:
     notes = [note for part in parts for note in part.notes]
     notes.append(f"The sheets {sheets} were joined by {id}.")
     frame = pd.DataFrame(columns).set_axis(pd.Index(ids.to_numpy(), name=PATIENT_INDEX))
-    return Part(frame=frame, metadata=metadata, notes=notes, exclusions=exclusions)
+    visits = {name: visit for part in parts for name, visit in part.visits.items()}
+    return Part(frame=frame, metadata=metadata, notes=notes, exclusions=exclusions, visits=visits)
 
 
 def _warn_of_absent_patients(sheet: str | None, frame: pd.DataFrame, ids: pd.Series) -> None:

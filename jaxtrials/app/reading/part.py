@@ -15,6 +15,7 @@ from jaxtrials.data.arrays import is_missing
 from jaxtrials.data.cells import is_among
 from jaxtrials.data.labels import find_column
 from jaxtrials.data.numerals import Notation
+from jaxtrials.data.visit_times import Visit
 
 # The name of the index once visits are paired or sheets are joined.
 PATIENT_INDEX = "patient id"
@@ -31,6 +32,8 @@ class Part:
     exclusions: list[Exclusion] = dataclasses.field(default_factory=list)
     # The ids of patients who have no row that meets `where`.
     excluded_ids: set[str] = dataclasses.field(default_factory=set)
+    # The visit of each column that was taken from one.
+    visits: dict[str, Visit] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(cls, table: RawTable, names: Iterable[str], options: Options) -> "Part":
@@ -66,4 +69,5 @@ class Part:
         columns = {new: self.frame[old] for new, old in sources.items()}
         metadata = {new: self.metadata[old] for new, old in sources.items()}
         frame = pd.DataFrame(columns, index=self.frame.index)
-        return dataclasses.replace(self, frame=frame, metadata=metadata)
+        visits = {new: self.visits[old] for new, old in sources.items() if old in self.visits}
+        return dataclasses.replace(self, frame=frame, metadata=metadata, visits=visits)

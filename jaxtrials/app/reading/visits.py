@@ -12,7 +12,9 @@ from jaxtrials.app.reading.names import same_suffix, split_name, suffixed
 from jaxtrials.app.reading.part import PATIENT_INDEX, Part
 from jaxtrials.app.reading.where import Exclusion
 from jaxtrials.data import Cell, InputError, listing
+from jaxtrials.data.doubts import recode_option
 from jaxtrials.data.labels import distinct, find_column, meant_by, spelled
+from jaxtrials.data.visit_times import Visit, timed
 
 # REDCap names an event week_12_arm_2, or with labels "Week 12 (Arm 2: Drug)".
 _REDCAP_EVENT = re.compile(r"(?P<visit>.+?)(?:_arm_| \(Arm )(?P<arm>\d+(?:: .+?)?)\)?")
@@ -29,27 +31,49 @@ class _Source(NamedTuple):
 class _Visits:
     """The column of visits."""
 
+    name: str
     by_row: np.ndarray
     levels: list[Cell]
     events: dict[Cell, re.Match[str]]  # Empty unless every level is a REDCap event.
 
     @classmethod
-    def of(cls, by_row: np.ndarray) -> "_Visits":
+    def of(cls, name: str, by_row: np.ndarray) -> "_Visits":
         levels = distinct(by_row)
         matches = {level: _REDCAP_EVENT.fullmatch(str(level)) for level in levels}
         events = {level: match for level, match in matches.items() if match}
         if len(events) < len(levels):
             events = {}
-        return cls(by_row=by_row, levels=levels, events=events)
+        return cls(name=name, by_row=by_row, levels=levels, events=events)
 
     def arms(self) -> list[str]:
         """Return the arm of each row's REDCap event."""
         return [self.events[level]["arm"].split(": ")[-1] for level in self.by_row]
 
+    def times(self, ids: pd.Series) -> dict[Cell, Visit]:
+        """Return when each visit took place. `ids` has the patient of each row."""
+        names = {level: spelled(level) for level in self.levels}
+        names |= {level: event["visit"] for level, event in self.events.items()}
+        places = ids.groupby(ids).cumcount().to_numpy()
+        usual_places = pd.Series(places).groupby([names[level] for level in self.by_row]).mean()
+        visits = timed(usual_places.sort_values(kind="stable").index.tolist())
+        return {level: visits[name] for level, name in names.items()}
+
+    def require_one_spelling(self, level: Cell) -> None:
+        """Refuse a visit that is also written another way, as "Week 12" and "Week12" are."""
+        for other in self.levels:
+            if other != level and same_suffix(spelled(other), spelled(level)):
+                recoding = recode_option(self.name, other, spelled(level))
+                raise InputError(
+                    f"Column {self.name!r} has the visits {level!r} and {other!r}, which would "
+                    f"share a name. If they are one visit, give {recoding}. If not, recode one "
+                    "to a name of its own."
+                )
+
     def at_each_visit(self, column: str) -> dict[str, _Source]:
         """Return a column's source at each visit, under names such as "sbp.Week12"."""
         levels_by_suffix: dict[str, list[Cell]] = {}
         for level in self.levels:
+            self.require_one_spelling(level)
             levels_by_suffix.setdefault(spelled(level), []).append(level)
 
         # Among several arms, "week_12" also stands for that visit in all of them.
@@ -74,6 +98,8 @@ class _Visits:
         levels = meant_by(suffix, self.levels)
         if not levels:
             levels = [level for level in self.levels if same_suffix(level, suffix)]
+        for level in levels:
+            self.require_one_spelling(level)
         if len(levels) != 1:
             choices = listing(self.at_each_visit(column), 12)
             raise InputError(f"{name!r} names no single visit. Choose from {choices}.")
@@ -85,7 +111,7 @@ def paired(part: Part, *, id: str, visit: str, wanted: Sequence[str] | None) -> 
 
     `wanted` names the columns to make. None stands for all that there are.
     """
-    visits = _Visits.of(part.labelled(visit))
+    visits = _Visits.of(visit, part.labelled(visit))
     id = find_column(id, part.frame.columns)
     visit = find_column(visit, part.frame.columns)
     patients = pd.Index(part.frame[id].unique(), name=PATIENT_INDEX)
@@ -113,6 +139,7 @@ def paired(part: Part, *, id: str, visit: str, wanted: Sequence[str] | None) -> 
         number = len(part.excluded_ids)
         exclusions = [Exclusion(reason=reason, number=number) for reason, _ in part.exclusions]
 
+    times = visits.times(part.frame[id])
     note = (
         f"The visits in {len(part.frame)} rows were paired by {id} into {len(patients)} patients."
     )
@@ -123,6 +150,7 @@ def paired(part: Part, *, id: str, visit: str, wanted: Sequence[str] | None) -> 
         notes=[*part.notes, note],
         exclusions=exclusions,
         excluded_ids=part.excluded_ids,
+        visits={name: times[source.visits[0]] for name, source in sources.items() if source.visits},
     )
 
 

@@ -8,6 +8,7 @@ from jaxtrials import Fit, Trial
 from jaxtrials.app.report import pictures
 from jaxtrials.app.report.layout import Part
 from jaxtrials.data import AnyArray
+from jaxtrials.data.patients import Patients
 from jaxtrials.engine.display import Block, Numeral, Rounding, Table, number
 from jaxtrials.plots.curves import steps_of_survival
 from jaxtrials.regression.kaplan_meier import with_tolerance
@@ -25,34 +26,42 @@ def by_arm(fit: Fit) -> list[Part]:
 
     blocks: list[Block] = [Table(columns=("", "standard", "new"), rows=rows)]
     if trial.shares is not None:
-        blocks.append("The table has no weights for sampling or for loss.")
+        blocks.append(
+            "Means, percentages and rates are weighted as the analysis is. Counts are not."
+        )
     curves = [] if trial.event is None else [pictures.of_times(fit)]
     return [Part(blocks=blocks, pictures=curves)]
 
 
 def _column(trial: Trial, counts: AnyArray, horizon: AnyArray) -> Iterator[_Cell]:
     """Yield one arm's figures. `counts` is how many of its patients each row stands for."""
-    yield "Patients analysed", f"{counts.sum():.10g}"
+    n_patients = Patients.of(trial).in_each_row(counts > 0).sum()
+    yield "Patients analysed", f"{n_patients:.10g}"
+    if trial.source.rows_are_visits:
+        yield "Observations", f"{counts.sum():.10g}"
     if trial.event is not None:
         yield from _censored_times(trial, counts, horizon)
     elif trial.exposure is not None:
         yield from _rates(trial, counts)
     elif np.isin(trial.y, (0, 1)).all():
-        yield f"Events ({trial.source.name('y')})", _count_and_percent(counts, trial.y)
+        yield f"Events ({trial.source.name('y')})", _count_and_percent(trial, counts, trial.y)
     else:
-        yield f"{trial.source.name('y')}, as mean (sd)", _mean_and_sd(counts, trial.y)
+        yield (
+            f"{trial.source.name('y')}, as mean (sd)",
+            _mean_and_sd(_weights(trial, counts), trial.y),
+        )
 
 
 def _censored_times(trial: Trial, counts: AnyArray, horizon: AnyArray) -> Iterator[_Cell]:
     time, event = trial.y, trial.event
     censored = 1 - event
-    yield "Events", _count_and_percent(counts, event)
+    yield "Events", _count_and_percent(trial, counts, event)
 
     if horizon is not None:
         event_in_time = event * (time <= with_tolerance(horizon))
         censored_early = censored * (with_tolerance(time) < horizon)
-        yield f"Events by time {number(horizon)}", _count_and_percent(counts, event_in_time)
-        yield "Censored before that time", _count_and_percent(counts, censored_early)
+        yield f"Events by time {number(horizon)}", _count_and_percent(trial, counts, event_in_time)
+        yield "Censored before that time", _count_and_percent(trial, counts, censored_early)
 
     times, still_followed = steps_of_survival(time, censored, counts)
     past_median = times[still_followed <= 0.5 + 1e-12]
@@ -67,12 +76,22 @@ def _rates(trial: Trial, counts: AnyArray) -> Iterator[_Cell]:
     time_at_risk = counts @ trial.exposure
     yield f"Events ({trial.source.name('y')})", f"{events:.10g}"
     yield f"Time at risk ({trial.source.name('exposure')})", number(time_at_risk)
-    yield "Events for each unit of that time", f"{events / time_at_risk:.3g}"
+    weights = _weights(trial, counts)
+    rate = (weights @ trial.y) / (weights @ trial.exposure)
+    yield "Events for each unit of that time", f"{rate:.3g}"
 
 
-def _count_and_percent(counts: AnyArray, indicator: AnyArray) -> str:
-    total = counts @ indicator
-    return f"{total:.10g} ({total / counts.sum():.1%})"
+def _weights(trial: Trial, counts: AnyArray) -> AnyArray:
+    """Return an arm's weights in the analysis, scaled to add up to its `counts`."""
+    if trial.shares is None:
+        return counts
+    weights = counts * trial.shares
+    return weights * counts.sum() / weights.sum()
+
+
+def _count_and_percent(trial: Trial, counts: AnyArray, indicator: AnyArray) -> str:
+    share = np.average(indicator, weights=_weights(trial, counts))
+    return f"{counts @ indicator:.10g} ({share:.1%})"
 
 
 def _mean_and_sd(counts: AnyArray, y: AnyArray) -> str:
