@@ -361,7 +361,7 @@ def _with_absent_patients(source: Source, frame: Any, options: FrameOptions) -> 
     columns = Columns(with_absent(frame))
     is_absent = np.arange(columns.n_rows) >= len(frame)
     with collected(silent=True):
-        patients = dataclasses.replace(_patients(columns, options), ids=None)
+        patients = _patients(columns, options)
         if options.arm is not None:
             in_standard, in_new, _ = split_arms(columns, options.arm, *source.arms)
             groups = np.select([in_standard, in_new], [STANDARD, NEW], OTHER)

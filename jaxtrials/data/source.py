@@ -8,7 +8,15 @@ import numpy as np
 
 from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import Doubt, listing
-from jaxtrials.data.patients import GROUPS, OTHER, Patients, has_weight, plain_counts
+from jaxtrials.data.patients import (
+    GROUPS,
+    NEW as NEW,
+    OTHER,
+    STANDARD as STANDARD,
+    Patients,
+    has_weight,
+    plain_counts,
+)
 
 # A `Trial`. The modules that check one as it is built cannot import it.
 AnyTrial: TypeAlias = Any

@@ -40,13 +40,11 @@ def timed(names: Sequence[str]) -> dict[str, Visit]:
     is_past_baseline = False
     for position, name in enumerate(names):
         days = _days(texts[name])
+        is_timed_later = days > 1 and position > 0
+        follows_baseline = is_past_baseline and days != 1  # Day 1 is often the baseline itself.
         if times[name] <= 0:
             phase = "before"
-        elif (
-            _says_after(texts[name])
-            or (days > 1 and position > 0)
-            or (is_past_baseline and days != 1)
-        ):
+        elif _says_after(texts[name]) or is_timed_later or follows_baseline:
             phase = "after"
         else:
             phase = "unknown"

@@ -158,7 +158,10 @@ def test_each_pair_in_a_randomised_trial_is_refused_by_name_or_obeys_them_too(na
         for weight in fields.keys() & {"weights", "sampling_weights"}:
             longer = analysed(name, with_junk(fields, weight), options)
             assert figures(longer) == pytest.approx(found), pair
-            assert longer.flow[0]["total"] == result.flow[0]["total"] + JUNK
+            # In a table of counts, a row with a count of 0 is no patient.
+            is_empty = weight == "weights" and "weights" in pair
+            added = 0 if is_empty else JUNK * fields["weights"][0]
+            assert longer.flow[0]["total"] == result.flow[0]["total"] + added
         if "weights" in pair:
             each = analysed(name, repeated(fields), options)
             assert figures(each) == pytest.approx(found), pair

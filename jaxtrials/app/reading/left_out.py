@@ -11,7 +11,8 @@ from jaxtrials.app.reading.options import Options
 from jaxtrials.app.reading.part import Part
 from jaxtrials.app.reading.raw import RawTable
 from jaxtrials.app.reading.where import Condition, Exclusion, select_rows
-from jaxtrials.data import Cell, InputError, collected, shown
+from jaxtrials.data import Cell, InputError, collected, missing_in, shown
+from jaxtrials.data.labels import distinct
 
 
 class LeftOut(NamedTuple):
@@ -40,7 +41,7 @@ def left_out_patients(
     """Return who is left out when only the rows `keep` stay. `columns` are the conditions'."""
     # A row with no id is a patient of its own.
     patients = np.where(ids.isna(), -1 - np.arange(len(ids)), pd.factorize(ids)[0])
-    on_rows = [each for each in conditions if _changes(columns[each.column], patients)]
+    on_rows = [each for each in conditions if _describes_rows(columns[each.column], patients)]
     on_patients = [each for each in conditions if each not in on_rows]
 
     exclusions = []
@@ -61,6 +62,14 @@ def left_out_patients(
         absent=_absent_rows(table, options, patients, keep=keep, is_absent=is_absent),
         reason=f"no row with {wanted}",
     )
+
+
+def _describes_rows(values: np.ndarray, patients: np.ndarray) -> bool:
+    """Say whether a column describes rows, as a visit does, and not patients."""
+    if len(distinct(values)) < 2:  # In a flag, a blank is the other value.
+        return _changes(values, patients)
+    is_written = ~missing_in(values)
+    return _changes(values[is_written], patients[is_written])
 
 
 def _changes(values: Sequence[Cell] | np.ndarray, patients: np.ndarray) -> bool:

@@ -26,9 +26,7 @@ def by_arm(fit: Fit) -> list[Part]:
 
     blocks: list[Block] = [Table(columns=("", "standard", "new"), rows=rows)]
     if trial.shares is not None:
-        blocks.append(
-            "Means, percentages and rates are weighted as the analysis is. Counts are not."
-        )
+        blocks.append("Means, percentages and rates have the analysis's weights. Counts do not.")
     curves = [] if trial.event is None else [pictures.of_times(fit)]
     return [Part(blocks=blocks, pictures=curves)]
 
@@ -48,7 +46,7 @@ def _column(trial: Trial, counts: AnyArray, horizon: AnyArray) -> Iterator[_Cell
     else:
         yield (
             f"{trial.source.name('y')}, as mean (sd)",
-            _mean_and_sd(_weights(trial, counts), trial.y),
+            _mean_and_sd(trial, counts),
         )
 
 
@@ -94,9 +92,11 @@ def _count_and_percent(trial: Trial, counts: AnyArray, indicator: AnyArray) -> s
     return f"{counts @ indicator:.10g} ({share:.1%})"
 
 
-def _mean_and_sd(counts: AnyArray, y: AnyArray) -> str:
+def _mean_and_sd(trial: Trial, counts: AnyArray) -> str:
+    y = trial.y
+    weights = _weights(trial, counts)
     size = counts.sum()
-    mean = counts @ y / size
-    sd = np.sqrt(counts @ (y - mean) ** 2 / (size - 1))
+    mean = weights @ y / size
+    sd = np.sqrt(weights @ (y - mean) ** 2 / (size - 1))
     show = Rounding(se=y.std() / 2)  # From both arms, so that they are rounded alike.
     return f"{show(mean)} ({show(sd)})"

@@ -46,7 +46,7 @@ def test_an_adam_file_of_visits(tmp_path, command):
     keys = command("rct", path, flags, "--where AVISIT=Week12 --where ITTFL=Y")
     right = smf.ols("AVAL ~ TRT01P + BASE + SITEID", last[last.ITTFL == "Y"]).fit()
     assert (-keys["effect"], keys["se"]) == pytest.approx((right.params.iloc[1], right.bse.iloc[1]))
-    assert steps(keys) == [("read", 235), ("filtered", 130), ("analysed", 105)]
+    assert steps(keys) == [("read", 120), ("filtered", 10), ("lost", 5), ("analysed", 105)]
     assert "Of the 120 patients, 15 have no such row" in keys["patients"]
     assert keys["flags"] == []
 
