@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxtrials.data.patients import Patients
 from jaxtrials.data.trial import Trial, without_earlier
 from jaxtrials.engine import Check, NotCheckable, moment_test, number, quantile, second_moments
 
@@ -129,6 +130,7 @@ def heaping(trial: Trial) -> Check:
     jacobian = (local_weights * r) @ design
     test = moment_test(scores, trial, free=jacobian[:, None])
 
+    n_standard, n_treated, *_ = Patients.of(trial).count(near)
     return test.check(
         name="heaping",
         hypothesis=f"{trial.source.name('x')} is spread smoothly across the cutoff",
@@ -137,7 +139,7 @@ def heaping(trial: Trial) -> Check:
             "more patients. Check how x was recorded, and that every screened patient is here."
         ),
         detail=(
-            f" Within {bandwidth:.3g} of it lie {number(weights @ near_standard)} standard and "
-            f"{number(weights @ near_treated)} treated patients."
+            f" Within {bandwidth:.3g} of it lie {number(n_standard)} standard and "
+            f"{number(n_treated)} treated patients."
         ),
     )

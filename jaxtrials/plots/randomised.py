@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 
 from jaxtrials.data import AnyArray, Trial
 from jaxtrials.data.errors import InputError, require_choice
+from jaxtrials.data.patients import arms_of
 from jaxtrials.engine import Result
 from jaxtrials.engine.level import percent, shown_level
 from jaxtrials.engine.numerics.distributions import critical_value, normal_quantile
@@ -50,6 +51,9 @@ def arms(
 
     ax = canvas.axes(ax)
     sizes = {"standard": result.n_standard, "new": result.n_new}
+    if trial is not None:  # Its rows may be visits.
+        standard, new = arms_of(trial)
+        sizes = {"standard": standard.analysed, "new": new.analysed}
     ticks = []
     for position, (arm, label) in enumerate(zip(_ARMS, arm_labels, strict=True)):
         parameter = f"{quantity}_{arm.role}"
@@ -144,16 +148,17 @@ def _normal_scores(values: AnyArray) -> AnyArray:
 
 
 def _binned_residuals(result: LogisticAnalysis, trial: Trial, ax: Axes) -> Axes:
-    seen = np.isfinite(result.residuals)
+    seen = np.isfinite(result.residuals) & (trial.analysis_weights > 0)
     risks = result.fitted[seen]
     counts = trial.frequencies[seen]
+    weights = trial.analysis_weights[seen]
     n_groups = round(counts.sum() ** 0.5)
-    group = canvas.equal_groups(risks, counts, n_groups)
+    group = canvas.equal_groups(risks, weights, n_groups)
 
-    sizes = np.bincount(group, counts)
-    mean_risks = np.bincount(group, counts * risks) / sizes
-    mean_residuals = np.bincount(group, counts * result.residuals[seen]) / sizes
-    variances_of_sums = np.bincount(group, counts * risks * (1 - risks))
+    sizes = np.bincount(group, weights)
+    mean_risks = np.bincount(group, weights * risks) / sizes
+    mean_residuals = np.bincount(group, weights * result.residuals[seen]) / sizes
+    variances_of_sums = np.bincount(group, weights**2 / counts * risks * (1 - risks))
     margin = critical_value(0.95) * np.sqrt(variances_of_sums) / sizes
 
     ax.axhline(0, color=FAINT, linewidth=1)

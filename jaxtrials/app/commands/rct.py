@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 import jax
 
 import jaxtrials.rct as analyses
-from jaxtrials.app.baseline import usual_baseline
+from jaxtrials.app.baseline import WHO_COUNTS, usual_baseline
 from jaxtrials.app.censoring import columns_to_keep, warn_of_censoring
 from jaxtrials.app.data_flags import FileFlags
 from jaxtrials.app.flags import given_flags, panel
@@ -82,8 +82,6 @@ _FLAGS_THAT_NEED_AN_OUTCOME = (
     "analysis",
     "variance",
     "bootstrap",
-    "cluster",
-    "sampling_weights",
     "incomplete",
     *_SURVIVAL_OPTIONS,
 )
@@ -135,7 +133,7 @@ def rct(
         further = _on_survival_scale(further)
     frame = file.read(dict.fromkeys(_columns_to_read(flags, further)), *columns_to_keep(file))
 
-    table_arguments = {"frame": frame, **_given(flags, *_ARM_FLAGS, "weights")}
+    table_arguments = {"frame": frame, **_given(flags, *_ARM_FLAGS, *WHO_COUNTS)}
     table = None
     if further.baseline_table is not None:
         table = analyses.baseline_table(**table_arguments, covariates=further.baseline_table)
