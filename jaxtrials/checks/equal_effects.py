@@ -10,52 +10,93 @@ from jaxtrials.engine.estimate import Estimate
 from jaxtrials.engine.numerics.distributions import chi_squared_p
 from jaxtrials.engine.variance import degrees_of_freedom, sandwich
 
+COCHRAN = "Cochran's Q"
+_SCALES = {"linear": "difference", "log": "ratio", "logit": "odds"}
+# Q gets no p-value where a test at the nominal level is expected to reject more often than this.
+_NOMINAL_LEVEL = 0.05
+_WORST_LEVEL = 0.08
 
-class GroupEffect(NamedTuple):
-    """A group's `effect`, on the scale where it is normal, and a mask of its rows in the trial."""
 
-    effect: Estimate
+class Group(NamedTuple):
+    """One group of patients.
+
+    Attributes:
+        members: A mask of its rows in the whole trial.
+        trial: Those rows.
+        effect: Its own estimate, or None if it has none with a standard error.
+    """
+
+    label: str
     members: AnyArray
+    trial: Trial
+    effect: Estimate | None = None
 
 
-class CochranQ(NamedTuple):
-    """Cochran's Q, with its degrees of freedom and its p-value."""
+class EqualEffects(NamedTuple):
+    """A test of equal effects, in the fields of `Subgroups`."""
 
+    test: str
+    scale: str
+    tested: tuple[str, ...]
     statistic: float
     df: int
     p_value: float
 
 
-def cochran_q(trial: Trial, groups: Sequence[GroupEffect]) -> CochranQ:
-    """Test that the groups' effects are equal. With fewer than two groups, Q and p are NaN."""
-    if len(groups) < 2:
-        return CochranQ(statistic=np.nan, df=0, p_value=np.nan)
+def untestable(groups: Sequence[Group]) -> EqualEffects:
+    """Return the absence of a test, where fewer than two groups can take part in it."""
+    labels = tuple(group.label for group in groups)
+    return EqualEffects(test="", scale="", tested=labels, statistic=np.nan, df=0, p_value=np.nan)
 
+
+def cochran_q(trial: Trial, groups: Sequence[Group], *, variance: str = "sandwich") -> EqualEffects:
+    """Test that the groups' own estimates are equal, given the method of their `variance`.
+
+    The p-value is NaN where the groups are too small for the test to hold its level.
+    """
+    estimates = [group.effect for group in groups if group.effect is not None]
+    groups = [group for group in groups if group.effect is not None]
+    if len(groups) < 2:
+        return untestable(groups)
+
+    effects = [estimate.on_normal_scale() for estimate in estimates]
     df = len(groups) - 1
     contrasts = np.diff(np.eye(len(groups)), axis=0)  # Each group less the one before it.
-    differences = contrasts @ np.array([group.effect.value for group in groups], float)
-    cov = contrasts @ _covariance(trial, groups) @ contrasts.T
+    differences = contrasts @ np.array([effect.value for effect in effects], float)
+    cov = contrasts @ _covariance(trial, groups, effects) @ contrasts.T
     if np.linalg.matrix_rank(cov) < df:
         raise InputError("The groups share too few clusters to be compared. Merge some groups.")
-
     q = float(differences @ np.linalg.solve(cov, differences))
-    p_value = _p_value(q, trial, [group.effect for group in groups])
-    return CochranQ(statistic=q, df=df, p_value=p_value)
+
+    excesses = [
+        _excess(group.trial, estimate, variance)
+        for group, estimate in zip(groups, estimates, strict=True)
+    ]
+    holds_level = _expected_level(effects, excesses) <= _WORST_LEVEL
+    return EqualEffects(
+        test=COCHRAN,
+        scale=_SCALES[estimates[0].scale],
+        tested=tuple(group.label for group in groups),
+        statistic=q,
+        df=df,
+        p_value=_p_value(q, trial, effects) if holds_level else np.nan,
+    )
 
 
-def _covariance(trial: Trial, groups: Sequence[GroupEffect]) -> AnyArray:
+def _covariance(trial: Trial, groups: Sequence[Group], effects: Sequence[Estimate]) -> AnyArray:
     """Return the covariance of the effects, which are independent unless they share clusters."""
-    errors = np.array([group.effect.se for group in groups], float)
+    errors = np.array([effect.se for effect in effects], float)
     if trial.cluster is None:
         return np.diag(errors**2)
 
     # The sandwich gives the correlations. Each group keeps its own standard error, and its
     # allowance for extrapolation is independent of the others'.
+    pairs = zip(groups, effects, strict=True)
     influence: AnyArray = np.array(
-        [group.effect.among(trial, group.members).influence for group in groups]
+        [effect.among(trial, group.members).influence for group, effect in pairs]
     )
     joint: AnyArray = sandwich(influence, trial.frequencies, trial.cluster)
-    allowances = np.array([group.effect.allowance for group in groups], float)
+    allowances = np.array([effect.allowance for effect in effects], float)
     scales = np.sqrt((errors**2 - allowances**2) / np.diag(joint))
     return joint * np.outer(scales, scales) + np.diag(allowances**2)
 
@@ -65,10 +106,8 @@ def _p_value(q: float, trial: Trial, effects: Sequence[Estimate]) -> float:
     from scipy.special import fdtrc
 
     df = len(effects) - 1
-    precisions = np.array([effect.se for effect in effects], float) ** -2
-    shares = precisions / np.sum(precisions)
     group_dfs = [effect.df or np.inf for effect in effects]
-    welch_sum = np.sum((1 - shares) ** 2 / group_dfs)
+    welch_sum = np.sum((1 - _shares(effects)) ** 2 / group_dfs)
     if not welch_sum:
         return float(chi_squared_p(q, df))
 
@@ -82,3 +121,74 @@ def _p_value(q: float, trial: Trial, effects: Sequence[Estimate]) -> float:
             f_statistic = q / df * hotelling_df / (hotelling_df + df - 1)
             denominator_df = hotelling_df
     return float(fdtrc(df, denominator_df, f_statistic))
+
+
+def _shares(effects: Sequence[Estimate]) -> AnyArray:
+    """Return each effect's weight in the pooled one."""
+    precisions = np.array([effect.se for effect in effects], float) ** -2
+    return precisions / np.sum(precisions)
+
+
+def _expected_level(effects: Sequence[Estimate], excesses: Sequence[float]) -> float:
+    """Return how often the test rejects equal effects, if Q is a multiple of chi-squared."""
+    from scipy.special import chdtri
+
+    df = len(effects) - 1
+    inflation = 1 + (1 - _shares(effects)) @ np.array(excesses) / df
+    return float(chi_squared_p(chdtri(df, _NOMINAL_LEVEL) / inflation, df))
+
+
+def _excess(group: Trial, effect: Estimate, variance: str) -> float:
+    """Return roughly how far the mean of a group's squared z exceeds what the test allows for.
+
+    With n units and p coefficients, a sandwich runs small by p / (n - p), and the noise in any
+    standard error adds 2 / (n - p), of which Welch's correction leaves the square. This rule is
+    ours, and `benchmarks/subgroups.py` measures the levels that it gives.
+    """
+    n_coefficients = 2
+    if group.x is not None:
+        n_coefficients += 1 if group.allocation is None else 2  # Extrapolating counts as one more.
+    if group.covariates is not None and group.cluster is None:
+        n_coefficients += group.covariates.shape[1]
+    spare = max(_effective_size(group, effect) - n_coefficients, 0.5)
+
+    bias = n_coefficients / spare if variance == "sandwich" else 0.0
+    noise = 2 / spare
+    if effect.df is not None:
+        noise = noise**2 + max(noise - 2 / float(effect.df), 0.0)
+
+    # An allowance for extrapolation is known, so only the rest of the variance can be misjudged.
+    sampling_share = 1 - float(effect.allowance / effect.se) ** 2
+    return (bias + noise) * sampling_share
+
+
+def _effective_size(group: Trial, effect: Estimate) -> float:
+    """Return the size of a trial with equal arms and weights whose variance is as well known."""
+    arms = [group.treated, ~group.treated]
+    units = np.array([_effective_units(group, arm) for arm in arms])
+
+    # The standard error of a difference of risks rests on the rarer outcome.
+    outcome = group.y if group.event is None else group.event
+    weights = group.analysis_weights
+    is_binary = np.isin(outcome[weights > 0], (0, 1)).all()
+    if is_binary and effect.scale == "linear":
+        risk = np.average(outcome[weights > 0], weights=weights[weights > 0])
+        patients = np.array([group.analysed @ arm for arm in arms])
+        units = np.minimum(units, 2 * min(risk, 1 - risk) * patients)
+
+    with np.errstate(divide="ignore"):
+        return float(4 / np.sum(1 / units))
+
+
+def _effective_units(group: Trial, arm: AnyArray) -> float:
+    """Return Kish's effective number of an arm's patients, or of its clusters."""
+    weights = group.analysis_weights * arm
+    if not weights.any():
+        return 0.0
+    if group.cluster is not None:
+        squares = np.sum(np.bincount(group.cluster, weights) ** 2)
+    elif group.shares is not None:
+        squares = weights @ group.shares
+    else:
+        squares = weights.sum()
+    return float(weights.sum() ** 2 / squares)

@@ -1,19 +1,22 @@
 """The effect within each subgroup of a trial."""
 
 import dataclasses
+import functools
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxtrials.checks.equal_effects import GroupEffect, cochran_q
+from jaxtrials.checks.equal_binary_effects import equal_odds_ratios
+from jaxtrials.checks.equal_effects import COCHRAN, EqualEffects, Group, cochran_q
 from jaxtrials.checks.several import labelled
 from jaxtrials.data import Columns, Trial, unchecked
 from jaxtrials.data.arrays import AnyArray, mispaired
 from jaxtrials.data.errors import InputError, JaxtrialsError, listing, require_choice, warn
-from jaxtrials.data.labels import distinct, missing_in, spelled
+from jaxtrials.data.labels import Label, distinct, missing_in, spelled
 from jaxtrials.engine import Check, Model, Result, as_checks, flag_keys, picked, require_concrete
-from jaxtrials.engine.check import DOUBTS
+from jaxtrials.engine.check import DOUBTS, Finding
 from jaxtrials.engine.display import PLAIN, Block, Bullets, Rounding, Table, p_text
 from jaxtrials.engine.estimand import estimand_of
 from jaxtrials.engine.estimate import Estimate
@@ -21,11 +24,13 @@ from jaxtrials.engine.fit import VARIANCES, quiet_fit
 from jaxtrials.engine.level import percent, shown_level
 from jaxtrials.engine.numerics.distributions import Interval
 from jaxtrials.engine.results.fit import DATA_FLAGS
+from jaxtrials.engine.traits import traits_of
 from jaxtrials.engine.validation import validate_inputs
 
 _MOST_GROUPS = 50
 
 Analyse: TypeAlias = Callable[[Trial], tuple[Estimate, Interval, Sequence[Check]]]
+Test: TypeAlias = Callable[[Trial, Sequence[Group]], EqualEffects]
 
 
 class _Row(NamedTuple):
@@ -47,7 +52,9 @@ class Subgroups(Result, kind="subgroups"):
 
     Attributes:
         statistic, df, p_value: The test that the effects of the groups `tested` are equal. With
-            fewer than two of those, `statistic` and `p_value` are NaN.
+            fewer than two of those, `statistic` and `p_value` are NaN. `p_value` is NaN too, with
+            the flag "small_groups", where the groups are too small for the test to hold its level.
+        test, scale: That test's name, and the measure of effect that it compares.
         checks: Those that fired in any group, or in reading the data.
     """
 
@@ -61,6 +68,8 @@ class Subgroups(Result, kind="subgroups"):
     checks: tuple[Check, ...]
     notes: tuple[str, ...]
     level: float = 0.95
+    test: str = COCHRAN
+    scale: str = ""
 
     def table(self) -> Table:
         return Table(
@@ -71,7 +80,7 @@ class Subgroups(Result, kind="subgroups"):
 
     def headline(self) -> dict[str, Any]:
         names = ("by", "is_ratio", "tested", "statistic", "df", "p_value", "notes", "level")
-        return picked(self, *names) | super().headline() | flag_keys(self.checks)
+        return picked(self, *names, "test", "scale") | super().headline() | flag_keys(self.checks)
 
     def blocks(self, show: Rounding = PLAIN) -> list[Block]:
         columns, rows, title = self.table()
@@ -87,12 +96,16 @@ class Subgroups(Result, kind="subgroups"):
 
     def _describe_test(self) -> str:
         if not self.df:
+            return "Fewer than two groups can be compared, so there is no test of equal effects."
+        if np.isnan(self.p_value):
             return (
-                "Fewer than two groups have a standard error, so their effects cannot be compared."
+                "The test of equal effects has no p-value. Do not judge instead by which intervals "
+                "exclude no effect."
             )
+        scale = self.scale or ("ratio" if self.is_ratio else "difference")
         return (
-            f"The test that the effects are equal in {listing(self.tested, _MOST_GROUPS)} "
-            f"gives {p_text(self.p_value)} (Q = {self.statistic:.2f} on {self.df} df). Judge "
+            f"The test that the {scale}s are equal in {listing(self.tested, _MOST_GROUPS)} gives "
+            f"{p_text(self.p_value)} ({self.test}: {self.statistic:.2f} on {self.df} df). Judge "
             "by that test, and not by which intervals exclude no effect. Unless the groups "
             "were named in advance, a difference is only a question for another trial."
         )
@@ -107,6 +120,8 @@ def subgroups(model: Model, trial: Trial, *, by: Any, variance: str = "sandwich"
     Where the fits use t, Q has Welch's (1951) correction. Two additions are ours. Groups that share
     clusters have the correlation of their influence values. And each group's allowance for
     extrapolation counts as an error of its own, so the test is cautious if their curves bend alike.
+    Where the groups are too small for Q to hold its level, it has no p-value. A logistic regression
+    of independent patients has the score test of the interaction instead, which suits small groups.
 
     It assumes that the groups were named in advance, from what was known before treatment. A
     covariate that is constant or redundant within a group is left out of that group's fit.
@@ -131,18 +146,23 @@ def subgroups(model: Model, trial: Trial, *, by: Any, variance: str = "sandwich"
         fit = quiet_fit(model, group, variance=variance)
         return fit.estimate(with_influence=True), fit.conf_int(shown_level()), fit.account.checks
 
-    return by_group(analyse, trial, by, is_ratio=estimand_of(model, trial).is_ratio)
+    test: Test = functools.partial(cochran_q, variance=variance)
+    if traits_of(model).logistic_in_arm and trial.has_plain_rows and trial.received is None:
+        test = equal_odds_ratios
+    return by_group(analyse, trial, by, is_ratio=estimand_of(model, trial).is_ratio, test=test)
 
 
-def by_group(analyse: Analyse, trial: Trial, by: Any, *, is_ratio: bool) -> Subgroups:
+def by_group(
+    analyse: Analyse, trial: Trial, by: Any, *, is_ratio: bool, test: Test = cochran_q
+) -> Subgroups:
     """Return the subgroups of any analysis that gives an effect, its interval and its checks."""
     name = str(getattr(by, "name", None) or "group")
-    groups, notes = _groups(by, name, trial)
+    masks, notes = _groups(by, name, trial)
 
     rows = []
-    tested: dict[str, GroupEffect] = {}
+    groups: dict[str, Group] = {}
     fired = list(as_checks(trial.source.doubts))
-    for label, members in groups.items():
+    for label, members in masks.items():
         group = trial.subset(members)
         shown_label = label or "(no label)"
         n_standard = float(group.n_standard)
@@ -150,6 +170,7 @@ def by_group(analyse: Analyse, trial: Trial, by: Any, *, is_ratio: bool) -> Subg
         try:
             if label is None:
                 raise InputError(f"These patients have no {name}, and so are in no group.")
+            groups[label] = Group(label=label, members=members, trial=group)
             group, redundant = _without_redundant_covariates(group)
             effect, (low, high), checks = analyse(group)
         except JaxtrialsError as error:
@@ -160,7 +181,7 @@ def by_group(analyse: Analyse, trial: Trial, by: Any, *, is_ratio: bool) -> Subg
         if redundant:
             notes.append(f"In {label}, {listing(redundant)} added nothing and was left out.")
         if effect.se > 0:
-            tested[label] = GroupEffect(effect=effect.on_normal_scale(), members=members)
+            groups[label] = Group(label=label, members=members, trial=group, effect=effect)
 
         # Doubts about how the data were read belong to the whole trial, and have been warned of.
         flagged = [check for check in checks if check.flagged and check.name not in DATA_FLAGS]
@@ -178,34 +199,53 @@ def by_group(analyse: Analyse, trial: Trial, by: Any, *, is_ratio: bool) -> Subg
         )
         rows.append(row)
 
+    equal = test(trial, list(groups.values()))
+    if equal.df and np.isnan(equal.p_value):
+        fired.append(_small_groups(name))
     for check in fired:
         if check.urgent:
             warn(check.advice)
-    notes += _notes_on_test(rows, tested)
+    notes += _notes_on_test(rows, groups, equal)
 
-    test = cochran_q(trial, list(tested.values()))
     return Subgroups(
         by=name,
         rows=tuple(tuple(row) for row in rows),
         is_ratio=is_ratio,
-        tested=tuple(tested),
-        statistic=test.statistic,
-        df=test.df,
-        p_value=test.p_value,
+        tested=equal.tested,
+        statistic=equal.statistic,
+        df=equal.df,
+        p_value=equal.p_value,
         checks=tuple(fired),
         notes=tuple(notes),
         level=shown_level(),
+        test=equal.test,
+        scale=equal.scale,
     )
 
 
-def _notes_on_test(rows: list[_Row], tested: dict[str, GroupEffect]) -> list[str]:
+def _small_groups(name: str) -> Check:
+    finding = Finding(
+        flag="small_groups",
+        finding=(
+            f"The groups of {name} have too few patients, events or clusters for the test of equal "
+            "effects, which would find a difference too often."
+        ),
+        remedy='Merge small groups. In place of a sandwich, variance="corrected" (--variance '
+        "corrected) needs fewer.",
+    )
+    return finding.as_check(urgent=True)
+
+
+def _notes_on_test(rows: list[_Row], groups: dict[str, Group], equal: EqualEffects) -> list[str]:
     """Return notes on how the test treats the groups, and warn if it leaves any out."""
     notes = []
-    if untested := [row.group for row in rows if row.group not in tested]:
+    if untested := [row.group for row in rows if row.group not in equal.tested]:
         note = f"The test leaves out {listing(untested)}, for want of a standard error."
         warn(f"{note} The table of subgroups has more.")
         notes.append(note)
-    if any(group.effect.allowance for group in tested.values()):
+    if unfitted := [row.group for row in rows if row.failure and row.group in equal.tested]:
+        notes.append(f"The test needs no estimate from a group, so it keeps {listing(unfitted)}.")
+    if any(group.effect and group.effect.allowance for group in groups.values()):
         notes.append(
             "Each group's allowance for extrapolation counts in the test as an error of its own, "
             "which is cautious if the groups' curves bend alike."
@@ -222,11 +262,11 @@ def _groups(by: Any, name: str, trial: Trial) -> tuple[dict[str | None, AnyArray
     labels = columns.values(name)
     present = trial.frequencies > 0
 
-    # A categorical column keeps its own order. Otherwise numbers come first, and then text.
+    # A categorical column keeps its own order.
     position = {level: i for i, level in enumerate(columns.categories(name) or ())}
     levels = sorted(
         distinct(labels[present]),
-        key=lambda level: (position.get(level, 0), type(level) is str, level),
+        key=lambda level: (position.get(level, 0), _natural_key(level)),
     )
     if not 2 <= len(levels) <= _MOST_GROUPS:
         raise InputError(
@@ -241,6 +281,18 @@ def _groups(by: Any, name: str, trial: Trial) -> tuple[dict[str | None, AnyArray
     if unlabelled.any():
         groups[None] = unlabelled
     return groups, columns.notes
+
+
+def _natural_key(level: Any) -> tuple[Any, ...]:
+    """Return a key that puts numbers before text, and "site 2" before "site 10"."""
+    if isinstance(level, Label):
+        level = level.code
+    if not isinstance(level, str):
+        return False, level
+    # Text and numbers alternate, so two keys always compare like with like.
+    parts: list[Any] = re.split(r"(\d+(?:\.\d+)?)", level.casefold())
+    parts[1::2] = map(float, parts[1::2])
+    return True, parts, level
 
 
 def _aligned_with(trial: Trial, by: Any) -> Any:
