@@ -2,7 +2,7 @@
 
 They take each group's variance from the fit with one common effect, and not from the group's own
 risks. So they suit small groups, and keep a group that has no events in an arm. Each group's
-variance has the factor N / (N - 1), as in the test of Mantel and Haenszel. Patients are independent.
+variance has the factor N / (N - 1), as in Mantel and Haenszel's test. Patients are independent.
 """
 
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ from jaxtrials.engine.numerics.distributions import chi_squared_p
 _BISECTIONS = 45
 _NEWTON_STEPS = 40
 _NEGLIGIBLE = 1e-9  # Information below this share of the greatest is that of separated patients.
-# An intercept for each tiny group exaggerates a common odds ratio, and so the statistic. Beyond this
+# An intercept for each tiny group exaggerates a common odds ratio, and so the statistic. Past this
 # bound, which is ours, a test at 0.05 rejects over about 0.08 (`benchmarks/subgroups.py`).
 _MOST_STRAIN = 3.5
 

@@ -168,16 +168,27 @@ def _effective_size(group: Trial, effect: Estimate) -> float:
     units = np.array([_effective_units(group, arm) for arm in arms])
 
     # The standard error of a difference of risks rests on the rarer outcome.
-    outcome = group.y if group.event is None else group.event
-    weights = group.analysis_weights
-    is_binary = np.isin(outcome[weights > 0], (0, 1)).all()
-    if is_binary and effect.scale == "linear":
-        risk = np.average(outcome[weights > 0], weights=weights[weights > 0])
+    is_binary = np.isin(group.y[group.analysed > 0], (0, 1)).all()
+    if effect.scale == "linear" and (is_binary or group.event is not None):
         patients = np.array([group.analysed @ arm for arm in arms])
-        units = np.minimum(units, 2 * min(risk, 1 - risk) * patients)
+        units = np.minimum(units, 2 * _rarer_risk(group, effect, patients) * patients)
 
     with np.errstate(divide="ignore"):
         return float(4 / np.sum(1 / units))
+
+
+def _rarer_risk(group: Trial, effect: Estimate, patients: AnyArray) -> float:
+    """Return the risk of the rarer outcome, in both arms together."""
+    rows = group.analysed > 0
+    weights = group.analysis_weights[rows]
+    if group.event is None:
+        risk = float(np.average(group.y[rows], weights=weights))
+        return min(risk, 1 - risk)
+
+    # Only the events before the horizon count, and the standard error implies their risk p.
+    p_times_q = float(effect.se) ** 2 / np.sum(1 / patients)
+    implied = (1 - np.sqrt(max(1 - 4 * p_times_q, 0))) / 2
+    return float(min(implied, np.average(group.event[rows], weights=weights)))
 
 
 def _effective_units(group: Trial, arm: AnyArray) -> float:

@@ -1,9 +1,8 @@
 """The effect within each subgroup of a trial."""
 
 import dataclasses
-import functools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,7 +13,7 @@ from jaxtrials.checks.several import labelled
 from jaxtrials.data import Columns, Trial, unchecked
 from jaxtrials.data.arrays import AnyArray, mispaired
 from jaxtrials.data.errors import InputError, JaxtrialsError, listing, require_choice, warn
-from jaxtrials.data.labels import Label, distinct, missing_in, spelled
+from jaxtrials.data.labels import Label, distinct, label_key, missing_in, spelled
 from jaxtrials.engine import Check, Model, Result, as_checks, flag_keys, picked, require_concrete
 from jaxtrials.engine.check import DOUBTS, Finding
 from jaxtrials.engine.display import PLAIN, Block, Bullets, Rounding, Table, p_text
@@ -146,9 +145,12 @@ def subgroups(model: Model, trial: Trial, *, by: Any, variance: str = "sandwich"
         fit = quiet_fit(model, group, variance=variance)
         return fit.estimate(with_influence=True), fit.conf_int(shown_level()), fit.account.checks
 
-    test: Test = functools.partial(cochran_q, variance=variance)
-    if traits_of(model).logistic_in_arm and trial.has_plain_rows and trial.received is None:
-        test = equal_odds_ratios
+    def test(whole: Trial, groups: Sequence[Group]) -> EqualEffects:
+        has_likelihood = whole.has_plain_rows and whole.received is None
+        if traits_of(model).logistic_in_arm and has_likelihood and not _has_allowance(groups):
+            return equal_odds_ratios(whole, groups)
+        return cochran_q(whole, groups, variance=variance)
+
     return by_group(analyse, trial, by, is_ratio=estimand_of(model, trial).is_ratio, test=test)
 
 
@@ -201,7 +203,7 @@ def by_group(
 
     equal = test(trial, list(groups.values()))
     if equal.df and np.isnan(equal.p_value):
-        fired.append(_small_groups(name))
+        fired.append(_small_groups())
     for check in fired:
         if check.urgent:
             warn(check.advice)
@@ -223,15 +225,18 @@ def by_group(
     )
 
 
-def _small_groups(name: str) -> Check:
+def _has_allowance(groups: Iterable[Group]) -> bool:
+    return any(group.effect.allowance for group in groups if group.effect is not None)
+
+
+def _small_groups() -> Check:
     finding = Finding(
         flag="small_groups",
         finding=(
-            f"The groups of {name} have too few patients, events or clusters for the test of equal "
+            "The subgroups have too few patients, events or clusters for the test of equal "
             "effects, which would find a difference too often."
         ),
-        remedy='Merge small groups. In place of a sandwich, variance="corrected" (--variance '
-        "corrected) needs fewer.",
+        remedy="Merge small groups.",
     )
     return finding.as_check(urgent=True)
 
@@ -240,12 +245,14 @@ def _notes_on_test(rows: list[_Row], groups: dict[str, Group], equal: EqualEffec
     """Return notes on how the test treats the groups, and warn if it leaves any out."""
     notes = []
     if untested := [row.group for row in rows if row.group not in equal.tested]:
-        note = f"The test leaves out {listing(untested)}, for want of a standard error."
+        note = (
+            f"The test leaves out {listing(untested)}, for want of patients, events or an estimate."
+        )
         warn(f"{note} The table of subgroups has more.")
         notes.append(note)
     if unfitted := [row.group for row in rows if row.failure and row.group in equal.tested]:
         notes.append(f"The test needs no estimate from a group, so it keeps {listing(unfitted)}.")
-    if any(group.effect and group.effect.allowance for group in groups.values()):
+    if _has_allowance(groups.values()):
         notes.append(
             "Each group's allowance for extrapolation counts in the test as an error of its own, "
             "which is cautious if the groups' curves bend alike."
@@ -262,11 +269,13 @@ def _groups(by: Any, name: str, trial: Trial) -> tuple[dict[str | None, AnyArray
     labels = columns.values(name)
     present = trial.frequencies > 0
 
-    # A categorical column keeps its own order.
+    # A categorical column keeps its own order, and a file's value labels that of their codes.
+    given = distinct(columns[name])
+    codes = {str(label): label.code for label in given if isinstance(label, Label)}
     position = {level: i for i, level in enumerate(columns.categories(name) or ())}
     levels = sorted(
         distinct(labels[present]),
-        key=lambda level: (position.get(level, 0), _natural_key(level)),
+        key=lambda level: (position.get(level, 0), _natural_key(codes.get(level, level))),
     )
     if not 2 <= len(levels) <= _MOST_GROUPS:
         raise InputError(
@@ -280,13 +289,22 @@ def _groups(by: Any, name: str, trial: Trial) -> tuple[dict[str | None, AnyArray
     unlabelled = present & missing_in(labels)
     if unlabelled.any():
         groups[None] = unlabelled
-    return groups, columns.notes
+    return groups, columns.notes + _note_on_lost_groups(by, name, trial, analysed=levels)
+
+
+def _note_on_lost_groups(by: Any, name: str, trial: Trial, *, analysed: list[Any]) -> list[str]:
+    """Name any groups that have no row because all their patients were dropped for no outcome."""
+    everyone = trial.source.with_lost
+    if everyone is None or not hasattr(by, "iloc"):
+        return []
+    labels = Columns({name: by[by.index.isin(everyone.source.row_labels)]}).values(name)
+    known = {label_key(level) for level in analysed}
+    lost = [spelled(level) for level in distinct(labels) if label_key(level) not in known]
+    return [f"No patient with {name} {listing(lost)} has an outcome."] if lost else []
 
 
 def _natural_key(level: Any) -> tuple[Any, ...]:
     """Return a key that puts numbers before text, and "site 2" before "site 10"."""
-    if isinstance(level, Label):
-        level = level.code
     if not isinstance(level, str):
         return False, level
     # Text and numbers alternate, so two keys always compare like with like.

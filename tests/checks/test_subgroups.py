@@ -34,7 +34,7 @@ def test_effects_with_t_intervals_get_welchs_test_on_the_log_scale_of_a_ratio():
         ratio = Estimate(np.exp(mean), se * np.exp(mean), scale="log", df=len(group.y) - 1)
         return ratio, ratio.conf_int(), ()
 
-    labels = np.digitize(np.arange(240), [7, 20])
+    labels = np.digitize(np.arange(240), [60, 130])
     groups = FRAME.y.groupby(labels)
     theirs = anova_generic(groups.mean(), groups.var(), groups.size(), use_var="unequal")
     assert by_group(analyse, TRIAL, labels, is_ratio=True).p_value == pytest.approx(theirs.pvalue)
