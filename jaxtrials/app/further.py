@@ -67,6 +67,8 @@ class FurtherFlags:
             asked = given_flags(margin=self.margin, better=self.better, scale=self.margin_scale)
             answers["non_inferiority"] = result.non_inferiority(**asked, alpha=alpha)
         if self.by is not None:
-            labels = pd.Series(Columns(frame).labels(self.by), index=frame.index, name=self.by)
+            values = Columns(frame).labels(self.by)
+            # As objects, a file's value labels keep their codes.
+            labels = pd.Series(values, index=frame.index, name=self.by, dtype=values.dtype)
             answers["subgroups"] = subgroups(by=labels)
         return answers

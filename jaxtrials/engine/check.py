@@ -61,6 +61,7 @@ _TITLES = {
     "separated_level": "Levels in which all have one outcome",
     "sigma2": "Plausibility of the noise variance",
     "small_arm": "Size of the smaller arm",
+    "small_groups": "Size of the subgroups",
     "small_sample": "Effective size of the sample",
     "small_sample_sandwich": "Patients for each coefficient",
     "unequal_arms": "The ratio of the arms' sizes",

@@ -16,14 +16,17 @@ class Traits(NamedTuple):
         flexible_curve: Whether its curve on the standard treatment bends to follow the data,
             under a penalty. `diagnose` then does not compare it with `Smooth`, and planning
             takes its standard error anew at each size.
+        logistic_in_arm: Whether it is the logistic regression of y on the arm, x and the
+            covariates. `subgroups` then compares its odds ratios by a score test.
 
     >>> Traits(whole_patients=True)
-    Traits(nuisance='estimated', whole_patients=True, flexible_curve=False)
+    Traits(nuisance='estimated', whole_patients=True, flexible_curve=False, logistic_in_arm=False)
     """
 
     nuisance: Nuisance = "estimated"
     whole_patients: bool = False
     flexible_curve: bool = False
+    logistic_in_arm: bool = False
 
 
 def traits_of(model: Any) -> Traits:

@@ -124,7 +124,7 @@ def _as_array(figures: Sequence[_Figures | None]) -> AnyArray:
 def _estimate_label(result: _Several) -> str:
     if not isinstance(result, Subgroups):
         return "model's estimate"
-    if result.df:
+    if np.isfinite(result.p_value):
         return f"by {result.by}; for equal effects, {p_text(result.p_value)}"
     return f"by {result.by}"
 

@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from jaxtrials.data import AnyArray, Rule, Trial, binary_rules, listing
 from jaxtrials.engine import Check, Fitted, Params, Status, Weights, mean, number
+from jaxtrials.engine.traits import Traits
 from jaxtrials.rct.adjusted_model import AdjustedModel, Data, Support, data_and_support
 from jaxtrials.rct.aliasing import null_space
 from jaxtrials.rct.design_matrix import (
@@ -49,6 +50,7 @@ class LogisticRegression(AdjustedModel):
     """
 
     ratios: ClassVar[tuple[str, ...]] = ("effect", "risk_ratio")
+    traits: ClassVar[Traits] = Traits(logistic_in_arm=True)
 
     # The number of each covariate column's term. If empty, each column is a term by itself.
     _terms: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)

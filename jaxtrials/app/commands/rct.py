@@ -15,6 +15,7 @@ from jaxtrials.app.flags import given_flags, panel
 from jaxtrials.app.further import FurtherFlags
 from jaxtrials.app.inference_flags import settled_seed
 from jaxtrials.app.output import AnalysisOutputFlags, show
+from jaxtrials.checks.equal_binary_effects import equal_risk_differences
 from jaxtrials.checks.subgroups import Subgroups, by_group, subgroups
 from jaxtrials.data import Columns, Formula, InputError, Trial, as_flag, collected, require_choice
 from jaxtrials.data.labels import distinct, label_key
@@ -303,7 +304,7 @@ def _subgroups(
     trial = _trial_of(result, frame, flags)
     if isinstance(result, SurvivalAnalysis):
         return _survival_subgroups(trial, horizon=result.horizon, by=by)
-    return by_group(_risk_difference, trial, by, is_ratio=False)
+    return by_group(_risk_difference, trial, by, is_ratio=False, test=equal_risk_differences)
 
 
 def _trial_of(result: _Comparison, frame: "pd.DataFrame", flags: RctFlags) -> Trial:
