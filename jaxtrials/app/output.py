@@ -73,6 +73,7 @@ class OutputFlags:
         about: str = "",
         frame: "pd.DataFrame | None" = None,
         trial: "Trial | None" = None,
+        groups: "pd.Series | None" = None,
         **further: Result | None,
     ) -> None:
         """Write the report and its figures, if they were asked for: all of them whole, or none.
@@ -82,6 +83,7 @@ class OutputFlags:
             about: For a plan, a sentence on the population.
             frame: The data as they were read, whose columns may have labels.
             trial: The patients who were analysed, whose arms may have names.
+            groups: Each row's subgroup, if there are any.
             further: Any non_inferiority, subgroups and baseline_table, to show beside the result.
         """
         if not self.has_report:
@@ -93,7 +95,9 @@ class OutputFlags:
         origin = self._origin(seed)
         names = labels.names_of(frame, trial, flags)
         outcome = about or labels.outcome_name(flags, names)
-        contents = page.laid_out(result, origin, outcome, trial=trial, names=names, **further)
+        contents = page.laid_out(
+            result, origin, outcome, trial=trial, groups=groups, names=names, **further
+        )
 
         files = {}
         if self.report is not None:
@@ -101,7 +105,8 @@ class OutputFlags:
             # A file's name may hold bytes that are not valid text.
             files[self.report.expanduser()] = text.encode("utf-8", errors="backslashreplace")
         if self.figures is not None:
-            files |= self._in_folder(self.figures.expanduser(), exhibits.as_files(contents))
+            by_name = exhibits.as_files(contents, names.arms)
+            files |= self._in_folder(self.figures.expanduser(), by_name)
         _write_whole(files)
 
         for path in (self.report, self.figures):

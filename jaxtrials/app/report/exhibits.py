@@ -7,7 +7,9 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from jaxtrials.app.report.flow import flow_diagram
 from jaxtrials.app.report.layout import Contents, Part
+from jaxtrials.app.report.names import Arms
 from jaxtrials.app.report.pictures import Picture, as_svg
 from jaxtrials.engine.display import Block, Numeral, Table, cell
 
@@ -41,7 +43,7 @@ def numbered(contents: Contents) -> Contents:
     return contents._replace(lead=lead, sections=sections)
 
 
-def as_files(contents: Contents) -> dict[str, bytes]:
+def as_files(contents: Contents, arms: Arms) -> dict[str, bytes]:
     """Return each figure as SVG and each table as CSV, by file names that have their numbers."""
     parts = list(_parts(contents))
     images = [picture.image for part in parts for picture in part.pictures if picture.image]
@@ -49,13 +51,14 @@ def as_files(contents: Contents) -> dict[str, bytes]:
 
     files = {}
     for number, image in enumerate(images, start=1):
-        files[f"figure-{number}.svg"] = as_svg(image)
+        files[f"figure-{number}.svg"] = as_svg(image.figure)
     for number, table in enumerate(tables, start=1):
         files[f"table-{number}.csv"] = as_csv(table)
     for part in parts:
         if part.flow:
             columns = list(part.flow[0])
             rows = [[step[column] for column in columns] for step in part.flow]
+            files["flow.svg"] = as_svg(flow_diagram(part.flow, arms))
             files["flow.csv"] = as_csv(Table(columns=columns, rows=rows))
 
     captions = [picture.caption for part in parts for picture in part.pictures if picture.image]

@@ -164,7 +164,10 @@ def _settings(fit: Fit, command: Sequence[str]) -> Iterator[str]:
             settings[name] += f", {meaning}"
 
     for name, value in settings.items():
-        yield f"It had {name} = {value}."
+        if value.isalpha():
+            yield f'Its option {name} was "{value}".'
+        else:
+            yield f"It used {name} = {value}."
     if set_by_user and not is_local and _is_built_in(model):
         yield (
             f"We set {' and '.join(set_by_user)} ourselves; the software's record on real trials "

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jinja2
+import pandas as pd
 
 from jaxtrials.app.report.contents import contents_of
 from jaxtrials.app.report.exhibits import numbered
 from jaxtrials.app.report.layout import Contents, Further, Part
 from jaxtrials.app.report.names import Names
-from jaxtrials.app.report.renamed import renamed
-from jaxtrials.app.report.tables import with_headings_in_words
+from jaxtrials.app.report.renamed import regrouped, renamed
+from jaxtrials.app.report.tables import for_a_paper
 from jaxtrials.data import Trial
 from jaxtrials.data.errors import collected, warn
 from jaxtrials.engine import DOUBTS, Result
@@ -44,6 +45,7 @@ def laid_out(
     outcome: str | None,
     *,
     trial: Trial | None = None,
+    groups: pd.Series | None = None,
     **further: Any,
 ) -> Contents:
     """Return all that a report holds, with its figures and tables numbered.
@@ -51,18 +53,22 @@ def laid_out(
     Args:
         outcome: The outcome's name or, for a plan, a sentence on the population.
         trial: The patients of a result that does not keep them.
+        groups: Each row's subgroup, if there are any.
         further: The results to show beside the main one, named as the fields of `Further` are.
     """
     names = further.get("names", Names())
     command = shlex.split(origin.command)
     with collected(silent=True) as warnings:
         beside = Further(**{key: renamed(value, names) for key, value in further.items()})
-        contents = contents_of(renamed(result, names, trial), outcome, command, beside)
+        named = renamed(result, names, trial)
+        if beside.subgroups is not None and groups is not None:
+            beside = beside._replace(subgroups=regrouped(beside.subgroups, named, groups))
+        contents = contents_of(named, outcome, command, beside)
     for message in dict.fromkeys(warnings):  # Several plots can give the same warning.
         warn(message)
 
     sections = {
-        heading: [_for_readers(part, contents.doubts) for part in parts]
+        heading: [_for_readers(part, heading, contents.doubts, names) for part in parts]
         for heading, parts in contents.sections.items()
     }
     return numbered(contents._replace(sections=sections))
@@ -96,12 +102,13 @@ def _versions(result: Result) -> dict[str, str]:
     }
 
 
-def _for_readers(part: Part, doubts: Sequence[str]) -> Part:
+def _for_readers(part: Part, heading: str, doubts: Sequence[str], names: Names) -> Part:
     """Leave out the terminal's advice and the doubts that head the page, and spell out headings."""
     blocks: list[Block] = []
     for block in part.blocks:
         if isinstance(block, Table):
-            blocks.append(with_headings_in_words(block))
+            titled = block._replace(title=block.title or heading)
+            blocks.append(for_a_paper(titled, names.arms))
         elif not isinstance(block, Bullets):
             blocks.append(block)
         elif block.title != DOUBTS:

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -70,11 +71,14 @@ class Picture(NamedTuple):
         return None if self.image is None else self.image.png
 
 
-def as_svg(image: Image) -> bytes:
-    """Return an image as SVG, whose text can be edited. The same figure gives the same bytes."""
+def as_svg(figure: Figure) -> bytes:
+    """Return a figure as SVG, whose text can be edited. The same figure gives the same bytes."""
     content = io.BytesIO()
-    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "jaxtrials"}):
-        image.figure.savefig(content, format="svg", facecolor="white", metadata={"Date": None})
+    settings = {"svg.fonttype": "none", "svg.hashsalt": "jaxtrials"}
+    with rc_context(settings), warnings.catch_warnings():
+        # The program that shows the file draws its text, with fonts of its own.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(content, format="svg", facecolor="white", metadata={"Date": None})
     return content.getvalue()
 
 

@@ -7,10 +7,13 @@ names.
 from collections.abc import Iterable
 from typing import Any
 
+import pandas as pd
+
 from jaxtrials import Backtest, Bootstrap, Diagnosis, Fit, ModelComparison, Subgroups, Trial
 from jaxtrials.app.report.names import Names
 from jaxtrials.checks.diagnose import diagnosis_of
-from jaxtrials.data import replaced
+from jaxtrials.checks.subgroups import subgroups
+from jaxtrials.data import collected, replaced
 from jaxtrials.engine import Check, describe_patients
 from jaxtrials.rct import BaselineTable, LinearAnalysis, Proportions, SurvivalAnalysis
 from jaxtrials.rct.design_matrix import all_terms, slope_names
@@ -55,6 +58,16 @@ def renamed(result: Any, names: Names, trial: Trial | None = None) -> Any:
         case Subgroups():
             return replaced(result, by=names.label(result.by), checks=_checks(result.checks, names))
     return result
+
+
+def regrouped(original: Subgroups, named: Any, groups: pd.Series) -> Subgroups:
+    """Fit a renamed result's subgroups again, if a note or a check on them may name a column."""
+    fit = named.fit if isinstance(named, Analysis | Bootstrap) else named
+    if not isinstance(fit, Fit) or not (original.notes or original.checks):
+        return original
+    with collected(silent=True):  # The first fits have given any warnings.
+        again = subgroups(fit.model, fit.trial, by=groups, variance=fit.variance)
+    return replaced(original, notes=again.notes, checks=again.checks)
 
 
 def _fit(fit: Fit, names: Names) -> Fit:

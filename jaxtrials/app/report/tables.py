@@ -1,8 +1,11 @@
 """Words for the rows and columns that the library's tables name as its JSON does."""
 
+import math
 from collections.abc import Mapping
+from typing import Any
 
-from jaxtrials.engine.display import Table
+from jaxtrials.app.report.names import Arms
+from jaxtrials.engine.display import Numeral, Table
 
 _HEADINGS = {
     "high": "upper limit",
@@ -36,9 +39,24 @@ _TWO_BY_TWO = _RANDOMISED | {
 }
 
 
-def with_headings_in_words(table: Table) -> Table:
-    """Return a table with "standard error" for the column "se", and so on."""
-    return table._replace(columns=[_HEADINGS.get(name, name) for name in table.columns])
+def for_a_paper(table: Table, arms: Arms) -> Table:
+    """Return a table with its headings in words, and its p-values as sentences give them."""
+    headings = _HEADINGS | arms.headings
+    columns = [headings.get(name, name) for name in table.columns]
+    rows = [
+        [
+            _p_value(value) if name == "p" else value
+            for name, value in zip(columns, row, strict=True)
+        ]
+        for row in table.rows
+    ]
+    return table._replace(columns=columns, rows=rows)
+
+
+def _p_value(value: Any) -> Any:
+    if value is None or isinstance(value, str) or math.isnan(value):
+        return value
+    return Numeral("< 0.0001" if value < 1e-4 else f"{value:.2g}")
 
 
 def estimates_in_words(table: Table, is_assured: bool) -> Table:

@@ -240,6 +240,8 @@ def _effect_sentence(fit: Fitted, meaning: str, show: Rounding) -> str:
         error = (
             f"no treated patient had an event, so this is a one-sided {one_sided_percent()} limit"
         )
+    elif show.se is not None:  # A report, whose methods say how the error was estimated.
+        error = f"standard error {show(fit.se)}"
     else:
         kind = "total" if fit.extrapolation_sd else fit.variance
         error = f"{kind} standard error {show(fit.se)}"

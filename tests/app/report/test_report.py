@@ -252,7 +252,7 @@ def test_the_seed_that_rct_draws_is_in_the_command(report):
     page, result = report("rct", *flags)
     seed = re.search(r"--seed (\d+)", page.texts["To reproduce"])[1]
     assert run(["rct", "my <u>trial.csv", *flags, "--seed", seed, "--report", "out.html"]) == 0
-    assert f"standard error {result['bootstrap']['se']:.2f}." in Page().texts["Effect"]
+    assert f"standard error {result['bootstrap']['se']:.2f}." in Page().texts["Appendix"]
 
 
 @pytest.mark.parametrize(
