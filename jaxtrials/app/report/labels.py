@@ -55,5 +55,5 @@ def outcome_name(flags: Mapping[str, Any], names: Names) -> str | None:
     if flags.get("event") or flags.get("censored"):
         return f"survival ({label})"
     if flags.get("positive"):
-        return f"{label} ({' or '.join(flags['positive'])})"
+        return f"{label} = {' or '.join(flags['positive'])}"
     return label
