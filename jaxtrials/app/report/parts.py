@@ -6,8 +6,9 @@ from jaxtrials.app.report import pictures
 from jaxtrials.app.report.layout import Flow, Further, Part, Sections
 from jaxtrials.app.report.pictures import Picture
 from jaxtrials.app.report.tables import estimates_in_words
+from jaxtrials.data import replaced
 from jaxtrials.engine import Block, Bootstrap, Bullets, Fit, Rounding, fit_of, rounding_of
-from jaxtrials.engine.check import Check, title_of
+from jaxtrials.engine.check import Check, Finding, title_of
 from jaxtrials.engine.results.summary import ASSUMPTIONS, effect_sentences, other_figures
 
 
@@ -59,7 +60,8 @@ def further_sections(further: Further, show: Rounding) -> Sections:
     """Return the sections on a margin and on subgroups, where those were asked for."""
     sections = {}
     if further.non_inferiority is not None:
-        sections["Non-inferiority"] = [Part(blocks=further.non_inferiority.blocks(show))]
+        test = replaced(further.non_inferiority, checks=())  # Those head the page.
+        sections["Non-inferiority"] = [Part(blocks=test.blocks(show))]
 
     subgroups = further.subgroups
     if subgroups is not None:
@@ -92,9 +94,12 @@ def findings(checks: Iterable[Check]) -> list[str]:
 def doubts(checks: Iterable[Check], further: Further) -> list[str]:
     """Return the findings of those checks that fired, with a margin's and a baseline table's."""
     all_checks = list(checks)
-    for result in (further.non_inferiority, further.baseline_table):
-        if result is not None:
-            all_checks += result.own_checks()
+    if further.non_inferiority is not None:
+        # Its other findings are those of the analysis itself.
+        found = [Finding(**finding) for finding in further.non_inferiority.findings]
+        all_checks += [each.as_check() for each in found if each.flag.startswith("margin_")]
+    if further.baseline_table is not None:
+        all_checks += further.baseline_table.checks
     return findings(check for check in all_checks if check.flagged)
 
 

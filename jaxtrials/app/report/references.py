@@ -19,9 +19,13 @@ _WORKS = (
     "Finkelstein MO, Levin B, Robbins H (1996). Clinical and prophylactic trials with assured "
     "new treatment for those at greater risk: I. A design proposal; II. Examples. American "
     "Journal of Public Health 86, 691-695 and 696-705.",
+    "Kaplan EL, Meier P (1958). Nonparametric estimation from incomplete observations. Journal "
+    "of the American Statistical Association 53, 457-481.",
     "Levin B, Robbins H, Zhang C-H (2002). Mathematical aspects of estimating two treatment "
     "effects and a common variance in an assured allocation design. Journal of Statistical "
     "Planning and Inference 108, 255-262.",
+    "Mantel N (1966). Evaluation of survival data and two new rank order statistics arising in "
+    "its consideration. Cancer Chemotherapy Reports 50, 163-170.",
     "Newcombe RG (1998). Interval estimation for the difference between independent "
     "proportions: comparison of eleven methods. Statistics in Medicine 17, 873-890.",
     "Robbins H, Zhang C-H (1989). Estimating the superiority of a drug to a placebo when all "
