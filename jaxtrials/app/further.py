@@ -59,16 +59,21 @@ class FurtherFlags:
             result: The main analysis: anything with a method `non_inferiority`.
             subgroups: Repeats that analysis within each group, given the labels as `by`.
         """
-        import pandas as pd
-
         answers = {}
         if self.margin is not None:
             alpha = round((1 - shown_level()) / 2, 12)
             asked = given_flags(margin=self.margin, better=self.better, scale=self.margin_scale)
             answers["non_inferiority"] = result.non_inferiority(**asked, alpha=alpha)
         if self.by is not None:
-            values = Columns(frame).labels(self.by)
-            # As objects, a file's value labels keep their codes.
-            labels = pd.Series(values, index=frame.index, name=self.by, dtype=values.dtype)
-            answers["subgroups"] = subgroups(by=labels)
+            answers["subgroups"] = subgroups(by=self.groups(frame))
         return answers
+
+    def groups(self, frame: "pd.DataFrame") -> "pd.Series | None":
+        """Return each row's subgroup, or None if there are no subgroups."""
+        import pandas as pd
+
+        if self.by is None:
+            return None
+        values = Columns(frame).labels(self.by)
+        # As objects, a file's value labels keep their codes.
+        return pd.Series(values, index=frame.index, name=self.by, dtype=values.dtype)

@@ -54,7 +54,8 @@ def analyze(
 
     if further.baseline_table is None:
         answers["baseline_table"] = _baseline_for_report(output, columns, frame, trial)
-    output.write(result, seed=inference.seed, frame=frame, trial=trial, **answers)
+    groups = further.groups(frame)
+    output.write(result, seed=inference.seed, frame=frame, trial=trial, groups=groups, **answers)
 
 
 def _baseline_for_report(

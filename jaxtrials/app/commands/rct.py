@@ -155,7 +155,13 @@ def rct(
             table = usual_baseline(table_arguments, flags.covariates, flags.change_from)
         trial = None if flags.outcome is None else _trial_of(result, frame, flags)
         output.write(
-            result, seed=flags.seed, frame=frame, trial=trial, baseline_table=table, **answers
+            result,
+            seed=flags.seed,
+            frame=frame,
+            trial=trial,
+            groups=further.groups(frame),
+            baseline_table=table,
+            **answers,
         )
 
 
