@@ -8,11 +8,14 @@ from jaxtrials.data import Trial, listing
 from jaxtrials.engine.check import WEAK_F, Check, as_checks
 from jaxtrials.engine.description import bandwidth_of
 from jaxtrials.engine.display import number
+from jaxtrials.engine.estimand import Estimand
+from jaxtrials.engine.far_projection import far_projection
 from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.numerics.algebra import quotient
 from jaxtrials.engine.requirements import unused_fields
+from jaxtrials.engine.traits import traits_of
 from jaxtrials.engine.weight_checks import weight_checks
-from jaxtrials.engine.widening import likely_widening
+from jaxtrials.engine.widening import likely_widening, projected
 
 _FEW_PATIENTS = 10
 _FEW_EVENTS = 10
@@ -34,9 +37,9 @@ def cheap_checks(fit: Fitted) -> Iterator[Check]:
     yield from _possibly_urgent(fit)
     yield from _few_clusters(fit)
     yield from _small_arm(fit)
-    yield from _few_events(fit)
     if trial.allocation is not None and not fit.estimand.is_local:
         yield reach(trial, trial.allocation.sign * trial.x, trial.source.name("x"))
+        yield from far_projection(fit)
     if fit.se > 0:
         yield _influential_patient(fit)
 
@@ -52,6 +55,7 @@ def _possibly_urgent(fit: Fitted) -> Iterator[Check]:
     yield from _unused_columns(fit)
     yield from _no_variation(fit)
     yield from _small_sample(fit)
+    yield from _few_events(fit)
     yield from _weak_uptake(fit)
     yield from _band_share(fit)
     yield from weight_checks(fit.trial)
@@ -107,14 +111,9 @@ def _small_sample(fit: Fitted) -> Iterator[Check]:
     if has_ample_arms and trial.has_plain_rows and not is_adjusted:
         return
 
-    regressors = []
-    if is_adjusted:
-        regressors.append(trial.covariates)
-    if trial.earlier is not None:
-        regressors.append(trial.earlier)
-    if trial.x is not None and not fit.model.whole_cohort:
-        regressors.append(trial.x)
-    widening, df = likely_widening(trial, regressors, fit.df)
+    sampling_share = float(quotient(fit.sampling_se**2, fit.se**2, otherwise=1))
+    regressors = _regressors(fit, is_adjusted=is_adjusted)
+    widening, df = likely_widening(trial, regressors, fit.df, sampling_share=sampling_share)
 
     flagged = widening > _MUCH_WIDER
     units = "patients" if trial.cluster is None else "clusters"
@@ -127,6 +126,25 @@ def _small_sample(fit: Fitted) -> Iterator[Check]:
         remedy='Use variance="corrected" (--variance corrected).',
         urgent=True,
     )
+
+
+def _regressors(fit: Fitted, *, is_adjusted: bool) -> list[np.ndarray]:
+    """Return the further columns of a regression on the arm that has the model's leverages."""
+    trial = fit.trial
+    model = fit.model
+    # Such a model takes its slopes from the standard arm, so a treated patient has no leverage.
+    projects = model.needs_allocation and not fit.estimand.is_local
+
+    regressors = []
+    if is_adjusted:
+        has_common_slopes = not projects or traits_of(model).flexible_curve
+        covariates = trial.covariates
+        regressors.append(covariates if has_common_slopes else projected(trial, covariates))
+    if trial.earlier is not None:
+        regressors.append(trial.earlier)
+    if trial.x is not None and not model.whole_cohort:
+        regressors.append(projected(trial, trial.x[:, None]) if projects else trial.x)
+    return regressors
 
 
 def _weak_uptake(fit: Fitted) -> Iterator[Check]:
@@ -193,7 +211,7 @@ def _few_clusters(fit: Fitted) -> Iterator[Check]:
     trial = fit.trial
     if trial.cluster is None:
         return
-    n_clusters = len(np.unique(trial.cluster[trial.frequencies > 0]))
+    n_clusters = len(np.unique(trial.cluster[trial.analysed > 0]))
     yield Check(
         name="few_clusters",
         statistic=float(n_clusters),
@@ -205,7 +223,9 @@ def _few_clusters(fit: Fitted) -> Iterator[Check]:
 
 def _small_arm(fit: Fitted) -> Iterator[Check]:
     n_smaller = float(min(fit.n_standard, fit.n_new))
-    if n_smaller < _FEW_PATIENTS and fit.df is None:
+    # The degrees of freedom of a sandwich over clusters take no account of an arm's size.
+    is_over_clusters = fit.trial.cluster is not None and fit.variance != "corrected"
+    if n_smaller < _FEW_PATIENTS and (fit.df is None or is_over_clusters):
         yield Check(
             name="small_arm",
             statistic=n_smaller,
@@ -220,22 +240,23 @@ def _few_events(fit: Fitted) -> Iterator[Check]:
     trial = fit.trial
     estimand = fit.estimand
     counts = trial.analysed
+    outcomes = _countable_outcomes(fit, estimand, counts)
+    if not outcomes:
+        return
+
     where = ""
     if estimand.is_local:
         counts = counts * (abs(trial.distance) < bandwidth_of(fit))
         where = " within the bandwidth"
 
-    outcomes = _countable_outcomes(fit)
-    if not outcomes:
-        return
-    arms = {"standard": trial.controls, "new": trial.treated}
+    arms = {"standard": counts * trial.controls, "new": counts * trial.treated}
     if estimand.is_ratio and fit.effect == 0:
         del arms["new"]  # A ratio of 0 gets an exact limit, which needs no events in this arm.
 
     totals = [
-        (float((counts * is_in_arm) @ values), outcome, arm)
+        (float(in_arm @ values), outcome, arm)
         for outcome, values in outcomes.items()
-        for arm, is_in_arm in arms.items()
+        for arm, in_arm in arms.items()
     ]
     fewest, outcome, arm = min(totals)
     yield Check(
@@ -247,32 +268,37 @@ def _few_events(fit: Fitted) -> Iterator[Check]:
             f"With under {_FEW_EVENTS} there are too few events for the interval, which may be "
             "too narrow. Report the counts beside it, and read it as rough."
         ),
+        urgent=trial.allocation is not None,
     )
 
 
-def _countable_outcomes(fit: Fitted) -> dict[str, np.ndarray]:
+def _countable_outcomes(
+    fit: Fitted, estimand: Estimand, analysed: np.ndarray
+) -> dict[str, np.ndarray]:
     """Return each row's count of every outcome that could be rare, by its description.
 
     A measurement has no such outcome.
     """
     trial = fit.trial
-    model = fit.model
-    estimand = fit.estimand
 
     # A row that is not analysed takes the outcome of one that is, so that it decides nothing.
-    analysed = trial.analysed
     y = np.where(analysed > 0, trial.y, trial.y[analysed.argmax()])
 
-    if trial.event is not None and "event" in model.uses:
+    if trial.event is not None and "event" in fit.model.uses:
         horizon = np.inf if estimand.horizon is None else estimand.horizon
-        description = "events by the horizon" if horizon < np.inf else "events"
-        return {description: trial.event * (y <= horizon)}
+        events = trial.event * (y <= horizon)
+        if horizon == np.inf:
+            return {"events": events}
+        return {
+            "events by the horizon": events,
+            "patients with no event by the horizon": 1 - events,
+        }
 
     if trial.source.is_binary and estimand.quantity != "rate":
-        return {"events": y > y.min(), "patients without the event": y < y.max()}
+        return {"events": 1.0 * (y > y.min()), "patients without the event": 1.0 * (y < y.max())}
 
-    is_count = np.all((y >= 0) & (y == y.round()))
-    if is_count and (model.ratios or np.mean(y == 0) > 0.5):
+    is_count = y.min() >= 0 and (y == y.round()).all()
+    if is_count and (fit.ratios or np.count_nonzero(y) < len(y) / 2):
         return {"events": y}
     return {}
 
@@ -288,14 +314,17 @@ def reach(trial: Trial, x: np.ndarray, name: str) -> Check:
     beyond = np.average(x, weights=treated_weights) - high
     in_ranges = float(beyond / (high - low)) if high > low else np.inf
 
+    sentence = (
+        f"The average treated patient lies beyond the standard arm by {in_ranges:.2g} times "
+        f"that arm's range of {name}."
+    )
+    if in_ranges <= 0:
+        sentence = f"The average treated patient does not lie beyond the standard arm in {name}."
     return Check(
         name="extrapolation",
         statistic=in_ranges,
         flagged=in_ranges > _FAR_BEYOND,
-        sentence=(
-            f"The average treated patient lies beyond the standard arm by {in_ranges:.2g} times "
-            f"that arm's range of {name}."
-        ),
+        sentence=sentence,
         remedy=(
             "So far out, the estimate rests on the model's form alone: see the sensitivity "
             "analysis."

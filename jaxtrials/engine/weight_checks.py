@@ -8,6 +8,7 @@ from jaxtrials.data import Trial
 from jaxtrials.data.doubts import vanishing_doubt
 from jaxtrials.engine.check import Check, as_checks
 from jaxtrials.engine.display import number
+from jaxtrials.engine.term_names import covariate_names
 
 _MANY_PER_ROW = 4  # Patients, on average.
 _MOSTLY_DISTINCT = 0.9  # A fraction of the rows.
@@ -62,7 +63,7 @@ def _cell_means(trial: Trial) -> Iterator[Check]:
 def _fractional_weights(trial: Trial) -> Iterator[Check]:
     """Flag frequencies that are not whole numbers, and so may be sampling weights."""
     counts = trial.frequencies[trial.frequencies > 0]
-    distance_from_whole = abs(counts - counts.round()).mean()
+    distance_from_whole = abs(counts - np.maximum(counts.round(), 1)).mean()
     if distance_from_whole > _FAR_FROM_WHOLE:
         yield Check(
             name="fractional_weights",
@@ -80,7 +81,7 @@ def _fractional_weights(trial: Trial) -> Iterator[Check]:
 
 
 def _large_weights(trial: Trial) -> Check:
-    least_chance = float(trial.chance[trial.frequencies > 0].min())
+    least_chance = float(trial.chance[trial.analysed > 0].min())
     largest_weight = 1 / least_chance
     return Check(
         name="large_weights",
@@ -117,8 +118,10 @@ def _baseline_columns(trial: Trial) -> dict[str, np.ndarray]:
     }
 
 
-def _covariate_columns(trial: Trial) -> list[tuple[str, np.ndarray]]:
-    """Return each covariate's name and values."""
-    columns = [] if trial.covariates is None else trial.covariates.T
-    names = trial.source.covariates or [f"covariate {j + 1}" for j in range(len(columns))]
-    return list(zip(names, columns, strict=True))
+def _covariate_columns(trial: Trial) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield each covariate's name and values. A factor's indicator gets its level for a value."""
+    for position, name in enumerate(covariate_names(trial)):
+        values = trial.covariates[:, position]
+        if name.level is not None:
+            values = np.where(values > 0, name.level, f"anything but {name.level}").astype(object)
+        yield name.subject, values

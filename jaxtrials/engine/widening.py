@@ -9,12 +9,13 @@ from jaxtrials.engine.numerics.algebra import quotient
 
 
 def likely_widening(
-    trial: Trial, further: Sequence[AnyArray], df: float | None
+    trial: Trial, further: Sequence[AnyArray], df: float | None, *, sampling_share: float = 1.0
 ) -> tuple[float, float]:
     """Return roughly how much wider the corrected interval is, and its degrees of freedom.
 
     It looks at the design alone, as that of a regression on the arm and the `further` columns.
-    `df` is that of the interval as it stands, or None for a normal one.
+    `df` is that of the interval as it stands, or None for a normal one. `sampling_share` is the
+    part of the variance that is not an allowance for extrapolation, and so is corrected.
     """
     counts = trial.frequencies
     shares = 1 if trial.shares is None else trial.shares
@@ -38,9 +39,20 @@ def likely_widening(
 
     total = counts @ variances
     corrected_df = max(1.0, float(total**2 / (counts @ (variances**2 / visible))))
-    wider_se = np.sqrt(total / (counts @ (variances * visible)))
+    inflation = total / (counts @ (variances * visible))
+    wider_se = np.sqrt(1 + sampling_share * (inflation - 1))
     widening = wider_se * _t_over_z(corrected_df) / _t_over_z(df or np.inf)
     return float(widening), corrected_df
+
+
+def projected(trial: Trial, columns: np.ndarray) -> np.ndarray:
+    """Return columns whose slopes come from the untreated alone.
+
+    Beside them, the arm's coefficient is the treated patients' mean less its projection.
+    """
+    treated_weights = trial.analysis_weights * trial.treated
+    treated_mean = treated_weights @ columns / treated_weights.sum()
+    return np.where(trial.treated[:, None], 0, columns - treated_mean)
 
 
 def _standardised_design(trial: Trial, further: Sequence[AnyArray]) -> np.ndarray:

@@ -11,17 +11,20 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtrials.assured.parts.published import DEGREE, LOG, PublishedModel, with_functions
-from jaxtrials.data import InputError, Source, Trial
-from jaxtrials.engine import Check, Fitted, Params, Status, Weights
-from jaxtrials.engine.description import Diagnostics, Flag
+from jaxtrials.assured.parts.redundancy import redundant_term
+from jaxtrials.data import InputError, Source, Trial, listing
+from jaxtrials.engine import Check, Fitted, Params, Status, Weights, number
+from jaxtrials.engine.description import Diagnostics, Flag, arm_difference
 from jaxtrials.engine.estimand import estimand_of
 from jaxtrials.engine.moment_tests import evaluated
 from jaxtrials.engine.runtime.functions import as_function, columns_of
 from jaxtrials.engine.screening import reach
+from jaxtrials.engine.term_names import covariates_in_words, term_in_words
 from jaxtrials.engine.uptake import has_uptake, takers
 from jaxtrials.regression.glm import Design, standardised
 
 _WIDEST_TRANSFORM = 100  # A transform is presumed to give fewer columns than this.
+_ROUNDING = 1e-6  # In ranges of the standard arm.
 
 
 class Terms(eqx.Module):
@@ -141,41 +144,41 @@ class ProjectionModel(PublishedModel):
         if self.transform is not None:
             terms = f"the transform of {terms}"
         if source.terms:
-            terms += f" and {', '.join(dict.fromkeys(source.terms))}"
+            in_words = [term_in_words(term, source) for term in source.terms]
+            terms += f" and {', '.join(dict.fromkeys(in_words))}"
         return f"linear in {terms}, and the same line holds beyond the cutoff"
 
     def _extrapolation(self, trial: Trial) -> Check:
         """Measure the extrapolation in x and in its transform, and return the longer."""
         x = trial.source.name("x")
         columns = evaluated(self.transform, trial.x)
-        checks = [reach(trial, trial.allocation.sign * trial.x, x)]
-        if columns.shape[1] == 1:
-            transformed = columns[:, 0]
-            gap = transformed[trial.treated].mean() - transformed[~trial.treated].mean()
-            checks.append(reach(trial, np.sign(gap) * transformed, f"the transform of {x}"))
-        return max(checks, key=lambda check: check.statistic)
+        in_x = reach(trial, trial.allocation.sign * trial.x, x)
+        if columns.shape[1] > 1:
+            return in_x
+
+        transformed = columns[:, 0]
+        gap = arm_difference(trial, transformed)
+        in_transform = reach(trial, np.sign(gap) * transformed, f"the transform of {x}")
+        is_longer = in_transform.statistic > in_x.statistic + _ROUNDING
+        return in_transform if is_longer else in_x
 
     def _undefined_transform(self, trial: Trial) -> str:
-        """Name the rows where the transform is not finite, if any."""
-        undefined = ~np.isfinite(evaluated(self.transform, trial.x))
+        """Name the values of x at which the transform is not finite, if any."""
+        undefined = ~np.isfinite(evaluated(self.transform, trial.x)).all(axis=1)
         if not undefined.any():
             return ""
+        x = trial.source.name("x")
+        values = listing(map(number, np.unique(trial.x[undefined])))
         return (
-            f"The transform of {trial.source.name('x')} is not finite in "
-            f"{trial.source.rows(undefined)}. Use one that suits every value, such as "
-            "log(x + 1)."
+            f"The transform of {x} is not finite where {x} is {values}. Use one that suits every "
+            "value, such as log(x + 1)."
         )
 
     def _redundant_term(self, trial: Trial) -> str:
         """Name the first term that is collinear with those before it, if any."""
         raw, from_x = self.raw_terms(trial)
-        weights = trial.analysis_weights * ~trial.treated
-        design = standardised(raw, jnp.asarray(weights))
-        columns = np.asarray(design.columns)[weights > 0]
-
-        numbered = [f"covariate {j + 1}" for j in range(raw.shape[1] - from_x)]
-        names = [trial.source.name("x")] * from_x + list(trial.source.covariates or numbered)
-        for n_columns, name in enumerate(names, start=2):  # The intercept comes first.
-            if np.linalg.matrix_rank(columns[:, :n_columns], rtol=1e-6) < n_columns:
-                return f"Among standard patients, {name} adds nothing to the terms before it."
-        return ""
+        x = trial.source.name("x")
+        of_x = x if self.transform is None else f"the transform of {x}"
+        names = [of_x] * from_x + covariates_in_words(trial)
+        clause = redundant_term(np.asarray(raw), names, trial.analysis_weights * ~trial.treated)
+        return "" if clause is None else f"Among standard patients, {clause}, so it adds nothing."

@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxtrials.assured.parts import outcomes
 from jaxtrials.assured.parts.published import HORIZON
-from jaxtrials.assured.smooth import checks, rules
+from jaxtrials.assured.smooth import checks, failures, rules
 from jaxtrials.assured.smooth.kinds import KINDS
 from jaxtrials.assured.smooth.priors import LOG_RATE, MEASUREMENT
 from jaxtrials.data import AnyArray, Trial, as_scalar, replaced
 from jaxtrials.data.rules import Rule
-from jaxtrials.engine import Fitted, Model, Params, number
+from jaxtrials.engine import Fitted, Model, Params, Status, number
 from jaxtrials.engine.check import Check
 from jaxtrials.engine.description import Diagnostics, Flag, Variation
 from jaxtrials.regression import contrast
@@ -81,6 +81,14 @@ class DescribedSmooth(Model):
 
     def estimand(self, trial: Trial) -> str:
         return KINDS[self._outcome_on(trial)].quantity
+
+    def explain(self, status: Status, trial: Trial) -> str:
+        cause = None
+        if status == Status.COLLINEAR:
+            cause = failures.repeated_term(trial)
+        elif self.outcome == "measurement" and status != Status.INVALID_DATA:
+            cause = failures.exact_fit(trial)
+        return cause or status.message
 
     def checks(self, fit: Fitted) -> Iterator[Check]:
         yield checks.curve_fit(fit)
