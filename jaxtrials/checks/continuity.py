@@ -5,6 +5,7 @@ import numpy as np
 from jaxtrials.data.patients import Patients
 from jaxtrials.data.trial import Trial, without_earlier
 from jaxtrials.engine import Check, NotCheckable, moment_test, number, quantile, second_moments
+from jaxtrials.engine.term_names import further_terms_in_words
 
 _FEWEST_NEAR_PER_ARM = 10
 _FEWEST_DISTINCT_VALUES = 4
@@ -52,7 +53,7 @@ def covariate_jump(trial: Trial) -> Check:
 
     errors = np.sqrt(second_moments(scores, trial).diagonal() + 1e-300)
     z = abs(trial.analysis_weights @ scores) / errors
-    clearest = _baseline_names(trial)[tested][z.argmax()]
+    clearest = np.array(further_terms_in_words(trial))[tested][z.argmax()]
     return test.check(
         name="covariate_jump",
         hypothesis="the other baseline variables do not jump at the cutoff",
@@ -80,16 +81,6 @@ def _silverman_bandwidth(trial: Trial) -> float:
             raise NotCheckable("an arm has too few distinct values of x")
         bandwidth = max(bandwidth, distinct[_FEWEST_DISTINCT_VALUES - 1])
     return float(bandwidth)
-
-
-def _baseline_names(trial: Trial) -> np.ndarray:
-    """Return the names of the columns of `trial.further_terms`."""
-    n_covariates = 0 if trial.covariates is None else trial.covariates.shape[1]
-    numbered = [f"covariates[{j}]" for j in range(n_covariates)]
-    names = list(trial.source.covariates or numbered)[:n_covariates]
-    if trial.auxiliary is not None:
-        names.append(trial.source.name("auxiliary"))
-    return np.array(names)
 
 
 def heaping(trial: Trial) -> Check:

@@ -29,6 +29,7 @@ _TITLES = {
     "exact_power": "Power of the test that will be reported",
     "extrapolation": "Length of the extrapolation",
     "failed_trials": "Simulated trials without an estimate",
+    "far_projection": "Plausibility of the projection",
     "few_at_risk": "Patients followed to the horizon",
     "few_clusters": "Number of clusters",
     "few_events": "Events for each coefficient",
