@@ -17,7 +17,7 @@ def test_it_fires_by_chance_at_its_level():
 def test_it_finds_a_jump_and_names_the_covariate():
     found = covariate_jump(with_covariates(np.random.default_rng(0), 5000, jump=1.5))
     assert found.flagged
-    assert "covariates[2]" in found.sentence
+    assert "covariate 3" in found.sentence
 
 
 def test_weights_equal_repeated_rows_and_units_do_not_matter():
