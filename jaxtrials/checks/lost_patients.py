@@ -19,6 +19,7 @@ from jaxtrials.engine.check import NotCheckable
 from jaxtrials.engine.estimand import Estimand
 from jaxtrials.engine.results.fit import Fit
 from jaxtrials.engine.results.margin_scales import Measure
+from jaxtrials.engine.traits import traits_of
 
 Kind: TypeAlias = Literal["measurement", "count", "binary", "survival"]
 
@@ -30,6 +31,7 @@ _RANGES = {
 }
 # The search goes out by these steps: to a factor of exp(step), or to sinh(step) times the sd.
 _STEPS = (0.25, 1, 2, 4, 8)
+_PARTS = 10  # Where risk sets must hold whole patients, each patient counts as so many.
 
 
 class _Outcomes(NamedTuple):
@@ -74,9 +76,12 @@ def shift_of_lost(fit: Fit, arm: str, measure: Measure, tipping_point: float) ->
 
     @functools.cache
     def effect_at(step: float) -> float:
+        filled = _filled_in(outcomes, means_at(step))
+        if outcomes.kind == "survival" and traits_of(fit.model).whole_patients:
+            filled = _with_whole_weights(filled)
         try:
             with collected(silent=True):
-                refitted = quiet_fit(fit.model, _filled_in(outcomes, means_at(step)))
+                refitted = quiet_fit(fit.model, filled)
         except JaxtrialsError as error:
             raise NotCheckable("the model has no estimate once they are filled in") from error
         return float(measure.value(refitted.params))
@@ -104,7 +109,7 @@ def _root(gap: Callable[[float], float]) -> float:
     for size in _STEPS:
         outer = direction * size
         if side * gap(outer) <= 0:
-            return brentq(gap, inner, outer, xtol=1e-9, rtol=1e-7)
+            return brentq(gap, inner, outer, xtol=1e-7, rtol=1e-6)
         inner = outer
     return np.nan
 
@@ -227,6 +232,12 @@ def _filled_in(outcomes: _Outcomes, means: np.ndarray) -> Trial:
         return filled
     event = np.concatenate([trial.event[seen], np.ones(len(lost)), np.zeros(len(lost))])
     return unchecked(filled, event=event)
+
+
+def _with_whole_weights(trial: Trial) -> Trial:
+    """Return the trial with whole weights in the same proportions, passing on what rounds off."""
+    totals = np.round(np.cumsum(_PARTS * trial.weights))
+    return unchecked(trial, weights=np.diff(totals, prepend=0))
 
 
 def _two_outcomes(

@@ -74,7 +74,7 @@ def test_losses_far_from_the_cutoff_pull_the_other_way():
 
 @pytest.mark.parametrize("column", ["weights", "sampling_weights"])
 def test_a_lost_patient_pulls_by_their_weight(column):
-    weights = np.where(LOST, 3.0, 1.0)
+    weights = np.where(LOST | (np.arange(N) % 4 == 0), 3.0, 1.0)
     found = tipping_of(fit_with_losses(LINE, Y, **{column: weights}))
     share = np.average(LOST[NEW], weights=weights[NEW])
     assert found.lost_patients["new"] == pytest.approx(-found.tipping_point / share)
@@ -114,7 +114,7 @@ def test_a_risk_that_would_have_to_pass_1_is_no_tipping_point():
 
 def test_the_lost_move_the_treated_patients_survival_by_their_share_despite_censoring():
     rng = np.random.default_rng(0)
-    times = np.ceil(rng.exponential(8 * np.exp(0.9 * NEW - 0.2 * X)))
+    times = np.ceil(rng.exponential(8 * np.exp(1.6 * NEW - 0.2 * X)))
     ends = np.minimum(np.ceil(rng.exponential(8, N)), 8)
     model = jt.DiscreteCox(horizon=6)
     found = tipping_of(fit_with_losses(model, np.minimum(times, ends), event=1 * (times <= ends)))

@@ -53,10 +53,9 @@ class NonInferiority(Result, kind="non_inferiority"):
 
     def table(self) -> Table:
         low, high = self.conf_int
-        return Table(
-            columns=("effect", "low", "high", "bound", "p_value", "holds", "scale"),
-            rows=[(self.effect, low, high, self.bound, self.p_value, self.holds, self.scale)],
-        )
+        row = {"effect": self.effect, "low": low, "high": high}
+        row |= picked(self, "bound", "p_value", "holds", "scale")
+        return Table(columns=tuple(row), rows=[tuple(row.values())])
 
     def headline(self) -> dict[str, Any]:
         test = ("margin", "scale", "measure", "better", "alpha", "bound")
