@@ -150,9 +150,8 @@ def _draw_steps(ax: Axes, curve: RiskTable, arm: str, *, label: str) -> None:
 def _draw_band_and_censoring(ax: Axes, curve: RiskTable, arm: str) -> None:
     colour = _COLOURS[arm]
     times = np.append(0, curve.time)
-    low, high = (np.append(1, limit) for limit in curve.band(shown_level()))
-    # A step takes its height from its left end, so the last one is drawn even if it ends at NaN.
-    low, high = np.nan_to_num(low), np.nan_to_num(high)
+    # Where the curve ends at 0 its limits are NaN, which would hide the band's last step.
+    low, high = (np.append(1, np.nan_to_num(limit)) for limit in curve.band(shown_level()))
     ax.fill_between(times, low, high, step="post", color=colour, alpha=0.17, linewidth=0)
 
     has_censoring = curve.censored > 0

@@ -89,10 +89,10 @@ class Median(NamedTuple):
 
 
 def _time_of_half(times: AnyArray, survival: AnyArray) -> float:
-    """Return when a curve falls to a half, or the middle of a stretch in which it is a half."""
+    """Return when a curve falls to a half, or the middle of a step that is just a half high."""
     reached = times[survival <= 0.5 + _ROUNDING]
     if not len(reached):
         return math.nan
     passed = times[survival < 0.5 - _ROUNDING]
-    end = passed[0] if len(passed) else times[-1]
+    end = passed[0] if len(passed) else reached[0]
     return float(reached[0] + end) / 2

@@ -12,28 +12,24 @@ _FLAG = "censoring_code"
 
 # The words of which columns' names are made.
 _CENSORING = {"cnsr", "cens", "censor", "censored", "censoring"}
-_EVENT = {
-    *("event", "evt", "status", "fustat", "delta", "observed", "fail", "failed", "failure"),
-    *("dead", "death", "died", "deceased", "alive", "dth", "dthfl", "mortality"),
-    *("relapse", "relapsed", "recurrence", "progression", "progressed"),
-}
-_ENDPOINT = {
-    *("survival", "surv", "survtime", "stime", "futime", "followup", "fu", "tte", "ttp"),
-    *("os", "pfs", "dfs", "efs", "rfs"),
-}
-_TIME = {
-    *("time", "times", "t", "duration", "hours", "day", "days", "week", "weeks", "wks"),
-    *("month", "months", "mo", "year", "years", "yrs"),
-}
-_FILLER = {
-    *("to", "of", "in", "on", "is", "had", "last", "follow", "up", "overall", "free", "study"),
-    *("obs", "vital", "flag", "ind", "indicator", "code"),
-}
+_STATUS = {"event", "evt", "status", "fustat", "delta", "observed", "fail", "failed", "failure"}
+_DEATH = {"dead", "death", "died", "deceased", "alive", "dth", "dthfl", "mortality"}
+_RELAPSE = {"relapse", "relapsed", "recurrence", "progression", "progressed"}
+_EVENT = _STATUS | _DEATH | _RELAPSE
+_FOLLOW_UP = {"survival", "surv", "survtime", "stime", "futime", "followup", "fu"}
+_ENDPOINT = _FOLLOW_UP | {"tte", "ttp", "os", "pfs", "dfs", "efs", "rfs"}
+_UNITS = {"hours", "day", "days", "week", "weeks", "wks", "month", "months", "year", "years", "yrs"}
+_TIME = _UNITS | {"time", "times", "t", "duration"}
+_JOINING = {"to", "of", "in", "on", "is", "had", "last", "follow", "up", "overall", "free", "study"}
+_FILLER = _JOINING | {"obs", "vital", "flag", "ind", "indicator", "code"}
+_SPELLS = {"time", "duration", "remission", "survival", "lifetime", "lifespan", "length", "stay"}
 _NEUTRAL = {"y", "outcome", "response", "endpoint", "value", "aval"}
 
 USUAL_NAMES = tuple(sorted(_CENSORING | _EVENT))
 
-_says_outcome = re.compile(r"(?i)dead|death|died|deceased|alive|censor|event|relaps|fail").search
+_says_outcome = re.compile(
+    r"(?i)dead|death|died|deceased|alive|cens|event|relaps|recur|progress|fail|^(?:y|yes|true|d)$"
+).search
 _MOST_CODES = 5
 _LEAST_SPREAD = 0.4  # Times to an event have a standard deviation of over this share of their mean.
 
@@ -110,8 +106,10 @@ def _is_indicator(columns: Columns, name: str, outcome: str) -> bool:
         return False
 
     labels = [code for code in codes if isinstance(code, str)]
-    is_other_status = words == {"status"} and labels and not any(map(_says_outcome, labels))
-    return not is_other_status
+    # These two may as well hold "Married", or the names of visits.
+    if labels and words in ({"status"}, {"event"}):
+        return any(map(_says_outcome, labels))
+    return True
 
 
 def _names_a_time(name: object) -> bool:
@@ -136,7 +134,7 @@ def _may_go_with(outcome: str, indicator: str, times: AnyArray) -> bool:
     if _words(indicator) & _CENSORING:
         return True
     words = _words(outcome)
-    may_name_a_time = words <= _NEUTRAL or "time" in words
+    may_name_a_time = words <= _NEUTRAL or words & _SPELLS
     is_spread = times.min() > 0 and times.std() > _LEAST_SPREAD * times.mean()
     return bool(may_name_a_time and (is_spread or _piles_up_at_end(times)))
 

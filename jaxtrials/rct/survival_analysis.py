@@ -41,6 +41,7 @@ from jaxtrials.rct.log_rank import LogRank, log_rank
 from jaxtrials.regression.kaplan_meier import RiskTable, with_exact_ties
 
 _ARMS = ("standard", "new")
+_CURVE_KEYS = ("time", "at_risk", "events", "censored", "survival", "se")
 _FEW = 5
 _LOWER_IS_BETTER = Finding(
     flag="margin_side",
@@ -291,7 +292,7 @@ def _column(curve: RiskTable, horizon: float, *, expected: float) -> dict[str, s
 
 
 def _curve_keys(curve: RiskTable) -> dict[str, list[float]]:
-    arrays = picked(curve, "time", "at_risk", "events", "censored", "survival", "se")
+    arrays = picked(curve, *_CURVE_KEYS)
     arrays["low"], arrays["high"] = curve.band(shown_level())
     return {name: values.tolist() for name, values in arrays.items()}
 
