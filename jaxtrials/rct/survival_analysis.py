@@ -1,5 +1,6 @@
 """Comparing two arms' censored times: their Kaplan-Meier curves, at a horizon and as a whole."""
 
+import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -33,7 +34,7 @@ from jaxtrials.engine.display import (
     with_interval,
 )
 from jaxtrials.engine.level import percent, shown_level
-from jaxtrials.engine.result import inheriting
+from jaxtrials.engine.results.margin_scales import Measure, chosen
 from jaxtrials.engine.results.non_inferiority import NonInferiority, against_margin
 from jaxtrials.rct.arm_survival import AtHorizon, Median, newcombe
 from jaxtrials.rct.baseline import BaselineTable, baseline_table_keys
@@ -42,6 +43,7 @@ from jaxtrials.regression.kaplan_meier import RiskTable, with_exact_ties
 
 _ARMS = ("standard", "new")
 _CURVE_KEYS = ("time", "at_risk", "events", "censored", "survival", "se")
+_DIFFERENCE = Measure(scale="difference", words="difference in survival", is_risk=True)
 _FEW = 5
 _LOWER_IS_BETTER = Finding(
     flag="margin_side",
@@ -159,18 +161,23 @@ class SurvivalAnalysis(Result, kind="survival_analysis"):
         return max(float(low), -1.0), min(float(high), 1.0)
 
     def non_inferiority(
-        self, *, margin: float, better: str, alpha: float = 0.025
+        self, *, margin: float, better: str, alpha: float = 0.025, scale: str | None = None
     ) -> NonInferiority:
         """Do as `Fit.non_inferiority` does. Where the event is a harm, higher is `better`."""
-        effect = Estimate(self.effect, self.se)
         test = against_margin(
-            effect, self.conf_int, margin=margin, better=better, alpha=alpha, is_risk=True
+            Estimate(self.effect, self.se),
+            self.conf_int,
+            margin=margin,
+            better=better,
+            alpha=alpha,
+            is_risk=True,
+            measure=chosen(scale, [_DIFFERENCE]),
         )
-        test = self.pass_findings_to(test)
-        if better == "higher":
-            return test
-        warn(_LOWER_IS_BETTER.advice)
-        return inheriting(test, [_LOWER_IS_BETTER])
+        if better == "lower":
+            warn(_LOWER_IS_BETTER.advice)
+            checks = (*test.checks, _LOWER_IS_BETTER.as_check(urgent=True))
+            test = dataclasses.replace(test, checks=checks)
+        return self.pass_findings_to(test)
 
     def table(self) -> Table:
         rows = []

@@ -53,6 +53,7 @@ def test_counted_rows_give_the_library_s_analysis_of_the_patients(rct):
         "--variance sandwich",
         "--incomplete weight",
         "--positive 1",
+        "--margin-scale ratio --margin 0.8 --better higher",
     ],
 )
 def test_other_options_are_refused_by_name(rct, flag):
@@ -75,8 +76,10 @@ def test_a_fault_in_an_unused_column_neither_stops_the_analysis_nor_hides_the_do
 
 
 def test_the_report_has_the_curves_the_test_and_the_methods(rct, tmp_path):
-    code, _, _ = rct(f"{SURVIVAL} --level 0.9 --report {tmp_path / 'out.html'}")
+    margin = "--margin 0.1 --better lower"
+    code, _, _ = rct(f"{SURVIVAL} --level 0.9 {margin} --report {tmp_path / 'out.html'}")
     page = (tmp_path / "out.html").read_text()
     assert code == 0
     for words in ("pointwise 90% band", "log-rank test gives", "Kaplan and Meier 1958"):
         assert words in page
+    assert "The side of the margin" in page
