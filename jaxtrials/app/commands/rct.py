@@ -130,8 +130,6 @@ def rct(
     if flags.bootstrap is not None:
         flags = dataclasses.replace(flags, seed=settled_seed(flags.seed))
     _validate(flags, further)
-    if _is_survival(flags):
-        further = _on_survival_scale(further)
     frame = file.read(dict.fromkeys(_columns_to_read(flags, further)), *columns_to_keep(file))
 
     table_arguments = {"frame": frame, **_given(flags, *_ARM_FLAGS, *WHO_COUNTS)}
@@ -215,16 +213,6 @@ def _validate_survival(flags: RctFlags) -> None:
     if flags.incomplete == "weight":
         unsupported.append("incomplete")
     refuse_options([as_flag(name) for name in unsupported])
-
-
-def _on_survival_scale(further: FurtherFlags) -> FurtherFlags:
-    """Return the flags without the margin's scale, of which a survival analysis has just one."""
-    if further.margin_scale not in (None, "difference"):
-        raise InputError(
-            f"--margin-scale is {further.margin_scale}, but survival is compared only by its "
-            "difference at the horizon. Give a margin for that: 0.1 for 10 percentage points."
-        )
-    return dataclasses.replace(further, margin_scale=None)
 
 
 def _doubting_changed_scale(test: NonInferiority, flags: RctFlags) -> NonInferiority:
