@@ -12,6 +12,7 @@ from jaxtrials import Bootstrap, Fit, Model, Result, Trial
 from jaxtrials.app.flags import split_at_equals
 from jaxtrials.app.report.layout import Further
 from jaxtrials.app.report.references import cited_in
+from jaxtrials.checks.equal_effects import COCHRAN
 from jaxtrials.data.errors import as_flag
 from jaxtrials.engine import (
     Block,
@@ -331,11 +332,19 @@ def _resampling(bootstrap: Bootstrap | None) -> Iterator[str]:
 
 def of_further(further: Further) -> Iterator[str]:
     """Describe any test against a margin, and any subgroups."""
-    if further.non_inferiority is not None:
-        interval = f"{percent(1 - 2 * further.non_inferiority.alpha)} interval"
-        yield (f"Non-inferiority was judged by the {interval} and the margin (Blackwelder 1982).")
-    if further.subgroups is not None:
+    margin = further.non_inferiority
+    if margin is not None:
+        measure = margin.measure or ("ratio" if margin.is_ratio else "difference")
         yield (
-            f"The analysis was repeated within each level of {further.subgroups.by}, and the "
-            "effects were compared by a Wald test of homogeneity (after Cochran 1954)."
+            f"Non-inferiority was judged by the {percent(1 - 2 * margin.alpha)} interval of the "
+            f"{measure}, against {margin.describe_margin()} (Blackwelder 1982)."
         )
+
+    subgroups = further.subgroups
+    if subgroups is not None:
+        repeated = f"The analysis was repeated within each level of {subgroups.by}"
+        source = " (after Cochran 1954)" if COCHRAN in subgroups.test else ""
+        if np.isnan(subgroups.p_value):
+            yield f"{repeated}, with no test of equal effects."
+        else:
+            yield f"{repeated}. The test of equal effects was {subgroups.test}{source}."

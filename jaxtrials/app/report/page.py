@@ -20,6 +20,7 @@ from jaxtrials.data import Trial
 from jaxtrials.data.errors import collected, warn
 from jaxtrials.engine import DOUBTS, Result
 from jaxtrials.engine.display import Block, Bullets, Table, as_html
+from jaxtrials.engine.record import computed
 
 _PACKAGES = ("jax", "jaxlib", "equinox", "numpy", "scipy", "pandas", "matplotlib")
 
@@ -61,6 +62,7 @@ def laid_out(
     with collected(silent=True) as warnings:
         beside = Further(**{key: renamed(value, names) for key, value in further.items()})
         named = renamed(result, names, trial)
+        computed(named)["version"] = result.jaxtrials_version  # A copy does not keep it.
         if beside.subgroups is not None and groups is not None:
             beside = beside._replace(subgroups=regrouped(beside.subgroups, named, groups))
         contents = contents_of(named, outcome, command, beside)

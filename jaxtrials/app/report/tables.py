@@ -18,7 +18,9 @@ _HEADINGS = {
 _ASSURED = {
     "complier_effect": "effect among those who take what they are allocated",
     "counterfactual": "the treated, as projected on the standard treatment",
+    "nnt": "number needed to treat",
     "observed": "the treated, as observed",
+    "risk_ratio": "risk ratio",
 }
 _RANDOMISED = {
     "log_odds_ratio": "log odds ratio",
