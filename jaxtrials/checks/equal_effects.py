@@ -171,7 +171,10 @@ def _effective_size(group: Trial, effect: Estimate) -> float:
     is_binary = np.isin(group.y[group.analysed > 0], (0, 1)).all()
     if effect.scale == "linear" and (is_binary or group.event is not None):
         patients = np.array([group.analysed @ arm for arm in arms])
-        units = np.minimum(units, 2 * _rarer_risk(group, effect, patients) * patients)
+        # An assured design projects a risk from the outcomes near the cutoff: about half of them.
+        units_per_outcome = 2 if group.allocation is None else 1
+        rarer_outcomes = _rarer_risk(group, effect, patients) * patients
+        units = np.minimum(units, units_per_outcome * rarer_outcomes)
 
     with np.errstate(divide="ignore"):
         return float(4 / np.sum(1 / units))

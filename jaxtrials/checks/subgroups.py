@@ -14,6 +14,7 @@ from jaxtrials.data import Columns, Trial, unchecked
 from jaxtrials.data.arrays import AnyArray, mispaired
 from jaxtrials.data.errors import InputError, JaxtrialsError, listing, require_choice, warn
 from jaxtrials.data.labels import Label, distinct, label_key, missing_in, spelled
+from jaxtrials.data.trial import take_rows
 from jaxtrials.engine import Check, Model, Result, as_checks, flag_keys, picked, require_concrete
 from jaxtrials.engine.check import DOUBTS, Finding
 from jaxtrials.engine.display import PLAIN, Block, Bullets, Rounding, Table, p_text
@@ -165,13 +166,16 @@ def by_group(
     groups: dict[str, Group] = {}
     fired = list(as_checks(trial.source.doubts))
     for label, members in masks.items():
-        group = trial.subset(members)
+        group = take_rows(trial, members)  # Unchecked, so that any group can be counted.
         shown_label = label or "(no label)"
         n_standard = float(group.n_standard)
         n_new = float(group.n_new)
         try:
             if label is None:
                 raise InputError(f"These patients have no {name}, and so are in no group.")
+            if n_standard + n_new == 0:
+                raise InputError("No patient in this group has an outcome.")
+            group = trial.subset(members)
             groups[label] = Group(label=label, members=members, trial=group)
             group, redundant = _without_redundant_covariates(group)
             effect, (low, high), checks = analyse(group)

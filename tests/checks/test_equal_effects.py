@@ -188,3 +188,13 @@ def test_text_comes_in_natural_order_and_a_group_that_was_lost_is_named():
     found = by_group(difference_in_means, trial, frame.site, is_ratio=False)
     assert list(found.tested) == order
     assert found.notes == ("No patient with site Ely has an outcome.",)
+
+
+def test_a_group_with_no_outcomes_is_a_row_where_the_lost_are_weighted():
+    site = np.arange(600) // 200
+    y = np.random.default_rng(0).normal(size=600)
+    trial = jt.Trial(y=y, treated=np.arange(600) % 2, seen=site != 1)
+    with pytest.warns(jt.JaxtrialsWarning, match="leaves out 1"):
+        found = by_group(difference_in_means, trial, site, is_ratio=False)
+    assert found.to_frame().n_new.tolist() == [100, 0, 100]
+    assert found.tested == ("0", "2")
