@@ -13,7 +13,7 @@ from jaxtrials.engine.numerics.distributions import Interval
 from jaxtrials.plots import canvas
 from jaxtrials.plots.canvas import FAINT, INK, NEW, STANDARD
 from jaxtrials.rct.survival_analysis import SurvivalAnalysis
-from jaxtrials.regression.kaplan_meier import RiskTable
+from jaxtrials.regression.risk_table import RiskTable
 
 # The table of numbers at risk is placed by time, and in points below the axis.
 _BELOW_AXIS: dict[str, Any] = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}

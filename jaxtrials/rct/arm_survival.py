@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxtrials.data import AnyArray
 from jaxtrials.engine.numerics.distributions import critical_value
-from jaxtrials.regression.kaplan_meier import RiskTable
+from jaxtrials.regression.risk_table import RiskTable
 
 _ROUNDING = 1e-9
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtrials.engine.numerics.distributions import chi_squared_p
-from jaxtrials.regression.kaplan_meier import RiskTable
+from jaxtrials.regression.risk_table import RiskTable
 
 
 class LogRank(NamedTuple):

@@ -39,7 +39,7 @@ from jaxtrials.engine.results.non_inferiority import NonInferiority, against_mar
 from jaxtrials.rct.arm_survival import AtHorizon, Median, newcombe
 from jaxtrials.rct.baseline import BaselineTable, baseline_table_keys
 from jaxtrials.rct.log_rank import LogRank, log_rank
-from jaxtrials.regression.kaplan_meier import RiskTable, with_exact_ties
+from jaxtrials.regression.risk_table import RiskTable, with_exact_ties
 
 _ARMS = ("standard", "new")
 _CURVE_KEYS = ("time", "at_risk", "events", "censored", "survival", "se")
