@@ -1,6 +1,7 @@
 """Checks that apply to every model, and are cheap enough for every summary."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,6 +38,8 @@ def cheap_checks(fit: Fitted) -> Iterator[Check]:
     yield from _possibly_urgent(fit)
     yield from _few_clusters(fit)
     yield from _small_arm(fit)
+    if rarest := _rarest_outcome(fit):
+        yield _few_events(fit, rarest)
     if trial.allocation is not None and not fit.estimand.is_local:
         yield reach(trial, trial.allocation.sign * trial.x, trial.source.name("x"))
         yield from far_projection(fit)
@@ -47,6 +50,9 @@ def cheap_checks(fit: Fitted) -> Iterator[Check]:
 def urgent_checks(fit: Fitted) -> list[Check]:
     """Return the flagged checks that `fit` raises as warnings."""
     checks = [*fit.model.checks(fit), *_possibly_urgent(fit)]
+    rarest = _rarest_outcome(fit)
+    if rarest and rarest.total < _FEW_EVENTS:  # Wording a check that passes would slow every fit.
+        checks.append(_few_events(fit, rarest))
     return [check for check in checks if check.flagged and check.urgent]
 
 
@@ -55,7 +61,6 @@ def _possibly_urgent(fit: Fitted) -> Iterator[Check]:
     yield from _unused_columns(fit)
     yield from _no_variation(fit)
     yield from _small_sample(fit)
-    yield from _few_events(fit)
     yield from _weak_uptake(fit)
     yield from _band_share(fit)
     yield from weight_checks(fit.trial)
@@ -235,40 +240,51 @@ def _small_arm(fit: Fitted) -> Iterator[Check]:
         )
 
 
-def _few_events(fit: Fitted) -> Iterator[Check]:
+class _Tally(NamedTuple):
+    """How often an outcome occurred in one arm."""
+
+    total: float
+    outcome: str
+    arm: str
+
+
+def _rarest_outcome(fit: Fitted) -> _Tally | None:
     """Count the events, or the patients without one, in the arm that has fewer."""
     trial = fit.trial
     estimand = fit.estimand
     counts = trial.analysed
     outcomes = _countable_outcomes(fit, estimand, counts)
     if not outcomes:
-        return
+        return None
 
-    where = ""
     if estimand.is_local:
         counts = counts * (abs(trial.distance) < bandwidth_of(fit))
-        where = " within the bandwidth"
 
     arms = {"standard": counts * trial.controls, "new": counts * trial.treated}
     if estimand.is_ratio and fit.effect == 0:
         del arms["new"]  # A ratio of 0 gets an exact limit, which needs no events in this arm.
 
-    totals = [
-        (float(in_arm @ values), outcome, arm)
+    return min(
+        _Tally(total=float(in_arm @ values), outcome=outcome, arm=arm)
         for outcome, values in outcomes.items()
         for arm, in_arm in arms.items()
-    ]
-    fewest, outcome, arm = min(totals)
-    yield Check(
+    )
+
+
+def _few_events(fit: Fitted, rarest: _Tally) -> Check:
+    where = " within the bandwidth" if fit.estimand.is_local else ""
+    return Check(
         name="few_events_in_arm",
-        statistic=fewest,
-        flagged=fewest < _FEW_EVENTS,
-        sentence=f"The {arm} arm's count of {outcome}{where} is {number(fewest)}.",
+        statistic=rarest.total,
+        flagged=rarest.total < _FEW_EVENTS,
+        sentence=(
+            f"The {rarest.arm} arm's count of {rarest.outcome}{where} is {number(rarest.total)}."
+        ),
         remedy=(
             f"With under {_FEW_EVENTS} there are too few events for the interval, which may be "
             "too narrow. Report the counts beside it, and read it as rough."
         ),
-        urgent=trial.allocation is not None,
+        urgent=fit.trial.allocation is not None,
     )
 
 
