@@ -18,9 +18,11 @@ _HEADINGS = {
 _ASSURED = {
     "complier_effect": "effect among those who take what they are allocated",
     "counterfactual": "the treated, as projected on the standard treatment",
+    "hazard_ratio": "hazard ratio",
     "nnt": "number needed to treat",
     "observed": "the treated, as observed",
     "risk_ratio": "risk ratio",
+    "rmst_difference": "difference in restricted mean survival time",
 }
 _RANDOMISED = {
     "log_odds_ratio": "log odds ratio",
