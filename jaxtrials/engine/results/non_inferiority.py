@@ -59,7 +59,8 @@ class NonInferiority(Result, kind="non_inferiority"):
 
     def headline(self) -> dict[str, Any]:
         test = ("margin", "scale", "measure", "better", "alpha", "bound")
-        return picked(self, *test, "effect", "conf_int", "p_value", "holds", "is_ratio")
+        answer = ("effect", "conf_int", "p_value", "holds", "is_ratio")
+        return picked(self, *test, *answer)
 
     def blocks(self, show: Rounding = PLAIN) -> list[Block]:
         show = self.rounding(show)
