@@ -101,20 +101,20 @@ def _absent_rows(
     is_absent: np.ndarray,
 ) -> pd.DataFrame:
     """Return a row for each absent patient, of the columns that never change within a patient."""
-    firsts = np.flatnonzero(is_absent & ~pd.Series(patients).duplicated().to_numpy())
+    firsts = np.flatnonzero(is_absent & ~pd.Series(patients).duplicated().to_numpy()).tolist()
     # They are interpreted beside the kept rows, so that a column has one type in both.
-    both = table.subset([*np.flatnonzero(keep).tolist(), *firsts.tolist()])
+    both = table.subset([*np.flatnonzero(keep).tolist(), *firsts])
     n_kept = int(keep.sum())
 
     absent = pd.DataFrame(index=pd.Index(both.lines[n_kept:]))
     for name, cells in table.columns.items():
-        written = np.flatnonzero([bool(shown(cell)) for cell in cells])
+        written = np.flatnonzero([bool(shown(cell)) for cell in cells]).tolist()
         written_cells = [cells[row] for row in written]
         if _changes(written_cells, patients[written]):
             continue
 
-        cell_of = dict(zip(patients[written].tolist(), written_cells, strict=True))
-        own_cells = [cell_of.get(patients[row], cells[row]) for row in firsts]
+        cell_of: dict[int, Cell] = dict(zip(patients[written].tolist(), written_cells, strict=True))
+        own_cells = [cell_of.get(int(patients[row]), cells[row]) for row in firsts]
         column = {name: [*both.columns[name][:n_kept], *own_cells]}
         try:
             with collected(silent=True):
