@@ -122,6 +122,24 @@ def test_the_lost_move_the_treated_patients_survival_by_their_share_despite_cens
     assert found.lost_patients["new"] == pytest.approx(-found.tipping_point / share, rel=0.02)
 
 
+def test_the_lost_patients_shift_in_survival_moves_a_refit_of_smooth_by_the_tipping_point():
+    times = np.ceil(np.random.default_rng(0).exponential(8 * np.exp(1.6 * NEW - 0.2 * X)))
+    model = jt.Smooth(horizon=6)
+    found = tipping_of(fit_with_losses(model, np.minimum(times, 7), event=1 * (times <= 6)))
+
+    def effect(times):
+        return quiet_fit(model, jt.Trial(X, np.minimum(times, 7), RULE, event=times <= 6)).effect
+
+    # So many of the new arm's lost survivors have an event instead, evenly over x and over time.
+    n_more = round(-found.lost_patients["new"] * np.sum(LOST & NEW))
+    survivors = np.flatnonzero(LOST & NEW & (times > 6))
+    survivors = survivors[np.argsort(X[survivors])]
+    shifted = times.copy()
+    picks = np.linspace(0, len(survivors) - 1, n_more).round().astype(int)
+    shifted[survivors[picks]] = 1 + np.arange(n_more) % 6
+    assert effect(shifted) - effect(times) == pytest.approx(-found.tipping_point, rel=0.15)
+
+
 def test_an_arm_that_cannot_be_examined_is_said_to_be():
     found = tipping_of(fit_with_losses(jt.PoissonRate(), COUNTS * ~NEW))
     assert "new" in found.unexamined
