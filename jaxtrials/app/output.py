@@ -33,7 +33,7 @@ def show(result: Result, *, as_json: bool, **further: Result) -> None:
         others = {key: other.to_dict() for key, other in further.items()}
         print(json.dumps(result.to_dict() | others, allow_nan=False))
     else:
-        blocks = [block for each in (result, *further.values()) for block in each._all_blocks()]
+        blocks = [block for each in (result, *further.values()) for block in each.summary_blocks()]
         print(as_text(without_repeats(blocks, DOUBTS)))
 
 

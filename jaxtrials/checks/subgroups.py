@@ -14,6 +14,7 @@ from jaxtrials.data import Columns, Trial, unchecked
 from jaxtrials.data.arrays import AnyArray, mispaired
 from jaxtrials.data.errors import InputError, JaxtrialsError, listing, require_choice, warn
 from jaxtrials.data.labels import Label, distinct, label_key, missing_in, spelled
+from jaxtrials.data.patients import arms_of
 from jaxtrials.data.trial import take_rows
 from jaxtrials.engine import Check, Model, Result, as_checks, flag_keys, picked, require_concrete
 from jaxtrials.engine.check import DOUBTS, Finding
@@ -168,8 +169,7 @@ def by_group(
     for label, members in masks.items():
         group = take_rows(trial, members)  # Unchecked, so that any group can be counted.
         shown_label = label or "(no label)"
-        n_standard = float(group.n_standard)
-        n_new = float(group.n_new)
+        n_standard, n_new = (arm.analysed for arm in arms_of(group))
         try:
             if label is None:
                 raise InputError(f"These patients have no {name}, and so are in no group.")

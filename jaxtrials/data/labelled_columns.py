@@ -9,8 +9,8 @@ from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.columns import Columns
 from jaxtrials.data.errors import Doubt, InputError, listing
 from jaxtrials.data.labels import Label, distinct, holds, label_key, missing_in, spelled
+from jaxtrials.data.patients import NEW, STANDARD
 from jaxtrials.data.rules import Rule, enforce
-from jaxtrials.data.source import NEW, STANDARD
 
 
 def split_arms(

@@ -10,9 +10,7 @@ from jaxtrials.data.arrays import AnyArray
 from jaxtrials.data.errors import Doubt, listing
 from jaxtrials.data.patients import (
     GROUPS,
-    NEW as NEW,
     OTHER,
-    STANDARD as STANDARD,
     Patients,
     has_weight,
     plain_counts,

@@ -65,7 +65,7 @@ class Result(Record):
 
     def summary(self) -> str:
         """Describe the result in plain text."""
-        return as_text(self._all_blocks())
+        return as_text(self.summary_blocks())
 
     def to_frame(self) -> "pd.DataFrame":
         """Return the main table as a pandas data frame."""
@@ -107,7 +107,7 @@ class Result(Record):
         return self.summary() if self._is_printable() else eqx.tree_pformat(self)
 
     def _repr_html_(self) -> str | None:
-        return as_html(self._all_blocks()) if self._is_printable() else None
+        return as_html(self.summary_blocks()) if self._is_printable() else None
 
     def _is_printable(self) -> bool:
         return not is_traced(self) and self.is_single()
@@ -116,7 +116,7 @@ class Result(Record):
         inherited = [Finding(*finding) for finding in self.inherited]  # JSON gives plain tuples.
         return tuple(dict.fromkeys([*inherited, *findings_of(self.own_checks())]))
 
-    def _all_blocks(self) -> list[Block]:
+    def summary_blocks(self) -> list[Block]:
         """Return the result's own blocks, and then any inherited doubts that they do not give."""
         blocks = self.blocks()
         if not self.inherited:

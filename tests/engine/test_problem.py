@@ -129,3 +129,11 @@ def test_the_manuals_table_has_every_hook_and_no_other():
     first_cells = [line.split("|")[1] for line in table.strip().splitlines()]
     listed = {name for cell in first_cells for name in re.findall(r"`(\w+)`", cell)}
     assert listed == {name for name in dir(jt.Model) if not name.startswith("_")}
+
+
+def test_models_that_differ_only_in_what_they_declare_share_compiled_code():
+    class Declared(Centred):
+        def estimand(self, trial):
+            return "mean"
+
+    assert jt.fit(Declared(), TRIAL).se == jt.fit(Centred(), TRIAL).se

@@ -9,6 +9,7 @@ from jaxtrials.app.report.tables import estimates_in_words
 from jaxtrials.data import replaced
 from jaxtrials.engine import Block, Bootstrap, Bullets, Fit, Rounding, fit_of, rounding_of
 from jaxtrials.engine.check import Check, Finding, title_of
+from jaxtrials.engine.display import Table
 from jaxtrials.engine.results.summary import ASSUMPTIONS, effect_sentences, other_figures
 
 
@@ -34,8 +35,10 @@ def other_estimates(result: Fit | Bootstrap) -> list[Block]:
     """Return any naive comparison, the table of parameters, and any bootstrap's intervals."""
     fit = fit_of(result)
     show = rounding_of(fit)
-    *naive, estimates = other_figures(fit, fit.account, fit.table(), show)
-    blocks = [*naive, estimates_in_words(estimates, fit.account.is_assured)]
+    blocks = [
+        estimates_in_words(block, fit.account.is_assured) if isinstance(block, Table) else block
+        for block in other_figures(fit, fit.account, fit.table(), show)
+    ]
     if isinstance(result, Bootstrap):
         return [*blocks, *result.own_blocks(show)]
     return blocks

@@ -74,7 +74,7 @@ class Picture(NamedTuple):
 def as_svg(figure: Figure) -> bytes:
     """Return a figure as SVG, whose text can be edited. The same figure gives the same bytes."""
     content = io.BytesIO()
-    settings = {"svg.fonttype": "none", "svg.hashsalt": "jaxtrials"}
+    settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "jaxtrials"}
     with rc_context(settings), warnings.catch_warnings():
         # The program that shows the file draws its text, with fonts of its own.
         warnings.filterwarnings("ignore", "Glyph .* missing")

@@ -20,7 +20,7 @@ def redundant_term(columns: np.ndarray, names: Sequence[str], weights: np.ndarra
 
         slopes, residuals = _regression(column, standard[:, :position])
         if np.linalg.norm(residuals) < _ROUNDING:
-            involved = [names[j] for j in np.flatnonzero(abs(slopes) > _ROUNDING)]
+            involved = [names[j] for j in np.flatnonzero(abs(slopes) > _ROUNDING).tolist()]
             others = ["another such term" if other == name else other for other in involved]
             return f"{name} follows from {' and '.join(dict.fromkeys(others))}"
     return None

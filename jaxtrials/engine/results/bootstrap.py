@@ -353,7 +353,7 @@ class Bootstrap(Result, kind="bootstrap"):
         if not self.is_single():
             blocks = batch_blocks(self.fit, self.fit.account.model, self.table(), "bootstraps")
             return [*blocks, self.failures()]
-        return [*self.fit._all_blocks(), *self.own_blocks()]
+        return [*self.fit.summary_blocks(), *self.own_blocks()]
 
     def own_blocks(self, show: Rounding = PLAIN) -> list[Block]:
         """Return what the bootstrap adds to the summary of its fit."""

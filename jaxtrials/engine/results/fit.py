@@ -89,7 +89,8 @@ class Fit(Fitted, Result, kind="fit"):
 
     def own_checks(self) -> Iterable[Check]:
         is_concrete = not (transforming() or is_traced(self))
-        return self.account.checks if is_concrete else ()
+        has_account = self.inputs is not None or self.stored_account is not None
+        return self.account.checks if is_concrete and has_account else ()
 
     def derive(self, function: Callable[[Params], Any], *, ratio: bool = False) -> "Fit":
         """Return the fit of a function of the parameters, by the delta method.

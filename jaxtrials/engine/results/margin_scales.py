@@ -1,6 +1,7 @@
 """The scales that a margin may be on, and the figure of a fit that lies on each."""
 
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -9,13 +10,16 @@ from jaxtrials.engine.fitted import Fitted
 from jaxtrials.engine.parameters import Params
 from jaxtrials.engine.results.summary import is_risk
 
-if TYPE_CHECKING:
-    from jaxtrials.engine.results.bootstrap import Bootstrap
-    from jaxtrials.engine.results.fit import Fit
-
 SCALES = ("difference", "ratio", "odds-ratio")
 
-Derivable = TypeVar("Derivable", "Fit", "Bootstrap")
+
+class _HasDerive(Protocol):
+    """A fit or a bootstrap."""
+
+    def derive(self, function: Callable[[Params], Any], *, ratio: bool = False) -> Self: ...
+
+
+Derivable = TypeVar("Derivable", bound=_HasDerive)
 
 _DIFFERENCES = {
     "mean": "difference in means",

@@ -112,7 +112,7 @@ def _runner_for_user_code(
     output_structure = program.outputs
 
     def with_constants(numbers: list[Any]) -> Partitioned:
-        return output_structure.unflatten(compiled(constants, numbers))
+        return output_structure.unflatten(compiled(constants, jax.tree.leaves(numbers)))
 
     # The next call can skip the trace only if fingerprints in the key cover all the user's code.
     has_tracers = any(isinstance(constant, jax.core.Tracer) for constant in constants)
@@ -126,7 +126,8 @@ def _compiled_program(
 ) -> Callable[..., list[Any]]:
     """Return compiled code that takes a program's constants and arguments, and returns a list.
 
-    The outputs are flat, since programs that share a digest may differ in their structure.
+    Its arguments and outputs are flat, since programs that share a digest may differ in the
+    structure of either.
     """
     key = program.digest, work, is_double()
     cached = USERS.get(key)
