@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import jaxtrials as jt
-from jaxtrials.data import Formula, InputError, collected, warn
+from jaxtrials.data import Columns, Formula, InputError, collected, warn
 from jaxtrials.data.absent import with_absent
 from jaxtrials.data.patients import EARLIER, NEW, OTHER, STANDARD
 
@@ -32,6 +32,10 @@ def allocated(frame: "pd.DataFrame", trial: jt.Trial) -> dict[str, Any]:
     everyone = with_absent(frame).assign(**{_ARM: arms})
 
     columns = dict(trial.source.columns)
+    if weights := columns.get("weights"):
+        # As in the flow, a row whose weight is unknown is one patient.
+        counts = Columns(everyone).numbers(weights)
+        everyone[weights] = np.where(np.isnan(counts), 1, counts)
     return {
         "frame": everyone[~np.isin(groups, (EARLIER, OTHER))],
         "arm": _ARM,

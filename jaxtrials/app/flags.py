@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import inspect
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from inspect import Parameter
 from typing import Any
@@ -21,12 +20,33 @@ class StrictCommand(TyperCommand):
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         """Parse the command line, in which only a repeatable flag may have several values."""
-        _, _, given = self.make_parser(ctx).parse_args(list(args))
-        for flag, count in Counter(given).items():
-            is_switch = getattr(flag, "is_flag", False) and not flag.secondary_opts
-            if count > 1 and not flag.multiple and not is_switch:
-                raise _repeated_flag_error(flag.opts[0], count)
+        parser = self.make_parser(ctx)
+        flags = [flag for flag in self.params if _takes_one_value(flag)]
+        for flag in flags:
+            _keep_every_value(parser, flag)
+
+        given, _, _ = parser.parse_args(list(args))
+        for flag in flags:
+            values = given.get(str(flag.name), [])
+            if len(set(values)) > 1:
+                raise _repeated_flag_error(flag.opts[0], len(values))
         return super().parse_args(ctx, args)
+
+
+def _takes_one_value(flag: Any) -> bool:
+    if flag.param_type_name != "option" or flag.multiple:
+        return False
+    return not flag.is_flag or bool(flag.secondary_opts)
+
+
+def _keep_every_value(parser: Any, flag: Any) -> None:
+    """Make a parser list a flag's values, of which it would keep only the last."""
+    add = functools.partial(parser.add_option, obj=flag, dest=flag.name)
+    if flag.is_flag:
+        add(opts=flag.opts, action="append_const", const=True)
+        add(opts=flag.secondary_opts, action="append_const", const=False)
+    else:
+        add(opts=flag.opts, action="append", nargs=flag.nargs)
 
 
 def _repeated_flag_error(name: str, count: int) -> InputError:

@@ -47,5 +47,18 @@ def require_one_imputation(columns: Columns) -> None:
     """Raise an `InputError` if a frame holds several imputations."""
     for name in columns.names:
         may_be_stacked = names_imputations(name) or _is_possible_name(normalised(name))
-        if may_be_stacked and are_stacked(name, columns.numbers(name)):
+        if not may_be_stacked or not are_stacked(name, columns.numbers(name)):
+            continue
+        # IMP may also number the arms, as the investigational medicinal product.
+        if names_imputations(name) or _have_a_column_in_common(columns, columns.numbers(name)):
             raise stacked_error(name)
+
+
+def _have_a_column_in_common(columns: Columns, numbers: AnyArray) -> bool:
+    """Say whether a column that varies has the same values under each of the `numbers` from 1."""
+    for name in columns.names:
+        texts = np.array([str(value) for value in columns[name]])
+        first, *others = (sorted(texts[numbers == k]) for k in np.unique(numbers[numbers > 0]))
+        if len(set(first)) > 1 and all(other == first for other in others):
+            return True
+    return False

@@ -13,7 +13,7 @@ from jaxtrials.data import arrays
 from jaxtrials.data.allocation import Allocation
 from jaxtrials.data.arrays import AnyArray, array_module, is_traced
 from jaxtrials.data.doubts import sentinel_doubt
-from jaxtrials.data.errors import InputError, warn
+from jaxtrials.data.errors import Doubt, InputError, collected, warn
 from jaxtrials.data.fields import (
     BOOLEAN_FIELDS,
     FIELDS,
@@ -64,9 +64,14 @@ def checked_columns(
     source = _source_of(given, known_source)
 
     columns = {}
-    for name, values in given.items():
-        if name not in LABEL_FIELDS:
-            columns[name] = _as_numbers(FIELDS[name], values, source)
+    with collected() as warnings:
+        for name, values in given.items():
+            if name not in LABEL_FIELDS:
+                columns[name] = _as_numbers(FIELDS[name], values, source)
+    doubts = [warning for warning in warnings if isinstance(warning, Doubt)]
+    if doubts:
+        source = source.doubting(*doubts)
+
     for name in LABEL_FIELDS:
         columns[name], source = _as_codes(FIELDS[name], given[name], source)
     _require_equal_lengths(columns, source)

@@ -203,9 +203,10 @@ def baseline_table(
 
     in_standard, in_new, (standard_label, new_label) = split_arms(columns, arm, standard, new)
     in_either_arm = in_standard | in_new
+    counts = _patients_in_each_row(columns, weights, among=in_either_arm, frame=frame)
     patients = Patients(
         groups=np.select([in_standard, in_new], [STANDARD, NEW], OTHER),
-        weights=_patients_in_each_row(columns, weights, among=in_either_arm),
+        weights=counts,
         ids=visit_ids(columns, cluster),
     )
     shares = _sampling_weights(columns, sampling_weights, among=in_either_arm)
@@ -242,11 +243,16 @@ def baseline_table(
     )
 
 
-def _patients_in_each_row(columns: Columns, weights: str | None, *, among: AnyArray) -> AnyArray:
+def _patients_in_each_row(
+    columns: Columns, weights: str | None, *, among: AnyArray, frame: Any
+) -> AnyArray:
     """Return the column `weights`, which must hold counts in the rows `among`, or else ones."""
     if weights is None:
         return np.ones(columns.n_rows)
     counts = columns.numbers(weights)
+    # A patient who has no row in the `frame` itself may have no count, and is then one patient.
+    is_absent = np.arange(columns.n_rows) >= Columns(frame).n_rows
+    counts = np.where(is_absent & np.isnan(counts), 1, counts)
     is_count = (counts >= 0) & (counts % 1 == 0)
     rule = Rule(
         field=f"Column {weights!r}",
@@ -417,7 +423,7 @@ def _shown_row(row: _Row, *, rounded: bool) -> tuple[str | float, ...]:
         cells = [_count_and_share(standard), _count_and_share(new)]
 
     if rounded and not math.isnan(difference):
-        difference = Numeral(f"{difference:.2f}")
+        difference = Numeral(f"{difference:z.2f}")
 
     if standard.missing or new.missing:
         missing = f"{standard.missing}, {new.missing}"

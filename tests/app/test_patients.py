@@ -10,6 +10,7 @@ from statsmodels.stats.weightstats import DescrStatsW
 import jaxtrials as jt
 from jaxtrials.app.baseline import allocated
 from jaxtrials.app.report.outcomes import by_arm
+from jaxtrials.checks.subgroups import by_group
 from jaxtrials.data.errors import collected
 from jaxtrials.data.patients import arms_of
 from jaxtrials.data.source import flow_of, named_steps
@@ -59,6 +60,10 @@ def laid_out(truth, layout, folder, where):
     return frame, {"y": "y", "cluster": "USUBJID"}
 
 
+def no_estimate(trial):
+    raise jt.EstimationError("Only the counts are wanted.")
+
+
 @settings(max_examples=40, deadline=None, derandomize=True)
 @given(
     seed=st.integers(0, 1000),
@@ -82,6 +87,7 @@ def test_every_count_is_of_the_same_patients(
             jt.rct.baseline_table(frame, **ARMS, **who, covariates="age"),
             jt.rct.baseline_table(**allocated(frame, trial), covariates="age"),
         ]
+        groups = by_group(no_estimate, trial, frame.site, is_ratio=False).to_frame()
 
     is_tabulated = "weights" in design and layout != "every visit"
     truth["count"] = truth.n if is_tabulated else 1
@@ -99,6 +105,11 @@ def test_every_count_is_of_the_same_patients(
         assert sum(step[role] for step in steps if step["step"] != "filtered") == size
         assert steps[-1][role] == counted.analysed == n_analysed
         assert f"{n_lost} {words} ({n_lost / size:.0%})" in sentences
+
+        by_site = arm.dropna().groupby("site")["count"].sum()
+        sites = groups.group.astype(int)
+        assert groups[f"n_{role}"].tolist() == by_site.reindex(sites, fill_value=0).tolist()
+        assert groups[f"n_{role}"].sum() == n_analysed
 
         aged = arm.dropna(subset="age")
         weights = aged["count"] * (aged.w if "sampling_weights" in design else 1)
@@ -174,6 +185,29 @@ def test_a_column_named_imp_is_refused_only_if_it_looks_stacked():
     jt.Trial.from_frame(frame.assign(imp=frame.n), y="y", **ARMS)
     with pytest.raises(jt.InputError, match="imputations"):
         jt.Trial.from_frame(frame.assign(imp=1 + np.arange(N) // 20), y="y", **ARMS)
+
+
+def test_arms_of_one_size_may_be_numbered_by_imp():
+    frame = patients()[["age", "y"]].assign(IMP=1 + np.arange(N) % 3, study="S1")
+    assert jt.Trial.from_frame(frame, y="y", arm="IMP", standard=1, new=2).source.n_other_arms == 20
+
+
+def test_a_patient_of_unknown_weight_is_one_in_the_flow_and_the_table(tmp_path):
+    frame = read(visits(patients()), tmp_path, where="visit=Week 12").assign(count=2.0)
+    with_blank = frame.assign(count=np.where(frame.site == 0, np.nan, 2))
+    with collected(silent=True):
+        for rows in (with_blank, frame):
+            trial = jt.Trial.from_frame(rows, y="y", **ARMS, weights="count")
+            table = jt.rct.baseline_table(**allocated(rows, trial), covariates="age")
+            assert [table.n_standard, table.n_new] == [arm.allocated for arm in arms_of(trial)]
+        direct = jt.rct.baseline_table(frame, **ARMS, weights="count", covariates="age")
+    assert (direct.n_standard, direct.n_new) == (table.n_standard, table.n_new)
+
+
+def test_a_difference_that_rounds_to_zero_has_no_sign():
+    frame = {"age": [50, 60, 70, 50, 60, 69.99], "arm": ["Placebo"] * 3 + ["Drug"] * 3}
+    table = jt.rct.baseline_table(frame, **ARMS, covariates="age")
+    assert table.blocks(rounded=True)[0].rows[0][3] == "0.00"
 
 
 def paired(folder, names):

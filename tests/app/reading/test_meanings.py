@@ -13,6 +13,7 @@ import pyreadstat
 import pytest
 
 import jaxtrials as jt
+from jaxtrials.engine import as_checks
 
 
 @pytest.mark.parametrize("kind", ["sav", "dta", "xport"])
@@ -191,7 +192,8 @@ def test_categories_that_are_taken_for_amounts_are_warned_of():
     sites = pd.DataFrame({"site": pd.Categorical([1, 2, 3] * 2)})
     for given in (sites, sites.site):
         with pytest.warns(jt.JaxtrialsWarning, match="given as categories"):
-            jt.Trial(y=np.arange(6.0), treated=[0, 1] * 3, covariates=given)
+            trial = jt.Trial(y=np.arange(6.0), treated=[0, 1] * 3, covariates=given)
+        assert [check.name for check in as_checks(trial.source.doubts)] == ["reading"]
 
 
 def test_a_merged_block_fills_its_first_column_and_no_other(path):
