@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxtrials.assured.parts.bandwidth import best_bandwidth
+from jaxtrials.assured.parts.outcomes import crude_difference
 from jaxtrials.assured.parts.window import INSIDE, LINEAR, QUADRATIC, Covariates, adjusted, window
 from jaxtrials.data import AnyArray, InputError, as_scalar, replaced, take_rows
 from jaxtrials.data.rules import Rule, count_up_to_three
@@ -324,6 +325,9 @@ class AtCutoff(Model):
         if trial.source.is_binary and np.isin(trial.y, (0, 1)).all():
             return f"the difference in the risk of {y}, for patients at the cutoff,"
         return f"the new treatment's effect on mean {y}, for patients at the cutoff,"
+
+    def naive(self, trial: Trial) -> tuple[str, float]:
+        return crude_difference(trial)
 
     def assumptions(self, trial: Trial) -> list[str]:
         x = trial.source.name("x")

@@ -52,13 +52,15 @@ def _far_mean(fit: Fitted) -> Iterator[Check]:
         margin = _FAR_OUTSIDE * (high - low)
 
     if margin > 0 and not low - margin <= projected <= high + margin:
+        is_risk = trial.source.is_binary and (lowest, highest) == (0, 1)
+        quantity = "risk of" if is_risk else "mean"
         yield Check(
             name="far_projection",
             statistic=float(max(low - projected, projected - high) / (high - low)),
             flagged=True,
             sentence=(
-                "On the standard treatment, the model gives the treated patients a mean "
-                f"{trial.source.name('y')} of {number(projected)}, though every outcome seen lies "
+                f"On the standard treatment, the model puts the treated patients' {quantity} "
+                f"{trial.source.name('y')} at {number(projected)}, though every outcome seen lies "
                 f"between {number(lowest)} and {number(highest)}."
             ),
             remedy="The effect comes from the model's form, and not from the data. Try another.",

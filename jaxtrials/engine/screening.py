@@ -330,21 +330,27 @@ def reach(trial: Trial, x: np.ndarray, name: str) -> Check:
     beyond = np.average(x, weights=treated_weights) - high
     in_ranges = float(beyond / (high - low)) if high > low else np.inf
 
-    sentence = (
-        f"The average treated patient lies beyond the standard arm by {in_ranges:.2g} times "
-        f"that arm's range of {name}."
-    )
-    if in_ranges <= 0:
-        sentence = f"The average treated patient does not lie beyond the standard arm in {name}."
     return Check(
         name="extrapolation",
         statistic=in_ranges,
         flagged=in_ranges > _FAR_BEYOND,
-        sentence=sentence,
+        sentence=_reach_in_words(in_ranges, name),
         remedy=(
             "So far out, the estimate rests on the model's form alone: see the sensitivity "
             "analysis."
         ),
+    )
+
+
+def _reach_in_words(in_ranges: float, name: str) -> str:
+    if in_ranges <= 0:
+        return f"The average treated patient does not lie beyond the standard arm in {name}."
+    if np.isinf(in_ranges):
+        return f"All or nearly all of the standard arm have the same value of {name}."
+    share = "under 1%" if in_ranges < 0.01 else f"{in_ranges:.0%}"
+    return (
+        f"The average treated patient lies beyond the standard arm by {share} of that arm's "
+        f"range of {name}."
     )
 
 
@@ -355,13 +361,20 @@ def _influential_patient(fit: Fitted) -> Check:
     shifts = np.abs(fit.influence["effect"]) * one_patient / fit.se
     largest = float(shifts.max())
 
+    is_largest = shifts == largest
+    is_tied = np.count_nonzero(is_largest) > 1
+    who = "any one of several patients" if is_tied else "one patient"
+    records = "those patients' records" if is_tied else "that patient's record"
+    size = f"{largest:.2g}"
+    shift = "1 standard error" if size == "1" else f"{size} standard errors"
+
     return Check(
         name="influential_patient",
         statistic=largest,
         flagged=largest > _LARGE_INFLUENCE,
         sentence=(
-            f"Leaving out one patient ({trial.source.rows(shifts == largest)}) moves the effect "
-            f"by about {largest:.2g} standard errors."
+            f"Leaving out {who} ({trial.source.rows(is_largest)}) moves the effect by about "
+            f"{shift}."
         ),
-        remedy="Check that patient's record, and report the analysis with and without it.",
+        remedy=f"Check {records}, and report the analysis with and without them.",
     )

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxtrials as jt
+from jaxtrials.engine.screening import reach
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxtrials.JaxtrialsWarning")
 N = 500
@@ -60,6 +61,7 @@ def test_a_projected_risk_above_one_is_doubted():
     y = rng.random(N) < np.where(x > 0, 0.5, 0.95 + 0.5 * x)
     fit = jt.fit(jt.AuxiliaryRegression(), jt.Trial(x=x, y=y, allocation=jt.above(0)))
     projected = np.polyval(np.polyfit(x[x <= 0], y[x <= 0], 1), x[x > 0].mean())
+    assert "the treated patients' risk of y at 1." in check_named(fit, "far_projection").sentence
     assert check_named(fit, "far_projection").statistic == pytest.approx(projected - 1)
 
 
@@ -109,3 +111,41 @@ def test_an_undefined_transform_names_values_and_no_patient():
     trial = jt.Trial(x=np.arange(N) % 50, y=frame()["y"], allocation=jt.above(25))
     with pytest.raises(jt.InputError, match=r"not finite where x is 0\."):
         jt.fit(jt.AuxiliaryRegression(transform=lambda x: 1 / x), trial)
+
+
+@pytest.mark.parametrize(
+    ("standard", "treated", "words"),
+    [
+        ([0, 1, 2], [3, 4, 5], "by 100% of that arm's range of age."),
+        ([0, 1, 2], [2.01] * 3, "by under 1% of"),
+        ([2, 2, 2], [3, 4, 5], "the same value of age."),
+    ],
+)
+def test_the_reach_beyond_the_standard_arm_can_be_read_aloud(standard, treated, words):
+    x = np.array([*standard, *treated], float)
+    trial = jt.Trial(x=x, y=np.arange(6.0), allocation=jt.above(2))
+    assert words in reach(trial, x, "age").sentence
+
+
+def test_patients_who_tie_for_influence_are_not_called_one():
+    twice = {name: np.tile(values[: N // 2], 2) for name, values in frame().items()}
+    check = check_named(jt.fit(jt.AuxiliaryRegression(), trial_of(twice)), "influential_patient")
+    assert check.sentence.startswith("Leaving out any one of several patients (rows ")
+    assert "those patients' records" in check.remedy
+
+
+@pytest.mark.parametrize("model", [jt.Smooth(outcome="binary"), jt.LogisticRisk(), jt.AtCutoff()])
+def test_the_naive_figure_for_a_binary_outcome_is_a_difference_in_risk(model):
+    x = frame()["x"]
+    y = frame()["y"] > 0
+    words, value = model.naive(trial_of({"x": x, "y": y}))
+    assert words == "the difference in the risk of y"
+    assert value == pytest.approx(y[x > 0].mean() - y[x <= 0].mean())
+    assert jt.AtCutoff().naive(trial_of(frame()))[0] == "the difference in mean y"
+
+
+def test_smooth_names_the_column_along_which_the_effect_changes():
+    trial = jt.Trial.from_frame(frame(), x="age", y="y", allocation=jt.above(0))
+    fit = jt.fit(jt.Smooth(), trial)
+    _, heterogeneity = fit.model.variations(fit)
+    assert "the effect's slope in age (" in heterogeneity.meaning

@@ -4,17 +4,20 @@ The figures are those of the original, which the terminal and the JSON give unde
 names.
 """
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxtrials import Backtest, Bootstrap, Diagnosis, Fit, ModelComparison, Subgroups, Trial
 from jaxtrials.app.report.names import Names
+from jaxtrials.checks.backtest_result import BacktestRow
 from jaxtrials.checks.diagnose import diagnosis_of
 from jaxtrials.checks.subgroups import subgroups
 from jaxtrials.data import collected, replaced
-from jaxtrials.engine import Check, describe_patients
+from jaxtrials.engine import Check, describe_patients, fit_of
 from jaxtrials.rct import BaselineTable, LinearAnalysis, Proportions, SurvivalAnalysis
 from jaxtrials.rct.design_matrix import all_terms, slope_names
 from jaxtrials.rct.regression_analysis import Analysis
@@ -27,6 +30,15 @@ _ADVICE = {
     ),
     " percentile interval (--bootstrap 2000).": " percentile interval.",
 }
+# How a backtest words its rule, and those of its quantities that name a column.
+_RULE = re.compile(r"(?P<x>.+?) [<>]=? \S+(, and at random .+)?")
+_QUANTITIES = (
+    "mean {y}",
+    "mean {y} at the cutoff",
+    "mean change from {x} to {y}",
+    "rate of {y}",
+    "risk of {y}",
+)
 
 
 def renamed(result: Any, names: Names, trial: Trial | None = None) -> Any:
@@ -47,8 +59,7 @@ def renamed(result: Any, names: Names, trial: Trial | None = None) -> Any:
         case ModelComparison():
             return _comparison(result, names)
         case Backtest():
-            rows = [replaced(row, analysis=renamed(row.analysis, names)) for row in result.rows]
-            return replaced(result, rows=tuple(rows), flow=names.steps(result.flow))
+            return _backtest(result, names)
         case Proportions():
             return _counted(result, names, trial)
         case SurvivalAnalysis():
@@ -111,7 +122,12 @@ def _meaning(result: Analysis, names: Names) -> str:
     """Return what a regression's effect is, as a noun phrase with the arms' names."""
     trial = result.fit.trial
     adjusted = "" if trial.covariates is None else "adjusted "
-    quantity = "difference in mean" if isinstance(result, LinearAnalysis) else "odds ratio of"
+    if not isinstance(result, LinearAnalysis):
+        quantity = "odds ratio of"
+    elif np.isin(trial.y[trial.analysed > 0], (0, 1)).all() and not names.derived:
+        quantity = "difference in the risk of"
+    else:
+        quantity = "difference in mean"
     outcome = names.label(trial.source.name("y"))
     return f"the {adjusted}{quantity} {outcome}, {names.arms.contrast},"
 
@@ -132,6 +148,45 @@ def _comparison(comparison: ModelComparison, names: Names) -> ModelComparison:
     if fits := named.fits():
         return replaced(named, patients=describe_patients(fits[0].trial))
     return named
+
+
+def _backtest(backtest: Backtest, names: Names) -> Backtest:
+    patients = backtest.patients
+    if fits := backtest.fits():
+        trial = fits[0].trial
+        named = names.trial(trial)
+        patients = patients.replace(
+            trial.source.describe_left_out(), named.source.describe_left_out()
+        )
+    return replaced(
+        backtest,
+        rows=tuple(_backtest_row(row, names) for row in backtest.rows),
+        patients=names.finding(patients),
+        flow=names.steps(backtest.flow),
+    )
+
+
+def _backtest_row(row: BacktestRow, names: Names) -> BacktestRow:
+    row = replaced(row, rule=_rule(row.rule, names))
+    if row.analysis is None:
+        return replaced(row, failure=names.finding(row.failure or ""))
+
+    source = fit_of(row.analysis).trial.source
+    columns = {field: source.name(field) for field in ("x", "y")}
+    labels = {field: names.label(column) for field, column in columns.items()}
+    quantities = {form.format(**columns): form.format(**labels) for form in _QUANTITIES}
+    quantity = quantities.get(row.quantity, row.quantity)
+    return replaced(row, analysis=renamed(row.analysis, names), quantity=quantity)
+
+
+def _rule(text: str, names: Names) -> str:
+    """Return a rule such as "sbp > 145" with its column's label, which a band gives twice."""
+    rule = _RULE.fullmatch(text)
+    if rule is None:
+        return text
+    x = rule["x"]
+    label = names.label(x)
+    return label + text.removeprefix(x).replace(f"<= {x} <=", f"<= {label} <=")
 
 
 def _counted(result: Proportions | SurvivalAnalysis, names: Names, trial: Trial | None) -> Any:

@@ -98,6 +98,13 @@ def survival_checks(fit: Fitted, horizon: AnyArray) -> Iterator[Check]:
             )
 
 
+def crude_difference(trial: Trial) -> tuple[str, float]:
+    """Return the name and the value of the naive comparison of means, or of risks."""
+    is_risk = np.isin(trial.y[trial.analysed > 0], (0, 1)).all()
+    quantity = "the risk of" if is_risk else "mean"
+    return f"the difference in {quantity} {trial.source.name('y')}", arm_difference(trial, trial.y)
+
+
 def crude_change(trial: Trial) -> tuple[str, float]:
     """Return the name and the value of the naive comparison of changes."""
     return "the difference in mean change from baseline", arm_difference(trial, trial.y - trial.x)

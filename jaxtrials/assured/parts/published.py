@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxtrials.assured.parts.outcomes import effect_in_words
+from jaxtrials.assured.parts.outcomes import crude_difference, effect_in_words
 from jaxtrials.compatibility.deprecated import Missed
 from jaxtrials.data import InputError, Trial, whole
 from jaxtrials.engine import Fitted, Flag, Model, Variation
@@ -31,6 +31,9 @@ class PublishedModel(Model):
     def meaning(self, trial: Trial) -> str:
         estimand = estimand_of(self, trial)
         return effect_in_words(estimand.quantity or "mean", trial.source, estimand.horizon)
+
+    def naive(self, trial: Trial) -> tuple[str, float] | None:
+        return crude_difference(trial)
 
     def variations(self, fit: Fitted) -> Iterable[Variation]:
         return ()

@@ -22,7 +22,7 @@ from jaxtrials.regression import contrast
 # The two prior sds that a user may fix, and what each means.
 _SCALES = {
     "bend": "the prior sd of the change in the curve's slope",
-    "heterogeneity": "the prior sd of the effect's slope in x",
+    "heterogeneity": "the prior sd of the effect's slope in {x}",
 }
 
 
@@ -38,7 +38,7 @@ class DescribedSmooth(Model):
         Flag(name="outcome", type=str, help=f"One of {', '.join(KINDS)}; by default, inferred."),
         HORIZON,
         Flag(name="bend", type=float, help=f"{_SCALES['bend'].capitalize()}."),
-        Flag(name="heterogeneity", type=float, help=f"{_SCALES['heterogeneity'].capitalize()}."),
+        Flag(name="heterogeneity", type=float, help="The prior sd of the effect's slope in x."),
     )
 
     outcome: eqx.AbstractVar[str | None]
@@ -110,15 +110,16 @@ class DescribedSmooth(Model):
 
     def variations(self, fit: Fitted) -> Iterator[Variation]:
         source = fit.trial.source
+        x = source.name("x")
         slope_unit = float(fit.statistics["slope_unit"])
         scale = KINDS[self._outcome_on(fit.trial)].linear_scale.format(source.name("y"))
 
         for name, meaning in _SCALES.items():
             used = float(fit.statistics[name])
-            slope = f"{used * slope_unit:.2g} in {scale} for each unit of {source.name('x')}"
+            slope = f"{used * slope_unit:.2g} in {scale} for each unit of {x}"
             yield Variation(
                 name=name,
-                meaning=f"{meaning} ({used:.2g} is {slope})",
+                meaning=f"{meaning.format(x=x)} ({used:.2g} is {slope})",
                 fitted=used,
                 values=used * 2.0 ** np.arange(-2, 7),
                 assuming=partial(self._with_scale, name),
@@ -168,7 +169,7 @@ class DescribedSmooth(Model):
             return outcomes.crude_survival_gain(trial, self.horizon)
         if self.outcome == "count":
             return outcomes.crude_rate_ratio(trial)
-        return super().naive(trial)
+        return outcomes.crude_difference(trial)
 
     def _outcome_on(self, trial: Trial) -> str:
         """Return the kind of outcome: the one that was given, or else the trial's."""

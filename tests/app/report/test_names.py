@@ -9,6 +9,7 @@ import re
 from pathlib import Path
 from xml.etree import ElementTree
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,6 +19,7 @@ from jaxtrials.app.cli import run
 from jaxtrials.app.report import pictures, terms
 from jaxtrials.app.report.exhibits import as_csv
 from jaxtrials.app.report.names import Arms, Names
+from jaxtrials.app.report.renamed import renamed
 from jaxtrials.engine.display import Numeral, Table
 
 RNG = np.random.default_rng(0)
@@ -75,6 +77,28 @@ def test_a_files_labels_are_used_unless_the_user_gives_others():
     assert run(["rct", "trial.dta", *RISKS[2:], *flags]) == 0
     assert "risk of relapse" in prose()
     assert ("years lived" in prose(), "Age at entry" in prose()) == (True, False)
+
+
+def test_a_backtests_rule_and_quantity_have_the_labels():
+    flags = ["--x", "age", "--y", "sbp", "--above", "60", "--model", "naive-change"]
+    names = ["--name", "age=years lived", "--name", "sbp=blood pressure"]
+    assert run(["backtest", *RCT[1:], *flags, *names, "--report", "out.html"]) == 0
+    assert "where years lived > 60, in mean change from years lived to blood pressure" in prose()
+    assert not re.search(r"\b(age|sbp)\b", prose())
+
+
+def test_a_backtests_band_and_its_failed_row_have_the_label():
+    rules = [jt.between(900, 1000), jt.at_or_below(-5)]
+    columns = {"x": "age", "y": "sbp", "arm": "arm", "standard": "Placebo"}
+    key = jax.random.key(0)
+    result = jt.backtest(jt.NaiveChange(), FRAME, allocation=rules, key=key, **columns)
+    rows = renamed(result, Names(labels={"age": "years"})).rows
+    assert [row.rule for row in rows] == [rule.describe("years") for rule in rules]
+
+
+def test_a_difference_in_means_of_a_binary_outcome_is_one_in_risk():
+    result = jt.rct.t_test(FRAME, outcome="ill", arm="arm", standard="Placebo")
+    assert "difference in the risk of ill" in renamed(result, Names()).fit.account.meaning
 
 
 def test_a_doubt_is_said_once_on_the_page_and_in_the_terminal(capsys):
