@@ -50,7 +50,7 @@ class LogisticRegression(AdjustedModel):
     """
 
     ratios: ClassVar[tuple[str, ...]] = ("effect", "risk_ratio")
-    traits: ClassVar[Traits] = Traits(logistic_in_arm=True)
+    traits: ClassVar[Traits] = Traits(whole_patients=True, logistic_in_arm=True)
 
     # The number of each covariate column's term. If empty, each column is a term by itself.
     _terms: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
