@@ -45,11 +45,11 @@ def validate_inputs(model: AnyModel, trial: Trial) -> tuple[AnyModel, Trial]:
     require_design(model, trial)
 
     # A user's own equations may read other rows, as by a mean, and so must see no padding.
-    may_be_padded = is_built_in(model)
-    if may_be_padded != trial.source.may_be_padded:
-        source = dataclasses.replace(trial.source, may_be_padded=may_be_padded)
+    built_in = is_built_in(model)
+    if built_in != trial.source.may_be_padded:
+        source = dataclasses.replace(trial.source, may_be_padded=built_in)
         trial = unchecked(trial, source=source)
-    if not is_built_in(model):
+    if not built_in:
         require_methods(model, *CALLED_BY_EVERY_FIT)
         model = replaced(model, **with_all_fields(vars(model)))
     model = with_functions_frozen(model).settled(trial)

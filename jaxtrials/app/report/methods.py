@@ -25,6 +25,7 @@ from jaxtrials.engine import (
     rounding_of,
 )
 from jaxtrials.engine.level import one_sided_percent, percent
+from jaxtrials.engine.runtime.user_code import is_user_defined
 from jaxtrials.rct import LinearAnalysis, Proportions
 from jaxtrials.rct.regression_analysis import Analysis
 
@@ -140,11 +141,6 @@ def _description(kind: type[Model]) -> str | None:
     return re.sub(r"^(An?|Any|The) ", lambda article: article[0].lower(), text.removesuffix("."))
 
 
-def _is_built_in(model: Model) -> bool:
-    package, _, _ = type(model).__module__.partition(".")
-    return package == "jaxtrials"
-
-
 def _settings(fit: Fit, command: Sequence[str]) -> Iterator[str]:
     """Give the model's settings as fitted, whether they were set or chosen from the data."""
     model = fit.model
@@ -169,7 +165,7 @@ def _settings(fit: Fit, command: Sequence[str]) -> Iterator[str]:
             yield f'Its option {name} was "{value}".'
         else:
             yield f"It used {name} = {value}."
-    if set_by_user and not is_local and _is_built_in(model):
+    if set_by_user and not is_local and not is_user_defined(model):
         yield (
             f"We set {' and '.join(set_by_user)} ourselves; the software's record on real trials "
             "is for its defaults."
@@ -246,7 +242,7 @@ def _weighting(fit: Fit) -> Iterator[str]:
     """Say how patients were weighted, and what was done about missing outcomes."""
     model, trial = fit.model, fit.trial
     name = trial.source.name
-    if trial.allocation.is_band and model.whole_cohort and _is_built_in(model):
+    if trial.allocation.is_band and model.whole_cohort and not is_user_defined(model):
         yield (
             "Standard patients within the band were weighted by the inverse of their chance of "
             "that arm, which is the software's extension of the method."
